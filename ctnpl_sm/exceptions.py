@@ -1,0 +1,63 @@
+"""The package's errors and warnings, and the small checks that raise them."""
+
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from statsmodels.tools import sm_exceptions
+
+
+class DataError(ValueError):
+    """The data cannot be read as a history of the game."""
+
+
+class SpecificationError(ValueError):
+    """The game is ill-formed, too large, or has parameters that cannot be identified."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver stopped short, and has no answer that would be safe to return."""
+
+
+ConvergenceWarning = sm_exceptions.ConvergenceWarning
+
+
+class InferenceWarning(sm_exceptions.ValueWarning):
+    """A number was computed, but the theory behind it does not hold here."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line of code outside the package."""
+    root = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(root):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Quote a few items for a message."""
+    quoted = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    extra = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + extra
+
+
+def check_option(name: str, value: Any, options: Collection[str]) -> None:
+    """Refuse an argument that is not one of its options."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {listing(options)}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Refuse an argument that is not a positive, finite number."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")

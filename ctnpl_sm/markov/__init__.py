@@ -1,0 +1,1 @@
+"""Generators, uniformization and linear solves: arrays only, no economics."""

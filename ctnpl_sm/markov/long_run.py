@@ -1,0 +1,76 @@
+"""Where a chain ends up, and how long it takes to get somewhere."""
+
+import numpy as np
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.exceptions import ConvergenceError
+from ctnpl_sm.markov.graph import closed_classes, leads_to
+from ctnpl_sm.markov.resolvent import Resolvent
+
+
+def long_run_distribution(generator: Sparse, initial: Array | None = None) -> Array:
+    """Find the limit of ``initial @ expm(t * generator)``.
+
+    With one closed class this is the steady state. With several, each keeps the mass that starts in
+    it or drains into it; the default start weights the classes equally.
+    """
+    label = closed_classes(generator)
+    recurrent, transient = np.flatnonzero(label >= 0), np.flatnonzero(label < 0)
+    label = label[recurrent]
+    if initial is None or label.max() == 0:
+        mass = np.ones(label.max() + 1)
+    else:
+        arrivals = initial[recurrent].astype(float)
+        if len(transient):
+            rows = generator[transient]
+            stay = Resolvent(rows[:, transient], 0.0).solve(initial[transient, None], transpose=True)
+            arrivals += rows[:, recurrent].T @ stay[:, 0]
+        mass = np.bincount(label, arrivals)
+    out = np.zeros(generator.shape[0])
+    out[recurrent] = _steady_states(generator[recurrent][:, recurrent], label) * (mass / mass.sum())[label]
+    return out
+
+
+def _steady_states(generator: Sparse, label: Array) -> Array:
+    """Find every closed class's steady state at once, by inverse iteration."""
+    exit_rates = -generator.diagonal()
+    exit_rates[exit_rates == 0] = 1.0
+    # The jump chain's generator has unit diagonal, so one small shift suits rates of any size.
+    jumps = (sparse.diags_array(1 / exit_rates) @ generator).tocsr()
+    resolvent = Resolvent(jumps, 1e-13)
+    flow = 1 / np.bincount(label)[label]
+    for _ in range(200):
+        imbalance = jumps.T @ flow
+        if not resolvent.is_direct and np.abs(imbalance).sum() < 1e-13 * (label.max() + 1):
+            break
+        if resolvent.is_direct:
+            updated = resolvent.solve(flow[:, None], transpose=True)[:, 0]
+        else:
+            imbalance -= np.bincount(label, imbalance)[label] * flow  # rounding, which nothing can solve for
+            updated = flow + resolvent.solve(imbalance[:, None], transpose=True, tolerance=1e-5)[:, 0]
+        updated = np.maximum(updated / np.bincount(label, updated)[label], 0.0)
+        change, flow = np.abs(updated - flow).max(), updated
+        if change < 1e-13:
+            break
+    else:
+        raise ConvergenceError(
+            "The steady state could not be computed: some groups of states are all but cut off from the "
+            "rest. Start from given states (initial=) instead."
+        )
+    shares = flow / exit_rates
+    return shares / np.bincount(label, shares)[label]
+
+
+def waiting_times(generator: Sparse, hazard: Array) -> Array:
+    """Find the expected time, from each state, until an event with the given hazard.
+
+    `generator` holds every other jump. The time is infinite where the event may never come.
+    """
+    certain = ~leads_to(generator, ~leads_to(generator, hazard > 0))
+    out = np.full(len(hazard), np.inf)
+    if certain.any():
+        states = np.flatnonzero(certain)
+        leaking = (generator - sparse.diags_array(hazard)).tocsr()[states][:, states]
+        out[states] = Resolvent(leaking, 0.0).solve(np.ones((len(states), 1)))[:, 0]
+    return out

@@ -1,0 +1,139 @@
+"""The uniformization sweeps, compiled. `sweeps_numpy` is the readable twin, and documents them.
+
+A block of vectors is a flat array with the lanes of each state side by side.
+"""
+
+import math
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.markov.blocks import ACCURACY, Blocks, Steps
+from ctnpl_sm.markov.simd import LANES, add_scaled, compiled, dot, load, scale, store
+
+_RECURSION_MEAN = 600.0  # above it exp(-mean) nears underflow, and each weight is taken from its log
+
+
+def lanes(n_states: int) -> int:
+    """Give the number of origins pushed at once."""
+    return LANES
+
+
+@compiled
+def _aligned(rows: int, width: int) -> Array:
+    """Allocate rows that start on cache lines, since a load across two lines costs double."""
+    raw = np.empty(rows * width + 8)
+    skip = (8 - (np.int64(raw.ctypes.data) // 8) % 8) % 8
+    return raw[skip : skip + rows * width].reshape(rows, width)
+
+
+@compiled
+def _push(steps: Steps, power: Array, out: Array) -> None:
+    stay, starts, source, step = steps.stay, steps.in_starts, steps.in_state, steps.in_step
+    for state in range(len(stay)):
+        total = scale(stay[state], load(power, state))
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            total = add_scaled(total, step[edge], load(power, source[edge]))
+        store(out, state, total)
+
+
+@compiled
+def _push_tangent(steps: Steps, direction: int, power: Array, tangent: Array, out: Array) -> None:
+    stay, starts, source, step = steps.stay, steps.in_starts, steps.in_state, steps.in_step
+    stay_change, change = steps.stay_change[direction], steps.in_change[direction]
+    for state in range(len(stay)):
+        carried = scale(stay[state], load(tangent, state))
+        fresh = scale(stay_change[state], load(power, state))
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            carried = add_scaled(carried, step[edge], load(tangent, source[edge]))
+            fresh = add_scaled(fresh, change[edge], load(power, source[edge]))
+        store(out, state, add_scaled(carried, 1.0, fresh))
+
+
+@compiled
+def _pull(steps: Steps, power: Array, adjoint: Array, out: Array, gradient: Array) -> None:
+    stay, starts, target, step = steps.stay, steps.out_starts, steps.out_state, steps.out_step
+    for state in range(len(stay)):
+        mass, here = load(power, state), load(adjoint, state)
+        total, staying = scale(stay[state], here), dot(mass, here)
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            there = load(adjoint, target[edge])
+            total = add_scaled(total, step[edge], there)
+            gradient[edge] += dot(mass, there) - staying
+        store(out, state, total)
+
+
+@compiled
+def _series(steps: Steps, position: Array, mean: Array, powers: Array, poisson: Array, total: Array) -> int:
+    """Sum terms until every pair is accurate; return their number, or 0 if room ran out."""
+    longest = mean.max()
+    total[:] = 0.0
+    for r in range(len(powers)):
+        power, weight = powers[r], poisson[r]
+        if r:
+            _push(steps, powers[r - 1], power)
+        if r == 0 or longest > _RECURSION_MEAN:
+            log_factorial = math.lgamma(r + 1.0)
+            for pair in range(len(mean)):
+                weight[pair] = math.exp((r * math.log(mean[pair]) if r else 0.0) - mean[pair] - log_factorial)
+        else:
+            previous, inverse = poisson[r - 1], 1.0 / r
+            for pair in range(len(mean)):
+                weight[pair] = previous[pair] * mean[pair] * inverse
+        for pair in range(len(mean)):
+            total[pair] += weight[pair] * power[np.uint64(position[pair])]
+        if r > longest:
+            for pair in range(len(mean)):
+                if weight[pair] > ACCURACY * total[pair] * (1 - mean[pair] / (r + 1)):
+                    break
+            else:
+                return r + 1
+    return 0
+
+
+@compiled
+def sweep(
+    steps: Steps,
+    blocks: Blocks,
+    chosen: Array,
+    means: Array,
+    weights: Array,
+    terms: int,
+    probability: Array,
+    gradient: Array,
+    slopes: Array,
+) -> Array:
+    """Do what `sweeps_numpy.sweep` does."""
+    width = len(steps.stay) * LANES
+    powers, work = _aligned(terms, width), _aligned(2, width)
+    poisson = np.empty((terms, np.diff(blocks.starts).max()))
+    done = np.zeros(len(chosen), dtype=np.bool_)
+    for number, block in enumerate(chosen):
+        first, last = blocks.starts[block], blocks.starts[block + 1]
+        position, total = blocks.position[first:last], probability[first:last]
+        powers[0] = 0.0
+        for lane, origin in enumerate(blocks.origins[block]):
+            if origin >= 0:
+                powers[0, origin * LANES + lane] = 1.0
+        used = _series(steps, position, means[first:last], powers, poisson, total)
+        done[number] = used > 0
+        if used and len(weights):
+            seeds = np.zeros(len(total))
+            for pair in range(len(total)):
+                if total[pair] > 1e-290:
+                    seeds[pair] = weights[first + pair] / total[pair]
+            work[:] = 0.0
+            for r in range(used - 1, 0, -1):
+                adjoint, weight = work[r % 2], poisson[r]
+                for pair in range(len(total)):
+                    adjoint[np.uint64(position[pair])] += weight[pair] * seeds[pair]
+                _pull(steps, powers[r - 1], adjoint, work[1 - r % 2], gradient)
+        for direction in range(len(slopes)):
+            slope = slopes[direction, first:last]
+            work[:] = 0.0
+            for r in range(1, used):
+                tangent, weight = work[r % 2], poisson[r]
+                _push_tangent(steps, direction, powers[r - 1], work[1 - r % 2], tangent)
+                for pair in range(len(total)):
+                    slope[pair] += weight[pair] * tangent[np.uint64(position[pair])]
+    return done

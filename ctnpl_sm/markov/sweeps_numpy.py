@@ -1,0 +1,82 @@
+"""The uniformization sweeps in scipy.sparse: the fallback, and the reference for the compiled ones."""
+
+import numpy as np
+from scipy import sparse, special
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.markov.blocks import ACCURACY, Blocks, Steps
+
+
+def lanes(n_states: int) -> int:
+    """Choose how many origins to push at once: enough to hide Python's overhead."""
+    return min(n_states, int(np.clip(2**15 // n_states, 16, 96)))
+
+
+def _matrix(diagonal: Array, data: Array, columns: Array, starts: Array) -> Sparse:
+    size = len(diagonal)
+    return (sparse.csr_array((data, columns, starts), shape=(size, size)) + sparse.diags_array(diagonal)).tocsr()
+
+
+def sweep(
+    steps: Steps,
+    blocks: Blocks,
+    chosen: Array,
+    means: Array,
+    weights: Array,
+    terms: int,
+    probability: Array,
+    gradient: Array,
+    slopes: Array,
+) -> Array:
+    """Sum the series for the chosen blocks, and tell for which of them `terms` terms sufficed.
+
+    For those blocks, fill in `probability`; add to `gradient` that of Σ weights · ln probability in
+    the edges' entries of Z, if there are weights; and put in each row of `slopes` the derivative of
+    the probabilities along one change in Z.
+    """
+    forward = _matrix(steps.stay, steps.in_step, steps.in_state, steps.in_starts)
+    changes = [
+        _matrix(stay, change, steps.in_state, steps.in_starts)
+        for stay, change in zip(steps.stay_change, steps.in_change, strict=True)
+    ]
+    done = np.zeros(len(chosen), dtype=bool)
+    for number, block in enumerate(chosen):
+        pairs = slice(blocks.starts[block], blocks.starts[block + 1])
+        position, mean = blocks.position[pairs], means[pairs]
+        power = (np.arange(len(steps.stay))[:, None] == blocks.origins[block]).astype(float)
+        powers, poisson, total, log_mean = [], [], np.zeros(len(mean)), np.log(mean)
+        for r in range(terms):
+            powers.append(power)
+            poisson.append(np.exp(r * log_mean - mean - special.gammaln(r + 1)))
+            total += poisson[r] * power.take(position)
+            # Past the mean, the weights that remain are below a geometric series.
+            if r > mean.max() and np.all(poisson[r] <= ACCURACY * total * (1 - mean / (r + 1))):
+                done[number] = True
+                break
+            power = forward @ power
+        if not done[number]:
+            continue
+        probability[pairs] = total
+        if len(weights):
+            seeds = np.divide(weights[pairs], total, out=np.zeros(len(total)), where=total > 1e-290)
+            gradient += _reverse(steps, forward.T, powers, poisson, position, seeds)
+        for slope, change in zip(slopes, changes, strict=True):
+            tangent = np.zeros_like(power)
+            for r in range(1, len(powers)):
+                tangent = forward @ tangent + change @ powers[r - 1]
+                slope[pairs] += poisson[r] * tangent.take(position)
+    return done
+
+
+def _reverse(
+    steps: Steps, backward: Sparse, powers: list[Array], poisson: list[Array], position: Array, seeds: Array
+) -> Array:
+    origin = np.repeat(np.arange(len(steps.stay)), np.diff(steps.out_starts))
+    adjoint = np.zeros_like(powers[0])
+    by_edge, by_state = np.zeros(len(origin)), np.zeros(len(steps.stay))
+    for r in range(len(powers) - 1, 0, -1):
+        adjoint += np.bincount(position, poisson[r] * seeds, adjoint.size).reshape(adjoint.shape)
+        by_edge += np.einsum("el,el->e", powers[r - 1].take(origin, 0), adjoint.take(steps.out_state, 0))
+        by_state += np.einsum("kl,kl->k", powers[r - 1], adjoint)
+        adjoint = backward @ adjoint
+    return by_edge - by_state[origin]

@@ -1,0 +1,127 @@
+"""Entries of exp(tQ), and their derivatives, without forming the matrix.
+
+With η at least the largest exit rate and Z = I + Q/η, ``exp(tQ) = Σ_r Poisson(r; ηt) Z^r``. Every
+term is nonnegative, so tiny probabilities keep their relative accuracy. Blocks of origin states are
+pushed through Z, and all gaps share the same powers. One reverse sweep gives the gradient in every
+rate; a forward sweep for each direction gives the derivatives pair by pair.
+"""
+
+import os
+from functools import cache
+from types import ModuleType
+
+import numpy as np
+from scipy import sparse, special
+
+from ctnpl_sm._runtime import thread_map
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.markov import sweeps_numpy
+from ctnpl_sm.markov.blocks import Blocks, Steps
+from ctnpl_sm.markov.graph import Graph
+
+MAX_RATE_GAP = 5_000.0
+_SWEEP_BYTES = 4 * 2**30  # for the stored powers of all threads together
+_THREAD_WORK = 5e7  # multiplications below which threads cost more than they save
+
+
+@cache
+def _numba_sweeps() -> ModuleType | None:
+    try:
+        from ctnpl_sm.markov import sweeps_numba
+    except ImportError:
+        return None
+    return sweeps_numba
+
+
+def sweeps() -> ModuleType:
+    """Choose the compiled sweeps if numba is installed and CTNPL_NO_NUMBA is not set."""
+    disabled = os.environ.get("CTNPL_NO_NUMBA", "") not in ("", "0")
+    return sweeps_numpy if disabled else _numba_sweeps() or sweeps_numpy
+
+
+def series_length(mean: float) -> int:
+    """Count the terms that leave a Poisson tail below 1e-20."""
+    return int(mean + 10 * np.sqrt(mean) + 22)
+
+
+def max_rate_gap(n_states: int) -> float:
+    """Find the largest rate × gap whose stored powers fit in memory."""
+    terms = _SWEEP_BYTES / (8 * 16 * n_states)
+    return min(MAX_RATE_GAP, max(np.sqrt(terms + 3) - 5, 1.0) ** 2)
+
+
+class Pairs:
+    """The log probabilities of fixed (origin, target, gap) triples, as functions of edge rates.
+
+    The triples must be sorted by origin. Where the rates are too fast for the series, every log
+    probability is -inf, which an optimizer reads as a step too far.
+    """
+
+    def __init__(self, graph: Graph, origin: Array, target: Array, gap: Array) -> None:
+        self.graph = graph
+        self.origin, self.target, self.gap = origin, target, gap
+        self._longest = float(gap.max())
+        self._blocks: dict[int, Blocks] = {}
+
+    def log_probabilities(self, rates: Array) -> Array:
+        """Compute ln exp(gap · Q)[origin, target]."""
+        return self._sweep(rates, np.empty(0), np.empty((len(rates), 0)))[0]
+
+    def gradient(self, rates: Array, weights: Array) -> tuple[Array, Array]:
+        """Compute the log probabilities, and the gradient in the rates of their weighted sum."""
+        return self._sweep(rates, weights, np.empty((len(rates), 0)))[:2]
+
+    def derivatives(self, rates: Array, directions: Array) -> Array:
+        """Differentiate each log probability along each column of changes in the rates."""
+        return self._sweep(rates, np.empty(0), directions)[2]
+
+    def _sweep(self, rates: Array, weights: Array, directions: Array) -> tuple[Array, Array, Array]:
+        graph, kernel, n_pairs = self.graph, sweeps(), len(self.gap)
+        probability, slopes = np.zeros(n_pairs), np.zeros((directions.shape[1], n_pairs))
+        exits = graph.leaving @ rates
+        eta = max(float(exits.max()), 1e-300)
+        if not eta * self._longest <= max_rate_gap(graph.n_states):
+            return np.full(n_pairs, -np.inf), np.full(len(rates), np.nan), slopes.T + np.nan
+        lanes = kernel.lanes(graph.n_states)
+        if lanes not in self._blocks:
+            self._blocks[lanes] = Blocks.arrange(self.origin, self.target, lanes)
+        blocks = self._blocks[lanes]
+        steps = Steps.build(graph, rates / eta, 1 - exits / eta, directions / eta)
+        means, weights = eta * self.gap, np.ascontiguousarray(weights, dtype=float)
+        expected = series_length(eta * self._longest)
+
+        def run(chosen: Array) -> Array:
+            gradient, terms = np.zeros(len(rates)), expected
+            while len(chosen):  # an improbable pair needs a longer series than the rest
+                done = kernel.sweep(steps, blocks, chosen, means, weights, terms, probability, gradient, slopes)
+                chosen, terms = chosen[~done], 2 * terms
+            return gradient
+
+        # The split does not depend on the threads, so neither does the rounding.
+        n_blocks = len(blocks.origins)
+        work = n_blocks * lanes * expected * len(rates) * (1 + directions.shape[1])
+        shares = np.array_split(np.arange(n_blocks), min(n_blocks, 8) if work > _THREAD_WORK else 1)
+        affordable = _SWEEP_BYTES // (8 * lanes * graph.n_states * expected)
+        gradient = np.sum(thread_map(run, shares, affordable), axis=0) / eta
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(probability), gradient, (slopes / probability).T
+
+
+def propagate(generator: Sparse, block: Array, rows: Array, times: Array | float) -> Array:
+    """Compute row ``rows[j]`` of ``expm(times[j] * generator) @ block``.
+
+    A transposed generator carries distributions forward; an ordinary one takes expectations.
+    """
+    eta = max(float(-generator.diagonal().min()), 1e-300)
+    means = np.atleast_1d(eta * np.asarray(times, dtype=float))
+    if not means.max() <= 20 * MAX_RATE_GAP:
+        raise ValueError(
+            f"A span of {np.max(times):g} is {means.max():.3g} times the chain's shortest mean spell; the "
+            f"limit is {20 * MAX_RATE_GAP:,.0f}. Give it in the rates' unit of time, or use the steady state."
+        )
+    step = (sparse.eye_array(generator.shape[0]) + generator / eta).tocsr()
+    out = np.zeros((len(rows), block.shape[1]))
+    for r in range(series_length(means.max())):
+        out += np.exp(special.xlogy(r, means) - means - special.gammaln(r + 1))[:, None] * block[rows]
+        block = step @ block
+    return out

@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+# The tests' matrices are small: BLAS threads would only slow them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+
+
+@pytest.fixture(params=["numpy", "numba"])
+def backend(request, monkeypatch):
+    if request.param == "numba":
+        pytest.importorskip("numba")
+    monkeypatch.setenv("CTNPL_NO_NUMBA", "1" if request.param == "numpy" else "0")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if "CTNPL_DATA" not in os.environ:
+        pytest.skip("set CTNPL_DATA to the folder that holds the public data sets")
+    return Path(os.environ["CTNPL_DATA"]).resolve()
