@@ -1,0 +1,1 @@
+"""From a specification to arrays, and the catalog of ready-made games."""

@@ -1,0 +1,129 @@
+"""What games share, whatever their timing: names for states, players, actions and parameters."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array, Params
+from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.games.primitives import Primitives
+from ctnpl_sm.games.states import StateTable
+
+AnyGame = TypeVar("AnyGame", bound="BaseGame")
+
+
+class BaseGame:
+    """An immutable game: arrays, and the labels that go with them."""
+
+    table: StateTable
+    primitives: Primitives
+    _names: dict[str, tuple[str, ...]]
+
+    def _assemble(
+        self,
+        table: StateTable,
+        primitives: Primitives,
+        players: Sequence[str],
+        actions: Sequence[str],
+        params: Sequence[str],
+    ) -> None:
+        for value in vars(primitives).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        names = {"players": tuple(players), "actions": tuple(actions), "params": tuple(params)}
+        self.__dict__.update(table=table, primitives=primitives, _names=names)
+
+    @classmethod
+    def _from_arrays(cls: type[AnyGame], *parts: Any) -> AnyGame:
+        game = cls.__new__(cls)
+        game._assemble(*parts)
+        return game
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A game is immutable, so {name!r} cannot be set. Build a new one.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"A game is immutable, so {name!r} cannot be deleted. Build a new one.")
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {self.n_states:,} states; players {listing(self.players)}; "
+            f"actions {listing(self.action_names)}; parameters {listing(self.param_names)}>"
+        )
+
+    @property
+    def states(self) -> pd.DataFrame:
+        """A copy of the state table."""
+        return self.table.frame()
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return self.table.n_states
+
+    @property
+    def players(self) -> list[str]:
+        """The players' names."""
+        return list(self._names["players"])
+
+    @property
+    def action_names(self) -> list[str]:
+        """The actions' names, staying left out."""
+        return list(self._names["actions"])
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters in order: flow payoffs, lump sums, move rates, nature's rates."""
+        return list(self._names["params"])
+
+    @cached_property
+    def _own_columns(self) -> dict[str, list[str]]:
+        """The columns that each player's moves change."""
+        p = self.primitives
+        moves = {player: p.move_player == i for i, player in enumerate(self.players)}
+        return {who: self.table.changed(p.move_origin[own], p.move_target[own]) for who, own in moves.items()}
+
+    def _vector(self, params: Params, base: Array | None = None) -> Array:
+        """Put parameters in order. Those not named come from `base`, if it is given."""
+        names = self.param_names
+        values: Any = params
+        if isinstance(params, Mapping | pd.Series):
+            given = dict(params.items())
+            if unknown := [name for name in given if name not in names]:
+                raise SpecificationError(
+                    f"The game has no parameter {listing(unknown)}; its parameters are {listing(names, 40)}."
+                )
+            if base is not None:
+                given = dict(zip(names, base, strict=True)) | given
+            if lacking := [name for name in names if name not in given]:
+                raise SpecificationError(f"No value was given for {listing(lacking)}; give every parameter.")
+            values = [given[name] for name in names]
+        try:
+            vector = np.array(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise SpecificationError(f"Parameters must be numbers: {error}.") from error
+        if vector.shape != (len(names),):
+            raise SpecificationError(
+                f"Expected {len(names)} parameters, in the order {listing(names, 40)}; got shape {vector.shape}."
+            )
+        valid = np.isfinite(vector) & ((np.arange(len(names)) < self.primitives.n_payoffs) | (vector > 0))
+        if not valid.all():
+            bad = int(valid.argmin())
+            raise SpecificationError(
+                f"Parameter {names[bad]!r} is {vector[bad]}; payoffs must be finite, and rates positive."
+            )
+        return vector
+
+    def _move_table(self, by_move: Array) -> pd.DataFrame:
+        """Label a value for each move by state and (player, action), with 0 where unavailable."""
+        p = self.primitives
+        out = np.zeros((p.n_decisions, len(self.action_names)))
+        out[p.move_decision, p.move_action] = by_move
+        return pd.DataFrame(out.reshape(p.n_states, -1), self.table.index, self._move_columns)
+
+    @property
+    def _move_columns(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product([self.players, self.action_names], names=["player", "action"])

@@ -1,0 +1,199 @@
+"""The simultaneous-move, discrete-time reading of a game (Aguirregabiria and Mira, 2007).
+
+A period starts with nature's columns as they are now and the players' as they were last period.
+All players choose at once. Each gets its lump sum, and the flow payoff of the state that the
+choices make together. Then nature moves.
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.states import StateTable
+from ctnpl_sm.markov.graph import expand_ranges
+
+MAX_PROFILES = 6_000_000
+
+
+class Profiles(NamedTuple):
+    """Every combination of the players' choices in every state.
+
+    A choice is numbered as its move is, or as ``n_moves + decision`` if it is to stay.
+    """
+
+    origin: Array
+    choices: Array
+    target: Array
+
+
+class DiscreteTimeGame(BaseGame):
+    """The discrete-time, simultaneous-move game with the states and payoffs of a `Game`.
+
+    The game's rates play no part, so its parameters are the payoff parameters alone.
+
+    Parameters
+    ----------
+    game : Game
+        No two players, nor a player and nature, may move the same column.
+    discount_factor : float or mapping by player, default 0.95
+    transitions : mapping, optional
+        For each column that nature moves, its transition matrix over one period. Rows and columns
+        run over the levels in ascending order (strings: in the state table's order), or are labelled
+        by them in a DataFrame. Columns move independently.
+
+    Examples
+    --------
+    >>> import ctnpl_sm as ct
+    >>> game = ct.entry_exit_game(["a"], [ct.Ladder("size", [1, 2], 0.1, 0.1)], "size", "1")
+    >>> ct.DiscreteTimeGame(game, 0.95, {"size": [[0.9, 0.1], [0.1, 0.9]]}).n_states
+    4
+    """
+
+    _transitions: dict[str, Array]
+    _profiles: Profiles
+    _nature: Sparse
+
+    def __init__(
+        self,
+        game: Game,
+        discount_factor: float | Mapping[str, float] = 0.95,
+        transitions: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(game, Game):
+            raise SpecificationError(f"DiscreteTimeGame is built from a Game, not from {type(game).__name__}.")
+        p, transitions = game.primitives, transitions or {}
+        _check_columns(game, transitions)
+        none = np.empty(0, dtype=np.int64)
+        primitives = dataclasses.replace(
+            p,
+            discount=1 / _discount_factors(discount_factor, game.players) - 1,
+            rate_starts=np.empty(0),
+            move_rate=np.ones(p.n_decisions),
+            move_rate_param=np.full(p.n_decisions, -1),
+            jump_origin=none,
+            jump_target=none,
+            jump_rate=np.empty(0),
+            jump_rate_param=none,
+        )
+        self._assemble(game.table, primitives, game.players, game.action_names, game.param_names[: p.n_payoffs])
+        self._set_timing({name: _checked_matrix(game.table, name, given) for name, given in transitions.items()})
+
+    def _set_timing(self, transitions: dict[str, Array]) -> None:
+        nature = sparse.eye_array(self.n_states, format="csr")
+        for name, matrix in transitions.items():
+            nature = nature @ _column_step(self.table, name, matrix)
+        self.__dict__.update(_transitions=transitions, _nature=nature, _profiles=_list_profiles(self))
+
+    @property
+    def discount_factors(self) -> Array:
+        """Each player's discount factor."""
+        return 1 / (1 + self.primitives.discount)
+
+    @cached_property
+    def _player_columns(self) -> list[str]:
+        return [name for columns in self._own_columns.values() for name in columns]
+
+
+def _check_columns(game: Game, transitions: Mapping[str, Any]) -> None:
+    p = game.primitives
+    if unknown := set(transitions) - set(game.table.names):
+        raise SpecificationError(
+            f"transitions names {listing(unknown)}, but the state's columns are {listing(game.table.names)}."
+        )
+    natural = game.table.changed(p.jump_origin, p.jump_target)
+    mover = dict.fromkeys([*natural, *transitions], "nature")
+    for player, columns in game._own_columns.items():
+        for name in columns:
+            if name in mover:
+                raise SpecificationError(
+                    f"Both {mover[name]} and player {player!r} move column {name!r}, so simultaneous moves "
+                    "have no clear outcome. Discrete time needs each column to have one mover."
+                )
+            mover[name] = f"player {player!r}"
+    if lacking := [name for name in natural if name not in transitions]:
+        raise SpecificationError(
+            f"Nature moves {listing(lacking)}, and rates do not carry over to discrete time. Give its "
+            f"one-period matrix, as in transitions={{{lacking[0]!r}: matrix}}."
+        )
+
+
+def _discount_factors(given: float | Mapping[str, float], players: list[str]) -> Array:
+    by_player = given if isinstance(given, Mapping) else dict.fromkeys(players, given)
+    valid = all(isinstance(beta, numbers.Real) and 0 < beta < 1 for beta in by_player.values())
+    if not valid or set(by_player) != set(players):
+        raise SpecificationError(
+            f"discount_factor must lie strictly between 0 and 1, for all players or each, not {given!r}."
+        )
+    return np.array([by_player[player] for player in players], dtype=float)
+
+
+def _checked_matrix(table: StateTable, name: str, given: Any) -> Array:
+    levels = table.levels[name]
+    if isinstance(given, pd.DataFrame):
+        text, labelled = [str(level) for level in levels], given.rename(index=str, columns=str)
+        if set(labelled.index) == set(labelled.columns) == set(text):
+            given = labelled.loc[text, text]
+        elif not isinstance(given.index, pd.RangeIndex):
+            raise SpecificationError(f"Label the transition matrix of {name!r} by its levels, {listing(levels)}.")
+    matrix = np.array(given, dtype=float)
+    if matrix.shape != (len(levels), len(levels)):
+        raise SpecificationError(
+            f"The transition matrix of {name!r} has shape {matrix.shape}, but the column has {len(levels)} levels."
+        )
+    valid = (matrix >= 0).all(axis=1) & (np.abs(matrix.sum(axis=1) - 1) < 1e-6)
+    if not valid.all():
+        raise SpecificationError(
+            f"In the transition matrix of {name!r}, the row for level {levels[valid.argmin()]} is not a set "
+            "of probabilities that sum to 1. Divide counts by their row totals."
+        )
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def _column_step(table: StateTable, name: str, matrix: Array) -> Sparse:
+    """Spread one column's transition matrix over the whole state table."""
+    steps = sparse.csr_array(matrix)[table.codes[name]].tocoo()
+    target = table.find({other: codes[steps.row] for other, codes in table.codes.items()} | {name: steps.col})
+    if target.min() < 0:
+        raise SpecificationError(
+            f"The transition matrix of {name!r} leads out of the state table from "
+            f"({table.describe(steps.row[target.argmin()])}). Add the missing states."
+        )
+    return sparse.csr_array((steps.data, (steps.row, target)), shape=(table.n_states, table.n_states))
+
+
+def _list_profiles(game: DiscreteTimeGame) -> Profiles:
+    p, table = game.primitives, game.table
+    starts = np.searchsorted(p.move_decision, np.arange(p.n_decisions + 1))
+    total = (np.diff(starts) + 1.0).reshape(p.n_states, -1).prod(axis=1).sum()
+    if total > MAX_PROFILES:
+        raise SpecificationError(
+            f"Simultaneous moves make {total:,.0f} combinations of states and choices; the limit is "
+            f"{MAX_PROFILES:,}. Use fewer players, or continuous time, where one player moves at a time."
+        )
+    origin, choices = np.arange(p.n_states), np.empty((p.n_states, 0), dtype=np.int64)
+    for player in range(p.n_players):
+        decision = origin * p.n_players + player
+        parent, move = expand_ranges(starts[decision], starts[decision + 1] + 1)
+        choice = np.where(move == starts[decision + 1][parent], p.n_moves + decision[parent], move)
+        origin, choices = origin[parent], np.column_stack([choices[parent], choice])
+    alone = np.concatenate([p.move_target, np.arange(p.n_decisions) // p.n_players])
+    codes = {name: levels[origin] for name, levels in table.codes.items()}
+    for own, columns in zip(choices.T, game._own_columns.values(), strict=True):
+        codes |= {name: table.codes[name][alone[own]] for name in columns}
+    target = table.find(codes)
+    if target.min() < 0:
+        raise SpecificationError(
+            f"From state ({table.describe(origin[target.argmin()])}), simultaneous moves lead out of the "
+            "state table. Discrete time needs every combination of the players' choices to be a state."
+        )
+    return Profiles(origin, choices, target)
