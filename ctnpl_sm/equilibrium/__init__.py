@@ -1,0 +1,1 @@
+"""The policy operator Ψ and its derivatives; solving, simulating and steady states."""

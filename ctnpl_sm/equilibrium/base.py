@@ -1,0 +1,194 @@
+"""What an equilibrium offers in either timing."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.equilibrium.policy import Response
+from ctnpl_sm.equilibrium.tables import is_distribution, read_distribution, read_states
+from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, check_count, warn
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.markov.graph import closed_classes
+from ctnpl_sm.markov.long_run import long_run_distribution, waiting_times
+
+MAX_DENSE_STATES = 6_000
+MAX_SIMULATED = 200_000_000
+
+
+class BaseEquilibrium(ABC):
+    """A Markov perfect equilibrium. Tables are indexed by the state's columns."""
+
+    def __init__(self, game: BaseGame, params: Array, index: Array) -> None:
+        self.game, self._params, self._index = game, params, index
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"game": self.game, "_params": self._params, "_index": self._index}
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
+        return f"<{type(self).__name__} on {self.game.n_states:,} states: {values}>"
+
+    @cached_property
+    def _response(self) -> Response:
+        return Response.at(self.game, self._params, self._index, expand=False)
+
+    @property
+    @abstractmethod
+    def _generator(self) -> Sparse:
+        """Q, or P − I in discrete time."""
+
+    @abstractmethod
+    def _propagate(self, block: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
+        """Take rows of P(t) @ block, or of its transpose's, for the chain that a panel records."""
+
+    @abstractmethod
+    def _without(self, player: int) -> tuple[Sparse, Array]:
+        """Split the chain into the hazard that a player changes the state, and all the rest."""
+
+    def _recorded(self, distribution: Array) -> Array:
+        """Turn a distribution of states into that of a panel's rows."""
+        return distribution
+
+    @property
+    def params(self) -> pd.Series:
+        """The parameters, by name."""
+        return pd.Series(self._params, self.game.param_names, copy=True)
+
+    @property
+    def ccp(self) -> pd.DataFrame:
+        """The probability of each (player, action) when the player's turn comes; 0 if unavailable."""
+        return self.game._move_table(self._response.beliefs.probability)
+
+    @cached_property
+    def _hazards(self) -> Array:
+        p = self.game.primitives
+        return p.move_rates(self._params)[p.move_decision] * self._response.beliefs.probability
+
+    @property
+    def hazards(self) -> pd.DataFrame:
+        """The rate of each (player, action): the move rate times `ccp`."""
+        return self.game._move_table(self._hazards)
+
+    @property
+    def values(self) -> pd.DataFrame:
+        """Each player's value of each state."""
+        return pd.DataFrame(self._values(), self.game.table.index, pd.Index(self.game.players, name="player"), copy=True)
+
+    def _values(self) -> Array:
+        return self._response.values
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        """r(Ψ_σ). Iterating best responses converges to this equilibrium only if it is below 1."""
+        return self._response.spectral_radius()
+
+    @cached_property
+    def _steady_state(self) -> Array:
+        return long_run_distribution(self._generator)
+
+    @property
+    def stationary_distribution(self) -> pd.Series:
+        """The steady state.
+
+        If the states fall into several closed classes, as with a fixed trait of the market, there
+        are many. This one weights the classes equally, with a warning; see `long_run_distribution`.
+        """
+        n_classes = closed_classes(self._generator).max() + 1
+        if n_classes > 1:
+            warn(
+                f"The states form {n_classes} closed classes (as with a fixed market trait), so the steady "
+                "state depends on the start. This one weights the classes equally; for your own mix, use "
+                "long_run_distribution(initial).",
+                InferenceWarning,
+            )
+        return self._label(self._steady_state)
+
+    def long_run_distribution(self, initial: Any) -> pd.Series:
+        """Find where markets end up from a given start.
+
+        Parameters
+        ----------
+        initial : mapping, DataFrame or Series
+            One state, a table with a row for each market, or weights by state.
+
+        Returns
+        -------
+        Series
+        """
+        return self._label(long_run_distribution(self._generator, read_distribution(self.game.table, initial)))
+
+    def _label(self, distribution: Array) -> pd.Series:
+        return pd.Series(distribution, self.game.table.index, name="probability", copy=True)
+
+    def expected_durations(self) -> pd.DataFrame:
+        """Find the expected time until each player next changes the state.
+
+        In an entry game this is an incumbent's remaining life and an outsider's wait, allowing for
+        all that may happen meanwhile. It is infinite where the player may never move.
+
+        Returns
+        -------
+        DataFrame
+            By state and player.
+        """
+        times = {name: waiting_times(*self._without(i)) for i, name in enumerate(self.game.players)}
+        return pd.DataFrame(times, self.game.table.index).rename_axis(columns="player")
+
+    def transition_matrix(self, delta: float = 1.0) -> pd.DataFrame:
+        """Compute P(Δ), the probability of each state (columns) a time Δ after each state (rows).
+
+        Parameters
+        ----------
+        delta : float, default 1.0
+
+        Returns
+        -------
+        DataFrame
+        """
+        n_states, index = self.game.n_states, self.game.table.index
+        if n_states > MAX_DENSE_STATES:
+            raise SpecificationError(
+                f"P(Δ) is dense, and the game has {n_states:,} states against a limit of "
+                f"{MAX_DENSE_STATES:,}. Use results.predict, or a simulation, for the rows that you need."
+            )
+        return pd.DataFrame(self._transition_matrix(delta), index, index)
+
+    @abstractmethod
+    def _transition_matrix(self, delta: float) -> Array: ...
+
+    def _draw_starts(self, n_markets: int, initial: Any, rng: np.random.Generator) -> Array:
+        check_count("n_markets", n_markets)
+        table = self.game.table
+        if initial is None or is_distribution(table, initial):
+            weights = self._steady_state if initial is None else read_distribution(table, initial)
+            return rng.choice(table.n_states, n_markets, p=weights)
+        states = read_states(table, initial)
+        if len(states) not in (1, n_markets):
+            raise SpecificationError(f"initial has {len(states)} rows; give one, or one for each of {n_markets} markets.")
+        return np.resize(states, n_markets)
+
+    def _panel(self, market: Array, time: Array, state: Array) -> pd.DataFrame:
+        table = self.game.table
+        if {"market", "time"} & set(table.names):
+            raise SpecificationError("A simulated panel has columns 'market' and 'time'; rename that state column.")
+        columns = {name: values[state] for name, values in table.columns.items()}
+        return pd.DataFrame({"market": market, "time": time} | columns, copy=False)
+
+
+def check_volume(n_draws: float) -> None:
+    """Refuse a simulation that would exhaust memory."""
+    if not n_draws <= MAX_SIMULATED:
+        raise ValueError(
+            f"This simulation needs about {n_draws:.2g} draws; the limit is {MAX_SIMULATED:,}. Check that "
+            "times are in the rates' unit, or simulate the markets in batches."
+        )
+
+
+def minus_identity(matrix: Sparse) -> Sparse:
+    """Turn a transition matrix P into the generator P − I, which has the same long run."""
+    return (matrix - sparse.eye_array(matrix.shape[0])).tocsr()

@@ -1,0 +1,161 @@
+"""An equilibrium of a continuous-time game, and data simulated from it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array, Seed, Sparse
+from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
+from ctnpl_sm.exceptions import check_count, check_positive
+from ctnpl_sm.markov.resolvent import DENSE_STATES
+from ctnpl_sm.markov.sampling import sample_at, sample_jumps, sample_steps
+from ctnpl_sm.markov.uniformization import propagate
+
+_MAX_JUMPS_A_MARKET = 5_000_000  # a market's jumps come one after another, so they cannot be vectorised
+
+
+class Equilibrium(BaseEquilibrium):
+    """A Markov perfect equilibrium in continuous time, as `solve` returns it.
+
+    Attributes
+    ----------
+    game : Game
+    params : Series
+    ccp, hazards : DataFrame
+        By state and (player, action).
+    values : DataFrame
+        By state and player.
+    stationary_distribution : Series
+    intensity_matrix : sparse array
+    spectral_radius : float
+    """
+
+    @property
+    def _generator(self) -> Sparse:
+        return self._response.valuation.timing.generator
+
+    @property
+    def intensity_matrix(self) -> Sparse:
+        """Q, sparse, with rows and columns in the order of the state table."""
+        return self._generator.copy()
+
+    def _propagate(self, block: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
+        return propagate(self._generator.T if forward else self._generator, block, rows, times)
+
+    def _without(self, player: int) -> tuple[Sparse, Array]:
+        p = self.game.primitives
+        own = p.moves_by_edge @ (self._hazards * (p.move_player == player))
+        rest = p.moves_by_edge @ (self._hazards * (p.move_player != player))
+        return p.graph.generator(rest + p.jumps_by_edge @ p.jump_rates(self._params)), p.graph.leaving @ own
+
+    @property
+    def _top_rate(self) -> float:
+        return float(-self._generator.diagonal().min())
+
+    def _transition_matrix(self, delta: float) -> Array:
+        check_positive("delta", delta)
+        # Squaring a short step keeps a long span cheap, and every entry nonnegative.
+        squarings = int(np.ceil(np.log2(max(self._top_rate * delta / 16, 1.0))))
+        states = np.arange(self.game.n_states)
+        matrix = self._propagate(np.eye(len(states)), states, delta / 2**squarings)
+        for _ in range(squarings):
+            matrix = matrix @ matrix
+            matrix /= matrix.sum(axis=1, keepdims=True)
+        return matrix
+
+    def _check_jumps(self, n_markets: int, per_market: float) -> None:
+        check_volume(n_markets * (per_market + 1))
+        if per_market > _MAX_JUMPS_A_MARKET:
+            raise ValueError(
+                f"A market would make up to {per_market:.2g} jumps; the limit is {_MAX_JUMPS_A_MARKET:,}. "
+                "Check that times are in the rates' unit, or simulate more and shorter markets."
+            )
+
+    def simulate_snapshots(
+        self, n_markets: int, n_periods: int, delta: float = 1.0, seed: Seed = None, initial: Any = None
+    ) -> pd.DataFrame:
+        """Simulate markets that are seen at equal intervals.
+
+        Parameters
+        ----------
+        n_markets : int
+        n_periods : int
+            The rows for each market, so one more than its transitions.
+        delta : float, default 1.0
+            The time between rows.
+        seed : int or Generator, optional
+        initial : mapping, DataFrame or Series, optional
+            One first state for all markets, a row for each, or weights by state to draw from. The
+            default is the steady state, with closed classes weighted equally.
+
+        Returns
+        -------
+        DataFrame
+            With columns market, time and the state's.
+        """
+        check_count("n_markets", n_markets)
+        check_count("n_periods", n_periods)
+        check_positive("delta", delta)
+        check_volume(n_markets * n_periods)
+        rng = np.random.default_rng(seed)
+        starts = self._draw_starts(n_markets, initial, rng)
+        market, time = np.repeat(np.arange(n_markets), n_periods), np.tile(np.arange(n_periods) * delta, n_markets)
+        if self.game.n_states <= DENSE_STATES:
+            state = sample_steps(self._transition_matrix(delta), starts, n_periods - 1, rng).ravel()
+        else:
+            self._check_jumps(n_markets, self._top_rate * time[-1])
+            state = sample_at(self._generator, starts, market, time, rng)
+        return self._panel(market, time, state)
+
+    def simulate_events(
+        self,
+        n_markets: int,
+        horizon: float | None = None,
+        n_events: int | None = None,
+        seed: Seed = None,
+        initial: Any = None,
+    ) -> pd.DataFrame:
+        """Simulate markets whose every change of state is seen.
+
+        Parameters
+        ----------
+        n_markets : int
+        horizon : float, optional
+            Watch each market until this time, and close its history with a row that changes nothing.
+        n_events : int, optional
+            Watch each market for this many events. With both limits, the earlier one applies.
+        seed, initial
+            As for `simulate_snapshots`.
+
+        Returns
+        -------
+        DataFrame
+            With columns market, time and the state's: a row at time 0, and one for each event.
+        """
+        if horizon is None and n_events is None:
+            raise ValueError("Say how long to watch each market: give horizon=, n_events= or both.")
+        if horizon is not None:
+            check_positive("horizon", horizon)
+        if n_events is not None:
+            check_count("n_events", n_events)
+        check_count("n_markets", n_markets)
+        end, most = float(horizon or np.inf), float(n_events or np.inf)
+        self._check_jumps(n_markets, min(most, self._top_rate * end))
+        rng = np.random.default_rng(seed)
+        starts = self._draw_starts(n_markets, initial, rng)
+        return self._panel(*self._histories(starts, np.full(n_markets, end), np.full(n_markets, most), rng))
+
+    def _histories(
+        self, starts: Array, horizon: Array, n_events: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """Sample event histories, closing those that reach their horizon."""
+        market, time, state = sample_jumps(self._generator, starts, horizon, n_events, rng)
+        rows = np.bincount(market)
+        censored = np.flatnonzero((rows <= n_events) & np.isfinite(horizon))
+        after = np.cumsum(rows)[censored]
+        return (
+            np.insert(market, after, censored),
+            np.insert(time, after, horizon[censored]),
+            np.insert(state, after, state[after - 1]),
+        )

@@ -1,0 +1,120 @@
+"""An equilibrium of a discrete-time game, and data simulated from it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Seed, Sparse
+from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume, minus_identity
+from ctnpl_sm.equilibrium.timing import DiscreteTiming
+from ctnpl_sm.exceptions import check_count, check_option
+from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.markov.sampling import RowSampler, sample_steps
+
+_MAX_PERIODS = 100_000
+
+
+def _whole_periods(times: Array | float) -> Array:
+    periods = np.round(times)
+    if np.any(np.abs(periods - times) > 1e-9) or np.max(periods) > _MAX_PERIODS:
+        raise ValueError(f"In discrete time a span is a whole number of periods, up to {_MAX_PERIODS:,}.")
+    return np.asarray(periods, dtype=np.int64)
+
+
+class DiscreteTimeEquilibrium(BaseEquilibrium):
+    """A Markov perfect equilibrium with simultaneous moves, as `solve` returns it.
+
+    Its tables are indexed by the state at the start of a period: nature's columns as they are now,
+    and the players' as they were last period. It has the members of `Equilibrium` but for
+    `intensity_matrix` and `simulate_events`; hazards are per period.
+    """
+
+    game: DiscreteTimeGame
+
+    @cached_property
+    def _timing(self) -> DiscreteTiming:
+        timing = self._response.valuation.timing
+        assert isinstance(timing, DiscreteTiming)
+        return timing
+
+    @property
+    def _generator(self) -> Sparse:
+        return minus_identity(self._timing.period_step)
+
+    @property
+    def _row_step(self) -> Sparse:
+        """The transition matrix from one row of a panel to the next."""
+        return self.game._nature @ self._timing.joint_step
+
+    def _recorded(self, distribution: Array) -> Array:
+        return self._timing.joint_step.T @ distribution
+
+    def _values(self) -> Array:
+        after = self._response.values
+        return self._response.turn_payoff.reshape(after.shape) + self._timing.joint_step @ after
+
+    def _propagate(self, block: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
+        periods = np.broadcast_to(_whole_periods(times), len(rows))
+        step = self._row_step.T if forward else self._row_step
+        out = np.empty((len(rows), block.shape[1]))
+        for period in range(periods.max() + 1):
+            out[periods == period] = block[rows[periods == period]]
+            block = step @ block
+        return out
+
+    def _without(self, player: int) -> tuple[Sparse, Array]:
+        joint, table = self._timing.joint_step.tocoo(), self.game.table
+        moved = np.zeros(joint.nnz, dtype=bool)
+        for name in self.game._own_columns[self.game.players[player]]:
+            moved |= table.codes[name][joint.row] != table.codes[name][joint.col]
+        hazard = np.bincount(joint.row, joint.data * moved, table.n_states)
+        joint.data = joint.data * ~moved
+        return minus_identity(joint @ self.game._nature + sparse.diags_array(hazard)), hazard
+
+    def _transition_matrix(self, delta: float) -> Array:
+        periods = int(_whole_periods(delta))
+        check_count("delta", periods)
+        return np.linalg.matrix_power(self._timing.period_step.toarray(), periods)
+
+    def simulate_snapshots(
+        self,
+        n_markets: int,
+        n_periods: int,
+        delta: float = 1.0,
+        seed: Seed = None,
+        initial: Any = None,
+        record: str = "choices",
+    ) -> pd.DataFrame:
+        """Simulate a panel.
+
+        Parameters
+        ----------
+        n_markets, n_periods, delta, seed, initial
+            As for `Equilibrium.simulate_snapshots`. `delta` is a whole number of periods, and
+            `initial` describes the first rows.
+        record : {"choices", "states"}
+            With "choices", a row holds nature's columns and the players' choices of one period, as
+            real panels do and `DiscreteTimeModel` expects. With "states", it holds the state at the
+            start of the period, in which the players' columns lag.
+
+        Returns
+        -------
+        DataFrame
+            With columns market, time and the state's.
+        """
+        check_option("record", record, ("choices", "states"))
+        stride = int(_whole_periods(delta))
+        for name, count in (("n_markets", n_markets), ("n_periods", n_periods), ("delta", stride)):
+            check_count(name, count)
+        check_volume(n_markets * n_periods * stride)
+        rng = np.random.default_rng(seed)
+        starts = self._draw_starts(n_markets, initial, rng)
+        if record == "choices" and initial is None:
+            starts = RowSampler(self._timing.joint_step).draw(starts, rng)
+        step = self._row_step if record == "choices" else self._timing.period_step
+        state = sample_steps(step, starts, (n_periods - 1) * stride, rng)[:, ::stride].ravel()
+        time = np.tile(np.arange(n_periods) * stride, n_markets)
+        return self._panel(np.repeat(np.arange(n_markets), n_periods), time, state)

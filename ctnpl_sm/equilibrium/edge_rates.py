@@ -1,0 +1,46 @@
+"""From choice probabilities and rate parameters to the rate of each change of state."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.choices import Choices
+
+
+class EdgeRates:
+    """The off-diagonal entries of Q(σ): λσ summed over the moves along an edge, plus nature's rates."""
+
+    def __init__(self, params: Array, choices: Choices) -> None:
+        p = self.primitives = choices.primitives
+        self.choices = choices
+        self.turn_rate = p.move_rates(params)[p.move_decision]
+        self.hazards = self.turn_rate * choices.probability
+        self.rates = p.moves_by_edge @ self.hazards + p.jumps_by_edge @ p.jump_rates(params)
+
+    @cached_property
+    def rate_slopes(self) -> Array:
+        """The derivative of each edge's rate in each estimated rate, at fixed probabilities."""
+        p = self.primitives
+        estimated = np.arange(p.n_payoffs, p.n_params)
+        moves = (p.move_rate_param[p.move_decision, None] == estimated) * self.choices.probability[:, None]
+        return p.moves_by_edge @ moves + p.jumps_by_edge @ (p.jump_rate_param[:, None] == estimated)
+
+    def forward(self, d_params: Array, d_index: Array) -> Array:
+        """Carry columns of changes in the parameters and the index to changes in the rates."""
+        p = self.primitives
+        hazards = self.choices.slope(d_index)
+        hazards *= self.turn_rate[:, None]
+        out = p.moves_by_edge @ hazards
+        if len(p.rate_starts):
+            out += self.rate_slopes @ d_params[p.n_payoffs :]
+        return out
+
+    def reverse(self, gradient: Array) -> tuple[Array, Array]:
+        """Carry a gradient in the rates back to the parameters and the index."""
+        p = self.primitives
+        by_param = np.zeros(p.n_params)
+        if len(p.rate_starts):
+            by_param[p.n_payoffs :] = gradient @ self.rate_slopes
+        by_move = self.turn_rate * np.append(gradient, 0.0)[p.move_edge]
+        return by_param, self.choices.slope(by_move[:, None])[:, 0]

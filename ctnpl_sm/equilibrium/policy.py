@@ -1,0 +1,223 @@
+"""The policy operator Ψ: value the believed play, then best respond to those values.
+
+Ψ maps an index x (see `choices`) to an index y. With the rates fixed, y = Wθ + e is linear in the
+payoff parameters, so one solve for W serves a whole maximisation. Its Jacobian in x is never
+formed. A change in a move's probability changes each player's flow by that move's effect on the
+player; for the mover the lump sum and the shock come too, which leaves y − x. That vanishes at a
+fixed point, and with one player nothing else is left (the paper's Proposition 1).
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ctnpl_sm._runtime import report, thread_map
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.equilibrium.choices import Choices, index_gap
+from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.primitives import rows_matrix
+from ctnpl_sm.markov.krylov import solve_block, spectral_radius
+from ctnpl_sm.markov.resolvent import TOLERANCE, PlayerResolvents
+
+
+class WarmStart:
+    """What successive valuations of a large game share: the last solutions, and the accuracy due."""
+
+    def __init__(self) -> None:
+        self.solutions: dict[str, Array] = {}
+        self.tolerance = TOLERANCE
+
+
+class Valuation:
+    """The linear system for the players' values, at given beliefs and rates.
+
+    Parameters
+    ----------
+    game : Game or DiscreteTimeGame
+    params : ndarray
+        Only the rates among them matter.
+    beliefs : Choices
+    warm : WarmStart, optional
+    """
+
+    def __init__(self, game: BaseGame, params: Array, beliefs: Choices, warm: WarmStart | None = None) -> None:
+        p = self.primitives = game.primitives
+        self.game, self.beliefs, self.warm = game, beliefs, warm or WarmStart()
+        self.rates = params[p.n_payoffs :]
+        self.turn_rate = p.move_rates(params)[:, None]
+        self.timing = timing_of(game, params, beliefs)
+        self.resolvents = PlayerResolvents(self.timing.generator, p.discount)
+
+    def for_params(self, params: Array) -> "Valuation":
+        """Give this valuation if it has the right rates, and else one that does."""
+        if np.array_equal(params[self.primitives.n_payoffs :], self.rates):
+            return self
+        return Valuation(self.game, params, self.beliefs, self.warm)
+
+    def solve(self, rhs: Array, purpose: str) -> Array:
+        """Solve the system, starting from the last solution that had the same purpose."""
+        warm = self.warm
+        solution = self.resolvents.solve(rhs, guess=warm.solutions.get(purpose), tolerance=warm.tolerance)
+        if not self.resolvents.is_direct:
+            warm.solutions[purpose] = solution
+        return solution
+
+    def value(self, flow: Array, turn: Array, purpose: str) -> Array:
+        """Value columns of flow payoffs together with columns of payoffs from a turn."""
+        return self.solve(self.timing.flow_scale * flow + self.timing.spread(self.turn_rate * turn), purpose)
+
+    @cached_property
+    def basis(self) -> tuple[Array, Sparse, Array]:
+        """The values of each slot's payoffs and of the shocks, then W and e."""
+        p = self.primitives
+        lump = p.moves_by_decision @ (self.beliefs.probability[:, None] * p.lump)
+        flow = np.column_stack([p.flow, np.zeros(p.n_decisions)])
+        values = self.value(flow, np.column_stack([lump, self.beliefs.expected_shock]), "basis")
+        effect = self.timing.own_effect @ values
+        return values, rows_matrix(effect[:, :-1] + p.lump, p.move_slots, p.n_params), effect[:, -1].copy()
+
+
+class Response:
+    """Ψ(θ, x) and its derivatives at one point. Blocks have a row for each move.
+
+    Parameters
+    ----------
+    valuation : Valuation
+    params : ndarray
+    expand : bool
+        Whether to go through W, which pays if payoffs will vary or be differentiated in.
+
+    Attributes
+    ----------
+    index : ndarray
+        y.
+    """
+
+    def __init__(self, valuation: Valuation, params: Array, expand: bool = True) -> None:
+        self.valuation = valuation = valuation.for_params(params)
+        p = self.primitives = valuation.primitives
+        self.game, self.params, self.beliefs = valuation.game, params, valuation.beliefs
+        if expand:
+            _, slope, intercept = valuation.basis
+            self.index = slope @ params + intercept
+        else:
+            values = valuation.value(p.flow_payoffs(params)[:, None], self.turn_payoff[:, None], "values")
+            self.values = values.reshape(p.n_states, p.n_players)
+            self.index = self.lump + valuation.timing.own_effect @ values[:, 0]
+
+    @classmethod
+    def at(
+        cls, game: BaseGame, params: Array, index: Array, warm: WarmStart | None = None, expand: bool = True
+    ) -> "Response":
+        """Evaluate Ψ at parameters and an index."""
+        return cls(Valuation(game, params, Choices(game.primitives, index), warm), params, expand)
+
+    @cached_property
+    def choices(self) -> Choices:
+        """The best responses' probabilities."""
+        return Choices(self.primitives, self.index)
+
+    @property
+    def gap(self) -> float:
+        """How far the beliefs are from being an equilibrium."""
+        return index_gap(self.beliefs.index, self.index)
+
+    @cached_property
+    def lump(self) -> Array:
+        """The lump sum of each move."""
+        return self.primitives.lump_payoffs(self.params)
+
+    @cached_property
+    def turn_payoff(self) -> Array:
+        """The expected lump sum and shock from a turn, by decision."""
+        expected = self.primitives.moves_by_decision @ (self.beliefs.probability * self.lump)
+        return expected + self.beliefs.expected_shock
+
+    @cached_property
+    def values(self) -> Array:
+        """The solution of the valuation equation, by state and player."""
+        p = self.primitives
+        weights = np.column_stack([self.params[p.slots], np.ones(p.n_players)])
+        return np.einsum("kis,is->ki", self.valuation.basis[0].reshape(p.n_states, p.n_players, -1), weights)
+
+    @cached_property
+    def _rate_slopes(self) -> Array:
+        p, valuation = self.primitives, self.valuation
+        turns = (p.move_rate_param[:, None] == np.arange(p.n_payoffs, p.n_params)) * self.turn_payoff[:, None]
+        values = valuation.solve(valuation.timing.rate_effects(self.values) + turns, "rates")
+        return valuation.timing.own_effect @ values
+
+    def param_forward(self, d_params: Array) -> Array:
+        """Multiply by Ψ_θ."""
+        out = self.valuation.basis[1] @ d_params
+        d_rates = d_params[self.primitives.n_payoffs :]
+        return out + self._rate_slopes @ d_rates if d_rates.any() else out
+
+    def param_reverse(self, block: Array) -> Array:
+        """Multiply by the transpose of Ψ_θ."""
+        out = self.valuation.basis[1].T @ block
+        if len(self.primitives.rate_starts):
+            out[self.primitives.n_payoffs :] += self._rate_slopes.T @ block
+        return out
+
+    @cached_property
+    def _flow_changes(self) -> Sparse:
+        """The change in every player's flow from a change in each move's probability."""
+        p = self.primitives
+        effects = self.valuation.timing.effects(self.values)
+        effects[np.arange(p.n_moves), p.move_player] = self.index - self.beliefs.index
+        effects *= self.valuation.turn_rate[p.move_decision]
+        decisions = (p.move_origin * p.n_players).astype(np.int32)[:, None] + np.arange(p.n_players, dtype=np.int32)
+        return rows_matrix(effects, decisions, p.n_decisions).T
+
+    @cached_property
+    def _rival_effect(self) -> Sparse | None:
+        return self.valuation.timing.rival_effect(self.values)
+
+    def belief_forward(self, block: Array) -> Array:
+        """Multiply by Ψ_x."""
+        timing, change = self.valuation.timing, self.beliefs.slope(block)
+        out = timing.own_effect @ self.valuation.resolvents.solve(timing.spread(self._flow_changes @ change))
+        return out if self._rival_effect is None else out + self._rival_effect @ change
+
+    def belief_reverse(self, block: Array) -> Array:
+        """Multiply by the transpose of Ψ_x."""
+        timing = self.valuation.timing
+        adjoint = self.valuation.resolvents.solve(timing.own_effect.T @ block, transpose=True)
+        out = self._flow_changes.T @ timing.spread(adjoint, transpose=True)
+        return self.beliefs.slope(out if self._rival_effect is None else out + self._rival_effect.T @ block)
+
+    def equilibrate(self, block: Array, tolerance: float = 1e-10) -> Array:
+        """Multiply by the inverse of I − Ψ_x: add to an impulse all the responses that it sets off."""
+        if self.valuation.resolvents.is_direct or self._rival_effect is not None:
+            return solve_block(lambda x: x - self.belief_forward(x), block, tolerance)
+        # Each product with Ψ_x would be an iterative solve of its own. Solving for the values instead
+        # folds the two iterations into one.
+        resolvents, effect = self.valuation.resolvents, self.valuation.timing.own_effect
+        changes, diagonal = self._flow_changes, resolvents.diagonal
+
+        def feedback(d_index: Array) -> Array:
+            out = changes @ self.beliefs.slope(d_index)
+            out /= diagonal
+            return out
+
+        def system(d_values: Array) -> Array:
+            out = resolvents.scaled_product(d_values)
+            out -= feedback(effect @ d_values)
+            return out
+
+        def solve_columns(columns: Array) -> None:
+            d_values = solve_block(system, feedback(block[:, columns]), max(tolerance, 1e-9), lean=True)
+            total[:, columns] = block[:, columns] + effect @ d_values
+
+        total, n_columns = np.empty_like(block), block.shape[1]
+        shares = np.array_split(np.arange(n_columns), min(n_columns, 2 * -(-n_columns // 6)))
+        for first in range(0, len(shares), 4):
+            report(f"equilibrium derivatives, {first} of {len(shares)} done")
+            thread_map(solve_columns, shares[first : first + 4])
+        return total
+
+    def spectral_radius(self) -> float:
+        """Compute r(Ψ_x), which at a fixed point is r(Ψ_σ)."""
+        return spectral_radius(self.belief_forward, self.primitives.n_moves)

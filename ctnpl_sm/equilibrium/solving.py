@@ -1,0 +1,102 @@
+"""Solve a game."""
+
+from typing import Any, overload
+
+import numpy as np
+
+from ctnpl_sm._runtime import progress_line
+from ctnpl_sm._typing import Array, Params, Seed
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.choices import random_index
+from ctnpl_sm.equilibrium.continuous import Equilibrium
+from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
+from ctnpl_sm.equilibrium.fixed_point import Problem, find_fixed_point, newton
+from ctnpl_sm.equilibrium.tables import read_ccp
+from ctnpl_sm.exceptions import SpecificationError, check_count
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.games.game import Game
+
+
+def as_equilibrium(game: BaseGame, params: Array, index: Array) -> BaseEquilibrium:
+    """Wrap a fixed point in the class that suits the game's timing."""
+    kind = DiscreteTimeEquilibrium if isinstance(game, DiscreteTimeGame) else Equilibrium
+    return kind(game, params, index)
+
+
+def read_beliefs(game: BaseGame, given: Any) -> Array:
+    """Take the index from an equilibrium or a table of choice probabilities."""
+    if isinstance(given, BaseEquilibrium):
+        return given._index if given.game is game else read_ccp(game, given.ccp)
+    return read_ccp(game, given)
+
+
+def _vector(game: BaseGame, params: Params) -> Array:
+    if not isinstance(game, BaseGame):
+        raise SpecificationError(f"Expected a Game or a DiscreteTimeGame, not {type(game).__name__}.")
+    return game._vector(params)
+
+
+@overload
+def solve(game: Game, params: Params, start: Any = None) -> Equilibrium: ...
+@overload
+def solve(game: DiscreteTimeGame, params: Params, start: Any = None) -> DiscreteTimeEquilibrium: ...
+@overload
+def solve(game: BaseGame, params: Params, start: Any = None) -> BaseEquilibrium: ...
+def solve(game: BaseGame, params: Params, start: Any = None) -> BaseEquilibrium:
+    """Find a Markov perfect equilibrium, by damped best responses and then Newton's method.
+
+    Parameters
+    ----------
+    game : Game or DiscreteTimeGame
+    params : mapping, Series or array
+        By name, or in the order of ``game.param_names``.
+    start : DataFrame or Equilibrium, optional
+        Choice probabilities near the equilibrium wanted, which may be unstable.
+
+    Returns
+    -------
+    Equilibrium or DiscreteTimeEquilibrium
+
+    Raises
+    ------
+    ConvergenceError
+        If no equilibrium is found. A near miss is never returned.
+
+    Examples
+    --------
+    >>> import ctnpl_sm as ct
+    >>> ct.solve(*ct.catalog.two_firm(1)).ccp.loc[(0, 0), ("firm1", "entry")].round(4).item()
+    0.8326
+    """
+    vector = _vector(game, params)
+    with progress_line("solve"):
+        found = find_fixed_point(game, vector, None if start is None else read_beliefs(game, start))
+    return as_equilibrium(game, vector, found.beliefs.index)
+
+
+def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: Seed = None) -> list[BaseEquilibrium]:
+    """Search for all equilibria, stable or not, by Newton's method from random starts.
+
+    Parameters
+    ----------
+    game : Game or DiscreteTimeGame
+    params : mapping, Series or array
+    n_starts : int, default 100
+        No number of starts can prove that none was missed.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    list of Equilibrium
+        Distinct ones, the first being that of `solve`.
+    """
+    vector, rng = _vector(game, params), np.random.default_rng(seed)
+    check_count("n_starts", n_starts)
+    with progress_line("find_equilibria"):
+        found = [find_fixed_point(game, vector).beliefs]
+        for _ in range(n_starts):
+            root = newton(Problem(game, vector), random_index(game.primitives, rng))
+            if root is not None and all(root.beliefs.distance(known) > 1e-6 for known in found):
+                found.append(root.beliefs)
+    return [as_equilibrium(game, vector, beliefs.index) for beliefs in found]
