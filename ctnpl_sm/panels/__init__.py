@@ -1,0 +1,1 @@
+"""From a DataFrame to checked transitions: the only place that knows what users' data look like."""
