@@ -75,7 +75,7 @@ class Resolvent:
         if self.n_states <= DENSE_STATES:
             # numpy alone: scipy brings a second BLAS, and alternating the two stalls both thread pools.
             self._n_solves += 1
-            if self._n_solves == 1:
+            if self._n_solves <= 2:
                 return np.linalg.solve(self._dense.T if transpose else self._dense, rhs)
             return (self._inverse.T if transpose else self._inverse) @ rhs
         if not self.is_direct:

@@ -91,7 +91,7 @@ class Pairs:
         expected = series_length(eta * self._longest)
 
         def run(chosen: Array) -> Array:
-            gradient, terms = np.zeros(len(rates)), expected
+            gradient, terms = np.zeros(len(rates)), expected + 24  # room that is not used is never touched
             while len(chosen):  # an improbable pair needs a longer series than the rest
                 done = kernel.sweep(steps, blocks, chosen, means, weights, terms, probability, gradient, slopes)
                 chosen, terms = chosen[~done], 2 * terms

@@ -1,0 +1,1 @@
+"""First stages, the NPL loop, maximum likelihood and the bootstrap."""

@@ -1,0 +1,98 @@
+"""Raw frequencies: the frequency first stage, and the rough starting values of everything else."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.choices import Choices, to_index
+from ctnpl_sm.inference.protocol import Likelihood
+
+_PRIOR_TURNS = 0.5  # keeps an unvisited state, or an action never seen, off 0 and 1
+
+
+class Frequencies:
+    """How often each move was made, against how often its player had a turn.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+    params : ndarray
+        Holds the fixed rates, and the starts of the others.
+    free : ndarray of bool
+        The rates that the frequencies may revise.
+    headroom : float
+        The most that a move rate may start at, as a multiple of the rate of the moves seen.
+
+    Attributes
+    ----------
+    params : ndarray
+        The same, with the free rates brought into line with the data.
+    time, turns, moves : ndarray
+        By state, by decision and by move.
+    move_hazard : ndarray
+        For each estimated move rate, the rate of the moves seen where it applies; NaN elsewhere.
+    """
+
+    def __init__(self, likelihood: Likelihood, params: Array, free: Array, headroom: float = 10.0) -> None:
+        p = self.primitives = likelihood.game.primitives
+        self.likelihood, tally = likelihood, likelihood.tally
+        self.time, self.moves = tally.exposure @ likelihood.counts, tally.moves @ likelihood.counts
+        self.group = p.move_player * (p.move_action.max() + 1) + p.move_action
+        self.move_hazard = np.full(p.n_params, np.nan)
+        self.params = np.where(free, self._rough_rates(params, headroom), params) if len(p.rate_starts) else params
+        self.turns = p.move_rates(self.params) * np.repeat(self.time, p.n_players)
+
+    def _rough_rates(self, params: Array, headroom: float) -> Array:
+        p = self.primitives
+
+        def by_param(param: Array, values: Array) -> Array:
+            return np.bincount(param + 1, values, p.n_params + 1)[1:]
+
+        jumps = by_param(p.jump_rate_param, self.likelihood.tally.jumps @ self.likelihood.counts)
+        at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin])
+        rough = np.divide(np.maximum(jumps, 0.5), at_risk, out=params.copy(), where=at_risk > 0)
+        # Only the product λσ is seen, so a move rate keeps its start unless that makes σ extreme.
+        moves = by_param(p.move_rate_param[p.move_decision], self.moves)
+        at_risk = by_param(p.move_rate_param, np.repeat(self.time, p.n_players))
+        seen = moves > 0
+        hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
+        rough[seen] = np.clip(params[seen], 3 * hazard, headroom * hazard)
+        return rough
+
+    def _index(self, shares: Array) -> Array:
+        """Scale shares down where they leave no room for staying, and invert them."""
+        p = self.primitives
+        room = 1 - 0.25 / (1 + self.turns)
+        return to_index(p, shares / np.maximum(p.moves_by_decision @ shares / room, 1.0)[p.move_decision])
+
+    @cached_property
+    def pooled_shares(self) -> Array:
+        """Each player's share of each action, over all the states in which it can be seen."""
+        p = self.primitives
+        turns = np.bincount(self.group, self.turns[p.move_decision] * (p.move_edge >= 0))
+        shares = np.minimum((np.bincount(self.group, self.moves) + 0.5) / (turns + 2), 0.9)[self.group]
+        return shares / np.maximum(p.moves_by_decision @ shares / 0.9, 1.0)[p.move_decision]
+
+    @cached_property
+    def pooled_index(self) -> Array:
+        """The index of `pooled_shares`."""
+        return to_index(self.primitives, self.pooled_shares)
+
+    @cached_property
+    def _denominator(self) -> Array:
+        p = self.primitives
+        return self.turns[p.move_decision] * (p.move_edge >= 0) + _PRIOR_TURNS
+
+    @cached_property
+    def index(self) -> Array:
+        """The index of each move's own share."""
+        return self._index((self.moves + _PRIOR_TURNS * self.pooled_shares) / self._denominator)
+
+    def influence(self, block: Array) -> Array:
+        """Give each cell's influence on ``block.T @ index``."""
+        p, tally = self.primitives, self.likelihood.tally
+        choices = Choices(p, self.index)
+        per_move = choices.inverse_slope(block) / self._denominator[:, None]
+        expected = p.moves_by_decision @ (choices.probability[:, None] * per_move) * p.move_rates(self.params)[:, None]
+        return tally.moves.T @ per_move - tally.exposure.T @ expected.reshape(p.n_states, p.n_players, -1).sum(axis=1)

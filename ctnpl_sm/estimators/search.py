@@ -1,0 +1,168 @@
+"""From a sample and a recipe to NPL fixed points: everything that a fit and a bootstrap draw share."""
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.choices import Choices
+from ctnpl_sm.equilibrium.policy import Response
+from ctnpl_sm.estimators import diagnosis, first_stage, iteration
+from ctnpl_sm.estimators.first_stage import Start
+from ctnpl_sm.estimators.frequencies import Frequencies
+from ctnpl_sm.estimators.iteration import NPLMap, Run
+from ctnpl_sm.estimators.optimize import Status, is_valid
+from ctnpl_sm.inference.estimate import Recipe
+from ctnpl_sm.inference.points import Coordinates, Point, PseudoPoint
+from ctnpl_sm.inference.protocol import Likelihood
+
+_RUNAWAY = 1e4  # turns for each move seen, past which a move rate is as good as infinite
+
+
+def has_drifted(run: Run, start: Start) -> bool:
+    """Tell whether a run ended far from a good start, and fits much worse than it did there."""
+    point = run.last.point
+    fall = run.history[0][-2] - run.llf
+    return bool(fall > 10 + 2 * len(point.z)) and point.choices.distance(Choices(point.choices.primitives, start.index)) > 0.1
+
+
+class Search:
+    """One sample's search for estimates.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+    recipe : Recipe
+    base : ndarray
+        The fixed parameters' values, and the rates' starts.
+    free : ndarray of bool
+    headroom : float
+        As for `Frequencies`.
+    """
+
+    def __init__(self, likelihood: Likelihood, recipe: Recipe, base: Array, free: Array, headroom: float = 10.0) -> None:
+        self.likelihood, self.recipe = likelihood, recipe
+        self.coordinates = Coordinates(likelihood.game.primitives, base, free)
+        self.names = np.array(likelihood.game.param_names)[free]
+        self.frequencies = Frequencies(likelihood, base, free, headroom)
+        ceiling = np.where(free, _RUNAWAY * self.frequencies.move_hazard, np.nan)
+        self.npl = NPLMap(likelihood, self.coordinates, recipe.tol, ceiling)
+
+    def from_high_rates(self) -> "Search | None":
+        """Set up the same search from the move rates' own starts, if it has lowered any of them.
+
+        The likelihood in a move rate can have a peak near the rate of the moves seen, and a plateau
+        far above. The search starts near the peak, but a user's higher start deserves a try too.
+        """
+        base, free = self.coordinates.base, self.coordinates.free
+        lowered = free & self.likelihood.game.primitives.is_move_rate & (base > 2 * self.frequencies.params)
+        return Search(self.likelihood, self.recipe, base, free, _RUNAWAY / 10) if lowered.any() else None
+
+    def start(self, kind: str, given: Array | None, rng: np.random.Generator) -> Start:
+        """Make a first stage."""
+        if given is not None:
+            return first_stage.given_start(self.frequencies, given)
+        if kind == "random":
+            return first_stage.random_start(self.frequencies, rng)
+        if kind == "frequency":
+            return first_stage.frequency_start(self.frequencies, self.coordinates.free)
+        return first_stage.logit_start(self.frequencies, self.coordinates.free, final=self.recipe.steps is not None)
+
+    def first_point(self, start: Start, check: bool = False) -> PseudoPoint:
+        """Choose the payoffs whose best responses are closest to the rough index, by least squares."""
+        p, free = self.likelihood.game.primitives, self.coordinates.free
+        chosen = free & (np.arange(p.n_params) < p.n_payoffs)
+        params = np.where(chosen, 0.0, start.params)
+        valuation = self.npl.valuation(start.index, params)
+        if check:
+            diagnosis.check_payoffs(valuation, free)
+        time = self.frequencies.time
+        weights = (time + 0.05 * time.mean())[p.move_origin] * (Choices(p, start.rough).density + 1e-6)
+        slope = valuation.basis[1]
+        gram = (slope.T @ (slope * weights[:, None])).toarray()[np.ix_(chosen, chosen)]
+        moments = (slope.T @ (weights * (start.rough - Response(valuation, params).index)))[chosen]
+        scale = np.sqrt(np.diag(gram)) + 1e-300
+        params[chosen] = np.linalg.solve(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), moments / scale) / scale
+        point = PseudoPoint(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
+        first_stage.require_valid(point)
+        return point
+
+    def run(self, start: Start, guess: Array | None = None, check: bool = False) -> list[Run]:
+        """Search from one start, and from guessed parameters if there are any. The best run is first.
+
+        With `check`, payoffs that the model cannot identify are refused before anything is fitted.
+        """
+        recipe = self.recipe
+
+        def origin(guess: Array | None, check: bool = False) -> PseudoPoint:
+            if guess is not None:
+                point = self.npl.point(start.index, self.coordinates.locate(guess))
+                if check:
+                    diagnosis.check_payoffs(point.response.valuation, self.coordinates.free)
+                if is_valid(point):
+                    return point
+            return self.first_point(start, check)
+
+        if recipe.steps is not None:
+            route, most = iteration.fixed_steps, recipe.steps
+        else:
+            route, most = (iteration.iterate if recipe.method == "iterate" else iteration.accelerate), recipe.maxiter
+        runs = [route(self.npl, origin(guess, check), most)]
+        if guess is not None and runs[0].status in (Status.FLAT, Status.STALLED):  # it may lie on a plateau
+            runs = [route(self.npl, origin(None), most)]
+        if route is iteration.accelerate:
+            for fallback in (iteration.newton, iteration.relax):
+                left = most - sum(len(run.history) for run in runs)
+                if left <= 0 or self._settled(runs, start):
+                    break
+                runs.append(fallback(self.npl, origin(None), left))
+        return sorted(runs, key=rank)
+
+    def run_widely(self, start: Start, guess: Array | None, rng: np.random.Generator) -> list[Run]:
+        """Do as `run`, for a user's own start: check identification, and try high move rates too."""
+        runs = self.run(start, guess, check=True)
+        other = self.from_high_rates() if self.recipe.steps is None and self.recipe.method == "auto" else None
+        if other is not None and runs[0].status is not Status.LIMIT:
+            point = other.first_point(other.start("logit", None, rng))
+            runs.append(iteration.accelerate(other.npl, point, self.recipe.maxiter))
+        return [runs[-1], *runs[:-1]] if beats(runs[-1], runs[0]) else runs
+
+    @staticmethod
+    def _settled(runs: list[Run], start: Start) -> bool:
+        converged = [run for run in runs if run.status is Status.CONVERGED]
+        if not converged:
+            return sum(run.status is Status.FLAT for run in runs) > 1
+        return len(runs) > 1 or not has_drifted(converged[0], start)
+
+    def failure(self, point: Point, status: Status, n_iterations: int) -> str | None:
+        """Say why a search's last point is not an estimate; None if it is one.
+
+        Raises
+        ------
+        SpecificationError
+            If the data say nothing of some parameters.
+        """
+        weak = diagnosis.weak_parameters(point, point.information, self.names)
+        weak += self.names[(point.params > self.npl.ceiling)[self.coordinates.free]].tolist()
+        if weak:
+            rough = self.frequencies
+            reference = self.first_point(first_stage.given_start(rough, rough.pooled_index))
+            diagnosis.check_data(reference, self.names)
+            return diagnosis.describe_runaway(point, reference, weak, self.names, self.coordinates.is_rate)
+        if status is Status.CONVERGED:
+            return None
+        if status is Status.LIMIT:
+            other = " or method='auto'" if self.recipe.method == "iterate" else ""
+            return f"It stopped after {n_iterations} iterations, still moving. Try a larger maxiter={other}."
+        return (
+            f"It stalled after {n_iterations} iterations; see history. Try other starts (n_starts=), hold weakly "
+            "determined parameters with fixed=, or check the specification."
+        )
+
+
+def rank(run: Run) -> tuple[bool, bool, float]:
+    """Order runs: converged ones by likelihood, then those with a diagnosis, then the rest."""
+    return run.status is not Status.CONVERGED, run.status is not Status.FLAT, -run.llf
+
+
+def beats(run: Run, holder: Run) -> bool:
+    """Tell whether a run is better than another by more than rounding."""
+    return rank(run) < (*rank(holder)[:2], -holder.llf - 1e-5)

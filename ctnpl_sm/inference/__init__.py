@@ -1,0 +1,1 @@
+"""Covariances, results and summaries."""

@@ -1,0 +1,1 @@
+"""The pseudo likelihoods, as subclasses of statsmodels' GenericLikelihoodModel."""
