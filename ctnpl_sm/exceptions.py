@@ -4,7 +4,9 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from statsmodels.tools import sm_exceptions
@@ -29,8 +31,23 @@ class InferenceWarning(sm_exceptions.ValueWarning):
     """A number was computed, but the theory behind it does not hold here."""
 
 
+_is_muted: ContextVar[bool] = ContextVar("is_muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Silence the package's warnings in this thread alone, which warning filters cannot do."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of code outside the package."""
+    if _is_muted.get():
+        return
     root = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(root):

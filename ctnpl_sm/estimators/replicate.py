@@ -8,11 +8,11 @@ import numpy as np
 
 from ctnpl_sm._runtime import parallel_task
 from ctnpl_sm._typing import Seed
-from ctnpl_sm.exceptions import ConvergenceError
+from ctnpl_sm.exceptions import ConvergenceError, DataError, SpecificationError
 
 Out = TypeVar("Out")
 # What a hard sample can cause. Anything else is a mistake in the call, and should stop the run.
-SAMPLE_ERRORS = (ValueError, ArithmeticError, ConvergenceError, np.linalg.LinAlgError)
+SAMPLE_ERRORS = (DataError, SpecificationError, ArithmeticError, ConvergenceError, np.linalg.LinAlgError)
 
 
 def entropy(seed: Seed) -> int:
@@ -43,7 +43,7 @@ def replicate(
     calls = [joblib.delayed(_run_one)(task, number, workers > 1) for number in numbers]
     finished: Any
     try:
-        finished = joblib.Parallel(n_jobs, return_as="generator_unordered")(calls)
+        finished = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")(calls)
     except ValueError:  # this backend cannot stream, so go in rounds
         rounds = (calls[first : first + 4 * workers] for first in range(0, len(calls), 4 * workers))
         finished = (result for batch in rounds for result in joblib.Parallel(n_jobs)(batch))

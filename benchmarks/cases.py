@@ -1,0 +1,65 @@
+"""The fits that the speed benchmark times. Each builder returns a function from nothing to standard errors."""
+
+import numpy as np
+import pandas as pd
+
+import ctnpl_sm as ct
+
+
+def demand_game():
+    """Build the game of Blevins's ctcomp, with both rates estimated from far starts."""
+    gamma = ct.Rate("gamma", start=1.0)
+    return ct.entry_exit_game(
+        firms=[f"firm{i}" for i in range(1, 6)],
+        exogenous=[ct.Ladder("demand", range(5), up=gamma, down=gamma)],
+        profit={"RN": "1 + rivals", "D": "demand"},
+        entry={"EC": "1"},
+        move_rate=ct.Rate("lam", start=0.2),
+    )
+
+
+def many_firms(n_firms):
+    """Build Experiment 2 with more firms, each with its own fixed cost."""
+    firms = [f"firm{i}" for i in range(1, n_firms + 1)]
+    game = ct.entry_exit_game(
+        firms,
+        [ct.Ladder("size", range(1, 6), up=0.2, down=0.2)],
+        profit={f"FC_{firm}": f"player == '{firm}'" for firm in firms} | {"RS": "size", "RN": "-log_rivals"},
+        entry={"EC": "-1"},
+    )
+    return game, [*np.linspace(-1.9, -1.5, n_firms), 1.0, 1.0, 1.0]
+
+
+def demand_sample(folder):
+    """Read the reference sample, or simulate one like it."""
+    if folder is not None:
+        return pd.read_csv(folder / "demand_game_sample.csv")
+    truth = {"EC": -2, "RN": -0.5, "D": 2, "lam": 1, "gamma": 0.3}
+    return ct.solve(demand_game(), truth).simulate_snapshots(1, 4000, seed=0)
+
+
+def unequal_gaps(equilibrium, n_markets, seed=0):
+    """Observe each market twice, after its own gap, drawn uniformly between 0.5 and 1.5."""
+    events = equilibrium.simulate_events(n_markets, horizon=1.5, seed=seed)
+    gap = np.random.default_rng(seed).uniform(0.5, 1.5, n_markets)
+    later = events[events["time"] <= gap[events["market"]]].groupby("market").tail(1).assign(time=gap)
+    return pd.concat([events[events["time"] == 0], later]).sort_values(["market", "time"], ignore_index=True)
+
+
+def build(name, folder):
+    """Give a case's estimator, model class, data and game."""
+    if name in ("demand", "demand_mle"):
+        return ct.NPL if name == "demand" else ct.MLE, ct.SnapshotModel, demand_sample(folder), demand_game()
+    game, params = many_firms(int(name[5:])) if name.startswith("firms") else ct.catalog.five_firm(2)
+    equilibrium = ct.solve(game, params)
+    model, simulate = {
+        "snapshots": (ct.SnapshotModel, lambda: equilibrium.simulate_snapshots(400, 2, seed=0)),
+        "events": (ct.EventModel, lambda: equilibrium.simulate_events(400, n_events=1, seed=0)),
+        "firms10": (ct.SnapshotModel, lambda: equilibrium.simulate_snapshots(1000, 11, seed=0)),
+        "firms15": (ct.EventModel, lambda: equilibrium.simulate_events(10_000, n_events=100, seed=0)),
+        "rows1m": (ct.SnapshotModel, lambda: equilibrium.simulate_snapshots(100_000, 10, seed=0)),
+        "rows10m": (ct.SnapshotModel, lambda: equilibrium.simulate_snapshots(1_000_000, 10, seed=0)),
+        "equal": (ct.SnapshotModel, lambda: equilibrium.simulate_snapshots(10_000, 2, seed=0)),
+        "unequal": (ct.SnapshotModel, lambda: unequal_gaps(equilibrium, 10_000)),
+    }[name]
+    return ct.NPL, model, simulate(), game

@@ -1,0 +1,160 @@
+"""Pictures of results. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.exceptions import check_option
+from ctnpl_sm.games.formulas import Rows, evaluate
+from ctnpl_sm.inference.counterfactual import Counterfactual
+from ctnpl_sm.inference.results import Results
+
+__all__ = ["counterfactual", "fit", "hazards", "history"]
+_DASHES = ("-", "--", ":", "-.")
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install it, or the package's 'plot' extra.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _text(name: Any) -> str:
+    """Keep a name from being read as mathematics, or hidden from the legend."""
+    return (" " if str(name).startswith("_") else "") + str(name).replace("$", r"\$")
+
+
+def _whole_ticks(ax: Any) -> None:
+    ax.xaxis.get_major_locator().set_params(integer=True)
+
+
+def hazards(source: Results | BaseEquilibrium, by: str | None = None, action: str | None = None, ax: Any = None) -> Any:
+    """Plot each player's hazards against one state variable.
+
+    Each point averages over the states in which the action is available, weighted by the steady state.
+
+    Parameters
+    ----------
+    source : Results or Equilibrium
+    by : str, optional
+        A state column, or an expression in them such as ``"firm1 + firm2"``. The default is the first.
+    action : str, optional
+        The one action to show.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    equilibrium = source.equilibrium if isinstance(source, Results) else source
+    game, p, table = equilibrium.game, equilibrium.game.primitives, equilibrium.game.table
+    if action is not None:
+        check_option("action", action, game.action_names)
+    by = table.names[0] if by is None else by
+    level = table.columns[by] if by in table.names else evaluate(by, Rows(table, np.arange(p.n_states)), "by=")
+    weight = equilibrium._steady_state[p.move_origin] + 1e-100  # transient states count equally
+    moves = pd.DataFrame({"rate": weight * equilibrium._hazards, "weight": weight})
+    sums = moves.groupby([p.move_action, p.move_player, level[p.move_origin]]).sum()
+    ax = _axes(ax)
+    for (j, i), line in (sums["rate"] / sums["weight"]).groupby(level=[0, 1]):
+        if action in (None, game.action_names[j]):
+            style = {"color": f"C{i % 10}", "linestyle": _DASHES[0 if action else j % 4], "marker": "o" if len(line) < 20 else ""}
+            label = _text(f"{game.players[i]}: {game.action_names[j]}")
+            ax.plot(line.index.get_level_values(2), line.to_numpy(), label=label, markersize=4, **style)
+    if level.dtype.kind in "biu":
+        _whole_ticks(ax)
+    ax.set(xlabel=_text(by), ylabel="hazard", ylim=(0, None))
+    ax.legend(fontsize="small", ncols=1 + len(ax.lines) // 8)
+    return ax
+
+
+def history(results: Results, ax: Any = None) -> Any:
+    """Plot how the choice probabilities and the parameters settled, on a log scale.
+
+    Parameters
+    ----------
+    results : Results
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    table, n_params = results.history, len(results.params)
+    lines = {
+        "change in a choice probability": table.iloc[:, -1],
+        "distance of a parameter from its last value": (table.iloc[:, :n_params] - results.params).abs().max(axis=1),
+    }
+    ax = _axes(ax)
+    for label, values in lines.items():
+        ax.semilogy(values.index, values.where(values > 0), marker="o", markersize=4, label=f"largest {label}")
+    _whole_ticks(ax)
+    ax.set(xlabel="iteration", title=None if results.converged else "Not converged")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def fit(results: Results, ax: Any = None) -> Any:
+    """Plot the observed against the fitted rises and falls of each state variable.
+
+    Parameters
+    ----------
+    results : Results
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    table, ax = results.fit_table(), _axes(ax)
+    rows = np.arange(len(table))
+    for shift, column in ((-0.2, "observed"), (0.2, "fitted")):
+        ax.barh(rows + shift, table[column], height=0.4, label=column)
+    ax.set_yticks(rows, [_text(f"{name} {change}") for name, change in table.index])
+    ax.set(xlabel="number of changes", ylim=(len(table) - 0.4, -0.6))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def counterfactual(
+    result: Counterfactual,
+    statistic: str | None = None,
+    times: Sequence[float] | None = None,
+    initial: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Plot one statistic's path with and without the change, each with a pointwise interval.
+
+    Parameters
+    ----------
+    result : Counterfactual
+    statistic : str, optional
+        The default is the first.
+    times, initial
+        As for `Counterfactual.paths`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    paths = result.paths(times, initial)
+    names = list(paths.index.unique("statistic"))
+    statistic = names[0] if statistic is None else statistic
+    check_option("statistic", statistic, names)
+    path, ax = paths.xs(statistic), _axes(ax)
+    for column, label in (("before", "without the change"), ("after", "with the change")):
+        (line,) = ax.plot(path.index, path[column], label=label)
+        reach = stats.norm.isf(result._alpha / 2) * path[f"se_{column}"]
+        ax.fill_between(path.index, path[column] - reach, path[column] + reach, color=line.get_color(), alpha=0.2, lw=0)
+    ax.set(xlabel="time since the change", ylabel=_text(statistic), title=None if result.continuous else "Path broken")
+    ax.legend(fontsize="small")
+    return ax

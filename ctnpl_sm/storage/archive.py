@@ -1,0 +1,64 @@
+"""The file: a zip of .npy arrays, one of which holds a JSON header. Nothing in it is pickled."""
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+
+File: TypeAlias = str | os.PathLike[str] | IO[bytes]
+_FORMAT = "ctnpl_sm results"
+
+
+def _pack(stream: IO[bytes], header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    text = np.frombuffer(json.dumps({"format": _FORMAT} | header).encode(), dtype=np.uint8)
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in ({"header": text} | arrays).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def write(file: File, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Write an archive. A path is replaced only by a file that is whole and on disk."""
+    if not isinstance(file, str | os.PathLike):
+        _pack(file, header, arrays)
+        return
+    path = Path(file).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {file}: the folder {path.parent} does not exist. Create it first.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            _pack(stream, header, arrays)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if path.is_file():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(file: File) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Read an archive's header and arrays."""
+    try:
+        with zipfile.ZipFile(Path(file).expanduser() if isinstance(file, str | os.PathLike) else file) as archive:
+            arrays = {
+                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                for name in archive.namelist()
+            }
+        header = json.loads(arrays.pop("header").tobytes())
+        if header["format"] != _FORMAT:
+            raise ValueError("its header names another format")
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError) as error:
+        raise ValueError(
+            f"{file} is damaged, or was not written by results.save ({error}). A pickle must be opened with pickle."
+        ) from error
+    return header, arrays
