@@ -27,7 +27,7 @@ class Problem(NamedTuple):
 def newton(problem: Problem, index: Array, most: int = 40, warm: WarmStart | None = None) -> Response | None:
     """Run Newton's method with a line search; None if it finds no root."""
     game, params, offset = problem
-    warm = warm or WarmStart()
+    warm = WarmStart() if warm is None else warm
     response, previous = Response.at(game, params, index, warm, expand=False), np.inf
     for _ in range(most + 1):
         residual, gap = response.index + offset - index, index_gap(index, response.index + offset)
@@ -36,7 +36,7 @@ def newton(problem: Problem, index: Array, most: int = 40, warm: WarmStart | Non
         if gap < (_ADEQUATE if at_limit else _EXACT):
             return response
         try:
-            step = response.equilibrate(residual[:, None], float(np.clip(gap, 1e-6, 1e-2)))[:, 0]
+            step = response.equilibrate(residual[:, None].copy(), float(np.clip(gap, 1e-6, 1e-2)))[:, 0]
         except ConvergenceError:
             return None
         for length in 0.5 ** np.arange(12):

@@ -7,9 +7,12 @@ player; for the mover the lump sum and the shock come too, which leaves y − x.
 fixed point, and with one player nothing else is left (the paper's Proposition 1).
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from ctnpl_sm._runtime import report, thread_map
 from ctnpl_sm._typing import Array, Sparse
@@ -17,16 +20,13 @@ from ctnpl_sm.equilibrium.choices import Choices, index_gap
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.primitives import rows_matrix
+from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.krylov import solve_block, spectral_radius
-from ctnpl_sm.markov.resolvent import TOLERANCE, PlayerResolvents
+from ctnpl_sm.markov.resolvent import PlayerResolvents
 
 
-class WarmStart:
-    """What successive valuations of a large game share: the last solutions, and the accuracy due."""
-
-    def __init__(self) -> None:
-        self.solutions: dict[str, Array] = {}
-        self.tolerance = TOLERANCE
+# The last solution for each purpose, which successive valuations of a large game start from.
+WarmStart: TypeAlias = dict[str, Array]
 
 
 class Valuation:
@@ -38,12 +38,12 @@ class Valuation:
     params : ndarray
         Only the rates among them matter.
     beliefs : Choices
-    warm : WarmStart, optional
+    warm : dict, optional
     """
 
     def __init__(self, game: BaseGame, params: Array, beliefs: Choices, warm: WarmStart | None = None) -> None:
         p = self.primitives = game.primitives
-        self.game, self.beliefs, self.warm = game, beliefs, warm or WarmStart()
+        self.game, self.beliefs, self.warm = game, beliefs, {} if warm is None else warm
         self.rates = params[p.n_payoffs :]
         self.turn_rate = p.move_rates(params)[:, None]
         self.timing = timing_of(game, params, beliefs)
@@ -57,10 +57,9 @@ class Valuation:
 
     def solve(self, rhs: Array, purpose: str) -> Array:
         """Solve the system, starting from the last solution that had the same purpose."""
-        warm = self.warm
-        solution = self.resolvents.solve(rhs, guess=warm.solutions.get(purpose), tolerance=warm.tolerance)
+        solution = self.resolvents.solve(rhs, guess=self.warm.get(purpose))
         if not self.resolvents.is_direct:
-            warm.solutions[purpose] = solution
+            self.warm[purpose] = solution
         return solution
 
     def value(self, flow: Array, turn: Array, purpose: str) -> Array:
@@ -189,34 +188,45 @@ class Response:
         return self.beliefs.slope(out if self._rival_effect is None else out + self._rival_effect.T @ block)
 
     def equilibrate(self, block: Array, tolerance: float = 1e-10) -> Array:
-        """Multiply by the inverse of I − Ψ_x: add to an impulse all the responses that it sets off."""
+        """Multiply by the inverse of I − Ψ_x: add to an impulse all the responses that it sets off.
+
+        The block may be overwritten.
+        """
         if self.valuation.resolvents.is_direct or self._rival_effect is not None:
             return solve_block(lambda x: x - self.belief_forward(x), block, tolerance)
         # Each product with Ψ_x would be an iterative solve of its own. Solving for the values instead
         # folds the two iterations into one.
-        resolvents, effect = self.valuation.resolvents, self.valuation.timing.own_effect
-        changes, diagonal = self._flow_changes, resolvents.diagonal
-
-        def feedback(d_index: Array) -> Array:
-            out = changes @ self.beliefs.slope(d_index)
-            out /= diagonal
-            return out
+        relax, effect = self.valuation.resolvents.correction, self.valuation.timing.own_effect
+        feedback, n_columns = self._lean_feedback(), block.shape[1]
 
         def system(d_values: Array) -> Array:
-            out = resolvents.scaled_product(d_values)
-            out -= feedback(effect @ d_values)
-            return out
+            return relax(d_values, feedback(effect @ d_values[:, 0]))
 
-        def solve_columns(columns: Array) -> None:
-            d_values = solve_block(system, feedback(block[:, columns]), max(tolerance, 1e-9), lean=True)
-            total[:, columns] = block[:, columns] + effect @ d_values
+        def solve_column(column: int) -> None:
+            impulse = feedback(block[:, column])
+            d_values = solve_block(system, -relax(np.zeros_like(impulse), impulse), max(tolerance, 1e-8), lean=True)
+            block[:, column] += effect @ d_values[:, 0]
 
-        total, n_columns = np.empty_like(block), block.shape[1]
-        shares = np.array_split(np.arange(n_columns), min(n_columns, 2 * -(-n_columns // 6)))
-        for first in range(0, len(shares), 4):
-            report(f"equilibrium derivatives, {first} of {len(shares)} done")
-            thread_map(solve_columns, shares[first : first + 4])
-        return total
+        for first in range(0, n_columns, 4):
+            report(f"equilibrium derivatives, {first} of {n_columns}")
+            thread_map(solve_column, range(first, min(first + 4, n_columns)))
+        return block
+
+    def _lean_feedback(self) -> Callable[[Array], Array]:
+        """Do the work of `_flow_changes` on one change in the index, without its entry for each move and player."""
+        p, values = self.primitives, np.ascontiguousarray(self.values)
+        rate, own = self.valuation.turn_rate[p.move_decision, 0], self.lump - self.beliefs.index
+        ends = p.move_target.astype(np.int32), np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
+        by_state = indicator(p.move_origin, p.n_states)
+
+        def feedback(d_index: Array) -> Array:
+            change = rate * self.beliefs.slope(d_index[:, None])[:, 0]
+            flows = sparse.csr_array((change, *ends), shape=(p.n_states, p.n_states)) @ values
+            flows -= (by_state @ change)[:, None] * values
+            change *= own
+            return (flows.ravel() + p.moves_by_decision @ change)[:, None]
+
+        return feedback
 
     def spectral_radius(self) -> float:
         """Compute r(Ψ_x), which at a fixed point is r(Ψ_σ)."""

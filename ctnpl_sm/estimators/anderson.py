@@ -5,6 +5,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 
 _MEMORY = 8
+_LARGE = 1_000_000  # entries in u, past which only half as many iterations are kept
 
 
 class Anderson:
@@ -25,7 +26,8 @@ class Anderson:
 
     def extrapolate(self, image: Array, residual: Array) -> Array:
         """Propose the next u from g(u) and a scaled g(u) − u."""
-        self._images, self._residuals = [*self._images[-_MEMORY:], image], [*self._residuals[-_MEMORY:], residual]
+        kept = _MEMORY if len(image) < _LARGE else _MEMORY // 2
+        self._images, self._residuals = [*self._images[-kept:], image], [*self._residuals[-kept:], residual]
         if self.depth == 1:
             return image
         changes = np.diff(self._residuals, axis=0)

@@ -1,7 +1,7 @@
 """Solve (ρI − Q) v = b: the discounted value of a flow b under the generator Q.
 
 Small chains use dense algebra, and chains that are nearly a line use sparse LU. Product state
-spaces fill a sparse LU in, so they get warm-started, diagonally scaled Krylov iterations.
+spaces fill a sparse LU in, so they get warm-started Krylov iterations, preconditioned by relaxation.
 """
 
 from functools import cached_property
@@ -14,10 +14,10 @@ from scipy.sparse import linalg
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import ConvergenceError
+from ctnpl_sm.markov.kernels import kernels
 from ctnpl_sm.markov.krylov import solve_block
 
 DENSE_STATES = 700
-TOLERANCE = 1e-12
 _LINE_DEGREE = 5.0  # stored entries a row, up to which LU stays sparse
 _RESCUE_STATES = 12_000  # up to here, LU is an affordable last resort
 _BLOCK_COLUMNS = 16
@@ -28,21 +28,17 @@ class Resolvent:
 
     Parameters
     ----------
-    generator : sparse array
+    generator : csr_array
     shift : float
         ρ. It may be 0 if the generator leaks, that is, is restricted to transient states.
     """
 
     def __init__(self, generator: Sparse, shift: float) -> None:
         self.generator = generator
-        self.shift = shift
+        self.shift = float(shift)
         self.n_states = generator.shape[0]
         self.is_direct = self.n_states <= DENSE_STATES or generator.nnz <= _LINE_DEGREE * self.n_states
         self._n_solves = 0
-
-    @cached_property
-    def _matrix(self) -> Sparse:
-        return (self.shift * sparse.eye_array(self.n_states) - self.generator).tocsr()
 
     @cached_property
     def _dense(self) -> Array:
@@ -56,20 +52,22 @@ class Resolvent:
 
     @cached_property
     def _factors(self) -> Any:
-        return linalg.splu(self._matrix.tocsc())
+        return linalg.splu((self.shift * sparse.eye_array(self.n_states) - self.generator).tocsc())
 
     @cached_property
-    def diagonal(self) -> Array:
-        """The diagonal of ρI − Q."""
+    def _diagonal(self) -> Array:
         return self.shift - self.generator.diagonal()
 
     @cached_property
-    def scaled(self) -> Sparse:
-        """ρI − Q with each row divided by its diagonal entry."""
-        return (sparse.diags_array(1 / self.diagonal) @ self._matrix).tocsr()
+    def _transposed(self) -> "Resolvent":
+        return Resolvent(self.generator.T.tocsr(), self.shift)
+
+    def correction(self, guess: Array, rhs: Array | None = None) -> Array:
+        """Give the change to a guess from one relaxation step: the residual, cheaply preconditioned."""
+        return kernels().correction(self.generator, self.shift, self._diagonal, guess, rhs)
 
     def solve(
-        self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = TOLERANCE
+        self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 1e-12
     ) -> Array:
         """Solve for each column of `rhs`. The guess and the tolerance matter to iterations only."""
         if self.n_states <= DENSE_STATES:
@@ -80,28 +78,25 @@ class Resolvent:
             return (self._inverse.T if transpose else self._inverse) @ rhs
         if not self.is_direct:
             try:
-                return self._iterate(rhs, transpose, guess, tolerance)
+                return (self._transposed if transpose else self)._iterate(rhs, guess, tolerance)
             except ConvergenceError:
                 if self.n_states > _RESCUE_STATES:
                     raise
                 self.is_direct = True
         return self._factors.solve(rhs, trans="T" if transpose else "N")
 
-    def _iterate(self, rhs: Array, transpose: bool, guess: Array | None, tolerance: float) -> Array:
-        diagonal = self.diagonal[:, None]
-        matrix = self.scaled.T if transpose else self.scaled
+    def _iterate(self, rhs: Array, guess: Array | None, tolerance: float) -> Array:
         solution = np.zeros(rhs.shape)
         live = np.flatnonzero(rhs.any(axis=0))
 
         def solve_columns(columns: Array) -> None:
-            start = None if guess is None else guess[:, columns] * (diagonal if transpose else 1.0)
-            block = rhs[:, columns] / (1.0 if transpose else diagonal)
-            found = solve_block(matrix.dot, block, tolerance, start, lean=True)
-            solution[:, columns] = found / diagonal if transpose else found
+            block = -self.correction(np.zeros((self.n_states, len(columns))), rhs[:, columns])
+            start = None if guess is None else guess[:, columns]
+            solution[:, columns] = solve_block(self.correction, block, tolerance, start, lean=True)
 
-        n_blocks = min(len(live), 2 * -(-len(live) // (2 * _BLOCK_COLUMNS)))
+        n_blocks = -(-len(live) // _BLOCK_COLUMNS)
         if n_blocks:
-            thread_map(solve_columns, np.array_split(live, n_blocks))
+            thread_map(solve_columns, np.array_split(live, n_blocks + (n_blocks % 2 if n_blocks > 1 else 0)))
         return solution
 
 
@@ -121,14 +116,6 @@ class PlayerResolvents:
         """Whether a solve is a cheap substitution and not an iteration."""
         return all(resolvent.is_direct for resolvent, _ in self._parts)
 
-    @cached_property
-    def diagonal(self) -> Array:
-        """The diagonal of every player's ρI − Q, as a column."""
-        out = np.empty((self.n_states, self.n_players))
-        for resolvent, players in self._parts:
-            out[:, players] = resolvent.diagonal[:, None]
-        return out.reshape(-1, 1)
-
     def _share(self, block: Array, players: Any) -> Array:
         return block.reshape(self.n_states, self.n_players, -1)[:, players].reshape(self.n_states, -1)
 
@@ -140,19 +127,15 @@ class PlayerResolvents:
             out[:, players] = share.reshape(self.n_states, -1, out.shape[2])
         return out.reshape(shape)
 
-    def scaled_product(self, block: Array) -> Array:
-        """Multiply by ρI − Q and divide by its diagonal."""
-        shares = [resolvent.scaled @ self._share(block, players) for resolvent, players in self._parts]
-        return self._join(shares, block.shape)
+    def correction(self, guess: Array, rhs: Array) -> Array:
+        """Take one relaxation step on each player's system."""
+        shares = [part.correction(self._share(guess, who), self._share(rhs, who)) for part, who in self._parts]
+        return self._join(shares, guess.shape)
 
-    def solve(
-        self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = TOLERANCE
-    ) -> Array:
+    def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None) -> Array:
         """Solve each player's system."""
         shares = [
-            resolvent.solve(
-                self._share(rhs, who), transpose, None if guess is None else self._share(guess, who), tolerance
-            )
+            resolvent.solve(self._share(rhs, who), transpose, None if guess is None else self._share(guess, who))
             for resolvent, who in self._parts
         ]
         return self._join(shares, rhs.shape)

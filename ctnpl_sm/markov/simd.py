@@ -42,29 +42,29 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    row = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(LANES))]), _VECTOR.as_pointer())
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
 @intrinsic
-def load(typing_context: Any, array: Any, row: Any) -> Any:
-    """Read ``array[LANES * row : LANES * (row + 1)]`` from a contiguous array."""
+def load(typing_context: Any, array: Any, offset: Any) -> Any:
+    """Read ``array[offset : offset + LANES]`` from a contiguous array, with no bounds check."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=8)
 
-    return _vector(array, row), emit
+    return _vector(array, offset), emit
 
 
 @intrinsic
-def store(typing_context: Any, array: Any, row: Any, value: Any) -> Any:
+def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write where `load` reads."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 
-    return types.none(array, row, value), emit
+    return types.none(array, offset, value), emit
 
 
 def _scale(builder: Any, scalar: Any, vector: Any) -> Any:

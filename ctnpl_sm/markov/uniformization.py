@@ -6,37 +6,18 @@ pushed through Z, and all gaps share the same powers. One reverse sweep gives th
 rate; a forward sweep for each direction gives the derivatives pair by pair.
 """
 
-import os
-from functools import cache
-from types import ModuleType
-
 import numpy as np
 from scipy import sparse, special
 
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.markov import sweeps_numpy
 from ctnpl_sm.markov.blocks import Blocks, Steps
 from ctnpl_sm.markov.graph import Graph
+from ctnpl_sm.markov.kernels import kernels
 
 MAX_RATE_GAP = 5_000.0
 _SWEEP_BYTES = 4 * 2**30  # for the stored powers of all threads together
 _THREAD_WORK = 5e7  # multiplications below which threads cost more than they save
-
-
-@cache
-def _numba_sweeps() -> ModuleType | None:
-    try:
-        from ctnpl_sm.markov import sweeps_numba
-    except ImportError:
-        return None
-    return sweeps_numba
-
-
-def sweeps() -> ModuleType:
-    """Choose the compiled sweeps if numba is installed and CTNPL_NO_NUMBA is not set."""
-    disabled = os.environ.get("CTNPL_NO_NUMBA", "") not in ("", "0")
-    return sweeps_numpy if disabled else _numba_sweeps() or sweeps_numpy
 
 
 def series_length(mean: float) -> int:
@@ -76,7 +57,7 @@ class Pairs:
         return self._sweep(rates, np.empty(0), directions)[2]
 
     def _sweep(self, rates: Array, weights: Array, directions: Array) -> tuple[Array, Array, Array]:
-        graph, kernel, n_pairs = self.graph, sweeps(), len(self.gap)
+        graph, kernel, n_pairs = self.graph, kernels(), len(self.gap)
         probability, slopes = np.zeros(n_pairs), np.zeros((directions.shape[1], n_pairs))
         exits = graph.leaving @ rates
         eta = max(float(exits.max()), 1e-300)

@@ -91,6 +91,9 @@ def as_numbers(values: pd.Index) -> Array:
 
 def read_ids(column: pd.Series, name: Any) -> tuple[Array, pd.Index]:
     """Number ids in sorted order, so that the order of the rows cannot matter; -1 is missing."""
+    if is_plain_numeric(column) and np.all((ids := column.to_numpy())[1:] >= ids[:-1]) and not pd.isna(ids[0]):
+        first = np.append(True, ids[1:] != ids[:-1])  # sorted ids need no hashing, which slows on long panels
+        return np.cumsum(first) - 1, pd.Index(ids[first])
     codes, labels = distinct(column)
     if pd.api.types.is_string_dtype(labels.dtype):
         # The same id typed twice would silently split one market's history in two.

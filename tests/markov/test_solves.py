@@ -22,7 +22,7 @@ def line(n, up, down):
 
 @pytest.mark.parametrize("q", [cube(4, 0.3, 0.8), cube(10, 0.3, 0.8), line(900, 1.0, 0.7)])
 @pytest.mark.parametrize("transpose", [False, True])
-def test_every_kind_of_solve_matches_a_dense_one(q, transpose):
+def test_every_kind_of_solve_matches_a_dense_one(q, transpose, backend):
     n = q.shape[0]
     rhs = np.random.default_rng(0).normal(size=(n, 2, 3)) * [1e6, 1, 0]
     found = PlayerResolvents(q, np.array([0.05, 0.2])).solve(rhs.reshape(-1, 3), transpose).reshape(rhs.shape)
@@ -43,7 +43,7 @@ def test_a_system_with_no_solution_is_reported():
 
 
 @pytest.mark.parametrize("bits", [3, 11])
-def test_steady_state_of_independent_switches(bits):
+def test_steady_state_of_independent_switches(bits, backend):
     n_on = np.array([bin(k).count("1") for k in range(2**bits)])
     expected = 0.2**n_on * 0.8 ** (bits - n_on)
     np.testing.assert_allclose(long_run_distribution(cube(bits, 0.1, 0.4)), expected, atol=1e-11)

@@ -1,4 +1,4 @@
-"""The uniformization sweeps in scipy.sparse: the fallback, and the reference for the compiled ones."""
+"""The inner loops in scipy.sparse: the fallback, and the reference for the compiled ones."""
 
 import numpy as np
 from scipy import sparse, special
@@ -80,3 +80,16 @@ def _reverse(
         by_state += np.einsum("kl,kl->k", powers[r - 1], adjoint)
         adjoint = backward @ adjoint
     return by_edge - by_state[origin]
+
+
+def correction(generator: Sparse, shift: float, diagonal: Array, guess: Array, rhs: Array | None) -> Array:
+    """Give the change to `guess` from one relaxation step on (shift − generator) x = rhs; None is 0.
+
+    This is Jacobi's step.
+    """
+    change = generator @ guess
+    change -= shift * guess
+    if rhs is not None:
+        change += rhs
+    change /= diagonal[:, None]
+    return change

@@ -1,4 +1,4 @@
-"""The uniformization sweeps, compiled. `sweeps_numpy` is the readable twin, and documents them.
+"""The inner loops, compiled. `kernels_numpy` is the readable twin, and documents them.
 
 A block of vectors is a flat array with the lanes of each state side by side.
 """
@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.blocks import ACCURACY, Blocks, Steps
 from ctnpl_sm.markov.simd import LANES, add_scaled, compiled, dot, load, scale, store
 
@@ -31,10 +31,10 @@ def _aligned(rows: int, width: int) -> Array:
 def _push(steps: Steps, power: Array, out: Array) -> None:
     stay, starts, source, step = steps.stay, steps.in_starts, steps.in_state, steps.in_step
     for state in range(len(stay)):
-        total = scale(stay[state], load(power, state))
+        total = scale(stay[state], load(power, LANES * state))
         for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-            total = add_scaled(total, step[edge], load(power, source[edge]))
-        store(out, state, total)
+            total = add_scaled(total, step[edge], load(power, LANES * source[edge]))
+        store(out, LANES * state, total)
 
 
 @compiled
@@ -42,25 +42,25 @@ def _push_tangent(steps: Steps, direction: int, power: Array, tangent: Array, ou
     stay, starts, source, step = steps.stay, steps.in_starts, steps.in_state, steps.in_step
     stay_change, change = steps.stay_change[direction], steps.in_change[direction]
     for state in range(len(stay)):
-        carried = scale(stay[state], load(tangent, state))
-        fresh = scale(stay_change[state], load(power, state))
+        carried = scale(stay[state], load(tangent, LANES * state))
+        fresh = scale(stay_change[state], load(power, LANES * state))
         for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-            carried = add_scaled(carried, step[edge], load(tangent, source[edge]))
-            fresh = add_scaled(fresh, change[edge], load(power, source[edge]))
-        store(out, state, add_scaled(carried, 1.0, fresh))
+            carried = add_scaled(carried, step[edge], load(tangent, LANES * source[edge]))
+            fresh = add_scaled(fresh, change[edge], load(power, LANES * source[edge]))
+        store(out, LANES * state, add_scaled(carried, 1.0, fresh))
 
 
 @compiled
 def _pull(steps: Steps, power: Array, adjoint: Array, out: Array, gradient: Array) -> None:
     stay, starts, target, step = steps.stay, steps.out_starts, steps.out_state, steps.out_step
     for state in range(len(stay)):
-        mass, here = load(power, state), load(adjoint, state)
+        mass, here = load(power, LANES * state), load(adjoint, LANES * state)
         total, staying = scale(stay[state], here), dot(mass, here)
         for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-            there = load(adjoint, target[edge])
+            there = load(adjoint, LANES * target[edge])
             total = add_scaled(total, step[edge], there)
             gradient[edge] += dot(mass, there) - staying
-        store(out, state, total)
+        store(out, LANES * state, total)
 
 
 @compiled
@@ -103,7 +103,7 @@ def sweep(
     gradient: Array,
     slopes: Array,
 ) -> Array:
-    """Do what `sweeps_numpy.sweep` does."""
+    """Do what `kernels_numpy.sweep` does."""
     width = len(steps.stay) * LANES
     powers, work = _aligned(terms, width), _aligned(2, width)
     poisson = np.empty((terms, np.diff(blocks.starts).max()))
@@ -137,3 +137,36 @@ def sweep(
                 for pair in range(len(total)):
                     slope[pair] += weight[pair] * tangent[np.uint64(position[pair])]
     return done
+
+
+@compiled
+def _gauss_seidel(
+    starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, guess: Array, rhs: Array
+) -> Array:
+    n_states, width = guess.shape
+    change, sums = np.empty((n_states, width)), np.zeros(LANES)
+    current = np.empty(n_states * width + LANES)  # the spare lanes of the last row read past its end
+    flat = guess.reshape(-1)
+    for entry in range(len(flat)):
+        current[entry] = flat[entry]
+    current[len(flat) :] = 0.0
+    for state in range(n_states):
+        inverse = 1.0 / diagonal[state]
+        for first in range(0, width, LANES):
+            here = state * width + first
+            total = scale(-shift, load(current, here))
+            for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+                total = add_scaled(total, rates[edge], load(current, columns[edge] * width + first))
+            store(sums, 0, total)
+            for lane in range(min(LANES, width - first)):
+                step = (sums[lane] + (rhs[state, first + lane] if len(rhs) else 0.0)) * inverse
+                change[state, first + lane] = step
+                current[np.uint64(here + lane)] += step
+    return change
+
+
+def correction(generator: Sparse, shift: float, diagonal: Array, guess: Array, rhs: Array | None) -> Array:
+    """Do what `kernels_numpy.correction` does, by Gauss-Seidel, which needs about half the iterations."""
+    given = np.empty((0, 0)) if rhs is None else np.ascontiguousarray(rhs)
+    parts = (generator.indptr, generator.indices, generator.data)
+    return _gauss_seidel(*parts, shift, diagonal, np.ascontiguousarray(guess), given)
