@@ -74,7 +74,13 @@ class Valuation:
         flow = np.column_stack([p.flow, np.zeros(p.n_decisions)])
         values = self.value(flow, np.column_stack([lump, self.beliefs.expected_shock]), "basis")
         effect = self.timing.own_effect @ values
-        return values, rows_matrix(effect[:, :-1] + p.lump, p.move_slots, p.n_params), effect[:, -1].copy()
+        return values, p.by_parameter(effect[:, :-1] + p.lump), effect[:, -1].copy()
+
+    def payoff_gram(self, weights: Array) -> Array:
+        """Compute W' diag(weights) W."""
+        slope = self.basis[1]
+        gram = slope.T @ (slope * weights[:, None])
+        return gram.toarray() if sparse.issparse(gram) else gram
 
 
 class Response:
@@ -187,13 +193,13 @@ class Response:
         out = self._flow_changes.T @ timing.spread(adjoint, transpose=True)
         return self.beliefs.slope(out if self._rival_effect is None else out + self._rival_effect.T @ block)
 
-    def equilibrate(self, block: Array, tolerance: float = 1e-10) -> Array:
+    def equilibrate(self, block: Array, tolerance: float = 1e-10, guess: Array | None = None) -> Array:
         """Multiply by the inverse of I − Ψ_x: add to an impulse all the responses that it sets off.
 
-        The block may be overwritten.
+        The block may be overwritten. Only small games use the guess.
         """
         if self.valuation.resolvents.is_direct or self._rival_effect is not None:
-            return solve_block(lambda x: x - self.belief_forward(x), block, tolerance)
+            return solve_block(lambda x: x - self.belief_forward(x), block, tolerance, guess)
         # Each product with Ψ_x would be an iterative solve of its own. Solving for the values instead
         # folds the two iterations into one.
         relax, effect = self.valuation.resolvents.correction, self.valuation.timing.own_effect

@@ -22,8 +22,8 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
     chosen = np.flatnonzero(free[: p.n_payoffs])
     if not len(chosen):
         return
-    names, slope = np.array(valuation.game.param_names)[chosen], valuation.basis[1]
-    gram = (slope.T @ slope).toarray()[np.ix_(chosen, chosen)] / p.n_moves
+    names = np.array(valuation.game.param_names)[chosen]
+    gram = valuation.payoff_gram(np.full(p.n_moves, 1 / p.n_moves))[np.ix_(chosen, chosen)]
     # An effect is nil if it is rounding error beside the most that the term could be worth.
     worth = np.abs(p.flow).reshape(p.n_states, p.n_players, -1).max(axis=0) / p.discount[:, None]
     reach = np.zeros(p.n_params)
@@ -57,7 +57,7 @@ def weak_parameters(point: Point, information: Array, names: Array, threshold: f
 
 def check_data(reference: Point, names: Array) -> None:
     """Refuse parameters of which the data say nothing, even at an unremarkable point."""
-    if silent := weak_parameters(reference, reference.information, names, 1e-9):
+    if silent := weak_parameters(reference, reference.outer_products, names, 1e-9):
         raise SpecificationError(
             f"Not identified by these data: {listing(silent, 30)}. Some change in these leaves the likelihood as it "
             "is: the states in which they matter are never visited, or there are more parameters than distinct "

@@ -125,13 +125,14 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
     budget = min(frequencies.moves.sum() / _MOVES_A_COEFFICIENT, 1000 if final else 24, 2e6 / p.n_moves)
     sieve = choose_sieve(frequencies.likelihood.game, frequencies.group, int(budget))
     rates = Coordinates(p, frequencies.params, free & ~p.is_move_rate & (np.arange(p.n_params) >= p.n_payoffs))
-    z = np.zeros(sieve.size + rates.free.sum())
+    z, curvature = np.zeros(sieve.size + rates.free.sum()), None
     if (approximation := frequencies.likelihood.approximation) is not None:
         point = ReducedForm(approximation, frequencies, sieve, rates, z)
-        z = maximize(point.at, point, accuracy=0.2, most=20).point.z
+        near = maximize(point.at, point, accuracy=0.3, most=20)
+        z, curvature = near.point.z + near.step, None if final or sieve.size == p.n_moves else near.curvature
     point = ReducedForm(frequencies.likelihood, frequencies, sieve, rates, z)
     require_valid(point)
-    found = maximize(point.at, point, accuracy=100 * EXACT if final else 0.1)
+    found = maximize(point.at, point, curvature, accuracy=100 * EXACT if final else 0.1 if sieve.size == p.n_moves else 0.3)
     point = found.point
     index = point.choices.index + point.push(found.step[:, None])[:, 0]
     flaw = _unknown_move_rate(frequencies, free) if found.status is Status.CONVERGED else "its own fit did not converge"

@@ -32,14 +32,14 @@ def climb(search: Search, params: Array, index: Array) -> tuple[Optimum[PathPoin
     likelihood, coordinates = search.likelihood, search.coordinates
     history: list[Array] = []
 
-    def evaluate(root: Response, z: Array) -> PathPoint:
-        return PathPoint(PseudoPoint(likelihood, coordinates, z, root.valuation))
+    def evaluate(root: Response, z: Array, near: Array | None = None) -> PathPoint:
+        return PathPoint(PseudoPoint(likelihood, coordinates, z, root.valuation), near)
 
     def objective(z: Array) -> PathPoint | None:
         guess = latest.choices.index + latest.path @ (z - latest.z)
         root = newton(Problem(likelihood.game, coordinates.params(z)), guess, most=8, warm=search.npl.warm)
         try:
-            return None if root is None else evaluate(root, z)
+            return None if root is None else evaluate(root, z, latest.path)
         except ConvergenceError:  # where two equilibria merge, the path has no derivative
             return None
 

@@ -13,7 +13,7 @@ from ctnpl_sm.estimators.first_stage import STARTS, Start
 from ctnpl_sm.estimators.iteration import Run
 from ctnpl_sm.estimators.optimize import Status
 from ctnpl_sm.estimators.reporting import Report, check_model
-from ctnpl_sm.estimators.search import Search, beats, has_drifted
+from ctnpl_sm.estimators.search import Search, beats, fall, has_drifted
 from ctnpl_sm.exceptions import InferenceWarning, check_count, check_option, check_positive
 from ctnpl_sm.inference import covariance
 from ctnpl_sm.inference.estimate import Recipe
@@ -201,7 +201,7 @@ def _add_cautions(out: Report, run: Run, first: Start, recipe: Recipe, n_fixed_p
         out.note(f"{n_fixed_points} NPL fixed points were found. This has the highest likelihood; see fixed_points.")
     elif recipe.method == "iterate" and has_drifted(run, first):
         out.note(
-            f"The likelihood fell by {run.history[0][-2] - run.llf:,.1f} from the first step, so iteration may have "
+            f"The likelihood fell by {fall(run):,.1f} from the first step, so iteration may have "
             "drifted from an unstable fixed point to a wrong one. Compare method='auto'.",
             InferenceWarning,
         )

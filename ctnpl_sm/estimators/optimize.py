@@ -37,8 +37,12 @@ class Curvature:
     def __init__(self, point: Point) -> None:
         self.axes = point.unit_steps
         self._to_axes = np.linalg.inv(self.axes)
-        self._matrix = self.axes.T @ point.information @ self.axes
         self._measured_at = point.z
+        self._adopt(self.axes.T @ point.information @ self.axes)
+
+    def _adopt(self, matrix: Array) -> None:
+        values, vectors = np.linalg.eigh(matrix)
+        self._matrix, self._spectrum = matrix, (np.maximum(values, 0) + 1e-14 * values.max() + 1e-10, vectors)
 
     def length(self, step: Array) -> float:
         """Measure a step."""
@@ -54,8 +58,7 @@ class Curvature:
 
     def step(self, gradient: Array, radius: float) -> tuple[Array, float]:
         """Find the best step no longer than about `radius`, and the gain that the model expects."""
-        values, vectors = np.linalg.eigh(self._matrix)
-        values = np.maximum(values, 0) + 1e-14 * values.max() + 1e-10
+        values, vectors = self._spectrum
         slope, damping = vectors.T @ (self.axes.T @ gradient), 0.0
         for _ in range(50):  # Newton's method on 1 / length, which is nearly linear in the damping
             step = slope / (values + damping)
@@ -73,7 +76,7 @@ class Curvature:
         if s @ y < 0.2 * bend:
             y = expected + 0.8 * bend / (bend - s @ y) * (y - expected)
         if bend > 1e-300:
-            self._matrix = self._matrix + np.outer(y, y) / (s @ y) - np.outer(expected, expected) / bend
+            self._adopt(self._matrix + np.outer(y, y) / (s @ y) - np.outer(expected, expected) / bend)
 
 
 @dataclass

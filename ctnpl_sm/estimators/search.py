@@ -3,6 +3,7 @@
 import numpy as np
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium import fixed_point
 from ctnpl_sm.equilibrium.choices import Choices
 from ctnpl_sm.equilibrium.policy import Response
 from ctnpl_sm.estimators import diagnosis, first_stage, iteration
@@ -17,11 +18,15 @@ from ctnpl_sm.inference.protocol import Likelihood
 _RUNAWAY = 1e4  # turns for each move seen, past which a move rate is as good as infinite
 
 
+def fall(run: Run) -> float:
+    """Measure how much worse a run fits at its end than after its first step."""
+    return float(run.history[0][-2] - run.llf)
+
+
 def has_drifted(run: Run, start: Start) -> bool:
     """Tell whether a run ended far from a good start, and fits much worse than it did there."""
-    point = run.last.point
-    fall = run.history[0][-2] - run.llf
-    return bool(fall > 10 + 2 * len(point.z)) and point.choices.distance(Choices(point.choices.primitives, start.index)) > 0.1
+    choices = run.last.point.choices
+    return fall(run) > 10 + 2 * len(run.last.z) and choices.distance(Choices(choices.primitives, start.index)) > 0.1
 
 
 class Search:
@@ -76,9 +81,8 @@ class Search:
             diagnosis.check_payoffs(valuation, free)
         time = self.frequencies.time
         weights = (time + 0.05 * time.mean())[p.move_origin] * (Choices(p, start.rough).density + 1e-6)
-        slope = valuation.basis[1]
-        gram = (slope.T @ (slope * weights[:, None])).toarray()[np.ix_(chosen, chosen)]
-        moments = (slope.T @ (weights * (start.rough - Response(valuation, params).index)))[chosen]
+        gram = valuation.payoff_gram(weights)[np.ix_(chosen, chosen)]
+        moments = (valuation.basis[1].T @ (weights * (start.rough - Response(valuation, params).index)))[chosen]
         scale = np.sqrt(np.diag(gram)) + 1e-300
         params[chosen] = np.linalg.solve(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), moments / scale) / scale
         point = PseudoPoint(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
@@ -109,12 +113,33 @@ class Search:
         if guess is not None and runs[0].status in (Status.FLAT, Status.STALLED):  # it may lie on a plateau
             runs = [route(self.npl, origin(None), most)]
         if route is iteration.accelerate:
-            for fallback in (iteration.newton, iteration.relax):
+            for fallback, point in (
+                (iteration.accelerate, lambda: self._on_equilibrium(start, runs[0])),
+                (iteration.newton, lambda: origin(None)),
+                (iteration.relax, lambda: origin(None)),
+            ):
                 left = most - sum(len(run.history) for run in runs)
-                if left <= 0 or self._settled(runs, start):
+                if left <= 0 or _is_settled(runs, start):
                     break
-                runs.append(fallback(self.npl, origin(None), left))
-        return sorted(runs, key=rank)
+                if (first := point()) is not None:
+                    runs.append(fallback(self.npl, first, left))
+        best = runs[0]
+        for run in runs[1:]:
+            best = run if beats(run, best) else best
+        return [best, *(run for run in runs if run is not best)]
+
+    def _on_equilibrium(self, start: Start, run: Run) -> PseudoPoint | None:
+        """Move a start to the best-fitting equilibrium near it, at a run's first or last parameters.
+
+        An unstable direction magnifies the first stage's noise. An equilibrium has none of that noise.
+        """
+        points = []
+        for params in (run.history[0][:-2], run.last.point.params):
+            for index in (start.index, 0.5 * start.index):  # from nearer even odds, Newton finds central ones
+                root = fixed_point.newton(fixed_point.Problem(self.likelihood.game, params), index, most=20)
+                if root is not None:
+                    points.append(PseudoPoint(self.likelihood, self.coordinates, self.coordinates.locate(params), root.valuation))
+        return max(filter(is_valid, points), key=lambda point: point.llf, default=None)
 
     def run_widely(self, start: Start, guess: Array | None, rng: np.random.Generator) -> list[Run]:
         """Do as `run`, for a user's own start: check identification, and try high move rates too."""
@@ -125,13 +150,6 @@ class Search:
             runs.append(iteration.accelerate(other.npl, point, self.recipe.maxiter))
         return [runs[-1], *runs[:-1]] if beats(runs[-1], runs[0]) else runs
 
-    @staticmethod
-    def _settled(runs: list[Run], start: Start) -> bool:
-        converged = [run for run in runs if run.status is Status.CONVERGED]
-        if not converged:
-            return sum(run.status is Status.FLAT for run in runs) > 1
-        return len(runs) > 1 or not has_drifted(converged[0], start)
-
     def failure(self, point: Point, status: Status, n_iterations: int) -> str | None:
         """Say why a search's last point is not an estimate; None if it is one.
 
@@ -140,7 +158,7 @@ class Search:
         SpecificationError
             If the data say nothing of some parameters.
         """
-        weak = diagnosis.weak_parameters(point, point.information, self.names)
+        weak = diagnosis.weak_parameters(point, point.outer_products, self.names)
         weak += self.names[(point.params > self.npl.ceiling)[self.coordinates.free]].tolist()
         if weak:
             rough = self.frequencies
@@ -156,6 +174,20 @@ class Search:
             f"It stalled after {n_iterations} iterations; see history. Try other starts (n_starts=), hold weakly "
             "determined parameters with fixed=, or check the specification."
         )
+
+
+def _is_settled(runs: list[Run], start: Start) -> bool:
+    """Tell whether the runs so far leave no reason to try another route."""
+    converged = [run for run in runs if run.status is Status.CONVERGED]
+    if not converged:
+        return sum(run.status is Status.FLAT for run in runs) > 1
+    best = max(converged, key=lambda run: run.llf)
+    if len(runs) == 1:
+        # The cheaper a second look is, the less doubt it takes. One agent has no unstable fixed points.
+        valuation = best.last.point.response.valuation
+        doubt = valuation.primitives.n_moves <= 64 or (valuation.resolvents.is_direct and fall(best) > 1)
+        return valuation.primitives.n_players == 1 or not (doubt or has_drifted(best, start))
+    return len(runs) > 2 or not has_drifted(runs[0], start) or runs[0].history[0][-2] - best.llf < fall(runs[0]) / 2
 
 
 def rank(run: Run) -> tuple[bool, bool, float]:

@@ -84,7 +84,7 @@ def choose_sieve(game: BaseGame, group: Array, budget: int) -> Sieve:
         return Sieve(sparse.eye_array(p.n_moves, format="csr"), np.sqrt(p.n_moves) * np.eye(p.n_moves))
     intercepts, payoffs = (np.ones((p.n_moves, 1)), group), _standardized(_payoff_terms(p), group)
     best = _assemble([intercepts, (payoffs, p.move_action)])
-    if budget < 1.5 * best.size:
+    if budget < 2 * best.size:
         return best
     states = _standardized((column[p.move_origin] for column in game.table.numeric().values()), group)
     both = np.column_stack([payoffs, states])

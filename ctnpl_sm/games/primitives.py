@@ -148,6 +148,17 @@ class Primitives:
         """The slots of each move's player."""
         return self.slots.astype(np.int32)[self.move_player]
 
+    @cached_property
+    def _slot_cells(self) -> Array:
+        return (np.arange(self.n_moves)[:, None] * self.n_params + self.move_slots).ravel()
+
+    def by_parameter(self, by_slot: Array) -> Sparse | Array:
+        """Spread each move's slots over all the parameters: sparsely, unless dense is small and so quicker."""
+        size = self.n_moves * self.n_params
+        if size > 50_000:
+            return rows_matrix(by_slot, self.move_slots, self.n_params)
+        return np.bincount(self._slot_cells, by_slot.ravel(), size).reshape(self.n_moves, -1)
+
     def move_rates(self, params: Array) -> Array:
         """Give the rate of each decision."""
         return self.move_rate + np.append(params, 0.0)[self.move_rate_param]

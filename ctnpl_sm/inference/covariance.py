@@ -103,7 +103,7 @@ def printed_proposition_3(point: PseudoPoint, first: FirstStage, steps: int) -> 
 
 def converged_influence(point: PseudoPoint, observed: bool) -> Array:
     """Give the influences of Proposition 4, whose bread follows the score along the equilibrium path."""
-    path = PathPoint(point)
+    path = PathPoint(point, tolerance=1e-8)
     if observed:
         bread = -point.differentiate(lambda step: path.along_tangent(step).gradient)
     else:
@@ -113,5 +113,5 @@ def converged_influence(point: PseudoPoint, observed: bool) -> Array:
 
 def full_hessian(point: PathPoint) -> Array:
     """Differentiate the full likelihood's analytic score."""
-    hessian = point.differentiate(lambda step: PathPoint(point.along_tangent(step)).gradient)
+    hessian = point.differentiate(lambda step: PathPoint(point.along_tangent(step), point.path).gradient)
     return (hessian + hessian.T) / 2

@@ -11,7 +11,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.choices import Choices
 from ctnpl_sm.equilibrium.policy import Response, Valuation
 from ctnpl_sm.games.primitives import Primitives
-from ctnpl_sm.inference.protocol import Expected, Likelihood
+from ctnpl_sm.inference.protocol import Likelihood
 
 _CHUNK_ENTRIES = 12_000_000
 _DIFFERENCE_STEP = 1e-4
@@ -116,10 +116,7 @@ class Point(ABC):
     @cached_property
     def information(self) -> Array:
         """The scheme's best cheap estimate of minus the Hessian."""
-        evaluation = self.evaluation
-        if not isinstance(evaluation, Expected):
-            return self.outer_products
-        root = self._by_columns(lambda block: evaluation.information_root(self.jacobian @ block, self.push(block)))
+        root = self._by_columns(lambda block: self.evaluation.information_root(self.jacobian @ block, self.push(block)))
         return root.T @ root
 
     @cached_property
@@ -181,13 +178,13 @@ class PseudoPoint(Point):
 class PathPoint(Point):
     """The full likelihood: y is the equilibrium, and moves with θ by (I − Ψ_x)⁻¹ Ψ_θ.
 
-    `pseudo` must be at an equilibrium.
+    `pseudo` must be at an equilibrium. `near` is the path's derivative at a point close by.
     """
 
-    def __init__(self, pseudo: PseudoPoint) -> None:
+    def __init__(self, pseudo: PseudoPoint, near: Array | None = None, tolerance: float = 1e-10) -> None:
         super().__init__(pseudo.likelihood, pseudo.z, pseudo.params, pseudo.jacobian, pseudo.choices)
         self.pseudo, self.evaluation = pseudo, pseudo.evaluation
-        self.path = pseudo.response.equilibrate(pseudo.push(np.eye(len(pseudo.z))))
+        self.path = pseudo.response.equilibrate(pseudo.push(np.eye(len(pseudo.z))), tolerance, near)
 
     def push(self, block: Array) -> Array:
         """Move along the equilibrium path."""

@@ -8,7 +8,7 @@ counts, and a covariance only the loadings' Gram matrix, so neither grows with t
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -33,13 +33,8 @@ class Evaluation(Protocol):
     def scores(self, d_params: Array, d_index: Array) -> Array:
         """Differentiate each cell along each direction."""
 
-
-@runtime_checkable
-class Expected(Protocol):
-    """An evaluation that can give the expected information, which is steadier than the scores' outer product."""
-
     def information_root(self, d_params: Array, d_index: Array) -> Array:
-        """Give a matrix R, a column for each direction, whose R'R is the information."""
+        """Give a matrix R, a column for each direction, whose R'R estimates the information cheaply."""
 
 
 class Tally(NamedTuple):

@@ -7,7 +7,6 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.graph import Graph
 
-ACCURACY = 1e-13  # of each probability, relative to its own size
 _BLOCK_PAIRS = 4096  # bounds the table of Poisson weights
 
 

@@ -1,5 +1,6 @@
 """The jumps that a continuous-time chain can make, apart from their rates."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -62,17 +63,19 @@ class Graph:
         return order, np.searchsorted(self.target[order], np.arange(self.n_states + 1))
 
     @cached_property
-    def _pattern(self) -> tuple[Array, Array, Array]:
+    def _pattern(self) -> tuple[Array, Sparse]:
         states = np.arange(self.n_states)
         order = np.argsort(np.concatenate([self._keys, states * (self.n_states + 1)]), kind="stable")
         columns = np.concatenate([self.target, states])[order].astype(np.int32)
-        return order, columns, (self.starts + np.arange(self.n_states + 1)).astype(np.int32)
+        pointers = (self.starts + np.arange(self.n_states + 1)).astype(np.int32)
+        return order, sparse.csr_array((np.ones(len(order), bool), columns, pointers), shape=(self.n_states,) * 2)
 
     def generator(self, rates: Array) -> Sparse:
         """Build the intensity matrix Q from the rate of each edge."""
-        order, columns, pointers = self._pattern
-        data = np.concatenate([rates, -(self.leaving @ rates)])[order]
-        return sparse.csr_array((data, columns, pointers), shape=(self.n_states, self.n_states))
+        order, pattern = self._pattern
+        matrix = copy.copy(pattern)  # on small games, the constructor's checks would cost more than the rest
+        matrix.data = np.concatenate([rates, -np.bincount(self.origin, rates, self.n_states)])[order]
+        return matrix
 
     def reachable(self, origin: Array, target: Array) -> Array:
         """Tell, for each pair of states, whether some path leads from the first to the second."""

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.markov.blocks import ACCURACY, Blocks, Steps
+from ctnpl_sm.markov.blocks import Blocks, Steps
 from ctnpl_sm.markov.simd import LANES, add_scaled, compiled, dot, load, scale, store
 
 _RECURSION_MEAN = 600.0  # above it exp(-mean) nears underflow, and each weight is taken from its log
@@ -64,10 +64,13 @@ def _pull(steps: Steps, power: Array, adjoint: Array, out: Array, gradient: Arra
 
 
 @compiled
-def _series(steps: Steps, position: Array, mean: Array, powers: Array, poisson: Array, total: Array) -> int:
+def _series(
+    steps: Steps, position: Array, mean: Array, accuracy: float, powers: Array, poisson: Array, total: Array
+) -> int:
     """Sum terms until every pair is accurate; return their number, or 0 if room ran out."""
-    longest = mean.max()
-    total[:] = 0.0
+    longest = 0.0
+    for pair in range(len(mean)):
+        longest, total[pair] = max(longest, mean[pair]), 0.0
     for r in range(len(powers)):
         power, weight = powers[r], poisson[r]
         if r:
@@ -84,7 +87,7 @@ def _series(steps: Steps, position: Array, mean: Array, powers: Array, poisson: 
             total[pair] += weight[pair] * power[np.uint64(position[pair])]
         if r > longest:
             for pair in range(len(mean)):
-                if weight[pair] > ACCURACY * total[pair] * (1 - mean[pair] / (r + 1)):
+                if weight[pair] > accuracy * total[pair] * (1 - mean[pair] / (r + 1)):
                     break
             else:
                 return r + 1
@@ -99,6 +102,7 @@ def sweep(
     means: Array,
     weights: Array,
     terms: int,
+    accuracy: float,
     probability: Array,
     gradient: Array,
     slopes: Array,
@@ -106,23 +110,26 @@ def sweep(
     """Do what `kernels_numpy.sweep` does."""
     width = len(steps.stay) * LANES
     powers, work = _aligned(terms, width), _aligned(2, width)
-    poisson = np.empty((terms, np.diff(blocks.starts).max()))
+    most = 0
+    for block in chosen:
+        most = max(most, blocks.starts[block + 1] - blocks.starts[block])
+    poisson = np.empty((terms, most))
     done = np.zeros(len(chosen), dtype=np.bool_)
     for number, block in enumerate(chosen):
         first, last = blocks.starts[block], blocks.starts[block + 1]
         position, total = blocks.position[first:last], probability[first:last]
-        powers[0] = 0.0
+        powers[0].fill(0.0)
         for lane, origin in enumerate(blocks.origins[block]):
             if origin >= 0:
                 powers[0, origin * LANES + lane] = 1.0
-        used = _series(steps, position, means[first:last], powers, poisson, total)
+        used = _series(steps, position, means[first:last], accuracy, powers, poisson, total)
         done[number] = used > 0
         if used and len(weights):
             seeds = np.zeros(len(total))
             for pair in range(len(total)):
                 if total[pair] > 1e-290:
                     seeds[pair] = weights[first + pair] / total[pair]
-            work[:] = 0.0
+            work.fill(0.0)
             for r in range(used - 1, 0, -1):
                 adjoint, weight = work[r % 2], poisson[r]
                 for pair in range(len(total)):
@@ -130,7 +137,7 @@ def sweep(
                 _pull(steps, powers[r - 1], adjoint, work[1 - r % 2], gradient)
         for direction in range(len(slopes)):
             slope = slopes[direction, first:last]
-            work[:] = 0.0
+            work.fill(0.0)
             for r in range(1, used):
                 tangent, weight = work[r % 2], poisson[r]
                 _push_tangent(steps, direction, powers[r - 1], work[1 - r % 2], tangent)
@@ -149,7 +156,7 @@ def _gauss_seidel(
     flat = guess.reshape(-1)
     for entry in range(len(flat)):
         current[entry] = flat[entry]
-    current[len(flat) :] = 0.0
+    current[len(flat) :].fill(0.0)
     for state in range(n_states):
         inverse = 1.0 / diagonal[state]
         for first in range(0, width, LANES):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse, special
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.markov.blocks import ACCURACY, Blocks, Steps
+from ctnpl_sm.markov.blocks import Blocks, Steps
 
 
 def lanes(n_states: int) -> int:
@@ -24,11 +24,14 @@ def sweep(
     means: Array,
     weights: Array,
     terms: int,
+    accuracy: float,
     probability: Array,
     gradient: Array,
     slopes: Array,
 ) -> Array:
     """Sum the series for the chosen blocks, and tell for which of them `terms` terms sufficed.
+
+    A series stops once its last weight, and all that remain, are within `accuracy` of each probability.
 
     For those blocks, fill in `probability`; add to `gradient` that of Σ weights · ln probability in
     the edges' entries of Z, if there are weights; and put in each row of `slopes` the derivative of
@@ -50,7 +53,7 @@ def sweep(
             poisson.append(np.exp(r * log_mean - mean - special.gammaln(r + 1)))
             total += poisson[r] * power.take(position)
             # Past the mean, the weights that remain are below a geometric series.
-            if r > mean.max() and np.all(poisson[r] <= ACCURACY * total * (1 - mean / (r + 1))):
+            if r > mean.max() and np.all(poisson[r] <= accuracy * total * (1 - mean / (r + 1))):
                 done[number] = True
                 break
             power = forward @ power

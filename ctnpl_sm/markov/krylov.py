@@ -15,11 +15,6 @@ from ctnpl_sm.exceptions import ConvergenceError
 Operator = Callable[[Array], Array]
 
 
-def _flat(operator: Operator, shape: tuple[int, ...]) -> linalg.LinearOperator:
-    size = int(np.prod(shape))
-    return linalg.LinearOperator((size, size), lambda v: operator(v.reshape(shape)).ravel(), dtype=float)
-
-
 def _length(block: Array) -> float:
     flat = block.ravel()
     return float(np.sqrt(np.einsum("i,i", flat, flat)))
@@ -54,6 +49,30 @@ def _bicgstab(operator: Operator, residual: Array, goal: float, most: int) -> Ar
     return x.reshape(shape)
 
 
+def _gmres(operator: Operator, residual: Array, goal: float, most: int) -> Array:
+    """Run one cycle of GMRES from zero. On small games scipy's own overhead would exceed the operator's."""
+    size = _length(residual)
+    basis, hessenberg = np.empty((most + 1, residual.size)), np.zeros((most + 1, most))
+    basis[0] = residual.ravel() / size
+    null = np.ones(most + 1)  # the Hessenberg matrix's left null vector, whose length gives the residual
+    for used in range(1, most + 1):
+        new, known = operator(basis[used - 1].reshape(residual.shape)).ravel(), basis[:used]
+        for _ in range(2):  # once is not orthogonal enough
+            overlap = known @ new
+            new = new - overlap @ known
+            hessenberg[:used, used - 1] += overlap
+        length = hessenberg[used, used - 1] = _length(new)
+        if not length > 1e-100:
+            break
+        basis[used], null[used] = new / length, -(null[:used] @ hessenberg[:used, used - 1]) / length
+        if size <= goal * _length(null[: used + 1]):
+            break
+    if not np.isfinite(length):
+        return np.zeros_like(residual)
+    weights = np.linalg.lstsq(hessenberg[: used + 1, :used], size * np.eye(used + 1)[0], rcond=None)[0]
+    return (weights @ basis[:used]).reshape(residual.shape)
+
+
 def solve_block(
     operator: Operator, rhs: Array, tolerance: float, guess: Array | None = None, lean: bool = False
 ) -> Array:
@@ -68,24 +87,21 @@ def solve_block(
     solution = np.zeros_like(target) if guess is None else np.ascontiguousarray(guess / scale)
     residual = target.copy() if guess is None else target - operator(solution)
     best = np.inf
-    for _ in range(12):
+    for _ in range(40):
         size = _length(residual)
         # Rounding alone leaves a residual in proportion to the solution.
         goal = max(tolerance, min(1e-14 * _length(solution), 1e-7))
         if size <= goal:
             return solution * scale
-        if not np.isfinite(size) or (size > 0.5 * best and not lean):
+        if not np.isfinite(size) or (size > 0.9 * best and not lean):
             break
         lean = lean and size < 0.5 * best
         best = size
         if lean:
             step = _bicgstab(operator, np.ascontiguousarray(residual), 0.5 * goal, 1000)
         else:
-            restart = int(np.clip(2**26 // target.size, 20, 200))
-            step, _ = linalg.gmres(
-                _flat(operator, rhs.shape), residual.ravel(), rtol=0, atol=goal, restart=restart, maxiter=4
-            )
-        solution += step.reshape(rhs.shape)
+            step = _gmres(operator, residual, 0.5 * goal, int(np.clip(2**26 // target.size, 20, 300)))
+        solution += step
         residual = target - operator(solution)
     raise ConvergenceError(
         f"An iterative linear solve stalled at a relative residual of {_length(residual):.1e}: the system "
@@ -102,7 +118,6 @@ def spectral_radius(operator: Operator, size: int) -> float:
     if gain < 1e-7:
         return gain  # zero but for solver error, on which Arnoldi would break down
     # Symmetry among players clusters the top of the spectrum, so ask for several.
-    values = linalg.eigs(
-        _flat(operator, (size, 1)), k=4, ncv=30, v0=probe.ravel(), tol=1e-7, return_eigenvectors=False
-    )
+    wrapped = linalg.LinearOperator((size, size), lambda v: operator(v.reshape(size, 1)), dtype=float)
+    values = linalg.eigs(wrapped, k=4, ncv=30, v0=probe.ravel(), tol=1e-7, return_eigenvectors=False)
     return float(np.abs(values).max())

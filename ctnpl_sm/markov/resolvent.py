@@ -23,6 +23,25 @@ _RESCUE_STATES = 12_000  # up to here, LU is an affordable last resort
 _BLOCK_COLUMNS = 16
 
 
+def _invert(matrix: Array) -> Array:
+    """Invert a diagonally dominant matrix by halves.
+
+    It needs no pivoting, so nearly all the work is in matrix products, which are several times faster
+    than LAPACK at these sizes. It also avoids scipy's BLAS, whose threads would stall numpy's.
+    """
+    half = len(matrix) // 2
+    if half < 16:
+        return np.linalg.inv(matrix)
+    first = _invert(matrix[:half, :half])
+    right, below = first @ matrix[:half, half:], matrix[half:, :half] @ first
+    out = np.empty_like(matrix)
+    out[half:, half:] = second = _invert(matrix[half:, half:] - matrix[half:, :half] @ right)
+    out[half:, :half] = -second @ below
+    out[:half, half:] = -right @ second
+    out[:half, :half] = first - right @ out[half:, :half]
+    return out
+
+
 class Resolvent:
     """The inverse of ρI − Q.
 
@@ -38,17 +57,12 @@ class Resolvent:
         self.shift = float(shift)
         self.n_states = generator.shape[0]
         self.is_direct = self.n_states <= DENSE_STATES or generator.nnz <= _LINE_DEGREE * self.n_states
-        self._n_solves = 0
-
-    @cached_property
-    def _dense(self) -> Array:
-        matrix = -self.generator.toarray()
-        matrix.flat[:: self.n_states + 1] += self.shift
-        return matrix
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self._dense)
+        matrix = -self.generator.toarray()
+        matrix.flat[:: self.n_states + 1] += self.shift
+        return _invert(matrix)
 
     @cached_property
     def _factors(self) -> Any:
@@ -71,10 +85,6 @@ class Resolvent:
     ) -> Array:
         """Solve for each column of `rhs`. The guess and the tolerance matter to iterations only."""
         if self.n_states <= DENSE_STATES:
-            # numpy alone: scipy brings a second BLAS, and alternating the two stalls both thread pools.
-            self._n_solves += 1
-            if self._n_solves <= 2:
-                return np.linalg.solve(self._dense.T if transpose else self._dense, rhs)
             return (self._inverse.T if transpose else self._inverse) @ rhs
         if not self.is_direct:
             try:

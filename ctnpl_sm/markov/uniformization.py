@@ -16,6 +16,7 @@ from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.kernels import kernels
 
 MAX_RATE_GAP = 5_000.0
+ACCURACY = 1e-11  # a bound on the error of each probability, relative to its own size
 _SWEEP_BYTES = 4 * 2**30  # for the stored powers of all threads together
 _THREAD_WORK = 5e7  # multiplications below which threads cost more than they save
 
@@ -52,11 +53,11 @@ class Pairs:
         """Compute the log probabilities, and the gradient in the rates of their weighted sum."""
         return self._sweep(rates, weights, np.empty((len(rates), 0)))[:2]
 
-    def derivatives(self, rates: Array, directions: Array) -> Array:
+    def derivatives(self, rates: Array, directions: Array, accuracy: float = ACCURACY) -> Array:
         """Differentiate each log probability along each column of changes in the rates."""
-        return self._sweep(rates, np.empty(0), directions)[2]
+        return self._sweep(rates, np.empty(0), directions, accuracy)[2]
 
-    def _sweep(self, rates: Array, weights: Array, directions: Array) -> tuple[Array, Array, Array]:
+    def _sweep(self, rates: Array, weights: Array, directions: Array, accuracy: float = ACCURACY) -> tuple[Array, Array, Array]:
         graph, kernel, n_pairs = self.graph, kernels(), len(self.gap)
         probability, slopes = np.zeros(n_pairs), np.zeros((directions.shape[1], n_pairs))
         exits = graph.leaving @ rates
@@ -74,7 +75,7 @@ class Pairs:
         def run(chosen: Array) -> Array:
             gradient, terms = np.zeros(len(rates)), expected + 24  # room that is not used is never touched
             while len(chosen):  # an improbable pair needs a longer series than the rest
-                done = kernel.sweep(steps, blocks, chosen, means, weights, terms, probability, gradient, slopes)
+                done = kernel.sweep(steps, blocks, chosen, means, weights, terms, accuracy, probability, gradient, slopes)
                 chosen, terms = chosen[~done], 2 * terms
             return gradient
 

@@ -106,7 +106,7 @@ class SnapshotEvaluation(RateEvaluation):
 
     def __init__(self, likelihood: SnapshotLikelihood, params: Array, choices: Choices) -> None:
         super().__init__(params, choices)
-        self._pairs = likelihood.pairs
+        self._pairs, self._counts = likelihood.pairs, likelihood.counts
 
     @cached_property
     def cells(self) -> Array:
@@ -119,6 +119,11 @@ class SnapshotEvaluation(RateEvaluation):
 
     def _rate_scores(self, d_rates: Array) -> Array:
         return self._pairs.derivatives(self.edges.rates, d_rates)
+
+    def information_root(self, d_params: Array, d_index: Array) -> Array:
+        """Use the outer product of the scores, from a series half as long as theirs."""
+        scores = self._pairs.derivatives(self.edges.rates, self.edges.forward(d_params, d_index), accuracy=1e-2)
+        return np.sqrt(self._counts)[:, None] * scores
 
 
 class SnapshotModel(PseudoModel):

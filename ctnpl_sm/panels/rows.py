@@ -87,7 +87,8 @@ class SortedRows:
         # traits could serve as clusters.
         follows = np.flatnonzero(np.diff(self.market[:10_000]) == 0)
         used = [layout.market, layout.time, *table.changed(self.state[follows], self.state[follows + 1])]
-        others = data.loc[:, ~data.columns.isin(used)].copy()
+        spare = [name not in used for name in data.columns]
+        others = data.loc[:, spare].copy() if any(spare) else pd.DataFrame(index=data.index)
         self._traits = Traits(others, np.where(usable, market, -1), layout.market, labels)
 
     def _usable(self, absent: dict[Any, Array], remedy: str) -> Array:
