@@ -1,0 +1,55 @@
+"""Games and numbers that several test files share."""
+
+import numpy as np
+
+import ctnpl_sm as ct
+
+# The yearly transitions of market size in Aguirregabiria and Mira (2007).
+SIZE_MATRIX = np.diag([0.8, 0.6, 0.6, 0.6, 0.8]) + 0.2 * (np.eye(5, k=1) + np.eye(5, k=-1))
+DUOPOLY = {"FC1": -0.5, "FC2": -0.3, "RS": 1.0, "RN": 2.5, "EC": 1.0}
+
+
+def duopoly(rate=0.3, **options):
+    """The paper's game, cut to two firms and two sizes."""
+    return ct.entry_exit_game(
+        ["firm1", "firm2"],
+        [ct.Ladder("size", [1, 2], up=rate, down=rate)],
+        **{
+            "profit": {"FC1": "player == 'firm1'", "FC2": "player == 'firm2'", "RS": "size", "RN": "-log_rivals"},
+            "entry": {"EC": "-1"},
+        }
+        | options,
+    )
+
+
+def discrete_duopoly():
+    return ct.DiscreteTimeGame(duopoly(), 0.95, {"size": [[0.7, 0.3], [0.2, 0.8]]})
+
+
+def unstable():
+    """A symmetric equilibrium from which best responses, and plain NPL, run away."""
+    game = ct.entry_exit_game(["a", "b"], profit={"M": "1", "C": "rivals"}, entry={"EC": "1"})
+    return ct.solve(game, {"M": 2, "C": -4, "EC": -1})
+
+
+def switching(equilibrium):
+    """Each player's probability of entering or exiting, by state."""
+    return equilibrium.ccp.T.groupby("player", sort=False).sum().T.to_numpy()
+
+
+def sample(scheme, n_markets, seed=0, game=None, params=DUOPOLY):
+    """A duopoly's model class, data and game under one of the sampling schemes."""
+    game = game or (discrete_duopoly() if scheme == "discrete" else duopoly())
+    equilibrium = ct.solve(game, params)
+    if scheme == "events":
+        return ct.EventModel, equilibrium.simulate_events(n_markets, horizon=3, seed=seed), game
+    model = ct.DiscreteTimeModel if scheme == "discrete" else ct.SnapshotModel
+    return model, equilibrium.simulate_snapshots(n_markets, 4, seed=seed), game
+
+
+def model(*args, **kwargs):
+    kind, data, game = sample(*args, **kwargs)
+    return kind(data, game)
+
+
+SCHEMES = ["snapshots", "events", "discrete"]
