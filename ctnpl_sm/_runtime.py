@@ -68,7 +68,7 @@ def progress_line(title: str, show: bool = True) -> Iterator[None]:
         if bar is None:
             from tqdm.auto import tqdm
 
-            bar = tqdm(bar_format="{desc}", leave=False)
+            bar = tqdm(bar_format="{desc}", leave=False, mininterval=1.0, miniters=1)
         bar.set_description_str(f"{title} [{elapsed:.0f} s] {text}", refresh=False)
         bar.update()
 

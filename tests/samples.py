@@ -53,3 +53,21 @@ def model(*args, **kwargs):
 
 
 SCHEMES = ["snapshots", "events", "discrete"]
+
+
+def population(model_class, truth, game, n_markets=1e4):
+    """A model whose observations are weighted by their probabilities, so that nothing is random."""
+    states, share = truth.game.states, truth.stationary_distribution.to_numpy()
+    if model_class is ct.EventModel:
+        # Two waits for each jump, at the points that integrate squares exactly against the exponential.
+        q = truth.intensity_matrix.toarray()
+        origin, target = np.repeat(np.nonzero(q > 0), 2, axis=1)
+        node = np.resize([2 - np.sqrt(2), 2 + np.sqrt(2)], len(origin))
+        gap, weight = node / -q[origin, origin], share[origin] * q[origin, target] / -q[origin, origin] * (4 - node) / 4
+    else:
+        joint = share[:, None] * truth.transition_matrix(1).to_numpy()
+        origin, target = np.nonzero(joint > 0)
+        gap, weight = np.ones(len(origin)), joint[origin, target]
+    data = states.iloc[np.r_[origin, target]].assign(market=np.tile(np.arange(len(gap)), 2), time=np.r_[0 * gap, gap])
+    model = model_class(data, game)
+    return model_class.from_parts(game, model.sample, model.likelihood.panel.weighted(n_markets * weight))

@@ -7,10 +7,11 @@ import numpy as np
 
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.choices import index_gap, random_index
+from ctnpl_sm.equilibrium.choices import index_gap
 from ctnpl_sm.equilibrium.policy import Response, WarmStart
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.markov.krylov import solve_block
 
 _EXACT = 1e-12
 _ADEQUATE = 1e-8  # accepted where rounding or an iterative solve allows no better
@@ -62,22 +63,76 @@ def _relax(problem: Problem, index: Array, weight: float, most: int, warm: WarmS
     return index
 
 
+def _trace(problem: Problem, warm: WarmStart, most: int = 3000) -> Response | None:
+    """Trace the roots of x = tΨ(x) + (1 − t)a from t = 0 to 1, by arc length, around any turn.
+
+    Ψ is bounded, so for almost every anchor a that curve arrives.
+    """
+    n_moves = problem.game.primitives.n_moves
+    anchor = np.random.default_rng(0).normal(scale=0.3, size=n_moves)
+    weights = np.append(np.full(n_moves, 1 / n_moves), 1.0)
+
+    def solve(point: Array, heading: Array, tangent: bool) -> Array:
+        """Take Newton's step across the heading, or else find the curve's tangent."""
+        response = Response.at(problem.game, problem.params, point[:-1], warm, expand=False)
+        t, pull = point[-1], (response.index - anchor)[:, None]
+
+        def bordered(block: Array) -> Array:
+            top = block[:-1] - t * response.belief_forward(block[:-1]) - pull * block[-1]
+            return np.vstack([top, (weights * heading) @ block])
+
+        rhs = np.append(np.zeros(n_moves), 1.0) if tangent else np.append(anchor + t * pull[:, 0] - point[:-1], 0.0)
+        return solve_block(bordered, rhs[:, None], 1e-5)[:, 0]
+
+    def advance(point: Array, heading: Array) -> tuple[Array, Array] | None:
+        limit = 0.3
+        for _ in range(5):
+            step = solve(point, heading, tangent=False)
+            point, size = point + step, index_gap(point, point + step)
+            if size > limit:
+                return None
+            if size < 1e-4:
+                tangent = solve(point, heading, tangent=True)
+                length = np.sqrt(weights @ tangent**2)
+                return (point, tangent / length) if length < 1.1 else None  # else it turned too sharply
+            limit = size / 2
+        return None
+
+    point, length = np.append(anchor, 0.0), 0.1
+    heading = solve(point, np.append(np.zeros(n_moves), 1.0), tangent=True)
+    heading /= np.sqrt(weights @ heading**2)
+    for _ in range(most):
+        report(f"equilibrium, homotopy at {point[-1]:.3f}")
+        try:
+            ahead = advance(point + length * heading, heading)
+        except ConvergenceError:
+            ahead = None
+        if ahead is not None and ahead[0][-1] >= 1:
+            share = (1 - point[-1]) / (ahead[0][-1] - point[-1])
+            if (root := newton(problem, (point + share * (ahead[0] - point))[:-1], warm=warm)) is not None:
+                return root
+        elif ahead is not None:
+            (point, heading), length = ahead, 1.5 * length
+            continue
+        length /= 2
+        if length < 1e-9:
+            break
+    return None
+
+
 def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None) -> Response:
     """Find an equilibrium: the one near `start` if Newton's method reaches one, and else any."""
     problem, warm = Problem(game, params), WarmStart()
     found = None if start is None else newton(problem, start, warm=warm)
     index = np.zeros(game.primitives.n_moves) if start is None else start
-    for weight, most in ((0.6, 40), (0.2, 200), (0.04, 1000)):
-        if found is not None:
-            return found
-        index = _relax(problem, index, weight, most, warm)
-        found = newton(problem, index, warm=warm)
-    rng = np.random.default_rng(0)
-    for _ in range(20):
-        found = found or newton(problem, random_index(game.primitives, rng), warm=warm)
+    for weight, most in ((0.6, 40), (0.2, 200)):
+        if found is None:
+            index = _relax(problem, index, weight, most, warm)
+            found = newton(problem, index, warm=warm)
+    found = found or _trace(problem, warm)
     if found is None:
         raise ConvergenceError(
-            "No equilibrium was found: damped iteration and Newton's method did not converge. Check the "
+            "No equilibrium was found: damped iteration, Newton's method and a homotopy all failed. Check the "
             "payoffs' scale against the shocks', which is 1; or solve a milder game and pass its ccp as start=."
         )
     return found

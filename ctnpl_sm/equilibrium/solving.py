@@ -44,7 +44,7 @@ def solve(game: DiscreteTimeGame, params: Params, start: Any = None) -> Discrete
 @overload
 def solve(game: BaseGame, params: Params, start: Any = None) -> BaseEquilibrium: ...
 def solve(game: BaseGame, params: Params, start: Any = None) -> BaseEquilibrium:
-    """Find a Markov perfect equilibrium, by damped best responses and then Newton's method.
+    """Find a Markov perfect equilibrium, by damped best responses and Newton's method, or else a homotopy.
 
     Parameters
     ----------

@@ -22,7 +22,8 @@ class Frequencies:
     free : ndarray of bool
         The rates that the frequencies may revise.
     headroom : float
-        The most that a move rate may start at, as a multiple of the rate of the moves seen.
+        A move rate starts just above the rate of the moves seen. Its own start counts only up to this
+        multiple of that rate.
 
     Attributes
     ----------
@@ -34,7 +35,7 @@ class Frequencies:
         For each estimated move rate, the rate of the moves seen where it applies; NaN elsewhere.
     """
 
-    def __init__(self, likelihood: Likelihood, params: Array, free: Array, headroom: float = 10.0) -> None:
+    def __init__(self, likelihood: Likelihood, params: Array, free: Array, headroom: float = 0.0) -> None:
         p = self.primitives = likelihood.game.primitives
         self.likelihood, tally = likelihood, likelihood.tally
         self.time, self.moves = tally.exposure @ likelihood.counts, tally.moves @ likelihood.counts
@@ -52,12 +53,17 @@ class Frequencies:
         jumps = by_param(p.jump_rate_param, self.likelihood.tally.jumps @ self.likelihood.counts)
         at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin])
         rough = np.divide(np.maximum(jumps, 0.5), at_risk, out=params.copy(), where=at_risk > 0)
-        # Only the product λσ is seen, so a move rate keeps its start unless that makes σ extreme.
+        # Only the product λσ is seen, so the data give only a floor for a move rate.
         moves = by_param(p.move_rate_param[p.move_decision], self.moves)
         at_risk = by_param(p.move_rate_param, np.repeat(self.time, p.n_players))
         seen = moves > 0
         hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
-        rough[seen] = np.clip(params[seen], 3 * hazard, headroom * hazard)
+        # It is the rate of moves in the busiest state, of which this is a low estimate.
+        count, time, busiest = p.moves_by_decision @ self.moves, np.repeat(self.time, p.n_players), np.zeros(p.n_params + 1)
+        lowest = np.divide(count - 2 * np.sqrt(count), time, out=np.zeros(len(time)), where=time > 0)
+        np.maximum.at(busiest, p.move_rate_param, lowest)
+        floor = (1.1 if self.likelihood.sees_moves else 1.5) * np.maximum(busiest[:-1][seen], hazard)
+        rough[seen] = np.maximum(np.minimum(params[seen], headroom * hazard), floor)
         return rough
 
     def _index(self, shares: Array) -> Array:

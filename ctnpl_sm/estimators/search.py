@@ -43,7 +43,7 @@ class Search:
         As for `Frequencies`.
     """
 
-    def __init__(self, likelihood: Likelihood, recipe: Recipe, base: Array, free: Array, headroom: float = 10.0) -> None:
+    def __init__(self, likelihood: Likelihood, recipe: Recipe, base: Array, free: Array, headroom: float = 0.0) -> None:
         self.likelihood, self.recipe = likelihood, recipe
         self.coordinates = Coordinates(likelihood.game.primitives, base, free)
         self.names = np.array(likelihood.game.param_names)[free]
@@ -54,8 +54,8 @@ class Search:
     def from_high_rates(self) -> "Search | None":
         """Set up the same search from the move rates' own starts, if it has lowered any of them.
 
-        The likelihood in a move rate can have a peak near the rate of the moves seen, and a plateau
-        far above. The search starts near the peak, but a user's higher start deserves a try too.
+        The likelihood in a move rate tends to have its peak near the rate of the moves seen, and
+        lesser ones or a plateau above. The search starts low, but a user's higher start deserves a try too.
         """
         base, free = self.coordinates.base, self.coordinates.free
         lowered = free & self.likelihood.game.primitives.is_move_rate & (base > 2 * self.frequencies.params)

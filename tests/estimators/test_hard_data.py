@@ -112,10 +112,10 @@ def test_far_starts_of_rates_reach_the_same_fit(start):
     pd.testing.assert_series_equal(*(ct.NPL(kind(data, game)).fit().params for game in (near, far)), atol=1e-5)
 
 
-def test_choices_that_are_all_but_certain_in_some_states():
-    game = ct.entry_exit_game(["a"], [ct.Ladder("x", [-40, -1, 0, 1, 40], 0.3, 0.3)], {"FC": "1", "R": "x"}, {"EC": "-1"})
+def test_choices_that_are_certain_in_some_states():
+    game = ct.entry_exit_game(["a"], [ct.Ladder("x", [-900, -1, 0, 1, 900])], {"FC": "1", "R": "x"}, {"EC": "-1"})
     equilibrium = ct.solve(game, [0.2, 1, 1])
-    assert equilibrium.ccp.max().max() > 1 - 1e-12
+    assert equilibrium.ccp.max().max() == 1
     results = ct.NPL(ct.SnapshotModel(equilibrium.simulate_snapshots(1000, 5, seed=0), game)).fit()
     assert results.wald_test((np.eye(3), [0.2, 1, 1])).pvalue > 1e-3
 

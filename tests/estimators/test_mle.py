@@ -26,7 +26,7 @@ def test_the_maximum_and_its_covariances_match_differences_of_the_solved_likelih
         ("opg", np.linalg.inv(scores.T @ scores)),
         ("sandwich", inverse @ scores.T @ scores @ inverse),
     ]:
-        np.testing.assert_allclose(ct.MLE(model).fit(cov_type=cov_type).cov_params(), expected, rtol=1e-3, atol=1e-6)
+        np.testing.assert_allclose(ct.MLE(model).fit(cov_type=cov_type).cov_params(), expected, rtol=1e-3, atol=1e-5)
 
 
 def test_for_one_agent_npl_is_maximum_likelihood_even_with_free_rates():

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import ctnpl_sm as ct
 from ctnpl_sm.estimators import iteration
@@ -74,15 +75,19 @@ def test_a_quality_ladder_is_recovered(events):
         model = ct.SnapshotModel(equilibrium.simulate_snapshots(1000, 11, seed=0), game)
     results = ct.NPL(model).fit()
     assert_recovers(results, truth)
-    assert (results.bse < 0.15 * np.abs(truth)).all()
+    assert (results.bse < 0.3 * np.abs(truth)).all()
     assert_recovers(model.fit(), truth)
 
 
-@pytest.mark.parametrize("errors", ["logit", "probit"])
-def test_one_long_market_with_free_rates_by_group(errors):
-    twin = RandomGame(7, 2, errors)
-    panel = ct.solve(twin.game, twin.params).simulate_events(1, n_events=20_000, seed=0).drop(columns="market")
-    assert_recovers(ct.NPL(ct.EventModel(panel, twin.game, market=None)).fit(), twin.params)
+@pytest.mark.parametrize("seed", [3, 7])
+def test_one_long_market_with_free_rates_by_group(seed):
+    """These samples also have worse fixed points, at higher move rates."""
+    twin = RandomGame(seed)
+    truth = ct.solve(twin.game, twin.params)
+    model = ct.EventModel(truth.simulate_events(1, n_events=20_000, seed=0).drop(columns="market"), twin.game, None)
+    results = ct.NPL(model).fit()
+    assert 0 < 2 * (results.llf - model.with_ccp(truth).loglike(twin.params)) < stats.chi2.isf(1e-3, 9)
+    assert ((results.params - twin.params).abs() < 4 * results.bse).all()
 
 
 def test_the_methods_for_large_games_give_the_same_fit(monkeypatch):

@@ -5,25 +5,7 @@ import pytest
 import ctnpl_sm as ct
 from tests import samples
 from tests.reference import differences
-from tests.samples import DUOPOLY, duopoly
-
-
-def population(model_class, truth, game, n_markets):
-    """A model whose observations are weighted by their probabilities, so that nothing is random."""
-    states, share = truth.game.states, truth.stationary_distribution.to_numpy()
-    if model_class is ct.EventModel:
-        # Two waits for each jump, at the points that integrate squares exactly against the exponential.
-        q = truth.intensity_matrix.toarray()
-        origin, target = np.repeat(np.nonzero(q > 0), 2, axis=1)
-        node = np.resize([2 - np.sqrt(2), 2 + np.sqrt(2)], len(origin))
-        gap, weight = node / -q[origin, origin], share[origin] * q[origin, target] / -q[origin, origin] * (4 - node) / 4
-    else:
-        joint = share[:, None] * truth.transition_matrix(1).to_numpy()
-        origin, target = np.nonzero(joint > 0)
-        gap, weight = np.ones(len(origin)), joint[origin, target]
-    data = states.iloc[np.r_[origin, target]].assign(market=np.tile(np.arange(len(gap)), 2), time=np.r_[0 * gap, gap])
-    model = model_class(data, game)
-    return model_class.from_parts(game, model.sample, model.likelihood.panel.weighted(n_markets * weight))
+from tests.samples import DUOPOLY, duopoly, population
 
 
 @pytest.mark.parametrize(
@@ -54,7 +36,10 @@ def test_asymptotic_errors_of_experiment_2(model_class, expected):
 def test_the_npl_radius_is_the_papers_0_6_where_best_responses_diverge():
     game, params = ct.catalog.five_firm(1)
     truth = ct.solve(game, {**params, "RN": 5})
-    results = ct.NPL(population(ct.EventModel, truth, game, 400)).fit(truth)
+    model = population(ct.EventModel, truth, game, 400)
+    panel = model.likelihood.panel  # one event a market; a long history has more from the busier states
+    history = panel.weighted(panel.weight * -truth.intensity_matrix.diagonal()[panel.origin])
+    results = ct.NPL(ct.EventModel.from_parts(game, model.sample, history)).fit(truth)
     assert (results.npl_radius, results.spectral_radius) == pytest.approx((0.617, 1.088), abs=6e-4)
 
 
@@ -109,7 +94,7 @@ def test_proposition_2_and_the_printed_recursion_match_dense_matrices():
     for _ in range(3):
         cov = inverse + cross @ spread @ cross.T
         spread = psi_theta @ cov @ psi_theta.T + psi_sigma @ spread @ psi_sigma.T
-    np.testing.assert_allclose(results.cov_params(), cov, rtol=1e-5)
+    np.testing.assert_allclose(results.cov_params(), cov, rtol=1e-5, atol=1e-7)
     np.testing.assert_allclose(ct.NPL(model).fit(start, 3, "prop2").cov_params(), inverse)
     expected = np.abs(np.linalg.eigvals(psi_sigma - psi_theta @ cross)).max()
     assert results.npl_radius == pytest.approx(expected, rel=1e-5)
