@@ -61,12 +61,17 @@ def main():
         entry={"EC": "-1"},
     )
     equilibrium, tables = ct.solve(game, TRUTH), {}
-    print(f"Spectral radius {equilibrium.spectral_radius:.3f}; {arguments.replications} replications of {N_MARKETS} markets")
-    for scheme, model, draw in (("events", ct.EventModel, draw_events), ("snapshots", ct.SnapshotModel, draw_snapshots)):
+    print(f"r(Ψ) = {equilibrium.spectral_radius:.3f}; {arguments.replications} replications of {N_MARKETS} markets")
+    for scheme, model, draw in (
+        ("events", ct.EventModel, draw_events),
+        ("snapshots", ct.SnapshotModel, draw_snapshots),
+    ):
         parts = []
         for design, estimators in ((draw, VALID | CONTRAST), (doubled(draw), TWINS | TWIN_CONTRAST)):
             estimators = {name: options | {"model": model} for name, options in estimators.items()}
-            study = ct.monte_carlo(equilibrium, design, estimators, arguments.replications, seed=0, n_jobs=arguments.jobs)
+            study = ct.monte_carlo(
+                equilibrium, design, estimators, arguments.replications, seed=0, n_jobs=arguments.jobs
+            )
             parts.append((100 * study.coverage()).assign(failed=study.n_failed))
         tables[scheme] = pd.concat(parts).loc[[*VALID, *TWINS, *CONTRAST, *TWIN_CONTRAST]]
     table = pd.concat(tables)

@@ -27,7 +27,10 @@ SMALL = {
     "snapshots": ("Experiment 2, 400 markets, snapshots", 12),
     "events": ("Experiment 2, 400 markets, events", 4),
 }
-LARGE = {"firms10": ("10 firms, 10,000 snapshot transitions", 180, 2), "firms15": ("15 firms, 1,000,000 events", 300, 4)}
+LARGE = {
+    "firms10": ("10 firms, 10,000 snapshot transitions", 180, 2),
+    "firms15": ("15 firms, 1,000,000 events", 300, 4),
+}
 
 
 def timed(function):
@@ -97,7 +100,9 @@ class Runner:
 
 def show(label, result, ratio, target="", met=None):
     verdict = "" if met is None else "met" if met else "MISSED"
-    print(f"{label:<44}{result['seconds']:>9.3f} s{result['peak']:>7.2f} GB  {ratio:<34}{target:<18}{verdict}", flush=True)
+    print(
+        f"{label:<44}{result['seconds']:>9.3f} s{result['peak']:>7.2f} GB  {ratio:<34}{target:<18}{verdict}", flush=True
+    )
     return met is not False
 
 
@@ -119,7 +124,15 @@ def report(run, skip_large):
     base, fit = (run(name, repeats=3, mode="allocations") for name in ("rows1m", "rows10m"))
     ratios = fit["seconds"] / base["seconds"], fit["allocated"] / base["allocated"]
     show("Experiment 2, 1,000,000 rows", base, "")
-    met.append(show("Experiment 2, 10,000,000 rows", fit, "{:.1f}x time, {:.1f}x allocated".format(*ratios), "<= 12", max(ratios) <= 12))
+    met.append(
+        show(
+            "Experiment 2, 10,000,000 rows",
+            fit,
+            "{:.1f}x time, {:.1f}x allocated".format(*ratios),
+            "<= 12",
+            max(ratios) <= 12,
+        )
+    )
     base, fit = run("equal"), run("unequal")
     ratio = fit["seconds"] / base["seconds"]
     show("10,000 transitions, equal gaps", base, "")
@@ -127,7 +140,11 @@ def report(run, skip_large):
 
     recipe, ours = run("snapshots", repeats=1, mode="recipe"), fits["snapshots"]
     apart = np.abs(np.subtract(recipe["params"], ours["params"])).max()
-    show("The paper's recipe, Experiment 2 snapshots", recipe, f"{recipe['seconds'] / ours['seconds']:.0f}x ours; estimates {apart:.0e} apart")
+    show(
+        "The paper's recipe, Experiment 2 snapshots",
+        recipe,
+        f"{recipe['seconds'] / ours['seconds']:.0f}x ours; estimates {apart:.0e} apart",
+    )
     print("\nWithout numba")
     for name, (label, _) in SMALL.items():
         fit = run(name, repeats=5, CTNPL_NO_NUMBA="1")

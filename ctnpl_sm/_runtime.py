@@ -65,11 +65,12 @@ def progress_line(title: str, show: bool = True) -> Iterator[None]:
         elapsed = time.monotonic() - began
         if not show or elapsed < _PROGRESS_DELAY:
             return
+        line = f"{title} [{elapsed:.0f} s] {text}"
         if bar is None:
             from tqdm.auto import tqdm
 
-            bar = tqdm(bar_format="{desc}", leave=False, mininterval=1.0, miniters=1)
-        bar.set_description_str(f"{title} [{elapsed:.0f} s] {text}", refresh=False)
+            bar = tqdm(desc=line, bar_format="{desc}", leave=False, mininterval=1.0, miniters=1)
+        bar.set_description_str(line, refresh=False)
         bar.update()
 
     token = _reporter.set(display)

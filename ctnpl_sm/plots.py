@@ -66,7 +66,11 @@ def hazards(source: Results | BaseEquilibrium, by: str | None = None, action: st
     ax = _axes(ax)
     for (j, i), line in (sums["rate"] / sums["weight"]).groupby(level=[0, 1]):
         if action in (None, game.action_names[j]):
-            style = {"color": f"C{i % 10}", "linestyle": _DASHES[0 if action else j % 4], "marker": "o" if len(line) < 20 else ""}
+            style = {
+                "color": f"C{i % 10}",
+                "linestyle": _DASHES[0 if action else j % 4],
+                "marker": "o" if len(line) < 20 else "",
+            }
             label = _text(f"{game.players[i]}: {game.action_names[j]}")
             ax.plot(line.index.get_level_values(2), line.to_numpy(), label=label, markersize=4, **style)
     if level.dtype.kind in "biu":

@@ -26,7 +26,9 @@ def read_group(file, n_readings):
     odometer, replaced_at = buses[:, 11:], buses[:, None, [5, 8]]
     miles = odometer - np.where(odometer[:, :, None] >= replaced_at, replaced_at, 0).max(axis=2)
     month = 12 * buses[:, [10]] + buses[:, [9]] + np.arange(n_readings)
-    return pd.DataFrame({"bus": buses[:, 0].repeat(n_readings), "month": month.ravel(), "mileage": miles.ravel() // 5000})
+    return pd.DataFrame(
+        {"bus": buses[:, 0].repeat(n_readings), "month": month.ravel(), "mileage": miles.ravel() // 5000}
+    )
 
 
 def read_buses(path):
@@ -59,7 +61,11 @@ def main():
     fits = [ct.MLE(bus_model(panel, rate)).fit() for rate in rates.values()]
     print("\nMaximum likelihood, by how often the manager decides:")
     print(summary_col(fits, model_names=list(rates), info_dict={"llf": lambda fit: f"{fit.llf:.4f}"}))
-    print("\nMonthly decisions against a free rate: LR = {:.2f}, p = {:.5f}, df = {}".format(*fits[1].compare_lr_test(fits[0])))
+    print(
+        "\nMonthly decisions against a free rate: LR = {:.2f}, p = {:.5f}, df = {}".format(
+            *fits[1].compare_lr_test(fits[0])
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -83,7 +83,15 @@ class Replication:
         figure = Figure((10, 6), layout="constrained")
         for ax, (number, study) in zip(figure.subplots(2, 3, sharey=True).flat, studies.items(), strict=True):
             wrong = study.summary().loc["Misspecified"]
-            ax.errorbar(wrong.index, wrong["mean"], 1.96 * wrong["std"], fmt="o", color="C3", capsize=3, label="discrete-time estimates")
+            ax.errorbar(
+                wrong.index,
+                wrong["mean"],
+                1.96 * wrong["std"],
+                fmt="o",
+                color="C3",
+                capsize=3,
+                label="discrete-time estimates",
+            )
             ax.plot(wrong.index, wrong["truth"], "o", color="C0", label="truth")
             ax.set_title(f"Experiment {number}")
         figure.axes[0].legend(title="mean ± 1.96 sd", fontsize="small")
@@ -109,7 +117,9 @@ class Replication:
     def spectral_radius(self):
         grid = np.linspace(0, 5, 6 if self.quick else 26).round(1)
         figure = Figure((10, 4), layout="constrained")
-        for ax, name, game in zip(figure.subplots(1, 2, sharey=True), ("discrete", "continuous"), (DISCRETE, GAME), strict=True):
+        for ax, name, game in zip(
+            figure.subplots(1, 2, sharey=True), ("discrete", "continuous"), (DISCRETE, GAME), strict=True
+        ):
             table = self.radii(game, grid)
             self.table(f"spectral_radius_{name}", table)
             lines = ax.plot(table.drop(columns="active firms"), label=list(table.columns.drop("active firms")))
@@ -128,7 +138,11 @@ class Replication:
             panel = truth.simulate_snapshots(self.large, 2, seed=0, record="states")
             fit = ct.NPL(ct.SnapshotModel(panel, GAME)).fit()
             radius = fit.spectral_radius if fit.converged else np.nan
-            rows[rn] = {"discrete time": truth.spectral_radius, "best continuous-time fit": radius, "fitted RN": fit.params["RN"]}
+            rows[rn] = {
+                "discrete time": truth.spectral_radius,
+                "best continuous-time fit": radius,
+                "fitted RN": fit.params["RN"],
+            }
         table = pd.DataFrame(rows).T.rename_axis("RN")
         self.table("spectral_radius_best_fit", table)
         figure = Figure((8, 4), layout="constrained")
@@ -151,7 +165,9 @@ class Replication:
             wrong = ct.NPL(ct.DiscreteTimeModel(panel, DISCRETE)).fit().counterfactual(subsidize).after
             right = ct.solve(GAME, {**TRUTH[number], **subsidize(TRUTH[number])}, start=before)
             firms = {"before": before, "correct": right, "misspecified": wrong}
-            row = pd.concat({name: ct.market_structure(e).iloc[:2].set_axis(["mean", "sd"]) for name, e in firms.items()})
+            row = pd.concat(
+                {name: ct.market_structure(e).iloc[:2].set_axis(["mean", "sd"]) for name, e in firms.items()}
+            )
             for name in ("correct", "misspecified"):
                 row[name, "change %"] = 100 * (row[name, "mean"] / row["before", "mean"] - 1)
             rows[number] = row[list(firms)]
@@ -163,7 +179,10 @@ class Replication:
             found = ct.find_equilibria(*ct.catalog.two_firm(specification), n_starts=30 if self.quick else 1000, seed=0)
             for number, equilibrium in enumerate(found, start=1):
                 for firm in equilibrium.game.players:
-                    rows[specification, number, firm] = [*equilibrium.ccp[firm].sum(axis=1), equilibrium.spectral_radius]
+                    rows[specification, number, firm] = [
+                        *equilibrium.ccp[firm].sum(axis=1),
+                        equilibrium.spectral_radius,
+                    ]
         table = pd.DataFrame(rows, ["(0, 0)", "(0, 1)", "(1, 0)", "(1, 1)", "r(Ψ)"]).T
         self.table("two_firm_equilibria", table.rename_axis(["specification", "equilibrium", "switches"]))
 
@@ -187,7 +206,15 @@ def main():
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", r"\d+ of \d+ fits failed")  # the tables count them
     run = Replication(arguments.out, arguments.quick, arguments.jobs)
-    parts = (run.steady_state, run.monte_carlo, run.spectral_radius, run.best_fit, run.misspecification, run.subsidy, run.two_firms)
+    parts = (
+        run.steady_state,
+        run.monte_carlo,
+        run.spectral_radius,
+        run.best_fit,
+        run.misspecification,
+        run.subsidy,
+        run.two_firms,
+    )
     for part in parts:
         part()
     print(f"\nThe tables and figures are in {arguments.out}")

@@ -64,7 +64,9 @@ class RandomGame:
 
     def table(self, ccp):
         index = pd.MultiIndex.from_tuples(self.states, names=["d", *self.players])
-        return pd.DataFrame(ccp.reshape(len(index), -1), index, pd.MultiIndex.from_product([self.players, self.actions]))
+        return pd.DataFrame(
+            ccp.reshape(len(index), -1), index, pd.MultiIndex.from_product([self.players, self.actions])
+        )
 
     def move_rate(self, theta):
         if not self.estimated_rates:
@@ -102,7 +104,9 @@ class RandomGame:
         for k, i, j, _ in self.moves():
             turn[k, i] += ccp[k, i, j] * self.lump(theta, k, j)
         payoff = self.flow(theta) + self.move_rate(theta) * turn
-        return np.column_stack([linalg.solve(r * np.eye(len(q)) - q, payoff[:, i]) for i, r in enumerate(self.discount)])
+        return np.column_stack(
+            [linalg.solve(r * np.eye(len(q)) - q, payoff[:, i]) for i, r in enumerate(self.discount)]
+        )
 
     def psi(self, theta, ccp):
         values, index = self.values(theta, ccp), np.full(ccp.shape, -np.inf)

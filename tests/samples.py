@@ -15,7 +15,12 @@ def duopoly(rate=0.3, **options):
         ["firm1", "firm2"],
         [ct.Ladder("size", [1, 2], up=rate, down=rate)],
         **{
-            "profit": {"FC1": "player == 'firm1'", "FC2": "player == 'firm2'", "RS": "size", "RN": "-log_rivals"},
+            "profit": {
+                "FC1": "player == 'firm1'",
+                "FC2": "player == 'firm2'",
+                "RS": "size",
+                "RN": "-log_rivals",
+            },
             "entry": {"EC": "-1"},
         }
         | options,
@@ -63,7 +68,10 @@ def population(model_class, truth, game, n_markets=1e4):
         q = truth.intensity_matrix.toarray()
         origin, target = np.repeat(np.nonzero(q > 0), 2, axis=1)
         node = np.resize([2 - np.sqrt(2), 2 + np.sqrt(2)], len(origin))
-        gap, weight = node / -q[origin, origin], share[origin] * q[origin, target] / -q[origin, origin] * (4 - node) / 4
+        gap, weight = (
+            node / -q[origin, origin],
+            share[origin] * q[origin, target] / -q[origin, origin] * (4 - node) / 4,
+        )
     else:
         joint = share[:, None] * truth.transition_matrix(1).to_numpy()
         origin, target = np.nonzero(joint > 0)

@@ -77,7 +77,9 @@ class BaseEquilibrium(ABC):
     @property
     def values(self) -> pd.DataFrame:
         """Each player's value of each state."""
-        return pd.DataFrame(self._values(), self.game.table.index, pd.Index(self.game.players, name="player"), copy=True)
+        return pd.DataFrame(
+            self._values(), self.game.table.index, pd.Index(self.game.players, name="player"), copy=True
+        )
 
     def _values(self) -> Array:
         return self._response.values
@@ -169,7 +171,9 @@ class BaseEquilibrium(ABC):
             return rng.choice(table.n_states, n_markets, p=weights)
         states = read_states(table, initial)
         if len(states) not in (1, n_markets):
-            raise SpecificationError(f"initial has {len(states)} rows; give one, or one for each of {n_markets} markets.")
+            raise SpecificationError(
+                f"initial has {len(states)} rows; give one, or one for each of {n_markets} markets."
+            )
         return np.resize(states, n_markets)
 
     def _panel(self, market: Array, time: Array, state: Array) -> pd.DataFrame:

@@ -24,7 +24,6 @@ from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.krylov import solve_block, spectral_radius
 from ctnpl_sm.markov.resolvent import PlayerResolvents
 
-
 # The last solution for each purpose, which successive valuations of a large game start from.
 WarmStart: TypeAlias = dict[str, Array]
 
@@ -222,7 +221,10 @@ class Response:
         """Do the work of `_flow_changes` on one change in the index, without its entry for each move and player."""
         p, values = self.primitives, np.ascontiguousarray(self.values)
         rate, own = self.valuation.turn_rate[p.move_decision, 0], self.lump - self.beliefs.index
-        ends = p.move_target.astype(np.int32), np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
+        ends = (
+            p.move_target.astype(np.int32),
+            np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32),
+        )
         by_state = indicator(p.move_origin, p.n_states)
 
         def feedback(d_index: Array) -> Array:

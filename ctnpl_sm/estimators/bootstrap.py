@@ -73,23 +73,22 @@ class BootstrapResults:
 
 @dataclass(frozen=True, eq=False)
 class _Draw:
-    """Resample and refit. It resamples `units`, each observation's cluster, or else simulates."""
+    """Resample and refit. `source` is an equilibrium to simulate, or each observation's unit of resampling."""
 
     likelihood: Likelihood
     estimate: Estimate
     base: Array
-    units: Array | None
-    equilibrium: BaseEquilibrium | None
+    source: Array | BaseEquilibrium
     root: int
 
     def __call__(self, draw: int) -> Array | str:
         rng = stream(self.root, draw)
-        if self.units is not None:
-            n_units = int(self.units.max()) + 1
-            panel = self.likelihood.panel.weighted(np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)[self.units])
+        if isinstance(self.source, BaseEquilibrium):
+            panel = self.likelihood.simulate(self.source, rng)
         else:
-            assert self.equilibrium is not None
-            panel = self.likelihood.simulate(self.equilibrium, rng)
+            n_units = int(self.source.max()) + 1
+            copies = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
+            panel = self.likelihood.panel.weighted(copies[self.source])
         try:
             return self._refit(type(self.likelihood)(self.likelihood.game, panel), rng)
         except SAMPLE_ERRORS as error:
@@ -130,8 +129,8 @@ def bootstrap(results: Results, n: int, seed: Seed, n_jobs: int | None, kind: st
     if not results.converged:
         raise ValueError("The fit did not converge, so there is no estimate to bootstrap. See results.notes.")
     base = np.where(estimate.free, np.concatenate([np.zeros(p.n_payoffs), p.rate_starts]), estimate.params)
-    source = (_units(likelihood, estimate), None) if kind == "market" else (None, results.equilibrium)
-    task = _Draw(likelihood, estimate, base, *source, entropy(seed))
+    source = _units(likelihood, estimate) if kind == "market" else results.equilibrium
+    task = _Draw(likelihood, estimate, base, source, entropy(seed))
     outcomes = sorted(replicate(task, range(n), n_jobs, "bootstrap", progress), key=lambda pair: pair[0])
 
     good = {draw: outcome for draw, outcome in outcomes if not isinstance(outcome, str)}

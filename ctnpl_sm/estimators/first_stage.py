@@ -23,9 +23,22 @@ _RIDGE = 0.02  # a prior precision for each coefficient, which keeps it finite i
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A first stage, as `inference.protocol.FirstStage` describes it.
+    """A first stage.
 
-    `rough` is a smooth index near the data, from which the parameters take their starting values.
+    Attributes
+    ----------
+    index : ndarray
+    params : ndarray
+        A parameter vector that holds starting values for the rates.
+    name : str
+    rough : ndarray
+        A smooth index near the data, from which the payoffs take their starting values.
+    flaw : str or None
+        Why it is inconsistent, if it is.
+    caution : str or None
+        Why its asymptotics may be a poor guide in this sample.
+    carry : callable or None
+        Its influence function, if it came from the data.
     """
 
     index: Array
@@ -132,7 +145,9 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
         z, curvature = near.point.z + near.step, None if final or sieve.size == p.n_moves else near.curvature
     point = ReducedForm(frequencies.likelihood, frequencies, sieve, rates, z)
     require_valid(point)
-    found = maximize(point.at, point, curvature, accuracy=100 * EXACT if final else 0.1 if sieve.size == p.n_moves else 0.3)
+    found = maximize(
+        point.at, point, curvature, accuracy=100 * EXACT if final else 0.1 if sieve.size == p.n_moves else 0.3
+    )
     point = found.point
     index = point.choices.index + point.push(found.step[:, None])[:, 0]
     flaw = _unknown_move_rate(frequencies, free) if found.status is Status.CONVERGED else "its own fit did not converge"

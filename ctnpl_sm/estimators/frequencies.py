@@ -59,7 +59,11 @@ class Frequencies:
         seen = moves > 0
         hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
         # It is the rate of moves in the busiest state, of which this is a low estimate.
-        count, time, busiest = p.moves_by_decision @ self.moves, np.repeat(self.time, p.n_players), np.zeros(p.n_params + 1)
+        count, time, busiest = (
+            p.moves_by_decision @ self.moves,
+            np.repeat(self.time, p.n_players),
+            np.zeros(p.n_params + 1),
+        )
         lowest = np.divide(count - 2 * np.sqrt(count), time, out=np.zeros(len(time)), where=time > 0)
         np.maximum.at(busiest, p.move_rate_param, lowest)
         floor = (1.1 if self.likelihood.sees_moves else 1.5) * np.maximum(busiest[:-1][seen], hazard)

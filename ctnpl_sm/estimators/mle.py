@@ -31,6 +31,7 @@ def climb(search: Search, params: Array, index: Array) -> tuple[Optimum[PathPoin
     """Maximise the likelihood along the branch of equilibria near `index`; None if it cannot start."""
     likelihood, coordinates = search.likelihood, search.coordinates
     history: list[Array] = []
+    latest: PathPoint
 
     def evaluate(root: Response, z: Array, near: Array | None = None) -> PathPoint:
         return PathPoint(PseudoPoint(likelihood, coordinates, z, root.valuation), near)
@@ -55,7 +56,9 @@ def climb(search: Search, params: Array, index: Array) -> tuple[Optimum[PathPoin
     if not is_valid(latest):
         return None
     accept(latest)
-    return maximize(objective, latest, None, search.recipe.tol, search.recipe.maxiter, accept, search.npl.ceiling), history
+    return maximize(
+        objective, latest, None, search.recipe.tol, search.recipe.maxiter, accept, search.npl.ceiling
+    ), history
 
 
 class MLE:

@@ -147,7 +147,8 @@ def _best_run(
     search: Search, first: Start, guess: Array | None, n_starts: int, rng: np.random.Generator
 ) -> tuple[Run, list[Array]]:
     """Search from every start; also list the distinct fixed points, each with its llf and count."""
-    best, found = None, []
+    best = None
+    found: list[tuple[Choices, Array]] = []
     for number in range(n_starts):
         runs = search.run_widely(first, guess, rng) if number == 0 else search.run(search.start("random", None, rng))
         for place, run in enumerate(runs):
@@ -196,7 +197,10 @@ def _add_cautions(out: Report, run: Run, first: Start, recipe: Recipe, n_fixed_p
                 InferenceWarning,
             )
         elif first.caution is not None:
-            out.note(f"The start is too noisy for the standard errors to be trusted: {first.caution}. {remedy}", InferenceWarning)
+            out.note(
+                f"The start is too noisy for the standard errors to be trusted: {first.caution}. {remedy}",
+                InferenceWarning,
+            )
     elif n_fixed_points > 1:
         out.note(f"{n_fixed_points} NPL fixed points were found. This has the highest likelihood; see fixed_points.")
     elif recipe.method == "iterate" and has_drifted(run, first):

@@ -63,7 +63,9 @@ class Report:
         self.free = np.array([name not in held for name in game.param_names])
         if not self.free.any():
             raise SpecificationError("Every parameter is fixed. To evaluate the likelihood, use model.loglike(params).")
-        self.guess = None if start_params is None else np.where(self.free, game._vector(start_params, self.base), self.base)
+        self.guess = (
+            None if start_params is None else np.where(self.free, game._vector(start_params, self.base), self.base)
+        )
         self._notes: list[tuple[str, type[Warning] | None]] = []
         self.clusters, self.cluster_label = self._read_clusters(groups, dict(cov_kwds or {}))
 
@@ -96,7 +98,9 @@ class Report:
         """Compute the covariance in the coordinates, check it, and carry it to all the parameters."""
         names, size = np.array(self.model.game.param_names)[self.free], len(self.free)
         if failure is not None:
-            self.note(f"NOT CONVERGED: these are not estimates, and have no standard errors. {failure}", ConvergenceWarning)
+            self.note(
+                f"NOT CONVERGED: these are not estimates, and have no standard errors. {failure}", ConvergenceWarning
+            )
             return np.full((size, size), np.nan)
         try:
             cov = compute()

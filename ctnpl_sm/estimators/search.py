@@ -84,7 +84,9 @@ class Search:
         gram = valuation.payoff_gram(weights)[np.ix_(chosen, chosen)]
         moments = (valuation.basis[1].T @ (weights * (start.rough - Response(valuation, params).index)))[chosen]
         scale = np.sqrt(np.diag(gram)) + 1e-300
-        params[chosen] = np.linalg.solve(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), moments / scale) / scale
+        params[chosen] = (
+            np.linalg.solve(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), moments / scale) / scale
+        )
         point = PseudoPoint(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
         first_stage.require_valid(point)
         return point
@@ -105,6 +107,7 @@ class Search:
                     return point
             return self.first_point(start, check)
 
+        route: iteration.Route
         if recipe.steps is not None:
             route, most = iteration.fixed_steps, recipe.steps
         else:
@@ -138,7 +141,9 @@ class Search:
             for index in (start.index, 0.5 * start.index):  # from nearer even odds, Newton finds central ones
                 root = fixed_point.newton(fixed_point.Problem(self.likelihood.game, params), index, most=20)
                 if root is not None:
-                    points.append(PseudoPoint(self.likelihood, self.coordinates, self.coordinates.locate(params), root.valuation))
+                    points.append(
+                        PseudoPoint(self.likelihood, self.coordinates, self.coordinates.locate(params), root.valuation)
+                    )
         return max(filter(is_valid, points), key=lambda point: point.llf, default=None)
 
     def run_widely(self, start: Start, guess: Array | None, rng: np.random.Generator) -> list[Run]:

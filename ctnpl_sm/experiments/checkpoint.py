@@ -18,7 +18,9 @@ from ctnpl_sm.games.base import BaseGame
 def _describe(thing: Any) -> Any:
     """Reduce part of a study to plain data that are the same in another process."""
     if isinstance(thing, BaseEquilibrium):
-        return _describe([thing.game, thing._params, round(float(np.abs(thing._index).mean()), 4), thing._index[:3].round(3)])
+        return _describe(
+            [thing.game, thing._params, round(float(np.abs(thing._index).mean()), 4), thing._index[:3].round(3)]
+        )
     if isinstance(thing, BaseGame):
         p = thing.primitives
         arrays = [p.move_target, p.flow, p.lump, p.move_rate, p.jump_rate, p.discount]
@@ -60,14 +62,16 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], study: list[Any], root: int, seeded: bool) -> None:
         self.path = Path(path).expanduser()
         digest = hashlib.sha256(json.dumps(_describe(study)).encode()).hexdigest()
-        header = {"ctnpl_sm monte_carlo": 1, "study": digest, "root": root}
+        header: Any = {"ctnpl_sm monte_carlo": 1, "study": digest, "root": root}
         content = self.path.read_bytes() if self.path.exists() else b""
         whole = content[: content.rfind(b"\n") + 1]  # an interruption can cut the last line short
         try:
             first, *lines = map(json.loads, whole.splitlines()) if content else [header]
             matches = first["study"] == digest and (first["root"] == root or not seeded)
         except (ValueError, KeyError, TypeError) as error:
-            raise ValueError(f"{path} is not a Monte Carlo checkpoint, and was left as it is. Use another path.") from error
+            raise ValueError(
+                f"{path} is not a Monte Carlo checkpoint, and was left as it is. Use another path."
+            ) from error
         if not matches:
             raise ValueError(
                 f"{path} holds a study with another equilibrium, design, seed or set of estimators. Use another "

@@ -48,7 +48,9 @@ class _Replication:
                 own = stream(self.root, number, zlib.crc32(name.encode()))
                 tolerated = Exception if callable(estimator) else SAMPLE_ERRORS
                 try:
-                    outcome[name] = _record(estimator(data.copy()) if callable(estimator) else self._fit(data, estimator, own))
+                    outcome[name] = _record(
+                        estimator(data.copy()) if callable(estimator) else self._fit(data, estimator, own)
+                    )
                 except tolerated as error:
                     outcome[name] = f"{type(error).__name__}: {error}"
         return outcome
@@ -157,5 +159,9 @@ def _collect(outcomes: dict[int, Outcome], names: list[str], truth: pd.Series) -
         for parameter, values in fit.items()
     ]
     draws = pd.DataFrame(rows, columns=["replication", "estimator", "parameter", "truth", "estimate", "se"])
-    failures = pd.DataFrame([fit for fit in fits if isinstance(fit[2], str)], columns=["replication", "estimator", "reason"])
-    return MonteCarloResults(draws.astype({"truth": float, "estimate": float, "se": float}), failures, names, len(outcomes))
+    failures = pd.DataFrame(
+        [fit for fit in fits if isinstance(fit[2], str)], columns=["replication", "estimator", "reason"]
+    )
+    return MonteCarloResults(
+        draws.astype({"truth": float, "estimate": float, "se": float}), failures, names, len(outcomes)
+    )

@@ -120,8 +120,7 @@ class Compiler:
         changes = self._columns(move.to, f"to= of {where}", *player)
         if unknown := set(changes) - set(self.table.names):
             raise SpecificationError(
-                f"to= of {where} changes {listing(unknown)}, but the state's columns are "
-                f"{listing(self.table.names)}."
+                f"to= of {where} changes {listing(unknown)}, but the state's columns are {listing(self.table.names)}."
             )
         targets = self.table.find(self.table.codes | {c: self.table.encode(c, x) for c, x in changes.items()})
         if move.when is not None:

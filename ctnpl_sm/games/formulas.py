@@ -112,9 +112,7 @@ def _formula_columns(formula: str, rows: Rows, where: str) -> dict[str, Array]:
         if not any(term.factors for term in description.rhs_termlist):  # patsy cannot count the rows
             return {"Intercept": np.ones(len(rows.state))} if description.rhs_termlist else {}
         with np.errstate(all="ignore"):
-            design = patsy.dmatrix(
-                description, rows, patsy.EvalEnvironment([{"np": np}]), patsy.NAAction(NA_types=[])
-            )
+            design = patsy.dmatrix(description, rows, patsy.EvalEnvironment([{"np": np}]), patsy.NAAction(NA_types=[]))
     except Exception as error:
         raise _failure(where, formula, error, rows) from error
     return dict(zip(design.design_info.column_names, np.asarray(design).T, strict=True))

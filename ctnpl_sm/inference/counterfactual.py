@@ -118,7 +118,10 @@ class Counterfactual:
                 for centre, params in zip((self.before, self.after), both, strict=True):
                     root = newton(Problem(centre.game, params), centre._index)
                     if root is None:
-                        warn("An equilibrium vanishes next to the estimates, so there are no intervals.", InferenceWarning)
+                        warn(
+                            "An equilibrium vanishes next to the estimates, so there are no intervals.",
+                            InferenceWarning,
+                        )
                         return []
                     pair.append((centre.game, params, root.beliefs.index))
                 pairs.append(pair)
@@ -227,7 +230,10 @@ class Counterfactual:
     def summary(self) -> Summary:
         """Tabulate the steady states."""
         table = self.steady_state[["before", "after", "change", "se", "lower", "upper"]]
-        facts = [("States before:", f"{self.before.game.n_states:,}"), ("Path:", "continuous" if self.continuous else "broken")]
+        facts = [
+            ("States before:", f"{self.before.game.n_states:,}"),
+            ("Path:", "continuous" if self.continuous else "broken"),
+        ]
         facts += [("States after:", f"{self._game.n_states:,}"), ("Followed:", f"{self.reached:.0%}")]
         header = ["before", "after", "change", "std err", f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
         cells = [[number(value) for value in row] for row in table.round(9).to_numpy() + 0.0]

@@ -127,7 +127,10 @@ class Point(ABC):
         """
         n_payoffs = self.likelihood.game.primitives.n_payoffs
         log_rates = self.jacobian[n_payoffs:] / self.params[n_payoffs:, None]
-        return self._by_columns(lambda block: self.pull(self.push(block))) / len(self.choices.index) + log_rates.T @ log_rates
+        return (
+            self._by_columns(lambda block: self.pull(self.push(block))) / len(self.choices.index)
+            + log_rates.T @ log_rates
+        )
 
     @cached_property
     def unit_steps(self) -> Array:

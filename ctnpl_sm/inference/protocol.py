@@ -98,25 +98,7 @@ class Likelihood(ABC):
 
 
 class FirstStage(Protocol):
-    """An estimate of the choice index, from which the NPL steps begin.
-
-    Attributes
-    ----------
-    index : ndarray
-    params : ndarray
-        A parameter vector that holds starting values for the rates.
-    name : str
-    flaw : str or None
-        Why it is inconsistent, if it is.
-    caution : str or None
-        Why its asymptotics may be a poor guide in this sample.
-    """
-
-    index: Array
-    params: Array
-    name: str
-    flaw: str | None
-    caution: str | None
+    """An estimate of the choice index, from which the NPL steps begin."""
 
     def influence(self, block: Array, observed: bool) -> Array | None:
         """Give each cell's influence on ``block.T @ index``; None if the index is taken as known."""

@@ -129,7 +129,9 @@ class Summary2(summary2.Summary):
     def as_latex(self, label: str = "") -> str:
         """Write the summary as a LaTeX float."""
         page = _latex_page([_latex_table(*grid) for grid in self._grids()], self.extra_txt)
-        return "\n".join([r"\begin{table}", page, *([rf"\caption{{}}\label{{{label}}}"] if label else []), r"\end{table}"])
+        return "\n".join(
+            [r"\begin{table}", page, *([rf"\caption{{}}\label{{{label}}}"] if label else []), r"\end{table}"]
+        )
 
 
 def _frame_cells(frame: pd.DataFrame, float_format: str, index: bool, header: bool) -> Cells:

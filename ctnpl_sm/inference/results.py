@@ -113,7 +113,11 @@ class Results(WaldResults):
         return facts, table, notes
 
     def summary(
-        self, yname: str | None = None, xname: Sequence[str] | None = None, title: str | None = None, alpha: float = 0.05
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
     ) -> Summary:
         """Summarize the fit.
 
@@ -168,7 +172,8 @@ class Results(WaldResults):
         DataFrame
             With the rows' index.
         """
-        return prediction.predict(self.equilibrium, *self.model.starting_states(exog), horizon, which)
+        state, labels = self.model.starting_states(exog)
+        return prediction.predict(self.equilibrium, state, labels, horizon, which)
 
     @property
     def hazards(self) -> pd.DataFrame:

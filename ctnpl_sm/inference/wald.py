@@ -27,6 +27,7 @@ def _stock_covariance(name: str) -> property:
 class WaldResults(GenericLikelihoodModelResults):
     """Estimates with a covariance, and the tests that need nothing else."""
 
+    model: Any
     covjac, covjhj = _stock_covariance("covjac"), _stock_covariance("covjhj")
     bsejac, bsejhj = _stock_covariance("bsejac"), _stock_covariance("bsejhj")
 
@@ -46,6 +47,16 @@ class WaldResults(GenericLikelihoodModelResults):
     def llf(self) -> float:
         """The log likelihood: a sum over observations, given each market's first state."""
         return self._estimate.llf
+
+    @property
+    def use_t(self) -> bool:
+        """False: the theory is asymptotic."""
+        return False
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value:
+            raise NotImplementedError("The estimates are asymptotically normal, so there are no t-based intervals.")
 
     @property
     def df_modelwc(self) -> int:
@@ -178,7 +189,9 @@ class WaldResults(GenericLikelihoodModelResults):
             With columns estimate and se.
         """
         value, steps = pd.Series(fun(self.params.copy()), dtype=float), 1e-4 * self.bse.to_numpy()
-        slopes = np.column_stack([pd.Series(fun(self.params + h)) - pd.Series(fun(self.params - h)) for h in np.diag(steps)])
+        slopes = np.column_stack(
+            [pd.Series(fun(self.params + h)) - pd.Series(fun(self.params - h)) for h in np.diag(steps)]
+        )
         slopes = slopes / np.where(steps == 0, 1.0, 2 * steps)
         return pd.DataFrame({"estimate": value, "se": np.sqrt(np.diag(slopes @ self._estimate.cov @ slopes.T))})
 

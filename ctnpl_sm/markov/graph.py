@@ -22,9 +22,7 @@ def indicator(rows: Array, n_rows: int, values: Array | None = None) -> Sparse:
     kept = rows >= 0
     data = np.ones(int(kept.sum())) if values is None else values[kept]
     pointers = np.concatenate([[0], np.cumsum(kept)])
-    return sparse.csc_array(
-        (data, rows[kept].astype(np.int32), pointers.astype(np.int32)), shape=(n_rows, len(rows))
-    )
+    return sparse.csc_array((data, rows[kept].astype(np.int32), pointers.astype(np.int32)), shape=(n_rows, len(rows)))
 
 
 class Graph:

@@ -80,9 +80,7 @@ class Resolvent:
         """Give the change to a guess from one relaxation step: the residual, cheaply preconditioned."""
         return kernels().correction(self.generator, self.shift, self._diagonal, guess, rhs)
 
-    def solve(
-        self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 1e-12
-    ) -> Array:
+    def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 1e-12) -> Array:
         """Solve for each column of `rhs`. The guess and the tolerance matter to iterations only."""
         if self.n_states <= DENSE_STATES:
             return (self._inverse.T if transpose else self._inverse) @ rhs
@@ -117,8 +115,7 @@ class PlayerResolvents:
         self.n_states, self.n_players = generator.shape[0], len(shifts)
         distinct = sorted(set(shifts.tolist()))
         self._parts = [
-            (Resolvent(generator, shift), slice(None) if len(distinct) == 1 else shifts == shift)
-            for shift in distinct
+            (Resolvent(generator, shift), slice(None) if len(distinct) == 1 else shifts == shift) for shift in distinct
         ]
 
     @property

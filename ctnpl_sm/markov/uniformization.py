@@ -57,7 +57,9 @@ class Pairs:
         """Differentiate each log probability along each column of changes in the rates."""
         return self._sweep(rates, np.empty(0), directions, accuracy)[2]
 
-    def _sweep(self, rates: Array, weights: Array, directions: Array, accuracy: float = ACCURACY) -> tuple[Array, Array, Array]:
+    def _sweep(
+        self, rates: Array, weights: Array, directions: Array, accuracy: float = ACCURACY
+    ) -> tuple[Array, Array, Array]:
         graph, kernel, n_pairs = self.graph, kernels(), len(self.gap)
         probability, slopes = np.zeros(n_pairs), np.zeros((directions.shape[1], n_pairs))
         exits = graph.leaving @ rates
@@ -75,7 +77,9 @@ class Pairs:
         def run(chosen: Array) -> Array:
             gradient, terms = np.zeros(len(rates)), expected + 24  # room that is not used is never touched
             while len(chosen):  # an improbable pair needs a longer series than the rest
-                done = kernel.sweep(steps, blocks, chosen, means, weights, terms, accuracy, probability, gradient, slopes)
+                done = kernel.sweep(
+                    steps, blocks, chosen, means, weights, terms, accuracy, probability, gradient, slopes
+                )
                 chosen, terms = chosen[~done], 2 * terms
             return gradient
 

@@ -212,7 +212,9 @@ class PseudoModel(GenericLikelihoodModel):
 
     def hessian_factor(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: the Hessian is not a weighted cross product of regressors."""
-        raise NotImplementedError("hessian_factor is for models with one linear index, and a game has none. Use hessian.")
+        raise NotImplementedError(
+            "hessian_factor is for models with one linear index, and a game has none. Use hessian."
+        )
 
     def expandparams(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: parameters are fixed in the call to fit."""

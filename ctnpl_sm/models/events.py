@@ -92,7 +92,9 @@ class EventEvaluation(RateEvaluation):
         return gradient
 
     def _rate_scores(self, d_rates: Array) -> Array:
-        return np.vstack([-(self._graph.leaving @ d_rates), d_rates[self._likelihood.taken] / self._taken_rates[:, None]])
+        return np.vstack(
+            [-(self._graph.leaving @ d_rates), d_rates[self._likelihood.taken] / self._taken_rates[:, None]]
+        )
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
         """Use the information expected from the time at risk."""

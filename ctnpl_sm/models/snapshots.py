@@ -64,7 +64,9 @@ class SnapshotLikelihood(Likelihood):
         shown = np.ones(len(edge), dtype=bool)
         for level in self.game.table.codes.values():
             shown &= (level[after] == level[before]) | (level[after] == level[seen])
-        by_ends = sparse.csc_array((np.ones(shown.sum()), (edge[shown], ends[shown])), shape=(graph.n_edges, len(origin)))
+        by_ends = sparse.csc_array(
+            (np.ones(shown.sum()), (edge[shown], ends[shown])), shape=(graph.n_edges, len(origin))
+        )
         return by_ends[:, self._ends_of_cell]
 
     @cached_property

@@ -17,6 +17,7 @@ from ctnpl_sm.games.states import StateTable
 Place = Callable[[int], str]  # describes a row, given its position
 MISSING, INVALID = -2, -1
 _BLANKS = ("", ".")  # an empty cell, and Stata's missing value
+_INVISIBLE = r"[\s\x00-\x1f\u200b\ufeff]+"
 COMMA_NUMBER = re.compile(r"[+-]?[\d.]*\d,\d[\d,.]*")
 
 
@@ -97,7 +98,8 @@ def read_ids(column: pd.Series, name: Any) -> tuple[Array, pd.Index]:
     codes, labels = distinct(column)
     if pd.api.types.is_string_dtype(labels.dtype):
         # The same id typed twice would silently split one market's history in two.
-        loose = as_text(labels).str.casefold().str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+        loose = pd.Index(as_text(labels), dtype=object).str.normalize("NFKC").str.casefold()
+        loose = loose.str.replace(_INVISIBLE, " ", regex=True).str.strip().str.replace(r"^(\d+)\.0$", r"\1", regex=True)
         if loose.has_duplicates:
             twins = labels[loose == loose[loose.duplicated()][0]]
             raise DataError(
@@ -174,5 +176,7 @@ def read_states(data: pd.DataFrame, table: StateTable) -> Array:
         if (codes[name] == INVALID).any():
             raise level_error(column, table.levels[name], name, codes[name], place)
         if (codes[name] == MISSING).any():
-            raise DataError(f"Column {name!r} is missing at {place(int(codes[name].argmin()))}; fill it or drop the row.")
+            raise DataError(
+                f"Column {name!r} is missing at {place(int(codes[name].argmin()))}; fill it or drop the row."
+            )
     return find_states(table, codes, place)

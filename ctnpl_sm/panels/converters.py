@@ -54,7 +54,9 @@ def _firms(data: pd.DataFrame, firm: Any, firms: Sequence[Any] | None, taken: li
     if clash := [name for name in names if name in taken or names.count(name) > 1]:
         raise DataError(f"Two columns of the panel would be named {clash[0]!r}; rename the firm or the column.")
     number = pd.Index(names).get_indexer(seen.astype(str).str.strip())[codes]
-    _refuse_rows(data, number < 0, f"Column {firm!r} has a firm outside {listing(names)}", "Add it to firms=, or drop it.")
+    _refuse_rows(
+        data, number < 0, f"Column {firm!r} has a firm outside {listing(names)}", "Add it to firms=, or drop it."
+    )
     return number, names
 
 
@@ -67,7 +69,9 @@ def _state_table(states: pd.DataFrame, market: Any, time: Any) -> pd.DataFrame:
     table = states.copy()
     for name, values in keys.items():
         table[name] = values
-    _refuse_rows(table, table.duplicated(list(keys)).to_numpy(), "The market states repeat a market and time", "Keep one.")
+    _refuse_rows(
+        table, table.duplicated(list(keys)).to_numpy(), "The market states repeat a market and time", "Keep one."
+    )
     return table
 
 
@@ -133,7 +137,9 @@ def snapshots_from_rows(
     same_kind({"the data's times": keys[time].to_numpy(), "the periods": table[time].to_numpy()})
     table = table.sort_values([market, time], ignore_index=True)
     row = pd.MultiIndex.from_frame(table[[market, time]]).get_indexer(pd.MultiIndex.from_frame(keys))
-    _refuse_rows(data, row < 0, f"Column {time!r} has a period that periods= or the table of states lacks", "Add it there.")
+    _refuse_rows(
+        data, row < 0, f"Column {time!r} has a period that periods= or the table of states lacks", "Add it there."
+    )
     if not isinstance(states, pd.DataFrame):
         for name in [states] if isinstance(states, str) else states:
             table[name] = _carry(data, name, row, table[[market, time]])
@@ -146,7 +152,9 @@ def snapshots_from_rows(
         _refuse_rows(data, ~np.isin(flags, (0, 1)), f"Column {active!r} is not 0 or 1", "Recode it.")
     present = np.zeros((len(table), len(names)), dtype=np.int64)
     present[row, number] = flags
-    _refuse_rows(data, present[row, number] != flags, "A firm is both active and inactive in one period", "Keep one row.")
+    _refuse_rows(
+        data, present[row, number] != flags, "A firm is both active and inactive in one period", "Keep one row."
+    )
     ordered = table[[market, time, *table.columns.drop([market, time])]]
     return pd.concat([ordered, pd.DataFrame(present, columns=names)], axis=1)
 

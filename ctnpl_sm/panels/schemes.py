@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.exceptions import DataError, listing
+from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.states import StateTable
@@ -65,6 +65,13 @@ def read_snapshots(data: pd.DataFrame, game: BaseGame, layout: Layout) -> Panel:
     longest = int(panel.gap.argmax())
     where = f"In column {layout.time!r}, the gap before {rows.place(later[longest])}"
     _check_scale(game, panel.gap[longest], max_rate_gap(game.n_states), where, panel.sample.time_unit)
+    p = game.primitives
+    if (turns := max(p.move_rate.max(), p.jump_rate.max(initial=0)) * panel.gap.min()) > 100:
+        warn(
+            f"Even the shortest gap in column {layout.time!r} holds {turns:,.0f} turns at the game's known rates. "
+            "Check that time and the rates use one unit.",
+            InferenceWarning,
+        )
     return panel
 
 
@@ -96,7 +103,9 @@ def _read_ends(data: pd.DataFrame, rows: SortedRows, end: Any, last: Array) -> A
 def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Any) -> Panel:
     """Read a panel whose rows give the state from each instant on."""
     check = "An event history cannot bridge a missing row: fill it in, cut the history before it, or use SnapshotModel."
-    strict = Layout(layout.market, layout.time, layout.time_unit, "raise" if layout.missing == "drop" else layout.missing)
+    strict = Layout(
+        layout.market, layout.time, layout.time_unit, "raise" if layout.missing == "drop" else layout.missing
+    )
     rows = SortedRows(data, game.table, strict, check)
     later = rows.successors(f"If they are copies, keep one. {_TWO_MOVERS}")
     origin, target = rows.state[later - 1], rows.state[later]

@@ -52,8 +52,8 @@ def parse_times(column: pd.Series, name: Any, place: Place) -> Array:
     if form := _packed_form(times):
         raise DataError(
             f"Column {name!r} looks like dates written as {form} (at {place(int(np.nanargmin(times)))}), whose "
-            "differences are not lengths of time. Convert it with pd.to_datetime(..., format=...) or to "
-            "periods; if it really counts time, subtract its minimum."
+            "differences are not times in the rates' unit. Convert it with pd.to_datetime or to periods; if it "
+            "really counts time in that unit, subtract its minimum."
         )
     return times
 
@@ -75,6 +75,10 @@ def _packed_form(times: Array) -> str | None:
         in_range = 1700 * width <= low and high < 2201 * width and len(values) >= least
         if in_range and np.isin(values % width, np.arange(1, last + 1)).all():
             return form
+    if low > 3000 and high < 60_000 and len(values) > 2 and not np.any(values % 1):
+        days = values.astype(np.int64)
+        if any(_on_calendar(np.datetime64(epoch, "D") + days, False) for epoch in ("1899-12-30", "1960-01-01")):
+            return "the day numbers of a spreadsheet or of Stata"
     return None
 
 
@@ -95,7 +99,9 @@ def _parse_distinct(values: pd.Index, refuse: Any) -> Array:
         return numbers
     text = as_text(values)
     if (commas := np.asarray(text.str.fullmatch(COMMA_NUMBER.pattern))).any():
-        raise refuse(commas, "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=.")
+        raise refuse(
+            commas, "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
+        )
     if (slashes := np.asarray(text.str.match(r"\d\d?[/.-]\d\d?[/.-]\d\d"))).any():
         raise refuse(slashes, "Whether the day or the month comes first is ambiguous: convert the column with "
                      "pd.to_datetime(..., format='%d/%m/%Y') or format='%m/%d/%Y'.")  # fmt: skip
@@ -161,7 +167,8 @@ def make_clock(times: Array, name: Any, unit: str, periodic: bool) -> Clock:
     """Put parsed times, none missing, on one scale. `periodic` admits first and last business days."""
     check_option("time_unit", unit, _DAYS)
     if times.dtype.kind not in "mM":
-        return Clock(times, 1.0, f"as in column {name!r}")
+        # The default unit is no statement about numbers, but any other is the user's own label.
+        return Clock(times, 1.0, f"as in column {name!r}" + ("" if unit == "year" else f" ({unit})"))
     if times.dtype.kind == "M" and unit in _MONTHS and _on_calendar(times, periodic):
         return Clock(times.astype("M8[M]").astype(np.int64), _MONTHS[unit], unit)
     return Clock(times.astype(np.int64), 86_400e6 * _DAYS[unit], unit)

@@ -78,7 +78,12 @@ def save(results: Results, file: archive.File, remove_data: bool) -> None:
     out.header["names"] = [game.players, game.action_names, game.param_names]
     out.header["notes"] = list(estimate.notes)
     out.header["npl_radius"] = vars(results).get("npl_radius")  # it needs the data, so keep it if it is known
-    for part, source in (("game", game.primitives), ("sample", model.sample), ("recipe", estimate.recipe), ("estimate", estimate)):
+    for part, source in (
+        ("game", game.primitives),
+        ("sample", model.sample),
+        ("recipe", estimate.recipe),
+        ("estimate", estimate),
+    ):
         out.put(part, source)
     out.put_named("states", game.table.columns)
     if isinstance(game, DiscreteTimeGame):
@@ -141,7 +146,9 @@ def load(fname: archive.File) -> Results:
         values, layout = saved.arrays[name], header[name]
         index = pd.RangeIndex(layout["first"], layout["first"] + len(values), name=layout["index"])
         tables[name] = pd.DataFrame(values, index, layout["columns"])
-    estimate = Estimate(Recipe(**saved.take("recipe")), notes=tuple(header["notes"]), **tables, **saved.take("estimate"))
+    estimate = Estimate(
+        Recipe(**saved.take("recipe")), notes=tuple(header["notes"]), **tables, **saved.take("estimate")
+    )
     results = Results(model.with_index(saved.arrays["beliefs"]), estimate)
     if header["npl_radius"] is not None:
         results.npl_radius = header["npl_radius"]

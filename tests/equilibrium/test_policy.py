@@ -61,7 +61,11 @@ def test_the_iterative_path_agrees_with_the_direct_one(monkeypatch, backend):
 
     def everything():
         response = Response.at(twin.game, theta, x)
-        parts = [response.belief_reverse(block), response.equilibrate(block.copy()), response.param_forward(np.eye(9))]
+        parts = [
+            response.belief_reverse(block),
+            response.equilibrate(block.copy()),
+            response.param_forward(np.eye(9)),
+        ]
         return response.valuation.resolvents.is_direct, np.column_stack([response.index, *parts])
 
     _, direct = everything()
@@ -89,7 +93,9 @@ def test_a_discrete_time_equilibrium_satisfies_bellmans_equation(errors):
             for (own, mine), theirs in itertools.product(enumerate(options[i]), options[1 - i]):
                 rungs = (mine[2], theirs[2])[:: 1 - 2 * i]
                 future = nature[state[0]] @ [values[twin.states.index((d, *rungs)), i] for d in range(2)]
-                worth[own] += theirs[0] * (flow[twin.states.index((state[0], *rungs)), i] + (1 - twin.discount[i]) * future)
+                worth[own] += theirs[0] * (
+                    flow[twin.states.index((state[0], *rungs)), i] + (1 - twin.discount[i]) * future
+                )
             chances = np.array([option[0] for option in options[i]])
             np.testing.assert_allclose(twin.choose((worth[1:] - worth[0])[None, None])[0, 0], chances[1:])
             assert values[k, i] == pytest.approx(chances @ worth + twin.shock(ccp)[k, i])

@@ -46,7 +46,9 @@ def test_discrete_time_states_follow_their_transition_matrix():
 
 def test_the_earlier_limit_ends_a_history(equilibrium):
     assert (equilibrium.simulate_events(50, n_events=3, seed=0).groupby("market").size() == 4).all()
-    ends = equilibrium.simulate_events(200, horizon=2, n_events=2, seed=0).groupby("market")["time"].agg(["size", "max"])
+    ends = (
+        equilibrium.simulate_events(200, horizon=2, n_events=2, seed=0).groupby("market")["time"].agg(["size", "max"])
+    )
     assert ((ends["size"] == 3) | (ends["max"] == 2)).all()
     assert ends["size"].max() == 3
 
@@ -72,7 +74,12 @@ def test_seeds_and_initial_states(equilibrium):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({}, "how long"), ({"horizon": 3e7}, "unit"), ({"horizon": -1}, "positive"), ({"n_events": 1.5}, "whole number")],
+    [
+        ({}, "how long"),
+        ({"horizon": 3e7}, "unit"),
+        ({"horizon": -1}, "positive"),
+        ({"n_events": 1.5}, "whole number"),
+    ],
 )
 def test_bad_designs_are_refused(equilibrium, options, message):
     with pytest.raises(ValueError, match=message):

@@ -35,7 +35,11 @@ def test_specification_1_matches_the_paper():
 def test_specification_2_has_the_papers_three_equilibria():
     found = ct.find_equilibria(*ct.catalog.two_firm(2), n_starts=40, seed=0)
     found.sort(key=lambda equilibrium: switching(equilibrium)[0, 0])
-    expected = [[0.6677, 0.1020, 0.1753, 0.7794], [0.9577, 0.4469, 0.0131, 0.3570], [0.9952, 0.8526, 0.0010, 0.0608]]
+    expected = [
+        [0.6677, 0.1020, 0.1753, 0.7794],
+        [0.9577, 0.4469, 0.0131, 0.3570],
+        [0.9952, 0.8526, 0.0010, 0.0608],
+    ]
     np.testing.assert_allclose([switching(equilibrium)[:, 0] for equilibrium in found], expected, atol=5e-5)
     assert [equilibrium.spectral_radius > 1 for equilibrium in found] == [False, True, False]
     for equilibrium in found:

@@ -24,7 +24,9 @@ def test_bootstrap_errors_are_near_the_asymptotic_ones(scheme, kind):
     assert ((draws.draws.mean() - results.params).abs() < 0.6 * results.bse).all()
 
 
-@pytest.mark.parametrize("fit", [lambda m: ct.NPL(m).fit(fixed={"EC": 1}), lambda m: m.fit(), lambda m: ct.MLE(m).fit()])
+@pytest.mark.parametrize(
+    "fit", [lambda m: ct.NPL(m).fit(fixed={"EC": 1}), lambda m: m.fit(), lambda m: ct.MLE(m).fit()]
+)
 def test_a_draw_is_the_whole_estimator_on_resampled_markets(fit):
     kind, data, game = samples.sample("events", 300)
     chosen = stream(entropy(5), 1).integers(300, size=300)

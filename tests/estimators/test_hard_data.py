@@ -82,12 +82,19 @@ def test_a_rate_that_runs_to_infinity_is_diagnosed(estimator):
 @pytest.mark.parametrize("scale", [1e9, 1e-7])
 def test_a_regressors_units_change_nothing(estimator, scale):
     kind, data, game = samples.sample("snapshots", 400)
-    profit = {"FC1": "player == 'firm1'", "FC2": "player == 'firm2'", "RS": f"size * {scale}", "RN": "-log_rivals"}
+    profit = {
+        "FC1": "player == 'firm1'",
+        "FC2": "player == 'firm2'",
+        "RS": f"size * {scale}",
+        "RN": "-log_rivals",
+    }
     plain, raw = (estimator(kind(data, g)).fit() for g in (game, duopoly(profit=profit)))
     units = np.array([1, 1, scale, 1, 1])
     np.testing.assert_allclose(raw.params * units, plain.params, rtol=1e-6)
     np.testing.assert_allclose(raw.bse * units, plain.bse, rtol=1e-5)
-    assert raw.wald_test("RS = 0, EC = 0").statistic == pytest.approx(plain.wald_test("RS = 0, EC = 0").statistic, rel=1e-4)
+    assert raw.wald_test("RS = 0, EC = 0").statistic == pytest.approx(
+        plain.wald_test("RS = 0, EC = 0").statistic, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -27,7 +27,11 @@ def test_every_start_gives_the_same_estimate_in_the_papers_experiments(experimen
         model = ct.SnapshotModel(truth.simulate_snapshots(400, 2, seed=experiment), game)
     results = ct.NPL(model).fit()
     assert_recovers(results, params)
-    for options in ({"start": "frequency"}, {"start": "random", "seed": 0}, {"start": truth.ccp, "method": "iterate"}):
+    for options in (
+        {"start": "frequency"},
+        {"start": "random", "seed": 0},
+        {"start": truth.ccp, "method": "iterate"},
+    ):
         np.testing.assert_allclose(ct.NPL(model).fit(**options).params, results.params, atol=5e-6)
 
 

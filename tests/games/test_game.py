@@ -47,7 +47,10 @@ def test_one_name_is_one_parameter():
         move_rate=ct.Rate("lam", 1.0, by="x >= 2"),
     )
     assert game.param_names == ["a", "lam[False]", "lam[True]", "g"]
-    assert duopoly(move_rate=ct.Rate("lam", 1.0, by="player")).param_names[-2:] == ["lam[firm1]", "lam[firm2]"]
+    assert duopoly(move_rate=ct.Rate("lam", 1.0, by="player")).param_names[-2:] == [
+        "lam[firm1]",
+        "lam[firm2]",
+    ]
 
 
 def test_moves_off_the_table_or_outside_when_are_unavailable():
@@ -120,7 +123,10 @@ def two_actions():
         ({"nature": [ct.Jump(lambda s: {"x": s.x + 9}, 1.0)]}, "available in no state"),
         ({"nature": [ct.Jump(lambda s: {"x": 0}, lambda s: 2.0 - s.x)]}, r"-1.0 in state \(x=3\)"),
         ({"move_rate": ct.Rate("a", 1.0)}, "both a payoff parameter and a rate"),
-        ({"move_rate": ct.Rate("g", 1.0), "nature": [ct.Jump(lambda s: {"x": 0}, ct.Rate("g", 2.0))]}, "one start"),
+        (
+            {"move_rate": ct.Rate("g", 1.0), "nature": [ct.Jump(lambda s: {"x": 0}, ct.Rate("g", 2.0))]},
+            "one start",
+        ),
         ({"discount_rate": 0}, "positive"),
         ({"discount_rate": {"q": 0.05}}, "each player"),
         ({"features": lambda s, player: {"x": 1}}, "hides"),
@@ -133,7 +139,12 @@ def test_a_bad_specification_names_its_fault(changes, message):
 
 @pytest.mark.parametrize(
     ("params", "message"),
-    [({"a": 1}, "'b'"), ({"a": 1, "b": 1, "c": 1}, "no parameter 'c'"), ([1], "Expected 2"), ([1, np.nan], "'b' is nan")],
+    [
+        ({"a": 1}, "'b'"),
+        ({"a": 1, "b": 1, "c": 1}, "no parameter 'c'"),
+        ([1], "Expected 2"),
+        ([1, np.nan], "'b' is nan"),
+    ],
 )
 def test_bad_parameters_are_named(params, message):
     with pytest.raises(ct.SpecificationError, match=message):

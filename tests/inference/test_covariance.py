@@ -105,11 +105,19 @@ def test_copies_of_a_market_under_one_cluster_add_no_precision(estimator):
     kind, data, game = samples.sample("snapshots", 300)
     twice = pd.concat([data.assign(pair=data["market"]), data.assign(pair=data["market"], market=data["market"] + 300)])
     once = estimator(kind(data, game)).fit(cov_type="cluster")
-    for options in ({"groups": "pair"}, {"cov_kwds": {"groups": twice["pair"]}}, {"groups": twice["pair"].to_numpy()}):
-        np.testing.assert_allclose(estimator(kind(twice, game)).fit(cov_type="cluster", **options).bse, once.bse, rtol=1e-5)
+    for options in (
+        {"groups": "pair"},
+        {"cov_kwds": {"groups": twice["pair"]}},
+        {"groups": twice["pair"].to_numpy()},
+    ):
+        np.testing.assert_allclose(
+            estimator(kind(twice, game)).fit(cov_type="cluster", **options).bse, once.bse, rtol=1e-5
+        )
 
 
-@pytest.mark.parametrize(("groups", "message"), [("wave", "changes within market 0"), ("one", "more clusters"), ("x", "no column")])
+@pytest.mark.parametrize(
+    ("groups", "message"), [("wave", "changes within market 0"), ("one", "more clusters"), ("x", "no column")]
+)
 def test_bad_clusters_are_refused(groups, message):
     kind, data, game = samples.sample("snapshots", 50)
     with pytest.raises(ct.DataError, match=message):

@@ -58,7 +58,12 @@ def test_mass_drains_into_closed_classes_in_proportion_to_the_rates():
     q = graph.generator(np.array([1.0, 3.0, 1.0, 2.0]))
     assert closed_classes(q)[0] == -1
     np.testing.assert_allclose(long_run_distribution(q, np.eye(4)[0]), [0, 0.25, 0.5, 0.25])
-    assert graph.reachable(np.array([0, 1, 3, 2]), np.array([3, 2, 2, 0])).tolist() == [True, False, True, False]
+    assert graph.reachable(np.array([0, 1, 3, 2]), np.array([3, 2, 2, 0])).tolist() == [
+        True,
+        False,
+        True,
+        False,
+    ]
 
 
 def test_waiting_times_add_up_along_a_path_and_are_infinite_off_it():

@@ -18,7 +18,12 @@ def build(case, events):
         panel = equilibrium.simulate_events(8, horizon=4.0, seed=0)
     else:
         panel = equilibrium.simulate_snapshots(8, 12, delta=0.3, seed=0).sample(frac=0.5, random_state=0)
-    return twin, ccp, panel, (ct.EventModel if events else ct.SnapshotModel)(panel, twin.game, ccp=twin.table(ccp))
+    return (
+        twin,
+        ccp,
+        panel,
+        (ct.EventModel if events else ct.SnapshotModel)(panel, twin.game, ccp=twin.table(ccp)),
+    )
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import ctnpl_sm as ct
+from tests import samples
+
+FIRMS = ["firm1", "firm2"]
+
+
+def long_rows(panel):
+    return panel.melt(["market", "time", "size"], var_name="firm", value_name="on").sample(frac=1, random_state=0)
+
+
+def test_firm_rows_round_trip():
+    _, panel, _ = samples.sample("snapshots", 100)
+    rows, sizes = long_rows(panel), panel[["market", "time", "size"]]
+    assert (panel[FIRMS].sum(axis=1) == 0).any()
+    pd.testing.assert_frame_equal(ct.snapshots_from_rows(rows.query("on == 1"), states=sizes), panel)
+    pd.testing.assert_frame_equal(ct.snapshots_from_rows(rows.set_index("market"), active="on", states=["size"]), panel)
+    with pytest.raises(ct.DataError, match="'size' has 0 values.*table"):
+        ct.snapshots_from_rows(rows.query("on == 1"), states=["size"])
+
+
+ROWS = pd.DataFrame({"firm": ["a", "b", "a"], "market": [1, 1, 2], "time": [2001, 2002, 2004]})
+
+
+def test_absent_periods_markets_and_firms():
+    with pytest.raises(ct.DataError, match="skips the time after 2002"):
+        ct.snapshots_from_rows(ROWS)
+    traits = pd.DataFrame({"market": [1, 2, 3], "region": list("xyx")})
+    panel = ct.snapshots_from_rows(ROWS, states=traits, firms=list("bac"), periods=range(2001, 2005))
+    assert list(panel.columns) == ["market", "time", "region", "b", "a", "c"]
+    assert panel["a"].tolist() == [1, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0]
+    assert panel["c"].sum() == 0
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (ROWS, {"firms": ["a"]}, "outside 'a' in row 1"),
+        (ROWS, {"periods": [2001, 2002]}, "period that"),
+        (ROWS, {"states": pd.DataFrame({"market": [1], "x": [0]})}, "table of states lacks in row 2"),
+        (ROWS.assign(firm=["a", None, "a"]), {}, "'firm' is missing in row 1"),
+        (ROWS.assign(firm="time"), {}, "named 'time'"),
+        (ROWS.assign(on=[1, 2, 0]), {"active": "on"}, "not 0 or 1 in row 1"),
+        (pd.concat([ROWS.assign(on=1), ROWS.assign(on=0)]), {"active": "on"}, "both active and inactive"),
+    ],
+)
+def test_bad_firm_rows(data, options, message):
+    with pytest.raises(ct.DataError, match=message):
+        ct.snapshots_from_rows(data, **{"periods": range(2001, 2005)} | options)
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_opening_and_closing_dates_round_trip(dated):
+    _, history, _ = samples.sample("events", 100)
+    start, end = 0, 3
+    if dated:
+        start, end = "2000-01-01", pd.Timestamp("2000-01-04")
+        history["time"] = (pd.Timestamp(start) + pd.to_timedelta(history["time"], unit="D")).astype("M8[us]")
+    spells = []
+    for (market, firm), rows in long_rows(history).sort_values("time").groupby(["market", "firm"]):
+        change = np.diff(rows["on"], prepend=0)
+        closings = [*rows["time"][change < 0], None]
+        spells += [(market, firm, *pair) for pair in zip(rows["time"][change > 0], closings, strict=False)]
+    outlets = pd.DataFrame(spells, columns=["market", "firm", "opened", "closed"])
+    pd.testing.assert_frame_equal(
+        ct.events_from_dates(outlets, start, end, states=history[["market", "time", "size"]]), history
+    )
+
+
+def test_a_firm_is_active_while_any_outlet_is_open():
+    outlets = pd.DataFrame({"firm": "a", "market": 1, "opened": [-5, 1, 2, 6, 20], "closed": [-1, 4, 6, 7, None]})
+    history = ct.events_from_dates(outlets, 0, 10)
+    assert history[["time", "a"]].to_numpy().tolist() == [[0, 0], [1, 1], [7, 0], [10, 0]]
+    assert ct.events_from_dates(outlets.iloc[1:], 0, 10, closed=None)["a"].tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({"closed": 0}, {}, "earlier than 'opened'"),
+        ({"opened": None}, {}, "'opened' is missing"),
+        ({"opened": "2001-05-01"}, {}, "all numbers or all dates"),
+        ({}, {"end": 0}, "must come before"),
+        ({}, {"states": pd.DataFrame({"market": [1], "time": [2], "x": [1]})}, "begin after start"),
+    ],
+)
+def test_bad_dates(changes, options, message):
+    outlets = pd.DataFrame([{"firm": "a", "market": 1, "opened": 1, "closed": 5} | changes])
+    with pytest.raises(ct.DataError, match=message):
+        ct.events_from_dates(outlets, **{"start": 0, "end": 9} | options)

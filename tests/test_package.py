@@ -1,0 +1,90 @@
+"""Promises about the package as a whole."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ctnpl_sm as ct
+from ctnpl_sm import _runtime
+from ctnpl_sm.markov import uniformization
+from tests import samples
+
+PACKAGE = Path(ct.__file__).parent
+LAYERS = [
+    "markov",
+    "games",
+    "equilibrium",
+    "panels",
+    "inference",
+    "models",
+    "estimators",
+    "storage",
+    "experiments",
+    "plots",
+]
+
+
+def test_imports_point_one_way():
+    def level(name):
+        return LAYERS.index(name) if name in LAYERS else -1
+
+    edges = set()
+    for file in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("ctnpl_sm"):
+                edges.add((own, node.module.split(".")[1]))
+    assert ("models", "panels") in edges
+    assert [(own, other) for own, other in edges if level(other) > level(own)] == []
+
+
+def test_public_names_are_documented():
+    manual = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in set(ct.__all__) - {"__version__", "ConvergenceWarning"}:
+        assert inspect.getdoc(getattr(ct, name))
+        assert f"`{name}" in manual
+
+
+def test_importing_loads_neither_numba_nor_matplotlib():
+    code = "import sys, ctnpl_sm; print(sorted({'numba', 'matplotlib', 'pandas'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True).strip() == "['pandas']"
+
+
+def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
+    caching = pytest.importorskip("numba.core.caching")
+    from ctnpl_sm.markov.simd import compiled
+
+    def read_only(self):
+        raise PermissionError
+
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", read_only)
+    kernel = compiled(lambda x: x + 1)
+    assert (kernel(1), kernel.stats.cache_path) == (2, None)
+
+
+def test_threads_change_no_digit(monkeypatch, backend):
+    game, params = ct.catalog.five_firm(2)
+    truth = ct.solve(game, params)
+    model = ct.SnapshotModel(truth.simulate_snapshots(400, 2, seed=0), game, ccp=truth)
+    monkeypatch.setattr(uniformization, "_THREAD_WORK", 0)
+    scores = []
+    for threads in (1, 2):
+        monkeypatch.setattr(_runtime, "thread_budget", lambda threads=threads: threads)
+        scores.append(model.score(params))
+    np.testing.assert_array_equal(*scores)
+
+
+def test_only_long_fits_show_progress(monkeypatch, capsys):
+    npl = ct.NPL(samples.model("events", 100))
+    npl.fit()
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(_runtime, "_PROGRESS_DELAY", 0)
+    npl.fit(progress=False)
+    assert capsys.readouterr() == ("", "")
+    npl.fit()
+    assert "NPL [0 s] log likelihood" in capsys.readouterr().err

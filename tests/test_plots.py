@@ -1,0 +1,48 @@
+import io
+
+import numpy as np
+import pytest
+
+import ctnpl_sm as ct
+from tests import samples
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+
+
+@pytest.fixture(scope="module")
+def results():
+    return ct.NPL(samples.model("snapshots", 300)).fit()
+
+
+@pytest.fixture
+def ax():
+    figure, ax = pyplot.subplots()
+    yield ax
+    figure.savefig(io.BytesIO())
+    pyplot.close("all")
+
+
+def test_hazards_average_over_the_steady_state(results, ax):
+    assert ct.plots.hazards(results, by="size", action="exit", ax=ax) is ax
+    weight = results.equilibrium.stationary_distribution.xs(1, level="firm1")
+    rate = results.hazards["firm1", "exit"].xs(1, level="firm1")
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata(), (weight * rate).groupby("size").sum() / weight.groupby("size").sum()
+    )
+    assert [line.get_label() for line in ax.lines] == ["firm1: exit", "firm2: exit"]
+    assert len(ct.plots.hazards(results.equilibrium, by="firm1 + firm2").lines) == 4
+
+
+def test_history(results, ax):
+    np.testing.assert_array_equal(ct.plots.history(results, ax).lines[0].get_ydata(), results.history["ccp_change"])
+
+
+def test_fit(results, ax):
+    widths = [bar.get_width() for bar in ct.plots.fit(results, ax).patches]
+    np.testing.assert_allclose(widths, results.fit_table().to_numpy().ravel("F"))
+
+
+def test_counterfactual_with_a_name_that_looks_like_mathematics(results, ax):
+    change = results.counterfactual({"EC": 3.0}, statistics={r"$\oops{$": "firm1"})
+    ct.plots.counterfactual(change, times=[0, 1, 2], ax=ax)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), change.paths([0, 1, 2])["after"])

@@ -1,0 +1,129 @@
+"""Numbers from other people's work: real data, other code, and the paper's population values."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, special
+
+import ctnpl_sm as ct
+from benchmarks.cases import demand_game
+from examples import bus_engines, warehouse_clubs
+from tests.reference import differences
+from tests.samples import SIZE_MATRIX, population, switching
+
+# From the replication logs of Blevins, "Identification and Estimation of Continuous-Time Dynamic
+# Discrete Choice Games": beta, mu, the move rates and gamma; their errors; and the log likelihood.
+BUS = {
+    "monthly": (None, [-0.533, -8.081, 0.526], [0.052, 0.393, 0.006], -13947.5502),
+    "free": ("0", [-1.257, -8.072, 0.032, 0.526], [0.285, 1.345, 0.005, 0.006], -13938.5071),
+    "split": (
+        "mileage >= 45",
+        [-1.711, -9.643, 0.022, 0.033, 0.526],
+        [0.493, 2.189, 0.004, 0.005, 0.006],
+        -13937.6582,
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def buses(data_folder):
+    return bus_engines.read_buses(data_folder / "bus.csv")
+
+
+def bus_model(buses, column, start=0.1):
+    by = BUS[column][0]
+    return bus_engines.bus_model(buses, 1.0 if by is None else ct.Rate("lam", start, by))
+
+
+@pytest.mark.parametrize("column", BUS)
+@pytest.mark.parametrize("start", [0.01, 1.0])
+def test_bus_engines_by_npl(buses, column, start):
+    results = ct.NPL(bus_model(buses, column, start)).fit()
+    assert results.nobs == 15_406
+    np.testing.assert_allclose(results.params, BUS[column][1], atol=1e-3)
+    assert results.llf == pytest.approx(BUS[column][3], abs=1e-3)
+
+
+def dense_bus_loglike(theta, counts):
+    beta, mu, *rates, gamma = theta
+    rate = np.where(np.arange(90) < 45, rates[0], rates[-1]) if rates else np.ones(90)
+    nature = gamma * (np.eye(90, k=1) - np.diag(np.arange(90) < 89))
+    replace, values = np.eye(90)[[0] * 90] - np.eye(90), np.zeros(90)
+    for _ in range(12):
+        ccp = special.expit(mu + values[0] - values)
+        q = nature + (rate * ccp)[:, None] * replace
+        turn = ccp * mu + np.euler_gamma + special.entr(ccp) + special.entr(1 - ccp)
+        values = np.linalg.solve(0.05 * np.eye(90) - q, beta * np.arange(90) / 90 + rate * turn)
+    return counts[counts > 0] @ np.log(linalg.expm(q)[counts > 0])
+
+
+@pytest.mark.parametrize("column", BUS)
+def test_bus_engines_hessian_errors(buses, column):
+    results = ct.MLE(bus_model(buses, column)).fit()
+    theta, errors = results.params.to_numpy(), results.bse.to_numpy()
+    pairs = buses.assign(before=buses.groupby("bus")["mileage"].shift()).dropna()
+    counts = np.histogram2d(pairs["before"], pairs["mileage"], np.arange(91))[0]
+
+    def score(z):
+        return differences(lambda w: dense_bus_loglike(theta + errors * w, counts), z, 3e-3)
+
+    np.testing.assert_allclose(np.diag(np.linalg.inv(-differences(score, 0 * theta, 3e-3))), 1, rtol=1e-3)
+    # With a free move rate the published errors are up to 7% below both exact computations.
+    np.testing.assert_allclose(errors, BUS[column][2], rtol=0 if column == "monthly" else 0.08, atol=1.1e-3)
+
+
+def test_rusts_files_give_the_same_panel(data_folder, buses):
+    raw = bus_engines.read_buses(data_folder / "rust1987")
+    assert ct.NPL(bus_model(raw, "monthly")).fit().llf == pytest.approx(BUS["monthly"][3], abs=1e-3)
+    assert len(raw) == len(buses)
+
+
+def test_warehouse_clubs_in_continuous_time(data_folder):
+    results = warehouse_clubs.continuous_time(pd.read_csv(data_folder / "clubstore_county.csv"))
+    np.testing.assert_allclose(results.params, [-0.12881, -0.12039, -0.19841, 0.10510, 0.11762, 8.81558], atol=1e-5)
+    np.testing.assert_allclose(results.bse, [0.03141, 0.03320, 0.03538, 0.00903, 0.02520, 0.12874], atol=1e-5)
+    assert (results.nobs, results.llf, results.spectral_radius) == pytest.approx((17_710, -2514.8758, 0.1997), abs=1e-4)
+
+
+def test_warehouse_clubs_match_dearing_and_blevins_in_discrete_time(data_folder):
+    panel = pd.read_csv(data_folder / "clubstore_county.csv")
+    results = warehouse_clubs.discrete_time(panel, data_folder / "clubstore_size_transitions.txt")
+    assert results.nobs == 19_320
+    np.testing.assert_allclose(results.params, [-0.1346, -0.1286, -0.1967, 0.1055, 0.1385, 8.8616], atol=5e-5)
+
+
+def test_the_demand_game_matches_ctcomps_equilibrium(data_folder):
+    equilibrium = ct.solve(demand_game(), {"EC": -2, "RN": -0.5, "D": 2, "lam": 1, "gamma": 0.3})
+    expected = pd.read_csv(data_folder / "demand_game_ccp.csv", index_col=list(range(6)))
+    np.testing.assert_allclose(switching(equilibrium), expected.loc[equilibrium.ccp.index], atol=1e-10)
+
+
+def test_the_demand_games_maximum_likelihood(data_folder):
+    results = ct.MLE(ct.SnapshotModel(pd.read_csv(data_folder / "demand_game_sample.csv"), demand_game())).fit()
+    order = ["EC", "RN", "D", "lam", "gamma"]
+    np.testing.assert_allclose(results.params[order], [-2.47082, -0.48843, 1.96280, 1.14469, 0.28117], atol=1e-5)
+    np.testing.assert_allclose(results.bse[order], [0.2498, 0.0305, 0.0990, 0.0892, 0.0087], atol=3e-4)
+    assert results.llf == pytest.approx(-7760.2435, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("experiment", "reverse", "expected"),
+    [(2, False, [-0.915, 0.414, 2.273, 0.244]), (1, True, [-5.115, 1.488, -1.219, -1.896])],
+)
+def test_the_wrong_timing_in_the_population(experiment, reverse, expected):
+    game, params = ct.catalog.five_firm(experiment)
+    discrete = ct.DiscreteTimeGame(game, 0.95, {"size": SIZE_MATRIX})
+    if reverse:
+        model = population(ct.SnapshotModel, ct.solve(discrete, params), game)
+    else:
+        model = population(ct.DiscreteTimeModel, ct.solve(game, params), discrete)
+    np.testing.assert_allclose(ct.NPL(model).fit().params[["FC1", "RS", "EC", "RN"]], expected, atol=6e-4)
+
+
+@pytest.mark.parametrize(("experiment", "expected"), [(1, 3.894), (2, 2.956), (3, 2.194), (5, 3.197), (6, 3.674)])
+def test_the_subsidy(experiment, expected):
+    game, params = ct.catalog.five_firm(experiment)
+    truth = ct.solve(game, params)
+    results = ct.NPL(population(ct.EventModel, truth, game)).fit(truth)
+    change = results.counterfactual(lambda p: p.filter(like="FC") + 0.2 * p["EC"])
+    assert change.steady_state.loc["active firms", "after"] == pytest.approx(expected, abs=6e-4)
