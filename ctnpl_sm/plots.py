@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import check_option
@@ -75,7 +74,7 @@ def hazards(source: Results | BaseEquilibrium, by: str | None = None, action: st
             ax.plot(line.index.get_level_values(2), line.to_numpy(), label=label, markersize=4, **style)
     if level.dtype.kind in "biu":
         _whole_ticks(ax)
-    ax.set(xlabel=_text(by), ylabel="hazard", ylim=(0, None))
+    ax.set(xlabel=_text(by), ylabel="hazard", ylim=(0, ax.get_ylim()[1] * (1.25 if len(ax.lines) > 6 else 1)))
     ax.legend(fontsize="small", ncols=1 + len(ax.lines) // 8)
     return ax
 
@@ -135,7 +134,7 @@ def counterfactual(
     initial: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Plot one statistic's path with and without the change, each with a pointwise interval.
+    """Plot one statistic's path with and without the change, and a pointwise interval for the difference.
 
     Parameters
     ----------
@@ -155,10 +154,12 @@ def counterfactual(
     statistic = names[0] if statistic is None else statistic
     check_option("statistic", statistic, names)
     path, ax = paths.xs(statistic), _axes(ax)
-    for column, label in (("before", "without the change"), ("after", "with the change")):
-        (line,) = ax.plot(path.index, path[column], label=label)
-        reach = stats.norm.isf(result._alpha / 2) * path[f"se_{column}"]
-        ax.fill_between(path.index, path[column] - reach, path[column] + reach, color=line.get_color(), alpha=0.2, lw=0)
+    ax.plot(path.index, path["before"], label="without the change")
+    (line,) = ax.plot(path.index, path["after"], label="with the change")
+    # The two levels' errors are nearly the same error, so bands around each would hide a precise effect.
+    band = path["before"] + path["lower"], path["before"] + path["upper"]
+    label = f"{1 - result._alpha:.0%} interval for the difference"
+    ax.fill_between(path.index, *band, color=line.get_color(), alpha=0.25, linewidth=0, label=label)
     ax.set(xlabel="time since the change", ylabel=_text(statistic), title=None if result.continuous else "Path broken")
     ax.legend(fontsize="small")
     return ax

@@ -137,20 +137,18 @@ class Replication:
             truth = ct.solve(DISCRETE, {**TRUTH[1], "RN": rn})
             panel = truth.simulate_snapshots(self.large, 2, seed=0, record="states")
             fit = ct.NPL(ct.SnapshotModel(panel, GAME)).fit()
-            radius = fit.spectral_radius if fit.converged else np.nan
-            rows[rn] = {
-                "discrete time": truth.spectral_radius,
-                "best continuous-time fit": radius,
-                "fitted RN": fit.params["RN"],
-            }
+            rows[rn] = {"discrete time, r(Ψ)": truth.spectral_radius}
+            if fit.converged:
+                rows[rn] |= {"best continuous-time fit, r(Ψ)": fit.spectral_radius, "the same, r(MΨ)": fit.npl_radius}
+                rows[rn] |= {"fitted RN": fit.params["RN"]}
         table = pd.DataFrame(rows).T.rename_axis("RN")
         self.table("spectral_radius_best_fit", table)
         figure = Figure((8, 4), layout="constrained")
         ax = figure.subplots()
-        ax.plot(table.iloc[:, :2], "o-", label=list(table.columns[:2]))
+        ax.plot(table.iloc[:, :3], "o-", label=list(table.columns[:3]))
         ax.axhline(1, color="0.7", linewidth=0.8)
         ax.set_xticks(table.index, [f"{rn}\n({fitted:.1f})" for rn, fitted in table["fitted RN"].items()])
-        ax.set(xlabel="RN in the discrete-time game (and as fitted in continuous time)", ylabel="r(Ψ)")
+        ax.set(xlabel="RN in the discrete-time game (and as fitted in continuous time)", ylabel="spectral radius")
         ax.legend()
         self.figure("spectral_radius_best_fit", figure)
 

@@ -54,7 +54,8 @@ class Equilibrium(BaseEquilibrium):
         return float(-self._generator.diagonal().min())
 
     def _transition_matrix(self, delta: float) -> Array:
-        check_positive("delta", delta)
+        if delta != 0:
+            check_positive("delta", delta)
         # Squaring a short step keeps a long span cheap, and every entry nonnegative.
         squarings = int(np.ceil(np.log2(max(self._top_rate * delta / 16, 1.0))))
         states = np.arange(self.game.n_states)

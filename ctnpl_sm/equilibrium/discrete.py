@@ -76,7 +76,7 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
 
     def _transition_matrix(self, delta: float) -> Array:
         periods = int(_whole_periods(delta))
-        check_count("delta", periods)
+        check_count("delta", periods, least=0)
         return np.linalg.matrix_power(self._timing.period_step.toarray(), periods)
 
     def simulate_snapshots(

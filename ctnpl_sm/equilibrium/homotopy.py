@@ -11,14 +11,17 @@ from ctnpl_sm.equilibrium.fixed_point import Problem
 from ctnpl_sm.equilibrium.policy import Response
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.game import Game
-from ctnpl_sm.games.states import StateTable
+from ctnpl_sm.games.states import StateTable, plain
 
 
 def match_states(source: StateTable, target: StateTable) -> Array:
     """Find each of one table's states in another; -1 if absent. A new column takes its first level."""
     lowest = np.zeros(source.n_states, dtype=np.int64)
     return target.find(
-        {name: target.encode(name, source.columns[name]) if name in source.names else lowest for name in target.names}
+        {
+            name: target.encode(name, plain(source.columns[name])) if name in source.names else lowest
+            for name in target.names
+        }
     )
 
 

@@ -203,9 +203,10 @@ def _add_cautions(out: Report, run: Run, first: Start, recipe: Recipe, n_fixed_p
             )
     elif n_fixed_points > 1:
         out.note(f"{n_fixed_points} NPL fixed points were found. This has the highest likelihood; see fixed_points.")
-    elif recipe.method == "iterate" and has_drifted(run, first):
-        out.note(
-            f"The likelihood fell by {fall(run):,.1f} from the first step, so iteration may have "
-            "drifted from an unstable fixed point to a wrong one. Compare method='auto'.",
-            InferenceWarning,
-        )
+    elif has_drifted(run, first):
+        fell = f"The likelihood fell by {fall(run):,.1f} from the first step"
+        if recipe.method == "iterate":
+            cause = "so iteration may have drifted from an unstable fixed point to a wrong one. Compare method='auto'."
+            out.note(f"{fell}, {cause}", InferenceWarning)
+        else:
+            out.note(f"{fell}: the game fits poorly, or n_starts= may find a better fixed point.")

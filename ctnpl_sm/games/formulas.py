@@ -15,7 +15,7 @@ import patsy
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.spec import Payoff
-from ctnpl_sm.games.states import StateTable
+from ctnpl_sm.games.states import StateTable, plain
 
 
 class Rows(Mapping[str, Any]):
@@ -37,7 +37,7 @@ class Rows(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name in self.table.columns:
-            values = self.table.columns[name][self.state]
+            values = plain(self.table.columns[name][self.state])
             if values.dtype.kind == "O":
                 return pd.Categorical(values, self.table.levels[name]).remove_unused_categories()
             return values
@@ -60,11 +60,11 @@ class Rows(Mapping[str, Any]):
 
 
 class _CountBooleans(ast.NodeTransformer):
-    """Make booleans 0/1 in arithmetic: numpy adds them as `or`, and refuses to negate them."""
+    """Let booleans and 0/1 stand for each other: numpy adds booleans as `or`, and makes ~1 into -2."""
 
     @staticmethod
-    def _wrap(node: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name("_number", ast.Load()), [node], [])
+    def _wrap(node: ast.expr, function: str = "_number") -> ast.expr:
+        return ast.Call(ast.Name(function, ast.Load()), [node], [])
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
@@ -76,11 +76,17 @@ class _CountBooleans(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.USub | ast.UAdd):
             node.operand = self._wrap(node.operand)
+        elif isinstance(node.op, ast.Invert):
+            node.operand = self._wrap(node.operand, "_truth")
         return node
 
 
 def _number(value: Any) -> Any:
     return np.asarray(value, dtype=np.int64) if np.asarray(value).dtype.kind == "b" else value
+
+
+def _truth(value: Any) -> Array:
+    return np.asarray(value, dtype=bool)
 
 
 def _failure(where: str, code: str, error: Exception, rows: Rows) -> SpecificationError:
@@ -95,10 +101,11 @@ def evaluate(expression: str | float, rows: Rows, where: str) -> Array:
     """Evaluate one expression to a value for each row."""
     if isinstance(expression, numbers.Real):
         return np.full(len(rows.state), float(expression))
+    scope = {"np": np, "Q": rows.__getitem__, "_number": _number, "_truth": _truth}
     try:
         tree = ast.fix_missing_locations(_CountBooleans().visit(ast.parse(str(expression).strip(), mode="eval")))
         with np.errstate(all="ignore"):
-            value = eval(compile(tree, where, "eval"), {"np": np, "Q": rows.__getitem__, "_number": _number}, rows)
+            value = eval(compile(tree, where, "eval"), scope, rows)
         return np.broadcast_to(np.asarray(value), len(rows.state))
     except Exception as error:
         raise _failure(where, str(expression), error, rows) from error

@@ -75,7 +75,8 @@ class StateTable:
     """
 
     def __init__(self, columns: Mapping[str, Any]) -> None:
-        self.columns = {name: plain(values).copy() for name, values in columns.items()}
+        given = {name: np.asarray(values) for name, values in columns.items()}
+        self.columns = {name: (x if x.dtype == bool else plain(x)).copy() for name, x in given.items()}
         self.names = list(self.columns)
         self.n_states = len(self.columns[self.names[0]])
         self.levels: dict[str, Array] = {}
@@ -87,7 +88,7 @@ class StateTable:
                 raise SpecificationError(
                     f"State column {name!r} must hold only finite numbers or only strings, none missing."
                 )
-            self.codes[name], self.levels[name] = pd.factorize(values, sort=numeric)
+            self.codes[name], self.levels[name] = pd.factorize(plain(values), sort=numeric)
         self._build_lookup()
 
     @classmethod

@@ -39,6 +39,19 @@ def test_booleans_count_as_numbers():
     pd.testing.assert_frame_equal(ct.solve(machine(flow={"a": "-(x > 1) - (x > 2)"}), [1, -1]).ccp, plain)
 
 
+def test_boolean_states_stay_boolean():
+    def game(levels, to, flow):
+        return ct.Game(ct.state_space(on=levels), ["p"], {"a": flow}, [ct.Action("flip", to, {"b": "1"})])
+
+    logical = ct.solve(game([False, True], lambda s, player: {"on": ~s.on}, "~on * (1 + on)"), [1, -1])
+    np.testing.assert_allclose(
+        logical.ccp, ct.solve(game([0, 1], lambda s, p: {"on": 1 - s.on}, "1 - on"), [1, -1]).ccp
+    )
+    panel = logical.simulate_snapshots(50, 3, seed=0)
+    assert panel["on"].dtype == bool
+    assert ct.SnapshotModel(panel.astype(int), logical.game).nobs == 100
+
+
 def test_one_name_is_one_parameter():
     rate = ct.Rate("g", 0.3)
     game = machine(
