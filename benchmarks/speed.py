@@ -55,7 +55,7 @@ def measure(file, repeats, mode):
     out = {}
 
     def fit():
-        results = estimator(model(data, game)).fit(progress=False)
+        results = estimator(model(data, game)).fit(disp=False)
         if not results.converged or not np.isfinite(results.bse).all():
             raise RuntimeError(f"The fit failed: {results.notes}")
         out["params"] = results.params.tolist()

@@ -84,7 +84,7 @@ def test_only_long_fits_show_progress(monkeypatch, capsys):
     npl.fit()
     assert capsys.readouterr() == ("", "")
     monkeypatch.setattr(_runtime, "_PROGRESS_DELAY", 0)
-    npl.fit(progress=False)
+    npl.fit(disp=False)
     assert capsys.readouterr() == ("", "")
     npl.fit()
     assert "NPL [0 s] log likelihood" in capsys.readouterr().err

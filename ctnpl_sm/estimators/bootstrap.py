@@ -128,7 +128,7 @@ def bootstrap(results: Results, n: int, seed: Seed, n_jobs: int | None, kind: st
     likelihood, estimate, p = results.model.likelihood, results._estimate, results.model.game.primitives
     if not results.converged:
         raise ValueError("The fit did not converge, so there is no estimate to bootstrap. See results.notes.")
-    base = np.where(estimate.free, np.concatenate([np.zeros(p.n_payoffs), p.rate_starts]), estimate.params)
+    base = np.where(estimate.free, p.default_params, estimate.params)
     source = _units(likelihood, estimate) if kind == "market" else results.equilibrium
     task = _Draw(likelihood, estimate, base, source, entropy(seed))
     outcomes = sorted(replicate(task, range(n), n_jobs, "bootstrap", progress), key=lambda pair: pair[0])

@@ -129,6 +129,15 @@ def _unknown_move_rate(frequencies: Frequencies, free: Array) -> str | None:
     return None
 
 
+def _hidden_moves(frequencies: Frequencies) -> str | None:
+    p = frequencies.primitives
+    movers = np.append(p.moves_by_edge.sum(axis=1), 0)[p.move_edge]
+    # A stray case, such as replacing a new engine, is covered by its neighbours.
+    if np.mean(movers[p.is_live] != 1) > 0.05:
+        return "many actions change nothing or have the same effect as another, so the data cannot tell them apart"
+    return None
+
+
 def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
     """Maximise the likelihood over a flexible logit (a probit, for probit shocks).
 
@@ -150,7 +159,9 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
     )
     point = found.point
     index = point.choices.index + point.push(found.step[:, None])[:, 0]
-    flaw = _unknown_move_rate(frequencies, free) if found.status is Status.CONVERGED else "its own fit did not converge"
+    flaw = _unknown_move_rate(frequencies, free) or _hidden_moves(frequencies)
+    if found.status is not Status.CONVERGED:
+        flaw = "its own fit did not converge"
     size = "saturated" if sieve.size == p.n_moves else f"{sieve.size} coefficients for {p.n_moves:,} probabilities"
     return Start(index, point.params, f"logit ({size})", index, flaw, carry=point.influence if final else None)
 
@@ -165,9 +176,14 @@ def frequency_start(frequencies: Frequencies, free: Array) -> Start:
     if thin > 0.1:
         caution = f"{thin:.0%} of its probabilities rest on fewer than five turns, or on states never visited"
     return Start(
-        frequencies.index, frequencies.params, "frequency", frequencies.pooled_index, flaw, caution,
+        frequencies.index,
+        frequencies.params,
+        "frequency",
+        frequencies.pooled_index,
+        flaw,
+        caution,
         lambda block, observed: frequencies.influence(block),
-    )  # fmt: skip
+    )
 
 
 def given_start(frequencies: Frequencies, index: Array) -> Start:
@@ -185,5 +201,5 @@ def default_beliefs(likelihood: Likelihood) -> Array:
     """Give the logit first stage of a model that was given no beliefs."""
     p = likelihood.game.primitives
     free = np.ones(p.n_params, dtype=bool)
-    frequencies = Frequencies(likelihood, np.concatenate([np.zeros(p.n_payoffs), p.rate_starts]), free)
+    frequencies = Frequencies(likelihood, p.default_params, free)
     return logit_start(frequencies, free, final=True).index

@@ -53,19 +53,15 @@ class Frequencies:
         jumps = by_param(p.jump_rate_param, self.likelihood.tally.jumps @ self.likelihood.counts)
         at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin])
         rough = np.divide(np.maximum(jumps, 0.5), at_risk, out=params.copy(), where=at_risk > 0)
-        # Only the product λσ is seen, so the data give only a floor for a move rate.
-        moves = by_param(p.move_rate_param[p.move_decision], self.moves)
-        at_risk = by_param(p.move_rate_param, np.repeat(self.time, p.n_players))
-        seen = moves > 0
+        # Only the product λσ is seen, so the data give only a floor for a move rate: the rate of moves
+        # in the busiest state, less two standard errors.
+        count, time = p.moves_by_decision @ self.moves, np.repeat(self.time, p.n_players)
+        moves, at_risk = by_param(p.move_rate_param, count), by_param(p.move_rate_param, time)
+        seen, busiest = moves > 0, np.zeros(p.n_params + 1)
         hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
-        # It is the rate of moves in the busiest state, of which this is a low estimate.
-        count, time, busiest = (
-            p.moves_by_decision @ self.moves,
-            np.repeat(self.time, p.n_players),
-            np.zeros(p.n_params + 1),
-        )
         lowest = np.divide(count - 2 * np.sqrt(count), time, out=np.zeros(len(time)), where=time > 0)
         np.maximum.at(busiest, p.move_rate_param, lowest)
+        # Snapshots hide some moves, so they get more room.
         floor = (1.1 if self.likelihood.sees_moves else 1.5) * np.maximum(busiest[:-1][seen], hazard)
         rough[seen] = np.maximum(np.minimum(params[seen], headroom * hazard), floor)
         return rough

@@ -87,7 +87,7 @@ class MLE:
         groups: Any = None,
         cov_kwds: Mapping[str, Any] | None = None,
         maxiter: int = 300,
-        progress: bool = True,
+        disp: bool = True,
     ) -> Results:
         """Maximise the likelihood.
 
@@ -98,7 +98,7 @@ class MLE:
         cov_type : {"hessian", "opg", "sandwich", "cluster"}
             The inverse Hessian; the inverse outer product of the scores; or the Hessian around that
             product, summed by observation or by cluster.
-        fixed, n_starts, seed, groups, cov_kwds, maxiter, progress
+        fixed, n_starts, seed, groups, cov_kwds, maxiter, disp
             As for `NPL.fit`.
 
         Returns
@@ -114,7 +114,7 @@ class MLE:
         search = Search(likelihood, recipe, out.base, out.free)
         rough = Search(likelihood, Recipe("NPL", "logit", None, "auto", 300, 1e-3), out.base, out.free)
 
-        with progress_line("MLE", progress):
+        with progress_line("MLE", disp):
             first = rough.start("logit", None, rng)
             runs = rough.run_widely(first, None, rng)
             for _ in range(n_starts - 1):

@@ -56,7 +56,7 @@ class NPL:
         start_params: Params | None = None,
         maxiter: int = 300,
         tol: float = 1e-8,
-        progress: bool = True,
+        disp: bool = True,
     ) -> Results:
         """Alternate between maximising the pseudo likelihood and updating the beliefs.
 
@@ -90,7 +90,7 @@ class NPL:
             The most iterations from each start.
         tol : float, default 1e-8
             The change in the log odds of the choices below which iteration stops.
-        progress : bool, default True
+        disp : bool, default True
             Whether a fit that lasts more than a few seconds shows where it stands.
 
         Returns
@@ -125,7 +125,7 @@ class NPL:
         out = Report(self.model, fixed, start_params, cov_type, groups, cov_kwds)
         search, rng = Search(self.model.likelihood, recipe, out.base, out.free), np.random.default_rng(seed)
 
-        with progress_line("NPL", progress):
+        with progress_line("NPL", disp):
             first = search.start(recipe.start, given, rng)
             run, fixed_points = _best_run(search, first, out.guess, n_starts, rng)
             point = run.last.point

@@ -109,7 +109,8 @@ def maximize(
     """
     radius, status, setbacks = 2.0, Status.LIMIT, 0
     for _ in range(most):
-        if curvature is None or curvature.is_stale(point.z) or setbacks == 3:
+        # BFGS cannot repair a singular start, so repeated setbacks also call for fresh information.
+        if curvature is None or curvature.is_stale(point.z) or setbacks == 4:
             curvature, setbacks = Curvature(point), 0
         step, expected = curvature.step(point.gradient, radius)
         length = curvature.length(step)
@@ -137,9 +138,8 @@ def maximize(
                 point = trial
                 if on_step is not None:
                     on_step(point)
-        setbacks = setbacks + 1 if ratio < 0.1 and length > 1e-3 else 0
         if ratio < 0.1:
-            radius = length / 3
+            radius, setbacks = length / 3, setbacks + 1
         elif ratio > 0.7:
             radius = min(max(radius, 2 * length), 8.0)
     return Optimum(point, np.zeros_like(point.z), curvature or Curvature(point), status)

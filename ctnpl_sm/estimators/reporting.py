@@ -59,7 +59,7 @@ class Report:
             raise SpecificationError(f"fixed must map parameter names to values, not {fixed!r}.")
         held = {} if fixed is None else dict(fixed.items())
         self.model, self.cov_type = model, cov_type
-        self.base = game._vector(held, np.concatenate([np.zeros(p.n_payoffs), p.rate_starts]))
+        self.base = game._vector(held, p.default_params)
         self.free = np.array([name not in held for name in game.param_names])
         if not self.free.any():
             raise SpecificationError("Every parameter is fixed. To evaluate the likelihood, use model.loglike(params).")

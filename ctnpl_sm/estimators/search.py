@@ -97,34 +97,26 @@ class Search:
         With `check`, payoffs that the model cannot identify are refused before anything is fitted.
         """
         recipe = self.recipe
-
-        def origin(guess: Array | None, check: bool = False) -> PseudoPoint:
-            if guess is not None:
-                point = self.npl.point(start.index, self.coordinates.locate(guess))
-                if check:
-                    diagnosis.check_payoffs(point.response.valuation, self.coordinates.free)
-                if is_valid(point):
-                    return point
-            return self.first_point(start, check)
-
-        route: iteration.Route
-        if recipe.steps is not None:
-            route, most = iteration.fixed_steps, recipe.steps
-        else:
-            route, most = (iteration.iterate if recipe.method == "iterate" else iteration.accelerate), recipe.maxiter
-        runs = [route(self.npl, origin(guess, check), most)]
-        if guess is not None and runs[0].status in (Status.FLAT, Status.STALLED):  # it may lie on a plateau
-            runs = [route(self.npl, origin(None), most)]
+        route: iteration.Route = iteration.iterate if recipe.method == "iterate" else iteration.accelerate
+        route, most = (route, recipe.maxiter) if recipe.steps is None else (iteration.fixed_steps, recipe.steps)
+        runs = []
+        if guess is not None:
+            point = self.npl.point(start.index, self.coordinates.locate(guess))
+            if check:
+                diagnosis.check_payoffs(point.response.valuation, self.coordinates.free)
+            runs = [route(self.npl, point, most)] if is_valid(point) else []
+        if not runs or runs[0].status in (Status.FLAT, Status.STALLED):  # a guess may lie on a plateau
+            runs = [route(self.npl, self.first_point(start, check), most)]
         if route is iteration.accelerate:
-            for fallback, point in (
+            for fallback, origin in (
                 (iteration.accelerate, lambda: self._on_equilibrium(start, runs[0])),
-                (iteration.newton, lambda: origin(None)),
-                (iteration.relax, lambda: origin(None)),
+                (iteration.newton, lambda: self.first_point(start)),
+                (iteration.relax, lambda: self.first_point(start)),
             ):
                 left = most - sum(len(run.history) for run in runs)
                 if left <= 0 or _is_settled(runs, start):
                     break
-                if (first := point()) is not None:
+                if (first := origin()) is not None:
                     runs.append(fallback(self.npl, first, left))
         best = runs[0]
         for run in runs[1:]:
@@ -192,7 +184,8 @@ def _is_settled(runs: list[Run], start: Start) -> bool:
         valuation = best.last.point.response.valuation
         doubt = valuation.primitives.n_moves <= 64 or (valuation.resolvents.is_direct and fall(best) > 1)
         return valuation.primitives.n_players == 1 or not (doubt or has_drifted(best, start))
-    return len(runs) > 2 or not has_drifted(runs[0], start) or runs[0].history[0][-2] - best.llf < fall(runs[0]) / 2
+    has_recovered = best.llf - runs[0].llf > fall(runs[0]) / 2
+    return len(runs) > 2 or has_recovered or not has_drifted(runs[0], start)
 
 
 def rank(run: Run) -> tuple[bool, bool, float]:

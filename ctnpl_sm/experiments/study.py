@@ -56,7 +56,7 @@ class _Replication:
         return outcome
 
     def _fit(self, data: pd.DataFrame, estimator: Mapping[str, Any], rng: np.random.Generator) -> Any:
-        options = {"seed": rng, "progress": False} | dict(estimator)
+        options = {"seed": rng, "disp": False} | dict(estimator)
         game = options.pop("game", self.equilibrium.game)
         events = isinstance(self.design, Mapping) and self.design["sampling"] == "events"
         usual = DiscreteTimeModel if isinstance(game, DiscreteTimeGame) else EventModel if events else SnapshotModel

@@ -94,11 +94,6 @@ class DiscreteTimeGame(BaseGame):
             nature = nature @ _column_step(self.table, name, matrix)
         self.__dict__.update(_transitions=transitions, _nature=nature, _profiles=_list_profiles(self))
 
-    @property
-    def discount_factors(self) -> Array:
-        """Each player's discount factor."""
-        return 1 / (1 + self.primitives.discount)
-
     @cached_property
     def _player_columns(self) -> list[str]:
         return [name for columns in self._own_columns.values() for name in columns]

@@ -67,6 +67,11 @@ class Primitives:
         return self.n_payoffs + len(self.rate_starts)
 
     @property
+    def default_params(self) -> Array:
+        """Zero payoffs, and the rates' starts."""
+        return np.concatenate([np.zeros(self.n_payoffs), self.rate_starts])
+
+    @property
     def n_moves(self) -> int:
         """The number of moves."""
         return len(self.move_decision)

@@ -118,8 +118,7 @@ class PseudoModel(GenericLikelihoodModel):
 
     @cached_property
     def _valuation(self) -> Valuation:
-        p = self.game.primitives
-        return Valuation(self.game, np.concatenate([np.zeros(p.n_payoffs), p.rate_starts]), self.beliefs)
+        return Valuation(self.game, self.game.primitives.default_params, self.beliefs)
 
     def point(self, params: Params, free: Array | None = None) -> PseudoPoint:
         """Evaluate the pseudo likelihood, ready to be differentiated in the free parameters."""
@@ -177,7 +176,7 @@ class PseudoModel(GenericLikelihoodModel):
         """Maximise the pseudo likelihood once: the two-step estimator.
 
         Beliefs that were given are taken as known. Otherwise they are the logit first stage, whose
-        error enters the covariance. The arguments are those of `NPL.fit`; `disp` is its `progress`.
+        error enters the covariance. The arguments are those of `NPL.fit`.
 
         Returns
         -------
@@ -185,9 +184,16 @@ class PseudoModel(GenericLikelihoodModel):
         """
         start = "logit" if self._given is None else self.beliefs
         return services["npl"](self).fit(
-            start, 1, cov_type, fixed, start_params=start_params, groups=groups, cov_kwds=cov_kwds,
-            maxiter=maxiter, progress=bool(disp),
-        )  # fmt: skip
+            start,
+            1,
+            cov_type,
+            fixed,
+            start_params=start_params,
+            groups=groups,
+            cov_kwds=cov_kwds,
+            maxiter=maxiter,
+            disp=disp,
+        )
 
     def starting_states(self, exog: pd.DataFrame | None) -> tuple[Array, pd.Index]:
         """Give the states and labels of new rows, or by default of each market's last row."""

@@ -77,8 +77,12 @@ def _state_table(states: pd.DataFrame, market: Any, time: Any) -> pd.DataFrame:
 
 def _check_markets(data: pd.DataFrame, markets: Array, states: pd.DataFrame, market: Any) -> None:
     unknown = ~pd.Index(markets).isin(states[market])
-    _refuse_rows(data, unknown, f"Column {market!r} has a market that the table of states lacks",
-                 "Add it there, and check that both tables' ids have one type.")  # fmt: skip
+    _refuse_rows(
+        data,
+        unknown,
+        f"Column {market!r} has a market that the table of states lacks",
+        "Add it there, and check that both tables' ids have one type.",
+    )
 
 
 def snapshots_from_rows(

@@ -103,8 +103,11 @@ def _parse_distinct(values: pd.Index, refuse: Any) -> Array:
             commas, "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
         )
     if (slashes := np.asarray(text.str.match(r"\d\d?[/.-]\d\d?[/.-]\d\d"))).any():
-        raise refuse(slashes, "Whether the day or the month comes first is ambiguous: convert the column with "
-                     "pd.to_datetime(..., format='%d/%m/%Y') or format='%m/%d/%Y'.")  # fmt: skip
+        raise refuse(
+            slashes,
+            "Whether the day or the month comes first is ambiguous: convert the column with "
+            "pd.to_datetime(..., format='%d/%m/%Y') or format='%m/%d/%Y'.",
+        )
     return _parse_text(text, ~np.isnan(numbers), refuse)
 
 
@@ -128,8 +131,11 @@ def _parse_text(text: pd.Index, is_number: Array, refuse: Any) -> Array:
         if not unreadable.any():
             return _naive(dates)
     culprit = unreadable & ~is_number if (unreadable & ~is_number).any() else unreadable
-    raise refuse(culprit, "Times must be all numbers, or all dates such as 2020-04-03, 2020-04 or 2020Q2: correct "
-                 "it, or convert the column with pd.to_datetime(..., format=...).")  # fmt: skip
+    raise refuse(
+        culprit,
+        "Times must be all numbers, or all dates such as 2020-04-03, 2020-04 or 2020Q2: correct "
+        "it, or convert the column with pd.to_datetime(..., format=...).",
+    )
 
 
 def _naive(dates: pd.DatetimeIndex) -> Array:
@@ -165,6 +171,7 @@ def _on_calendar(dates: Array, business_days: bool) -> bool:
 
 def make_clock(times: Array, name: Any, unit: str, periodic: bool) -> Clock:
     """Put parsed times, none missing, on one scale. `periodic` admits first and last business days."""
+    unit = unit or "year"
     check_option("time_unit", unit, _DAYS)
     if times.dtype.kind not in "mM":
         # The default unit is no statement about numbers, but any other is the user's own label.

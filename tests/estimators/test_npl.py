@@ -83,6 +83,17 @@ def test_a_quality_ladder_is_recovered(events):
     assert_recovers(model.fit(), truth)
 
 
+def test_a_tug_of_war_in_which_the_mover_is_not_seen():
+    actions = [
+        ct.Action(name, lambda s, player, d=d: {"x": s.x + d}, {name: "1"}) for name, d in (("up", 1), ("down", -1))
+    ]
+    game = ct.Game(ct.state_space(x=range(4)), ["a", "b"], {"u": "x * (1 - 2 * (player == 'a'))"}, actions)
+    model = ct.EventModel(ct.solve(game, [0.6, -1, -0.5]).simulate_events(1000, horizon=8, seed=0), game)
+    assert_recovers(ct.NPL(model).fit(start_params={"u": 0.3}), [0.6, -1, -0.5])
+    with pytest.warns(ct.InferenceWarning, match="not valid.*cannot tell them apart"):
+        assert model.fit().converged
+
+
 @pytest.mark.parametrize("seed", [3, 7])
 def test_one_long_market_with_free_rates_by_group(seed):
     """These samples also have worse fixed points, at higher move rates."""
