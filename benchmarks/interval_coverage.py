@@ -61,7 +61,7 @@ def main():
         entry={"EC": "-1"},
     )
     equilibrium, tables = ct.solve(game, TRUTH), {}
-    print(f"r(Ψ) = {equilibrium.spectral_radius:.3f}; {arguments.replications} replications of {N_MARKETS} markets")
+    print(f"Radius {equilibrium.spectral_radius:.3f}; {arguments.replications} replications of {N_MARKETS} markets")
     for scheme, model, draw in (
         ("events", ct.EventModel, draw_events),
         ("snapshots", ct.SnapshotModel, draw_snapshots),

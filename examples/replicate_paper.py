@@ -7,6 +7,7 @@ the folder, so an interrupted run resumes. It needs the plot extra, and for spee
 """
 
 import argparse
+import sys
 import warnings
 from pathlib import Path
 
@@ -202,6 +203,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("replication"))
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
+    sys.stdout.reconfigure(errors="replace")  # not every console has Greek letters
     warnings.filterwarnings("ignore", r"\d+ of \d+ fits failed")  # the tables count them
     run = Replication(arguments.out, arguments.quick, arguments.jobs)
     parts = (

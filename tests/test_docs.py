@@ -1,0 +1,86 @@
+"""The manual's code, the docstrings' examples and the example scripts all run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import ctnpl_sm as ct
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page.name: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+
+
+@pytest.mark.parametrize("name", sorted(name for name, text in PAGES.items() if "```python" in text))
+def test_a_pages_code_runs(name, tmp_path, monkeypatch, request):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[name], flags=re.DOTALL))
+    with ExitStack() as stack:
+        if "clubstore_county.csv" in code:
+            shutil.copy(request.getfixturevalue("data_folder") / "clubstore_county.csv", tmp_path)
+        if "ct.plots" in code:
+            stack.callback(pytest.importorskip("matplotlib.pyplot").close, "all")
+        if "SCHEDULER" in code:
+            cluster = pytest.importorskip("distributed").LocalCluster
+            local = cluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+            monkeypatch.setenv("SCHEDULER", stack.enter_context(local).scheduler_address)
+        monkeypatch.chdir(tmp_path)
+        exec(compile(code, name, "exec"), scope := {})
+    if name == "tutorial.md":
+        for parameter, estimate in scope["results"].params.items():
+            assert f"| `{parameter}` | {estimate:.4f} | {scope['results'].bse[parameter]:.4f} |" in PAGES[name]
+
+
+def test_links_lead_somewhere():
+    links = [link for text in PAGES.values() for link in re.findall(r"\]\((?:docs/)?(\w+\.md)(?:#([\w-]+))?\)", text)]
+    assert {page for page, _ in links} == set(PAGES) - {"README.md"}
+    for page, anchor in links:
+        headings = [
+            title.lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", PAGES[page], flags=re.MULTILINE)
+        ]
+        assert anchor in ["", *headings]
+
+
+def test_the_docstrings_examples():
+    names = [module.name for module in pkgutil.walk_packages(ct.__path__, "ctnpl_sm.")]
+    outcomes = [
+        doctest.testmod(importlib.import_module(name)) for name in names if not name.endswith(("numba", "simd"))
+    ]
+    assert sum(outcome.failed for outcome in outcomes) == 0 < sum(outcome.attempted for outcome in outcomes)
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "expected"),
+    [
+        ("quickstart", [], r"Converged: +True"),
+        ("bus_engines", ["{}/rust1987"], r"-13947\.5502 -13938\.5071 -13937\.6582"),
+        (
+            "warehouse_clubs",
+            ["{}/clubstore_county.csv", "--sizes", "{}/clubstore_size_transitions.txt"],
+            r"8\.8156.*8\.8616",
+        ),
+    ],
+)
+def test_an_example_script(script, arguments, expected, request, monkeypatch, capsys):
+    monkeypatch.setattr(
+        sys, "argv", [script, *(text.format(request.getfixturevalue("data_folder")) for text in arguments)]
+    )
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out, flags=re.DOTALL)
+
+
+def test_the_quick_replication_makes_every_table_and_figure(tmp_path):
+    pytest.importorskip("matplotlib")
+    pytest.importorskip("numba")
+    command = [sys.executable, ROOT / "examples" / "replicate_paper.py", "--quick", "--out", tmp_path]
+    subprocess.run(command, check=True, capture_output=True)
+    assert (len(list(tmp_path.glob("*.csv"))), len(list(tmp_path.glob("*.png")))) == (14, 3)
+    assert len(pd.read_csv(tmp_path / "two_firm_equilibria.csv")) == 8
