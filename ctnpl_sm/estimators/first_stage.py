@@ -17,7 +17,6 @@ from ctnpl_sm.inference.protocol import Likelihood
 from ctnpl_sm.markov.uniformization import MAX_RATE_GAP
 
 STARTS = ("logit", "frequency", "random")
-_MOVES_A_COEFFICIENT = 20
 _RIDGE = 0.02  # a prior precision for each coefficient, which keeps it finite if an action is never seen
 
 
@@ -144,7 +143,8 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
     Unless it is `final`, that is, will leave its mark on the estimates, a small and rough fit will do.
     """
     p = frequencies.primitives
-    budget = min(frequencies.moves.sum() / _MOVES_A_COEFFICIENT, 1000 if final else 24, 2e6 / p.n_moves)
+    # Overfitting biases the next step by about coefficients / √moves of a standard error.
+    budget = min(np.sqrt(frequencies.moves.sum()), 1000 if final else 24, 2e6 / p.n_moves)
     sieve = choose_sieve(frequencies.likelihood.game, frequencies.group, int(budget))
     rates = Coordinates(p, frequencies.params, free & ~p.is_move_rate & (np.arange(p.n_params) >= p.n_payoffs))
     z, curvature = np.zeros(sieve.size + rates.free.sum()), None
