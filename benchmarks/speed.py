@@ -72,8 +72,9 @@ def measure(file, repeats, mode):
     small_game, params = ct.catalog.five_firm(2)
     ct.NPL(ct.SnapshotModel(ct.solve(small_game, params).simulate_snapshots(400, 2, seed=1), small_game)).fit()
     yardstick, work = make_yardstick(), recipe if mode == "recipe" else fit
-    pairs = [(timed(work), np.median([timed(yardstick) for _ in range(5)])) for _ in range(repeats)]
-    out["seconds"], out["yardstick"] = np.median(pairs, axis=0)
+    # Other load on the machine can only add time, so the fastest run of each is the measurement.
+    pairs = [(timed(work), min(timed(yardstick) for _ in range(3))) for _ in range(repeats)]
+    out["seconds"], out["yardstick"] = np.min(pairs, axis=0)
     out["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     if mode == "allocations":
         tracemalloc.start()
@@ -88,7 +89,7 @@ class Runner:
     def __init__(self, scratch, data):
         self.scratch, self.data = Path(scratch), data
 
-    def __call__(self, name, repeats=11, threads=1, mode="fit", **variables):
+    def __call__(self, name, repeats=40, threads=1, mode="fit", **variables):
         file = self.scratch / f"{name}.pickle"
         if not file.exists():
             folder = ["--data", str(self.data)] if self.data else []

@@ -22,9 +22,8 @@ class EdgeRates:
     def rate_slopes(self) -> Array:
         """The derivative of each edge's rate in each estimated rate, at fixed probabilities."""
         p = self.primitives
-        estimated = np.arange(p.n_payoffs, p.n_params)
-        moves = (p.move_rate_param[p.move_decision, None] == estimated) * self.choices.probability[:, None]
-        return p.moves_by_edge @ moves + p.jumps_by_edge @ (p.jump_rate_param[:, None] == estimated)
+        _, by_move, natures = p.rate_indicators
+        return p.moves_by_edge @ (by_move * self.choices.probability[:, None]) + natures
 
     def forward(self, d_params: Array, d_index: Array) -> Array:
         """Carry columns of changes in the parameters and the index to changes in the rates."""

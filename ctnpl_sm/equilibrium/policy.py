@@ -20,7 +20,7 @@ from ctnpl_sm.equilibrium.choices import Choices, index_gap
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.primitives import rows_matrix
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov.kernels import kernels
 from ctnpl_sm.markov.krylov import solve_block, spectral_radius
 from ctnpl_sm.markov.resolvent import PlayerResolvents
 
@@ -148,7 +148,7 @@ class Response:
     @cached_property
     def _rate_slopes(self) -> Array:
         p, valuation = self.primitives, self.valuation
-        turns = (p.move_rate_param[:, None] == np.arange(p.n_payoffs, p.n_params)) * self.turn_payoff[:, None]
+        turns = p.rate_indicators[0] * self.turn_payoff[:, None]
         values = valuation.solve(valuation.timing.rate_effects(self.values) + turns, "rates")
         return valuation.timing.own_effect @ values
 
@@ -221,18 +221,13 @@ class Response:
         """Do the work of `_flow_changes` on one change in the index, without its entry for each move and player."""
         p, values = self.primitives, np.ascontiguousarray(self.values)
         rate, own = self.valuation.turn_rate[p.move_decision, 0], self.lump - self.beliefs.index
-        ends = (
-            p.move_target.astype(np.int32),
-            np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32),
-        )
-        by_state = indicator(p.move_origin, p.n_states)
+        starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
+        target, mover = p.move_target.astype(np.int32), p.move_player.astype(np.int32)
 
         def feedback(d_index: Array) -> Array:
-            change = rate * self.beliefs.slope(d_index[:, None])[:, 0]
-            flows = sparse.csr_array((change, *ends), shape=(p.n_states, p.n_states)) @ values
-            flows -= (by_state @ change)[:, None] * values
-            change *= own
-            return (flows.ravel() + p.moves_by_decision @ change)[:, None]
+            change = self.beliefs.slope(d_index[:, None])[:, 0]
+            change *= rate
+            return kernels().drift(starts, target, change, values, mover, own).reshape(-1, 1)
 
         return feedback
 

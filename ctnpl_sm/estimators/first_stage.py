@@ -17,6 +17,7 @@ from ctnpl_sm.inference.protocol import Likelihood
 from ctnpl_sm.markov.uniformization import MAX_RATE_GAP
 
 STARTS = ("logit", "frequency", "random")
+_CHEAP_MOVES = 200
 _RIDGE = 0.02  # a prior precision for each coefficient, which keeps it finite if an action is never seen
 
 
@@ -151,12 +152,13 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
     if (approximation := frequencies.likelihood.approximation) is not None:
         point = ReducedForm(approximation, frequencies, sieve, rates, z)
         near = maximize(point.at, point, accuracy=0.3, most=20)
-        z, curvature = near.point.z + near.step, None if final or sieve.size == p.n_moves else near.curvature
+        z, curvature = near.point.z + near.step, near.curvature
     point = ReducedForm(frequencies.likelihood, frequencies, sieve, rates, z)
     require_valid(point)
-    found = maximize(
-        point.at, point, curvature, accuracy=100 * EXACT if final else 0.1 if sieve.size == p.n_moves else 0.3
-    )
+    if final or curvature is None or p.n_moves <= _CHEAP_MOVES:
+        found = maximize(point.at, point, accuracy=100 * EXACT if final else 0.2)
+    else:  # one correction of the approximation is start enough
+        found = maximize(point.at, point, curvature, accuracy=0.2, most=1)
     point = found.point
     index = point.choices.index + point.push(found.step[:, None])[:, 0]
     flaw = _unknown_move_rate(frequencies, free) or _hidden_moves(frequencies)

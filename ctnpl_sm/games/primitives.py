@@ -149,6 +149,14 @@ class Primitives:
         return rows_matrix(np.tile([1.0, -1.0], (self.n_moves, 1)), ends, self.n_decisions)
 
     @cached_property
+    def rate_indicators(self) -> tuple[Array, Array, Array]:
+        """For each estimated rate, a column that marks its decisions, its moves, and the edges of its jumps."""
+        estimated = np.arange(self.n_payoffs, self.n_params)
+        by_decision = self.move_rate_param[:, None] == estimated
+        natures = self.jumps_by_edge @ (self.jump_rate_param[:, None] == estimated)
+        return by_decision, by_decision[self.move_decision], natures
+
+    @cached_property
     def move_slots(self) -> Array:
         """The slots of each move's player."""
         return self.slots.astype(np.int32)[self.move_player]

@@ -103,7 +103,7 @@ def printed_proposition_3(point: PseudoPoint, first: FirstStage, steps: int) -> 
 
 def converged_influence(point: PseudoPoint, observed: bool) -> Array:
     """Give the influences of Proposition 4, whose bread follows the score along the equilibrium path."""
-    path = PathPoint(point, tolerance=1e-8)
+    path = PathPoint(point, tolerance=1e-7)
     if observed:
         bread = -point.differentiate(lambda step: path.along_tangent(step).gradient)
     else:

@@ -147,16 +147,21 @@ def sweep(
 
 
 @compiled
+def _padded(block: Array) -> Array:
+    """Copy a contiguous block, with room for the lanes that a load of its last row reads past the end."""
+    flat, out = block.reshape(-1), np.empty(block.size + LANES)
+    for entry in range(len(flat)):
+        out[entry] = flat[entry]
+    out[len(flat) :].fill(0.0)
+    return out
+
+
+@compiled
 def _gauss_seidel(
     starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, guess: Array, rhs: Array
 ) -> Array:
     n_states, width = guess.shape
-    change, sums = np.empty((n_states, width)), np.zeros(LANES)
-    current = np.empty(n_states * width + LANES)  # the spare lanes of the last row read past its end
-    flat = guess.reshape(-1)
-    for entry in range(len(flat)):
-        current[entry] = flat[entry]
-    current[len(flat) :].fill(0.0)
+    change, sums, current = np.empty((n_states, width)), np.zeros(LANES), _padded(guess)
     for state in range(n_states):
         inverse = 1.0 / diagonal[state]
         for first in range(0, width, LANES):
@@ -177,3 +182,24 @@ def correction(generator: Sparse, shift: float, diagonal: Array, guess: Array, r
     given = np.empty((0, 0)) if rhs is None else np.ascontiguousarray(rhs)
     parts = (generator.indptr, generator.indices, generator.data)
     return _gauss_seidel(*parts, shift, diagonal, np.ascontiguousarray(guess), given)
+
+
+@compiled
+def drift(starts: Array, target: Array, rate: Array, values: Array, column: Array, bonus: Array) -> Array:
+    """Do what `kernels_numpy.drift` does."""
+    n_states, width = values.shape
+    out, sums, padded = np.empty((n_states, width)), np.zeros(LANES), _padded(values)
+    for state in range(n_states):
+        edges = range(np.uint64(starts[state]), np.uint64(starts[state + 1]))
+        for first in range(0, width, LANES):
+            here = load(padded, state * width + first)
+            total, leaving = scale(0.0, here), 0.0
+            for edge in edges:
+                total = add_scaled(total, rate[edge], load(padded, target[edge] * width + first))
+                leaving += rate[edge]
+            store(sums, 0, add_scaled(total, -leaving, here))
+            for lane in range(min(LANES, width - first)):
+                out[state, first + lane] = sums[lane]
+        for edge in edges:
+            out[state, column[edge]] += rate[edge] * bonus[edge]
+    return out

@@ -96,3 +96,16 @@ def correction(generator: Sparse, shift: float, diagonal: Array, guess: Array, r
         change += rhs
     change /= diagonal[:, None]
     return change
+
+
+def drift(starts: Array, target: Array, rate: Array, values: Array, column: Array, bonus: Array) -> Array:
+    """Sum, over the jumps out of each state, their rates times the change in every column of values.
+
+    State k has jumps ``starts[k]:starts[k + 1]``. Each also earns its `bonus` in its own `column`.
+    """
+    n_states = len(values)
+    jumps = sparse.csr_array((rate, target, starts), shape=(n_states, n_states))
+    out = jumps @ values
+    out -= (jumps @ np.ones(n_states))[:, None] * values
+    out += sparse.csr_array((rate * bonus, column, starts), shape=values.shape).toarray()
+    return out

@@ -16,7 +16,7 @@ from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.kernels import kernels
 
 MAX_RATE_GAP = 5_000.0
-ACCURACY = 1e-11  # a bound on the error of each probability, relative to its own size
+ACCURACY = 1e-10  # a bound on the error of each probability, relative to its own size
 _SWEEP_BYTES = 4 * 2**30  # for the stored powers of all threads together
 _THREAD_WORK = 5e7  # multiplications below which threads cost more than they save
 
