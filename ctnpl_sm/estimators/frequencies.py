@@ -61,8 +61,10 @@ class Frequencies:
         hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
         lowest = np.divide(count - 2 * np.sqrt(count), time, out=np.zeros(len(time)), where=time > 0)
         np.maximum.at(busiest, p.move_rate_param, lowest)
-        # Snapshots hide some moves, so they get more room.
-        floor = (1.1 if self.likelihood.sees_moves else 1.5) * np.maximum(busiest[:-1][seen], hazard)
+        floor, panel = np.maximum(busiest[:-1][seen], hazard), self.likelihood.panel
+        if panel.sample.scheme == "snapshots":  # they show at most one of a gap's moves, and miss round trips
+            floor = np.maximum(floor, -1.5 * np.log1p(-np.minimum(floor * panel.gap.mean(), 0.8)) / panel.gap.mean())
+        floor *= 1.1
         rough[seen] = np.maximum(np.minimum(params[seen], headroom * hazard), floor)
         return rough
 

@@ -23,7 +23,7 @@ from ctnpl_sm.inference.points import Coordinates, PseudoPoint
 from ctnpl_sm.inference.protocol import Likelihood
 from ctnpl_sm.markov.krylov import solve_block
 
-_ROUGH = 0.1
+_ROUGH = 0.3  # a scoring step this short is taken without checking where it lands
 _PATIENCE = 15
 
 

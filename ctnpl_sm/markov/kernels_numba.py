@@ -108,7 +108,7 @@ def sweep(
     slopes: Array,
 ) -> Array:
     """Do what `kernels_numpy.sweep` does."""
-    width = len(steps.stay) * LANES
+    width = len(steps.stay) * LANES + 136  # rows a whole number of pages apart would collide in the cache
     powers, work = _aligned(terms, width), _aligned(2, width)
     most = 0
     for block in chosen:

@@ -30,7 +30,7 @@ def _invert(matrix: Array) -> Array:
     than LAPACK at these sizes. It also avoids scipy's BLAS, whose threads would stall numpy's.
     """
     half = len(matrix) // 2
-    if half < 16:
+    if half < 32:
         return np.linalg.inv(matrix)
     first = _invert(matrix[:half, :half])
     right, below = first @ matrix[:half, half:], matrix[half:, :half] @ first
