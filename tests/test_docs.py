@@ -43,10 +43,8 @@ def test_links_lead_somewhere():
     links = [link for text in PAGES.values() for link in re.findall(r"\]\((?:docs/)?(\w+\.md)(?:#([\w-]+))?\)", text)]
     assert {page for page, _ in links} == set(PAGES) - {"README.md"}
     for page, anchor in links:
-        headings = [
-            title.lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", PAGES[page], flags=re.MULTILINE)
-        ]
-        assert anchor in ["", *headings]
+        titles = re.findall(r"^#+ (.*)", PAGES[page], flags=re.MULTILINE)
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)]
 
 
 def test_the_docstrings_examples():
