@@ -68,7 +68,7 @@ def test_bus_engines_hessian_errors(buses, column):
         return differences(lambda w: dense_bus_loglike(theta + errors * w, counts), z, 3e-3)
 
     np.testing.assert_allclose(np.diag(np.linalg.inv(-differences(score, 0 * theta, 3e-3))), 1, rtol=1e-3)
-    # With a free move rate the published errors are up to 7% below both exact computations.
+    # With a free move rate the published errors differ from both computations: see docs/method.md.
     np.testing.assert_allclose(errors, BUS[column][2], rtol=0 if column == "monthly" else 0.08, atol=1.1e-3)
 
 
