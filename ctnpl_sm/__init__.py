@@ -5,46 +5,52 @@ Write a game with `entry_exit_game` or `Game`, pair it with a panel in `Snapshot
 """
 
 from ctnpl_sm import plots
-from ctnpl_sm._services import services as _services
 from ctnpl_sm._version import __version__
+from ctnpl_sm.equilibrium.continuous import Equilibrium
+from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
 from ctnpl_sm.equilibrium.solving import find_equilibria, solve
-from ctnpl_sm.estimators.bootstrap import bootstrap as _bootstrap
-from ctnpl_sm.estimators.first_stage import default_beliefs as _default_beliefs
-from ctnpl_sm.estimators.mle import MLE
-from ctnpl_sm.estimators.npl import NPL
 from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, DataError, InferenceWarning, SpecificationError
 from ctnpl_sm.experiments.study import monte_carlo
+from ctnpl_sm.experiments.tables import MonteCarloResults
 from ctnpl_sm.games import catalog
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.entry_exit import Ladder, entry_exit_game
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.spec import Action, Jump, Rate
 from ctnpl_sm.games.states import state_space
-from ctnpl_sm.inference.structure import market_structure
 from ctnpl_sm.models.discrete import DiscreteTimeModel
 from ctnpl_sm.models.events import EventModel
+from ctnpl_sm.models.loading import load
+from ctnpl_sm.models.mle import MLE
+from ctnpl_sm.models.npl import NPL
 from ctnpl_sm.models.snapshots import SnapshotModel
 from ctnpl_sm.panels.converters import events_from_dates, snapshots_from_rows
-from ctnpl_sm.storage.results import load
-from ctnpl_sm.storage.results import save as _save
-
-_services.update(npl=NPL, first_stage=_default_beliefs, bootstrap=_bootstrap, save=_save, load=load)
+from ctnpl_sm.panels.structure import market_structure
+from ctnpl_sm.results.bootstrap import BootstrapResults
+from ctnpl_sm.results.counterfactual import Counterfactual
+from ctnpl_sm.results.results import Results
 
 __all__ = [
     "MLE",
     "NPL",
     "Action",
+    "BootstrapResults",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Counterfactual",
     "DataError",
+    "DiscreteTimeEquilibrium",
     "DiscreteTimeGame",
     "DiscreteTimeModel",
+    "Equilibrium",
     "EventModel",
     "Game",
     "InferenceWarning",
     "Jump",
     "Ladder",
+    "MonteCarloResults",
     "Rate",
+    "Results",
     "SnapshotModel",
     "SpecificationError",
     "__version__",

@@ -1,13 +1,20 @@
 """Type aliases shared by every layer."""
 
-from collections.abc import Mapping, Sequence
+import datetime
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
-Sparse: TypeAlias = Any  # scipy.sparse ships no types
+Sparse: TypeAlias = sparse.sparray
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 Params: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array
+Column: TypeAlias = Hashable  # the name of a column or of an index level
+Time: TypeAlias = float | str | datetime.date | np.datetime64 | pd.Period
+Level: TypeAlias = float | str
+Initial: TypeAlias = Mapping[str, Level | Sequence[Level]] | pd.DataFrame | pd.Series  # where markets start
+Groups: TypeAlias = Column | Sequence[Hashable] | Array | pd.Series

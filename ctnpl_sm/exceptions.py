@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 from statsmodels.tools import sm_exceptions
 
@@ -55,26 +54,26 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 12) -> str:
+def listing(items: Iterable[object], most: int = 12) -> str:
     """Quote a few items for a message."""
     quoted = [repr(item.item() if hasattr(item, "item") else item) for item in items]
     extra = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + extra
 
 
-def check_option(name: str, value: Any, options: Collection[str]) -> None:
+def check_option(name: str, value: object, options: Collection[str]) -> None:
     """Refuse an argument that is not one of its options."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {listing(options)}, not {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse an argument that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_positive(name: str, value: Any) -> None:
+def check_positive(name: str, value: object) -> None:
     """Refuse an argument that is not a positive, finite number."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")

@@ -1,22 +1,28 @@
 """Pictures of results. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._typing import Initial
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import check_option
 from ctnpl_sm.games.formulas import Rows, evaluate
-from ctnpl_sm.inference.counterfactual import Counterfactual
-from ctnpl_sm.inference.results import Results
+from ctnpl_sm.results.counterfactual import Counterfactual
+from ctnpl_sm.results.results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["counterfactual", "fit", "hazards", "history"]
 _DASHES = ("-", "--", ":", "-.")
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -26,16 +32,18 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _text(name: Any) -> str:
+def _text(name: object) -> str:
     """Keep a name from being read as mathematics, or hidden from the legend."""
     return (" " if str(name).startswith("_") else "") + str(name).replace("$", r"\$")
 
 
-def _whole_ticks(ax: Any) -> None:
-    ax.xaxis.get_major_locator().set_params(integer=True)
+def _whole_ticks(ax: Axes) -> None:
+    ax.locator_params(axis="x", integer=True)
 
 
-def hazards(source: Results | BaseEquilibrium, by: str | None = None, action: str | None = None, ax: Any = None) -> Any:
+def hazards(
+    source: Results | BaseEquilibrium, by: str | None = None, action: str | None = None, ax: Axes | None = None
+) -> Axes:
     """Plot each player's hazards against one state variable.
 
     Each point averages over the states in which the action is available, weighted by the steady state.
@@ -59,19 +67,23 @@ def hazards(source: Results | BaseEquilibrium, by: str | None = None, action: st
         check_option("action", action, game.action_names)
     by = table.names[0] if by is None else by
     level = table.columns[by] if by in table.names else evaluate(by, Rows(table, np.arange(p.n_states)), "by=")
-    weight = equilibrium._steady_state[p.move_origin] + 1e-100  # transient states count equally
-    moves = pd.DataFrame({"rate": weight * equilibrium._hazards, "weight": weight})
+    weight = equilibrium.steady_state[p.move_origin] + 1e-100  # transient states count equally
+    moves = pd.DataFrame({"rate": weight * equilibrium.move_hazards, "weight": weight})
     sums = moves.groupby([p.move_action, p.move_player, level[p.move_origin]]).sum()
     ax = _axes(ax)
     for (j, i), line in (sums["rate"] / sums["weight"]).groupby(level=[0, 1]):
         if action in (None, game.action_names[j]):
-            style = {
-                "color": f"C{i % 10}",
-                "linestyle": _DASHES[0 if action else j % 4],
-                "marker": "o" if len(line) < 20 else "",
-            }
+            dashes, marker = _DASHES[0 if action else j % 4], "o" if len(line) < 20 else ""
             label = _text(f"{game.players[i]}: {game.action_names[j]}")
-            ax.plot(line.index.get_level_values(2), line.to_numpy(), label=label, markersize=4, **style)
+            ax.plot(
+                line.index.get_level_values(2),
+                line.to_numpy(),
+                label=label,
+                markersize=4,
+                color=f"C{i % 10}",
+                ls=dashes,
+                marker=marker,
+            )
     if level.dtype.kind in "biu":
         _whole_ticks(ax)
     ax.set(xlabel=_text(by), ylabel="hazard", ylim=(0, ax.get_ylim()[1] * (1.25 if len(ax.lines) > 6 else 1)))
@@ -79,7 +91,7 @@ def hazards(source: Results | BaseEquilibrium, by: str | None = None, action: st
     return ax
 
 
-def history(results: Results, ax: Any = None) -> Any:
+def history(results: Results, ax: Axes | None = None) -> Axes:
     """Plot how the choice probabilities and the parameters settled, on a log scale.
 
     Parameters
@@ -105,7 +117,7 @@ def history(results: Results, ax: Any = None) -> Any:
     return ax
 
 
-def fit(results: Results, ax: Any = None) -> Any:
+def fit(results: Results, ax: Axes | None = None) -> Axes:
     """Plot the observed against the fitted rises and falls of each state variable.
 
     Parameters
@@ -131,9 +143,9 @@ def counterfactual(
     result: Counterfactual,
     statistic: str | None = None,
     times: Sequence[float] | None = None,
-    initial: Any = None,
-    ax: Any = None,
-) -> Any:
+    initial: Initial | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Plot one statistic's path with and without the change, and a pointwise interval for the difference.
 
     Parameters
@@ -158,7 +170,7 @@ def counterfactual(
     (line,) = ax.plot(path.index, path["after"], label="with the change")
     # The two levels' errors are nearly the same error, so bands around each would hide a precise effect.
     band = path["before"] + path["lower"], path["before"] + path["upper"]
-    label = f"{1 - result._alpha:.0%} interval for the difference"
+    label = f"{1 - result.alpha:.0%} interval for the difference"
     ax.fill_between(path.index, *band, color=line.get_color(), alpha=0.25, linewidth=0, label=label)
     ax.set(xlabel="time since the change", ylabel=_text(statistic), title=None if result.continuous else "Path broken")
     ax.legend(fontsize="small")

@@ -1,6 +1,7 @@
 """The manual's code, the docstrings' examples and the example scripts all run."""
 
 import doctest
+import functools
 import importlib
 import pkgutil
 import re
@@ -82,3 +83,11 @@ def test_the_quick_replication_makes_every_table_and_figure(tmp_path):
     subprocess.run(command, check=True, capture_output=True)
     assert (len(list(tmp_path.glob("*.csv"))), len(list(tmp_path.glob("*.png")))) == (14, 3)
     assert len(pd.read_csv(tmp_path / "two_firm_equilibria.csv")) == 8
+
+
+def test_the_architecture_page_names_real_code():
+    paths = re.findall(r"`([a-z]+\.[a-z_]+\.[\w.]+)`", PAGES["architecture.md"])
+    assert len(paths) > 20
+    for path in paths:
+        part, module, *names = path.split(".")
+        functools.reduce(getattr, names, importlib.import_module(f"ctnpl_sm.{part}.{module}"))

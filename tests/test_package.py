@@ -1,7 +1,9 @@
 """Promises about the package as a whole."""
 
 import ast
+import graphlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,32 +17,50 @@ from ctnpl_sm.markov import uniformization
 from tests import samples
 
 PACKAGE = Path(ct.__file__).parent
-LAYERS = [
-    "markov",
-    "games",
-    "equilibrium",
-    "panels",
-    "inference",
-    "models",
-    "estimators",
-    "storage",
-    "experiments",
-    "plots",
+TIERS = [
+    ["markov"],
+    ["games"],
+    ["equilibrium"],
+    ["panels"],
+    ["likelihoods"],
+    ["estimation"],
+    ["results"],
+    ["models"],
+    ["experiments", "plots"],
 ]
 
 
-def test_imports_point_one_way():
-    def level(name):
-        return LAYERS.index(name) if name in LAYERS else -1
-
-    edges = set()
+def imports():
+    """Yield (importer, imported) for every import statement, wherever in a module it stands."""
     for file in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        own = ".".join(file.relative_to(PACKAGE).with_suffix("").parts)
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("ctnpl_sm"):
-                edges.add((own, node.module.split(".")[1]))
-    assert ("models", "panels") in edges
-    assert [(own, other) for own, other in edges if level(other) > level(own)] == []
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0
+                is_package = (PACKAGE.parent / node.module.replace(".", "/")).is_dir()
+                names = [f"{node.module}.{name}" for name in names] if is_package else [node.module]
+            yield from ((own, name.removeprefix("ctnpl_sm.")) for name in names if name.startswith("ctnpl_sm"))
+
+
+def test_imports_point_one_way():
+    def tier(module):
+        return next((number for number, parts in enumerate(TIERS) if module.split(".")[0] in parts), -1)
+
+    edges = set(imports())
+    upward = {(own, other) for own, other in edges if tier(other) > tier(own)}
+    # Results name the type of their model, and Results.load has to build one.
+    assert upward == {("results.wald", "models.base"), ("results.results", "models.loading")}
+    order = graphlib.TopologicalSorter()
+    for edge in edges - upward:
+        order.add(*edge)
+    order.prepare()  # raises on a cycle
+
+
+def test_one_place_tells_continuous_from_discrete_time():
+    pattern = re.compile(r"isinstance\([\w.]+, (Game|DiscreteTimeGame)\)")
+    found = {file.name for file in PACKAGE.rglob("*.py") if pattern.search(file.read_text(encoding="utf-8"))}
+    assert found == {"timing.py", "discrete.py"}  # the second only checks its constructor's argument
 
 
 def test_public_names_are_documented():

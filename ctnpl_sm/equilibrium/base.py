@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.equilibrium.policy import Response
+from ctnpl_sm._typing import Array, Initial, Sparse
+from ctnpl_sm.equilibrium.policy import BestResponse
 from ctnpl_sm.equilibrium.tables import is_distribution, read_distribution, read_states
+from ctnpl_sm.equilibrium.timing import Timing
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, check_count, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.markov.graph import closed_classes
@@ -21,77 +22,86 @@ MAX_SIMULATED = 200_000_000
 
 
 class BaseEquilibrium(ABC):
-    """A Markov perfect equilibrium. Tables are indexed by the state's columns."""
+    """A Markov perfect equilibrium: a game, θ and the choice index. Tables are indexed by the state's columns."""
+
+    timing_type: ClassVar[type[Timing]]
+    samplings: ClassVar[tuple[str, ...]]
 
     def __init__(self, game: BaseGame, params: Array, index: Array) -> None:
-        self.game, self._params, self._index = game, params, index
+        self.game, self.theta, self.index = game, params, index
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"game": self.game, "_params": self._params, "_index": self._index}
+    def __getstate__(self) -> dict[str, object]:
+        return {"game": self.game, "theta": self.theta, "index": self.index}
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
         return f"<{type(self).__name__} on {self.game.n_states:,} states: {values}>"
 
     @cached_property
-    def _response(self) -> Response:
-        return Response.at(self.game, self._params, self._index, expand=False)
+    def response(self) -> BestResponse:
+        """Ψ and its derivatives here."""
+        return BestResponse.at(self.game, self.theta, self.index, expand=False)
 
     @property
     @abstractmethod
-    def _generator(self) -> Sparse:
+    def generator(self) -> Sparse:
         """Q, or P − I in discrete time."""
 
     @abstractmethod
-    def _propagate(self, block: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
-        """Take rows of P(t) @ block, or of its transpose's, for the chain that a panel records."""
+    def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
+        """Take rows of P(t) @ batch, or of its transpose's, for the chain that a panel records."""
 
     @abstractmethod
     def _without(self, player: int) -> tuple[Sparse, Array]:
         """Split the chain into the hazard that a player changes the state, and all the rest."""
 
-    def _recorded(self, distribution: Array) -> Array:
+    def as_recorded(self, distribution: Array) -> Array:
         """Turn a distribution of states into that of a panel's rows."""
         return distribution
 
     @property
     def params(self) -> pd.Series:
         """The parameters, by name."""
-        return pd.Series(self._params, self.game.param_names, copy=True)
+        return pd.Series(self.theta, self.game.param_names, copy=True)
 
     @property
     def ccp(self) -> pd.DataFrame:
         """The probability of each (player, action) when the player's turn comes; 0 if unavailable."""
-        return self.game._move_table(self._response.beliefs.probability)
+        return self.game.move_table(self.response.beliefs.probability)
 
     @cached_property
-    def _hazards(self) -> Array:
+    def move_hazards(self) -> Array:
+        """λσ, by move."""
         p = self.game.primitives
-        return p.move_rates(self._params)[p.move_decision] * self._response.beliefs.probability
+        return p.move_rates(self.theta)[p.move_seat] * self.response.beliefs.probability
 
     @property
     def hazards(self) -> pd.DataFrame:
         """The rate of each (player, action): the move rate times `ccp`."""
-        return self.game._move_table(self._hazards)
+        return self.game.move_table(self.move_hazards)
 
     @property
     def values(self) -> pd.DataFrame:
         """Each player's value of each state."""
         return pd.DataFrame(
-            self._values(), self.game.table.index, pd.Index(self.game.players, name="player"), copy=True
+            self.game.primitives.seats.by_state(self._values()),
+            self.game.table.index,
+            pd.Index(self.game.players, name="player"),
+            copy=True,
         )
 
     def _values(self) -> Array:
-        return self._response.values
+        return self.response.values
 
     @cached_property
     def spectral_radius(self) -> float:
         """r(Ψ_σ). Iterating best responses converges to this equilibrium only if it is below 1."""
-        return self._response.spectral_radius()
+        return self.response.spectral_radius()
 
     @cached_property
-    def _steady_state(self) -> Array:
-        return long_run_distribution(self._generator)
+    def steady_state(self) -> Array:
+        """The long-run distribution, with closed classes weighted equally."""
+        return long_run_distribution(self.generator)
 
     @property
     def stationary_distribution(self) -> pd.Series:
@@ -100,7 +110,7 @@ class BaseEquilibrium(ABC):
         If the states fall into several closed classes, as with a fixed trait of the market, there
         are many. This one weights the classes equally, with a warning; see `long_run_distribution`.
         """
-        n_classes = closed_classes(self._generator).max() + 1
+        n_classes = closed_classes(self.generator).max() + 1
         if n_classes > 1:
             warn(
                 f"The states form {n_classes} closed classes (as with a fixed market trait), so the steady "
@@ -108,9 +118,9 @@ class BaseEquilibrium(ABC):
                 "long_run_distribution(initial).",
                 InferenceWarning,
             )
-        return self._label(self._steady_state)
+        return self._label(self.steady_state)
 
-    def long_run_distribution(self, initial: Any) -> pd.Series:
+    def long_run_distribution(self, initial: Initial) -> pd.Series:
         """Find where markets end up from a given start.
 
         Parameters
@@ -122,7 +132,7 @@ class BaseEquilibrium(ABC):
         -------
         Series
         """
-        return self._label(long_run_distribution(self._generator, read_distribution(self.game.table, initial)))
+        return self._label(long_run_distribution(self.generator, read_distribution(self.game.table, initial)))
 
     def _label(self, distribution: Array) -> pd.Series:
         return pd.Series(distribution, self.game.table.index, name="probability", copy=True)
@@ -163,11 +173,11 @@ class BaseEquilibrium(ABC):
     @abstractmethod
     def _transition_matrix(self, delta: float) -> Array: ...
 
-    def _draw_starts(self, n_markets: int, initial: Any, rng: np.random.Generator) -> Array:
+    def _draw_starts(self, n_markets: int, initial: Initial, rng: np.random.Generator) -> Array:
         check_count("n_markets", n_markets)
         table = self.game.table
         if initial is None or is_distribution(table, initial):
-            weights = self._steady_state if initial is None else read_distribution(table, initial)
+            weights = self.steady_state if initial is None else read_distribution(table, initial)
             return rng.choice(table.n_states, n_markets, p=weights)
         states = read_states(table, initial)
         if len(states) not in (1, n_markets):
@@ -196,3 +206,6 @@ def check_volume(n_draws: float) -> None:
 def minus_identity(matrix: Sparse) -> Sparse:
     """Turn a transition matrix P into the generator P − I, which has the same long run."""
     return (matrix - sparse.eye_array(matrix.shape[0])).tocsr()
+
+
+Beliefs: TypeAlias = pd.DataFrame | BaseEquilibrium

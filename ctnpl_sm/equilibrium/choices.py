@@ -14,7 +14,7 @@ from ctnpl_sm.games.primitives import Primitives
 _LOG_FLOOR = -600.0  # keeps every probability positive, so that it can be divided by
 
 
-class Choices:
+class ChoiceProbabilities:
     """The probabilities that the shocks give to an index.
 
     Attributes
@@ -22,21 +22,21 @@ class Choices:
     index, log_probability, probability : ndarray
         By move.
     log_stay, stay : ndarray
-        By decision.
+        By seat.
     """
 
     def __init__(self, primitives: Primitives, index: Array) -> None:
         self.primitives, self.index = primitives, index
-        decision, n_decisions = primitives.move_decision, primitives.n_decisions
+        seat, n_seats = primitives.move_seat, primitives.n_seats
         if primitives.errors == "probit":
-            log_move, log_stay = special.log_ndtr(index), np.zeros(n_decisions)
-            log_stay[decision] = special.log_ndtr(-index)
+            log_move, log_stay = special.log_ndtr(index), np.zeros(n_seats)
+            log_stay[seat] = special.log_ndtr(-index)
         else:
-            best = np.zeros(n_decisions)
-            np.maximum.at(best, decision, index)
-            total = np.exp(-best) + np.bincount(decision, np.exp(index - best[decision]), n_decisions)
+            best = np.zeros(n_seats)
+            np.maximum.at(best, seat, index)
+            total = np.exp(-best) + np.bincount(seat, np.exp(index - best[seat]), n_seats)
             log_stay = -best - np.log(total)
-            log_move = index + log_stay[decision]
+            log_move = index + log_stay[seat]
         self.log_probability, self.log_stay = np.maximum(log_move, _LOG_FLOOR), np.maximum(log_stay, _LOG_FLOOR)
         self.probability, self.stay = np.exp(self.log_probability), np.exp(self.log_stay)
 
@@ -46,42 +46,42 @@ class Choices:
         p = self.primitives
         if p.errors == "probit":
             return np.exp(np.maximum(-0.5 * self.index**2, _LOG_FLOOR)) / np.sqrt(2 * np.pi)
-        return self.probability * (self.stay[p.move_decision] if p.is_binary else 1 - self.probability)
+        return self.probability * (self.stay[p.move_seat] if p.is_binary else 1 - self.probability)
 
     @cached_property
     def expected_shock(self) -> Array:
-        """The mean shock of the option chosen, by decision."""
+        """The mean shock of the option chosen, by seat."""
         p = self.primitives
         if p.errors == "probit":
-            return p.moves_by_decision @ self.density
-        moves = p.moves_by_decision @ (self.probability * self.log_probability)
+            return p.moves_by_seat @ self.density
+        moves = p.moves_by_seat @ (self.probability * self.log_probability)
         return np.euler_gamma - self.stay * self.log_stay - moves
 
     @cached_property
     def log_options(self) -> Array:
-        """The log probability of every move, and then of staying at every decision."""
+        """The log probability of every move, and then of staying at every seat."""
         return np.concatenate([self.log_probability, self.log_stay])
 
-    def slope(self, block: Array) -> Array:
+    def slope(self, batch: Array) -> Array:
         """Multiply by the Jacobian of the probabilities in the index, which is symmetric."""
         p = self.primitives
         if p.is_binary:
-            return self.density[:, None] * block
-        weighted = self.probability[:, None] * block
-        return weighted - self.probability[:, None] * (p.moves_by_decision @ weighted)[p.move_decision]
+            return self.density[:, None] * batch
+        weighted = self.probability[:, None] * batch
+        return weighted - self.probability[:, None] * (p.moves_by_seat @ weighted)[p.move_seat]
 
-    def inverse_slope(self, block: Array) -> Array:
+    def inverse_slope(self, batch: Array) -> Array:
         """Undo `slope`."""
         p = self.primitives
         if p.is_binary:
-            return block / self.density[:, None]
-        return block / self.probability[:, None] + (p.moves_by_decision @ block / self.stay[:, None])[p.move_decision]
+            return batch / self.density[:, None]
+        return batch / self.probability[:, None] + (p.moves_by_seat @ batch / self.stay[:, None])[p.move_seat]
 
-    def distance(self, other: "Choices") -> float:
+    def distance(self, other: "ChoiceProbabilities") -> float:
         """Measure the largest difference in a probability."""
         return float(np.abs(self.probability - other.probability).max())
 
-    def blend(self, other: "Choices", weight: float) -> Array:
+    def blend(self, other: "ChoiceProbabilities", weight: float) -> Array:
         """Give the index of a mixture that puts `weight` on the other probabilities."""
         move = (1 - weight) * self.probability + weight * other.probability
         return to_index(self.primitives, move, (1 - weight) * self.stay + weight * other.stay)
@@ -90,18 +90,18 @@ class Choices:
 def to_index(primitives: Primitives, probability: Array, stay: Array | None = None) -> Array:
     """Invert positive choice probabilities. Passing `stay` keeps the precision of a small one."""
     if stay is None:
-        stay = np.maximum(1 - primitives.moves_by_decision @ probability, 1e-15)
-    staying = stay[primitives.move_decision]
+        stay = np.maximum(1 - primitives.moves_by_seat @ probability, 1e-15)
+    staying = stay[primitives.move_seat]
     if primitives.errors == "probit":
         return np.where(probability < staying, 1, -1) * special.ndtri(np.minimum(probability, staying))
     return np.log(probability) - np.log(staying)
 
 
 def random_index(primitives: Primitives, rng: np.random.Generator) -> Array:
-    """Draw each decision's probabilities uniformly from the simplex."""
-    move, stay = rng.standard_exponential(primitives.n_moves), rng.standard_exponential(primitives.n_decisions)
-    total = stay + primitives.moves_by_decision @ move
-    return to_index(primitives, move / total[primitives.move_decision], stay / total)
+    """Draw each seat's probabilities uniformly from the simplex."""
+    move, stay = rng.standard_exponential(primitives.n_moves), rng.standard_exponential(primitives.n_seats)
+    total = stay + primitives.moves_by_seat @ move
+    return to_index(primitives, move / total[primitives.move_seat], stay / total)
 
 
 def index_gap(index: Array, other: Array) -> float:

@@ -1,12 +1,11 @@
 """An equilibrium of a continuous-time game, and data simulated from it."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array, Seed, Sparse
+from ctnpl_sm._typing import Array, Initial, Seed, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
+from ctnpl_sm.equilibrium.timing import ContinuousTiming
 from ctnpl_sm.exceptions import check_count, check_positive
 from ctnpl_sm.markov.resolvent import DENSE_STATES
 from ctnpl_sm.markov.sampling import sample_at, sample_jumps, sample_steps
@@ -31,27 +30,32 @@ class Equilibrium(BaseEquilibrium):
     spectral_radius : float
     """
 
+    timing_type = ContinuousTiming
+    samplings = ("snapshots", "events")
+
     @property
-    def _generator(self) -> Sparse:
-        return self._response.valuation.timing.generator
+    def generator(self) -> Sparse:
+        """Q itself, which must not be changed."""
+        return self.response.valuation.timing.generator
 
     @property
     def intensity_matrix(self) -> Sparse:
         """Q, sparse, with rows and columns in the order of the state table."""
-        return self._generator.copy()
+        return self.generator.copy()
 
-    def _propagate(self, block: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
-        return propagate(self._generator.T if forward else self._generator, block, rows, times)
+    def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
+        """Take rows of exp(tQ) @ batch, or of its transpose's."""
+        return propagate(self.generator.T if forward else self.generator, batch, rows, times)
 
     def _without(self, player: int) -> tuple[Sparse, Array]:
         p = self.game.primitives
-        own = p.moves_by_edge @ (self._hazards * (p.move_player == player))
-        rest = p.moves_by_edge @ (self._hazards * (p.move_player != player))
-        return p.graph.generator(rest + p.jumps_by_edge @ p.jump_rates(self._params)), p.graph.leaving @ own
+        own = p.moves_by_edge @ (self.move_hazards * (p.move_player == player))
+        rest = p.moves_by_edge @ (self.move_hazards * (p.move_player != player))
+        return p.graph.generator(rest + p.jumps_by_edge @ p.jump_rates(self.theta)), p.graph.leaving @ own
 
     @property
     def _top_rate(self) -> float:
-        return float(-self._generator.diagonal().min())
+        return float(-self.generator.diagonal().min())
 
     def _transition_matrix(self, delta: float) -> Array:
         if delta != 0:
@@ -59,7 +63,7 @@ class Equilibrium(BaseEquilibrium):
         # Squaring a short step keeps a long span cheap, and every entry nonnegative.
         squarings = int(np.ceil(np.log2(max(self._top_rate * delta / 16, 1.0))))
         states = np.arange(self.game.n_states)
-        matrix = self._propagate(np.eye(len(states)), states, delta / 2**squarings)
+        matrix = self.propagate(np.eye(len(states)), states, delta / 2**squarings)
         for _ in range(squarings):
             matrix = matrix @ matrix
             matrix /= matrix.sum(axis=1, keepdims=True)
@@ -74,7 +78,7 @@ class Equilibrium(BaseEquilibrium):
             )
 
     def simulate_snapshots(
-        self, n_markets: int, n_periods: int, delta: float = 1.0, seed: Seed = None, initial: Any = None
+        self, n_markets: int, n_periods: int, delta: float = 1.0, seed: Seed = None, initial: Initial | None = None
     ) -> pd.DataFrame:
         """Simulate markets that are seen at equal intervals.
 
@@ -106,7 +110,7 @@ class Equilibrium(BaseEquilibrium):
             state = sample_steps(self._transition_matrix(delta), starts, n_periods - 1, rng).ravel()
         else:
             self._check_jumps(n_markets, self._top_rate * time[-1])
-            state = sample_at(self._generator, starts, market, time, rng)
+            state = sample_at(self.generator, starts, market, time, rng)
         return self._panel(market, time, state)
 
     def simulate_events(
@@ -115,7 +119,7 @@ class Equilibrium(BaseEquilibrium):
         horizon: float | None = None,
         n_events: int | None = None,
         seed: Seed = None,
-        initial: Any = None,
+        initial: Initial | None = None,
     ) -> pd.DataFrame:
         """Simulate markets whose every change of state is seen.
 
@@ -145,13 +149,13 @@ class Equilibrium(BaseEquilibrium):
         self._check_jumps(n_markets, min(most, self._top_rate * end))
         rng = np.random.default_rng(seed)
         starts = self._draw_starts(n_markets, initial, rng)
-        return self._panel(*self._histories(starts, np.full(n_markets, end), np.full(n_markets, most), rng))
+        return self._panel(*self.sample_histories(starts, np.full(n_markets, end), np.full(n_markets, most), rng))
 
-    def _histories(
+    def sample_histories(
         self, starts: Array, horizon: Array, n_events: Array, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """Sample event histories, closing those that reach their horizon."""
-        market, time, state = sample_jumps(self._generator, starts, horizon, n_events, rng)
+        market, time, state = sample_jumps(self.generator, starts, horizon, n_events, rng)
         rows = np.bincount(market)
         censored = np.flatnonzero((rows <= n_events) & np.isfinite(horizon))
         after = np.cumsum(rows)[censored]

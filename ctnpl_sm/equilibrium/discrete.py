@@ -1,13 +1,12 @@
 """An equilibrium of a discrete-time game, and data simulated from it."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ctnpl_sm._typing import Array, Seed, Sparse
+from ctnpl_sm._typing import Array, Initial, Seed, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume, minus_identity
 from ctnpl_sm.equilibrium.timing import DiscreteTiming
 from ctnpl_sm.exceptions import check_count, check_option
@@ -33,51 +32,57 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
     """
 
     game: DiscreteTimeGame
+    timing_type = DiscreteTiming
+    samplings = ("snapshots",)
 
     @cached_property
-    def _timing(self) -> DiscreteTiming:
-        timing = self._response.valuation.timing
+    def timing(self) -> DiscreteTiming:
+        """The players' joint step, and the period's."""
+        timing = self.response.valuation.timing
         assert isinstance(timing, DiscreteTiming)
         return timing
 
     @property
-    def _generator(self) -> Sparse:
-        return minus_identity(self._timing.period_step)
+    def generator(self) -> Sparse:
+        """P − I."""
+        return minus_identity(self.timing.period_step)
 
     @property
     def _row_step(self) -> Sparse:
         """The transition matrix from one row of a panel to the next."""
-        return self.game._nature @ self._timing.joint_step
+        return self.game.nature_step @ self.timing.joint_step
 
-    def _recorded(self, distribution: Array) -> Array:
-        return self._timing.joint_step.T @ distribution
+    def as_recorded(self, distribution: Array) -> Array:
+        """Let the players choose, since a row holds the period's choices."""
+        return self.timing.joint_step.T @ distribution
 
     def _values(self) -> Array:
-        after = self._response.values
-        return self._response.turn_payoff.reshape(after.shape) + self._timing.joint_step @ after
+        after = self.game.primitives.seats.by_state(self.response.values)
+        return self.response.turn_payoff + (self.timing.joint_step @ after).ravel()
 
-    def _propagate(self, block: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
+    def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
+        """Step from row to row, a whole number of periods."""
         periods = np.broadcast_to(_whole_periods(times), len(rows))
         step = self._row_step.T if forward else self._row_step
-        out = np.empty((len(rows), block.shape[1]))
+        out = np.empty((len(rows), batch.shape[1]))
         for period in range(periods.max() + 1):
-            out[periods == period] = block[rows[periods == period]]
-            block = step @ block
+            out[periods == period] = batch[rows[periods == period]]
+            batch = step @ batch
         return out
 
     def _without(self, player: int) -> tuple[Sparse, Array]:
-        joint, table = self._timing.joint_step.tocoo(), self.game.table
+        joint, table = self.timing.joint_step.tocoo(), self.game.table
         moved = np.zeros(joint.nnz, dtype=bool)
-        for name in self.game._own_columns[self.game.players[player]]:
+        for name in self.game.own_columns[self.game.players[player]]:
             moved |= table.codes[name][joint.row] != table.codes[name][joint.col]
         hazard = np.bincount(joint.row, joint.data * moved, table.n_states)
         joint.data = joint.data * ~moved
-        return minus_identity(joint @ self.game._nature + sparse.diags_array(hazard)), hazard
+        return minus_identity(joint @ self.game.nature_step + sparse.diags_array(hazard)), hazard
 
     def _transition_matrix(self, delta: float) -> Array:
         periods = int(_whole_periods(delta))
         check_count("delta", periods, least=0)
-        return np.linalg.matrix_power(self._timing.period_step.toarray(), periods)
+        return np.linalg.matrix_power(self.timing.period_step.toarray(), periods)
 
     def simulate_snapshots(
         self,
@@ -85,7 +90,7 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
         n_periods: int,
         delta: float = 1.0,
         seed: Seed = None,
-        initial: Any = None,
+        initial: Initial | None = None,
         record: str = "choices",
     ) -> pd.DataFrame:
         """Simulate a panel.
@@ -113,8 +118,8 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
         rng = np.random.default_rng(seed)
         starts = self._draw_starts(n_markets, initial, rng)
         if record == "choices" and initial is None:
-            starts = RowSampler(self._timing.joint_step).draw(starts, rng)
-        step = self._row_step if record == "choices" else self._timing.period_step
+            starts = RowSampler(self.timing.joint_step).draw(starts, rng)
+        step = self._row_step if record == "choices" else self.timing.period_step
         state = sample_steps(step, starts, (n_periods - 1) * stride, rng)[:, ::stride].ravel()
         time = np.tile(np.arange(n_periods) * stride, n_markets)
         return self._panel(np.repeat(np.arange(n_markets), n_periods), time, state)

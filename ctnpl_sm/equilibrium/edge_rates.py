@@ -5,16 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.choices import Choices
+from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 
 
 class EdgeRates:
     """The off-diagonal entries of Q(σ): λσ summed over the moves along an edge, plus nature's rates."""
 
-    def __init__(self, params: Array, choices: Choices) -> None:
+    def __init__(self, params: Array, choices: ChoiceProbabilities) -> None:
         p = self.primitives = choices.primitives
         self.choices = choices
-        self.turn_rate = p.move_rates(params)[p.move_decision]
+        self.turn_rate = p.move_rates(params)[p.move_seat]
         self.hazards = self.turn_rate * choices.probability
         self.rates = p.moves_by_edge @ self.hazards + p.jumps_by_edge @ p.jump_rates(params)
 
@@ -32,7 +32,7 @@ class EdgeRates:
         hazards *= self.turn_rate[:, None]
         out = p.moves_by_edge @ hazards
         if len(p.rate_starts):
-            out += self.rate_slopes @ d_params[p.n_payoffs :]
+            out += self.rate_slopes @ d_params[p.n_linear :]
         return out
 
     def reverse(self, gradient: Array) -> tuple[Array, Array]:
@@ -40,6 +40,6 @@ class EdgeRates:
         p = self.primitives
         by_param = np.zeros(p.n_params)
         if len(p.rate_starts):
-            by_param[p.n_payoffs :] = gradient @ self.rate_slopes
+            by_param[p.n_linear :] = gradient @ self.rate_slopes
         by_move = self.turn_rate * np.append(gradient, 0.0)[p.move_edge]
         return by_param, self.choices.slope(by_move[:, None])[:, 0]

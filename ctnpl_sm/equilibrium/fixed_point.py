@@ -8,10 +8,10 @@ import numpy as np
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.choices import index_gap
-from ctnpl_sm.equilibrium.policy import Response, WarmStart
+from ctnpl_sm.equilibrium.policy import BestResponse, WarmStart
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.markov.krylov import solve_block
+from ctnpl_sm.markov.krylov import solve_batch
 
 _EXACT = 1e-12
 _ADEQUATE = 1e-8  # accepted where rounding or an iterative solve allows no better
@@ -25,11 +25,11 @@ class Problem(NamedTuple):
     offset: Array | float = 0.0
 
 
-def newton(problem: Problem, index: Array, most: int = 40, warm: WarmStart | None = None) -> Response | None:
+def newton(problem: Problem, index: Array, most: int = 40, warm: WarmStart | None = None) -> BestResponse | None:
     """Run Newton's method with a line search; None if it finds no root."""
     game, params, offset = problem
     warm = WarmStart() if warm is None else warm
-    response, previous = Response.at(game, params, index, warm, expand=False), np.inf
+    response, previous = BestResponse.at(game, params, index, warm, expand=False), np.inf
     for _ in range(most + 1):
         residual, gap = response.index + offset - index, index_gap(index, response.index + offset)
         report(f"equilibrium, residual {gap:.1e}")
@@ -41,7 +41,7 @@ def newton(problem: Problem, index: Array, most: int = 40, warm: WarmStart | Non
         except ConvergenceError:
             return None
         for length in 0.5 ** np.arange(12):
-            trial = Response.at(game, params, index + length * step, warm, expand=False)
+            trial = BestResponse.at(game, params, index + length * step, warm, expand=False)
             shrinks = np.linalg.norm(trial.index + offset - trial.beliefs.index) / np.linalg.norm(residual)
             if shrinks < 1 - 1e-4 * length:
                 break
@@ -54,7 +54,7 @@ def newton(problem: Problem, index: Array, most: int = 40, warm: WarmStart | Non
 def _relax(problem: Problem, index: Array, weight: float, most: int, warm: WarmStart) -> Array:
     """Move part of the way to the best response, again and again, until Newton can take over."""
     for _ in range(most):
-        response = Response.at(problem.game, problem.params, index, warm, expand=False)
+        response = BestResponse.at(problem.game, problem.params, index, warm, expand=False)
         distance = response.beliefs.distance(response.choices)
         report(f"equilibrium, best responses differ by {distance:.1e}")
         if distance < 0.01 or (distance < 0.1 and not response.valuation.resolvents.is_direct):
@@ -63,7 +63,7 @@ def _relax(problem: Problem, index: Array, weight: float, most: int, warm: WarmS
     return index
 
 
-def _trace(problem: Problem, warm: WarmStart, most: int = 3000) -> Response | None:
+def _trace(problem: Problem, warm: WarmStart, most: int = 3000) -> BestResponse | None:
     """Trace the roots of x = tΨ(x) + (1 − t)a from t = 0 to 1, by arc length, around any turn.
 
     Ψ is bounded, so for almost every anchor a that curve arrives.
@@ -74,15 +74,15 @@ def _trace(problem: Problem, warm: WarmStart, most: int = 3000) -> Response | No
 
     def solve(point: Array, heading: Array, tangent: bool) -> Array:
         """Take Newton's step across the heading, or else find the curve's tangent."""
-        response = Response.at(problem.game, problem.params, point[:-1], warm, expand=False)
+        response = BestResponse.at(problem.game, problem.params, point[:-1], warm, expand=False)
         t, pull = point[-1], (response.index - anchor)[:, None]
 
-        def bordered(block: Array) -> Array:
-            top = block[:-1] - t * response.belief_forward(block[:-1]) - pull * block[-1]
-            return np.vstack([top, (weights * heading) @ block])
+        def bordered(batch: Array) -> Array:
+            top = batch[:-1] - t * response.psi_x(batch[:-1]) - pull * batch[-1]
+            return np.vstack([top, (weights * heading) @ batch])
 
         rhs = np.append(np.zeros(n_moves), 1.0) if tangent else np.append(anchor + t * pull[:, 0] - point[:-1], 0.0)
-        return solve_block(bordered, rhs[:, None], 1e-5)[:, 0]
+        return solve_batch(bordered, rhs[:, None], 1e-5)[:, 0]
 
     def advance(point: Array, heading: Array) -> tuple[Array, Array] | None:
         limit = 0.3
@@ -120,7 +120,7 @@ def _trace(problem: Problem, warm: WarmStart, most: int = 3000) -> Response | No
     return None
 
 
-def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None) -> Response:
+def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None) -> BestResponse:
     """Find an equilibrium: the one near `start` if Newton's method reaches one, and else any."""
     problem, warm = Problem(game, params), WarmStart()
     found = None if start is None else newton(problem, start, warm=warm)

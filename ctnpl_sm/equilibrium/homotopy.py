@@ -8,9 +8,11 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.fixed_point import Problem
-from ctnpl_sm.equilibrium.policy import Response
+from ctnpl_sm.equilibrium.policy import BestResponse
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.payoffs import Payoffs
 from ctnpl_sm.games.states import StateTable, plain
 
 
@@ -28,11 +30,10 @@ def match_states(source: StateTable, target: StateTable) -> Array:
 def _same_moves(old: BaseGame, new: BaseGame) -> bool:
     a, b = old.primitives, new.primitives
     return (
-        isinstance(old, Game)
-        and isinstance(new, Game)
+        timing_of(old).one_mover
         and (old.players, old.action_names, a.errors) == (new.players, new.action_names, b.errors)
         and old.table.index.equals(new.table.index)
-        and all(np.array_equal(getattr(a, f), getattr(b, f)) for f in ("move_decision", "move_action", "move_target"))
+        and all(np.array_equal(getattr(a, f), getattr(b, f)) for f in ("move_seat", "move_action", "move_target"))
     )
 
 
@@ -43,19 +44,21 @@ def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t
     primitives = dataclasses.replace(
         a,
         discount=(1 - t) * a.discount + t * b.discount,
-        slots=np.tile([0, 1], (a.n_players, 1)),
-        flow=np.column_stack([a.flow_payoffs(old_params), b.flow_payoffs(new_params)]),
-        lump=np.column_stack([a.lump_payoffs(old_params), b.lump_payoffs(new_params)]),
-        n_payoffs=2,
+        payoffs=Payoffs(
+            n_linear=2,
+            own_params=np.tile([0, 1], (a.n_players, 1)),
+            flow=np.column_stack([a.flow_payoffs(old_params), b.flow_payoffs(new_params)]),
+            lump=np.column_stack([a.lump_payoffs(old_params), b.lump_payoffs(new_params)]),
+        ),
         rate_starts=np.empty(0),
         move_rate=(1 - t) * a.move_rates(old_params) + t * b.move_rates(new_params),
-        move_rate_param=np.full(a.n_decisions, -1),
+        move_rate_param=np.full(a.n_seats, -1),
         jump_origin=np.concatenate([a.jump_origin, b.jump_origin]),
         jump_target=np.concatenate([a.jump_target, b.jump_target]),
         jump_rate=jump_rate,
         jump_rate_param=np.full(len(jump_rate), -1),
     )
-    game = Game._from_arrays(old.table, primitives, old.players, old.action_names, ["old", "new"])
+    game = Game.from_arrays(old.table, primitives, old.players, old.action_names, ["old", "new"])
     return Problem(game, np.array([1 - t, t]))
 
 
@@ -64,7 +67,7 @@ def _carry_index(origin: BaseEquilibrium, game: BaseGame) -> Array:
     old, a, b = origin.game, origin.game.primitives, game.primitives
     # The extra row on each axis answers for a state, player or action that the old game lacks.
     known = np.zeros((a.n_states + 1, a.n_players + 1, len(old.action_names) + 1))
-    known[a.move_origin, a.move_player, a.move_action] = origin._index
+    known[a.move_origin, a.move_player, a.move_action] = origin.index
     player = np.array([old.players.index(name) if name in old.players else -1 for name in game.players])
     action = np.array([old.action_names.index(name) if name in old.action_names else -1 for name in game.action_names])
     return known[match_states(game.table, old.table)[b.move_origin], player[b.move_player], action[b.move_action]]
@@ -78,9 +81,9 @@ def homotopy(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple[Ca
     equilibrium, and these are withdrawn.
     """
     if game is origin.game:
-        return lambda t: Problem(game, (1 - t) * origin._params + t * params), origin._index
+        return lambda t: Problem(game, (1 - t) * origin.theta + t * params), origin.index
     if _same_moves(origin.game, game):
-        return lambda t: _blend(origin.game, origin._params, game, params, t), origin._index
+        return lambda t: _blend(origin.game, origin.theta, game, params, t), origin.index
     index = _carry_index(origin, game)
-    offset = index - Response.at(game, params, index, expand=False).index
+    offset = index - BestResponse.at(game, params, index, expand=False).index
     return lambda t: Problem(game, params, (1 - t) * offset), index

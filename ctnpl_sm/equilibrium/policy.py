@@ -7,7 +7,6 @@ player; for the mover the lump sum and the shock come too, which leaves y − x.
 fixed point, and with one player nothing else is left (the paper's Proposition 1).
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import TypeAlias
 
@@ -16,13 +15,10 @@ from scipy import sparse
 
 from ctnpl_sm._runtime import report, thread_map
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.equilibrium.choices import Choices, index_gap
+from ctnpl_sm.equilibrium.choices import ChoiceProbabilities, index_gap
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.primitives import rows_matrix
-from ctnpl_sm.markov.kernels import kernels
-from ctnpl_sm.markov.krylov import solve_block, spectral_radius
-from ctnpl_sm.markov.resolvent import PlayerResolvents
+from ctnpl_sm.markov.krylov import solve_batch, spectral_radius
 
 # The last solution for each purpose, which successive valuations of a large game start from.
 WarmStart: TypeAlias = dict[str, Array]
@@ -36,21 +32,23 @@ class Valuation:
     game : Game or DiscreteTimeGame
     params : ndarray
         Only the rates among them matter.
-    beliefs : Choices
+    beliefs : ChoiceProbabilities
     warm : dict, optional
     """
 
-    def __init__(self, game: BaseGame, params: Array, beliefs: Choices, warm: WarmStart | None = None) -> None:
+    def __init__(
+        self, game: BaseGame, params: Array, beliefs: ChoiceProbabilities, warm: WarmStart | None = None
+    ) -> None:
         p = self.primitives = game.primitives
         self.game, self.beliefs, self.warm = game, beliefs, {} if warm is None else warm
-        self.rates = params[p.n_payoffs :]
+        self.rates = params[p.n_linear :]
         self.turn_rate = p.move_rates(params)[:, None]
-        self.timing = timing_of(game, params, beliefs)
-        self.resolvents = PlayerResolvents(self.timing.generator, p.discount)
+        self.timing = timing_of(game)(game, params, beliefs)
+        self.resolvents = self.timing.resolvents(p.discount)
 
     def for_params(self, params: Array) -> "Valuation":
         """Give this valuation if it has the right rates, and else one that does."""
-        if np.array_equal(params[self.primitives.n_payoffs :], self.rates):
+        if np.array_equal(params[self.primitives.n_linear :], self.rates):
             return self
         return Valuation(self.game, params, self.beliefs, self.warm)
 
@@ -67,13 +65,13 @@ class Valuation:
 
     @cached_property
     def basis(self) -> tuple[Array, Sparse, Array]:
-        """The values of each slot's payoffs and of the shocks, then W and e."""
+        """The values of each payoff term and of the shocks, then W and e."""
         p = self.primitives
-        lump = p.moves_by_decision @ (self.beliefs.probability[:, None] * p.lump)
-        flow = np.column_stack([p.flow, np.zeros(p.n_decisions)])
+        lump = p.moves_by_seat @ (self.beliefs.probability[:, None] * p.payoffs.lump)
+        flow = np.column_stack([p.payoffs.flow, np.zeros(p.n_seats)])
         values = self.value(flow, np.column_stack([lump, self.beliefs.expected_shock]), "basis")
         effect = self.timing.own_effect @ values
-        return values, p.by_parameter(effect[:, :-1] + p.lump), effect[:, -1].copy()
+        return values, p.by_parameter(effect[:, :-1] + p.payoffs.lump), effect[:, -1].copy()
 
     def payoff_gram(self, weights: Array) -> Array:
         """Compute W' diag(weights) W."""
@@ -82,8 +80,8 @@ class Valuation:
         return gram.toarray() if sparse.issparse(gram) else gram
 
 
-class Response:
-    """Ψ(θ, x) and its derivatives at one point. Blocks have a row for each move.
+class BestResponse:
+    """Ψ(θ, x) and its derivatives at one point. Batches have a row for each move.
 
     Parameters
     ----------
@@ -107,20 +105,20 @@ class Response:
             self.index = slope @ params + intercept
         else:
             values = valuation.value(p.flow_payoffs(params)[:, None], self.turn_payoff[:, None], "values")
-            self.values = values.reshape(p.n_states, p.n_players)
+            self.values = values[:, 0]
             self.index = self.lump + valuation.timing.own_effect @ values[:, 0]
 
     @classmethod
     def at(
         cls, game: BaseGame, params: Array, index: Array, warm: WarmStart | None = None, expand: bool = True
-    ) -> "Response":
+    ) -> "BestResponse":
         """Evaluate Ψ at parameters and an index."""
-        return cls(Valuation(game, params, Choices(game.primitives, index), warm), params, expand)
+        return cls(Valuation(game, params, ChoiceProbabilities(game.primitives, index), warm), params, expand)
 
     @cached_property
-    def choices(self) -> Choices:
+    def choices(self) -> ChoiceProbabilities:
         """The best responses' probabilities."""
-        return Choices(self.primitives, self.index)
+        return ChoiceProbabilities(self.primitives, self.index)
 
     @property
     def gap(self) -> float:
@@ -134,16 +132,16 @@ class Response:
 
     @cached_property
     def turn_payoff(self) -> Array:
-        """The expected lump sum and shock from a turn, by decision."""
-        expected = self.primitives.moves_by_decision @ (self.beliefs.probability * self.lump)
+        """The expected lump sum and shock from a turn, by seat."""
+        expected = self.primitives.moves_by_seat @ (self.beliefs.probability * self.lump)
         return expected + self.beliefs.expected_shock
 
     @cached_property
     def values(self) -> Array:
-        """The solution of the valuation equation, by state and player."""
+        """The solution of the valuation equation, by seat."""
         p = self.primitives
-        weights = np.column_stack([self.params[p.slots], np.ones(p.n_players)])
-        return np.einsum("kis,is->ki", self.valuation.basis[0].reshape(p.n_states, p.n_players, -1), weights)
+        weights = np.column_stack([self.params[p.payoffs.own_params], np.ones(p.n_players)])
+        return np.einsum("st,st->s", self.valuation.basis[0], weights.take(p.seats.player, axis=0))
 
     @cached_property
     def _rate_slopes(self) -> Array:
@@ -152,85 +150,73 @@ class Response:
         values = valuation.solve(valuation.timing.rate_effects(self.values) + turns, "rates")
         return valuation.timing.own_effect @ values
 
-    def param_forward(self, d_params: Array) -> Array:
+    def psi_theta(self, d_params: Array) -> Array:
         """Multiply by Ψ_θ."""
         out = self.valuation.basis[1] @ d_params
-        d_rates = d_params[self.primitives.n_payoffs :]
+        d_rates = d_params[self.primitives.n_linear :]
         return out + self._rate_slopes @ d_rates if d_rates.any() else out
 
-    def param_reverse(self, block: Array) -> Array:
+    def psi_theta_transposed(self, batch: Array) -> Array:
         """Multiply by the transpose of Ψ_θ."""
-        out = self.valuation.basis[1].T @ block
+        out = self.valuation.basis[1].T @ batch
         if len(self.primitives.rate_starts):
-            out[self.primitives.n_payoffs :] += self._rate_slopes.T @ block
+            out[self.primitives.n_linear :] += self._rate_slopes.T @ batch
         return out
 
     @cached_property
     def _flow_changes(self) -> Sparse:
         """The change in every player's flow from a change in each move's probability."""
-        p = self.primitives
-        effects = self.valuation.timing.effects(self.values)
-        effects[np.arange(p.n_moves), p.move_player] = self.index - self.beliefs.index
-        effects *= self.valuation.turn_rate[p.move_decision]
-        decisions = (p.move_origin * p.n_players).astype(np.int32)[:, None] + np.arange(p.n_players, dtype=np.int32)
-        return rows_matrix(effects, decisions, p.n_decisions).T
+        return self.valuation.timing.flow_changes(*self._feedback_terms)
+
+    @property
+    def _feedback_terms(self) -> tuple[Array, Array, Array]:
+        return self.values, self.index - self.beliefs.index, self.valuation.turn_rate[self.primitives.move_seat, 0]
 
     @cached_property
     def _rival_effect(self) -> Sparse | None:
         return self.valuation.timing.rival_effect(self.values)
 
-    def belief_forward(self, block: Array) -> Array:
+    def psi_x(self, batch: Array) -> Array:
         """Multiply by Ψ_x."""
-        timing, change = self.valuation.timing, self.beliefs.slope(block)
+        timing, change = self.valuation.timing, self.beliefs.slope(batch)
         out = timing.own_effect @ self.valuation.resolvents.solve(timing.spread(self._flow_changes @ change))
         return out if self._rival_effect is None else out + self._rival_effect @ change
 
-    def belief_reverse(self, block: Array) -> Array:
+    def psi_x_transposed(self, batch: Array) -> Array:
         """Multiply by the transpose of Ψ_x."""
         timing = self.valuation.timing
-        adjoint = self.valuation.resolvents.solve(timing.own_effect.T @ block, transpose=True)
+        adjoint = self.valuation.resolvents.solve(timing.own_effect.T @ batch, transpose=True)
         out = self._flow_changes.T @ timing.spread(adjoint, transpose=True)
-        return self.beliefs.slope(out if self._rival_effect is None else out + self._rival_effect.T @ block)
+        return self.beliefs.slope(out if self._rival_effect is None else out + self._rival_effect.T @ batch)
 
-    def equilibrate(self, block: Array, tolerance: float = 1e-10, guess: Array | None = None) -> Array:
+    def equilibrate(self, batch: Array, tolerance: float = 1e-10, guess: Array | None = None) -> Array:
         """Multiply by the inverse of I − Ψ_x: add to an impulse all the responses that it sets off.
 
-        The block may be overwritten. Only small games use the guess.
+        The batch may be overwritten. Only small games use the guess.
         """
         if self.valuation.resolvents.is_direct or self._rival_effect is not None:
-            return solve_block(lambda x: x - self.belief_forward(x), block, tolerance, guess)
+            return solve_batch(lambda x: x - self.psi_x(x), batch, tolerance, guess)
         # Each product with Ψ_x would be an iterative solve of its own. Solving for the values instead
         # folds the two iterations into one.
         relax, effect = self.valuation.resolvents.correction, self.valuation.timing.own_effect
-        feedback, n_columns = self._lean_feedback(), block.shape[1]
+        flows, n_columns = self.valuation.timing.feedback(*self._feedback_terms), batch.shape[1]
+
+        def feedback(d_index: Array) -> Array:
+            return flows(self.beliefs.slope(d_index[:, None])[:, 0])[:, None]
 
         def system(d_values: Array) -> Array:
             return relax(d_values, feedback(effect @ d_values[:, 0]))
 
         def solve_column(column: int) -> None:
-            impulse = feedback(block[:, column])
-            d_values = solve_block(system, -relax(np.zeros_like(impulse), impulse), max(tolerance, 1e-8), lean=True)
-            block[:, column] += effect @ d_values[:, 0]
+            impulse = feedback(batch[:, column])
+            d_values = solve_batch(system, -relax(np.zeros_like(impulse), impulse), max(tolerance, 1e-8), lean=True)
+            batch[:, column] += effect @ d_values[:, 0]
 
         for first in range(0, n_columns, 4):
             report(f"equilibrium derivatives, {first} of {n_columns}")
             thread_map(solve_column, range(first, min(first + 4, n_columns)))
-        return block
-
-    def _lean_feedback(self) -> Callable[[Array], Array]:
-        """Do the work of `_flow_changes` on one change in the index, without its entry for each move and player."""
-        p, values = self.primitives, np.ascontiguousarray(self.values)
-        rate, own = self.valuation.turn_rate[p.move_decision, 0], self.lump - self.beliefs.index
-        starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
-        target, mover = p.move_target.astype(np.int32), p.move_player.astype(np.int32)
-
-        def feedback(d_index: Array) -> Array:
-            change = self.beliefs.slope(d_index[:, None])[:, 0]
-            change *= rate
-            return kernels().drift(starts, target, change, values, mover, own).reshape(-1, 1)
-
-        return feedback
+        return batch
 
     def spectral_radius(self) -> float:
         """Compute r(Ψ_x), which at a fixed point is r(Ψ_σ)."""
-        return spectral_radius(self.belief_forward, self.primitives.n_moves)
+        return spectral_radius(self.psi_x, self.primitives.n_moves)

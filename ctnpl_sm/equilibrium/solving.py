@@ -1,17 +1,18 @@
 """Solve a game."""
 
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Params, Seed
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
 from ctnpl_sm.equilibrium.choices import random_index
 from ctnpl_sm.equilibrium.continuous import Equilibrium
 from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
 from ctnpl_sm.equilibrium.fixed_point import Problem, find_fixed_point, newton
 from ctnpl_sm.equilibrium.tables import read_ccp
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import SpecificationError, check_count
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
@@ -20,30 +21,31 @@ from ctnpl_sm.games.game import Game
 
 def as_equilibrium(game: BaseGame, params: Array, index: Array) -> BaseEquilibrium:
     """Wrap a fixed point in the class that suits the game's timing."""
-    kind = DiscreteTimeEquilibrium if isinstance(game, DiscreteTimeGame) else Equilibrium
+    kinds: tuple[type[BaseEquilibrium], ...] = (Equilibrium, DiscreteTimeEquilibrium)
+    kind = next(kind for kind in kinds if issubclass(timing_of(game), kind.timing_type))
     return kind(game, params, index)
 
 
-def read_beliefs(game: BaseGame, given: Any) -> Array:
+def read_beliefs(game: BaseGame, given: Beliefs) -> Array:
     """Take the index from an equilibrium or a table of choice probabilities."""
     if isinstance(given, BaseEquilibrium):
-        return given._index if given.game is game else read_ccp(game, given.ccp)
+        return given.index if given.game is game else read_ccp(game, given.ccp)
     return read_ccp(game, given)
 
 
-def _vector(game: BaseGame, params: Params) -> Array:
+def _checked_vector(game: BaseGame, params: Params) -> Array:
     if not isinstance(game, BaseGame):
         raise SpecificationError(f"Expected a Game or a DiscreteTimeGame, not {type(game).__name__}.")
-    return game._vector(params)
+    return game.param_vector(params)
 
 
 @overload
-def solve(game: Game, params: Params, start: Any = None) -> Equilibrium: ...
+def solve(game: Game, params: Params, start: Beliefs | None = None) -> Equilibrium: ...
 @overload
-def solve(game: DiscreteTimeGame, params: Params, start: Any = None) -> DiscreteTimeEquilibrium: ...
+def solve(game: DiscreteTimeGame, params: Params, start: Beliefs | None = None) -> DiscreteTimeEquilibrium: ...
 @overload
-def solve(game: BaseGame, params: Params, start: Any = None) -> BaseEquilibrium: ...
-def solve(game: BaseGame, params: Params, start: Any = None) -> BaseEquilibrium:
+def solve(game: BaseGame, params: Params, start: Beliefs | None = None) -> BaseEquilibrium: ...
+def solve(game: BaseGame, params: Params, start: Beliefs | None = None) -> BaseEquilibrium:
     """Find a Markov perfect equilibrium, by damped best responses and Newton's method, or else a homotopy.
 
     Parameters
@@ -69,7 +71,7 @@ def solve(game: BaseGame, params: Params, start: Any = None) -> BaseEquilibrium:
     >>> ct.solve(*ct.catalog.two_firm(1)).ccp.loc[(0, 0), ("firm1", "entry")].round(4).item()
     0.8326
     """
-    vector = _vector(game, params)
+    vector = _checked_vector(game, params)
     with progress_line("solve"):
         found = find_fixed_point(game, vector, None if start is None else read_beliefs(game, start))
     return as_equilibrium(game, vector, found.beliefs.index)
@@ -91,7 +93,7 @@ def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: S
     list of Equilibrium
         Distinct ones, the first being that of `solve`.
     """
-    vector, rng = _vector(game, params), np.random.default_rng(seed)
+    vector, rng = _checked_vector(game, params), np.random.default_rng(seed)
     check_count("n_starts", n_starts)
     with progress_line("find_equilibria"):
         found = [find_fixed_point(game, vector).beliefs]

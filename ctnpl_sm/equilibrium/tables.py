@@ -1,12 +1,11 @@
 """Read tables that are labelled by state: choice probabilities, and starting states."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Initial
 from ctnpl_sm.equilibrium.choices import to_index
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.base import BaseGame
@@ -20,8 +19,8 @@ def locate(table: StateTable, frame: pd.DataFrame, what: str) -> Array:
     return table.find({name: table.encode(name, plain(frame[name])) for name in table.names})
 
 
-def _ccp_array(game: BaseGame, ccp: Any) -> Array:
-    columns = game._move_columns
+def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
+    columns = game.move_columns
     if not isinstance(ccp, pd.DataFrame):
         raise SpecificationError(
             "Choice probabilities must be a DataFrame like Equilibrium.ccp, with a row for each state and "
@@ -44,11 +43,13 @@ def _ccp_array(game: BaseGame, ccp: Any) -> Array:
     return values[np.argsort(state)[-game.n_states :]]
 
 
-def read_ccp(game: BaseGame, ccp: Any) -> Array:
+def read_ccp(game: BaseGame, ccp: pd.DataFrame) -> Array:
     """Turn a table of choice probabilities into an index. An exact 0 or 1 is moved just inside."""
     p = game.primitives
-    probability = _ccp_array(game, ccp).reshape(p.n_decisions, -1)[p.move_decision, p.move_action]
-    valid = (probability >= 0) & (p.moves_by_decision @ probability <= 1 + 1e-9)[p.move_decision]
+    probability = _ccp_array(game, ccp).reshape(p.n_states, p.n_players, -1)[
+        p.move_origin, p.move_player, p.move_action
+    ]
+    valid = (probability >= 0) & (p.moves_by_seat @ probability <= 1 + 1e-9)[p.move_seat]
     if not valid.all():
         move = int(valid.argmin())
         raise SpecificationError(
@@ -59,7 +60,7 @@ def read_ccp(game: BaseGame, ccp: Any) -> Array:
     return to_index(p, np.where(probability > 0, probability, 1e-15))
 
 
-def read_states(table: StateTable, initial: Any) -> Array:
+def read_states(table: StateTable, initial: Initial) -> Array:
     """Number the starting states given as a mapping, or as the rows of a DataFrame."""
     if isinstance(initial, Mapping | pd.Series):
         initial = pd.DataFrame({name: pd.Series(np.atleast_1d(value)) for name, value in initial.items()}).ffill()
@@ -74,14 +75,14 @@ def read_states(table: StateTable, initial: Any) -> Array:
     return state
 
 
-def is_distribution(table: StateTable, initial: Any) -> bool:
+def is_distribution(table: StateTable, initial: Initial) -> bool:
     """Tell weights by state from a single state that is given as a Series."""
     return isinstance(initial, pd.Series) and set(initial.index.names) == set(table.names)
 
 
-def read_distribution(table: StateTable, initial: Any) -> Array:
+def read_distribution(table: StateTable, initial: Initial) -> Array:
     """Turn weights by state, or some states, into a distribution."""
-    if is_distribution(table, initial):
+    if isinstance(initial, pd.Series) and is_distribution(table, initial):
         weights = initial.to_numpy(dtype=float)
         if not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
             raise SpecificationError("The weights in initial must be finite and not negative, with some positive.")

@@ -10,42 +10,70 @@ players' joint step F, ρ = 1/β − 1, and a move's effect averages over what t
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.equilibrium.choices import Choices
+from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.edge_rates import EdgeRates
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.primitives import Primitives, rows_matrix
+from ctnpl_sm.markov.kernels import kernels
+from ctnpl_sm.markov.resolvent import PlayerResolvents
 
 
 class Timing(ABC):
-    """The pieces of the linear form at some beliefs. Blocks have a row for each decision.
+    """The pieces of the linear form at some beliefs. Batches have a row for each seat.
 
     Attributes
     ----------
     generator : sparse array
         G.
     own_effect : sparse array
-        From values by decision to each move's effect on its own player.
+        From values by seat to each move's effect on its own player.
     flow_scale : ndarray or float
     """
 
+    primitives: Primitives
     generator: Sparse
     own_effect: Sparse
     flow_scale: Array | float = 1.0
+    one_mover: ClassVar[bool]
+
+    @abstractmethod
+    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None: ...
 
     @abstractmethod
     def effects(self, values: Array) -> Array:
-        """Give each move's effect on every player, from values by (state, player)."""
+        """Give each move's effect on every player."""
 
-    def spread(self, block: Array, transpose: bool = False) -> Array:
+    def resolvents(self, discount: Array) -> PlayerResolvents:
+        """Prepare to solve (ρ − G) v = b, for each player's ρ."""
+        return PlayerResolvents(self.generator, discount)
+
+    def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
+        """Build the matrix from changes in the moves' probabilities to changes in the seats' flows.
+
+        A rival gains the move's effect on it, and the mover gains `own`, both at the rate of the turn.
+        """
+        p, effects = self.primitives, self.effects(values)
+        effects[np.arange(p.n_moves), p.move_player] = own
+        effects *= turn_rate[:, None]
+        seats = p.seats.find(p.move_origin.astype(np.int32)[:, None], np.arange(p.n_players, dtype=np.int32))
+        return rows_matrix(effects, seats, p.n_seats).T
+
+    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
+        """Give the product of `flow_changes` with one vector, for games too large to hold that matrix."""
+        return self.flow_changes(values, own, turn_rate).dot
+
+    def spread(self, batch: Array, transpose: bool = False) -> Array:
         """Carry what turns pay to the states whose values receive it."""
-        return block
+        return batch
 
     def rival_effect(self, values: Array) -> Sparse | None:
         """Differentiate the index in the probabilities at fixed values; None if that is zero."""
@@ -59,7 +87,9 @@ class Timing(ABC):
 class ContinuousTiming(Timing):
     """One mover at a time."""
 
-    def __init__(self, params: Array, choices: Choices) -> None:
+    one_mover = True
+
+    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
         self.primitives = choices.primitives
         self.edges = EdgeRates(params, choices)
         self.generator = self.primitives.graph.generator(self.edges.rates)
@@ -67,20 +97,28 @@ class ContinuousTiming(Timing):
 
     def effects(self, values: Array) -> Array:
         """Take the value at each move's target less that at its origin."""
+        values = self.primitives.seats.by_state(values)
         out = values[self.primitives.move_target]
         out -= values[self.primitives.move_origin]
         return out
 
+    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
+        """Sum the effects state by state, with no entry for each move and player."""
+        p, table = self.primitives, np.ascontiguousarray(self.primitives.seats.by_state(values))
+        starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
+        target, bonus = p.move_target.astype(np.int32), own - self.own_effect @ values
+        return lambda change: kernels().drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
+
     def rate_effects(self, values: Array) -> Array:
         """Differentiate Q @ values in each estimated rate."""
-        graph = self.primitives.graph
+        graph, values = self.primitives.graph, self.primitives.seats.by_state(values)
         return np.column_stack([(graph.generator(slope) @ values).ravel() for slope in self.edges.rate_slopes.T])
 
 
 def options_against_staying(p: Primitives) -> Sparse:
     """Build the matrix that takes, for each move, its entry among the options less that of staying."""
-    ends = np.column_stack([np.arange(p.n_moves), p.n_moves + p.move_decision])
-    return rows_matrix(np.tile([1.0, -1.0], (p.n_moves, 1)), ends, p.n_moves + p.n_decisions)
+    ends = np.column_stack([np.arange(p.n_moves), p.n_moves + p.move_seat])
+    return rows_matrix(np.tile([1.0, -1.0], (p.n_moves, 1)), ends, p.n_moves + p.n_seats)
 
 
 class DiscreteTiming(Timing):
@@ -92,8 +130,11 @@ class DiscreteTiming(Timing):
         F, from the state before the choices to the state after.
     """
 
-    def __init__(self, game: DiscreteTimeGame, choices: Choices) -> None:
-        p, profiles = game.primitives, game._profiles
+    one_mover = False
+
+    def __init__(self, game: DiscreteTimeGame, params: Array, choices: ChoiceProbabilities) -> None:
+        p, profiles = game.primitives, game.profiles
+        self.primitives = p
         self.game, self.choices = game, choices
         logs = choices.log_options[profiles.choices]
         joint = logs.sum(axis=1)
@@ -101,43 +142,41 @@ class DiscreteTiming(Timing):
         self._difference = options_against_staying(p)
         shape = (p.n_states, p.n_states)
         self.joint_step = sparse.csr_array((np.exp(joint), (profiles.origin, profiles.target)), shape=shape)
-        self.generator = (game._nature @ self.joint_step - sparse.eye_array(p.n_states)).tocsr()
-        self.flow_scale = np.tile(1 + p.discount, p.n_states)[:, None]
+        self.generator = (game.nature_step @ self.joint_step - sparse.eye_array(p.n_states)).tocsr()
+        self.flow_scale = (1 + p.discount)[p.seats.player, None]
         lands = rows_matrix(np.ones((len(joint), 1)), profiles.target, p.n_states)
         self._effect = (self._difference @ (self._by_option(self._rivals).T @ lands)).tocsr()
         player = np.repeat(p.move_player, np.diff(self._effect.indptr))
         self.own_effect = sparse.csr_array(
-            (self._effect.data, self._effect.indices * p.n_players + player, self._effect.indptr),
-            shape=(p.n_moves, p.n_decisions),
+            (self._effect.data, p.seats.find(self._effect.indices, player), self._effect.indptr),
+            shape=(p.n_moves, p.n_seats),
         )
 
     def _by_option(self, entries: Array) -> Sparse:
-        return rows_matrix(entries, self.game._profiles.choices, len(self.choices.log_options))
+        return rows_matrix(entries, self.game.profiles.choices, len(self.choices.log_options))
 
     @cached_property
     def period_step(self) -> Sparse:
         """The transition matrix of the state from one period to the next."""
-        return (self.joint_step @ self.game._nature).tocsr()
+        return (self.joint_step @ self.game.nature_step).tocsr()
 
     def effects(self, values: Array) -> Array:
         """Take the expected value after each move less that after staying."""
-        return self._effect @ values
+        return self._effect @ self.primitives.seats.by_state(values)
 
-    def spread(self, block: Array, transpose: bool = False) -> Array:
+    def spread(self, batch: Array, transpose: bool = False) -> Array:
         """Take expectations over nature's step, since a turn pays in the next period."""
-        nature = self.game._nature.T if transpose else self.game._nature
-        return (nature @ block.reshape(self.game.n_states, -1)).reshape(block.shape)
+        nature = self.game.nature_step.T if transpose else self.game.nature_step
+        return (nature @ batch.reshape(self.game.n_states, -1)).reshape(batch.shape)
 
     def rival_effect(self, values: Array) -> Sparse:
         """Differentiate each index in what the rivals choose in the same period."""
-        weighted = self._by_option(self._rivals * values[self.game._profiles.target])
+        weighted = self._by_option(self._rivals * self.primitives.seats.by_state(values)[self.game.profiles.target])
         pairs = (weighted.T @ self._by_option(np.ones_like(self._rivals))).tocoo()
         pairs.data *= (pairs.row != pairs.col) * np.exp(-self.choices.log_options)[pairs.col]
         return self._difference @ pairs @ self._difference.T
 
 
-def timing_of(game: BaseGame, params: Array, choices: Choices) -> Timing:
-    """Build the linear form that suits the game."""
-    if isinstance(game, DiscreteTimeGame):
-        return DiscreteTiming(game, choices)
-    return ContinuousTiming(params, choices)
+def timing_of(game: BaseGame) -> type[Timing]:
+    """Tell continuous from discrete time. Nothing else in the package asks which a game is."""
+    return DiscreteTiming if isinstance(game, DiscreteTimeGame) else ContinuousTiming

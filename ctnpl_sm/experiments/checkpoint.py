@@ -19,12 +19,12 @@ def _describe(thing: Any) -> Any:
     """Reduce part of a study to plain data that are the same in another process."""
     if isinstance(thing, BaseEquilibrium):
         return _describe(
-            [thing.game, thing._params, round(float(np.abs(thing._index).mean()), 4), thing._index[:3].round(3)]
+            [thing.game, thing.theta, round(float(np.abs(thing.index).mean()), 4), thing.index[:3].round(3)]
         )
     if isinstance(thing, BaseGame):
         p = thing.primitives
-        arrays = [p.move_target, p.flow, p.lump, p.move_rate, p.jump_rate, p.discount]
-        return _describe([type(thing), thing.param_names, p.errors, arrays, getattr(thing, "_transitions", None)])
+        arrays = [p.move_target, p.payoffs.flow, p.payoffs.lump, p.move_rate, p.jump_rate, p.discount]
+        return _describe([type(thing), thing.param_names, p.errors, arrays, thing.transitions])
     if isinstance(thing, pd.DataFrame | pd.Series):
         return _describe([thing.index.astype(object).map(str).to_numpy(), thing.to_numpy()])
     if isinstance(thing, np.ndarray):

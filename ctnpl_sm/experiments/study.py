@@ -11,18 +11,17 @@ import pandas as pd
 
 from ctnpl_sm._typing import Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.continuous import Equilibrium
-from ctnpl_sm.estimators.npl import NPL
-from ctnpl_sm.estimators.replicate import SAMPLE_ERRORS, entropy, replicate, stream
+from ctnpl_sm.estimation.replicate import SAMPLE_ERRORS, entropy, replicate, stream
 from ctnpl_sm.exceptions import ConvergenceWarning, check_count, check_option, muted, warn
 from ctnpl_sm.experiments.checkpoint import Checkpoint
 from ctnpl_sm.experiments.tables import MonteCarloResults
-from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.models.discrete import DiscreteTimeModel
 from ctnpl_sm.models.events import EventModel
+from ctnpl_sm.models.npl import NPL
 from ctnpl_sm.models.snapshots import SnapshotModel
+from ctnpl_sm.results.results import Results
 
-Design: TypeAlias = Mapping[str, Any] | Callable[[Any, np.random.Generator], pd.DataFrame]
+Design: TypeAlias = Mapping[str, Any] | Callable[[BaseEquilibrium, np.random.Generator], pd.DataFrame]
 Estimator: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame], Any]
 Outcome: TypeAlias = dict[str, dict[str, list[float]] | str]  # by estimator: [estimate, se] by name, or a reason
 
@@ -55,13 +54,13 @@ class _Replication:
                     outcome[name] = f"{type(error).__name__}: {error}"
         return outcome
 
-    def _fit(self, data: pd.DataFrame, estimator: Mapping[str, Any], rng: np.random.Generator) -> Any:
-        options = {"seed": rng, "disp": False} | dict(estimator)
+    def _fit(self, data: pd.DataFrame, estimator: Mapping[str, Any], rng: np.random.Generator) -> Results:
+        options: dict[str, Any] = {"seed": rng, "disp": False} | dict(estimator)
         game = options.pop("game", self.equilibrium.game)
         events = isinstance(self.design, Mapping) and self.design["sampling"] == "events"
-        usual = DiscreteTimeModel if isinstance(game, DiscreteTimeGame) else EventModel if events else SnapshotModel
-        model: Any = options.pop("model", usual)
-        method: Any = options.pop("estimator", NPL)
+        candidates = (EventModel if events else SnapshotModel, DiscreteTimeModel)
+        model = options.pop("model", next((kind for kind in candidates if kind.accepts(game)), SnapshotModel))
+        method = options.pop("estimator", NPL)
         if isinstance(options.get("start"), str) and options["start"] == "true":
             options["start"] = self.equilibrium
         return method(model(data, game)).fit(**options)
@@ -124,7 +123,7 @@ def monte_carlo(
     if not isinstance(equilibrium, BaseEquilibrium):
         raise TypeError(f"monte_carlo takes an equilibrium, as ct.solve returns, not {type(equilibrium).__name__}.")
     if not callable(design):
-        schemes = ("snapshots", "events") if isinstance(equilibrium, Equilibrium) else ("snapshots",)
+        schemes = equilibrium.samplings
         check_option("design['sampling']", design.get("sampling") if isinstance(design, Mapping) else design, schemes)
     if not isinstance(estimators, Mapping) or not estimators or not all(isinstance(name, str) for name in estimators):
         raise ValueError("estimators must map names to fit options, as in {'two-step': {'steps': 1}}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,10 @@ class BaseGame:
 
     table: StateTable
     primitives: Primitives
+    transitions: dict[str, Array] | None = None  # nature's matrices over one period, where time is discrete
     _names: dict[str, tuple[str, ...]]
 
-    def _assemble(
+    def assemble(
         self,
         table: StateTable,
         primitives: Primitives,
@@ -30,19 +31,28 @@ class BaseGame:
         actions: Sequence[str],
         params: Sequence[str],
     ) -> None:
-        for value in vars(primitives).values():
+        """Freeze the arrays and attach their names, which completes a game."""
+        for value in (*vars(primitives).values(), *vars(primitives.payoffs).values()):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         names = {"players": tuple(players), "actions": tuple(actions), "params": tuple(params)}
         self.__dict__.update(table=table, primitives=primitives, _names=names)
 
     @classmethod
-    def _from_arrays(cls: type[AnyGame], *parts: Any) -> AnyGame:
+    def from_arrays(
+        cls: type[AnyGame],
+        table: StateTable,
+        primitives: Primitives,
+        players: Sequence[str],
+        actions: Sequence[str],
+        params: Sequence[str],
+    ) -> AnyGame:
+        """Label arrays that are already compiled."""
         game = cls.__new__(cls)
-        game._assemble(*parts)
+        game.assemble(table, primitives, players, actions, params)
         return game
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A game is immutable, so {name!r} cannot be set. Build a new one.")
 
     def __delattr__(self, name: str) -> None:
@@ -80,16 +90,16 @@ class BaseGame:
         return list(self._names["params"])
 
     @cached_property
-    def _own_columns(self) -> dict[str, list[str]]:
+    def own_columns(self) -> dict[str, list[str]]:
         """The columns that each player's moves change."""
         p = self.primitives
         moves = {player: p.move_player == i for i, player in enumerate(self.players)}
         return {who: self.table.changed(p.move_origin[own], p.move_target[own]) for who, own in moves.items()}
 
-    def _vector(self, params: Params, base: Array | None = None) -> Array:
+    def param_vector(self, params: Params, base: Array | None = None) -> Array:
         """Put parameters in order. Those not named come from `base`, if it is given."""
         names = self.param_names
-        values: Any = params
+        values: object = params
         if isinstance(params, Mapping | pd.Series):
             given = dict(params.items())
             if unknown := [name for name in given if name not in names]:
@@ -109,7 +119,7 @@ class BaseGame:
             raise SpecificationError(
                 f"Expected {len(names)} parameters, in the order {listing(names, 40)}; got shape {vector.shape}."
             )
-        valid = np.isfinite(vector) & ((np.arange(len(names)) < self.primitives.n_payoffs) | (vector > 0))
+        valid = np.isfinite(vector) & (~self.primitives.is_rate | (vector > 0))
         if not valid.all():
             bad = int(valid.argmin())
             raise SpecificationError(
@@ -117,13 +127,30 @@ class BaseGame:
             )
         return vector
 
-    def _move_table(self, by_move: Array) -> pd.DataFrame:
+    def move_table(self, by_move: Array) -> pd.DataFrame:
         """Label a value for each move by state and (player, action), with 0 where unavailable."""
         p = self.primitives
-        out = np.zeros((p.n_decisions, len(self.action_names)))
-        out[p.move_decision, p.move_action] = by_move
-        return pd.DataFrame(out.reshape(p.n_states, -1), self.table.index, self._move_columns)
+        out = np.zeros((p.n_states, p.n_players, len(self.action_names)))
+        out[p.move_origin, p.move_player, p.move_action] = by_move
+        return pd.DataFrame(out.reshape(p.n_states, -1), self.table.index, self.move_columns)
 
     @property
-    def _move_columns(self) -> pd.MultiIndex:
+    def move_columns(self) -> pd.MultiIndex:
+        """Every (player, action), as the columns of a table."""
         return pd.MultiIndex.from_product([self.players, self.action_names], names=["player", "action"])
+
+    def describe_known(self) -> str:
+        """Say which rates are taken as known, for a summary."""
+        p = self.primitives
+        parts = [f"discount rate {span(p.discount)}"]
+        if (known := p.move_rate_param < 0).any():
+            parts.append(f"move rate {span(p.move_rate[known])}")
+        if len(rates := pd.unique(p.jump_rate[p.jump_rate_param < 0])):
+            parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else span(rates)))
+        return f"Known rates: {'; '.join(parts)}."
+
+
+def span(values: Array) -> str:
+    """Write the range of some numbers."""
+    low, high = np.min(values), np.max(values)
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"

@@ -10,7 +10,9 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.formulas import Rows, evaluate, payoff_columns
+from ctnpl_sm.games.payoffs import Payoffs
 from ctnpl_sm.games.primitives import Primitives
+from ctnpl_sm.games.seats import Seats
 from ctnpl_sm.games.spec import Action, Jump, MoveRate, Payoff, PlayerFunction, Rate, Restricted
 from ctnpl_sm.games.states import StateTable, plain
 
@@ -36,30 +38,26 @@ class Compiler:
     ) -> Primitives:
         """Compile the rest of the specification."""
         targets = np.stack([self._action_targets(action) for action in actions], axis=1)
-        decision, action = np.nonzero(targets >= 0)
-        if errors == "probit" and (np.diff(decision) == 0).any():
-            place = self._rows(decision).describe(int(np.diff(decision).argmin()))
+        seat, action = np.nonzero(targets >= 0)
+        if errors == "probit" and (np.diff(seat) == 0).any():
+            place = self._rows(seat).describe(int(np.diff(seat).argmin()))
             raise SpecificationError(
                 f"Probit shocks allow one action besides staying, but there are more in {place}. "
                 "Use errors='logit', or restrict the actions with when=."
             )
-        slots, flow_design, lump_design = self._payoffs(flow, actions, decision, action)
+        payoffs = self._payoffs(flow, actions, seat, action)
         known_move_rate, move_rate_param = self._move_rates(move_rate)
         jumps = [self._jump(jump, f"nature[{number}]") for number, jump in enumerate(nature)]
         empty = (np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0, int))
         origin, target, rate, rate_param = (np.concatenate(part) for part in zip(empty, *jumps, strict=True))
         return Primitives(
-            n_states=self.table.n_states,
-            n_players=len(self.players),
+            seats=Seats(self.table.n_states, len(self.players)),
+            payoffs=payoffs,
             errors=errors,
             discount=self._discount_rates(discount_rate),
-            move_decision=decision,
+            move_seat=seat,
             move_action=action,
-            move_target=targets[decision, action],
-            slots=slots,
-            flow=flow_design,
-            lump=lump_design,
-            n_payoffs=len(self.payoff_names),
+            move_target=targets[seat, action],
             rate_starts=np.array(list(self.rate_starts.values()), dtype=float),
             move_rate=known_move_rate,
             move_rate_param=move_rate_param,
@@ -111,8 +109,8 @@ class Compiler:
             raise SpecificationError(f"The feature {listing(taken)} hides a variable of that name; rename one.")
         return {name: np.column_stack([own[name] for own in given]) for name in given[0]}
 
-    def _rows(self, decisions: Array) -> Rows:
-        state, player = np.divmod(decisions, len(self.players))
+    def _rows(self, seats: Array) -> Rows:
+        state, player = np.divmod(seats, len(self.players))
         return Rows(self.table, state, player, self.players, self._features)
 
     def _targets(self, move: Action | Jump, where: str, *player: str) -> Array:
@@ -134,21 +132,19 @@ class Compiler:
             raise _nowhere(where)
         return targets
 
-    def _payoffs(
-        self, flow: Payoff | Restricted, actions: Sequence[Action], decision: Array, action: Array
-    ) -> tuple[Array, Array, Array]:
+    def _payoffs(self, flow: Payoff | Restricted, actions: Sequence[Action], seat: Array, action: Array) -> Payoffs:
         """Lay out the flow and lump-sum designs by each player's own parameters."""
         n_players = len(self.players)
         earning = np.arange(self.table.n_states * n_players)
-        n_decisions = len(earning)
+        n_seats = len(earning)
         if isinstance(flow, Restricted):
             masks = [self._mask(flow.when, flow.prefix, player) for player in self.players]
             parts = [(flow.payoff, flow.prefix, earning[np.column_stack(masks).ravel()])]
         else:
             parts = [(flow, "flow", earning)]
-        # Flows and lump sums are stacked in one design: first the decisions, then the moves.
-        parts += [(a.payoff, a.name, n_decisions + np.flatnonzero(action == j)) for j, a in enumerate(actions)]
-        owner = np.concatenate([earning, decision])
+        # Flows and lump sums are stacked in one design: first the seats, then the moves.
+        parts += [(a.payoff, a.name, n_seats + np.flatnonzero(action == j)) for j, a in enumerate(actions)]
+        owner = np.concatenate([earning, seat])
         entries = []
         for payoff, prefix, rows in parts:
             for name, values in payoff_columns(payoff, self._rows(owner[rows]), prefix):
@@ -160,13 +156,13 @@ class Compiler:
         used = np.zeros((n_players, len(self.payoff_names)), dtype=bool)
         for param, rows, _ in entries:
             used[owner[rows] % n_players, param] = True
-        slot = np.cumsum(used, axis=1) - 1
-        slots = np.zeros((n_players, max(slot.max() + 1, 1)), dtype=np.int64)
-        slots[used.nonzero()[0], slot[used]] = used.nonzero()[1]
-        design = np.zeros((len(owner), slots.shape[1]))
+        place = np.cumsum(used, axis=1) - 1
+        own_params = np.zeros((n_players, max(place.max() + 1, 1)), dtype=np.int64)
+        own_params[used.nonzero()[0], place[used]] = used.nonzero()[1]
+        design = np.zeros((len(owner), own_params.shape[1]))
         for param, rows, values in entries:
-            design[rows, slot[owner[rows] % n_players, param]] = values
-        return slots, design[:n_decisions], design[n_decisions:]
+            design[rows, place[owner[rows] % n_players, param]] = values
+        return Payoffs(len(self.payoff_names), own_params, design[:n_seats], design[n_seats:])
 
     def _rate(self, rate: Any, rows: Rows, where: str, *player: str) -> tuple[Array, Array]:
         """Give a rate's known value on each row, and its parameter's number (-1 if it is known)."""
@@ -212,11 +208,11 @@ class Compiler:
 
     def _move_rates(self, move_rate: MoveRate) -> tuple[Array, Array]:
         n_players = len(self.players)
-        decisions = np.arange(self.table.n_states * n_players)
+        seats = np.arange(self.table.n_states * n_players)
         if isinstance(move_rate, Rate):  # at once, so that its groups come in order
-            return self._rate(move_rate, self._rows(decisions), "move_rate")
+            return self._rate(move_rate, self._rows(seats), "move_rate")
         rates = [
-            self._rate(rate, self._rows(decisions[i::n_players]), "move_rate", self.players[i])
+            self._rate(rate, self._rows(seats[i::n_players]), "move_rate", self.players[i])
             for i, rate in enumerate(self._by_player(move_rate, "move_rate"))
         ]
         known, param = (np.column_stack(part).ravel() for part in zip(*rates, strict=True))

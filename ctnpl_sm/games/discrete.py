@@ -9,15 +9,16 @@ import dataclasses
 import numbers
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.base import BaseGame, span
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.states import StateTable
 from ctnpl_sm.markov.graph import expand_ranges
@@ -28,7 +29,7 @@ MAX_PROFILES = 6_000_000
 class Profiles(NamedTuple):
     """Every combination of the players' choices in every state.
 
-    A choice is numbered as its move is, or as ``n_moves + decision`` if it is to stay.
+    A choice is numbered as its move is, or as ``n_moves + seat`` if it is to stay.
     """
 
     origin: Array
@@ -59,15 +60,15 @@ class DiscreteTimeGame(BaseGame):
     4
     """
 
-    _transitions: dict[str, Array]
-    _profiles: Profiles
-    _nature: Sparse
+    transitions: dict[str, Array]
+    profiles: Profiles
+    nature_step: Sparse
 
     def __init__(
         self,
         game: Game,
         discount_factor: float | Mapping[str, float] = 0.95,
-        transitions: Mapping[str, Any] | None = None,
+        transitions: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         if not isinstance(game, Game):
             raise SpecificationError(f"DiscreteTimeGame is built from a Game, not from {type(game).__name__}.")
@@ -78,28 +79,34 @@ class DiscreteTimeGame(BaseGame):
             p,
             discount=1 / _discount_factors(discount_factor, game.players) - 1,
             rate_starts=np.empty(0),
-            move_rate=np.ones(p.n_decisions),
-            move_rate_param=np.full(p.n_decisions, -1),
+            move_rate=np.ones(p.n_seats),
+            move_rate_param=np.full(p.n_seats, -1),
             jump_origin=none,
             jump_target=none,
             jump_rate=np.empty(0),
             jump_rate_param=none,
         )
-        self._assemble(game.table, primitives, game.players, game.action_names, game.param_names[: p.n_payoffs])
-        self._set_timing({name: _checked_matrix(game.table, name, given) for name, given in transitions.items()})
+        self.assemble(game.table, primitives, game.players, game.action_names, game.param_names[: p.n_linear])
+        self.set_transitions({name: _checked_matrix(game.table, name, given) for name, given in transitions.items()})
 
-    def _set_timing(self, transitions: dict[str, Array]) -> None:
+    def describe_known(self) -> str:
+        """Say what is taken as known, for a summary."""
+        return f"Known: discount factor {span(1 / (1 + self.primitives.discount))}; nature's transition matrices."
+
+    def set_transitions(self, transitions: dict[str, Array]) -> None:
+        """Finish a game that was built from arrays, with nature's matrices."""
         nature = sparse.eye_array(self.n_states, format="csr")
         for name, matrix in transitions.items():
             nature = nature @ _column_step(self.table, name, matrix)
-        self.__dict__.update(_transitions=transitions, _nature=nature, _profiles=_list_profiles(self))
+        self.__dict__.update(transitions=transitions, nature_step=nature, profiles=_list_profiles(self))
 
     @cached_property
-    def _player_columns(self) -> list[str]:
-        return [name for columns in self._own_columns.values() for name in columns]
+    def player_columns(self) -> list[str]:
+        """The columns that some player moves."""
+        return [name for columns in self.own_columns.values() for name in columns]
 
 
-def _check_columns(game: Game, transitions: Mapping[str, Any]) -> None:
+def _check_columns(game: Game, transitions: Mapping[str, ArrayLike]) -> None:
     p = game.primitives
     if unknown := set(transitions) - set(game.table.names):
         raise SpecificationError(
@@ -107,7 +114,7 @@ def _check_columns(game: Game, transitions: Mapping[str, Any]) -> None:
         )
     natural = game.table.changed(p.jump_origin, p.jump_target)
     mover = dict.fromkeys([*natural, *transitions], "nature")
-    for player, columns in game._own_columns.items():
+    for player, columns in game.own_columns.items():
         for name in columns:
             if name in mover:
                 raise SpecificationError(
@@ -132,7 +139,7 @@ def _discount_factors(given: float | Mapping[str, float], players: list[str]) ->
     return np.array([by_player[player] for player in players], dtype=float)
 
 
-def _checked_matrix(table: StateTable, name: str, given: Any) -> Array:
+def _checked_matrix(table: StateTable, name: str, given: ArrayLike | pd.DataFrame) -> Array:
     levels = table.levels[name]
     if isinstance(given, pd.DataFrame):
         text, labelled = [str(level) for level in levels], given.rename(index=str, columns=str)
@@ -168,7 +175,7 @@ def _column_step(table: StateTable, name: str, matrix: Array) -> Sparse:
 
 def _list_profiles(game: DiscreteTimeGame) -> Profiles:
     p, table = game.primitives, game.table
-    starts = np.searchsorted(p.move_decision, np.arange(p.n_decisions + 1))
+    starts = np.searchsorted(p.move_seat, np.arange(p.n_seats + 1))
     total = (np.diff(starts) + 1.0).reshape(p.n_states, -1).prod(axis=1).sum()
     if total > MAX_PROFILES:
         raise SpecificationError(
@@ -177,13 +184,13 @@ def _list_profiles(game: DiscreteTimeGame) -> Profiles:
         )
     origin, choices = np.arange(p.n_states), np.empty((p.n_states, 0), dtype=np.int64)
     for player in range(p.n_players):
-        decision = origin * p.n_players + player
-        parent, move = expand_ranges(starts[decision], starts[decision + 1] + 1)
-        choice = np.where(move == starts[decision + 1][parent], p.n_moves + decision[parent], move)
+        seat = origin * p.n_players + player
+        parent, move = expand_ranges(starts[seat], starts[seat + 1] + 1)
+        choice = np.where(move == starts[seat + 1][parent], p.n_moves + seat[parent], move)
         origin, choices = origin[parent], np.column_stack([choices[parent], choice])
-    alone = np.concatenate([p.move_target, np.arange(p.n_decisions) // p.n_players])
+    alone = np.concatenate([p.move_target, p.seats.state])
     codes = {name: levels[origin] for name, levels in table.codes.items()}
-    for own, columns in zip(choices.T, game._own_columns.values(), strict=True):
+    for own, columns in zip(choices.T, game.own_columns.values(), strict=True):
         codes |= {name: table.codes[name][alone[own]] for name in columns}
     target = table.find(codes)
     if target.min() < 0:

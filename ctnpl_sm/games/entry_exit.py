@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._typing import Array, Level
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.game import Game, checked_list, checked_names
 from ctnpl_sm.games.spec import Action, Jump, MoveRate, NatureRate, Payoff, PlayerFunction, Restricted
@@ -29,7 +29,7 @@ class Ladder:
     """
 
     name: str
-    levels: Sequence[Any]
+    levels: Sequence[Level]
     up: NatureRate | None = None
     down: NatureRate | None = None
 
@@ -43,7 +43,7 @@ class Ladder:
         moves = [(self.up, levels[:-1], levels[1:]), (self.down, levels[1:], levels[:-1])]
         return [self._jump(rate, dict(zip(a, b, strict=True))) for rate, a, b in moves if rate is not None]
 
-    def _jump(self, rate: NatureRate, step: dict[Any, Any]) -> Jump:
+    def _jump(self, rate: NatureRate, step: dict[Level, Level]) -> Jump:
         return Jump(lambda s: {self.name: s[self.name].map(step)}, rate)
 
 
@@ -92,7 +92,7 @@ def entry_exit_game(
     checked_names([*(ladder.name for ladder in ladders), *firms], "The ladders' and firms' names")
     check_size(2 ** len(firms) * math.prod(len(ladder.levels) for ladder in ladders), len(firms))
 
-    def all_features(s: pd.DataFrame, player: str) -> dict[str, Any]:
+    def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
         rivals = s[firms].to_numpy().sum(axis=1) - s[player].to_numpy()
         built_in = {"rivals": rivals, "log_rivals": np.log1p(rivals)}
         added = {} if features is None else dict(features(s, player))

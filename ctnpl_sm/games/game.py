@@ -1,7 +1,7 @@
 """The general continuous-time game."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import pandas as pd
 
@@ -11,8 +11,10 @@ from ctnpl_sm.games.compiler import Compiler
 from ctnpl_sm.games.spec import Action, Jump, MoveRate, Payoff, PlayerFunction, Restricted
 from ctnpl_sm.games.states import StateTable, check_size
 
+Item = TypeVar("Item")
 
-def checked_list(items: Any, kind: type, argument: str) -> list[Any]:
+
+def checked_list(items: object, kind: type[Item], argument: str) -> list[Item]:
     """Insist on a list of one kind of thing."""
     listed = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else None
     if listed is None or not all(isinstance(item, kind) for item in listed):
@@ -20,7 +22,7 @@ def checked_list(items: Any, kind: type, argument: str) -> list[Any]:
     return listed
 
 
-def checked_names(names: Any, argument: str) -> list[str]:
+def checked_names(names: object, argument: str) -> list[str]:
     """Insist on one or more distinct strings."""
     listed = [str(name) for name in checked_list(names, str, argument)]
     if not listed or len(set(listed)) < len(listed):
@@ -99,4 +101,4 @@ class Game(BaseGame):
             raise SpecificationError(f"Payoffs give {listing(taken)} a meaning; rename that state column.")
         compiler = Compiler(table, players, features)
         primitives = compiler.compile(flow, actions, nature, move_rate, discount_rate, errors)
-        self._assemble(table, primitives, players, action_names, [*compiler.payoff_names, *compiler.rate_starts])
+        self.assemble(table, primitives, players, action_names, [*compiler.payoff_names, *compiler.rate_starts])

@@ -1,7 +1,6 @@
 """A game as arrays.
 
-A *decision* is a (state, player), numbered ``state * n_players + player``. A *move* is an action that
-is available at a decision; moves are sorted by decision and then action. Staying is not a move.
+A *move* is an action that is available at a seat; moves are sorted by seat and then action. Staying is not a move.
 """
 
 from dataclasses import dataclass
@@ -11,6 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.games.payoffs import Payoffs
+from ctnpl_sm.games.seats import Seats
 from ctnpl_sm.markov.graph import Graph, indicator
 
 
@@ -20,39 +21,29 @@ class Primitives:
 
     Attributes
     ----------
-    n_states, n_players : int
+    seats : Seats
+    payoffs : Payoffs
     errors : str
         "logit" or "probit".
     discount : ndarray
         The discount rate of each player.
-    move_decision, move_action, move_target : ndarray
+    move_seat, move_action, move_target : ndarray
         Where each move is made, which action it is, and the state that it leads to.
-    slots : ndarray
-        For each player, the payoff parameters that it depends on, padded with 0. Each of 15 firms
-        may have a fixed cost of its own, and yet only a few parameters to solve for.
-    flow, lump : ndarray
-        What multiplies the parameter in each slot, by decision and by move. Padding holds 0.
-    n_payoffs : int
-        The number of payoff parameters. The estimated rates follow them.
     rate_starts : ndarray
-        The starting value of each estimated rate.
+        The starting value of each estimated rate. They follow the payoffs' parameters in θ.
     move_rate, move_rate_param : ndarray
-        By decision: the known rate, or else the number of its parameter (-1 where it is known).
+        By seat: the known rate, or else the number of its parameter (-1 where it is known).
     jump_origin, jump_target, jump_rate, jump_rate_param : ndarray
         Nature's jumps, with their rates in the same form.
     """
 
-    n_states: int
-    n_players: int
+    seats: Seats
+    payoffs: Payoffs
     errors: str
     discount: Array
-    move_decision: Array
+    move_seat: Array
     move_action: Array
     move_target: Array
-    slots: Array
-    flow: Array
-    lump: Array
-    n_payoffs: int
     rate_starts: Array
     move_rate: Array
     move_rate_param: Array
@@ -62,39 +53,59 @@ class Primitives:
     jump_rate_param: Array
 
     @property
-    def n_params(self) -> int:
-        """The number of payoff parameters and estimated rates."""
-        return self.n_payoffs + len(self.rate_starts)
+    def n_states(self) -> int:
+        """The paper's K."""
+        return self.seats.n_states
 
     @property
+    def n_players(self) -> int:
+        """The paper's N."""
+        return self.seats.n_players
+
+    @property
+    def n_linear(self) -> int:
+        """The number of parameters, first in θ, in which the index is linear."""
+        return self.payoffs.n_linear
+
+    @cached_property
     def default_params(self) -> Array:
         """Zero payoffs, and the rates' starts."""
-        return np.concatenate([np.zeros(self.n_payoffs), self.rate_starts])
+        return np.concatenate([np.zeros(self.n_linear), self.rate_starts])
+
+    @cached_property
+    def n_params(self) -> int:
+        """The length of θ."""
+        return len(self.default_params)
+
+    @cached_property
+    def is_rate(self) -> Array:
+        """Which parameters are rates, and so must be positive."""
+        return np.arange(self.n_params) >= self.n_params - len(self.rate_starts)
 
     @property
     def n_moves(self) -> int:
         """The number of moves."""
-        return len(self.move_decision)
+        return len(self.move_seat)
 
     @property
-    def n_decisions(self) -> int:
-        """The number of decisions."""
-        return self.n_states * self.n_players
+    def n_seats(self) -> int:
+        """The number of seats."""
+        return self.seats.size
 
     @cached_property
     def move_origin(self) -> Array:
         """The state in which each move is made."""
-        return self.move_decision // self.n_players
+        return self.seats.state[self.move_seat]
 
     @cached_property
     def move_player(self) -> Array:
         """The player who makes each move."""
-        return self.move_decision % self.n_players
+        return self.seats.player[self.move_seat]
 
     @cached_property
     def is_binary(self) -> bool:
-        """Whether no decision has more than one move."""
-        return bool(np.all(np.diff(self.move_decision) > 0))
+        """Whether no seat has more than one move."""
+        return bool(np.all(np.diff(self.move_seat) > 0))
 
     @cached_property
     def is_move_rate(self) -> Array:
@@ -104,7 +115,7 @@ class Primitives:
     @cached_property
     def is_live(self) -> Array:
         """Which moves can happen at all: those whose player's rate is not known to be zero."""
-        return ((self.move_rate > 0) | (self.move_rate_param >= 0))[self.move_decision]
+        return ((self.move_rate > 0) | (self.move_rate_param >= 0))[self.move_seat]
 
     @cached_property
     def graph(self) -> Graph:
@@ -128,9 +139,9 @@ class Primitives:
         return indicator(self.graph.find(self.jump_origin, self.jump_target), self.graph.n_edges)
 
     @cached_property
-    def moves_by_decision(self) -> Sparse:
-        """The matrix that sums over the moves at each decision."""
-        return indicator(self.move_decision, self.n_decisions)
+    def moves_by_seat(self) -> Sparse:
+        """The matrix that sums over the moves at each seat."""
+        return indicator(self.move_seat, self.n_seats)
 
     @cached_property
     def n_movers(self) -> Array:
@@ -144,36 +155,35 @@ class Primitives:
 
     @cached_property
     def own_gain(self) -> Sparse:
-        """The matrix from values by decision to each mover's gain in value from its move."""
-        ends = np.column_stack([self.move_target * self.n_players + self.move_player, self.move_decision])
-        return rows_matrix(np.tile([1.0, -1.0], (self.n_moves, 1)), ends, self.n_decisions)
+        """The matrix from values by seat to each mover's gain in value from its move."""
+        ends = np.column_stack([self.seats.find(self.move_target, self.move_player), self.move_seat])
+        return rows_matrix(np.tile([1.0, -1.0], (self.n_moves, 1)), ends, self.n_seats)
 
     @cached_property
     def rate_indicators(self) -> tuple[Array, Array, Array]:
-        """For each estimated rate, a column that marks its decisions, its moves, and the edges of its jumps."""
-        estimated = np.arange(self.n_payoffs, self.n_params)
-        by_decision = self.move_rate_param[:, None] == estimated
+        """For each estimated rate, a column that marks its seats, its moves, and the edges of its jumps."""
+        estimated = np.arange(self.n_linear, self.n_params)
+        by_seat = self.move_rate_param[:, None] == estimated
         natures = self.jumps_by_edge @ (self.jump_rate_param[:, None] == estimated)
-        return by_decision, by_decision[self.move_decision], natures
+        return by_seat, by_seat[self.move_seat], natures
 
     @cached_property
-    def move_slots(self) -> Array:
-        """The slots of each move's player."""
-        return self.slots.astype(np.int32)[self.move_player]
+    def _move_params(self) -> Array:
+        return self.payoffs.own_params.astype(np.int32)[self.move_player]
 
     @cached_property
-    def _slot_cells(self) -> Array:
-        return (np.arange(self.n_moves)[:, None] * self.n_params + self.move_slots).ravel()
+    def _dense_positions(self) -> Array:
+        return (np.arange(self.n_moves, dtype=np.int64)[:, None] * self.n_params + self._move_params).ravel()
 
-    def by_parameter(self, by_slot: Array) -> Sparse | Array:
-        """Spread each move's slots over all the parameters: sparsely, unless dense is small and so quicker."""
+    def by_parameter(self, by_own_param: Array) -> Sparse | Array:
+        """Spread columns for each mover's own coefficients over all of θ: sparsely, unless dense is small."""
         size = self.n_moves * self.n_params
         if size > 50_000:
-            return rows_matrix(by_slot, self.move_slots, self.n_params)
-        return np.bincount(self._slot_cells, by_slot.ravel(), size).reshape(self.n_moves, -1)
+            return rows_matrix(by_own_param, self._move_params, self.n_params)
+        return np.bincount(self._dense_positions, by_own_param.ravel(), size).reshape(self.n_moves, -1)
 
     def move_rates(self, params: Array) -> Array:
-        """Give the rate of each decision."""
+        """Give the rate of each seat."""
         return self.move_rate + np.append(params, 0.0)[self.move_rate_param]
 
     def jump_rates(self, params: Array) -> Array:
@@ -181,13 +191,12 @@ class Primitives:
         return self.jump_rate + np.append(params, 0.0)[self.jump_rate_param]
 
     def flow_payoffs(self, params: Array) -> Array:
-        """Give the flow payoff at each decision."""
-        by_player = self.flow.reshape(self.n_states, self.n_players, -1)
-        return np.einsum("kis,is->ki", by_player, params[self.slots]).ravel()
+        """Give the flow payoff at each seat."""
+        return self.payoffs.flows(params, self.seats.player)
 
     def lump_payoffs(self, params: Array) -> Array:
         """Give the lump sum of each move."""
-        return np.einsum("ms,ms->m", self.lump, params[self.move_slots])
+        return self.payoffs.lumps(params, self.move_player)
 
 
 def rows_matrix(values: Array, columns: Array, n_columns: int) -> Sparse:

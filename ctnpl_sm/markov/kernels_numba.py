@@ -1,6 +1,6 @@
 """The inner loops, compiled. `kernels_numpy` is the readable twin, and documents them.
 
-A block of vectors is a flat array with the lanes of each state side by side.
+A batch of vectors is a flat array with the lanes of each state side by side.
 """
 
 import math
@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.markov.blocks import Blocks, Steps
+from ctnpl_sm.markov.lanes import Lanes, Steps
 from ctnpl_sm.markov.simd import LANES, add_scaled, compiled, dot, load, scale, store
 
 _RECURSION_MEAN = 600.0  # above it exp(-mean) nears underflow, and each weight is taken from its log
@@ -97,7 +97,7 @@ def _series(
 @compiled
 def sweep(
     steps: Steps,
-    blocks: Blocks,
+    batches: Lanes,
     chosen: Array,
     means: Array,
     weights: Array,
@@ -111,15 +111,15 @@ def sweep(
     width = len(steps.stay) * LANES + 136  # rows a whole number of pages apart would collide in the cache
     powers, work = _aligned(terms, width), _aligned(2, width)
     most = 0
-    for block in chosen:
-        most = max(most, blocks.starts[block + 1] - blocks.starts[block])
+    for batch in chosen:
+        most = max(most, batches.starts[batch + 1] - batches.starts[batch])
     poisson = np.empty((terms, most))
     done = np.zeros(len(chosen), dtype=np.bool_)
-    for number, block in enumerate(chosen):
-        first, last = blocks.starts[block], blocks.starts[block + 1]
-        position, total = blocks.position[first:last], probability[first:last]
+    for number, batch in enumerate(chosen):
+        first, last = batches.starts[batch], batches.starts[batch + 1]
+        position, total = batches.position[first:last], probability[first:last]
         powers[0].fill(0.0)
-        for lane, origin in enumerate(blocks.origins[block]):
+        for lane, origin in enumerate(batches.origins[batch]):
             if origin >= 0:
                 powers[0, origin * LANES + lane] = 1.0
         used = _series(steps, position, means[first:last], accuracy, powers, poisson, total)
@@ -147,9 +147,9 @@ def sweep(
 
 
 @compiled
-def _padded(block: Array) -> Array:
-    """Copy a contiguous block, with room for the lanes that a load of its last row reads past the end."""
-    flat, out = block.reshape(-1), np.empty(block.size + LANES)
+def _padded(batch: Array) -> Array:
+    """Copy a contiguous batch, with room for the lanes that a load of its last row reads past the end."""
+    flat, out = batch.reshape(-1), np.empty(batch.size + LANES)
     for entry in range(len(flat)):
         out[entry] = flat[entry]
     out[len(flat) :].fill(0.0)

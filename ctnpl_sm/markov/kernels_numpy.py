@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse, special
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.markov.blocks import Blocks, Steps
+from ctnpl_sm.markov.lanes import Lanes, Steps
 
 
 def lanes(n_states: int) -> int:
@@ -19,7 +19,7 @@ def _matrix(diagonal: Array, data: Array, columns: Array, starts: Array) -> Spar
 
 def sweep(
     steps: Steps,
-    blocks: Blocks,
+    batches: Lanes,
     chosen: Array,
     means: Array,
     weights: Array,
@@ -29,11 +29,11 @@ def sweep(
     gradient: Array,
     slopes: Array,
 ) -> Array:
-    """Sum the series for the chosen blocks, and tell for which of them `terms` terms sufficed.
+    """Sum the series for the chosen batches, and tell for which of them `terms` terms sufficed.
 
     A series stops once its last weight, and all that remain, are within `accuracy` of each probability.
 
-    For those blocks, fill in `probability`; add to `gradient` that of Σ weights · ln probability in
+    For those batches, fill in `probability`; add to `gradient` that of Σ weights · ln probability in
     the edges' entries of Z, if there are weights; and put in each row of `slopes` the derivative of
     the probabilities along one change in Z.
     """
@@ -43,10 +43,10 @@ def sweep(
         for stay, change in zip(steps.stay_change, steps.in_change, strict=True)
     ]
     done = np.zeros(len(chosen), dtype=bool)
-    for number, block in enumerate(chosen):
-        pairs = slice(blocks.starts[block], blocks.starts[block + 1])
-        position, mean = blocks.position[pairs], means[pairs]
-        power = (np.arange(len(steps.stay))[:, None] == blocks.origins[block]).astype(float)
+    for number, batch in enumerate(chosen):
+        pairs = slice(batches.starts[batch], batches.starts[batch + 1])
+        position, mean = batches.position[pairs], means[pairs]
+        power = (np.arange(len(steps.stay))[:, None] == batches.origins[batch]).astype(float)
         powers, poisson, total, log_mean = [], [], np.zeros(len(mean)), np.log(mean)
         for r in range(terms):
             powers.append(power)

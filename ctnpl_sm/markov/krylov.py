@@ -1,6 +1,6 @@
-"""Matrix-free linear algebra on blocks of vectors.
+"""Matrix-free linear algebra on batches of vectors.
 
-All columns of a block meet the same operator, so one Krylov polynomial serves them all: the block
+All columns of a batch meet the same operator, so one Krylov polynomial serves them all: the batch
 is solved as one long vector, after each column is scaled to unit length.
 """
 
@@ -15,14 +15,14 @@ from ctnpl_sm.exceptions import ConvergenceError
 Operator = Callable[[Array], Array]
 
 
-def _length(block: Array) -> float:
-    flat = block.ravel()
+def _length(batch: Array) -> float:
+    flat = batch.ravel()
     return float(np.sqrt(np.einsum("i,i", flat, flat)))
 
 
 def _bicgstab(operator: Operator, residual: Array, goal: float, most: int) -> Array:
     """Run BiCGSTAB from zero, overwriting `residual`, until its length is below `goal`."""
-    # scipy's calls threaded BLAS, which would fight the threads that solve other blocks.
+    # scipy's calls threaded BLAS, which would fight the threads that solve other batches.
     shape = residual.shape
     r = residual.reshape(-1)
     shadow, p, x, work = r.copy(), r.copy(), np.zeros_like(r), np.empty_like(r)
@@ -73,7 +73,7 @@ def _gmres(operator: Operator, residual: Array, goal: float, most: int) -> Array
     return (weights @ basis[:used]).reshape(residual.shape)
 
 
-def solve_block(
+def solve_batch(
     operator: Operator, rhs: Array, tolerance: float, guess: Array | None = None, lean: bool = False
 ) -> Array:
     """Solve ``operator(x) = rhs`` for columns along the last axis, each to a relative tolerance.
@@ -110,7 +110,7 @@ def solve_block(
 
 
 def spectral_radius(operator: Operator, size: int) -> float:
-    """Find the largest modulus of an eigenvalue of an operator on blocks with `size` rows."""
+    """Find the largest modulus of an eigenvalue of an operator on batches with `size` rows."""
     if size <= 200:
         return float(np.abs(np.linalg.eigvals(operator(np.eye(size)))).max())
     probe = np.random.default_rng(0).standard_normal((size, 1))

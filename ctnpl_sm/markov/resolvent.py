@@ -15,12 +15,12 @@ from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.markov.kernels import kernels
-from ctnpl_sm.markov.krylov import solve_block
+from ctnpl_sm.markov.krylov import solve_batch
 
 DENSE_STATES = 700
 _LINE_DEGREE = 5.0  # stored entries a row, up to which LU stays sparse
 _RESCUE_STATES = 12_000  # up to here, LU is an affordable last resort
-_BLOCK_COLUMNS = 16
+_BATCH_COLUMNS = 16
 
 
 def _invert(matrix: Array) -> Array:
@@ -86,25 +86,26 @@ class Resolvent:
             return (self._inverse.T if transpose else self._inverse) @ rhs
         if not self.is_direct:
             try:
-                return (self._transposed if transpose else self)._iterate(rhs, guess, tolerance)
+                return (self._transposed if transpose else self).iterate(rhs, guess, tolerance)
             except ConvergenceError:
                 if self.n_states > _RESCUE_STATES:
                     raise
                 self.is_direct = True
         return self._factors.solve(rhs, trans="T" if transpose else "N")
 
-    def _iterate(self, rhs: Array, guess: Array | None, tolerance: float) -> Array:
+    def iterate(self, rhs: Array, guess: Array | None, tolerance: float) -> Array:
+        """Solve by Krylov iterations, a few columns to a thread."""
         solution = np.zeros(rhs.shape)
         live = np.flatnonzero(rhs.any(axis=0))
 
         def solve_columns(columns: Array) -> None:
-            block = -self.correction(np.zeros((self.n_states, len(columns))), rhs[:, columns])
+            batch = -self.correction(np.zeros((self.n_states, len(columns))), rhs[:, columns])
             start = None if guess is None else guess[:, columns]
-            solution[:, columns] = solve_block(self.correction, block, tolerance, start, lean=True)
+            solution[:, columns] = solve_batch(self.correction, batch, tolerance, start, lean=True)
 
-        n_blocks = -(-len(live) // _BLOCK_COLUMNS)
-        if n_blocks:
-            thread_map(solve_columns, np.array_split(live, n_blocks + (n_blocks % 2 if n_blocks > 1 else 0)))
+        n_batches = -(-len(live) // _BATCH_COLUMNS)
+        if n_batches:
+            thread_map(solve_columns, np.array_split(live, n_batches + (n_batches % 2 if n_batches > 1 else 0)))
         return solution
 
 
@@ -123,8 +124,8 @@ class PlayerResolvents:
         """Whether a solve is a cheap substitution and not an iteration."""
         return all(resolvent.is_direct for resolvent, _ in self._parts)
 
-    def _share(self, block: Array, players: Any) -> Array:
-        return block.reshape(self.n_states, self.n_players, -1)[:, players].reshape(self.n_states, -1)
+    def _share(self, batch: Array, players: Any) -> Array:
+        return batch.reshape(self.n_states, self.n_players, -1)[:, players].reshape(self.n_states, -1)
 
     def _join(self, shares: list[Array], shape: tuple[int, ...]) -> Array:
         if len(shares) == 1:

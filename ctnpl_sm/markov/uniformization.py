@@ -1,7 +1,7 @@
 """Entries of exp(tQ), and their derivatives, without forming the matrix.
 
 With η at least the largest exit rate and Z = I + Q/η, ``exp(tQ) = Σ_r Poisson(r; ηt) Z^r``. Every
-term is nonnegative, so tiny probabilities keep their relative accuracy. Blocks of origin states are
+term is nonnegative, so tiny probabilities keep their relative accuracy. Batches of origin states are
 pushed through Z, and all gaps share the same powers. One reverse sweep gives the gradient in every
 rate; a forward sweep for each direction gives the derivatives pair by pair.
 """
@@ -11,9 +11,9 @@ from scipy import sparse, special
 
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.markov.blocks import Blocks, Steps
 from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.kernels import kernels
+from ctnpl_sm.markov.lanes import Lanes, Steps
 
 MAX_RATE_GAP = 5_000.0
 ACCURACY = 1e-10  # a bound on the error of each probability, relative to its own size
@@ -32,7 +32,7 @@ def max_rate_gap(n_states: int) -> float:
     return min(MAX_RATE_GAP, max(np.sqrt(terms + 3) - 5, 1.0) ** 2)
 
 
-class Pairs:
+class TransitionProbabilities:
     """The log probabilities of fixed (origin, target, gap) triples, as functions of edge rates.
 
     The triples must be sorted by origin. Where the rates are too fast for the series, every log
@@ -43,7 +43,7 @@ class Pairs:
         self.graph = graph
         self.origin, self.target, self.gap = origin, target, gap
         self._longest = float(gap.max())
-        self._blocks: dict[int, Blocks] = {}
+        self._batches: dict[int, Lanes] = {}
 
     def log_probabilities(self, rates: Array) -> Array:
         """Compute ln exp(gap · Q)[origin, target]."""
@@ -67,9 +67,9 @@ class Pairs:
         if not eta * self._longest <= max_rate_gap(graph.n_states):
             return np.full(n_pairs, -np.inf), np.full(len(rates), np.nan), slopes.T + np.nan
         lanes = kernel.lanes(graph.n_states)
-        if lanes not in self._blocks:
-            self._blocks[lanes] = Blocks.arrange(self.origin, self.target, lanes)
-        blocks = self._blocks[lanes]
+        if lanes not in self._batches:
+            self._batches[lanes] = Lanes.arrange(self.origin, self.target, lanes)
+        batches = self._batches[lanes]
         steps = Steps.build(graph, rates / eta, 1 - exits / eta, directions / eta)
         means, weights = eta * self.gap, np.ascontiguousarray(weights, dtype=float)
         expected = series_length(eta * self._longest)
@@ -78,23 +78,23 @@ class Pairs:
             gradient, terms = np.zeros(len(rates)), expected + 24  # room that is not used is never touched
             while len(chosen):  # an improbable pair needs a longer series than the rest
                 done = kernel.sweep(
-                    steps, blocks, chosen, means, weights, terms, accuracy, probability, gradient, slopes
+                    steps, batches, chosen, means, weights, terms, accuracy, probability, gradient, slopes
                 )
                 chosen, terms = chosen[~done], 2 * terms
             return gradient
 
         # The split does not depend on the threads, so neither does the rounding.
-        n_blocks = len(blocks.origins)
-        work = n_blocks * lanes * expected * len(rates) * (1 + directions.shape[1])
-        shares = np.array_split(np.arange(n_blocks), min(n_blocks, 8) if work > _THREAD_WORK else 1)
+        n_batches = len(batches.origins)
+        work = n_batches * lanes * expected * len(rates) * (1 + directions.shape[1])
+        shares = np.array_split(np.arange(n_batches), min(n_batches, 8) if work > _THREAD_WORK else 1)
         affordable = _SWEEP_BYTES // (8 * lanes * graph.n_states * expected)
         gradient = np.sum(thread_map(run, shares, affordable), axis=0) / eta
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(probability), gradient, (slopes / probability).T
 
 
-def propagate(generator: Sparse, block: Array, rows: Array, times: Array | float) -> Array:
-    """Compute row ``rows[j]`` of ``expm(times[j] * generator) @ block``.
+def propagate(generator: Sparse, batch: Array, rows: Array, times: Array | float) -> Array:
+    """Compute row ``rows[j]`` of ``expm(times[j] * generator) @ batch``.
 
     A transposed generator carries distributions forward; an ordinary one takes expectations.
     """
@@ -106,8 +106,8 @@ def propagate(generator: Sparse, block: Array, rows: Array, times: Array | float
             f"limit is {20 * MAX_RATE_GAP:,.0f}. Give it in the rates' unit of time, or use the steady state."
         )
     step = (sparse.eye_array(generator.shape[0]) + generator / eta).tocsr()
-    out = np.zeros((len(rows), block.shape[1]))
+    out = np.zeros((len(rows), batch.shape[1]))
     for r in range(series_length(means.max())):
-        out += np.exp(special.xlogy(r, means) - means - special.gammaln(r + 1))[:, None] * block[rows]
-        block = step @ block
+        out += np.exp(special.xlogy(r, means) - means - special.gammaln(r + 1))[:, None] * batch[rows]
+        batch = step @ batch
     return out

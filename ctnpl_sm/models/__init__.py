@@ -1,1 +1,1 @@
-"""The pseudo likelihoods, as subclasses of statsmodels' GenericLikelihoodModel."""
+"""The statsmodels models, and the estimators that users call on them."""

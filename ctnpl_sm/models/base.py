@@ -3,25 +3,31 @@
 import copy
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar, NoReturn, TypeVar
+from typing import ClassVar, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from ctnpl_sm._services import services
-from ctnpl_sm._typing import Array, Params
-from ctnpl_sm.equilibrium.choices import Choices
+from ctnpl_sm._runtime import progress_line
+from ctnpl_sm._typing import Array, Groups, Params
+from ctnpl_sm.equilibrium.base import Beliefs
+from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.policy import Valuation
 from ctnpl_sm.equilibrium.solving import read_beliefs, solve
-from ctnpl_sm.exceptions import DataError, SpecificationError
+from ctnpl_sm.equilibrium.timing import Timing, timing_of
+from ctnpl_sm.estimation.estimate import Settings
+from ctnpl_sm.estimation.first_stage import default_beliefs
+from ctnpl_sm.estimation.npl import NPL_COVARIANCES, estimate_npl
+from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
+from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, check_option
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.inference.points import Coordinates, PseudoPoint
-from ctnpl_sm.inference.prediction import predict
-from ctnpl_sm.inference.protocol import Likelihood
-from ctnpl_sm.inference.results import Results
+from ctnpl_sm.likelihoods.protocol import Likelihood
+from ctnpl_sm.models.options import read_options
 from ctnpl_sm.panels.columns import read_states
 from ctnpl_sm.panels.panel import Panel, Sample
+from ctnpl_sm.results.prediction import predict
+from ctnpl_sm.results.results import Results
 
 AnyModel = TypeVar("AnyModel", bound="PseudoModel")
 
@@ -38,16 +44,23 @@ class PseudoModel(GenericLikelihoodModel):
     ccp : DataFrame
     """
 
-    _game_type: ClassVar[type[BaseGame]]
-    _likelihood_type: ClassVar[Any]
+    timing_type: ClassVar[type[Timing]]
+    _needs: ClassVar[str]
+    _likelihood_type: ClassVar[type[Likelihood]]
 
-    def _check_game(self, game: Any) -> None:
-        if not isinstance(game, self._game_type):
+    @classmethod
+    def accepts(cls, game: object) -> bool:
+        """Tell whether a game has this model's timing."""
+        return isinstance(game, BaseGame) and issubclass(timing_of(game), cls.timing_type)
+
+    def _check_game(self, game: object) -> None:
+        if not self.accepts(game):
             raise SpecificationError(
-                f"{type(self).__name__}(data, game) needs a {self._game_type.__name__}, not {type(game).__name__}."
+                f"{type(self).__name__}(data, game) needs a {self._needs}, not {type(game).__name__}."
             )
 
-    def _assemble(self, game: BaseGame, sample: Sample, panel: Panel | None, ccp: Any = None) -> None:
+    def assemble(self, game: BaseGame, sample: Sample, panel: Panel | None, ccp: Beliefs | None = None) -> None:
+        """Attach checked observations to a game, which completes a model."""
         self.game, self.sample, self.nobs = game, sample, sample.nobs
         self._likelihood = None if panel is None else self._likelihood_type(game, panel)
         self._given = None if ccp is None else read_beliefs(game, ccp)
@@ -61,14 +74,14 @@ class PseudoModel(GenericLikelihoodModel):
         self.nparams = self.df_model = len(self.game.param_names)
         self.df_resid = self.nobs - self.nparams
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "_valuation"}
 
     @classmethod
     def from_parts(cls: type[AnyModel], game: BaseGame, sample: Sample, panel: Panel | None) -> AnyModel:
         """Build a model on observations that are already checked, or on none."""
         model = cls.__new__(cls)
-        model._assemble(game, sample, panel)
+        model.assemble(game, sample, panel)
         return model
 
     @property
@@ -82,17 +95,17 @@ class PseudoModel(GenericLikelihoodModel):
         return self._likelihood
 
     @cached_property
-    def beliefs(self) -> Choices:
+    def beliefs(self) -> ChoiceProbabilities:
         """The choice probabilities at which the model is evaluated."""
-        index = services["first_stage"](self.likelihood) if self._given is None else self._given
-        return Choices(self.game.primitives, index)
+        index = default_beliefs(self.likelihood) if self._given is None else self._given
+        return ChoiceProbabilities(self.game.primitives, index)
 
     @property
     def ccp(self) -> pd.DataFrame:
         """The beliefs, by state and (player, action): as given, or else the logit first stage."""
-        return self.game._move_table(self.beliefs.probability)
+        return self.game.move_table(self.beliefs.probability)
 
-    def with_ccp(self: AnyModel, ccp: Any) -> AnyModel:
+    def with_ccp(self: AnyModel, ccp: Beliefs) -> AnyModel:
         """Copy the model with other beliefs. The data are shared, and this model is unchanged.
 
         Parameters
@@ -109,7 +122,7 @@ class PseudoModel(GenericLikelihoodModel):
         """Do as `with_ccp`, for beliefs held as an index."""
         model = copy.copy(self)
         model.__dict__.pop("beliefs", None)
-        model._given = index
+        model.__dict__["_given"] = index
         return model
 
     def without_data(self: AnyModel) -> AnyModel:
@@ -120,11 +133,11 @@ class PseudoModel(GenericLikelihoodModel):
     def _valuation(self) -> Valuation:
         return Valuation(self.game, self.game.primitives.default_params, self.beliefs)
 
-    def point(self, params: Params, free: Array | None = None) -> PseudoPoint:
+    def point(self, params: Params, free: Array | None = None) -> PseudoLikelihood:
         """Evaluate the pseudo likelihood, ready to be differentiated in the free parameters."""
-        vector = self.game._vector(params)
+        vector = self.game.param_vector(params)
         coordinates = Coordinates(self.game.primitives, vector, np.ones(len(vector), bool) if free is None else free)
-        return PseudoPoint(self.likelihood, coordinates, coordinates.locate(vector), self._valuation)
+        return PseudoLikelihood(self.likelihood, coordinates, coordinates.locate(vector), self._valuation)
 
     def loglike(self, params: Params) -> float:
         """Compute the log pseudo likelihood: a sum, given each market's first state."""
@@ -168,8 +181,8 @@ class PseudoModel(GenericLikelihoodModel):
         *,
         cov_type: str = "sandwich",
         fixed: Mapping[str, float] | None = None,
-        groups: Any = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        groups: Groups = None,
+        cov_kwds: Mapping[str, Groups] | None = None,
         maxiter: int = 300,
         disp: bool = True,
     ) -> Results:
@@ -182,18 +195,12 @@ class PseudoModel(GenericLikelihoodModel):
         -------
         Results
         """
-        start = "logit" if self._given is None else self.beliefs
-        return services["npl"](self).fit(
-            start,
-            1,
-            cov_type,
-            fixed,
-            start_params=start_params,
-            groups=groups,
-            cov_kwds=cov_kwds,
-            maxiter=maxiter,
-            disp=disp,
-        )
+        check_option("cov_type", cov_type, NPL_COVARIANCES)
+        check_count("maxiter", maxiter)
+        settings = Settings("NPL", "logit" if self._given is None else "given", 1, "auto", int(maxiter), 1e-8)
+        options = read_options(self.likelihood, fixed, start_params, cov_type, groups, cov_kwds)
+        with progress_line("NPL", disp):
+            return Results(self, estimate_npl(self.likelihood, settings, options, self._given))
 
     def starting_states(self, exog: pd.DataFrame | None) -> tuple[Array, pd.Index]:
         """Give the states and labels of new rows, or by default of each market's last row."""
@@ -209,25 +216,33 @@ class PseudoModel(GenericLikelihoodModel):
         return predict(solve(self.game, params, self.ccp), *self.starting_states(exog), horizon, which)
 
     @classmethod
-    def from_formula(cls, *args: Any, **kwargs: Any) -> NoReturn:
+    def from_formula(cls, *args: object, **kwargs: object) -> NoReturn:
         """Not available: the formulas belong to the game."""
         raise NotImplementedError(
             f"A game has several payoffs, so one formula cannot define it. Write them in ct.Game or "
             f"ct.entry_exit_game, and call {cls.__name__}(data, game)."
         )
 
-    def hessian_factor(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: the Hessian is not a weighted cross product of regressors."""
         raise NotImplementedError(
             "hessian_factor is for models with one linear index, and a game has none. Use hessian."
         )
 
-    def expandparams(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def expandparams(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: parameters are fixed in the call to fit."""
         raise NotImplementedError("The model always takes every parameter. To hold some, use fit(fixed={name: value}).")
 
     reduceparams = expandparams
 
 
-def _in_levels(point: PseudoPoint) -> Array:
+def _in_levels(point: PseudoLikelihood) -> Array:
     return point.gradient / np.diag(point.jacobian)
+
+
+def check_model(model: object, estimator: str) -> None:
+    """Insist on one of the package's models."""
+    if not isinstance(model, PseudoModel):
+        raise TypeError(
+            f"{estimator} takes a SnapshotModel, an EventModel or a DiscreteTimeModel, not {type(model).__name__}."
+        )

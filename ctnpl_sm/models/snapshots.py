@@ -1,131 +1,15 @@
-"""Markets seen at some instants: ``Σ ln exp(gap · Q)[origin, target]``."""
+"""The model of markets that are seen at some instants."""
 
-import dataclasses
-from functools import cached_property
-from typing import Any
-
-import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.choices import Choices
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm._typing import Column
+from ctnpl_sm.equilibrium.base import Beliefs
+from ctnpl_sm.equilibrium.timing import ContinuousTiming
 from ctnpl_sm.games.game import Game
-from ctnpl_sm.games.primitives import rows_matrix
-from ctnpl_sm.inference.protocol import Likelihood, Tally
-from ctnpl_sm.markov.graph import expand_ranges, indicator
-from ctnpl_sm.markov.sampling import sample_at
-from ctnpl_sm.markov.uniformization import Pairs
+from ctnpl_sm.likelihoods.snapshots import SnapshotLikelihood
 from ctnpl_sm.models.base import PseudoModel
-from ctnpl_sm.models.continuous import RateEvaluation, distinct_keys, tally_from_edges
-from ctnpl_sm.models.events import EventLikelihood
-from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.rows import Layout
 from ctnpl_sm.panels.schemes import read_snapshots
-
-
-class SnapshotLikelihood(Likelihood):
-    """A cell for each distinct (origin, target, gap)."""
-
-    sees_moves = False
-
-    def __init__(self, game: BaseGame, panel: Panel) -> None:
-        super().__init__(game, panel)
-        n_states = game.n_states
-        self._ends, cell = distinct_keys(panel.origin * n_states + panel.target, n_states**2)
-        if panel.gap.min() == panel.gap.max():
-            self._ends_of_cell, gap = np.arange(len(self._ends)), np.full(len(self._ends), panel.gap[0])
-        else:
-            which, gaps = pd.factorize(panel.gap)
-            keys, cell = distinct_keys(cell.astype(np.int64) * len(gaps) + which, len(self._ends) * len(gaps))
-            self._ends_of_cell, gap = keys // len(gaps), gaps[keys % len(gaps)]
-        origin, target = np.divmod(self._ends[self._ends_of_cell], n_states)
-        self.pairs = Pairs(game.primitives.graph, origin, target, gap)
-        self.loadings = rows_matrix(np.ones((len(cell), 1)), cell, len(gap))
-
-    @cached_property
-    def gram(self) -> Sparse:
-        """The counts, on a diagonal: each observation is one cell."""
-        return sparse.diags_array(self.counts).tocsr()
-
-    def evaluate(self, params: Array, choices: Choices) -> "SnapshotEvaluation":
-        """Evaluate the cells."""
-        return SnapshotEvaluation(self, params, choices)
-
-    @cached_property
-    def _switches(self) -> Sparse:
-        """Edges by cells: an edge counts as taken if the next snapshot shows its change, whatever else changed."""
-        p, graph = self.game.primitives, self.pairs.graph
-        origin, target = np.divmod(self._ends, p.n_states)
-        ends, edge = expand_ranges(graph.starts[origin], graph.starts[origin + 1])
-        before, after, seen = origin[ends], graph.target[edge], target[ends]
-        shown = np.ones(len(edge), dtype=bool)
-        for level in self.game.table.codes.values():
-            shown &= (level[after] == level[before]) | (level[after] == level[seen])
-        by_ends = sparse.csc_array(
-            (np.ones(shown.sum()), (edge[shown], ends[shown])), shape=(graph.n_edges, len(origin))
-        )
-        return by_ends[:, self._ends_of_cell]
-
-    @cached_property
-    def tally(self) -> Tally:
-        """Count switches, and the gaps that start in each state."""
-        p = self.game.primitives
-        return tally_from_edges(p, self._switches, indicator(self.pairs.origin, p.n_states, self.pairs.gap))
-
-    @property
-    def approximation(self) -> Likelihood:
-        """The same switches and times, read as events."""
-        graph = self.pairs.graph
-        switches, time = self._switches @ self.counts, self.tally.exposure @ self.counts
-        states = np.arange(graph.n_states)
-        # A spell of no length for each switch, and a censored one for each state.
-        origin, target = np.append(graph.origin, states), np.append(graph.target, states)
-        gap = np.append(np.zeros(graph.n_edges), np.ones(graph.n_states))
-        events = dataclasses.replace(self.panel, origin=origin, target=target, gap=gap, market=np.zeros_like(origin))
-        return EventLikelihood(self.game, events.weighted(np.append(switches, time)))
-
-    def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
-        """Sum, over the observations, the chance that the next snapshot is higher, and lower."""
-        levels, origin = np.arange(level.max() + 1), self.pairs.origin
-        chances = equilibrium._propagate((level[:, None] == levels).astype(float), origin, self.pairs.gap)
-        change = levels - level[origin, None]
-        return np.array([self.counts @ (chances * side).sum(axis=1) for side in (change > 0, change < 0)])
-
-    def simulate(self, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
-        """Draw new snapshots at the same times."""
-        panel = self.panel
-        first, path = panel.first, np.cumsum(panel.first) - 1
-        time = pd.Series(panel.gap).groupby(path).cumsum().to_numpy()
-        target = sample_at(equilibrium._generator, panel.origin[first], path, time, rng)
-        return dataclasses.replace(panel, origin=np.where(first, panel.origin, np.roll(target, 1)), target=target)
-
-
-class SnapshotEvaluation(RateEvaluation):
-    """The log transition probabilities at one point."""
-
-    def __init__(self, likelihood: SnapshotLikelihood, params: Array, choices: Choices) -> None:
-        super().__init__(params, choices)
-        self._pairs, self._counts = likelihood.pairs, likelihood.counts
-
-    @cached_property
-    def cells(self) -> Array:
-        """Each cell's log probability."""
-        return self._pairs.log_probabilities(self.edges.rates)
-
-    def _rate_gradient(self, weights: Array) -> Array:
-        self.cells, gradient = self._pairs.gradient(self.edges.rates, weights)  # the sweep gives both
-        return gradient
-
-    def _rate_scores(self, d_rates: Array) -> Array:
-        return self._pairs.derivatives(self.edges.rates, d_rates)
-
-    def information_root(self, d_params: Array, d_index: Array) -> Array:
-        """Use the outer product of the scores, from a series half as long as theirs."""
-        scores = self._pairs.derivatives(self.edges.rates, self.edges.forward(d_params, d_index), accuracy=1e-2)
-        return np.sqrt(self._counts)[:, None] * scores
 
 
 class SnapshotModel(PseudoModel):
@@ -163,19 +47,19 @@ class SnapshotModel(PseudoModel):
     400
     """
 
-    _game_type = Game
+    timing_type, _needs = ContinuousTiming, "Game"
     _likelihood_type = SnapshotLikelihood
 
     def __init__(
         self,
         data: pd.DataFrame,
         game: Game,
-        market: Any = "market",
-        time: Any = "time",
+        market: Column = "market",
+        time: Column = "time",
         time_unit: str = "year",
         missing: str = "raise",
-        ccp: Any = None,
+        ccp: Beliefs | None = None,
     ) -> None:
         self._check_game(game)
         panel = read_snapshots(data, game, Layout(market, time, time_unit, missing))
-        self._assemble(game, panel.sample, panel, ccp)
+        self.assemble(game, panel.sample, panel, ccp)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.exceptions import DataError, listing
 from ctnpl_sm.games.states import StateTable
 
@@ -29,16 +29,16 @@ def check_frame(data: Any, what: str = "The data") -> None:
         raise DataError(f"{what} have no rows.")
 
 
-def _loosely(name: Any) -> str:
+def _loosely(name: Column) -> str:
     return re.sub(r"[\s_\ufeff]+", "", str(name)).casefold()
 
 
-def has_column(data: pd.DataFrame, name: Any) -> bool:
+def has_column(data: pd.DataFrame, name: Column) -> bool:
     """Tell whether a name is that of a column or an index level."""
     return isinstance(name, Hashable) and name is not None and (name in data.columns or name in data.index.names)
 
 
-def get_column(data: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def get_column(data: pd.DataFrame, name: Column, role: str) -> pd.Series:
     """Take a column or an index level, by position and not by label."""
     if not has_column(data, name):
         raise DataError(_absence(data, name, role))
@@ -48,7 +48,7 @@ def get_column(data: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return column
 
 
-def _absence(data: pd.DataFrame, name: Any, role: str) -> str:
+def _absence(data: pd.DataFrame, name: Column, role: str) -> str:
     present = [*data.columns, *(level for level in data.index.names if level is not None)]
     message = f"The data have no column {name!r} ({role})."
     if near := [other for other in present if _loosely(other) == _loosely(name)]:
@@ -90,7 +90,7 @@ def as_numbers(values: pd.Index) -> Array:
     return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
 
-def read_ids(column: pd.Series, name: Any) -> tuple[Array, pd.Index]:
+def read_ids(column: pd.Series, name: Column) -> tuple[Array, pd.Index]:
     """Number ids in sorted order, so that the order of the rows cannot matter; -1 is missing."""
     if is_plain_numeric(column) and np.all((ids := column.to_numpy())[1:] >= ids[:-1]) and not pd.isna(ids[0]):
         first = np.append(True, ids[1:] != ids[:-1])  # sorted ids need no hashing, which slows on long panels

@@ -1,12 +1,12 @@
 """Turn the two usual shapes of raw data into panels with a row for each market and time."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Column, Time
 from ctnpl_sm.exceptions import DataError, listing
 from ctnpl_sm.panels.columns import as_numbers, check_frame, distinct, get_column, has_column, read_ids
 from ctnpl_sm.panels.times import calendar_ticks, parse_times, same_kind
@@ -24,13 +24,13 @@ def _refuse_rows(data: pd.DataFrame, bad: Array, problem: str, remedy: str) -> N
         raise DataError(f"{problem} in row {data.index[bad.argmax()]} ({int(bad.sum()):,} in all). {remedy}")
 
 
-def _ids(data: pd.DataFrame, name: Any, role: str) -> Array:
+def _ids(data: pd.DataFrame, name: Column, role: str) -> Array:
     codes, labels = read_ids(get_column(data, name, role), name)
     _refuse_rows(data, codes < 0, f"Column {name!r} is missing", "Fill it in, or drop the row.")
     return labels.to_numpy()[codes]
 
 
-def _times(data: pd.DataFrame, name: Any, remedy: str | None = "Fill it in, or drop the row.") -> Array:
+def _times(data: pd.DataFrame, name: Column, remedy: str | None = "Fill it in, or drop the row.") -> Array:
     times = parse_times(get_column(data, name, "a time"), name, lambda row: f"row {data.index[row]}")
     if remedy is not None:
         _refuse_rows(data, pd.isna(times), f"Column {name!r} is missing", remedy)
@@ -44,7 +44,9 @@ def _given_times(values: Sequence[Any], argument: str) -> Array:
     return times
 
 
-def _firms(data: pd.DataFrame, firm: Any, firms: Sequence[Any] | None, taken: list[Any]) -> tuple[Array, list[str]]:
+def _firms(
+    data: pd.DataFrame, firm: Column, firms: Sequence[Hashable] | None, taken: list[Any]
+) -> tuple[Array, list[str]]:
     """Number each row's firm, and name the firms' columns."""
     codes, seen = read_ids(get_column(data, firm, "the firm"), firm)
     _refuse_rows(data, codes < 0, f"Column {firm!r} is missing", "Fill it in, or drop the row.")
@@ -60,7 +62,7 @@ def _firms(data: pd.DataFrame, firm: Any, firms: Sequence[Any] | None, taken: li
     return number, names
 
 
-def _state_table(states: pd.DataFrame, market: Any, time: Any) -> pd.DataFrame:
+def _state_table(states: pd.DataFrame, market: Column, time: Column) -> pd.DataFrame:
     """Check a table of market states, which has a time column unless the states are fixed."""
     states = _flat(states, "The market states")
     keys = {market: _ids(states, market, "the market, in the table of states")}
@@ -75,7 +77,7 @@ def _state_table(states: pd.DataFrame, market: Any, time: Any) -> pd.DataFrame:
     return table
 
 
-def _check_markets(data: pd.DataFrame, markets: Array, states: pd.DataFrame, market: Any) -> None:
+def _check_markets(data: pd.DataFrame, markets: Array, states: pd.DataFrame, market: Column) -> None:
     unknown = ~pd.Index(markets).isin(states[market])
     _refuse_rows(
         data,
@@ -87,13 +89,13 @@ def _check_markets(data: pd.DataFrame, markets: Array, states: pd.DataFrame, mar
 
 def snapshots_from_rows(
     data: pd.DataFrame,
-    firm: Any = "firm",
-    market: Any = "market",
-    time: Any = "time",
-    active: Any = None,
-    states: Sequence[Any] | pd.DataFrame = (),
-    firms: Sequence[Any] | None = None,
-    periods: Sequence[Any] | None = None,
+    firm: Column = "firm",
+    market: Column = "market",
+    time: Column = "time",
+    active: Column = None,
+    states: Sequence[Column] | pd.DataFrame = (),
+    firms: Sequence[Hashable] | None = None,
+    periods: Sequence[Time] | None = None,
 ) -> pd.DataFrame:
     """Turn rows by firm, market and period into snapshots. A firm with no row is inactive.
 
@@ -163,7 +165,7 @@ def snapshots_from_rows(
     return pd.concat([ordered, pd.DataFrame(present, columns=names)], axis=1)
 
 
-def _periods(seen: Array, periods: Sequence[Any] | None, time: Any) -> Array:
+def _periods(seen: Array, periods: Sequence[Time] | None, time: Column) -> Array:
     if periods is not None:
         return np.unique(_given_times(periods, "periods"))
     seen = np.unique(seen)
@@ -176,7 +178,7 @@ def _periods(seen: Array, periods: Sequence[Any] | None, time: Any) -> Array:
     return seen
 
 
-def _carry(data: pd.DataFrame, name: Any, row: Array, keys: pd.DataFrame) -> Any:
+def _carry(data: pd.DataFrame, name: Column, row: Array, keys: pd.DataFrame) -> Any:
     """Take a market's variable from its firms' rows."""
     grouped = get_column(data, name, "a market state").groupby(row)
     counts = grouped.nunique().reindex(keys.index, fill_value=0).to_numpy()
@@ -192,15 +194,15 @@ def _carry(data: pd.DataFrame, name: Any, row: Array, keys: pd.DataFrame) -> Any
 
 def events_from_dates(
     data: pd.DataFrame,
-    start: Any,
-    end: Any,
-    firm: Any = "firm",
-    market: Any = "market",
-    opened: Any = "opened",
-    closed: Any = "closed",
+    start: Time,
+    end: Time,
+    firm: Column = "firm",
+    market: Column = "market",
+    opened: Column = "opened",
+    closed: Column = "closed",
     states: pd.DataFrame | None = None,
-    time: Any = "time",
-    firms: Sequence[Any] | None = None,
+    time: Column = "time",
+    firms: Sequence[Hashable] | None = None,
 ) -> pd.DataFrame:
     """Turn opening and closing dates into an event history.
 
@@ -241,7 +243,7 @@ def events_from_dates(
     markets = _ids(data, market, "the market")
     table = pd.DataFrame({market: pd.unique(markets)}) if states is None else _state_table(states, market, time)
     _check_markets(data, markets, table, market)
-    given = {
+    given: dict[Column, Array] = {
         "start": _given_times([start], "start"),
         "end": _given_times([end], "end"),
         "the openings": _times(data, opened, "If it opened before the data begin, give any time up to start."),

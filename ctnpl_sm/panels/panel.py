@@ -1,13 +1,14 @@
 """A checked panel, reduced to its transitions."""
 
 import dataclasses
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Column, Groups
 from ctnpl_sm.exceptions import DataError, listing
 from ctnpl_sm.panels.columns import get_column, read_ids
 
@@ -32,7 +33,7 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
-class Traits:
+class MarketColumns:
     """The panel's other columns, kept so that one can be named later for clustering.
 
     `market` numbers each row's market, with -1 for a row that was not used.
@@ -40,14 +41,14 @@ class Traits:
 
     columns: pd.DataFrame
     market: Array
-    market_name: Any
+    market_name: Column
     labels: pd.Index
 
-    def clusters(self, groups: Any) -> Array:
+    def clusters(self, groups: Groups) -> Array:
         """Number each market's cluster, from a column's name or a value for each row of the data."""
-        if groups is None or (np.ndim(groups) == 0 and groups == self.market_name):
+        if groups is None or (isinstance(groups, Hashable) and groups == self.market_name):
             return np.arange(len(self.labels))
-        if np.ndim(groups) == 0:
+        if isinstance(groups, Hashable) and not isinstance(groups, tuple | range):
             name, column = groups, get_column(self.columns, groups, "the clusters, constant within a market")
         else:
             name, column = "groups", pd.Series(groups)
@@ -91,7 +92,7 @@ class Panel:
     gap: Array
     market: Array
     sample: Sample
-    traits: Traits
+    traits: MarketColumns
     weight: Array | None = None
 
     @property

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.exceptions import DataError, check_option
 from ctnpl_sm.games.states import StateTable
 from ctnpl_sm.panels import columns
 from ctnpl_sm.panels.columns import INVALID, MISSING
-from ctnpl_sm.panels.panel import Panel, Sample, Traits
+from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.times import parse_times
 
 
@@ -21,8 +21,8 @@ from ctnpl_sm.panels.times import parse_times
 class Layout:
     """Which columns say where and when, and what to do about missing values."""
 
-    market: Any = "market"
-    time: Any = "time"
+    market: Column = "market"
+    time: Column = "time"
     time_unit: str = "year"
     missing: str = "raise"
 
@@ -89,7 +89,7 @@ class SortedRows:
         used = [layout.market, layout.time, *table.changed(self.state[follows], self.state[follows + 1])]
         spare = [name not in used for name in data.columns]
         others = data.loc[:, spare].copy() if any(spare) else pd.DataFrame(index=data.index)
-        self._traits = Traits(others, np.where(usable, market, -1), layout.market, labels)
+        self._traits = MarketColumns(others, np.where(usable, market, -1), layout.market, labels)
 
     def _usable(self, absent: dict[Any, Array], remedy: str) -> Array:
         incomplete = np.logical_or.reduce(list(absent.values()))

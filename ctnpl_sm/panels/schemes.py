@@ -1,12 +1,11 @@
 """Read a panel as snapshots, as events, or as the choices of a discrete-time game."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Column, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
@@ -36,7 +35,7 @@ def _impossible(rows: SortedRows, row: int, origin: int, target: int, remedy: st
 def _check_scale(game: BaseGame, gap: float, limit: float, where: str, unit: str) -> None:
     """Refuse times that are far too long for the known rates, as when their units differ."""
     p = game.primitives
-    rates = np.bincount(p.jump_origin, p.jump_rate, p.n_states) + p.move_rate.reshape(p.n_states, -1).sum(axis=1)
+    rates = np.bincount(p.jump_origin, p.jump_rate, p.n_states) + p.seats.by_state(p.move_rate).sum(axis=1)
     if rates.max() * gap > limit:
         raise DataError(
             f"{where} is {gap:.4g} (unit: {unit}) and the game's rates add up to {rates.max():.4g}: rate × gap "
@@ -75,7 +74,7 @@ def read_snapshots(data: pd.DataFrame, game: BaseGame, layout: Layout) -> Panel:
     return panel
 
 
-def _read_ends(data: pd.DataFrame, rows: SortedRows, end: Any, last: Array) -> Array:
+def _read_ends(data: pd.DataFrame, rows: SortedRows, end: Time | None, last: Array) -> Array:
     """Give the time at which each market's history closes."""
     name = rows.layout.time
     if isinstance(end, str) and (columns.has_column(data, end) or not end[:1].isdigit()):
@@ -100,7 +99,7 @@ def _read_ends(data: pd.DataFrame, rows: SortedRows, end: Any, last: Array) -> A
     return ends
 
 
-def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Any) -> Panel:
+def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | None) -> Panel:
     """Read a panel whose rows give the state from each instant on."""
     check = "An event history cannot bridge a missing row: fill it in, cut the history before it, or use SnapshotModel."
     strict = Layout(
@@ -140,13 +139,15 @@ def own_targets(game: DiscreteTimeGame, origin: Array, target: Array) -> Array:
     """Find, for each pair and player, the state after that player's part of the change alone."""
     table = game.table
     before = {name: codes[origin] for name, codes in table.codes.items()}
-    parts = [before | {name: table.codes[name][target] for name in own} for own in game._own_columns.values()]
+    parts = [before | {name: table.codes[name][target] for name in own} for own in game.own_columns.values()]
     return np.column_stack([table.find(part) for part in parts])
 
 
-def read_choices(data: pd.DataFrame, game: DiscreteTimeGame, layout: Layout, lagged: Mapping[str, Any] | None) -> Panel:
+def read_choices(
+    data: pd.DataFrame, game: DiscreteTimeGame, layout: Layout, lagged: Mapping[str, Column] | None
+) -> Panel:
     """Read each row as the choices made, given nature's columns now and the players' a period ago."""
-    table, own = game.table, game._player_columns
+    table, own = game.table, game.player_columns
     if lagged is not None and (not isinstance(lagged, Mapping) or set(lagged) != set(own)):
         raise DataError(f"lagged must map each of {listing(own)} to the column that holds its previous value.")
     remedy = "Fill them in, or pass missing='drop' to leave out the choices that they touch."

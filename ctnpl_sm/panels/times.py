@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.exceptions import DataError, check_option, listing
 from ctnpl_sm.panels.columns import COMMA_NUMBER, Place, as_numbers, as_text, distinct, is_plain_numeric
 
@@ -30,7 +30,7 @@ class Clock(NamedTuple):
     unit: str
 
 
-def parse_times(column: pd.Series, name: Any, place: Place) -> Array:
+def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
     """Read a column as numbers, datetime64 or timedelta64, with NaN or NaT where it is missing."""
     if is_plain_numeric(column):
         times = column.to_numpy()
@@ -146,7 +146,7 @@ def _naive(dates: pd.DatetimeIndex) -> Array:
     return dates.to_numpy().astype("M8[us]")
 
 
-def same_kind(times: dict[str, Array]) -> list[Array]:
+def same_kind(times: dict[Column, Array]) -> list[Array]:
     """Check that several sets of times are all numbers or all dates; one that is all missing fits any."""
     known = {name: values for name, values in times.items() if not pd.isna(values).all()}
     if len({values.dtype.kind if values.dtype.kind in "mM" else "f" for values in known.values()}) > 1:
@@ -169,7 +169,7 @@ def _on_calendar(dates: Array, business_days: bool) -> bool:
     return any(np.array_equal(days, anchor) for anchor in anchors)
 
 
-def make_clock(times: Array, name: Any, unit: str, periodic: bool) -> Clock:
+def make_clock(times: Array, name: Column, unit: str, periodic: bool) -> Clock:
     """Put parsed times, none missing, on one scale. `periodic` admits first and last business days."""
     unit = unit or "year"
     check_option("time_unit", unit, _DAYS)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.equilibrium.policy import Response
+from ctnpl_sm.equilibrium.policy import BestResponse
 from ctnpl_sm.equilibrium.tables import read_ccp
 from ctnpl_sm.markov import resolvent
 from tests.reference import CASES, RandomGame, differences
@@ -21,9 +21,9 @@ def discrete(twin):
 def test_psi_and_values_match_the_dense_twin(case, expand):
     twin = RandomGame(*case)
     ccp, game = twin.random_ccp(), twin.game
-    response = Response.at(game, twin.params.to_numpy(), read_ccp(game, twin.table(ccp)), expand=expand)
-    np.testing.assert_allclose(response.values, twin.values(twin.params, ccp))
-    np.testing.assert_allclose(game._move_table(response.choices.probability), twin.table(twin.psi(twin.params, ccp)))
+    response = BestResponse.at(game, twin.params.to_numpy(), read_ccp(game, twin.table(ccp)), expand=expand)
+    np.testing.assert_allclose(response.values, twin.values(twin.params, ccp).ravel())
+    np.testing.assert_allclose(game.move_table(response.choices.probability), twin.table(twin.psi(twin.params, ccp)))
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -32,14 +32,14 @@ def test_derivatives_match_finite_differences(case, timing):
     twin = RandomGame(*case)
     game = timing(twin)
     theta, x = twin.params[game.param_names].to_numpy(), read_ccp(game, twin.table(twin.random_ccp()))
-    response, rng = Response.at(game, theta, x), twin.rng
-    by_param = differences(lambda t: Response.at(game, t, x).index, theta)
-    np.testing.assert_allclose(response.param_forward(np.eye(len(theta))), by_param, atol=1e-7)
+    response, rng = BestResponse.at(game, theta, x), twin.rng
+    by_param = differences(lambda t: BestResponse.at(game, t, x).index, theta)
+    np.testing.assert_allclose(response.psi_theta(np.eye(len(theta))), by_param, atol=1e-7)
     v, w = rng.normal(size=(2, len(x), 3))
-    along = differences(lambda t: Response.at(game, theta, x + v @ t).index, np.zeros(3))
-    np.testing.assert_allclose(response.belief_forward(v), along, atol=1e-7)
-    np.testing.assert_allclose(response.belief_reverse(w).T @ v, w.T @ along, atol=1e-6)
-    np.testing.assert_allclose(response.param_reverse(w).T, w.T @ by_param, atol=1e-6)
+    along = differences(lambda t: BestResponse.at(game, theta, x + v @ t).index, np.zeros(3))
+    np.testing.assert_allclose(response.psi_x(v), along, atol=1e-7)
+    np.testing.assert_allclose(response.psi_x_transposed(w).T @ v, w.T @ along, atol=1e-6)
+    np.testing.assert_allclose(response.psi_theta_transposed(w).T, w.T @ by_param, atol=1e-6)
     np.testing.assert_allclose(response.equilibrate(v - along), v, atol=1e-6)
 
 
@@ -49,22 +49,22 @@ def test_the_jacobian_vanishes_for_one_agent_at_its_optimum_only(errors, timing)
     twin = RandomGame(4, 1, errors)
     game = timing(twin)
     equilibrium = ct.solve(game, twin.params[game.param_names])
-    identity = np.eye(len(equilibrium._index))
-    assert np.abs(equilibrium._response.belief_forward(identity)).max() < 1e-10
-    assert np.abs(Response.at(game, equilibrium._params, equilibrium._index + 1).belief_forward(identity)).max() > 1e-3
+    identity = np.eye(len(equilibrium.index))
+    assert np.abs(equilibrium.response.psi_x(identity)).max() < 1e-10
+    assert np.abs(BestResponse.at(game, equilibrium.theta, equilibrium.index + 1).psi_x(identity)).max() > 1e-3
 
 
 def test_the_iterative_path_agrees_with_the_direct_one(monkeypatch, backend):
     twin = RandomGame(5, 3)
     theta, x = twin.params.to_numpy(), read_ccp(twin.game, twin.table(twin.random_ccp()))
-    block = twin.rng.normal(size=(len(x), 2))
+    batch = twin.rng.normal(size=(len(x), 2))
 
     def everything():
-        response = Response.at(twin.game, theta, x)
+        response = BestResponse.at(twin.game, theta, x)
         parts = [
-            response.belief_reverse(block),
-            response.equilibrate(block.copy()),
-            response.param_forward(np.eye(9)),
+            response.psi_x_transposed(batch),
+            response.equilibrate(batch.copy()),
+            response.psi_theta(np.eye(9)),
         ]
         return response.valuation.resolvents.is_direct, np.column_stack([response.index, *parts])
 

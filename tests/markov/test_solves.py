@@ -3,7 +3,7 @@ import pytest
 
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.markov.graph import Graph, closed_classes
-from ctnpl_sm.markov.krylov import solve_block, spectral_radius
+from ctnpl_sm.markov.krylov import solve_batch, spectral_radius
 from ctnpl_sm.markov.long_run import long_run_distribution, waiting_times
 from ctnpl_sm.markov.resolvent import PlayerResolvents, Resolvent
 
@@ -39,7 +39,7 @@ def test_product_spaces_are_iterated_and_lines_are_factored():
 
 def test_a_system_with_no_solution_is_reported():
     with pytest.raises(ConvergenceError, match="singular"):
-        solve_block(lambda v: v - v.mean(axis=0), np.arange(5.0)[:, None], 1e-10)
+        solve_batch(lambda v: v - v.mean(axis=0), np.arange(5.0)[:, None], 1e-10)
 
 
 @pytest.mark.parametrize("bits", [3, 11])

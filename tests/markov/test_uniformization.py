@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg, stats
 
 from ctnpl_sm.markov.graph import Graph
-from ctnpl_sm.markov.uniformization import Pairs, propagate
+from ctnpl_sm.markov.uniformization import TransitionProbabilities, propagate
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -26,7 +26,7 @@ def test_probabilities_and_derivatives_match_the_dense_exponential(seed):
     dense = [linalg.expm_frechet(t * q, t * dq) for t in gap]
     p, dp = np.array([[m[k, j] for m in both] for both, k, j in zip(dense, origin, target, strict=True)]).T
 
-    pairs = Pairs(graph, origin, target, gap)
+    pairs = TransitionProbabilities(graph, origin, target, gap)
     logs, gradient = pairs.gradient(rates, weights)
     np.testing.assert_allclose(logs, np.log(p), rtol=1e-9)
     np.testing.assert_allclose(pairs.derivatives(rates, directions)[:, 1], dp / p, rtol=1e-7)
@@ -36,7 +36,7 @@ def test_probabilities_and_derivatives_match_the_dense_exponential(seed):
 @pytest.mark.parametrize(("gap", "jumps"), [(0.01, 6), (0.5, 70), (900.0, 880)])
 def test_a_pure_birth_chain_is_poisson_however_small_the_probability(gap, jumps):
     graph = Graph(1200, np.arange(1199), np.arange(1, 1200))
-    pairs = Pairs(graph, np.array([0]), np.array([jumps]), np.array([gap]))
+    pairs = TransitionProbabilities(graph, np.array([0]), np.array([jumps]), np.array([gap]))
     logs, gradient = pairs.gradient(np.ones(1199), np.ones(1))
     assert logs[0] == pytest.approx(stats.poisson.logpmf(jumps, gap), abs=1e-9)
     assert gradient.sum() == pytest.approx(jumps - gap, abs=1e-7)
@@ -44,20 +44,25 @@ def test_a_pure_birth_chain_is_poisson_however_small_the_probability(gap, jumps)
 
 def test_an_origin_with_more_gaps_than_a_block_holds():
     gap = np.linspace(0.1, 3, 10_000)
-    pairs = Pairs(Graph(2, np.array([0, 1]), np.array([1, 0])), np.zeros(10_000, int), np.ones(10_000, int), gap)
+    pairs = TransitionProbabilities(
+        Graph(2, np.array([0, 1]), np.array([1, 0])), np.zeros(10_000, int), np.ones(10_000, int), gap
+    )
     np.testing.assert_allclose(np.exp(pairs.log_probabilities(np.array([1.0, 3.0]))), -np.expm1(-4 * gap) / 4)
 
 
 def test_rates_too_fast_for_the_series_give_minus_infinity():
     _, graph, rates = random_chain(0)
-    assert Pairs(graph, np.array([0]), np.array([1]), np.array([1e9])).log_probabilities(rates) == -np.inf
+    assert (
+        TransitionProbabilities(graph, np.array([0]), np.array([1]), np.array([1e9])).log_probabilities(rates)
+        == -np.inf
+    )
 
 
 def test_propagate_takes_expectations_at_each_rows_own_time():
     rng, graph, rates = random_chain(1)
-    q, block = graph.generator(rates), rng.normal(size=(40, 3))
+    q, batch = graph.generator(rates), rng.normal(size=(40, 3))
     rows, times = np.array([3, 3, 17]), np.array([0.0, 2.5, 0.4])
-    expected = [(linalg.expm(t * q.toarray()) @ block)[k] for k, t in zip(rows, times, strict=True)]
-    np.testing.assert_allclose(propagate(q, block, rows, times), expected, atol=1e-12)
+    expected = [(linalg.expm(t * q.toarray()) @ batch)[k] for k, t in zip(rows, times, strict=True)]
+    np.testing.assert_allclose(propagate(q, batch, rows, times), expected, atol=1e-12)
     with pytest.raises(ValueError, match="unit of time"):
-        propagate(q, block, rows, 1e9)
+        propagate(q, batch, rows, 1e9)

@@ -1,0 +1,82 @@
+"""Name the parameters that the model, or the data, cannot pin down."""
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.policy import Valuation
+from ctnpl_sm.estimation.objectives import Objective
+from ctnpl_sm.exceptions import SpecificationError, listing
+
+WEAK = 1e-4  # information for a standard error of 100 in the choice index
+
+
+def _involved(directions: Array, names: Array) -> list[str]:
+    """Name the parameters that take part in some directions, given in comparable units."""
+    share = np.linalg.norm(np.linalg.qr(directions)[0], axis=1)
+    return names[share > 0.01 * share.max()].tolist()
+
+
+def check_payoffs(valuation: Valuation, free: Array) -> None:
+    """Refuse payoff parameters whose changes can cancel in every choice probability."""
+    p = valuation.primitives
+    chosen = np.flatnonzero(free[: p.n_linear])
+    if not len(chosen):
+        return
+    names = np.array(valuation.game.param_names)[chosen]
+    gram = valuation.payoff_gram(np.full(p.n_moves, 1 / p.n_moves))[np.ix_(chosen, chosen)]
+    # An effect is nil if it is rounding error beside the most that the term could be worth.
+    worth = np.zeros(p.payoffs.own_params.shape)
+    for term, flow in enumerate(p.payoffs.flow.T):
+        worth[:, term] = p.seats.by_state(np.abs(flow)).max(axis=0) / p.discount
+    reach = np.zeros(p.n_params)
+    np.maximum.at(reach, p.payoffs.own_params, worth)
+    effect = np.sqrt(np.diag(gram))
+    if (idle := effect <= 1e-10 * reach[chosen]).any():
+        raise SpecificationError(
+            f"Not identified: {listing(names[idle].tolist())}. The term changes no choice probability: it is zero, "
+            "or adds the same to a player's payoff whatever the player does. Remove it (in a formula, '0 + ...' "
+            "removes the intercept), or hold it with fixed=."
+        )
+    values, vectors = np.linalg.eigh(gram / np.outer(effect, effect))
+    if (null := values < 1e-13 * len(values)).any():
+        raise SpecificationError(
+            f"Not identified: {listing(_involved(vectors[:, null], names), 30)}. Changes in these can cancel in every "
+            "choice probability, as with collinear terms, or an entry cost, a scrap value and a fixed cost together. "
+            f"Remove {null.sum()} of them, or hold {null.sum()} with fixed=."
+        )
+
+
+def weak_parameters(point: Objective, information: Array, names: Array, threshold: float = WEAK) -> list[str]:
+    """Name the parameters along which there is next to no information."""
+    axes = point.unit_steps
+    values, vectors = np.linalg.eigh(axes.T @ information @ axes)
+    if not (weak := values < max(threshold, 1e-13 * values.max())).any():
+        return []
+    directions = np.sqrt(np.diag(point.metric))[:, None] * (axes @ vectors[:, weak])
+    share = np.abs(directions / np.abs(directions).max(axis=0)).max(axis=1)
+    return names[share > 0.1].tolist()
+
+
+def check_data(reference: Objective, names: Array) -> None:
+    """Refuse parameters of which the data say nothing, even at an unremarkable point."""
+    if silent := weak_parameters(reference, reference.outer_products, names, 1e-9):
+        raise SpecificationError(
+            f"Not identified by these data: {listing(silent, 30)}. Some change in these leaves the likelihood as it "
+            "is: the states in which they matter are never visited, or there are more parameters than distinct "
+            "transitions can tell apart. Remove some, or hold them with fixed=."
+        )
+
+
+def describe_runaway(point: Objective, reference: Objective, weak: list[str], names: Array, is_rate: Array) -> str:
+    """Say where parameters are heading, on a likelihood that keeps rising."""
+    rising = point.z > reference.z
+    ends = np.where(is_rate, np.where(rising, "infinity", "zero"), np.where(rising, "+infinity", "-infinity"))
+    heading = ", ".join(f"{name!r} to {end}" for name, end in zip(names.tolist(), ends, strict=True) if name in weak)
+    if is_rate[np.isin(names, weak)].any():
+        cause = "The data show no sign of a finite, positive rate"
+    else:
+        cause = "Choice probabilities run to 0 or 1, as when a firm never enters or never exits"
+    return (
+        f"The likelihood has no maximum: it keeps rising as parameters run off ({heading}). {cause}. Hold them "
+        "with fixed=, share them between players, or remove them."
+    )

@@ -1,0 +1,88 @@
+"""What a fit found, as plain data: all that results need besides the model."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ctnpl_sm._typing import Array, Seed
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a fit was made, so that the bootstrap can repeat it.
+
+    `start` is "logit", "frequency", "random" or "given".
+    """
+
+    estimator: str
+    start: str
+    steps: int | None
+    method: str
+    maxiter: int
+    tol: float
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    """What the user asked of one fit, besides its settings.
+
+    Attributes
+    ----------
+    base, free : ndarray
+        The fixed values with the rates' starts, and which parameters are estimated.
+    guess : ndarray or None
+        The starting parameters, if the user gave any.
+    clusters : ndarray or None
+        Each market's cluster.
+    """
+
+    base: Array
+    free: Array
+    guess: Array | None
+    cov_type: str
+    clusters: Array | None = None
+    cluster_label: str = ""
+    n_starts: int = 1
+    seed: Seed = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A finished fit.
+
+    Attributes
+    ----------
+    params, cov, free : ndarray
+        Over all the parameters, fixed ones included.
+    beliefs, index : ndarray
+        The final beliefs, and the fitted choice index Ψ(θ̂, beliefs).
+    start_index : ndarray or None
+        The start of a fixed-step fit, if it did not come from the data.
+    clusters : ndarray or None
+        Each market's cluster, if the covariance used them.
+    state_shares : ndarray
+        The distribution of the markets' last states.
+    """
+
+    settings: Settings
+    params: Array
+    cov: Array
+    free: Array
+    llf: float
+    converged: bool
+    cov_type: str
+    cov_label: str
+    start_label: str
+    notes: tuple[str, ...]
+    history: pd.DataFrame
+    fixed_points: pd.DataFrame
+    beliefs: Array
+    index: Array
+    start_index: Array | None
+    clusters: Array | None
+    state_shares: Array
+
+    @property
+    def is_equilibrium(self) -> bool:
+        """Whether the fitted index is an equilibrium at the estimates."""
+        return self.converged and self.settings.steps is None

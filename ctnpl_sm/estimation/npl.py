@@ -1,0 +1,110 @@
+"""The NPL estimate of one sample, with its covariance and cautions."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ctnpl_sm._runtime import report
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
+from ctnpl_sm.estimation import covariance
+from ctnpl_sm.estimation.estimate import Estimate, FitOptions, Settings
+from ctnpl_sm.estimation.first_stage import Start
+from ctnpl_sm.estimation.iteration import Run
+from ctnpl_sm.estimation.optimize import Status
+from ctnpl_sm.estimation.reporting import Findings
+from ctnpl_sm.estimation.search import Search, beats, fall, has_drifted
+from ctnpl_sm.exceptions import InferenceWarning
+from ctnpl_sm.likelihoods.protocol import Likelihood
+
+NPL_COVARIANCES = ("sandwich", "cluster", "prop2", "prop3")
+
+
+def estimate_npl(likelihood: Likelihood, settings: Settings, options: FitOptions, given: Array | None) -> Estimate:
+    """Run NPL from the first stage that the settings name, or from a given index."""
+    out, rng, n_starts = Findings(likelihood, options), np.random.default_rng(options.seed), options.n_starts
+    search = Search(likelihood, settings, options.base, options.free)
+    first = search.start(settings.start, given, rng)
+    run, fixed_points = _best_run(search, first, options.guess, n_starts, rng)
+    point = run.last.point
+    report("standard errors")
+    failure = search.failure(point, run.status, len(run.history))
+    label, compute = _covariance(run, first, settings, options)
+    cov = out.covariance(point, compute, failure)
+    if failure is None:
+        _add_cautions(out, run, first, settings, len(fixed_points))
+    start_label = first.name + (f", and {n_starts - 1} random" if n_starts > 1 else "")
+    reusable = first.index if settings.steps is not None and settings.start in ("given", "random") else None
+    beliefs = point.response.beliefs.index
+    return out.estimate(
+        settings, point, beliefs, cov, failure is None, (label, start_label), run.history, fixed_points, reusable
+    )
+
+
+def _best_run(
+    search: Search, first: Start, guess: Array | None, n_starts: int, rng: np.random.Generator
+) -> tuple[Run, list[Array]]:
+    """Search from every start; also list the distinct fixed points, each with its llf and count."""
+    best = None
+    found: list[tuple[ChoiceProbabilities, Array]] = []
+    for number in range(n_starts):
+        runs = search.run_widely(first, guess, rng) if number == 0 else search.run(search.start("random", None, rng))
+        for place, run in enumerate(runs):
+            if run.status is not Status.CONVERGED or search.settings.steps is not None:
+                continue
+            choices = run.last.point.choices
+            row = next((row for known, row in found if known.distance(choices) < 1e4 * search.settings.tol), None)
+            if row is None:
+                found.append((choices, row := np.append(run.last.point.params, [run.llf, 0])))
+            row[-1] += place == 0
+        if best is None or beats(runs[0], best):
+            best = runs[0]
+    assert best is not None
+    return best, sorted((row for _, row in found), key=lambda row: -row[-2])
+
+
+def _covariance(run: Run, first: Start, settings: Settings, out: FitOptions) -> tuple[str, Callable[[], Array]]:
+    """Choose the formula: its description, and a function that computes it."""
+    point, steps, clusters = run.last.point, settings.steps, out.clusters
+    observed, single = clusters is not None, point.choices.primitives.n_players == 1
+    if out.cov_type == "prop2" or (single and out.cov_type == "sandwich"):
+        caveat = "" if single else ", which ignores the error in the beliefs"
+        return f"Proposition 2{caveat}", lambda: np.linalg.inv(point.outer_products)
+    if out.cov_type == "prop3":
+        label = f"Proposition 3 as printed, for {len(run.history)} step(s), which omits a cross term"
+        return label, lambda: covariance.printed_proposition_3(point, first, len(run.history))
+
+    def compute() -> Array:
+        if steps is None:
+            influence = covariance.converged_influence(point, observed)
+        else:
+            influence = covariance.fixed_step_influence(point, first, steps, observed)
+        return covariance.variance(point.likelihood, influence, clusters)
+
+    label = "Proposition 4" if steps is None else "Proposition 3 with its cross term"
+    return label + (f", {out.cluster_label}" if observed else ""), compute
+
+
+def _add_cautions(out: Findings, run: Run, first: Start, settings: Settings, n_fixed_points: int) -> None:
+    if settings.steps is not None:
+        remedy = "Run to convergence (steps=None), where the start does not matter."
+        if first.flaw is not None:
+            out.note(
+                f"The standard errors are not valid, and the estimates are biased: the start is inconsistent "
+                f"({first.flaw}). {remedy}",
+                InferenceWarning,
+            )
+        elif first.caution is not None:
+            out.note(
+                f"The start is too noisy for the standard errors to be trusted: {first.caution}. {remedy}",
+                InferenceWarning,
+            )
+    elif n_fixed_points > 1:
+        out.note(f"{n_fixed_points} NPL fixed points were found. This has the highest likelihood; see fixed_points.")
+    elif has_drifted(run, first):
+        fell = f"The likelihood fell by {fall(run):,.1f} from the first step"
+        if settings.method == "iterate":
+            cause = "so iteration may have drifted from an unstable fixed point to a wrong one. Compare method='auto'."
+            out.note(f"{fell}, {cause}", InferenceWarning)
+        else:
+            out.note(f"{fell}: the game fits poorly, or n_starts= may find a better fixed point.")

@@ -1,0 +1,204 @@
+"""A likelihood at one point, with its derivatives in the coordinates that are being estimated."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ctnpl_sm._runtime import report
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.policy import BestResponse, Valuation
+from ctnpl_sm.games.primitives import Primitives
+from ctnpl_sm.likelihoods.protocol import Likelihood
+
+_CHUNK_ENTRIES = 12_000_000
+_DIFFERENCE_STEP = 1e-4
+
+
+class Coordinates:
+    """The free parameters, with rates in logs so that they stay positive.
+
+    Parameters
+    ----------
+    primitives : Primitives
+    base : ndarray
+        A parameter vector that holds the fixed values.
+    free : ndarray of bool
+    """
+
+    def __init__(self, primitives: Primitives, base: Array, free: Array) -> None:
+        self.base, self.free = base, free
+        self.is_rate = primitives.is_rate[free]
+
+    def params(self, z: Array) -> Array:
+        """Turn coordinates into the whole parameter vector."""
+        params = self.base.copy()
+        params[self.free] = np.where(self.is_rate, np.exp(np.clip(z, -200, 200)), z)
+        return params
+
+    def locate(self, params: Array) -> Array:
+        """Turn a parameter vector into coordinates."""
+        z = params[self.free]
+        z[self.is_rate] = np.log(z[self.is_rate])
+        return z
+
+    def jacobian(self, params: Array) -> Array:
+        """Differentiate the parameter vector in the coordinates."""
+        return np.eye(len(params))[:, self.free] * np.where(self.is_rate, params[self.free], 1.0)
+
+
+class Objective(ABC):
+    """A likelihood at coordinates z, which set both θ and the choice index y.
+
+    Attributes
+    ----------
+    jacobian : ndarray
+        dθ/dz. `push` and `pull` multiply by dy/dz and its transpose.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, z: Array, params: Array, jacobian: Array, choices: ChoiceProbabilities
+    ) -> None:
+        self.likelihood, self.z, self.params, self.jacobian, self.choices = likelihood, z, params, jacobian, choices
+        self.evaluation = likelihood.evaluate(params, choices)
+
+    @abstractmethod
+    def push(self, batch: Array) -> Array:
+        """Carry columns of changes in z to changes in y."""
+
+    @abstractmethod
+    def pull(self, batch: Array) -> Array:
+        """Carry columns of gradients in y back to z."""
+
+    @cached_property
+    def _partials(self) -> tuple[Array, Array]:
+        return self.evaluation.gradient(self.likelihood.counts)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The score in z."""
+        by_param, by_index = self._partials
+        return by_param @ self.jacobian + self.pull(by_index[:, None])[:, 0]
+
+    @cached_property
+    def llf(self) -> float:
+        """The log likelihood."""
+        return self.likelihood.total(self.evaluation)
+
+    def _by_columns(self, function: Callable[[Array], Array]) -> Array:
+        """Apply a function to the identity, a few columns at a time if the game is large."""
+        identity = np.eye(len(self.z))
+        width = max(1, _CHUNK_ENTRIES // len(self.choices.index))
+        if width >= len(identity):
+            return function(identity)
+        first = function(identity[:, :width])
+        out = np.empty((len(first), len(identity)), order="F")
+        out[:, :width] = first
+        for start in range(width, len(identity), width):
+            report(f"derivatives, {start} of {len(identity)}")
+            out[:, start : start + width] = function(identity[:, start : start + width])
+        return out
+
+    def scores_along(self, batch: Array) -> Array:
+        """Differentiate each cell along columns of changes in z."""
+        return self.evaluation.scores(self.jacobian @ batch, self.push(batch))
+
+    @cached_property
+    def scores(self) -> Array:
+        """Each cell's score."""
+        return self._by_columns(self.scores_along)
+
+    @cached_property
+    def outer_products(self) -> Array:
+        """Ω, the sum of the outer products of the observations' scores."""
+        return self.scores.T @ (self.likelihood.gram @ self.scores)
+
+    @cached_property
+    def information(self) -> Array:
+        """The scheme's best cheap estimate of minus the Hessian."""
+        root = self._by_columns(lambda batch: self.evaluation.information_root(self.jacobian @ batch, self.push(batch)))
+        return root.T @ root
+
+    @cached_property
+    def metric(self) -> Array:
+        """A step's squared length: its mean square effect on the index, plus that on the log rates.
+
+        Every tolerance and step limit is in this metric, so a regressor's units change nothing.
+        """
+        is_rate = self.likelihood.game.primitives.is_rate
+        log_rates = self.jacobian[is_rate] / self.params[is_rate, None]
+        return (
+            self._by_columns(lambda batch: self.pull(self.push(batch))) / len(self.choices.index)
+            + log_rates.T @ log_rates
+        )
+
+    @cached_property
+    def unit_steps(self) -> Array:
+        """Columns that are orthonormal in the metric."""
+        scale = np.sqrt(np.maximum(np.diag(self.metric), 1e-300))
+        values, vectors = np.linalg.eigh(self.metric / np.outer(scale, scale))
+        return vectors / np.sqrt(np.maximum(values, 1e-15)) / scale[:, None]
+
+    def differentiate(self, function: Callable[[Array], Array]) -> Array:
+        """Differentiate a vector function of a step in z, by central differences."""
+        columns = []
+        for number, step in enumerate(_DIFFERENCE_STEP * self.unit_steps.T):
+            report(f"second derivatives, {number} of {len(self.z)}")
+            columns.append((function(step) - function(-step)) / (2 * _DIFFERENCE_STEP))
+        return np.column_stack(columns) @ np.linalg.inv(self.unit_steps)
+
+
+class PseudoLikelihood(Objective):
+    """The pseudo likelihood: y = Ψ(θ, x) at fixed beliefs x."""
+
+    def __init__(self, likelihood: Likelihood, coordinates: Coordinates, z: Array, valuation: Valuation) -> None:
+        params = coordinates.params(z)
+        self.coordinates, self.response = coordinates, BestResponse(valuation, params)
+        super().__init__(likelihood, z, params, coordinates.jacobian(params), self.response.choices)
+
+    def push(self, batch: Array) -> Array:
+        """Multiply by Ψ_θ."""
+        return self.response.psi_theta(self.jacobian @ batch)
+
+    def pull(self, batch: Array) -> Array:
+        """Multiply by the transpose of Ψ_θ."""
+        return self.jacobian.T @ self.response.psi_theta_transposed(batch)
+
+    @property
+    def belief_gradient(self) -> Array:
+        """The score in x."""
+        return self.response.psi_x_transposed(self._partials[1][:, None])[:, 0]
+
+    def moved(self, step: Array, belief_step: Array | None = None) -> "PseudoLikelihood":
+        """Evaluate at a nearby point."""
+        valuation = self.response.valuation
+        if belief_step is not None:
+            beliefs = ChoiceProbabilities(valuation.primitives, valuation.beliefs.index + belief_step)
+            valuation = Valuation(valuation.game, self.coordinates.params(self.z + step), beliefs, valuation.warm)
+        return PseudoLikelihood(self.likelihood, self.coordinates, self.z + step, valuation)
+
+
+class FullLikelihood(Objective):
+    """The full likelihood: y is the equilibrium, and moves with θ by (I − Ψ_x)⁻¹ Ψ_θ.
+
+    `pseudo` must be at an equilibrium. `near` is the path's derivative at a point close by.
+    """
+
+    def __init__(self, pseudo: PseudoLikelihood, near: Array | None = None, tolerance: float = 1e-10) -> None:
+        super().__init__(pseudo.likelihood, pseudo.z, pseudo.params, pseudo.jacobian, pseudo.choices)
+        self.pseudo, self.evaluation = pseudo, pseudo.evaluation
+        self.path = pseudo.response.equilibrate(pseudo.push(np.eye(len(pseudo.z))), tolerance, near)
+
+    def push(self, batch: Array) -> Array:
+        """Move along the equilibrium path."""
+        return self.path @ batch
+
+    def pull(self, batch: Array) -> Array:
+        """Multiply by the transpose of the path's derivative."""
+        return self.path.T @ batch
+
+    def along_tangent(self, step: Array) -> PseudoLikelihood:
+        """Step along the path's tangent. It leaves the path at second order, which central differences cancel."""
+        return self.pseudo.moved(step, self.path @ step)

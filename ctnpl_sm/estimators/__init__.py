@@ -1,1 +1,0 @@
-"""First stages, the NPL loop, maximum likelihood and the bootstrap."""

@@ -1,0 +1,36 @@
+"""How payoffs depend on θ: the flow u of each seat, and the lump sum ψ of each move."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Payoffs:
+    """Payoffs that are linear in their parameters.
+
+    Attributes
+    ----------
+    n_linear : int
+        The number of coefficients. They come first in θ.
+    own_params : ndarray
+        For each player, the coefficients that it depends on, padded with 0. Each of 15 firms may
+        have a fixed cost of its own, and yet only a few terms to value.
+    flow, lump : ndarray
+        What multiplies each of the player's own coefficients, by seat and by move. Padding holds 0.
+    """
+
+    n_linear: int
+    own_params: Array
+    flow: Array
+    lump: Array
+
+    def flows(self, params: Array, player: Array) -> Array:
+        """Compute u, given the player of each seat."""
+        return np.einsum("st,st->s", self.flow, params[self.own_params].take(player, axis=0))
+
+    def lumps(self, params: Array, player: Array) -> Array:
+        """Compute ψ, given the player of each move."""
+        return np.einsum("mt,mt->m", self.lump, params[self.own_params].take(player, axis=0))

@@ -1,1 +1,0 @@
-"""Covariances, results and summaries."""

@@ -1,0 +1,1 @@
+"""The protocol that estimators see, and one file for each way of observing a game."""

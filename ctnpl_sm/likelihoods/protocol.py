@@ -1,0 +1,108 @@
+"""What the estimators and covariances need from a sampling scheme.
+
+Every log likelihood here is ``Σ_c count_c · f_c(θ, y)`` over *cells*, with y the choice index. An
+observation loads on a few cells: a snapshot on its (origin, target, gap); a spell on its jump, and
+by its length on its state's exit rate; a period on each player's choice. Estimation needs only the
+counts, and a covariance only the loadings' Gram matrix, so neither grows with the number of rows.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.panels.panel import Panel
+
+
+class Evaluation(Protocol):
+    """The cells at one (θ, y). Directions come as columns of changes in θ and in y."""
+
+    @property
+    def cells(self) -> Array:
+        """Each cell's f."""
+
+    def gradient(self, weights: Array) -> tuple[Array, Array]:
+        """Differentiate the weighted sum of the cells in θ at fixed y, and in y."""
+
+    def scores(self, d_params: Array, d_index: Array) -> Array:
+        """Differentiate each cell along each direction."""
+
+    def information_root(self, d_params: Array, d_index: Array) -> Array:
+        """Give a matrix R, a column for each direction, whose R'R estimates the information cheaply."""
+
+
+class MoveCounts(NamedTuple):
+    """Matrices from the cells' counts to those of each move and each jump, and the time in each state."""
+
+    moves: Sparse
+    jumps: Sparse
+    exposure: Sparse
+
+
+class Likelihood(ABC):
+    """A panel's log likelihood as a function of θ and the choice index.
+
+    Attributes
+    ----------
+    loadings : sparse array
+        Observations by cells.
+    sees_moves : bool
+        Whether the move_counts counts moves exactly, and does not merely approximate them.
+    """
+
+    loadings: Sparse
+    sees_moves: bool
+
+    def __init__(self, game: BaseGame, panel: Panel) -> None:
+        self.game, self.panel = game, panel
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each cell's total loading."""
+        weight = self.panel.weight
+        return self.loadings.T @ (np.ones(self.loadings.shape[0]) if weight is None else weight)
+
+    @cached_property
+    def gram(self) -> Sparse:
+        """The matrix G for which S'GS sums the outer products of the observations' scores."""
+        weight = self.panel.weight
+        return self.loadings.T @ (self.loadings if weight is None else sparse.diags_array(weight) @ self.loadings)
+
+    def total(self, evaluation: Evaluation) -> float:
+        """Add the cells up to the log likelihood."""
+        return float(np.sum(self.counts * evaluation.cells))
+
+    @abstractmethod
+    def evaluate(self, params: Array, choices: ChoiceProbabilities) -> Evaluation:
+        """Give the cells when the players follow `choices`, at the rates in `params`."""
+
+    @property
+    @abstractmethod
+    def move_counts(self) -> MoveCounts:
+        """The frequencies behind the first stages."""
+
+    @property
+    def approximation(self) -> "Likelihood | None":
+        """A much cheaper likelihood whose maximum is near this one's, if there is one."""
+        return None
+
+    @abstractmethod
+    def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
+        """Count the rises and the falls of a state variable that an equilibrium expects here."""
+
+    @abstractmethod
+    def simulate(self, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
+        """Draw a new sample with the same first states and the same design."""
+
+
+class FirstStage(Protocol):
+    """An estimate of the choice index, from which the NPL steps begin."""
+
+    def influence(self, batch: Array, observed: bool) -> Array | None:
+        """Give each cell's influence on ``batch.T @ index``; None if the index is taken as known."""

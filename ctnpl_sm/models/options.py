@@ -1,0 +1,58 @@
+"""Check the arguments that `NPL.fit` and `MLE.fit` share, and turn them into arrays."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array, Groups, Params, Seed
+from ctnpl_sm.estimation.estimate import FitOptions
+from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, listing
+from ctnpl_sm.likelihoods.protocol import Likelihood
+from ctnpl_sm.panels.panel import Panel
+
+
+def read_options(
+    likelihood: Likelihood,
+    fixed: Mapping[str, float] | None,
+    start_params: Params | None,
+    cov_type: str,
+    groups: Groups,
+    cov_kwds: Mapping[str, Groups] | None,
+    n_starts: int = 1,
+    seed: Seed = None,
+) -> FitOptions:
+    """Read which parameters are held, where the rest start, and how markets are clustered."""
+    game = likelihood.game
+    check_count("n_starts", n_starts)
+    if fixed is not None and not isinstance(fixed, Mapping | pd.Series):
+        raise SpecificationError(f"fixed must map parameter names to values, not {fixed!r}.")
+    held = {} if fixed is None else dict(fixed.items())
+    base = game.param_vector(held, game.primitives.default_params)
+    free = np.array([name not in held for name in game.param_names])
+    if not free.any():
+        raise SpecificationError("Every parameter is fixed. To evaluate the likelihood, use model.loglike(params).")
+    guess = None if start_params is None else np.where(free, game.param_vector(start_params, base), base)
+    clusters, label = _read_clusters(likelihood.panel, cov_type, groups, dict(cov_kwds or {}), int(free.sum()))
+    return FitOptions(base, free, guess, cov_type, clusters, label, n_starts, seed)
+
+
+def _read_clusters(
+    panel: Panel, cov_type: str, groups: Groups, cov_kwds: dict[str, Groups], n_free: int
+) -> tuple[Array | None, str]:
+    if unknown := set(cov_kwds) - ({"groups"} if groups is None else set()):
+        raise ValueError(f"cov_kwds takes only 'groups', in place of groups=; got {listing(unknown)}.")
+    groups = cov_kwds.get("groups", groups)
+    if cov_type != "cluster":
+        if groups is not None:
+            raise ValueError("groups= has an effect only with cov_type='cluster'; add that.")
+        return None, ""
+    clusters = panel.traits.clusters(groups)
+    count = len(np.unique(clusters[panel.market[panel.first]]))
+    if count <= n_free:
+        raise DataError(
+            f"Clustering needs more clusters than parameters, and there are {count} for {n_free}. Use the "
+            "default covariance, which also holds for one long market."
+        )
+    by = "market" if groups is None else repr(groups) if isinstance(groups, Hashable) else "the given groups"
+    return clusters, f"clustered by {by} ({count:,} clusters)"
