@@ -24,7 +24,8 @@ from ctnpl_sm.models.loading import load
 from ctnpl_sm.models.mle import MLE
 from ctnpl_sm.models.npl import NPL
 from ctnpl_sm.models.snapshots import SnapshotModel
-from ctnpl_sm.panels.converters import events_from_dates, snapshots_from_rows
+from ctnpl_sm.panels.from_dates import events_from_dates, snapshots_from_dates
+from ctnpl_sm.panels.from_rows import snapshots_from_rows
 from ctnpl_sm.panels.structure import market_structure
 from ctnpl_sm.results.bootstrap import BootstrapResults
 from ctnpl_sm.results.counterfactual import Counterfactual
@@ -62,6 +63,7 @@ __all__ = [
     "market_structure",
     "monte_carlo",
     "plots",
+    "snapshots_from_dates",
     "snapshots_from_rows",
     "solve",
     "state_space",

@@ -1,18 +1,21 @@
-"""How work is run: the thread budget, and the progress line of a long fit."""
+"""How work is run: the budgets of threads and memory, and the progress of a long fit."""
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import TypeVar
 
 Item = TypeVar("Item")
 Out = TypeVar("Out")
 
 _PROGRESS_DELAY = 5.0  # seconds; a quick fit prints nothing
+LOG_INTERVAL = 30.0  # seconds between the lines of progress in a log file
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 _reporter: ContextVar[Callable[[str], None] | None] = ContextVar("reporter", default=None)
 
@@ -41,6 +44,33 @@ def thread_map(function: Callable[[Item], Out], items: Sequence[Item], most: int
         return list(pool.map(function, items))
 
 
+def _memory() -> float:
+    """Find the bytes that this process may use: the least of the machine's, a container's and its own limit."""
+    limits = [2.0**34]  # where the system does not say
+    with suppress(AttributeError, ValueError, OSError):
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits += [cap for cap in resource.getrlimit(resource.RLIMIT_AS)[:1] if cap > 0]
+    return min(limits)
+
+
+def check_memory(n_bytes: float, what: str, remedy: str, error: type[Exception] = ValueError) -> None:
+    """Refuse at once what would not fit in memory beside everything else."""
+    if n_bytes > 2**28 and n_bytes > 0.7 * _memory():
+        raise error(
+            f"{what} would take about {n_bytes / 1e9:,.1f} GB, and {_memory() / 1e9:,.1f} GB is all there is. {remedy}"
+        )
+
+
+def is_interactive() -> bool:
+    """Tell whether standard error is a terminal or a notebook, where a line can be redrawn."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
 @contextmanager
 def parallel_task() -> Iterator[None]:
     """Mark one of many jobs that share the cores: it gets one thread and no progress line."""
@@ -57,15 +87,19 @@ def progress_line(title: str, show: bool = True) -> Iterator[None]:
     if _in_task.get() or _reporter.get() is not None:
         yield
         return
-    began = time.monotonic()
-    bar: Any = None
+    began, bar, logged = time.monotonic(), None, -LOG_INTERVAL
 
     def display(text: str) -> None:
-        nonlocal bar
+        nonlocal bar, logged
         elapsed = time.monotonic() - began
         if not show or elapsed < _PROGRESS_DELAY:
             return
         line = f"{title} [{elapsed:.0f} s] {text}"
+        if not is_interactive():
+            if elapsed >= logged + LOG_INTERVAL:
+                logged = elapsed
+                print(line, file=sys.stderr, flush=True)
+            return
         if bar is None:
             from tqdm.auto import tqdm
 

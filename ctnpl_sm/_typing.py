@@ -18,3 +18,5 @@ Time: TypeAlias = float | str | datetime.date | np.datetime64 | pd.Period
 Level: TypeAlias = float | str
 Initial: TypeAlias = Mapping[str, Level | Sequence[Level]] | pd.DataFrame | pd.Series  # where markets start
 Groups: TypeAlias = Column | Sequence[Hashable] | Array | pd.Series
+Key: TypeAlias = Column | list[Column]  # one column, or several that make an id together
+Span: TypeAlias = float | datetime.timedelta | np.timedelta64

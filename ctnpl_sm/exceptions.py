@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import numpy as np
 from statsmodels.tools import sm_exceptions
 
 
@@ -75,5 +76,5 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 def check_positive(name: str, value: object) -> None:
     """Refuse an argument that is not a positive, finite number."""
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
+    if not isinstance(value, numbers.Real) or isinstance(value, np.timedelta64) or not 0 < float(value) < float("inf"):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Initial
+from ctnpl_sm._typing import Array, Initial
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import check_option
 from ctnpl_sm.games.formulas import Rows, evaluate
+from ctnpl_sm.markov.long_run import time_on_the_way
 from ctnpl_sm.results.counterfactual import Counterfactual
 from ctnpl_sm.results.results import Results
 
@@ -41,12 +42,26 @@ def _whole_ticks(ax: Axes) -> None:
     ax.locator_params(axis="x", integer=True)
 
 
+def _move_weights(source: Results | BaseEquilibrium) -> Array:
+    if isinstance(source, Results):
+        model = source.model
+        if model.endog is None:
+            return source.estimate.state_shares[model.game.primitives.move_origin]
+        return (model.likelihood.move_counts.exposure @ model.likelihood.counts)[model.game.primitives.move_origin]
+    p = source.game.primitives
+    weight = source.steady_state[p.move_origin]
+    lasts = (np.bincount(p.move_action, weight) > 0)[p.move_action]
+    return weight if lasts.all() else np.where(lasts, weight, time_on_the_way(source.generator)[p.move_origin])
+
+
 def hazards(
     source: Results | BaseEquilibrium, by: str | None = None, action: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Plot each player's hazards against one state variable.
 
-    Each point averages over the states in which the action is available, weighted by the steady state.
+    Each point averages over the states in which the action is available. A fit weights them by the time
+    that its sample spent in each (by the markets' last states, if the data were removed). An equilibrium
+    weights them by its steady state; if the action ends there, by the time spent on the way from the first state.
 
     Parameters
     ----------
@@ -67,16 +82,16 @@ def hazards(
         check_option("action", action, game.action_names)
     by = table.names[0] if by is None else by
     level = table.columns[by] if by in table.names else evaluate(by, Rows(table, np.arange(p.n_states)), "by=")
-    weight = equilibrium.steady_state[p.move_origin] + 1e-100  # transient states count equally
+    weight = _move_weights(source)
     moves = pd.DataFrame({"rate": weight * equilibrium.move_hazards, "weight": weight})
-    sums = moves.groupby([p.move_action, p.move_player, level[p.move_origin]]).sum()
+    sums = moves.groupby([p.move_action, p.move_player, level[p.move_origin]]).sum().query("weight > 0")
     ax = _axes(ax)
     for (j, i), line in (sums["rate"] / sums["weight"]).groupby(level=[0, 1]):
         if action in (None, game.action_names[j]):
             dashes, marker = _DASHES[0 if action else j % 4], "o" if len(line) < 20 else ""
             label = _text(f"{game.players[i]}: {game.action_names[j]}")
             ax.plot(
-                line.index.get_level_values(2),
+                line.index.get_level_values(2).map(lambda x: _text(x) if isinstance(x, str) else x),
                 line.to_numpy(),
                 label=label,
                 markersize=4,

@@ -15,6 +15,18 @@ def backend(request, monkeypatch):
     monkeypatch.setenv("CTNPL_NO_NUMBA", "1" if request.param == "numpy" else "0")
 
 
+@pytest.fixture
+def iterate(monkeypatch):
+    """A function that makes every later solve iterative, as a large game's are."""
+    from ctnpl_sm.markov import plans, resolvent
+
+    def switch():
+        monkeypatch.setattr(resolvent, "DENSE_STATES", 0)
+        monkeypatch.setattr(plans.Plan, "method", "iterative")
+
+    return switch
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if "CTNPL_DATA" not in os.environ:

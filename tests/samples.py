@@ -3,6 +3,7 @@
 import numpy as np
 
 import ctnpl_sm as ct
+from ctnpl_sm.exceptions import muted
 
 # The yearly transitions of market size in Aguirregabiria and Mira (2007).
 SIZE_MATRIX = np.diag([0.8, 0.6, 0.6, 0.6, 0.8]) + 0.2 * (np.eye(5, k=1) + np.eye(5, k=-1))
@@ -77,5 +78,6 @@ def population(model_class, truth, game, n_markets=1e4):
         origin, target = np.nonzero(joint > 0)
         gap, weight = np.ones(len(origin)), joint[origin, target]
     data = states.iloc[np.r_[origin, target]].assign(market=np.tile(np.arange(len(gap)), 2), time=np.r_[0 * gap, gap])
-    model = model_class(data, game)
+    with muted():  # the rows have yet to be weighted
+        model = model_class(data, game)
     return model_class.from_parts(game, model.sample, model.likelihood.panel.weighted(n_markets * weight))

@@ -22,8 +22,8 @@ def ax():
     pyplot.close("all")
 
 
-def test_hazards_average_over_the_steady_state(results, ax):
-    assert ct.plots.hazards(results, by="size", action="exit", ax=ax) is ax
+def test_an_equilibriums_hazards_average_over_the_steady_state(results, ax):
+    assert ct.plots.hazards(results.equilibrium, by="size", action="exit", ax=ax) is ax
     weight = results.equilibrium.stationary_distribution.xs(1, level="firm1")
     rate = results.hazards["firm1", "exit"].xs(1, level="firm1")
     np.testing.assert_allclose(
@@ -46,3 +46,16 @@ def test_counterfactual_with_a_name_that_looks_like_mathematics(results, ax):
     change = results.counterfactual({"EC": 3.0}, statistics={r"$\oops{$": "firm1"})
     ct.plots.counterfactual(change, times=[0, 1, 2], ax=ax)
     np.testing.assert_allclose(ax.lines[1].get_ydata(), change.paths([0, 1, 2])["after"])
+
+
+def test_a_fits_hazards_are_weighted_by_its_sample(ax):
+    grow = ct.Action("entry", lambda s, player: {player: s[player] + 1}, "1")
+    states = ct.state_space(band=["$50k_$100k", "$1m^{"], a=range(2), b=range(2))
+    game = ct.Game(states, ["a", "b"], {"RN": "mine * a * b"}, [grow], features=lambda s, player: {"mine": s[player]})
+    data = ct.solve(game, [0.05, -1.5]).simulate_events(
+        400, horizon=3, seed=0, initial=states.query("a + b == 0").iloc[[0, 1] * 200]
+    )
+    spell = -data.groupby("market")["time"].diff(-1)
+    rate = (data.groupby("market")["a"].diff() > 0).sum() / spell[data["a"] == 0].sum()
+    line = ct.plots.hazards(ct.NPL(ct.EventModel(data, game)).fit(fixed={"RN": 0.05}), ax=ax).lines[0]
+    np.testing.assert_allclose(line.get_ydata(), rate, rtol=0.15)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Initial, Sparse
 from ctnpl_sm.equilibrium.policy import BestResponse
 from ctnpl_sm.equilibrium.tables import is_distribution, read_distribution, read_states
@@ -19,6 +20,7 @@ from ctnpl_sm.markov.long_run import long_run_distribution, waiting_times
 
 MAX_DENSE_STATES = 6_000
 MAX_SIMULATED = 200_000_000
+_MAX_STEPS_A_MARKET = 5_000_000  # they come one after another, so they cannot be vectorised
 
 
 class BaseEquilibrium(ABC):
@@ -194,13 +196,18 @@ class BaseEquilibrium(ABC):
         return pd.DataFrame({"market": market, "time": time} | columns, copy=False)
 
 
-def check_volume(n_draws: float) -> None:
-    """Refuse a simulation that would exhaust memory."""
-    if not n_draws <= MAX_SIMULATED:
+def check_volume(game: BaseGame, n_markets: int, per_market: float) -> None:
+    """Refuse a simulation that would exhaust memory, or that has one very long history."""
+    remedy = "Check that times are in the rates' unit, or simulate more and shorter markets, in batches."
+    if not n_markets * per_market <= MAX_SIMULATED:
         raise ValueError(
-            f"This simulation needs about {n_draws:.2g} draws; the limit is {MAX_SIMULATED:,}. Check that "
-            "times are in the rates' unit, or simulate the markets in batches."
+            f"This simulation needs about {n_markets * per_market:.2g} draws; the limit is {MAX_SIMULATED:,}. {remedy}"
         )
+    if per_market > _MAX_STEPS_A_MARKET + 1:
+        raise ValueError(
+            f"A market would take up to {per_market:.2g} steps; the limit is {_MAX_STEPS_A_MARKET:,}. {remedy}"
+        )
+    check_memory(8.0 * n_markets * per_market * (len(game.table.names) + 10), "This simulation", remedy)
 
 
 def minus_identity(matrix: Sparse) -> Sparse:

@@ -11,8 +11,6 @@ from ctnpl_sm.markov.resolvent import DENSE_STATES
 from ctnpl_sm.markov.sampling import sample_at, sample_jumps, sample_steps
 from ctnpl_sm.markov.uniformization import propagate
 
-_MAX_JUMPS_A_MARKET = 5_000_000  # a market's jumps come one after another, so they cannot be vectorised
-
 
 class Equilibrium(BaseEquilibrium):
     """A Markov perfect equilibrium in continuous time, as `solve` returns it.
@@ -69,14 +67,6 @@ class Equilibrium(BaseEquilibrium):
             matrix /= matrix.sum(axis=1, keepdims=True)
         return matrix
 
-    def _check_jumps(self, n_markets: int, per_market: float) -> None:
-        check_volume(n_markets * (per_market + 1))
-        if per_market > _MAX_JUMPS_A_MARKET:
-            raise ValueError(
-                f"A market would make up to {per_market:.2g} jumps; the limit is {_MAX_JUMPS_A_MARKET:,}. "
-                "Check that times are in the rates' unit, or simulate more and shorter markets."
-            )
-
     def simulate_snapshots(
         self, n_markets: int, n_periods: int, delta: float = 1.0, seed: Seed = None, initial: Initial | None = None
     ) -> pd.DataFrame:
@@ -102,14 +92,14 @@ class Equilibrium(BaseEquilibrium):
         check_count("n_markets", n_markets)
         check_count("n_periods", n_periods)
         check_positive("delta", delta)
-        check_volume(n_markets * n_periods)
+        check_volume(self.game, n_markets, n_periods)
         rng = np.random.default_rng(seed)
         starts = self._draw_starts(n_markets, initial, rng)
         market, time = np.repeat(np.arange(n_markets), n_periods), np.tile(np.arange(n_periods) * delta, n_markets)
         if self.game.n_states <= DENSE_STATES:
             state = sample_steps(self._transition_matrix(delta), starts, n_periods - 1, rng).ravel()
         else:
-            self._check_jumps(n_markets, self._top_rate * time[-1])
+            check_volume(self.game, n_markets, 1 + self._top_rate * time[-1])
             state = sample_at(self.generator, starts, market, time, rng)
         return self._panel(market, time, state)
 
@@ -146,7 +136,7 @@ class Equilibrium(BaseEquilibrium):
             check_count("n_events", n_events)
         check_count("n_markets", n_markets)
         end, most = float(horizon or np.inf), float(n_events or np.inf)
-        self._check_jumps(n_markets, min(most, self._top_rate * end))
+        check_volume(self.game, n_markets, 1 + min(most, self._top_rate * end))
         rng = np.random.default_rng(seed)
         starts = self._draw_starts(n_markets, initial, rng)
         return self._panel(*self.sample_histories(starts, np.full(n_markets, end), np.full(n_markets, most), rng))

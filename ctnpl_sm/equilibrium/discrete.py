@@ -114,7 +114,7 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
         stride = int(_whole_periods(delta))
         for name, count in (("n_markets", n_markets), ("n_periods", n_periods), ("delta", stride)):
             check_count(name, count)
-        check_volume(n_markets * n_periods * stride)
+        check_volume(self.game, n_markets, n_periods * stride)
         rng = np.random.default_rng(seed)
         starts = self._draw_starts(n_markets, initial, rng)
         if record == "choices" and initial is None:

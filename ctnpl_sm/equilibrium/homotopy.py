@@ -13,18 +13,6 @@ from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.payoffs import Payoffs
-from ctnpl_sm.games.states import StateTable, plain
-
-
-def match_states(source: StateTable, target: StateTable) -> Array:
-    """Find each of one table's states in another; -1 if absent. A new column takes its first level."""
-    lowest = np.zeros(source.n_states, dtype=np.int64)
-    return target.find(
-        {
-            name: target.encode(name, plain(source.columns[name])) if name in source.names else lowest
-            for name in target.names
-        }
-    )
 
 
 def _same_moves(old: BaseGame, new: BaseGame) -> bool:
@@ -70,7 +58,7 @@ def _carry_index(origin: BaseEquilibrium, game: BaseGame) -> Array:
     known[a.move_origin, a.move_player, a.move_action] = origin.index
     player = np.array([old.players.index(name) if name in old.players else -1 for name in game.players])
     action = np.array([old.action_names.index(name) if name in old.action_names else -1 for name in game.action_names])
-    return known[match_states(game.table, old.table)[b.move_origin], player[b.move_player], action[b.move_action]]
+    return known[game.table.locate_in(old.table)[b.move_origin], player[b.move_player], action[b.move_action]]
 
 
 def homotopy(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple[Callable[[float], Problem], Array]:

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.frames import Source, as_frame
 from ctnpl_sm._typing import Array, Initial
 from ctnpl_sm.equilibrium.choices import to_index
-from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states import StateTable, plain
 
@@ -64,15 +65,14 @@ def read_states(table: StateTable, initial: Initial) -> Array:
     """Number the starting states given as a mapping, or as the rows of a DataFrame."""
     if isinstance(initial, Mapping | pd.Series):
         initial = pd.DataFrame({name: pd.Series(np.atleast_1d(value)) for name, value in initial.items()}).ffill()
-    if not isinstance(initial, pd.DataFrame) or initial.empty:
+    if (rows := as_frame(initial)) is None or rows.empty:
         raise SpecificationError(
             "initial must be a state (a mapping), a DataFrame of states, or a Series of weights by state."
         )
-    state = locate(table, initial, "initial")
-    if state.min() < 0:
-        row = initial[table.names].iloc[int(state.argmin())].to_dict()
-        raise SpecificationError(f"initial holds {row}, which is not a state of the game.")
-    return state
+    try:
+        return table.read(Source(rows, "The rows of initial"))
+    except DataError as error:
+        raise SpecificationError(f"initial holds what is not a state of the game. {error}") from None
 
 
 def is_distribution(table: StateTable, initial: Initial) -> bool:

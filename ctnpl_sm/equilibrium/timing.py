@@ -24,6 +24,7 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.primitives import Primitives, rows_matrix
 from ctnpl_sm.markov.kernels import kernels
+from ctnpl_sm.markov.plans import Plan
 from ctnpl_sm.markov.resolvent import PlayerResolvents
 
 
@@ -41,6 +42,7 @@ class Timing(ABC):
 
     primitives: Primitives
     generator: Sparse
+    plan: Plan
     own_effect: Sparse
     flow_scale: Array | float = 1.0
     one_mover: ClassVar[bool]
@@ -54,7 +56,7 @@ class Timing(ABC):
 
     def resolvents(self, discount: Array) -> PlayerResolvents:
         """Prepare to solve (ρ − G) v = b, for each player's ρ."""
-        return PlayerResolvents(self.generator, discount)
+        return PlayerResolvents(self.generator, discount, self.plan)
 
     def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
         """Build the matrix from changes in the moves' probabilities to changes in the seats' flows.
@@ -93,7 +95,7 @@ class ContinuousTiming(Timing):
         self.primitives = choices.primitives
         self.edges = EdgeRates(params, choices)
         self.generator = self.primitives.graph.generator(self.edges.rates)
-        self.own_effect = self.primitives.own_gain
+        self.own_effect, self.plan = self.primitives.own_gain, self.primitives.graph.plan
 
     def effects(self, values: Array) -> Array:
         """Take the value at each move's target less that at its origin."""
@@ -134,7 +136,7 @@ class DiscreteTiming(Timing):
 
     def __init__(self, game: DiscreteTimeGame, params: Array, choices: ChoiceProbabilities) -> None:
         p, profiles = game.primitives, game.profiles
-        self.primitives = p
+        self.primitives, self.plan = p, game.plan
         self.game, self.choices = game, choices
         logs = choices.log_options[profiles.choices]
         joint = logs.sum(axis=1)

@@ -1,12 +1,14 @@
 """Run many seeded, independent tasks through joblib, on whatever backend the user has configured."""
 
+import sys
+import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
-from ctnpl_sm._runtime import parallel_task
+from ctnpl_sm._runtime import LOG_INTERVAL, is_interactive, parallel_task
 from ctnpl_sm._typing import Seed
 from ctnpl_sm.exceptions import ConvergenceError, DataError, SpecificationError
 
@@ -32,6 +34,16 @@ def _run_one(task: Callable[[int], Out], number: int, shared: bool) -> tuple[int
         return number, task(number)
 
 
+def _logged(items: Iterator[Out], title: str, total: int) -> Iterator[Out]:
+    """Count the items off in plain lines, for a log file."""
+    logged = time.monotonic()
+    for done, item in enumerate(items, start=1):
+        if done == total or time.monotonic() > logged + LOG_INTERVAL:
+            logged = time.monotonic()
+            print(f"{title}: {done}/{total}", file=sys.stderr, flush=True)
+        yield item
+
+
 def replicate(
     task: Callable[[int], Out], numbers: Sequence[int], n_jobs: int | None, title: str, progress: bool
 ) -> Iterator[tuple[int, Out]]:
@@ -41,14 +53,17 @@ def replicate(
 
     workers = joblib.effective_n_jobs(n_jobs)
     calls = [joblib.delayed(_run_one)(task, number, workers > 1) for number in numbers]
-    finished: Any
+    finished: Generator[tuple[int, Out], None, None]
     try:
         finished = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")(calls)
     except ValueError:  # this backend cannot stream, so go in rounds
         rounds = (calls[first : first + 4 * workers] for first in range(0, len(calls), 4 * workers))
         finished = (result for batch in rounds for result in joblib.Parallel(n_jobs)(batch))
     try:
-        yield from tqdm(finished, title, total=len(calls), disable=not progress)
+        if progress and not is_interactive():
+            yield from _logged(finished, title, len(calls))
+        else:
+            yield from tqdm(finished, title, total=len(calls), disable=not progress)
     finally:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # joblib would remark on the tasks that an interruption cancels

@@ -26,7 +26,7 @@ class Findings:
 
     def __init__(self, likelihood: Likelihood, options: FitOptions) -> None:
         self.likelihood, self.options, self.free = likelihood, options, options.free
-        self._notes: list[tuple[str, type[Warning] | None]] = []
+        self._notes: list[tuple[str, type[Warning] | None]] = [(text, None) for text in likelihood.panel.sample.remarks]
         if options.clusters is not None:
             count = len(np.unique(options.clusters[likelihood.panel.market]))
             if count < _FEW_CLUSTERS:

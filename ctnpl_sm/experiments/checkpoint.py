@@ -1,74 +1,47 @@
 """A file of finished replications: a JSON line that names the study, and one for each replication."""
 
-import hashlib
 import json
 import os
-from collections.abc import Mapping
-from functools import partial
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeAlias
 
-import numpy as np
-import pandas as pd
+from ctnpl_sm.exceptions import InferenceWarning, warn
+from ctnpl_sm.experiments.digest import study_digest
 
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.games.base import BaseGame
-
-
-def _describe(thing: Any) -> Any:
-    """Reduce part of a study to plain data that are the same in another process."""
-    if isinstance(thing, BaseEquilibrium):
-        return _describe(
-            [thing.game, thing.theta, round(float(np.abs(thing.index).mean()), 4), thing.index[:3].round(3)]
-        )
-    if isinstance(thing, BaseGame):
-        p = thing.primitives
-        arrays = [p.move_target, p.payoffs.flow, p.payoffs.lump, p.move_rate, p.jump_rate, p.discount]
-        return _describe([type(thing), thing.param_names, p.errors, arrays, thing.transitions])
-    if isinstance(thing, pd.DataFrame | pd.Series):
-        return _describe([thing.index.astype(object).map(str).to_numpy(), thing.to_numpy()])
-    if isinstance(thing, np.ndarray):
-        values = (thing.astype(float).round(8) + 0.0) if thing.dtype.kind in "biuf" else thing.astype(str)
-        return hashlib.sha256(np.ascontiguousarray(values).tobytes()).hexdigest()
-    if isinstance(thing, Mapping):
-        return sorted([str(key), _describe(value)] for key, value in thing.items())
-    if isinstance(thing, list | tuple):
-        return [_describe(item) for item in thing]
-    if isinstance(thing, partial):
-        return _describe([thing.func, thing.args, thing.keywords])
-    return getattr(thing, "__name__", type(thing).__name__) if callable(thing) else str(thing)
+Outcome: TypeAlias = dict[str, dict[str, list[float]] | str]  # by estimator: [estimate, se] by name, or a reason
+_MARK, _VERSION = "ctnpl_sm monte_carlo", 2
 
 
 class Checkpoint:
-    """Open a study's file, or begin one.
-
-    Parameters
-    ----------
-    path : path
-    study : list
-        All that defines the study. A function counts by its name alone.
-    root : int
-        The root of the random streams, for a new file.
-    seeded : bool
-        Whether the user chose `root`, so that an existing file must have the same.
+    """An open file of one study.
 
     Attributes
     ----------
     root : int
+        The root of the random streams.
     finished : dict
         The outcome of each finished replication.
     """
 
-    def __init__(self, path: str | os.PathLike[str], study: list[Any], root: int, seeded: bool) -> None:
-        self.path = Path(path).expanduser()
-        digest = hashlib.sha256(json.dumps(_describe(study)).encode()).hexdigest()
-        header: Any = {"ctnpl_sm monte_carlo": 1, "study": digest, "root": root}
-        content = self.path.read_bytes() if self.path.exists() else b""
+    def __init__(self, stream: IO[bytes], path: Path, study: object, root: int, seeded: bool) -> None:
+        self._stream = stream
+        stream.seek(0)
+        content = stream.read()
         whole = content[: content.rfind(b"\n") + 1]  # an interruption can cut the last line short
+        header = {_MARK: _VERSION, "study": study_digest(study, _VERSION), "root": root}
         try:
-            first, *lines = map(json.loads, whole.splitlines()) if content else [header]
-            matches = first["study"] == digest and (first["root"] == root or not seeded)
-        except (ValueError, KeyError, TypeError) as error:
+            lines: list[dict[str, Any]] = list(map(json.loads, whole.splitlines())) if content else [header]
+            # Two runs of an earlier release that began together each wrote a header.
+            headers, version = [line for line in lines if _MARK in line], lines[0][_MARK]
+            digest = study_digest(study, version)
+            matches = all(line["study"] == digest and (line["root"] == root or not seeded) for line in headers)
+            self.finished: dict[int, Outcome] = {
+                line["replication"]: line["outcome"] for line in lines if _MARK not in line
+            }
+        except (ValueError, LookupError, TypeError) as error:
             raise ValueError(
                 f"{path} is not a Monte Carlo checkpoint, and was left as it is. Use another path."
             ) from error
@@ -77,20 +50,52 @@ class Checkpoint:
                 f"{path} holds a study with another equilibrium, design, seed or set of estimators. Use another "
                 "path, or delete the file to start over."
             )
-        self.root: int = first["root"]
-        self.finished: dict[int, Any] = {line["replication"]: line["outcome"] for line in lines}
+        if version == 1:
+            warn(
+                f"{path} is from a release that recorded only part of a game, so a changed rate or function would not "
+                "be noticed. Delete it if the study has changed.",
+                InferenceWarning,
+            )
+        self.root: int = headers[0]["root"]
+        stream.truncate(len(whole))
         if not content:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
             self._append(header)
-        elif len(whole) < len(content):
-            os.truncate(self.path, len(whole))
 
-    def _append(self, record: dict[str, Any]) -> None:
-        with self.path.open("a", encoding="utf-8") as stream:
-            stream.write(json.dumps(record) + "\n")
-            stream.flush()
-            os.fsync(stream.fileno())
+    def _append(self, record: Mapping[str, object]) -> None:
+        self._stream.write(json.dumps(record).encode() + b"\n")
+        self._stream.flush()
+        os.fsync(self._stream.fileno())
 
-    def add(self, replication: int, outcome: Any) -> None:
+    def add(self, replication: int, outcome: Outcome) -> None:
         """Put one finished replication on disk."""
         self._append({"replication": replication, "outcome": outcome})
+
+
+def _lock(stream: IO[bytes]) -> None:
+    """Take a lock that ends with the process, however it ends."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        stream.seek(0)
+        msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+@contextmanager
+def open_checkpoint(file: str | os.PathLike[str], study: object, root: int, seeded: bool) -> Iterator[Checkpoint]:
+    """Open a study's file, or begin one, for this process alone. If `seeded`, an old file must have this `root`."""
+    path = Path(file).expanduser()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a+b") as stream:
+        try:
+            _lock(stream)
+        except (BlockingIOError, PermissionError):
+            raise ValueError(
+                f"{file} is in use by another study that is still running. Wait for it, or use another path."
+            ) from None
+        except OSError:  # some network file systems have no locks
+            pass
+        yield Checkpoint(stream, path, study, root, seeded)

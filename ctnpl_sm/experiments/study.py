@@ -3,6 +3,7 @@
 import os
 import zlib
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -13,17 +14,17 @@ from ctnpl_sm._typing import Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.estimation.replicate import SAMPLE_ERRORS, entropy, replicate, stream
 from ctnpl_sm.exceptions import ConvergenceWarning, check_count, check_option, muted, warn
-from ctnpl_sm.experiments.checkpoint import Checkpoint
+from ctnpl_sm.experiments.checkpoint import Outcome, open_checkpoint
 from ctnpl_sm.experiments.tables import MonteCarloResults
 from ctnpl_sm.models.discrete import DiscreteTimeModel
 from ctnpl_sm.models.events import EventModel
 from ctnpl_sm.models.npl import NPL
 from ctnpl_sm.models.snapshots import SnapshotModel
+from ctnpl_sm.results.render import NamedFrame
 from ctnpl_sm.results.results import Results
 
 Design: TypeAlias = Mapping[str, Any] | Callable[[BaseEquilibrium, np.random.Generator], pd.DataFrame]
-Estimator: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame], Any]
-Outcome: TypeAlias = dict[str, dict[str, list[float]] | str]  # by estimator: [estimate, se] by name, or a reason
+Estimator: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame], Results]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class _Replication:
         return method(model(data, game)).fit(**options)
 
 
-def _record(results: Any) -> dict[str, list[float]] | str:
+def _record(results: Results) -> dict[str, list[float]] | str:
     if not getattr(results, "converged", True):
         return " ".join(getattr(results, "notes", [])) or "It did not converge."
     return {str(name): [float(value), float(results.bse[name])] for name, value in results.params.items()}
@@ -129,15 +130,18 @@ def monte_carlo(
         raise ValueError("estimators must map names to fit options, as in {'two-step': {'steps': 1}}.")
 
     root, log, outcomes = entropy(seed), None, dict[int, Outcome]()
-    if checkpoint is not None:
-        log = Checkpoint(checkpoint, [equilibrium, design, estimators], root, seed is not None)
-        root, outcomes = log.root, {n: done for n, done in log.finished.items() if n < n_replications}
-    pending = [number for number in range(n_replications) if number not in outcomes]
-    task = _Replication(equilibrium, design, estimators, root)
-    for number, outcome in replicate(task, pending, n_jobs, "monte_carlo", progress):
-        outcomes[number] = outcome
-        if log is not None:
-            log.add(number, outcome)
+    with ExitStack() as stack:
+        if checkpoint is not None:
+            log = stack.enter_context(
+                open_checkpoint(checkpoint, [equilibrium, design, estimators], root, seed is not None)
+            )
+            root, outcomes = log.root, {n: done for n, done in log.finished.items() if n < n_replications}
+        pending = [number for number in range(n_replications) if number not in outcomes]
+        task = _Replication(equilibrium, design, estimators, root)
+        for number, outcome in replicate(task, pending, n_jobs, "monte_carlo", progress):
+            outcomes[number] = outcome
+            if log is not None:
+                log.add(number, outcome)
 
     study = _collect(outcomes, list(estimators), equilibrium.params)
     if len(study.failures):
@@ -157,8 +161,8 @@ def _collect(outcomes: dict[int, Outcome], names: list[str], truth: pd.Series) -
         if not isinstance(fit, str)
         for parameter, values in fit.items()
     ]
-    draws = pd.DataFrame(rows, columns=["replication", "estimator", "parameter", "truth", "estimate", "se"])
-    failures = pd.DataFrame(
+    draws = NamedFrame(rows, columns=["replication", "estimator", "parameter", "truth", "estimate", "se"])
+    failures = NamedFrame(
         [fit for fit in fits if isinstance(fit[2], str)], columns=["replication", "estimator", "reason"]
     )
     return MonteCarloResults(

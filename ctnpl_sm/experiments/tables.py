@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from ctnpl_sm.exceptions import check_option
+from ctnpl_sm.results.render import NamedFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +44,7 @@ class MonteCarloResults:
 
     def _by_cell(self, values: pd.Series, how: str = "mean") -> pd.DataFrame:
         cells = values.groupby([self.draws["estimator"], self.draws["parameter"]]).agg(how).unstack()
-        return cells.reindex(index=self.estimators, columns=self.draws["parameter"].unique())
+        return NamedFrame(cells.reindex(index=self.estimators, columns=self.draws["parameter"].unique()))
 
     def mean(self) -> pd.DataFrame:
         """Tabulate the estimates' means."""
@@ -88,5 +89,5 @@ class MonteCarloResults:
             "coverage": self.coverage(alpha),
         }
         index = pd.MultiIndex.from_product([self.estimators, tables["mean"].columns], names=["estimator", "parameter"])
-        stacked = pd.DataFrame({name: table.to_numpy(dtype=float).ravel() for name, table in tables.items()}, index)
+        stacked = NamedFrame({name: table.to_numpy(dtype=float).ravel() for name, table in tables.items()}, index)
         return stacked.dropna(subset="mean")

@@ -21,6 +21,7 @@ class BaseGame:
     table: StateTable
     primitives: Primitives
     transitions: dict[str, Array] | None = None  # nature's matrices over one period, where time is discrete
+    learned: dict[str, str] | None  # terms whose values depend on the whole table; None if that is not known
     _names: dict[str, tuple[str, ...]]
 
     def assemble(
@@ -30,13 +31,14 @@ class BaseGame:
         players: Sequence[str],
         actions: Sequence[str],
         params: Sequence[str],
+        learned: dict[str, str] | None = None,
     ) -> None:
         """Freeze the arrays and attach their names, which completes a game."""
         for value in (*vars(primitives).values(), *vars(primitives.payoffs).values()):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         names = {"players": tuple(players), "actions": tuple(actions), "params": tuple(params)}
-        self.__dict__.update(table=table, primitives=primitives, _names=names)
+        self.__dict__.update(table=table, primitives=primitives, learned=learned, _names=names)
 
     @classmethod
     def from_arrays(
@@ -46,10 +48,11 @@ class BaseGame:
         players: Sequence[str],
         actions: Sequence[str],
         params: Sequence[str],
+        learned: dict[str, str] | None = None,
     ) -> AnyGame:
         """Label arrays that are already compiled."""
         game = cls.__new__(cls)
-        game.assemble(table, primitives, players, actions, params)
+        game.assemble(table, primitives, players, actions, params, learned)
         return game
 
     def __setattr__(self, name: str, value: object) -> None:

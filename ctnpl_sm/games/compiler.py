@@ -1,19 +1,21 @@
 """Run a specification's functions and formulas once, check what they give, and keep only arrays."""
 
 import numbers
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.formulas import Rows, evaluate, payoff_columns
+from ctnpl_sm.games.formulas import Rows, differs, evaluate, payoff_columns, term_of
 from ctnpl_sm.games.payoffs import Payoffs
 from ctnpl_sm.games.primitives import Primitives
 from ctnpl_sm.games.seats import Seats
-from ctnpl_sm.games.spec import Action, Jump, MoveRate, Payoff, PlayerFunction, Rate, Restricted
+from ctnpl_sm.games.spec import Action, Jump, MoveRate, NatureRate, Payoff, PlayerFunction, Rate, Restricted
 from ctnpl_sm.games.states import StateTable, plain
 
 
@@ -24,6 +26,8 @@ class Compiler:
         self.table, self.players = table, players
         self.payoff_names: list[str] = []
         self.rate_starts: dict[str, float] = {}
+        self.learned: dict[str, str] = {}
+        self._learned_features: set[str] = set()
         self._frame = table.frame()
         self._features = {} if features is None else self._compile_features(features)
 
@@ -67,7 +71,7 @@ class Compiler:
             jump_rate_param=rate_param,
         )
 
-    def _call(self, function: Callable[..., Any], where: str, *player: str) -> Any:
+    def _call(self, function: Callable[..., ArrayLike], where: str, *player: str) -> ArrayLike:
         try:
             with np.errstate(all="ignore"):
                 return function(self._frame.copy(), *player)
@@ -78,7 +82,7 @@ class Compiler:
                 f"where states is the whole table, with columns {listing(self.table.names)}."
             ) from error
 
-    def _column(self, values: Any, where: str) -> Array:
+    def _column(self, values: ArrayLike, where: str) -> Array:
         column = plain(values)
         if column.shape not in ((), (self.table.n_states,)):
             raise SpecificationError(
@@ -89,13 +93,13 @@ class Compiler:
             raise SpecificationError(f"{where} gave a Series in another order than the state table's.")
         return np.broadcast_to(column, self.table.n_states)
 
-    def _columns(self, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
+    def _columns(self, function: Callable[..., ArrayLike], where: str, *player: str) -> dict[str, Array]:
         given = self._call(function, where, *player)
         if not isinstance(given, Mapping | pd.DataFrame):
             raise SpecificationError(f"{where} must return a mapping from names to values, as in {{'x': s.x + 1}}.")
         return {name: self._column(values, f"{where}, for {name!r},") for name, values in given.items()}
 
-    def _mask(self, function: Callable[..., Any], where: str, *player: str) -> Array:
+    def _mask(self, function: Callable[..., ArrayLike], where: str, *player: str) -> Array:
         mask = self._column(self._call(function, where, *player), where)
         if not np.isin(mask, (0, 1)).all():
             raise SpecificationError(f"{where} must give True or False for each state.")
@@ -107,11 +111,18 @@ class Compiler:
             raise SpecificationError("features= must give the same names for every player.")
         if taken := set(given[0]) & {*self.table.names, "player", "np"}:
             raise SpecificationError(f"The feature {listing(taken)} hides a variable of that name; rename one.")
+        for row in (0, len(self._frame) - 1):
+            with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):  # it may need every row
+                warnings.simplefilter("ignore")
+                alone = {
+                    name: plain(x) for name, x in features(self._frame.iloc[[row]].copy(), self.players[0]).items()
+                }
+                self._learned_features |= {name for name, x in alone.items() if differs(x, given[0][name][row])}
         return {name: np.column_stack([own[name] for own in given]) for name in given[0]}
 
     def _rows(self, seats: Array) -> Rows:
         state, player = np.divmod(seats, len(self.players))
-        return Rows(self.table, state, player, self.players, self._features)
+        return Rows(self.table, state, player, self.players, self._features, self._learned_features)
 
     def _targets(self, move: Action | Jump, where: str, *player: str) -> Array:
         """Find the state that a move leads to from each state; -1 where it is unavailable."""
@@ -147,7 +158,7 @@ class Compiler:
         owner = np.concatenate([earning, seat])
         entries = []
         for payoff, prefix, rows in parts:
-            for name, values in payoff_columns(payoff, self._rows(owner[rows]), prefix):
+            for name, values in payoff_columns(payoff, self._rows(owner[rows]), prefix, self.learned):
                 if name not in self.payoff_names:
                     self.payoff_names.append(name)
                 entries.append((self.payoff_names.index(name), rows[values != 0], values[values != 0]))
@@ -164,7 +175,7 @@ class Compiler:
             design[rows, place[owner[rows] % n_players, param]] = values
         return Payoffs(len(self.payoff_names), own_params, design[:n_seats], design[n_seats:])
 
-    def _rate(self, rate: Any, rows: Rows, where: str, *player: str) -> tuple[Array, Array]:
+    def _rate(self, rate: NatureRate | PlayerFunction, rows: Rows, where: str, *player: str) -> tuple[Array, Array]:
         """Give a rate's known value on each row, and its parameter's number (-1 if it is known)."""
         if isinstance(rate, Rate):
             return np.zeros(len(rows.state)), self._rate_params(rate, rows)
@@ -187,6 +198,8 @@ class Compiler:
                 place = rows.describe(int(group.argmin()))
                 raise SpecificationError(f"by= of Rate {rate.name!r} has no value in {place}.")
             names = [f"{rate.name}[{label}]" for label in labels]
+            if rows.is_learned(rate.by, lambda some: evaluate(str(rate.by), some, "by=")):
+                self.learned[term_of(rate.name)] = rate.by
         for name in names:
             if name in self.payoff_names:
                 raise SpecificationError(f"{name!r} names both a payoff parameter and a rate; rename one.")
@@ -197,7 +210,7 @@ class Compiler:
                 )
         return len(self.payoff_names) + np.array([list(self.rate_starts).index(name) for name in names])[group]
 
-    def _by_player(self, given: Any, where: str) -> list[Any]:
+    def _by_player(self, given: MoveRate, where: str) -> list[float | Rate | PlayerFunction]:
         if not isinstance(given, Mapping | pd.Series):
             return [given] * len(self.players)
         if set(given.keys()) != set(self.players):

@@ -16,14 +16,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.base import BaseGame, span
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.states import StateTable
 from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.markov.plans import Plan
 
 MAX_PROFILES = 6_000_000
+_BYTES_AN_ENTRY = 80  # of the period's transition matrix, with the copies that a solve holds
 
 
 class Profiles(NamedTuple):
@@ -86,7 +89,9 @@ class DiscreteTimeGame(BaseGame):
             jump_rate=np.empty(0),
             jump_rate_param=none,
         )
-        self.assemble(game.table, primitives, game.players, game.action_names, game.param_names[: p.n_linear])
+        self.assemble(
+            game.table, primitives, game.players, game.action_names, game.param_names[: p.n_linear], game.learned
+        )
         self.set_transitions({name: _checked_matrix(game.table, name, given) for name, given in transitions.items()})
 
     def describe_known(self) -> str:
@@ -95,10 +100,26 @@ class DiscreteTimeGame(BaseGame):
 
     def set_transitions(self, transitions: dict[str, Array]) -> None:
         """Finish a game that was built from arrays, with nature's matrices."""
-        nature = sparse.eye_array(self.n_states, format="csr")
+        nature, profiles = sparse.eye_array(self.n_states, format="csr"), _list_profiles(self)
+        outcomes = np.ones(self.n_states)
+        for name, matrix in transitions.items():
+            outcomes *= np.count_nonzero(matrix, axis=1)[self.table.codes[name]]
+        check_memory(
+            _BYTES_AN_ENTRY * outcomes[profiles.target].sum(),
+            "The transition matrix of this discrete-time game",
+            "Use fewer levels, set nature's tiny probabilities to 0, or use continuous time.",
+            SpecificationError,
+        )
         for name, matrix in transitions.items():
             nature = nature @ _column_step(self.table, name, matrix)
-        self.__dict__.update(transitions=transitions, nature_step=nature, profiles=_list_profiles(self))
+        self.__dict__.update(transitions=transitions, nature_step=nature, profiles=profiles)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """How to solve with the period's transition matrices."""
+        origin, _, target = self.profiles
+        choices = sparse.csr_array((np.ones(len(origin)), (origin, target)), shape=self.nature_step.shape)
+        return Plan((self.nature_step @ choices + sparse.eye_array(choices.shape[0])).tocsr())
 
     @cached_property
     def player_columns(self) -> list[str]:

@@ -3,25 +3,49 @@
 They see the state's columns, `player`, the features and `np`, and never the caller's variables.
 """
 
-import ast
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import re
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.games.booleans import HELPERS, CountingFactor, counting
 from ctnpl_sm.games.spec import Payoff
 from ctnpl_sm.games.states import StateTable, plain
 
+LEVELS = "levels"  # marks a term that learns only which levels a category has
 
-class Rows(Mapping[str, Any]):
+
+def term_of(param: str) -> str:
+    """Name the term that a parameter belongs to, by leaving out its level."""
+    return re.sub(r"\[[^\[\]]*\]", "", param)
+
+
+def differs(alone: ArrayLike, together: ArrayLike) -> bool:
+    """Tell whether a row's value, computed by itself, is not what it was among the others."""
+    first, second = np.ravel(alone), np.ravel(together)
+    if first.shape != second.shape:
+        return False
+    return not (
+        np.allclose(first, second, 1e-9, 0)
+        if {first.dtype.kind, second.dtype.kind} <= set("biuf")
+        else np.array_equal(first, second)
+    )
+
+
+class Rows(Mapping[str, Array | pd.Categorical]):
     """The variables on some rows of (state, player), gathered only when an expression names them.
 
-    `features` hold a (state, player) array each. Nature's rows have no player.
+    `features` hold a (state, player) array each. Nature's rows have no player. `learned` names the
+    features whose value in one state depends on what other states there are.
     """
 
     def __init__(
@@ -31,11 +55,34 @@ class Rows(Mapping[str, Any]):
         player: Array | None = None,
         players: Sequence[str] = (),
         features: Mapping[str, Array] | None = None,
+        learned: Collection[str] = (),
     ) -> None:
         self.table, self.state, self.player = table, state, player
         self.players, self.features = players, features or {}
+        self.learned = learned
 
-    def __getitem__(self, name: str) -> Any:
+    def is_learned(self, code: str, compute: Callable[["Rows"], ArrayLike]) -> bool:
+        """Tell whether an expression's value in a row depends on the other rows, as a deviation from a mean does."""
+        if set(re.findall(r"\w+", code)) & set(self.learned):
+            return True
+        if "(" not in code and "[" not in code:
+            return False
+        with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):  # it may need every row
+            warnings.simplefilter("ignore")
+            together = np.asarray(compute(self))
+            for row in ([0], [-1]):
+                one = Rows(
+                    self.table,
+                    self.state[row],
+                    None if self.player is None else self.player[row],
+                    self.players,
+                    self.features,
+                )
+                if differs(compute(one), together[row]):
+                    return True
+        return False
+
+    def __getitem__(self, name: str) -> Array | pd.Categorical:
         if name in self.table.columns:
             values = plain(self.table.columns[name][self.state])
             if values.dtype.kind == "O":
@@ -59,40 +106,16 @@ class Rows(Mapping[str, Any]):
         return f"state ({self.table.describe(self.state[row])}){who}"
 
 
-class _CountBooleans(ast.NodeTransformer):
-    """Let booleans and 0/1 stand for each other: numpy adds booleans as `or`, and makes ~1 into -2."""
-
-    @staticmethod
-    def _wrap(node: ast.expr, function: str = "_number") -> ast.expr:
-        return ast.Call(ast.Name(function, ast.Load()), [node], [])
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        self.generic_visit(node)
-        if not isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
-            node.left, node.right = self._wrap(node.left), self._wrap(node.right)
-        return node
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.USub | ast.UAdd):
-            node.operand = self._wrap(node.operand)
-        elif isinstance(node.op, ast.Invert):
-            node.operand = self._wrap(node.operand, "_truth")
-        return node
-
-
-def _number(value: Any) -> Any:
-    return np.asarray(value, dtype=np.int64) if np.asarray(value).dtype.kind == "b" else value
-
-
-def _truth(value: Any) -> Array:
-    return np.asarray(value, dtype=bool)
-
-
 def _failure(where: str, code: str, error: Exception, rows: Rows) -> SpecificationError:
     reason = str(error).split("\n")[0]
+    odd = [
+        name
+        for name in rows
+        if not name.isidentifier() and name in code and f'Q("{name}")' not in code.replace("'", '"')
+    ]
+    hint = f' Write Q("{odd[0]}") for a name that is not a Python name.' if odd else ""
     return SpecificationError(
-        f"In {where}, {code!r} could not be evaluated: {reason}. It can use np and {listing(rows, 30)}; "
+        f"In {where}, {code!r} could not be evaluated: {reason}.{hint} It can use np and {listing(rows, 30)}; "
         "add other variables with features=."
     )
 
@@ -101,9 +124,9 @@ def evaluate(expression: str | float, rows: Rows, where: str) -> Array:
     """Evaluate one expression to a value for each row."""
     if isinstance(expression, numbers.Real):
         return np.full(len(rows.state), float(expression))
-    scope = {"np": np, "Q": rows.__getitem__, "_number": _number, "_truth": _truth}
+    scope = {"np": np, "Q": rows.__getitem__, **HELPERS}
     try:
-        tree = ast.fix_missing_locations(_CountBooleans().visit(ast.parse(str(expression).strip(), mode="eval")))
+        tree = counting(str(expression))
         with np.errstate(all="ignore"):
             value = eval(compile(tree, where, "eval"), scope, rows)
         return np.broadcast_to(np.asarray(value), len(rows.state))
@@ -111,7 +134,22 @@ def evaluate(expression: str | float, rows: Rows, where: str) -> Array:
         raise _failure(where, str(expression), error, rows) from error
 
 
-def _formula_columns(formula: str, rows: Rows, where: str) -> dict[str, Array]:
+def _learned_terms(info: patsy.DesignInfo, rows: Rows) -> Iterator[tuple[str, str]]:
+    """Yield each term that patsy, or the user's code, fitted to the table; and `LEVELS` or its text."""
+    for term in info.terms:
+        learns = set()
+        for factor in term.factors:
+            about = info.factor_infos[factor]
+            if about.state["transforms"] or rows.is_learned(factor.name(), partial(factor.eval, about.state)):
+                learns.add(term.name())
+            elif about.type == "categorical":
+                learns.add(term.name() if re.search(r"Sum|Poly|Helmert|Diff", factor.name()) else LEVELS)
+        if learns:
+            yield term.name(), term.name() if term.name() in learns else LEVELS
+
+
+def _formula_columns(formula: str, rows: Rows, prefix: str, learned: dict[str, str]) -> dict[str, Array]:
+    where = f"the {prefix} payoff"
     try:
         description = patsy.ModelDesc.from_formula(formula)
         if description.lhs_termlist:
@@ -119,19 +157,25 @@ def _formula_columns(formula: str, rows: Rows, where: str) -> dict[str, Array]:
         if not any(term.factors for term in description.rhs_termlist):  # patsy cannot count the rows
             return {"Intercept": np.ones(len(rows.state))} if description.rhs_termlist else {}
         with np.errstate(all="ignore"):
-            design = patsy.dmatrix(description, rows, patsy.EvalEnvironment([{"np": np}]), patsy.NAAction(NA_types=[]))
+            terms = [patsy.Term(map(CountingFactor, term.factors)) for term in description.rhs_termlist]
+            scope = patsy.EvalEnvironment([{"np": np, **HELPERS}])
+            design = patsy.dmatrix(patsy.ModelDesc([], terms), rows, scope, patsy.NAAction(NA_types=[]))
     except Exception as error:
         raise _failure(where, formula, error, rows) from error
+    learned |= {term_of(f"{prefix}.{name}"): how for name, how in _learned_terms(design.design_info, rows)}
     return dict(zip(design.design_info.column_names, np.asarray(design).T, strict=True))
 
 
-def payoff_columns(payoff: Payoff, rows: Rows, prefix: str) -> Iterator[tuple[str, Array]]:
-    """Yield each parameter of a payoff, with what multiplies it in each row."""
+def payoff_columns(payoff: Payoff, rows: Rows, prefix: str, learned: dict[str, str]) -> Iterator[tuple[str, Array]]:
+    """Yield each parameter of a payoff with what multiplies it, and add the terms fitted to the table to `learned`."""
     where = f"the {prefix} payoff"
     if isinstance(payoff, str):
-        columns: Any = ((f"{prefix}.{name}", x) for name, x in _formula_columns(payoff, rows, where).items())
+        columns = ((f"{prefix}.{name}", x) for name, x in _formula_columns(payoff, rows, prefix, learned).items())
     elif isinstance(payoff, Mapping) and all(isinstance(name, str) for name in payoff):
         columns = ((name, evaluate(expression, rows, where)) for name, expression in payoff.items())
+        for name, code in payoff.items():
+            if rows.is_learned(str(code), partial(evaluate, code, where=where)):
+                learned[term_of(name)] = str(code)
     elif payoff is None:
         return
     else:

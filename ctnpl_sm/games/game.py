@@ -101,4 +101,6 @@ class Game(BaseGame):
             raise SpecificationError(f"Payoffs give {listing(taken)} a meaning; rename that state column.")
         compiler = Compiler(table, players, features)
         primitives = compiler.compile(flow, actions, nature, move_rate, discount_rate, errors)
-        self.assemble(table, primitives, players, action_names, [*compiler.payoff_names, *compiler.rate_starts])
+        self.assemble(
+            table, primitives, players, action_names, [*compiler.payoff_names, *compiler.rate_starts], compiler.learned
+        )

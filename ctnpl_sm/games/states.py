@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterable, Mapping, Sized
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from ctnpl_sm._typing import Array
-from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm._reading.frames import Place, Source, as_frame
+from ctnpl_sm._reading.levels import MISSING, match_levels, read_levels
+from ctnpl_sm._typing import Array, Level
+from ctnpl_sm.exceptions import DataError, SpecificationError
 
 MAX_STATES = 2_000_000
 MAX_DECISIONS = 12_000_000  # states × players
@@ -26,7 +28,7 @@ def check_size(n_states: int, n_players: int = 1) -> None:
         )
 
 
-def state_space(**levels: Iterable[Any]) -> pd.DataFrame:
+def state_space(**levels: Iterable[Level]) -> pd.DataFrame:
     """List every combination of some variables' levels.
 
     Parameters
@@ -44,7 +46,7 @@ def state_space(**levels: Iterable[Any]) -> pd.DataFrame:
     >>> state_space(size=[1, 2, 3], active=[0, 1]).shape
     (6, 2)
     """
-    listed: dict[str, Any] = {}
+    listed: dict[str, Sized] = {}
     for name, values in levels.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise SpecificationError(f"The levels of {name!r} must be a list or a range, not {values!r}.")
@@ -55,7 +57,7 @@ def state_space(**levels: Iterable[Any]) -> pd.DataFrame:
     return pd.MultiIndex.from_product(list(listed.values()), names=list(listed)).to_frame(index=False)
 
 
-def plain(values: Any) -> Array:
+def plain(values: ArrayLike) -> Array:
     """Turn a column into int64, float64 or objects, so that arithmetic cannot wrap or act as logic."""
     array = np.asarray(values)
     if array.dtype.kind == "O":
@@ -74,7 +76,7 @@ class StateTable:
         The values of each state variable, one entry a state.
     """
 
-    def __init__(self, columns: Mapping[str, Any]) -> None:
+    def __init__(self, columns: Mapping[str, ArrayLike]) -> None:
         given = {name: np.asarray(values) for name, values in columns.items()}
         self.columns = {name: (x if x.dtype == bool else plain(x)).copy() for name, x in given.items()}
         self.names = list(self.columns)
@@ -94,7 +96,8 @@ class StateTable:
     @classmethod
     def from_frame(cls, states: pd.DataFrame) -> "StateTable":
         """Check a user's DataFrame of states."""
-        if not isinstance(states, pd.DataFrame) or states.empty:
+        states = as_frame(states)
+        if states is None or states.empty:
             raise SpecificationError("states must be a DataFrame with one row a state; see state_space.")
         check_size(len(states))
         if states.columns.has_duplicates or not all(isinstance(name, str) for name in states.columns):
@@ -117,27 +120,44 @@ class StateTable:
 
     def encode(self, name: str, values: Array) -> Array:
         """Number the level of each value of a column; -1 for a value that is no level."""
-        levels = self.levels[name]
-        if "O" in (levels.dtype.kind, values.dtype.kind):
-            return pd.Index(levels, dtype=object).get_indexer(pd.Index(values, dtype=object))
-        nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
-        if levels.dtype.kind == values.dtype.kind == "i":
-            return np.where(levels[nearest] == values, nearest, -1)
-        # Grids such as 0.1, 0.2, ... survive neither addition nor single-precision files exactly.
-        spacing = np.diff(levels).min() if len(levels) > 1 else 1.0
-        slack = np.minimum(2e-7 * np.maximum(np.abs(levels), spacing), 1e-2 * spacing)
-        return np.where(np.abs(levels[nearest] - values) <= slack[nearest], nearest, -1)
+        return match_levels(self.levels[name], values)
+
+    def read(self, source: Source) -> Array:
+        """Number the state in each row of a user's table, which must be complete."""
+        codes = {name: read_levels(source, name, self.levels[name], source.place) for name in self.names}
+        for name, levels in codes.items():
+            source.refuse(levels == MISSING, f"Column {name!r} is missing", "Fill it in, or drop the row.")
+        return self.require(codes, source.place)
+
+    def require(self, codes: Mapping[str, Array], place: Place) -> Array:
+        """Do as `find`, for rows of data that must all be states."""
+        state = self.find(codes)
+        if state.min() < 0:
+            row = int(state.argmin())
+            values = ", ".join(f"{name}={self.levels[name][codes[name][row]]}" for name in self.names)
+            raise DataError(
+                f"At {place(row)}, the columns ({values}) make a state that the game lacks. Correct the row, or "
+                "add the state to the game."
+            )
+        return state
 
     def find(self, codes: Mapping[str, Array]) -> Array:
         """Number the state with each combination of levels; -1 where the table has none."""
-        key: Any = 0
-        known: Any = True
+        key, known = np.zeros((), dtype=np.int64), np.ones((), dtype=bool)
         for name in self.names:
             if name in self._renumber:
                 key = self._renumber[name].get_indexer(key)
                 known = known & (key >= 0)
             key, known = key * len(self.levels[name]) + codes[name], known & (codes[name] >= 0)
         return np.where(known, self._keys.get_indexer(key), -1)
+
+    def locate_in(self, other: "StateTable") -> Array:
+        """Find each of these states in another table; -1 if absent. A new column takes its first level."""
+        lowest = np.zeros(self.n_states, dtype=np.int64)
+        shared = {
+            name: other.encode(name, self.levels[name])[self.codes[name]] for name in other.names if name in self.names
+        }
+        return other.find(dict.fromkeys(other.names, lowest) | shared)
 
     def frame(self, states: Array | slice = slice(None)) -> pd.DataFrame:
         """Copy out some rows, or all."""
@@ -149,6 +169,10 @@ class StateTable:
         if len(self.names) == 1:
             return pd.Index(self.columns[self.names[0]], name=self.names[0])
         return pd.MultiIndex.from_arrays(list(self.columns.values()), names=self.names)
+
+    def contents(self) -> dict[str, Array]:
+        """Give all that defines the table."""
+        return self.columns
 
     def describe(self, state: int) -> str:
         """Spell out one state for a message."""

@@ -29,7 +29,7 @@ class SnapshotLikelihood(Likelihood):
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
         n_states = game.n_states
-        self._ends, cell = distinct_keys(panel.origin * n_states + panel.target, n_states**2)
+        self._ends, cell = distinct_keys(panel.origin.astype(np.int64) * n_states + panel.target, n_states**2)
         if panel.gap.min() == panel.gap.max():
             self._ends_of_cell, gap = np.arange(len(self._ends)), np.full(len(self._ends), panel.gap[0])
         else:

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.markov.plans import Plan
 
 
 def expand_ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
@@ -62,11 +63,16 @@ class Graph:
 
     @cached_property
     def _pattern(self) -> tuple[Array, Sparse]:
-        states = np.arange(self.n_states)
+        states = np.arange(self.n_states, dtype=np.int64)
         order = np.argsort(np.concatenate([self._keys, states * (self.n_states + 1)]), kind="stable")
         columns = np.concatenate([self.target, states])[order].astype(np.int32)
         pointers = (self.starts + np.arange(self.n_states + 1)).astype(np.int32)
         return order, sparse.csr_array((np.ones(len(order), bool), columns, pointers), shape=(self.n_states,) * 2)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """How to solve with this graph's generators."""
+        return Plan(self._pattern[1])
 
     def generator(self, rates: Array) -> Sparse:
         """Build the intensity matrix Q from the rate of each edge."""
@@ -115,5 +121,7 @@ def leads_to(generator: Sparse, goal: Array) -> Array:
     if not goal.any():
         return goal
     backward = sparse.csr_matrix((generator > 0).T)
+    # scipy before 1.15 takes only narrow indices here.
+    backward.indices, backward.indptr = backward.indices.astype(np.int32), backward.indptr.astype(np.int32)
     steps = csgraph.dijkstra(backward, indices=np.flatnonzero(goal), unweighted=True, min_only=True)
     return np.isfinite(steps)

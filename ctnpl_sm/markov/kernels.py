@@ -1,22 +1,72 @@
 """Choose between the compiled kernels and their NumPy twins. numba is imported at first use."""
 
+import importlib
 import os
-from functools import cache
+import threading
+from collections.abc import Callable
+from functools import cached_property
 from types import ModuleType
+from typing import Any
 
+from ctnpl_sm.exceptions import warn
 from ctnpl_sm.markov import kernels_numpy
 
 
-@cache
-def _compiled() -> ModuleType | None:
-    try:
-        from ctnpl_sm.markov import kernels_numba
-    except ImportError:
-        return None
-    return kernels_numba
+class _Compiled:
+    """The compiled kernels, which hand over to their twins for good if numba fails."""
+
+    def __init__(self) -> None:
+        self._lock, self._broken = threading.Lock(), False
+
+    @cached_property
+    def _module(self) -> ModuleType | None:
+        try:
+            if importlib.import_module("numba").config.DISABLE_JIT:
+                raise RuntimeError("NUMBA_DISABLE_JIT is set")
+            return importlib.import_module("ctnpl_sm.markov.kernels_numba")
+        except Exception as error:
+            if not (isinstance(error, ModuleNotFoundError) and error.name == "numba"):
+                self._give_up(error)
+            return None
+
+    @property
+    def works(self) -> bool:
+        return self._module is not None and not self._broken
+
+    def _give_up(self, error: Exception) -> None:
+        with self._lock:
+            first, self._broken = not self._broken, True
+        if first:
+            reason = f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error).strip() else ''}"
+            warn(
+                f"numba could not be used ({reason}), so the slower NumPy kernels are. The results are the same. A "
+                "damaged cache is cleared for the next process; otherwise check the disk and numba's settings.",
+                UserWarning,
+            )
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def run(*args: object) -> object:
+            if self.works:
+                try:
+                    return getattr(self._module, name)(*args)
+                except MemoryError:
+                    raise
+                except Exception as error:  # numba compiles, and reads and writes its cache, at the first call
+                    self._give_up(error)
+                    importlib.import_module("ctnpl_sm.markov.simd").clear_cache()
+            return getattr(kernels_numpy, name)(*args)
+
+        return run
 
 
-def kernels() -> ModuleType:
-    """Give the compiled kernels if numba is installed and CTNPL_NO_NUMBA is not set."""
-    disabled = os.environ.get("CTNPL_NO_NUMBA", "") not in ("", "0")
-    return kernels_numpy if disabled else _compiled() or kernels_numpy
+_compiled = _Compiled()
+
+
+def is_compiled() -> bool:
+    """Tell whether numba is installed and works, and CTNPL_NO_NUMBA is not set."""
+    return os.environ.get("CTNPL_NO_NUMBA", "") in ("", "0") and _compiled.works
+
+
+def kernels() -> ModuleType | _Compiled:
+    """Give the compiled kernels if they can be used, and else their twins."""
+    return _compiled if is_compiled() else kernels_numpy

@@ -1,10 +1,14 @@
 """The inner loops in scipy.sparse: the fallback, and the reference for the compiled ones."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse, special
+from scipy.linalg import lapack
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.lanes import Lanes, Steps
+from ctnpl_sm.markov.plans import Band
 
 
 def lanes(n_states: int) -> int:
@@ -109,3 +113,22 @@ def drift(starts: Array, target: Array, rate: Array, values: Array, column: Arra
     out -= (jumps @ np.ones(n_states))[:, None] * values
     out += sparse.csr_array((rate * bonus, column, starts), shape=values.shape).toarray()
     return out
+
+
+def factor_band(matrix: Sparse, shift: Array, band: Band, first: int, last: int) -> Callable[[Array, Array], None]:
+    """Factor rows ``band.order[first:last]`` of diag(shift) − matrix; give a function that solves into an array."""
+    rows, size, diagonal = band.order[first:last], last - first, band.lower + band.upper
+    entries = matrix[rows].tocoo()
+    column, height = band.position[entries.col] - first, diagonal + band.lower + 1
+    packed = (
+        -np.bincount(column * height + diagonal + entries.row - column, entries.data, size * height)
+        .reshape(size, height)
+        .T
+    )
+    packed[diagonal] += shift[rows]
+    factors, pivots, _ = lapack.dgbtrf(packed, band.lower, band.upper, overwrite_ab=True)
+
+    def solve(rhs: Array, out: Array) -> None:
+        out[rows] = lapack.dgbtrs(factors, band.lower, band.upper, rhs[rows], pivots)[0]
+
+    return solve

@@ -58,4 +58,4 @@ class Lanes(NamedTuple):
         first = (np.arange(len(group)) - np.searchsorted(group, group)) % _BATCH_PAIRS == 0
         origins = np.full((int(first.sum()), lanes), -1)
         origins[np.cumsum(first) - 1, lane] = origin
-        return cls(np.append(np.flatnonzero(first), len(origin)), origins, target * lanes + lane)
+        return cls(np.append(np.flatnonzero(first), len(origin)), origins, target.astype(np.int64) * lanes + lane)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import ConvergenceError
@@ -73,4 +74,16 @@ def waiting_times(generator: Sparse, hazard: Array) -> Array:
         states = np.flatnonzero(certain)
         leaking = (generator - sparse.diags_array(hazard)).tocsr()[states][:, states]
         out[states] = Resolvent(leaking, 0.0).solve(np.ones((len(states), 1)))[:, 0]
+    return out
+
+
+def time_on_the_way(generator: Sparse) -> Array:
+    """Find the expected time in each transient state, from the first state of each part of the chain."""
+    start = np.zeros((generator.shape[0], 1))
+    start[np.unique(csgraph.connected_components(generator > 0, connection="weak")[1], return_index=True)[1]] = 1.0
+    transient, out = np.flatnonzero(closed_classes(generator) < 0), np.zeros(len(start))
+    if len(transient):
+        out[transient] = Resolvent(generator[transient][:, transient], 0.0).solve(start[transient], transpose=True)[
+            :, 0
+        ]
     return out

@@ -1,11 +1,10 @@
 """Solve (ρI − Q) v = b: the discounted value of a flow b under the generator Q.
 
-Small chains use dense algebra, and chains that are nearly a line use sparse LU. Product state
-spaces fill a sparse LU in, so they get warm-started Krylov iterations, preconditioned by relaxation.
+Small chains use dense algebra. Larger ones are factored where that fills in little (see `plans`). Product
+state spaces do fill in, so they get warm-started Krylov iterations, preconditioned by relaxation.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +13,13 @@ from scipy.sparse import linalg
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import ConvergenceError
+from ctnpl_sm.markov.banded import BandedLU
 from ctnpl_sm.markov.kernels import kernels
 from ctnpl_sm.markov.krylov import solve_batch
+from ctnpl_sm.markov.plans import Plan
 
 DENSE_STATES = 700
-_LINE_DEGREE = 5.0  # stored entries a row, up to which LU stays sparse
+
 _RESCUE_STATES = 12_000  # up to here, LU is an affordable last resort
 _BATCH_COLUMNS = 16
 
@@ -50,13 +51,21 @@ class Resolvent:
     generator : csr_array
     shift : float
         ρ. It may be 0 if the generator leaks, that is, is restricted to transient states.
+    plan : Plan, optional
+        That of the generator's pattern, if it is shared with others.
     """
 
-    def __init__(self, generator: Sparse, shift: float) -> None:
+    def __init__(self, generator: Sparse, shift: float, plan: Plan | None = None) -> None:
         self.generator = generator
         self.shift = float(shift)
         self.n_states = generator.shape[0]
-        self.is_direct = self.n_states <= DENSE_STATES or generator.nnz <= _LINE_DEGREE * self.n_states
+        self.plan = plan or Plan(generator)
+        self.method = "dense" if self.n_states <= DENSE_STATES else self.plan.method
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a solve is a substitution and not an iteration."""
+        return self.method != "iterative"
 
     @cached_property
     def _inverse(self) -> Array:
@@ -65,8 +74,20 @@ class Resolvent:
         return _invert(matrix)
 
     @cached_property
-    def _factors(self) -> Any:
-        return linalg.splu((self.shift * sparse.eye_array(self.n_states) - self.generator).tocsc())
+    def _factors(self) -> linalg.SuperLU:
+        matrix = self.shift * sparse.eye_array(self.n_states, format="csr") - self.generator
+        if self.method != "ordered":
+            return linalg.splu(sparse.csc_matrix(matrix))
+        order = self.plan.downstream_first
+        return linalg.splu(sparse.csc_matrix(matrix[order][:, order]), "NATURAL", 0.0)
+
+    @cached_property
+    def _banded(self) -> BandedLU:
+        return BandedLU(self.generator, self.shift, self.plan.band)
+
+    @cached_property
+    def _banded_transpose(self) -> BandedLU:
+        return BandedLU(self.generator.T.tocsr(), self.shift, self.plan.band.transposed())
 
     @cached_property
     def _diagonal(self) -> Array:
@@ -74,7 +95,7 @@ class Resolvent:
 
     @cached_property
     def _transposed(self) -> "Resolvent":
-        return Resolvent(self.generator.T.tocsr(), self.shift)
+        return Resolvent(self.generator.T.tocsr(), self.shift, self.plan)
 
     def correction(self, guess: Array, rhs: Array | None = None) -> Array:
         """Give the change to a guess from one relaxation step: the residual, cheaply preconditioned."""
@@ -82,15 +103,21 @@ class Resolvent:
 
     def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 1e-12) -> Array:
         """Solve for each column of `rhs`. The guess and the tolerance matter to iterations only."""
-        if self.n_states <= DENSE_STATES:
+        if self.method == "dense":
             return (self._inverse.T if transpose else self._inverse) @ rhs
+        if self.method == "banded":
+            return (self._banded_transpose if transpose else self._banded).solve(rhs)
+        if self.method == "ordered":
+            out, order = np.empty(rhs.shape), self.plan.downstream_first
+            out[order] = self._factors.solve(rhs[order], trans="T" if transpose else "N")
+            return out
         if not self.is_direct:
             try:
                 return (self._transposed if transpose else self).iterate(rhs, guess, tolerance)
             except ConvergenceError:
                 if self.n_states > _RESCUE_STATES:
                     raise
-                self.is_direct = True
+                self.method = "sparse"
         return self._factors.solve(rhs, trans="T" if transpose else "N")
 
     def iterate(self, rhs: Array, guess: Array | None, tolerance: float) -> Array:
@@ -112,11 +139,12 @@ class Resolvent:
 class PlayerResolvents:
     """One generator under several shifts, on arrays whose rows run over (state, player)."""
 
-    def __init__(self, generator: Sparse, shifts: Array) -> None:
+    def __init__(self, generator: Sparse, shifts: Array, plan: Plan | None = None) -> None:
         self.n_states, self.n_players = generator.shape[0], len(shifts)
-        distinct = sorted(set(shifts.tolist()))
+        distinct, plan = sorted(set(shifts.tolist())), plan or Plan(generator)
         self._parts = [
-            (Resolvent(generator, shift), slice(None) if len(distinct) == 1 else shifts == shift) for shift in distinct
+            (Resolvent(generator, shift, plan), slice(None) if len(distinct) == 1 else shifts == shift)
+            for shift in distinct
         ]
 
     @property
@@ -124,7 +152,7 @@ class PlayerResolvents:
         """Whether a solve is a cheap substitution and not an iteration."""
         return all(resolvent.is_direct for resolvent, _ in self._parts)
 
-    def _share(self, batch: Array, players: Any) -> Array:
+    def _share(self, batch: Array, players: Array | slice) -> Array:
         return batch.reshape(self.n_states, self.n_players, -1)[:, players].reshape(self.n_states, -1)
 
     def _join(self, shares: list[Array], shape: tuple[int, ...]) -> Array:

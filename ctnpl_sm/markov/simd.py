@@ -6,6 +6,8 @@ LLVM lowers them to whatever vector width the processor has.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -29,15 +31,26 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _vector = _VectorType()
+_cache_folders: set[str] = set()
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a kernel that releases the GIL, and cache it if any cache folder is writable."""
     options = {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        kernel = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
+    _cache_folders.add(kernel.stats.cache_path)
+    return kernel
+
+
+def clear_cache() -> None:
+    """Delete the kernels' cached code, which may be damaged or left by another version."""
+    for folder in _cache_folders:
+        for file in Path(folder).glob("kernels_numba.*.nb[ic]"):
+            with suppress(OSError):
+                file.unlink()
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
+from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Array, Groups, Params
+from ctnpl_sm._typing import Array, Groups, Params, Span
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.policy import Valuation
@@ -24,7 +25,6 @@ from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, chec
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.protocol import Likelihood
 from ctnpl_sm.models.options import read_options
-from ctnpl_sm.panels.columns import read_states
 from ctnpl_sm.panels.panel import Panel, Sample
 from ctnpl_sm.results.prediction import predict
 from ctnpl_sm.results.results import Results
@@ -205,15 +205,18 @@ class PseudoModel(GenericLikelihoodModel):
     def starting_states(self, exog: pd.DataFrame | None) -> tuple[Array, pd.Index]:
         """Give the states and labels of new rows, or by default of each market's last row."""
         if exog is not None:
-            return read_states(exog, self.game.table), exog.index
+            source = Source(exog)
+            return self.game.table.read(source), source.frame.index
         panel = self.likelihood.panel
-        return panel.target[panel.last], panel.traits.labels[panel.market[panel.last]].rename(panel.traits.market_name)
+        return panel.target[panel.last], panel.traits.labels[panel.market[panel.last]]
 
     def predict(
-        self, params: Params, exog: pd.DataFrame | None = None, horizon: float = 1.0, which: str = "mean"
+        self, params: Params, exog: pd.DataFrame | None = None, horizon: Span = 1.0, which: str = "mean"
     ) -> pd.DataFrame:
         """Predict under the equilibrium at `params` that is nearest the beliefs; see `Results.predict`."""
-        return predict(solve(self.game, params, self.ccp), *self.starting_states(exog), horizon, which)
+        return predict(
+            solve(self.game, params, self.ccp), *self.starting_states(exog), self.sample.span(horizon), which
+        )
 
     @classmethod
     def from_formula(cls, *args: object, **kwargs: object) -> NoReturn:

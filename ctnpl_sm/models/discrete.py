@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from ctnpl_sm._typing import Column
+from ctnpl_sm._typing import Column, Key
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.timing import DiscreteTiming
 from ctnpl_sm.games.discrete import DiscreteTimeGame
@@ -40,8 +40,8 @@ class DiscreteTimeModel(PseudoModel):
         self,
         data: pd.DataFrame,
         game: DiscreteTimeGame,
-        market: Column = "market",
-        time: Column = "time",
+        market: Key = "market",
+        time: Key = "time",
         time_unit: str = "year",
         missing: str = "raise",
         ccp: Beliefs | None = None,

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ctnpl_sm._typing import Column
+from ctnpl_sm._typing import Key
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.timing import ContinuousTiming
 from ctnpl_sm.games.game import Game
@@ -54,8 +54,8 @@ class SnapshotModel(PseudoModel):
         self,
         data: pd.DataFrame,
         game: Game,
-        market: Column = "market",
-        time: Column = "time",
+        market: Key = "market",
+        time: Key = "time",
         time_unit: str = "year",
         missing: str = "raise",
         ccp: Beliefs | None = None,

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array, Column, Groups
+from ctnpl_sm._reading.frames import Source, as_frame
+from ctnpl_sm._reading.ids import combine_ids, number_ids, read_ids
+from ctnpl_sm._typing import Array, Column, Groups, Span
 from ctnpl_sm.exceptions import DataError, listing
-from ctnpl_sm.panels.columns import get_column, read_ids
+from ctnpl_sm.panels.times import in_unit
 
 
 @dataclass(frozen=True)
 class Sample:
     """What a summary says of the data. It outlives the data themselves.
 
-    `digest` tells samples apart, whatever the order of their rows or of the game's states.
+    `digest` tells samples apart, whatever the order of their rows or of the game's states. `time_unit` is
+    worded for a summary; `unit` is the argument itself, and `period` the length in it of a discrete period.
     """
 
     scheme: str
@@ -30,6 +33,13 @@ class Sample:
     n_dropped: int = 0
     n_empty: int = 0
     n_skipped: int = 0
+    unit: str = "year"
+    period: float | None = None
+    remarks: tuple[str, ...] = ()
+
+    def span(self, span: Span) -> float:
+        """Put a duration in the game's time."""
+        return in_unit(span, self.unit, self.period)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,23 +51,36 @@ class MarketColumns:
 
     columns: pd.DataFrame
     market: Array
-    market_name: Column
     labels: pd.Index
 
     def clusters(self, groups: Groups) -> Array:
-        """Number each market's cluster, from a column's name or a value for each row of the data."""
-        if groups is None or (isinstance(groups, Hashable) and groups == self.market_name):
+        """Number each market's cluster, from the names of columns or a value for each row of the data."""
+        if groups is None:
             return np.arange(len(self.labels))
+        if isinstance(groups, list | tuple) and len(groups) != len(self.market):
+            parts = [(codes, pd.RangeIndex(codes.max() + 1)) for codes in map(self._named, groups)]
+            return combine_ids(parts)[0]
         if isinstance(groups, Hashable) and not isinstance(groups, tuple | range):
-            name, column = groups, get_column(self.columns, groups, "the clusters, constant within a market")
-        else:
-            name, column = "groups", pd.Series(groups)
-            if len(column) != len(self.market):
-                raise DataError(f"groups has {len(column):,} values for {len(self.market):,} rows; name a column.")
-            if isinstance(groups, pd.Series) and not groups.index.equals(self.columns.index):
-                raise DataError("groups is a Series with another index than the data's; name a column instead.")
+            return self._named(groups)
+        frame = as_frame(groups)
+        table = pd.DataFrame(np.asarray(groups)) if frame is None else frame
+        if len(table) != len(self.market):
+            raise DataError(f"groups has {len(table):,} values for {len(self.market):,} rows; name a column.")
+        if isinstance(groups, pd.Series | pd.DataFrame) and not groups.index.equals(self.columns.index):
+            raise DataError("groups has another index than the data's; name a column instead.")
+        return self._of_markets(read_ids(Source(table), list(table.columns), "groups")[0], "groups")
+
+    def _named(self, name: Column) -> Array:
+        if name in self.labels.names:
+            return np.arange(len(self.labels)) if self.labels.nlevels == 1 else self._key_part(name)
+        return self._of_markets(read_ids(Source(self.columns), name, "the clusters, constant within a market")[0], name)
+
+    def _key_part(self, name: Column) -> Array:
+        return number_ids(pd.Series(self.labels.get_level_values(name)), name)[0]
+
+    def _of_markets(self, codes: Array, name: Column) -> Array:
         used = self.market >= 0
-        codes, market = read_ids(column, name)[0][used], self.market[used]
+        codes, market = codes[used], self.market[used]
         cluster = np.zeros(len(self.labels), dtype=np.int64)
         cluster[market] = codes
         if (bad := (codes < 0) | (cluster[market] != codes)).any():
@@ -67,12 +90,12 @@ class MarketColumns:
             )
         return cluster
 
-    def by_market(self) -> dict[str, Array]:
+    def by_market(self) -> dict[Column, Array]:
         """Give the clusters of every column that could serve."""
         found = {}
-        for name in self.columns.columns:
+        for name in Source(self.columns).names:
             try:
-                found[str(name)] = self.clusters(name)
+                found[name] = self._named(name)
             except DataError:
                 continue
         return found

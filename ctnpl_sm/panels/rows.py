@@ -1,28 +1,29 @@
 """Check a panel's rows one column at a time, and put them in order of market and time."""
 
+import dataclasses
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array, Column
+from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading.ids import read_ids
+from ctnpl_sm._reading.levels import MISSING, read_levels
+from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, check_option
 from ctnpl_sm.games.states import StateTable
-from ctnpl_sm.panels import columns
-from ctnpl_sm.panels.columns import INVALID, MISSING
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
-from ctnpl_sm.panels.times import parse_times
+from ctnpl_sm.panels.times import read_times
 
 
 @dataclass(frozen=True)
 class Layout:
     """Which columns say where and when, and what to do about missing values."""
 
-    market: Column = "market"
-    time: Column = "time"
+    market: Key = "market"
+    time: Key = "time"
     time_unit: str = "year"
     missing: str = "raise"
 
@@ -42,6 +43,7 @@ class SortedRows:
 
     Attributes
     ----------
+    source : Source
     market, times, state : ndarray
     position : ndarray
         Each row's place in the user's data.
@@ -50,54 +52,73 @@ class SortedRows:
     """
 
     def __init__(
-        self, data: pd.DataFrame, table: StateTable, layout: Layout, remedy: str, extra: Mapping[Any, str] | None = None
+        self,
+        data: pd.DataFrame,
+        table: StateTable,
+        layout: Layout,
+        remedy: str,
+        extra: Mapping[Column, str] | None = None,
     ) -> None:
         check_option("missing", layout.missing, ("raise", "drop"))
-        columns.check_frame(data)
-        self.table, self.layout = table, layout
-        self._ids = None
-        if layout.market is not None:
-            self._ids = columns.get_column(data, layout.market, "the market; set market= to its name, or to None")
-        self._when = columns.get_column(data, layout.time, "the time; set time= to its name")
-        self._index = data.index
-        variables = {name: name for name in table.names} | dict(extra or {})
-        sources = {name: columns.get_column(data, name, "a state variable") for name in variables}
-
-        if self._ids is None:
+        source = self.source = Source(data)
+        self.table, self.layout, data = table, layout, source.frame
+        market_role, time_role = "the market; set market= to its name, or to None", "the time; set time= to its name"
+        self._ids = (
+            [] if layout.market is None else [source.column(name, market_role) for name in source.key(layout.market)]
+        )
+        self._when = [source.column(name, time_role) for name in source.key(layout.time)]
+        if layout.market is None:
             market, labels = np.zeros(len(data), dtype=np.int64), pd.RangeIndex(1)
         else:
-            market, labels = columns.read_ids(self._ids, layout.market)
-        times = parse_times(self._when, layout.time, self.place_in_data)
-        codes = {name: columns.read_levels(sources[name], table, level) for name, level in variables.items()}
-        absent = {layout.market: market < 0} if self._ids is not None else {}
-        absent[layout.time] = pd.isna(times)
-        for name, level in variables.items():
-            if codes[name].min() < 0 and (codes[name] == INVALID).any():
-                raise columns.level_error(sources[name], table.levels[level], name, codes[name], self.place_in_data)
-            absent[name] = codes[name] == MISSING
+            market, labels = read_ids(source, layout.market, market_role, self._when[0])
+        times = read_times(source, layout.time, time_role, self.place_in_data)
+        variables: dict[Column, str] = {**{name: name for name in table.names}, **(extra or {})}
+        codes = {
+            name: read_levels(source, name, table.levels[of], self.place_in_data) for name, of in variables.items()
+        }
+        absent = [(layout.market, market < 0)] if self._ids else []
+        absent += [(layout.time, pd.isna(times)), *((name, levels == MISSING) for name, levels in codes.items())]
         usable = self._usable(absent, remedy)
 
         self.position = self._sort(market, times, usable)
         take = slice(None) if self._in_order else self.position
         self.market, self.times = market[take], times[take]
-        self.state = columns.find_states(table, {name: codes[name][take] for name in table.names}, self.place)
+        self.state = table.require({name: codes[name][take] for name in table.names}, self.place)
         self.extra = {name: codes[name][take] for name in extra or {}}
         self._n_markets = int(np.count_nonzero(np.bincount(market[market >= 0])))
         # A copy, so that later edits to the data cannot reach the model. Of the states, only fixed
         # traits could serve as clusters.
         follows = np.flatnonzero(np.diff(self.market[:10_000]) == 0)
-        used = [layout.market, layout.time, *table.changed(self.state[follows], self.state[follows + 1])]
+        used = [*labels.names, *source.key(layout.time), *table.changed(self.state[follows], self.state[follows + 1])]
         spare = [name not in used for name in data.columns]
         others = data.loc[:, spare].copy() if any(spare) else pd.DataFrame(index=data.index)
-        self._traits = MarketColumns(others, np.where(usable, market, -1), layout.market, labels)
+        self._traits = MarketColumns(others, np.where(usable, market, -1), labels)
+        self.durations_hint = self._hint_of_durations()
 
-    def _usable(self, absent: dict[Any, Array], remedy: str) -> Array:
-        incomplete = np.logical_or.reduce(list(absent.values()))
-        empty = np.logical_and.reduce(list(absent.values()))
+    def _hint_of_durations(self) -> str:
+        """Notice times that scramble a history which is smoother in the order of the rows."""
+        if self._in_order:
+            return ""
+        as_given = np.lexsort((self.position, self.market))
+        follows = np.diff(self.market) == 0
+        given, by_time = (
+            sum(np.count_nonzero(follows & (np.diff(codes[state]) != 0)) for codes in self.table.codes.values())
+            for state in (self.state[as_given], self.state)
+        )
+        if by_time - given < 4 * np.sqrt(by_time + 1):
+            return ""
+        return (
+            f"The states change far less in the order of the rows than in that of column {self.layout.time!r}. "
+            "If it holds durations, and not times, add them up within each market with groupby(...).cumsum(). "
+        )
+
+    def _usable(self, absent: list[tuple[Key, Array]], remedy: str) -> Array:
+        incomplete = np.logical_or.reduce([lacks for _, lacks in absent])
+        empty = np.logical_and.reduce([lacks for _, lacks in absent])
         self._n_empty, self._n_dropped = int(empty.sum()), int(incomplete.sum() - empty.sum())
         if self._n_dropped and self.layout.missing == "raise":
             row = int((incomplete & ~empty).argmax())
-            name = next(name for name, lacks in absent.items() if lacks[row])
+            name = next(name for name, lacks in absent if lacks[row])
             raise DataError(
                 f"Column {name!r} is missing at {self.place_in_data(row)}; {self._n_dropped:,} rows have a "
                 f"missing value. {remedy}"
@@ -117,10 +138,10 @@ class SortedRows:
 
     def place_in_data(self, position: int) -> str:
         """Name a row of the user's data by its market and time."""
-        when = self._when.iloc[position]
-        where = "" if self._ids is None else f"market {self._ids.iloc[position]}, "
-        nameless = pd.isna(when) or (self._ids is not None and pd.isna(self._ids.iloc[position]))
-        return f"{where}time {when}" + (f" (row {self._index[position]})" if nameless else "")
+        ids, when = ([column.iloc[position] for column in key] for key in (self._ids, self._when))
+        where = f"market {'/'.join(map(str, ids))}, " if ids else ""
+        nameless = any(part is None or part is pd.NA or part != part for part in (*ids, *when))
+        return f"{where}time {'/'.join(map(str, when))}" + (f" ({self.source.place(position)})" if nameless else "")
 
     def place(self, row: int) -> str:
         """Name one of the sorted rows."""
@@ -130,10 +151,12 @@ class SortedRows:
         """List the rows that follow another of the same market, which must be at a later time."""
         follows = self.market[1:] == self.market[:-1]
         if (tied := follows & (self.times[1:] == self.times[:-1])).any():
+            if tied.sum() > 0.4 * follows.sum() and len(pd.unique(self.times)) <= 3:
+                remedy += " If the column holds durations, and not times, add them up within each market."
             raise DataError(
                 f"The data have duplicate rows for {self.place(int(tied.argmax()))} (columns "
                 f"{self.layout.market!r} and {self.layout.time!r}); {int(tied.sum()):,} rows repeat a market "
-                f"and time. {remedy}"
+                f"and time. {self.durations_hint}{remedy}"
             )
         return np.flatnonzero(follows) + 1
 
@@ -160,5 +183,11 @@ class SortedRows:
             n_dropped=self._n_dropped,
             n_empty=self._n_empty,
             n_skipped=n_skipped,
+            unit=self.layout.time_unit or "year",
         )
         return Panel(origin, target, gap, market, sample, self._traits)
+
+    def with_remarks(self, panel: Panel, period: float | None = None) -> Panel:
+        """Add what was remarked on during the reading, and the length of a discrete period."""
+        sample = dataclasses.replace(panel.sample, remarks=tuple(self.source.remarks), period=period)
+        return dataclasses.replace(panel, sample=sample)

@@ -1,25 +1,28 @@
 """Read a panel as snapshots, as events, or as the choices of a discrete-time game."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array, Column, Time
-from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
+from ctnpl_sm.exceptions import DataError, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.states import StateTable
+from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.uniformization import MAX_RATE_GAP, max_rate_gap
-from ctnpl_sm.panels import columns
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.rows import Layout, SortedRows
-from ctnpl_sm.panels.times import make_clock, parse_times, same_kind
+from ctnpl_sm.panels.scale import check_period, check_time_scale, refuse_long_gaps
+from ctnpl_sm.panels.times import make_clock, one_period, parse_times, read_times, same_kind
 
 _ONE_ROW = "Keep one row for each; rows by firm can be converted with snapshots_from_rows."
 _TWO_MOVERS = (
     "Event data take one mover at a time, and two movers at one timestamp have no order: give them "
-    "distinct times, or use SnapshotModel."
+    "distinct times. If the dates are coarse, such as whole years, make snapshots at regular periods with "
+    "snapshots_from_dates for SnapshotModel; a history of changes alone would bias it."
 )
 
 
@@ -29,18 +32,23 @@ def _impossible(rows: SortedRows, row: int, origin: int, target: int, remedy: st
     changes = " and ".join(
         f"column {name!r} goes from {table.columns[name][origin]} to {table.columns[name][target]}" for name in names
     )
-    return DataError(f"At {rows.place(row)}, {changes}, which the game makes impossible. {remedy}")
+    return DataError(f"At {rows.place(row)}, {changes}, which the game makes impossible. {rows.durations_hint}{remedy}")
 
 
-def _check_scale(game: BaseGame, gap: float, limit: float, where: str, unit: str) -> None:
-    """Refuse times that are far too long for the known rates, as when their units differ."""
-    p = game.primitives
-    rates = np.bincount(p.jump_origin, p.jump_rate, p.n_states) + p.seats.by_state(p.move_rate).sum(axis=1)
-    if rates.max() * gap > limit:
-        raise DataError(
-            f"{where} is {gap:.4g} (unit: {unit}) and the game's rates add up to {rates.max():.4g}: rate × gap "
-            f"is {rates.max() * gap:.3g}, above the limit of {limit:,.0f}. Put time and rates in one unit: "
-            "rescale the time column, set time_unit= for dates, or change the rates."
+def _check_selection(rows: SortedRows, later: Array, gap: Array) -> None:
+    """Warn of snapshots that seem to have been taken because something changed, or to be out of order."""
+    if rows.durations_hint:
+        rows.source.remark(rows.durations_hint.strip(), warning=True)
+    inner = later[np.diff(later, append=-1) == 1][:100_000]
+    if len(inner) < 20 or gap.max() < 1.5 * gap.min() or np.any(rows.state[inner] == rows.state[inner - 1]):
+        return
+    changed = sum(codes[rows.state[inner]] != codes[rows.state[inner - 1]] for codes in rows.table.codes.values())
+    if np.median(changed) == 1:  # where most rows show one change, some should show none
+        rows.source.remark(
+            "Every row but a market's last shows a change, so the rows seem to have been chosen for that, which "
+            "biases a fit to snapshots. Use EventModel for exact dates, or make rows for every period with "
+            "snapshots_from_dates.",
+            warning=True,
         )
 
 
@@ -63,22 +71,34 @@ def read_snapshots(data: pd.DataFrame, game: BaseGame, layout: Layout) -> Panel:
         raise _impossible(rows, later[bad], panel.origin[bad], panel.target[bad], remedy)
     longest = int(panel.gap.argmax())
     where = f"In column {layout.time!r}, the gap before {rows.place(later[longest])}"
-    _check_scale(game, panel.gap[longest], max_rate_gap(game.n_states), where, panel.sample.time_unit)
-    p = game.primitives
-    if (turns := max(p.move_rate.max(), p.jump_rate.max(initial=0)) * panel.gap.min()) > 100:
-        warn(
-            f"Even the shortest gap in column {layout.time!r} holds {turns:,.0f} turns at the game's known rates. "
-            "Check that time and the rates use one unit.",
-            InferenceWarning,
+    refuse_long_gaps(game, panel.gap[longest], max_rate_gap(game.n_states), where, panel.sample.time_unit)
+    _check_selection(rows, later, panel.gap)
+    check_time_scale(rows, game, panel)
+    return rows.with_remarks(panel)
+
+
+def _check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
+    """Warn of histories that stop at their last event, unless each was watched for so many events."""
+    final, graph = panel.target[panel.last], game.primitives.graph
+    last_rows = np.flatnonzero(np.diff(rows.market, append=-1))
+    last_rows = last_rows[np.isin(rows.market[last_rows], panel.market[panel.last])]
+    is_open = (panel.origin[panel.last] != final) & (graph.starts[final + 1] > graph.starts[final])
+    is_open &= rows.times[last_rows] < rows.times.max()
+    n_events = np.bincount(np.cumsum(panel.first) - 1)[is_open]
+    if is_open.mean() > 0.05 and (np.ptp(n_events) > 0 or panel.sample.n_seen_once > 0.05 * len(final)):
+        rows.source.remark(
+            f"{is_open.sum():,} of {len(final):,} histories stop at their last event, after unequal numbers of events. "
+            "If those markets were watched for longer, the rates come out too high: pass end=, or close each "
+            "history with a row that changes nothing.",
+            warning=True,
         )
-    return panel
 
 
-def _read_ends(data: pd.DataFrame, rows: SortedRows, end: Time | None, last: Array) -> Array:
+def _read_ends(rows: SortedRows, end: Time, last: Array) -> Array:
     """Give the time at which each market's history closes."""
-    name = rows.layout.time
-    if isinstance(end, str) and (columns.has_column(data, end) or not end[:1].isdigit()):
-        given = parse_times(columns.get_column(data, end, "the end of each history"), end, rows.place_in_data)
+    name = str(rows.layout.time)
+    if isinstance(end, str) and (rows.source.matches(end) or not re.search(r"\d\d", end)):
+        given = read_times(rows.source, end, "the end of each history", rows.place_in_data)
         given = given[rows.position]
         ends = given[last]
         if (bad := given != np.repeat(ends, np.diff(last, prepend=-1))).any():
@@ -118,7 +138,7 @@ def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | 
     market, times, state = rows.market, rows.times, rows.state
     if end is not None:
         last = np.flatnonzero(np.diff(market, append=-1))
-        ends = _read_ends(data, rows, end, last)
+        ends = _read_ends(rows, end, last)
         still_open = ends > times[last]
         after = last[still_open] + 1
         times = np.insert(times.astype(np.result_type(times, ends)), after, ends[still_open])
@@ -131,8 +151,30 @@ def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | 
     later = np.flatnonzero(np.diff(market) == 0) + 1
     gap = (ticks[later] - ticks[later - 1]) / per_unit
     panel = rows.panel("events", unit, state[later - 1], state[later], gap, market[later])
-    _check_scale(game, float(np.median(gap)), 20 * MAX_RATE_GAP, f"In column {layout.time!r}, the median spell", unit)
-    return panel
+    refuse_long_gaps(
+        game, float(np.median(gap)), 20 * MAX_RATE_GAP, f"In column {layout.time!r}, the median spell", unit
+    )
+    check_time_scale(rows, game, panel)
+    if end is None:
+        _check_ends(rows, game, panel)
+    return rows.with_remarks(panel)
+
+
+def _check_nature(rows: SortedRows, game: DiscreteTimeGame, later: Array) -> None:
+    """Refuse a change in a column that no player moves, if no run of nature's steps makes it."""
+    table = game.table
+    for name in set(table.names) - set(game.player_columns):
+        matrix = (game.transitions or {}).get(name, np.eye(len(table.levels[name])))
+        before, after = (table.codes[name][rows.state[row]] for row in (later - 1, later))
+        odd = np.flatnonzero(matrix[before, after] == 0)
+        odd = odd[~Graph(len(matrix), *matrix.nonzero()).reachable(before[odd], after[odd])] if len(odd) else odd
+        if len(odd):
+            row = later[odd[0]]
+            remedy = f"Correct the rows, or give the game a transition matrix for {name!r} that allows it."
+            raise DataError(
+                f"At {rows.place(row)}, column {name!r} goes from {table.levels[name][before[odd[0]]]} to "
+                f"{table.levels[name][after[odd[0]]]}, which the game makes impossible. {remedy}"
+            )
 
 
 def own_targets(game: DiscreteTimeGame, origin: Array, target: Array) -> Array:
@@ -155,8 +197,9 @@ def read_choices(
     later = rows.successors(_ONE_ROW)
     ticks, per_unit, unit = make_clock(rows.times, layout.time, layout.time_unit, periodic=True)
     gap = (ticks[later] - ticks[later - 1]) / per_unit
-    period = gap.min() if len(gap) else 1.0
-    next_period = gap < period * 1.001
+    next_period = one_period(gap)
+    period = float(np.median(gap[next_period])) if len(gap) else 1.0
+    _check_nature(rows, game, later)
     if lagged is None and layout.missing == "raise" and not next_period.all():
         raise DataError(
             f"In column {layout.time!r}, the gap before {rows.place(later[next_period.argmin()])} is longer than "
@@ -176,12 +219,15 @@ def read_choices(
     origin = target = rows.state[chosen]
     if len(chosen):
         now = {name: codes[target] for name, codes in table.codes.items()}
-        origin = columns.find_states(table, now | before, lambda row: rows.place(chosen[row]))
+        origin = table.require(now | before, lambda row: rows.place(chosen[row]))
         alone = own_targets(game, origin, target)
         moved = (alone >= 0) & (game.primitives.graph.find(origin[:, None], alone) >= 0)
         if not (possible := (moved | (alone == origin[:, None])).all(axis=1)).all():
             bad = int(possible.argmin())
             raise _impossible(rows, chosen[bad], origin[bad], target[bad], "No action does that in one period.")
     skipped = 0 if lagged is not None else int((~next_period).sum())
-    unit = f"one period = {period:g} ({unit})"
-    return rows.panel("discrete time", unit, origin, target, np.ones(len(chosen)), rows.market[chosen], skipped)
+    unit = f"one period = {period:.3g} ({unit})"
+    panel = rows.panel("discrete time", unit, origin, target, np.ones(len(chosen)), rows.market[chosen], skipped)
+    _check_selection(rows, later, gap)
+    check_period(rows, game, panel, later[next_period])
+    return rows.with_remarks(panel, period)

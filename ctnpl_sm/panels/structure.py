@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Column, Initial
+from ctnpl_sm._typing import Initial, Key, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.structure import (
     activity,
@@ -19,12 +19,13 @@ from ctnpl_sm.games.game import checked_names
 from ctnpl_sm.games.states import StateTable, state_space
 from ctnpl_sm.panels.rows import Layout
 from ctnpl_sm.panels.schemes import read_transitions
+from ctnpl_sm.panels.times import in_unit, one_period
 
 
 def _empirical(data: pd.DataFrame, firms: Sequence[str], delta: float | None, layout: Layout) -> pd.Series:
     table = StateTable.from_frame(state_space(**dict.fromkeys(firms, (0, 1))))
     rows, _, panel = read_transitions(data, table, layout)
-    used = np.isclose(panel.gap, delta or panel.gap[0], rtol=1e-3)
+    used = one_period(panel.gap) if delta is None else np.isclose(panel.gap, delta, rtol=0.02)
     if not (used.all() if delta is None else used.any()):
         raise DataError(
             f"The gaps in column {layout.time!r} run from {panel.gap.min():g} to {panel.gap.max():g}, and "
@@ -40,10 +41,10 @@ def _empirical(data: pd.DataFrame, firms: Sequence[str], delta: float | None, la
 def market_structure(
     source: BaseEquilibrium | pd.DataFrame,
     firms: Sequence[str] | None = None,
-    delta: float | None = None,
+    delta: Span | None = None,
     initial: Initial | None = None,
-    market: Column = "market",
-    time: Column = "time",
+    market: Key = "market",
+    time: Key = "time",
     time_unit: str = "year",
 ) -> pd.Series:
     """Describe the number of firms and their turnover, as in the paper's steady-state table.
@@ -54,7 +55,7 @@ def market_structure(
         An equilibrium gives the exact steady-state values, and a panel of snapshots the sample's.
     firms : list of str, optional
         The firms' 0/1 columns. An equilibrium of an entry game knows them.
-    delta : float, optional
+    delta : float or Timedelta, optional
         The span over which turnover is counted: by default 1 for an equilibrium, and for a panel its
         gap. Of a panel with unequal gaps, only the pairs this far apart count toward turnover.
     initial : mapping, DataFrame or Series, optional
@@ -70,6 +71,7 @@ def market_structure(
         of entrants and exits; and each firm's probability of being active.
     """
     if delta is not None:
+        delta = in_unit(delta, time_unit)
         check_positive("delta", delta)
     if isinstance(source, BaseEquilibrium):
         columns = firm_columns(source.game) if firms is None else checked_names(firms, "firms")

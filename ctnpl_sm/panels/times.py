@@ -1,25 +1,36 @@
-"""Read times: numbers as they are; dates, periods and ISO strings in a stated unit.
+"""Read times: numbers as they are; dates, periods and their spellings in a stated unit.
 
 Months and years differ in length, so dates that sit on a monthly, quarterly or yearly calendar are
 counted in whole months. Their gaps then come out exactly equal.
 """
 
 import datetime
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array, Column
+from ctnpl_sm._reading.frames import COMMA_NUMBER, Place, Source, as_numbers, as_text, distinct, is_plain_numeric
+from ctnpl_sm._typing import Array, Column, Key, Span
 from ctnpl_sm.exceptions import DataError, check_option, listing
-from ctnpl_sm.panels.columns import COMMA_NUMBER, Place, as_numbers, as_text, distinct, is_plain_numeric
+from ctnpl_sm.panels.dates import Refusal, naive, parse_dates
 
-_DAYS = {"year": 365.25, "quarter": 365.25 / 4, "month": 365.25 / 12, "week": 7.0, "day": 1.0}
-_DAYS |= {"hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400}
+DAYS = {"year": 365.25, "quarter": 365.25 / 4, "month": 365.25 / 12, "week": 7.0, "day": 1.0}
+DAYS |= {"hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400}
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
-_ISO = r"\d{4}-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[+-]\d\d:?\d\d)?)?)?"
-_QUARTER_OR_MONTH = r"^(\d{4})[- ]?([QqMm])(\d\d?)$"  # 2010Q1 and Stata's 2010m3
+_CALENDAR_SLACK = 1.3  # the longest period of a calendar over its shortest, as for retailers' 4-4-5 weeks
+# Each packed form: its name, the width and the range of its last part, the range of the rest, and the distinct
+# values that it takes to recognise it.
+_PACKED = (
+    ("yyyyq", 10, (1, 4), (1700, 2200), 5),
+    ("yyyymm", 100, (1, 12), (1700, 2200), 2),
+    ("yyyyww", 100, (1, 53), (1700, 2200), 4),
+    ("yyyyddd", 1000, (1, 366), (1700, 2200), 4),
+    ("yyyymmdd", 10_000, (101, 1231), (1700, 2200), 2),
+    ("mmyyyy or mmddyyyy", 10_000, (1900, 2100), (1, 3112), 6),
+    ("yymm", 100, (1, 12), (0, 99), 8),
+    ("yymmdd", 10_000, (101, 1231), (0, 99), 8),
+)
 
 
 class Clock(NamedTuple):
@@ -28,6 +39,21 @@ class Clock(NamedTuple):
     ticks: Array
     per_unit: float
     unit: str
+
+
+def read_times(source: Source, key: Key, role: str, place: Place) -> Array:
+    """Read one column with `parse_times`, or a year's column together with a month's or a quarter's."""
+    names = source.key(key)
+    parts = [source.column(name, role) for name in names]
+    if len(parts) == 1:
+        return parse_times(parts[0], names[0], place)
+    kind = str(names[-1]).strip().lower()[:1]
+    if len(parts) != 2 or kind not in ("m", "q"):
+        raise DataError(f"A time in two columns must be like ['year', 'month'] or ['year', 'quarter'], not {key!r}.")
+    (year, years), (part, labels) = map(distinct, parts)
+    part_text = as_text(labels).str.replace(r"\.0$", "", regex=True).str.replace(r"^[Qq]?(?=\d)", kind, regex=True)
+    text = np.append(as_text(years).str[:4], "")[year] + " " + np.append(part_text, "")[part]
+    return parse_times(pd.Series(text).where((year >= 0) & (part >= 0)), str(key), place)
 
 
 def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
@@ -61,19 +87,24 @@ def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
 def _packed_form(times: Array) -> str | None:
     """Recognise calendar dates that were packed into numbers."""
     low, high = np.fmin.reduce(times), np.fmax.reduce(times)
-    if not 1700 <= low < high < 22_010_000:
+    if not 0 <= low < high < 31_130_000 or high < 50:
         return None
-    values = pd.unique(times[~np.isnan(times)])
-    if high < 2201:
+    values = np.sort(pd.unique(times[~np.isnan(times)]))
+    if high < 100:
+        gaps = np.sort(np.diff(values))
+        wraps = gaps[-1] > 50 and low + 100 - high <= max(gaps[:-1].max(initial=0), 1)
+        return "two-digit years that pass from 99 to 00" if wraps else None
+    if low >= 1700 and high < 2201:
         hundredths = np.round(values % 1 * 100, 1)
         if len(set(values // 1)) > 1 and len(set(hundredths)) > 2:
             for form, parts in (("yyyy.q", (10, 20, 30, 40)), ("yyyy.mm", range(1, 13))):
                 if np.isin(hundredths, parts).all():
                     return form
         return None
-    for form, width, last, least in (("yyyyq", 10, 4, 5), ("yyyymm", 100, 12, 2), ("yyyymmdd", 10_000, 1231, 2)):
-        in_range = 1700 * width <= low and high < 2201 * width and len(values) >= least
-        if in_range and np.isin(values % width, np.arange(1, last + 1)).all():
+    for form, width, (first, last), (earliest, latest), least in _PACKED if not np.any(values % 1) else ():
+        rest, part = np.divmod(values, width)
+        in_range = earliest <= rest[0] and rest[-1] <= latest and first <= part.min() and part.max() <= last
+        if in_range and len(values) >= least and (rest[0] < rest[-1] or (earliest == 1700 and form != "yyyyww")):
             return form
     if low > 3000 and high < 60_000 and len(values) > 2 and not np.any(values % 1):
         days = values.astype(np.int64)
@@ -82,7 +113,7 @@ def _packed_form(times: Array) -> str | None:
     return None
 
 
-def _parse_distinct(values: pd.Index, refuse: Any) -> Array:
+def _parse_distinct(values: pd.Index, refuse: Refusal) -> Array:
     if values.dtype == object and len(values):
         if all(isinstance(value, datetime.date | np.datetime64) for value in values):
             values = pd.DatetimeIndex(pd.to_datetime(values, utc=getattr(values[0], "tzinfo", None) is not None))
@@ -91,7 +122,7 @@ def _parse_distinct(values: pd.Index, refuse: Any) -> Array:
     if isinstance(values, pd.PeriodIndex):
         values = values.to_timestamp()
     if isinstance(values, pd.DatetimeIndex):
-        return _naive(values)
+        return naive(values)
     if isinstance(values, pd.TimedeltaIndex):
         return values.to_numpy().astype("m8[us]")
     numbers = as_numbers(values)
@@ -102,48 +133,7 @@ def _parse_distinct(values: pd.Index, refuse: Any) -> Array:
         raise refuse(
             commas, "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
         )
-    if (slashes := np.asarray(text.str.match(r"\d\d?[/.-]\d\d?[/.-]\d\d"))).any():
-        raise refuse(
-            slashes,
-            "Whether the day or the month comes first is ambiguous: convert the column with "
-            "pd.to_datetime(..., format='%d/%m/%Y') or format='%m/%d/%Y'.",
-        )
-    return _parse_text(text, ~np.isnan(numbers), refuse)
-
-
-def _parse_text(text: pd.Index, is_number: Array, refuse: Any) -> Array:
-    parts = text.str.extract(_QUARTER_OR_MONTH)
-    if parts[0].notna().all():
-        month = np.where(parts[1].str.lower() == "q", 3 * parts[2].astype(int) - 2, parts[2].astype(int))
-        text = pd.Index(parts[0].astype(str) + "-" + pd.Series(month).astype(str).str.zfill(2))
-    text = text.str.replace(r"^(\d{4})/(\d\d)/(\d\d)", r"\1-\2-\3", regex=True)
-    unreadable = ~np.asarray(text.str.fullmatch(_ISO))
-    if not unreadable.any():
-        if len(text) > 1 and (text.str[5:] == (text.str[:4].astype(int) + 1).astype(str).str[2:]).all():
-            raise refuse(~unreadable, "It could be a month or a fiscal year: give the year as a number, or full dates.")
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", FutureWarning)  # pandas 2 only warns of mixed offsets
-                dates = pd.to_datetime(text, format="ISO8601")
-        except (ValueError, FutureWarning):
-            dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-        unreadable = np.asarray(dates.isna())
-        if not unreadable.any():
-            return _naive(dates)
-    culprit = unreadable & ~is_number if (unreadable & ~is_number).any() else unreadable
-    raise refuse(
-        culprit,
-        "Times must be all numbers, or all dates such as 2020-04-03, 2020-04 or 2020Q2: correct "
-        "it, or convert the column with pd.to_datetime(..., format=...).",
-    )
-
-
-def _naive(dates: pd.DatetimeIndex) -> Array:
-    if dates.tz is not None:
-        # Midnights are calendar dates; other times are instants, which daylight saving must not shift.
-        local = dates.tz_localize(None)
-        dates = local if (local == local.normalize()).all() else dates.tz_convert("UTC").tz_localize(None)
-    return dates.to_numpy().astype("M8[us]")
+    return parse_dates(text, ~np.isnan(numbers), refuse)
 
 
 def same_kind(times: dict[Column, Array]) -> list[Array]:
@@ -169,18 +159,33 @@ def _on_calendar(dates: Array, business_days: bool) -> bool:
     return any(np.array_equal(days, anchor) for anchor in anchors)
 
 
-def make_clock(times: Array, name: Column, unit: str, periodic: bool) -> Clock:
+def make_clock(times: Array, name: Key, unit: str, periodic: bool) -> Clock:
     """Put parsed times, none missing, on one scale. `periodic` admits first and last business days."""
     unit = unit or "year"
-    check_option("time_unit", unit, _DAYS)
+    check_option("time_unit", unit, DAYS)
     if times.dtype.kind not in "mM":
         # The default unit is no statement about numbers, but any other is the user's own label.
         return Clock(times, 1.0, f"as in column {name!r}" + ("" if unit == "year" else f" ({unit})"))
     if times.dtype.kind == "M" and unit in _MONTHS and _on_calendar(times, periodic):
         return Clock(times.astype("M8[M]").astype(np.int64), _MONTHS[unit], unit)
-    return Clock(times.astype(np.int64), 86_400e6 * _DAYS[unit], unit)
+    return Clock(times.astype(np.int64), 86_400e6 * DAYS[unit], unit)
 
 
-def calendar_ticks(times: Array) -> Array:
-    """Count time in a way that makes the periods of a regular calendar equally long."""
-    return make_clock(times, "", "year", periodic=True).ticks
+def one_period(gaps: Array) -> Array:
+    """Mark the gaps that are as short as the shortest, but for the unevenness of a calendar."""
+    shortest = gaps.min(initial=np.inf)
+    counted = shortest < 20 and not np.any(gaps % 1)  # 4 periods and 5 are different; 28 days and 31 are not
+    return gaps < shortest * (1.001 if counted else _CALENDAR_SLACK)
+
+
+def calendar_gaps(times: Array) -> Array:
+    """Measure the gaps between sorted times, in whole months if they sit on a calendar."""
+    return np.diff(make_clock(times, "", "year", periodic=True).ticks).astype(float)
+
+
+def in_unit(span: Span, unit: str, period: float | None = None) -> float:
+    """Turn a duration into the rates' unit or, given a period's length, into periods. A number is that already."""
+    if not isinstance(span, datetime.timedelta | np.timedelta64):
+        return span
+    length = pd.Timedelta(span) / pd.Timedelta(days=DAYS[unit or "year"]) / (period or 1.0)
+    return round(length) if period and abs(length - round(length)) < 0.1 else length

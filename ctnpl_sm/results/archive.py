@@ -6,6 +6,7 @@ import shutil
 import uuid
 import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -15,6 +16,10 @@ from ctnpl_sm._typing import Array
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 _FORMAT = "ctnpl_sm results"
+# A name like these invites statsmodels' load, which unpickles. A zip may start with anything, so such a file starts
+# with what pickle can only report as a missing attribute, whose name is the advice.
+_PICKLE_SUFFIXES = (".pkl", ".pickle", ".p")
+_ADVICE = b"cctnpl_sm\nthis file is not a pickle: open it with ctnpl_sm.load\n"
 
 
 def _pack(stream: IO[bytes], header: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -36,14 +41,20 @@ def write(file: File, header: dict[str, Any], arrays: dict[str, Array]) -> None:
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as stream:
+            stream.write(_ADVICE if path.suffix.lower() in _PICKLE_SUFFIXES else b"")
             _pack(stream, header, arrays)
             stream.flush()
             os.fsync(stream.fileno())
         if path.is_file():
             shutil.copymode(path, draft)
         os.replace(draft, path)
+    except OSError as error:  # it would name the draft, which the user never sees
+        raise type(error)(
+            error.errno, f"Cannot save the results ({error.strerror or error})", os.fspath(file)
+        ) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def read(file: File) -> tuple[dict[str, Any], dict[str, Array]]:

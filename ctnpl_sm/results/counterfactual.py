@@ -1,6 +1,6 @@
 """Change the parameters or the game, and compare the equilibria before and after."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TypeAlias
 
@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Array, Initial, Params
+from ctnpl_sm._typing import Array, Initial, Params, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.fixed_point import Problem, find_fixed_point, follow, newton
-from ctnpl_sm.equilibrium.homotopy import homotopy, match_states
+from ctnpl_sm.equilibrium.homotopy import homotopy
 from ctnpl_sm.equilibrium.solving import as_equilibrium
 from ctnpl_sm.equilibrium.structure import firm_columns
 from ctnpl_sm.equilibrium.tables import read_distribution
@@ -21,8 +21,10 @@ from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.exceptions import ConvergenceWarning, InferenceWarning, SpecificationError, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.formulas import Rows, evaluate
+from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution
+from ctnpl_sm.panels.panel import Sample
 from ctnpl_sm.results.render import Summary
 from ctnpl_sm.results.summary import build_summary, number
 
@@ -53,6 +55,7 @@ class Counterfactual:
         self,
         before: BaseEquilibrium,
         estimate: Estimate,
+        sample: Sample,
         params: Change | None,
         game: BaseGame | None,
         statistics: Mapping[str, str] | None,
@@ -69,6 +72,9 @@ class Counterfactual:
         self.before, self.estimate, self.alpha = before, estimate, alpha
         self._game, self._statistics = game or before.game, statistics
         new = self._new_params(params, before.theta)
+        self._sample, fitted = sample, before.params
+        changed = [name for name, value in zip(self._game.param_names, new, strict=True) if fitted.get(name) != value]
+        check_meanings(before.game, self._game, changed)
         self._variables(self._game)  # a bad expression should fail before the solving
         # The change may be a lambda, which would not pickle, so it is applied now wherever it is needed.
         self._nearby_params = [(old, self._new_params(params, old)) for old in self._perturbations()]
@@ -160,7 +166,7 @@ class Counterfactual:
         """Move a distribution over the fitted game's states to another game's."""
         if game is self.before.game:
             return distribution
-        state = match_states(self.before.game.table, game.table)
+        state = self.before.game.table.locate_in(game.table)
         if (lost := (state < 0) & (distribution > 0)).any():
             raise SpecificationError(
                 f"The new game lacks the state ({self.before.game.table.describe(int(lost.argmax()))}), so markets "
@@ -181,12 +187,12 @@ class Counterfactual:
         old, new = self._variables(self.before.game), self._variables(self._game)
         return self._table(lambda before, after: (self._long_run(before) @ old, self._long_run(after) @ new))
 
-    def paths(self, times: Sequence[float] | None = None, initial: Initial | None = None) -> pd.DataFrame:
+    def paths(self, times: Sequence[Span] | None = None, initial: Initial | None = None) -> pd.DataFrame:
         """Follow the statistics' means over time, with and without an unannounced change at time 0.
 
         Parameters
         ----------
-        times : sequence of float, optional
+        times : sequence of float or Timedelta, optional
             The default is 0, 1, ..., 20.
         initial : mapping, DataFrame or Series, optional
             Where markets start: a state, a row for each market, or weights by state. The default is
@@ -197,7 +203,8 @@ class Counterfactual:
         DataFrame
             By statistic and time.
         """
-        when = np.arange(21.0) if times is None else np.unique(np.asarray(times, dtype=float))
+        spans = range(21) if times is None else times if isinstance(times, Iterable) else [times]
+        when = np.unique([float(self._sample.span(span)) for span in spans])
         if not len(when) or not 0 <= when[0] <= when[-1] < np.inf:
             raise ValueError("times must hold one or more finite times, none negative.")
         given = None if initial is None else read_distribution(self.before.game.table, initial)

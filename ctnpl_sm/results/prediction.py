@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import check_option
@@ -27,6 +28,9 @@ def predict(equilibrium: BaseEquilibrium, state: Array, index: pd.Index, horizon
             f"{len(state):,} rows by {table.n_states:,} states is more than {_MAX_CELLS:,} probabilities. "
             "Predict for fewer rows, or use which='mean'."
         )
+    check_memory(
+        24.0 * len(state) * table.n_states, "These probabilities", "Predict for fewer rows, or use which='mean'."
+    )
     states = np.arange(table.n_states)
     starts = (states[:, None] == origins).astype(float)
     return pd.DataFrame(equilibrium.propagate(starts, states, horizon, forward=True).T[row], index, table.index)

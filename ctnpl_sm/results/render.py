@@ -5,12 +5,13 @@ import html
 import io
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+Item = TypeVar("Item")
 Cells = Sequence[Sequence[str]]
 _NUMBER = re.compile(r"[+-]?(\d[\d,]*\.?\d*|\.\d+)(e[+-]?\d+)?")
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
@@ -50,10 +51,13 @@ def _latex_table(cells: Cells, title: str | None, header: bool) -> str:
     return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"])
 
 
-def _csv_rows(cells: Cells) -> str:
-    def inert(cell: str) -> str:  # a spreadsheet would run it as a formula
-        return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell) else cell
+def inert(cell: Item) -> Item | str:
+    """Put a quote before text that a spreadsheet would run as a formula."""
+    runs = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if runs else cell
 
+
+def _csv_rows(cells: Cells) -> str:
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows([inert(cell) for cell in row] for row in cells)
     return out.getvalue()
@@ -135,9 +139,22 @@ class Summary2(summary2.Summary):
 
 
 def _frame_cells(frame: pd.DataFrame, float_format: str, index: bool, header: bool) -> Cells:
-    def text(value: Any) -> str:
+    def text(value: object) -> str:
         return float_format % value if isinstance(value, float) else str(value)
 
     rows = [["", *map(str, frame.columns)]] if header else []
     rows += [[str(row[0]), *map(text, row[1:])] for row in frame.itertuples()]
     return rows if index else [row[1:] for row in rows]
+
+
+class NamedFrame(pd.DataFrame):
+    """A DataFrame of users' names, whose CSV a spreadsheet will not run."""
+
+    @property
+    def _constructor(self) -> type["NamedFrame"]:
+        return NamedFrame
+
+    def to_csv(self, *args: Any, **kwargs: Any) -> str | None:
+        """Write as pandas does, with `inert` labels and text."""
+        plain = pd.DataFrame(self).apply(lambda column: column if column.dtype.kind != "O" else column.map(inert))
+        return plain.rename(index=inert, columns=inert).to_csv(*args, **kwargs)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Seed
+from ctnpl_sm._typing import Seed, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.fixed_point import find_fixed_point
 from ctnpl_sm.equilibrium.solving import as_equilibrium
@@ -156,15 +156,16 @@ class Results(WaldResults):
             notes.append(f"Fixed: {', '.join(table.index[~self.estimate.free])}.")
         return summary.build_summary2(_heading(title, yname), facts, table, notes, float_format)
 
-    def predict(self, exog: pd.DataFrame | None = None, horizon: float = 1.0, which: str = "mean") -> pd.DataFrame:
+    def predict(self, exog: pd.DataFrame | None = None, horizon: Span = 1.0, which: str = "mean") -> pd.DataFrame:
         """Predict the state a time `horizon` after each of some rows, under `equilibrium`.
 
         Parameters
         ----------
         exog : DataFrame, optional
             Rows with the state's columns. The default is each market's last row.
-        horizon : float, default 1.0
-            In the rates' unit of time; in discrete time, a number of periods.
+        horizon : float or Timedelta, default 1.0
+            In the rates' unit of time; in discrete time, a number of periods. A duration is converted
+            by the model's `time_unit`.
         which : {"mean", "prob"}
             The expected value of each state variable, or the probability of each state.
 
@@ -174,7 +175,7 @@ class Results(WaldResults):
             With the rows' index.
         """
         state, labels = self.model.starting_states(exog)
-        return prediction.predict(self.equilibrium, state, labels, horizon, which)
+        return prediction.predict(self.equilibrium, state, labels, self.model.sample.span(horizon), which)
 
     @property
     def hazards(self) -> pd.DataFrame:
@@ -220,7 +221,7 @@ class Results(WaldResults):
         -------
         Counterfactual
         """
-        return Counterfactual(self.equilibrium, self.estimate, params, game, statistics, alpha)
+        return Counterfactual(self.equilibrium, self.estimate, self.model.sample, params, game, statistics, alpha)
 
     def bootstrap(
         self, n: int = 200, seed: Seed = None, n_jobs: int | None = None, kind: str = "market", progress: bool = True

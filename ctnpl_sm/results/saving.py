@@ -5,6 +5,7 @@ change to a class cannot change the format unnoticed. To change it, raise VERSIO
 headers and arrays in `read`; the saved files among the tests must keep opening.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +22,14 @@ from ctnpl_sm.games.primitives import Primitives
 from ctnpl_sm.games.seats import Seats
 from ctnpl_sm.games.states import StateTable
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
+from ctnpl_sm.panels.times import DAYS
 from ctnpl_sm.results import archive
+from ctnpl_sm.results.labels import pack_index, pack_label, unpack_index, unpack_label
 
-VERSION = 1
+VERSION = 2
 _HEADER = {
     "game": "errors",
-    "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty n_skipped",
+    "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty n_skipped unit period",
     "recipe": "estimator start steps method maxiter tol",
     "estimate": "llf converged cov_type cov_label start_label",
 }
@@ -79,7 +82,8 @@ def write(file: archive.File, saved: Saved) -> None:
     p = game.primitives
     out = _Contents({"version": VERSION, "written_by": __version__}, {"beliefs": estimate.beliefs})
     out.header["names"] = [game.players, game.action_names, game.param_names]
-    out.header |= {"notes": list(estimate.notes), "npl_radius": npl_radius}
+    out.header |= {"notes": list(estimate.notes), "npl_radius": npl_radius, "remarks": list(sample.remarks)}
+    out.header["learned"] = game.learned
     for part, source in (("game", p), ("sample", sample), ("recipe", estimate.settings), ("estimate", estimate)):
         out.put(part, source)
     out.header["game"] |= {"n_states": p.n_states, "n_players": p.n_players, "n_payoffs": p.n_linear}
@@ -96,8 +100,9 @@ def write(file: archive.File, saved: Saved) -> None:
         out.arrays.pop("estimate/clusters", None)
     else:
         out.put("panel", panel)
-        out.put_named("markets", {str(panel.traits.market_name or ""): panel.traits.labels.to_numpy()})
-        out.put_named("traits", panel.traits.by_market())
+        traits = panel.traits.by_market()
+        out.header |= {"markets": pack_index(panel.traits.labels), "traits": list(map(pack_label, traits))}
+        out.arrays |= {f"traits/{number}": codes for number, codes in enumerate(traits.values())}
     archive.write(file, out.header, out.arrays)
 
 
@@ -109,8 +114,8 @@ def _game(saved: _Contents) -> BaseGame:
     players, actions, params = saved.header["names"]
     parts = (StateTable(saved.take_named("states")), primitives, players, actions, params)
     if "transitions" not in saved.header:
-        return Game.from_arrays(*parts)
-    game = DiscreteTimeGame.from_arrays(*parts)
+        return Game.from_arrays(*parts, saved.header["learned"])
+    game = DiscreteTimeGame.from_arrays(*parts, saved.header["learned"])
     game.set_transitions(saved.take_named("transitions"))
     return game
 
@@ -118,11 +123,24 @@ def _game(saved: _Contents) -> BaseGame:
 def _panel(saved: _Contents, sample: Sample) -> Panel | None:
     if "panel" not in saved.header:
         return None
-    ((name, labels),) = saved.take_named("markets").items()
-    traits = MarketColumns(
-        pd.DataFrame(saved.take_named("traits")), np.arange(len(labels)), name or None, pd.Index(labels)
-    )
+    labels = unpack_index(saved.header["markets"])
+    columns = {
+        unpack_label(name): saved.arrays[f"traits/{number}"] for number, name in enumerate(saved.header["traits"])
+    }
+    traits = MarketColumns(pd.DataFrame(columns, range(len(labels))), np.arange(len(labels)), labels)
     return Panel(sample=sample, traits=traits, **saved.take("panel"))
+
+
+def _upgrade_1(saved: _Contents) -> None:
+    """Bring format 1 up to 2. It kept ids as arrays, and the unit of time only in words."""
+    header = saved.header
+    header |= {"remarks": [], "learned": None}
+    words = header["sample"]["time_unit"]
+    unit, period = re.search(rf"(?:^|\()({'|'.join(DAYS)})\)*$", words), re.match(r"one period = (\S+)", words)
+    header["sample"] |= {"unit": unit[1] if unit else "year", "period": float(period[1]) if period else None}
+    if "panel" in header:
+        ((name, labels),) = saved.take_named("markets").items()
+        header["markets"] = pack_index(pd.Index(labels, name=name or None))
 
 
 def read(fname: archive.File) -> Saved:
@@ -134,7 +152,9 @@ def read(fname: archive.File) -> Saved:
             f"{fname} was saved by ctnpl_sm {header['written_by']} in format {header['version']}, and this version "
             f"reads formats up to {VERSION}. Upgrade ctnpl_sm."
         )
-    sample = Sample(**saved.take("sample"))
+    if header["version"] == 1:
+        _upgrade_1(saved)
+    sample = Sample(**saved.take("sample"), remarks=tuple(header["remarks"]))
     tables = {}
     for name in _TABLES:
         values, layout = saved.arrays[name], header[name]

@@ -7,7 +7,6 @@ import pytest
 import ctnpl_sm as ct
 from ctnpl_sm.equilibrium.policy import BestResponse
 from ctnpl_sm.equilibrium.tables import read_ccp
-from ctnpl_sm.markov import resolvent
 from tests.reference import CASES, RandomGame, differences
 
 
@@ -54,7 +53,7 @@ def test_the_jacobian_vanishes_for_one_agent_at_its_optimum_only(errors, timing)
     assert np.abs(BestResponse.at(game, equilibrium.theta, equilibrium.index + 1).psi_x(identity)).max() > 1e-3
 
 
-def test_the_iterative_path_agrees_with_the_direct_one(monkeypatch, backend):
+def test_the_iterative_path_agrees_with_the_direct_one(iterate, backend):
     twin = RandomGame(5, 3)
     theta, x = twin.params.to_numpy(), read_ccp(twin.game, twin.table(twin.random_ccp()))
     batch = twin.rng.normal(size=(len(x), 2))
@@ -69,7 +68,7 @@ def test_the_iterative_path_agrees_with_the_direct_one(monkeypatch, backend):
         return response.valuation.resolvents.is_direct, np.column_stack([response.index, *parts])
 
     _, direct = everything()
-    monkeypatch.setattr(resolvent, "DENSE_STATES", 0)
+    iterate()
     is_direct, iterated = everything()
     assert not is_direct
     np.testing.assert_allclose(iterated, direct, atol=1e-6)

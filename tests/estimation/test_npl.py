@@ -5,7 +5,6 @@ from scipy import stats
 
 import ctnpl_sm as ct
 from ctnpl_sm.estimation import iteration
-from ctnpl_sm.markov import resolvent
 from tests import samples
 from tests.reference import RandomGame
 from tests.samples import DUOPOLY, SCHEMES, unstable
@@ -105,11 +104,11 @@ def test_one_long_market_with_free_rates_by_group(seed):
     assert ((results.params - twin.params).abs() < 4 * results.bse).all()
 
 
-def test_the_methods_for_large_games_give_the_same_fit(monkeypatch):
+def test_the_methods_for_large_games_give_the_same_fit(monkeypatch, iterate):
     twin = RandomGame(8, 3, estimated_rates=False)
     model = ct.EventModel(ct.solve(twin.game, twin.params).simulate_events(300, horizon=5, seed=0), twin.game)
     direct = ct.NPL(model).fit()
-    monkeypatch.setattr(resolvent, "DENSE_STATES", 0)
+    iterate()
     monkeypatch.setattr("ctnpl_sm.estimation.objectives._CHUNK_ENTRIES", 1000)
     iterated = ct.NPL(model).fit()
     np.testing.assert_allclose(iterated.params, direct.params, atol=1e-6)

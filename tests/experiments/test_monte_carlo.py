@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,3 +102,42 @@ def test_a_checkpoint_belongs_to_one_study(tmp_path):
     with pytest.raises(ValueError, match="not a Monte Carlo checkpoint"):
         run(2, checkpoint=path)
     assert path.read_text() == "my notes"
+
+
+def test_the_digest_covers_all_of_a_game(tmp_path):
+    def estimators(by):
+        game = duopoly(move_rate=ct.Rate("lam", 1.0, by=by))
+        held = {"lam[False]": 1.0, "lam[True]": 1.0}
+        return {"options": {"game": game, "fixed": held}}, {"code": lambda d: ct.SnapshotModel(d, game).fit(fixed=held)}
+
+    for number, (first, second) in enumerate(zip(estimators("firm1 > 0"), estimators("firm2 > 0"), strict=True)):
+        run(1, estimators=first, checkpoint=tmp_path / str(number))
+        with pytest.raises(ValueError, match="another"):
+            run(1, estimators=second, checkpoint=tmp_path / str(number))
+
+
+def test_a_checkpoint_in_use_is_refused_and_one_with_two_headers_resumes(tmp_path):
+    path = tmp_path / "study.jsonl"
+
+    def rival(data):
+        with pytest.raises(ValueError, match="in use"):
+            run(1, checkpoint=path)
+        return ct.SnapshotModel(data, TRUTH.game).fit()
+
+    first = run(2, estimators={"rival": rival}, checkpoint=path)
+    path.write_text(path.read_text().splitlines(keepends=True)[0] + path.read_text())
+    pd.testing.assert_frame_equal(run(2, estimators={"rival": rival}, checkpoint=path).draws, first.draws)
+
+
+def test_a_checkpoint_of_the_first_format_resumes(tmp_path):
+    path = tmp_path / "study.jsonl"
+    path.write_text(Path(__file__).with_name("format1_checkpoint.jsonl").read_text())
+    with pytest.warns(ct.InferenceWarning, match="only part of a game"):
+        np.testing.assert_allclose(run(2, checkpoint=path).draws["estimate"], run(2).draws["estimate"], atol=1e-4)
+    assert len(path.read_text().splitlines()) == 3
+
+
+def test_a_spreadsheet_does_not_run_an_estimators_name():
+    study = run(2, estimators={"=cmd": {}})
+    for table in (study.summary(), study.mean().round(2), study.draws):
+        assert table.to_csv().count("'=cmd") == table.to_csv().count("=cmd") > 0

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
+from scipy import sparse
 
 from ctnpl_sm.exceptions import ConvergenceError
+from ctnpl_sm.markov.banded import BandedLU
 from ctnpl_sm.markov.graph import Graph, closed_classes
 from ctnpl_sm.markov.krylov import solve_batch, spectral_radius
 from ctnpl_sm.markov.long_run import long_run_distribution, waiting_times
+from ctnpl_sm.markov.plans import Plan
 from ctnpl_sm.markov.resolvent import PlayerResolvents, Resolvent
 
 
@@ -75,3 +78,47 @@ def test_waiting_times_add_up_along_a_path_and_are_infinite_off_it():
 def test_spectral_radius_matches_dense_eigenvalues(size):
     matrix = np.random.default_rng(0).normal(size=(size, size)) + 0.5
     assert spectral_radius(matrix.dot, size) == pytest.approx(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def ladders(n, dimensions, slip):
+    """Firms that climb one rung at a time; with `slip`, all fall back together."""
+    levels = np.indices([n] * dimensions).reshape(dimensions, -1)
+    moved = [np.minimum(levels + step[:, None], n - 1) for step in np.eye(dimensions, dtype=int)]
+    moved += [np.maximum(levels - 1, 0)] * slip
+    target = np.concatenate([np.ravel_multi_index(rungs, [n] * dimensions) for rungs in moved])
+    graph = Graph(n**dimensions, np.tile(np.arange(n**dimensions), len(moved)), target)
+    return graph.generator(np.random.default_rng(0).uniform(0.1, 1, graph.n_edges))
+
+
+def resets(n):
+    graph = Graph(n, np.r_[0 : n - 1, 1:n], np.r_[1:n, np.zeros(n - 1, int)])
+    return graph.generator(np.ones(graph.n_edges))
+
+
+@pytest.mark.parametrize(
+    ("q", "method"),
+    [
+        (ladders(30, 3, slip=True), "iterative"),
+        (ladders(25, 3, slip=False), "ordered"),
+        (ladders(40, 2, slip=False), "banded"),
+        (sparse.block_diag([cube(4, 0.3, 0.8)] * 3000, format="csr"), "banded"),
+        (resets(3000), "sparse"),
+    ],
+)
+def test_the_method_follows_the_fill_and_solves_the_system(q, method, backend):
+    resolvent, rhs = (
+        Resolvent(q, 0.05),
+        np.random.default_rng(0).normal(size=(q.shape[0], 19 if method == "banded" else 1)),
+    )
+    assert resolvent.method == method
+    for matrix, transpose in ((q, False), (q.T, True)):
+        found = resolvent.solve(rhs, transpose)
+        np.testing.assert_allclose(0.05 * found - matrix @ found, rhs, atol=1e-7)
+
+
+def test_a_banded_system_that_needs_pivots(backend):
+    rng = np.random.default_rng(0)
+    matrix = sparse.diags_array([rng.normal(size=60 - abs(k)) for k in (-3, -1, 2)], offsets=[-3, -1, 2], format="csr")
+    rhs, shift = rng.normal(size=(60, 2)), 0.01 * rng.normal(size=60)
+    found = BandedLU(matrix, shift, Plan(matrix).band).solve(rhs)
+    np.testing.assert_allclose(found, np.linalg.solve(np.diag(shift) - matrix.toarray(), rhs), rtol=1e-6)

@@ -1,9 +1,11 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from tests import samples
+from tests import faults, samples
 
 FIRMS = ["firm1", "firm2"]
 
@@ -91,3 +93,49 @@ def test_bad_dates(changes, options, message):
     outlets = pd.DataFrame([{"firm": "a", "market": 1, "opened": 1, "closed": 5} | changes])
     with pytest.raises(ct.DataError, match=message):
         ct.events_from_dates(outlets, **{"start": 0, "end": 9} | options)
+
+
+def test_rows_for_inactive_firms_show_when_a_market_was_observed():
+    _, panel, _ = samples.sample("snapshots", 100)
+    late = panel[(panel["market"] % 2 == 0) | (panel["time"] > 0)].reset_index(drop=True)
+    rows = long_rows(late).assign(on=lambda d: d["on"].map({0: "no", 1: "yes"}))
+    pd.testing.assert_frame_equal(ct.snapshots_from_rows(rows, active="on", states=["size"]), late)
+    with pytest.warns(ct.InferenceWarning, match="50 periods.*left out as not observed"):
+        pd.testing.assert_frame_equal(
+            ct.snapshots_from_rows(rows, active="on", states=panel[["market", "time", "size"]]), late
+        )
+    with pytest.warns(ct.InferenceWarning, match="ambiguous"):
+        ct.snapshots_from_rows(rows[(rows["on"] == "yes") | (rows["time"] == 3)], active="on")
+
+
+def test_whole_year_dates_give_the_yearly_snapshots():
+    stores, sizes = faults.outlets(faults.EVENTS), faults.EVENTS[["market", "time", "size"]]
+    years = pd.DataFrame(itertools.product(range(200), np.arange(9.0)), columns=["market", "time"])
+    expected = pd.merge_asof(years.sort_values("time"), faults.EVENTS.sort_values("time"), on="time", by="market")
+    coarse = stores.assign(opened=np.ceil(stores["opened"]), closed=np.ceil(stores["closed"]))
+    with pytest.warns(ct.InferenceWarning, match=f"^{(coarse['opened'] == coarse['closed']).sum()} outlet"):
+        panel = ct.snapshots_from_dates(coarse, np.arange(9.0), states=sizes)
+    pd.testing.assert_frame_equal(panel, expected.sort_values(["market", "time"], ignore_index=True))
+
+
+def test_each_market_has_its_own_start_and_end():
+    stores = pd.DataFrame({"firm": "a", "state": 1, "county": [1, 2], "opened": [2001, 2003], "closed": [2005, None]})
+    markets = pd.DataFrame({"state": 1, "county": [1, 2], "from": [2000, 2004], "rural": [0, 1]})
+    options = {"market": ["state", "county"], "states": markets, "start": "from", "end": {(1, 1): 2006, (1, 2): 2005}}
+    history = ct.events_from_dates(stores, **options)
+    assert list(history.columns) == ["state", "county", "time", "rural", "a"]
+    assert history[["time", "a"]].to_numpy().tolist() == [
+        [2000, 0],
+        [2001, 1],
+        [2005, 0],
+        [2006, 0],
+        [2004, 1],
+        [2005, 1],
+    ]
+    assert ct.snapshots_from_dates(stores, [2000, 2002, 2004, 2006], **options)["a"].tolist() == [0, 1, 1, 0, 1]
+
+
+def test_an_outlet_that_opens_and_closes_at_once_is_counted():
+    stores = pd.DataFrame({"firm": "a", "market": 1, "opened": [2012, 2014], "closed": [2012, None]})
+    with pytest.warns(ct.InferenceWarning, match="1 outlet.*row 0"):
+        ct.events_from_dates(stores, 2010, 2020)

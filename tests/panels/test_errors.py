@@ -33,7 +33,7 @@ def times(*values):
     ("data", "message"),
     [
         (PANEL.drop(columns="size"), "no column 'size'"),
-        (PANEL.rename(columns={"size": "Size "}), "'Size ' differs from it only in case"),
+        (PANEL.rename(columns={"size": "Size "}).assign(SIZE=1), "'Size ', 'SIZE' all differ from it only in case"),
         (PANEL.rename(columns={"time": "year"}), "set time="),
         (pd.DataFrame({"market;time;size": ["A;1;1"]}), "sep="),
         (pd.concat([PANEL, PANEL["size"]], axis=1), "2 columns named 'size'"),

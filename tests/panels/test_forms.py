@@ -105,6 +105,7 @@ def test_events_in_another_form_read_the_same(form):
         (pd.to_timedelta([0, 2, 4, 6], unit="D"), "day", 2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Column 'size' changes")  # yearly data are put on each calendar
 def test_calendars_give_exactly_equal_gaps(times, unit, gap):
     model = ct.SnapshotModel(CLEAN.assign(time=list(times) * 30), GAME, time_unit=unit)
     assert set(model.likelihood.panel.gap) == {gap}

@@ -110,3 +110,35 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path, monkeypatch):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged, or was not written"):
             ct.load(path)
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        lambda m: m.astype(object),
+        lambda m: m.map(lambda n: (n // 5, "abcde"[n % 5])),
+        lambda m: m.map(lambda n: n if n % 2 else f"m{n}"),
+        lambda m: pd.Timestamp("2000-01-01") + pd.to_timedelta(m, unit="D"),
+        lambda m: m.astype("Int32"),
+    ],
+)
+def test_ids_come_back_as_they_were(ids, tmp_path):
+    kind, data, game = samples.sample("snapshots", 60)
+    results = kind(data.assign(market=ids(data["market"])), game).fit()
+    results.save(tmp_path / "fit")
+    pd.testing.assert_index_equal(ct.load(tmp_path / "fit").predict().index, results.predict().index, exact=True)
+
+
+def test_errors_name_the_users_path_and_the_right_loader(tmp_path, monkeypatch):
+    results = fit("snapshots")
+    results.save(tmp_path / "fit.pickle")
+    assert ct.load(tmp_path / "fit.pickle").llf == results.llf
+    with pytest.raises(AttributeError, match="open it with ctnpl_sm.load"):
+        pickle.loads((tmp_path / "fit.pickle").read_bytes())
+
+    def read_only(path, *args):
+        raise PermissionError(13, "Permission denied", str(path))
+
+    monkeypatch.setattr(Path, "open", read_only)
+    with pytest.raises(PermissionError, match=r"Permission denied.*mine\.npz'$"):
+        results.save(tmp_path / "mine.npz")

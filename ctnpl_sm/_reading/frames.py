@@ -1,0 +1,156 @@
+"""Take any data frame, and find its columns."""
+
+import re
+from collections.abc import Callable, Hashable
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array, Column, Key
+from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
+
+_BLANKS = ("", ".")  # an empty cell, and Stata's missing value
+COMMA_NUMBER = re.compile(r"[+-]?[\d.]*\d,\d[\d,.]*")
+Place = Callable[[int], str]  # describes a row, given its position
+
+
+def as_frame(data: object) -> pd.DataFrame | None:
+    """Convert another library's data frame to pandas; None for what is no data frame."""
+    for finish in ("collect", "compute"):  # a lazy Polars or Dask frame
+        if not isinstance(data, pd.DataFrame | pd.Series) and callable(getattr(data, finish, None)):
+            data = getattr(data, finish)()
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        if hasattr(data, "to_pandas"):
+            try:
+                data = data.to_pandas()
+            except ImportError:  # Polars without pyarrow
+                data = pd.DataFrame({column.name: column.to_list() for column in data})  # type: ignore[attr-defined]
+        elif hasattr(data, "__dataframe__"):
+            data = pd.api.interchange.from_dataframe(data)
+    return data if isinstance(data, pd.DataFrame) else None
+
+
+def _loosely(name: Column) -> str:
+    return re.sub(r"[\s_\ufeff\u200b]+", "", str(name)).casefold()
+
+
+class Source:
+    """A user's table, which is read and never changed.
+
+    Attributes
+    ----------
+    frame : DataFrame
+    remarks : list of str
+        What the reading had to interpret, for the summary.
+    """
+
+    def __init__(self, data: object, what: str = "The data") -> None:
+        frame = as_frame(data)
+        if frame is None:
+            raise DataError(
+                f"{what} must be a pandas DataFrame, or a frame that converts to one, not {type(data).__name__}."
+            )
+        if not len(frame):
+            raise DataError(f"{what} have no rows.")
+        self.frame, self.what = frame, what
+        self.remarks: list[str] = []
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def names(self) -> list[Column]:
+        """The columns, and the named index levels."""
+        levels = [level for level in self.frame.index.names if level is not None and level not in self.frame.columns]
+        return [*self.frame.columns, *levels]
+
+    def matches(self, name: object) -> list[Column]:
+        """List the columns that a name could mean: itself, or else those like it but for case and spaces."""
+        if not isinstance(name, Hashable) or name is None:
+            return []
+        if name in self.frame.columns or name in self.frame.index.names:
+            return [name]
+        return [other for other in self.names if _loosely(other) == _loosely(name)]
+
+    def key(self, key: Key) -> list[Column]:
+        """List the names in a key of one column or several."""
+        return list(key) if isinstance(key, list) or (isinstance(key, tuple) and not self.matches(key)) else [key]
+
+    def column(self, name: Column, role: str) -> pd.Series:
+        """Take a column or an index level. Its rows go by position, and not by label."""
+        found = self.matches(name)
+        if len(found) != 1:
+            raise DataError(self._absence(name, role, found))
+        if found[0] != name:
+            self.remark(f"Column {found[0]!r} was read as {name!r}.")
+        frame = self.frame
+        column = frame[found[0]] if found[0] in frame.columns else pd.Series(frame.index.get_level_values(found[0]))
+        if column.ndim > 1:
+            raise DataError(f"{self.what} have {column.shape[1]} columns named {name!r}; keep one.")
+        if isinstance(column.dtype, pd.ArrowDtype):
+            return column.array.__arrow_array__().to_pandas().rename(name)
+        return column
+
+    def _absence(self, name: Column, role: str, near: list[Column]) -> str:
+        message = f"{self.what} have no column {name!r} ({role})."
+        if near:
+            return f"{message} Columns {listing(near)} all differ from it only in case or spaces: rename the one meant."
+        if any(str(name) in re.split(r"[;\t|,]", str(other)) for other in self.names):
+            return f"{message} The header was read as one name, {self.names[0]!r}: read the file with the right sep=."
+        return f"{message} The columns are {listing(self.names, 20)}: rename or add one."
+
+    def remark(self, text: str, warning: bool = False) -> None:
+        """Keep a remark for the summary, and perhaps also warn of it now."""
+        if text not in self.remarks:
+            self.remarks.append(text)
+            if warning:
+                warn(text, InferenceWarning)
+
+    def place(self, row: int) -> str:
+        """Name a row by its label."""
+        return f"row {listing([self.frame.index[row]])}"
+
+    def refuse(self, bad: Array, problem: str, remedy: str) -> None:
+        """Raise for the first of some marked rows, if there are any."""
+        if bad.any():
+            raise DataError(f"{problem} in {self.place(int(bad.argmax()))} ({int(bad.sum()):,} in all). {remedy}")
+
+    def without_empty_rows(self) -> "Source":
+        """Leave out the rows with nothing in them."""
+        levels = self.names[self.frame.shape[1] :]
+        return Source((self.frame.reset_index(levels) if levels else self.frame).dropna(how="all"), self.what)
+
+
+def is_plain_numeric(column: pd.Series) -> bool:
+    """Tell whether a column is a numpy array of numbers."""
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+
+
+def distinct(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Number a column's distinct values; -1 marks a missing or blank one."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError as error:
+        raise DataError(f"Column {column.name!r} must hold single values: {error}.") from error
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.categories.take(values.codes)
+    if pd.api.types.is_string_dtype(values.dtype):
+        blank = np.asarray(as_text(values).isin(_BLANKS))
+        if blank.any():
+            codes, values = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes], values[~blank]
+    return codes, values
+
+
+def as_text(values: pd.Index) -> pd.Index:
+    """Write distinct values as trimmed strings."""
+    text = pd.Index(values.to_numpy(dtype=object), dtype=object, tupleize_cols=False).map(str).astype(object)
+    return text.str.replace(r"^[\s\u200b\ufeff]+|[\s\u200b\ufeff]+$", "", regex=True)
+
+
+def as_numbers(values: pd.Index) -> Array:
+    """Read distinct values as numbers, with NaN for those that are not."""
+    if pd.api.types.is_numeric_dtype(values.dtype):
+        return values.to_numpy(dtype=float)
+    text = pd.Series(as_text(values).str.lower().str.replace("\u2212", "-"), dtype=object)
+    text = text.mask(text == "true", "1").mask(text == "false", "0")
+    return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)

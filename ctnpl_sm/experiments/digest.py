@@ -1,0 +1,86 @@
+"""Reduce a study to a digest that is the same in another process, and differs for another study."""
+
+import dataclasses
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from types import CodeType, FunctionType
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.games.base import BaseGame
+
+
+def _hash(values: Array) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values).tobytes()).hexdigest()
+
+
+def _code(code: CodeType) -> list[object]:
+    """Describe code by its names and constants, which outlast a change of Python's version."""
+    constants = [
+        _code(c) if isinstance(c, CodeType) else sorted(map(str, c)) if isinstance(c, frozenset) else str(c)
+        for c in code.co_consts
+    ]
+    return [code.co_names, constants]
+
+
+def _games_used(function: FunctionType) -> list[object]:
+    held = [function.__globals__.get(name) for name in function.__code__.co_names]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # not yet assigned
+            held.append(cell.cell_contents)
+    return [thing for thing in held if isinstance(thing, BaseGame | BaseEquilibrium)]
+
+
+def _whole(thing: object) -> object:
+    """Give the parts of a thing that the first format left out; the thing itself if there are none."""
+    if isinstance(thing, BaseGame):
+        names = [thing.players, thing.action_names, thing.param_names]
+        return [type(thing), names, thing.table.contents(), thing.primitives, thing.transitions]
+    if isinstance(thing, BaseEquilibrium):
+        probe = np.cos(np.outer([1, 2, 3], np.arange(len(thing.index)))) @ thing.index
+        return [thing.game, thing.theta, (probe / np.sqrt(len(thing.index))).round(3)]
+    if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
+        return {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
+    if isinstance(thing, pd.DataFrame | pd.Series):
+        table = pd.DataFrame(thing)
+        return [table.index.astype(object).map(str).to_numpy(), list(table.columns), table.to_numpy()]
+    if isinstance(thing, np.ndarray) and thing.dtype.kind == "f":
+        return [thing.shape, _hash(thing.astype(np.float32) + np.float32(0))]
+    if isinstance(thing, FunctionType):
+        return [thing.__name__, _code(thing.__code__), thing.__defaults__, _games_used(thing)]
+    return thing
+
+
+def _describe(thing: object, version: int) -> object:
+    thing = _whole(thing) if version > 1 else thing
+    if isinstance(thing, BaseEquilibrium):
+        thing = [thing.game, thing.theta, round(float(np.abs(thing.index).mean()), 4), thing.index[:3].round(3)]
+    if isinstance(thing, BaseGame):
+        p = thing.primitives
+        arrays = [p.move_target, p.payoffs.flow, p.payoffs.lump, p.move_rate, p.jump_rate, p.discount]
+        thing = [type(thing), thing.param_names, p.errors, arrays, thing.transitions]
+    if isinstance(thing, pd.DataFrame | pd.Series):
+        thing = [thing.index.astype(object).map(str).to_numpy(), thing.to_numpy()]
+    if isinstance(thing, partial):
+        thing = [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, np.ndarray):
+        return _hash((thing.astype(float).round(8) + 0.0) if thing.dtype.kind in "biuf" else thing.astype(str))
+    if isinstance(thing, Mapping):
+        return sorted([str(key), _describe(value, version)] for key, value in thing.items())
+    if isinstance(thing, list | tuple):
+        return [_describe(item, version) for item in thing]
+    if callable(thing):
+        return getattr(thing, "__name__", type(thing).__name__)
+    return re.sub(r" at 0x\w+", "", str(thing))
+
+
+def study_digest(study: object, version: int) -> str:
+    """Hash a study. Version 1, which older files have, saw only part of a game and the name of a function."""
+    return hashlib.sha256(json.dumps(_describe(study, version)).encode()).hexdigest()

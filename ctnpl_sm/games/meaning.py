@@ -1,0 +1,64 @@
+"""Check that estimates mean the same in another game.
+
+A term such as ``center(size)`` or ``C(player)`` takes its mean, or its reference level, from the table on which it
+is evaluated. In a game with other states or players it keeps its name and changes its meaning.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.formulas import LEVELS, term_of
+
+
+def _common_seats(old: BaseGame, new: BaseGame) -> tuple[Array, Array]:
+    """Pair the seats that both games have, with the columns that only one has at their first level."""
+    there, back = new.table.locate_in(old.table), old.table.locate_in(new.table)
+    there = np.where((there >= 0) & (back[there] == np.arange(len(there))), there, -1)
+    seats, player = new.primitives.seats, pd.Index(old.players).get_indexer(new.players)
+    shared = np.flatnonzero((there[seats.state] >= 0) & (player[seats.player] >= 0))
+    found = old.primitives.seats.find(there[seats.state[shared]], player[seats.player[shared]])
+    return found[found >= 0], shared[found >= 0]
+
+
+def _footprint(game: BaseGame, name: str, actions: list[str], seats: Array) -> Array:
+    """Give what a parameter multiplies at some seats: the flow, the rates, and each action's lump sum (NaN if none)."""
+    p = game.primitives
+    number = game.param_names.index(name) if name in game.param_names else p.n_params
+    unit = (np.arange(p.n_params) == number) * 1.0
+    lumps = np.full((p.n_seats, len(game.action_names)), np.nan)
+    lumps[p.move_seat, p.move_action] = p.lump_payoffs(unit) - p.lump_payoffs(0 * unit)
+    jumps = np.bincount(p.jump_origin, p.jump_rate_param == number, p.n_states)[p.seats.state] > 0
+    others = [p.flow_payoffs(unit) - p.flow_payoffs(0 * unit), p.move_rate_param == number, jumps]
+    return np.column_stack([*others, lumps[:, [game.action_names.index(action) for action in actions]]])[seats]
+
+
+def check_meanings(old: BaseGame, new: BaseGame, supplied: Collection[str] = ()) -> None:
+    """Refuse to carry an estimate to a term that has changed; only warn if the user has `supplied` values near it."""
+    if new is old or not (learned := new.learned or {}):
+        return
+    old_seats, new_seats = _common_seats(old, new)
+    actions = [action for action in old.action_names if action in new.action_names]
+    for term, how in learned.items():
+        before, after = ({name for name in game.param_names if term_of(name) == term} for game in (old, new))
+        if not before or (old.learned is not None and old.learned.get(term) != how):
+            continue
+        # With treatment coding, only a level that has become the reference, or ceased to be, does harm.
+        suspects = {name for name in before ^ after if "[T." in name} if how == LEVELS else before | after
+        for name in sorted(suspects):
+            was, now = _footprint(old, name, actions, old_seats), _footprint(new, name, actions, new_seats)
+            if len(was) and not np.any(np.abs(was - now) > 1e-9 * np.nanmax(np.abs(was))):
+                continue
+            message = (
+                f"The term {term!r} takes its centre, scale or reference level from the game's own states and players, "
+                "so in the new game it means something else than was estimated. Fit a form that does not: a plain "
+                "variable or a written-out number, as in 'I(size - 2)', or '0 + C(...)'."
+            )
+            if not (before | after | {f"{term.partition('.')[0]}.Intercept"}) & set(supplied):
+                raise SpecificationError(message)
+            warn(f"{message} The values in params= are taken to allow for that.", InferenceWarning)
+            break

@@ -1,0 +1,118 @@
+"""Choose how to solve systems with a given pattern, by the fill that elimination would cause."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ctnpl_sm._typing import Array, Sparse
+
+_BAND_WORK = 5_000  # multiplications a row, up to which a banded LU beats iteration
+_BAND_ENTRIES = 250_000_000
+_THIN = 150  # a bandwidth at which sparse LU still fills in little, as on a plane
+_SMALL_CYCLE = 64  # the states in a communicating class, up to which a chain is as good as acyclic
+_WORTH_PLANNING = 50_000  # a larger chain with many jumps a state always fills in
+
+
+class Band(NamedTuple):
+    """An order of the states that keeps entries near the diagonal, cut where no entry crosses."""
+
+    order: Array
+    position: Array
+    lower: int
+    upper: int
+    cuts: Array
+
+    @classmethod
+    def of(cls, order: Array, rows: Array, columns: Array, part: Array) -> "Band":
+        """Measure the band of some entries, in an order that keeps each part together."""
+        order = order[np.argsort(part[order], kind="stable")].astype(np.int64)
+        position = np.argsort(order)
+        reach = position[columns] - position[rows]
+        starts = np.append(np.flatnonzero(np.diff(part[order], prepend=-1)), len(order))
+        shares = np.linspace(0, len(order), 1 + min(8, 1 + len(order) // 20_000))
+        cuts = np.unique(starts[np.searchsorted(starts, shares)])
+        return cls(order, position, int(-reach.min(initial=0)), int(reach.max(initial=0)), cuts)
+
+    @property
+    def work(self) -> int:
+        """The cost of a row: its elimination, and its part in a dozen substitutions."""
+        return (self.lower + 12) * (self.lower + self.upper)
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a banded LU is the way to solve."""
+        return self.work <= _BAND_WORK and len(self.order) * (2 * self.lower + self.upper + 1) <= _BAND_ENTRIES
+
+    def transposed(self) -> "Band":
+        """Give the band of the transposed matrix."""
+        return self._replace(lower=self.upper, upper=self.lower)
+
+
+class Plan:
+    """How to solve with matrices of one pattern. It is worked out once, when first needed.
+
+    Parameters
+    ----------
+    pattern : csr_array
+    n_blocks : int
+        The number of independent chains that it is known to stack.
+    """
+
+    def __init__(self, pattern: Sparse, n_blocks: int = 1) -> None:
+        self._pattern, self._n_blocks = pattern, n_blocks
+
+    @cached_property
+    def _links(self) -> Sparse:
+        links = sparse.csr_array(
+            (
+                np.ones(self._pattern.nnz, bool),
+                self._pattern.indices.astype(np.int32),
+                self._pattern.indptr.astype(np.int32),
+            ),
+            self._pattern.shape,
+        )
+        links.sum_duplicates()
+        return links
+
+    @cached_property
+    def _classes(self) -> Array:
+        return csgraph.connected_components(self._links, connection="strong")[1]
+
+    @cached_property
+    def band(self) -> Band:
+        """The narrower of two orders: the states' own with each class together, and reverse Cuthill-McKee."""
+        rows, columns = self._links.nonzero()
+        part = csgraph.connected_components(self._links, connection="weak")[1]
+        first_of_class = np.unique(self._classes, return_index=True)[1][self._classes]
+        own = Band.of(np.argsort(first_of_class, kind="stable"), rows, columns, part)
+        if own.work < _BAND_WORK / 8:
+            return own
+        return min(
+            own, Band.of(csgraph.reverse_cuthill_mckee(self._links), rows, columns, part), key=lambda band: band.work
+        )
+
+    @cached_property
+    def downstream_first(self) -> Array:
+        """An order in which each class follows those that it leads to, so that substitution solves the chain."""
+        return np.argsort(self._classes, kind="stable")  # scipy numbers classes in the order that it closes them
+
+    @cached_property
+    def method(self) -> str:
+        """One of "banded", "ordered" (substitution through small classes), "sparse" (LU) and "iterative"."""
+        size, entries = self._pattern.shape[0], self._pattern.nnz
+        if size > _WORTH_PLANNING * self._n_blocks and entries > 6 * size:
+            return "iterative"
+        if self.band.is_cheap:
+            return "banded"
+        if np.bincount(self._classes).max() <= _SMALL_CYCLE:
+            return "ordered"
+        # A few hubs, such as a state to which every other resets, are eliminated last and cost little.
+        rest = np.flatnonzero(np.bincount(self._links.indices, minlength=size) < 20 + np.sqrt(size / self._n_blocks))
+        links = self._links[rest][:, rest]
+        band = Band.of(
+            csgraph.reverse_cuthill_mckee(links), links.nonzero()[0], links.nonzero()[1], np.zeros(len(rest), int)
+        )
+        return "sparse" if max(band.lower, band.upper) <= _THIN and entries <= 6 * size else "iterative"

@@ -1,0 +1,155 @@
+"""Turn rows by firm, market and period into snapshots."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.frames import as_frame, as_numbers, distinct
+from ctnpl_sm._reading.levels import read_levels
+from ctnpl_sm._typing import Array, Column, Key, Time
+from ctnpl_sm.exceptions import DataError, InferenceWarning, warn
+from ctnpl_sm.panels.raw import RawTables, given_times, required_times
+from ctnpl_sm.panels.times import calendar_gaps, one_period, same_kind
+
+
+def snapshots_from_rows(
+    data: pd.DataFrame,
+    firm: Column = "firm",
+    market: Key = "market",
+    time: Column = "time",
+    active: Column = None,
+    states: Sequence[Column] | pd.DataFrame = (),
+    firms: Sequence[Hashable] | None = None,
+    periods: Sequence[Time] | None = None,
+) -> pd.DataFrame:
+    """Turn rows by firm, market and period into snapshots. A firm with no row is inactive.
+
+    Parameters
+    ----------
+    data : DataFrame
+    firm, market, time : str
+        Its columns. A list of columns can name the market.
+    active : str, optional
+        A 0/1 column, if the data also have rows for inactive firms. Where they list every firm in
+        every period, a market with no rows in a period was not observed then.
+    states : list of str or DataFrame, optional
+        Market variables: columns of `data`, or a table by market and time (by market alone for fixed
+        traits). Only a table can tell of markets and periods with no firm at all, and leaving those
+        out would select on the outcome.
+    firms : list, optional
+        The firms, in the order wanted, with any that never appear.
+    periods : list, optional
+        The periods in which every market was observed. The default is those in the table of states,
+        or else those in `data`, which must then be evenly spaced.
+
+    Returns
+    -------
+    DataFrame
+        The market, the time, the states, and a 0/1 column for each firm.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"firm": ["a", "a", "b"], "market": 1, "time": [2001, 2002, 2002]})
+    >>> snapshots_from_rows(rows)
+       market  time  a  b
+    0       1  2001  1  0
+    1       1  2002  1  1
+    """
+    raw = RawTables(data, as_frame(states), market, time)
+    rows, times = raw.rows, required_times(raw.rows, time)
+    number, names = raw.firms(firm, firms)
+    flags, listed = np.ones(len(rows), dtype=np.int64), None
+    if active is not None:
+        try:
+            flags = read_levels(rows, active, np.arange(2), rows.place, "whether the firm is active")
+        except DataError:
+            codes, values = distinct(rows.column(active, "whether the firm is active"))
+            flags = np.append(as_numbers(values), np.nan)[codes]
+        rows.refuse(~np.isin(flags, (0, 1)), f"Column {active!r} is not 0 or 1", "Recode it.")
+        listed = _lists_every_firm(raw.market, times, number, flags) if flags.min() == 0 else None
+    grid, row = _grid(raw, times, periods, listed)
+    present = np.zeros((len(grid), len(names)), dtype=np.int64)
+    present[row, number] = flags
+    rows.refuse(present[row, number] != flags, "A firm is both active and inactive in one period", "Keep one row.")
+    return _assemble(raw, grid, row, states, present, names)
+
+
+def _lists_every_firm(market: Array, times: Array, firm: Array, flags: Array) -> bool:
+    """Tell whether firms have rows whether or not they are active, from a market's first period on."""
+    rows = pd.DataFrame({"market": market, "time": times, "firm": firm})
+    everyone = rows.groupby("market")["firm"].transform("nunique")
+    complete = (rows.groupby(["market", "time"])["firm"].transform("nunique") == everyone).all()
+    first = (rows["time"] == rows.groupby("market")["time"].transform("min")).to_numpy()
+    return bool(complete and (flags[first].min() == 0 or everyone.min() == firm.max() + 1 > 1))
+
+
+def _grid(
+    raw: RawTables, times: Array, periods: Sequence[Time] | None, listed: bool | None
+) -> tuple[pd.MultiIndex, Array]:
+    """List the (market, time) pairs that were observed, and find each row among them.
+
+    `listed` says whether the rows list every firm, active or not; None if they list only active ones.
+    """
+    keys = pd.MultiIndex.from_arrays([raw.market, times])
+    if raw.is_dated:
+        if periods is not None:
+            raise DataError("The table of states has a time column, which already gives the periods; omit periods=.")
+        grid = raw.table.index
+    else:
+        when = np.unique(times if periods is None else given_times(periods, "periods"))
+        if periods is None and not listed and not (even := one_period(calendar_gaps(when))).all():
+            raise DataError(
+                f"Column {raw.time!r} skips the time after {when[even.argmin()]}: either no firm was active then, or "
+                "nothing was observed. List the periods that were observed in periods=."
+            )
+        grid = pd.MultiIndex.from_product([range(len(raw.labels)), when])
+    same_kind({"the data's times": times, "the periods": grid.get_level_values(1).to_numpy()})
+    problem = f"Column {raw.time!r} has a period that periods= or the table of states lacks"
+    raw.rows.refuse(grid.get_indexer(keys) < 0, problem, "Add it there.")
+    blank = ~grid.isin(keys) & np.isin(grid.get_level_values(0), raw.market)
+    if listed is not None and periods is None and blank.any():
+        where = f"{blank.sum():,} periods of markets have no row, as {_where(raw, grid, int(blank.argmax()))}"
+        if not listed:
+            warn(
+                f"{where}. Only some inactive firms have rows, so it is ambiguous whether those markets were empty "
+                "then, as is assumed, or not observed. Pass periods= if they were empty, or list every firm.",
+                InferenceWarning,
+            )
+        elif raw.is_dated:
+            warn(
+                f"{where}, though the table of states has them. Inactive firms have rows elsewhere, so these are "
+                "left out as not observed. If they were empty, add their rows.",
+                InferenceWarning,
+            )
+        grid = grid[~blank] if listed else grid
+    return grid, grid.get_indexer(keys)
+
+
+def _where(raw: RawTables, grid: pd.MultiIndex, row: int) -> str:
+    return f"market {raw.labels[grid[row][0]]}, time {grid[row][1]}"
+
+
+def _assemble(
+    raw: RawTables,
+    grid: pd.MultiIndex,
+    row: Array,
+    states: Sequence[Column] | pd.DataFrame,
+    counts: Array,
+    names: list[str],
+) -> pd.DataFrame:
+    market, times = (grid.get_level_values(level).to_numpy() for level in (0, 1))
+    variables = raw.table.loc[grid if raw.is_dated else market].reset_index(drop=True)
+    for name in [] if raw.states is not None else [states] if isinstance(states, str) else states:
+        grouped = raw.rows.column(name, "a market state").groupby(row)
+        found = grouped.nunique().reindex(variables.index, fill_value=0).to_numpy()
+        if name in names:
+            raise DataError(f"Two columns of the panel would be named {name!r}; rename one of them.")
+        if (found != 1).any():
+            bad = int((found != 1).argmax())
+            raise DataError(
+                f"Column {name!r} has {found[bad]} values at {_where(raw, grid, bad)}, and needs one. Pass states= as "
+                "a table by market and time, which also covers the periods with no firm."
+            )
+        variables[name] = grouped.first()
+    return raw.panel(market, times, variables, counts, names)
