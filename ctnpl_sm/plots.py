@@ -19,7 +19,7 @@ from ctnpl_sm.results.results import Results
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["counterfactual", "fit", "hazards", "history"]
+__all__ = ["counterfactual", "fit", "hazards", "history", "profile"]
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -150,6 +150,40 @@ def fit(results: Results, ax: Axes | None = None) -> Axes:
         ax.barh(rows + shift, table[column], height=0.4, label=column)
     ax.set_yticks(rows, [_text(f"{name} {change}") for name, change in table.index])
     ax.set(xlabel="number of changes", ylim=(len(table) - 0.4, -0.6))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def profile(
+    results: Results, name: str, values: Sequence[float] | None = None, alpha: float = 0.05, ax: Axes | None = None
+) -> Axes:
+    """Plot the likelihood-ratio statistic in one parameter, beside the parabola that Wald's interval assumes.
+
+    Parameters
+    ----------
+    results : Results
+    name, values
+        As for `Results.profile`.
+    alpha : float, default 0.05
+        The interval is where the statistic lies below this level's line.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    table, line, ax = results.profile(name, values), results.estimate.critical_value(alpha) ** 2, _axes(ax)
+    is_wide = table.index[0] > 0 and table.index[-1] > 10 * table.index[0]
+    grid = (np.geomspace if is_wide else np.linspace)(table.index[0], table.index[-1], 200)
+    ax.plot(table.index, table["lr"], marker="o", markersize=4, label="profile")
+    ax.plot(grid, ((grid - results.params[name]) / results.bse[name]) ** 2, ls="--", label="Wald")
+    ax.axhline(line, color="gray", linewidth=0.8, label=f"{1 - alpha:.0%} limit")
+    ax.set(
+        xlabel=_text(name),
+        ylabel="likelihood-ratio statistic",
+        xscale="log" if is_wide else "linear",
+        ylim=(0, 2.2 * line),
+    )
     ax.legend(fontsize="small")
     return ax
 

@@ -59,3 +59,12 @@ def test_a_fits_hazards_are_weighted_by_its_sample(ax):
     rate = (data.groupby("market")["a"].diff() > 0).sum() / spell[data["a"] == 0].sum()
     line = ct.plots.hazards(ct.NPL(ct.EventModel(data, game)).fit(fixed={"RN": 0.05}), ax=ax).lines[0]
     np.testing.assert_allclose(line.get_ydata(), rate, rtol=0.15)
+
+
+def test_profile(results, ax):
+    values = results.params["RN"] + np.array([-0.3, 0, 0.3])
+    np.testing.assert_allclose(
+        ct.plots.profile(results, "RN", values, ax=ax).lines[0].get_ydata(),
+        results.profile("RN", values)["lr"],
+        atol=1e-4,
+    )

@@ -176,10 +176,12 @@ class BestResponse:
     def _rival_effect(self) -> Sparse | None:
         return self.valuation.timing.rival_effect(self.values)
 
-    def psi_x(self, batch: Array) -> Array:
+    def psi_x(self, batch: Array, tolerance: float = 1e-12) -> Array:
         """Multiply by Ψ_x."""
         timing, change = self.valuation.timing, self.beliefs.slope(batch)
-        out = timing.own_effect @ self.valuation.resolvents.solve(timing.spread(self._flow_changes @ change))
+        out = timing.own_effect @ self.valuation.resolvents.solve(
+            timing.spread(self._flow_changes @ change), tolerance=tolerance
+        )
         return out if self._rival_effect is None else out + self._rival_effect @ change
 
     def psi_x_transposed(self, batch: Array) -> Array:
@@ -216,6 +218,17 @@ class BestResponse:
             report(f"equilibrium derivatives, {first} of {n_columns}")
             thread_map(solve_column, range(first, min(first + 4, n_columns)))
         return batch
+
+    def interaction(self) -> float:
+        """Estimate r(Ψ_x) by a few steps of the power method: how strongly players respond to each other."""
+        p = self.primitives
+        if p.n_players == 1:
+            return 0.0
+        probe, gains = np.cos(np.arange(p.n_moves, dtype=float) ** 2)[:, None], []
+        for _ in range(5 if self.valuation.resolvents.is_direct else 3):
+            probe = self.psi_x(probe / (np.linalg.norm(probe) + 1e-300), tolerance=1e-3)
+            gains.append(np.linalg.norm(probe))
+        return float(np.sqrt(gains[-1] * gains[-2]))
 
     def spectral_radius(self) -> float:
         """Compute r(Ψ_x), which at a fixed point is r(Ψ_σ)."""

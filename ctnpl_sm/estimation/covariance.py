@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation.clusters import ClusterSizes
 from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
 from ctnpl_sm.likelihoods.protocol import FirstStage, Likelihood
 from ctnpl_sm.markov.graph import indicator
@@ -68,7 +69,7 @@ def variance(likelihood: Likelihood, influence: Array, clusters: Array | None = 
         return influence.T @ (likelihood.gram @ influence)
     present, cluster = np.unique(clusters[likelihood.panel.market], return_inverse=True)
     sums = indicator(cluster, len(present), likelihood.panel.weight) @ (likelihood.loadings @ influence)
-    return sums.T @ sums * len(present) / (len(present) - 1)
+    return sums.T @ sums * ClusterSizes.of(likelihood.panel, cluster).correction
 
 
 def fixed_step_influence(point: PseudoLikelihood, first: FirstStage, steps: int, observed: bool) -> Array:

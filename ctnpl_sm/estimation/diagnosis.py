@@ -1,13 +1,19 @@
 """Name the parameters that the model, or the data, cannot pin down."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.fixed_point import find_fixed_point
 from ctnpl_sm.equilibrium.policy import Valuation
-from ctnpl_sm.estimation.objectives import Objective
-from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.estimation.iteration import NPLMap
+from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
+from ctnpl_sm.estimation.optimize import is_valid
+from ctnpl_sm.exceptions import ConvergenceError, SpecificationError, listing
 
 WEAK = 1e-4  # information for a standard error of 100 in the choice index
+_NIL = 1e-9  # information that is rounding error
 
 
 def _involved(directions: Array, names: Array) -> list[str]:
@@ -57,9 +63,17 @@ def weak_parameters(point: Objective, information: Array, names: Array, threshol
     return names[share > 0.1].tolist()
 
 
-def check_data(reference: Objective, names: Array) -> None:
-    """Refuse parameters of which the data say nothing, even at an unremarkable point."""
-    if silent := weak_parameters(reference, reference.outer_products, names, 1e-9):
+def check_data(npl: NPLMap, reference: PseudoLikelihood, names: Array) -> None:
+    """Refuse parameters of which the data say nothing, in the full likelihood at two unremarkable points too."""
+    silent = weak_parameters(reference, reference.outer_products, names, _NIL)
+    for step in reference.unit_steps @ np.random.default_rng(0).normal(0, 0.3, (2, len(names), 1)) if silent else ():
+        z = reference.z + step[:, 0]
+        with suppress(ConvergenceError):
+            root = find_fixed_point(npl.likelihood.game, npl.coordinates.params(z), reference.choices.index)
+            point = FullLikelihood(PseudoLikelihood(npl.likelihood, npl.coordinates, z, root.valuation))
+            if is_valid(point) and not weak_parameters(point, point.outer_products, names, _NIL):
+                return
+    if silent:
         raise SpecificationError(
             f"Not identified by these data: {listing(silent, 30)}. Some change in these leaves the likelihood as it "
             "is: the states in which they matter are never visited, or there are more parameters than distinct "
@@ -73,10 +87,11 @@ def describe_runaway(point: Objective, reference: Objective, weak: list[str], na
     ends = np.where(is_rate, np.where(rising, "infinity", "zero"), np.where(rising, "+infinity", "-infinity"))
     heading = ", ".join(f"{name!r} to {end}" for name, end in zip(names.tolist(), ends, strict=True) if name in weak)
     if is_rate[np.isin(names, weak)].any():
-        cause = "The data show no sign of a finite, positive rate"
+        cause = "The data may bound such a rate on one side only, which conf_int(method='profile') shows"
     else:
-        cause = "Choice probabilities run to 0 or 1, as when a firm never enters or never exits"
+        cause = "That happens when choice probabilities run to 0 or 1, as when a firm never enters or never exits"
+    kind = "likelihood" if isinstance(point, FullLikelihood) else "pseudo likelihood"
     return (
-        f"The likelihood has no maximum: it keeps rising as parameters run off ({heading}). {cause}. Hold them "
-        "with fixed=, share them between players, or remove them."
+        f"The search found no maximum: the {kind} was flat, or still rising, as parameters ran off ({heading}). "
+        f"{cause}. Hold them with fixed=, share them between players, or remove them."
     )

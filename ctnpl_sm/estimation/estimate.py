@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import pandas as pd
+from scipy import stats
 
 from ctnpl_sm._typing import Array, Seed
 
@@ -62,6 +63,8 @@ class Estimate:
         Each market's cluster, if the covariance used them.
     state_shares : ndarray
         The distribution of the markets' last states.
+    df : float or None
+        The degrees of freedom of the covariance, if its clusters are few.
     """
 
     settings: Settings
@@ -81,6 +84,13 @@ class Estimate:
     start_index: Array | None
     clusters: Array | None
     state_shares: Array
+    df: float | None = None
+
+    def critical_value(self, alpha: float) -> float:
+        """Give the standard errors that an interval reaches on each side."""
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        return float(stats.norm.isf(alpha / 2) if self.df is None else stats.t.isf(alpha / 2, self.df))
 
     @property
     def is_equilibrium(self) -> bool:

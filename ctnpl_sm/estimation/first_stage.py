@@ -39,6 +39,8 @@ class Start:
         Why its asymptotics may be a poor guide in this sample.
     carry : callable or None
         Its influence function, if it came from the data.
+    fit : (float, int) or None
+        Its log likelihood and its number of coefficients, if it was fitted to the data.
     """
 
     index: Array
@@ -48,6 +50,7 @@ class Start:
     flaw: str | None = None
     caution: str | None = None
     carry: Callable[[Array, bool], Array] | None = None
+    fit: tuple[float, int] | None = None
 
     def influence(self, batch: Array, observed: bool) -> Array | None:
         """Give each cell's influence on ``batch.T @ index``; None if the index is taken as known."""
@@ -124,7 +127,7 @@ def require_valid(point: Objective) -> None:
 
 
 def _unknown_move_rate(frequencies: Frequencies, free: Array) -> str | None:
-    if (free & frequencies.primitives.is_move_rate).any():
+    if free[np.flatnonzero(frequencies.primitives.is_move_rate)].any():
         return "the data show only the product of a move rate and a choice probability, and the move rate is estimated"
     return None
 
@@ -147,7 +150,9 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
     # Overfitting biases the next step by about coefficients / √moves of a standard error.
     budget = min(np.sqrt(frequencies.moves.sum()), 1000 if final else 24, 2e6 / p.n_moves)
     sieve = choose_sieve(frequencies.likelihood.game, frequencies.group, int(budget))
-    rates = Coordinates(p, frequencies.params, free & ~p.is_move_rate & (np.arange(p.n_params) >= p.n_linear))
+    rates = Coordinates(
+        frequencies.likelihood.is_rate, frequencies.params, free & frequencies.likelihood.is_seen_directly
+    )
     z, curvature = np.zeros(sieve.size + rates.free.sum()), None
     if (approximation := frequencies.likelihood.approximation) is not None:
         point = ReducedForm(approximation, frequencies, sieve, rates, z)
@@ -165,7 +170,8 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
     if found.status is not Status.CONVERGED:
         flaw = "its own fit did not converge"
     size = "saturated" if sieve.size == p.n_moves else f"{sieve.size} coefficients for {p.n_moves:,} probabilities"
-    return Start(index, point.params, f"logit ({size})", index, flaw, carry=point.influence if final else None)
+    fit = (point.likelihood.total(point.evaluation), len(z))
+    return Start(index, point.params, f"logit ({size})", index, flaw, None, point.influence if final else None, fit)
 
 
 def frequency_start(frequencies: Frequencies, free: Array) -> Start:
@@ -201,7 +207,6 @@ def random_start(frequencies: Frequencies, rng: np.random.Generator) -> Start:
 
 def default_beliefs(likelihood: Likelihood) -> Array:
     """Give the logit first stage of a model that was given no beliefs."""
-    p = likelihood.game.primitives
-    free = np.ones(p.n_params, dtype=bool)
-    frequencies = Frequencies(likelihood, p.default_params, free)
+    free = np.ones(len(likelihood.param_names), dtype=bool)
+    frequencies = Frequencies(likelihood, likelihood.default_params, free)
     return logit_start(frequencies, free, final=True).index

@@ -3,7 +3,7 @@
 `iterate` is the paper's algorithm. It finds only stable fixed points, and near an unstable one it can
 drift to another that is wrong. `accelerate` and `newton` solve φ(x) = x as an equation. The first is
 quick: near the end it takes one scoring step an iteration, and lets Anderson's method correct the
-parameters and the beliefs together. The second is thorough.
+parameters and the beliefs together. The second stays with the fixed point nearest its start.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,9 @@ from ctnpl_sm.likelihoods.protocol import Likelihood
 from ctnpl_sm.markov.krylov import solve_batch
 
 _UNCHECKED_STEP = 0.3  # a scoring step this short is taken without checking where it lands
-_PATIENCE = 15
+_PATIENCE = 15  # iterations with no progress, after which Anderson's method is going in circles
+_LONGEST_LEAP = 2.0  # of an extrapolation, in the index: logit probabilities are not linear beyond it
+_MOST_NEWTON_STEPS = 30  # where it converges at all, it takes about five
 
 
 @dataclass
@@ -126,15 +128,12 @@ def fixed_steps(npl: NPLMap, point: PseudoLikelihood, steps: int) -> Run:
     return Run(run.last, run.last.status, run.history)
 
 
-def iterate(npl: NPLMap, point: PseudoLikelihood, most: int, weight: float = 1.0) -> Run:
-    """Repeat the paper's step until nothing changes, moving a share `weight` of the way each time."""
+def iterate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
+    """Repeat the paper's step until nothing changes."""
     run, failures = npl.begin(point), 0
     while run.status is Status.LIMIT and len(run.history) < most:
-        last, beliefs = run.last, run.last.point.response.beliefs
-        index = (
-            last.index if weight == 1 else beliefs.blend(ChoiceProbabilities(beliefs.primitives, last.index), weight)
-        )
-        step = npl.follow(last, index, last.z)
+        last = run.last
+        step = npl.follow(last, last.index, last.z)
         if step is None:
             return Run(last, Status.STALLED, run.history)
         npl.record(run, step)
@@ -142,11 +141,6 @@ def iterate(npl: NPLMap, point: PseudoLikelihood, most: int, weight: float = 1.0
         if failures == 3:
             run.status = Status.FLAT if step.status is Status.FLAT else Status.STALLED
     return run
-
-
-def relax(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
-    """Iterate with damping, which stops oscillation."""
-    return iterate(npl, point, most, weight=0.4)
 
 
 def _weights(step: Step) -> Array:
@@ -178,7 +172,7 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
         if last.status is Status.CONVERGED and len(run.history) > 1:
             z, index = np.split(mixer.extrapolate(np.concatenate([last.z, last.index]), error), [len(z)])
             leap = np.hypot(np.linalg.norm(standardize(z - last.z)), np.linalg.norm(weights * (index - last.index)))
-            if mixer.depth > 1 and leap < 2:
+            if mixer.depth > 1 and leap < _LONGEST_LEAP:
                 step = npl.follow(last, index, z, _UNCHECKED_STEP, 8)
                 if step is None or np.linalg.norm(residual(step, z)) > 3 * size:
                     step = None
@@ -215,7 +209,11 @@ def newton(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
     """Solve φ(x) = x by Newton's method, with a line search."""
     run = npl.begin(point)
     while run.status is Status.LIMIT and len(run.history) < most:
-        step = _newton_step(npl, run.last) if run.last.status is Status.CONVERGED and len(run.history) < 30 else None
+        step = (
+            _newton_step(npl, run.last)
+            if run.last.status is Status.CONVERGED and len(run.history) < _MOST_NEWTON_STEPS
+            else None
+        )
         if step is None:
             return Run(run.last, Status.FLAT if run.last.status is Status.FLAT else Status.STALLED, run.history)
         npl.record(run, step)

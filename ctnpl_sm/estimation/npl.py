@@ -1,5 +1,6 @@
 """The NPL estimate of one sample, with its covariance and cautions."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,7 @@ from ctnpl_sm.estimation.first_stage import Start
 from ctnpl_sm.estimation.iteration import Run
 from ctnpl_sm.estimation.optimize import Status
 from ctnpl_sm.estimation.reporting import Findings
-from ctnpl_sm.estimation.search import Search, beats, fall, has_drifted
+from ctnpl_sm.estimation.search import SHORTFALL, Outcome, Search, beats
 from ctnpl_sm.exceptions import InferenceWarning
 from ctnpl_sm.likelihoods.protocol import Likelihood
 
@@ -25,14 +26,16 @@ def estimate_npl(likelihood: Likelihood, settings: Settings, options: FitOptions
     out, rng, n_starts = Findings(likelihood, options), np.random.default_rng(options.seed), options.n_starts
     search = Search(likelihood, settings, options.base, options.free)
     first = search.start(settings.start, given, rng)
-    run, fixed_points = _best_run(search, first, options.guess, n_starts, rng)
+    outcome = search.find(first, options.guess, check=True)
+    fixed_points = add_random_starts(search, outcome, n_starts - 1, rng)
+    run = outcome.runs[0]
     point = run.last.point
     report("standard errors")
-    failure = search.failure(point, run.status, len(run.history))
+    failure = search.failure(point, run.status, len(run.history), outcome.peak)
     label, compute = _covariance(run, first, settings, options)
     cov = out.covariance(point, compute, failure)
     if failure is None:
-        _add_cautions(out, run, first, settings, len(fixed_points))
+        _add_cautions(out, search, outcome, first, len(fixed_points))
     start_label = first.name + (f", and {n_starts - 1} random" if n_starts > 1 else "")
     reusable = first.index if settings.steps is not None and settings.start in ("given", "random") else None
     beliefs = point.response.beliefs.index
@@ -41,26 +44,26 @@ def estimate_npl(likelihood: Likelihood, settings: Settings, options: FitOptions
     )
 
 
-def _best_run(
-    search: Search, first: Start, guess: Array | None, n_starts: int, rng: np.random.Generator
-) -> tuple[Run, list[Array]]:
-    """Search from every start; also list the distinct fixed points, each with its llf and count."""
-    best = None
+def add_random_starts(search: Search, outcome: Outcome, count: int, rng: np.random.Generator) -> list[Array]:
+    """Take the quick route from random beliefs; list the distinct fixed points, each with its llf and its starts."""
     found: list[tuple[ChoiceProbabilities, Array]] = []
-    for number in range(n_starts):
-        runs = search.run_widely(first, guess, rng) if number == 0 else search.run(search.start("random", None, rng))
-        for place, run in enumerate(runs):
-            if run.status is not Status.CONVERGED or search.settings.steps is not None:
-                continue
+
+    def enter(run: Run, starts: int) -> None:
+        if run.status is Status.CONVERGED and search.settings.steps is None:
             choices = run.last.point.choices
             row = next((row for known, row in found if known.distance(choices) < 1e4 * search.settings.tol), None)
             if row is None:
                 found.append((choices, row := np.append(run.last.point.params, [run.llf, 0])))
-            row[-1] += place == 0
-        if best is None or beats(runs[0], best):
-            best = runs[0]
-    assert best is not None
-    return best, sorted((row for _, row in found), key=lambda row: -row[-2])
+            row[-1] += starts
+
+    for place, run in enumerate(outcome.runs):
+        enter(run, place == 0)
+    for _ in range(count):
+        other = search.quickly(search.start("random", None, rng))
+        enter(other.runs[0], 1)
+        if beats(other.runs[0], outcome.runs[0]):
+            outcome.runs[0] = other.runs[0]
+    return sorted((row for _, row in found), key=lambda row: -row[-2])
 
 
 def _covariance(run: Run, first: Start, settings: Settings, out: FitOptions) -> tuple[str, Callable[[], Array]]:
@@ -85,7 +88,8 @@ def _covariance(run: Run, first: Start, settings: Settings, out: FitOptions) -> 
     return label + (f", {out.cluster_label}" if observed else ""), compute
 
 
-def _add_cautions(out: Findings, run: Run, first: Start, settings: Settings, n_fixed_points: int) -> None:
+def _add_cautions(out: Findings, search: Search, outcome: Outcome, first: Start, n_fixed_points: int) -> None:
+    run, settings = outcome.runs[0], search.settings
     if settings.steps is not None:
         remedy = "Run to convergence (steps=None), where the start does not matter."
         if first.flaw is not None:
@@ -99,12 +103,19 @@ def _add_cautions(out: Findings, run: Run, first: Start, settings: Settings, n_f
                 f"The start is too noisy for the standard errors to be trusted: {first.caution}. {remedy}",
                 InferenceWarning,
             )
-    elif n_fixed_points > 1:
+        return
+    if n_fixed_points > 1:
         out.note(f"{n_fixed_points} NPL fixed points were found. This has the highest likelihood; see fixed_points.")
-    elif has_drifted(run, first):
-        fell = f"The likelihood fell by {fall(run):,.1f} from the first step"
-        if settings.method == "iterate":
-            cause = "so iteration may have drifted from an unstable fixed point to a wrong one. Compare method='auto'."
-            out.note(f"{fell}, {cause}", InferenceWarning)
-        else:
-            out.note(f"{fell}: the game fits poorly, or n_starts= may find a better fixed point.")
+    if settings.method == "iterate":
+        # The paper's algorithm is run as it stands, but the search may still tell that it went wrong.
+        careful = Search(search.likelihood, dataclasses.replace(settings, method="auto"), out.options.base, out.free)
+        outcome.interaction = max(
+            run.last.point.response.interaction(), search.first_point(first).response.interaction()
+        )
+        best = run if careful.is_safe(outcome) else careful.find(first).runs[0]
+        if (gain := best.llf - run.llf) > SHORTFALL:
+            out.note(
+                f"Iteration has drifted to a wrong fixed point: method='auto' is {gain:,.1f} higher.", InferenceWarning
+            )
+    elif (doubt := search.doubt(outcome, run.llf)) is not None:
+        out.note(doubt, InferenceWarning)

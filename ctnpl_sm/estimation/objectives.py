@@ -10,7 +10,6 @@ from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.policy import BestResponse, Valuation
-from ctnpl_sm.games.primitives import Primitives
 from ctnpl_sm.likelihoods.protocol import Likelihood
 
 _CHUNK_ENTRIES = 12_000_000
@@ -22,15 +21,15 @@ class Coordinates:
 
     Parameters
     ----------
-    primitives : Primitives
+    is_rate : ndarray of bool
     base : ndarray
         A parameter vector that holds the fixed values.
     free : ndarray of bool
     """
 
-    def __init__(self, primitives: Primitives, base: Array, free: Array) -> None:
+    def __init__(self, is_rate: Array, base: Array, free: Array) -> None:
         self.base, self.free = base, free
-        self.is_rate = primitives.is_rate[free]
+        self.is_rate = is_rate[free]
 
     def params(self, z: Array) -> Array:
         """Turn coordinates into the whole parameter vector."""
@@ -127,7 +126,7 @@ class Objective(ABC):
 
         Every tolerance and step limit is in this metric, so a regressor's units change nothing.
         """
-        is_rate = self.likelihood.game.primitives.is_rate
+        is_rate = self.likelihood.is_rate
         log_rates = self.jacobian[is_rate] / self.params[is_rate, None]
         return (
             self._by_columns(lambda batch: self.pull(self.push(batch))) / len(self.choices.index)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation.clusters import ClusterSizes
 from ctnpl_sm.estimation.diagnosis import weak_parameters
 from ctnpl_sm.estimation.estimate import Estimate, FitOptions, Settings
 from ctnpl_sm.estimation.objectives import Objective
@@ -18,8 +19,6 @@ from ctnpl_sm.exceptions import (
 )
 from ctnpl_sm.likelihoods.protocol import Likelihood
 
-_FEW_CLUSTERS = 20
-
 
 class Findings:
     """The notes that one fit gathers on the way to its estimate."""
@@ -27,11 +26,15 @@ class Findings:
     def __init__(self, likelihood: Likelihood, options: FitOptions) -> None:
         self.likelihood, self.options, self.free = likelihood, options, options.free
         self._notes: list[tuple[str, type[Warning] | None]] = [(text, None) for text in likelihood.panel.sample.remarks]
+        self.df = None
         if options.clusters is not None:
-            count = len(np.unique(options.clusters[likelihood.panel.market]))
-            if count < _FEW_CLUSTERS:
+            sizes = ClusterSizes.of(likelihood.panel, options.clusters[likelihood.panel.market])
+            self.df = sizes.df
+            if sizes.are_few:
                 self.note(
-                    f"With only {count} clusters, clustered standard errors tend to be too small.", InferenceWarning
+                    f"With {sizes.describe()}, clustered standard errors are themselves uncertain. Intervals and "
+                    f"tests use Student's t with {sizes.df:.1f} degrees of freedom, and are still only approximate.",
+                    InferenceWarning,
                 )
 
     def note(self, text: str, category: type[Warning] | None = None) -> None:
@@ -40,7 +43,7 @@ class Findings:
 
     def covariance(self, point: Objective, compute: Callable[[], Array], failure: str | None) -> Array:
         """Compute the covariance in the coordinates, check it, and carry it to all the parameters."""
-        names, size = np.array(self.likelihood.game.param_names)[self.free], len(self.free)
+        names, size = np.array(self.likelihood.param_names)[self.free], len(self.free)
         if failure is not None:
             self.note(
                 f"NOT CONVERGED: these are not estimates, and have no standard errors. {failure}", ConvergenceWarning
@@ -63,7 +66,7 @@ class Findings:
 
     def table(self, rows: Sequence[Array], extra: list[str], name: str, first: int) -> pd.DataFrame:
         """Label rows that hold the parameters and some more."""
-        columns = [*self.likelihood.game.param_names, *extra]
+        columns = [*self.likelihood.param_names, *extra]
         index = pd.RangeIndex(first, first + len(rows), name=name)
         return pd.DataFrame(np.reshape(rows, (len(rows), len(columns))), index, columns)
 
@@ -99,6 +102,7 @@ class Findings:
             start_index=start_index,
             clusters=self.options.clusters,
             beliefs=beliefs,
+            df=self.df,
             state_shares=shares / shares.sum(),
         )
         for text, category in self._notes:

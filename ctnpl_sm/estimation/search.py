@@ -1,35 +1,74 @@
-"""From a sample and a settings to NPL fixed points: everything that a fit and a bootstrap draw share."""
+"""The one search behind every fit, restricted fit and bootstrap draw.
+
+It first takes the quick route: Anderson's method on the NPL map, from the first stage. That is kept if it converges
+and the players' responses to each other are weak at both of its ends, since equilibria multiply only where they are
+strong. Otherwise the search also takes the penalty path, which ignores stability, climbs the full likelihood from
+where that ends, and solves for the NPL fixed point there by Newton's method. The higher likelihood wins.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium import fixed_point
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.policy import BestResponse
 from ctnpl_sm.estimation import diagnosis, first_stage, iteration
+from ctnpl_sm.estimation.climb import Peak, climb
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stage import Start
 from ctnpl_sm.estimation.frequencies import Frequencies
 from ctnpl_sm.estimation.iteration import NPLMap, Run
 from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.optimize import Status, is_valid
+from ctnpl_sm.estimation.penalty import penalty_path
+from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.likelihoods.protocol import Likelihood
 
+# A bound on r(Ψ_σ). In 3,000 random games, every wrong fixed point with known move rates was above it at one end.
+_STRONG = 0.5
+# Above this size the path takes minutes, so it also takes a sign of trouble: instability, or a falling likelihood.
+_LARGE_GAME = 2_000
+_UNSTABLE = 0.9
+# The likelihood in a move rate can have several peaks. Up to this size, the path costs less than testing for them.
+_TINY_GAME = 200
 _RUNAWAY = 1e4  # turns for each move seen, past which a move rate is as good as infinite
+_DOUBT, _REJECTION = 1e-2, 1e-4  # p-values against unrestricted choices: to take the path, and to warn
+SHORTFALL = 8.0  # log points; on the right branch, NPL's inefficiency rarely costs it more than 4
+_CLIMB = (1e-4, 60)  # the tolerance and the most steps of a climb that only has to place NPL
 
 
-def fall(run: Run) -> float:
-    """Measure how much worse a run fits at its end than after its first step."""
-    return float(run.history[0][-2] - run.llf)
+@dataclass
+class Outcome:
+    """What a search found.
 
+    Attributes
+    ----------
+    runs : list of Run
+        The best first.
+    peak : Peak or None
+        The maximum of the full likelihood at the end of the penalty path, if that was taken.
+    interaction : float
+        The largest estimate of r(Ψ_σ) met.
+    rivals : list of (float, int)
+        The log likelihoods of fits that do not impose the game, with their numbers of coefficients.
+    """
 
-def has_drifted(run: Run, start: Start) -> bool:
-    """Tell whether a run ended far from a good start, and fits much worse than it did there."""
-    choices = run.last.point.choices
-    return (
-        fall(run) > 10 + 2 * len(run.last.z)
-        and choices.distance(ChoiceProbabilities(choices.primitives, start.index)) > 0.1
-    )
+    runs: list[Run]
+    peak: Peak | None = None
+    interaction: float = 0.0
+    rivals: list[tuple[float, int]] = field(default_factory=list)
+
+    def add(self, run: Run) -> None:
+        """Keep a run, in front if it is the best."""
+        self.runs.insert(0 if not self.runs or beats(run, self.runs[0]) else len(self.runs), run)
+
+    def shortfall(self, llf: float, level: float) -> float:
+        """Measure how far a fit is below the unrestricted ones, if that is significant at a level; else 0."""
+        gaps = [rival - llf for rival, size in self.rivals if 2 * (rival - llf) > special.chdtri(size, level)]
+        return max(gaps, default=0.0)
 
 
 class Search:
@@ -49,22 +88,12 @@ class Search:
     def __init__(
         self, likelihood: Likelihood, settings: Settings, base: Array, free: Array, headroom: float = 0.0
     ) -> None:
-        self.likelihood, self.settings = likelihood, settings
-        self.coordinates = Coordinates(likelihood.game.primitives, base, free)
-        self.names = np.array(likelihood.game.param_names)[free]
+        self.likelihood, self.settings, self.primitives = likelihood, settings, likelihood.game.primitives
+        self.coordinates = Coordinates(likelihood.is_rate, base, free)
+        self.names = np.array(likelihood.param_names)[free]
         self.frequencies = Frequencies(likelihood, base, free, headroom)
         ceiling = np.where(free, _RUNAWAY * self.frequencies.move_hazard, np.nan)
         self.npl = NPLMap(likelihood, self.coordinates, settings.tol, ceiling)
-
-    def from_high_rates(self) -> "Search | None":
-        """Set up the same search from the move rates' own starts, if it has lowered any of them.
-
-        The likelihood in a move rate tends to have its peak near the rate of the moves seen, and
-        lesser ones or a plateau above. The search starts low, but a user's higher start deserves a try too.
-        """
-        base, free = self.coordinates.base, self.coordinates.free
-        lowered = free & self.likelihood.game.primitives.is_move_rate & (base > 2 * self.frequencies.params)
-        return Search(self.likelihood, self.settings, base, free, _RUNAWAY / 10) if lowered.any() else None
 
     def start(self, kind: str, given: Array | None, rng: np.random.Generator) -> Start:
         """Make a first stage."""
@@ -77,10 +106,11 @@ class Search:
         return first_stage.logit_start(self.frequencies, self.coordinates.free, final=self.settings.steps is not None)
 
     def first_point(self, start: Start, check: bool = False) -> PseudoLikelihood:
-        """Choose the payoffs whose best responses are closest to the rough index, by least squares."""
-        p, free = self.likelihood.game.primitives, self.coordinates.free
-        chosen = free & (np.arange(p.n_params) < p.n_linear)
-        params = np.where(chosen, 0.0, start.params)
+        """Choose the payoffs whose best responses are closest to the start's guide, by least squares."""
+        p, free = self.primitives, self.coordinates.free
+        chosen = np.flatnonzero(free[: p.n_linear])
+        params = start.params.copy()
+        params[chosen] = 0.0
         valuation = self.npl.valuation(start.index, params)
         if check:
             diagnosis.check_payoffs(valuation, free)
@@ -96,65 +126,97 @@ class Search:
         first_stage.require_valid(point)
         return point
 
-    def run(self, start: Start, guess: Array | None = None, check: bool = False) -> list[Run]:
-        """Search from one start, and from guessed parameters if there are any. The best run is first.
+    def quickly(self, start: Start, guess: Array | None = None, check: bool = False) -> Outcome:
+        """Take the route that the settings name, from guessed parameters if they serve and else from fitted ones.
 
         With `check`, payoffs that the model cannot identify are refused before anything is fitted.
         """
-        settings = self.settings
+        settings, outcome = self.settings, Outcome([], rivals=[] if start.fit is None else [start.fit])
         route: iteration.Route = iteration.iterate if settings.method == "iterate" else iteration.accelerate
         route, most = (route, settings.maxiter) if settings.steps is None else (iteration.fixed_steps, settings.steps)
-        runs = []
+
+        def measured(point: PseudoLikelihood) -> PseudoLikelihood:
+            if route is iteration.accelerate:
+                outcome.interaction = max(outcome.interaction, point.response.interaction())
+            return point
+
         if guess is not None:
             point = self.npl.point(start.index, self.coordinates.locate(guess))
             if check:
                 diagnosis.check_payoffs(point.response.valuation, self.coordinates.free)
-            runs = [route(self.npl, point, most)] if is_valid(point) else []
-        if not runs or runs[0].status in (Status.FLAT, Status.STALLED):  # a guess may lie on a plateau
-            runs = [route(self.npl, self.first_point(start, check), most)]
-        if route is iteration.accelerate:
-            for fallback, origin in (
-                (iteration.accelerate, lambda: self._on_equilibrium(start, runs[0])),
-                (iteration.newton, lambda: self.first_point(start)),
-                (iteration.relax, lambda: self.first_point(start)),
-            ):
-                left = most - sum(len(run.history) for run in runs)
-                if left <= 0 or _is_settled(runs, start):
-                    break
-                if (first := origin()) is not None:
-                    runs.append(fallback(self.npl, first, left))
-        best = runs[0]
-        for run in runs[1:]:
-            best = run if beats(run, best) else best
-        return [best, *(run for run in runs if run is not best)]
+            outcome.runs = [route(self.npl, measured(point), most)] if is_valid(point) else []
+        if not outcome.runs or outcome.runs[0].status in (Status.FLAT, Status.STALLED):  # a guess may be on a plateau
+            outcome.runs = [route(self.npl, measured(self.first_point(start, check)), most)]
+        measured(outcome.runs[0].last.point)
+        return outcome
 
-    def _on_equilibrium(self, start: Start, run: Run) -> PseudoLikelihood | None:
-        """Move a start to the best-fitting equilibrium near it, at a run's first or last parameters.
+    def find(self, start: Start, guess: Array | None = None, check: bool = False) -> Outcome:
+        """Search as this module describes. The arguments are those of `quickly`."""
+        outcome, settings = self.quickly(start, guess, check), self.settings
+        if (
+            settings.steps is not None
+            or settings.method == "iterate"
+            or len(outcome.runs[0].history) >= settings.maxiter
+        ):
+            return outcome
+        base, free = self.coordinates.base, self.coordinates.free
+        if check and (self._free_move_rates & (base > 2 * self.frequencies.params)[: self.primitives.n_params]).any():
+            # The first stage puts a move rate near the rate of the moves seen; a user's higher start is tried too.
+            other = Search(self.likelihood, settings, base, free, _RUNAWAY / 10)
+            outcome.add(other.quickly(first_stage.logit_start(other.frequencies, free, final=False)).runs[0])
+        if not self.is_safe(outcome):
+            self._take_path(
+                outcome, start if start.fit else first_stage.logit_start(self.frequencies, free, final=False)
+            )
+        return outcome
 
-        An unstable direction magnifies the first stage's noise. An equilibrium has none of that noise.
-        """
-        points = []
-        for params in (run.history[0][:-2], run.last.point.params):
-            for index in (start.index, 0.5 * start.index):  # from nearer even odds, Newton finds central ones
-                root = fixed_point.newton(fixed_point.Problem(self.likelihood.game, params), index, most=20)
-                if root is not None:
-                    points.append(
-                        PseudoLikelihood(
-                            self.likelihood, self.coordinates, self.coordinates.locate(params), root.valuation
-                        )
-                    )
-        return max(filter(is_valid, points), key=lambda point: point.llf, default=None)
+    @property
+    def _free_move_rates(self) -> Array:
+        return self.coordinates.free[: self.primitives.n_params] & self.primitives.is_move_rate
 
-    def run_widely(self, start: Start, guess: Array | None, rng: np.random.Generator) -> list[Run]:
-        """Do as `run`, for a user's own start: check identification, and try high move rates too."""
-        runs = self.run(start, guess, check=True)
-        other = self.from_high_rates() if self.settings.steps is None and self.settings.method == "auto" else None
-        if other is not None and runs[0].status is not Status.LIMIT:
-            point = other.first_point(other.start("logit", None, rng))
-            runs.append(iteration.accelerate(other.npl, point, self.settings.maxiter))
-        return [runs[-1], *runs[:-1]] if beats(runs[-1], runs[0]) else runs
+    def is_safe(self, outcome: Outcome) -> bool:
+        """Tell whether there is evidence that the quick route ended at the best fixed point."""
+        run, size = outcome.runs[0], self.primitives.n_moves
+        if run.status is not Status.CONVERGED:
+            return size > _LARGE_GAME and run.status is Status.FLAT
+        if self._free_move_rates.any() and (
+            size <= _TINY_GAME or (size <= _LARGE_GAME and outcome.shortfall(run.llf, _DOUBT))
+        ):
+            return False
+        if size <= _LARGE_GAME:
+            return outcome.interaction < _STRONG
+        return outcome.interaction < (_STRONG if fall(run) > SHORTFALL else _UNSTABLE)
 
-    def failure(self, point: Objective, status: Status, n_iterations: int) -> str | None:
+    def _take_path(self, outcome: Outcome, start: Start) -> None:
+        try:
+            params, index, unrestricted = penalty_path(self.npl, self.first_point(start), self.frequencies.time)
+        except (ConvergenceError, np.linalg.LinAlgError):
+            return
+        outcome.rivals += [(unrestricted, self.primitives.n_moves), *([start.fit] if start.fit else [])]
+        outcome.peak = climb(self.npl, params, index, *_CLIMB)
+        if outcome.peak is not None:
+            point = outcome.peak.point.pseudo
+            outcome.interaction = max(outcome.interaction, point.response.interaction())
+            outcome.add(iteration.newton(self.npl, point, self.settings.maxiter))
+
+    def doubt(self, outcome: Outcome, llf: float) -> str | None:
+        """Say why a converged fit is probably on the wrong branch; None if nothing suggests so."""
+        spread = self.likelihood.design_effect
+        if outcome.peak is not None and outcome.peak.llf - llf > SHORTFALL * spread:
+            return (
+                f"This fixed point is probably on the wrong branch of equilibria: the full likelihood is "
+                f"{outcome.peak.llf - llf:,.1f} higher elsewhere, and NPL has no fixed point that good. Use ct.MLE."
+            )
+        short = outcome.shortfall(llf, _REJECTION) if self.coordinates.free.all() and spread == 1 else 0.0
+        if outcome.interaction >= _STRONG and short > SHORTFALL:
+            return (
+                f"The fit may be on the wrong branch of equilibria: the players respond strongly to each other, and "
+                f"unrestricted choice probabilities fit better by {short:,.1f} log points, beyond chance. Either the "
+                "game is misspecified, or another equilibrium made the data. Try n_starts=, and see fit_test()."
+            )
+        return None
+
+    def failure(self, point: Objective, status: Status, n_iterations: int, peak: Peak | None = None) -> str | None:
         """Say why a search's last point is not an estimate; None if it is one.
 
         Raises
@@ -162,15 +224,22 @@ class Search:
         SpecificationError
             If the data say nothing of some parameters.
         """
-        weak = diagnosis.weak_parameters(point, point.outer_products, self.names)
-        weak += self.names[(point.params > self.npl.ceiling)[self.coordinates.free]].tolist()
-        if weak:
-            rough = self.frequencies
-            reference = self.first_point(first_stage.given_start(rough, rough.pooled_index))
-            diagnosis.check_data(reference, self.names)
-            return diagnosis.describe_runaway(point, reference, weak, self.names, self.coordinates.is_rate)
-        if status is Status.CONVERGED:
+        weak = self._weak(point)
+        if not weak and status is Status.CONVERGED:
             return None
+        if (
+            peak is not None
+            and peak.status is Status.CONVERGED
+            and peak.llf > point.llf - 1e-3
+            and not self._weak(peak.point)
+        ):
+            return (
+                f"No NPL fixed point was found, but the full likelihood has a maximum, of {peak.llf:.4f}. Use ct.MLE."
+            )
+        if weak:
+            reference = self.first_point(first_stage.given_start(self.frequencies, self.frequencies.pooled_index))
+            diagnosis.check_data(self.npl, reference, self.names)
+            return diagnosis.describe_runaway(point, reference, weak, self.names, self.coordinates.is_rate)
         if status is Status.LIMIT:
             other = " or method='auto'" if self.settings.method == "iterate" else ""
             return f"It stopped after {n_iterations} iterations, still moving. Try a larger maxiter={other}."
@@ -179,27 +248,34 @@ class Search:
             "determined parameters with fixed=, or check the specification."
         )
 
+    def _weak(self, point: Objective) -> list[str]:
+        beyond = (point.params > self.npl.ceiling)[self.coordinates.free]
+        return diagnosis.weak_parameters(point, point.outer_products, self.names) + self.names[beyond].tolist()
 
-def _is_settled(runs: list[Run], start: Start) -> bool:
-    """Tell whether the runs so far leave no reason to try another route."""
-    converged = [run for run in runs if run.status is Status.CONVERGED]
-    if not converged:
-        return sum(run.status is Status.FLAT for run in runs) > 1
-    best = max(converged, key=lambda run: run.llf)
-    if len(runs) == 1:
-        # The cheaper a second look is, the less doubt it takes. One agent has no unstable fixed points.
-        valuation = best.last.point.response.valuation
-        doubt = valuation.primitives.n_moves <= 64 or (valuation.resolvents.is_direct and fall(best) > 1)
-        return valuation.primitives.n_players == 1 or not (doubt or has_drifted(best, start))
-    has_recovered = best.llf - runs[0].llf > fall(runs[0]) / 2
-    return len(runs) > 2 or has_recovered or not has_drifted(runs[0], start)
+    def maximum(self, outcome: Outcome, settings: Settings, also: Sequence[tuple[Array, Array]] = ()) -> Peak | None:
+        """Climb the full likelihood from the best of what a search found, and from other (parameters, index) pairs."""
+        best = outcome.runs[0].last.point
+        starts = [(best.params, best.choices.index), *also]
+        if outcome.peak is not None and not is_same_branch(outcome.peak.point, best):
+            starts.append((outcome.peak.point.params, outcome.peak.point.choices.index))
+        peaks = [
+            peak for start in starts if (peak := climb(self.npl, *start, settings.tol, settings.maxiter)) is not None
+        ]
+        # A plateau that is clearly higher than a peak means that the peak is not the maximum.
+        return max(peaks, key=lambda peak: peak.llf + (peak.status is Status.CONVERGED), default=None)
 
 
-def rank(run: Run) -> tuple[bool, bool, float]:
-    """Order runs: converged ones by likelihood, then those with a diagnosis, then the rest."""
-    return run.status is not Status.CONVERGED, run.status is not Status.FLAT, -run.llf
+def is_same_branch(first: Objective, second: Objective) -> bool:
+    """Tell whether two points are so close that a climb from one would find the other's peak."""
+    return first.choices.distance(second.choices) < 0.01 and abs(first.llf - second.llf) < 0.1
+
+
+def fall(run: Run) -> float:
+    """Measure how much worse a run fits at its end than after its first step."""
+    return float(run.history[0][-2] - run.llf)
 
 
 def beats(run: Run, holder: Run) -> bool:
-    """Tell whether a run is better than another by more than rounding."""
-    return rank(run) < (*rank(holder)[:2], -holder.llf - 1e-5)
+    """Tell whether a run is better: converged ones by likelihood, then those with a diagnosis, then the rest."""
+    ours, theirs = ((one.status is Status.CONVERGED, one.status is Status.FLAT) for one in (run, holder))
+    return (*ours, run.llf) > (*theirs, holder.llf + 1e-5)

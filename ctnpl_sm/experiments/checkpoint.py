@@ -11,7 +11,7 @@ from typing import IO, Any, TypeAlias
 from ctnpl_sm.exceptions import InferenceWarning, warn
 from ctnpl_sm.experiments.digest import study_digest
 
-Outcome: TypeAlias = dict[str, dict[str, list[float]] | str]  # by estimator: [estimate, se] by name, or a reason
+Fits: TypeAlias = dict[str, dict[str, list[float]] | str]  # by estimator: [estimate, se] by name, or a reason
 _MARK, _VERSION = "ctnpl_sm monte_carlo", 2
 
 
@@ -38,7 +38,7 @@ class Checkpoint:
             headers, version = [line for line in lines if _MARK in line], lines[0][_MARK]
             digest = study_digest(study, version)
             matches = all(line["study"] == digest and (line["root"] == root or not seeded) for line in headers)
-            self.finished: dict[int, Outcome] = {
+            self.finished: dict[int, Fits] = {
                 line["replication"]: line["outcome"] for line in lines if _MARK not in line
             }
         except (ValueError, LookupError, TypeError) as error:
@@ -66,7 +66,7 @@ class Checkpoint:
         self._stream.flush()
         os.fsync(self._stream.fileno())
 
-    def add(self, replication: int, outcome: Outcome) -> None:
+    def add(self, replication: int, outcome: Fits) -> None:
         """Put one finished replication on disk."""
         self._append({"replication": replication, "outcome": outcome})
 

@@ -14,7 +14,7 @@ from ctnpl_sm._typing import Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.estimation.replicate import SAMPLE_ERRORS, entropy, replicate, stream
 from ctnpl_sm.exceptions import ConvergenceWarning, check_count, check_option, muted, warn
-from ctnpl_sm.experiments.checkpoint import Outcome, open_checkpoint
+from ctnpl_sm.experiments.checkpoint import Fits, open_checkpoint
 from ctnpl_sm.experiments.tables import MonteCarloResults
 from ctnpl_sm.models.discrete import DiscreteTimeModel
 from ctnpl_sm.models.events import EventModel
@@ -34,9 +34,9 @@ class _Replication:
     estimators: Mapping[str, Estimator]
     root: int
 
-    def __call__(self, number: int) -> Outcome:
+    def __call__(self, number: int) -> Fits:
         rng = stream(self.root, number)
-        outcome: Outcome = {}
+        outcome: Fits = {}
         with muted():
             if callable(self.design):
                 data = self.design(self.equilibrium, rng)
@@ -129,7 +129,7 @@ def monte_carlo(
     if not isinstance(estimators, Mapping) or not estimators or not all(isinstance(name, str) for name in estimators):
         raise ValueError("estimators must map names to fit options, as in {'two-step': {'steps': 1}}.")
 
-    root, log, outcomes = entropy(seed), None, dict[int, Outcome]()
+    root, log, outcomes = entropy(seed), None, dict[int, Fits]()
     with ExitStack() as stack:
         if checkpoint is not None:
             log = stack.enter_context(
@@ -153,7 +153,7 @@ def monte_carlo(
     return study
 
 
-def _collect(outcomes: dict[int, Outcome], names: list[str], truth: pd.Series) -> MonteCarloResults:
+def _collect(outcomes: dict[int, Fits], names: list[str], truth: pd.Series) -> MonteCarloResults:
     fits = [(number, name, outcomes[number][name]) for number in sorted(outcomes) for name in names]
     rows = [
         (number, name, parameter, truth.get(parameter, np.nan), *values)

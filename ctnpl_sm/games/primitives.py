@@ -186,6 +186,10 @@ class Primitives:
         """Give the rate of each seat."""
         return self.move_rate + np.append(params, 0.0)[self.move_rate_param]
 
+    def turn_rates(self, params: Array) -> Array:
+        """Give the rate at which some firm in each seat has a turn."""
+        return self.move_rates(params)
+
     def jump_rates(self, params: Array) -> Array:
         """Give the rate of each of nature's jumps."""
         return self.jump_rate + np.append(params, 0.0)[self.jump_rate_param]

@@ -7,6 +7,7 @@ counts, and a covariance only the loadings' Gram matrix, so neither grows with t
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -58,15 +59,46 @@ class Likelihood(ABC):
 
     loadings: Sparse
     sees_moves: bool
+    hidden: Sequence[str] = ()
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         self.game, self.panel = game, panel
 
+    @property
+    def param_names(self) -> list[str]:
+        """The names in θ."""
+        return self.game.param_names
+
+    @property
+    def default_params(self) -> Array:
+        """The starts of θ."""
+        return self.game.primitives.default_params
+
+    @property
+    def is_rate(self) -> Array:
+        """Which parameters must be positive."""
+        return self.game.primitives.is_rate
+
+    @property
+    def is_seen_directly(self) -> Array:
+        """Which parameters the data identify whatever the choice probabilities: nature's rates."""
+        p = self.game.primitives
+        return np.isin(np.arange(p.n_params), p.jump_rate_param) & ~p.is_move_rate
+
+    @property
+    def weights(self) -> Array:
+        """Each observation's weight."""
+        return np.ones(self.loadings.shape[0]) if self.panel.weight is None else self.panel.weight
+
+    @property
+    def design_effect(self) -> float:
+        """How much weights inflate a difference of log likelihoods beyond its χ² scale."""
+        return 1.0
+
     @cached_property
     def counts(self) -> Array:
         """Each cell's total loading."""
-        weight = self.panel.weight
-        return self.loadings.T @ (np.ones(self.loadings.shape[0]) if weight is None else weight)
+        return self.loadings.T @ self.weights
 
     @cached_property
     def gram(self) -> Sparse:
@@ -95,6 +127,22 @@ class Likelihood(ABC):
     @abstractmethod
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
         """Count the rises and the falls of a state variable that an equilibrium expects here."""
+
+    @property
+    def copies_per_weight(self) -> float:
+        """The observations that one unit of `counts` is worth."""
+        return 1 / self.design_effect
+
+    def resampled(self, copies: Array) -> "Likelihood":
+        """Give the likelihood of the sample that has so many copies of each market."""
+        return type(self)(self.game, self.panel.weighted(copies[self.panel.market]))
+
+    def simulated(
+        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
+    ) -> "Likelihood":
+        """Give the likelihood of a sample drawn in the same design, with each market so many times."""
+        design = self if copies == 1 else type(self)(self.game, self.panel.repeated(copies))
+        return type(self)(self.game, design.simulate(equilibrium, rng))
 
     @abstractmethod
     def simulate(self, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:

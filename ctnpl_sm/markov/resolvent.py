@@ -168,10 +168,12 @@ class PlayerResolvents:
         shares = [part.correction(self._share(guess, who), self._share(rhs, who)) for part, who in self._parts]
         return self._join(shares, guess.shape)
 
-    def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None) -> Array:
+    def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 1e-12) -> Array:
         """Solve each player's system."""
         shares = [
-            resolvent.solve(self._share(rhs, who), transpose, None if guess is None else self._share(guess, who))
+            resolvent.solve(
+                self._share(rhs, who), transpose, None if guess is None else self._share(guess, who), tolerance
+            )
             for resolvent, who in self._parts
         ]
         return self._join(shares, rhs.shape)

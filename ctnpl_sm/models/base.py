@@ -136,7 +136,7 @@ class PseudoModel(GenericLikelihoodModel):
     def point(self, params: Params, free: Array | None = None) -> PseudoLikelihood:
         """Evaluate the pseudo likelihood, ready to be differentiated in the free parameters."""
         vector = self.game.param_vector(params)
-        coordinates = Coordinates(self.game.primitives, vector, np.ones(len(vector), bool) if free is None else free)
+        coordinates = Coordinates(self.likelihood.is_rate, vector, np.ones(len(vector), bool) if free is None else free)
         return PseudoLikelihood(self.likelihood, coordinates, coordinates.locate(vector), self._valuation)
 
     def loglike(self, params: Params) -> float:

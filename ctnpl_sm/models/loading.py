@@ -32,4 +32,6 @@ def load(fname: archive.File) -> Results:
     results = Results(model, saved.estimate)
     if saved.npl_radius is not None:
         results.npl_radius = saved.npl_radius
+    if saved.shape_notes is not None:
+        results.shape_notes = saved.shape_notes
     return results

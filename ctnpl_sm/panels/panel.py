@@ -133,3 +133,12 @@ class Panel:
         kept = weight > 0
         parts: dict[str, Any] = {name: getattr(self, name)[kept] for name in ("origin", "target", "gap", "market")}
         return dataclasses.replace(self, weight=weight[kept].astype(float), **parts)
+
+    def repeated(self, copies: int) -> "Panel":
+        """Stack copies of the sample, as further markets."""
+        parts = {name: np.tile(getattr(self, name), copies) for name in ("origin", "target", "gap")}
+        market = (self.market + len(self.traits.labels) * np.arange(copies, dtype=np.int64)[:, None]).ravel()
+        weight = None if self.weight is None else np.tile(self.weight, copies)
+        return dataclasses.replace(
+            self, market=market, weight=weight, origin=parts["origin"], target=parts["target"], gap=parts["gap"]
+        )

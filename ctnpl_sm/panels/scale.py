@@ -55,17 +55,10 @@ def _unit_advice(ratio: float, panel: Panel) -> str:
         return f"Multiply the times by about {1 / ratio:.3g}, or correct the rates."
     if in_dates:
         return f"The rates seem to be per {nearest}: pass time_unit={nearest!r}, or correct them."
+    factor = DAYS[unit] / DAYS[nearest]
     if ratio < 1:
-        return (
-            f"If the times are in {unit}s, the rates seem to be per {nearest}: multiply the times by "
-            f"{DAYS[unit] / DAYS[nearest]:g}."
-            ""
-        )
-    return (
-        f"If the rates are per {unit}, the times seem to be in {nearest}s: divide them by {DAYS[unit] / DAYS[nearest]:g}."
-        ""
-        ""
-    )
+        return f"If the times are in {unit}s, the rates seem to be per {nearest}: multiply the times by {factor:g}."
+    return f"If the rates are per {unit}, the times seem to be in {nearest}s: divide them by {factor:g}."
 
 
 def _is_far(seen: float, expected: float) -> bool:
@@ -112,7 +105,7 @@ def _check_nature(game: BaseGame, panel: Panel) -> tuple[str | None, bool]:
         if panel.sample.scheme == "snapshots" and not 0.5 < factor < 2:
             changes = _snapshot_changes(rates, before, panel.gap)  # snapshots miss round trips
             expected, factors = changes(1.0), factor * np.geomspace(1, 64, 25)
-            factor = next((f for f in factors if changes(f) >= seen), factors[-1]) if _is_far(seen, expected) else 1.0
+            factor = next((f for f in factors if changes(f) >= seen), np.inf) if _is_far(seen, expected) else 1.0
         if not _is_far(seen, expected) or 1 / _FACTOR < factor < _FACTOR:
             confirmed |= min(seen, expected) >= 10
         elif complaint is None:

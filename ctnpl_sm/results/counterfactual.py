@@ -6,7 +6,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Initial, Params, Span
@@ -28,6 +27,10 @@ from ctnpl_sm.panels.panel import Sample
 from ctnpl_sm.results.render import Summary
 from ctnpl_sm.results.summary import build_summary, number
 
+_CONDITIONAL = (
+    "Levels and their errors are conditional on the known rates, and on the sample's mix of markets: neither is "
+    "treated as uncertain."
+)
 _STEP = 1e-3  # of a standard deviation, for the delta method's differences
 Change: TypeAlias = Params | Callable[[pd.Series], Params]
 Measure = Callable[[BaseEquilibrium, BaseEquilibrium], tuple[pd.Series, pd.Series]]
@@ -148,7 +151,7 @@ class Counterfactual:
             values = np.array([levels(as_equilibrium(*old), as_equilibrium(*new)) for old, new in self._nearby])
             errors = np.sqrt((((values[::2] - values[1::2]) / (2 * _STEP)) ** 2).sum(axis=0))
         table[["se_before", "se_after", "se"]] = errors
-        reach = stats.norm.isf(self.alpha / 2) * table["se"]
+        reach = self.estimate.critical_value(self.alpha) * table["se"]
         return table.assign(lower=table["change"] - reach, upper=table["change"] + reach)
 
     def _variables(self, game: BaseGame) -> pd.DataFrame:
@@ -248,5 +251,5 @@ class Counterfactual:
         facts += [("States after:", f"{self._game.n_states:,}"), ("Followed:", f"{self.reached:.0%}")]
         header = ["before", "after", "change", "std err", f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"]
         cells = [[number(value) for value in row] for row in table.round(9).to_numpy() + 0.0]
-        notes = [*self._notes, *self.estimate.notes]
+        notes = [*self._notes, _CONDITIONAL, *self.estimate.notes]
         return build_summary("Counterfactual Steady State", facts, header, list(table.index), cells, notes)

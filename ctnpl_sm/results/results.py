@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import IO
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -16,18 +17,20 @@ from ctnpl_sm.equilibrium.fixed_point import find_fixed_point
 from ctnpl_sm.equilibrium.solving import as_equilibrium
 from ctnpl_sm.estimation.bootstrap import draw_estimates
 from ctnpl_sm.estimation.covariance import NPLJacobian
+from ctnpl_sm.estimation.fit_test import score_test
 from ctnpl_sm.exceptions import ConvergenceWarning, check_count, check_option, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.results import prediction, saving, summary
 from ctnpl_sm.results.bootstrap import BootstrapResults
+from ctnpl_sm.results.comparison import ChiSquareTest, VuongTest, likelihood_ratio, vuong
 from ctnpl_sm.results.counterfactual import Change, Counterfactual
+from ctnpl_sm.results.profiles import ProfileResults
 from ctnpl_sm.results.render import Summary, Summary2
-from ctnpl_sm.results.wald import WaldResults
 
 _TITLE = "Dynamic Discrete Choice Results"
 
 
-class Results(WaldResults):
+class Results(ProfileResults):
     """The results of `NPL.fit`, `MLE.fit` or a model's own `fit`.
 
     They are statsmodels results, with labelled `params`, `bse` and `cov_params()`.
@@ -75,7 +78,7 @@ class Results(WaldResults):
     @property
     def notes(self) -> list[str]:
         """The fit's warnings."""
-        return list(self.estimate.notes)
+        return [*self.estimate.notes, *self.shape_notes]
 
     @property
     def ccp(self) -> pd.DataFrame:
@@ -106,7 +109,8 @@ class Results(WaldResults):
     def _parts(self, alpha: float, xname: Sequence[str] | None) -> tuple[summary.Facts, pd.DataFrame, list[str]]:
         facts, notes = summary.describe(self.model.game, self.model.sample, self.estimate, self.aic, self.bic)
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
-        table.columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        notes, letter = notes + self.shape_notes, "t" if self.use_t else "z"
+        table.columns = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         if xname is not None:
             if len(xname) != len(table):
                 raise ValueError(f"xname needs {len(table)} names, one for each parameter, not {len(xname)}.")
@@ -254,7 +258,7 @@ class Results(WaldResults):
             self.params, draw_estimates(likelihood, self.estimate, source, n, seed, n_jobs, progress), kind
         )
 
-    def compare_lr_test(self, restricted: "Results") -> tuple[float, float, int]:
+    def compare_lr_test(self, restricted: "Results") -> ChiSquareTest:
         """Test a nested fit to the same data by the likelihood ratio.
 
         Parameters
@@ -267,29 +271,60 @@ class Results(WaldResults):
         statistic, pvalue : float
         df : int
         """
-        for fit in (self, restricted):
-            estimate = fit.estimate
-            if not estimate.is_equilibrium or (
-                estimate.settings.estimator == "NPL" and len(fit.model.game.players) > 1
-            ):
-                raise ValueError(
-                    "A likelihood-ratio test needs two converged maxima of the full likelihood, and NPL finds one "
-                    "only for a single agent. Fit both with ct.MLE, or use wald_test."
-                )
-        if self.model.sample.digest != restricted.model.sample.digest:
-            raise ValueError("The two fits are not to the same observations, so their likelihoods cannot be compared.")
-        df, statistic = self.df_model - restricted.df_model, 2 * (self.llf - restricted.llf)
-        if df <= 0:
-            raise ValueError("The restricted fit must have fewer free parameters: call this on the larger fit.")
-        if statistic < -1e-5:
-            raise ValueError(
-                f"The restricted fit has the higher likelihood, by {-statistic / 2:.3g}: the fits are not nested, or "
-                "the larger is at a local maximum. Start it from the restricted estimates."
+        return likelihood_ratio(self, restricted)
+
+    def compare_vuong(self, other: "Results", correction: str | None = None) -> VuongTest:
+        """Test which of two fits, neither nested in the other, is closer to the data.
+
+        Nature's terms count on both sides, so a continuous-time fit to snapshots can be compared with
+        a discrete-time fit to the same panel.
+
+        Parameters
+        ----------
+        other : Results
+        correction : {None, "aic", "bic"}
+            A penalty for the number of parameters.
+
+        Returns
+        -------
+        statistic, pvalue : float
+            A standard normal z, positive in favour of this fit, and its two-sided p-value.
+        """
+        return vuong(self, other, correction)
+
+    def fit_test(self, seed: Seed = 0) -> ChiSquareTest:
+        """Test the fitted game against unrestricted choice probabilities.
+
+        It is a score test. Moves that are expected fewer than ten times are pooled with those of the
+        same player and action whose probability is nearest, and there are at most about 200 pools.
+
+        Parameters
+        ----------
+        seed : int or Generator, default 0
+            For the simulation that gives the scores' variance.
+
+        Returns
+        -------
+        statistic, pvalue : float
+        df : int
+        """
+        if not self.converged:
+            raise ValueError("The fit did not converge, so there is no estimate to test. See results.notes.")
+        with progress_line("fit_test"):
+            statistic, df = score_test(
+                self.model.likelihood, self.estimate, self.equilibrium, np.random.default_rng(seed)
             )
-        return max(statistic, 0.0), float(stats.chi2.sf(statistic, df)), df
+        if not df:
+            raise ValueError(
+                "There is nothing to test: the game has as many parameters as the data have pools of moves."
+            )
+        return ChiSquareTest(statistic, float(stats.chi2.sf(statistic, df)), df)
 
     def remove_data(self) -> None:
         """Drop the observations from these results. The model that was passed to the fit keeps them."""
+        self.shape_notes = self.shape_notes  # they need the data
+        for held in self._HELD:
+            self.__dict__.pop(held, None)
         self.model, self.endog, self._cache = self.model.without_data(), None, {}
         self.estimate = dataclasses.replace(self.estimate, clusters=None)
 
@@ -306,7 +341,12 @@ class Results(WaldResults):
         model, keep = self.model, not remove_data and self.model.endog is not None
         panel = model.likelihood.panel if keep else None
         # The radius needs the data, so it is kept if it is known.
-        saving.write(fname, saving.Saved(model.game, model.sample, panel, self.estimate, vars(self).get("npl_radius")))
+        saving.write(
+            fname,
+            saving.Saved(
+                model.game, model.sample, panel, self.estimate, vars(self).get("npl_radius"), self.shape_notes
+            ),
+        )
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> "Results":

@@ -31,7 +31,7 @@ _HEADER = {
     "game": "errors",
     "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty n_skipped unit period",
     "recipe": "estimator start steps method maxiter tol",
-    "estimate": "llf converged cov_type cov_label start_label",
+    "estimate": "llf converged cov_type cov_label start_label df",
 }
 _ARRAYS = {
     "game": "discount move_action move_target rate_starts move_rate "
@@ -74,16 +74,17 @@ class Saved(NamedTuple):
     panel: Panel | None
     estimate: Estimate
     npl_radius: float | None
+    shape_notes: list[str] | None
 
 
 def write(file: archive.File, saved: Saved) -> None:
     """Write the current format."""
-    game, sample, panel, estimate, npl_radius = saved
+    game, sample, panel, estimate, npl_radius, shape_notes = saved
     p = game.primitives
     out = _Contents({"version": VERSION, "written_by": __version__}, {"beliefs": estimate.beliefs})
     out.header["names"] = [game.players, game.action_names, game.param_names]
     out.header |= {"notes": list(estimate.notes), "npl_radius": npl_radius, "remarks": list(sample.remarks)}
-    out.header["learned"] = game.learned
+    out.header |= {"learned": game.learned, "shape_notes": shape_notes}
     for part, source in (("game", p), ("sample", sample), ("recipe", estimate.settings), ("estimate", estimate)):
         out.put(part, source)
     out.header["game"] |= {"n_states": p.n_states, "n_players": p.n_players, "n_payoffs": p.n_linear}
@@ -134,7 +135,7 @@ def _panel(saved: _Contents, sample: Sample) -> Panel | None:
 def _upgrade_1(saved: _Contents) -> None:
     """Bring format 1 up to 2. It kept ids as arrays, and the unit of time only in words."""
     header = saved.header
-    header |= {"remarks": [], "learned": None}
+    header |= {"remarks": [], "learned": None, "shape_notes": None}
     words = header["sample"]["time_unit"]
     unit, period = re.search(rf"(?:^|\()({'|'.join(DAYS)})\)*$", words), re.match(r"one period = (\S+)", words)
     header["sample"] |= {"unit": unit[1] if unit else "year", "period": float(period[1]) if period else None}
@@ -167,4 +168,4 @@ def read(fname: archive.File) -> Saved:
         **tables,
         **saved.take("estimate"),
     )
-    return Saved(_game(saved), sample, _panel(saved, sample), estimate, header["npl_radius"])
+    return Saved(_game(saved), sample, _panel(saved, sample), estimate, header["npl_radius"], header["shape_notes"])

@@ -54,6 +54,11 @@ def describe(game: BaseGame, sample: Sample, estimate: Estimate, aic: float, bic
         f"Time unit: {sample.time_unit}.",
         game.describe_known(),
     ]
+    if game.transitions is not None:
+        notes.append(
+            "The log likelihood, AIC and BIC count the players' choices alone, and leave nature out. To compare "
+            "with a continuous-time fit, use compare_vuong."
+        )
     counts = {
         "Markets seen once, and so without a transition": sample.n_seen_once,
         "Rows dropped for missing values": sample.n_dropped,

@@ -56,12 +56,12 @@ class WaldResults(GenericLikelihoodModelResults):
 
     @property
     def use_t(self) -> bool:
-        """False: the theory is asymptotic."""
-        return False
+        """Whether intervals use Student's t, as they do only with few clusters."""
+        return self.estimate.df is not None
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        if value:
+        if value and not self.use_t:
             raise NotImplementedError("The estimates are asymptotically normal, so there are no t-based intervals.")
 
     @property
@@ -82,27 +82,10 @@ class WaldResults(GenericLikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of the z statistics."""
-        return pd.Series(2 * stats.norm.sf(self.tvalues.abs()), self._names)
+        return pd.Series(self._two_sided(self.tvalues.abs()), self._names)
 
-    def conf_int(self, alpha: float = 0.05, cols: Parameters | None = None) -> pd.DataFrame:
-        """Give normal confidence intervals.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-        cols : list, optional
-            The parameters wanted, by name or position.
-
-        Returns
-        -------
-        DataFrame
-            The lower limits in column 0, and the upper in column 1.
-        """
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-        reach = stats.norm.isf(alpha / 2) * self.bse
-        table = pd.DataFrame({0: self.params - reach, 1: self.params + reach})
-        return table if cols is None else table.iloc[self._positions(cols)]
+    def _two_sided(self, size: Array) -> Array:
+        return 2 * (stats.norm.sf(size) if self.estimate.df is None else stats.t.sf(size, self.estimate.df))
 
     def _positions(self, columns: Parameters) -> list[int]:
         wanted = np.atleast_1d(np.array(columns, dtype=object)).tolist()
@@ -114,7 +97,7 @@ class WaldResults(GenericLikelihoodModelResults):
     def _plain(self) -> LikelihoodModelResults:
         """The same estimates as bare arrays, which statsmodels' own tests expect."""
         plain = LikelihoodModelResults(self.model, self.estimate.params, self.estimate.cov, use_t=self.use_t)
-        plain.df_resid = self.df_resid
+        plain.df_resid = self.estimate.df or self.df_resid
         return plain
 
     def cov_params(

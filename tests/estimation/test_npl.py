@@ -162,12 +162,12 @@ def test_a_noisy_first_stage_does_not_lead_away_from_an_unstable_fixed_point(see
     np.testing.assert_allclose(*samples.switching(ct.NPL(model).fit().equilibrium)[0], atol=1e-6)
 
 
-@pytest.mark.parametrize("broken", [["accelerate"], ["accelerate", "newton"]])
-def test_each_fallback_reaches_the_fixed_point_alone(monkeypatch, broken):
+@pytest.mark.parametrize("dense_moves", [200, 0])
+def test_the_penalty_path_reaches_the_fixed_point_alone(monkeypatch, dense_moves):
     model = samples.model("snapshots", 300)
     expected = ct.NPL(model).fit().params
-    for name in broken:
-        monkeypatch.setattr(iteration, name, lambda npl, point, most: npl.begin(point))
+    monkeypatch.setattr(iteration, "accelerate", lambda npl, point, most: npl.begin(point))
+    monkeypatch.setattr("ctnpl_sm.estimation.penalty._DENSE_MOVES", dense_moves)
     results = ct.NPL(model).fit()
     assert results.converged
     np.testing.assert_allclose(results.params, expected, atol=1e-5)
