@@ -1,9 +1,12 @@
-"""The fits that the speed benchmark times. Each builder returns a function from nothing to standard errors."""
+"""The fits that the speed benchmark times. Each runs from the DataFrames to standard errors."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import ctnpl_sm as ct
+from examples import uk_burgers, warehouse_clubs
 
 
 def demand_game():
@@ -46,7 +49,51 @@ def unequal_gaps(equilibrium, n_markets, seed=0):
     return pd.concat([events[events["time"] == 0], later]).sort_values(["market", "time"], ignore_index=True)
 
 
+def fit(estimator, model, data, game, **options):
+    results = estimator(model(data, game, **options)).fit(disp=False)
+    if not results.converged or not np.isfinite(results.bse).all():
+        raise RuntimeError(f"The fit failed: {results.notes}")
+    return results.params.tolist()
+
+
+def fit_burgers(panel):
+    game = uk_burgers.burger_game(panel)
+    return fit(ct.NPL, ct.SnapshotModel, panel, game, market="district", time="year")
+
+
+def clubs_with_covariate(markets):
+    size = ct.Ladder("pop", [1, 2, 3, 4, 5], up=0.0075, down=0.003)
+    return ct.entry_exit_game(
+        warehouse_clubs.FIRMS, [size], "0 + C(player) + pop + log_rivals + x", "1", markets=markets
+    )
+
+
+def fit_clubs_with_covariate(panel, markets):
+    return fit(ct.NPL, ct.SnapshotModel, panel, clubs_with_covariate(markets), time="year")
+
+
+def covariate_case(folder, n_markets=None):
+    """Give the clubs a standard normal covariate; or simulate so many markets, from their first rows."""
+    panel = pd.read_csv(folder / "clubstore_county.csv")
+    ids = panel["market"].unique() if n_markets is None else np.arange(n_markets)
+    markets = pd.DataFrame({"x": np.random.default_rng(0).normal(size=len(ids))}, pd.Index(ids, name="market"))
+    if n_markets is not None:
+        first = panel.groupby("market").head(1).drop(columns="market").iloc[np.arange(n_markets) % 1610]
+        truth = ct.solve(clubs_with_covariate(markets), [-0.129, -0.120, -0.198, 0.105, -0.118, 0.02, -8.8])
+        panel = truth.simulate_snapshots(n_markets, 12, seed=0, initial=first).rename(columns={"time": "year"})
+    return partial(fit_clubs_with_covariate, panel, markets)
+
+
 def build(name, folder):
+    """Give a case as a function of nothing, which pickles with its data."""
+    if name == "burgers":
+        return partial(fit_burgers, pd.read_csv(folder / "uk_burgers.csv"))
+    if name.startswith("covariate"):
+        return covariate_case(folder, int(name[9:]) if name[9:] else None)
+    return partial(fit, *named_firms(name, folder))
+
+
+def named_firms(name, folder):
     """Give a case's estimator, model class, data and game."""
     if name in ("demand", "demand_mle"):
         return ct.NPL if name == "demand" else ct.MLE, ct.SnapshotModel, demand_sample(folder), demand_game()

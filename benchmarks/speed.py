@@ -1,9 +1,9 @@
 """Time the package against its targets.
 
-    python benchmarks/speed.py [--data FOLDER] [--skip-large]
+    python benchmarks/speed.py [--data FOLDER] [--skip-large] [--only GROUP ...]
 
-Every case runs in a new process, from the DataFrame to standard errors. FOLDER holds
-demand_game_sample.csv; without it a sample like that one is simulated. Unix only, for peak memory.
+Every case runs in a new process, from the DataFrame to standard errors. FOLDER holds the public data sets;
+without it the demand game's sample is simulated, and the rows on real data are left out. Unix only, for peak memory.
 """
 
 import argparse
@@ -19,6 +19,8 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+
+sys.path.append(str(Path(__file__).parents[1]))  # for the examples' games
 
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 SMALL = {
@@ -51,19 +53,16 @@ def make_yardstick():
 def measure(file, repeats, mode):
     """Time one saved case in this process. The yardstick alternates with it, so both meet the same load."""
     began = time.perf_counter()
-    estimator, model, data, game = pickle.loads(Path(file).read_bytes())
+    case = pickle.loads(Path(file).read_bytes())
     out = {}
 
     def fit():
-        results = estimator(model(data, game)).fit(disp=False)
-        if not results.converged or not np.isfinite(results.bse).all():
-            raise RuntimeError(f"The fit failed: {results.notes}")
-        out["params"] = results.params.tolist()
+        out["params"] = case()
 
     def recipe():
         from baseline import paper_recipe
 
-        out["params"] = paper_recipe(data).tolist()
+        out["params"] = paper_recipe(case.args[2]).tolist()
 
     if mode == "first":
         return {"import": time.perf_counter() - began, "seconds": timed(fit)}
@@ -111,35 +110,51 @@ def sticks(result):
     return result["seconds"] / result["yardstick"]
 
 
-def report(run, skip_large):
-    print(f"{'Fit':<44}{'Time':>11}{'Peak':>10}  {'Ratio':<34}Target")
-    met, fits = [], {}
-    for name, (label, target) in SMALL.items():
-        fit = fits[name] = run(name)
-        ratio = f"{sticks(fit):.1f} yardsticks of {1e3 * fit['yardstick']:.1f} ms"
-        met.append(show(label, fit, ratio, f"<= {target}", bool(sticks(fit) <= target)))
-    for name, (label, seconds, gigabytes) in ({} if skip_large else LARGE).items():
-        fit = run(name, repeats=1, threads=2)
-        within = fit["seconds"] <= seconds and fit["peak"] <= gigabytes
-        met.append(show(label, fit, "two threads", f"<= {seconds} s, {gigabytes} GB", within))
-    base, fit = (run(name, repeats=3, mode="allocations") for name in ("rows1m", "rows10m"))
+def in_yardsticks(run, name, label, target, repeats=40):
+    fit = run(name, repeats)
+    ratio = f"{sticks(fit):.1f} yardsticks of {1e3 * fit['yardstick']:.1f} ms"
+    return show(label, fit, ratio, f"<= {target:,}", bool(sticks(fit) <= target))
+
+
+def in_seconds(run, name, label, seconds, gigabytes=np.inf, threads=2):
+    fit = run(name, repeats=1, threads=threads)
+    target = f"<= {seconds} s" + (f", {gigabytes} GB" if np.isfinite(gigabytes) else "")
+    return show(label, fit, f"{threads} thread(s)", target, fit["seconds"] <= seconds and fit["peak"] <= gigabytes)
+
+
+def tenfold(run, names, labels, repeats):
+    base, fit = (run(name, repeats, mode="allocations") for name in names)
     ratios = fit["seconds"] / base["seconds"], fit["allocated"] / base["allocated"]
-    show("Experiment 2, 1,000,000 rows", base, "")
-    met.append(
-        show(
-            "Experiment 2, 10,000,000 rows",
-            fit,
-            "{:.1f}x time, {:.1f}x allocated".format(*ratios),
-            "<= 12",
-            max(ratios) <= 12,
-        )
-    )
+    show(labels[0], base, "")
+    return show(labels[1], fit, "{:.1f}x time, {:.1f}x allocated".format(*ratios), "<= 12", max(ratios) <= 12)
+
+
+def small(run):
+    return [in_yardsticks(run, name, *row) for name, row in SMALL.items()]
+
+
+def large(run):
+    return [in_seconds(run, name, *row) for name, row in LARGE.items()]
+
+
+def covariates(run):
+    if run.data is None:
+        return []
+    return [
+        in_yardsticks(run, "burgers", "UK burgers, 422 blocks of 256 states", 1000, 3),
+        in_yardsticks(run, "covariate", "Clubs with a covariate, 1,610 blocks", 400, 4),
+        tenfold(run, ("covariate1610", "covariate16100"), ("That design, simulated", "With 16,100 markets"), 2),
+    ]
+
+
+def rest(run):
+    met = [tenfold(run, ("rows1m", "rows10m"), ("Experiment 2, 1,000,000 rows", "Experiment 2, 10,000,000 rows"), 3)]
     base, fit = run("equal"), run("unequal")
     ratio = fit["seconds"] / base["seconds"]
     show("10,000 transitions, equal gaps", base, "")
     met.append(show("10,000 transitions, every gap different", fit, f"{ratio:.2f}x time", "<= 2", ratio <= 2))
 
-    recipe, ours = run("snapshots", repeats=1, mode="recipe"), fits["snapshots"]
+    recipe, ours = run("snapshots", repeats=1, mode="recipe"), run("snapshots")
     apart = np.abs(np.subtract(recipe["params"], ours["params"])).max()
     show(
         "The paper's recipe, Experiment 2 snapshots",
@@ -154,13 +169,17 @@ def report(run, skip_large):
     for label in ("kernels not yet compiled", "kernels cached"):
         first = run("snapshots", mode="first", NUMBA_CACHE_DIR=str(run.scratch / "cache"))
         print(f"{label:<44}{first['seconds']:>9.3f} s, after {first['import']:.1f} s to import")
-    return all(met)
+    return met
+
+
+GROUPS = {group.__name__: group for group in (small, large, covariates, rest)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, default=os.environ.get("CTNPL_DATA"))
-    parser.add_argument("--skip-large", action="store_true", help="leave out the 10- and 15-firm games")
+    parser.add_argument("--skip-large", action="store_true", help="leave out the games that take minutes")
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
     parser.add_argument("--build", nargs=2, help=argparse.SUPPRESS)
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -174,7 +193,10 @@ def main():
         print(json.dumps(measure(file, int(repeats), mode)))
     else:
         with tempfile.TemporaryDirectory() as scratch:
-            sys.exit(0 if report(Runner(scratch, arguments.data), arguments.skip_large) else 1)
+            print(f"{'Fit':<44}{'Time':>11}{'Peak':>10}  {'Ratio':<34}Target")
+            run = Runner(scratch, arguments.data)
+            met = [all(GROUPS[name](run)) for name in arguments.only if not (arguments.skip_large and "large" in name)]
+            sys.exit(0 if all(met) else 1)
 
 
 if __name__ == "__main__":

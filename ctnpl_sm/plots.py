@@ -7,19 +7,24 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from ctnpl_sm._typing import Array, Initial
+from ctnpl_sm._typing import Array, Initial, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.exceptions import check_option
+from ctnpl_sm.equilibrium.structure import firm_columns
+from ctnpl_sm.exceptions import check_count, check_option
 from ctnpl_sm.games.formulas import Rows, evaluate
+from ctnpl_sm.likelihoods.protocol import Likelihood
 from ctnpl_sm.markov.long_run import time_on_the_way
+from ctnpl_sm.panels.times import as_years
 from ctnpl_sm.results.counterfactual import Counterfactual
+from ctnpl_sm.results.goodness import mean_over_time
 from ctnpl_sm.results.results import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["counterfactual", "fit", "hazards", "history", "profile"]
+__all__ = ["counterfactual", "fit", "hazards", "history", "profile", "structure"]
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -42,16 +47,40 @@ def _whole_ticks(ax: Axes) -> None:
     ax.locator_params(axis="x", integer=True)
 
 
-def _move_weights(source: Results | BaseEquilibrium) -> Array:
-    if isinstance(source, Results):
-        model = source.model
-        if model.endog is None:
-            return source.estimate.state_shares[model.game.primitives.move_origin]
-        return (model.likelihood.move_counts.exposure @ model.likelihood.counts)[model.game.primitives.move_origin]
-    p = source.game.primitives
-    weight = source.steady_state[p.move_origin]
+def _equilibrium_weights(equilibrium: BaseEquilibrium) -> Array:
+    p = equilibrium.game.primitives
+    weight = equilibrium.steady_state[p.move_origin]
     lasts = (np.bincount(p.move_action, weight) > 0)[p.move_action]
-    return weight if lasts.all() else np.where(lasts, weight, time_on_the_way(source.generator)[p.move_origin])
+    return weight if lasts.all() else np.where(lasts, weight, time_on_the_way(equilibrium.generator)[p.move_origin])
+
+
+def _hazard_table(source: Results | BaseEquilibrium, level: Array) -> pd.DataFrame:
+    """Give the fitted rate by action, player and level; and, where there are data, the observed one and its count."""
+    equilibrium = source.equilibrium if isinstance(source, Results) else source
+    p, columns = equilibrium.game.primitives, dict[str, Array]()
+
+    def tally(of: Likelihood) -> tuple[Array, Array]:
+        return of.move_counts.moves @ of.counts, (of.move_counts.exposure @ of.counts)[p.move_origin] * p.move_firms
+
+    if not isinstance(source, Results):
+        weight = _equilibrium_weights(equilibrium) * p.move_firms
+    elif source.model.endog is None:
+        weight = equilibrium.game.table.collapse(source.estimate.state_shares)[p.move_origin] * p.move_firms
+    else:
+        seen = source.model.likelihood.completed(source.estimate.params, equilibrium.response.beliefs)
+        columns["moves"], weight = tally(seen)
+        if seen.panel.sample.scheme == "snapshots":
+            copies = int(np.clip(400_000 // len(seen.panel.gap), 1, 200))
+            drawn = source.model.likelihood.simulated(
+                equilibrium, source.estimate.params, np.random.default_rng(0), copies
+            )
+            columns["shown"], time = tally(drawn.completed(source.estimate.params, equilibrium.response.beliefs))
+            columns["made"] = time * equilibrium.move_hazards
+    moves = pd.DataFrame(columns | {"fitted": weight * equilibrium.move_hazards, "weight": weight})
+    sums = moves.groupby([p.move_action, p.move_player, level[p.move_origin]]).sum().query("weight > 0")
+    # Snapshots miss round trips. The share that they show, in samples drawn from the fit, corrects for that.
+    missed = ((sums["made"] + 5) / (sums["shown"] + 5)) if "shown" in sums else 1.0
+    return sums.assign(fitted=sums["fitted"] / sums["weight"], per_move=missed / sums["weight"])
 
 
 def hazards(
@@ -63,11 +92,14 @@ def hazards(
     that its sample spent in each (by the markets' last states, if the data were removed). An equilibrium
     weights them by its steady state; if the action ends there, by the time spent on the way from the first state.
 
+    Dots and bars are the sample's own rates, with 95% Poisson intervals.
+
     Parameters
     ----------
     source : Results or Equilibrium
     by : str, optional
-        A state column, or an expression in them such as ``"firm1 + firm2"``. The default is the first.
+        A state column or covariate, or an expression in them such as ``"firm1 + firm2"``. The default
+        is the first column. One with over 100 values, or a covariate with over 12, is cut into tenths.
     action : str, optional
         The one action to show.
     ax : Axes, optional
@@ -76,32 +108,50 @@ def hazards(
     -------
     Axes
     """
+    ax = _axes(ax)
+    from matplotlib.transforms import ScaledTranslation
+
     equilibrium = source.equilibrium if isinstance(source, Results) else source
     game, p, table = equilibrium.game, equilibrium.game.primitives, equilibrium.game.table
     if action is not None:
         check_option("action", action, game.action_names)
     by = table.names[0] if by is None else by
-    level = table.columns[by] if by in table.names else evaluate(by, Rows(table, np.arange(p.n_states)), "by=")
-    weight = _move_weights(source)
-    moves = pd.DataFrame({"rate": weight * equilibrium.move_hazards, "weight": weight})
-    sums = moves.groupby([p.move_action, p.move_player, level[p.move_origin]]).sum().query("weight > 0")
-    ax = _axes(ax)
-    for (j, i), line in (sums["rate"] / sums["weight"]).groupby(level=[0, 1]):
-        if action in (None, game.action_names[j]):
-            dashes, marker = _DASHES[0 if action else j % 4], "o" if len(line) < 20 else ""
-            label = _text(f"{game.players[i]}: {game.action_names[j]}")
-            ax.plot(
-                line.index.get_level_values(2).map(lambda x: _text(x) if isinstance(x, str) else x),
-                line.to_numpy(),
-                label=label,
-                markersize=4,
-                color=f"C{i % 10}",
-                ls=dashes,
-                marker=marker,
+    named = by in table.names or by in table.covariates
+    level = table.variable(by) if named else evaluate(by, Rows(table, np.arange(p.n_states)), "by=")
+    if level.dtype.kind != "O" and len(np.unique(level)) > (100 if table.markets is None or by in table.names else 12):
+        level = (
+            pd.Series(level).groupby(pd.qcut(level, 10, labels=False, duplicates="drop")).transform("mean").to_numpy()
+        )
+    lines = _hazard_table(source, level).groupby(level=[0, 1])
+    for number, ((j, i), line) in enumerate(lines):
+        if action not in (None, game.action_names[j]):
+            continue
+        x = line.index.get_level_values(2).map(lambda x: _text(x) if isinstance(x, str) else x)
+        marker = "o" if len(line) < 20 and "moves" not in line else "_" if len(line) == 1 else ""
+        label = _text(f"{game.players[i]}: {game.action_names[j]}")
+        ax.plot(
+            x,
+            line["fitted"].to_numpy(),
+            label=label,
+            markersize=4,
+            color=f"C{i % 10}",
+            ls=_DASHES[0 if action else j % 4],
+            marker=marker,
+        )
+        if "moves" in line:
+            # Each series is nudged sideways, so that the bars do not hide each other.
+            nudge = ax.transData + ScaledTranslation((number - len(lines) / 2 + 0.5) / 36, 0, ax.figure.dpi_scale_trans)
+            count, place = line["moves"].to_numpy(), ax.convert_xunits(np.asarray(x))
+            low, high = (
+                np.nan_to_num(stats.gamma.ppf(q, count + more)) * line["per_move"]
+                for q, more in ((0.025, 0), (0.975, 1))
             )
+            ax.vlines(place, low, high, color=f"C{i % 10}", linewidth=0.8, alpha=0.6, transform=nudge)
+            ax.scatter(place, count * line["per_move"], 12, f"C{i % 10}", marker="osD^"[j % 4], transform=nudge)
     if level.dtype.kind in "biu":
         _whole_ticks(ax)
-    ax.set(xlabel=_text(by), ylabel="hazard", ylim=(0, ax.get_ylim()[1] * (1.25 if len(ax.lines) > 6 else 1)))
+    top = max((np.max(line.get_ydata()) for line in ax.lines), default=1.0)
+    ax.set(xlabel=_text(by), ylabel="hazard", ylim=(0, top * (1.6 if isinstance(source, Results) else 1.3)))
     ax.legend(fontsize="small", ncols=1 + len(ax.lines) // 8)
     return ax
 
@@ -154,6 +204,60 @@ def fit(results: Results, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def structure(
+    results: Results, statistic: str | None = None, n: int = 100, seed: Seed = 0, ax: Axes | None = None
+) -> Axes:
+    """Plot market structure over time: the sample's, and that of samples simulated from the markets' first rows.
+
+    Parameters
+    ----------
+    results : Results
+    statistic : str, optional
+        An expression in the state's columns. The default is each firm's column, or else each that players move.
+    n : int, default 100
+        The number of samples. The bands hold 95% of them, and leave out the error in the estimates.
+    seed : int or Generator, default 0
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    check_count("n", n, least=2)
+    likelihood, equilibrium, table = results.model.likelihood, results.equilibrium, results.model.game.table
+    names = firm_columns(equilibrium.game) or sorted(
+        {name for own in equilibrium.game.own_columns.values() for name in own}
+    )
+    rows, params, beliefs = (
+        Rows(table, np.arange(table.n_states)),
+        results.estimate.params,
+        equilibrium.response.beliefs,
+    )
+    values = (
+        {name: table.codes[name] if table.columns[name].dtype.kind == "O" else table.columns[name] for name in names}
+        if statistic is None
+        else {statistic: evaluate(statistic, rows, "statistic=")}
+    )
+    grid = np.unique(as_years(np.append(likelihood.panel.starts, likelihood.panel.ends)))
+    grid = grid if len(grid) <= 60 else np.linspace(grid[0], grid[-1], 40)
+    rng, ax = np.random.default_rng(seed), _axes(ax)
+
+    def means(of: Likelihood) -> Array:
+        return np.array([mean_over_time(of.panel, of.states_seen(params, beliefs, x), grid) for x in values.values()])
+
+    drawn = np.array([means(likelihood.simulated(equilibrium, params, rng)) for _ in range(n)])
+    for number, (name, seen) in enumerate(zip(values, means(likelihood), strict=True)):
+        color, paths = f"C{number % 10}", pd.DataFrame(drawn[:, number])
+        ax.plot(grid, seen, "o", color=color, markersize=4, label=_text(f"{name}: observed"))
+        ax.plot(grid, paths.mean(), color=color, label=_text(f"{name}: simulated"))
+        ax.fill_between(grid, paths.quantile(0.025), paths.quantile(0.975), color=color, alpha=0.2, linewidth=0)
+    if not np.any(grid % 1):
+        _whole_ticks(ax)
+    ax.set(xlabel=_text(likelihood.panel.sample.time_name), ylabel="mean over markets")
+    ax.legend(fontsize="small", ncols=1 + len(values) // 4)
+    return ax
+
+
 def profile(
     results: Results, name: str, values: Sequence[float] | None = None, alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:
@@ -203,14 +307,14 @@ def counterfactual(
     statistic : str, optional
         The default is the first.
     times, initial
-        As for `Counterfactual.paths`.
+        As for `Counterfactual.paths`. Markets start from the sample's last rows if the steady state is far from them.
     ax : Axes, optional
 
     Returns
     -------
     Axes
     """
-    paths = result.paths(times, initial)
+    paths = result.paths(times, "sample" if initial is None and result.caveat else initial)
     names = list(paths.index.unique("statistic"))
     statistic = names[0] if statistic is None else statistic
     check_option("statistic", statistic, names)

@@ -68,3 +68,16 @@ def test_profile(results, ax):
         results.profile("RN", values)["lr"],
         atol=1e-4,
     )
+
+
+@pytest.mark.parametrize("scheme", samples.SCHEMES)
+def test_observed_rates_and_structure_lie_near_a_true_fit(scheme, ax):
+    kind, data, game = samples.sample(scheme, 3000)
+    results = ct.NPL(kind(data, game)).fit()
+    ct.plots.hazards(results, "size", "entry", ax)
+    np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 1], ax.lines[0].get_ydata(), rtol=0.1)
+    seen, simulated = ct.plots.structure(results, n=5).lines[:2]
+    assert seen.get_ydata()[[0, -1]].tolist() == pytest.approx(
+        data.groupby("market")["firm1"].agg(["first", "last"]).mean().tolist()
+    )
+    np.testing.assert_allclose(seen.get_ydata(), simulated.get_ydata(), atol=0.04)

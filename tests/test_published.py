@@ -7,7 +7,7 @@ from scipy import linalg, special
 
 import ctnpl_sm as ct
 from benchmarks.cases import demand_game
-from examples import bus_engines, warehouse_clubs
+from examples import bus_engines, uk_burgers, warehouse_clubs
 from tests.reference import differences
 from tests.samples import SIZE_MATRIX, population, switching
 
@@ -127,3 +127,33 @@ def test_the_subsidy(experiment, expected):
     results = ct.NPL(population(ct.EventModel, truth, game)).fit(truth)
     change = results.counterfactual(lambda p: p.filter(like="FC") + 0.2 * p["EC"])
     assert change.steady_state.loc["active firms", "after"] == pytest.approx(expected, abs=6e-4)
+
+
+@pytest.fixture(scope="module")
+def burgers(data_folder):
+    return pd.read_csv(data_folder / "uk_burgers.csv")
+
+
+def test_uk_burgers(burgers):
+    model = uk_burgers.burger_model(burgers)
+    npl, mle = ct.NPL(model).fit(), ct.MLE(model).fit()
+    expected = [
+        [-0.33112, -0.44520, -0.02447, -0.01559, 0.04224, 0.10031, 0.16030, 0.00924, 0.03814, 0.00964, 0.03461],
+        [-0.32036, -0.42869, -0.04127, -0.01471, 0.04043, 0.11097, 0.14934, 0.01018, 0.03789, 0.00085, 0.04062],
+    ]
+    np.testing.assert_allclose([npl.params, mle.params], expected, atol=2e-5)
+    errors = [0.0488, 0.0651, 0.0563, 0.0060, 0.0114, 0.0439, 0.0427, 0.0042, 0.0266, 0.0505, 0.0542]
+    np.testing.assert_allclose(mle.bse, errors, atol=6e-5)
+    assert (npl.llf, mle.llf) == pytest.approx((-954.2267, -954.1056), abs=1e-4)
+
+
+def test_uk_burgers_in_eight_bins_with_a_cap_of_30(burgers):
+    panel = burgers.assign(pop=burgers.groupby(pd.qcut(burgers["pop"], 8, labels=False))["pop"].transform("mean"))
+    profit = dict(list(uk_burgers.PROFIT.items())[:7])
+    game = ct.entry_exit_game(
+        ["mcd", "bk"], [ct.Ladder("pop", sorted(set(panel["pop"])))], profit, max_outlets=30, reversible=False
+    )
+    results = ct.NPL(ct.SnapshotModel(panel, game, "district", "year")).fit()
+    assert results.converged
+    np.testing.assert_allclose(results.model.score(results.params) * results.bse, 0, atol=1e-4)
+    np.testing.assert_allclose(results.ccp, results.model.ccp, atol=1e-7)

@@ -17,6 +17,7 @@ from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, check_coun
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution, waiting_times
+from ctnpl_sm.markov.sampling import RowSampler
 
 MAX_DENSE_STATES = 6_000
 MAX_SIMULATED = 200_000_000
@@ -85,11 +86,8 @@ class BaseEquilibrium(ABC):
     @property
     def values(self) -> pd.DataFrame:
         """Each player's value of each state."""
-        return pd.DataFrame(
-            self.game.primitives.seats.by_state(self._values()),
-            self.game.table.index,
-            pd.Index(self.game.players, name="player"),
-            copy=True,
+        return self.game.table.label(
+            self.game.primitives.seats.by_state(self._values()), pd.Index(self.game.players, name="player")
         )
 
     def _values(self) -> Array:
@@ -102,17 +100,31 @@ class BaseEquilibrium(ABC):
 
     @cached_property
     def steady_state(self) -> Array:
-        """The long-run distribution, with closed classes weighted equally."""
-        return long_run_distribution(self.generator)
+        """The long-run distribution, with markets weighted equally, and so too each market's closed classes."""
+        shares, table = long_run_distribution(self.generator), self.game.table
+        return (
+            shares
+            if table.markets is None
+            else self._by_market(shares) * np.repeat(table.markets.sizes / len(table.markets.labels), table.n_local)
+        )
+
+    def _by_market(self, distribution: Array) -> Array:
+        """Make a distribution conditional on the block."""
+        blocks = distribution.reshape(self.game.table.n_blocks, -1)
+        return (blocks / np.maximum(blocks.sum(axis=1, keepdims=True), 1e-300)).ravel()
+
+    @abstractmethod
+    def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
+        """Give the means of some columns of values at ascending times, from a distribution of a panel's rows."""
 
     @property
     def stationary_distribution(self) -> pd.Series:
-        """The steady state.
+        """The steady state; with `markets=`, that of each market.
 
         If the states fall into several closed classes, as with a fixed trait of the market, there
         are many. This one weights the classes equally, with a warning; see `long_run_distribution`.
         """
-        n_classes = closed_classes(self.generator).max() + 1
+        n_classes = -(-(closed_classes(self.generator).max() + 1) // self.game.table.n_blocks)
         if n_classes > 1:
             warn(
                 f"The states form {n_classes} closed classes (as with a fixed market trait), so the steady "
@@ -134,10 +146,11 @@ class BaseEquilibrium(ABC):
         -------
         Series
         """
-        return self._label(long_run_distribution(self.generator, read_distribution(self.game.table, initial)))
+        table = self.game.table
+        return self._label(long_run_distribution(self.generator, table.collapse(read_distribution(table, initial))))
 
     def _label(self, distribution: Array) -> pd.Series:
-        return pd.Series(distribution, self.game.table.index, name="probability", copy=True)
+        return pd.Series(self._by_market(distribution)[self.game.table.rows], self.game.table.index, name="probability")
 
     def expected_durations(self) -> pd.DataFrame:
         """Find the expected time until each player next changes the state.
@@ -150,8 +163,8 @@ class BaseEquilibrium(ABC):
         DataFrame
             By state and player.
         """
-        times = {name: waiting_times(*self._without(i)) for i, name in enumerate(self.game.players)}
-        return pd.DataFrame(times, self.game.table.index).rename_axis(columns="player")
+        times = [waiting_times(*self._without(i)) for i in range(len(self.game.players))]
+        return self.game.table.label(np.column_stack(times), pd.Index(self.game.players, name="player"))
 
     def transition_matrix(self, delta: float = 1.0) -> pd.DataFrame:
         """Compute P(Δ), the probability of each state (columns) a time Δ after each state (rows).
@@ -164,36 +177,61 @@ class BaseEquilibrium(ABC):
         -------
         DataFrame
         """
-        n_states, index = self.game.n_states, self.game.table.index
+        n_states, table = self.game.n_states, self.game.table
+        check_memory(
+            24.0 * len(table.rows) * n_states, "P(Δ) for every market", "Use results.predict.", SpecificationError
+        )
         if n_states > MAX_DENSE_STATES:
             raise SpecificationError(
                 f"P(Δ) is dense, and the game has {n_states:,} states against a limit of "
                 f"{MAX_DENSE_STATES:,}. Use results.predict, or a simulation, for the rows that you need."
             )
-        return pd.DataFrame(self._transition_matrix(delta), index, index)
+        return table.label(self._transition_matrix(delta), table.local_index)
 
     @abstractmethod
-    def _transition_matrix(self, delta: float) -> Array: ...
+    def _transition_matrix(self, delta: float) -> Array:
+        """Give P(Δ) with a column for each state of the row's own block."""
 
-    def _draw_starts(self, n_markets: int, initial: Initial, rng: np.random.Generator) -> Array:
+    @property
+    def _identities(self) -> Array:
+        return np.tile(np.eye(self.game.n_states), (self.game.table.n_blocks, 1))
+
+    def _draw_starts(self, n_markets: int, initial: Initial | None, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Give each market's first state, and its number: in the table of markets, if there is one."""
         check_count("n_markets", n_markets)
-        table = self.game.table
-        if initial is None or is_distribution(table, initial):
-            weights = self.steady_state if initial is None else read_distribution(table, initial)
-            return rng.choice(table.n_states, n_markets, p=weights)
-        states = read_states(table, initial)
-        if len(states) not in (1, n_markets):
+        table, market, local = self.game.table, np.arange(n_markets), None
+        if initial is not None and not is_distribution(table, initial):
+            local, named = read_states(table, initial)
+            if len(local) not in (1, n_markets):
+                raise SpecificationError(
+                    f"initial has {len(local)} rows; give one, or one for each of {n_markets} markets."
+                )
+            local, market = np.resize(local, n_markets), market if named is None else np.resize(named, n_markets)
+        else:
+            weights = self.steady_state[table.rows] if initial is None else read_distribution(table, initial)
+        if table.markets is None:
+            return rng.choice(table.n_states, n_markets, p=weights) if local is None else local, market
+        if market.max() >= len(table.markets.labels) or len(np.unique(market)) < n_markets:
             raise SpecificationError(
-                f"initial has {len(states)} rows; give one, or one for each of {n_markets} markets."
+                f"Each simulated market is a row of markets=, used once, and it has {len(table.markets.labels):,}. "
+                "Simulate no more than that, or build the game on a longer table."
             )
-        return np.resize(states, n_markets)
+        if local is None:
+            sampler = RowSampler(weights.reshape(-1, table.n_local)[market])
+            if sampler.totals.min() == 0:
+                raise SpecificationError(
+                    f"initial gives no weight to market {table.markets.labels[sampler.totals.argmin()]}."
+                )
+            local = sampler.draw(np.arange(n_markets), rng)
+        return table.markets.block[market] * table.n_local + local, market
 
     def _panel(self, market: Array, time: Array, state: Array) -> pd.DataFrame:
         table = self.game.table
-        if {"market", "time"} & set(table.names):
+        if {"market", "time"} & {*table.names, *table.covariates}:
             raise SpecificationError("A simulated panel has columns 'market' and 'time'; rename that state column.")
-        columns = {name: values[state] for name, values in table.columns.items()}
-        return pd.DataFrame({"market": market, "time": time} | columns, copy=False)
+        columns = {name: table.variable(name, state) for name in (*table.names, *table.covariates)}
+        ids = market if table.markets is None else table.markets.labels.to_flat_index()[market].to_numpy()
+        return pd.DataFrame({"market": ids, "time": time} | columns, copy=False)
 
 
 def check_volume(game: BaseGame, n_markets: int, per_market: float) -> None:

@@ -6,12 +6,13 @@ Indices are unconstrained, and keep the precision of probabilities that are clos
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.primitives import Primitives
 
 _LOG_FLOOR = -600.0  # keeps every probability positive, so that it can be divided by
+_FLOOR = np.exp(_LOG_FLOOR)
 
 
 class ChoiceProbabilities:
@@ -19,26 +20,30 @@ class ChoiceProbabilities:
 
     Attributes
     ----------
-    index, log_probability, probability : ndarray
+    index, probability : ndarray
         By move.
-    log_stay, stay : ndarray
+    stay : ndarray
         By seat.
     """
 
     def __init__(self, primitives: Primitives, index: Array) -> None:
         self.primitives, self.index = primitives, index
         seat, n_seats = primitives.move_seat, primitives.n_seats
-        if primitives.errors == "probit":
-            log_move, log_stay = special.log_ndtr(index), np.zeros(n_seats)
-            log_stay[seat] = special.log_ndtr(-index)
-        else:
+        if primitives.errors == "logit" and not primitives.is_binary:
             best = np.zeros(n_seats)
             np.maximum.at(best, seat, index)
-            total = np.exp(-best) + np.bincount(seat, np.exp(index - best[seat]), n_seats)
-            log_stay = -best - np.log(total)
-            log_move = index + log_stay[seat]
-        self.log_probability, self.log_stay = np.maximum(log_move, _LOG_FLOOR), np.maximum(log_stay, _LOG_FLOOR)
-        self.probability, self.stay = np.exp(self.log_probability), np.exp(self.log_stay)
+            move, stay = np.exp(index - best[seat]), np.exp(-best)
+            total = stay + np.bincount(seat, move, n_seats)
+            move, stay = move / total[seat], stay / total
+        else:
+            if primitives.errors == "probit":
+                move, staying = special.ndtr(index), special.ndtr(-index)
+            else:
+                odds = np.exp(np.clip(index, _LOG_FLOOR, -_LOG_FLOOR))
+                move, staying = odds / (1 + odds), 1 / (1 + odds)
+            stay = np.ones(n_seats)
+            stay[seat] = staying
+        self.probability, self.stay = np.maximum(move, _FLOOR), np.maximum(stay, _FLOOR)
 
     @cached_property
     def density(self) -> Array:
@@ -54,13 +59,13 @@ class ChoiceProbabilities:
         p = self.primitives
         if p.errors == "probit":
             return p.moves_by_seat @ self.density
-        moves = p.moves_by_seat @ (self.probability * self.log_probability)
-        return np.euler_gamma - self.stay * self.log_stay - moves
+        moves = p.moves_by_seat @ (self.probability * np.log(self.probability))
+        return np.euler_gamma - self.stay * np.log(self.stay) - moves
 
     @cached_property
     def log_options(self) -> Array:
         """The log probability of every move, and then of staying at every seat."""
-        return np.concatenate([self.log_probability, self.log_stay])
+        return np.log(np.concatenate([self.probability, self.stay]))
 
     def slope(self, batch: Array) -> Array:
         """Multiply by the Jacobian of the probabilities in the index, which is symmetric."""
@@ -69,6 +74,13 @@ class ChoiceProbabilities:
             return self.density[:, None] * batch
         weighted = self.probability[:, None] * batch
         return weighted - self.probability[:, None] * (p.moves_by_seat @ weighted)[p.move_seat]
+
+    def slope_matrix(self) -> Sparse:
+        """Give `slope` as a matrix."""
+        if self.primitives.is_binary:
+            return sparse.diags_array(self.density).tocsr()
+        spread = self.primitives.moves_by_seat @ sparse.diags_array(self.probability)
+        return (sparse.diags_array(self.probability) - spread.T @ spread).tocsr()
 
     def inverse_slope(self, batch: Array) -> Array:
         """Undo `slope`."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ctnpl_sm._typing import Array, Initial, Seed, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
@@ -9,7 +10,7 @@ from ctnpl_sm.equilibrium.timing import ContinuousTiming
 from ctnpl_sm.exceptions import check_count, check_positive
 from ctnpl_sm.markov.resolvent import DENSE_STATES
 from ctnpl_sm.markov.sampling import sample_at, sample_jumps, sample_steps
-from ctnpl_sm.markov.uniformization import propagate
+from ctnpl_sm.markov.uniformization import means_over_time, propagate
 
 
 class Equilibrium(BaseEquilibrium):
@@ -38,8 +39,14 @@ class Equilibrium(BaseEquilibrium):
 
     @property
     def intensity_matrix(self) -> Sparse:
-        """Q, sparse, with rows and columns in the order of the state table."""
-        return self.generator.copy()
+        """Q, sparse, with rows and columns in the order of the tables' rows."""
+        table, entries = self.game.table, self.generator[self.game.table.rows].tocoo()
+        column = entries.row // table.n_local * table.n_local + entries.col % table.n_local
+        return sparse.csr_array((entries.data, (entries.row, column)), shape=(len(table.rows),) * 2)
+
+    def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
+        """Sum one series for all the times."""
+        return means_over_time(self.generator, initial, values, times)
 
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
         """Take rows of exp(tQ) @ batch, or of its transpose's."""
@@ -60,12 +67,12 @@ class Equilibrium(BaseEquilibrium):
             check_positive("delta", delta)
         # Squaring a short step keeps a long span cheap, and every entry nonnegative.
         squarings = int(np.ceil(np.log2(max(self._top_rate * delta / 16, 1.0))))
-        states = np.arange(self.game.n_states)
-        matrix = self.propagate(np.eye(len(states)), states, delta / 2**squarings)
+        states = np.arange(self.game.table.n_states)
+        matrix = self.propagate(self._identities, states, delta / 2**squarings).reshape(-1, *[self.game.n_states] * 2)
         for _ in range(squarings):
             matrix = matrix @ matrix
-            matrix /= matrix.sum(axis=1, keepdims=True)
-        return matrix
+            matrix /= matrix.sum(axis=2, keepdims=True)
+        return matrix.reshape(len(states), -1)
 
     def simulate_snapshots(
         self, n_markets: int, n_periods: int, delta: float = 1.0, seed: Seed = None, initial: Initial | None = None
@@ -75,6 +82,7 @@ class Equilibrium(BaseEquilibrium):
         Parameters
         ----------
         n_markets : int
+            With `markets=`, the first so many of the table, unless `initial` names others.
         n_periods : int
             The rows for each market, so one more than its transitions.
         delta : float, default 1.0
@@ -94,14 +102,14 @@ class Equilibrium(BaseEquilibrium):
         check_positive("delta", delta)
         check_volume(self.game, n_markets, n_periods)
         rng = np.random.default_rng(seed)
-        starts = self._draw_starts(n_markets, initial, rng)
+        starts, number = self._draw_starts(n_markets, initial, rng)
         market, time = np.repeat(np.arange(n_markets), n_periods), np.tile(np.arange(n_periods) * delta, n_markets)
-        if self.game.n_states <= DENSE_STATES:
+        if self.game.table.n_states <= DENSE_STATES and self.game.table.n_blocks == 1:
             state = sample_steps(self._transition_matrix(delta), starts, n_periods - 1, rng).ravel()
         else:
             check_volume(self.game, n_markets, 1 + self._top_rate * time[-1])
             state = sample_at(self.generator, starts, market, time, rng)
-        return self._panel(market, time, state)
+        return self._panel(number[market], time, state)
 
     def simulate_events(
         self,
@@ -138,8 +146,9 @@ class Equilibrium(BaseEquilibrium):
         end, most = float(horizon or np.inf), float(n_events or np.inf)
         check_volume(self.game, n_markets, 1 + min(most, self._top_rate * end))
         rng = np.random.default_rng(seed)
-        starts = self._draw_starts(n_markets, initial, rng)
-        return self._panel(*self.sample_histories(starts, np.full(n_markets, end), np.full(n_markets, most), rng))
+        starts, number = self._draw_starts(n_markets, initial, rng)
+        market, time, state = self.sample_histories(starts, np.full(n_markets, end), np.full(n_markets, most), rng)
+        return self._panel(number[market], time, state)
 
     def sample_histories(
         self, starts: Array, horizon: Array, n_events: Array, rng: np.random.Generator

@@ -82,7 +82,16 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
     def _transition_matrix(self, delta: float) -> Array:
         periods = int(_whole_periods(delta))
         check_count("delta", periods, least=0)
-        return np.linalg.matrix_power(self.timing.period_step.toarray(), periods)
+        blocks = (self.timing.period_step @ self._identities).reshape(-1, *[self.game.n_states] * 2)
+        return np.linalg.matrix_power(blocks, periods).reshape(self.game.table.n_states, -1)
+
+    def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
+        """Step through the periods."""
+        step, means = self._row_step.T.tocsr(), []
+        for _ in range(_whole_periods(times).max() + 1):
+            means.append(initial @ values)
+            initial = step @ initial
+        return np.array(means)[_whole_periods(times)]
 
     def simulate_snapshots(
         self,
@@ -116,10 +125,10 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
             check_count(name, count)
         check_volume(self.game, n_markets, n_periods * stride)
         rng = np.random.default_rng(seed)
-        starts = self._draw_starts(n_markets, initial, rng)
+        starts, number = self._draw_starts(n_markets, initial, rng)
         if record == "choices" and initial is None:
             starts = RowSampler(self.timing.joint_step).draw(starts, rng)
         step = self._row_step if record == "choices" else self.timing.period_step
         state = sample_steps(step, starts, (n_periods - 1) * stride, rng)[:, ::stride].ravel()
         time = np.tile(np.arange(n_periods) * stride, n_markets)
-        return self._panel(np.repeat(np.arange(n_markets), n_periods), time, state)
+        return self._panel(np.repeat(number, n_periods), time, state)

@@ -11,6 +11,7 @@ from ctnpl_sm.equilibrium.choices import index_gap
 from ctnpl_sm.equilibrium.policy import BestResponse, WarmStart
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.blocks import one_block
 from ctnpl_sm.markov.krylov import solve_batch
 
 _EXACT = 1e-12
@@ -27,40 +28,70 @@ class Problem(NamedTuple):
 
 def newton(problem: Problem, index: Array, most: int = 40, warm: WarmStart | None = None) -> BestResponse | None:
     """Run Newton's method with a line search; None if it finds no root."""
+    response, solved = _newton(problem, index, most, WarmStart() if warm is None else warm, persist=False)
+    return response if solved.all() else None
+
+
+def _newton(problem: Problem, index: Array, most: int, warm: WarmStart, persist: bool) -> tuple[BestResponse, Array]:
+    """Give the last point, and which blocks are solved there. Each block has a step length of its own.
+
+    With `persist`, the others go on when one fails.
+    """
     game, params, offset = problem
-    warm = WarmStart() if warm is None else warm
-    response, previous = BestResponse.at(game, params, index, warm, expand=False), np.inf
-    for _ in range(most + 1):
-        residual, gap = response.index + offset - index, index_gap(index, response.index + offset)
-        report(f"equilibrium, residual {gap:.1e}")
-        at_limit = gap > 0.5 * previous or not response.valuation.resolvents.is_direct
-        if gap < (_ADEQUATE if at_limit else _EXACT):
-            return response
+    block, n_blocks = game.primitives.move_block, game.primitives.n_blocks
+    starts = np.minimum(np.searchsorted(block, np.arange(n_blocks)), len(block) - 1)
+
+    def size(response: BestResponse) -> Array:
+        return np.sqrt(np.add.reduceat((response.index + offset - response.beliefs.index) ** 2, starts))
+
+    response = BestResponse.at(game, params, index, warm, expand=False)
+    previous, stuck = np.full(n_blocks, np.inf), np.zeros(n_blocks, bool)
+    for turn in range(most + 1):
+        residual = response.index + offset - index
+        gap = np.maximum.reduceat(np.abs(residual) / (1 + np.abs(index)), starts)
+        report(f"equilibrium, residual {gap.max():.1e}")
+        at_limit = stuck | (gap > 0.5 * previous) | (not response.valuation.resolvents.is_direct)
+        solved = gap < np.where(at_limit, _ADEQUATE, _EXACT)
+        going = ~solved & ~stuck
+        if not going.any() or turn == most or (not persist and (stuck & ~solved).any()):
+            break
         try:
-            step = response.equilibrate(residual[:, None].copy(), float(np.clip(gap, 1e-6, 1e-2)))[:, 0]
+            step = response.equilibrate(residual[:, None].copy(), float(np.clip(gap.max(), 1e-6, 1e-2)))[:, 0]
         except ConvergenceError:
-            return None
-        for length in 0.5 ** np.arange(12):
-            trial = BestResponse.at(game, params, index + length * step, warm, expand=False)
-            shrinks = np.linalg.norm(trial.index + offset - trial.beliefs.index) / np.linalg.norm(residual)
-            if shrinks < 1 - 1e-4 * length:
+            break
+        length, before = going * 1.0, size(response)
+        for halvings in range(13):
+            trial = BestResponse.at(game, params, index + length[block] * step, warm, expand=False)
+            worse = (length > 0) & ~(size(trial) < (1 - 1e-4 * length) * before)
+            if not worse.any():
                 break
-        else:
-            return response if gap < _ADEQUATE else None
+            # A block that is as good as solved gains nothing from shorter steps.
+            length[worse] = np.where((halvings < 11) & (gap[worse] >= _ADEQUATE), length[worse] / 2, 0.0)
+        stuck |= going & (length == 0)
         response, index, previous = trial, trial.beliefs.index, gap
-    return None
+    return response, solved
 
 
-def _relax(problem: Problem, index: Array, weight: float, most: int, warm: WarmStart) -> Array:
+def _relax(problem: Problem, index: Array, weight: float, most: int, near: float, warm: WarmStart) -> Array:
     """Move part of the way to the best response, again and again, until Newton can take over."""
     for _ in range(most):
         response = BestResponse.at(problem.game, problem.params, index, warm, expand=False)
         distance = response.beliefs.distance(response.choices)
         report(f"equilibrium, best responses differ by {distance:.1e}")
-        if distance < 0.01 or (distance < 0.1 and not response.valuation.resolvents.is_direct):
+        if distance < near or (distance < 10 * near and not response.valuation.resolvents.is_direct):
             return response.index
         index = response.beliefs.blend(response.choices, weight)
     return index
+
+
+def _trace_blocks(problem: Problem, index: Array, solved: Array) -> BestResponse | None:
+    """Trace the unsolved blocks one at a time: together, every turn of each curve would hold up the rest."""
+    index = index.copy()
+    for block in np.flatnonzero(~solved).tolist():
+        if (root := _trace(Problem(one_block(problem.game, block), problem.params), WarmStart())) is None:
+            return None
+        index[problem.game.primitives.move_block == block] = root.beliefs.index
+    return newton(problem, index)
 
 
 def _trace(problem: Problem, warm: WarmStart, most: int = 3000) -> BestResponse | None:
@@ -113,23 +144,34 @@ def _trace(problem: Problem, warm: WarmStart, most: int = 3000) -> BestResponse 
                 return root
         elif ahead is not None:
             (point, heading), length = ahead, 1.5 * length
-            continue
+            if point[-1] > -1:  # else it has lost the curve, which never returns to t = 0
+                continue
         length /= 2
-        if length < 1e-9:
+        if length < 1e-9 or point[-1] < -1:
             break
     return None
 
 
-def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None) -> BestResponse:
-    """Find an equilibrium: the one near `start` if Newton's method reaches one, and else any."""
+def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None, trace: bool = True) -> BestResponse:
+    """Find an equilibrium: the one near `start` if Newton's method reaches one, and else any.
+
+    Without `trace`, it gives up short of the homotopy, which is slow and may end anywhere.
+    """
     problem, warm = Problem(game, params), WarmStart()
-    found = None if start is None else newton(problem, start, warm=warm)
-    index = np.zeros(game.primitives.n_moves) if start is None else start
-    for weight, most in ((0.6, 40), (0.2, 200)):
-        if found is None:
-            index = _relax(problem, index, weight, most, warm)
-            found = newton(problem, index, warm=warm)
-    found = found or _trace(problem, warm)
+    block = game.primitives.move_block
+    index, solved = np.zeros(len(block)) if start is None else start, np.zeros(game.primitives.n_blocks, bool)
+    roots = index
+    # Without cycles, damped steps settle the states one layer after another, back from the last. An error grows on
+    # its way through the layers, so they must go further before Newton's method can take over.
+    layered = game.primitives.graph.transient_labels is not None
+    rounds = [(0.6, 40, 0.01), (0.7, 600, 1e-6) if layered else (0.2, 200, 0.01)]
+    for weight, most, near in ([] if start is None else [(0.0, 0, 0.0)]) + rounds:
+        index = np.where(solved[block], roots, _relax(problem, index, weight, most, near, warm))
+        response, solved = _newton(problem, index, 40, warm, persist=True)
+        if solved.all():
+            return response
+        roots = response.beliefs.index
+    found = None if not trace else _trace(problem, warm) if len(solved) == 1 else _trace_blocks(problem, roots, solved)
     if found is None:
         raise ConvergenceError(
             "No equilibrium was found: damped iteration, Newton's method and a homotopy all failed. Check the "

@@ -21,6 +21,7 @@ def _same_moves(old: BaseGame, new: BaseGame) -> bool:
         timing_of(old).one_mover
         and (old.players, old.action_names, a.errors) == (new.players, new.action_names, b.errors)
         and old.table.index.equals(new.table.index)
+        and np.array_equal(old.table.rows, new.table.rows)
         and all(np.array_equal(getattr(a, f), getattr(b, f)) for f in ("move_seat", "move_action", "move_target"))
     )
 
@@ -46,11 +47,11 @@ def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t
         jump_rate=jump_rate,
         jump_rate_param=np.full(len(jump_rate), -1),
     )
-    game = Game.from_arrays(old.table, primitives, old.players, old.action_names, ["old", "new"])
+    game = Game.from_arrays(old.table, primitives, old.players, old.action_names, ["old", "new"], old.about)
     return Problem(game, np.array([1 - t, t]))
 
 
-def _carry_index(origin: BaseEquilibrium, game: BaseGame) -> Array:
+def carry_index(origin: BaseEquilibrium, game: BaseGame) -> Array:
     """Copy the old play to the moves that the new game shares; its other moves get even odds."""
     old, a, b = origin.game, origin.game.primitives, game.primitives
     # The extra row on each axis answers for a state, player or action that the old game lacks.
@@ -72,6 +73,6 @@ def homotopy(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple[Ca
         return lambda t: Problem(game, (1 - t) * origin.theta + t * params), origin.index
     if _same_moves(origin.game, game):
         return lambda t: _blend(origin.game, origin.theta, game, params, t), origin.index
-    index = _carry_index(origin, game)
+    index = carry_index(origin, game)
     offset = index - BestResponse.at(game, params, index, expand=False).index
     return lambda t: Problem(game, params, (1 - t) * offset), index

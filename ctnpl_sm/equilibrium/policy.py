@@ -7,18 +7,23 @@ player; for the mover the lump sum and the shock come too, which leaves y − x.
 fixed point, and with one player nothing else is left (the paper's Proposition 1).
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from ctnpl_sm._runtime import report, thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities, index_gap
 from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.markov.banded import BandedLU
 from ctnpl_sm.markov.krylov import solve_batch, spectral_radius
+from ctnpl_sm.markov.resolvent import Resolvent
 
 # The last solution for each purpose, which successive valuations of a large game start from.
 WarmStart: TypeAlias = dict[str, Array]
@@ -44,7 +49,8 @@ class Valuation:
         self.rates = params[p.n_linear :]
         self.turn_rate = p.move_rates(params)[:, None]
         self.timing = timing_of(game)(game, params, beliefs)
-        self.resolvents = self.timing.resolvents(p.discount)
+        self.discount = p.discount
+        self.resolvents = self.timing.resolvents(self.discount)
 
     def for_params(self, params: Array) -> "Valuation":
         """Give this valuation if it has the right rates, and else one that does."""
@@ -67,11 +73,20 @@ class Valuation:
     def basis(self) -> tuple[Array, Sparse, Array]:
         """The values of each payoff term and of the shocks, then W and e."""
         p = self.primitives
-        lump = p.moves_by_seat @ (self.beliefs.probability[:, None] * p.payoffs.lump)
-        flow = np.column_stack([p.payoffs.flow, np.zeros(p.n_seats)])
-        values = self.value(flow, np.column_stack([lump, self.beliefs.expected_shock]), "basis")
-        effect = self.timing.own_effect @ values
-        return values, p.by_parameter(effect[:, :-1] + p.payoffs.lump), effect[:, -1].copy()
+        payoffs, timing = p.payoffs, self.timing
+        paid, lump = payoffs.paid_on_moves
+        turn = np.column_stack(
+            [p.moves_by_seat @ (self.beliefs.probability[:, None] * lump), self.beliefs.expected_shock]
+        )
+        rhs = np.zeros((p.n_seats, payoffs.flow.shape[1] + 1))
+        np.multiply(payoffs.flow, timing.flow_scale, out=rhs[:, :-1])
+        for column, values in zip([*paid, -1], timing.spread(self.turn_rate * turn).T, strict=True):
+            rhs[:, column] += values
+        values = self.solve(rhs, "basis")
+        effect = timing.own_effect @ values
+        for column, direct in zip(paid, lump.T, strict=True):
+            effect[:, column] += direct
+        return values, p.by_parameter(effect[:, :-1]), effect[:, -1].copy()
 
     def payoff_gram(self, weights: Array) -> Array:
         """Compute W' diag(weights) W."""
@@ -196,6 +211,12 @@ class BestResponse:
 
         The batch may be overwritten. Only small games use the guess.
         """
+        if (substitute := self._substitution) is not None:
+            impulse = self._flow_changes @ self.beliefs.slope(batch)
+            batch += self.valuation.timing.own_effect @ substitute(impulse)
+            if not np.isfinite(batch).all():
+                raise ConvergenceError("Two equilibria merge here, so the equilibrium has no derivative.")
+            return batch
         if self.valuation.resolvents.is_direct or self._rival_effect is not None:
             return solve_batch(lambda x: x - self.psi_x(x), batch, tolerance, guess)
         # Each product with Ψ_x would be an iterative solve of its own. Solving for the values instead
@@ -219,17 +240,62 @@ class BestResponse:
             thread_map(solve_column, range(first, min(first + 4, n_columns)))
         return batch
 
+    @property
+    def _substitution(self) -> Callable[[Array], Array] | None:
+        """Factor the values' own linear system, feedback included, if blocks or a lack of cycles make that cheap."""
+        p, timing = self.primitives, self.valuation.timing
+        if not timing.one_mover or self.valuation.resolvents.method not in ("banded", "ordered"):
+            return None
+        matrix = (
+            timing.seat_generator() + self._flow_changes @ (self.beliefs.slope_matrix() @ timing.own_effect)
+        ).tocsr()
+        shift = self.valuation.discount[p.seats.player]
+        if p.graph.plan.method == "banded" and p.seat_band.is_affordable:
+            return BandedLU(matrix, shift, p.seat_band).solve
+        if p.graph.plan.method != "ordered":
+            return None
+        # Upstream first, the matrix is triangular but for small squares, within which any pivot stays.
+        order = np.argsort(-np.argsort(p.graph.plan.downstream_first)[p.seats.state], kind="stable")
+        factors = linalg.splu(
+            sparse.csc_matrix((sparse.diags_array(shift) - matrix).tocsr()[order][:, order]), "NATURAL"
+        )
+        return lambda rhs: factors.solve(rhs[order])[np.argsort(order)]
+
+    def _cyclic_part(self) -> Callable[[Array], Array] | None:
+        """Give Ψ_x without its links from one communicating class to another; None if it has none.
+
+        Such links make it triangular. They leave its eigenvalues as they are, but hide them from iterative methods.
+        """
+        p, timing = self.primitives, self.valuation.timing
+        if not timing.one_mover or (label := p.graph.transient_labels) is None:
+            return None
+
+        def within(matrix: Sparse, state: Array) -> Sparse:
+            entries = matrix.tocoo()
+            kept = label[state[entries.row]] == label[p.seats.state[entries.col]]
+            return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), shape=matrix.shape)
+
+        generator = within(timing.seat_generator(), p.seats.state) - sparse.diags_array(
+            self.valuation.discount[p.seats.player]
+        )
+        effect, diagonal = within(timing.own_effect, p.move_origin), -generator.diagonal()[:, None]
+        solve = (
+            (lambda rhs: rhs / diagonal) if generator.nnz == len(diagonal) else Resolvent(generator.tocsr(), 0.0).solve
+        )
+        return lambda batch: effect @ solve(self._flow_changes @ self.beliefs.slope(batch))
+
     def interaction(self) -> float:
         """Estimate r(Ψ_x) by a few steps of the power method: how strongly players respond to each other."""
         p = self.primitives
         if p.n_players == 1:
             return 0.0
         probe, gains = np.cos(np.arange(p.n_moves, dtype=float) ** 2)[:, None], []
+        operator = self._cyclic_part() or partial(self.psi_x, tolerance=1e-3)
         for _ in range(5 if self.valuation.resolvents.is_direct else 3):
-            probe = self.psi_x(probe / (np.linalg.norm(probe) + 1e-300), tolerance=1e-3)
+            probe = operator(probe / (np.linalg.norm(probe) + 1e-300))
             gains.append(np.linalg.norm(probe))
         return float(np.sqrt(gains[-1] * gains[-2]))
 
     def spectral_radius(self) -> float:
         """Compute r(Ψ_x), which at a fixed point is r(Ψ_σ)."""
-        return spectral_radius(self.psi_x, self.primitives.n_moves)
+        return spectral_radius(self._cyclic_part() or self.psi_x, self.primitives.n_moves)

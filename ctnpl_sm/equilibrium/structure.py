@@ -7,41 +7,57 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array, Initial
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.equilibrium.tables import read_distribution
+from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, listing, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states import StateTable
+from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov.long_run import long_run_distribution
 
 _MAX_STATES = 25_000  # the work grows with the number of pairs of states
 _BATCH = 128
 
 
 def firm_columns(game: BaseGame) -> list[str]:
-    """Name the players' 0/1 columns; none unless each player moves exactly one, and its own."""
+    """Name the columns that count firms or outlets; none unless a builder said, or each player has one of 0/1."""
+    if game.about.kinds:
+        return list(game.about.kinds)
     columns = [own[0] for own in game.own_columns.values() if len(own) == 1]
-    binary = all(game.table.levels[name].tolist() == [0, 1] for name in columns)
+    binary = all(game.table.levels[name].tolist() == [0, 1] or name in game.about.capped for name in columns)
     return columns if binary and len(set(columns)) == len(game.players) else []
 
 
 def activity(table: StateTable, firms: Sequence[str]) -> Array:
     """Give the firms' columns side by side, in each state."""
-    if not firms or any(name not in table.names or not set(table.levels[name]) <= {0, 1} for name in firms):
+    counts = [
+        name in table.names and table.levels[name].dtype.kind != "O" and set(table.levels[name]) <= set(range(10_000))
+        for name in firms
+    ]
+    if not firms or not all(counts):
         raise SpecificationError(
-            f"Market structure needs a 0/1 column for each firm; pass firms=, from {listing(table.names)}."
+            "Market structure needs a column of 0/1 or of counts for each firm; pass firms=, from "
+            f"{listing(table.names)}."
         )
-    return np.column_stack([table.columns[name] for name in firms]).astype(float)
+    return np.column_stack([table.columns[name] for name in firms]).astype(np.int64)
 
 
-def turnover_histogram(before: Array, entrants: Array, exits: Array, weight: Array, n_firms: int) -> Array:
-    """Sum weights by (active firms, entrants, exits)."""
-    size = n_firms + 1
-    key = ((before * size + entrants) * size + exits).astype(np.int64)
-    return np.bincount(key.ravel(), weight.ravel(), size**3).reshape(size, size, size)
+def turnover(was: Array, now: Array, weight: Array, groups: Array | None = None) -> pd.Series:
+    """Sum weights by (firms or outlets before, entrants, exits), over pairs of rows of `activity`.
+
+    Columns in one of the `groups` are levels of like firms, between which a move is neither entry nor exit.
+    """
+    change = now - was if groups is None else (now - was) @ groups
+    return (
+        pd.Series(weight)
+        .groupby([was.sum(axis=1), np.maximum(change, 0).sum(axis=1), np.maximum(-change, 0).sum(axis=1)])
+        .sum()
+    )
 
 
-def structure_statistics(firms: Sequence[str], active: Array, shares: Array, histogram: Array) -> pd.Series:
-    """Compute the rows of the paper's table, from the states' shares and a `turnover_histogram`."""
-    before, entrants, exits = np.indices(histogram.shape).reshape(3, -1)
-    weight = histogram.ravel() / histogram.sum()
+def structure_statistics(firms: Sequence[str], active: Array, shares: Array, histogram: pd.Series) -> pd.Series:
+    """Compute the rows of the paper's table, from rows of `activity` with their shares, and their `turnover`."""
+    before, entrants, exits = (histogram.index.get_level_values(level).to_numpy() for level in range(3))
+    weight = histogram.to_numpy() / histogram.sum()
     cov = np.cov([before, before + entrants - exits, entrants, exits], aweights=weight, ddof=0)
     count = active.sum(axis=1)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -54,7 +70,10 @@ def structure_statistics(firms: Sequence[str], active: Array, shares: Array, his
             "excess turnover": weight @ (2 * np.minimum(entrants, exits)),
             "corr(entrants, exits)": cov[2, 3] / np.sqrt(cov[2, 2] * cov[3, 3]),
         }
-    return pd.Series(statistics | {f"P({name} active)": p for name, p in zip(firms, shares @ active, strict=True)})
+    statistics |= {f"P({name} active)": p for name, p in zip(firms, shares @ (active > 0), strict=True)}
+    if active.max() > 1:
+        statistics |= {f"mean of {name}": mean for name, mean in zip(firms, shares @ active, strict=True)}
+    return pd.Series(statistics)
 
 
 def exact_structure(
@@ -63,16 +82,34 @@ def exact_structure(
     """Sum over all pairs of states a time `delta` apart, in the long run from `initial`."""
     table = equilibrium.game.table
     active = activity(table, firms)
-    if table.n_states > _MAX_STATES:
+    size = table.n_local
+    if size > _MAX_STATES:
         raise SpecificationError(
-            f"Exact turnover sums over all pairs of {table.n_states:,} states; the limit is {_MAX_STATES:,} "
+            f"Exact turnover sums over all pairs of {size:,} states; the limit is {_MAX_STATES:,} "
             "states. Pass a large simulated panel instead."
         )
-    long_run = equilibrium.stationary_distribution if initial is None else equilibrium.long_run_distribution(initial)
-    shares, states = equilibrium.as_recorded(long_run.to_numpy()), np.arange(table.n_states)
-    histogram = np.zeros((len(firms) + 1,) * 3)
-    for origins in np.array_split(states, -(-len(states) // _BATCH)):
-        pairs = equilibrium.propagate((states[:, None] == origins) * shares[origins], states, delta, forward=True)
-        was = active[origins].T
-        histogram += turnover_histogram(was.sum(axis=0), active @ (1 - was), (1 - active) @ was, pairs, len(firms))
-    return structure_statistics(firms, active, shares, histogram)
+    if initial is None:
+        _ = equilibrium.stationary_distribution  # for its warning of several closed classes
+    start = None if initial is None else table.collapse(read_distribution(table, initial))
+    shares = equilibrium.as_recorded(
+        equilibrium.steady_state if start is None else long_run_distribution(equilibrium.generator, start)
+    )
+    if (equilibrium.generator.diagonal()[shares > 1e-12] > -1e-12).all():
+        warn(
+            "The steady state is absorbing, so it says nothing of an industry that is still growing. Describe "
+            "a simulated panel instead.",
+            InferenceWarning,
+        )
+    states, parts = np.arange(table.n_states), []
+    patterns, pattern = np.unique(active[:size], axis=0, return_inverse=True)
+    pattern = np.tile(pattern.ravel(), table.n_blocks)
+    kinds = pd.get_dummies(pd.Series([equilibrium.game.about.kinds.get(name, name) for name in firms])).to_numpy(
+        dtype=np.int64
+    )
+    visited = np.unique(pattern[shares > 0])
+    for origins in np.array_split(visited, -(-len(visited) // _BATCH)):
+        pairs = equilibrium.propagate((pattern[:, None] == origins) * shares[:, None], states, delta, forward=True)
+        pairs = indicator(pattern, len(patterns)) @ pairs
+        now, was = pairs.nonzero()
+        parts.append(turnover(patterns[origins[was]], patterns[now], pairs[now, was], kinds))
+    return structure_statistics(firms, active, shares, pd.concat(parts))

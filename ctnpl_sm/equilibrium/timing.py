@@ -69,6 +69,10 @@ class Timing(ABC):
         seats = p.seats.find(p.move_origin.astype(np.int32)[:, None], np.arange(p.n_players, dtype=np.int32))
         return rows_matrix(effects, seats, p.n_seats).T
 
+    def seat_generator(self) -> Sparse:
+        """Give G with a row for each seat."""
+        return sparse.kron(self.generator, sparse.eye_array(self.primitives.n_players), format="csr")
+
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
         """Give the product of `flow_changes` with one vector, for games too large to hold that matrix."""
         return self.flow_changes(values, own, turn_rate).dot
@@ -169,7 +173,7 @@ class DiscreteTiming(Timing):
     def spread(self, batch: Array, transpose: bool = False) -> Array:
         """Take expectations over nature's step, since a turn pays in the next period."""
         nature = self.game.nature_step.T if transpose else self.game.nature_step
-        return (nature @ batch.reshape(self.game.n_states, -1)).reshape(batch.shape)
+        return (nature @ batch.reshape(self.primitives.n_states, -1)).reshape(batch.shape)
 
     def rival_effect(self, values: Array) -> Sparse:
         """Differentiate each index in what the rivals choose in the same period."""

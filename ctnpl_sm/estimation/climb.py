@@ -27,7 +27,7 @@ class Peak:
         return self.point.llf
 
 
-def climb(npl: NPLMap, params: Array, index: Array, tol: float, most: int) -> Peak | None:
+def climb(npl: NPLMap, params: Array, index: Array, tol: float, most: int, trace: bool = False) -> Peak | None:
     """Maximise from the equilibrium near `index`; None if there is none, or the data are impossible in it."""
     likelihood, coordinates = npl.likelihood, npl.coordinates
     history: list[Array] = []
@@ -50,7 +50,7 @@ def climb(npl: NPLMap, params: Array, index: Array, tol: float, most: int) -> Pe
         latest = point
 
     try:
-        latest = evaluate(find_fixed_point(likelihood.game, params, index), coordinates.locate(params))
+        latest = evaluate(find_fixed_point(likelihood.game, params, index, trace), coordinates.locate(params))
     except ConvergenceError:
         return None
     if not is_valid(latest):

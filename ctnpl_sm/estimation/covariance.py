@@ -58,6 +58,15 @@ class NPLJacobian:
         point = self.point
         return point.response.psi_x(batch) - point.push(self.inverse @ (self.cross.T @ batch))
 
+    def solve(self, residual: Array) -> Array:
+        """Multiply by the inverse of I − M Ψ_σ, which differs from I − Ψ_σ in as many directions as θ has."""
+        point = self.point
+        spread = point.response.equilibrate(np.column_stack([residual, point.push(point.unit_steps)]), 1e-8)
+        plain, path = spread[:, 0], spread[:, 1:]
+        return plain - path @ np.linalg.solve(
+            self._curvatures[0] @ point.unit_steps + self.cross.T @ path, self.cross.T @ plain
+        )
+
     def radius(self) -> float:
         """Compute the spectral radius of Proposition 5."""
         return spectral_radius(self.forward, len(self.cross))
@@ -66,7 +75,7 @@ class NPLJacobian:
 def variance(likelihood: Likelihood, influence: Array, clusters: Array | None = None) -> Array:
     """Sum the outer products of influences by observation, or by each market's cluster."""
     if clusters is None:
-        return influence.T @ (likelihood.gram @ influence)
+        return influence.T @ (likelihood.meat @ influence)
     present, cluster = np.unique(clusters[likelihood.panel.market], return_inverse=True)
     sums = indicator(cluster, len(present), likelihood.panel.weight) @ (likelihood.loadings @ influence)
     return sums.T @ sums * ClusterSizes.of(likelihood.panel, cluster).correction

@@ -8,6 +8,7 @@ parameters and the beliefs together. The second stays with the fixed point neare
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
 from ctnpl_sm.estimation.optimize import EXACT, Curvature, Status, is_valid, maximize
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.likelihoods.protocol import Likelihood
-from ctnpl_sm.markov.krylov import solve_batch
 
 _UNCHECKED_STEP = 0.3  # a scoring step this short is taken without checking where it lands
 _PATIENCE = 15  # iterations with no progress, after which Anderson's method is going in circles
@@ -53,6 +53,11 @@ class Run:
     def llf(self) -> float:
         """The pseudo likelihood at the end."""
         return self.last.point.llf
+
+    @cached_property
+    def interaction(self) -> float:
+        """An estimate of r(Ψ_σ) at the end."""
+        return self.last.point.response.interaction()
 
 
 class NPLMap:
@@ -167,7 +172,7 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
             best, best_at = size, len(run.history)
         flats = flats + 1 if last.status is Status.FLAT else 0
         if flats == 3 or len(run.history) > best_at + _PATIENCE:
-            return Run(last, Status.FLAT if flats else Status.STALLED, run.history)
+            return Run(last, Status.FLAT, run.history) if flats else _finish(npl, run, most)
         step = None
         if last.status is Status.CONVERGED and len(run.history) > 1:
             z, index = np.split(mixer.extrapolate(np.concatenate([last.z, last.index]), error), [len(z)])
@@ -189,11 +194,19 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
     return run
 
 
+def _finish(npl: NPLMap, run: Run, most: int) -> Run:
+    """Hand a run that is going in circles to Newton's method, which ill conditioning does not slow."""
+    rest = newton(npl, run.last.point, most - len(run.history))
+    if rest.status is Status.CONVERGED:
+        return Run(rest.last, rest.status, run.history + rest.history)
+    return Run(run.last, Status.STALLED, run.history)
+
+
 def _newton_step(npl: NPLMap, last: Step) -> Step | None:
     beliefs, weights = last.point.response.beliefs.index, _weights(last)
     residual, derivatives = last.index - beliefs, NPLJacobian(last.point, observed=True)
     try:
-        direction = solve_batch(lambda batch: batch - derivatives.forward(batch), residual[:, None], 1e-6)[:, 0]
+        direction = derivatives.solve(residual)
     except (ConvergenceError, np.linalg.LinAlgError):
         return None
     for length in 0.5 ** np.arange(6) / max(1.0, float(np.linalg.norm(weights * direction))):

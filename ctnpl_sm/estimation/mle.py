@@ -1,5 +1,7 @@
 """The maximum likelihood estimate of one sample, with its covariance and cautions."""
 
+import dataclasses
+
 import numpy as np
 
 from ctnpl_sm._runtime import report
@@ -29,6 +31,8 @@ def placing_search(likelihood: Likelihood, base: Array, free: Array, maxiter: in
 def estimate_mle(likelihood: Likelihood, settings: Settings, options: FitOptions) -> Estimate:
     """Climb the full likelihood from what the search finds, and from the user's start if there is one."""
     out, rng = Findings(likelihood, options), np.random.default_rng(options.seed)
+    if likelihood.panel.sampling is not None and options.cov_type in ("hessian", "opg"):
+        out.options = options = dataclasses.replace(options, cov_type="sandwich")  # neither alone holds with weights
     search = placing_search(likelihood, options.base, options.free)
     first = search.start("logit", None, rng)
     outcome = search.find(first, check=True)
@@ -42,6 +46,8 @@ def estimate_mle(likelihood: Likelihood, settings: Settings, options: FitOptions
     cov = out.covariance(point, lambda: _covariance(point, options.cov_type, options.clusters), failure)
     if failure is None and (doubt := search.doubt(outcome, peak.llf)) is not None:
         out.note(doubt, InferenceWarning)
+    if failure is None:
+        out.check_caps(point)
     label = MLE_COVARIANCES[options.cov_type] + (f", {options.cluster_label}" if options.cluster_label else "")
     start_label = "NPL" if options.guess is None else "NPL, and the given parameters"
     beliefs = point.pseudo.response.beliefs.index

@@ -35,6 +35,7 @@ def estimate_npl(likelihood: Likelihood, settings: Settings, options: FitOptions
     label, compute = _covariance(run, first, settings, options)
     cov = out.covariance(point, compute, failure)
     if failure is None:
+        out.check_caps(point)
         _add_cautions(out, search, outcome, first, len(fixed_points))
     start_label = first.name + (f", and {n_starts - 1} random" if n_starts > 1 else "")
     reusable = first.index if settings.steps is not None and settings.start in ("given", "random") else None
@@ -72,8 +73,14 @@ def _covariance(run: Run, first: Start, settings: Settings, out: FitOptions) -> 
     observed, single = clusters is not None, point.choices.primitives.n_players == 1
     if out.cov_type == "prop2" or (single and out.cov_type == "sandwich"):
         caveat = "" if single else ", which ignores the error in the beliefs"
+        if point.likelihood.panel.sampling is not None:
+            return f"Proposition 2{caveat}", lambda: covariance.variance(
+                point.likelihood, point.scores @ np.linalg.inv(point.outer_products)
+            )
         return f"Proposition 2{caveat}", lambda: np.linalg.inv(point.outer_products)
     if out.cov_type == "prop3":
+        if point.likelihood.panel.sampling is not None:
+            raise ValueError("Proposition 3 as printed has no form for weights=. Use the default covariance.")
         label = f"Proposition 3 as printed, for {len(run.history)} step(s), which omits a cross term"
         return label, lambda: covariance.printed_proposition_3(point, first, len(run.history))
 

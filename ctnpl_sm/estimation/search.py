@@ -1,6 +1,7 @@
 """The one search behind every fit, restricted fit and bootstrap draw.
 
-It first takes the quick route: Anderson's method on the NPL map, from the first stage. That is kept if it converges
+It first takes the quick route: Anderson's method on the NPL map, from the first stage, with Newton's method to finish
+if that slows. The result is kept if it converges
 and the players' responses to each other are weak at both of its ends, since equilibria multiply only where they are
 strong. Otherwise the search also takes the penalty path, which ignores stability, climbs the full likelihood from
 where that ends, and solves for the NPL fixed point there by Newton's method. The higher likelihood wins.
@@ -29,9 +30,9 @@ from ctnpl_sm.likelihoods.protocol import Likelihood
 
 # A bound on r(Ψ_σ). In 3,000 random games, every wrong fixed point with known move rates was above it at one end.
 _STRONG = 0.5
-# Above this size the path takes minutes, so it also takes a sign of trouble: instability, or a falling likelihood.
-_LARGE_GAME = 2_000
-_UNSTABLE = 0.9
+# Above so many moves the path takes minutes, so it needs a sign of trouble: instability, or a falling likelihood.
+_LARGE_GAME, _UNSTABLE = 2_000, 0.9
+_HUGE_GAME = 50_000  # above this it can take hours, so the fit warns instead and leaves it to method="penalty"
 # The likelihood in a move rate can have several peaks. Up to this size, the path costs less than testing for them.
 _TINY_GAME = 200
 _RUNAWAY = 1e4  # turns for each move seen, past which a move rate is as good as infinite
@@ -136,7 +137,7 @@ class Search:
         route, most = (route, settings.maxiter) if settings.steps is None else (iteration.fixed_steps, settings.steps)
 
         def measured(point: PseudoLikelihood) -> PseudoLikelihood:
-            if route is iteration.accelerate:
+            if route is iteration.accelerate and self.primitives.n_moves <= _LARGE_GAME:
                 outcome.interaction = max(outcome.interaction, point.response.interaction())
             return point
 
@@ -147,7 +148,8 @@ class Search:
             outcome.runs = [route(self.npl, measured(point), most)] if is_valid(point) else []
         if not outcome.runs or outcome.runs[0].status in (Status.FLAT, Status.STALLED):  # a guess may be on a plateau
             outcome.runs = [route(self.npl, measured(self.first_point(start, check)), most)]
-        measured(outcome.runs[0].last.point)
+        if route is iteration.accelerate:
+            outcome.interaction = max(outcome.interaction, outcome.runs[0].interaction)
         return outcome
 
     def find(self, start: Start, guess: Array | None = None, check: bool = False) -> Outcome:
@@ -164,7 +166,7 @@ class Search:
             # The first stage puts a move rate near the rate of the moves seen; a user's higher start is tried too.
             other = Search(self.likelihood, settings, base, free, _RUNAWAY / 10)
             outcome.add(other.quickly(first_stage.logit_start(other.frequencies, free, final=False)).runs[0])
-        if not self.is_safe(outcome):
+        if settings.method == "penalty" or (self.primitives.n_moves <= _HUGE_GAME and not self.is_safe(outcome)):
             self._take_path(
                 outcome, start if start.fit else first_stage.logit_start(self.frequencies, free, final=False)
             )
@@ -185,7 +187,8 @@ class Search:
             return False
         if size <= _LARGE_GAME:
             return outcome.interaction < _STRONG
-        return outcome.interaction < (_STRONG if fall(run) > SHORTFALL else _UNSTABLE)
+        has_fallen = fall(run) > SHORTFALL * self.likelihood.design_effect
+        return run.interaction < (_STRONG / 2 if has_fallen else _UNSTABLE)
 
     def _take_path(self, outcome: Outcome, start: Start) -> None:
         try:
@@ -206,6 +209,12 @@ class Search:
             return (
                 f"This fixed point is probably on the wrong branch of equilibria: the full likelihood is "
                 f"{outcome.peak.llf - llf:,.1f} higher elsewhere, and NPL has no fixed point that good. Use ct.MLE."
+            )
+        if self.primitives.n_moves > _HUGE_GAME and outcome.peak is None and not self.is_safe(outcome):
+            return (
+                "The fit may be on the wrong branch of equilibria: the players respond strongly to each other, and the "
+                "game is too large for the search to check by default. Check with NPL's method='penalty', "
+                "which is slow."
             )
         short = outcome.shortfall(llf, _REJECTION) if self.coordinates.free.all() and spread == 1 else 0.0
         if outcome.interaction >= _STRONG and short > SHORTFALL:
@@ -239,14 +248,23 @@ class Search:
         if weak:
             reference = self.first_point(first_stage.given_start(self.frequencies, self.frequencies.pooled_index))
             diagnosis.check_data(self.npl, reference, self.names)
-            return diagnosis.describe_runaway(point, reference, weak, self.names, self.coordinates.is_rate)
+            return (
+                diagnosis.describe_runaway(point, reference, weak, self.names, self.coordinates.is_rate)
+                + self._no_exits()
+            )
         if status is Status.LIMIT:
             other = " or method='auto'" if self.settings.method == "iterate" else ""
             return f"It stopped after {n_iterations} iterations, still moving. Try a larger maxiter={other}."
         return (
             f"It stalled after {n_iterations} iterations; see history. Try other starts (n_starts=), hold weakly "
             "determined parameters with fixed=, or check the specification."
-        )
+        ) + self._no_exits()
+
+    def _no_exits(self) -> str:
+        actions = self.likelihood.game.action_names
+        if "exit" not in actions or self.frequencies.moves[self.primitives.move_action == actions.index("exit")].any():
+            return ""
+        return " No firm ever exits in these data: if none can, build the game with reversible=False."
 
     def _weak(self, point: Objective) -> list[str]:
         beyond = (point.params > self.npl.ceiling)[self.coordinates.free]
@@ -256,16 +274,18 @@ class Search:
         """Climb the full likelihood from the best of what a search found, and from other (parameters, index) pairs."""
         best = outcome.runs[0].last.point
         starts = [(best.params, best.choices.index), *also]
-        if outcome.peak is not None and not is_same_branch(outcome.peak.point, best):
+        if outcome.peak is not None and not _is_same_branch(outcome.peak.point, best):
             starts.append((outcome.peak.point.params, outcome.peak.point.choices.index))
         peaks = [
             peak for start in starts if (peak := climb(self.npl, *start, settings.tol, settings.maxiter)) is not None
         ]
+        if not peaks and settings.estimator == "MLE":  # any equilibrium is better than none
+            return climb(self.npl, *starts[0], settings.tol, settings.maxiter, trace=True)
         # A plateau that is clearly higher than a peak means that the peak is not the maximum.
         return max(peaks, key=lambda peak: peak.llf + (peak.status is Status.CONVERGED), default=None)
 
 
-def is_same_branch(first: Objective, second: Objective) -> bool:
+def _is_same_branch(first: Objective, second: Objective) -> bool:
     """Tell whether two points are so close that a climb from one would find the other's peak."""
     return first.choices.distance(second.choices) < 0.01 and abs(first.llf - second.llf) < 0.1
 

@@ -37,19 +37,21 @@ def _standardized(columns: Iterator[Array], group: Array) -> Array:
         centred = column - (np.bincount(group, column) / sizes)[group]
         if (spread := np.abs(centred).max()) > 1e-9 * np.abs(column).max():
             kept.append(centred / spread)
-    return np.column_stack(kept) if kept else np.empty((len(group), 0))
+    return np.array(kept).T if kept else np.empty((len(group), 0))
 
 
 def _payoff_terms(p: Primitives) -> Iterator[Array]:
     after = p.seats.find(p.move_target, p.move_player)
     for design in (p.payoffs.flow[p.move_seat], p.payoffs.flow[after], p.payoffs.lump):
-        for column, params in zip(design.T, p.payoffs.own_params.T, strict=True):
+        for column, params in zip(np.ascontiguousarray(design.T), p.payoffs.own_params.T, strict=True):
             # A term that is constant for each player, such as its own fixed cost, is in the intercepts.
             if not _is_intercept(p, column):
                 yield from (column * (params == param)[p.move_player] for param in np.unique(params))
 
 
 def _is_intercept(p: Primitives, column: Array) -> bool:
+    if not column.any():
+        return True
     first = np.zeros((p.n_players, p.move_action.max() + 1))
     first[p.move_player, p.move_action] = column
     return bool(np.array_equal(first[p.move_player, p.move_action], column))
@@ -68,7 +70,10 @@ def _assemble(terms: Terms) -> Sieve:
         columns.append((offset + group * width).astype(np.int32)[:, None] + np.arange(width, dtype=np.int32))
         offset += (group.max() + 1) * width
     matrix = rows_matrix(np.hstack(values), np.hstack(columns), offset)
-    variances, axes = np.linalg.eigh((matrix.T @ matrix).toarray() / matrix.shape[0])
+    if 4 * matrix.nnz > matrix.shape[0] * offset:  # full enough for dense products to be quicker
+        matrix = matrix.toarray()
+    gram = matrix.T @ matrix
+    variances, axes = np.linalg.eigh((gram.toarray() if sparse.issparse(gram) else gram) / matrix.shape[0])
     kept = variances > 1e-10 * variances.max()
     return Sieve(matrix, axes[:, kept] / np.sqrt(variances[kept]))
 
@@ -85,7 +90,7 @@ def choose_sieve(game: BaseGame, group: Array, budget: int) -> Sieve:
     best = _assemble([intercepts, (payoffs, p.move_action)])
     if budget < 2 * best.size:
         return best
-    states = _standardized((column[p.move_origin] for column in game.table.numeric().values()), group)
+    states = _standardized((column[p.move_origin] for column in game.table.numeric(covariates=True).values()), group)
     both = np.column_stack([payoffs, states])
     n_groups, n_actions = group.max() + 1, p.move_action.max() + 1
     # Each entry: the regressors whose products are taken, who shares their slopes, and the plain ones.

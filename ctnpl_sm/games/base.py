@@ -1,8 +1,10 @@
 """What games share, whatever their timing: names for states, players, actions and parameters."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,13 +17,33 @@ from ctnpl_sm.games.states import StateTable
 AnyGame = TypeVar("AnyGame", bound="BaseGame")
 
 
+@dataclass(frozen=True)
+class About:
+    """What the specification says of a game that its arrays do not.
+
+    Attributes
+    ----------
+    learned : dict or None
+        The terms whose values depend on the whole table; None if that is not known.
+    capped : tuple of str
+        The columns that count a chain's outlets, whose top level is only a computing limit.
+    kinds : dict
+        For each column that counts anonymous firms, their kind.
+    """
+
+    learned: dict[str, str] | None = None
+    capped: tuple[str, ...] = ()
+    kinds: dict[str, str] = field(default_factory=dict)
+
+
 class BaseGame:
     """An immutable game: arrays, and the labels that go with them."""
 
     table: StateTable
     primitives: Primitives
     transitions: dict[str, Array] | None = None  # nature's matrices over one period, where time is discrete
-    learned: dict[str, str] | None  # terms whose values depend on the whole table; None if that is not known
+    about: About
+    _builder: Callable[..., "BaseGame"] | None = None
     _names: dict[str, tuple[str, ...]]
 
     def assemble(
@@ -31,14 +53,14 @@ class BaseGame:
         players: Sequence[str],
         actions: Sequence[str],
         params: Sequence[str],
-        learned: dict[str, str] | None = None,
+        about: About,
     ) -> None:
         """Freeze the arrays and attach their names, which completes a game."""
         for value in (*vars(primitives).values(), *vars(primitives.payoffs).values()):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         names = {"players": tuple(players), "actions": tuple(actions), "params": tuple(params)}
-        self.__dict__.update(table=table, primitives=primitives, learned=learned, _names=names)
+        self.__dict__.update(table=table, primitives=primitives, about=about, _names=names)
 
     @classmethod
     def from_arrays(
@@ -48,12 +70,53 @@ class BaseGame:
         players: Sequence[str],
         actions: Sequence[str],
         params: Sequence[str],
-        learned: dict[str, str] | None = None,
+        about: About,
     ) -> AnyGame:
         """Label arrays that are already compiled."""
         game = cls.__new__(cls)
-        game.assemble(table, primitives, players, actions, params, learned)
+        game.assemble(table, primitives, players, actions, params, about)
         return game
+
+    def set_transitions(self, transitions: dict[str, Array] | None) -> None:
+        """Finish a game that was built from arrays. Only discrete time has matrices to take."""
+
+    def remember(self, builder: Callable[..., "BaseGame"]) -> None:
+        """Keep the call that builds this game from ``markets=``."""
+        self.__dict__["_builder"] = builder
+
+    def mark_capped(self, columns: Sequence[str]) -> None:
+        """Record the columns that count outlets, as a builder's last step."""
+        self.__dict__["about"] = dataclasses.replace(self.about, capped=tuple(columns))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "_builder"}  # it may hold lambdas
+
+    def with_markets(self: AnyGame, markets: pd.DataFrame) -> AnyGame:
+        """Build the same game on another table of markets.
+
+        Parameters
+        ----------
+        markets : DataFrame
+
+        Returns
+        -------
+        game
+        """
+        if self.table.markets is None:
+            raise SpecificationError("This game was built without markets=, so it has no covariates to change.")
+        if self._builder is None:
+            raise SpecificationError(
+                "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets. "
+                "Build the game again with the new markets=, and pass that as game=."
+            )
+        game = cast(AnyGame, self._builder(markets=markets))
+        game.mark_capped(self.about.capped)
+        return game
+
+    @property
+    def markets(self) -> pd.DataFrame | None:
+        """A copy of the table of covariates, if there is one."""
+        return None if self.table.markets is None else self.table.markets.frame()
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A game is immutable, so {name!r} cannot be set. Build a new one.")
@@ -62,20 +125,21 @@ class BaseGame:
         raise AttributeError(f"A game is immutable, so {name!r} cannot be deleted. Build a new one.")
 
     def __repr__(self) -> str:
+        markets = "" if self.table.markets is None else f" in each of {len(self.table.markets.labels):,} markets"
         return (
-            f"<{type(self).__name__}: {self.n_states:,} states; players {listing(self.players)}; "
+            f"<{type(self).__name__}: {self.n_states:,} states{markets}; players {listing(self.players)}; "
             f"actions {listing(self.action_names)}; parameters {listing(self.param_names)}>"
         )
 
     @property
     def states(self) -> pd.DataFrame:
         """A copy of the state table."""
-        return self.table.frame()
+        return pd.DataFrame(self.table.local, copy=True)
 
     @property
     def n_states(self) -> int:
-        """The number of states."""
-        return self.table.n_states
+        """The number of states of one market."""
+        return self.table.n_local
 
     @property
     def players(self) -> list[str]:
@@ -101,41 +165,14 @@ class BaseGame:
 
     def param_vector(self, params: Params, base: Array | None = None) -> Array:
         """Put parameters in order. Those not named come from `base`, if it is given."""
-        names = self.param_names
-        values: object = params
-        if isinstance(params, Mapping | pd.Series):
-            given = dict(params.items())
-            if unknown := [name for name in given if name not in names]:
-                raise SpecificationError(
-                    f"The game has no parameter {listing(unknown)}; its parameters are {listing(names, 40)}."
-                )
-            if base is not None:
-                given = dict(zip(names, base, strict=True)) | given
-            if lacking := [name for name in names if name not in given]:
-                raise SpecificationError(f"No value was given for {listing(lacking)}; give every parameter.")
-            values = [given[name] for name in names]
-        try:
-            vector = np.array(values, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise SpecificationError(f"Parameters must be numbers: {error}.") from error
-        if vector.shape != (len(names),):
-            raise SpecificationError(
-                f"Expected {len(names)} parameters, in the order {listing(names, 40)}; got shape {vector.shape}."
-            )
-        valid = np.isfinite(vector) & (~self.primitives.is_rate | (vector > 0))
-        if not valid.all():
-            bad = int(valid.argmin())
-            raise SpecificationError(
-                f"Parameter {names[bad]!r} is {vector[bad]}; payoffs must be finite, and rates positive."
-            )
-        return vector
+        return ordered_params(self.param_names, self.primitives.is_rate, params, base)
 
     def move_table(self, by_move: Array) -> pd.DataFrame:
         """Label a value for each move by state and (player, action), with 0 where unavailable."""
         p = self.primitives
         out = np.zeros((p.n_states, p.n_players, len(self.action_names)))
         out[p.move_origin, p.move_player, p.move_action] = by_move
-        return pd.DataFrame(out.reshape(p.n_states, -1), self.table.index, self.move_columns)
+        return self.table.label(out.reshape(p.n_states, -1), self.move_columns)
 
     @property
     def move_columns(self) -> pd.MultiIndex:
@@ -157,3 +194,34 @@ def span(values: Array) -> str:
     """Write the range of some numbers."""
     low, high = np.min(values), np.max(values)
     return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+
+
+def ordered_params(names: list[str], is_rate: Array, params: Params, base: Array | None) -> Array:
+    """Check parameters that are given by name or in order, and put them in order."""
+    values: object = params
+    if isinstance(params, Mapping | pd.Series):
+        given = dict(params.items())
+        if unknown := [name for name in given if name not in names]:
+            raise SpecificationError(
+                f"The game has no parameter {listing(unknown)}; its parameters are {listing(names, 40)}."
+            )
+        if base is not None:
+            given = dict(zip(names, base, strict=True)) | given
+        if lacking := [name for name in names if name not in given]:
+            raise SpecificationError(f"No value was given for {listing(lacking)}; give every parameter.")
+        values = [given[name] for name in names]
+    try:
+        vector = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise SpecificationError(f"Parameters must be numbers: {error}.") from error
+    if vector.shape != (len(names),):
+        raise SpecificationError(
+            f"Expected {len(names)} parameters, in the order {listing(names, 40)}; got shape {vector.shape}."
+        )
+    valid = np.isfinite(vector) & (~is_rate | (vector > 0))
+    if not valid.all():
+        bad = int(valid.argmin())
+        raise SpecificationError(
+            f"Parameter {names[bad]!r} is {vector[bad]}; payoffs must be finite, and rates positive."
+        )
+    return vector

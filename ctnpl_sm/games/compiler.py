@@ -58,6 +58,7 @@ class Compiler:
             seats=Seats(self.table.n_states, len(self.players)),
             payoffs=payoffs,
             errors=errors,
+            n_blocks=self.table.n_blocks,
             discount=self._discount_rates(discount_rate),
             move_seat=seat,
             move_action=action,
@@ -79,7 +80,7 @@ class Compiler:
             arguments = "(states, player)" if player else "(states)"
             raise SpecificationError(
                 f"{where} failed with {type(error).__name__}: {error}. It is called with {arguments}, "
-                f"where states is the whole table, with columns {listing(self.table.names)}."
+                f"where states is the whole table, with columns {listing(self._frame.columns)}."
             ) from error
 
     def _column(self, values: ArrayLike, where: str) -> Array:
@@ -109,7 +110,7 @@ class Compiler:
         given = [self._columns(features, "features=", player) for player in self.players]
         if any(set(own) != set(given[0]) for own in given):
             raise SpecificationError("features= must give the same names for every player.")
-        if taken := set(given[0]) & {*self.table.names, "player", "np"}:
+        if taken := set(given[0]) & {*self._frame.columns, "player", "np"}:
             raise SpecificationError(f"The feature {listing(taken)} hides a variable of that name; rename one.")
         for row in (0, len(self._frame) - 1):
             with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):  # it may need every row

@@ -18,11 +18,12 @@ from scipy import sparse
 
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.exceptions import SpecificationError, check_count, listing
 from ctnpl_sm.games.base import BaseGame, span
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.primitives import Primitives
 from ctnpl_sm.games.states import StateTable
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.markov.graph import expand_ranges, indicator
 from ctnpl_sm.markov.plans import Plan
 
 MAX_PROFILES = 6_000_000
@@ -54,6 +55,9 @@ class DiscreteTimeGame(BaseGame):
         For each column that nature moves, its transition matrix over one period. Rows and columns
         run over the levels in ascending order (strings: in the state table's order), or are labelled
         by them in a DataFrame. Columns move independently.
+    max_repeats : int, default 1
+        How often a player may take one action in a period, as a chain may open several outlets. Each
+        number of times is a choice of its own, named like "entry x2", whose lump sums add up.
 
     Examples
     --------
@@ -72,10 +76,15 @@ class DiscreteTimeGame(BaseGame):
         game: Game,
         discount_factor: float | Mapping[str, float] = 0.95,
         transitions: Mapping[str, ArrayLike] | None = None,
+        max_repeats: int = 1,
     ) -> None:
         if not isinstance(game, Game):
             raise SpecificationError(f"DiscreteTimeGame is built from a Game, not from {type(game).__name__}.")
-        p, transitions = game.primitives, transitions or {}
+        check_count("max_repeats", max_repeats)
+        self.remember(
+            lambda markets: DiscreteTimeGame(game.with_markets(markets), discount_factor, transitions, max_repeats)
+        )
+        (p, actions), transitions = _with_repeats(game, max_repeats), transitions or {}
         _check_columns(game, transitions)
         none = np.empty(0, dtype=np.int64)
         primitives = dataclasses.replace(
@@ -90,7 +99,7 @@ class DiscreteTimeGame(BaseGame):
             jump_rate_param=none,
         )
         self.assemble(
-            game.table, primitives, game.players, game.action_names, game.param_names[: p.n_linear], game.learned
+            game.table, primitives, game.players, actions, game.param_names[: primitives.n_params], game.about
         )
         self.set_transitions({name: _checked_matrix(game.table, name, given) for name, given in transitions.items()})
 
@@ -98,10 +107,11 @@ class DiscreteTimeGame(BaseGame):
         """Say what is taken as known, for a summary."""
         return f"Known: discount factor {span(1 / (1 + self.primitives.discount))}; nature's transition matrices."
 
-    def set_transitions(self, transitions: dict[str, Array]) -> None:
+    def set_transitions(self, transitions: dict[str, Array] | None) -> None:
         """Finish a game that was built from arrays, with nature's matrices."""
-        nature, profiles = sparse.eye_array(self.n_states, format="csr"), _list_profiles(self)
-        outcomes = np.ones(self.n_states)
+        transitions = transitions or {}
+        nature, profiles = sparse.eye_array(self.table.n_states, format="csr"), _list_profiles(self)
+        outcomes = np.ones(self.table.n_states)
         for name, matrix in transitions.items():
             outcomes *= np.count_nonzero(matrix, axis=1)[self.table.codes[name]]
         check_memory(
@@ -119,12 +129,38 @@ class DiscreteTimeGame(BaseGame):
         """How to solve with the period's transition matrices."""
         origin, _, target = self.profiles
         choices = sparse.csr_array((np.ones(len(origin)), (origin, target)), shape=self.nature_step.shape)
-        return Plan((self.nature_step @ choices + sparse.eye_array(choices.shape[0])).tocsr())
+        return Plan((self.nature_step @ choices + sparse.eye_array(choices.shape[0])).tocsr(), self.table.n_blocks)
 
     @cached_property
     def player_columns(self) -> list[str]:
         """The columns that some player moves."""
         return [name for columns in self.own_columns.values() for name in columns]
+
+
+def _with_repeats(game: Game, most: int) -> tuple[Primitives, list[str]]:
+    """Add the moves that take an action several times over, the others standing still."""
+    p, names = game.primitives, game.action_names
+    if most == 1:
+        return p, names
+    if p.errors == "probit":
+        raise SpecificationError("max_repeats gives a player several actions, which needs errors='logit'.")
+    keys = pd.Index(p.move_seat * len(names) + p.move_action)
+    following = keys.get_indexer(p.seats.find(p.move_target, p.move_player) * len(names) + p.move_action)
+    following[p.move_target == p.move_origin] = -1
+    first = last = np.arange(p.n_moves)
+    steps, parts = indicator(first, p.n_moves).T.tocsr(), []
+    for times in range(most):
+        parts.append((p.move_seat[first], p.move_action[first] + times * len(names), p.move_target[last], steps))
+        going = np.flatnonzero((following[last] >= 0) & (p.move_target[following[last]] != p.move_target[last]))
+        first, last = first[going], following[last[going]]
+        steps = steps[going] + indicator(last, p.n_moves).T.tocsr()
+    seat, action, target = (np.concatenate([part[n] for part in parts]) for n in range(3))
+    order, (used, action) = np.lexsort((action, seat)), np.unique(action, return_inverse=True)
+    payoffs = p.payoffs.combined(sparse.vstack([part[3] for part in parts], format="csr")[order])
+    labels = [names[j % len(names)] + (f" x{j // len(names) + 1}" if j >= len(names) else "") for j in used]
+    return dataclasses.replace(
+        p, move_seat=seat[order], move_action=action[order], move_target=target[order], payoffs=payoffs
+    ), labels
 
 
 def _check_columns(game: Game, transitions: Mapping[str, ArrayLike]) -> None:
@@ -198,10 +234,11 @@ def _list_profiles(game: DiscreteTimeGame) -> Profiles:
     p, table = game.primitives, game.table
     starts = np.searchsorted(p.move_seat, np.arange(p.n_seats + 1))
     total = (np.diff(starts) + 1.0).reshape(p.n_states, -1).prod(axis=1).sum()
-    if total > MAX_PROFILES:
+    if total > MAX_PROFILES * (2 if p.n_blocks > 1 else 1):
         raise SpecificationError(
             f"Simultaneous moves make {total:,.0f} combinations of states and choices; the limit is "
-            f"{MAX_PROFILES:,}. Use fewer players, or continuous time, where one player moves at a time."
+            f"{MAX_PROFILES:,}, or twice that over all markets. Use fewer players, or continuous time, where "
+            "one player moves at a time."
         )
     origin, choices = np.arange(p.n_states), np.empty((p.n_states, 0), dtype=np.int64)
     for player in range(p.n_players):

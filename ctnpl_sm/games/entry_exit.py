@@ -1,6 +1,7 @@
 """Entry and exit games, as a thin builder on `Game`."""
 
 import math
+import numbers
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 
@@ -57,15 +58,18 @@ def entry_exit_game(
     discount_rate: float | Mapping[str, float] = 0.05,
     errors: str = "logit",
     features: PlayerFunction | None = None,
+    markets: pd.DataFrame | None = None,
+    max_outlets: int | Mapping[str, int] = 1,
+    reversible: bool = True,
 ) -> Game:
     """Build a game in which each firm enters and leaves a market.
 
-    Payoffs can use `rivals`, the number of other active firms, and `log_rivals` = ln(1 + rivals).
+    Payoffs can use `outlets`, the firm's own count; `rivals`, the others' total; and `log_rivals` = ln(1 + rivals).
 
     Parameters
     ----------
     firms : list of str
-        The panel's 0/1 columns, which also name the players.
+        The panel's columns of outlets (by default 0 or 1), which also name the players.
     exogenous : list of Ladder, optional
     profit : str or mapping
         The flow payoff while active; an inactive firm gets nothing. A formula's parameters are
@@ -73,8 +77,13 @@ def entry_exit_game(
     entry, exit : str or mapping, optional
         The lump sums received on entry and on exit, so ``entry="1"`` estimates minus the entry cost
         and ``entry={"EC": "-1"}`` the cost itself.
-    move_rate, discount_rate, errors, features
+    move_rate, discount_rate, errors, features, markets
         As for `Game`.
+    max_outlets : int or mapping by firm, default 1
+        The most outlets that a firm can have in a market. Entry opens one and exit closes one, and
+        `profit` is earned while the firm has any.
+    reversible : bool, default True
+        False leaves out exit, for an industry in which nothing closes.
 
     Returns
     -------
@@ -90,27 +99,46 @@ def entry_exit_game(
     firms = checked_names(firms, "firms")
     ladders = checked_list(exogenous, Ladder, "exogenous")
     checked_names([*(ladder.name for ladder in ladders), *firms], "The ladders' and firms' names")
-    check_size(2 ** len(firms) * math.prod(len(ladder.levels) for ladder in ladders), len(firms))
+    caps = dict(max_outlets) if isinstance(max_outlets, Mapping) else dict.fromkeys(firms, max_outlets)
+    if set(caps) != set(firms) or not all(isinstance(cap, numbers.Integral) and cap >= 1 for cap in caps.values()):
+        raise SpecificationError(
+            f"max_outlets must be a whole number of at least 1, or one for each firm, not {max_outlets!r}."
+        )
+    if exit is not None and not reversible:
+        raise SpecificationError("With reversible=False no firm exits, so exit= has no meaning; leave it out.")
+    check_size(
+        math.prod(int(cap) + 1 for cap in caps.values()) * math.prod(len(ladder.levels) for ladder in ladders),
+        len(firms),
+    )
 
     def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
-        rivals = s[firms].to_numpy().sum(axis=1) - s[player].to_numpy()
-        built_in = {"rivals": rivals, "log_rivals": np.log1p(rivals)}
-        added = {} if features is None else dict(features(s, player))
-        if taken := set(added) & set(built_in):
-            raise SpecificationError(f"{listing(taken)} is built in; rename yours")
-        return built_in | added
+        own = {} if "outlets" in s else {"outlets": s[player].to_numpy()}
+        return own | with_rivals(s[firms].to_numpy().sum(axis=1) - s[player].to_numpy(), features, s, player)
 
-    return Game(
-        states=state_space(**{ladder.name: ladder.levels for ladder in ladders}, **dict.fromkeys(firms, (0, 1))),
+    actions = [Action("entry", lambda s, player: {player: s[player] + 1}, entry)]
+    actions += [Action("exit", lambda s, player: {player: s[player] - 1}, exit)] if reversible else []
+    game = Game(
+        states=state_space(
+            **{ladder.name: ladder.levels for ladder in ladders}, **{firm: range(caps[firm] + 1) for firm in firms}
+        ),
         players=firms,
-        flow=Restricted(profit, lambda s, player: s[player] == 1, "profit"),
-        actions=[
-            Action("entry", lambda s, player: {player: s[player] + 1}, entry),
-            Action("exit", lambda s, player: {player: s[player] - 1}, exit),
-        ],
+        flow=Restricted(profit, lambda s, player: s[player] > 0, "profit"),
+        actions=actions,
         nature=[jump for ladder in ladders for jump in ladder.jumps()],
         move_rate=move_rate,
         discount_rate=discount_rate,
         errors=errors,
         features=all_features,
+        markets=markets,
     )
+    game.mark_capped([firm for firm in firms if caps[firm] > 1])
+    return game
+
+
+def with_rivals(rivals: Array, features: PlayerFunction | None, states: pd.DataFrame, player: str) -> dict[str, Array]:
+    """Put the builders' own features together with the user's."""
+    built_in = {"rivals": rivals, "log_rivals": np.log1p(rivals)}
+    added = {} if features is None else dict(features(states, player))
+    if taken := set(added) & set(built_in):
+        raise SpecificationError(f"{listing(taken)} is built in; rename yours")
+    return built_in | added

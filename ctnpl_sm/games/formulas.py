@@ -88,6 +88,9 @@ class Rows(Mapping[str, Array | pd.Categorical]):
             if values.dtype.kind == "O":
                 return pd.Categorical(values, self.table.levels[name]).remove_unused_categories()
             return values
+        if name in self.table.covariates:
+            values = self.table.variable(name, self.state)
+            return pd.Categorical(values) if values.dtype.kind == "O" else values
         if self.player is None:
             raise KeyError(name)
         if name == "player":
@@ -95,7 +98,9 @@ class Rows(Mapping[str, Array | pd.Categorical]):
         return self.features[name][self.state, self.player]
 
     def __iter__(self) -> Iterator[str]:
-        return iter([*self.table.names, *([] if self.player is None else ["player", *self.features])])
+        return iter(
+            [*self.table.names, *self.table.covariates, *([] if self.player is None else ["player", *self.features])]
+        )
 
     def __len__(self) -> int:
         return len(list(iter(self)))

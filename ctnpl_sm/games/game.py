@@ -1,12 +1,13 @@
 """The general continuous-time game."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import TypeVar
 
 import pandas as pd
 
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.base import About, BaseGame
 from ctnpl_sm.games.compiler import Compiler
 from ctnpl_sm.games.spec import Action, Jump, MoveRate, Payoff, PlayerFunction, Restricted
 from ctnpl_sm.games.states import StateTable, check_size
@@ -56,6 +57,9 @@ class Game(BaseGame):
         the two shocks standard normal.
     features : callable, optional
         ``features(states, player)`` returns a mapping of further variables for the payoffs.
+    markets : DataFrame, optional
+        Fixed covariates, indexed by market id. Payoffs, features, rates and `when` see its columns
+        beside the state's, and each market has an equilibrium of its own.
 
     Attributes
     ----------
@@ -88,6 +92,7 @@ class Game(BaseGame):
         discount_rate: float | Mapping[str, float] = 0.05,
         errors: str = "logit",
         features: PlayerFunction | None = None,
+        markets: pd.DataFrame | None = None,
     ) -> None:
         players = checked_names(players, "players")
         actions = checked_list(actions, Action, "actions")
@@ -95,12 +100,20 @@ class Game(BaseGame):
         nature = checked_list(nature, Jump, "nature")
         if errors not in ("logit", "probit"):
             raise SpecificationError(f"errors must be 'logit' or 'probit', not {errors!r}.")
-        table = StateTable.from_frame(states)
-        check_size(table.n_states, len(players))
+        table = StateTable.from_frame(states, markets)
+        check_size(table.n_local, len(players), table.n_blocks)
         if taken := {"player", "np"} & set(table.names):
             raise SpecificationError(f"Payoffs give {listing(taken)} a meaning; rename that state column.")
         compiler = Compiler(table, players, features)
         primitives = compiler.compile(flow, actions, nature, move_rate, discount_rate, errors)
         self.assemble(
-            table, primitives, players, action_names, [*compiler.payoff_names, *compiler.rate_starts], compiler.learned
+            table,
+            primitives,
+            players,
+            action_names,
+            [*compiler.payoff_names, *compiler.rate_starts],
+            About(compiler.learned),
+        )
+        self.remember(
+            partial(Game, self.states, players, flow, actions, nature, move_rate, discount_rate, errors, features)
         )

@@ -4,11 +4,13 @@ A term such as ``center(size)`` or ``C(player)`` takes its mean, or its referenc
 is evaluated. In a game with other states or players it keeps its name and changes its meaning.
 """
 
+import re
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.ids import match_ids
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
 from ctnpl_sm.games.base import BaseGame
@@ -17,8 +19,10 @@ from ctnpl_sm.games.formulas import LEVELS, term_of
 
 def _common_seats(old: BaseGame, new: BaseGame) -> tuple[Array, Array]:
     """Pair the seats that both games have, with the columns that only one has at their first level."""
-    there, back = new.table.locate_in(old.table), old.table.locate_in(new.table)
-    there = np.where((there >= 0) & (back[there] == np.arange(len(there))), there, -1)
+    local, back = new.table.match_local(old.table), old.table.match_local(new.table)
+    there = np.where(
+        np.tile(back[local] == np.arange(len(local)), new.table.n_blocks), new.table.locate_in(old.table), -1
+    )
     seats, player = new.primitives.seats, pd.Index(old.players).get_indexer(new.players)
     shared = np.flatnonzero((there[seats.state] >= 0) & (player[seats.player] >= 0))
     found = old.primitives.seats.find(there[seats.state[shared]], player[seats.player[shared]])
@@ -37,24 +41,43 @@ def _footprint(game: BaseGame, name: str, actions: list[str], seats: Array) -> A
     return np.column_stack([*others, lumps[:, [game.action_names.index(action) for action in actions]]])[seats]
 
 
+def _absorbs_change(old: BaseGame, new: BaseGame, code: str) -> bool:
+    """Tell whether a term may use a covariate that has changed, which centring or scaling again would undo."""
+    before, after = old.markets, new.markets
+    if code == LEVELS or before is None or after is None:
+        return False
+    row = match_ids(after.index, before.index)
+    shared = [name for name in after.columns if name in before.columns]
+    changed = {
+        name for name in shared if np.any(after[name].to_numpy()[row >= 0] != before[name].to_numpy()[row[row >= 0]])
+    }
+    words, known = set(re.findall(r"\w+", code)), {*shared, *new.table.names, "rivals", "log_rivals", "outlets"}
+    return bool(changed and (any(re.search(rf"\b{re.escape(name)}\b", code) for name in changed) or not words & known))
+
+
 def check_meanings(old: BaseGame, new: BaseGame, supplied: Collection[str] = ()) -> None:
     """Refuse to carry an estimate to a term that has changed; only warn if the user has `supplied` values near it."""
-    if new is old or not (learned := new.learned or {}):
+    if new is old or not (learned := new.about.learned or {}):
         return
     old_seats, new_seats = _common_seats(old, new)
     actions = [action for action in old.action_names if action in new.action_names]
     for term, how in learned.items():
         before, after = ({name for name in game.param_names if term_of(name) == term} for game in (old, new))
-        if not before or (old.learned is not None and old.learned.get(term) != how):
+        if not before or (old.about.learned is not None and old.about.learned.get(term) != how):
             continue
         # With treatment coding, only a level that has become the reference, or ceased to be, does harm.
         suspects = {name for name in before ^ after if "[T." in name} if how == LEVELS else before | after
         for name in sorted(suspects):
             was, now = _footprint(old, name, actions, old_seats), _footprint(new, name, actions, new_seats)
-            if len(was) and not np.any(np.abs(was - now) > 1e-9 * np.nanmax(np.abs(was))):
+            if (
+                len(was)
+                and not _absorbs_change(old, new, how)
+                and not np.any(np.abs(was - now) > 1e-9 * np.nanmax(np.abs(was)))
+            ):
                 continue
             message = (
-                f"The term {term!r} takes its centre, scale or reference level from the game's own states and players, "
+                f"The term {term!r} takes its centre, scale or reference level from the game's own states, "
+                "players and markets, "
                 "so in the new game it means something else than was estimated. Fit a form that does not: a plain "
                 "variable or a written-out number, as in 'I(size - 2)', or '0 + C(...)'."
             )

@@ -1,10 +1,12 @@
 """How payoffs depend on θ: the flow u of each seat, and the lump sum ψ of each move."""
 
+import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +29,21 @@ class Payoffs:
     flow: Array
     lump: Array
 
+    @cached_property
+    def paid_on_moves(self) -> tuple[list[int], Array]:
+        """The columns of `lump` that are not all zero, which are few, and their values."""
+        columns = np.flatnonzero(self.lump.any(axis=0))
+        return columns.tolist(), self.lump[:, columns]
+
+    def combined(self, moves: Sparse, seats: Sparse | None = None) -> "Payoffs":
+        """Give the payoffs of new moves and seats, each of which a row of a matrix makes out of old ones."""
+        return dataclasses.replace(self, lump=moves @ self.lump, flow=self.flow if seats is None else seats @ self.flow)
+
     def flows(self, params: Array, player: Array) -> Array:
         """Compute u, given the player of each seat."""
         return np.einsum("st,st->s", self.flow, params[self.own_params].take(player, axis=0))
 
     def lumps(self, params: Array, player: Array) -> Array:
         """Compute ψ, given the player of each move."""
-        return np.einsum("mt,mt->m", self.lump, params[self.own_params].take(player, axis=0))
+        columns, lump = self.paid_on_moves
+        return np.einsum("mt,mt->m", lump, params[self.own_params[:, columns]].take(player, axis=0))

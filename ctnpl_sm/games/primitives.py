@@ -13,6 +13,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.payoffs import Payoffs
 from ctnpl_sm.games.seats import Seats
 from ctnpl_sm.markov.graph import Graph, indicator
+from ctnpl_sm.markov.plans import Band
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ class Primitives:
         By seat: the known rate, or else the number of its parameter (-1 where it is known).
     jump_origin, jump_target, jump_rate, jump_rate_param : ndarray
         Nature's jumps, with their rates in the same form.
+    n_blocks : int
+        The states fall into so many equal runs, between which nothing moves.
     """
 
     seats: Seats
@@ -51,6 +54,7 @@ class Primitives:
     jump_target: Array
     jump_rate: Array
     jump_rate_param: Array
+    n_blocks: int = 1
 
     @property
     def n_states(self) -> int:
@@ -121,7 +125,9 @@ class Primitives:
     def graph(self) -> Graph:
         """The changes of state that players or nature can make."""
         origin = np.concatenate([self.move_origin[self.is_live], self.jump_origin])
-        return Graph(self.n_states, origin, np.concatenate([self.move_target[self.is_live], self.jump_target]))
+        return Graph(
+            self.n_states, origin, np.concatenate([self.move_target[self.is_live], self.jump_target]), self.n_blocks
+        )
 
     @cached_property
     def move_edge(self) -> Array:
@@ -173,14 +179,37 @@ class Primitives:
 
     @cached_property
     def _dense_positions(self) -> Array:
-        return (np.arange(self.n_moves, dtype=np.int64)[:, None] * self.n_params + self._move_params).ravel()
+        padding = (np.diff(self.payoffs.own_params, axis=1, prepend=-1) <= 0)[self.move_player]
+        return np.where(
+            padding, -1, np.arange(self.n_moves, dtype=np.int64)[:, None] * self.n_params + self._move_params
+        )
 
     def by_parameter(self, by_own_param: Array) -> Sparse | Array:
         """Spread columns for each mover's own coefficients over all of θ: sparsely, unless dense is small."""
         size = self.n_moves * self.n_params
-        if size > 50_000:
+        if size > 50_000 and (size > 30_000_000 or 3 * by_own_param.shape[1] < 2 * self.n_params):
             return rows_matrix(by_own_param, self._move_params, self.n_params)
-        return np.bincount(self._dense_positions, by_own_param.ravel(), size).reshape(self.n_moves, -1)
+        out = np.zeros(size + 1)  # the last entry takes the padding
+        out[self._dense_positions] = by_own_param
+        return out[:-1].reshape(self.n_moves, -1)
+
+    @property
+    def move_firms(self) -> Array | float:
+        """The number of like firms that may make each move."""
+        return 1.0
+
+    @cached_property
+    def move_block(self) -> Array:
+        """The block of each move."""
+        return self.move_origin // (self.n_states // self.n_blocks)
+
+    @cached_property
+    def seat_band(self) -> Band:
+        """An order of the seats that keeps a matrix narrow, if it links only seats of neighbouring states."""
+        band, per_state = self.graph.plan.band, np.bincount(self.seats.state, minlength=self.n_states)
+        order, most = np.argsort(band.position[self.seats.state], kind="stable"), int(per_state.max())
+        cuts = np.unique(np.append(0, np.cumsum(per_state[band.order]))[band.cuts])
+        return Band(order, np.argsort(order), (band.lower + 1) * most - 1, (band.upper + 1) * most - 1, cuts)
 
     def move_rates(self, params: Array) -> Array:
         """Give the rate of each seat."""

@@ -37,6 +37,10 @@ class Seats:
         """Number the seat of each player in each state."""
         return state * self.n_players + player
 
+    def cut(self, first: int, size: int, moves: Array, jumps: Array) -> "Seats":
+        """Give the seats of a run of states, which have the listed moves and jumps."""
+        return Seats(size, self.n_players)
+
     def by_state(self, values: Array) -> Array:
         """Lay a value for each seat out by state and player."""
         return values.reshape(self.n_states, self.n_players)

@@ -54,11 +54,13 @@ class ChoiceLikelihood(Likelihood):
         return (self.move_counts.exposure @ self.counts)[self._cell_state]
 
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
-        """Sum the chances that the players raise the variable, and lower it."""
+        """Give the chances that the players raise the variable, and lower it, shared among a period's cells."""
         p = self.game.primitives
-        expected = (self.move_counts.exposure @ self.counts)[p.move_origin] * equilibrium.move_hazards
         change = level[p.move_target] - level[p.move_origin]
-        return np.array([expected[change > 0].sum(), expected[change < 0].sum()])
+        by_state = indicator(p.move_origin, p.n_states, equilibrium.move_hazards) @ np.column_stack(
+            [change > 0, change < 0]
+        )
+        return by_state[self._cell_state] / p.n_players
 
     def simulate(self, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
         """Draw as many periods for each market, from its first state."""

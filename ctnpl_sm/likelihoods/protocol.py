@@ -14,10 +14,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm._typing import Array, Params, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.base import BaseGame, ordered_params
 from ctnpl_sm.panels.panel import Panel
 
 
@@ -69,6 +69,10 @@ class Likelihood(ABC):
         """The names in θ."""
         return self.game.param_names
 
+    def param_vector(self, params: Params, base: Array | None = None) -> Array:
+        """Put parameters in order. Those not named come from `base`, if it is given."""
+        return ordered_params(self.param_names, self.is_rate, params, base)
+
     @property
     def default_params(self) -> Array:
         """The starts of θ."""
@@ -93,7 +97,28 @@ class Likelihood(ABC):
     @property
     def design_effect(self) -> float:
         """How much weights inflate a difference of log likelihoods beyond its χ² scale."""
-        return 1.0
+        sampling = self.panel.sampling
+        return 1.0 if sampling is None else float(np.average(sampling, weights=self.weights))
+
+    @cached_property
+    def meat(self) -> Sparse:
+        """As `gram`, with sampling weights squared: the variance of a weighted sum."""
+        if self.panel.sampling is None:
+            return self.gram
+        return self.loadings.T @ (sparse.diags_array(self.weights * self.panel.sampling) @ self.loadings)
+
+    def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
+        """List the markets, the states in which they may have ended, and the chance of each."""
+        last = self.panel.last
+        return self.panel.market[last], self.panel.target[last], np.ones(last.sum())
+
+    def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
+        """Give a value of the state at the start and at the end of each observation."""
+        return values[self.panel.origin], values[self.panel.target]
+
+    def completed(self, params: Array, choices: ChoiceProbabilities) -> "Likelihood":
+        """Give the likelihood of fully seen transitions that stands for this one at a point."""
+        return self
 
     @cached_property
     def counts(self) -> Array:
@@ -126,7 +151,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
-        """Count the rises and the falls of a state variable that an equilibrium expects here."""
+        """Give, by cell, the rises and the falls of a state variable that an equilibrium expects."""
 
     @property
     def copies_per_weight(self) -> float:

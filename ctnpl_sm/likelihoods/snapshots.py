@@ -28,7 +28,7 @@ class SnapshotLikelihood(Likelihood):
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
-        n_states = game.n_states
+        n_states = game.table.n_states
         self._ends, cell = distinct_keys(panel.origin.astype(np.int64) * n_states + panel.target, n_states**2)
         if panel.gap.min() == panel.gap.max():
             self._ends_of_cell, gap = np.arange(len(self._ends)), np.full(len(self._ends), panel.gap[0])
@@ -57,7 +57,7 @@ class SnapshotLikelihood(Likelihood):
         ends, edge = expand_ranges(graph.starts[origin], graph.starts[origin + 1])
         before, after, seen = origin[ends], graph.target[edge], target[ends]
         shown = np.ones(len(edge), dtype=bool)
-        for level in self.game.table.codes.values():
+        for level in map(self.game.table.codes.__getitem__, self.game.table.names):
             shown &= (level[after] == level[before]) | (level[after] == level[seen])
         by_ends = sparse.csc_array(
             (np.ones(shown.sum()), (edge[shown], ends[shown])), shape=(graph.n_edges, len(origin))
@@ -75,19 +75,20 @@ class SnapshotLikelihood(Likelihood):
         """The same switches and times, read as events."""
         graph = self.pairs.graph
         switches, time = self._switches @ self.counts, self.move_counts.exposure @ self.counts
-        states = np.arange(graph.n_states)
+        edges, states = np.flatnonzero(switches), np.flatnonzero(time)
         # A spell of no length for each switch, and a censored one for each state.
-        origin, target = np.append(graph.origin, states), np.append(graph.target, states)
-        gap = np.append(np.zeros(graph.n_edges), np.ones(graph.n_states))
-        events = dataclasses.replace(self.panel, origin=origin, target=target, gap=gap, market=np.zeros_like(origin))
-        return EventLikelihood(self.game, events.weighted(np.append(switches, time)))
+        origin, target = np.append(graph.origin[edges], states), np.append(graph.target[edges], states)
+        gap, weight = np.append(np.zeros(len(edges)), np.ones(len(states))), np.append(switches[edges], time[states])
+        return EventLikelihood(
+            self.game, Panel(origin, target, gap, 0 * origin, self.panel.sample, self.panel.traits, weight)
+        )
 
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
-        """Sum, over the observations, the chance that the next snapshot is higher, and lower."""
+        """Give the chance that the next snapshot is higher, and lower."""
         levels, origin = np.arange(level.max() + 1), self.pairs.origin
         chances = equilibrium.propagate((level[:, None] == levels).astype(float), origin, self.pairs.gap)
         change = levels - level[origin, None]
-        return np.array([self.counts @ (chances * side).sum(axis=1) for side in (change > 0, change < 0)])
+        return np.column_stack([(chances * side).sum(axis=1) for side in (change > 0, change < 0)])
 
     def simulate(self, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
         """Draw new snapshots at the same times."""

@@ -34,10 +34,12 @@ class Graph:
     n_states : int
     origin, target : ndarray
         Possible jumps, in any order. Repeats and self-loops are dropped.
+    n_blocks : int
+        The number of equal runs of states between which there is no edge.
     """
 
-    def __init__(self, n_states: int, origin: Array, target: Array) -> None:
-        self.n_states = n_states
+    def __init__(self, n_states: int, origin: Array, target: Array, n_blocks: int = 1) -> None:
+        self.n_states, self.n_blocks = n_states, n_blocks
         keys = np.sort((origin.astype(np.int64) * n_states + target)[origin != target])
         self._keys = keys[np.diff(keys, prepend=-1) > 0]
         self.origin, self.target = np.divmod(self._keys, n_states)
@@ -72,7 +74,7 @@ class Graph:
     @cached_property
     def plan(self) -> Plan:
         """How to solve with this graph's generators."""
-        return Plan(self._pattern[1])
+        return Plan(self._pattern[1], self.n_blocks)
 
     def generator(self, rates: Array) -> Sparse:
         """Build the intensity matrix Q from the rate of each edge."""
@@ -81,22 +83,56 @@ class Graph:
         matrix.data = np.concatenate([rates, -np.bincount(self.origin, rates, self.n_states)])[order]
         return matrix
 
+    @cached_property
+    def _classes(self) -> tuple[int, Array, Sparse]:
+        return _condense(self.generator(np.ones(self.n_edges)))
+
+    @property
+    def is_irreducible(self) -> bool:
+        """Whether every state leads to every other."""
+        return self._classes[0] == 1
+
+    @property
+    def transient_labels(self) -> Array | None:
+        """Each state's communicating class, if some class leads to another; else None."""
+        _, label, links = self._classes
+        return label if links.nnz else None
+
+    def between(self, origin: Array, target: Array) -> Sparse:
+        """Mark, for each pair, the states of its block that may lie on a path from the one to the other."""
+        size = self.n_states // self.n_blocks
+        any_block = Graph(size, self.origin % size, self.target % size)
+        n_classes, label, ahead = _condense(any_block.generator(np.ones(any_block.n_edges)))
+        ends, pair = np.unique(
+            label[origin % size].astype(np.int64) * n_classes + label[target % size], return_inverse=True
+        )
+        classes = _descendants(ahead, ends // n_classes).multiply(_descendants(ahead.T, ends % n_classes))
+        return sparse.csr_array(classes.T @ indicator(label, n_classes))[pair]
+
     def reachable(self, origin: Array, target: Array) -> Array:
         """Tell, for each pair of states, whether some path leads from the first to the second."""
-        n_classes, label, links = _condense(self.generator(np.ones(self.n_edges)))
+        n_classes, label, links = self._classes
         source, goal = label[origin], label[target]
         found = source == goal
         open_pairs = np.flatnonzero(~found)
-        sources, column = np.unique(source[open_pairs], return_inverse=True)
-        width = max(1, 2**24 // n_classes)
-        for first in range(0, len(sources), width):
-            frontier = seen = indicator(sources[first : first + width], n_classes).astype(bool)
-            while frontier.nnz:
-                frontier = (links.T @ frontier) > seen
-                seen = seen + frontier
-            here = (column >= first) & (column < first + width)
-            found[open_pairs[here]] = seen.toarray()[goal[open_pairs[here]], column[here] - first]
+        if len(open_pairs):
+            sources, column = np.unique(source[open_pairs], return_inverse=True)
+            width = max(1, 2**24 * self.n_blocks // n_classes)
+            for first in range(0, len(sources), width):
+                here = (column >= first) & (column < first + width)
+                seen = _descendants(links, sources[first : first + width]).tocoo()
+                keys = goal[open_pairs[here]].astype(np.int64) * width + column[here] - first
+                found[open_pairs[here]] = np.isin(keys, seen.row.astype(np.int64) * width + seen.col)
         return found
+
+
+def _descendants(links: Sparse, sources: Array) -> Sparse:
+    """Mark in each column the classes that one source leads to, itself included."""
+    frontier = seen = indicator(sources, links.shape[0]).astype(bool)
+    while frontier.nnz:
+        frontier = (links.T @ frontier) > seen
+        seen = seen + frontier
+    return seen
 
 
 def _condense(generator: Sparse) -> tuple[int, Array, Sparse]:

@@ -1,5 +1,6 @@
 """The inner loops in scipy.sparse: the fallback, and the reference for the compiled ones."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.linalg import lapack
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.lanes import Lanes, Steps
 from ctnpl_sm.markov.plans import Band
+from ctnpl_sm.markov.subchains import ChainSums, Subchains
 
 
 def lanes(n_states: int) -> int:
@@ -132,3 +134,65 @@ def factor_band(matrix: Sparse, shift: Array, band: Band, first: int, last: int)
         out[rows] = lapack.dgbtrs(factors, band.lower, band.upper, rhs[rows], pivots)[0]
 
     return solve
+
+
+def sweep_chains(
+    chains: Subchains,
+    rates: Array,
+    exits: Array,
+    gap: Array,
+    weights: Array,
+    d_rates: Array,
+    d_exits: Array,
+    accuracy: float,
+    sums: ChainSums,
+    first: int,
+    last: int,
+) -> None:
+    """Do the work of `sweep` for some subchains, as one long vector.
+
+    The gradient of Σ weights · ln probability is split in two: in each link's rate, and in minus each node's exit rate.
+    """
+    low, high = chains.starts[first], chains.starts[last]
+    links, pairs = (
+        slice(chains.link_starts[low], chains.link_starts[high]),
+        slice(chains.pair_starts[first], chains.pair_starts[last]),
+    )
+    state, edge, node, ends = (
+        chains.state[low:high],
+        chains.link_edge[links],
+        chains.link_node[links] - low,
+        chains.pair_node[pairs] - low,
+    )
+    starts, eta = chains.link_starts[low : high + 1] - links.start, max(exits[state].max(), 1e-300)
+    backward = _matrix(1 - exits[state] / eta, rates[edge] / eta, node, starts)
+    forward, mean, power = (
+        backward.T.tocsr(),
+        eta * gap[pairs],
+        np.bincount(chains.origin[first:last] - low, minlength=high - low) * 1.0,
+    )
+    powers, poisson, total = [], [], np.zeros(len(mean))
+    for r in itertools.count():
+        powers.append(power)
+        poisson.append(np.exp(r * np.log(mean) - mean - special.gammaln(r + 1)))
+        total += poisson[r] * power[ends]
+        if r > mean.max() and np.all(poisson[r] <= accuracy * total * (1 - mean / (r + 1))):
+            break
+        power = forward @ power
+    sums.probability[pairs] = total
+    if len(weights):
+        seeds = np.divide(weights[pairs], total, out=np.zeros(len(total)), where=total > 1e-290) / eta
+        adjoint, source = np.zeros(high - low), np.repeat(np.arange(high - low), np.diff(starts))
+        for r in range(len(powers) - 1, 0, -1):
+            adjoint += np.bincount(ends, poisson[r] * seeds, high - low)
+            sums.by_link[links] += powers[r - 1][source] * adjoint[node]
+            sums.by_node[low:high] += powers[r - 1] * adjoint
+            adjoint = backward @ adjoint
+    for direction in range(d_rates.shape[1]):
+        change, tangent = (
+            _matrix(-d_exits[state, direction] / eta, d_rates[edge, direction] / eta, node, starts).T,
+            np.zeros(high - low),
+        )
+        for r in range(1, len(powers)):
+            tangent = forward @ tangent + change @ powers[r - 1]
+            sums.slopes[pairs, direction] += poisson[r] * tangent[ends]

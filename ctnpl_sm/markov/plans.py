@@ -44,7 +44,12 @@ class Band(NamedTuple):
     @property
     def is_cheap(self) -> bool:
         """Whether a banded LU is the way to solve."""
-        return self.work <= _BAND_WORK and len(self.order) * (2 * self.lower + self.upper + 1) <= _BAND_ENTRIES
+        return self.work <= _BAND_WORK and self.is_affordable
+
+    @property
+    def is_affordable(self) -> bool:
+        """Whether its factors fit in memory, and take seconds at most."""
+        return self.work <= 30 * _BAND_WORK and len(self.order) * (2 * self.lower + self.upper + 1) <= _BAND_ENTRIES
 
     def transposed(self) -> "Band":
         """Give the band of the transposed matrix."""

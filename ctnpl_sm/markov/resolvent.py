@@ -152,6 +152,11 @@ class PlayerResolvents:
         """Whether a solve is a cheap substitution and not an iteration."""
         return all(resolvent.is_direct for resolvent, _ in self._parts)
 
+    @property
+    def method(self) -> str:
+        """How the systems are solved."""
+        return self._parts[0][0].method
+
     def _share(self, batch: Array, players: Array | slice) -> Array:
         return batch.reshape(self.n_states, self.n_players, -1)[:, players].reshape(self.n_states, -1)
 

@@ -6,16 +6,20 @@ pushed through Z, and all gaps share the same powers. One reverse sweep gives th
 rate; a forward sweep for each direction gives the derivatives pair by pair.
 """
 
+import itertools
+
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse, special, stats
 
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.kernels import kernels
 from ctnpl_sm.markov.lanes import Lanes, Steps
+from ctnpl_sm.markov.subchains import ChainSums, Subchains
 
 MAX_RATE_GAP = 5_000.0
+_SMALL = 200  # states, up to which cutting subchains out costs more than it saves
 ACCURACY = 1e-10  # a bound on the error of each probability, relative to its own size
 _SWEEP_BYTES = 4 * 2**30  # for the stored powers of all threads together
 _THREAD_WORK = 5e7  # multiplications below which threads cost more than they save
@@ -44,6 +48,10 @@ class TransitionProbabilities:
         self.origin, self.target, self.gap = origin, target, gap
         self._longest = float(gap.max())
         self._batches: dict[int, Lanes] = {}
+        self._chains = None
+        if graph.n_blocks > 1 or (graph.n_states > _SMALL and not graph.is_irreducible):
+            # Lanes make a whole chain about four times quicker, state for state.
+            self._chains = Subchains.build(graph, origin, target, graph.n_states / 4 if graph.n_blocks < 4 else np.inf)
 
     def log_probabilities(self, rates: Array) -> Array:
         """Compute ln exp(gap · Q)[origin, target]."""
@@ -64,8 +72,10 @@ class TransitionProbabilities:
         probability, slopes = np.zeros(n_pairs), np.zeros((directions.shape[1], n_pairs))
         exits = graph.leaving @ rates
         eta = max(float(exits.max()), 1e-300)
-        if not eta * self._longest <= max_rate_gap(graph.n_states):
+        if not eta * self._longest <= max_rate_gap(graph.n_states // graph.n_blocks):
             return np.full(n_pairs, -np.inf), np.full(len(rates), np.nan), slopes.T + np.nan
+        if self._chains is not None:
+            return self._sweep_chains(self._chains, rates, exits, weights, directions, accuracy)
         lanes = kernel.lanes(graph.n_states)
         if lanes not in self._batches:
             self._batches[lanes] = Lanes.arrange(self.origin, self.target, lanes)
@@ -92,6 +102,29 @@ class TransitionProbabilities:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(probability), gradient, (slopes / probability).T
 
+    def _sweep_chains(
+        self, chains: Subchains, rates: Array, exits: Array, weights: Array, directions: Array, accuracy: float
+    ) -> tuple[Array, Array, Array]:
+        graph, n_pairs, n_chains = self.graph, len(self.gap), len(chains.origin)
+        sums = ChainSums(
+            np.zeros(n_pairs),
+            np.zeros(len(chains.link_edge)),
+            np.zeros(len(chains.state)),
+            np.zeros((n_pairs, directions.shape[1])),
+        )
+        changes = np.ascontiguousarray(directions), np.ascontiguousarray(graph.leaving @ directions)
+        given = (chains, rates, exits, self.gap, np.ascontiguousarray(weights, dtype=float), *changes, accuracy, sums)
+        cuts = np.unique(np.linspace(0, n_chains, 2 + len(chains.link_edge) // 200_000).astype(int)).tolist()
+        thread_map(lambda piece: kernels().sweep_chains(*given, *piece), list(itertools.pairwise(cuts)))
+        gradient: Array = np.zeros(0)
+        if len(weights):
+            gradient = (
+                np.bincount(chains.link_edge, sums.by_link, graph.n_edges)
+                - np.bincount(chains.state, sums.by_node, graph.n_states)[graph.origin]
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(sums.probability), gradient, sums.slopes / sums.probability[:, None]
+
 
 def propagate(generator: Sparse, batch: Array, rows: Array, times: Array | float) -> Array:
     """Compute row ``rows[j]`` of ``expm(times[j] * generator) @ batch``.
@@ -111,3 +144,22 @@ def propagate(generator: Sparse, batch: Array, rows: Array, times: Array | float
         out += np.exp(special.xlogy(r, means) - means - special.gammaln(r + 1))[:, None] * batch[rows]
         batch = step @ batch
     return out
+
+
+def means_over_time(generator: Sparse, initial: Array, values: Array, times: Array) -> Array:
+    """Compute ``initial @ expm(t * generator) @ values`` for each time, from one series."""
+    eta = max(float(-generator.diagonal().min()), 1e-300)
+    if eta * times.max() > 20 * MAX_RATE_GAP:  # too long for one series, but perhaps not span by span
+        out, states = [], np.arange(len(initial))
+        for span in np.diff(times, prepend=0.0):
+            initial = propagate(generator.T, initial[:, None], states, span)[:, 0]
+            out.append(initial @ values)
+        return np.array(out)
+    step, terms = (
+        (sparse.eye_array(len(initial)) + generator / eta).T.tocsr(),
+        np.arange(series_length(eta * times.max())),
+    )
+    means = np.empty((len(terms), values.shape[1]))
+    for r in terms:
+        means[r], initial = initial @ values, step @ initial
+    return stats.poisson.pmf(terms, eta * times[:, None]) @ means

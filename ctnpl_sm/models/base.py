@@ -11,7 +11,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Array, Groups, Params, Span
+from ctnpl_sm._typing import Array, Groups, Key, Params, Span
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.policy import Valuation
@@ -21,12 +21,12 @@ from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stage import default_beliefs
 from ctnpl_sm.estimation.npl import NPL_COVARIANCES, estimate_npl
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
-from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, check_option
+from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, check_option, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.protocol import Likelihood
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.panels.panel import Panel, Sample
-from ctnpl_sm.results.prediction import predict
+from ctnpl_sm.results.prediction import Starts, predict
 from ctnpl_sm.results.results import Results
 
 AnyModel = TypeVar("AnyModel", bound="PseudoModel")
@@ -135,17 +135,25 @@ class PseudoModel(GenericLikelihoodModel):
 
     def point(self, params: Params, free: Array | None = None) -> PseudoLikelihood:
         """Evaluate the pseudo likelihood, ready to be differentiated in the free parameters."""
-        vector = self.game.param_vector(params)
+        vector = self.likelihood.param_vector(params)
         coordinates = Coordinates(self.likelihood.is_rate, vector, np.ones(len(vector), bool) if free is None else free)
         return PseudoLikelihood(self.likelihood, coordinates, coordinates.locate(vector), self._valuation)
 
     def loglike(self, params: Params) -> float:
         """Compute the log pseudo likelihood: a sum, given each market's first state."""
-        return self.point(params).llf
+        return self.point(params).llf * self._scale
+
+    @property
+    def _scale(self) -> float:
+        return self.sample.weight_scale or 1.0
+
+    @property
+    def _weights(self) -> Array:
+        return self._scale * self.likelihood.weights
 
     def loglikeobs(self, params: Params) -> Array:
         """Compute each observation's log pseudo likelihood, in order of market and time."""
-        return self.likelihood.loadings @ self.point(params).evaluation.cells
+        return self._weights * (self.likelihood.loadings @ self.point(params).evaluation.cells)
 
     def nloglike(self, params: Params) -> float:
         """Compute minus `loglike`."""
@@ -157,23 +165,23 @@ class PseudoModel(GenericLikelihoodModel):
 
     def score(self, params: Params) -> Array:
         """Compute the analytic gradient of `loglike`."""
-        return _in_levels(self.point(params))
+        return self._scale * _in_levels(self.point(params))
 
     def score_obs(self, params: Params) -> Array:
         """Compute the analytic gradient of each of `loglikeobs`."""
         point = self.point(params)
-        return self.likelihood.loadings @ (point.scores / np.diag(point.jacobian))
+        return self._weights[:, None] * (self.likelihood.loadings @ (point.scores / np.diag(point.jacobian)))
 
     def hessian(self, params: Params) -> Array:
         """Compute the Hessian of `loglike`, by central differences of the analytic score."""
         point = self.point(params)
         hessian = point.differentiate(lambda step: _in_levels(point.moved(step))) / np.diag(point.jacobian)
-        return (hessian + hessian.T) / 2
+        return self._scale * (hessian + hessian.T) / 2
 
     def information(self, params: Params) -> Array:
         """Sum the outer products of `score_obs`: the paper's Ω."""
         point = self.point(params)
-        return point.outer_products / np.outer(np.diag(point.jacobian), np.diag(point.jacobian))
+        return self._scale * point.outer_products / np.outer(np.diag(point.jacobian), np.diag(point.jacobian))
 
     def fit(
         self,
@@ -202,20 +210,41 @@ class PseudoModel(GenericLikelihoodModel):
         with progress_line("NPL", disp):
             return Results(self, estimate_npl(self.likelihood, settings, options, self._given))
 
-    def starting_states(self, exog: pd.DataFrame | None) -> tuple[Array, pd.Index]:
-        """Give the states and labels of new rows, or by default of each market's last row."""
-        if exog is not None:
-            source = Source(exog)
-            return self.game.table.read(source), source.frame.index
-        panel = self.likelihood.panel
-        return panel.target[panel.last], panel.traits.labels[panel.market[panel.last]]
+    def starting_states(self, exog: pd.DataFrame | None, params: Array, game: BaseGame) -> Starts:
+        """Find, in this game or one on other markets, the states of new rows or else of each market's last row."""
+        table = game.table
+        if exog is None:
+            labels, markets = self.likelihood.panel.traits.labels, table.markets
+            market, state, chance = self.likelihood.last_states(params, self.beliefs)
+            present, row = np.unique(market, return_inverse=True)
+            block = 0 if markets is None else markets.block[markets.require(labels[present])][row]
+            return Starts(labels[present], row, block * table.n_local + state % table.n_local, chance)
+        source = Source(exog)
+        local, listed = table.read(source, self.market_key)
+        if table.markets is not None:
+            if listed is None:
+                raise DataError(
+                    "Each market has its own equilibrium, so the rows need a column "
+                    f"{listing(table.markets.labels.names)}."
+                )
+            local = table.markets.block[listed] * table.n_local + local
+        return Starts(source.frame.index, np.arange(len(local)), local, np.ones(len(local)))
+
+    @property
+    def market_key(self) -> Key:
+        """The columns that named the market in the data."""
+        return None if self._likelihood is None else list(self._likelihood.panel.traits.labels.names)
 
     def predict(
         self, params: Params, exog: pd.DataFrame | None = None, horizon: Span = 1.0, which: str = "mean"
     ) -> pd.DataFrame:
         """Predict under the equilibrium at `params` that is nearest the beliefs; see `Results.predict`."""
+        vector = self.likelihood.param_vector(params) if self._likelihood else self.game.param_vector(params)
         return predict(
-            solve(self.game, params, self.ccp), *self.starting_states(exog), self.sample.span(horizon), which
+            solve(self.game, vector[: self.game.primitives.n_params], self.ccp),
+            self.starting_states(exog, vector, self.game),
+            self.sample.span(horizon),
+            which,
         )
 
     @classmethod

@@ -31,6 +31,8 @@ class DiscreteTimeModel(PseudoModel):
     lagged : mapping, optional
         For each player's column, the column that holds its value a period earlier. With it, each
         market's first row counts as a choice too.
+    weights : str, optional
+        As for `SnapshotModel`.
     """
 
     timing_type, _needs = DiscreteTiming, "DiscreteTimeGame"
@@ -46,7 +48,8 @@ class DiscreteTimeModel(PseudoModel):
         missing: str = "raise",
         ccp: Beliefs | None = None,
         lagged: Mapping[str, Column] | None = None,
+        weights: Column = None,
     ) -> None:
         self._check_game(game)
-        panel = read_choices(data, game, Layout(market, time, time_unit, missing), lagged)
+        panel = read_choices(data, game, Layout(market, time, time_unit, missing, weights), lagged)
         self.assemble(game, panel.sample, panel, ccp)

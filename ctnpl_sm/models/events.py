@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ctnpl_sm._typing import Key, Time
+from ctnpl_sm._typing import Column, Key, Time
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.timing import ContinuousTiming
 from ctnpl_sm.games.game import Game
@@ -28,6 +28,11 @@ class EventModel(PseudoModel):
         The time at which every history closes, or a column that gives it for each market. Without it
         or closing rows, a history ends at its last event, which overstates the rates if the market
         was in fact watched for longer.
+    weights : str, optional
+        As for `SnapshotModel`.
+    ties : {"raise", "any"}
+        "any" takes several changes at one timestamp in every order, as if the time between them were
+        too short to record. The summary counts such timestamps.
 
     Raises
     ------
@@ -48,7 +53,9 @@ class EventModel(PseudoModel):
         missing: str = "raise",
         ccp: Beliefs | None = None,
         end: Time | None = None,
+        weights: Column = None,
+        ties: str = "raise",
     ) -> None:
         self._check_game(game)
-        panel = read_events(data, game, Layout(market, time, time_unit, missing), end)
+        panel = read_events(data, game, Layout(market, time, time_unit, missing, weights), end, ties)
         self.assemble(game, panel.sample, panel, ccp)

@@ -66,9 +66,10 @@ class NPL:
             dependence within a cluster. "prop2" and "prop3" are those propositions as printed.
         fixed : mapping, optional
             Values at which to hold some parameters.
-        method : {"auto", "iterate"}
+        method : {"auto", "iterate", "penalty"}
             "iterate" is the paper's algorithm. "auto" solves for the fixed point, which is quicker
-            and also reaches unstable ones.
+            and also reaches unstable ones; where players respond strongly to each other, it also takes
+            the penalty path to the branch that the data point to. "penalty" always takes that path.
         n_starts : int, default 1
             Add random starts up to this number, and keep the fixed point of highest likelihood. All
             are listed in ``results.fixed_points``.
@@ -104,7 +105,7 @@ class NPL:
             If the standard errors are not valid, as after fixed steps from an inconsistent start.
         """
         check_option("cov_type", cov_type, NPL_COVARIANCES)
-        check_option("method", method, ("auto", "iterate"))
+        check_option("method", method, ("auto", "iterate", "penalty"))
         check_count("steps", 1 if steps is None else steps)
         check_count("maxiter", maxiter)
         check_positive("tol", tol)

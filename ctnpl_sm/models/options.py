@@ -23,16 +23,15 @@ def read_options(
     seed: Seed = None,
 ) -> FitOptions:
     """Read which parameters are held, where the rest start, and how markets are clustered."""
-    game = likelihood.game
     check_count("n_starts", n_starts)
     if fixed is not None and not isinstance(fixed, Mapping | pd.Series):
         raise SpecificationError(f"fixed must map parameter names to values, not {fixed!r}.")
     held = {} if fixed is None else dict(fixed.items())
-    base = game.param_vector(held, game.primitives.default_params)
-    free = np.array([name not in held for name in game.param_names])
+    base = likelihood.param_vector(held, likelihood.default_params)
+    free = np.array([name not in held for name in likelihood.param_names])
     if not free.any():
         raise SpecificationError("Every parameter is fixed. To evaluate the likelihood, use model.loglike(params).")
-    guess = None if start_params is None else np.where(free, game.param_vector(start_params, base), base)
+    guess = None if start_params is None else np.where(free, likelihood.param_vector(start_params, base), base)
     clusters, label = _read_clusters(likelihood.panel, cov_type, groups, dict(cov_kwds or {}), int(free.sum()))
     return FitOptions(base, free, guess, cov_type, clusters, label, n_starts, seed)
 

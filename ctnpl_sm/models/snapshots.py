@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ctnpl_sm._typing import Key
+from ctnpl_sm._typing import Column, Key
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.timing import ContinuousTiming
 from ctnpl_sm.games.game import Game
@@ -32,6 +32,8 @@ class SnapshotModel(PseudoModel):
         counts such rows.
     ccp : DataFrame or Equilibrium, optional
         The beliefs. The default is a logit first stage.
+    weights : str, optional
+        A column of sampling weights, constant within a market.
 
     Raises
     ------
@@ -59,7 +61,8 @@ class SnapshotModel(PseudoModel):
         time_unit: str = "year",
         missing: str = "raise",
         ccp: Beliefs | None = None,
+        weights: Column = None,
     ) -> None:
         self._check_game(game)
-        panel = read_snapshots(data, game, Layout(market, time, time_unit, missing))
+        panel = read_snapshots(data, game, Layout(market, time, time_unit, missing, weights))
         self.assemble(game, panel.sample, panel, ccp)

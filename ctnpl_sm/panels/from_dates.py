@@ -127,6 +127,7 @@ def events_from_dates(
     states: pd.DataFrame | None = None,
     time: Column = "time",
     firms: Sequence[Hashable] | None = None,
+    counts: bool = False,
 ) -> pd.DataFrame:
     """Turn opening and closing dates into an event history.
 
@@ -149,6 +150,8 @@ def events_from_dates(
         The name of the time column, in `states` and in the result.
     firms : list, optional
         The firms, in the order wanted, with any that never appear.
+    counts : bool, default False
+        Give each firm's number of outlets, for a game with `max_outlets`, in place of 0 or 1.
 
     Returns
     -------
@@ -189,7 +192,7 @@ def events_from_dates(
     grid = pd.MultiIndex.from_arrays([where[watched], when[watched]]).unique().sort_values()
     where, when = (grid.get_level_values(level).to_numpy() for level in (0, 1))
     variables, outlets = raw.at(where, when, number, names)
-    history = raw.panel(where, when, variables, np.minimum(outlets, 1), names)
+    history = raw.panel(where, when, variables, outlets if counts else np.minimum(outlets, 1), names)
     state = history.iloc[:, raw.labels.nlevels + 1 :]
     changed = state.ne(state.shift()).fillna(True).any(axis=1).to_numpy()
     return history[changed | (when == raw.first[where]) | (when == raw.last[where])].reset_index(drop=True)
@@ -207,12 +210,13 @@ def snapshots_from_dates(
     firms: Sequence[Hashable] | None = None,
     start: Limit | None = None,
     end: Limit | None = None,
+    counts: bool = False,
 ) -> pd.DataFrame:
     """Turn opening and closing dates into snapshots. Use this where the dates are coarse, such as whole years.
 
     Parameters
     ----------
-    data, firm, market, opened, closed, states, time, firms
+    data, firm, market, opened, closed, states, time, firms, counts
         As for `events_from_dates`.
     periods : list
         The times of the snapshots. Each shows what opened up to that time and has not closed by it.
@@ -248,4 +252,4 @@ def snapshots_from_dates(
         np.searchsorted(raw.periods, raw.opens) == np.searchsorted(raw.periods, raw.closes), "between two snapshots"
     )
     variables, outlets = raw.at(where, raw.periods[period], number, names)
-    return raw.panel(where, raw.periods[period], variables, np.minimum(outlets, 1), names)
+    return raw.panel(where, raw.periods[period], variables, outlets if counts else np.minimum(outlets, 1), names)

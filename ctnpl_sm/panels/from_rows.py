@@ -22,6 +22,7 @@ def snapshots_from_rows(
     states: Sequence[Column] | pd.DataFrame = (),
     firms: Sequence[Hashable] | None = None,
     periods: Sequence[Time] | None = None,
+    counts: bool = False,
 ) -> pd.DataFrame:
     """Turn rows by firm, market and period into snapshots. A firm with no row is inactive.
 
@@ -42,6 +43,8 @@ def snapshots_from_rows(
     periods : list, optional
         The periods in which every market was observed. The default is those in the table of states,
         or else those in `data`, which must then be evenly spaced.
+    counts : bool, default False
+        Count outlets: each row is one, or as many as `active` says.
 
     Returns
     -------
@@ -66,12 +69,20 @@ def snapshots_from_rows(
         except DataError:
             codes, values = distinct(rows.column(active, "whether the firm is active"))
             flags = np.append(as_numbers(values), np.nan)[codes]
-        rows.refuse(~np.isin(flags, (0, 1)), f"Column {active!r} is not 0 or 1", "Recode it.")
+        if counts:
+            rows.refuse(
+                ~((flags >= 0) & (flags % 1 == 0)), f"Column {active!r} is not a number of outlets", "Recode it."
+            )
+        else:
+            rows.refuse(~np.isin(flags, (0, 1)), f"Column {active!r} is not 0 or 1", "Recode it, or pass counts=True.")
         listed = _lists_every_firm(raw.market, times, number, flags) if flags.min() == 0 else None
     grid, row = _grid(raw, times, periods, listed)
     present = np.zeros((len(grid), len(names)), dtype=np.int64)
-    present[row, number] = flags
-    rows.refuse(present[row, number] != flags, "A firm is both active and inactive in one period", "Keep one row.")
+    if counts:
+        np.add.at(present, (row, number), flags.astype(np.int64))
+    else:
+        present[row, number] = flags
+        rows.refuse(present[row, number] != flags, "A firm is both active and inactive in one period", "Keep one row.")
     return _assemble(raw, grid, row, states, present, names)
 
 

@@ -36,6 +36,8 @@ class Sample:
     unit: str = "year"
     period: float | None = None
     remarks: tuple[str, ...] = ()
+    weight_scale: float | None = None  # the mean sampling weight, if there are any; a panel's own have mean 1
+    time_name: str = ""
 
     def span(self, span: Span) -> float:
         """Put a duration in the game's time."""
@@ -107,7 +109,9 @@ class Panel:
 
     Each goes from state `origin` to state `target` in the time `gap`. A censored spell has the two
     equal. In discrete time they are the states before and after one period's choices. `weight`
-    counts each observation's copies, where that is not 1.
+    is what each counts for, where that is not 1; `sampling` is the part of it that is a sampling weight, and
+    not a number of copies. `time` is when each ends, and `began` when each market's first begins. `row` is the
+    row of the user's data that describes it.
     """
 
     origin: Array
@@ -117,6 +121,10 @@ class Panel:
     sample: Sample
     traits: MarketColumns
     weight: Array | None = None
+    sampling: Array | None = None
+    time: Array | None = None
+    began: Array | None = None
+    row: Array | None = None
 
     @property
     def first(self) -> Array:
@@ -128,17 +136,32 @@ class Panel:
         """Mark each market's last observation."""
         return np.diff(self.market, append=-1) != 0
 
+    def take(self, which: Array) -> "Panel":
+        """Keep some observations, or repeat them."""
+        names = ("origin", "target", "gap", "market", "weight", "sampling", "time", "row")
+        parts: dict[str, Any] = {name: values[which] for name in names if (values := getattr(self, name)) is not None}
+        return dataclasses.replace(self, **parts)
+
     def weighted(self, weight: Array) -> "Panel":
         """Repeat each observation as often as `weight` says."""
-        kept = weight > 0
-        parts: dict[str, Any] = {name: getattr(self, name)[kept] for name in ("origin", "target", "gap", "market")}
-        return dataclasses.replace(self, weight=weight[kept].astype(float), **parts)
+        weight = weight.astype(float) if self.weight is None else weight * self.weight
+        return dataclasses.replace(self, weight=weight).take(weight > 0)
+
+    @property
+    def ends(self) -> Array:
+        """When each observation ends."""
+        if self.time is None:
+            raise DataError("This needs the observations' times, which a file of format 1 does not hold. Fit again.")
+        return self.time
+
+    @property
+    def starts(self) -> Array:
+        """When each observation begins."""
+        later = np.roll(self.ends, 1)
+        assert self.began is not None
+        return np.where(self.first, self.began[self.market % len(self.began)], later)
 
     def repeated(self, copies: int) -> "Panel":
         """Stack copies of the sample, as further markets."""
-        parts = {name: np.tile(getattr(self, name), copies) for name in ("origin", "target", "gap")}
         market = (self.market + len(self.traits.labels) * np.arange(copies, dtype=np.int64)[:, None]).ravel()
-        weight = None if self.weight is None else np.tile(self.weight, copies)
-        return dataclasses.replace(
-            self, market=market, weight=weight, origin=parts["origin"], target=parts["target"], gap=parts["gap"]
-        )
+        return dataclasses.replace(self.take(np.tile(np.arange(len(self.gap)), copies)), market=market)

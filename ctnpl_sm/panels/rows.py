@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading.frames import Source, as_numbers, distinct
 from ctnpl_sm._reading.ids import read_ids
 from ctnpl_sm._reading.levels import MISSING, read_levels
 from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, check_option
-from ctnpl_sm.games.states import StateTable
+from ctnpl_sm.games.states import BLOCK, StateTable
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.times import read_times
 
@@ -26,6 +26,7 @@ class Layout:
     time: Key = "time"
     time_unit: str = "year"
     missing: str = "raise"
+    weights: Column = None
 
 
 class SortedRows:
@@ -83,7 +84,15 @@ class SortedRows:
         self.position = self._sort(market, times, usable)
         take = slice(None) if self._in_order else self.position
         self.market, self.times = market[take], times[take]
-        self.state = table.require({name: codes[name][take] for name in table.names}, self.place)
+        self.codes = {name: codes[name][take] for name in table.names}
+        if table.markets is not None:
+            present = np.flatnonzero(np.bincount(self.market))
+            listed = np.full(len(labels) + 1, -1)
+            listed[present] = table.markets.require(labels[present])
+            table.markets.check_constant(source, listed[market], self.place_in_data)
+            self.codes[BLOCK] = table.markets.block[listed[self.market]]
+        self.state = table.require(self.codes, self.place)
+        self._weights = None if layout.weights is None else self._read_weights(layout.weights, len(labels))
         self.extra = {name: codes[name][take] for name in extra or {}}
         self._n_markets = int(np.count_nonzero(np.bincount(market[market >= 0])))
         # A copy, so that later edits to the data cannot reach the model. Of the states, only fixed
@@ -94,6 +103,18 @@ class SortedRows:
         others = data.loc[:, spare].copy() if any(spare) else pd.DataFrame(index=data.index)
         self._traits = MarketColumns(others, np.where(usable, market, -1), labels)
         self.durations_hint = self._hint_of_durations()
+
+    def _read_weights(self, name: Column, n_markets: int) -> Array:
+        """Give each market's sampling weight."""
+        codes, values = distinct(self.source.column(name, "the sampling weights"))
+        given, weights = np.append(as_numbers(values), np.nan)[codes[self.position]], np.zeros(n_markets)
+        weights[self.market] = given
+        if (bad := ~np.isfinite(given) | (given < 0) | (weights[self.market] != given)).any() or not given.any():
+            raise DataError(
+                f"Column {name!r} is missing, negative, all zero or changing within its market at "
+                f"{self.place(int(bad.argmax()))}. Give each market one sampling weight on all its rows."
+            )
+        return weights
 
     def _hint_of_durations(self) -> str:
         """Notice times that scramble a history which is smoother in the order of the rows."""
@@ -147,6 +168,22 @@ class SortedRows:
         """Name one of the sorted rows."""
         return self.place_in_data(self.position[row])
 
+    def keep_last_at_each_time(self) -> None:
+        """Of a market's rows at one time, keep the last in the data's order, which shows all their changes."""
+        kept = np.append((np.diff(self.market) != 0) | (self.times[1:] != self.times[:-1]), True)
+        if not kept.all():
+            self.source.remark(
+                "Rows followed by another at the same time, which is taken as the outcome: "
+                f"{np.count_nonzero(~kept):,}."
+            )
+            self.market, self.times, self.state, self.position = (
+                self.market[kept],
+                self.times[kept],
+                self.state[kept],
+                self.position[kept],
+            )
+            self.codes, self._in_order = {name: codes[kept] for name, codes in self.codes.items()}, False
+
     def successors(self, remedy: str) -> Array:
         """List the rows that follow another of the same market, which must be at a later time."""
         follows = self.market[1:] == self.market[:-1]
@@ -161,16 +198,27 @@ class SortedRows:
         return np.flatnonzero(follows) + 1
 
     def panel(
-        self, scheme: str, unit: str, origin: Array, target: Array, gap: Array, market: Array, n_skipped: int = 0
+        self,
+        scheme: str,
+        unit: str,
+        origin: Array,
+        target: Array,
+        gap: Array,
+        market: Array,
+        time: Array,
+        row: Array,
+        n_skipped: int = 0,
     ) -> Panel:
-        """Bundle observations with the counts that a summary reports."""
+        """Bundle observations, each with its time and its sorted row, and the counts that a summary reports."""
         if not len(origin):
             raise DataError(
                 f"No market is seen at two times, so the data hold no transitions. Check that column "
                 f"{self.layout.market!r} names markets, and not rows."
             )
         n_markets = int(np.count_nonzero(np.diff(market))) + 1
-        left, reached = np.bincount(origin), np.bincount(target)
+        left, reached = (
+            np.bincount(ends if self.table.n_blocks == 1 else ends % self.table.n_local) for ends in (origin, target)
+        )
         profile = [np.sort(counts[counts > 0]).tolist() for counts in (left, reached)]
         sample = Sample(
             scheme=scheme,
@@ -184,10 +232,27 @@ class SortedRows:
             n_empty=self._n_empty,
             n_skipped=n_skipped,
             unit=self.layout.time_unit or "year",
+            time_name=str(self.layout.time),
         )
-        return Panel(origin, target, gap, market, sample, self._traits)
+        first = np.flatnonzero(np.diff(self.market, prepend=-1))
+        began = np.zeros(len(self._traits.labels), dtype=time.dtype)
+        began[self.market[first]] = self.times[first]
+        row = (row if self._in_order else self.position[row]).astype(np.int32 if len(self.source) < 2**31 else np.int64)
+        return Panel(origin, target, gap, market, sample, self._traits, time=time, began=began, row=row)
 
-    def with_remarks(self, panel: Panel, period: float | None = None) -> Panel:
-        """Add what was remarked on during the reading, and the length of a discrete period."""
+    def finish(self, panel: Panel, period: float | None = None) -> Panel:
+        """Add the weights, what was remarked on during the reading, and the length of a discrete period."""
+        if self._weights is not None:
+            weights = self._weights[panel.market]
+            if not weights.any():
+                raise DataError(f"Every market with a transition has weight 0 in column {self.layout.weights!r}.")
+            scale = float(weights[weights > 0].mean())
+            self.source.remark(
+                f"Sampling weights: column {self.layout.weights!r}, which gives "
+                f"{len(np.unique(panel.market[weights == 0])):,} "
+                "markets no weight. The log likelihood is weighted, so AIC and BIC have no meaning."
+            )
+            sample = dataclasses.replace(panel.sample, weight_scale=scale, nobs=int(np.count_nonzero(weights)))
+            panel = dataclasses.replace(panel, sampling=weights / scale, sample=sample).weighted(weights / scale)
         sample = dataclasses.replace(panel.sample, remarks=tuple(self.source.remarks), period=period)
         return dataclasses.replace(panel, sample=sample)

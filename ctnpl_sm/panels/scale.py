@@ -93,7 +93,8 @@ def _snapshot_changes(rates: Array, level: Array, gap: Array) -> Callable[[float
 def _check_nature(game: BaseGame, panel: Panel) -> tuple[str | None, bool]:
     """Compare nature's changes with its known rates; also tell whether they confirm the scale."""
     time, confirmed, complaint = np.bincount(panel.origin, panel.gap, game.primitives.n_states), False, None
-    for name, level in game.table.codes.items():
+    for name in game.table.names:
+        level = game.table.codes[name]
         if (rates := _natural_rates(game, name, time + 1e-9)) is None:
             continue
         before = level[panel.origin]

@@ -1,5 +1,6 @@
 """Read a panel as snapshots, as events, or as the choices of a discrete-time game."""
 
+import dataclasses
 import re
 from collections.abc import Mapping
 
@@ -7,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array, Column, Time
-from ctnpl_sm.exceptions import DataError, listing
+from ctnpl_sm.exceptions import DataError, check_option, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.games.orders import list_orders
 from ctnpl_sm.games.states import StateTable
 from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.uniformization import MAX_RATE_GAP, max_rate_gap
@@ -21,7 +23,8 @@ from ctnpl_sm.panels.times import make_clock, one_period, parse_times, read_time
 _ONE_ROW = "Keep one row for each; rows by firm can be converted with snapshots_from_rows."
 _TWO_MOVERS = (
     "Event data take one mover at a time, and two movers at one timestamp have no order: give them "
-    "distinct times. If the dates are coarse, such as whole years, make snapshots at regular periods with "
+    "distinct times, or pass ties='any' to take them in every order. If the dates are coarse, such as whole "
+    "years, make snapshots at regular periods with "
     "snapshots_from_dates for SnapshotModel; a history of changes alone would bias it."
 )
 
@@ -58,7 +61,20 @@ def read_transitions(data: pd.DataFrame, table: StateTable, layout: Layout) -> t
     later = rows.successors(_ONE_ROW)
     ticks, per_unit, unit = make_clock(rows.times, layout.time, layout.time_unit, periodic=True)
     gap = (ticks[later] - ticks[later - 1]) / per_unit
-    return rows, later, rows.panel("snapshots", unit, rows.state[later - 1], rows.state[later], gap, rows.market[later])
+    return (
+        rows,
+        later,
+        rows.panel(
+            "snapshots",
+            unit,
+            rows.state[later - 1],
+            rows.state[later],
+            gap,
+            rows.market[later],
+            rows.times[later],
+            later,
+        ),
+    )
 
 
 def read_snapshots(data: pd.DataFrame, game: BaseGame, layout: Layout) -> Panel:
@@ -68,13 +84,14 @@ def read_snapshots(data: pd.DataFrame, game: BaseGame, layout: Layout) -> Panel:
     if not possible.all():
         bad = int(possible.argmin())
         remedy = "No sequence of moves leads there: correct the rows, or give the game an action or a rate that does."
+        remedy += " With reversible=False nothing closes." if game.action_names == ["entry"] else ""
         raise _impossible(rows, later[bad], panel.origin[bad], panel.target[bad], remedy)
     longest = int(panel.gap.argmax())
     where = f"In column {layout.time!r}, the gap before {rows.place(later[longest])}"
     refuse_long_gaps(game, panel.gap[longest], max_rate_gap(game.n_states), where, panel.sample.time_unit)
     _check_selection(rows, later, panel.gap)
     check_time_scale(rows, game, panel)
-    return rows.with_remarks(panel)
+    return rows.finish(panel)
 
 
 def _check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
@@ -119,30 +136,35 @@ def _read_ends(rows: SortedRows, end: Time, last: Array) -> Array:
     return ends
 
 
-def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | None) -> Panel:
+def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | None, ties: str) -> Panel:
     """Read a panel whose rows give the state from each instant on."""
     check = "An event history cannot bridge a missing row: fill it in, cut the history before it, or use SnapshotModel."
-    strict = Layout(
-        layout.market, layout.time, layout.time_unit, "raise" if layout.missing == "drop" else layout.missing
-    )
+    check_option("ties", ties, ("raise", "any"))
+    strict = dataclasses.replace(layout, missing="raise" if layout.missing == "drop" else layout.missing)
     rows = SortedRows(data, game.table, strict, check)
+    if ties == "any":
+        rows.keep_last_at_each_time()
     later = rows.successors(f"If they are copies, keep one. {_TWO_MOVERS}")
     origin, target = rows.state[later - 1], rows.state[later]
     possible = (origin == target) | (game.primitives.graph.find(origin, target) >= 0)
+    if ties == "any" and not possible.all():
+        tied = np.flatnonzero(~possible)
+        possible[tied] = list_orders(game, origin[tied], target[tied]).is_possible
+        rows.source.remark(f"Timestamps with several changes, which are taken in every order: {len(tied):,}.")
     if not possible.all():
         bad = int(possible.argmin())
-        several = len(game.table.changed(origin[bad : bad + 1], target[bad : bad + 1])) > 1
+        several = ties == "raise" and list_orders(game, origin[bad : bad + 1], target[bad : bad + 1]).is_possible[0]
         remedy = _TWO_MOVERS if several else "No single move does that: add the missed events, or use SnapshotModel."
         raise _impossible(rows, later[bad], origin[bad], target[bad], remedy)
 
-    market, times, state = rows.market, rows.times, rows.state
+    market, times, state, row = rows.market, rows.times, rows.state, np.arange(len(rows.state))
     if end is not None:
         last = np.flatnonzero(np.diff(market, append=-1))
         ends = _read_ends(rows, end, last)
         still_open = ends > times[last]
         after = last[still_open] + 1
         times = np.insert(times.astype(np.result_type(times, ends)), after, ends[still_open])
-        market, state = np.insert(market, after, market[after - 1]), np.insert(state, after, state[after - 1])
+        market, state, row = (np.insert(values, after, values[after - 1]) for values in (market, state, row))
     ticks, per_unit, unit = make_clock(times, layout.time, layout.time_unit, periodic=False)
     # A row that changes nothing continues its spell, unless it closes the history.
     boundary = np.diff(market, prepend=-1, append=-1) != 0
@@ -150,14 +172,16 @@ def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | 
     market, ticks, state = market[kept], ticks[kept], state[kept]
     later = np.flatnonzero(np.diff(market) == 0) + 1
     gap = (ticks[later] - ticks[later - 1]) / per_unit
-    panel = rows.panel("events", unit, state[later - 1], state[later], gap, market[later])
+    panel = rows.panel(
+        "events", unit, state[later - 1], state[later], gap, market[later], times[kept][later], row[kept][later - 1]
+    )
     refuse_long_gaps(
         game, float(np.median(gap)), 20 * MAX_RATE_GAP, f"In column {layout.time!r}, the median spell", unit
     )
     check_time_scale(rows, game, panel)
     if end is None:
         _check_ends(rows, game, panel)
-    return rows.with_remarks(panel)
+    return rows.finish(panel)
 
 
 def _check_nature(rows: SortedRows, game: DiscreteTimeGame, later: Array) -> None:
@@ -167,7 +191,11 @@ def _check_nature(rows: SortedRows, game: DiscreteTimeGame, later: Array) -> Non
         matrix = (game.transitions or {}).get(name, np.eye(len(table.levels[name])))
         before, after = (table.codes[name][rows.state[row]] for row in (later - 1, later))
         odd = np.flatnonzero(matrix[before, after] == 0)
-        odd = odd[~Graph(len(matrix), *matrix.nonzero()).reachable(before[odd], after[odd])] if len(odd) else odd
+        odd = (
+            odd[~Graph(len(matrix), matrix.nonzero()[0], matrix.nonzero()[1]).reachable(before[odd], after[odd])]
+            if len(odd)
+            else odd
+        )
         if len(odd):
             row = later[odd[0]]
             remedy = f"Correct the rows, or give the game a transition matrix for {name!r} that allows it."
@@ -224,10 +252,27 @@ def read_choices(
         moved = (alone >= 0) & (game.primitives.graph.find(origin[:, None], alone) >= 0)
         if not (possible := (moved | (alone == origin[:, None])).all(axis=1)).all():
             bad = int(possible.argmin())
-            raise _impossible(rows, chosen[bad], origin[bad], target[bad], "No action does that in one period.")
+            raise _impossible(
+                rows,
+                chosen[bad],
+                origin[bad],
+                target[bad],
+                "No action does that in one period. If a firm can take one several times, as in opening two "
+                "outlets, build the DiscreteTimeGame with max_repeats=.",
+            )
     skipped = 0 if lagged is not None else int((~next_period).sum())
     unit = f"one period = {period:.3g} ({unit})"
-    panel = rows.panel("discrete time", unit, origin, target, np.ones(len(chosen)), rows.market[chosen], skipped)
+    panel = rows.panel(
+        "discrete time",
+        unit,
+        origin,
+        target,
+        np.ones(len(chosen)),
+        rows.market[chosen],
+        rows.times[chosen],
+        chosen,
+        skipped,
+    )
     _check_selection(rows, later, gap)
     check_period(rows, game, panel, later[next_period])
-    return rows.with_remarks(panel, period)
+    return rows.finish(panel, period)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.frames import Source, as_numbers, distinct
+from ctnpl_sm._reading.levels import read_levels
 from ctnpl_sm._typing import Initial, Key, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.structure import (
@@ -12,18 +14,22 @@ from ctnpl_sm.equilibrium.structure import (
     exact_structure,
     firm_columns,
     structure_statistics,
-    turnover_histogram,
+    turnover,
 )
 from ctnpl_sm.exceptions import DataError, check_positive
 from ctnpl_sm.games.game import checked_names
-from ctnpl_sm.games.states import StateTable, state_space
+from ctnpl_sm.games.states import StateTable
 from ctnpl_sm.panels.rows import Layout
 from ctnpl_sm.panels.schemes import read_transitions
 from ctnpl_sm.panels.times import in_unit, one_period
 
 
 def _empirical(data: pd.DataFrame, firms: Sequence[str], delta: float | None, layout: Layout) -> pd.Series:
-    table = StateTable.from_frame(state_space(**dict.fromkeys(firms, (0, 1))))
+    source, columns = Source(data), {}
+    for name in firms:  # the game's states would be too many to list, so the table holds those that occur
+        most = np.nanmax(as_numbers(distinct(source.column(name, "a firm's column"))[1]), initial=1)
+        columns[name] = read_levels(source, name, np.arange(int(min(most, 9_999)) + 1), source.place)
+    table = StateTable.from_frame(pd.DataFrame(columns).clip(lower=0).drop_duplicates())
     rows, _, panel = read_transitions(data, table, layout)
     used = one_period(panel.gap) if delta is None else np.isclose(panel.gap, delta, rtol=0.02)
     if not (used.all() if delta is None else used.any()):
@@ -33,9 +39,8 @@ def _empirical(data: pd.DataFrame, firms: Sequence[str], delta: float | None, la
         )
     active = activity(table, firms)
     was, now = active[panel.origin[used]], active[panel.target[used]]
-    counts = (was.sum(axis=1), (now > was).sum(axis=1), (now < was).sum(axis=1))
     shares = np.bincount(rows.state, minlength=table.n_states) / len(rows.state)
-    return structure_statistics(firms, active, shares, turnover_histogram(*counts, np.ones(len(was)), len(firms)))
+    return structure_statistics(firms, active, shares, turnover(was, now, np.ones(len(was))))
 
 
 def market_structure(
@@ -54,7 +59,7 @@ def market_structure(
     source : Equilibrium or DataFrame
         An equilibrium gives the exact steady-state values, and a panel of snapshots the sample's.
     firms : list of str, optional
-        The firms' 0/1 columns. An equilibrium of an entry game knows them.
+        The firms' columns, of 0/1 or of counts. An equilibrium of an entry game knows them.
     delta : float or Timedelta, optional
         The span over which turnover is counted: by default 1 for an equilibrium, and for a panel its
         gap. Of a panel with unequal gaps, only the pairs this far apart count toward turnover.
@@ -68,7 +73,8 @@ def market_structure(
     Series
         The mean, standard deviation and AR(1) coefficient of the number of active firms; mean
         entrants, exits and excess turnover (entrants + exits − |entrants − exits|); the correlation
-        of entrants and exits; and each firm's probability of being active.
+        of entrants and exits; and each firm's probability of being active. With counts, these are of
+        outlets, changes are net within each column, and each column's mean is added.
     """
     if delta is not None:
         delta = in_unit(delta, time_unit)

@@ -189,3 +189,17 @@ def in_unit(span: Span, unit: str, period: float | None = None) -> float:
         return span
     length = pd.Timedelta(span) / pd.Timedelta(days=DAYS[unit or "year"]) / (period or 1.0)
     return round(length) if period and abs(length - round(length)) < 0.1 else length
+
+
+def after(times: Array, spans: Array, unit: str) -> Array:
+    """Add spans, in the rates' unit, to times of any kind."""
+    return times + (np.round(spans * DAYS[unit] * 86_400e6).astype("m8[us]") if times.dtype.kind in "mM" else spans)
+
+
+def as_years(times: Array) -> Array:
+    """Write dates as years with a fraction, and durations in years. Numbers stay as they are."""
+    if times.dtype.kind == "M":
+        year = times.astype("M8[Y]")
+        start, end = year.astype(times.dtype), (year + 1).astype(times.dtype)
+        return 1970 + year.astype(np.int64) + (times - start) / (end - start)
+    return times / np.timedelta64(8766, "h") if times.dtype.kind == "m" else times.astype(float)

@@ -36,6 +36,8 @@ def likelihood_ratio(larger: WaldResults, restricted: WaldResults) -> ChiSquareT
                 "A likelihood-ratio test needs two converged maxima of the full likelihood, and NPL finds one "
                 "only for a single agent. Fit both with ct.MLE, or use wald_test."
             )
+    if larger.model.sample.weight_scale or restricted.model.sample.weight_scale:
+        raise ValueError("With sampling weights the likelihood ratio is not χ². Use wald_test, or a profile interval.")
     if larger.model.sample.digest != restricted.model.sample.digest:
         raise ValueError("The two fits are not to the same observations, so their likelihoods cannot be compared.")
     df, statistic = larger.df_model - restricted.df_model, 2 * (larger.llf - restricted.llf)
@@ -96,17 +98,19 @@ def vuong(first: WaldResults, second: WaldResults, correction: str | None) -> Vu
         for own, kept, names in zip((one, two), rows, seen, strict=True)
     ]
     same = sorted(seen[0]) == sorted(seen[1]) and all(map(np.array_equal, *shown))
-    if not same or (one.panel.sample.scheme == "events") != (two.panel.sample.scheme == "events"):
+    if (
+        not same
+        or not np.allclose(one.weights[rows[0]], two.weights[rows[1]], 0.05)
+        or (one.panel.sample.scheme == "events") != (two.panel.sample.scheme == "events")
+    ):
         raise ValueError(
             "The two fits must explain the same rows of the same columns, both as events or both as snapshots. Fit "
             "them to one panel, with the same state columns."
         )
     market, difference = shown[0][0], 0.0
     for sign, fit, own, other, ours, theirs in ((1, first, one, two, *rows), (-1, second, two, one, *rows[::-1])):
-        terms = fit.model.loglikeobs(fit.estimate.params)[ours] + own.weights[ours] * _natures_terms(
-            own, other, ours, theirs
-        )
-        difference = difference + sign * terms
+        terms = (own.loadings @ fit.model.point(fit.estimate.params).evaluation.cells)[ours]
+        difference = difference + sign * own.weights[ours] * (terms + _natures_terms(own, other, ours, theirs))
     clusters = next((fit.estimate.clusters for fit in (first, second) if fit.estimate.clusters is not None), None)
     # Neither model need be true, so terms may be correlated within a market. Only a few long ones go term by term.
     unit = clusters[market] if clusters is not None else market if len(markets) >= 20 else np.arange(len(market))

@@ -8,22 +8,31 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Array, Initial, Params, Span
+from ctnpl_sm._typing import Array, Initial, Key, Params, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.fixed_point import Problem, find_fixed_point, follow, newton
+from ctnpl_sm.equilibrium.fixed_point import find_fixed_point, follow
 from ctnpl_sm.equilibrium.homotopy import homotopy
 from ctnpl_sm.equilibrium.solving import as_equilibrium
 from ctnpl_sm.equilibrium.structure import firm_columns
-from ctnpl_sm.equilibrium.tables import read_distribution
+from ctnpl_sm.equilibrium.tables import carry_distribution, read_distribution
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.exceptions import ConvergenceWarning, InferenceWarning, SpecificationError, warn
+from ctnpl_sm.exceptions import (
+    ConvergenceError,
+    ConvergenceWarning,
+    InferenceWarning,
+    SpecificationError,
+    check_option,
+    muted,
+    warn,
+)
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.formulas import Rows, evaluate
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution
 from ctnpl_sm.panels.panel import Sample
+from ctnpl_sm.results.delta import along_tangent, perturbations, standard_errors
 from ctnpl_sm.results.render import Summary
 from ctnpl_sm.results.summary import build_summary, number
 
@@ -31,7 +40,7 @@ _CONDITIONAL = (
     "Levels and their errors are conditional on the known rates, and on the sample's mix of markets: neither is "
     "treated as uncertain."
 )
-_STEP = 1e-3  # of a standard deviation, for the delta method's differences
+_SUMMARY_TIMES = (0, 1, 5, 10)
 Change: TypeAlias = Params | Callable[[pd.Series], Params]
 Measure = Callable[[BaseEquilibrium, BaseEquilibrium], tuple[pd.Series, pd.Series]]
 
@@ -52,6 +61,9 @@ class Counterfactual:
         The share of the change up to which it could be followed.
     steady_state : DataFrame
         The long-run mean of each statistic.
+    caveat : str or None
+        Why the steady state says little of the sample's markets, if it does. The summary and the plot
+        then show paths from those markets.
     """
 
     def __init__(
@@ -63,9 +75,10 @@ class Counterfactual:
         game: BaseGame | None,
         statistics: Mapping[str, str] | None,
         alpha: float,
+        market_key: Key = None,
     ) -> None:
         if params is None and game is None:
-            raise ValueError("Say what changes: give params=, game= or both.")
+            raise ValueError("Say what changes: give params=, game= or markets=.")
         if game is not None and not (
             isinstance(game, BaseGame) and timing_of(game).one_mover == before.timing_type.one_mover
         ):
@@ -75,12 +88,14 @@ class Counterfactual:
         self.before, self.estimate, self.alpha = before, estimate, alpha
         self._game, self._statistics = game or before.game, statistics
         new = self._new_params(params, before.theta)
-        self._sample, fitted = sample, before.params
+        self._sample, self._market_key, fitted = sample, market_key, before.params
         changed = [name for name, value in zip(self._game.param_names, new, strict=True) if fitted.get(name) != value]
         check_meanings(before.game, self._game, changed)
         self._variables(self._game)  # a bad expression should fail before the solving
         # The change may be a lambda, which would not pickle, so it is applied now wherever it is needed.
-        self._nearby_params = [(old, self._new_params(params, old)) for old in self._perturbations()]
+        self._nearby_params = [
+            (old, self._new_params(params, old)) for old in perturbations(estimate, len(before.theta))
+        ]
         self._notes = [f"Intervals: delta method, from the fit's covariance ({estimate.cov_label})."]
         with progress_line("counterfactual"):
             self.reached, index = follow(*homotopy(before, self._game, new))
@@ -109,36 +124,18 @@ class Counterfactual:
         kept = {name: value for name, value in old.items() if name in self._game.param_names}
         return self._game.param_vector(kept | dict(given.items()))
 
-    def _perturbations(self) -> list[Array]:
-        """Step each way along each principal axis of the covariance."""
-        estimate = self.estimate
-        cov = estimate.cov[np.ix_(estimate.free, estimate.free)]
-        if not np.isfinite(cov).all():
-            return []
-        scale = np.sqrt(np.diag(cov))
-        values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-        axes = np.zeros((len(cov), len(estimate.params)))
-        axes[:, estimate.free] = (vectors * np.sqrt(np.maximum(values, 0)) * scale[:, None]).T
-        return [estimate.params + sign * _STEP * axis for axis in axes for sign in (1, -1)]
-
     @cached_property
-    def _nearby(self) -> list[list[tuple[BaseGame, Array, Array]]]:
-        """Both equilibria at each perturbed estimate; none if there can be no intervals."""
-        pairs = []
-        with progress_line("counterfactual intervals"):
-            for both in self._nearby_params if self.continuous else []:
-                pair = []
-                for centre, params in zip((self.before, self.after), both, strict=True):
-                    root = newton(Problem(centre.game, params), centre.index)
-                    if root is None:
-                        warn(
-                            "An equilibrium vanishes next to the estimates, so there are no intervals.",
-                            InferenceWarning,
-                        )
-                        return []
-                    pair.append((centre.game, params, root.beliefs.index))
-                pairs.append(pair)
-        return pairs
+    def _nearby(self) -> list[tuple[Array, Array]]:
+        """The index of both equilibria at each perturbed estimate; none if there can be no intervals."""
+        if not self.continuous or not self._nearby_params:
+            return []
+        old, new = zip(*self._nearby_params, strict=True)
+        try:
+            with progress_line("counterfactual intervals"):
+                return list(zip(along_tangent(self.before, old), along_tangent(self.after, new), strict=True))
+        except ConvergenceError:
+            warn("An equilibrium vanishes next to the estimates, so there are no intervals.", InferenceWarning)
+            return []
 
     def _table(self, measure: Measure) -> pd.DataFrame:
         def levels(before: BaseEquilibrium, after: BaseEquilibrium) -> pd.DataFrame:
@@ -148,8 +145,15 @@ class Counterfactual:
         table = levels(self.before, self.after)
         errors = np.full(table.shape, np.nan)
         if self._nearby:
-            values = np.array([levels(as_equilibrium(*old), as_equilibrium(*new)) for old, new in self._nearby])
-            errors = np.sqrt((((values[::2] - values[1::2]) / (2 * _STEP)) ** 2).sum(axis=0))
+            with muted():
+                values = [
+                    levels(
+                        as_equilibrium(self.before.game, params[0], index[0]),
+                        as_equilibrium(self._game, params[1], index[1]),
+                    )
+                    for params, index in zip(self._nearby_params, self._nearby, strict=True)
+                ]
+            errors = standard_errors(np.array(values))
         table[["se_before", "se_after", "se"]] = errors
         reach = self.estimate.critical_value(self.alpha) * table["se"]
         return table.assign(lower=table["change"] - reach, upper=table["change"] + reach)
@@ -163,20 +167,47 @@ class Counterfactual:
             return pd.DataFrame({name: evaluate(code, rows, "statistics=") for name, code in given}, dtype=float)
         firms = firm_columns(game)
         total = {"active firms": sum(table.columns[name] for name in firms)} if firms else {}
+        if game.about.capped:
+            total = {
+                "all outlets": total["active firms"],
+                "active firms": sum(1 * (table.columns[name] > 0) for name in firms),
+            }
         return pd.DataFrame(total | table.numeric(), dtype=float)
 
-    def _carry(self, distribution: Array, game: BaseGame) -> Array:
-        """Move a distribution over the fitted game's states to another game's."""
-        if game is self.before.game:
-            return distribution
-        state = self.before.game.table.locate_in(game.table)
-        if (lost := (state < 0) & (distribution > 0)).any():
-            raise SpecificationError(
-                f"The new game lacks the state ({self.before.game.table.describe(int(lost.argmax()))}), so markets "
-                "there have nowhere to start. Keep the state and forbid the moves into it with when=, or pass "
-                "paths() an initial= that both games have."
+    def _carry(self, shares: Array, game: BaseGame) -> Array:
+        return carry_distribution(shares, self.before.game.table, game.table)
+
+    @cached_property
+    def _is_absorbing(self) -> bool:
+        """Whether the players have stopped moving in the steady state, though they still move in the sample."""
+        p, moves = self.before.game.primitives, self.before.move_hazards
+        rate = np.bincount(p.move_origin, moves * (p.move_edge >= 0), p.n_states)
+        return bool(
+            self._long_run(self.before) @ rate
+            <= 1e-9 * (self._carry(self.estimate.state_shares, self.before.game) @ rate)
+        )
+
+    @cached_property
+    def caveat(self) -> str | None:
+        """Why the steady state says little of the sample's markets; None if it is near them."""
+        if self._is_absorbing:
+            return (
+                "The steady state is absorbing: every market ends where no firm moves again, whatever the parameters."
             )
-        return np.bincount(state[~lost & (state >= 0)], distribution[~lost & (state >= 0)], game.n_states)
+        variables, shares = self._variables(self.before.game), self._carry(self.estimate.state_shares, self.before.game)
+        now, then = shares @ variables, self._long_run(self.before) @ variables
+        # One market's last state has no spread of its own, so the steady state's also counts.
+        spread = np.sqrt(
+            shares @ (variables - now) ** 2
+            + self._long_run(self.before) @ (variables - then) ** 2 * 9 / self._sample.n_markets
+        )
+        if not (far := (then - now).abs() > spread + 1e-9).any():
+            return None
+        name = far.idxmax()
+        return (
+            f"The steady state is far from the sample: the mean of {name!r} is {then[name]:.3g} there, and "
+            f"{now[name]:.3g} in the sample's last rows."
+        )
 
     def _long_run(self, equilibrium: BaseEquilibrium) -> Array:
         """Find the steady state of a panel's rows, mixing closed classes as the sample does."""
@@ -187,19 +218,21 @@ class Counterfactual:
     @cached_property
     def steady_state(self) -> pd.DataFrame:
         """The long-run mean of each statistic, before and after."""
+        if self._is_absorbing:
+            warn(f"{self.caveat} Use paths().", InferenceWarning)
         old, new = self._variables(self.before.game), self._variables(self._game)
         return self._table(lambda before, after: (self._long_run(before) @ old, self._long_run(after) @ new))
 
-    def paths(self, times: Sequence[Span] | None = None, initial: Initial | None = None) -> pd.DataFrame:
+    def paths(self, times: Sequence[Span] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
         """Follow the statistics' means over time, with and without an unannounced change at time 0.
 
         Parameters
         ----------
         times : sequence of float or Timedelta, optional
             The default is 0, 1, ..., 20.
-        initial : mapping, DataFrame or Series, optional
-            Where markets start: a state, a row for each market, or weights by state. The default is
-            the steady state before the change.
+        initial : mapping, DataFrame, Series, "sample" or "steady", optional
+            Where markets start: a state, a row for each market, weights by state, the sample's last
+            rows, or the steady state before the change. That is the default, unless it is absorbing.
 
         Returns
         -------
@@ -210,22 +243,32 @@ class Counterfactual:
         when = np.unique([float(self._sample.span(span)) for span in spans])
         if not len(when) or not 0 <= when[0] <= when[-1] < np.inf:
             raise ValueError("times must hold one or more finite times, none negative.")
-        given = None if initial is None else read_distribution(self.before.game.table, initial)
+        table, initial = (
+            self.before.game.table,
+            ("sample" if self._is_absorbing else "steady") if initial is None else initial,
+        )
+        if isinstance(initial, str):
+            check_option("initial", initial, ("sample", "steady"))
+            given = self.estimate.state_shares if initial == "sample" else None
+        else:
+            given = self._read_start(initial)
+        variables = {id(game): self._variables(game) for game in (self.before.game, self._game)}
 
         def path(equilibrium: BaseEquilibrium, start: Array) -> pd.Series:
-            variables, states = self._variables(equilibrium.game), np.arange(equilibrium.game.n_states)
-            shares, means = self._carry(start, equilibrium.game)[:, None], []
-            for span in np.diff(when, prepend=0.0):
-                shares = equilibrium.propagate(shares, states, span, forward=True)
-                means.append(shares[:, 0] @ variables.to_numpy())
-            index = pd.MultiIndex.from_product([variables.columns, when], names=["statistic", "time"])
-            return pd.Series(np.transpose(means).ravel(), index)
+            columns = variables[id(equilibrium.game)]
+            means = equilibrium.means_over_time(self._carry(start, equilibrium.game), columns.to_numpy(), when)
+            return pd.Series(
+                means.T.ravel(), pd.MultiIndex.from_product([columns.columns, when], names=["statistic", "time"])
+            )
 
         def both(before: BaseEquilibrium, after: BaseEquilibrium) -> tuple[pd.Series, pd.Series]:
-            start = self._long_run(before) if given is None else given
+            start = table.expand(self._long_run(before), self.estimate.state_shares) if given is None else given
             return path(before, start), path(after, start)
 
         return self._table(both)
+
+    def _read_start(self, initial: Initial) -> Array:
+        return read_distribution(self.before.game.table, initial, self._market_key)
 
     def compare(self, statistic: Callable[[BaseEquilibrium], float | pd.Series]) -> pd.DataFrame:
         """Compare any smooth function of an equilibrium, such as `market_structure`.
@@ -242,8 +285,18 @@ class Counterfactual:
         return self._table(lambda before, after: (pd.Series(statistic(before)), pd.Series(statistic(after))))
 
     def summary(self) -> Summary:
-        """Tabulate the steady states."""
-        table = self.steady_state[["before", "after", "change", "se", "lower", "upper"]]
+        """Tabulate the steady states; or, if they say little of the sample's markets, the paths from those."""
+        title, lead, parts = "Counterfactual Steady State", [], []
+        if self.caveat is not None:
+            paths = self.paths(_SUMMARY_TIMES, "sample")
+            parts = [paths.set_axis([f"{name}, t = {time:g}" for name, time in paths.index])]
+            title, lead = (
+                "Counterfactual Paths",
+                [f"{self.caveat} So the table follows the sample's markets from their last rows."],
+            )
+        if not self._is_absorbing:
+            parts.append(self.steady_state.rename(lambda name: f"{name}, steady" if lead else name))
+        table = pd.concat(parts)[["before", "after", "change", "se", "lower", "upper"]]
         facts = [
             ("States before:", f"{self.before.game.n_states:,}"),
             ("Path:", "continuous" if self.continuous else "broken"),
@@ -251,5 +304,5 @@ class Counterfactual:
         facts += [("States after:", f"{self._game.n_states:,}"), ("Followed:", f"{self.reached:.0%}")]
         header = ["before", "after", "change", "std err", f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"]
         cells = [[number(value) for value in row] for row in table.round(9).to_numpy() + 0.0]
-        notes = [*self._notes, _CONDITIONAL, *self.estimate.notes]
-        return build_summary("Counterfactual Steady State", facts, header, list(table.index), cells, notes)
+        notes = [*lead, *self._notes, _CONDITIONAL, *self.estimate.notes]
+        return build_summary(title, facts, header, list(table.index), cells, notes)

@@ -1,50 +1,50 @@
-"""What an equilibrium predicts: for given states, and for the sample."""
+"""What an equilibrium predicts from given states."""
+
+import numbers
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import check_option
-from ctnpl_sm.likelihoods.protocol import Likelihood
 
 _MAX_CELLS = 200_000_000
 
 
-def predict(equilibrium: BaseEquilibrium, state: Array, index: pd.Index, horizon: float, which: str) -> pd.DataFrame:
-    """Predict from each of some states: the variables' means, or the states' probabilities."""
+class Starts(NamedTuple):
+    """The rows to predict for: their labels, and for each row the states that it may be in, with their chances."""
+
+    labels: pd.Index
+    row: Array
+    state: Array
+    chance: Array
+
+
+def predict(equilibrium: BaseEquilibrium, starts: Starts, horizon: float, which: str) -> pd.DataFrame:
+    """Predict the variables' means, or the states' probabilities."""
     check_option("which", which, ("mean", "prob"))
-    if np.ndim(horizon) or not 0 <= horizon < np.inf:
-        raise ValueError(f"horizon must be one finite number, not negative; got {horizon!r}.")
-    table = equilibrium.game.table
-    origins, row = np.unique(state, return_inverse=True)
+    if not isinstance(horizon, numbers.Real) or not 0 <= horizon < np.inf:
+        raise ValueError(f"horizon must be one finite number or duration, not negative; got {horizon!r}.")
+    table, size = equilibrium.game.table, equilibrium.game.n_states
+    origins, column = np.unique(starts.state, return_inverse=True)
+    mix = sparse.csr_array((starts.chance, (starts.row, column)), shape=(len(starts.labels), len(origins)))
     if which == "mean":
         variables = table.numeric()
         means = equilibrium.propagate(np.column_stack(list(variables.values())), origins, horizon)
-        return pd.DataFrame(means[row], index, list(variables))
-    if len(state) * table.n_states > _MAX_CELLS:
+        return pd.DataFrame(mix @ means, starts.labels, list(variables))
+    remedy = "Predict for fewer rows, or use which='mean'."
+    if len(starts.labels) * size > _MAX_CELLS:
         raise ValueError(
-            f"{len(state):,} rows by {table.n_states:,} states is more than {_MAX_CELLS:,} probabilities. "
-            "Predict for fewer rows, or use which='mean'."
+            f"{len(starts.labels):,} rows by {size:,} states is more than {_MAX_CELLS:,} probabilities. {remedy}"
         )
-    check_memory(
-        24.0 * len(state) * table.n_states, "These probabilities", "Predict for fewer rows, or use which='mean'."
-    )
-    states = np.arange(table.n_states)
-    starts = (states[:, None] == origins).astype(float)
-    return pd.DataFrame(equilibrium.propagate(starts, states, horizon, forward=True).T[row], index, table.index)
-
-
-def fit_table(likelihood: Likelihood, equilibrium: BaseEquilibrium) -> pd.DataFrame:
-    """Count each state variable's rises and falls, as observed and as the equilibrium expects."""
-    panel, rows = likelihood.panel, {}
-    for name, level in likelihood.game.table.codes.items():
-        change = level[panel.target] - level[panel.origin]
-        observed = [np.count_nonzero(change > 0), np.count_nonzero(change < 0)]
-        expected = likelihood.expected_changes(equilibrium, level)
-        for direction, seen, fitted in zip(("up", "down"), observed, expected, strict=True):
-            if seen or fitted > 0:
-                rows[name, direction] = (seen, fitted)
-    index = pd.MultiIndex.from_tuples(list(rows), names=["variable", "change"])
-    return pd.DataFrame(list(rows.values()), index, ["observed", "fitted"])
+    # Blocks do not mix, so the origins that are one state of different blocks share a column.
+    shared, lane = np.unique(origins % size, return_inverse=True)
+    check_memory(24.0 * (len(starts.labels) * size + table.n_states * len(shared)), "These probabilities", remedy)
+    mass = np.zeros((table.n_states, len(shared)))
+    mass[origins, lane] = 1.0
+    ahead = equilibrium.propagate(mass, np.arange(table.n_states), horizon, forward=True).reshape(-1, size, len(shared))
+    return pd.DataFrame(mix @ ahead[origins // size, :, lane], starts.labels, table.local_index)

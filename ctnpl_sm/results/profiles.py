@@ -137,6 +137,7 @@ class ProfileResults(WaldResults):
                 raise ValueError("values must be one or more finite numbers, and positive for a rate.")
             llf = profile.table(grid)
         ratio = 2 * (profile.llf - llf) / inflation**2
+        llf = llf * (self.model.sample.weight_scale or 1.0)
         return pd.DataFrame(
             {"llf": llf, "lr": ratio, "pvalue": self._two_sided(np.sqrt(ratio))}, pd.Index(grid, name=name)
         )

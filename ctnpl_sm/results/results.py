@@ -11,19 +11,22 @@ import pandas as pd
 from scipy import stats
 
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Seed, Span
+from ctnpl_sm._typing import Column, Seed, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.fixed_point import find_fixed_point
+from ctnpl_sm.equilibrium.homotopy import carry_index
 from ctnpl_sm.equilibrium.solving import as_equilibrium
 from ctnpl_sm.estimation.bootstrap import draw_estimates
 from ctnpl_sm.estimation.covariance import NPLJacobian
 from ctnpl_sm.estimation.fit_test import score_test
 from ctnpl_sm.exceptions import ConvergenceWarning, check_count, check_option, warn
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.results import prediction, saving, summary
 from ctnpl_sm.results.bootstrap import BootstrapResults
 from ctnpl_sm.results.comparison import ChiSquareTest, VuongTest, likelihood_ratio, vuong
 from ctnpl_sm.results.counterfactual import Change, Counterfactual
+from ctnpl_sm.results.goodness import fit_table
 from ctnpl_sm.results.profiles import ProfileResults
 from ctnpl_sm.results.render import Summary, Summary2
 
@@ -160,26 +163,53 @@ class Results(ProfileResults):
             notes.append(f"Fixed: {', '.join(table.index[~self.estimate.free])}.")
         return summary.build_summary2(_heading(title, yname), facts, table, notes, float_format)
 
-    def predict(self, exog: pd.DataFrame | None = None, horizon: Span = 1.0, which: str = "mean") -> pd.DataFrame:
+    def predict(
+        self,
+        exog: pd.DataFrame | None = None,
+        horizon: Span = 1.0,
+        which: str = "mean",
+        markets: pd.DataFrame | None = None,
+        game: BaseGame | None = None,
+    ) -> pd.DataFrame:
         """Predict the state a time `horizon` after each of some rows, under `equilibrium`.
 
         Parameters
         ----------
         exog : DataFrame, optional
-            Rows with the state's columns. The default is each market's last row.
+            Rows with the state's columns, and the market if the game has `markets=`.
+            The default is each market's last row.
         horizon : float or Timedelta, default 1.0
             In the rates' unit of time; in discrete time, a number of periods. A duration is converted
             by the model's `time_unit`.
         which : {"mean", "prob"}
             The expected value of each state variable, or the probability of each state.
+        markets : DataFrame, optional
+            Covariates of new markets, or new values for old ones, whose equilibria are then solved.
+        game : Game, optional
+            In place of `markets`, the same game built on them, as results from a file need.
 
         Returns
         -------
         DataFrame
             With the rows' index.
         """
-        state, labels = self.model.starting_states(exog)
-        return prediction.predict(self.equilibrium, state, labels, self.model.sample.span(horizon), which)
+        equilibrium = self.equilibrium
+        if (game := self._other_game(game, markets)) is not None:
+            check_meanings(self.model.game, game)
+            params = game.param_vector(equilibrium.params.filter(game.param_names))
+            equilibrium = as_equilibrium(
+                game, params, find_fixed_point(game, params, carry_index(equilibrium, game)).beliefs.index
+            )
+        starts = self.model.starting_states(exog, self.estimate.params, equilibrium.game)
+        return prediction.predict(equilibrium, starts, self.model.sample.span(horizon), which)
+
+    def _other_game(self, game: BaseGame | None, markets: pd.DataFrame | None) -> BaseGame | None:
+        if markets is None:
+            return game
+        if game is not None:
+            raise ValueError("Give markets= or game=, not both: build the new game on the new markets.")
+        known = self.model.game.table.markets
+        return self.model.game.with_markets(markets if known is None else known.updated(markets))
 
     @property
     def hazards(self) -> pd.DataFrame:
@@ -190,13 +220,24 @@ class Results(ProfileResults):
         """Find the expected time, from each state, until each player next moves under `equilibrium`."""
         return self.equilibrium.expected_durations()
 
-    def fit_table(self) -> pd.DataFrame:
+    def fit_table(self, by: Column = None) -> pd.DataFrame:
         """Count each state variable's rises and falls, observed and fitted.
 
         For a firm's column these are its entries and exits. The fitted counts are those that
         `equilibrium` expects from the observed states and gaps.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column to split the counts by, or "year". A state variable is read before the change, and
+            the time after it. Spells of event data are cut at whole years, or whole units of time.
+
+        Returns
+        -------
+        DataFrame
         """
-        return prediction.fit_table(self.model.likelihood, self.equilibrium)
+        seen = self.model.likelihood.completed(self.estimate.params, self.equilibrium.response.beliefs)
+        return fit_table(seen, self.equilibrium, by)
 
     def counterfactual(
         self,
@@ -204,6 +245,7 @@ class Results(ProfileResults):
         game: BaseGame | None = None,
         statistics: Mapping[str, str] | None = None,
         alpha: float = 0.05,
+        markets: pd.DataFrame | None = None,
     ) -> Counterfactual:
         """Change parameters or the game, and follow the fitted equilibrium to the new one.
 
@@ -220,12 +262,17 @@ class Results(ProfileResults):
             column, and the number of active firms.
         alpha : float, default 0.05
             One less the intervals' coverage.
+        markets : DataFrame, optional
+            New covariates. Markets and columns that it leaves out stay as they are.
 
         Returns
         -------
         Counterfactual
         """
-        return Counterfactual(self.equilibrium, self.estimate, self.model.sample, params, game, statistics, alpha)
+        game = self._other_game(game, markets)
+        return Counterfactual(
+            self.equilibrium, self.estimate, self.model.sample, params, game, statistics, alpha, self.model.market_key
+        )
 
     def bootstrap(
         self, n: int = 200, seed: Seed = None, n_jobs: int | None = None, kind: str = "market", progress: bool = True

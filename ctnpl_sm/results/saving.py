@@ -5,6 +5,7 @@ change to a class cannot change the format unnoticed. To change it, raise VERSIO
 headers and arrays in `read`; the saved files among the tests must keep opening.
 """
 
+import dataclasses
 import re
 from typing import Any, NamedTuple
 
@@ -14,13 +15,14 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm._version import __version__
 from ctnpl_sm.estimation.estimate import Estimate, Settings
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.base import About, BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.markets import Markets
 from ctnpl_sm.games.payoffs import Payoffs
 from ctnpl_sm.games.primitives import Primitives
 from ctnpl_sm.games.seats import Seats
-from ctnpl_sm.games.states import StateTable
+from ctnpl_sm.games.states import StateTable, plain
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.times import DAYS
 from ctnpl_sm.results import archive
@@ -29,7 +31,8 @@ from ctnpl_sm.results.labels import pack_index, pack_label, unpack_index, unpack
 VERSION = 2
 _HEADER = {
     "game": "errors",
-    "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty n_skipped unit period",
+    "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty "
+    "n_skipped unit period weight_scale time_name",
     "recipe": "estimator start steps method maxiter tol",
     "estimate": "llf converged cov_type cov_label start_label df",
 }
@@ -37,7 +40,7 @@ _ARRAYS = {
     "game": "discount move_action move_target rate_starts move_rate "
     "move_rate_param jump_origin jump_target jump_rate jump_rate_param",
     "estimate": "params cov free index start_index clusters state_shares",
-    "panel": "origin target gap market",
+    "panel": "origin target gap market weight sampling time began",
 }
 _TABLES = ("history", "fixed_points")
 
@@ -84,13 +87,16 @@ def write(file: archive.File, saved: Saved) -> None:
     out = _Contents({"version": VERSION, "written_by": __version__}, {"beliefs": estimate.beliefs})
     out.header["names"] = [game.players, game.action_names, game.param_names]
     out.header |= {"notes": list(estimate.notes), "npl_radius": npl_radius, "remarks": list(sample.remarks)}
-    out.header |= {"learned": game.learned, "shape_notes": shape_notes}
+    out.header |= {"about": dataclasses.asdict(game.about), "shape_notes": shape_notes}
     for part, source in (("game", p), ("sample", sample), ("recipe", estimate.settings), ("estimate", estimate)):
         out.put(part, source)
     out.header["game"] |= {"n_states": p.n_states, "n_players": p.n_players, "n_payoffs": p.n_linear}
     out.arrays |= {"game/move_decision": p.move_seat, "game/slots": p.payoffs.own_params}
     out.arrays |= {"game/flow": p.payoffs.flow, "game/lump": p.payoffs.lump}
-    out.put_named("states", game.table.columns)
+    out.put_named("states", game.table.local)
+    if (markets := game.table.markets) is not None:
+        out.put_named("covariates", markets.covariates)
+        out.header["game_markets"], out.arrays["game/blocks"] = pack_index(markets.labels), markets.block
     if game.transitions is not None:
         out.put_named("transitions", game.transitions)
     for name in _TABLES:
@@ -111,13 +117,17 @@ def _game(saved: _Contents) -> BaseGame:
     fields, arrays = saved.take("game"), saved.arrays
     seats = Seats(fields.pop("n_states"), fields.pop("n_players"))
     payoffs = Payoffs(fields.pop("n_payoffs"), arrays["game/slots"], arrays["game/flow"], arrays["game/lump"])
-    primitives = Primitives(seats, payoffs, move_seat=arrays["game/move_decision"], **fields)
-    players, actions, params = saved.header["names"]
-    parts = (StateTable(saved.take_named("states")), primitives, players, actions, params)
-    if "transitions" not in saved.header:
-        return Game.from_arrays(*parts, saved.header["learned"])
-    game = DiscreteTimeGame.from_arrays(*parts, saved.header["learned"])
-    game.set_transitions(saved.take_named("transitions"))
+    header, markets = saved.header, None
+    if "covariates" in header:
+        covariates = {name: plain(values) for name, values in saved.take_named("covariates").items()}
+        markets = Markets(unpack_index(header["game_markets"]), arrays["game/blocks"], covariates)
+    table = StateTable(saved.take_named("states"), markets)
+    primitives = Primitives(seats, payoffs, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields)
+    about = About(header["about"]["learned"], tuple(header["about"]["capped"]), header["about"]["kinds"])
+    kind: type[BaseGame] = DiscreteTimeGame if "transitions" in header else Game
+    players, actions, params = header["names"]
+    game = kind.from_arrays(table, primitives, players, actions, params, about)
+    game.set_transitions(saved.take_named("transitions") if "transitions" in header else None)
     return game
 
 
@@ -135,7 +145,7 @@ def _panel(saved: _Contents, sample: Sample) -> Panel | None:
 def _upgrade_1(saved: _Contents) -> None:
     """Bring format 1 up to 2. It kept ids as arrays, and the unit of time only in words."""
     header = saved.header
-    header |= {"remarks": [], "learned": None, "shape_notes": None}
+    header |= {"remarks": [], "about": {"learned": None, "capped": [], "kinds": {}}, "shape_notes": None}
     words = header["sample"]["time_unit"]
     unit, period = re.search(rf"(?:^|\()({'|'.join(DAYS)})\)*$", words), re.match(r"one period = (\S+)", words)
     header["sample"] |= {"unit": unit[1] if unit else "year", "period": float(period[1]) if period else None}

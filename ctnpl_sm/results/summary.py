@@ -54,6 +54,11 @@ def describe(game: BaseGame, sample: Sample, estimate: Estimate, aic: float, bic
         f"Time unit: {sample.time_unit}.",
         game.describe_known(),
     ]
+    if game.table.markets is not None:
+        notes.append(
+            f"Covariates: {', '.join(game.table.covariates)}; {game.table.n_blocks:,} distinct markets, each "
+            "with its own equilibrium."
+        )
     if game.transitions is not None:
         notes.append(
             "The log likelihood, AIC and BIC count the players' choices alone, and leave nature out. To compare "

@@ -38,7 +38,7 @@ def test_the_npl_radius_is_the_papers_0_6_where_best_responses_diverge():
     truth = ct.solve(game, {**params, "RN": 5})
     model = population(ct.EventModel, truth, game, 400)
     panel = model.likelihood.panel  # one event a market; a long history has more from the busier states
-    history = panel.weighted(panel.weight * -truth.intensity_matrix.diagonal()[panel.origin])
+    history = panel.weighted(-truth.intensity_matrix.diagonal()[panel.origin])
     results = ct.NPL(ct.EventModel.from_parts(game, model.sample, history)).fit(truth)
     assert (results.npl_radius, results.spectral_radius) == pytest.approx((0.617, 1.088), abs=6e-4)
 

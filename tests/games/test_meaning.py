@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
+from ctnpl_sm.games.base import About
 from tests.faults import SNAPSHOTS, game
 
 
@@ -51,7 +52,7 @@ def test_a_feature_that_learns_from_the_states():
 def test_a_merger_that_removes_the_reference_firm(is_old_file):
     _, results = fit(game("C(player) + size", "abc"), THREE)
     if is_old_file:
-        vars(results.model.game)["learned"] = None
+        vars(results.model.game)["about"] = About()
     for firms in ("bc", "c"):
         with pytest.raises(ct.SpecificationError, match=r"C\(player\)"):
             results.counterfactual(game=game("C(player) + size", firms))

@@ -1,0 +1,86 @@
+"""The sample beside what the fitted equilibrium expects of it."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._typing import Array, Column
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.exceptions import DataError
+from ctnpl_sm.likelihoods.protocol import Likelihood
+from ctnpl_sm.markov.graph import expand_ranges, indicator
+from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.panels.times import as_years
+
+
+def _split_at_years(panel: Panel) -> tuple[Panel, Array]:
+    """Cut spells where a year (or a unit of numeric time) ends, so that each gets its own time at risk."""
+    starts, ends = as_years(panel.starts), as_years(panel.ends)
+    first = np.floor(starts).astype(np.int64)
+    spell, year = expand_ranges(first, np.maximum(np.ceil(ends).astype(np.int64), first + 1))
+    share = (np.minimum(ends[spell], year + 1) - np.maximum(starts[spell], year)) / (ends - starts)[spell]
+    pieces = panel.take(spell)
+    return dataclasses.replace(
+        pieces, gap=pieces.gap * share, target=np.where(np.diff(spell, append=-1) != 0, pieces.target, pieces.origin)
+    ), year
+
+
+def _groups(likelihood: Likelihood, by: Column) -> tuple[Likelihood, Array]:
+    """Give each observation's value of a column, and the likelihood whose observations those are."""
+    panel, table = likelihood.panel, likelihood.game.table
+    if isinstance(by, str) and (by in table.names or by in table.covariates):
+        return likelihood, table.variable(by, panel.origin)
+    if by in panel.traits.labels.names:
+        return likelihood, panel.traits.labels.get_level_values(by).to_numpy()[panel.market]
+    source = Source(panel.traits.columns)
+    if by == panel.sample.time_name or (by == "year" and not source.matches(by)):
+        if panel.sample.scheme == "events":
+            pieces, year = _split_at_years(panel)
+            return type(likelihood)(likelihood.game, pieces), year
+        times = panel.ends
+        return likelihood, times if by == panel.sample.time_name else np.floor(as_years(times)).astype(np.int64)
+    if panel.row is None:
+        raise DataError(
+            f"A saved file keeps the time, the states and the covariates, but not the values of column {by!r}. "
+            "Fit again."
+        )
+    return likelihood, source.column(by, "the groups for the table").to_numpy()[panel.row]
+
+
+def fit_table(likelihood: Likelihood, equilibrium: BaseEquilibrium, by: Column) -> pd.DataFrame:
+    """Count each state variable's rises and falls, as observed and as the equilibrium expects."""
+    codes, labels = np.zeros(len(likelihood.panel.gap), dtype=np.int64), pd.RangeIndex(1)
+    if by is not None:
+        likelihood, values = _groups(likelihood, by)
+        codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
+    panel, table, parts = likelihood.panel, likelihood.game.table, {}
+    total = indicator(codes, len(labels), likelihood.weights * (panel.sample.weight_scale or 1.0))
+    for name in table.names:
+        level = table.codes[name]
+        change = level[panel.target] - level[panel.origin]
+        steps = np.abs(change) if panel.sample.scheme == "events" and name in likelihood.game.about.capped else 1
+        expected = total @ likelihood.loadings @ likelihood.expected_changes(equilibrium, level)
+        for direction, moved, fitted in zip(("up", "down"), (change > 0, change < 0), expected.T, strict=True):
+            if (seen := total @ (moved * steps)).any() or fitted.sum() > 0:
+                seen = seen.round().astype(np.int64) if np.allclose(seen, seen.round()) else seen
+                parts[name, direction] = pd.DataFrame({"observed": seen, "fitted": fitted}, pd.Index(labels, name=by))
+    out = pd.concat(parts, names=["variable", "change"])
+    return out.droplevel(-1) if by is None else out
+
+
+def mean_over_time(panel: Panel, values: tuple[Array, Array], grid: Array) -> Array:
+    """Average a value, given at each observation's start and end, over the markets being watched at some times."""
+    starts, ends = as_years(panel.starts), as_years(panel.ends)
+    weight = np.ones(len(ends)) if panel.weight is None else panel.weight
+    # A state holds from its observation's start up to its end, and a market's last holds at that end itself.
+    held = np.where(panel.first, values[0], np.roll(values[1], 1))
+    first = np.searchsorted(grid, np.append(starts, ends[panel.last]))
+    last = np.append(np.searchsorted(grid, ends), np.searchsorted(grid, ends[panel.last], "right"))
+    weight, held = np.append(weight, weight[panel.last]), np.append(held, values[1][panel.last])
+    total, mass = (
+        np.cumsum(np.bincount(first, x, len(grid) + 1) - np.bincount(last, x, len(grid) + 1))[:-1]
+        for x in (weight * held, weight)
+    )
+    return total / np.where(mass > 1e-9, mass, np.nan)

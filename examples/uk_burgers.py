@@ -1,0 +1,49 @@
+"""Openings by McDonald's and Burger King in 422 UK districts, 1991-96.
+
+    python examples/uk_burgers.py uk_burgers.csv
+
+The data were collected by Toivanen and Waterson (2005, RAND Journal of Economics). docs/chains.md says where they
+are, and which columns the file needs.
+"""
+
+import argparse
+
+import pandas as pd
+
+import ctnpl_sm as ct
+
+COVARIATES = ["pop", "density", "gdp", "rent", "tax"]
+PROFIT = {
+    "mcd": "outlets * (player == 'mcd')",
+    "bk": "outlets * (player == 'bk')",
+    "presence": "1",
+    "squared": "outlets ** 2",
+    "pop": "outlets * pop",
+    "presence:pop": "pop",
+    "rivals": "outlets * log_rivals",
+} | {name: f"outlets * {name}" for name in COVARIATES[1:]}
+
+
+def burger_game(panel, exogenous=(), profit=PROFIT, max_outlets=15):
+    districts = panel.groupby("district")[COVARIATES].mean()
+    return ct.entry_exit_game(
+        ["mcd", "bk"], exogenous, profit, markets=districts, max_outlets=max_outlets, reversible=False
+    )
+
+
+def burger_model(panel):
+    return ct.SnapshotModel(panel, burger_game(panel), market="district", time="year")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("panel")
+    results = ct.NPL(burger_model(pd.read_csv(parser.parse_args().panel))).fit()
+    print(results.summary())
+    print(results.fit_table(by="year").round(1))
+    print("\nIf every district had a tenth more people:")
+    print(results.counterfactual(markets=1.1 * results.model.game.markets[["pop"]]).summary())
+
+
+if __name__ == "__main__":
+    main()
