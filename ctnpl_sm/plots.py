@@ -14,7 +14,7 @@ from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.structure import firm_columns
 from ctnpl_sm.exceptions import check_count, check_option
 from ctnpl_sm.games.formulas import Rows, evaluate
-from ctnpl_sm.likelihoods.protocol import Likelihood
+from ctnpl_sm.likelihoods.protocol import Likelihood, SeenLikelihood
 from ctnpl_sm.markov.long_run import time_on_the_way
 from ctnpl_sm.panels.times import as_years
 from ctnpl_sm.results.counterfactual import Counterfactual
@@ -59,8 +59,8 @@ def _hazard_table(source: Results | BaseEquilibrium, level: Array) -> pd.DataFra
     equilibrium = source.equilibrium if isinstance(source, Results) else source
     p, columns = equilibrium.game.primitives, dict[str, Array]()
 
-    def tally(of: Likelihood) -> tuple[Array, Array]:
-        return of.move_counts.moves @ of.counts, (of.move_counts.exposure @ of.counts)[p.move_origin] * p.move_firms
+    def tally(of: SeenLikelihood) -> tuple[Array, Array]:
+        return of.move_counts.moves @ of.counts, of.exposure[p.move_origin] * p.move_firms
 
     if not isinstance(source, Results):
         weight = _equilibrium_weights(equilibrium) * p.move_firms
@@ -115,7 +115,12 @@ def hazards(
     game, p, table = equilibrium.game, equilibrium.game.primitives, equilibrium.game.table
     if action is not None:
         check_option("action", action, game.action_names)
-    by = table.names[0] if by is None else by
+    hidden = source.model.sample.hidden if isinstance(source, Results) else ()
+    by = (
+        next(name for name in (*table.names, *hidden) if name not in hidden or len(hidden) == len(table.names))
+        if by is None
+        else by
+    )
     named = by in table.names or by in table.covariates
     level = table.variable(by) if named else evaluate(by, Rows(table, np.arange(p.n_states)), "by=")
     if level.dtype.kind != "O" and len(np.unique(level)) > (100 if table.markets is None or by in table.names else 12):

@@ -13,7 +13,7 @@ class EdgeRates:
 
     def __init__(self, params: Array, choices: ChoiceProbabilities) -> None:
         p = self.primitives = choices.primitives
-        self.choices = choices
+        self.choices, self.graph = choices, p.graph
         self.turn_rate = p.move_rates(params)[p.move_seat]
         self.hazards = self.turn_rate * choices.probability
         self.rates = p.moves_by_edge @ self.hazards + p.jumps_by_edge @ p.jump_rates(params)

@@ -46,7 +46,7 @@ class Valuation:
     ) -> None:
         p = self.primitives = game.primitives
         self.game, self.beliefs, self.warm = game, beliefs, {} if warm is None else warm
-        self.rates = params[p.n_linear :]
+        self.rates = params[p.n_linear : p.n_params]
         self.turn_rate = p.move_rates(params)[:, None]
         self.timing = timing_of(game)(game, params, beliefs)
         self.discount = p.discount
@@ -54,7 +54,7 @@ class Valuation:
 
     def for_params(self, params: Array) -> "Valuation":
         """Give this valuation if it has the right rates, and else one that does."""
-        if np.array_equal(params[self.primitives.n_linear :], self.rates):
+        if np.array_equal(params[self.primitives.n_linear : self.primitives.n_params], self.rates):
             return self
         return Valuation(self.game, params, self.beliefs, self.warm)
 
@@ -114,6 +114,7 @@ class BestResponse:
     def __init__(self, valuation: Valuation, params: Array, expand: bool = True) -> None:
         self.valuation = valuation = valuation.for_params(params)
         p = self.primitives = valuation.primitives
+        self._length, params = len(params), params[: p.n_params]  # a model may have more after the game's
         self.game, self.params, self.beliefs = valuation.game, params, valuation.beliefs
         if expand:
             _, slope, intercept = valuation.basis
@@ -167,6 +168,7 @@ class BestResponse:
 
     def psi_theta(self, d_params: Array) -> Array:
         """Multiply by Ψ_θ."""
+        d_params = d_params[: len(self.params)]
         out = self.valuation.basis[1] @ d_params
         d_rates = d_params[self.primitives.n_linear :]
         return out + self._rate_slopes @ d_rates if d_rates.any() else out
@@ -176,7 +178,9 @@ class BestResponse:
         out = self.valuation.basis[1].T @ batch
         if len(self.primitives.rate_starts):
             out[self.primitives.n_linear :] += self._rate_slopes.T @ batch
-        return out
+        return (
+            out if len(out) == self._length else np.vstack([out, np.zeros((self._length - len(out), batch.shape[1]))])
+        )
 
     @cached_property
     def _flow_changes(self) -> Sparse:

@@ -76,9 +76,9 @@ def variance(likelihood: Likelihood, influence: Array, clusters: Array | None = 
     """Sum the outer products of influences by observation, or by each market's cluster."""
     if clusters is None:
         return influence.T @ (likelihood.meat @ influence)
-    present, cluster = np.unique(clusters[likelihood.panel.market], return_inverse=True)
-    sums = indicator(cluster, len(present), likelihood.panel.weight) @ (likelihood.loadings @ influence)
-    return sums.T @ sums * ClusterSizes.of(likelihood.panel, cluster).correction
+    present, cluster = np.unique(clusters[likelihood.units.market], return_inverse=True)
+    sums = indicator(cluster, len(present), likelihood.units.weight) @ (likelihood.loadings @ influence)
+    return sums.T @ sums * ClusterSizes.of(likelihood.units, cluster).correction
 
 
 def fixed_step_influence(point: PseudoLikelihood, first: FirstStage, steps: int, observed: bool) -> Array:

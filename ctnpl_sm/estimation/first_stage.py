@@ -141,10 +141,11 @@ def _hidden_moves(frequencies: Frequencies) -> str | None:
     return None
 
 
-def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
+def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start | None = None) -> Start:
     """Maximise the likelihood over a flexible logit (a probit, for probit shocks).
 
-    Unless it is `final`, that is, will leave its mark on the estimates, a small and rough fit will do.
+    Unless it is `final`, that is, will leave its mark on the estimates, a small and rough fit will do. Hidden types
+    need a start `near` the answer, since even odds between like types are a saddle point.
     """
     p = frequencies.primitives
     # Overfitting biases the next step by about coefficients / √moves of a standard error.
@@ -154,10 +155,18 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool) -> Start:
         frequencies.likelihood.is_rate, frequencies.params, free & frequencies.likelihood.is_seen_directly
     )
     z, curvature = np.zeros(sieve.size + rates.free.sum()), None
-    if (approximation := frequencies.likelihood.approximation) is not None:
+    if near is not None:
+        z = (
+            ReducedForm(frequencies.likelihood, frequencies, sieve, rates, z).pull(
+                (near.index - frequencies.pooled_index)[:, None]
+            )[:, 0]
+            / p.n_moves
+        )
+        z[sieve.size :] = rates.locate(near.params) - rates.locate(frequencies.params)
+    elif (approximation := frequencies.likelihood.approximation) is not None:
         point = ReducedForm(approximation, frequencies, sieve, rates, z)
-        near = maximize(point.at, point, accuracy=0.3, most=20)
-        z, curvature = near.point.z + near.step, near.curvature
+        rough = maximize(point.at, point, accuracy=0.3, most=20)
+        z, curvature = rough.point.z + rough.step, rough.curvature
     point = ReducedForm(frequencies.likelihood, frequencies, sieve, rates, z)
     require_valid(point)
     if final or curvature is None or p.n_moves <= _CHEAP_MOVES:
@@ -178,6 +187,8 @@ def frequency_start(frequencies: Frequencies, free: Array) -> Start:
     """Take each move's share of its player's turns."""
     p, likelihood = frequencies.primitives, frequencies.likelihood
     flaw = _unknown_move_rate(frequencies, free)
+    if likelihood.panel.unseen is not None:
+        raise ValueError("Frequencies need the whole state, and these data hide part of it. Use start='logit'.")
     if not likelihood.sees_moves:
         flaw = "these data do not show each move, so shares of switches do not estimate choice probabilities"
     thin, caution = np.mean(frequencies.turns[p.move_seat] < 5), None
@@ -203,10 +214,3 @@ def random_start(frequencies: Frequencies, rng: np.random.Generator) -> Start:
     """Draw choice probabilities uniformly."""
     index = random_index(frequencies.primitives, rng)
     return Start(index, frequencies.params, "random", frequencies.pooled_index, "it is random")
-
-
-def default_beliefs(likelihood: Likelihood) -> Array:
-    """Give the logit first stage of a model that was given no beliefs."""
-    free = np.ones(len(likelihood.param_names), dtype=bool)
-    frequencies = Frequencies(likelihood, likelihood.default_params, free)
-    return logit_start(frequencies, free, final=True).index

@@ -50,7 +50,7 @@ def score_test(
     point = FullLikelihood(
         PseudoLikelihood(likelihood, coordinates, coordinates.locate(estimate.params), response.valuation)
     )
-    turns = p.turn_rates(estimate.params) * (likelihood.move_counts.exposure @ likelihood.counts)[p.seats.state]
+    turns = p.turn_rates(estimate.params) * likelihood.completed(estimate.params, point.choices).exposure[p.seats.state]
     pool, size = pool_moves(p, point.choices, turns[p.move_seat] * likelihood.copies_per_weight)
     pools, n_z = indicator(pool, pool.max() + 1).T.tocsc(), len(point.z)
 

@@ -38,12 +38,18 @@ class Frequencies:
 
     def __init__(self, likelihood: Likelihood, params: Array, free: Array, headroom: float = 0.0) -> None:
         p = self.primitives = likelihood.game.primitives
-        self.likelihood, move_counts = likelihood, likelihood.move_counts
-        self.time, self.moves = move_counts.exposure @ likelihood.counts, move_counts.moves @ likelihood.counts
+        self.likelihood, seen = likelihood, likelihood.stand_in
+        self.time, self.moves, self._jumps = (
+            seen.exposure,
+            seen.move_counts.moves @ seen.counts,
+            seen.move_counts.jumps @ seen.counts,
+        )
         self.group = p.move_player * (p.move_action.max() + 1) + p.move_action
-        self.move_hazard = np.full(p.n_params, np.nan)
+        self.move_hazard = np.full(len(params), np.nan)
         self.params = (
-            np.where(free, self._rates_from_counts(params, headroom), params) if len(p.rate_starts) else params
+            np.where(free & ~likelihood.is_unseen_rate, self._rates_from_counts(params, headroom), params)
+            if len(p.rate_starts)
+            else params
         )
         self.turns = p.move_rates(self.params) * self.time[p.seats.state]
 
@@ -51,16 +57,16 @@ class Frequencies:
         p = self.primitives
 
         def by_param(param: Array, values: Array) -> Array:
-            return np.bincount(param + 1, values, p.n_params + 1)[1:]
+            return np.bincount(param + 1, values, len(params) + 1)[1:]
 
-        jumps = by_param(p.jump_rate_param, self.likelihood.move_counts.jumps @ self.likelihood.counts)
+        jumps = by_param(p.jump_rate_param, self._jumps)
         at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin])
         rough = np.divide(np.maximum(jumps, 0.5), at_risk, out=params.copy(), where=at_risk > 0)
         # Only the product λσ is seen, so the data give only a floor for a move rate: the rate of moves
         # in the busiest state, less two standard errors.
         count, time = p.moves_by_seat @ self.moves, self.time[p.seats.state]
         moves, at_risk = by_param(p.move_rate_param, count), by_param(p.move_rate_param, time)
-        seen, busiest = moves > 0, np.zeros(p.n_params + 1)
+        seen, busiest = moves > 0, np.zeros(len(params) + 1)
         hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
         lowest = np.divide(count - 2 * np.sqrt(count), time, out=np.zeros(len(time)), where=time > 0)
         np.maximum.at(busiest, p.move_rate_param, lowest)
@@ -102,7 +108,7 @@ class Frequencies:
 
     def influence(self, batch: Array) -> Array:
         """Give each cell's influence on ``batch.T @ index``."""
-        p, move_counts = self.primitives, self.likelihood.move_counts
+        p, move_counts = self.primitives, self.likelihood.stand_in.move_counts
         choices = ChoiceProbabilities(p, self.index)
         per_move = choices.inverse_slope(batch) / self._denominator[:, None]
         expected = p.moves_by_seat @ (choices.probability[:, None] * per_move) * p.move_rates(self.params)[:, None]

@@ -12,6 +12,7 @@ from ctnpl_sm.estimation.npl import add_random_starts
 from ctnpl_sm.estimation.objectives import FullLikelihood
 from ctnpl_sm.estimation.reporting import Findings
 from ctnpl_sm.estimation.search import Search
+from ctnpl_sm.estimation.types import search_for
 from ctnpl_sm.exceptions import ConvergenceError, InferenceWarning
 from ctnpl_sm.likelihoods.protocol import Likelihood
 
@@ -25,7 +26,7 @@ MLE_COVARIANCES = {
 
 def placing_search(likelihood: Likelihood, base: Array, free: Array, maxiter: int = 300) -> Search:
     """Set up an NPL search that only has to say where to start a climb."""
-    return Search(likelihood, Settings("NPL", "logit", None, "auto", maxiter, 1e-3), base, free)
+    return search_for(likelihood, Settings("NPL", "logit", None, "auto", maxiter, 1e-3), base, free)
 
 
 def estimate_mle(likelihood: Likelihood, settings: Settings, options: FitOptions) -> Estimate:
@@ -43,11 +44,13 @@ def estimate_mle(likelihood: Likelihood, settings: Settings, options: FitOptions
     point = peak.point
     report("standard errors")
     failure = search.failure(point, peak.status, len(peak.history))
+    out.free = search.coordinates.free
     cov = out.covariance(point, lambda: _covariance(point, options.cov_type, options.clusters), failure)
     if failure is None and (doubt := search.doubt(outcome, peak.llf)) is not None:
         out.note(doubt, InferenceWarning)
     if failure is None:
         out.check_caps(point)
+        out.add(search.cautions(point))
     label = MLE_COVARIANCES[options.cov_type] + (f", {options.cluster_label}" if options.cluster_label else "")
     start_label = "NPL" if options.guess is None else "NPL, and the given parameters"
     beliefs = point.pseudo.response.beliefs.index

@@ -15,6 +15,7 @@ from ctnpl_sm.estimation.iteration import Run
 from ctnpl_sm.estimation.optimize import Status
 from ctnpl_sm.estimation.reporting import Findings
 from ctnpl_sm.estimation.search import SHORTFALL, Outcome, Search, beats
+from ctnpl_sm.estimation.types import search_for
 from ctnpl_sm.exceptions import InferenceWarning
 from ctnpl_sm.likelihoods.protocol import Likelihood
 
@@ -24,7 +25,7 @@ NPL_COVARIANCES = ("sandwich", "cluster", "prop2", "prop3")
 def estimate_npl(likelihood: Likelihood, settings: Settings, options: FitOptions, given: Array | None) -> Estimate:
     """Run NPL from the first stage that the settings name, or from a given index."""
     out, rng, n_starts = Findings(likelihood, options), np.random.default_rng(options.seed), options.n_starts
-    search = Search(likelihood, settings, options.base, options.free)
+    search = search_for(likelihood, settings, options.base, options.free)
     first = search.start(settings.start, given, rng)
     outcome = search.find(first, options.guess, check=True)
     fixed_points = add_random_starts(search, outcome, n_starts - 1, rng)
@@ -32,10 +33,12 @@ def estimate_npl(likelihood: Likelihood, settings: Settings, options: FitOptions
     point = run.last.point
     report("standard errors")
     failure = search.failure(point, run.status, len(run.history), outcome.peak)
+    out.free = search.coordinates.free
     label, compute = _covariance(run, first, settings, options)
     cov = out.covariance(point, compute, failure)
     if failure is None:
         out.check_caps(point)
+        out.add(search.cautions(point))
         _add_cautions(out, search, outcome, first, len(fixed_points))
     start_label = first.name + (f", and {n_starts - 1} random" if n_starts > 1 else "")
     reusable = first.index if settings.steps is not None and settings.start in ("given", "random") else None
@@ -92,6 +95,7 @@ def _covariance(run: Run, first: Start, settings: Settings, out: FitOptions) -> 
         return covariance.variance(point.likelihood, influence, clusters)
 
     label = "Proposition 4" if steps is None else "Proposition 3 with its cross term"
+    label += ", by market" if point.likelihood.units is not point.likelihood.panel and not observed else ""
     return label + (f", {out.cluster_label}" if observed else ""), compute
 
 
@@ -113,7 +117,7 @@ def _add_cautions(out: Findings, search: Search, outcome: Outcome, first: Start,
         return
     if n_fixed_points > 1:
         out.note(f"{n_fixed_points} NPL fixed points were found. This has the highest likelihood; see fixed_points.")
-    if settings.method == "iterate":
+    if settings.method == "iterate" and not search.likelihood.hidden:
         # The paper's algorithm is run as it stands, but the search may still tell that it went wrong.
         careful = Search(search.likelihood, dataclasses.replace(settings, method="auto"), out.options.base, out.free)
         outcome.interaction = max(

@@ -131,6 +131,7 @@ class Objective(ABC):
         return (
             self._by_columns(lambda batch: self.pull(self.push(batch))) / len(self.choices.index)
             + log_rates.T @ log_rates
+            + self.jacobian.T @ self.likelihood.side_metric @ self.jacobian
         )
 
     @cached_property

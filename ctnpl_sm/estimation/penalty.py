@@ -68,8 +68,9 @@ class Penalized:
         p, choices = self.response.primitives, self.response.beliefs
         d_params, d_index = self.jacobian @ batch[: len(self.z)], batch[len(self.z) :]
         turns = (p.turn_rates(self.params) * exposure[p.seats.state])[p.move_seat, None]
+        beside = 0.1 * len(self.npl.likelihood.units.gap) * self.npl.likelihood.side_metric @ d_params
         if not self.response.valuation.timing.one_mover:
-            return np.vstack([0 * batch[: len(self.z)], turns * choices.slope(d_index)])
+            return np.vstack([self.jacobian.T @ beside, turns * choices.slope(d_index)])
         by_move = np.append(self.params, np.inf)[p.move_rate_param[p.move_seat], None]
         d_rates = np.vstack([d_params, 0 * d_params[:1]])[p.move_rate_param[p.move_seat]] / by_move
         weighted = turns * (d_rates + choices.slope(d_index) / choices.probability[:, None])
@@ -78,7 +79,7 @@ class Penalized:
         )
         jumps = indicator(p.jump_rate_param, len(self.params)) @ (exposure[p.jump_origin] * p.jump_rates(self.params))
         by_param += np.divide(jumps, self.params**2, out=0 * jumps, where=jumps > 0)[:, None] * d_params
-        return np.vstack([self.jacobian.T @ by_param, choices.slope(weighted)])
+        return np.vstack([self.jacobian.T @ (by_param + beside), choices.slope(weighted)])
 
     def inverse_curvature(self, exposure: Array, damping: Array) -> Callable[[Array], Array]:
         """Give a function that applies the inverse of the Gauss-Newton matrix, with `damping` added for z."""

@@ -32,7 +32,8 @@ class Profile:
     likelihood is quadratic.
     """
 
-    def __init__(self, likelihood: Likelihood, top: Peak, free: Array, number: int) -> None:
+    def __init__(self, likelihood: Likelihood, top: Peak, number: int) -> None:
+        free = top.point.pseudo.coordinates.free
         self.likelihood, self.number, self.is_rate = likelihood, number, bool(likelihood.is_rate[number])
         self.free = free & (np.arange(len(free)) != number)
         point, place = top.point, int(free[:number].sum())

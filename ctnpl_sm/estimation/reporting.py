@@ -1,6 +1,6 @@
 """What NPL and maximum likelihood share after the search: checking the covariance, and packing up the estimate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,10 @@ class Findings:
     def note(self, text: str, category: type[Warning] | None = None) -> None:
         """Add a note to the summary; with a category, it is also issued as a warning."""
         self._notes.append((text, category))
+
+    def add(self, notes: Iterable[tuple[str, type[Warning] | None]]) -> None:
+        """Add several notes, each with its category."""
+        self._notes += notes
 
     def last_shares(self, point: Objective) -> Array:
         """Give the distribution of the markets' last states, over the rows of the game's tables."""

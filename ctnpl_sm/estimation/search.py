@@ -18,6 +18,7 @@ from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.policy import BestResponse
 from ctnpl_sm.estimation import diagnosis, first_stage, iteration
 from ctnpl_sm.estimation.climb import Peak, climb
+from ctnpl_sm.estimation.diagnosis import persistence_pvalue
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stage import Start
 from ctnpl_sm.estimation.frequencies import Frequencies
@@ -38,6 +39,7 @@ _TINY_GAME = 200
 _RUNAWAY = 1e4  # turns for each move seen, past which a move rate is as good as infinite
 _DOUBT, _REJECTION = 1e-2, 1e-4  # p-values against unrestricted choices: to take the path, and to warn
 SHORTFALL = 8.0  # log points; on the right branch, NPL's inefficiency rarely costs it more than 4
+_PERSISTENCE = 0.01  # the p-value below which a fit is told of hidden types
 _CLIMB = (1e-4, 60)  # the tolerance and the most steps of a climb that only has to place NPL
 
 
@@ -166,11 +168,29 @@ class Search:
             # The first stage puts a move rate near the rate of the moves seen; a user's higher start is tried too.
             other = Search(self.likelihood, settings, base, free, _RUNAWAY / 10)
             outcome.add(other.quickly(first_stage.logit_start(other.frequencies, free, final=False)).runs[0])
-        if settings.method == "penalty" or (self.primitives.n_moves <= _HUGE_GAME and not self.is_safe(outcome)):
+        if self.wants_path(outcome):
             self._take_path(
                 outcome, start if start.fit else first_stage.logit_start(self.frequencies, free, final=False)
             )
         return outcome
+
+    def wants_path(self, outcome: Outcome) -> bool:
+        """Tell whether to take the penalty path."""
+        method = self.settings.method
+        return method == "penalty" or (
+            method == "auto" and self.primitives.n_moves <= _HUGE_GAME and not self.is_safe(outcome)
+        )
+
+    def cautions(self, point: Objective) -> list[tuple[str, type[Warning] | None]]:
+        """List what more is to be said of a converged fit, each with its warning's class if it is one."""
+        pvalue = persistence_pvalue(point)
+        if pvalue > _PERSISTENCE:
+            return []
+        text = (
+            f"Markets differ persistently in ways that the game does not explain (p = {pvalue:.1g}). Unobserved market "
+            "types can make rivals look harmless: see hidden=."
+        )
+        return [(text, None)]
 
     @property
     def _free_move_rates(self) -> Array:

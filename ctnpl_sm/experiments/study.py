@@ -23,6 +23,7 @@ from ctnpl_sm.models.snapshots import SnapshotModel
 from ctnpl_sm.results.render import NamedFrame
 from ctnpl_sm.results.results import Results
 
+_MODEL_OPTIONS = ("hidden", "initial", "observed", "sampled", "missing", "weights", "ties")
 Design: TypeAlias = Mapping[str, Any] | Callable[[BaseEquilibrium, np.random.Generator], pd.DataFrame]
 Estimator: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame], Results]
 
@@ -64,7 +65,8 @@ class _Replication:
         method = options.pop("estimator", NPL)
         if isinstance(options.get("start"), str) and options["start"] == "true":
             options["start"] = self.equilibrium
-        return method(model(data, game)).fit(**options)
+        reading = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
+        return method(model(data, game, **reading)).fit(**options)
 
 
 def _record(results: Results) -> dict[str, list[float]] | str:
@@ -95,7 +97,8 @@ def monte_carlo(
     estimators : mapping, optional
         By name, the options of `NPL.fit`, or a function from a panel to results with `params` and
         `bse`. The options may also hold ``start="true"``, and a "game", "model" or "estimator" (such
-        as `MLE`) to use in place of the natural one. The default is converged NPL.
+        as `MLE`) to use in place of the natural one, and the model's own `hidden`, `initial`, `observed`, `sampled`,
+        `missing`, `weights` and `ties`. The default is converged NPL.
     n_replications : int, default 100
     seed : int or Generator, optional
         Each replication depends on it and on the replication's number alone.

@@ -163,6 +163,14 @@ class BaseGame:
         moves = {player: p.move_player == i for i, player in enumerate(self.players)}
         return {who: self.table.changed(p.move_origin[own], p.move_target[own]) for who, own in moves.items()}
 
+    @cached_property
+    def fixed_columns(self) -> list[str]:
+        """The columns that neither players nor nature ever change."""
+        graph = self.primitives.graph
+        moved = self.table.changed(graph.origin, graph.target)
+        moved += [name for name, matrix in (self.transitions or {}).items() if np.diag(matrix).min() < 1]
+        return [name for name in self.table.names if name not in moved]
+
     def param_vector(self, params: Params, base: Array | None = None) -> Array:
         """Put parameters in order. Those not named come from `base`, if it is given."""
         return ordered_params(self.param_names, self.primitives.is_rate, params, base)

@@ -18,7 +18,12 @@ class Orders(NamedTuple):
     trellis: Trellis
     edge: Array
     change: Array
-    is_possible: Array
+    ends: Array  # the last node of each change; -1 if no order makes it
+
+    @property
+    def is_possible(self) -> Array:
+        """Which changes can be made."""
+        return self.ends >= 0
 
 
 def list_orders(game: BaseGame, origin: Array, target: Array) -> Orders:
@@ -44,4 +49,4 @@ def list_orders(game: BaseGame, origin: Array, target: Array) -> Orders:
     # An arc between a spare pair of nodes keeps the trellis from being empty.
     spare = (np.array([n_nodes]), np.array([n_nodes + 1]), np.zeros(1, int), np.zeros(1, int), np.zeros(1, int))
     source, sink, layers, edge, owner = (np.concatenate(part) for part in zip(*arcs, spare, strict=True))
-    return Orders(Trellis(source, sink, layers, ends), edge, owner, ends >= 0)
+    return Orders(Trellis(source, sink, layers), edge, owner, ends)

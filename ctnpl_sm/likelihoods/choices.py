@@ -12,7 +12,7 @@ from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
 from ctnpl_sm.equilibrium.timing import options_against_staying
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.primitives import rows_matrix
-from ctnpl_sm.likelihoods.protocol import Likelihood, MoveCounts
+from ctnpl_sm.likelihoods.protocol import MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.rates import count_moves
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.sampling import RowSampler
@@ -20,7 +20,7 @@ from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.schemes import own_targets
 
 
-class ChoiceLikelihood(Likelihood):
+class ChoiceLikelihood(SeenLikelihood):
     """A cell for what a player can be seen to do: take an edge, or leave a state as it is."""
 
     game: DiscreteTimeGame
@@ -62,17 +62,18 @@ class ChoiceLikelihood(Likelihood):
         )
         return by_state[self._cell_state] / p.n_players
 
-    def simulate(self, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
+    @staticmethod
+    def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
         """Draw as many periods for each market, from its first state."""
         assert isinstance(equilibrium, DiscreteTimeEquilibrium)
-        players, nature = RowSampler(equilibrium.timing.joint_step), RowSampler(self.game.nature_step)
-        origin, target, last = self.panel.origin.copy(), self.panel.target.copy(), self.panel.last
-        rows = np.flatnonzero(self.panel.first)
+        players, nature = RowSampler(equilibrium.timing.joint_step), RowSampler(equilibrium.game.nature_step)
+        origin, target, last = panel.origin.copy(), panel.target.copy(), panel.last
+        rows = np.flatnonzero(panel.first)
         while len(rows):
             target[rows] = players.draw(origin[rows], rng)
             rows = rows[~last[rows]] + 1
             origin[rows] = nature.draw(target[rows - 1], rng)
-        return dataclasses.replace(self.panel, origin=origin, target=target)
+        return dataclasses.replace(panel, origin=origin, target=target)
 
 
 class ChoiceEvaluation:

@@ -13,14 +13,14 @@ from ctnpl_sm.equilibrium.continuous import Equilibrium
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.orders import list_orders
 from ctnpl_sm.games.primitives import rows_matrix
-from ctnpl_sm.likelihoods.protocol import Likelihood, MoveCounts
+from ctnpl_sm.likelihoods.protocol import MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.rates import RateEvaluation, count_moves, distinct_keys
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.times import after
 
 
-class EventLikelihood(Likelihood):
+class EventLikelihood(SeenLikelihood):
     """A cell for minus the exit rate of every state, then one for the log rate of each edge taken.
 
     Last comes one for each change of several steps at one time: the log of the sum, over their orders, of the
@@ -49,7 +49,9 @@ class EventLikelihood(Likelihood):
         """Give the cells of the ties, and the chance that each (column) took each edge (row)."""
         if self.orders is None:
             return np.empty(0), sparse.csc_array((len(rates), 0))
-        cells, shares = self.orders.trellis.sum(np.log(rates[self.orders.edge]))
+        trellis, ends = self.orders.trellis, self.orders.ends
+        sums, shares = trellis.forward(np.log(rates[self.orders.edge]))
+        cells, shares = sums[ends], trellis.backward(shares, np.bincount(ends, minlength=trellis.n_nodes) * 1.0)[0]
         return cells, sparse.csc_array((shares, (self.orders.edge, self.orders.change)), shape=(len(rates), len(cells)))
 
     @cached_property
@@ -79,23 +81,27 @@ class EventLikelihood(Likelihood):
         change = level[q.col] - level[q.row]
         return indicator(q.row, self.loadings.shape[1], q.data) @ np.column_stack([change > 0, change < 0])
 
-    def simulate(self, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
+    @staticmethod
+    def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
         """Draw histories of the same length if they were censored, and else with as many events."""
         assert isinstance(equilibrium, Equilibrium)
-        panel = self.panel
         path, censored = np.cumsum(panel.first) - 1, (panel.origin == panel.target)[panel.last]
         horizon = np.where(censored, np.bincount(path, panel.gap), np.inf)
         n_events = np.where(censored, np.inf, np.bincount(path))
         path, time, state = equilibrium.sample_histories(panel.origin[panel.first], horizon, n_events, rng)
         later = np.flatnonzero(np.diff(path) == 0) + 1
         design = panel.take(np.flatnonzero(panel.first)[path[later]])
-        ends = (
-            None
-            if panel.began is None
-            else after(panel.began[design.market % len(panel.began)], time[later], panel.sample.unit)
+        begins, ends = (
+            None if design.start is None else after(design.start, time[row], panel.sample.unit)
+            for row in (later - 1, later)
         )
         return dataclasses.replace(
-            design, origin=state[later - 1], target=state[later], gap=time[later] - time[later - 1], time=ends
+            design,
+            origin=state[later - 1],
+            target=state[later],
+            gap=time[later] - time[later - 1],
+            start=begins,
+            time=ends,
         )
 
 

@@ -4,6 +4,9 @@ Every log likelihood here is ``Σ_c count_c · f_c(θ, y)`` over *cells*, with y
 observation loads on a few cells: a snapshot on its (origin, target, gap); a spell on its jump, and
 by its length on its state's exit rate; a period on each player's choice. Estimation needs only the
 counts, and a covariance only the loadings' Gram matrix, so neither grows with the number of rows.
+
+Where part of the state is unseen, a cell is a whole market's history (`mixture`) or one row given those before it
+(`filter`), and is itself a function of ordinary cells.
 """
 
 from abc import ABC, abstractmethod
@@ -90,35 +93,54 @@ class Likelihood(ABC):
         return np.isin(np.arange(p.n_params), p.jump_rate_param) & ~p.is_move_rate
 
     @property
+    def units(self) -> Panel:
+        """The observations, one for each row of `loadings`."""
+        return self.panel
+
+    @property
     def weights(self) -> Array:
         """Each observation's weight."""
-        return np.ones(self.loadings.shape[0]) if self.panel.weight is None else self.panel.weight
+        return np.ones(len(self.units.gap)) if self.units.weight is None else self.units.weight
+
+    @property
+    def is_unseen_rate(self) -> Array:
+        """Which rates no count of the data tells of."""
+        return np.zeros(len(self.is_rate), dtype=bool)
+
+    @property
+    def side_metric(self) -> Array:
+        """The part of a step's squared length that is due to parameters beside the game's."""
+        return np.zeros((len(self.is_rate),) * 2)
 
     @property
     def design_effect(self) -> float:
         """How much weights inflate a difference of log likelihoods beyond its χ² scale."""
-        sampling = self.panel.sampling
+        sampling = self.units.sampling
         return 1.0 if sampling is None else float(np.average(sampling, weights=self.weights))
 
     @cached_property
     def meat(self) -> Sparse:
         """As `gram`, with sampling weights squared: the variance of a weighted sum."""
-        if self.panel.sampling is None:
+        if self.units.sampling is None:
             return self.gram
-        return self.loadings.T @ (sparse.diags_array(self.weights * self.panel.sampling) @ self.loadings)
+        return self.loadings.T @ (sparse.diags_array(self.weights * self.units.sampling) @ self.loadings)
 
+    @abstractmethod
     def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
         """List the markets, the states in which they may have ended, and the chance of each."""
-        last = self.panel.last
-        return self.panel.market[last], self.panel.target[last], np.ones(last.sum())
 
+    @abstractmethod
     def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
-        """Give a value of the state at the start and at the end of each observation."""
-        return values[self.panel.origin], values[self.panel.target]
+        """Give a value of the state at the start and at the end of each transition."""
 
-    def completed(self, params: Array, choices: ChoiceProbabilities) -> "Likelihood":
+    @property
+    @abstractmethod
+    def stand_in(self) -> "SeenLikelihood":
+        """The fully seen transitions from which to take frequencies, before anything is estimated."""
+
+    @abstractmethod
+    def completed(self, params: Array, choices: ChoiceProbabilities) -> "SeenLikelihood":
         """Give the likelihood of fully seen transitions that stands for this one at a point."""
-        return self
 
     @cached_property
     def counts(self) -> Array:
@@ -128,7 +150,7 @@ class Likelihood(ABC):
     @cached_property
     def gram(self) -> Sparse:
         """The matrix G for which S'GS sums the outer products of the observations' scores."""
-        weight = self.panel.weight
+        weight = self.units.weight
         return self.loadings.T @ (self.loadings if weight is None else sparse.diags_array(weight) @ self.loadings)
 
     def total(self, evaluation: Evaluation) -> float:
@@ -140,18 +162,9 @@ class Likelihood(ABC):
         """Give the cells when the players follow `choices`, at the rates in `params`."""
 
     @property
-    @abstractmethod
-    def move_counts(self) -> MoveCounts:
-        """The frequencies behind the first stages."""
-
-    @property
     def approximation(self) -> "Likelihood | None":
         """A much cheaper likelihood whose maximum is near this one's, if there is one."""
         return None
-
-    @abstractmethod
-    def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
-        """Give, by cell, the rises and the falls of a state variable that an equilibrium expects."""
 
     @property
     def copies_per_weight(self) -> float:
@@ -162,16 +175,60 @@ class Likelihood(ABC):
         """Give the likelihood of the sample that has so many copies of each market."""
         return type(self)(self.game, self.panel.weighted(copies[self.panel.market]))
 
+    @abstractmethod
     def simulated(
         self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
     ) -> "Likelihood":
         """Give the likelihood of a sample drawn in the same design, with each market so many times."""
-        design = self if copies == 1 else type(self)(self.game, self.panel.repeated(copies))
-        return type(self)(self.game, design.simulate(equilibrium, rng))
+
+
+class SeenLikelihood(Likelihood):
+    """The likelihood of a panel whose rows show the whole state."""
+
+    @property
+    @abstractmethod
+    def move_counts(self) -> MoveCounts:
+        """The frequencies behind the first stages."""
+
+    @property
+    def exposure(self) -> Array:
+        """The time that the sample spent in each state."""
+        return self.move_counts.exposure @ self.counts
 
     @abstractmethod
-    def simulate(self, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
+    def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
+        """Give, by cell, the rises and the falls of a state variable that an equilibrium expects."""
+
+    @staticmethod
+    @abstractmethod
+    def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
         """Draw a new sample with the same first states and the same design."""
+
+    def simulated(
+        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
+    ) -> Likelihood:
+        """Simulate from each market's first state."""
+        return type(self)(
+            self.game, self.simulate(self.panel if copies == 1 else self.panel.repeated(copies), equilibrium, rng)
+        )
+
+    def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
+        """List each market's last state, which is certain."""
+        last = self.panel.last
+        return self.panel.market[last], self.panel.target[last], np.ones(last.sum())
+
+    def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
+        """Look the values up."""
+        return values[self.panel.origin], values[self.panel.target]
+
+    @property
+    def stand_in(self) -> "SeenLikelihood":
+        """Itself."""
+        return self
+
+    def completed(self, params: Array, choices: ChoiceProbabilities) -> "SeenLikelihood":
+        """Give itself."""
+        return self
 
 
 class FirstStage(Protocol):

@@ -13,7 +13,7 @@ from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.primitives import rows_matrix
 from ctnpl_sm.likelihoods.events import EventLikelihood
-from ctnpl_sm.likelihoods.protocol import Likelihood, MoveCounts
+from ctnpl_sm.likelihoods.protocol import Likelihood, MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.rates import RateEvaluation, count_moves, distinct_keys
 from ctnpl_sm.markov.graph import expand_ranges, indicator
 from ctnpl_sm.markov.sampling import sample_at
@@ -21,7 +21,7 @@ from ctnpl_sm.markov.uniformization import TransitionProbabilities
 from ctnpl_sm.panels.panel import Panel
 
 
-class SnapshotLikelihood(Likelihood):
+class SnapshotLikelihood(SeenLikelihood):
     """A cell for each distinct (origin, target, gap)."""
 
     sees_moves = False
@@ -90,9 +90,9 @@ class SnapshotLikelihood(Likelihood):
         change = levels - level[origin, None]
         return np.column_stack([(chances * side).sum(axis=1) for side in (change > 0, change < 0)])
 
-    def simulate(self, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
+    @staticmethod
+    def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
         """Draw new snapshots at the same times."""
-        panel = self.panel
         first, path = panel.first, np.cumsum(panel.first) - 1
         time = pd.Series(panel.gap).groupby(path).cumsum().to_numpy()
         target = sample_at(equilibrium.generator, panel.origin[first], path, time, rng)

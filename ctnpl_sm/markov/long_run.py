@@ -1,12 +1,13 @@
 """Where a chain ends up, and how long it takes to get somewhere."""
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.markov.graph import closed_classes, leads_to
+from ctnpl_sm.markov.graph import Graph, closed_classes, indicator, leads_to
 from ctnpl_sm.markov.resolvent import Resolvent
 
 
@@ -61,6 +62,37 @@ def _steady_states(generator: Sparse, label: Array) -> Array:
         )
     shares = flow / exit_rates
     return shares / np.bincount(label, shares)[label]
+
+
+class SteadyStates:
+    """The steady state of each closed class of a chain, and its derivatives in the rates of the chain's edges."""
+
+    def __init__(self, graph: Graph, rates: Array) -> None:
+        generator = graph.generator(rates)
+        self.graph, self.label = graph, closed_classes(generator) + 1  # 0 for the transient states
+        shares = long_run_distribution(generator) * self.label.max()
+        self.shares = np.maximum(shares, 1e-300)
+        # Holding one state of each class fixed makes the balance equations regular.
+        anchors = pd.Series(shares).groupby(self.label).idxmax().to_numpy()
+        self._rest = np.setdiff1d(np.flatnonzero(self.label > 0), anchors)
+        self._resolvent = Resolvent(generator[self._rest][:, self._rest], 0.0)
+
+    def tangent(self, d_rates: Array) -> Array:
+        """Carry columns of changes in the rates to changes in the log shares."""
+        graph, flows = self.graph, self.shares[self.graph.origin, None] * d_rates
+        imbalance, change = (
+            indicator(graph.target, graph.n_states) @ flows - graph.leaving @ flows,
+            np.zeros((graph.n_states, d_rates.shape[1])),
+        )
+        change[self._rest] = self._resolvent.solve(imbalance[self._rest], transpose=True)
+        return change / self.shares[:, None] - (indicator(self.label, self.label.max() + 1) @ change)[self.label]
+
+    def gradient(self, weights: Array) -> Array:
+        """Differentiate ``weights @ log(shares)`` in the rates."""
+        graph, potential = self.graph, np.zeros(self.graph.n_states)
+        pull = weights / self.shares - np.bincount(self.label, weights)[self.label]
+        potential[self._rest] = self._resolvent.solve(pull[self._rest, None])[:, 0]
+        return self.shares[graph.origin] * (potential[graph.target] - potential[graph.origin])
 
 
 def waiting_times(generator: Sparse, hazard: Array) -> Array:

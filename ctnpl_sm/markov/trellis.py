@@ -11,7 +11,7 @@ from ctnpl_sm._typing import Array
 
 
 class Trellis:
-    """Many graphs side by side, each from a root to an end.
+    """Many graphs side by side, each spreading from a root.
 
     Parameters
     ----------
@@ -19,12 +19,11 @@ class Trellis:
         The nodes that each arc joins. A root is a node to which no arc leads.
     layer : ndarray
         Of each arc. All arcs into a node share a layer, which is above that of the arcs into their sources.
-    ends : ndarray
-        Each graph's last node.
+
     """
 
-    def __init__(self, source: Array, target: Array, layer: Array, ends: Array) -> None:
-        self.ends, self.n_nodes = ends, int(max(source.max(), target.max())) + 1
+    def __init__(self, source: Array, target: Array, layer: Array) -> None:
+        self.n_nodes = int(max(source.max(), target.max())) + 1
         self._order = np.lexsort((target, layer))
         source, target, layer = source[self._order], target[self._order], layer[self._order]
         cuts = np.flatnonzero(np.diff(layer, prepend=-1, append=layer[-1] + 1))
@@ -35,21 +34,40 @@ class Trellis:
             into = (np.flatnonzero(is_new), np.cumsum(is_new) - 1, target[first:last][is_new])
             self._layers.append((slice(first, last), source[first:last], *into, nodes, back))
 
-    def sum(self, log_weights: Array) -> tuple[Array, Array]:
-        """Give the log of each graph's sum over paths of the product of the weights, and each arc's share in it."""
-        weights, forward = np.maximum(log_weights[self._order], -1e200), np.zeros(self.n_nodes)
-        shares = np.empty(len(weights))  # first of the arc's own target, and then of the whole
+    def forward(self, log_weights: Array) -> tuple[Array, Array]:
+        """Give each node's log sum of the weights of the paths to it, and each arc's share in that sum."""
+        weights, sums, shares = log_weights[self._order], np.zeros(self.n_nodes), np.empty(len(log_weights))
         for arcs, source, starts, which, target, _, _ in self._layers:
-            terms = forward[source] + weights[arcs]
+            terms = sums[source] + weights[arcs]
             top = np.maximum.reduceat(terms, starts)
             terms = np.exp(terms - top[which])
             total = np.add.reduceat(terms, starts)
-            forward[target], shares[arcs] = top + np.log(total), terms / total[which]
-        backward = np.zeros(self.n_nodes)
-        backward[self.ends] = 1.0
+            sums[target], shares[arcs] = top + np.log(total), terms / total[which]
+        return sums, shares
+
+    def backward(self, shares: Array, seeds: Array) -> tuple[Array, Array]:
+        """Differentiate ``seeds @ sums`` in each arc's log weight, and in each node's sum.
+
+        With a seed of 1 on a graph's end, these are the chances that its path takes the arc, and passes the node.
+        """
+        by_node, by_arc = seeds.copy(), np.empty(len(shares))
         for arcs, _, _, which, target, nodes, back in reversed(self._layers):
-            shares[arcs] *= backward[target][which]
-            backward[nodes] += np.bincount(back, shares[arcs])
-        out = np.empty(len(shares))
-        out[self._order] = shares
-        return np.where(forward[self.ends] > -1e199, forward[self.ends], -np.inf), out
+            by_arc[self._order[arcs]] = flow = shares[arcs] * by_node[target][which]
+            by_node[nodes] += np.bincount(back, flow)
+        return by_arc, by_node
+
+    def tangent(self, shares: Array, changes: Array) -> Array:
+        """Carry columns of changes in the arcs' log weights to the nodes' sums."""
+        out = np.zeros((self.n_nodes, changes.shape[1]))
+        for arcs, source, starts, _, target, _, _ in self._layers:
+            out[target] = np.add.reduceat(shares[arcs, None] * (out[source] + changes[self._order[arcs]]), starts)
+        return out
+
+
+def log_shares(values: Array, group: Array) -> tuple[Array, Array]:
+    """Give each group's log sum of exponentials, and each value's share in it."""
+    top = np.full(group.max() + 1, -np.inf)
+    np.maximum.at(top, group, values)
+    terms = np.exp(values - top[group])
+    total = np.bincount(group, terms)
+    return top + np.log(np.maximum(total, 1e-300)), terms / total[group]

@@ -9,25 +9,26 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Array, Groups, Key, Params, Span
+from ctnpl_sm._typing import Array, Groups, Params, Span
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.policy import Valuation
 from ctnpl_sm.equilibrium.solving import read_beliefs, solve
 from ctnpl_sm.equilibrium.timing import Timing, timing_of
 from ctnpl_sm.estimation.estimate import Settings
-from ctnpl_sm.estimation.first_stage import default_beliefs
 from ctnpl_sm.estimation.npl import NPL_COVARIANCES, estimate_npl
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
-from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, check_option, listing
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.estimation.types import default_beliefs
+from ctnpl_sm.exceptions import SpecificationError, check_count, check_option
+from ctnpl_sm.games.base import BaseGame, ordered_params
+from ctnpl_sm.likelihoods.mixture import likelihood_of
 from ctnpl_sm.likelihoods.protocol import Likelihood
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.panels.panel import Panel, Sample
-from ctnpl_sm.results.prediction import Starts, predict
+from ctnpl_sm.results.prediction import predict
 from ctnpl_sm.results.results import Results
+from ctnpl_sm.results.starts import Observations, starting_states
 
 AnyModel = TypeVar("AnyModel", bound="PseudoModel")
 
@@ -35,7 +36,7 @@ AnyModel = TypeVar("AnyModel", bound="PseudoModel")
 class PseudoModel(GenericLikelihoodModel):
     """The likelihood of a panel when players best respond to fixed beliefs, `ccp`.
 
-    Parameters go in by name, or as an array in the order of ``game.param_names``.
+    Parameters go in by name, or as an array in the order of `param_names`.
 
     Attributes
     ----------
@@ -46,7 +47,6 @@ class PseudoModel(GenericLikelihoodModel):
 
     timing_type: ClassVar[type[Timing]]
     _needs: ClassVar[str]
-    _likelihood_type: ClassVar[type[Likelihood]]
 
     @classmethod
     def accepts(cls, game: object) -> bool:
@@ -62,16 +62,21 @@ class PseudoModel(GenericLikelihoodModel):
     def assemble(self, game: BaseGame, sample: Sample, panel: Panel | None, ccp: Beliefs | None = None) -> None:
         """Attach checked observations to a game, which completes a model."""
         self.game, self.sample, self.nobs = game, sample, sample.nobs
-        self._likelihood = None if panel is None else self._likelihood_type(game, panel)
+        self._likelihood = None if panel is None else likelihood_of(game, panel)
         self._given = None if ccp is None else read_beliefs(game, ccp)
         super().__init__(np.zeros(1) if panel is None else panel.target)
-        self.data.xnames, self.data.ynames = game.param_names, "state"
+        self.data.xnames, self.data.ynames = self.param_names, "state"
         if panel is None:
             self.endog = self.data.endog = self.data.orig_endog = None
 
+    @property
+    def param_names(self) -> list[str]:
+        """The game's parameters, then any of `initial=`."""
+        return [*self.game.param_names, *self.sample.initial_names]
+
     def initialize(self) -> None:
         """Set the parameter counts, from which statsmodels takes degrees of freedom."""
-        self.nparams = self.df_model = len(self.game.param_names)
+        self.nparams = self.df_model = len(self.param_names)
         self.df_resid = self.nobs - self.nparams
 
     def __getstate__(self) -> dict[str, object]:
@@ -87,12 +92,7 @@ class PseudoModel(GenericLikelihoodModel):
     @property
     def likelihood(self) -> Likelihood:
         """The observations, reduced to counts."""
-        if self._likelihood is None:
-            raise DataError(
-                "This needs the observations, which were removed. Use results that were saved with "
-                "remove_data=False, or fit again."
-            )
-        return self._likelihood
+        return self.observations.require()
 
     @cached_property
     def beliefs(self) -> ChoiceProbabilities:
@@ -152,7 +152,10 @@ class PseudoModel(GenericLikelihoodModel):
         return self._scale * self.likelihood.weights
 
     def loglikeobs(self, params: Params) -> Array:
-        """Compute each observation's log pseudo likelihood, in order of market and time."""
+        """Compute each observation's log pseudo likelihood, in order of market and time.
+
+        With permanent hidden types, an observation is a whole market.
+        """
         return self._weights * (self.likelihood.loadings @ self.point(params).evaluation.cells)
 
     def nloglike(self, params: Params) -> float:
@@ -210,39 +213,20 @@ class PseudoModel(GenericLikelihoodModel):
         with progress_line("NPL", disp):
             return Results(self, estimate_npl(self.likelihood, settings, options, self._given))
 
-    def starting_states(self, exog: pd.DataFrame | None, params: Array, game: BaseGame) -> Starts:
-        """Find, in this game or one on other markets, the states of new rows or else of each market's last row."""
-        table = game.table
-        if exog is None:
-            labels, markets = self.likelihood.panel.traits.labels, table.markets
-            market, state, chance = self.likelihood.last_states(params, self.beliefs)
-            present, row = np.unique(market, return_inverse=True)
-            block = 0 if markets is None else markets.block[markets.require(labels[present])][row]
-            return Starts(labels[present], row, block * table.n_local + state % table.n_local, chance)
-        source = Source(exog)
-        local, listed = table.read(source, self.market_key)
-        if table.markets is not None:
-            if listed is None:
-                raise DataError(
-                    "Each market has its own equilibrium, so the rows need a column "
-                    f"{listing(table.markets.labels.names)}."
-                )
-            local = table.markets.block[listed] * table.n_local + local
-        return Starts(source.frame.index, np.arange(len(local)), local, np.ones(len(local)))
-
     @property
-    def market_key(self) -> Key:
-        """The columns that named the market in the data."""
-        return None if self._likelihood is None else list(self._likelihood.panel.traits.labels.names)
+    def observations(self) -> Observations:
+        """What is known of the sample, for placing new rows."""
+        return Observations(self.game, self.sample, self._likelihood)
 
     def predict(
         self, params: Params, exog: pd.DataFrame | None = None, horizon: Span = 1.0, which: str = "mean"
     ) -> pd.DataFrame:
         """Predict under the equilibrium at `params` that is nearest the beliefs; see `Results.predict`."""
-        vector = self.likelihood.param_vector(params) if self._likelihood else self.game.param_vector(params)
+        is_rate = np.append(self.game.primitives.is_rate, np.zeros(len(self.sample.initial_names), dtype=bool))
+        vector = ordered_params(self.param_names, is_rate, params, None)
         return predict(
             solve(self.game, vector[: self.game.primitives.n_params], self.ccp),
-            self.starting_states(exog, vector, self.game),
+            starting_states(self.observations, exog, vector, self.beliefs, self.game),
             self.sample.span(horizon),
             which,
         )

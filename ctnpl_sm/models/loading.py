@@ -34,4 +34,6 @@ def load(fname: archive.File) -> Results:
         results.npl_radius = saved.npl_radius
     if saved.shape_notes is not None:
         results.shape_notes = saved.shape_notes
+    if saved.type_shares is not None:
+        results.share_values = saved.type_shares
     return results

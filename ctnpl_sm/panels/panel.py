@@ -13,6 +13,7 @@ from ctnpl_sm._reading.ids import combine_ids, number_ids, read_ids
 from ctnpl_sm._typing import Array, Column, Groups, Span
 from ctnpl_sm.exceptions import DataError, listing
 from ctnpl_sm.panels.times import in_unit
+from ctnpl_sm.panels.unseen import Unseen
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,9 @@ class Sample:
     remarks: tuple[str, ...] = ()
     weight_scale: float | None = None  # the mean sampling weight, if there are any; a panel's own have mean 1
     time_name: str = ""
+    counts_first_rows: bool = False
+    hidden: tuple[str, ...] = ()
+    initial_names: tuple[str, ...] = ()  # the parameters of the hidden columns' first distribution
 
     def span(self, span: Span) -> float:
         """Put a duration in the game's time."""
@@ -110,8 +114,11 @@ class Panel:
     Each goes from state `origin` to state `target` in the time `gap`. A censored spell has the two
     equal. In discrete time they are the states before and after one period's choices. `weight`
     is what each counts for, where that is not 1; `sampling` is the part of it that is a sampling weight, and
-    not a number of copies. `time` is when each ends, and `began` when each market's first begins. `row` is the
+    not a number of copies. `start` and `time` are when each begins and ends. `row` is the
     row of the user's data that describes it.
+
+    If something is `unseen`, `origin` and `target` are only examples of what the rows allow, and `origin_pattern`
+    and `target_pattern` number what they show.
     """
 
     origin: Array
@@ -123,8 +130,11 @@ class Panel:
     weight: Array | None = None
     sampling: Array | None = None
     time: Array | None = None
-    began: Array | None = None
+    start: Array | None = None
     row: Array | None = None
+    origin_pattern: Array | None = None
+    target_pattern: Array | None = None
+    unseen: Unseen | None = None
 
     @property
     def first(self) -> Array:
@@ -138,7 +148,7 @@ class Panel:
 
     def take(self, which: Array) -> "Panel":
         """Keep some observations, or repeat them."""
-        names = ("origin", "target", "gap", "market", "weight", "sampling", "time", "row")
+        names = [field.name for field in dataclasses.fields(self) if field.name not in ("sample", "traits", "unseen")]
         parts: dict[str, Any] = {name: values[which] for name in names if (values := getattr(self, name)) is not None}
         return dataclasses.replace(self, **parts)
 
@@ -157,9 +167,20 @@ class Panel:
     @property
     def starts(self) -> Array:
         """When each observation begins."""
-        later = np.roll(self.ends, 1)
-        assert self.began is not None
-        return np.where(self.first, self.began[self.market % len(self.began)], later)
+        return self.ends if self.start is None else self.start
+
+    @property
+    def patterns(self) -> tuple[Unseen, Array, Array]:
+        """What is unseen, and the patterns at each observation's two ends."""
+        assert self.unseen is not None and self.origin_pattern is not None and self.target_pattern is not None
+        return self.unseen, self.origin_pattern, self.target_pattern
+
+    def place(self, observation: int) -> str:
+        """Name the row that ends an observation."""
+        return (
+            f"market {self.traits.labels[self.market[observation] % len(self.traits.labels)]}, time "
+            f"{self.ends[observation]}"
+        )
 
     def repeated(self, copies: int) -> "Panel":
         """Stack copies of the sample, as further markets."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from ctnpl_sm._reading.ids import read_ids
 from ctnpl_sm._reading.levels import MISSING, read_levels
 from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, check_option
+from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states import BLOCK, StateTable
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.times import read_times
@@ -27,6 +28,21 @@ class Layout:
     time_unit: str = "year"
     missing: str = "raise"
     weights: Column = None
+    hidden: Sequence[str] = ()
+    initial: str | None = None
+    observed: Mapping[str, str] | None = None
+    sampled: Sequence[str] = ()
+
+    @property
+    def hides(self) -> bool:
+        """Whether a row may show less than the whole state."""
+        return bool(
+            len(self.hidden or ())
+            or self.observed
+            or len(self.sampled or ())
+            or self.missing == "integrate"
+            or self.initial
+        )
 
 
 class SortedRows:
@@ -60,7 +76,7 @@ class SortedRows:
         remedy: str,
         extra: Mapping[Column, str] | None = None,
     ) -> None:
-        check_option("missing", layout.missing, ("raise", "drop"))
+        check_option("missing", layout.missing, ("raise", "drop", "integrate"))
         source = self.source = Source(data)
         self.table, self.layout, data = table, layout, source.frame
         market_role, time_role = "the market; set market= to its name, or to None", "the time; set time= to its name"
@@ -73,25 +89,32 @@ class SortedRows:
         else:
             market, labels = read_ids(source, layout.market, market_role, self._when[0])
         times = read_times(source, layout.time, time_role, self.place_in_data)
-        variables: dict[Column, str] = {**{name: name for name in table.names}, **(extra or {})}
-        codes = {
-            name: read_levels(source, name, table.levels[of], self.place_in_data) for name, of in variables.items()
+        codes, optional = self._read_columns()
+        codes |= {
+            name: read_levels(source, name, table.levels[of], self.place_in_data) for name, of in (extra or {}).items()
         }
         absent = [(layout.market, market < 0)] if self._ids else []
-        absent += [(layout.time, pd.isna(times)), *((name, levels == MISSING) for name, levels in codes.items())]
+        absent += [
+            (layout.time, pd.isna(times)),
+            *(
+                (name, levels == MISSING)
+                for name, levels in codes.items()
+                if name not in optional and not (layout.missing == "integrate" and name in (extra or {}))
+            ),
+        ]
         usable = self._usable(absent, remedy)
 
         self.position = self._sort(market, times, usable)
         take = slice(None) if self._in_order else self.position
         self.market, self.times = market[take], times[take]
-        self.codes = {name: codes[name][take] for name in table.names}
+        self.codes = {str(name): levels[take] for name, levels in codes.items() if name not in (extra or {})}
         if table.markets is not None:
             present = np.flatnonzero(np.bincount(self.market))
             listed = np.full(len(labels) + 1, -1)
             listed[present] = table.markets.require(labels[present])
             table.markets.check_constant(source, listed[market], self.place_in_data)
             self.codes[BLOCK] = table.markets.block[listed[self.market]]
-        self.state = table.require(self.codes, self.place)
+        self.state = self._find_states()
         self._weights = None if layout.weights is None else self._read_weights(layout.weights, len(labels))
         self.extra = {name: codes[name][take] for name in extra or {}}
         self._n_markets = int(np.count_nonzero(np.bincount(market[market >= 0])))
@@ -103,6 +126,16 @@ class SortedRows:
         others = data.loc[:, spare].copy() if any(spare) else pd.DataFrame(index=data.index)
         self._traits = MarketColumns(others, np.where(usable, market, -1), labels)
         self.durations_hint = self._hint_of_durations()
+
+    def _read_columns(self) -> tuple[dict[Column, Array], Collection[Column]]:
+        """Number the levels in each column that tells of the state; also name those that may be blank."""
+        table = self.table
+        return {
+            name: read_levels(self.source, name, table.levels[name], self.place_in_data) for name in table.names
+        }, ()
+
+    def _find_states(self) -> Array:
+        return self.table.require(self.codes, self.place)
 
     def _read_weights(self, name: Column, n_markets: int) -> Array:
         """Give each market's sampling weight."""
@@ -168,6 +201,44 @@ class SortedRows:
         """Name one of the sorted rows."""
         return self.place_in_data(self.position[row])
 
+    is_complete = True  # whether every row shows the whole state
+
+    def shows(self, name: str) -> Array:
+        """Mark the rows that show a state column."""
+        return self.codes[name] != MISSING if name in self.codes else np.zeros(len(self.state), dtype=bool)
+
+    def dated(self, state: Array) -> Array:
+        """Number what event data show of each state."""
+        return state
+
+    @property
+    def has_reading(self) -> Array:
+        """Mark the rows that show a column whose changes are not dated."""
+        return np.zeros(len(self.state), dtype=bool)
+
+    def count_ties(self, game: BaseGame, origin: Array, target: Array) -> int:
+        """Count the changes that no single move makes."""
+        graph = game.primitives.graph
+        size, (before, after) = np.int64(graph.n_states), (self.dated(origin), self.dated(target))
+        return int(
+            np.count_nonzero(
+                (before != after)
+                & ~np.isin(before * size + after, self.dated(graph.origin) * size + self.dated(graph.target))
+            )
+        )
+
+    def attach(
+        self,
+        panel: Panel,
+        before: Array,
+        after: Array,
+        closing: Array | None = None,
+        ties: bool = False,
+        lags: Mapping[str, Array] | None = None,
+    ) -> Panel:
+        """Add what the rows at each observation's two ends show, if that is not the whole state."""
+        return panel
+
     def keep_last_at_each_time(self) -> None:
         """Of a market's rows at one time, keep the last in the data's order, which shows all their changes."""
         kept = np.append((np.diff(self.market) != 0) | (self.times[1:] != self.times[:-1]), True)
@@ -176,6 +247,17 @@ class SortedRows:
                 "Rows followed by another at the same time, which is taken as the outcome: "
                 f"{np.count_nonzero(~kept):,}."
             )
+            for name, codes in self.codes.items():  # a reading in any of them still counts
+                run = np.cumsum(np.append(0, kept[:-1]))
+                self.codes[name] = (
+                    pd.Series(codes)
+                    .mask(codes == MISSING)
+                    .groupby(run)
+                    .ffill()
+                    .fillna(MISSING)
+                    .to_numpy(dtype=np.int64)
+                )
+            self.state = self._find_states()
             self.market, self.times, self.state, self.position = (
                 self.market[kept],
                 self.times[kept],
@@ -205,11 +287,11 @@ class SortedRows:
         target: Array,
         gap: Array,
         market: Array,
-        time: Array,
+        time: tuple[Array, Array],
         row: Array,
         n_skipped: int = 0,
     ) -> Panel:
-        """Bundle observations, each with its time and its sorted row, and the counts that a summary reports."""
+        """Bundle observations, each with its two times and its sorted row, and the counts that a summary reports."""
         if not len(origin):
             raise DataError(
                 f"No market is seen at two times, so the data hold no transitions. Check that column "
@@ -234,11 +316,8 @@ class SortedRows:
             unit=self.layout.time_unit or "year",
             time_name=str(self.layout.time),
         )
-        first = np.flatnonzero(np.diff(self.market, prepend=-1))
-        began = np.zeros(len(self._traits.labels), dtype=time.dtype)
-        began[self.market[first]] = self.times[first]
         row = (row if self._in_order else self.position[row]).astype(np.int32 if len(self.source) < 2**31 else np.int64)
-        return Panel(origin, target, gap, market, sample, self._traits, time=time, began=began, row=row)
+        return Panel(origin, target, gap, market, sample, self._traits, start=time[0], time=time[1], row=row)
 
     def finish(self, panel: Panel, period: float | None = None) -> Panel:
         """Add the weights, what was remarked on during the reading, and the length of a discrete period."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games.base import BaseGame
@@ -90,10 +91,10 @@ def _snapshot_changes(rates: Array, level: Array, gap: Array) -> Callable[[float
     )
 
 
-def _check_nature(game: BaseGame, panel: Panel) -> tuple[str | None, bool]:
+def _check_nature(game: BaseGame, panel: Panel, names: list[str]) -> tuple[str | None, bool]:
     """Compare nature's changes with its known rates; also tell whether they confirm the scale."""
     time, confirmed, complaint = np.bincount(panel.origin, panel.gap, game.primitives.n_states), False, None
-    for name in game.table.names:
+    for name in names:
         level = game.table.codes[name]
         if (rates := _natural_rates(game, name, time + 1e-9)) is None:
             continue
@@ -164,8 +165,15 @@ def _check_placeholders(rows: SortedRows, game: BaseGame, panel: Panel) -> str |
 
 def check_time_scale(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
     """Warn if the times of a continuous-time panel seem to be in another unit than the rates."""
-    p = game.primitives
-    complaint, confirmed = _check_nature(game, panel)
+    p, seen = game.primitives, [name for name in game.table.names if rows.shows(name).any()]
+    if panel.unseen is not None:
+        unseen, origin, target = panel.patterns
+        whole = (unseen.patterns != MISSING)[:, unseen.is_dated].all(axis=1)
+        seen = [name for name, dated in zip(unseen.names, unseen.is_dated, strict=True) if dated and name in seen]
+        if not (panel := panel.take(whole[origin] & whole[target])).gap.size or not seen:
+            return
+    complaint, confirmed = _check_nature(game, panel, seen)
+    confirmed |= panel.unseen is not None  # hidden types and movers make the count of turns unsure
     complaint = _check_placeholders(rows, game, panel) or complaint or _check_turns(game, panel, confirmed)
     turns = max(p.move_rate.max(), p.jump_rate.max(initial=0)) * panel.gap.min()
     if panel.sample.scheme == "snapshots" and turns > 100 and not confirmed:
@@ -179,8 +187,9 @@ def check_time_scale(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
 
 def check_period(rows: SortedRows, game: DiscreteTimeGame, panel: Panel, later: Array) -> None:
     """Warn if nature's columns change much more, or less, from row to row than its matrices say."""
-    complaints = []
+    complaints, pairs = [], later
     for name, matrix in (game.transitions or {}).items():
+        later = pairs[rows.shows(name)[pairs] & rows.shows(name)[pairs - 1]]
         before, after = (game.table.codes[name][rows.state[row]] for row in (later - 1, later))
         seen, expected = int(np.count_nonzero(before != after)), float((1 - np.diag(matrix))[before].sum())
         given, found = (-np.log1p(-(count + 0.5) / (len(later) + 1)) for count in (expected, seen))

@@ -7,15 +7,16 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._typing import Array, Column, Time
 from ctnpl_sm.exceptions import DataError, check_option, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.orders import list_orders
-from ctnpl_sm.games.states import StateTable
 from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.uniformization import MAX_RATE_GAP, max_rate_gap
 from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.panels.partial import sorted_rows
 from ctnpl_sm.panels.rows import Layout, SortedRows
 from ctnpl_sm.panels.scale import check_period, check_time_scale, refuse_long_gaps
 from ctnpl_sm.panels.times import make_clock, one_period, parse_times, read_times, same_kind
@@ -40,7 +41,7 @@ def _impossible(rows: SortedRows, row: int, origin: int, target: int, remedy: st
 
 def _check_selection(rows: SortedRows, later: Array, gap: Array) -> None:
     """Warn of snapshots that seem to have been taken because something changed, or to be out of order."""
-    if rows.durations_hint:
+    if rows.durations_hint and rows.is_complete:
         rows.source.remark(rows.durations_hint.strip(), warning=True)
     inner = later[np.diff(later, append=-1) == 1][:100_000]
     if len(inner) < 20 or gap.max() < 1.5 * gap.min() or np.any(rows.state[inner] == rows.state[inner - 1]):
@@ -55,33 +56,24 @@ def _check_selection(rows: SortedRows, later: Array, gap: Array) -> None:
         )
 
 
-def read_transitions(data: pd.DataFrame, table: StateTable, layout: Layout) -> tuple[SortedRows, Array, Panel]:
-    """Pair each snapshot with the one before; also give the rows, and which of them end a pair."""
-    rows = SortedRows(data, table, layout, "Fill them in, or pass missing='drop' to bridge the longer gaps.")
-    later = rows.successors(_ONE_ROW)
+def read_transitions(rows: SortedRows) -> tuple[Array, Panel]:
+    """Pair each snapshot with the one before; also give the rows that end a pair."""
+    later, layout = rows.successors(_ONE_ROW), rows.layout
     ticks, per_unit, unit = make_clock(rows.times, layout.time, layout.time_unit, periodic=True)
     gap = (ticks[later] - ticks[later - 1]) / per_unit
-    return (
-        rows,
-        later,
-        rows.panel(
-            "snapshots",
-            unit,
-            rows.state[later - 1],
-            rows.state[later],
-            gap,
-            rows.market[later],
-            rows.times[later],
-            later,
-        ),
-    )
+    states, times = (rows.state[later - 1], rows.state[later]), (rows.times[later - 1], rows.times[later])
+    return later, rows.panel("snapshots", unit, *states, gap, rows.market[later], times, later)
 
 
 def read_snapshots(data: pd.DataFrame, game: BaseGame, layout: Layout) -> Panel:
     """Read a panel whose rows give the state at some instants."""
-    rows, later, panel = read_transitions(data, game.table, layout)
-    possible = game.primitives.graph.reachable(panel.origin, panel.target)
-    if not possible.all():
+    remedy = (
+        "Fill them in, pass missing='drop' to bridge the longer gaps, or pass missing='integrate' to use the rest "
+        "of each row."
+    )
+    rows = sorted_rows(data, game, layout, remedy)
+    later, panel = read_transitions(rows)
+    if rows.is_complete and not (possible := can_follow(game, "snapshots", panel.origin, panel.target)).all():
         bad = int(possible.argmin())
         remedy = "No sequence of moves leads there: correct the rows, or give the game an action or a rate that does."
         remedy += " With reversible=False nothing closes." if game.action_names == ["entry"] else ""
@@ -90,8 +82,23 @@ def read_snapshots(data: pd.DataFrame, game: BaseGame, layout: Layout) -> Panel:
     where = f"In column {layout.time!r}, the gap before {rows.place(later[longest])}"
     refuse_long_gaps(game, panel.gap[longest], max_rate_gap(game.n_states), where, panel.sample.time_unit)
     _check_selection(rows, later, panel.gap)
+    panel = rows.attach(panel, later - 1, later)
     check_time_scale(rows, game, panel)
     return rows.finish(panel)
+
+
+def can_follow(game: BaseGame, scheme: str, origin: Array, target: Array, ties: bool = False) -> Array:
+    """Tell which observations the game can make."""
+    graph = game.primitives.graph
+    if scheme == "snapshots":
+        return graph.reachable(origin, target)
+    if scheme == "discrete time":
+        alone = own_targets(game, origin, target)
+        return (((alone >= 0) & (graph.find(origin[:, None], alone) >= 0)) | (alone == origin[:, None])).all(axis=1)
+    possible = (origin == target) | (graph.find(origin, target) >= 0)
+    if ties and not possible.all():
+        possible[~possible] = list_orders(game, origin[~possible], target[~possible]).is_possible
+    return possible
 
 
 def _check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
@@ -99,9 +106,10 @@ def _check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
     final, graph = panel.target[panel.last], game.primitives.graph
     last_rows = np.flatnonzero(np.diff(rows.market, append=-1))
     last_rows = last_rows[np.isin(rows.market[last_rows], panel.market[panel.last])]
-    is_open = (panel.origin[panel.last] != final) & (graph.starts[final + 1] > graph.starts[final])
+    changes = rows.dated(panel.origin) != rows.dated(panel.target)
+    is_open = changes[panel.last] & (graph.starts[final + 1] > graph.starts[final])
     is_open &= rows.times[last_rows] < rows.times.max()
-    n_events = np.bincount(np.cumsum(panel.first) - 1)[is_open]
+    n_events = np.bincount(np.cumsum(panel.first) - 1, changes)[is_open]
     if is_open.mean() > 0.05 and (np.ptp(n_events) > 0 or panel.sample.n_seen_once > 0.05 * len(final)):
         rows.source.remark(
             f"{is_open.sum():,} of {len(final):,} histories stop at their last event, after unequal numbers of events. "
@@ -139,18 +147,19 @@ def _read_ends(rows: SortedRows, end: Time, last: Array) -> Array:
 def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | None, ties: str) -> Panel:
     """Read a panel whose rows give the state from each instant on."""
     check = "An event history cannot bridge a missing row: fill it in, cut the history before it, or use SnapshotModel."
+    check += " If the column changes unseen and is only read now and then, name it in sampled=."
     check_option("ties", ties, ("raise", "any"))
-    strict = dataclasses.replace(layout, missing="raise" if layout.missing == "drop" else layout.missing)
-    rows = SortedRows(data, game.table, strict, check)
+    strict = dataclasses.replace(layout, missing="raise" if layout.missing in ("drop", "integrate") else layout.missing)
+    rows = sorted_rows(data, game, strict, check)
     if ties == "any":
         rows.keep_last_at_each_time()
     later = rows.successors(f"If they are copies, keep one. {_TWO_MOVERS}")
     origin, target = rows.state[later - 1], rows.state[later]
-    possible = (origin == target) | (game.primitives.graph.find(origin, target) >= 0)
-    if ties == "any" and not possible.all():
-        tied = np.flatnonzero(~possible)
-        possible[tied] = list_orders(game, origin[tied], target[tied]).is_possible
-        rows.source.remark(f"Timestamps with several changes, which are taken in every order: {len(tied):,}.")
+    possible = can_follow(game, "events", origin, target) if rows.is_complete else np.ones(len(later), bool)
+    if ties == "any":
+        if tied := rows.count_ties(game, origin, target):
+            rows.source.remark(f"Timestamps with several changes, which are taken in every order: {tied:,}.")
+        possible[~possible] = can_follow(game, "events", origin[~possible], target[~possible], ties=True)
     if not possible.all():
         bad = int(possible.argmin())
         several = ties == "raise" and list_orders(game, origin[bad : bad + 1], target[bad : bad + 1]).is_possible[0]
@@ -165,18 +174,29 @@ def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | 
         after = last[still_open] + 1
         times = np.insert(times.astype(np.result_type(times, ends)), after, ends[still_open])
         market, state, row = (np.insert(values, after, values[after - 1]) for values in (market, state, row))
+    is_closing = np.diff(row, prepend=-1) == 0
     ticks, per_unit, unit = make_clock(times, layout.time, layout.time_unit, periodic=False)
     # A row that changes nothing continues its spell, unless it closes the history.
     boundary = np.diff(market, prepend=-1, append=-1) != 0
-    kept = boundary[:-1] | boundary[1:] | (np.diff(state, prepend=-1) != 0)
+    kept = boundary[:-1] | boundary[1:] | (np.diff(rows.dated(state), prepend=-1) != 0) | rows.has_reading[row]
     market, ticks, state = market[kept], ticks[kept], state[kept]
     later = np.flatnonzero(np.diff(market) == 0) + 1
     gap = (ticks[later] - ticks[later - 1]) / per_unit
     panel = rows.panel(
-        "events", unit, state[later - 1], state[later], gap, market[later], times[kept][later], row[kept][later - 1]
+        "events",
+        unit,
+        state[later - 1],
+        state[later],
+        gap,
+        market[later],
+        (times[kept][later - 1], times[kept][later]),
+        row[kept][later - 1],
     )
     refuse_long_gaps(
         game, float(np.median(gap)), 20 * MAX_RATE_GAP, f"In column {layout.time!r}, the median spell", unit
+    )
+    panel = rows.attach(
+        panel, row[kept][later - 1], row[kept][later], closing=is_closing[kept][later], ties=ties == "any"
     )
     check_time_scale(rows, game, panel)
     if end is None:
@@ -205,7 +225,7 @@ def _check_nature(rows: SortedRows, game: DiscreteTimeGame, later: Array) -> Non
             )
 
 
-def own_targets(game: DiscreteTimeGame, origin: Array, target: Array) -> Array:
+def own_targets(game: BaseGame, origin: Array, target: Array) -> Array:
     """Find, for each pair and player, the state after that player's part of the change alone."""
     table = game.table
     before = {name: codes[origin] for name, codes in table.codes.items()}
@@ -218,16 +238,23 @@ def read_choices(
 ) -> Panel:
     """Read each row as the choices made, given nature's columns now and the players' a period ago."""
     table, own = game.table, game.player_columns
-    if lagged is not None and (not isinstance(lagged, Mapping) or set(lagged) != set(own)):
+    if lagged is not None and (not isinstance(lagged, Mapping) or set(lagged) != set(own) - set(layout.hidden or ())):
         raise DataError(f"lagged must map each of {listing(own)} to the column that holds its previous value.")
     remedy = "Fill them in, or pass missing='drop' to leave out the choices that they touch."
-    rows = SortedRows(data, table, layout, remedy, {column: name for name, column in (lagged or {}).items()})
+    rows = sorted_rows(data, game, layout, remedy, {column: name for name, column in (lagged or {}).items()})
     later = rows.successors(_ONE_ROW)
     ticks, per_unit, unit = make_clock(rows.times, layout.time, layout.time_unit, periodic=True)
     gap = (ticks[later] - ticks[later - 1]) / per_unit
     next_period = one_period(gap)
     period = float(np.median(gap[next_period])) if len(gap) else 1.0
-    _check_nature(rows, game, later)
+    if rows.is_complete:
+        _check_nature(rows, game, later)
+    elif not next_period.all():
+        raise DataError(
+            f"In column {layout.time!r}, the gap before {rows.place(later[next_period.argmin()])} is longer than one "
+            "period. Where part of the state is unseen, add a blank row for each period that is absent, and pass "
+            "missing='integrate'."
+        )
     if lagged is None and layout.missing == "raise" and not next_period.all():
         raise DataError(
             f"In column {layout.time!r}, the gap before {rows.place(later[next_period.argmin()])} is longer than "
@@ -238,19 +265,18 @@ def read_choices(
     before = {name: table.codes[name][rows.state[chosen - 1]] for name in own}
     if lagged is not None:
         for name, column in lagged.items():
-            if (wrong := rows.extra[column][chosen] != before[name]).any():
+            wrong = (rows.extra[column][chosen] != before[name]) & rows.shows(name)[chosen - 1]
+            if (wrong & (rows.extra[column][chosen] != MISSING)).any():
                 raise DataError(
                     f"At {rows.place(chosen[wrong.argmax()])}, column {column!r} differs from {name!r} in the "
                     "period before. Correct one of them."
                 )
         chosen, before = np.arange(len(rows.state)), {name: rows.extra[column] for name, column in lagged.items()}
     origin = target = rows.state[chosen]
-    if len(chosen):
+    if len(chosen) and rows.is_complete:
         now = {name: codes[target] for name, codes in table.codes.items()}
         origin = table.require(now | before, lambda row: rows.place(chosen[row]))
-        alone = own_targets(game, origin, target)
-        moved = (alone >= 0) & (game.primitives.graph.find(origin[:, None], alone) >= 0)
-        if not (possible := (moved | (alone == origin[:, None])).all(axis=1)).all():
+        if not (possible := can_follow(game, "discrete time", origin, target)).all():
             bad = int(possible.argmin())
             raise _impossible(
                 rows,
@@ -260,6 +286,7 @@ def read_choices(
                 "No action does that in one period. If a firm can take one several times, as in opening two "
                 "outlets, build the DiscreteTimeGame with max_repeats=.",
             )
+    previous = np.where(np.diff(rows.market, prepend=-1)[chosen] == 0, chosen - 1, chosen)
     skipped = 0 if lagged is not None else int((~next_period).sum())
     unit = f"one period = {period:.3g} ({unit})"
     panel = rows.panel(
@@ -269,10 +296,13 @@ def read_choices(
         target,
         np.ones(len(chosen)),
         rows.market[chosen],
-        rows.times[chosen],
+        (rows.times[previous], rows.times[chosen]),
         chosen,
         skipped,
     )
     _check_selection(rows, later, gap)
     check_period(rows, game, panel, later[next_period])
+    panel = rows.attach(
+        panel, previous, chosen, lags={name: rows.extra[column] for name, column in (lagged or {}).items()}
+    )
     return rows.finish(panel, period)

@@ -19,7 +19,7 @@ from ctnpl_sm.equilibrium.structure import (
 from ctnpl_sm.exceptions import DataError, check_positive
 from ctnpl_sm.games.game import checked_names
 from ctnpl_sm.games.states import StateTable
-from ctnpl_sm.panels.rows import Layout
+from ctnpl_sm.panels.rows import Layout, SortedRows
 from ctnpl_sm.panels.schemes import read_transitions
 from ctnpl_sm.panels.times import in_unit, one_period
 
@@ -30,7 +30,8 @@ def _empirical(data: pd.DataFrame, firms: Sequence[str], delta: float | None, la
         most = np.nanmax(as_numbers(distinct(source.column(name, "a firm's column"))[1]), initial=1)
         columns[name] = read_levels(source, name, np.arange(int(min(most, 9_999)) + 1), source.place)
     table = StateTable.from_frame(pd.DataFrame(columns).clip(lower=0).drop_duplicates())
-    rows, _, panel = read_transitions(data, table, layout)
+    rows = SortedRows(data, table, layout, "Fill them in, or drop those rows.")
+    _, panel = read_transitions(rows)
     used = one_period(panel.gap) if delta is None else np.isclose(panel.gap, delta, rtol=0.02)
     if not (used.all() if delta is None else used.any()):
         raise DataError(

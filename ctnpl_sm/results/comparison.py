@@ -1,12 +1,16 @@
 """Compare two fits to one panel: nested ones by the likelihood ratio, and others by Vuong's test."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from ctnpl_sm._typing import Array
-from ctnpl_sm.exceptions import check_option
+from ctnpl_sm._typing import Array, Seed
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.estimation.bootstrap import RatioDraw
+from ctnpl_sm.estimation.replicate import entropy, replicate
+from ctnpl_sm.exceptions import ConvergenceWarning, check_option, warn
 from ctnpl_sm.likelihoods.protocol import Likelihood
 from ctnpl_sm.results.wald import WaldResults
 
@@ -26,8 +30,70 @@ class VuongTest(NamedTuple):
     pvalue: float
 
 
+class BootstrapTest(NamedTuple):
+    """A likelihood ratio, its p-value, and the simulated ratios behind that."""
+
+    statistic: float
+    pvalue: float
+    draws: Array
+
+
+def _n_types(fit: WaldResults) -> int:
+    return math.prod(len(fit.model.game.table.levels[name]) for name in fit.model.sample.hidden)
+
+
+def bootstrap_ratio(
+    larger: WaldResults,
+    restricted: WaldResults,
+    equilibrium: BaseEquilibrium,
+    n: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> BootstrapTest:
+    """Do the work of `Results.compare_bootstrap_test`."""
+    one, two = larger.model.likelihood, restricted.model.likelihood
+    if (
+        larger.estimate.settings.estimator != restricted.estimate.settings.estimator
+        or not restricted.estimate.is_equilibrium
+    ):
+        raise ValueError(
+            "The test needs two fits by one estimator, NPL to convergence or MLE, and the restricted one must "
+            "have converged."
+        )
+    same_rows = (
+        np.array_equal(one.panel.market, two.panel.market)
+        and larger.model.sample.scheme == restricted.model.sample.scheme
+    )
+    if _n_types(larger) <= _n_types(restricted) or not same_rows or _measured(one) != _measured(two):
+        raise ValueError(
+            "Call this on the fit with more types. Both must be to the same rows and columns, and both or neither must "
+            "have initial='steady', which counts the first rows."
+        )
+    task = RatioDraw(one, larger.estimate, two, restricted.estimate, equilibrium, entropy(seed))
+    outcomes = dict(replicate(task, range(n), n_jobs, "bootstrap test", progress))
+    draws = np.array([outcomes[number] for number in range(n) if np.isfinite(outcomes[number])])
+    if len(draws) < n:
+        warn(f"{n - len(draws)} of {n} samples could not be fitted, and are left out.", ConvergenceWarning)
+    statistic = max(2 * (larger.llf - restricted.llf) / (larger.model.sample.weight_scale or 1.0), 0.0)
+    return BootstrapTest(statistic, float((1 + np.sum(draws >= statistic - 1e-6)) / (1 + len(draws))), draws)
+
+
+def _measured(likelihood: Likelihood) -> tuple[set[str], bool]:
+    unseen = likelihood.panel.unseen
+    return (set(likelihood.game.table.names), False) if unseen is None else (set(unseen.names), unseen.is_steady)
+
+
 def likelihood_ratio(larger: WaldResults, restricted: WaldResults) -> ChiSquareTest:
     """Do the work of `Results.compare_lr_test`."""
+    if _n_types(larger) != _n_types(restricted):
+        raise ValueError(
+            "The likelihood ratio between numbers of hidden types is not χ²: with fewer types a share is on "
+            "the boundary "
+            "at 0, and that type's payoffs are not identified. Use compare_bootstrap_test, or compare bic_markets."
+        )
+    if larger.model.sample.counts_first_rows != restricted.model.sample.counts_first_rows:
+        raise ValueError("Both fits or neither must have initial='steady', which counts the first rows.")
     for fit in (larger, restricted):
         if not fit.estimate.is_equilibrium or (
             fit.estimate.settings.estimator == "NPL" and len(fit.model.game.players) > 1
@@ -66,14 +132,15 @@ def _natures_terms(own: Likelihood, other: Likelihood, ours: Array, theirs: Arra
     table, total = own.game.table, np.zeros(int(ours.sum()))
     known = slice(None) if other.game.transitions is None else ~own.panel.first[ours]
     for name, matrix in (own.game.transitions or {}).items():
+        if name in own.hidden or np.array_equal(matrix, (other.game.transitions or {}).get(name, ())):
+            continue
         if other.game.transitions is not None:  # neither has a first row's nature, so both take that step as given
             before = table.codes[name][np.roll(own.panel.target, 1)[ours]]
         elif name in other.game.table.names:
             before = table.encode(name, other.game.table.columns[name][other.panel.origin[theirs]])
         else:
             continue
-        if name in own.hidden:
-            continue
+
         chance = matrix[before, table.codes[name][own.panel.target[ours]]][known]
         if chance.min() == 0:
             raise ValueError(
@@ -84,6 +151,36 @@ def _natures_terms(own: Likelihood, other: Likelihood, ours: Array, theirs: Arra
     return total
 
 
+def _shown(likelihood: Likelihood, kept: Array) -> dict[str, Array]:
+    """Give what the row that ends each observation shows."""
+    panel, table = likelihood.panel, likelihood.game.table
+    if panel.unseen is None:
+        return {name: table.codes[name][panel.target[kept]] for name in table.names}
+    return dict(zip(panel.unseen.names, panel.unseen.patterns[panel.patterns[2][kept]].T, strict=True))
+
+
+def _check_alike(one: Likelihood, two: Likelihood, rows: tuple[Array, Array]) -> None:
+    ours, theirs = (
+        _shown(own, kept) | {"": own.panel.market[kept]} for own, kept in zip((one, two), rows, strict=True)
+    )
+    ranks = [
+        (np.unique(ours[name], return_inverse=True)[1], np.unique(theirs.get(name, []), return_inverse=True)[1])
+        for name in ours
+    ]
+    samples = [own.panel.sample for own in (one, two)]
+    designs = {(sample.scheme == "events", sample.counts_first_rows, sample.weight_scale is None) for sample in samples}
+    if set(ours) != set(theirs) or not all(np.array_equal(*pair) for pair in ranks) or len(designs) > 1:
+        raise ValueError(
+            "The two fits must explain the same rows of the same columns, both as events or both as snapshots, "
+            "with the "
+            "same weights, and both or neither with initial='steady'. Fit them to one panel."
+        )
+    blanks = any(codes.min() < 0 for codes in ours.values())
+    trimmed = any(own.panel.unseen is not None and not kept.all() for own, kept in zip((one, two), rows, strict=True))
+    if trimmed or (blanks and samples[0].scheme != samples[1].scheme):
+        raise ValueError("Across timings, Vuong's test takes no blank cells, nor lagged= together with hidden columns.")
+
+
 def vuong(first: WaldResults, second: WaldResults, correction: str | None) -> VuongTest:
     """Do the work of `Results.compare_vuong`."""
     if correction is not None:
@@ -91,31 +188,21 @@ def vuong(first: WaldResults, second: WaldResults, correction: str | None) -> Vu
     if not (first.estimate.converged and second.estimate.converged):
         raise ValueError("Vuong's test needs two converged fits. See their notes.")
     one, two = first.model.likelihood, second.model.likelihood
-    rows, markets = (_aligned(one, two), _aligned(two, one)), one.panel.traits.labels
-    seen = [[name for name in own.game.table.names if name not in own.hidden] for own in (one, two)]
-    shown = [
-        [own.panel.market[kept], *(own.game.table.columns[name][own.panel.target[kept]] for name in sorted(names))]
-        for own, kept, names in zip((one, two), rows, seen, strict=True)
-    ]
-    same = sorted(seen[0]) == sorted(seen[1]) and all(map(np.array_equal, *shown))
-    if (
-        not same
-        or not np.allclose(one.weights[rows[0]], two.weights[rows[1]], 0.05)
-        or (one.panel.sample.scheme == "events") != (two.panel.sample.scheme == "events")
-    ):
-        raise ValueError(
-            "The two fits must explain the same rows of the same columns, both as events or both as snapshots. Fit "
-            "them to one panel, with the same state columns."
-        )
-    market, difference = shown[0][0], 0.0
+    rows = _aligned(one, two), _aligned(two, one)
+    _check_alike(one, two, rows)
+    market, difference = one.panel.market[rows[0]], 0.0
+    weights = np.ones(len(market)) if one.panel.weight is None else one.panel.weight[rows[0]]
     for sign, fit, own, other, ours, theirs in ((1, first, one, two, *rows), (-1, second, two, one, *rows[::-1])):
-        terms = (own.loadings @ fit.model.point(fit.estimate.params).evaluation.cells)[ours]
-        difference = difference + sign * own.weights[ours] * (terms + _natures_terms(own, other, ours, theirs))
+        terms = own.loadings @ fit.model.point(fit.estimate.params).evaluation.cells
+        if own.units is not own.panel:  # a mixture has one term a market, which is put on its first observation
+            terms = np.bincount(np.flatnonzero(own.panel.first), terms, len(ours))
+        difference = difference + sign * weights * (terms[ours] + _natures_terms(own, other, ours, theirs))
+    markets = np.unique(market)
     clusters = next((fit.estimate.clusters for fit in (first, second) if fit.estimate.clusters is not None), None)
     # Neither model need be true, so terms may be correlated within a market. Only a few long ones go term by term.
     unit = clusters[market] if clusters is not None else market if len(markets) >= 20 else np.arange(len(market))
     unit = np.unique(unit, return_inverse=True)[1]
-    sums, sizes = np.bincount(unit, difference), np.bincount(unit, one.weights[rows[0]])
+    sums, sizes = np.bincount(unit, difference), np.bincount(unit, weights)
     spread = np.linalg.norm(sums - sizes * sums.sum() / sizes.sum())
     if spread < 1e-5:
         raise ValueError("The two fits give every observation the same likelihood, so there is nothing to choose.")

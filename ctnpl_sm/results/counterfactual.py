@@ -7,9 +7,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.frames import as_frame
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Array, Initial, Key, Params, Span
+from ctnpl_sm._typing import Array, Initial, Params, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.fixed_point import find_fixed_point, follow
 from ctnpl_sm.equilibrium.homotopy import homotopy
 from ctnpl_sm.equilibrium.solving import as_equilibrium
@@ -31,9 +33,9 @@ from ctnpl_sm.games.formulas import Rows, evaluate
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution
-from ctnpl_sm.panels.panel import Sample
 from ctnpl_sm.results.delta import along_tangent, perturbations, standard_errors
 from ctnpl_sm.results.render import Summary
+from ctnpl_sm.results.starts import Observations, starting_states
 from ctnpl_sm.results.summary import build_summary, number
 
 _CONDITIONAL = (
@@ -42,7 +44,7 @@ _CONDITIONAL = (
 )
 _SUMMARY_TIMES = (0, 1, 5, 10)
 Change: TypeAlias = Params | Callable[[pd.Series], Params]
-Measure = Callable[[BaseEquilibrium, BaseEquilibrium], tuple[pd.Series, pd.Series]]
+Measure = Callable[[BaseEquilibrium, BaseEquilibrium, Array], tuple[pd.Series, pd.Series]]
 
 
 class Counterfactual:
@@ -70,12 +72,11 @@ class Counterfactual:
         self,
         before: BaseEquilibrium,
         estimate: Estimate,
-        sample: Sample,
+        observations: Observations,
         params: Change | None,
         game: BaseGame | None,
         statistics: Mapping[str, str] | None,
         alpha: float,
-        market_key: Key = None,
     ) -> None:
         if params is None and game is None:
             raise ValueError("Say what changes: give params=, game= or markets=.")
@@ -88,14 +89,15 @@ class Counterfactual:
         self.before, self.estimate, self.alpha = before, estimate, alpha
         self._game, self._statistics = game or before.game, statistics
         new = self._new_params(params, before.theta)
-        self._sample, self._market_key, fitted = sample, market_key, before.params
+        # Only hidden columns need the data: a market's posterior moves with the estimates.
+        self._known = observations if observations.sample.hidden else observations._replace(likelihood=None)
+        self._sample, self._market_key, fitted = observations.sample, observations.market_key, before.params
         changed = [name for name, value in zip(self._game.param_names, new, strict=True) if fitted.get(name) != value]
         check_meanings(before.game, self._game, changed)
         self._variables(self._game)  # a bad expression should fail before the solving
         # The change may be a lambda, which would not pickle, so it is applied now wherever it is needed.
-        self._nearby_params = [
-            (old, self._new_params(params, old)) for old in perturbations(estimate, len(before.theta))
-        ]
+        self._steps, size = perturbations(estimate), len(before.theta)
+        self._nearby_params = [(old[:size], self._new_params(params, old[:size])) for old in self._steps]
         self._notes = [f"Intervals: delta method, from the fit's covariance ({estimate.cov_label})."]
         with progress_line("counterfactual"):
             self.reached, index = follow(*homotopy(before, self._game, new))
@@ -138,11 +140,11 @@ class Counterfactual:
             return []
 
     def _table(self, measure: Measure) -> pd.DataFrame:
-        def levels(before: BaseEquilibrium, after: BaseEquilibrium) -> pd.DataFrame:
-            table = pd.concat(measure(before, after), axis=1, keys=["before", "after"], sort=False)
+        def levels(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> pd.DataFrame:
+            table = pd.concat(measure(before, after, params), axis=1, keys=["before", "after"], sort=False)
             return table.assign(change=table["after"] - table["before"])
 
-        table = levels(self.before, self.after)
+        table = levels(self.before, self.after, self.estimate.params)
         errors = np.full(table.shape, np.nan)
         if self._nearby:
             with muted():
@@ -150,8 +152,9 @@ class Counterfactual:
                     levels(
                         as_equilibrium(self.before.game, params[0], index[0]),
                         as_equilibrium(self._game, params[1], index[1]),
+                        step,
                     )
-                    for params, index in zip(self._nearby_params, self._nearby, strict=True)
+                    for params, index, step in zip(self._nearby_params, self._nearby, self._steps, strict=True)
                 ]
             errors = standard_errors(np.array(values))
         table[["se_before", "se_after", "se"]] = errors
@@ -209,10 +212,32 @@ class Counterfactual:
             f"{now[name]:.3g} in the sample's last rows."
         )
 
-    def _long_run(self, equilibrium: BaseEquilibrium) -> Array:
+    def _start(self, before: BaseEquilibrium, params: Array, initial: Initial | None = None) -> Array:
+        """Give the distribution of the sample's last rows, or of a user's, with hidden columns at their posterior."""
+        table, known, rows = before.game.table, self._known, None if initial is None else as_frame(initial)
+        if isinstance(initial, Mapping) and known.sample.hidden and table.markets is None:
+            rows = pd.DataFrame({name: pd.Series(np.atleast_1d(value)) for name, value in initial.items()}).ffill()
+        if initial is not None and (rows is None or not known.sample.hidden):
+            return read_distribution(table, initial, self._market_key)
+        if initial is None and (known.likelihood is None or params is self.estimate.params):
+            return self.estimate.state_shares
+        choices = ChoiceProbabilities(before.game.primitives, before.index)
+        starts = starting_states(known, rows, params, choices, before.game, self.estimate.state_shares)
+        panel = None if initial is not None or known.likelihood is None else known.likelihood.panel
+        weight = 1.0 if panel is None or panel.weight is None else panel.weight[panel.last][starts.row]
+        shares = np.bincount(
+            starts.market * table.n_local + starts.state % table.n_local, starts.chance * weight, len(table.rows)
+        )
+        return shares / shares.sum()
+
+    def _long_run(self, equilibrium: BaseEquilibrium, shares: Array | None = None) -> Array:
         """Find the steady state of a panel's rows, mixing closed classes as the sample does."""
         generator = equilibrium.generator
-        start = self._carry(self.estimate.state_shares, equilibrium.game) if closed_classes(generator).max() else None
+        start = (
+            self._carry(self.estimate.state_shares if shares is None else shares, equilibrium.game)
+            if closed_classes(generator).max()
+            else None
+        )
         return equilibrium.as_recorded(long_run_distribution(generator, start))
 
     @cached_property
@@ -221,7 +246,12 @@ class Counterfactual:
         if self._is_absorbing:
             warn(f"{self.caveat} Use paths().", InferenceWarning)
         old, new = self._variables(self.before.game), self._variables(self._game)
-        return self._table(lambda before, after: (self._long_run(before) @ old, self._long_run(after) @ new))
+
+        def both(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> tuple[pd.Series, pd.Series]:
+            shares = self._start(before, params)
+            return self._long_run(before, shares) @ old, self._long_run(after, shares) @ new
+
+        return self._table(both)
 
     def paths(self, times: Sequence[Span] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
         """Follow the statistics' means over time, with and without an unannounced change at time 0.
@@ -249,9 +279,7 @@ class Counterfactual:
         )
         if isinstance(initial, str):
             check_option("initial", initial, ("sample", "steady"))
-            given = self.estimate.state_shares if initial == "sample" else None
-        else:
-            given = self._read_start(initial)
+
         variables = {id(game): self._variables(game) for game in (self.before.game, self._game)}
 
         def path(equilibrium: BaseEquilibrium, start: Array) -> pd.Series:
@@ -261,14 +289,13 @@ class Counterfactual:
                 means.T.ravel(), pd.MultiIndex.from_product([columns.columns, when], names=["statistic", "time"])
             )
 
-        def both(before: BaseEquilibrium, after: BaseEquilibrium) -> tuple[pd.Series, pd.Series]:
-            start = table.expand(self._long_run(before), self.estimate.state_shares) if given is None else given
+        def both(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> tuple[pd.Series, pd.Series]:
+            start = self._start(before, params, None if isinstance(initial, str) else initial)
+            if isinstance(initial, str) and initial == "steady":
+                start = table.expand(self._long_run(before, start), start)
             return path(before, start), path(after, start)
 
         return self._table(both)
-
-    def _read_start(self, initial: Initial) -> Array:
-        return read_distribution(self.before.game.table, initial, self._market_key)
 
     def compare(self, statistic: Callable[[BaseEquilibrium], float | pd.Series]) -> pd.DataFrame:
         """Compare any smooth function of an equilibrium, such as `market_structure`.
@@ -282,7 +309,7 @@ class Counterfactual:
         -------
         DataFrame
         """
-        return self._table(lambda before, after: (pd.Series(statistic(before)), pd.Series(statistic(after))))
+        return self._table(lambda before, after, _: (pd.Series(statistic(before)), pd.Series(statistic(after))))
 
     def summary(self) -> Summary:
         """Tabulate the steady states; or, if they say little of the sample's markets, the paths from those."""

@@ -12,10 +12,10 @@ from ctnpl_sm.estimation.estimate import Estimate
 STEP = 1e-3  # of a standard deviation
 
 
-def perturbations(estimate: Estimate, n_params: int) -> list[Array]:
-    """Step each way along each principal axis of the game's parameters' covariance; none if there is none."""
-    free, params = estimate.free[:n_params], estimate.params[:n_params]
-    cov = estimate.cov[:n_params, :n_params][np.ix_(free, free)]
+def perturbations(estimate: Estimate) -> list[Array]:
+    """Step each way along each principal axis of the covariance; none if there is no covariance."""
+    free, params, n_params = estimate.free, estimate.params, len(estimate.params)
+    cov = estimate.cov[np.ix_(free, free)]
     if not np.isfinite(cov).all():
         return []
     scale = np.sqrt(np.diag(cov))

@@ -9,7 +9,7 @@ from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.likelihoods.protocol import Likelihood
+from ctnpl_sm.likelihoods.protocol import SeenLikelihood
 from ctnpl_sm.markov.graph import expand_ranges, indicator
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.times import as_years
@@ -20,14 +20,16 @@ def _split_at_years(panel: Panel) -> tuple[Panel, Array]:
     starts, ends = as_years(panel.starts), as_years(panel.ends)
     first = np.floor(starts).astype(np.int64)
     spell, year = expand_ranges(first, np.maximum(np.ceil(ends).astype(np.int64), first + 1))
-    share = (np.minimum(ends[spell], year + 1) - np.maximum(starts[spell], year)) / (ends - starts)[spell]
+    share = (np.minimum(ends[spell], year + 1) - np.maximum(starts[spell], year)) / np.maximum(ends - starts, 1e-300)[
+        spell
+    ]
     pieces = panel.take(spell)
     return dataclasses.replace(
         pieces, gap=pieces.gap * share, target=np.where(np.diff(spell, append=-1) != 0, pieces.target, pieces.origin)
     ), year
 
 
-def _groups(likelihood: Likelihood, by: Column) -> tuple[Likelihood, Array]:
+def _groups(likelihood: SeenLikelihood, by: Column) -> tuple[SeenLikelihood, Array]:
     """Give each observation's value of a column, and the likelihood whose observations those are."""
     panel, table = likelihood.panel, likelihood.game.table
     if isinstance(by, str) and (by in table.names or by in table.covariates):
@@ -49,7 +51,7 @@ def _groups(likelihood: Likelihood, by: Column) -> tuple[Likelihood, Array]:
     return likelihood, source.column(by, "the groups for the table").to_numpy()[panel.row]
 
 
-def fit_table(likelihood: Likelihood, equilibrium: BaseEquilibrium, by: Column) -> pd.DataFrame:
+def fit_table(likelihood: SeenLikelihood, equilibrium: BaseEquilibrium, by: Column) -> pd.DataFrame:
     """Count each state variable's rises and falls, as observed and as the equilibrium expects."""
     codes, labels = np.zeros(len(likelihood.panel.gap), dtype=np.int64), pd.RangeIndex(1)
     if by is not None:
@@ -57,7 +59,7 @@ def fit_table(likelihood: Likelihood, equilibrium: BaseEquilibrium, by: Column) 
         codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
     panel, table, parts = likelihood.panel, likelihood.game.table, {}
     total = indicator(codes, len(labels), likelihood.weights * (panel.sample.weight_scale or 1.0))
-    for name in table.names:
+    for name in [name for name in table.names if name not in panel.sample.hidden]:
         level = table.codes[name]
         change = level[panel.target] - level[panel.origin]
         steps = np.abs(change) if panel.sample.scheme == "events" and name in likelihood.game.about.capped else 1

@@ -1,27 +1,17 @@
 """What an equilibrium predicts from given states."""
 
 import numbers
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ctnpl_sm._runtime import check_memory
-from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import check_option
+from ctnpl_sm.results.starts import Starts
 
 _MAX_CELLS = 200_000_000
-
-
-class Starts(NamedTuple):
-    """The rows to predict for: their labels, and for each row the states that it may be in, with their chances."""
-
-    labels: pd.Index
-    row: Array
-    state: Array
-    chance: Array
 
 
 def predict(equilibrium: BaseEquilibrium, starts: Starts, horizon: float, which: str) -> pd.DataFrame:

@@ -45,7 +45,7 @@ class ProfileResults(WaldResults):
 
     def _profile(self, number: int) -> Profile:
         if number not in self._profiles:
-            self._profiles[number] = Profile(self.model.likelihood, self._top, self.estimate.free, number)
+            self._profiles[number] = Profile(self.model.likelihood, self._top, number)
         return self._profiles[number]
 
     @cached_property
@@ -56,7 +56,7 @@ class ProfileResults(WaldResults):
         if estimate.clusters is not None or likelihood.design_effect != 1:
             point = self._top.point
             inverse = np.linalg.inv(point.outer_products + 1e-6 * point.metric)
-            out[estimate.free] = np.sqrt(
+            out[point.pseudo.coordinates.free] = np.sqrt(
                 np.diag(variance(likelihood, point.scores @ inverse, estimate.clusters)) / np.diag(inverse)
             )
         return out

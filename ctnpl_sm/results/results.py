@@ -24,16 +24,24 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.results import prediction, saving, summary
 from ctnpl_sm.results.bootstrap import BootstrapResults
-from ctnpl_sm.results.comparison import ChiSquareTest, VuongTest, likelihood_ratio, vuong
+from ctnpl_sm.results.comparison import (
+    BootstrapTest,
+    ChiSquareTest,
+    VuongTest,
+    bootstrap_ratio,
+    likelihood_ratio,
+    vuong,
+)
 from ctnpl_sm.results.counterfactual import Change, Counterfactual
 from ctnpl_sm.results.goodness import fit_table
-from ctnpl_sm.results.profiles import ProfileResults
+from ctnpl_sm.results.hidden import HiddenResults
 from ctnpl_sm.results.render import Summary, Summary2
+from ctnpl_sm.results.starts import starting_states
 
 _TITLE = "Dynamic Discrete Choice Results"
 
 
-class Results(ProfileResults):
+class Results(HiddenResults):
     """The results of `NPL.fit`, `MLE.fit` or a model's own `fit`.
 
     They are statsmodels results, with labelled `params`, `bse` and `cov_params()`.
@@ -94,9 +102,9 @@ class Results(ProfileResults):
         game, estimate = self.model.game, self.estimate
         if not self.converged:
             warn("The fit did not converge, so this equilibrium is not an estimate.", ConvergenceWarning)
+        params = estimate.params[: game.primitives.n_params]
         with progress_line("equilibrium"):
-            index = find_fixed_point(game, estimate.params, estimate.index).beliefs.index
-        return as_equilibrium(game, estimate.params, index)
+            return as_equilibrium(game, params, find_fixed_point(game, params, estimate.index).beliefs.index)
 
     @property
     def spectral_radius(self) -> float:
@@ -112,7 +120,7 @@ class Results(ProfileResults):
     def _parts(self, alpha: float, xname: Sequence[str] | None) -> tuple[summary.Facts, pd.DataFrame, list[str]]:
         facts, notes = summary.describe(self.model.game, self.model.sample, self.estimate, self.aic, self.bic)
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
-        notes, letter = notes + self.shape_notes, "t" if self.use_t else "z"
+        notes, letter = notes + self._hidden_notes() + self.shape_notes, "t" if self.use_t else "z"
         table.columns = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         if xname is not None:
             if len(xname) != len(table):
@@ -200,7 +208,14 @@ class Results(ProfileResults):
             equilibrium = as_equilibrium(
                 game, params, find_fixed_point(game, params, carry_index(equilibrium, game)).beliefs.index
             )
-        starts = self.model.starting_states(exog, self.estimate.params, equilibrium.game)
+        starts = starting_states(
+            self.model.observations,
+            exog,
+            self.estimate.params,
+            self._fitted,
+            equilibrium.game,
+            self.estimate.state_shares,
+        )
         return prediction.predict(equilibrium, starts, self.model.sample.span(horizon), which)
 
     def _other_game(self, game: BaseGame | None, markets: pd.DataFrame | None) -> BaseGame | None:
@@ -213,8 +228,11 @@ class Results(ProfileResults):
 
     @property
     def hazards(self) -> pd.DataFrame:
-        """The rate of each (player, action) in each state, such as entry and exit, under `equilibrium`."""
-        return self.equilibrium.hazards
+        """The rate of each (player, action) in each state, such as entry and exit, under `equilibrium`.
+
+        Hidden columns are averaged over, by the posterior. ``equilibrium.hazards`` keeps them apart.
+        """
+        return self._averaged(self.equilibrium.move_hazards)
 
     def expected_durations(self) -> pd.DataFrame:
         """Find the expected time, from each state, until each player next moves under `equilibrium`."""
@@ -270,9 +288,7 @@ class Results(ProfileResults):
         Counterfactual
         """
         game = self._other_game(game, markets)
-        return Counterfactual(
-            self.equilibrium, self.estimate, self.model.sample, params, game, statistics, alpha, self.model.market_key
-        )
+        return Counterfactual(self.equilibrium, self.estimate, self.model.observations, params, game, statistics, alpha)
 
     def bootstrap(
         self, n: int = 200, seed: Seed = None, n_jobs: int | None = None, kind: str = "market", progress: bool = True
@@ -319,6 +335,29 @@ class Results(ProfileResults):
         df : int
         """
         return likelihood_ratio(self, restricted)
+
+    def compare_bootstrap_test(
+        self, restricted: "Results", n: int = 99, seed: Seed = None, n_jobs: int | None = None, progress: bool = True
+    ) -> BootstrapTest:
+        """Test a fit with fewer hidden types, by the likelihood ratio's distribution in samples drawn from it.
+
+        Parameters
+        ----------
+        restricted : Results
+            A fit to the same panel by the same estimator, with fewer types or none.
+        n : int, default 99
+            The number of samples. Both models are fitted to each, with a full search for the types.
+        seed, n_jobs, progress
+            As for `bootstrap`.
+
+        Returns
+        -------
+        statistic, pvalue : float
+        draws : ndarray
+            The statistic in each sample whose restricted fit converged.
+        """
+        check_count("n", n)
+        return bootstrap_ratio(self, restricted, restricted.equilibrium, n, seed, n_jobs, progress)
 
     def compare_vuong(self, other: "Results", correction: str | None = None) -> VuongTest:
         """Test which of two fits, neither nested in the other, is closer to the data.
@@ -369,7 +408,9 @@ class Results(ProfileResults):
 
     def remove_data(self) -> None:
         """Drop the observations from these results. The model that was passed to the fit keeps them."""
-        self.shape_notes = self.shape_notes  # they need the data
+        self.shape_notes = self.shape_notes  # these need the data
+        if self.model.sample.hidden:
+            self.share_values = self.share_values
         for held in self._HELD:
             self.__dict__.pop(held, None)
         self.model, self.endog, self._cache = self.model.without_data(), None, {}
@@ -388,12 +429,9 @@ class Results(ProfileResults):
         model, keep = self.model, not remove_data and self.model.endog is not None
         panel = model.likelihood.panel if keep else None
         # The radius needs the data, so it is kept if it is known.
-        saving.write(
-            fname,
-            saving.Saved(
-                model.game, model.sample, panel, self.estimate, vars(self).get("npl_radius"), self.shape_notes
-            ),
-        )
+        radius, shares = vars(self).get("npl_radius"), self.share_values if model.sample.hidden else None
+        saved = saving.Saved(model.game, model.sample, panel, self.estimate, radius, self.shape_notes, shares)
+        saving.write(fname, saved)
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> "Results":

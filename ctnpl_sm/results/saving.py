@@ -25,6 +25,7 @@ from ctnpl_sm.games.seats import Seats
 from ctnpl_sm.games.states import StateTable, plain
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.times import DAYS
+from ctnpl_sm.panels.unseen import Unseen
 from ctnpl_sm.results import archive
 from ctnpl_sm.results.labels import pack_index, pack_label, unpack_index, unpack_label
 
@@ -32,7 +33,8 @@ VERSION = 2
 _HEADER = {
     "game": "errors",
     "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty "
-    "n_skipped unit period weight_scale time_name",
+    "n_skipped unit period weight_scale time_name counts_first_rows",
+    "unseen": "is_steady allows_ties",
     "recipe": "estimator start steps method maxiter tol",
     "estimate": "llf converged cov_type cov_label start_label df",
 }
@@ -40,8 +42,10 @@ _ARRAYS = {
     "game": "discount move_action move_target rate_starts move_rate "
     "move_rate_param jump_origin jump_target jump_rate jump_rate_param",
     "estimate": "params cov free index start_index clusters state_shares",
-    "panel": "origin target gap market weight sampling time began",
+    "panel": "origin target gap market weight sampling start time origin_pattern target_pattern",
+    "unseen": "measures is_dated patterns regressors terms",
 }
+_LISTS = ("remarks", "hidden", "initial_names")
 _TABLES = ("history", "fixed_points")
 
 
@@ -78,15 +82,18 @@ class Saved(NamedTuple):
     estimate: Estimate
     npl_radius: float | None
     shape_notes: list[str] | None
+    type_shares: Array | None
 
 
 def write(file: archive.File, saved: Saved) -> None:
     """Write the current format."""
-    game, sample, panel, estimate, npl_radius, shape_notes = saved
+    game, sample, panel, estimate, npl_radius, shape_notes, type_shares = saved
     p = game.primitives
     out = _Contents({"version": VERSION, "written_by": __version__}, {"beliefs": estimate.beliefs})
     out.header["names"] = [game.players, game.action_names, game.param_names]
-    out.header |= {"notes": list(estimate.notes), "npl_radius": npl_radius, "remarks": list(sample.remarks)}
+    out.header |= {"notes": list(estimate.notes), "npl_radius": npl_radius} | {
+        name: list(getattr(sample, name)) for name in _LISTS
+    }
     out.header |= {"about": dataclasses.asdict(game.about), "shape_notes": shape_notes}
     for part, source in (("game", p), ("sample", sample), ("recipe", estimate.settings), ("estimate", estimate)):
         out.put(part, source)
@@ -99,6 +106,8 @@ def write(file: archive.File, saved: Saved) -> None:
         out.header["game_markets"], out.arrays["game/blocks"] = pack_index(markets.labels), markets.block
     if game.transitions is not None:
         out.put_named("transitions", game.transitions)
+    if type_shares is not None:
+        out.arrays["type_shares"] = type_shares
     for name in _TABLES:
         table = getattr(estimate, name)
         out.header[name] = {"columns": list(table.columns), "index": table.index.name, "first": table.index.start}
@@ -107,6 +116,9 @@ def write(file: archive.File, saved: Saved) -> None:
         out.arrays.pop("estimate/clusters", None)
     else:
         out.put("panel", panel)
+        if panel.unseen is not None:
+            out.put("unseen", panel.unseen)
+            out.header["measurements"] = list(panel.unseen.names)
         traits = panel.traits.by_market()
         out.header |= {"markets": pack_index(panel.traits.labels), "traits": list(map(pack_label, traits))}
         out.arrays |= {f"traits/{number}": codes for number, codes in enumerate(traits.values())}
@@ -139,13 +151,18 @@ def _panel(saved: _Contents, sample: Sample) -> Panel | None:
         unpack_label(name): saved.arrays[f"traits/{number}"] for number, name in enumerate(saved.header["traits"])
     }
     traits = MarketColumns(pd.DataFrame(columns, range(len(labels))), np.arange(len(labels)), labels)
-    return Panel(sample=sample, traits=traits, **saved.take("panel"))
+    unseen = (
+        None
+        if "unseen" not in saved.header
+        else Unseen(sample.hidden, tuple(saved.header["measurements"]), **saved.take("unseen"))
+    )
+    return Panel(sample=sample, unseen=unseen, traits=traits, **saved.take("panel"))
 
 
 def _upgrade_1(saved: _Contents) -> None:
     """Bring format 1 up to 2. It kept ids as arrays, and the unit of time only in words."""
     header = saved.header
-    header |= {"remarks": [], "about": {"learned": None, "capped": [], "kinds": {}}, "shape_notes": None}
+    header |= {"about": {"learned": None, "capped": [], "kinds": {}}, "shape_notes": None}
     words = header["sample"]["time_unit"]
     unit, period = re.search(rf"(?:^|\()({'|'.join(DAYS)})\)*$", words), re.match(r"one period = (\S+)", words)
     header["sample"] |= {"unit": unit[1] if unit else "year", "period": float(period[1]) if period else None}
@@ -165,7 +182,7 @@ def read(fname: archive.File) -> Saved:
         )
     if header["version"] == 1:
         _upgrade_1(saved)
-    sample = Sample(**saved.take("sample"), remarks=tuple(header["remarks"]))
+    sample = Sample(**saved.take("sample"), **{name: tuple(header.get(name, ())) for name in _LISTS})  # type: ignore[arg-type]
     tables = {}
     for name in _TABLES:
         values, layout = saved.arrays[name], header[name]
@@ -178,4 +195,12 @@ def read(fname: archive.File) -> Saved:
         **tables,
         **saved.take("estimate"),
     )
-    return Saved(_game(saved), sample, _panel(saved, sample), estimate, header["npl_radius"], header["shape_notes"])
+    return Saved(
+        _game(saved),
+        sample,
+        _panel(saved, sample),
+        estimate,
+        header["npl_radius"],
+        header["shape_notes"],
+        saved.arrays.get("type_shares"),
+    )

@@ -64,6 +64,8 @@ def describe(game: BaseGame, sample: Sample, estimate: Estimate, aic: float, bic
             "The log likelihood, AIC and BIC count the players' choices alone, and leave nature out. To compare "
             "with a continuous-time fit, use compare_vuong."
         )
+    if sample.counts_first_rows:
+        notes.append("First rows are taken as draws from the steady state, and count in the log likelihood.")
     counts = {
         "Markets seen once, and so without a transition": sample.n_seen_once,
         "Rows dropped for missing values": sample.n_dropped,

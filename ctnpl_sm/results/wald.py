@@ -38,7 +38,7 @@ class WaldResults(GenericLikelihoodModelResults):
 
     def __init__(self, model: "PseudoModel", estimate: Estimate) -> None:
         model = model.with_index(estimate.beliefs)
-        self.estimate, self._names = estimate, model.game.param_names
+        self.estimate, self._names = estimate, model.param_names
         params = pd.Series(estimate.params, self._names, copy=True)
         cov = pd.DataFrame(estimate.cov, self._names, self._names, copy=True)
         LikelihoodModelResults.__init__(self, model, params, cov)
