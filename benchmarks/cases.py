@@ -1,5 +1,6 @@
 """The fits that the speed benchmark times. Each runs from the DataFrames to standard errors."""
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -61,6 +62,35 @@ def fit_burgers(panel):
     return fit(ct.NPL, ct.SnapshotModel, panel, game, market="district", time="year")
 
 
+def fit_typed_burgers(panel):
+    """End in an estimate or a diagnosis, either of which is printed."""
+    game = uk_burgers.burger_game(panel, [ct.Ladder("type", [0, 1])], uk_burgers.PROFIT | {"type": "outlets * type"})
+    results = ct.NPL(ct.SnapshotModel(panel, game, "district", "year", hidden=["type"])).fit(disp=False)
+    print(f"Converged: {results.converged}; llf {results.llf:.3f}.", *results.notes, file=sys.stderr)
+    return results.params.tolist()
+
+
+def typed_case(folder, copies):
+    """Take the clubs with two types; or simulate so many times their markets, from copies of their first rows."""
+    panel, game = pd.read_csv(folder / "clubstore_county.csv"), warehouse_clubs.club_game(types=True)
+    model = warehouse_clubs.typed_model(panel)
+    if copies:
+        results, first = ct.NPL(model).fit(), panel.groupby("market").head(1).drop(columns="market")
+        first, high = pd.concat([first] * copies, ignore_index=True), np.tile(results.posterior[1], copies)
+        first["type"] = np.random.default_rng(0).binomial(1, high)
+        panel = results.equilibrium.simulate_snapshots(len(first), 12, seed=0, initial=first)
+        panel = panel.drop(columns="type").rename(columns={"time": "year"})
+    options = {"time": "year", "hidden": ["type"], "initial": warehouse_clubs.INITIAL}
+    return partial(fit, ct.NPL, ct.SnapshotModel, panel, game, **options)
+
+
+def blank_case(n_markets):
+    game, params = ct.catalog.five_firm(2)
+    panel, columns = ct.solve(game, params).simulate_snapshots(n_markets, 10, seed=0), list(game.states)
+    panel[columns] = panel[columns].mask(np.random.default_rng(0).random(panel[columns].shape) < 0.2)
+    return partial(fit, ct.NPL, ct.SnapshotModel, panel, game, missing="integrate")
+
+
 def clubs_with_covariate(markets):
     size = ct.Ladder("pop", [1, 2, 3, 4, 5], up=0.0075, down=0.003)
     return ct.entry_exit_game(
@@ -88,6 +118,12 @@ def build(name, folder):
     """Give a case as a function of nothing, which pickles with its data."""
     if name == "burgers":
         return partial(fit_burgers, pd.read_csv(folder / "uk_burgers.csv"))
+    if name == "typed_burgers":
+        return partial(fit_typed_burgers, pd.read_csv(folder / "uk_burgers.csv"))
+    if name.startswith("types"):
+        return typed_case(folder, int(name[5:] or 0))
+    if name.startswith("blanks"):
+        return blank_case(int(name[6:]))
     if name.startswith("covariate"):
         return covariate_case(folder, int(name[9:]) if name[9:] else None)
     return partial(fit, *named_firms(name, folder))

@@ -1,6 +1,6 @@
-"""Measure how often 95% intervals hold the truth, in a duopoly with strong competition.
+"""Measure how often 95% intervals hold the truth, in a duopoly with strong competition and in a game with two types.
 
-    python benchmarks/interval_coverage.py [--replications N] [--jobs N]
+    python benchmarks/interval_coverage.py [--replications N] [--jobs N] [--only {plain,types}]
 
 It exits with status 1 if a row that should hold lies outside 92-98%.
 """
@@ -8,6 +8,7 @@ It exits with status 1 if a row that should hold lies outside 92-98%.
 import argparse
 import sys
 
+import numpy as np
 import pandas as pd
 
 import ctnpl_sm as ct
@@ -49,11 +50,30 @@ def doubled(draw):
     return design
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=-1)
-    arguments = parser.parse_args()
+def draw_types(equilibrium, rng):
+    """Draw 2,000 markets of eight snapshots from the steady state, 40% of them of the high type."""
+    states = equilibrium.game.states
+    start = pd.Series(np.where(states["type"] == 1, 0.4, 0.6), equilibrium.ccp.index)
+    weights = (start @ equilibrium.transition_matrix(300)).to_numpy()
+    first = states.sample(2000, replace=True, weights=weights, random_state=rng).reset_index(drop=True)
+    return equilibrium.simulate_snapshots(2000, 8, seed=rng, initial=first).drop(columns="type")
+
+
+def types(replications, jobs):
+    """Give the payoffs' coverage with a hidden type and the default initial=."""
+    exogenous = [ct.Ladder("size", [1, 2, 3], up=0.2, down=0.2), ct.Ladder("type", [0, 1])]
+    game = ct.entry_exit_game(["a", "b", "c"], exogenous, "0 + C(player) + size + log_rivals + type", "1")
+    equilibrium = ct.solve(game, [-1.5, -1.4, -1.3, 0.5, -1.2, 1.0, -2.0])
+    estimators = {"NPL": {"hidden": ["type"]}, "MLE": {"hidden": ["type"], "estimator": ct.MLE}}
+    study = ct.monte_carlo(equilibrium, draw_types, estimators, replications // 2, seed=0, n_jobs=jobs)
+    table = 100 * study.coverage()[game.param_names]
+    print(f"Two types; {replications // 2} replications")
+    print(table.assign(failed=study.n_failed).T.to_string(float_format="%.1f"))
+    return table.to_numpy()
+
+
+def plain(replications, jobs):
+    """Give the coverage in the rows that should hold."""
     game = ct.entry_exit_game(
         ["firm1", "firm2"],
         [ct.Ladder("size", [1, 2], up=0.3, down=0.3)],
@@ -61,7 +81,7 @@ def main():
         entry={"EC": "-1"},
     )
     equilibrium, tables = ct.solve(game, TRUTH), {}
-    print(f"Radius {equilibrium.spectral_radius:.3f}; {arguments.replications} replications of {N_MARKETS} markets")
+    print(f"Radius {equilibrium.spectral_radius:.3f}; {replications} replications of {N_MARKETS} markets")
     for scheme, model, draw in (
         ("events", ct.EventModel, draw_events),
         ("snapshots", ct.SnapshotModel, draw_snapshots),
@@ -69,14 +89,22 @@ def main():
         parts = []
         for design, estimators in ((draw, VALID | CONTRAST), (doubled(draw), TWINS | TWIN_CONTRAST)):
             estimators = {name: options | {"model": model} for name, options in estimators.items()}
-            study = ct.monte_carlo(
-                equilibrium, design, estimators, arguments.replications, seed=0, n_jobs=arguments.jobs
-            )
+            study = ct.monte_carlo(equilibrium, design, estimators, replications, seed=0, n_jobs=jobs)
             parts.append((100 * study.coverage()).assign(failed=study.n_failed))
         tables[scheme] = pd.concat(parts).loc[[*VALID, *TWINS, *CONTRAST, *TWIN_CONTRAST]]
     table = pd.concat(tables)
     print(table.to_string(float_format="%.1f"))
-    held = table.drop(index=[*CONTRAST, *TWIN_CONTRAST], level=1)[list(TRUTH)].to_numpy()
+    return table.drop(index=[*CONTRAST, *TWIN_CONTRAST], level=1)[list(TRUTH)].to_numpy()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--replications", type=int, default=1000, help="the types take half as many")
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", choices=["plain", "types"])
+    arguments = parser.parse_args()
+    studies = [study for study in (plain, types) if arguments.only in (None, study.__name__)]
+    held = np.concatenate([study(arguments.replications, arguments.jobs).ravel() for study in studies])
     print(f"The rows that should hold run from {held.min():.1f}% to {held.max():.1f}%.")
     sys.exit(0 if 92 <= held.min() <= held.max() <= 98 else 1)
 

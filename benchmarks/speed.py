@@ -147,6 +147,20 @@ def covariates(run):
     ]
 
 
+def hidden(run):
+    met = [
+        in_yardsticks(run, "blanks400", "Experiment 2, 400 x 10, a fifth blank", 500, 3),
+        tenfold(run, ("blanks400", "blanks4000"), ("The same again", "With 4,000 markets"), 2),
+    ]
+    if run.data is not None:
+        met += [
+            in_yardsticks(run, "types", "Clubs with two types", 300, 4),
+            tenfold(run, ("types1", "types10"), ("That design, simulated", "With 16,100 markets"), 2),
+            in_seconds(run, "typed_burgers", "UK burgers with two types", 120, threads=1),
+        ]
+    return met
+
+
 def rest(run):
     met = [tenfold(run, ("rows1m", "rows10m"), ("Experiment 2, 1,000,000 rows", "Experiment 2, 10,000,000 rows"), 3)]
     base, fit = run("equal"), run("unequal")
@@ -172,7 +186,7 @@ def rest(run):
     return met
 
 
-GROUPS = {group.__name__: group for group in (small, large, covariates, rest)}
+GROUPS = {group.__name__: group for group in (small, large, covariates, hidden, rest)}
 
 
 def main():

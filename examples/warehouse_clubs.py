@@ -15,20 +15,26 @@ import pandas as pd
 import ctnpl_sm as ct
 
 FIRMS = ["active1", "active2", "active3"]
+INITIAL = "pop + I(active1 + active2 + active3)"
 
 
-def club_game():
+def club_game(types=False):
     fixed_costs = {f"FC{i}": f"player == '{firm}'" for i, firm in enumerate(FIRMS, start=1)}
     return ct.entry_exit_game(
         firms=FIRMS,
-        exogenous=[ct.Ladder("pop", [1, 2, 3, 4, 5], up=0.0075, down=0.003)],
-        profit=fixed_costs | {"RS": "pop", "RN": "-log_rivals"},
+        exogenous=[ct.Ladder("pop", [1, 2, 3, 4, 5], up=0.0075, down=0.003), *[ct.Ladder("type", [0, 1])] * types],
+        profit=fixed_costs | {"RS": "pop", "RN": "-log_rivals"} | ({"shift": "type"} if types else {}),
         entry={"EC": "-1"},
     )
 
 
 def continuous_time(panel):
     return ct.NPL(ct.SnapshotModel(panel, club_game(), market="market", time="year")).fit()
+
+
+def typed_model(panel):
+    """Two unobserved types of county, whose odds depend on the size and the number of clubs in 2010."""
+    return ct.SnapshotModel(panel, club_game(types=True), time="year", hidden=["type"], initial=INITIAL)
 
 
 def discrete_time(panel, sizes):
@@ -45,6 +51,7 @@ def main():
     arguments = parser.parse_args()
     panel = pd.read_csv(arguments.panel)
     print(continuous_time(panel).summary())
+    print(ct.NPL(typed_model(panel)).fit().summary())
     if arguments.sizes:
         print(discrete_time(panel, arguments.sizes).summary())
 

@@ -3,7 +3,6 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy import special
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.fixed_point import find_fixed_point
@@ -12,10 +11,8 @@ from ctnpl_sm.estimation.iteration import NPLMap
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.optimize import is_valid
 from ctnpl_sm.exceptions import ConvergenceError, SpecificationError, listing
-from ctnpl_sm.markov.graph import indicator
 
 WEAK = 1e-4  # information for a standard error of 100 in the choice index
-_MOST_OBSERVATIONS = 200_000  # that the check for persistence reads; more would add time and no power that matters
 _NIL = 1e-9  # information that is rounding error
 
 
@@ -98,25 +95,3 @@ def describe_runaway(point: Objective, reference: Objective, weak: list[str], na
         f"The search found no maximum: the {kind} was flat, or still rising, as parameters ran off ({heading}). "
         f"{cause}. Hold them with fixed=, share them between players, or remove them."
     )
-
-
-def persistence_pvalue(point: Objective) -> float:
-    """Test whether a market's scores are correlated over time, as a hidden type would make them; 1 if it cannot.
-
-    Under the model they are not. The statistic sums, by market, the products of the standardized scores of distinct
-    observations, less their regression on the market's score, which allows for θ's being estimated.
-    """
-    panel = point.likelihood.units
-    used = int(np.searchsorted(panel.market, panel.market[min(_MOST_OBSERVATIONS, len(panel.market) - 1)], "right"))
-    market = np.cumsum(np.diff(panel.market[:used], prepend=-1) != 0) - 1
-    if np.count_nonzero(np.bincount(market) > 1) < max(50, 5 * len(point.z)):
-        return 1.0
-    values, vectors = np.linalg.eigh(point.unit_steps.T @ point.outer_products @ point.unit_steps)
-    scores = point.likelihood.loadings[:used] @ (
-        point.scores @ (point.unit_steps @ vectors / np.sqrt(np.maximum(values, _NIL)))
-    )
-    weight = point.likelihood.weights[:used][np.unique(market, return_index=True)[1], None]
-    sums = indicator(market, market[-1] + 1) @ scores
-    products = (sums**2).sum(axis=1) - np.bincount(market, (scores**2).sum(axis=1))
-    rest = weight[:, 0] * (products - sums @ np.linalg.lstsq(sums, products, rcond=None)[0])
-    return float(special.ndtr(-(weight[:, 0] @ products) / (np.linalg.norm(rest) + 1e-300)))

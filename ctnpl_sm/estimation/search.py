@@ -18,7 +18,6 @@ from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.policy import BestResponse
 from ctnpl_sm.estimation import diagnosis, first_stage, iteration
 from ctnpl_sm.estimation.climb import Peak, climb
-from ctnpl_sm.estimation.diagnosis import persistence_pvalue
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stage import Start
 from ctnpl_sm.estimation.frequencies import Frequencies
@@ -26,6 +25,7 @@ from ctnpl_sm.estimation.iteration import NPLMap, Run
 from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.optimize import Status, is_valid
 from ctnpl_sm.estimation.penalty import penalty_path
+from ctnpl_sm.estimation.persistence import persistence_pvalue
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.likelihoods.protocol import Likelihood
 

@@ -78,7 +78,7 @@ class TypeSearch(Search):
         """For each market: how active it is, how much it grows and how much it changes, beyond what nature explains."""
         panel, table = self.likelihood.stand_in.panel, self._table
         own = sorted({name for columns in self.likelihood.game.own_columns.values() for name in columns})
-        level = np.sum([table.codes[name] for name in own], axis=0, dtype=float)
+        level = self.likelihood.game.activity
         time = indicator(panel.market, len(panel.traits.labels), panel.weight * panel.gap)
         count, total = indicator(panel.market, len(panel.traits.labels), panel.weight), time.sum(axis=1) + 1e-300
         skipped = {*own, *self.likelihood.hidden}
@@ -303,8 +303,7 @@ class TypeSearch(Search):
                 f"support.{self._shortness}"
             )
         flaw = (
-            flaw
-            or f"The search found no maximum in {listing(weak)}, as when one type never moves or is not told from another."
+            flaw or f"There is no maximum in {listing(weak)}, as when one type never moves or is not told from another."
         )
         return (
             f"{flaw} The data may not support this many types: use fewer, or hold some parameters with "

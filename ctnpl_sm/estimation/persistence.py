@@ -1,0 +1,50 @@
+"""A cheap check for what hidden types would leave in a fit that has none.
+
+In a Markov game an observation's score is uncorrelated with anything in its market's past. Types break that in two
+ways, and each has a one-sided test with its variance by market: firms enter more, and leave less, where the market
+has been active before; and a market's scores resemble one another, as when its rates are its own.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation.objectives import Objective
+from ctnpl_sm.markov.graph import indicator
+
+_MOST_OBSERVATIONS = 200_000  # more would add time, and no power that matters
+_FEWEST_MARKETS = 50
+
+
+def persistence_pvalue(point: Objective) -> float:
+    """Give twice the smaller p-value of the two tests; 1 if too few markets have several observations."""
+    likelihood, panel = point.likelihood, point.likelihood.units
+    used = int(np.searchsorted(panel.market, panel.market[min(_MOST_OBSERVATIONS, len(panel.market) - 1)], "right"))
+    market = np.cumsum(np.diff(panel.market[:used], prepend=-1) != 0) - 1
+    if np.count_nonzero(np.bincount(market) > 1) < max(_FEWEST_MARKETS, 5 * len(point.z)):
+        return 1.0
+    values, vectors = np.linalg.eigh(point.unit_steps.T @ point.outer_products @ point.unit_steps)
+    loadings, add = likelihood.loadings[:used], indicator(market, market[-1] + 1)
+    scores = loadings @ (point.scores @ (point.unit_steps @ vectors / np.sqrt(np.maximum(values, 1e-9))))
+    sums, weight = add @ scores, likelihood.weights[:used][np.unique(market, return_index=True)[1]]
+    p, level = likelihood.game.primitives, likelihood.game.activity
+    push = np.sign(level[p.move_target] - level[p.move_origin])[:, None]
+    growth = loadings @ point.evaluation.scores(np.zeros((len(point.params), 1)), push)[:, 0]
+    past = _past_activity(point, panel.origin[:used], market)
+    statistics = []
+    for terms in (add @ (past * growth), (sums**2).sum(axis=1) - add @ (scores**2).sum(axis=1)):
+        rest = terms - sums @ np.linalg.lstsq(sums, terms, rcond=None)[0]  # allows for θ's being estimated
+        statistics.append(weight @ terms / (np.linalg.norm(weight * rest) + 1e-300))
+    return float(min(2 * special.ndtr(-max(statistics)), 1.0))
+
+
+def _past_activity(point: Objective, origin: Array, market: Array) -> Array:
+    """Give each market's mean activity so far, beyond what nature's columns and the present state would suggest."""
+    game, table = point.likelihood.game, point.likelihood.game.table
+    own = {name for columns in game.own_columns.values() for name in columns}
+    nature = [table.codes[name][origin] for name in table.names if name not in own] or [0 * origin]
+    level = pd.Series(game.activity[origin])
+    by_market = (level - level.groupby(nature).transform("mean")).groupby(market)
+    past = by_market.cumsum() / (by_market.cumcount() + 1)
+    return (past - past.groupby(origin % table.n_local).transform("mean")).to_numpy()
