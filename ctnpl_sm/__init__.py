@@ -13,10 +13,11 @@ from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, DataError,
 from ctnpl_sm.experiments.study import monte_carlo
 from ctnpl_sm.experiments.tables import MonteCarloResults
 from ctnpl_sm.games import catalog
+from ctnpl_sm.games.anonymous import AnonymousGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.games.entry_exit import Ladder, entry_exit_game
+from ctnpl_sm.games.entry_exit import Ladder, anonymous_entry_game, entry_exit_game
 from ctnpl_sm.games.game import Game
-from ctnpl_sm.games.spec import Action, Jump, Rate
+from ctnpl_sm.games.spec import Action, FirmJump, Jump, Kind, Rate
 from ctnpl_sm.games.states import state_space
 from ctnpl_sm.models.discrete import DiscreteTimeModel
 from ctnpl_sm.models.events import EventModel
@@ -25,7 +26,7 @@ from ctnpl_sm.models.mle import MLE
 from ctnpl_sm.models.npl import NPL
 from ctnpl_sm.models.snapshots import SnapshotModel
 from ctnpl_sm.panels.from_dates import events_from_dates, snapshots_from_dates
-from ctnpl_sm.panels.from_rows import snapshots_from_rows
+from ctnpl_sm.panels.from_rows import counts_from_rows, snapshots_from_rows
 from ctnpl_sm.panels.structure import market_structure
 from ctnpl_sm.results.bootstrap import BootstrapResults
 from ctnpl_sm.results.counterfactual import Counterfactual
@@ -35,6 +36,7 @@ __all__ = [
     "MLE",
     "NPL",
     "Action",
+    "AnonymousGame",
     "BootstrapResults",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -45,9 +47,11 @@ __all__ = [
     "DiscreteTimeModel",
     "Equilibrium",
     "EventModel",
+    "FirmJump",
     "Game",
     "InferenceWarning",
     "Jump",
+    "Kind",
     "Ladder",
     "MonteCarloResults",
     "Rate",
@@ -55,7 +59,9 @@ __all__ = [
     "SnapshotModel",
     "SpecificationError",
     "__version__",
+    "anonymous_entry_game",
     "catalog",
+    "counts_from_rows",
     "entry_exit_game",
     "events_from_dates",
     "find_equilibria",

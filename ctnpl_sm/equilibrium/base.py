@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Initial, Sparse
+from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.policy import BestResponse
 from ctnpl_sm.equilibrium.tables import is_distribution, read_distribution, read_states
 from ctnpl_sm.equilibrium.timing import Timing
@@ -45,6 +46,15 @@ class BaseEquilibrium(ABC):
         """Ψ and its derivatives here."""
         return BestResponse.at(self.game, self.theta, self.index, expand=False)
 
+    @cached_property
+    def choices(self) -> ChoiceProbabilities:
+        """The choice probabilities, by move."""
+        return ChoiceProbabilities(self.game.primitives, self.index)
+
+    @abstractmethod
+    def present_values(self, flows: Array, rate: float) -> Array:
+        """Give the expected discounted total of columns of flows, from each state that a panel records."""
+
     @property
     @abstractmethod
     def generator(self) -> Sparse:
@@ -70,28 +80,28 @@ class BaseEquilibrium(ABC):
     @property
     def ccp(self) -> pd.DataFrame:
         """The probability of each (player, action) when the player's turn comes; 0 if unavailable."""
-        return self.game.move_table(self.response.beliefs.probability)
+        return self.game.move_table(self.choices.probability)
 
     @cached_property
     def move_hazards(self) -> Array:
         """λσ, by move."""
         p = self.game.primitives
-        return p.move_rates(self.theta)[p.move_seat] * self.response.beliefs.probability
+        return p.move_rates(self.theta)[p.move_seat] * self.choices.probability
 
     @property
     def hazards(self) -> pd.DataFrame:
-        """The rate of each (player, action): the move rate times `ccp`."""
+        """The rate of each (player, action) for one firm: the move rate times `ccp`."""
         return self.game.move_table(self.move_hazards)
 
     @property
     def values(self) -> pd.DataFrame:
-        """Each player's value of each state."""
+        """Each player's value of each state: 0 for a short-lived entrant, and NaN where no firm is at a level."""
         return self.game.table.label(
             self.game.primitives.seats.by_state(self._values()), pd.Index(self.game.players, name="player")
         )
 
     def _values(self) -> Array:
-        return self.response.values
+        return np.where(self.game.primitives.seats.lasts, self.response.values, 0.0)
 
     @cached_property
     def spectral_radius(self) -> float:
@@ -156,7 +166,8 @@ class BaseEquilibrium(ABC):
         """Find the expected time until each player next changes the state.
 
         In an entry game this is an incumbent's remaining life and an outsider's wait, allowing for
-        all that may happen meanwhile. It is infinite where the player may never move.
+        all that may happen meanwhile. It is infinite where the player may never move. For anonymous
+        firms it is the time until some firm at that level moves.
 
         Returns
         -------

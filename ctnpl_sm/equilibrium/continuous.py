@@ -1,14 +1,17 @@
 """An equilibrium of a continuous-time game, and data simulated from it."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Initial, Seed, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
+from ctnpl_sm.equilibrium.edge_rates import EdgeRates
 from ctnpl_sm.equilibrium.timing import ContinuousTiming
 from ctnpl_sm.exceptions import check_count, check_positive
-from ctnpl_sm.markov.resolvent import DENSE_STATES
+from ctnpl_sm.markov.resolvent import DENSE_STATES, Resolvent
 from ctnpl_sm.markov.sampling import sample_at, sample_jumps, sample_steps
 from ctnpl_sm.markov.uniformization import means_over_time, propagate
 
@@ -32,10 +35,14 @@ class Equilibrium(BaseEquilibrium):
     timing_type = ContinuousTiming
     samplings = ("snapshots", "events")
 
-    @property
+    @cached_property
     def generator(self) -> Sparse:
         """Q itself, which must not be changed."""
-        return self.response.valuation.timing.generator
+        return self.game.primitives.graph.generator(EdgeRates(self.theta, self.choices).rates)
+
+    def present_values(self, flows: Array, rate: float) -> Array:
+        """Solve (ρ − Q) v = flows."""
+        return Resolvent(self.generator, rate, self.game.primitives.graph.plan).solve(flows)
 
     @property
     def intensity_matrix(self) -> Sparse:
@@ -54,8 +61,8 @@ class Equilibrium(BaseEquilibrium):
 
     def _without(self, player: int) -> tuple[Sparse, Array]:
         p = self.game.primitives
-        own = p.moves_by_edge @ (self.move_hazards * (p.move_player == player))
-        rest = p.moves_by_edge @ (self.move_hazards * (p.move_player != player))
+        own = p.moves_by_edge @ (self.move_hazards * p.move_firms * (p.move_player == player))
+        rest = p.moves_by_edge @ (self.move_hazards * p.move_firms * (p.move_player != player))
         return p.graph.generator(rest + p.jumps_by_edge @ p.jump_rates(self.theta)), p.graph.leaving @ own
 
     @property

@@ -11,6 +11,7 @@ from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume, minus_ident
 from ctnpl_sm.equilibrium.timing import DiscreteTiming
 from ctnpl_sm.exceptions import check_count, check_option
 from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.markov.resolvent import Resolvent
 from ctnpl_sm.markov.sampling import RowSampler, sample_steps
 
 _MAX_PERIODS = 100_000
@@ -55,6 +56,10 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
     def as_recorded(self, distribution: Array) -> Array:
         """Let the players choose, since a row holds the period's choices."""
         return self.timing.joint_step.T @ distribution
+
+    def present_values(self, flows: Array, rate: float) -> Array:
+        """Sum the flows of this row and all later ones, with discount factor 1 / (1 + rate)."""
+        return Resolvent(minus_identity(self._row_step), rate).solve((1 + rate) * flows)
 
     def _values(self) -> Array:
         after = self.game.primitives.seats.by_state(self.response.values)

@@ -19,6 +19,7 @@ def _same_moves(old: BaseGame, new: BaseGame) -> bool:
     a, b = old.primitives, new.primitives
     return (
         timing_of(old).one_mover
+        and a.linked is b.linked is None
         and (old.players, old.action_names, a.errors) == (new.players, new.action_names, b.errors)
         and old.table.index.equals(new.table.index)
         and np.array_equal(old.table.rows, new.table.rows)
@@ -32,7 +33,8 @@ def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t
     jump_rate = np.concatenate([(1 - t) * a.jump_rates(old_params), t * b.jump_rates(new_params)])
     primitives = dataclasses.replace(
         a,
-        discount=(1 - t) * a.discount + t * b.discount,
+        discount=(1 - t) * a.discount_rates(old_params) + t * b.discount_rates(new_params),
+        discount_param=np.full(a.n_players, -1),
         payoffs=Payoffs(
             n_linear=2,
             own_params=np.tile([0, 1], (a.n_players, 1)),
@@ -66,8 +68,8 @@ def homotopy(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple[Ca
     """Connect an equilibrium (at 0) to a new game (at 1); also give the root at 0.
 
     Parameters move in a straight line, and so do the payoffs and rates of a continuous-time game with
-    the same moves. Any other game starts with the offsets to its payoffs that make the old play an
-    equilibrium, and these are withdrawn.
+    the same moves and named, long-lived players. Any other game starts with the offsets to its
+    payoffs that make the old play an equilibrium, and these are withdrawn.
     """
     if game is origin.game:
         return lambda t: Problem(game, (1 - t) * origin.theta + t * params), origin.index

@@ -1,7 +1,7 @@
 """The policy operator Ψ: value the believed play, then best respond to those values.
 
-Ψ maps an index x (see `choices`) to an index y. With the rates fixed, y = Wθ + e is linear in the
-payoff parameters, so one solve for W serves a whole maximisation. Its Jacobian in x is never
+Ψ maps an index x (see `choices`) to an index y. With the rest of θ fixed, y = Wθ + e is linear in the
+payoffs' coefficients, so one solve for W serves a whole maximisation. Its Jacobian in x is never
 formed. A change in a move's probability changes each player's flow by that move's effect on the
 player; for the mover the lump sum and the shock come too, which leaves y − x. That vanishes at a
 fixed point, and with one player nothing else is left (the paper's Proposition 1).
@@ -36,7 +36,7 @@ class Valuation:
     ----------
     game : Game or DiscreteTimeGame
     params : ndarray
-        Only the rates among them matter.
+        The coefficients among them do not matter.
     beliefs : ChoiceProbabilities
     warm : dict, optional
     """
@@ -49,7 +49,7 @@ class Valuation:
         self.rates = params[p.n_linear : p.n_params]
         self.turn_rate = p.move_rates(params)[:, None]
         self.timing = timing_of(game)(game, params, beliefs)
-        self.discount = p.discount
+        self.discount, self.payoffs = p.discount_rates(params), p.payoffs.at(params)
         self.resolvents = self.timing.resolvents(self.discount)
 
     def for_params(self, params: Array) -> "Valuation":
@@ -58,34 +58,42 @@ class Valuation:
             return self
         return Valuation(self.game, params, self.beliefs, self.warm)
 
-    def solve(self, rhs: Array, purpose: str) -> Array:
+    def solve(self, rhs: Array, purpose: str, tolerance: float = 1e-12) -> Array:
         """Solve the system, starting from the last solution that had the same purpose."""
-        solution = self.resolvents.solve(rhs, guess=self.warm.get(purpose))
+        if self.primitives.payoffs.curves and np.isnan(rhs).any():  # an undefined term, which a search backs away from
+            return np.full(rhs.shape, np.nan)
+        solution = self.resolvents.solve(rhs, guess=self.warm.get(purpose), tolerance=tolerance)
         if not self.resolvents.is_direct:
             self.warm[purpose] = solution
         return solution
 
-    def value(self, flow: Array, turn: Array, purpose: str) -> Array:
+    def value(self, flow: Array, turn: Array, purpose: str, tolerance: float = 1e-12) -> Array:
         """Value columns of flow payoffs together with columns of payoffs from a turn."""
-        return self.solve(self.timing.flow_scale * flow + self.timing.spread(self.turn_rate * turn), purpose)
+        return self.solve(self.timing.flow_scale * flow + self.timing.spread(self.turn_rate * turn), purpose, tolerance)
 
     @cached_property
     def basis(self) -> tuple[Array, Sparse, Array]:
-        """The values of each payoff term and of the shocks, then W and e."""
+        """The values of each coefficient's term and of the rest (known terms and shocks), then W and e."""
         p = self.primitives
-        payoffs, timing = p.payoffs, self.timing
+        payoffs, timing = self.payoffs, self.timing
         paid, lump = payoffs.paid_on_moves
         turn = np.column_stack(
             [p.moves_by_seat @ (self.beliefs.probability[:, None] * lump), self.beliefs.expected_shock]
         )
         rhs = np.zeros((p.n_seats, payoffs.flow.shape[1] + 1))
         np.multiply(payoffs.flow, timing.flow_scale, out=rhs[:, :-1])
+        if payoffs.known_flow is not None:
+            rhs[:, -1:] = payoffs.known_flow[:, None] * timing.flow_scale
+        if payoffs.known_lump is not None:
+            turn[:, -1] += p.moves_by_seat @ (self.beliefs.probability * payoffs.known_lump)
         for column, values in zip([*paid, -1], timing.spread(self.turn_rate * turn).T, strict=True):
             rhs[:, column] += values
         values = self.solve(rhs, "basis")
         effect = timing.own_effect @ values
         for column, direct in zip(paid, lump.T, strict=True):
             effect[:, column] += direct
+        if payoffs.known_lump is not None:
+            effect[:, -1] += payoffs.known_lump
         return values, p.by_parameter(effect[:, :-1]), effect[:, -1].copy()
 
     def payoff_gram(self, weights: Array) -> Array:
@@ -104,6 +112,8 @@ class BestResponse:
     params : ndarray
     expand : bool
         Whether to go through W, which pays if payoffs will vary or be differentiated in.
+    tolerance : float
+        That of an iterative solve, if not through W.
 
     Attributes
     ----------
@@ -111,7 +121,7 @@ class BestResponse:
         y.
     """
 
-    def __init__(self, valuation: Valuation, params: Array, expand: bool = True) -> None:
+    def __init__(self, valuation: Valuation, params: Array, expand: bool = True, tolerance: float = 1e-12) -> None:
         self.valuation = valuation = valuation.for_params(params)
         p = self.primitives = valuation.primitives
         self._length, params = len(params), params[: p.n_params]  # a model may have more after the game's
@@ -120,16 +130,25 @@ class BestResponse:
             _, slope, intercept = valuation.basis
             self.index = slope @ params + intercept
         else:
-            values = valuation.value(p.flow_payoffs(params)[:, None], self.turn_payoff[:, None], "values")
+            flow = valuation.payoffs.flows(params, p.seats.player)
+            values = valuation.value(flow[:, None], self.turn_payoff[:, None], "values", tolerance)
             self.values = values[:, 0]
             self.index = self.lump + valuation.timing.own_effect @ values[:, 0]
 
     @classmethod
     def at(
-        cls, game: BaseGame, params: Array, index: Array, warm: WarmStart | None = None, expand: bool = True
+        cls,
+        game: BaseGame,
+        params: Array,
+        index: Array,
+        warm: WarmStart | None = None,
+        expand: bool = True,
+        tolerance: float = 1e-12,
     ) -> "BestResponse":
         """Evaluate Ψ at parameters and an index."""
-        return cls(Valuation(game, params, ChoiceProbabilities(game.primitives, index), warm), params, expand)
+        return cls(
+            Valuation(game, params, ChoiceProbabilities(game.primitives, index), warm), params, expand, tolerance
+        )
 
     @cached_property
     def choices(self) -> ChoiceProbabilities:
@@ -144,7 +163,7 @@ class BestResponse:
     @cached_property
     def lump(self) -> Array:
         """The lump sum of each move."""
-        return self.primitives.lump_payoffs(self.params)
+        return self.valuation.payoffs.lumps(self.params, self.primitives.move_player)
 
     @cached_property
     def turn_payoff(self) -> Array:
@@ -161,10 +180,20 @@ class BestResponse:
 
     @cached_property
     def _rate_slopes(self) -> Array:
-        p, valuation = self.primitives, self.valuation
-        turns = p.rate_indicators[0] * self.turn_payoff[:, None]
-        values = valuation.solve(valuation.timing.rate_effects(self.values) + turns, "rates")
-        return valuation.timing.own_effect @ values
+        """Ψ's derivative in the parameters after the coefficients."""
+        p, valuation, timing = self.primitives, self.valuation, self.valuation.timing
+        rhs = timing.rate_effects(self.values) + p.rate_indicators[0] * self.turn_payoff[:, None]
+        if p.discount_param.max() >= 0:
+            is_discount = p.discount_param[:, None] == np.arange(p.n_linear, p.n_params)
+            rhs -= is_discount[p.seats.player] * self.values[:, None]
+        if not (size := len(p.payoffs.shape_starts)):
+            return timing.own_effect @ valuation.solve(rhs, "rates")
+        flow, lump = p.payoffs.shape_slopes(self.params)
+        turn = p.moves_by_seat @ (self.beliefs.probability[:, None] * lump)
+        rhs[:, :size] = timing.flow_scale * flow + timing.spread(valuation.turn_rate * turn)
+        slopes = timing.own_effect @ valuation.solve(rhs, "rates")
+        slopes[:, :size] += lump
+        return slopes
 
     def psi_theta(self, d_params: Array) -> Array:
         """Multiply by Ψ_θ."""
@@ -176,7 +205,7 @@ class BestResponse:
     def psi_theta_transposed(self, batch: Array) -> Array:
         """Multiply by the transpose of Ψ_θ."""
         out = self.valuation.basis[1].T @ batch
-        if len(self.primitives.rate_starts):
+        if self.primitives.n_params > self.primitives.n_linear:
             out[self.primitives.n_linear :] += self._rate_slopes.T @ batch
         return (
             out if len(out) == self._length else np.vstack([out, np.zeros((self._length - len(out), batch.shape[1]))])

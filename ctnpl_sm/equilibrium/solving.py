@@ -36,7 +36,8 @@ def read_beliefs(game: BaseGame, given: Beliefs) -> Array:
 def _checked_vector(game: BaseGame, params: Params) -> Array:
     if not isinstance(game, BaseGame):
         raise SpecificationError(f"Expected a Game or a DiscreteTimeGame, not {type(game).__name__}.")
-    return game.param_vector(params)
+    game.check_defined(vector := game.param_vector(params))
+    return vector
 
 
 @overload

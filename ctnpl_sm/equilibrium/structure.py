@@ -1,6 +1,6 @@
 """The number of firms and their turnover, exactly, in an equilibrium's steady state."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -41,12 +41,12 @@ def activity(table: StateTable, firms: Sequence[str]) -> Array:
     return np.column_stack([table.columns[name] for name in firms]).astype(np.int64)
 
 
-def turnover(was: Array, now: Array, weight: Array, groups: Array | None = None) -> pd.Series:
+def turnover(was: Array, now: Array, weight: Array, kinds: Mapping[str, str]) -> pd.Series:
     """Sum weights by (firms or outlets before, entrants, exits), over pairs of rows of `activity`.
 
-    Columns in one of the `groups` are levels of like firms, between which a move is neither entry nor exit.
+    Columns of one kind are levels of like firms, between which a move is neither entry nor exit.
     """
-    change = now - was if groups is None else (now - was) @ groups
+    change = (now - was) @ pd.get_dummies(pd.Series(kinds)).to_numpy(dtype=np.int64)
     return (
         pd.Series(weight)
         .groupby([was.sum(axis=1), np.maximum(change, 0).sum(axis=1), np.maximum(-change, 0).sum(axis=1)])
@@ -77,10 +77,10 @@ def structure_statistics(firms: Sequence[str], active: Array, shares: Array, his
 
 
 def exact_structure(
-    equilibrium: BaseEquilibrium, firms: Sequence[str], delta: float, initial: Initial | None
+    equilibrium: BaseEquilibrium, kinds: Mapping[str, str], delta: float, initial: Initial | None
 ) -> pd.Series:
     """Sum over all pairs of states a time `delta` apart, in the long run from `initial`."""
-    table = equilibrium.game.table
+    table, firms = equilibrium.game.table, list(kinds)
     active = activity(table, firms)
     size = table.n_local
     if size > _MAX_STATES:
@@ -103,9 +103,6 @@ def exact_structure(
     states, parts = np.arange(table.n_states), []
     patterns, pattern = np.unique(active[:size], axis=0, return_inverse=True)
     pattern = np.tile(pattern.ravel(), table.n_blocks)
-    kinds = pd.get_dummies(pd.Series([equilibrium.game.about.kinds.get(name, name) for name in firms])).to_numpy(
-        dtype=np.int64
-    )
     visited = np.unique(pattern[shares > 0])
     for origins in np.array_split(visited, -(-len(visited) // _BATCH)):
         pairs = equilibrium.propagate((pattern[:, None] == origins) * shares[:, None], states, delta, forward=True)

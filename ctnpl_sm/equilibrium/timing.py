@@ -25,7 +25,7 @@ from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.primitives import Primitives, rows_matrix
 from ctnpl_sm.markov.kernels import kernels
 from ctnpl_sm.markov.plans import Plan
-from ctnpl_sm.markov.resolvent import PlayerResolvents
+from ctnpl_sm.markov.resolvent import PlayerResolvents, Resolvent
 
 
 class Timing(ABC):
@@ -54,7 +54,7 @@ class Timing(ABC):
     def effects(self, values: Array) -> Array:
         """Give each move's effect on every player."""
 
-    def resolvents(self, discount: Array) -> PlayerResolvents:
+    def resolvents(self, discount: Array) -> PlayerResolvents | Resolvent:
         """Prepare to solve (ρ − G) v = b, for each player's ρ."""
         return PlayerResolvents(self.generator, discount, self.plan)
 
@@ -86,8 +86,8 @@ class Timing(ABC):
         return None
 
     def rate_effects(self, values: Array) -> Array:
-        """Differentiate G @ values in each estimated rate."""
-        return np.empty((values.size, 0))
+        """Differentiate G @ values in each parameter after the coefficients."""
+        return np.zeros((values.size, self.primitives.n_params - self.primitives.n_linear))
 
 
 class ContinuousTiming(Timing):
@@ -98,8 +98,8 @@ class ContinuousTiming(Timing):
     def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
         self.primitives = choices.primitives
         self.edges = EdgeRates(params, choices)
+        self.own_effect, self.plan = self.primitives.own_gain, self.primitives.seat_plan
         self.generator = self.primitives.graph.generator(self.edges.rates)
-        self.own_effect, self.plan = self.primitives.own_gain, self.primitives.graph.plan
 
     def effects(self, values: Array) -> Array:
         """Take the value at each move's target less that at its origin."""
@@ -116,9 +116,60 @@ class ContinuousTiming(Timing):
         return lambda change: kernels().drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
 
     def rate_effects(self, values: Array) -> Array:
-        """Differentiate Q @ values in each estimated rate."""
+        """Differentiate Q @ values in each parameter after the coefficients."""
         graph, values = self.primitives.graph, self.primitives.seats.by_state(values)
         return np.column_stack([(graph.generator(slope) @ values).ravel() for slope in self.edges.rate_slopes.T])
+
+
+class SeatTiming(ContinuousTiming):
+    """One mover at a time, where a firm follows the seats' own chain and not the market's (see `games.links`).
+
+    A short-lived entrant's row is solved like any other, but nothing depends on it.
+    """
+
+    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
+        p = self.primitives = choices.primitives
+        assert p.linked is not None
+        self.seats, self.choices = p.linked, choices
+        self.own_effect, self.plan = p.own_gain, p.seat_plan
+        hazards = p.move_rates(params)[p.move_seat] * choices.probability
+        self.generator = self.seats.generator(np.append(hazards, p.jump_rates(params) / p.jump_firms))
+
+    def resolvents(self, discount: Array) -> Resolvent:
+        """Prepare to solve (ρ − G) v = b."""
+        if discount.min() == discount.max():
+            return Resolvent(self.generator, discount[0], self.plan)
+        shifted = self.generator.copy()
+        shifted.data[shifted.indptr[:-1]] -= discount[self.seats.player]
+        return Resolvent(shifted, 0.0, self.plan)
+
+    def seat_generator(self) -> Sparse:
+        """Give G."""
+        return self.generator.copy()
+
+    def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
+        """Take each link's gain in value, and put `own` in place of the mover's."""
+        p = self.primitives
+        gains = (self.seats.gains(values) - self.seats.losses * values[:, None]).tocsc()[:, : p.n_moves]
+        return ((gains + p.moves_by_seat * (own - self.own_effect @ values)) * turn_rate).tocsr()
+
+    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
+        """Do the same, without the cost of merging the matrices."""
+        p, gains, losses = self.primitives, self.seats.gains(values), self.seats.losses
+        bonus, jumps = own - self.own_effect @ values, np.zeros(len(p.jump_origin))
+
+        def product(change: Array) -> Array:
+            rates = np.append(change * turn_rate, jumps)
+            return gains @ rates - values * (losses @ rates) + p.moves_by_seat @ (bonus * rates[: p.n_moves])
+
+        return product
+
+    def rate_effects(self, values: Array) -> Array:
+        """Differentiate G @ values in each parameter after the coefficients."""
+        p = self.primitives
+        by_move = p.rate_indicators[1] * self.choices.probability[:, None]
+        slopes = np.vstack([by_move, p.jump_rate_param[:, None] == np.arange(p.n_linear, p.n_params)])
+        return self.seats.gains(values) @ slopes - values[:, None] * (self.seats.losses @ slopes)
 
 
 def options_against_staying(p: Primitives) -> Sparse:
@@ -185,4 +236,6 @@ class DiscreteTiming(Timing):
 
 def timing_of(game: BaseGame) -> type[Timing]:
     """Tell continuous from discrete time. Nothing else in the package asks which a game is."""
-    return DiscreteTiming if isinstance(game, DiscreteTimeGame) else ContinuousTiming
+    if isinstance(game, DiscreteTimeGame):
+        return DiscreteTiming
+    return ContinuousTiming if game.primitives.linked is None else SeatTiming

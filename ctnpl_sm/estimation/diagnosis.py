@@ -32,8 +32,8 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
     gram = valuation.payoff_gram(np.full(p.n_moves, 1 / p.n_moves))[np.ix_(chosen, chosen)]
     # An effect is nil if it is rounding error beside the most that the term could be worth.
     worth = np.zeros(p.payoffs.own_params.shape)
-    for term, flow in enumerate(p.payoffs.flow.T):
-        worth[:, term] = p.seats.by_state(np.abs(flow)).max(axis=0) / p.discount
+    for term, flow in enumerate(valuation.payoffs.flow.T):
+        worth[:, term] = p.seats.by_state(np.abs(flow), 0.0).max(axis=0) / valuation.discount
     reach = np.zeros(p.n_params)
     np.maximum.at(reach, p.payoffs.own_params, worth)
     effect = np.sqrt(np.diag(gram))
@@ -49,7 +49,25 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
             f"Not identified: {listing(_involved(vectors[:, null], names), 30)}. Changes in these can cancel in every "
             "choice probability, as with collinear terms, or an entry cost, a scrap value and a fixed cost together. "
             f"Remove {null.sum()} of them, or hold {null.sum()} with fixed=."
+            + (" Terms that coincide only at the starts in parameters= need other starts." if p.payoffs.curves else "")
         )
+
+
+def check_discount(point: PseudoLikelihood) -> None:
+    """Refuse a discount rate whose effect on every choice the payoffs' coefficients can undo."""
+    p, names, free = point.choices.primitives, point.likelihood.param_names, point.coordinates.free
+    for number in (n for n in np.unique(p.discount_param) if n >= 0 and free[n]):
+        if number in p.move_rate_param or number in p.jump_rate_param:
+            continue
+        slopes = point.response.psi_theta(np.eye(len(names))[:, [*np.flatnonzero(free[: p.n_linear]), number]])
+        slopes /= np.linalg.norm(slopes, axis=0) + 1e-300
+        rest = slopes[:, -1] - slopes[:, :-1] @ np.linalg.lstsq(slopes[:, :-1], slopes[:, -1], rcond=None)[0]
+        if slopes[:, -1].any() and np.linalg.norm(rest) < 1e-7:
+            raise SpecificationError(
+                f"Not identified: the discount rate {names[number]!r}. The payoffs' coefficients can undo its effect "
+                "on every choice. It needs a variable that shifts future payoffs but not today's, or a more "
+                "restricted payoff; otherwise give discount_rate a number."
+            )
 
 
 def weak_parameters(point: Objective, information: Array, names: Array, threshold: float = WEAK) -> list[str]:

@@ -51,7 +51,7 @@ class Frequencies:
             if len(p.rate_starts)
             else params
         )
-        self.turns = p.move_rates(self.params) * self.time[p.seats.state]
+        self.turns = p.turn_rates(self.params) * self.time[p.seats.state]
 
     def _rates_from_counts(self, params: Array, headroom: float) -> Array:
         p = self.primitives
@@ -60,11 +60,11 @@ class Frequencies:
             return np.bincount(param + 1, values, len(params) + 1)[1:]
 
         jumps = by_param(p.jump_rate_param, self._jumps)
-        at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin])
+        at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin] * p.jump_firms)
         rough = np.divide(np.maximum(jumps, 0.5), at_risk, out=params.copy(), where=at_risk > 0)
         # Only the product λσ is seen, so the data give only a floor for a move rate: the rate of moves
         # in the busiest state, less two standard errors.
-        count, time = p.moves_by_seat @ self.moves, self.time[p.seats.state]
+        count, time = p.moves_by_seat @ self.moves, self.time[p.seats.state] * p.seats.firms
         moves, at_risk = by_param(p.move_rate_param, count), by_param(p.move_rate_param, time)
         seen, busiest = moves > 0, np.zeros(len(params) + 1)
         hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
@@ -111,6 +111,6 @@ class Frequencies:
         p, move_counts = self.primitives, self.likelihood.stand_in.move_counts
         choices = ChoiceProbabilities(p, self.index)
         per_move = choices.inverse_slope(batch) / self._denominator[:, None]
-        expected = p.moves_by_seat @ (choices.probability[:, None] * per_move) * p.move_rates(self.params)[:, None]
+        expected = p.moves_by_seat @ (choices.probability[:, None] * per_move) * p.turn_rates(self.params)[:, None]
         by_state = indicator(p.seats.state, p.n_states) @ expected
         return move_counts.moves.T @ per_move - move_counts.exposure.T @ by_state

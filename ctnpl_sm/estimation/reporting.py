@@ -67,7 +67,7 @@ class Findings:
         if not game.about.capped:
             return
         at_cap = np.any([game.table.columns[name] == game.table.levels[name][-1] for name in game.about.capped], axis=0)
-        discount, rates = float(p.discount.min()), EdgeRates(point.params, point.choices).rates
+        discount, rates = float(p.discount_rates(point.params).min()), EdgeRates(point.params, point.choices).rates
         # With the capped states made absorbing, their discounted share of time is E exp(−ρ × the time to reach them).
         resolvent = Resolvent(p.graph.generator(rates * ~at_cap[p.graph.origin]), discount, p.graph.plan)
         nearness = game.table.collapse(self.last_shares(point)) @ resolvent.solve(discount * at_cap[:, None])[:, 0]

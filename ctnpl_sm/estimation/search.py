@@ -29,7 +29,7 @@ from ctnpl_sm.estimation.persistence import persistence_pvalue
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.likelihoods.protocol import Likelihood
 
-# A bound on r(Ψ_σ). In 3,000 random games, every wrong fixed point with known move rates was above it at one end.
+# A bound on r(Ψ_σ). In random games with known move rates, wrong fixed points reached it at one end of their run.
 _STRONG = 0.5
 # Above so many moves the path takes minutes, so it needs a sign of trouble: instability, or a falling likelihood.
 _LARGE_GAME, _UNSTABLE = 2_000, 0.9
@@ -92,6 +92,7 @@ class Search:
         self, likelihood: Likelihood, settings: Settings, base: Array, free: Array, headroom: float = 0.0
     ) -> None:
         self.likelihood, self.settings, self.primitives = likelihood, settings, likelihood.game.primitives
+        likelihood.game.check_defined(base)
         self.coordinates = Coordinates(likelihood.is_rate, base, free)
         self.names = np.array(likelihood.param_names)[free]
         self.frequencies = Frequencies(likelihood, base, free, headroom)
@@ -127,6 +128,8 @@ class Search:
         )
         point = PseudoLikelihood(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
         first_stage.require_valid(point)
+        if check:
+            diagnosis.check_discount(point)
         return point
 
     def quickly(self, start: Start, guess: Array | None = None, check: bool = False) -> Outcome:
@@ -144,6 +147,7 @@ class Search:
             return point
 
         if guess is not None:
+            self.likelihood.game.check_defined(guess)
             point = self.npl.point(start.index, self.coordinates.locate(guess))
             if check:
                 diagnosis.check_payoffs(point.response.valuation, self.coordinates.free)

@@ -41,8 +41,12 @@ def _standardized(columns: Iterator[Array], group: Array) -> Array:
 
 
 def _payoff_terms(p: Primitives) -> Iterator[Array]:
-    after = p.seats.find(p.move_target, p.move_player)
-    for design in (p.payoffs.flow[p.move_seat], p.payoffs.flow[after], p.payoffs.lump):
+    payoffs, after, stays = p.payoffs.at(p.default_params), p.move_landing, p.move_landing >= 0
+    if payoffs.known_flow is not None:
+        yield from (payoffs.known_flow[p.move_seat], payoffs.known_flow[after] * stays)
+    if payoffs.known_lump is not None:
+        yield payoffs.known_lump
+    for design in (payoffs.flow[p.move_seat], payoffs.flow[after] * stays[:, None], payoffs.lump):
         for column, params in zip(np.ascontiguousarray(design.T), p.payoffs.own_params.T, strict=True):
             # A term that is constant for each player, such as its own fixed cost, is in the intercepts.
             if not _is_intercept(p, column):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array, Params
 from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.games.curves import names_in
 from ctnpl_sm.games.primitives import Primitives
 from ctnpl_sm.games.states import StateTable
 
@@ -56,7 +57,7 @@ class BaseGame:
         about: About,
     ) -> None:
         """Freeze the arrays and attach their names, which completes a game."""
-        for value in (*vars(primitives).values(), *vars(primitives.payoffs).values()):
+        for value in (*vars(primitives).values(), *vars(primitives.payoffs).values(), *vars(primitives.seats).values()):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         names = {"players": tuple(players), "actions": tuple(actions), "params": tuple(params)}
@@ -153,7 +154,7 @@ class BaseGame:
 
     @property
     def param_names(self) -> list[str]:
-        """The parameters in order: flow payoffs, lump sums, move rates, nature's rates."""
+        """The parameters in order: flow payoffs, lump sums, `parameters`, move rates, nature's, discount rates."""
         return list(self._names["params"])
 
     @cached_property
@@ -181,6 +182,18 @@ class BaseGame:
         """Put parameters in order. Those not named come from `base`, if it is given."""
         return ordered_params(self.param_names, self.primitives.is_rate, params, base)
 
+    def check_defined(self, params: Array) -> None:
+        """Refuse parameters at which a nonlinear term has no value."""
+        payoffs = self.primitives.payoffs
+        for curve in payoffs.curves:
+            if np.isnan(curve.at(params[payoffs.shape])[0]).any():
+                values = zip(self.param_names[payoffs.shape], params[payoffs.shape], strict=True)
+                used = ", ".join(f"{name}={value:g}" for name, value in values if name in names_in(curve.code))
+                raise SpecificationError(
+                    f"The term {curve.code!r}, or its derivative, is undefined in some states at {used}. Use a value "
+                    "at which it is finite."
+                )
+
     def move_table(self, by_move: Array) -> pd.DataFrame:
         """Label a value for each move by state and (player, action), with 0 where unavailable."""
         p = self.primitives
@@ -196,12 +209,12 @@ class BaseGame:
     def describe_known(self) -> str:
         """Say which rates are taken as known, for a summary."""
         p = self.primitives
-        parts = [f"discount rate {span(p.discount)}"]
+        parts = [f"discount rate {span(p.discount[known])}"] if (known := p.discount_param < 0).any() else []
         if (known := p.move_rate_param < 0).any():
             parts.append(f"move rate {span(p.move_rate[known])}")
         if len(rates := pd.unique(p.jump_rate[p.jump_rate_param < 0])):
             parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else span(rates)))
-        return f"Known rates: {'; '.join(parts)}."
+        return f"Known rates: {'; '.join(parts) or 'none'}."
 
 
 def span(values: Array) -> str:

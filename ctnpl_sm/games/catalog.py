@@ -1,12 +1,16 @@
-"""The games of Blevins and Kim's paper, with its parameter names and signs."""
+"""Published games, with their parameter names and signs: those of Blevins and Kim's paper, and a quality ladder."""
 
+import numpy as np
 import pandas as pd
 
-from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm._typing import Array
+from ctnpl_sm.exceptions import SpecificationError, check_positive
+from ctnpl_sm.games.anonymous import OUT, AnonymousGame
 from ctnpl_sm.games.entry_exit import Ladder, entry_exit_game
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.spec import Action, FirmJump, Kind, Rate
 
-__all__ = ["five_firm", "two_firm"]
+__all__ = ["five_firm", "quality_ladder", "two_firm"]
 
 _EXPERIMENTS = {1: (0, 1), 2: (1, 1), 3: (2, 1), 4: (1, 0), 5: (1, 2), 6: (1, 4)}  # (RN, EC)
 _SPECIFICATIONS = {1: (1.2, -2.4, -0.2, 0.1), 2: (1.98, -3.0, -0.6, 0.1)}  # (M, C, EC, SV)
@@ -65,3 +69,63 @@ def two_firm(specification: int = 1) -> tuple[Game, pd.Series]:
         ["firm1", "firm2"], profit={"M": "1", "C": "rivals"}, entry={"EC": "1"}, exit={"SV": "1"}, errors="probit"
     )
     return game, pd.Series(_SPECIFICATIONS[specification], game.param_names)
+
+
+def _logit_profits(firms: Array) -> Array:
+    """Give a firm's profit for each consumer at Nash prices, from the counts by state and quality."""
+    surplus, markup = np.arange(1.0, 8.0) - 5, np.ones(firms.shape)
+    out, unsettled = np.empty(firms.shape), np.arange(len(firms))
+    while len(unsettled):  # each firm takes a Newton step toward markup = 1 / (1 − share), given the others
+        appeal = np.exp(surplus - markup)
+        odds = appeal / (1 + np.einsum("sq,sq->s", firms, appeal)[:, None] - appeal * (firms > 0))
+        step = (markup - 1 - odds) / (1 + odds)
+        out[unsettled], moving = odds, np.abs(step).max(axis=1) > 1e-13  # markup × share is then the odds
+        markup, firms, unsettled = (markup - step)[moving], firms[moving], unsettled[moving]
+    return out
+
+
+def quality_ladder(n_firms: int = 4, market_size: float = 0.6) -> tuple[AnonymousGame, pd.Series]:
+    """Build the quality ladder of Blevins's ctgames-qe, a continuous-time Ericson-Pakes model.
+
+    A firm of quality w = 1, ..., 7 earns its Nash profit under logit demand, at marginal cost 5, less `fc`. At its
+    turns it may pay `kappa` to rise a level, or leave for good. An entrant pays `eta` to start at 4. Turns come at
+    `lam_low` up to quality 4 and for the entrant, and at `lam_high` above. At rate `gamma` all firms slip a level.
+
+    Parameters
+    ----------
+    n_firms : int, default 4
+        The most firms.
+    market_size : float, default 0.6
+
+    Returns
+    -------
+    game : AnonymousGame
+        On the columns q1 to q7, with actions "invest", "exit" and "entry".
+    params : Series
+        kappa, eta, fc, lam_low, lam_high and gamma.
+    """
+    check_positive("market_size", market_size)
+    levels, known = [f"q{w}" for w in range(1, 8)], dict[str, Array]()
+
+    def features(s: pd.DataFrame, player: str) -> dict[str, Array]:
+        firms = s[levels].to_numpy()
+        if not np.array_equal(known.get("firms", ()), firms):  # one price equilibrium serves every player
+            known.update(firms=firms, profits=market_size * _logit_profits(firms.astype(float)))
+        return {"profit": known["profits"][:, levels.index(player)] if player in levels else np.zeros(len(s))}
+
+    flow: dict[str | float, str] = {"kappa": "0", "eta": "0", "fc": "-1", 1: "profit"}  # the zeros only set the order
+    low, high = Rate("lam_low", 1.0), Rate("lam_high", 1.0)
+    game = AnonymousGame(
+        states=None,
+        kinds=[Kind("firm", levels, n_firms, reentry=False)],
+        flow=flow,
+        actions=[
+            Action("invest", dict(zip(levels, [*levels[1:], "q7"], strict=True)), {"kappa": "-1"}),
+            Action("exit", dict.fromkeys(levels, OUT)),
+            Action("entry", {"entrant": "q4"}, {"eta": "-1"}),
+        ],
+        nature=[FirmJump(dict(zip(levels[1:], levels, strict=False)), Rate("gamma", 1.0), together=True)],
+        move_rate=dict(zip([*levels, "entrant"], [*[low] * 4, *[high] * 3, low], strict=True)),
+        features=features,
+    )
+    return game, pd.Series([0.8, 4.0, 0.9, 1.0, 1.2, 0.4], game.param_names)

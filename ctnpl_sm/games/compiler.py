@@ -4,6 +4,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,18 +12,52 @@ from numpy.typing import ArrayLike
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.formulas import Rows, differs, evaluate, payoff_columns, term_of
+from ctnpl_sm.games.formulas import Rows, differs, evaluate, term_of
+from ctnpl_sm.games.links import Causes, ListedSeats, link_seats
 from ctnpl_sm.games.payoffs import Payoffs
 from ctnpl_sm.games.primitives import Primitives
 from ctnpl_sm.games.seats import Seats
-from ctnpl_sm.games.spec import Action, Jump, MoveRate, NatureRate, Payoff, PlayerFunction, Rate, Restricted
-from ctnpl_sm.games.states import StateTable, plain
+from ctnpl_sm.games.spec import (
+    Action,
+    DiscountRate,
+    FirmJump,
+    Jump,
+    MoveRate,
+    NatureRate,
+    Payoff,
+    PlayerFunction,
+    Rate,
+    Restricted,
+)
+from ctnpl_sm.games.states import StateTable, check_size, plain
+from ctnpl_sm.games.terms import Terms
+
+
+class Rules(NamedTuple):
+    """The arguments that every kind of game takes."""
+
+    flow: Payoff | Restricted
+    actions: Sequence[Action]
+    nature: Sequence[Jump | FirmJump]
+    move_rate: MoveRate
+    discount_rate: DiscountRate
+    errors: str
+    parameters: Mapping[str, float] | None
 
 
 class Compiler:
-    """Builds the primitives of one game, and collects its parameters' names on the way."""
+    """Builds the primitives of one game of named players, and collects its parameters' names on the way."""
 
-    def __init__(self, table: StateTable, players: Sequence[str], features: PlayerFunction | None) -> None:
+    def __init__(
+        self,
+        table: StateTable,
+        players: Sequence[str],
+        features: PlayerFunction | None,
+        absent: PlayerFunction | None = None,
+    ) -> None:
+        check_size(table.n_local, len(players), table.n_blocks)
+        if taken := {"player", "np"} & set(table.names):
+            raise SpecificationError(f"Payoffs give {listing(taken)} a meaning; rename that state column.")
         self.table, self.players = table, players
         self.payoff_names: list[str] = []
         self.rate_starts: dict[str, float] = {}
@@ -30,44 +65,55 @@ class Compiler:
         self._learned_features: set[str] = set()
         self._frame = table.frame()
         self._features = {} if features is None else self._compile_features(features)
+        self.seats = Seats(table.n_states, len(players))
+        self._kind_of: Array = np.arange(len(players))
+        self._shifts = [np.arange(len(players))]
+        if absent is not None:
+            lasts = ~np.column_stack([self._mask(absent, "absent=", player) for player in players]).ravel()
+            self.seats = ListedSeats(table.n_states, len(players), np.arange(len(lasts)), 1 + 0 * lasts, lasts)
 
-    def compile(
-        self,
-        flow: Payoff | Restricted,
-        actions: Sequence[Action],
-        nature: Sequence[Jump],
-        move_rate: MoveRate,
-        discount_rate: float | Mapping[str, float],
-        errors: str,
-    ) -> Primitives:
+    def compile(self, rules: Rules) -> Primitives:
         """Compile the rest of the specification."""
-        targets = np.stack([self._action_targets(action) for action in actions], axis=1)
+        if rules.errors not in ("logit", "probit"):
+            raise SpecificationError(f"errors must be 'logit' or 'probit', not {rules.errors!r}.")
+        outcomes = zip(*map(self._action_outcomes, rules.actions), strict=True)
+        targets, becomes = (np.column_stack(part) for part in outcomes)
         seat, action = np.nonzero(targets >= 0)
-        if errors == "probit" and (np.diff(seat) == 0).any():
+        if rules.errors == "probit" and (np.diff(seat) == 0).any():
             place = self._rows(seat).describe(int(np.diff(seat).argmin()))
             raise SpecificationError(
                 f"Probit shocks allow one action besides staying, but there are more in {place}. "
                 "Use errors='logit', or restrict the actions with when=."
             )
-        payoffs = self._payoffs(flow, actions, seat, action)
-        known_move_rate, move_rate_param = self._move_rates(move_rate)
-        jumps = [self._jump(jump, f"nature[{number}]") for number, jump in enumerate(nature)]
-        empty = (np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0, int))
-        origin, target, rate, rate_param = (np.concatenate(part) for part in zip(empty, *jumps, strict=True))
+        payoffs = self._payoffs(rules, seat, action)
+        known_move_rate, move_rate_param = self._move_rates(rules.move_rate)
+        none = np.empty(0, dtype=np.int64)
+        jumps = [(np.empty(0), *[none] * 6)]
+        jumps += [part for number, jump in enumerate(rules.nature) for part in self._jumps(jump, f"nature[{number}]")]
+        rate, rate_param, *natures = map(np.concatenate, zip(*jumps, strict=True))
+        discount, discount_param = self._discount_rates(rules.discount_rate)
+        if not self.payoff_names and not self.rate_starts:
+            raise SpecificationError("The game has no parameter. Give one payoff term a name in place of its number.")
+        seats, target = self.seats, targets[seat, action]
+        if isinstance(seats, ListedSeats):
+            moves = (seats.state[seat], target, seat, becomes[seat, action], 0 * seat)
+            causes = Causes(*map(np.append, moves, natures))
+            seats = link_seats(seats, causes, len(seat), np.array(self._shifts))
         return Primitives(
-            seats=Seats(self.table.n_states, len(self.players)),
+            seats=seats,
             payoffs=payoffs,
-            errors=errors,
+            errors=rules.errors,
             n_blocks=self.table.n_blocks,
-            discount=self._discount_rates(discount_rate),
+            discount=discount,
+            discount_param=discount_param,
             move_seat=seat,
             move_action=action,
-            move_target=targets[seat, action],
+            move_target=target,
             rate_starts=np.array(list(self.rate_starts.values()), dtype=float),
             move_rate=known_move_rate,
             move_rate_param=move_rate_param,
-            jump_origin=origin,
-            jump_target=target,
+            jump_origin=natures[0],
+            jump_target=natures[1],
             jump_rate=rate,
             jump_rate_param=rate_param,
         )
@@ -122,59 +168,50 @@ class Compiler:
         return {name: np.column_stack([own[name] for own in given]) for name in given[0]}
 
     def _rows(self, seats: Array) -> Rows:
-        state, player = np.divmod(seats, len(self.players))
+        state, player = self.seats.state[seats], self.seats.player[seats]
         return Rows(self.table, state, player, self.players, self._features, self._learned_features)
 
-    def _targets(self, move: Action | Jump, where: str, *player: str) -> Array:
-        """Find the state that a move leads to from each state; -1 where it is unavailable."""
-        changes = self._columns(move.to, f"to= of {where}", *player)
+    def _find(self, changes: Mapping[str, Array], where: str) -> Array:
+        """Find the state that some changes make of each state; -1 where there is none."""
         if unknown := set(changes) - set(self.table.names):
             raise SpecificationError(
                 f"to= of {where} changes {listing(unknown)}, but the state's columns are {listing(self.table.names)}."
             )
-        targets = self.table.find(self.table.codes | {c: self.table.encode(c, x) for c, x in changes.items()})
-        if move.when is not None:
-            targets[~self._mask(move.when, f"when= of {where}", *player)] = -1
-        return targets
+        return self.table.find(self.table.codes | {c: self.table.encode(c, x) for c, x in changes.items()})
 
-    def _action_targets(self, action: Action) -> Array:
-        where = f"action {action.name!r}"
-        targets = np.column_stack([self._targets(action, where, player) for player in self.players]).ravel()
+    def _outcome(self, action: Action, where: str, player: int) -> tuple[Array, Array]:
+        """Give the state that a player's action leads to from each state, and the player that it becomes."""
+        if not callable(action.to):
+            raise SpecificationError(f"to= of {where} must be a function of (states, player), not {action.to!r}.")
+        targets = self._find(self._columns(action.to, f"to= of {where}", self.players[player]), where)
+        return targets, np.full(len(targets), player, dtype=np.int32)
+
+    def _action_outcomes(self, action: Action) -> tuple[Array, Array]:
+        """Do as `_outcome` for each seat, with target -1 where the action is unavailable."""
+        where, parts = f"action {action.name!r}", []
+        for number, player in enumerate(self.players):
+            targets, becomes = self._outcome(action, where, number)
+            if action.when is not None:
+                targets = np.where(self._mask(action.when, f"when= of {where}", player), targets, -1)
+            parts.append((targets, becomes))
+        targets, becomes = (np.array(part)[self.seats.player, self.seats.state] for part in zip(*parts, strict=True))
         if targets.max() < 0:
             raise _nowhere(where)
-        return targets
+        return targets, becomes
 
-    def _payoffs(self, flow: Payoff | Restricted, actions: Sequence[Action], seat: Array, action: Array) -> Payoffs:
-        """Lay out the flow and lump-sum designs by each player's own parameters."""
-        n_players = len(self.players)
-        earning = np.arange(self.table.n_states * n_players)
-        n_seats = len(earning)
+    def _payoffs(self, rules: Rules, seat: Array, action: Array) -> Payoffs:
+        seats, flow = self.seats, rules.flow
+        owner, earning = np.append(np.arange(seats.size), seat), np.flatnonzero(seats.lasts)
+        terms = Terms(seats.player[owner], seats.size, self._kind_of, rules.parameters, self.learned)
         if isinstance(flow, Restricted):
-            masks = [self._mask(flow.when, flow.prefix, player) for player in self.players]
-            parts = [(flow.payoff, flow.prefix, earning[np.column_stack(masks).ravel()])]
-        else:
-            parts = [(flow, "flow", earning)]
-        # Flows and lump sums are stacked in one design: first the seats, then the moves.
-        parts += [(a.payoff, a.name, n_seats + np.flatnonzero(action == j)) for j, a in enumerate(actions)]
-        owner = np.concatenate([earning, seat])
-        entries = []
-        for payoff, prefix, rows in parts:
-            for name, values in payoff_columns(payoff, self._rows(owner[rows]), prefix, self.learned):
-                if name not in self.payoff_names:
-                    self.payoff_names.append(name)
-                entries.append((self.payoff_names.index(name), rows[values != 0], values[values != 0]))
-        if not self.payoff_names:
-            raise SpecificationError("The game has no payoffs: give flow=, or a payoff to an action.")
-        used = np.zeros((n_players, len(self.payoff_names)), dtype=bool)
-        for param, rows, _ in entries:
-            used[owner[rows] % n_players, param] = True
-        place = np.cumsum(used, axis=1) - 1
-        own_params = np.zeros((n_players, max(place.max() + 1, 1)), dtype=np.int64)
-        own_params[used.nonzero()[0], place[used]] = used.nonzero()[1]
-        design = np.zeros((len(owner), own_params.shape[1]))
-        for param, rows, values in entries:
-            design[rows, place[owner[rows] % n_players, param]] = values
-        return Payoffs(len(self.payoff_names), own_params, design[:n_seats], design[n_seats:])
+            masks = np.array([self._mask(flow.when, flow.prefix, player) for player in self.players])
+            earning = np.flatnonzero(masks[seats.player, seats.state] & seats.lasts)
+        parts = [(flow.payoff, flow.prefix, earning) if isinstance(flow, Restricted) else (flow, "flow", earning)]
+        parts += [(a.payoff, a.name, seats.size + np.flatnonzero(action == j)) for j, a in enumerate(rules.actions)]
+        for payoff, prefix, positions in parts:
+            terms.add(payoff, prefix, positions, self._rows(owner[positions]))
+        self.payoff_names = terms.names
+        return terms.payoffs()
 
     def _rate(self, rate: NatureRate | PlayerFunction, rows: Rows, where: str, *player: str) -> tuple[Array, Array]:
         """Give a rate's known value on each row, and its parameter's number (-1 if it is known)."""
@@ -221,35 +258,48 @@ class Compiler:
         return [given[player] for player in self.players]
 
     def _move_rates(self, move_rate: MoveRate) -> tuple[Array, Array]:
-        n_players = len(self.players)
-        seats = np.arange(self.table.n_states * n_players)
         if isinstance(move_rate, Rate):  # at once, so that its groups come in order
-            return self._rate(move_rate, self._rows(seats), "move_rate")
-        rates = [
-            self._rate(rate, self._rows(seats[i::n_players]), "move_rate", self.players[i])
-            for i, rate in enumerate(self._by_player(move_rate, "move_rate"))
-        ]
-        known, param = (np.column_stack(part).ravel() for part in zip(*rates, strict=True))
+            return self._rate(move_rate, self._rows(np.arange(self.seats.size)), "move_rate")
+        known, param = np.zeros(self.seats.size), np.full(self.seats.size, -1)
+        for i, rate in enumerate(self._by_player(move_rate, "move_rate")):
+            own = np.flatnonzero(self.seats.player == i)
+            known[own], param[own] = self._rate(rate, self._rows(own), "move_rate", self.players[i])
         if not known.any() and param.max() < 0:
             raise SpecificationError("move_rate is 0 everywhere, so no player ever moves; make it positive.")
         return known, param
 
-    def _jump(self, jump: Jump, where: str) -> tuple[Array, Array, Array, Array]:
-        targets = self._targets(jump, where)
-        origin = np.flatnonzero((targets >= 0) & (targets != np.arange(len(targets))))
-        if not len(origin):
+    def _jumps(self, jump: Jump | FirmJump, where: str) -> list[tuple[Array, ...]]:
+        """List the known rates and the parameters of a jump in the states where it happens, and its `Causes`."""
+        assert isinstance(jump, Jump)
+        targets = self._find(self._columns(jump.to, f"to= of {where}"), where)
+        targets[targets == np.arange(len(targets))] = -1
+        return [self._rated(jump, where, targets, np.full(len(targets), -1), -1, 0)]
+
+    def _rated(
+        self, jump: Jump | FirmJump, where: str, targets: Array, mover: Array, becomes: int, shift: int
+    ) -> tuple[Array, ...]:
+        allowed = True if jump.when is None else self._mask(jump.when, f"when= of {where}")
+        if not len(origin := np.flatnonzero((targets >= 0) & allowed)):
             raise _nowhere(where)
         known, param = self._rate(jump.rate, Rows(self.table, origin), f"The rate of {where}")
         happens = (known > 0) | (param >= 0)
-        return origin[happens], targets[origin][happens], known[happens], param[happens]
+        origin = origin[happens]
+        same = (np.full(len(origin), value) for value in (becomes, shift))
+        return known[happens], param[happens], origin, targets[origin], mover[origin], *same
 
-    def _discount_rates(self, discount_rate: float | Mapping[str, float]) -> Array:
-        rates = self._by_player(discount_rate, "discount_rate")
-        if not all(isinstance(rate, numbers.Real) and 0 < float(rate) < np.inf for rate in rates):
-            raise SpecificationError(
-                f"discount_rate must be a positive number, or one for each player, not {discount_rate!r}."
-            )
-        return np.array(rates, dtype=float)
+    def _discount_rates(self, discount_rate: DiscountRate) -> tuple[Array, Array]:
+        known, param = np.zeros(len(self.players)), np.full(len(self.players), -1)
+        for i, rate in enumerate(self._by_player(discount_rate, "discount_rate")):
+            if isinstance(rate, Rate) and rate.by is None:
+                param[i] = self._rate_params(rate, Rows(self.table, np.zeros(1, int)))[0]
+            elif isinstance(rate, numbers.Real) and 0 < float(rate) < np.inf:
+                known[i] = rate
+            else:
+                raise SpecificationError(
+                    "discount_rate must be a positive number or a Rate with no by=, or one for each player, not "
+                    f"{discount_rate!r}."
+                )
+        return known, param
 
 
 def _nowhere(where: str) -> SpecificationError:

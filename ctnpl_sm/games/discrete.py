@@ -80,6 +80,12 @@ class DiscreteTimeGame(BaseGame):
     ) -> None:
         if not isinstance(game, Game):
             raise SpecificationError(f"DiscreteTimeGame is built from a Game, not from {type(game).__name__}.")
+        if game.primitives.linked is not None:
+            raise SpecificationError(
+                "Discrete time takes only named, long-lived firms: like firms that move at once have too many "
+                "joint outcomes. Use SnapshotModel with the continuous-time game, or name the firms and let them "
+                "re-enter."
+            )
         check_count("max_repeats", max_repeats)
         self.remember(
             lambda markets: DiscreteTimeGame(game.with_markets(markets), discount_factor, transitions, max_repeats)
@@ -90,6 +96,7 @@ class DiscreteTimeGame(BaseGame):
         primitives = dataclasses.replace(
             p,
             discount=1 / _discount_factors(discount_factor, game.players) - 1,
+            discount_param=np.full(p.n_players, -1),
             rate_starts=np.empty(0),
             move_rate=np.ones(p.n_seats),
             move_rate_param=np.full(p.n_seats, -1),

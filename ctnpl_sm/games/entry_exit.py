@@ -1,4 +1,4 @@
-"""Entry and exit games, as a thin builder on `Game`."""
+"""Entry and exit games, as thin builders on `Game` and `AnonymousGame`."""
 
 import math
 import numbers
@@ -10,8 +10,19 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array, Level
 from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.games.anonymous import OUT, AnonymousGame, entrant_names
 from ctnpl_sm.games.game import Game, checked_list, checked_names
-from ctnpl_sm.games.spec import Action, Jump, MoveRate, NatureRate, Payoff, PlayerFunction, Restricted
+from ctnpl_sm.games.spec import (
+    Action,
+    DiscountRate,
+    Jump,
+    Kind,
+    MoveRate,
+    NatureRate,
+    Payoff,
+    PlayerFunction,
+    Restricted,
+)
 from ctnpl_sm.games.states import check_size, state_space
 
 
@@ -55,12 +66,14 @@ def entry_exit_game(
     entry: Payoff = None,
     exit: Payoff = None,
     move_rate: MoveRate = 1.0,
-    discount_rate: float | Mapping[str, float] = 0.05,
+    discount_rate: DiscountRate = 0.05,
     errors: str = "logit",
     features: PlayerFunction | None = None,
     markets: pd.DataFrame | None = None,
     max_outlets: int | Mapping[str, int] = 1,
     reversible: bool = True,
+    reentry: bool = True,
+    parameters: Mapping[str, float] | None = None,
 ) -> Game:
     """Build a game in which each firm enters and leaves a market.
 
@@ -84,6 +97,11 @@ def entry_exit_game(
         `profit` is earned while the firm has any.
     reversible : bool, default True
         False leaves out exit, for an industry in which nothing closes.
+    reentry : bool, default True
+        Whether a firm that is out waits, and values its chance to come back. With False it leaves for good,
+        and its place goes to entrants who are gone if they pass up their turn.
+    parameters : mapping, optional
+        As for `Game`.
 
     Returns
     -------
@@ -104,8 +122,7 @@ def entry_exit_game(
         raise SpecificationError(
             f"max_outlets must be a whole number of at least 1, or one for each firm, not {max_outlets!r}."
         )
-    if exit is not None and not reversible:
-        raise SpecificationError("With reversible=False no firm exits, so exit= has no meaning; leave it out.")
+    _check_exit(exit, reversible)
     check_size(
         math.prod(int(cap) + 1 for cap in caps.values()) * math.prod(len(ladder.levels) for ladder in ladders),
         len(firms),
@@ -130,9 +147,85 @@ def entry_exit_game(
         errors=errors,
         features=all_features,
         markets=markets,
+        absent=None if reentry else lambda s, player: s[player] == 0,
+        parameters=parameters,
     )
     game.mark_capped([firm for firm in firms if caps[firm] > 1])
     return game
+
+
+def anonymous_entry_game(
+    firms: Mapping[str, int],
+    exogenous: Sequence[Ladder] = (),
+    profit: Payoff = None,
+    entry: Payoff = None,
+    exit: Payoff = None,
+    move_rate: MoveRate = 1.0,
+    discount_rate: DiscountRate = 0.05,
+    errors: str = "logit",
+    features: PlayerFunction | None = None,
+    markets: pd.DataFrame | None = None,
+    reversible: bool = True,
+    reentry: bool = True,
+    parameters: Mapping[str, float] | None = None,
+) -> AnonymousGame:
+    """Build a game of entry and exit whose data only count the active firms.
+
+    Payoffs can use `rivals`, the other active firms of all kinds, and `log_rivals` = ln(1 + rivals).
+
+    Parameters
+    ----------
+    firms : mapping
+        For each kind of firm, the panel's column of counts and the most firms, as in ``{"n": 30}``.
+    exogenous, profit, entry, exit, move_rate, discount_rate, errors, features, markets, reversible, parameters
+        As for `entry_exit_game`.
+    reentry : bool, default True
+        With True, each of the firms that are out waits and has turns. With False, firms leave for good, and each
+        kind with room has one short-lived entrant.
+
+    Returns
+    -------
+    AnonymousGame
+        Its players are the columns, and "entrant" (or "<column>_entrant", if there are several kinds).
+
+    Examples
+    --------
+    >>> size = Ladder("size", [1, 2, 3], up=0.1, down=0.1)
+    >>> anonymous_entry_game({"n": 30}, [size], profit="size + log_rivals", entry="1").n_states
+    93
+    """
+    if not isinstance(firms, Mapping):
+        raise SpecificationError(
+            f"firms must map each column of counts to its most firms, as in {{'n': 30}}, not {firms!r}."
+        )
+    names, ladders = checked_names(list(firms), "firms"), checked_list(exogenous, Ladder, "exogenous")
+    checked_names([*(ladder.name for ladder in ladders), *names], "The ladders' and firms' names")
+    _check_exit(exit, reversible)
+    kinds = [Kind(name, [name], firms[name], reentry) for name in names]
+    actions = [Action("entry", dict(zip(entrant_names(kinds), names, strict=True)), entry)]
+    actions += [Action("exit", dict.fromkeys(names, OUT), exit)] if reversible else []
+
+    def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
+        return with_rivals(np.maximum(s[names].to_numpy().sum(axis=1) - (player in names), 0), features, s, player)
+
+    return AnonymousGame(
+        states=state_space(**{ladder.name: ladder.levels for ladder in ladders}) if ladders else None,
+        kinds=kinds,
+        flow=Restricted(profit, lambda s, player: player in names, "profit"),
+        actions=actions,
+        nature=[jump for ladder in ladders for jump in ladder.jumps()],
+        move_rate=move_rate,
+        discount_rate=discount_rate,
+        errors=errors,
+        features=all_features,
+        markets=markets,
+        parameters=parameters,
+    )
+
+
+def _check_exit(exit: Payoff, reversible: bool) -> None:
+    if exit is not None and not reversible:
+        raise SpecificationError("With reversible=False no firm exits, so exit= has no meaning; leave it out.")
 
 
 def with_rivals(rivals: Array, features: PlayerFunction | None, states: pd.DataFrame, player: str) -> dict[str, Array]:

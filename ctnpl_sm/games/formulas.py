@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.booleans import HELPERS, CountingFactor, counting
-from ctnpl_sm.games.spec import Payoff
+from ctnpl_sm.games.curves import names_in
 from ctnpl_sm.games.states import StateTable, plain
 
 LEVELS = "levels"  # marks a term that learns only which levels a category has
@@ -153,50 +153,30 @@ def _learned_terms(info: patsy.DesignInfo, rows: Rows) -> Iterator[tuple[str, st
             yield term.name(), term.name() if term.name() in learns else LEVELS
 
 
-def _formula_columns(formula: str, rows: Rows, prefix: str, learned: dict[str, str]) -> dict[str, Array]:
+def formula_columns(
+    formula: str, rows: Rows, prefix: str, learned: dict[str, str], parameters: Collection[str]
+) -> list[tuple[str | float, Array]]:
+    """List a formula's columns by name, or by 1 for an offset; and add the terms fitted to the table to `learned`."""
     where = f"the {prefix} payoff"
     try:
         description = patsy.ModelDesc.from_formula(formula)
         if description.lhs_termlist:
             raise ValueError("a payoff has no left-hand side")
-        if not any(term.factors for term in description.rhs_termlist):  # patsy cannot count the rows
-            return {"Intercept": np.ones(len(rows.state))} if description.rhs_termlist else {}
-        with np.errstate(all="ignore"):
-            terms = [patsy.Term(map(CountingFactor, term.factors)) for term in description.rhs_termlist]
-            scope = patsy.EvalEnvironment([{"np": np, **HELPERS}])
-            design = patsy.dmatrix(patsy.ModelDesc([], terms), rows, scope, patsy.NAAction(NA_types=[]))
+        codes = {term: [factor.code for factor in term.factors] for term in description.rhs_termlist}
+        if inside := {name for parts in codes.values() for code in parts for name in names_in(code)} & set(parameters):
+            raise ValueError(f"a formula is linear, so use {listing(inside)} in a mapping, as in {{'b': 'x ** alpha'}}")
+        offsets = {term: parts for term, parts in codes.items() if any(re.match(r"offset *\(", x) for x in parts)}
+        if any(len(parts) > 1 for parts in offsets.values()):
+            raise ValueError("offset(...) must be a term by itself, so multiply inside it")
+        terms = [patsy.Term(map(CountingFactor, term.factors)) for term in codes if term not in offsets]
+        columns = {"Intercept": np.ones(len(rows.state))} if terms else {}
+        if any(term.factors for term in terms):  # else patsy cannot count the rows
+            with np.errstate(all="ignore"):
+                scope = patsy.EvalEnvironment([{"np": np, **HELPERS}])
+                design = patsy.dmatrix(patsy.ModelDesc([], terms), rows, scope, patsy.NAAction(NA_types=[]))
+            learned |= {term_of(f"{prefix}.{name}"): how for name, how in _learned_terms(design.design_info, rows)}
+            columns = dict(zip(design.design_info.column_names, np.asarray(design).T, strict=True))
     except Exception as error:
         raise _failure(where, formula, error, rows) from error
-    learned |= {term_of(f"{prefix}.{name}"): how for name, how in _learned_terms(design.design_info, rows)}
-    return dict(zip(design.design_info.column_names, np.asarray(design).T, strict=True))
-
-
-def payoff_columns(payoff: Payoff, rows: Rows, prefix: str, learned: dict[str, str]) -> Iterator[tuple[str, Array]]:
-    """Yield each parameter of a payoff with what multiplies it, and add the terms fitted to the table to `learned`."""
-    where = f"the {prefix} payoff"
-    if isinstance(payoff, str):
-        columns = ((f"{prefix}.{name}", x) for name, x in _formula_columns(payoff, rows, prefix, learned).items())
-    elif isinstance(payoff, Mapping) and all(isinstance(name, str) for name in payoff):
-        columns = ((name, evaluate(expression, rows, where)) for name, expression in payoff.items())
-        for name, code in payoff.items():
-            if rows.is_learned(str(code), partial(evaluate, code, where=where)):
-                learned[term_of(name)] = str(code)
-    elif payoff is None:
-        return
-    else:
-        raise SpecificationError(
-            f"Write {where} as a formula or as a mapping from parameter names to expressions, not {payoff!r}."
-        )
-    for name, values in columns:
-        if values.dtype.kind not in "biuf":
-            raise SpecificationError(
-                f"In {where}, the term for {name!r} is not numeric. Compare it with a level, as in "
-                "\"region == 'east'\", or use a formula with C(...)."
-            )
-        if not np.isfinite(values).all():
-            row = int(np.isfinite(values).argmin())
-            raise SpecificationError(
-                f"In {where}, the term for {name!r} is {values[row]} in {rows.describe(row)}. Make it "
-                "finite wherever it applies, for example with np.log1p in place of np.log."
-            )
-        yield name, values
+    known = [(1.0, evaluate(code.removeprefix("offset"), rows, where)) for (code,) in offsets.values()]
+    return [*((f"{prefix}.{name}", values) for name, values in columns.items()), *known]

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.base import About, BaseGame
-from ctnpl_sm.games.compiler import Compiler
-from ctnpl_sm.games.spec import Action, Jump, MoveRate, Payoff, PlayerFunction, Restricted
-from ctnpl_sm.games.states import StateTable, check_size
+from ctnpl_sm.games.compiler import Compiler, Rules
+from ctnpl_sm.games.spec import Action, DiscountRate, Jump, MoveRate, Payoff, PlayerFunction, Restricted
+from ctnpl_sm.games.states import StateTable
 
 Item = TypeVar("Item")
 
@@ -46,12 +46,13 @@ class Game(BaseGame):
     flow : str or mapping, optional
         The payoff per unit of time: a patsy formula, whose parameters are named ``flow.<column>``,
         or a mapping from parameter names to expressions. Both see the state's columns, `player`,
-        `np` and the features. A name used in several mappings is one parameter.
+        `np` and the features. A name used in several mappings is one parameter. A number in a name's
+        place is a known coefficient, as is ``offset(...)`` in a formula.
     actions : list of Action
     nature : list of Jump, optional
     move_rate : float, callable, Rate or mapping by player, default 1.0
         The rate at which a player's turn comes. A callable gets ``(states, player)``.
-    discount_rate : float or mapping by player, default 0.05
+    discount_rate : float, Rate or mapping by player, default 0.05
     errors : {"logit", "probit"}
         The shocks' distribution. Probit allows one action a state, and makes the difference between
         the two shocks standard normal.
@@ -60,6 +61,11 @@ class Game(BaseGame):
     markets : DataFrame, optional
         Fixed covariates, indexed by market id. Payoffs, features, rates and `when` see its columns
         beside the state's, and each market has an equilibrium of its own.
+    absent : callable, optional
+        ``absent(states, player)`` marks where the player's place is vacant. A firm that gets there has left for
+        good, with a value of 0, and the turns there belong to entrants who are gone if they stay out.
+    parameters : mapping, optional
+        Further parameters with their starts, for use inside a mapping's expressions, as in ``"pop ** alpha"``.
 
     Attributes
     ----------
@@ -89,31 +95,22 @@ class Game(BaseGame):
         actions: Sequence[Action] = (),
         nature: Sequence[Jump] = (),
         move_rate: MoveRate = 1.0,
-        discount_rate: float | Mapping[str, float] = 0.05,
+        discount_rate: DiscountRate = 0.05,
         errors: str = "logit",
         features: PlayerFunction | None = None,
         markets: pd.DataFrame | None = None,
+        absent: PlayerFunction | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> None:
         players = checked_names(players, "players")
-        actions = checked_list(actions, Action, "actions")
-        action_names = checked_names([action.name for action in actions], "The actions' names")
-        nature = checked_list(nature, Jump, "nature")
-        if errors not in ("logit", "probit"):
-            raise SpecificationError(f"errors must be 'logit' or 'probit', not {errors!r}.")
-        table = StateTable.from_frame(states, markets)
-        check_size(table.n_local, len(players), table.n_blocks)
-        if taken := {"player", "np"} & set(table.names):
-            raise SpecificationError(f"Payoffs give {listing(taken)} a meaning; rename that state column.")
-        compiler = Compiler(table, players, features)
-        primitives = compiler.compile(flow, actions, nature, move_rate, discount_rate, errors)
-        self.assemble(
-            table,
-            primitives,
-            players,
-            action_names,
-            [*compiler.payoff_names, *compiler.rate_starts],
-            About(compiler.learned),
-        )
-        self.remember(
-            partial(Game, self.states, players, flow, actions, nature, move_rate, discount_rate, errors, features)
-        )
+        actions, nature = checked_list(actions, Action, "actions"), checked_list(nature, Jump, "nature")
+        compiler = Compiler(StateTable.from_frame(states, markets), players, features, absent)
+        self._compile(compiler, Rules(flow, actions, nature, move_rate, discount_rate, errors, parameters), {})
+        arguments = (self.states, players, flow, actions, nature, move_rate, discount_rate, errors, features)
+        self.remember(partial(Game, *arguments, absent=absent, parameters=parameters))
+
+    def _compile(self, compiler: Compiler, rules: Rules, kinds: dict[str, str]) -> None:
+        actions = checked_names([action.name for action in rules.actions], "The actions' names")
+        primitives = compiler.compile(rules)
+        names, about = [*compiler.payoff_names, *compiler.rate_starts], About(compiler.learned, kinds=kinds)
+        self.assemble(compiler.table, primitives, compiler.players, actions, names, about)

@@ -33,11 +33,12 @@ def _footprint(game: BaseGame, name: str, actions: list[str], seats: Array) -> A
     """Give what a parameter multiplies at some seats: the flow, the rates, and each action's lump sum (NaN if none)."""
     p = game.primitives
     number = game.param_names.index(name) if name in game.param_names else p.n_params
-    unit = (np.arange(p.n_params) == number) * 1.0
+    base = p.default_params
+    unit = base + (np.arange(p.n_params) == number)
     lumps = np.full((p.n_seats, len(game.action_names)), np.nan)
-    lumps[p.move_seat, p.move_action] = p.lump_payoffs(unit) - p.lump_payoffs(0 * unit)
+    lumps[p.move_seat, p.move_action] = p.lump_payoffs(unit) - p.lump_payoffs(base)
     jumps = np.bincount(p.jump_origin, p.jump_rate_param == number, p.n_states)[p.seats.state] > 0
-    others = [p.flow_payoffs(unit) - p.flow_payoffs(0 * unit), p.move_rate_param == number, jumps]
+    others = [p.flow_payoffs(unit) - p.flow_payoffs(base), p.move_rate_param == number, jumps]
     return np.column_stack([*others, lumps[:, [game.action_names.index(action) for action in actions]]])[seats]
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.games.links import LinkedSeats
 from ctnpl_sm.games.payoffs import Payoffs
 from ctnpl_sm.games.seats import Seats
 from ctnpl_sm.markov.graph import Graph, indicator
-from ctnpl_sm.markov.plans import Band
+from ctnpl_sm.markov.plans import Band, Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +27,14 @@ class Primitives:
     payoffs : Payoffs
     errors : str
         "logit" or "probit".
-    discount : ndarray
-        The discount rate of each player.
+    discount, discount_param : ndarray
+        By player: the known discount rate, or else the number of its parameter (-1 where it is known).
     move_seat, move_action, move_target : ndarray
         Where each move is made, which action it is, and the state that it leads to.
     rate_starts : ndarray
         The starting value of each estimated rate. They follow the payoffs' parameters in θ.
     move_rate, move_rate_param : ndarray
-        By seat: the known rate, or else the number of its parameter (-1 where it is known).
+        By seat: one firm's rate, in the same form.
     jump_origin, jump_target, jump_rate, jump_rate_param : ndarray
         Nature's jumps, with their rates in the same form.
     n_blocks : int
@@ -44,6 +45,7 @@ class Primitives:
     payoffs: Payoffs
     errors: str
     discount: Array
+    discount_param: Array
     move_seat: Array
     move_action: Array
     move_target: Array
@@ -73,8 +75,8 @@ class Primitives:
 
     @cached_property
     def default_params(self) -> Array:
-        """Zero payoffs, and the rates' starts."""
-        return np.concatenate([np.zeros(self.n_linear), self.rate_starts])
+        """Zero coefficients, and the starts of the rest."""
+        return np.concatenate([np.zeros(self.n_linear), self.payoffs.shape_starts, self.rate_starts])
 
     @cached_property
     def n_params(self) -> int:
@@ -160,17 +162,23 @@ class Primitives:
         return bool(np.all(self.move_edge[self.is_live] >= 0) and np.all(self.n_movers @ self.moves_by_edge <= 1))
 
     @cached_property
+    def move_landing(self) -> Array:
+        """The seat that each move takes its mover to; -1 is out of the game."""
+        linked = self.linked
+        return self.seats.find(self.move_target, self.move_player) if linked is None else linked.landing
+
+    @cached_property
     def own_gain(self) -> Sparse:
         """The matrix from values by seat to each mover's gain in value from its move."""
-        ends = np.column_stack([self.seats.find(self.move_target, self.move_player), self.move_seat])
-        return rows_matrix(np.tile([1.0, -1.0], (self.n_moves, 1)), ends, self.n_seats)
+        signs = np.column_stack([self.move_landing >= 0, -1.0 * self.seats.lasts[self.move_seat]])
+        return rows_matrix(signs, np.column_stack([np.maximum(self.move_landing, 0), self.move_seat]), self.n_seats)
 
     @cached_property
     def rate_indicators(self) -> tuple[Array, Array, Array]:
-        """For each estimated rate, a column that marks its seats, its moves, and the edges of its jumps."""
+        """For each parameter after the coefficients, the seats and moves whose rate it is, and its jumps by edge."""
         estimated = np.arange(self.n_linear, self.n_params)
         by_seat = self.move_rate_param[:, None] == estimated
-        natures = self.jumps_by_edge @ (self.jump_rate_param[:, None] == estimated)
+        natures = self.jumps_by_edge @ ((self.jump_rate_param[:, None] == estimated).T * self.jump_firms).T
         return by_seat, by_seat[self.move_seat], natures
 
     @cached_property
@@ -194,9 +202,24 @@ class Primitives:
         return out[:-1].reshape(self.n_moves, -1)
 
     @property
+    def linked(self) -> LinkedSeats | None:
+        """The seats, if they have a chain of their own; None if every player follows the market's."""
+        return self.seats if isinstance(self.seats, LinkedSeats) else None
+
+    @cached_property
+    def seat_plan(self) -> Plan:
+        """How to solve for the values."""
+        return self.graph.plan if self.linked is None else Plan(self.linked.pattern, self.n_blocks)
+
+    @cached_property
     def move_firms(self) -> Array | float:
         """The number of like firms that may make each move."""
-        return 1.0
+        return 1.0 if self.linked is None else self.seats.firms[self.move_seat]
+
+    @property
+    def jump_firms(self) -> Array | float:
+        """The number of firms that each jump may strike."""
+        return 1.0 if self.linked is None else self.linked.jump_firms
 
     @cached_property
     def move_block(self) -> Array:
@@ -212,16 +235,20 @@ class Primitives:
         return Band(order, np.argsort(order), (band.lower + 1) * most - 1, (band.upper + 1) * most - 1, cuts)
 
     def move_rates(self, params: Array) -> Array:
-        """Give the rate of each seat."""
+        """Give the rate of one firm's turns in each seat."""
         return self.move_rate + np.append(params, 0.0)[self.move_rate_param]
 
     def turn_rates(self, params: Array) -> Array:
         """Give the rate at which some firm in each seat has a turn."""
-        return self.move_rates(params)
+        return self.move_rates(params) * self.seats.firms
+
+    def discount_rates(self, params: Array) -> Array:
+        """Give each player's discount rate."""
+        return self.discount + np.append(params, 0.0)[self.discount_param]
 
     def jump_rates(self, params: Array) -> Array:
         """Give the rate of each of nature's jumps."""
-        return self.jump_rate + np.append(params, 0.0)[self.jump_rate_param]
+        return (self.jump_rate + np.append(params, 0.0)[self.jump_rate_param]) * self.jump_firms
 
     def flow_payoffs(self, params: Array) -> Array:
         """Give the flow payoff at each seat."""

@@ -41,6 +41,16 @@ class Seats:
         """Give the seats of a run of states, which have the listed moves and jumps."""
         return Seats(size, self.n_players)
 
-    def by_state(self, values: Array) -> Array:
-        """Lay a value for each seat out by state and player."""
+    @property
+    def firms(self) -> Array:
+        """The number of like firms in each seat."""
+        return np.broadcast_to(1, self.size)
+
+    @property
+    def lasts(self) -> Array:
+        """Which seats hold a firm with a future; a short-lived entrant has none unless it enters."""
+        return np.broadcast_to(True, self.size)
+
+    def by_state(self, values: Array, fill: float = np.nan) -> Array:
+        """Lay a value for each seat out by state and player, with `fill` where there is no such seat."""
         return values.reshape(self.n_states, self.n_players)

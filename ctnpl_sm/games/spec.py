@@ -1,7 +1,7 @@
 """The pieces from which a user writes a game."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ctnpl_sm.exceptions import SpecificationError
 
-Payoff: TypeAlias = str | Mapping[str, str | float] | None
+Payoff: TypeAlias = str | Mapping[str, str | float] | Mapping[str | float, str | float] | None
 PlayerFunction: TypeAlias = Callable[[pd.DataFrame, str], Any]
 StateFunction: TypeAlias = Callable[[pd.DataFrame], Any]
 
@@ -41,6 +41,7 @@ class Rate:
 
 
 NatureRate: TypeAlias = float | Rate | StateFunction
+DiscountRate: TypeAlias = float | Rate | Mapping[str, float | Rate]
 MoveRate: TypeAlias = float | Rate | PlayerFunction | Mapping[str, float | Rate | PlayerFunction]
 
 
@@ -54,6 +55,8 @@ class Action:
     to : callable
         ``to(states, player)`` gets the whole state table, and returns a mapping from the columns
         that change to their new values. Where that leaves the table, the action is unavailable.
+        In an `AnonymousGame` it may also give "player", the mover's new level or "out" (None where the
+        action is unavailable); or `to` is simply a mapping from old levels to new, as in ``{"q1": "q2"}``.
     payoff : str or mapping, optional
         The lump sum received, evaluated in the state before the move: a patsy formula, or a mapping
         from parameter names to expressions. A cost is a negative payoff.
@@ -62,7 +65,7 @@ class Action:
     """
 
     name: str
-    to: PlayerFunction
+    to: PlayerFunction | Mapping[str, str]
     payoff: Payoff = None
     when: PlayerFunction | None = None
 
@@ -85,6 +88,56 @@ class Jump:
     to: StateFunction
     rate: NatureRate
     when: StateFunction | None = None
+
+
+@dataclass(frozen=True)
+class FirmJump:
+    """A change that nature makes to anonymous firms' levels.
+
+    Parameters
+    ----------
+    to : mapping
+        From each level that it strikes to the new level, or to "out".
+    rate : float, callable or Rate
+        As for `Jump`. It is each firm's rate, unless they move together.
+    when : callable, optional
+        ``when(states)`` marks the states in which it can happen.
+    together : bool, default False
+        Whether one shock moves all those firms at once.
+    """
+
+    to: Mapping[str, str]
+    rate: NatureRate
+    when: StateFunction | None = None
+    together: bool = False
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Like firms, which the state counts at each of their levels.
+
+    Parameters
+    ----------
+    name : str
+    levels : list of str
+        The panel's columns of counts, which also name the players.
+    max_firms : int
+        The most firms at all the levels together. A kind of one is a named firm.
+    reentry : bool, default True
+        Whether firms that are out wait, with turns of their own, and can come back. If not, they leave
+        for good, and while there is room one short-lived entrant has turns.
+    """
+
+    name: str
+    levels: Sequence[str]
+    max_firms: int
+    reentry: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.max_firms, numbers.Integral) or not 1 <= self.max_firms < 10_000:
+            raise SpecificationError(
+                f"The most firms of kind {self.name!r} must be a whole number from 1 to 9,999, not {self.max_firms!r}."
+            )
 
 
 @dataclass(frozen=True)

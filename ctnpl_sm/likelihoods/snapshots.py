@@ -56,12 +56,19 @@ class SnapshotLikelihood(SeenLikelihood):
         origin, target = np.divmod(self._ends, p.n_states)
         ends, edge = expand_ranges(graph.starts[origin], graph.starts[origin + 1])
         before, after, seen = origin[ends], graph.target[edge], target[ends]
-        shown = np.ones(len(edge), dtype=bool)
-        for level in map(self.game.table.codes.__getitem__, self.game.table.names):
-            shown &= (level[after] == level[before]) | (level[after] == level[seen])
-        by_ends = sparse.csc_array(
-            (np.ones(shown.sum()), (edge[shown], ends[shown])), shape=(graph.n_edges, len(origin))
-        )
+        table, times = self.game.table, np.ones(len(edge))
+        for name in set(table.names) - set(self.game.about.kinds):
+            level = table.codes[name]
+            times *= (level[after] == level[before]) | (level[after] == level[seen])
+        steps = np.full(len(edge), np.inf)  # counts of like firms may show one edge several times over
+        for count in map(table.codes.__getitem__, self.game.about.kinds):
+            change = count[after] - count[before]
+            steps = np.where(
+                change, np.minimum(steps, (count[seen] - count[before]) // (change + (change == 0))), steps
+            )
+        times *= np.where(np.isinf(steps), 1.0, np.maximum(steps, 0))
+        shown = times > 0
+        by_ends = sparse.csc_array((times[shown], (edge[shown], ends[shown])), shape=(graph.n_edges, len(origin)))
         return by_ends[:, self._ends_of_cell]
 
     @cached_property

@@ -1,6 +1,6 @@
 """Turn rows by firm, market and period into snapshots."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -84,6 +84,62 @@ def snapshots_from_rows(
         present[row, number] = flags
         rows.refuse(present[row, number] != flags, "A firm is both active and inactive in one period", "Keep one row.")
     return _assemble(raw, grid, row, states, present, names)
+
+
+def counts_from_rows(
+    data: pd.DataFrame,
+    level: Column = None,
+    firm: Column = "firm",
+    market: Key = "market",
+    time: Column = "time",
+    states: Sequence[Column] | pd.DataFrame = (),
+    levels: Mapping[Hashable, str] | Sequence[Hashable] | None = None,
+    periods: Sequence[Time] | None = None,
+) -> pd.DataFrame:
+    """Turn a row for each active firm, market and period into snapshots that count the firms at each level.
+
+    Parameters
+    ----------
+    data : DataFrame
+    level : str, optional
+        The column of each firm's level or kind. Without it, one column "n" counts all the firms.
+    firm : str or None
+        The firms' ids, which serve only to refuse a firm that is listed twice. None skips that check.
+    market, time, states, periods
+        As for `snapshots_from_rows`.
+    levels : list or mapping, optional
+        The levels in the order wanted, with any that never appear; or a mapping from them to the game's
+        columns, as in ``{1: "q1", 2: "q2"}``. Levels that share a column are counted together.
+
+    Returns
+    -------
+    DataFrame
+        The market, the time, the states, and a column of counts for each level.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"firm": [7, 7, 8], "market": 1, "time": [2001, 2002, 2002], "quality": [1, 2, 2]})
+    >>> counts_from_rows(rows, "quality", levels={1: "q1", 2: "q2"})
+       market  time  q1  q2
+    0       1  2001   1   0
+    1       1  2002   0   2
+    """
+    raw = RawTables(data, as_frame(states), market, time)
+    times, number, names = required_times(raw.rows, time), np.zeros(len(raw.rows), dtype=np.int64), ["n"]
+    if level is None and levels is not None:
+        raise ValueError("levels= needs level=, the column that holds them.")
+    if level is not None:
+        number, names = raw.firms(level, None if levels is None else list(levels), argument="levels")
+    if isinstance(levels, Mapping):
+        merged, distinct_names = pd.factorize(np.array(list(levels.values()), dtype=object))
+        number, names = merged[number], list(map(str, distinct_names))
+    grid, row = _grid(raw, times, periods, None)
+    if firm is not None:
+        twice = pd.DataFrame({"row": row, "firm": raw.firms(firm, None)[0]}).duplicated().to_numpy()
+        remedy = "Keep one row for each firm, or pass firm=None to count every row."
+        raw.rows.refuse(twice, f"Column {firm!r} lists a firm twice in one market and period", remedy)
+    counts = np.bincount(row * len(names) + number, minlength=len(grid) * len(names)).reshape(len(grid), -1)
+    return _assemble(raw, grid, row, states, counts, names)
 
 
 def _lists_every_firm(market: Array, times: Array, firm: Array, flags: Array) -> bool:

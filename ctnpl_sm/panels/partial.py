@@ -11,8 +11,9 @@ from ctnpl_sm._reading.levels import MISSING, read_levels
 from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.formulas import Rows, evaluate, payoff_columns, term_of
+from ctnpl_sm.games.formulas import Rows, evaluate, formula_columns, term_of
 from ctnpl_sm.games.states import BLOCK, StateTable, plain
+from ctnpl_sm.games.terms import checked_term
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.rows import Layout, SortedRows
 from ctnpl_sm.panels.unseen import Unseen, state_groups
@@ -191,10 +192,11 @@ class PartialRows(SortedRows):
             raise SpecificationError(
                 f"initial= gives the distribution of {listing(used)}, so it can use only the other columns."
             )
-        return {
-            name.removeprefix("initial."): x
-            for name, x in payoff_columns(formula, Rows(table, np.arange(table.n_states)), "initial", {})
-        }
+        rows = Rows(table, np.arange(table.n_states))
+        terms = formula_columns(formula, rows, "initial", {}, ())
+        if not all(isinstance(name, str) for name, _ in terms):
+            raise SpecificationError("initial= takes no offset(...). Give it as a term, and hold that with fixed=.")
+        return {str(name).removeprefix("initial."): checked_term(x, name, rows, "initial=") for name, x in terms}
 
     def _with_logit(self, unseen: Unseen, pattern: Array, example: Array) -> tuple[Unseen, list[str]]:
         """Choose the logit's coefficients, leaving out any that the first rows cannot tell from the others."""

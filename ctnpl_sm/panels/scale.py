@@ -29,7 +29,8 @@ _MOST_LEVELS = 200
 def refuse_long_gaps(game: BaseGame, gap: float, limit: float, where: str, unit: str) -> None:
     """Refuse times that are too long for the series to be summed at the known rates."""
     p = game.primitives
-    rates = np.bincount(p.jump_origin, p.jump_rate, p.n_states) + np.bincount(p.seats.state, p.move_rate, p.n_states)
+    rates = np.bincount(p.seats.state, p.move_rate * p.seats.firms, p.n_states)
+    rates += np.bincount(p.jump_origin, p.jump_rate * p.jump_firms, p.n_states)
     if rates.max() * gap > limit:
         raise DataError(
             f"{where} is {gap:.4g} (unit: {unit}) and the game's rates add up to {rates.max():.4g}: rate × gap "
@@ -126,7 +127,9 @@ def _check_turns(game: BaseGame, panel: Panel, confirmed: bool) -> str | None:
     natural = table.changed(p.jump_origin, p.jump_target)
     own = [name for name in table.names if name not in natural]
     can_move = np.bincount(p.move_seat, minlength=p.n_seats) > 0
-    turns = float(np.bincount(p.seats.state, p.move_rate * can_move, p.n_states)[panel.origin] @ panel.gap)
+    turns = float(
+        np.bincount(p.seats.state, p.move_rate * p.seats.firms * can_move, p.n_states)[panel.origin] @ panel.gap
+    )
     pairs = np.logical_or.reduce([table.codes[name][panel.origin] != table.codes[name][panel.target] for name in own])
     seen = int(np.count_nonzero(pairs))
     found = (

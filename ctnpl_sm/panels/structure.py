@@ -1,6 +1,6 @@
 """Market structure in a panel, beside that of an equilibrium."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,8 @@ from ctnpl_sm.panels.schemes import read_transitions
 from ctnpl_sm.panels.times import in_unit, one_period
 
 
-def _empirical(data: pd.DataFrame, firms: Sequence[str], delta: float | None, layout: Layout) -> pd.Series:
-    source, columns = Source(data), {}
+def _empirical(data: pd.DataFrame, kinds: dict[str, str], delta: float | None, layout: Layout) -> pd.Series:
+    source, columns, firms = Source(data), {}, list(kinds)
     for name in firms:  # the game's states would be too many to list, so the table holds those that occur
         most = np.nanmax(as_numbers(distinct(source.column(name, "a firm's column"))[1]), initial=1)
         columns[name] = read_levels(source, name, np.arange(int(min(most, 9_999)) + 1), source.place)
@@ -41,12 +41,12 @@ def _empirical(data: pd.DataFrame, firms: Sequence[str], delta: float | None, la
     active = activity(table, firms)
     was, now = active[panel.origin[used]], active[panel.target[used]]
     shares = np.bincount(rows.state, minlength=table.n_states) / len(rows.state)
-    return structure_statistics(firms, active, shares, turnover(was, now, np.ones(len(was))))
+    return structure_statistics(firms, active, shares, turnover(was, now, np.ones(len(was)), kinds))
 
 
 def market_structure(
     source: BaseEquilibrium | pd.DataFrame,
-    firms: Sequence[str] | None = None,
+    firms: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
     delta: Span | None = None,
     initial: Initial | None = None,
     market: Key = "market",
@@ -59,8 +59,9 @@ def market_structure(
     ----------
     source : Equilibrium or DataFrame
         An equilibrium gives the exact steady-state values, and a panel of snapshots the sample's.
-    firms : list of str, optional
-        The firms' columns, of 0/1 or of counts. An equilibrium of an entry game knows them.
+    firms : list of str or mapping, optional
+        The firms' columns, of 0/1 or of counts. A mapping lists them by kind of anonymous firm, so that a
+        change of level is neither entry nor exit. An equilibrium of an entry or anonymous game knows them.
     delta : float or Timedelta, optional
         The span over which turnover is counted: by default 1 for an equilibrium, and for a panel its
         gap. Of a panel with unequal gaps, only the pairs this far apart count toward turnover.
@@ -75,12 +76,18 @@ def market_structure(
         The mean, standard deviation and AR(1) coefficient of the number of active firms; mean
         entrants, exits and excess turnover (entrants + exits − |entrants − exits|); the correlation
         of entrants and exits; and each firm's probability of being active. With counts, these are of
-        outlets, changes are net within each column, and each column's mean is added.
+        outlets, changes are net within each column or kind, and each column's mean is added.
     """
     if delta is not None:
         delta = in_unit(delta, time_unit)
         check_positive("delta", delta)
-    if isinstance(source, BaseEquilibrium):
+    if isinstance(firms, Mapping):
+        kinds = {name: kind for kind, levels in firms.items() for name in checked_names(levels, f"firms[{kind!r}]")}
+    elif isinstance(source, BaseEquilibrium):
         columns = firm_columns(source.game) if firms is None else checked_names(firms, "firms")
-        return exact_structure(source, columns, delta or 1.0, initial)
-    return _empirical(source, checked_names(firms, "For a panel, firms"), delta, Layout(market, time, time_unit))
+        kinds = {name: source.game.about.kinds.get(name, name) for name in columns}
+    else:
+        kinds = {name: name for name in checked_names(firms, "For a panel, firms")}
+    if isinstance(source, BaseEquilibrium):
+        return exact_structure(source, kinds, delta or 1.0, initial)
+    return _empirical(source, kinds, delta, Layout(market, time, time_unit))

@@ -1,13 +1,11 @@
 """Results to plain arrays and names, and back.
 
-The names below are the saved format. They are spelled out, and not read off the classes, so that a
-change to a class cannot change the format unnoticed. To change it, raise VERSION and convert older
-headers and arrays in `read`; the saved files among the tests must keep opening.
+To change the format, raise VERSION and convert older headers and arrays in `read`; the saved files among the
+tests must keep opening.
 """
 
-import dataclasses
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,62 +13,18 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm._version import __version__
 from ctnpl_sm.estimation.estimate import Estimate, Settings
-from ctnpl_sm.games.base import About, BaseGame
-from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.games.game import Game
-from ctnpl_sm.games.markets import Markets
-from ctnpl_sm.games.payoffs import Payoffs
-from ctnpl_sm.games.primitives import Primitives
-from ctnpl_sm.games.seats import Seats
-from ctnpl_sm.games.states import StateTable, plain
+from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.times import DAYS
 from ctnpl_sm.panels.unseen import Unseen
 from ctnpl_sm.results import archive
+from ctnpl_sm.results.contents import Contents
 from ctnpl_sm.results.labels import pack_index, pack_label, unpack_index, unpack_label
+from ctnpl_sm.results.saved_games import put_game, take_game
 
 VERSION = 2
-_HEADER = {
-    "game": "errors",
-    "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty "
-    "n_skipped unit period weight_scale time_name counts_first_rows",
-    "unseen": "is_steady allows_ties",
-    "recipe": "estimator start steps method maxiter tol",
-    "estimate": "llf converged cov_type cov_label start_label df",
-}
-_ARRAYS = {
-    "game": "discount move_action move_target rate_starts move_rate "
-    "move_rate_param jump_origin jump_target jump_rate jump_rate_param",
-    "estimate": "params cov free index start_index clusters state_shares",
-    "panel": "origin target gap market weight sampling start time origin_pattern target_pattern",
-    "unseen": "measures is_dated patterns regressors terms",
-}
 _LISTS = ("remarks", "hidden", "initial_names")
 _TABLES = ("history", "fixed_points")
-
-
-class _Contents:
-    """A header and arrays, with the fields of each part put in or taken out together."""
-
-    def __init__(self, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self.header, self.arrays = header, arrays
-
-    def put(self, part: str, source: object) -> None:
-        self.header[part] = {name: np.asarray(getattr(source, name)).item() for name in _HEADER.get(part, "").split()}
-        for name in _ARRAYS.get(part, "").split():
-            if (value := getattr(source, name)) is not None:
-                self.arrays[f"{part}/{name}"] = value
-
-    def take(self, part: str) -> dict[str, Any]:
-        return self.header[part] | {name: self.arrays.get(f"{part}/{name}") for name in _ARRAYS.get(part, "").split()}
-
-    def put_named(self, part: str, columns: dict[str, Array]) -> None:
-        self.header[part] = list(columns)
-        for number, values in enumerate(columns.values()):
-            self.arrays[f"{part}/{number}"] = values.astype(str) if values.dtype.kind == "O" else values
-
-    def take_named(self, part: str) -> dict[str, Array]:
-        return {name: self.arrays[f"{part}/{number}"] for number, name in enumerate(self.header[part])}
 
 
 class Saved(NamedTuple):
@@ -88,24 +42,14 @@ class Saved(NamedTuple):
 def write(file: archive.File, saved: Saved) -> None:
     """Write the current format."""
     game, sample, panel, estimate, npl_radius, shape_notes, type_shares = saved
-    p = game.primitives
-    out = _Contents({"version": VERSION, "written_by": __version__}, {"beliefs": estimate.beliefs})
-    out.header["names"] = [game.players, game.action_names, game.param_names]
+    out = Contents({"version": VERSION, "written_by": __version__}, {"beliefs": estimate.beliefs})
+    put_game(out, game)
     out.header |= {"notes": list(estimate.notes), "npl_radius": npl_radius} | {
         name: list(getattr(sample, name)) for name in _LISTS
     }
-    out.header |= {"about": dataclasses.asdict(game.about), "shape_notes": shape_notes}
-    for part, source in (("game", p), ("sample", sample), ("recipe", estimate.settings), ("estimate", estimate)):
+    out.header["shape_notes"] = shape_notes
+    for part, source in (("sample", sample), ("recipe", estimate.settings), ("estimate", estimate)):
         out.put(part, source)
-    out.header["game"] |= {"n_states": p.n_states, "n_players": p.n_players, "n_payoffs": p.n_linear}
-    out.arrays |= {"game/move_decision": p.move_seat, "game/slots": p.payoffs.own_params}
-    out.arrays |= {"game/flow": p.payoffs.flow, "game/lump": p.payoffs.lump}
-    out.put_named("states", game.table.local)
-    if (markets := game.table.markets) is not None:
-        out.put_named("covariates", markets.covariates)
-        out.header["game_markets"], out.arrays["game/blocks"] = pack_index(markets.labels), markets.block
-    if game.transitions is not None:
-        out.put_named("transitions", game.transitions)
     if type_shares is not None:
         out.arrays["type_shares"] = type_shares
     for name in _TABLES:
@@ -125,25 +69,7 @@ def write(file: archive.File, saved: Saved) -> None:
     archive.write(file, out.header, out.arrays)
 
 
-def _game(saved: _Contents) -> BaseGame:
-    fields, arrays = saved.take("game"), saved.arrays
-    seats = Seats(fields.pop("n_states"), fields.pop("n_players"))
-    payoffs = Payoffs(fields.pop("n_payoffs"), arrays["game/slots"], arrays["game/flow"], arrays["game/lump"])
-    header, markets = saved.header, None
-    if "covariates" in header:
-        covariates = {name: plain(values) for name, values in saved.take_named("covariates").items()}
-        markets = Markets(unpack_index(header["game_markets"]), arrays["game/blocks"], covariates)
-    table = StateTable(saved.take_named("states"), markets)
-    primitives = Primitives(seats, payoffs, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields)
-    about = About(header["about"]["learned"], tuple(header["about"]["capped"]), header["about"]["kinds"])
-    kind: type[BaseGame] = DiscreteTimeGame if "transitions" in header else Game
-    players, actions, params = header["names"]
-    game = kind.from_arrays(table, primitives, players, actions, params, about)
-    game.set_transitions(saved.take_named("transitions") if "transitions" in header else None)
-    return game
-
-
-def _panel(saved: _Contents, sample: Sample) -> Panel | None:
+def _panel(saved: Contents, sample: Sample) -> Panel | None:
     if "panel" not in saved.header:
         return None
     labels = unpack_index(saved.header["markets"])
@@ -159,10 +85,13 @@ def _panel(saved: _Contents, sample: Sample) -> Panel | None:
     return Panel(sample=sample, unseen=unseen, traits=traits, **saved.take("panel"))
 
 
-def _upgrade_1(saved: _Contents) -> None:
+def _upgrade_1(saved: Contents) -> None:
     """Bring format 1 up to 2. It kept ids as arrays, and the unit of time only in words."""
     header = saved.header
     header |= {"about": {"learned": None, "capped": [], "kinds": {}}, "shape_notes": None}
+    header |= {"payoffs": {}, "curves": []}
+    saved.arrays["payoffs/shape_starts"] = np.empty(0)
+    saved.arrays["game/discount_param"] = np.full(header["game"]["n_players"], -1)
     words = header["sample"]["time_unit"]
     unit, period = re.search(rf"(?:^|\()({'|'.join(DAYS)})\)*$", words), re.match(r"one period = (\S+)", words)
     header["sample"] |= {"unit": unit[1] if unit else "year", "period": float(period[1]) if period else None}
@@ -173,7 +102,7 @@ def _upgrade_1(saved: _Contents) -> None:
 
 def read(fname: archive.File) -> Saved:
     """Read a file of this format or any earlier one."""
-    saved = _Contents(*archive.read(fname))
+    saved = Contents(*archive.read(fname))
     header = saved.header
     if header["version"] > VERSION:
         raise ValueError(
@@ -196,7 +125,7 @@ def read(fname: archive.File) -> Saved:
         **saved.take("estimate"),
     )
     return Saved(
-        _game(saved),
+        take_game(saved),
         sample,
         _panel(saved, sample),
         estimate,

@@ -206,7 +206,9 @@ def test_predictions_average_over_the_posterior(data, results):
 
 
 def test_hazards_tables_and_counterfactuals_average_over_the_types(results):
-    apart = results.equilibrium.hazards.groupby(lambda state: (state[0], *state[2:]))
+    apart = pd.DataFrame(results.equilibrium.hazards.to_numpy()).groupby(
+        [typed_game().states[c] for c in ["size", *FIRMS]]
+    )
     assert results.hazards.index.names == ["size", *FIRMS]
     averaged = results.hazards.to_numpy()
     assert ((averaged >= apart.min().to_numpy() - 1e-12) & (averaged <= apart.max().to_numpy() + 1e-12)).all()
