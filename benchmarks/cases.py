@@ -114,10 +114,52 @@ def covariate_case(folder, n_markets=None):
     return partial(fit_clubs_with_covariate, panel, markets)
 
 
+SIZES = {4: 0.6, 8: 0.85, 12: 1.05, 14: 1.15, 20: 1.3}
+
+
+def fit_ladder(model, data, n_firms):
+    return fit(ct.NPL, model, data, ct.catalog.quality_ladder(n_firms, SIZES[n_firms])[0])
+
+
+def solve_ladder(n_firms):
+    return [ct.solve(*ct.catalog.quality_ladder(n_firms, SIZES[n_firms])).response.gap]
+
+
+def ladder_case(folder, n_firms, scheme):
+    """Draw the markets' first states uniformly."""
+    if scheme == "solve":
+        return partial(solve_ladder, n_firms)
+    if n_firms == 4 and folder is not None:
+        return partial(fit_ladder, ct.SnapshotModel, pd.read_csv(folder / "ladder_sample.csv"), 4)
+    truth = ct.solve(*ct.catalog.quality_ladder(n_firms, SIZES[n_firms]))
+    n_markets = 1_000_000 if n_firms == 14 else 10_000
+    first = truth.game.states.sample(n_markets, replace=True, random_state=0).reset_index(drop=True)
+    if scheme == "events":
+        return partial(
+            fit_ladder, ct.EventModel, truth.simulate_events(n_markets, n_events=1, seed=0, initial=first), n_firms
+        )
+    return partial(fit_ladder, ct.SnapshotModel, truth.simulate_snapshots(n_markets, 2, seed=0, initial=first), n_firms)
+
+
+def hundred_firms():
+    size = ct.Ladder("size", range(1, 11), up=0.2, down=0.2)
+    return ct.anonymous_entry_game({"n": 100}, [size], "size + log_rivals", "1")
+
+
+def fit_hundred_firms(data):
+    return fit(ct.NPL, ct.SnapshotModel, data, hundred_firms())
+
+
 def build(name, folder):
     """Give a case as a function of nothing, which pickles with its data."""
     if name == "burgers":
         return partial(fit_burgers, pd.read_csv(folder / "uk_burgers.csv"))
+    if name.startswith("ladder"):
+        _, n_firms, scheme = name.split("_")
+        return ladder_case(folder, int(n_firms), scheme)
+    if name == "hundred":
+        truth = ct.solve(hundred_firms(), [1.0, 0.4, -1.0, -3.0])
+        return partial(fit_hundred_firms, truth.simulate_snapshots(1000, 11, seed=0))
     if name == "typed_burgers":
         return partial(fit_typed_burgers, pd.read_csv(folder / "uk_burgers.csv"))
     if name.startswith("types"):

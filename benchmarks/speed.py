@@ -161,6 +161,23 @@ def hidden(run):
     return met
 
 
+def anonymous(run):
+    return [
+        in_yardsticks(run, "ladder_4_snapshots", "Ladder, 4 firms, 10,000 snapshot pairs", 100, 8),
+        in_seconds(run, "ladder_8_events", "Ladder, 8 firms, 10,000 events", 15),
+        in_yardsticks(run, "ladder_12_solve", "Solve the ladder, 12 firms", 1500, 2),
+        in_seconds(run, "hundred", "100 anonymous firms, 10,000 transitions", 10),
+    ]
+
+
+def large_anonymous(run):
+    return [
+        in_seconds(run, "ladder_8_snapshots", "Ladder, 8 firms, 10,000 snapshot pairs", 90, 2),
+        in_seconds(run, "ladder_14_events", "Ladder, 14 firms, 1,000,000 events", 300, 6),
+        in_seconds(run, "ladder_20_solve", "Solve the ladder, 20 firms", 600, 16),
+    ]
+
+
 def rest(run):
     met = [tenfold(run, ("rows1m", "rows10m"), ("Experiment 2, 1,000,000 rows", "Experiment 2, 10,000,000 rows"), 3)]
     base, fit = run("equal"), run("unequal")
@@ -186,7 +203,7 @@ def rest(run):
     return met
 
 
-GROUPS = {group.__name__: group for group in (small, large, covariates, hidden, rest)}
+GROUPS = {group.__name__: group for group in (small, large, covariates, hidden, anonymous, large_anonymous, rest)}
 
 
 def main():

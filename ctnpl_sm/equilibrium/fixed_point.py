@@ -75,7 +75,9 @@ def _newton(problem: Problem, index: Array, most: int, warm: WarmStart, persist:
 def _relax(problem: Problem, index: Array, weight: float, most: int, near: float, warm: WarmStart) -> Array:
     """Move part of the way to the best response, again and again, until Newton can take over."""
     for _ in range(most):
-        response = BestResponse.at(problem.game, problem.params, index, warm, expand=False)
+        with warm.loosened():
+            warm.tolerance = min(1e-3 * near, 1e-5)
+            response = BestResponse.at(problem.game, problem.params, index, warm, expand=False)
         distance = response.beliefs.distance(response.choices)
         report(f"equilibrium, best responses differ by {distance:.1e}")
         if distance < near or (distance < 10 * near and not response.valuation.resolvents.is_direct):

@@ -7,9 +7,9 @@ player; for the mover the lump sum and the shock come too, which leaves y − x.
 fixed point, and with one player nothing else is left (the paper's Proposition 1).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -25,8 +25,19 @@ from ctnpl_sm.markov.banded import BandedLU
 from ctnpl_sm.markov.krylov import solve_batch, spectral_radius
 from ctnpl_sm.markov.resolvent import Resolvent
 
-# The last solution for each purpose, which successive valuations of a large game start from.
-WarmStart: TypeAlias = dict[str, Array]
+
+class WarmStart(dict[str, Array]):
+    """The last solution for each purpose, which a large game's next valuation starts from, and how exact to be."""
+
+    tolerance = 1e-12
+
+    @contextmanager
+    def loosened(self) -> Iterator[None]:
+        """Let a search change the tolerance, and restore it afterwards."""
+        try:
+            yield
+        finally:
+            self.tolerance = WarmStart.tolerance
 
 
 class Valuation:
@@ -45,7 +56,7 @@ class Valuation:
         self, game: BaseGame, params: Array, beliefs: ChoiceProbabilities, warm: WarmStart | None = None
     ) -> None:
         p = self.primitives = game.primitives
-        self.game, self.beliefs, self.warm = game, beliefs, {} if warm is None else warm
+        self.game, self.beliefs, self.warm = game, beliefs, WarmStart() if warm is None else warm
         self.rates = params[p.n_linear : p.n_params]
         self.turn_rate = p.move_rates(params)[:, None]
         self.timing = timing_of(game)(game, params, beliefs)
@@ -58,18 +69,18 @@ class Valuation:
             return self
         return Valuation(self.game, params, self.beliefs, self.warm)
 
-    def solve(self, rhs: Array, purpose: str, tolerance: float = 1e-12) -> Array:
+    def solve(self, rhs: Array, purpose: str) -> Array:
         """Solve the system, starting from the last solution that had the same purpose."""
         if self.primitives.payoffs.curves and np.isnan(rhs).any():  # an undefined term, which a search backs away from
             return np.full(rhs.shape, np.nan)
-        solution = self.resolvents.solve(rhs, guess=self.warm.get(purpose), tolerance=tolerance)
+        solution = self.resolvents.solve(rhs, guess=self.warm.get(purpose), tolerance=self.warm.tolerance)
         if not self.resolvents.is_direct:
             self.warm[purpose] = solution
         return solution
 
-    def value(self, flow: Array, turn: Array, purpose: str, tolerance: float = 1e-12) -> Array:
+    def value(self, flow: Array, turn: Array, purpose: str) -> Array:
         """Value columns of flow payoffs together with columns of payoffs from a turn."""
-        return self.solve(self.timing.flow_scale * flow + self.timing.spread(self.turn_rate * turn), purpose, tolerance)
+        return self.solve(self.timing.flow_scale * flow + self.timing.spread(self.turn_rate * turn), purpose)
 
     @cached_property
     def basis(self) -> tuple[Array, Sparse, Array]:
@@ -112,8 +123,7 @@ class BestResponse:
     params : ndarray
     expand : bool
         Whether to go through W, which pays if payoffs will vary or be differentiated in.
-    tolerance : float
-        That of an iterative solve, if not through W.
+
 
     Attributes
     ----------
@@ -121,7 +131,7 @@ class BestResponse:
         y.
     """
 
-    def __init__(self, valuation: Valuation, params: Array, expand: bool = True, tolerance: float = 1e-12) -> None:
+    def __init__(self, valuation: Valuation, params: Array, expand: bool = True) -> None:
         self.valuation = valuation = valuation.for_params(params)
         p = self.primitives = valuation.primitives
         self._length, params = len(params), params[: p.n_params]  # a model may have more after the game's
@@ -131,7 +141,7 @@ class BestResponse:
             self.index = slope @ params + intercept
         else:
             flow = valuation.payoffs.flows(params, p.seats.player)
-            values = valuation.value(flow[:, None], self.turn_payoff[:, None], "values", tolerance)
+            values = valuation.value(flow[:, None], self.turn_payoff[:, None], "values")
             self.values = values[:, 0]
             self.index = self.lump + valuation.timing.own_effect @ values[:, 0]
 
@@ -143,12 +153,9 @@ class BestResponse:
         index: Array,
         warm: WarmStart | None = None,
         expand: bool = True,
-        tolerance: float = 1e-12,
     ) -> "BestResponse":
         """Evaluate Ψ at parameters and an index."""
-        return cls(
-            Valuation(game, params, ChoiceProbabilities(game.primitives, index), warm), params, expand, tolerance
-        )
+        return cls(Valuation(game, params, ChoiceProbabilities(game.primitives, index), warm), params, expand)
 
     @cached_property
     def choices(self) -> ChoiceProbabilities:

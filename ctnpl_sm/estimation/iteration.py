@@ -25,6 +25,8 @@ from ctnpl_sm.likelihoods.protocol import Likelihood
 
 _UNCHECKED_STEP = 0.3  # a scoring step this short is taken without checking where it lands
 _PATIENCE = 15  # iterations with no progress, after which Anderson's method is going in circles
+_SLOW, _DRIFT = 3, 0.03  # iterations that should halve the residual, and a distance that outdates the curvature if not
+_LOOSEST = 1e-7  # the tolerance of iterative solves far from the fixed point; it tightens with the residual
 _LONGEST_LEAP = 2.0  # of an extrapolation, in the index: logit probabilities are not linear beyond it
 _MOST_NEWTON_STEPS = 30  # where it converges at all, it takes about five
 
@@ -98,10 +100,12 @@ class NPLMap:
         gap = max(index_gap(best.response.beliefs.index, index), found.curvature.length(found.step))
         return Step(best, z, index, found.status, gap, found.curvature)
 
-    def follow(self, step: Step, index: Array, z: Array, accuracy: float = EXACT, most: int = 200) -> Step | None:
-        """Apply the map at new beliefs, reusing an earlier step's curvature; None if that is hopeless."""
+    def follow(
+        self, step: Step | None, index: Array, z: Array, accuracy: float = EXACT, most: int = 200
+    ) -> Step | None:
+        """Apply the map at new beliefs, reusing any earlier step's curvature; None if that is hopeless."""
         point = self.point(index, z)
-        return self.apply(point, step.curvature, accuracy, most) if is_valid(point) else None
+        return self.apply(point, None if step is None else step.curvature, accuracy, most) if is_valid(point) else None
 
     def record(self, run: Run, step: Step) -> None:
         """Add a step to a run, and mark the run if the step ends it."""
@@ -156,25 +160,42 @@ def _weights(step: Step) -> Array:
 
 def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
     """Solve for the parameters and the beliefs together, by Anderson's method."""
-    z, run, mixer = point.z, npl.begin(point, _UNCHECKED_STEP, 8), Anderson()
-    del point  # a large game's point is worth freeing
+    with npl.warm.loosened():
+        npl.warm.tolerance = _LOOSEST
+        z, run = point.z, npl.begin(point, _UNCHECKED_STEP, 8)
+        del point  # a large game's point is worth freeing
+        is_circling = _mix(npl, run, z, most)
+    return _finish(npl, run, most) if is_circling else run
+
+
+def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> bool:
+    """Carry a run on, and tell whether it ended by going in circles."""
+    mixer = Anderson()
     weights, standardize = _weights(run.last), run.last.curvature.standardize
-    best, best_at, flats = np.inf, 0, 0
+    best, best_at, flats, sizes = np.inf, 0, 0, list[float]()
 
     def residual(step: Step, start: Array) -> Array:
         return np.concatenate([standardize(step.z - start), weights * (step.index - step.point.response.beliefs.index)])
 
     while run.status is Status.LIMIT and len(run.history) < most:
         last = run.last
-        error = residual(last, z)
+        error, npl.warm.tolerance = residual(last, z), float(np.clip(1e-5 * last.gap, 1e-12, _LOOSEST))
         size = float(np.linalg.norm(error))
         if size < 0.7 * best:
             best, best_at = size, len(run.history)
         flats = flats + 1 if last.status is Status.FLAT else 0
         if flats == 3 or len(run.history) > best_at + _PATIENCE:
-            return Run(last, Status.FLAT, run.history) if flats else _finish(npl, run, most)
-        step = None
-        if last.status is Status.CONVERGED and len(run.history) > 1:
+            run.status = Status.FLAT if flats else Status.STALLED
+            return not flats
+        step, sizes = None, [*sizes, size]
+        if len(sizes) > _SLOW and size > 0.5 * sizes[-1 - _SLOW] and last.curvature.is_stale(last.z, _DRIFT):
+            # In a bent valley an old curvature makes every step too short, so measure it anew and climb.
+            mixer.forget()
+            z, step, sizes = last.z, npl.follow(None, last.index, last.z, _DRIFT, 30), []
+            if step is not None and step.status is Status.CONVERGED and step.curvature.is_stale(step.point.z, _DRIFT):
+                npl.record(run, step)
+                z, step = step.z, npl.follow(None, step.index, step.z, _UNCHECKED_STEP, 8)
+        elif last.status is Status.CONVERGED and len(run.history) > 1:
             z, index = np.split(mixer.extrapolate(np.concatenate([last.z, last.index]), error), [len(z)])
             leap = np.hypot(np.linalg.norm(standardize(z - last.z)), np.linalg.norm(weights * (index - last.index)))
             if mixer.depth > 1 and leap < _LONGEST_LEAP:
@@ -189,9 +210,10 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
         if step is None:
             z, step = last.z, npl.follow(last, last.index, last.z, _UNCHECKED_STEP, 8)
         if step is None:
-            return Run(last, Status.STALLED, run.history)
-        npl.record(run, step)
-    return run
+            run.status = Status.STALLED
+        else:
+            npl.record(run, step)
+    return False
 
 
 def _finish(npl: NPLMap, run: Run, most: int) -> Run:

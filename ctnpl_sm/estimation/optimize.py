@@ -52,9 +52,9 @@ class Curvature:
         """Put coordinates in units where length is Euclidean."""
         return self._to_axes @ z
 
-    def is_stale(self, z: Array) -> bool:
+    def is_stale(self, z: Array, far: float = _STALE) -> bool:
         """Tell whether the search has moved far since the information was computed."""
-        return self.length(z - self._measured_at) > _STALE
+        return self.length(z - self._measured_at) > far
 
     def step(self, gradient: Array, radius: float) -> tuple[Array, float]:
         """Find the best step no longer than about `radius`, and the gain that the model expects."""

@@ -20,7 +20,7 @@ from ctnpl_sm.markov.graph import indicator
 
 _PENALTIES = 10.0 ** np.arange(-1, 9)
 _NEAR_EQUILIBRIUM = 0.01  # the residual in the index from which Newton's method stays on the branch
-_DENSE_MOVES = 200  # up to here, forming the matrix is quicker than iterating
+_DENSE_MOVES = 500  # up to here, forming the matrix is quicker than iterating
 _SETTLED = 0.02  # a gain in the log likelihood that is not worth another step
 _LONGEST_STEP = 2.0  # in any one index or log rate: the model of the objective holds no further
 _MOST_STEPS = 25

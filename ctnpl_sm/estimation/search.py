@@ -31,8 +31,8 @@ from ctnpl_sm.likelihoods.protocol import Likelihood
 
 # A bound on r(Ψ_σ). In random games with known move rates, wrong fixed points reached it at one end of their run.
 _STRONG = 0.5
-# Above so many moves the path takes minutes, so it needs a sign of trouble: instability, or a falling likelihood.
-_LARGE_GAME, _UNSTABLE = 2_000, 0.9
+# Above so many moves the path takes half a minute or more, so it needs a sign: instability, or a falling likelihood.
+_LARGE_GAME, _UNSTABLE = 1_000, 0.9
 _HUGE_GAME = 50_000  # above this it can take hours, so the fit warns instead and leaves it to method="penalty"
 # The likelihood in a move rate can have several peaks. Up to this size, the path costs less than testing for them.
 _TINY_GAME = 200
@@ -168,6 +168,7 @@ class Search:
         ):
             return outcome
         base, free = self.coordinates.base, self.coordinates.free
+        check = check and (self.primitives.n_moves <= _LARGE_GAME or not self.is_safe(outcome))
         if check and (self._free_move_rates & (base > 2 * self.frequencies.params)[: self.primitives.n_params]).any():
             # The first stage puts a move rate near the rate of the moves seen; a user's higher start is tried too.
             other = Search(self.likelihood, settings, base, free, _RUNAWAY / 10)

@@ -38,6 +38,7 @@ _SPLIT = "splits of the markets into types"
 _CONFIDENCE = 0.85  # the weight that a split gives to a market's own group
 _SHOWN_SPLITS, _RANDOM_SPLITS = 3, 3  # the random ones are tried only if the others fail
 _QUICK_TYPES = 5_000  # moves, above which the first split that works is kept
+_ROUGH, _SAME_FIT = 3e-3, 0.1  # the tolerance at which splits are compared, and the error that it leaves in llf
 _EMPTY = 0.5  # markets, below which a type has none
 _ALIKE = 1e-3  # a relative difference in the rates, below which two types are one
 _SHORT = 3  # transitions a market, below which types rest on the form of the payoffs more than on persistence
@@ -188,9 +189,10 @@ class TypeSearch(Search):
 
     def find(self, start: Start, guess: Array | None = None, check: bool = False) -> Outcome:
         """Search as this module describes. Without `check`, as in a bootstrap draw, one sound split is enough."""
-        outcomes = [self.quickly(start, guess)]
         if self.settings.steps is not None or not self.likelihood.types:
-            return outcomes[0]
+            return self.quickly(start, guess)
+        exact, self.settings = self.settings, dataclasses.replace(self.settings, tol=max(self.settings.tol, _ROUGH))
+        outcomes = [self.quickly(start, guess)]
         enough = _SHOWN_SPLITS if check and self.primitives.n_moves <= _QUICK_TYPES else 1
         most = _SHOWN_SPLITS + _RANDOM_SPLITS if self.primitives.n_moves <= _QUICK_TYPES else 2
         for number in range(int(start.name == _SPLIT), most):
@@ -198,9 +200,15 @@ class TypeSearch(Search):
                 break
             with suppress(*SAMPLE_ERRORS):
                 outcomes.append(self.quickly(self._as_if_seen(self._split(number, self._rng))))
-        best = self._in_order(max(outcomes, key=lambda found: (self._is_sound(found), round(found.runs[0].llf, 4))))
+        best = self._in_order(max(outcomes, key=lambda found: (self._is_sound(found), found.runs[0].llf)))
+        self.settings, rough = exact, best.runs[0]
+        self._adopt(rough.last.point.coordinates)
+        if self._is_sound(best):
+            point = rough.last.point
+            self._asked, asked = point.coordinates, self._asked
+            best = self.quickly(Start(point.choices.index, point.params, "", point.choices.index), point.params)
+            self._asked, best.runs[0].history[:0] = asked, rough.history
         point = best.runs[0].last.point
-        self._adopt(point.coordinates)
         if self._is_sound(best) and self.wants_path(best):
             self._take_path(best, Start(point.choices.index, point.params, "", point.choices.index))
         return best
@@ -271,7 +279,7 @@ class TypeSearch(Search):
                 other = self.quickly(
                     self._as_if_seen({name: shares[:, orders[name]] for name, shares in self._shares(point).items()})
                 )
-                if self._is_sound(other) and other.runs[0].llf > point.llf - max(1e-3, 10 * self.settings.tol):
+                if self._is_sound(other) and other.runs[0].llf > point.llf - _SAME_FIT:
                     return other
         return outcome
 

@@ -181,11 +181,40 @@ def _gauss_seidel(
     return change
 
 
+@compiled
+def _gauss_seidel_narrow(
+    starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, guess: Array, rhs: Array
+) -> Array:
+    """Do the same for up to four columns, where most of the lanes would be wasted."""
+    n_states, width = guess.shape
+    change, sums, current = np.empty((n_states, width)), np.zeros(4), _padded(guess)
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    for state in range(n_states):
+        a = b = c = d = 0.0
+        edges = range(np.uint64(starts[state]), np.uint64(starts[state + 1]))
+        if width == 1:
+            for edge in edges:
+                a += rates[edge] * current[np.uint64(columns[edge])]
+        else:
+            for edge in edges:
+                at, rate = np.uint64(columns[edge] * width), rates[edge]
+                a, b = a + rate * current[at], b + rate * current[at + one]
+                c, d = c + rate * current[at + two], d + rate * current[at + three]
+        sums[0], sums[1], sums[2], sums[3], inverse = a, b, c, d, 1.0 / diagonal[state]
+        for lane in range(width):
+            here = np.uint64(state * width + lane)
+            step = (sums[lane] - shift * current[here] + (rhs[state, lane] if len(rhs) else 0.0)) * inverse
+            change[state, lane] = step
+            current[here] += step
+    return change
+
+
 def correction(generator: Sparse, shift: float, diagonal: Array, guess: Array, rhs: Array | None) -> Array:
     """Do what `kernels_numpy.correction` does, by Gauss-Seidel, which needs about half the iterations."""
     given = np.empty((0, 0)) if rhs is None else np.ascontiguousarray(rhs)
     parts = (generator.indptr, generator.indices, generator.data)
-    return _gauss_seidel(*parts, shift, diagonal, np.ascontiguousarray(guess), given)
+    relax = _gauss_seidel_narrow if guess.shape[1] <= 4 else _gauss_seidel
+    return relax(*parts, shift, diagonal, np.ascontiguousarray(guess), given)
 
 
 @compiled
