@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 import ctnpl_sm as ct
 from ctnpl_sm import _runtime
 from ctnpl_sm.markov import graph, kernels
+from tests import samples
 from tests.faults import GAME, SNAPSHOTS, THETA, TRUTH, loglike
 
 
@@ -75,3 +77,13 @@ def test_a_log_file_gets_plain_lines(monkeypatch, capsys):
     text = capsys.readouterr().err
     assert "\r" not in text
     assert text.endswith("bootstrap: 3/3\n")
+
+
+def test_a_slow_fit_on_the_numpy_kernels_says_so_once(monkeypatch, capsys):
+    monkeypatch.setenv("CTNPL_NO_NUMBA", "1")
+    monkeypatch.setattr("ctnpl_sm.markov.kernels.SLOW_SECONDS", 0.0)
+    monkeypatch.setattr("ctnpl_sm.markov.kernels._advised", threading.Event())
+    model = samples.model("snapshots", 100)
+    for disp, expected in ((False, 0), (True, 1), (True, 0)):
+        ct.NPL(model).fit(disp=disp)
+        assert capsys.readouterr().err.count("'fast' extra") == expected

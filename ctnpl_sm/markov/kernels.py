@@ -2,8 +2,11 @@
 
 import importlib
 import os
+import sys
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -59,12 +62,27 @@ class _Compiled:
         return run
 
 
-_compiled = _Compiled()
+SLOW_SECONDS = 2.0
+_compiled, _advised = _Compiled(), threading.Event()
 
 
 def is_compiled() -> bool:
     """Tell whether numba is installed and works, and CTNPL_NO_NUMBA is not set."""
     return os.environ.get("CTNPL_NO_NUMBA", "") in ("", "0") and _compiled.works
+
+
+@contextmanager
+def advice_if_slow(show: bool) -> Iterator[None]:
+    """Say, once in a process, that a slow fit ran on the NumPy kernels."""
+    began = time.monotonic()
+    yield
+    if show and time.monotonic() - began > SLOW_SECONDS and not is_compiled() and not _advised.is_set():
+        _advised.set()
+        print(
+            "This fit ran on the NumPy kernels. The compiled ones are about five times faster on snapshots: install "
+            "the 'fast' extra (numba), and leave CTNPL_NO_NUMBA unset.",
+            file=sys.stderr,
+        )
 
 
 def kernels() -> ModuleType | _Compiled:

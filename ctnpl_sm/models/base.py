@@ -24,6 +24,7 @@ from ctnpl_sm.exceptions import SpecificationError, check_count, check_option
 from ctnpl_sm.games.base import BaseGame, ordered_params
 from ctnpl_sm.likelihoods.mixture import likelihood_of
 from ctnpl_sm.likelihoods.protocol import Likelihood
+from ctnpl_sm.markov.kernels import advice_if_slow
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.panels.panel import Panel, Sample
 from ctnpl_sm.results.prediction import predict
@@ -210,7 +211,7 @@ class PseudoModel(GenericLikelihoodModel):
         check_count("maxiter", maxiter)
         settings = Settings("NPL", "logit" if self._given is None else "given", 1, "auto", int(maxiter), 1e-8)
         options = read_options(self.likelihood, fixed, start_params, cov_type, groups, cov_kwds)
-        with progress_line("NPL", disp):
+        with advice_if_slow(disp), progress_line("NPL", disp):
             return Results(self, estimate_npl(self.likelihood, settings, options, self._given))
 
     @property

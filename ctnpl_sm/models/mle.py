@@ -7,6 +7,7 @@ from ctnpl_sm._typing import Groups, Params, Seed
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.mle import MLE_COVARIANCES, estimate_mle
 from ctnpl_sm.exceptions import check_count, check_option
+from ctnpl_sm.markov.kernels import advice_if_slow
 from ctnpl_sm.models.base import PseudoModel, check_model
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.results.results import Results
@@ -60,5 +61,5 @@ class MLE:
         check_count("maxiter", maxiter)
         options = read_options(self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed)
         settings = Settings("MLE", "logit", None, "auto", int(maxiter), 1e-7)
-        with progress_line("MLE", disp):
+        with advice_if_slow(disp), progress_line("MLE", disp):
             return Results(self.model, estimate_mle(self.model.likelihood, settings, options))

@@ -10,6 +10,7 @@ from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stage import STARTS
 from ctnpl_sm.estimation.npl import NPL_COVARIANCES, estimate_npl
 from ctnpl_sm.exceptions import check_count, check_option, check_positive
+from ctnpl_sm.markov.kernels import advice_if_slow
 from ctnpl_sm.models.base import PseudoModel, check_model
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.results.results import Results
@@ -119,5 +120,5 @@ class NPL:
         name = start if isinstance(start, str) else "given"
         settings = Settings("NPL", name, steps and int(steps), method, int(maxiter), tol)
         options = read_options(self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed)
-        with progress_line("NPL", disp):
+        with advice_if_slow(disp), progress_line("NPL", disp):
             return Results(self.model, estimate_npl(self.model.likelihood, settings, options, given))

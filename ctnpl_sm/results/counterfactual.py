@@ -15,7 +15,6 @@ from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.fixed_point import find_fixed_point, follow
 from ctnpl_sm.equilibrium.homotopy import homotopy
 from ctnpl_sm.equilibrium.solving import as_equilibrium
-from ctnpl_sm.equilibrium.structure import firm_columns
 from ctnpl_sm.equilibrium.tables import carry_distribution, read_distribution
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation.estimate import Estimate
@@ -25,17 +24,18 @@ from ctnpl_sm.exceptions import (
     InferenceWarning,
     SpecificationError,
     check_option,
+    check_positive,
     muted,
     warn,
 )
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.formulas import Rows, evaluate
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution
 from ctnpl_sm.results.delta import along_tangent, perturbations, standard_errors
 from ctnpl_sm.results.render import Summary
 from ctnpl_sm.results.starts import Observations, starting_states
+from ctnpl_sm.results.statistics import Statistics, by_state, firm_values, usual_statistics
 from ctnpl_sm.results.summary import build_summary, number
 
 _CONDITIONAL = (
@@ -75,7 +75,7 @@ class Counterfactual:
         observations: Observations,
         params: Change | None,
         game: BaseGame | None,
-        statistics: Mapping[str, str] | None,
+        statistics: Statistics | None,
         alpha: float,
     ) -> None:
         if params is None and game is None:
@@ -87,14 +87,19 @@ class Counterfactual:
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
         self.before, self.estimate, self.alpha = before, estimate, alpha
-        self._game, self._statistics = game or before.game, statistics
+        self._game = game or before.game
         new = self._new_params(params, before.theta)
         # Only hidden columns need the data: a market's posterior moves with the estimates.
         self._known = observations if observations.sample.hidden else observations._replace(likelihood=None)
         self._sample, self._market_key, fitted = observations.sample, observations.market_key, before.params
+        self._game.check_defined(new)
         changed = [name for name, value in zip(self._game.param_names, new, strict=True) if fitted.get(name) != value]
         check_meanings(before.game, self._game, changed)
-        self._variables(self._game)  # a bad expression should fail before the solving
+        # A bad expression should fail before the solving, and a function would not pickle.
+        self._statistics = [
+            usual_statistics(one) if statistics is None else by_state(one, statistics, "statistics=")
+            for one in (before.game, self._game)
+        ]
         # The change may be a lambda, which would not pickle, so it is applied now wherever it is needed.
         self._steps, size = perturbations(estimate), len(before.theta)
         self._nearby_params = [(old[:size], self._new_params(params, old[:size])) for old in self._steps]
@@ -162,20 +167,7 @@ class Counterfactual:
         return table.assign(lower=table["change"] - reach, upper=table["change"] + reach)
 
     def _variables(self, game: BaseGame) -> pd.DataFrame:
-        """Evaluate the statistics in each state."""
-        table = game.table
-        if self._statistics is not None:
-            rows = Rows(table, np.arange(table.n_states))
-            given = self._statistics.items()
-            return pd.DataFrame({name: evaluate(code, rows, "statistics=") for name, code in given}, dtype=float)
-        firms = firm_columns(game)
-        total = {"active firms": sum(table.columns[name] for name in firms)} if firms else {}
-        if game.about.capped:
-            total = {
-                "all outlets": total["active firms"],
-                "active firms": sum(1 * (table.columns[name] > 0) for name in firms),
-            }
-        return pd.DataFrame(total | table.numeric(), dtype=float)
+        return self._statistics[game is self._game]
 
     def _carry(self, shares: Array, game: BaseGame) -> Array:
         return carry_distribution(shares, self.before.game.table, game.table)
@@ -183,7 +175,7 @@ class Counterfactual:
     @cached_property
     def _is_absorbing(self) -> bool:
         """Whether the players have stopped moving in the steady state, though they still move in the sample."""
-        p, moves = self.before.game.primitives, self.before.move_hazards
+        p, moves = self.before.game.primitives, self.before.move_hazards * self.before.game.primitives.move_firms
         rate = np.bincount(p.move_origin, moves * (p.move_edge >= 0), p.n_states)
         return bool(
             self._long_run(self.before) @ rate
@@ -273,29 +265,80 @@ class Counterfactual:
         when = np.unique([float(self._sample.span(span)) for span in spans])
         if not len(when) or not 0 <= when[0] <= when[-1] < np.inf:
             raise ValueError("times must hold one or more finite times, none negative.")
-        table, initial = (
-            self.before.game.table,
-            ("sample" if self._is_absorbing else "steady") if initial is None else initial,
-        )
-        if isinstance(initial, str):
-            check_option("initial", initial, ("sample", "steady"))
 
-        variables = {id(game): self._variables(game) for game in (self.before.game, self._game)}
-
-        def path(equilibrium: BaseEquilibrium, start: Array) -> pd.Series:
-            columns = variables[id(equilibrium.game)]
-            means = equilibrium.means_over_time(self._carry(start, equilibrium.game), columns.to_numpy(), when)
+        def path(equilibrium: BaseEquilibrium, start: Array, _: Array) -> pd.Series:
+            columns = self._variables(equilibrium.game)
+            means = equilibrium.means_over_time(start, columns.to_numpy(), when)
             return pd.Series(
                 means.T.ravel(), pd.MultiIndex.from_product([columns.columns, when], names=["statistic", "time"])
             )
 
+        return self._from(("sample" if self._is_absorbing else "steady") if initial is None else initial, path)
+
+    def _from(
+        self, initial: Initial | str, measure: Callable[[BaseEquilibrium, Array, Array], pd.Series]
+    ) -> pd.DataFrame:
+        """Tabulate a function of an equilibrium, the distribution of the markets' starts, and the estimates."""
+        if isinstance(initial, str):
+            check_option("initial", initial, ("sample", "steady"))
+
         def both(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> tuple[pd.Series, pd.Series]:
             start = self._start(before, params, None if isinstance(initial, str) else initial)
             if isinstance(initial, str) and initial == "steady":
-                start = table.expand(self._long_run(before, start), start)
-            return path(before, start), path(after, start)
+                start = before.game.table.expand(self._long_run(before, start), start)
+            old, new = (measure(one, self._carry(start, one.game), params) for one in (before, after))
+            return old, new
 
         return self._table(both)
+
+    def values(self, initial: Initial | str = "sample") -> pd.DataFrame:
+        """Compare the firms' values at the moment of an unannounced change.
+
+        Values count the shocks that a firm will receive, and are in the shocks' units.
+
+        Parameters
+        ----------
+        initial : mapping, DataFrame, Series, "sample" or "steady", default "sample"
+            Where markets start, as for `paths`.
+
+        Returns
+        -------
+        DataFrame
+            The mean value of one firm, by player; and "all firms", the mean total in a market.
+        """
+        return self._from(initial, lambda equilibrium, start, _: firm_values(equilibrium, start))
+
+    def discounted(
+        self, flows: Statistics, initial: Initial | str = "sample", discount_rate: float | None = None
+    ) -> pd.DataFrame:
+        """Compare the expected discounted totals of some flows in a market, such as consumer surplus.
+
+        Parameters
+        ----------
+        flows : mapping
+            By name, an expression in the state's columns or a function of the state table: an amount per
+            unit of time.
+        initial : mapping, DataFrame, Series, "sample" or "steady", default "sample"
+            Where markets start, as for `paths`.
+        discount_rate : float, optional
+            The default is the firms' own in the fitted game. In discrete time, the factor is 1 / (1 + rate).
+
+        Returns
+        -------
+        DataFrame
+        """
+        if discount_rate is not None:
+            check_positive("discount_rate", discount_rate)
+        elif np.ptp(self.before.game.primitives.discount_rates(self.before.theta)) > 0:
+            raise ValueError("The players' discount rates differ, so give discount_rate=.")
+        amounts = {id(game): by_state(game, flows, "flows") for game in (self.before.game, self._game)}
+
+        def total(equilibrium: BaseEquilibrium, start: Array, fitted: Array) -> pd.Series:
+            rate = discount_rate or float(self.before.game.primitives.discount_rates(fitted)[0])
+            columns = amounts[id(equilibrium.game)]
+            return pd.Series(start @ equilibrium.present_values(columns.to_numpy(), rate), columns.columns)
+
+        return self._from(initial, total)
 
     def compare(self, statistic: Callable[[BaseEquilibrium], float | pd.Series]) -> pd.DataFrame:
         """Compare any smooth function of an equilibrium, such as `market_structure`.

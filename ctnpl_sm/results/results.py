@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import IO
 
@@ -37,6 +37,7 @@ from ctnpl_sm.results.goodness import fit_table
 from ctnpl_sm.results.hidden import HiddenResults
 from ctnpl_sm.results.render import Summary, Summary2
 from ctnpl_sm.results.starts import starting_states
+from ctnpl_sm.results.statistics import Statistics
 
 _TITLE = "Dynamic Discrete Choice Results"
 
@@ -261,7 +262,7 @@ class Results(HiddenResults):
         self,
         params: Change | None = None,
         game: BaseGame | None = None,
-        statistics: Mapping[str, str] | None = None,
+        statistics: Statistics | None = None,
         alpha: float = 0.05,
         markets: pd.DataFrame | None = None,
     ) -> Counterfactual:
@@ -276,8 +277,8 @@ class Results(HiddenResults):
         game : Game, optional
             A new game. Its parameters take the estimates of the same name, or come from `params`.
         statistics : mapping, optional
-            Expressions in the state's columns, by name, whose means are compared. The default is each
-            column, and the number of active firms.
+            By name, expressions in the state's columns or functions of the state table, whose means are
+            compared. The default is each column, and the number of active firms.
         alpha : float, default 0.05
             One less the intervals' coverage.
         markets : DataFrame, optional

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import integrate
 
 import ctnpl_sm as ct
 from tests import samples
@@ -139,3 +140,33 @@ def test_discrete_time():
 def test_an_incomplete_change_is_refused(results, options):
     with pytest.raises(ValueError):
         results.counterfactual(**options)
+
+
+@pytest.mark.parametrize("scheme", ["snapshots", "discrete"])
+def test_discounted_totals_add_up_the_paths(scheme):
+    results = ct.NPL(samples.model(scheme, 400)).fit()
+    change = results.counterfactual({"EC": 2.0}, statistics={"n": "firm1 + firm2"})
+    totals = change.discounted({"n": lambda s: s.firm1 + s.firm2, "one": "1"}, discount_rate=0.5)
+    times = np.arange(60.0) if scheme == "discrete" else np.linspace(0, 40, 2001)
+    paths = change.paths(times, "sample")[["before", "after"]].to_numpy().T
+    if scheme == "discrete":
+        expected = paths @ 1.5**-times
+    else:
+        expected = integrate.simpson(paths * np.exp(-0.5 * times), x=times)
+    np.testing.assert_allclose(totals.loc["n", ["before", "after"]], expected, rtol=1e-6)
+    assert totals.loc["one", "after"] == pytest.approx(3 if scheme == "discrete" else 2)
+    assert totals.loc["one", "se"] < 1e-8 < totals.loc["n", "se"]
+
+
+def test_firms_values_have_delta_method_errors():
+    game = ct.anonymous_entry_game({"n": 4}, profit="rivals", entry="1", reentry=False)
+    results = ct.NPL(ct.SnapshotModel(ct.solve(game, [0.1, -0.4, -1]).simulate_snapshots(500, 5, seed=0), game)).fit()
+    table = results.counterfactual({"entry.Intercept": -2.0}).values({"n": 3})
+
+    def change(params):
+        return np.diff([ct.solve(game, [*params[:2], cost]).values.loc[3, "n"] for cost in (params[2], -2.0)])[0]
+
+    slope = differences(change, results.params.to_numpy())
+    expected = np.array([change(results.params.to_numpy()), np.sqrt(slope @ results.cov_params() @ slope)])
+    assert list(table.index) == ["n", "all firms"]
+    np.testing.assert_allclose(table[["change", "se"]], [expected, 3 * expected], rtol=1e-4)

@@ -1,0 +1,192 @@
+"""Every feature, and every pair of features, through every part of the package."""
+
+import functools
+import io
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ctnpl_sm as ct
+
+FEATURES = ["covariates", "outlets", "types", "blanks", "anonymous", "for good", "nonlinear", "weights"]
+ROWS = [(one,) for one in FEATURES] + list(itertools.combinations(FEATURES, 2))
+N_MARKETS, N_PERIODS = 500, 7
+
+pytestmark = pytest.mark.filterwarnings("ignore:The cap on outlets")
+
+
+def build_game(row):
+    exogenous = [ct.Ladder("size", [1, 2, 5], up=0.3, down=0.3)] + [ct.Ladder("type", [0, 1])] * ("types" in row)
+    profit = {"FC": "1", "RS": "size ** alpha" if "nonlinear" in row else "size", "RN": "rivals"}
+    values, options = {"FC": -1.4, "RS": 0.4, "RN": -0.5, "EC": -1.5}, {}
+    if "nonlinear" in row:
+        values, options["parameters"] = values | {"FC": -2.4, "RS": 1.3, "alpha": 0.5}, {"alpha": 1.0}
+    if "types" in row:
+        profit["shift"], values["shift"], values["FC"] = "type", 2.0, values["FC"] - 0.7
+    if "covariates" in row:
+        profit["X"], values["X"] = "x", 0.3
+        options["markets"] = pd.DataFrame({"x": np.arange(N_MARKETS) % 3 - 1.0}).rename_axis("market")
+    if "outlets" in row:
+        profit["second"], values["second"] = "player == 'two'" if "anonymous" in row else "outlets == 2", -0.3
+    if "for good" in row:  # staying in is then worth all the future shocks, so it must cost more
+        values["FC"] -= 0.5
+    reentry, entry = "for good" not in row, {"EC": "1"}
+    if "anonymous" not in row:
+        most = {"a": 1 + ("outlets" in row), "b": 1}
+        return ct.entry_exit_game(
+            list(most), exogenous, profit, entry, max_outlets=most, reentry=reentry, **options
+        ), values
+    if "outlets" not in row:
+        return ct.anonymous_entry_game({"n": 3}, exogenous, profit, entry, reentry=reentry, **options), values
+    actions = [
+        ct.Action("entry", {"entrant": "one", "one": "two"}, entry),
+        ct.Action("exit", {"one": "out", "two": "one"}),
+    ]
+    game = ct.AnonymousGame(
+        ct.state_space(**{ladder.name: ladder.levels for ladder in exogenous}),
+        [ct.Kind("chain", ["one", "two"], 2, reentry)],
+        profit,
+        actions,
+        exogenous[0].jumps(),
+        features=lambda s, player: {"rivals": s.one + s.two - 1},
+        **options,
+    )
+    return game, values
+
+
+def draw(row, truth, rng):
+    """Start uniformly, so that a type's odds are even whatever the first row."""
+    first = truth.game.states.sample(N_MARKETS, replace=True, random_state=rng).reset_index(drop=True)
+    data = truth.simulate_snapshots(N_MARKETS, N_PERIODS, seed=rng, initial=first).drop(columns="type", errors="ignore")
+    if "blanks" in row:
+        columns = [name for name in truth.game.states if name != "type"]
+        data[columns] = data[columns].mask((rng.random(data[columns].shape) < 0.1) & (data[["time"]].to_numpy() > 0))
+    return data.assign(weight=1 + data["market"] % 2, pair=data["market"] // 2)
+
+
+def model_options(row):
+    options = {
+        "types": {"hidden": ["type"], "initial": "1"},
+        "blanks": {"missing": "integrate"},
+        "weights": {"weights": "weight"},
+    }
+    return {name: value for feature in row for name, value in options.get(feature, {}).items()}
+
+
+class Case(NamedTuple):
+    truth: ct.Equilibrium
+    data: pd.DataFrame
+    model: ct.SnapshotModel
+    npl: ct.Results
+
+
+@functools.cache
+def case(row):
+    truth = ct.solve(*build_game(row))
+    data = draw(row, truth, np.random.default_rng(ROWS.index(row)))
+    model = ct.SnapshotModel(data, truth.game, **model_options(row))
+    return Case(truth, data, model, ct.NPL(model).fit())
+
+
+def recovers(params, errors, truth):
+    names = truth.params.index
+    return ((params[names] - truth.params).abs() < 4 * errors[names]).all() and (errors[["RN", "EC"]] < 0.3).all()
+
+
+def check_npl(row, truth, data, model, npl):
+    assert npl.converged
+    assert recovers(npl.params, npl.bse, truth)
+
+
+def check_mle_and_profile(row, truth, data, model, npl):
+    mle = ct.MLE(model).fit()
+    assert recovers(mle.params, mle.bse, truth)
+    assert -1e-6 < mle.llf - npl.llf < 3
+    low, high = mle.conf_int(cols=["EC"], method="profile").loc["EC"]
+    np.testing.assert_allclose([low, high], mle.conf_int().loc["EC"], atol=0.5 * mle.bse["EC"])
+    if "weights" not in row:
+        assert 2 * (mle.llf - ct.MLE(model).fit(fixed={"EC": high}).llf) == pytest.approx(
+            stats.chi2.isf(0.05, 1), abs=0.02
+        )
+
+
+def check_clusters(row, truth, data, model, npl):
+    np.testing.assert_allclose(ct.NPL(model).fit(cov_type="cluster", groups="pair").bse, npl.bse, rtol=0.3)
+
+
+def check_bootstrap(row, truth, data, model, npl):
+    serial, parallel = (npl.bootstrap(2, seed=0, n_jobs=jobs, progress=False).draws for jobs in (None, 2))
+    np.testing.assert_allclose(parallel, serial, atol=1e-6)
+    redrawn = npl.bootstrap(2, seed=0, kind="parametric", progress=False).draws
+    distances = (pd.concat([serial, redrawn]) - npl.params).abs() / npl.bse
+    assert len(distances) == 4
+    assert 0.2 < distances["EC"].max() < 4.5
+
+
+def counted(truth):
+    return truth.game.states.columns[-1]
+
+
+def check_simulation_and_predict(row, truth, data, model, npl):
+    """Simulate the fitted game from the fit's own idea of the last states, and compare with its predictions."""
+    name, last = counted(truth), data.dropna().groupby("market").tail(1).query(f"time == {N_PERIODS - 1}")
+    starts, rng = last.drop(columns="x", errors="ignore"), np.random.default_rng(0)
+    means = []
+    for _ in range(8):
+        if "types" in row:
+            starts["type"] = rng.binomial(1, npl.posterior.loc[last["market"], 1])
+        later = npl.equilibrium.simulate_snapshots(len(starts), 2, delta=2.0, seed=rng, initial=starts)
+        means.append(later[name].to_numpy()[1::2])
+    predicted = npl.predict(last, horizon=2.0)[name]
+    assert abs(np.mean(means) - predicted.mean()) < 4 * np.std(means) / np.sqrt(np.size(means))
+    assert np.polyfit(predicted, np.mean(means, axis=0), 1)[0] == pytest.approx(1, abs=0.2)
+
+
+def check_counterfactual_and_plots(row, truth, data, model, npl):
+    change = npl.counterfactual({"FC": npl.params["FC"] + 0.3})
+    direct = ct.solve(truth.game, npl.equilibrium.params + 0.3 * (truth.params.index == "FC"))
+    np.testing.assert_allclose(change.after.ccp, direct.ccp, atol=1e-7)
+    for table in (change.paths([3], "sample").loc["active firms"].iloc[0], change.values().loc["all firms"]):
+        assert table["se"] > 0
+    assert change.steady_state.loc["active firms", "change"] > 0
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    drawn = ct.plots.counterfactual(change, times=[0, 3], initial="sample").lines
+    expected = change.paths([0, 3], "sample").loc["active firms", "after"]
+    assert any(np.allclose(line.get_ydata(), expected) for line in drawn)
+    for axes in (
+        ct.plots.hazards(npl, by="size"),
+        ct.plots.fit(npl),
+        ct.plots.structure(npl, n=3),
+        ct.plots.history(npl),
+    ):
+        assert np.isfinite(axes.dataLim.bounds).all()
+    pyplot.close("all")
+
+
+def check_monte_carlo(row, truth, data, model, npl):
+    study = ct.monte_carlo(truth, functools.partial(draw, row), {"NPL": model_options(row)}, 2, seed=0, progress=False)
+    assert study.n_failed.sum() == 0
+    assert recovers(study.mean().loc["NPL"], npl.bse, truth)
+
+
+def check_saving(row, truth, data, model, npl):
+    file = io.BytesIO()
+    npl.save(file)
+    file.seek(0)
+    loaded = ct.load(file)
+    assert str(loaded.summary()) == str(npl.summary())
+    assert type(loaded.model.game) is type(truth.game)
+    assert loaded.model.loglike(npl.params + 0.01) == pytest.approx(npl.model.loglike(npl.params + 0.01), abs=1e-8)
+    pd.testing.assert_frame_equal(loaded.predict(), npl.predict())
+
+
+CHECKS = {name.removeprefix("check_"): check for name, check in list(globals().items()) if name.startswith("check_")}
+
+
+@pytest.mark.parametrize(("row", "column"), [pytest.param(r, c, id=f"{'+'.join(r)}-{c}") for r in ROWS for c in CHECKS])
+def test_a_cell(row, column):
+    CHECKS[column](row, *case(row))
