@@ -20,11 +20,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:The cap on outlets")
 
 
 def build_game(row):
-    exogenous = [ct.Ladder("size", [1, 2, 5], up=0.3, down=0.3)] + [ct.Ladder("type", [0, 1])] * ("types" in row)
+    exogenous = [ct.Ladder("size", [0, 1, 4], up=0.3, down=0.3)] + [ct.Ladder("type", [0, 1])] * ("types" in row)
     profit = {"FC": "1", "RS": "size ** alpha" if "nonlinear" in row else "size", "RN": "rivals"}
-    values, options = {"FC": -1.4, "RS": 0.4, "RN": -0.5, "EC": -1.5}, {}
+    values, options = {"FC": -1.2, "RS": 0.4, "RN": -0.5, "EC": -1.5}, {}
     if "nonlinear" in row:
-        values, options["parameters"] = values | {"FC": -2.4, "RS": 1.3, "alpha": 0.5}, {"alpha": 1.0}
+        values, options["parameters"] = values | {"FC": -1.6, "RS": 0.9, "alpha": 0.5}, {"alpha": 1.0}
     if "types" in row:
         profit["shift"], values["shift"], values["FC"] = "type", 2.0, values["FC"] - 0.7
     if "covariates" in row:

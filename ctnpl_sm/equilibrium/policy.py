@@ -113,6 +113,12 @@ class Valuation:
         gram = slope.T @ (slope * weights[:, None])
         return gram.toarray() if sparse.issparse(gram) else gram
 
+    def regress(self, batch: Array, weights: Array, chosen: Array) -> Array:
+        """Fit columns of indices by some columns of W, by weighted least squares."""
+        gram, moments = self.payoff_gram(weights)[np.ix_(chosen, chosen)], self.basis[1].T @ (weights[:, None] * batch)
+        scale = np.sqrt(np.diag(gram))[:, None] + 1e-150
+        return np.linalg.solve(gram / (scale * scale.T) + 1e-12 * np.eye(len(scale)), moments[chosen] / scale) / scale
+
 
 class BestResponse:
     """Ψ(θ, x) and its derivatives at one point. Batches have a row for each move.

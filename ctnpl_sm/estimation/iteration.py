@@ -6,6 +6,7 @@ quick: near the end it takes one scoring step an iteration, and lets Anderson's 
 parameters and the beliefs together. The second stays with the fixed point nearest its start.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -41,6 +42,7 @@ class Step:
     status: Status
     gap: float
     curvature: Curvature
+    travel: Array  # from where the step began, in the curvature's units
 
 
 @dataclass
@@ -78,6 +80,9 @@ class NPLMap:
     def __init__(self, likelihood: Likelihood, coordinates: Coordinates, tol: float, ceiling: Array) -> None:
         self.likelihood, self.coordinates, self.tol, self.ceiling = likelihood, coordinates, tol, ceiling
         self.warm = WarmStart()
+        # A move rate, an exponent or a discount rate can be traded against the coefficients.
+        p = likelihood.game.primitives
+        self.has_valley = (coordinates.free & ~likelihood.is_seen_directly)[p.n_linear : p.n_params].any()
 
     def valuation(self, index: Array, params: Array) -> Valuation:
         """Value some beliefs."""
@@ -94,18 +99,40 @@ class NPLMap:
         """Maximise from a valid point at its beliefs, and best respond."""
         if not point.response.valuation.resolvents.is_direct:
             accuracy = max(accuracy, 10 * EXACT)
-        found = maximize(lambda z: point.moved(z - point.z), point, curvature, accuracy, most, ceiling=self.ceiling)
+        found = maximize(
+            lambda z: point.moved(z - point.z),
+            point,
+            curvature,
+            accuracy,
+            most,
+            None,
+            self.ceiling,
+            PseudoLikelihood.stepped,
+        )
         best = found.point
         z, index = best.z + found.step, best.choices.index + best.push(found.step[:, None])[:, 0]
         gap = max(index_gap(best.response.beliefs.index, index), found.curvature.length(found.step))
-        return Step(best, z, index, found.status, gap, found.curvature)
+        return Step(best, z, index, found.status, gap, found.curvature, found.curvature.standardize(z - point.z))
 
     def follow(
         self, step: Step | None, index: Array, z: Array, accuracy: float = EXACT, most: int = 200
     ) -> Step | None:
-        """Apply the map at new beliefs, reusing any earlier step's curvature; None if that is hopeless."""
-        point = self.point(index, z)
-        return self.apply(point, None if step is None else step.curvature, accuracy, most) if is_valid(point) else None
+        """Apply the map at new beliefs, reusing any earlier step's curvature; None if that is hopeless.
+
+        Where there is a valley, new beliefs move it. The coefficients then start where the best response is
+        nearest the beliefs, which changes nothing at a fixed point, and the curvature is turned to match.
+        """
+        valuation, curvature = self.valuation(index, self.coordinates.params(z)), None
+        if step is not None and self.has_valley:
+            z = z + step.point.offsetting(valuation, index, self.coordinates.params(z))
+        point = PseudoLikelihood(self.likelihood, self.coordinates, z, valuation)
+        if not is_valid(point):
+            return None
+        if step is not None:
+            curvature = copy.copy(step.curvature) if self.has_valley else step.curvature
+            if self.has_valley:
+                curvature.turn(point.carried(curvature.axes, step.point), step.z, z)
+        return self.apply(point, curvature, accuracy, most)
 
     def record(self, run: Run, step: Step) -> None:
         """Add a step to a run, and mark the run if the step ends it."""
@@ -175,7 +202,8 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> bool:
     best, best_at, flats, sizes = np.inf, 0, 0, list[float]()
 
     def residual(step: Step, start: Array) -> Array:
-        return np.concatenate([standardize(step.z - start), weights * (step.index - step.point.response.beliefs.index)])
+        travel = step.travel if npl.has_valley else standardize(step.z - start)
+        return np.concatenate([travel, weights * (step.index - step.point.response.beliefs.index)])
 
     while run.status is Status.LIMIT and len(run.history) < most:
         last = run.last
@@ -197,7 +225,10 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> bool:
                 z, step = step.z, npl.follow(None, step.index, step.z, _UNCHECKED_STEP, 8)
         elif last.status is Status.CONVERGED and len(run.history) > 1:
             z, index = np.split(mixer.extrapolate(np.concatenate([last.z, last.index]), error), [len(z)])
-            leap = np.hypot(np.linalg.norm(standardize(z - last.z)), np.linalg.norm(weights * (index - last.index)))
+            leap = np.hypot(
+                (last.curvature.length(z - last.z) if npl.has_valley else np.linalg.norm(standardize(z - last.z))),
+                np.linalg.norm(weights * (index - last.index)),
+            )
             if mixer.depth > 1 and leap < _LONGEST_LEAP:
                 step = npl.follow(last, index, z, _UNCHECKED_STEP, 8)
                 if step is None or np.linalg.norm(residual(step, z)) > 3 * size:

@@ -141,6 +141,10 @@ class Objective(ABC):
         values, vectors = np.linalg.eigh(self.metric / np.outer(scale, scale))
         return vectors / np.sqrt(np.maximum(values, 1e-15)) / scale[:, None]
 
+    def carried(self, directions: Array, start: "Objective") -> Array:
+        """Turn directions at a point nearby into those that do the same to the choices here."""
+        return directions
+
     def differentiate(self, function: Callable[[Array], Array]) -> Array:
         """Differentiate a vector function of a step in z, by central differences."""
         columns = []
@@ -170,6 +174,38 @@ class PseudoLikelihood(Objective):
     def belief_gradient(self) -> Array:
         """The score in x."""
         return self.response.psi_x_transposed(self._partials[1][:, None])[:, 0]
+
+    def stepped(self, step: Array) -> "PseudoLikelihood":
+        """Evaluate after a long step, with the coefficients bent so that the index goes straight.
+
+        A move rate or an exponent can be traded against the coefficients along a narrow, curved valley, which a
+        straight step in z would leave.
+        """
+        params = self.coordinates.params(self.z + step)
+        valuation = self.response.valuation.for_params(params)
+        if valuation is not self.response.valuation:
+            step = step + self.offsetting(valuation, self.choices.index + self.push(step[:, None])[:, 0], params)
+        return PseudoLikelihood(self.likelihood, self.coordinates, self.z + step, valuation)
+
+    def offsetting(self, valuation: Valuation, goal: Array, params: Array) -> Array:
+        """Find the step in the coefficients that brings the best response in some valuation nearest to an index."""
+        return self._by_coefficients(valuation, (goal - BestResponse(valuation, params).index)[:, None])[:, 0]
+
+    def carried(self, directions: Array, start: Objective) -> Array:
+        """Let the coefficients make up for the change in Ψ_θ."""
+        if not isinstance(start, PseudoLikelihood) or start.response.valuation is self.response.valuation:
+            return directions
+        return directions + self._by_coefficients(
+            self.response.valuation, start.push(directions) - self.push(directions)
+        )
+
+    def _by_coefficients(self, valuation: Valuation, changes: Array) -> Array:
+        """Find the steps in z that come closest to some changes in the index, by the coefficients alone."""
+        chosen = np.flatnonzero(self.coordinates.free[: valuation.primitives.n_linear])
+        steps = np.zeros((len(self.z), changes.shape[1]))
+        if np.isfinite(changes).all():
+            steps[: len(chosen)] = valuation.regress(changes, self.choices.density + 1e-6, chosen)
+        return steps
 
     def moved(self, step: Array, belief_step: Array | None = None) -> "PseudoLikelihood":
         """Evaluate at a nearby point."""

@@ -19,6 +19,7 @@ from ctnpl_sm.estimation.objectives import Objective
 AnyObjective = TypeVar("AnyObjective", bound=Objective)
 EXACT = 1e-8
 _FLAT = 1e-6  # information below which a direction counts as a plateau
+_STRAIGHT = 1e-3  # a step too short for any valley to curve away from it
 _STALE = 1.5  # distance after which the information is computed afresh
 
 
@@ -44,6 +45,12 @@ class Curvature:
         values, vectors = np.linalg.eigh(matrix)
         self._matrix, self._spectrum = matrix, (np.maximum(values, 0) + 1e-14 * values.max() + 1e-10, vectors)
 
+    def turn(self, axes: Array, aimed: Array, reached: Array) -> None:
+        """Keep the model, along axes that were carried to a point which a bent step reached."""
+        if axes is not self.axes:
+            self._measured_at = reached - axes @ self.standardize(aimed - self._measured_at)
+            self.axes, self._to_axes = axes, np.linalg.inv(axes)
+
     def length(self, step: Array) -> float:
         """Measure a step."""
         return float(np.linalg.norm(self._to_axes @ step))
@@ -68,9 +75,9 @@ class Curvature:
             damping += (length / radius - 1) * length**2 / np.sum(step**2 / (values + damping))
         return self.axes @ (vectors @ step), float(slope @ step - 0.5 * values @ step**2)
 
-    def learn(self, step: Array, fall: Array) -> None:
-        """Correct the model for the fall in the gradient over a step, damped to stay positive."""
-        s, y = self._to_axes @ step, self.axes.T @ fall
+    def learn(self, step: Array, start: Objective, end: Objective, axes: Array) -> None:
+        """Correct the model for the fall in the gradient over a step, damped to stay positive. `axes` are the end's."""
+        s, y = self._to_axes @ step, self.axes.T @ start.gradient - axes.T @ end.gradient
         expected = self._matrix @ s
         bend = s @ expected
         if s @ y < 0.2 * bend:
@@ -102,10 +109,11 @@ def maximize(
     most: int = 200,
     on_step: Callable[[AnyObjective], None] | None = None,
     ceiling: Array | float = np.inf,
+    bend: Callable[[AnyObjective, Array], AnyObjective] | None = None,
 ) -> Optimum[AnyObjective]:
     """Climb from a valid point until the step that remains is shorter than `accuracy`.
 
-    A parameter above its `ceiling` ends the climb as a plateau does.
+    A parameter above its `ceiling` ends the climb as a plateau does. `bend` takes the longer steps, if it is given.
     """
     radius, status, setbacks = 2.0, Status.LIMIT, 0
     for _ in range(most):
@@ -127,14 +135,16 @@ def maximize(
         if radius < 1e-10:
             status = Status.STALLED
             break
-        trial, ratio = objective(point.z + step), -1.0
+        bends = bend is not None and length > _STRAIGHT
+        trial, ratio = bend(point, step) if bend and bends else objective(point.z + step), -1.0
         if trial is not None and is_valid(trial):
             # Over a short step rounding swamps the change in value, but not the gradients.
             gain = trial.llf - point.llf if length > 1e-3 else 0.5 * (point.gradient + trial.gradient) @ step
-            ratio = gain / expected
+            ratio, axes = gain / expected, trial.carried(curvature.axes, point) if bends else curvature.axes
             if ratio > -2 or length < 0.1:
-                curvature.learn(step, point.gradient - trial.gradient)
+                curvature.learn(step, point, trial, axes)
             if ratio > 1e-4:
+                curvature.turn(axes, point.z + step, trial.z)
                 point = trial
                 if on_step is not None:
                     on_step(point)

@@ -92,7 +92,6 @@ class Search:
         self, likelihood: Likelihood, settings: Settings, base: Array, free: Array, headroom: float = 0.0
     ) -> None:
         self.likelihood, self.settings, self.primitives = likelihood, settings, likelihood.game.primitives
-        likelihood.game.check_defined(base)
         self.coordinates = Coordinates(likelihood.is_rate, base, free)
         self.names = np.array(likelihood.param_names)[free]
         self.frequencies = Frequencies(likelihood, base, free, headroom)
@@ -120,12 +119,8 @@ class Search:
             diagnosis.check_payoffs(valuation, free)
         time = self.frequencies.time
         weights = (time + 0.05 * time.mean())[p.move_origin] * (ChoiceProbabilities(p, start.guide).density + 1e-6)
-        gram = valuation.payoff_gram(weights)[np.ix_(chosen, chosen)]
-        moments = (valuation.basis[1].T @ (weights * (start.guide - BestResponse(valuation, params).index)))[chosen]
-        scale = np.sqrt(np.diag(gram)) + 1e-300
-        params[chosen] = (
-            np.linalg.solve(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), moments / scale) / scale
-        )
+        miss = start.guide - BestResponse(valuation, params).index
+        params[chosen] = valuation.regress(miss[:, None], weights, chosen)[:, 0]
         point = PseudoLikelihood(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
         first_stage.require_valid(point)
         if check:
@@ -147,7 +142,6 @@ class Search:
             return point
 
         if guess is not None:
-            self.likelihood.game.check_defined(guess)
             point = self.npl.point(start.index, self.coordinates.locate(guess))
             if check:
                 diagnosis.check_payoffs(point.response.valuation, self.coordinates.free)

@@ -33,6 +33,7 @@ def read_options(
         raise SpecificationError("Every parameter is fixed. To evaluate the likelihood, use model.loglike(params).")
     guess = None if start_params is None else np.where(free, likelihood.param_vector(start_params, base), base)
     clusters, label = _read_clusters(likelihood.panel, cov_type, groups, dict(cov_kwds or {}), int(free.sum()))
+    likelihood.game.check_defined(base if guess is None else guess)
     return FitOptions(base, free, guess, cov_type, clusters, label, n_starts, seed)
 
 
