@@ -31,7 +31,8 @@ class ChoiceProbabilities:
         seat, n_seats = primitives.move_seat, primitives.n_seats
         if primitives.errors == "logit" and not primitives.is_binary:
             best = np.zeros(n_seats)
-            np.maximum.at(best, seat, index)
+            with np.errstate(invalid="ignore"):  # NaN marks a trial at which a payoff is undefined
+                np.maximum.at(best, seat, index)
             move, stay = np.exp(index - best[seat]), np.exp(-best)
             total = stay + np.bincount(seat, move, n_seats)
             move, stay = move / total[seat], stay / total

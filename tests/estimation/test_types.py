@@ -207,7 +207,7 @@ def test_predictions_average_over_the_posterior(data, results):
 
 def test_hazards_tables_and_counterfactuals_average_over_the_types(results):
     apart = pd.DataFrame(results.equilibrium.hazards.to_numpy()).groupby(
-        [typed_game().states[c] for c in ["size", *FIRMS]]
+        [typed_game().states[c].to_numpy() for c in ["size", *FIRMS]]
     )
     assert results.hazards.index.names == ["size", *FIRMS]
     averaged = results.hazards.to_numpy()
