@@ -36,13 +36,15 @@ def test_a_pages_code_runs(name, tmp_path, monkeypatch, request):
         monkeypatch.chdir(tmp_path)
         exec(compile(code, name, "exec"), scope := {})
     if name == "tutorial.md":
-        for parameter, estimate in scope["results"].params.items():
-            assert f"| `{parameter}` | {estimate:.4f} | {scope['results'].bse[parameter]:.4f} |" in PAGES[name]
+        table = pd.concat([getattr(scope[fit], x) for fit in ("results", "typed") for x in ("params", "bse")], axis=1)
+        for parameter, row in table.iterrows():
+            cells = " | ".join(f"{value:.4f}" for value in row).replace("nan ", "")
+            assert f"| `{parameter}` | {cells} |" in PAGES[name]
 
 
 def test_links_lead_somewhere():
     links = [link for text in PAGES.values() for link in re.findall(r"\]\((?:docs/)?(\w+\.md)(?:#([\w-]+))?\)", text)]
-    assert {page for page, _ in links} == set(PAGES) - {"README.md"}
+    assert {page for page, _ in links} == set(PAGES) - {"README.md", "index.md"}
     for page, anchor in links:
         titles = re.findall(r"^#+ (.*)", PAGES[page], flags=re.MULTILINE)
         assert anchor in ["", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)]

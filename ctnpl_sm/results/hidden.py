@@ -134,10 +134,7 @@ class HiddenResults(ProfileResults):
             if self.model.endog is None
             else self.model.likelihood.completed(self.estimate.params, self._fitted).exposure
         )
-        weight, seen = (
-            pd.Series(weight[table.rows] + 1e-300, full.index),
-            [name for name in full.index.names if name not in hidden],
-        )
-        return (
-            full.mul(weight, axis=0).groupby(seen, sort=False).sum().div(weight.groupby(seen, sort=False).sum(), axis=0)
-        )
+        weight = weight[table.rows, None] + 1e-300
+        seen = [full.index.get_level_values(name) for name in full.index.names if name not in hidden]
+        sums = pd.DataFrame(np.hstack([weight * full.to_numpy(), weight])).groupby(seen, sort=False).sum()
+        return sums.iloc[:, :-1].div(sums.iloc[:, -1], axis=0).set_axis(full.columns, axis=1)

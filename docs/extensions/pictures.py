@@ -1,0 +1,66 @@
+"""Run the code of each page that draws, and show its pictures after the blocks that drew them.
+
+Run as a script, it redraws the README's picture.
+"""
+
+import io
+import os
+import re
+import shutil
+import tempfile
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+
+from matplotlib import pyplot
+
+DOCS = Path(__file__).resolve().parents[1]
+BLOCK = re.compile(r"```python\n(.*?)```", flags=re.DOTALL)
+
+
+@contextmanager
+def _in_scratch_folder(files):
+    home = Path.cwd()
+    with tempfile.TemporaryDirectory() as scratch:
+        for file in files:
+            shutil.copy(file, scratch)
+        os.chdir(scratch)
+        try:
+            yield
+        finally:
+            os.chdir(home)
+
+
+def illustrate(text, name, folder):
+    """Give a page's text with its pictures, which go to a folder. Without its data, a page stays as it is."""
+    data = Path(os.environ.get("CTNPL_DATA", ".")).resolve()
+    files, scope, drawn = [data / file for file in re.findall(r'read_csv\("([\w.]+)"', text)], {}, []
+    if not all(file.exists() for file in files):
+        return text
+    pyplot.switch_backend("Agg")
+    folder.mkdir(exist_ok=True)
+
+    def run(block):
+        exec(compile(block[1], name, "exec"), scope)
+        first = len(drawn)
+        for figure in map(pyplot.figure, pyplot.get_fignums()):
+            drawn.append(f"{name}{len(drawn) or ''}.png")
+            figure.savefig(folder / drawn[-1], dpi=100, bbox_inches="tight")
+        pyplot.close("all")
+        return block[0] + "".join(f"\n\n![What this code draws]({folder.name}/{file})" for file in drawn[first:])
+
+    with _in_scratch_folder(files), redirect_stdout(io.StringIO()):
+        return BLOCK.sub(run, text)
+
+
+def _on_read(app, name, source):
+    if any("ct.plots" in code for code in BLOCK.findall(source[0])):
+        source[0] = illustrate(source[0], name, DOCS / "drawn")
+
+
+def setup(app):
+    """Look at each page as it is read."""
+    app.connect("source-read", _on_read)
+
+
+if __name__ == "__main__":
+    illustrate((DOCS.parent / "README.md").read_text(encoding="utf-8"), "readme", DOCS)
