@@ -10,8 +10,9 @@ sys.path.insert(0, str(Path(__file__).parent / "extensions"))
 project, release = "ctnpl_sm", ctnpl_sm.__version__
 project_copyright = "the ctnpl_sm developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "mathml", "pictures", "reference"]
-myst_enable_extensions, myst_heading_anchors = ["dollarmath", "html_image"], 3
+myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_title, html_math_renderer = "furo", "ctnpl_sm", "mathml"
 default_role, toc_object_entries_show_parents = "literal", "hide"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_google_docstring, napoleon_use_ivar, napoleon_use_rtype = False, True, False
+html_static_path, html_css_files = ["static"], ["width.css"]

@@ -8,7 +8,8 @@ import numpy as np
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.choices import index_gap
-from ctnpl_sm.equilibrium.policy import BestResponse, WarmStart
+from ctnpl_sm.equilibrium.policy import BestResponse
+from ctnpl_sm.equilibrium.valuation import WarmStart
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.blocks import one_block

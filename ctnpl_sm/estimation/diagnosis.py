@@ -6,7 +6,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.fixed_point import find_fixed_point
-from ctnpl_sm.equilibrium.policy import Valuation
+from ctnpl_sm.equilibrium.valuation import Valuation
 from ctnpl_sm.estimation.iteration import NPLMap
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.optimize import is_valid

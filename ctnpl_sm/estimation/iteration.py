@@ -16,7 +16,7 @@ import numpy as np
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities, index_gap
-from ctnpl_sm.equilibrium.policy import Valuation, WarmStart
+from ctnpl_sm.equilibrium.valuation import Valuation, WarmStart
 from ctnpl_sm.estimation.anderson import Anderson
 from ctnpl_sm.estimation.covariance import NPLJacobian
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood

@@ -9,7 +9,8 @@ import numpy as np
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.policy import BestResponse, Valuation
+from ctnpl_sm.equilibrium.policy import BestResponse
+from ctnpl_sm.equilibrium.valuation import Valuation
 from ctnpl_sm.likelihoods.protocol import Likelihood
 
 _CHUNK_ENTRIES = 12_000_000

@@ -6,17 +6,12 @@ that ends with an empty or a duplicated type, and relabels the best so that the 
 """
 
 import dataclasses
-import itertools
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
-import pandas as pd
-from scipy import stats
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.edge_rates import EdgeRates
 from ctnpl_sm.estimation import diagnosis, first_stage, iteration
 from ctnpl_sm.estimation.climb import Peak, climb
 from ctnpl_sm.estimation.estimate import Settings
@@ -26,21 +21,16 @@ from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelih
 from ctnpl_sm.estimation.optimize import Status, is_valid
 from ctnpl_sm.estimation.replicate import SAMPLE_ERRORS
 from ctnpl_sm.estimation.search import Outcome, Search
+from ctnpl_sm.estimation.splits import N_TRAITS, Splits
 from ctnpl_sm.exceptions import InferenceWarning, listing
-from ctnpl_sm.games.formulas import term_of
 from ctnpl_sm.likelihoods.latent import LatentLikelihood
 from ctnpl_sm.likelihoods.mixture import MixtureLikelihood
 from ctnpl_sm.likelihoods.protocol import Likelihood
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.panels.unseen import state_groups
 
 _SPLIT = "splits of the markets into types"
-_CONFIDENCE = 0.85  # the weight that a split gives to a market's own group
-_SHOWN_SPLITS, _RANDOM_SPLITS = 3, 3  # the random ones are tried only if the others fail
+_RANDOM_SPLITS = 3  # tried only if the others fail
 _QUICK_TYPES = 5_000  # moves, above which the first split that works is kept
 _ROUGH, _SAME_FIT = 3e-3, 0.1  # the tolerance at which splits are compared, and the error that it leaves in llf
-_EMPTY = 0.5  # markets, below which a type has none
-_ALIKE = 1e-3  # a relative difference in the rates, below which two types are one
 _SHORT = 3  # transitions a market, below which types rest on the form of the payoffs more than on persistence
 
 
@@ -68,53 +58,11 @@ class TypeSearch(Search):
 
     def __init__(self, likelihood: LatentLikelihood, settings: Settings, base: Array, free: Array) -> None:
         super().__init__(likelihood, settings, base, free)
-        self._asked, self._table, self._rng = self.coordinates, likelihood.game.table, np.random.default_rng(0)
+        self._asked, self._types, self._rng = self.coordinates, Splits(likelihood), np.random.default_rng(0)
 
     def _adopt(self, coordinates: Coordinates) -> None:
         self.coordinates, self.names = coordinates, np.array(self.likelihood.param_names)[coordinates.free]
         self.npl = NPLMap(self.likelihood, coordinates, self.settings.tol, self.npl.ceiling)
-
-    @cached_property
-    def _traits(self) -> list[Array]:
-        """For each market: how active it is, how much it grows and how much it changes, beyond what nature explains."""
-        panel, table = self.likelihood.stand_in.panel, self._table
-        own = sorted({name for columns in self.likelihood.game.own_columns.values() for name in columns})
-        level = self.likelihood.game.activity
-        time = indicator(panel.market, len(panel.traits.labels), panel.weight * panel.gap)
-        count, total = indicator(panel.market, len(panel.traits.labels), panel.weight), time.sum(axis=1) + 1e-300
-        skipped = {*own, *self.likelihood.hidden}
-        given = [x for name, x in table.numeric(covariates=True).items() if term_of(name) not in skipped]
-        known = np.column_stack([total > 1e-200, *(time @ x[panel.origin] / total for x in given)])
-        change = level[panel.target] - level[panel.origin]
-        traits = [
-            time @ (level[panel.origin] + change / 2) / total,
-            count @ change / total,
-            count @ np.abs(change) / total,
-        ]
-        return [trait - known @ np.linalg.lstsq(known, trait, rcond=None)[0] for trait in traits]
-
-    def _split(self, number: int, rng: np.random.Generator) -> dict[str, Array]:
-        """Rank the markets by a trait, and cut the ranking into a group for each level of each type column."""
-        shares = {}
-        for shift, name in enumerate(self.likelihood.types):
-            n_levels, scaled = len(self._table.levels[name]), [trait / (trait.std() + 1e-300) for trait in self._traits]
-            trait = (
-                scaled[(number + shift) % 3]
-                if number < _SHOWN_SPLITS
-                else rng.normal(size=3) @ scaled + rng.normal(size=len(scaled[0]))
-            )
-            # Cutting between the trait's means in rank groups lets a rare type have a small group.
-            means = (
-                pd.Series(trait)
-                .groupby(stats.rankdata(trait, "ordinal") * n_levels // (len(trait) + 1))
-                .mean()
-                .to_numpy()
-            )
-            group = np.searchsorted((means[1:] + means[:-1]) / 2, trait)
-            shares[name] = np.where(
-                group[:, None] == np.arange(n_levels), _CONFIDENCE, (1 - _CONFIDENCE) / max(n_levels - 1, 1)
-            )
-        return shares
 
     def _as_if_seen(self, shares: Mapping[str, Array]) -> Start:
         """Fit the game roughly, with each market's types known in the given shares."""
@@ -143,7 +91,7 @@ class TypeSearch(Search):
             return dataclasses.replace(first_stage.given_start(self.frequencies, given), guide=given)
         if kind == "frequency":
             return super().start(kind, given, rng)
-        split = self._as_if_seen(self._split(_SHOWN_SPLITS if kind == "random" else 0, rng))
+        split = self._as_if_seen(self._types.split(N_TRAITS if kind == "random" else 0, rng))
         if self.settings.steps is None or kind == "random":
             return split
         pilot = TypeSearch(
@@ -176,7 +124,7 @@ class TypeSearch(Search):
     def _hold(self, point: Objective, status: Status) -> bool:
         extra = self.likelihood.panel.sample.initial_names
         weak = self._weak(point) if status is not Status.LIMIT else []
-        if not weak or not set(weak) <= set(extra) or self._flaw(point) is not None:
+        if not weak or not set(weak) <= set(extra) or self._types.flaw(point) is not None:
             return False
         reach = (
             np.abs(point.params)
@@ -193,13 +141,13 @@ class TypeSearch(Search):
             return self.quickly(start, guess)
         exact, self.settings = self.settings, dataclasses.replace(self.settings, tol=max(self.settings.tol, _ROUGH))
         outcomes = [self.quickly(start, guess)]
-        enough = _SHOWN_SPLITS if check and self.primitives.n_moves <= _QUICK_TYPES else 1
-        most = _SHOWN_SPLITS + _RANDOM_SPLITS if self.primitives.n_moves <= _QUICK_TYPES else 2
+        enough = N_TRAITS if check and self.primitives.n_moves <= _QUICK_TYPES else 1
+        most = N_TRAITS + _RANDOM_SPLITS if self.primitives.n_moves <= _QUICK_TYPES else 2
         for number in range(int(start.name == _SPLIT), most):
             if len(outcomes) >= enough and any(map(self._is_sound, outcomes)):
                 break
             with suppress(*SAMPLE_ERRORS):
-                outcomes.append(self.quickly(self._as_if_seen(self._split(number, self._rng))))
+                outcomes.append(self.quickly(self._as_if_seen(self._types.split(number, self._rng))))
         best = self._in_order(max(outcomes, key=lambda found: (self._is_sound(found), found.runs[0].llf)))
         self.settings, rough = exact, best.runs[0]
         self._adopt(rough.last.point.coordinates)
@@ -219,65 +167,18 @@ class TypeSearch(Search):
         return super().wants_path(outcome)
 
     def _is_sound(self, outcome: Outcome) -> bool:
-        return outcome.runs[0].status is Status.CONVERGED and self._flaw(outcome.runs[0].last.point) is None
-
-    def _shares(self, point: Objective) -> dict[str, Array]:
-        """Give each market's posterior chance of each level of each type column, averaged over its rows."""
-        found, panel = self.likelihood.posterior(point.params, point.choices), self.likelihood.panel
-        market, size, shares = panel.market[found.observation], len(panel.traits.labels), {}
-        for name in self.likelihood.types:
-            n_levels = len(self._table.levels[name])
-            sums = np.bincount(
-                market * n_levels + self._table.codes[name][found.state], found.chance, size * n_levels
-            ).reshape(size, -1)
-            shares[name] = sums / np.maximum(sums.sum(axis=1, keepdims=True), 1e-300)
-        return shares
-
-    def _flaw(self, point: Objective) -> str | None:
-        """Name an empty or a duplicated type."""
-        p, table = self.primitives, self._table
-        leaving = p.graph.leaving @ EdgeRates(point.params, point.choices).rates
-        for name, shares in self._shares(point).items():
-            levels, sizes = table.levels[name], shares.sum(axis=0)
-            if sizes.min() < _EMPTY:
-                return f"Type {name}={levels[sizes.argmin()]} is empty: no market belongs to it."
-            rates = (
-                pd.Series(leaving, [state_groups(table, set(table.names) - {name}), table.codes[name]])
-                .unstack()
-                .to_numpy()
-            )
-            for one, other in itertools.combinations(range(len(levels)), 2):
-                if np.nanmax(np.abs(rates[:, one] - rates[:, other])) < _ALIKE * np.nanmax(rates):
-                    return f"Types {name}={levels[one]} and {name}={levels[other]} are duplicates: they behave alike."
-        return None
-
-    def _order(self, params: Array, name: str) -> Array:
-        """Rank a column's levels by mean flow payoff; failing that, by lump sums, move rates or nature's rates."""
-        p, level = self.primitives, self._table.codes[name]
-        jumps = np.bincount(p.jump_origin, p.jump_rates(params), p.n_states) * (
-            name in self.likelihood.game.fixed_columns
-        )
-        for values, state in (
-            (p.flow_payoffs(params), p.seats.state),
-            (p.lump_payoffs(params), p.move_origin),
-            (p.move_rates(params), p.seats.state),
-            (jumps, np.arange(p.n_states)),
-        ):
-            means = np.bincount(level[state], values, level.max() + 1) / np.maximum(
-                np.bincount(level[state], minlength=level.max() + 1), 1
-            )
-            if np.ptp(means) > 1e-9 * np.abs(means).max():
-                return np.argsort(means, kind="stable")
-        return np.arange(level.max() + 1)
+        return outcome.runs[0].status is Status.CONVERGED and self._types.flaw(outcome.runs[0].last.point) is None
 
     def _in_order(self, outcome: Outcome) -> Outcome:
         """Refit with the types relabelled, and keep that if it fits as well."""
         point = outcome.runs[0].last.point
-        orders = {name: self._order(point.params, name) for name in self.likelihood.types}
+        orders = {name: self._types.order(point.params, name) for name in self.likelihood.types}
         if self._is_sound(outcome) and any(np.any(np.diff(order) < 0) for order in orders.values()):
             with suppress(*SAMPLE_ERRORS):
                 other = self.quickly(
-                    self._as_if_seen({name: shares[:, orders[name]] for name, shares in self._shares(point).items()})
+                    self._as_if_seen(
+                        {name: shares[:, orders[name]] for name, shares in self._types.shares(point).items()}
+                    )
                 )
                 if self._is_sound(other) and other.runs[0].llf > point.llf - _SAME_FIT:
                     return other
@@ -302,7 +203,7 @@ class TypeSearch(Search):
         """Say why the last point is not an estimate; None if it is one."""
         if isinstance(point, PseudoLikelihood):
             self._adopt(point.coordinates)
-        weak, flaw = self._weak(point), self._flaw(point)
+        weak, flaw = self._weak(point), self._types.flaw(point)
         if status is Status.CONVERGED and not weak and flaw is None:
             return None
         if flaw is None and not weak:
@@ -351,7 +252,7 @@ class TypeSearch(Search):
 
     def _needless(self, mixture: MixtureLikelihood, point: Objective, name: str) -> str | None:
         """Compare the fit, by BIC, with one in which the smallest type of a column has no markets."""
-        sizes = self._shares(point)[name].sum(axis=0)
+        sizes = self._types.shares(point)[name].sum(axis=0)
         fewer = NPLMap(mixture.without(name, int(sizes.argmin())), self.coordinates, 1e-2, self.npl.ceiling)
         first = fewer.point(point.choices.index, self.coordinates.locate(point.params))
         if len(sizes) < 2 or not is_valid(first):

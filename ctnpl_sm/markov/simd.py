@@ -48,7 +48,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def clear_cache() -> None:
     """Delete the kernels' cached code, which may be damaged or left by another version."""
     for folder in _cache_folders:
-        for file in Path(folder).glob("kernels_numba.*.nb[ic]"):
+        for file in Path(folder).glob("*_numba.*.nb[ic]"):
             with suppress(OSError):
                 file.unlink()
 

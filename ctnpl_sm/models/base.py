@@ -13,9 +13,9 @@ from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Groups, Params, Span
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.policy import Valuation
 from ctnpl_sm.equilibrium.solving import read_beliefs, solve
 from ctnpl_sm.equilibrium.timing import Timing, timing_of
+from ctnpl_sm.equilibrium.valuation import Valuation
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.npl import NPL_COVARIANCES, estimate_npl
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood

@@ -74,7 +74,7 @@ def market_structure(
     -------
     Series
         The mean, standard deviation and AR(1) coefficient of the number of active firms; mean
-        entrants, exits and excess turnover (entrants + exits − |entrants − exits|); the correlation
+        entrants, exits and excess turnover (entrants + exits − abs(entrants − exits)); the correlation
         of entrants and exits; and each firm's probability of being active. With counts, these are of
         outlets, changes are net within each column or kind, and each column's mean is added.
     """

@@ -165,8 +165,8 @@ class ProfileResults(WaldResults):
         value, error = estimate.params[number], np.sqrt(estimate.cov[number, number])
         if number < p.n_linear:
             # A coefficient's likelihood bends only as its probabilities near 0 or 1, when its error is huge.
-            step = np.eye(len(estimate.params))[number] * error
-            return bool(np.abs(p.lump_payoffs(step) - p.lump_payoffs(0 * step)).max() > 2)
+            step = estimate.params + np.eye(len(estimate.params))[number] * error
+            return bool(np.abs(p.lump_payoffs(step) - p.lump_payoffs(estimate.params)).max() > 2)
         is_rate = bool(p.is_rate[number])
         if p.n_moves > _QUICK_MOVES or (is_rate and error > value / 4):
             return bool(error > abs(value) / 10)

@@ -37,6 +37,7 @@ def illustrate(text, name, folder):
     if not all(file.exists() for file in files):
         return text
     pyplot.switch_backend("Agg")
+    pyplot.rcParams["figure.figsize"] = 6.0, 3.4
     folder.mkdir(exist_ok=True)
 
     def run(block):

@@ -77,6 +77,28 @@ def test_files_saved_by_every_release_still_open(name):
         np.testing.assert_allclose(found[figure], values, rtol=1e-4, atol=1e-6, err_msg=figure)
 
 
+def test_a_format_2_file_with_every_new_feature_still_opens():
+    """Covariates, anonymous firms that leave for good, a curve, a known term, types, blanks and weights."""
+    results = ct.load(SAVED / "format2_features.npz")
+    expected = json.loads((SAVED / "format2_features.json").read_text())
+    assert isinstance(results.model.game, ct.AnonymousGame)
+    for figure, values in new_figures(results).items():
+        np.testing.assert_allclose(values, expected[figure], rtol=1e-4, atol=1e-6, err_msg=figure)
+
+
+def new_figures(results):
+    out = {
+        "params": results.params,
+        "bse": results.bse,
+        "loglike": [results.llf, results.model.loglike(results.params + 0.01)],
+        "posterior": results.posterior.head(),
+        "shares": results.type_shares,
+        "predict": results.predict().head(),
+        "values": results.counterfactual({"alpha": 0.7}).values(),
+    }
+    return {name: np.asarray(value, dtype=float).ravel().tolist() for name, value in out.items()}
+
+
 def test_string_states_survive(tmp_path):
     game = ct.entry_exit_game(["a"], [ct.Ladder("phase", ["low", "high"], 0.3, 0.3)], "C(phase)", "1")
     results = ct.SnapshotModel(ct.solve(game, [0, 1, -1]).simulate_snapshots(200, 3, seed=0), game).fit()
