@@ -7,6 +7,7 @@ strong. Otherwise the search also takes the penalty path, which ignores stabilit
 where that ends, and solves for the NPL fixed point there by Newton's method. The higher likelihood wins.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -40,6 +41,7 @@ _RUNAWAY = 1e4  # turns for each move seen, past which a move rate is as good as
 _DOUBT, _REJECTION = 1e-2, 1e-4  # p-values against unrestricted choices: to take the path, and to warn
 SHORTFALL = 8.0  # log points; on the right branch, NPL's inefficiency rarely costs it more than 4
 _PERSISTENCE = 0.01  # the p-value below which a fit is told of hidden types
+_PILOT = 0.03  # the tolerance of a fit to part of the sample, which is well within its own sampling error
 _CLIMB = (1e-4, 60)  # the tolerance and the most steps of a climb that only has to place NPL
 
 
@@ -141,6 +143,13 @@ class Search:
                 outcome.interaction = max(outcome.interaction, point.response.interaction())
             return point
 
+        if guess is None and route is iteration.accelerate and (pilot := self.likelihood.pilot) is not None:
+            rough = Search(
+                pilot, dataclasses.replace(settings, tol=_PILOT), self.coordinates.base, self.coordinates.free
+            )
+            run = rough.quickly(start, None, check).runs[0]
+            if run.status is Status.CONVERGED and fall(run) < SHORTFALL:
+                start, guess = dataclasses.replace(start, index=run.last.index), self.coordinates.params(run.last.z)
         if guess is not None:
             point = self.npl.point(start.index, self.coordinates.locate(guess))
             if check:

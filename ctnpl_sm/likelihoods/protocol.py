@@ -167,6 +167,11 @@ class Likelihood(ABC):
         return None
 
     @property
+    def pilot(self) -> "Likelihood | None":
+        """The likelihood of a part of the sample, if a search would gain by fitting that first."""
+        return None
+
+    @property
     def copies_per_weight(self) -> float:
         """The observations that one unit of `counts` is worth."""
         return 1 / self.design_effect

@@ -21,7 +21,7 @@ from ctnpl_sm.markov.uniformization import TransitionProbabilities
 from ctnpl_sm.panels.panel import Panel
 
 _SLOW_SWEEP = 5e7  # origins × edges, above which a sweep takes about a second
-_ENOUGH_CELLS = 1_500  # for an information matrix that only has to steer a search
+_ENOUGH_CELLS = 1_500  # for a pilot fit to end near the whole sample's
 
 
 class SnapshotLikelihood(SeenLikelihood):
@@ -48,17 +48,16 @@ class SnapshotLikelihood(SeenLikelihood):
         """The counts, on a diagonal: each observation is one cell."""
         return sparse.diags_array(self.counts).tocsr()
 
-    @cached_property
-    def thinned(self) -> tuple[TransitionProbabilities, Array, Array] | None:
-        """If sweeps are slow: every few origins' pairs, their counts scaled up, and each edge's time at risk."""
-        pairs = self.pairs
-        origin = np.unique(pairs.origin, return_inverse=True)[1]
-        every = min(len(origin) // _ENOUGH_CELLS, 5)
-        if every < 2 or origin.max() * pairs.graph.n_edges / pairs.graph.n_blocks < _SLOW_SWEEP:
+    @property
+    def pilot(self) -> Likelihood | None:
+        """If sweeps are slow, the transitions from every few origins: a fair sample, since each is given its origin."""
+        origin, graph = np.unique(self.pairs.origin), self.pairs.graph
+        every = min(len(self.pairs.gap) // _ENOUGH_CELLS, 6)
+        if every < 3 or len(origin) * graph.n_edges / graph.n_blocks < _SLOW_SWEEP or graph.n_blocks > 1:
             return None
-        kept = origin % every == 0
-        some = TransitionProbabilities(pairs.graph, pairs.origin[kept], pairs.target[kept], pairs.gap[kept])
-        return some, self.counts[kept] * self.counts.sum() / self.counts[kept].sum(), self.exposure[pairs.graph.origin]
+        return SnapshotLikelihood(
+            self.game, self.panel.take(np.flatnonzero(np.isin(self.panel.origin, origin[::every])))
+        )
 
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "SnapshotEvaluation":
         """Set up exp(gap · Q), which is computed when first needed."""
@@ -126,7 +125,7 @@ class SnapshotEvaluation(RateEvaluation):
 
     def __init__(self, likelihood: SnapshotLikelihood, params: Array, choices: ChoiceProbabilities) -> None:
         super().__init__(params, choices)
-        self._pairs, self._likelihood = likelihood.pairs, likelihood
+        self._pairs, self._counts = likelihood.pairs, likelihood.counts
 
     @cached_property
     def cells(self) -> Array:
@@ -142,8 +141,5 @@ class SnapshotEvaluation(RateEvaluation):
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
         """Use the outer product of the scores, from a series half as long as theirs."""
-        rates, d_rates = self.edges.rates, self.edges.forward(d_params, d_index)
-        pairs, counts, at_risk = self._likelihood.thinned or (self._pairs, self._likelihood.counts, None)
-        root = np.sqrt(counts)[:, None] * pairs.derivatives(rates, d_rates, accuracy=1e-2)
-        # A little of the information that events would hold covers what only the pairs left out tell of.
-        return root if at_risk is None else np.vstack([root, np.sqrt(0.01 * at_risk / rates)[:, None] * d_rates])
+        scores = self._pairs.derivatives(self.edges.rates, self.edges.forward(d_params, d_index), accuracy=1e-2)
+        return np.sqrt(self._counts)[:, None] * scores

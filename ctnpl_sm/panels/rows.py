@@ -326,10 +326,11 @@ class SortedRows:
             if not weights.any():
                 raise DataError(f"Every market with a transition has weight 0 in column {self.layout.weights!r}.")
             scale = float(weights[weights > 0].mean())
+            idle = len(np.unique(panel.market[weights == 0]))
+            which = f", which gives {idle:,} markets no weight" if idle else ""
             self.source.remark(
-                f"Sampling weights: column {self.layout.weights!r}, which gives "
-                f"{len(np.unique(panel.market[weights == 0])):,} "
-                "markets no weight. The log likelihood is weighted, so AIC and BIC have no meaning."
+                f"Sampling weights: column {self.layout.weights!r}{which}. "
+                "The log likelihood is weighted, so AIC and BIC have no meaning."
             )
             sample = dataclasses.replace(panel.sample, weight_scale=scale, nobs=int(np.count_nonzero(weights)))
             panel = dataclasses.replace(panel, sampling=weights / scale, sample=sample).weighted(weights / scale)

@@ -98,3 +98,13 @@ def test_a_rate_that_is_never_seen_has_an_interval_from_zero():
     assert results.conf_int(cols="gamma", method="profile").iloc[0].tolist() == pytest.approx(
         [0, 3.841 / 2 / 60], rel=0.02
     )
+
+
+def test_a_pilot_fit_to_part_of_the_sample_changes_no_estimate(monkeypatch):
+    game, params = ct.catalog.five_firm(2)
+    model = ct.SnapshotModel(ct.solve(game, params).simulate_snapshots(3000, 2, seed=0), game)
+    direct = ct.NPL(model).fit()
+    monkeypatch.setattr("ctnpl_sm.likelihoods.snapshots._SLOW_SWEEP", 0)
+    monkeypatch.setattr("ctnpl_sm.likelihoods.snapshots._ENOUGH_CELLS", 300)
+    assert len(model.likelihood.pilot.panel.gap) < 1500
+    np.testing.assert_allclose(ct.NPL(model).fit().params, direct.params, atol=1e-6)
