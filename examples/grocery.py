@@ -17,7 +17,7 @@ import ctnpl_sm as ct
 NAMED, CHAINS = ["giant1", "giant2"], ["chain1", "chain2", "chain3"]
 STORES = {"giant1": 1, "giant2": 2, "chain1": 1, "chain2": 2, "chain3": 3, "single": 1}
 TRUTH = {
-    "giant": -0.3, "chain": -0.4, "single": -0.5, "size": 0.25, "type": 0.4, "crowding": -0.06,
+    "giant": -0.5, "chain": -0.85, "single": -0.5, "size": 0.25, "type": 0.4, "crowding": -0.06,
     "chains on chains": -0.12, "chains on singles": -0.05, "singles on singles": -0.1,
     "giant on chains": -0.25, "giant on singles": 0.1, "chain entry": -3.0, "single entry": -2.0, "opening": -2.0,
 }  # fmt: skip
@@ -96,8 +96,9 @@ def main():
     statistics = {"stores": stores, "chains": "chain1 + chain2 + chain3", "single stores": "single"}
     change = results.counterfactual(game=grocery_game(with_giant=False), statistics=statistics)
     print("\nWithout the named chain", change.summary(), sep="\n")
-    print(change.values().round(3))
-    print(change.discounted({"consumer surplus": lambda s: s["size"] * np.log1p(stores(s))}).round(3))
+    shown = ["before", "after", "change", "lower", "upper"]
+    print(change.values()[shown].round(3))
+    print(change.discounted({"consumer surplus": lambda s: s["size"] * np.log1p(stores(s))})[shown].round(3))
 
 
 if __name__ == "__main__":

@@ -62,6 +62,7 @@ def test_the_docstrings_examples():
     ("script", "arguments", "expected"),
     [
         ("quickstart", [], r"Converged: +True"),
+        ("grocery", ["--markets", "400"], r"Converged: +True.*largest error is [0-2]\.\d standard.*consumer surplus"),
         ("bus_engines", ["{}/rust1987"], r"-13947\.5502 -13938\.5071 -13937\.6582"),
         (
             "warehouse_clubs",

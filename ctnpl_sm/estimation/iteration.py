@@ -28,6 +28,7 @@ _UNCHECKED_STEP = 0.3  # a scoring step this short is taken without checking whe
 _PATIENCE = 15  # iterations with no progress, after which Anderson's method is going in circles
 _SLOW, _DRIFT = 3, 0.03  # iterations that should halve the residual, and a distance that outdates the curvature if not
 _LOOSEST = 1e-7  # the tolerance of iterative solves far from the fixed point; it tightens with the residual
+_CERTAIN = 15.0  # a typical log odds of a type, past which a logit that is still climbing is running off
 _LONGEST_LEAP = 2.0  # of an extrapolation, in the index: logit probabilities are not linear beyond it
 _MOST_NEWTON_STEPS = 30  # where it converges at all, it takes about five
 
@@ -110,9 +111,15 @@ class NPLMap:
             PseudoLikelihood.stepped,
         )
         best = found.point
+        if found.status is Status.LIMIT and self.is_separated(best.params):
+            found.status = Status.FLAT
         z, index = best.z + found.step, best.choices.index + best.push(found.step[:, None])[:, 0]
         gap = max(index_gap(best.response.beliefs.index, index), found.curvature.length(found.step))
         return Step(best, z, index, found.status, gap, found.curvature, found.curvature.standardize(z - point.z))
+
+    def is_separated(self, params: Array) -> bool:
+        """Tell whether the first rows' logit makes most markets' types all but certain."""
+        return bool(params @ self.likelihood.side_metric @ params > _CERTAIN**2)
 
     def follow(
         self, step: Step | None, index: Array, z: Array, accuracy: float = EXACT, most: int = 200

@@ -125,10 +125,13 @@ class Objective(ABC):
     def metric(self) -> Array:
         """A step's squared length: its mean square effect on the index, plus that on the log rates.
 
+        A nonlinear term's relative change counts too, or a small coefficient would let its exponent run wild.
         Every tolerance and step limit is in this metric, so a regressor's units change nothing.
         """
         is_rate = self.likelihood.is_rate
         log_rates = self.jacobian[is_rate] / self.params[is_rate, None]
+        if (payoffs := self.choices.primitives.payoffs).curves:
+            log_rates = np.vstack([log_rates, 2 * payoffs.relative_slopes(self.params) @ self.jacobian[payoffs.shape]])
         return (
             self._by_columns(lambda batch: self.pull(self.push(batch))) / len(self.choices.index)
             + log_rates.T @ log_rates

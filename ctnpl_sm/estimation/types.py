@@ -124,6 +124,8 @@ class TypeSearch(Search):
     def _hold(self, point: Objective, status: Status) -> bool:
         extra = self.likelihood.panel.sample.initial_names
         weak = self._weak(point) if status is not Status.LIMIT else []
+        if status is Status.FLAT and set(weak) <= set(extra) and self.npl.is_separated(point.params):
+            weak = weak or [name for name in extra if name in self.names]
         if not weak or not set(weak) <= set(extra) or self._types.flaw(point) is not None:
             return False
         reach = (
@@ -226,8 +228,9 @@ class TypeSearch(Search):
             names = listing(np.array(self.likelihood.param_names)[held])
             notes.append(
                 (
-                    f"Some first rows make a market's type certain, so {names} would run off, and is held where "
-                    "it no longer matters.",
+                    f"Some first rows make a market's type all but certain, so the likelihood has no maximum in {names}"
+                    ", held here at a large value. The other errors take that as known. For an estimate of the odds, "
+                    "give initial= fewer terms.",
                     None,
                 )
             )

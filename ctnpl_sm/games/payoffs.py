@@ -76,6 +76,13 @@ class Payoffs:
             lump += curve.moves @ slopes
         return flow, lump
 
+    def relative_slopes(self, params: Array) -> Array:
+        """Give rows whose squares sum to the mean square relative change in the terms that have a coefficient."""
+        rows = [np.empty((0, len(self.shape_starts)))]
+        for values, slopes in (curve.at(params[self.shape]) for curve in self.curves if curve.coefficient >= 0):
+            rows.append(slopes / (np.linalg.norm(values) + 0.1 * np.linalg.norm(slopes) + 1e-300))
+        return np.vstack(rows)
+
     def combined(self, moves: Sparse, seats: Sparse | None = None) -> "Payoffs":
         """Give the payoffs of new moves and seats, each of which a row of a matrix makes out of old ones."""
 
