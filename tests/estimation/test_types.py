@@ -216,7 +216,7 @@ def test_hazards_tables_and_counterfactuals_average_over_the_types(results):
     assert "type" not in table.index.get_level_values(0)
     np.testing.assert_allclose(table["fitted"], table["observed"], rtol=0.15)
     change = results.counterfactual({"entry.Intercept": -1.0}, statistics={"high": "type", "n": "a + b"})
-    assert change.long_run.loc["high"].iloc[:2].tolist() == pytest.approx([results.type_shares.loc[1, "share"]] * 2)
+    assert change.steady_state.loc["high"].iloc[:2].tolist() == pytest.approx([results.type_shares.loc[1, "share"]] * 2)
     ct.plots.hazards(results, by="size")
     ct.plots.fit(results)
     pytest.importorskip("matplotlib.pyplot").close("all")
