@@ -240,7 +240,7 @@ class Primitives:
 
     def turn_rates(self, params: Array) -> Array:
         """Give the rate at which some firm in each seat has a turn."""
-        return self.move_rates(params) * self.seats.firms
+        return self.move_rates(params) if self.linked is None else self.move_rates(params) * self.seats.firms
 
     def discount_rates(self, params: Array) -> Array:
         """Give each player's discount rate."""

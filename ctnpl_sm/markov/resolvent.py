@@ -69,9 +69,13 @@ class Resolvent:
 
     @cached_property
     def _inverse(self) -> Array:
+        return _invert(self._dense)
+
+    @cached_property
+    def _dense(self) -> Array:
         matrix = -self.generator.toarray()
         matrix.flat[:: self.n_states + 1] += self.shift
-        return _invert(matrix)
+        return matrix
 
     @cached_property
     def _factors(self) -> linalg.SuperLU:
@@ -104,6 +108,9 @@ class Resolvent:
     def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 1e-12) -> Array:
         """Solve for each column of `rhs`. The guess and the tolerance matter to iterations only."""
         if self.method == "dense":
+            # Most systems are solved only once, which takes half as long as an inverse.
+            if self.n_states > 64 and "_dense" not in vars(self) and rhs.shape[-1] < self.n_states / 2:
+                return np.linalg.solve(self._dense.T if transpose else self._dense, rhs)
             return (self._inverse.T if transpose else self._inverse) @ rhs
         if self.method == "banded":
             return (self._banded_transpose if transpose else self._banded).solve(rhs)
