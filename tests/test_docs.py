@@ -25,8 +25,8 @@ PAGES = {page.name: page.read_text(encoding="utf-8") for page in [ROOT / "README
 def test_a_pages_code_runs(name, tmp_path, monkeypatch, request):
     code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[name], flags=re.DOTALL))
     with ExitStack() as stack:
-        if "clubstore_county.csv" in code:
-            shutil.copy(request.getfixturevalue("data_folder") / "clubstore_county.csv", tmp_path)
+        for file in re.findall(r'read_csv\("([\w.]+)"', code):
+            shutil.copy(request.getfixturevalue("data_folder") / file, tmp_path)
         if "ct.plots" in code:
             stack.callback(pytest.importorskip("matplotlib.pyplot").close, "all")
         if "SCHEDULER" in code:
