@@ -26,7 +26,7 @@ def persistence_pvalue(point: Objective) -> float:
         return 1.0
     values, vectors = np.linalg.eigh(point.unit_steps.T @ point.outer_products @ point.unit_steps)
     loadings, add = likelihood.loadings[:used], indicator(market, market[-1] + 1)
-    scores = loadings @ (point.scores @ (point.unit_steps @ vectors / np.sqrt(np.maximum(values, 1e-9))))
+    scores = (loadings @ point.scores) @ (point.unit_steps @ vectors / np.sqrt(np.maximum(values, 1e-9)))
     sums, weight = add @ scores, likelihood.weights[:used][np.unique(market, return_index=True)[1]]
     p, level = likelihood.game.primitives, likelihood.game.activity
     push = np.sign(level[p.move_target] - level[p.move_origin])[:, None]
