@@ -72,6 +72,15 @@ def types(replications, jobs):
     return table.to_numpy()
 
 
+def persistence(replications):
+    """Count the one-type samples whose summary points to hidden types."""
+    game = ct.entry_exit_game(["a", "b", "c"], [ct.Ladder("size", [1, 2, 3], 0.2, 0.2)], "size + log_rivals", "1")
+    truth = ct.solve(game, [-1.0, 0.5, -1.2, -2.0])
+    fits = (ct.NPL(ct.SnapshotModel(truth.simulate_snapshots(500, 8, seed=n), game)).fit() for n in range(replications))
+    fired = sum(any("hidden=" in note for note in results.notes) for results in fits)
+    print(f"The note on persistence, at the 1% level, fired in {fired} of {replications} samples of one type.")
+
+
 def plain(replications, jobs):
     """Give the coverage in the rows that should hold."""
     game = ct.entry_exit_game(
@@ -103,6 +112,8 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", choices=["plain", "types"])
     arguments = parser.parse_args()
+    if arguments.only != "plain":
+        persistence(arguments.replications)
     studies = [study for study in (plain, types) if arguments.only in (None, study.__name__)]
     held = np.concatenate([study(arguments.replications, arguments.jobs).ravel() for study in studies])
     print(f"The rows that should hold run from {held.min():.1f}% to {held.max():.1f}%.")

@@ -190,3 +190,27 @@ CHECKS = {name.removeprefix("check_"): check for name, check in list(globals().i
 @pytest.mark.parametrize(("row", "column"), [pytest.param(r, c, id=f"{'+'.join(r)}-{c}") for r in ROWS for c in CHECKS])
 def test_a_cell(row, column):
     CHECKS[column](row, *case(row))
+
+
+def test_the_manuals_refusals():
+    (_, data, model, _), (_, gappy, gappy_model, _) = case(("types",)), case(("blanks",))
+    weighted_model = case(("weights",)).model
+    plain, steps = weighted_model.game, {"size": 0.7 * np.eye(3) + 0.1}
+    yearly = ct.DiscreteTimeGame(model.game, 0.95, steps)
+    file = io.BytesIO()
+    case(("covariates",)).npl.save(file)
+    file.seek(0)
+    refusals = {
+        "sampled=": lambda: ct.EventModel(gappy, plain, missing="integrate"),
+        "period": lambda: ct.DiscreteTimeModel(data[data["time"] != 3], yearly, hidden=["type"]),
+        "start='logit'": lambda: ct.NPL(gappy_model).fit("frequency"),
+        "compare_bootstrap_test": lambda: (
+            ct.MLE(model).fit().compare_lr_test(ct.MLE(ct.SnapshotModel(data, plain)).fit())
+        ),
+        "weights=": lambda: ct.NPL(weighted_model).fit(steps=1, cov_type="prop3"),
+        "game=": lambda: ct.load(file).counterfactual(markets=pd.DataFrame({"x": [2.0]})),
+        "discount_factor": lambda: ct.DiscreteTimeGame(plain, ct.Rate("beta", 0.9), steps),
+    }
+    for message, call in refusals.items():
+        with pytest.raises(ValueError, match=message):
+            call()
