@@ -40,7 +40,7 @@ class _Outlets(RawTables):
             ),
             "the closings": np.full(len(rows), np.nan)
             if closed is None
-            else read_times(rows, closed, "a time", rows.place),
+            else read_times(rows, closed, "the closing dates; pass closed=None if nothing closes", rows.place),
             "the states' times": self.table.index.get_level_values(1).to_numpy() if self.is_dated else np.empty(0),
         }
         parsed = same_kind(given)

@@ -19,6 +19,7 @@ from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.partial import sorted_rows
 from ctnpl_sm.panels.rows import Layout, SortedRows
 from ctnpl_sm.panels.scale import check_period, check_time_scale, refuse_long_gaps
+from ctnpl_sm.panels.selection import check_empty_markets, check_ends, check_snapshot_times
 from ctnpl_sm.panels.times import make_clock, one_period, parse_times, read_times, same_kind
 
 _ONE_ROW = "Keep one row for each; rows by firm can be converted with snapshots_from_rows."
@@ -37,23 +38,6 @@ def _impossible(rows: SortedRows, row: int, origin: int, target: int, remedy: st
         f"column {name!r} goes from {table.columns[name][origin]} to {table.columns[name][target]}" for name in names
     )
     return DataError(f"At {rows.place(row)}, {changes}, which the game makes impossible. {rows.durations_hint}{remedy}")
-
-
-def _check_selection(rows: SortedRows, later: Array, gap: Array) -> None:
-    """Warn of snapshots that seem to have been taken because something changed, or to be out of order."""
-    if rows.durations_hint and rows.is_complete:
-        rows.source.remark(rows.durations_hint.strip(), warning=True)
-    inner = later[np.diff(later, append=-1) == 1][:100_000]
-    if len(inner) < 20 or gap.max() < 1.5 * gap.min() or np.any(rows.state[inner] == rows.state[inner - 1]):
-        return
-    changed = sum(codes[rows.state[inner]] != codes[rows.state[inner - 1]] for codes in rows.table.codes.values())
-    if np.median(changed) == 1:  # where most rows show one change, some should show none
-        rows.source.remark(
-            "Every row but a market's last shows a change, so the rows seem to have been chosen for that, which "
-            "biases a fit to snapshots. Use EventModel for exact dates, or make rows for every period with "
-            "snapshots_from_dates.",
-            warning=True,
-        )
 
 
 def read_transitions(rows: SortedRows) -> tuple[Array, Panel]:
@@ -81,9 +65,10 @@ def read_snapshots(data: pd.DataFrame, game: BaseGame, layout: Layout) -> Panel:
     longest = int(panel.gap.argmax())
     where = f"In column {layout.time!r}, the gap before {rows.place(later[longest])}"
     refuse_long_gaps(game, panel.gap[longest], max_rate_gap(game.n_states), where, panel.sample.time_unit)
-    _check_selection(rows, later, panel.gap)
+    check_snapshot_times(rows, later, panel.gap)
     panel = rows.attach(panel, later - 1, later)
     check_time_scale(rows, game, panel)
+    check_empty_markets(rows, game, panel)
     return rows.finish(panel)
 
 
@@ -99,24 +84,6 @@ def can_follow(game: BaseGame, scheme: str, origin: Array, target: Array, ties: 
     if ties and not possible.all():
         possible[~possible] = list_orders(game, origin[~possible], target[~possible]).is_possible
     return possible
-
-
-def _check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
-    """Warn of histories that stop at their last event, unless each was watched for so many events."""
-    final, graph = panel.target[panel.last], game.primitives.graph
-    last_rows = np.flatnonzero(np.diff(rows.market, append=-1))
-    last_rows = last_rows[np.isin(rows.market[last_rows], panel.market[panel.last])]
-    changes = rows.dated(panel.origin) != rows.dated(panel.target)
-    is_open = changes[panel.last] & (graph.starts[final + 1] > graph.starts[final])
-    is_open &= rows.times[last_rows] < rows.times.max()
-    n_events = np.bincount(np.cumsum(panel.first) - 1, changes)[is_open]
-    if is_open.mean() > 0.05 and (np.ptp(n_events) > 0 or panel.sample.n_seen_once > 0.05 * len(final)):
-        rows.source.remark(
-            f"{is_open.sum():,} of {len(final):,} histories stop at their last event, after unequal numbers of events. "
-            "If those markets were watched for longer, the rates come out too high: pass end=, or close each "
-            "history with a row that changes nothing.",
-            warning=True,
-        )
 
 
 def _read_ends(rows: SortedRows, end: Time, last: Array) -> Array:
@@ -200,7 +167,8 @@ def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | 
     )
     check_time_scale(rows, game, panel)
     if end is None:
-        _check_ends(rows, game, panel)
+        check_ends(rows, game, panel)
+    check_empty_markets(rows, game, panel)
     return rows.finish(panel)
 
 
@@ -300,9 +268,10 @@ def read_choices(
         chosen,
         skipped,
     )
-    _check_selection(rows, later, gap)
+    check_snapshot_times(rows, later, gap)
     check_period(rows, game, panel, later[next_period])
     panel = rows.attach(
         panel, previous, chosen, lags={name: rows.extra[column] for name, column in (lagged or {}).items()}
     )
+    check_empty_markets(rows, game, panel)
     return rows.finish(panel, period)

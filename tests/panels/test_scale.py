@@ -61,3 +61,27 @@ def test_a_fixed_trait_cannot_change_in_discrete_time():
     fixed = ct.entry_exit_game(["a", "b"], [ct.Ladder("size", [1, 2, 3])], "size + rivals", "1")
     with pytest.raises(ct.DataError, match="column 'size' goes from . to ., which the game makes impossible"):
         ct.DiscreteTimeModel(CHOICES, ct.DiscreteTimeGame(fixed))
+
+
+@pytest.mark.parametrize("scheme", ["snapshots", "events", "discrete"])
+def test_markets_that_no_firm_entered_were_left_out(scheme):
+    game = ct.entry_exit_game(["a", "b"], profit="1", reversible=False)
+    game = ct.DiscreteTimeGame(game, 0.95) if scheme == "discrete" else game
+    truth, empty = ct.solve(game, [-0.17]), {"a": 0, "b": 0}
+    kind = {"snapshots": ct.SnapshotModel, "events": ct.EventModel, "discrete": ct.DiscreteTimeModel}[scheme]
+    if scheme == "events":
+        data = truth.simulate_events(400, horizon=15, seed=0, initial=empty)
+        assert not kind(truth.simulate_events(400, n_events=1, seed=0, initial=empty), game).sample.remarks
+    else:
+        data = truth.simulate_snapshots(400, 16, seed=0, initial=empty)
+    assert not kind(data, game).sample.remarks
+    with pytest.warns(ct.InferenceWarning, match="markets that start empty get a firm"):
+        kind(data[(data["a"] + data["b"]).groupby(data["market"]).transform("max") > 0], game)
+
+
+def test_markets_that_all_fill_quickly_are_not_queried():
+    truth = ct.solve(ct.entry_exit_game(["a", "b"], profit="1", reversible=False), [1.0])
+    data = truth.simulate_snapshots(400, 1001, delta=0.01, seed=0, initial={"a": 0, "b": 0})
+    sparse = data[(data["time"] < 0.035) | (data["time"] > 9.995)]  # short gaps in which few enter, then a long one
+    assert (sparse.groupby("market")[["a", "b"]].last().sum(axis=1) > 0).all()
+    assert not ct.SnapshotModel(sparse, truth.game).sample.remarks

@@ -1,0 +1,80 @@
+"""Signs that a panel's rows, ends or markets were chosen by what happened in them, which biases any fit."""
+
+import numpy as np
+from scipy import optimize
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.panels.rows import SortedRows
+
+_EXPECTED_EMPTY = 12.0  # markets; the chance of seeing none of so many is under 1e-5
+
+
+def check_snapshot_times(rows: SortedRows, later: Array, gap: Array) -> None:
+    """Warn of snapshots that seem to have been taken because something changed, or to be out of order."""
+    if rows.durations_hint and rows.is_complete:
+        rows.source.remark(rows.durations_hint.strip(), warning=True)
+    inner = later[np.diff(later, append=-1) == 1][:100_000]
+    if len(inner) < 20 or gap.max() < 1.5 * gap.min() or np.any(rows.state[inner] == rows.state[inner - 1]):
+        return
+    changed = sum(codes[rows.state[inner]] != codes[rows.state[inner - 1]] for codes in rows.table.codes.values())
+    if np.median(changed) == 1:  # where most rows show one change, some should show none
+        rows.source.remark(
+            "Every row but a market's last shows a change, so the rows seem to have been chosen for that, which "
+            "biases a fit to snapshots. Use EventModel for exact dates, or make rows for every period with "
+            "snapshots_from_dates.",
+            warning=True,
+        )
+
+
+def check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
+    """Warn of histories that stop at their last event, unless each was watched for so many events."""
+    final, graph = panel.target[panel.last], game.primitives.graph
+    last_rows = np.flatnonzero(np.diff(rows.market, append=-1))
+    last_rows = last_rows[np.isin(rows.market[last_rows], panel.market[panel.last])]
+    changes = rows.dated(panel.origin) != rows.dated(panel.target)
+    is_open = changes[panel.last] & (graph.starts[final + 1] > graph.starts[final])
+    is_open &= rows.times[last_rows] < rows.times.max()
+    n_events = np.bincount(np.cumsum(panel.first) - 1, changes)[is_open]
+    if is_open.mean() > 0.05 and (np.ptp(n_events) > 0 or panel.sample.n_seen_once > 0.05 * len(final)):
+        rows.source.remark(
+            f"{is_open.sum():,} of {len(final):,} histories stop at their last event, after unequal numbers of events. "
+            "If those markets were watched for longer, the rates come out too high: pass end=, or close each "
+            "history with a row that changes nothing.",
+            warning=True,
+        )
+
+
+def check_empty_markets(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
+    """Warn if no market stays empty, though entry is slow enough that many should. A list of stores omits them."""
+    if "entry" not in game.action_names or not all(
+        rows.shows(name).all() for own in game.own_columns.values() for name in own
+    ):
+        return
+    is_active, first = game.activity > 0, panel.first
+    market, starts = np.cumsum(first) - 1, np.flatnonzero(first)
+    began_empty, fills = ~is_active[panel.origin[starts]], is_active[panel.target]
+    if began_empty.sum() < 2 * _EXPECTED_EMPTY or not np.logical_or.reduceat(fills, starts)[began_empty].all():
+        return
+    is_events = panel.sample.scheme == "events"
+    if is_events and (panel.origin != panel.target)[panel.last][began_empty].mean() > 0.5:
+        return  # watched for so many events, and not for so long
+    earlier: Array = np.cumsum(fills) - fills
+    at_risk = began_empty[market] & (earlier == earlier[starts][market])
+    waited, last = panel.gap[at_risk & ~fills].sum(), panel.gap[at_risk & fills]
+    if is_events:
+        hazard = len(last) / (waited + last.sum())
+    elif waited > 0:  # the entry came at some time within its gap
+        bounds = len(last) / (waited + last.sum()), 2 * len(last) / waited
+        hazard = optimize.brentq(lambda h: (last / np.expm1(np.minimum(h * last, 500))).sum() - waited, *bounds)
+    else:
+        return
+    expected = np.exp(-hazard * np.bincount(market, panel.gap)[began_empty]).sum()
+    if expected > max(_EXPECTED_EMPTY, 0.02 * len(last)):
+        rows.source.remark(
+            f"All {len(last):,} markets that start empty get a firm, though at their rate of entry {expected:,.0f} or "
+            "more should stay empty. If such markets were left out, as a list of stores leaves them, the estimates "
+            "are biased: add them, by giving the converter every market in states=.",
+            warning=True,
+        )
