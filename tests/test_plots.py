@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
@@ -81,3 +82,13 @@ def test_observed_rates_and_structure_lie_near_a_true_fit(scheme, ax):
         data.groupby("market")["firm1"].agg(["first", "last"]).mean().tolist()
     )
     np.testing.assert_allclose(seen.get_ydata(), simulated.get_ydata(), atol=0.04)
+
+
+def test_simulated_histories_reach_the_last_date(ax):
+    game = ct.entry_exit_game(["a"], profit="1", entry="1")
+    data = ct.solve(game, [0.1, -2]).simulate_events(100, horizon=10, seed=0)
+    dated = data.assign(time=pd.Timestamp("2000-01-01") + pd.to_timedelta(data["time"] * 365.3, unit="D"))
+    dated["time"] = dated["time"].dt.to_period("M").dt.to_timestamp().mask(data["time"] == 10, pd.Timestamp("2010"))
+    dated = dated[~dated["market"].isin(dated.loc[dated.duplicated(["market", "time"]), "market"])]
+    simulated = ct.plots.structure(ct.NPL(ct.EventModel(dated, game)).fit(), n=3, ax=ax).lines[1]
+    assert np.isfinite(simulated.get_ydata()).all()

@@ -79,7 +79,9 @@ def mean_over_time(panel: Panel, values: tuple[Array, Array], grid: Array) -> Ar
     # A state holds from its observation's start up to its end, and a market's last holds at that end itself.
     held = np.where(panel.first, values[0], np.roll(values[1], 1))
     first = np.searchsorted(grid, np.append(starts, ends[panel.last]))
-    last = np.append(np.searchsorted(grid, ends), np.searchsorted(grid, ends[panel.last], "right"))
+    # A simulated history's spells add up to its length only within rounding, or within a few days of a calendar's.
+    slack = 0.0 if panel.sample.scheme != "events" else 0.01 if panel.ends.dtype.kind == "M" else 1e-9 * np.ptp(grid)
+    last = np.append(np.searchsorted(grid, ends), np.searchsorted(grid, ends[panel.last] + slack, "right"))
     weight, held = np.append(weight, weight[panel.last]), np.append(held, values[1][panel.last])
     total, mass = (
         np.cumsum(np.bincount(first, x, len(grid) + 1) - np.bincount(last, x, len(grid) + 1))[:-1]
