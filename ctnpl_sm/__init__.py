@@ -27,10 +27,10 @@ from ctnpl_sm.models.npl import NPL
 from ctnpl_sm.models.snapshots import SnapshotModel
 from ctnpl_sm.panels.from_dates import events_from_dates, snapshots_from_dates
 from ctnpl_sm.panels.from_rows import counts_from_rows, snapshots_from_rows
-from ctnpl_sm.panels.structure import market_structure
 from ctnpl_sm.results.bootstrap import BootstrapResults
 from ctnpl_sm.results.counterfactual import Counterfactual
 from ctnpl_sm.results.results import Results
+from ctnpl_sm.results.structure import market_structure
 
 __all__ = [
     "MLE",

@@ -19,4 +19,4 @@ Level: TypeAlias = float | str
 Initial: TypeAlias = Mapping[str, Level | Sequence[Level]] | pd.DataFrame | pd.Series  # where markets start
 Groups: TypeAlias = Column | Sequence[Hashable] | Array | pd.Series
 Key: TypeAlias = Column | list[Column]  # one column, or several that make an id together
-Span: TypeAlias = float | datetime.timedelta | np.timedelta64
+Span: TypeAlias = float | datetime.timedelta | np.timedelta64 | pd.DateOffset

@@ -55,9 +55,13 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def _native(item: object) -> object:
+    return tuple(map(_native, item)) if isinstance(item, tuple) else item.item() if hasattr(item, "item") else item
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Quote a few items for a message."""
-    quoted = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    quoted = [repr(_native(item)) for item in items]
     extra = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + extra
 

@@ -92,6 +92,8 @@ class Source:
         return column
 
     def _absence(self, name: Column, role: str, near: list[Column]) -> str:
+        if not isinstance(name, Hashable):
+            return f"Give a column's name for {role}, and not a {type(name).__name__}: add it to the frame with assign."
         message = f"{self.what} have no column {name!r} ({role})."
         if near:
             return f"{message} Columns {listing(near)} all differ from it only in case or spaces: rename the one meant."

@@ -82,8 +82,9 @@ def _level_error(column: pd.Series, levels: Array, name: Column, codes: Array, p
         remedy = "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
     elif whole and levels.tolist() == list(range(len(levels))) and strays.min() == len(levels) and strays.max() < 1000:
         remedy = (
-            f"If it counts a firm's outlets, build the game with max_outlets={strays.max():.0f} or more; if only "
-            "presence matters, compare it with 0. Otherwise recode it, or add the levels to the game."
+            f"If it counts a firm's outlets, build the game with max_outlets={strays.max():.0f} or more; if it counts "
+            "anonymous firms, allow that many; if only presence matters, compare it with 0. Otherwise recode it, or "
+            "add the levels to the game."
         )
     elif np.isfinite(strays).all() and (len(strays) > len(levels) or not whole):
         remedy = "If the variable is continuous, bin it into the levels first, with pd.cut or pd.qcut."

@@ -1,8 +1,10 @@
 """Solve a game."""
 
+from collections.abc import Mapping
 from typing import overload
 
 import numpy as np
+import pandas as pd
 
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Params, Seed
@@ -14,7 +16,7 @@ from ctnpl_sm.equilibrium.fixed_point import Problem, find_fixed_point, newton
 from ctnpl_sm.equilibrium.tables import read_ccp
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import SpecificationError, check_count
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.base import BaseGame, is_first_row_param
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
 
@@ -36,6 +38,8 @@ def read_beliefs(game: BaseGame, given: Beliefs) -> Array:
 def _checked_vector(game: BaseGame, params: Params) -> Array:
     if not isinstance(game, BaseGame):
         raise SpecificationError(f"Expected a Game or a DiscreteTimeGame, not {type(game).__name__}.")
+    if isinstance(params, Mapping | pd.Series):  # a fit with hidden columns also has their first-row logit
+        params = {name: x for name, x in params.items() if name in game.param_names or not is_first_row_param(name)}
     game.check_defined(vector := game.param_vector(params))
     return vector
 

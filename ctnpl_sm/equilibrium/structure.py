@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array, Initial
+from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.tables import read_distribution
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, listing, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states import StateTable
@@ -77,9 +76,9 @@ def structure_statistics(firms: Sequence[str], active: Array, shares: Array, his
 
 
 def exact_structure(
-    equilibrium: BaseEquilibrium, kinds: Mapping[str, str], delta: float, initial: Initial | None
+    equilibrium: BaseEquilibrium, kinds: Mapping[str, str], delta: float, start: Array | None
 ) -> pd.Series:
-    """Sum over all pairs of states a time `delta` apart, in the long run from `initial`."""
+    """Sum over all pairs of states a time `delta` apart, in the long run from a distribution over the table's rows."""
     table, firms = equilibrium.game.table, list(kinds)
     active = activity(table, firms)
     size = table.n_local
@@ -88,11 +87,12 @@ def exact_structure(
             f"Exact turnover sums over all pairs of {size:,} states; the limit is {_MAX_STATES:,} "
             "states. Pass a large simulated panel instead."
         )
-    if initial is None:
+    if start is None:
         _ = equilibrium.stationary_distribution  # for its warning of several closed classes
-    start = None if initial is None else table.collapse(read_distribution(table, initial))
     shares = equilibrium.as_recorded(
-        equilibrium.steady_state if start is None else long_run_distribution(equilibrium.generator, start)
+        equilibrium.steady_state
+        if start is None
+        else long_run_distribution(equilibrium.generator, table.collapse(start))
     )
     if (equilibrium.generator.diagonal()[shares > 1e-12] > -1e-12).all():
         warn(

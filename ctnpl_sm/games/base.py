@@ -12,6 +12,7 @@ import pandas as pd
 from ctnpl_sm._typing import Array, Params
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.curves import names_in
+from ctnpl_sm.games.markets import Markets
 from ctnpl_sm.games.primitives import Primitives
 from ctnpl_sm.games.states import StateTable
 
@@ -92,17 +93,8 @@ class BaseGame:
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "_builder"}  # it may hold lambdas
 
-    def with_markets(self: AnyGame, markets: pd.DataFrame) -> AnyGame:
-        """Build the same game on another table of markets.
-
-        Parameters
-        ----------
-        markets : DataFrame
-
-        Returns
-        -------
-        game
-        """
+    def with_markets(self: AnyGame, changes: pd.DataFrame | Markets) -> AnyGame:
+        """Build the same game with some markets' covariates changed, and any new markets added."""
         if self.table.markets is None:
             raise SpecificationError("This game was built without markets=, so it has no covariates to change.")
         if self._builder is None:
@@ -110,6 +102,7 @@ class BaseGame:
                 "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets. "
                 "Build the game again with the new markets=, and pass that as game=."
             )
+        markets = changes if isinstance(changes, Markets) else self.table.markets.updated(changes)
         game = cast(AnyGame, self._builder(markets=markets))
         game.mark_capped(self.about.capped)
         return game
@@ -215,6 +208,11 @@ class BaseGame:
         if len(rates := pd.unique(p.jump_rate[p.jump_rate_param < 0])):
             parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else span(rates)))
         return f"Known rates: {'; '.join(parts) or 'none'}."
+
+
+def is_first_row_param(name: object) -> bool:
+    """Tell whether a name is that of a coefficient in a model's ``initial=``, which no game has."""
+    return str(name).startswith("initial.")
 
 
 def span(values: Array) -> str:

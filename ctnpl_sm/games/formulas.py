@@ -22,6 +22,7 @@ from ctnpl_sm.games.curves import names_in
 from ctnpl_sm.games.states import StateTable, plain
 
 LEVELS = "levels"  # marks a term that learns only which levels a category has
+KNOWN = "known term "  # begins the name of a term that has no parameter to be named after
 
 
 def term_of(param: str) -> str:
@@ -88,9 +89,11 @@ class Rows(Mapping[str, Array | pd.Categorical]):
             if values.dtype.kind == "O":
                 return pd.Categorical(values, self.table.levels[name]).remove_unused_categories()
             return values
-        if name in self.table.covariates:
+        if (markets := self.table.markets) is not None and name in markets.covariates:
             values = self.table.variable(name, self.state)
-            return pd.Categorical(values) if values.dtype.kind == "O" else values
+            if values.dtype.kind != "O" or markets.is_rebuilt:  # then the fitted design knows the levels
+                return values
+            return pd.Categorical(values, markets.orders.get(name)).remove_unused_categories()
         if self.player is None:
             raise KeyError(name)
         if name == "player":
@@ -119,9 +122,11 @@ def _failure(where: str, code: str, error: Exception, rows: Rows) -> Specificati
         if not name.isidentifier() and name in code and f'Q("{name}")' not in code.replace("'", '"')
     ]
     hint = f' Write Q("{odd[0]}") for a name that is not a Python name.' if odd else ""
+    more = (
+        "give the game a market's fixed variables in markets=" if rows.player is None else "add others with features="
+    )
     return SpecificationError(
-        f"In {where}, {code!r} could not be evaluated: {reason}.{hint} It can use np and {listing(rows, 30)}; "
-        "add other variables with features=."
+        f"In {where}, {code!r} could not be evaluated: {reason}.{hint} It can use np and {listing(rows, 30)}; {more}."
     )
 
 
@@ -139,25 +144,38 @@ def evaluate(expression: str | float, rows: Rows, where: str) -> Array:
         raise _failure(where, str(expression), error, rows) from error
 
 
-def _learned_terms(info: patsy.DesignInfo, rows: Rows) -> Iterator[tuple[str, str]]:
-    """Yield each term that patsy, or the user's code, fitted to the table; and `LEVELS` or its text."""
+def _learned_terms(info: patsy.DesignInfo, rows: Rows, is_reused: bool) -> Iterator[tuple[str, str]]:
+    """Yield each term that patsy, or the user's code, fitted to this table; and `LEVELS` or its text."""
     for term in info.terms:
         learns = set()
         for factor in term.factors:
             about = info.factor_infos[factor]
-            if about.state["transforms"] or rows.is_learned(factor.name(), partial(factor.eval, about.state)):
+            by_patsy = about.state["transforms"] and not is_reused
+            if by_patsy or rows.is_learned(factor.name(), partial(factor.eval, about.state)):
                 learns.add(term.name())
-            elif about.type == "categorical":
+            elif about.type == "categorical" and not is_reused:
                 learns.add(term.name() if re.search(r"Sum|Poly|Helmert|Diff", factor.name()) else LEVELS)
         if learns:
             yield term.name(), term.name() if term.name() in learns else LEVELS
+
+
+def _design(terms: list[patsy.Term], rows: Rows, key: tuple[str, str]) -> tuple[patsy.DesignMatrix, bool]:
+    """Evaluate terms. A game that is rebuilt on other markets reuses its centres and levels, as the result says."""
+    markets, keep = rows.table.markets, patsy.NAAction(NA_types=[])
+    with np.errstate(all="ignore"):
+        if markets is not None and markets.is_rebuilt and key in markets.designs:
+            return patsy.build_design_matrices([markets.designs[key]], rows, keep)[0], True
+        design = patsy.dmatrix(patsy.ModelDesc([], terms), rows, patsy.EvalEnvironment([{"np": np, **HELPERS}]), keep)
+    if markets is not None:
+        markets.designs.setdefault(key, design.design_info)
+    return design, False
 
 
 def formula_columns(
     formula: str, rows: Rows, prefix: str, learned: dict[str, str], parameters: Collection[str]
 ) -> list[tuple[str | float, Array]]:
     """List a formula's columns by name, or by 1 for an offset; and add the terms fitted to the table to `learned`."""
-    where = f"the {prefix} payoff"
+    where = "initial=" if rows.player is None else f"the {prefix} payoff"
     try:
         description = patsy.ModelDesc.from_formula(formula)
         if description.lhs_termlist:
@@ -171,12 +189,13 @@ def formula_columns(
         terms = [patsy.Term(map(CountingFactor, term.factors)) for term in codes if term not in offsets]
         columns = {"Intercept": np.ones(len(rows.state))} if terms else {}
         if any(term.factors for term in terms):  # else patsy cannot count the rows
-            with np.errstate(all="ignore"):
-                scope = patsy.EvalEnvironment([{"np": np, **HELPERS}])
-                design = patsy.dmatrix(patsy.ModelDesc([], terms), rows, scope, patsy.NAAction(NA_types=[]))
-            learned |= {term_of(f"{prefix}.{name}"): how for name, how in _learned_terms(design.design_info, rows)}
+            design, is_reused = _design(terms, rows, (prefix, formula))
+            fitted = _learned_terms(design.design_info, rows, is_reused)
+            learned |= {term_of(f"{prefix}.{name}"): how for name, how in fitted}
             columns = dict(zip(design.design_info.column_names, np.asarray(design).T, strict=True))
     except Exception as error:
         raise _failure(where, formula, error, rows) from error
-    known = [(1.0, evaluate(code.removeprefix("offset"), rows, where)) for (code,) in offsets.values()]
+    sums = [code.removeprefix("offset") for (code,) in offsets.values()]
+    known = [(1.0, evaluate(code, rows, where)) for code in sums]
+    learned |= {KNOWN + code: code for code in sums if rows.is_learned(code, partial(evaluate, code, where=where))}
     return [*((f"{prefix}.{name}", values) for name, values in columns.items()), *known]

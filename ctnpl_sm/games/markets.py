@@ -1,12 +1,14 @@
 """Fixed covariates by market. Markets with equal rows share a *block*: one copy of the game's states."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import patsy
 
-from ctnpl_sm._reading.frames import Place, Source, as_numbers, as_text, distinct
+from ctnpl_sm._reading.frames import Source, as_numbers, as_text, distinct
 from ctnpl_sm._reading.ids import match_ids, require_ids
 from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, listing
@@ -24,18 +26,34 @@ class Markets:
         Each market's block.
     covariates : dict of ndarray
         By block.
+    orders : dict of list
+        The order of the levels of each covariate that came as a Categorical.
+    designs : dict
+        What patsy learned from these markets, by payoff and formula, as their game was compiled.
+    is_rebuilt : bool
+        Whether `designs` were learned from an earlier table instead, so that the estimates keep their meaning.
     """
 
     labels: pd.Index
     block: Array
     covariates: dict[str, Array]
+    orders: dict[str, list[str]] = field(default_factory=dict)
+    designs: dict[tuple[str, str], patsy.DesignInfo] = field(default_factory=dict)
+    is_rebuilt: bool = False
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"designs": {}}  # patsy's do not pickle
 
     @classmethod
-    def from_frame(cls, table: pd.DataFrame) -> "Markets":
-        """Check a user's table, which is indexed by market id or has a column "market"."""
-        frame = Source(table, "The rows of markets=").frame
-        if frame.index.names == [None] and "market" in frame.columns:
-            frame = frame.set_index("market")
+    def from_frame(cls, table: "pd.DataFrame | Markets", key: Sequence[Column] = ()) -> "Markets":
+        """Check a user's table, which is indexed by market id or has the columns of `key`, or one named "market"."""
+        if isinstance(table, Markets):
+            return table
+        source = Source(table.to_frame() if isinstance(table, pd.Series) else table, "The rows of markets=")
+        frame = source.frame
+        for names in (key, ["market"]):
+            if frame.index.names == [None] and names and all(len(source.matches(name)) == 1 for name in names):
+                frame = frame.set_index([source.matches(name)[0] for name in names]).rename_axis(names)
         if (
             frame.columns.has_duplicates
             or not len(frame.columns)
@@ -55,7 +73,12 @@ class Markets:
         columns = {name: _covariate(Source(frame).column(name, "a covariate"), name, labels) for name in frame.columns}
         block = pd.DataFrame(columns).groupby(list(columns), sort=False).ngroup().to_numpy(dtype=np.int64)
         first = np.unique(block, return_index=True)[1]
-        return cls(labels, block, {name: values[first] for name, values in columns.items()})
+        orders = {
+            name: as_text(frame[name].cat.categories).unique().tolist()
+            for name, values in columns.items()
+            if values.dtype.kind == "O" and isinstance(frame[name].dtype, pd.CategoricalDtype)
+        }
+        return cls(labels, block, {name: values[first] for name, values in columns.items()}, orders)
 
     @cached_property
     def sizes(self) -> Array:
@@ -71,9 +94,9 @@ class Markets:
         """Give the table back."""
         return pd.DataFrame({name: values[self.block] for name, values in self.covariates.items()}, self.labels)
 
-    def updated(self, changes: pd.DataFrame) -> pd.DataFrame:
+    def updated(self, changes: pd.DataFrame) -> "Markets":
         """Give the table with some markets' covariates changed, and any new markets added."""
-        table, new = self.frame(), Markets.from_frame(changes).frame()
+        table, new = self.frame(), Markets.from_frame(changes, self.labels.names).frame()
         if unknown := set(new.columns) - set(table.columns):
             raise DataError(f"markets= has {listing(unknown)}, and the game's covariates are {listing(table.columns)}.")
         row = match_ids(new.index, self.labels)
@@ -81,7 +104,11 @@ class Markets:
         source[row[row >= 0]] = len(table) + np.flatnonzero(row >= 0)
         for name in new.columns:
             table[name] = np.concatenate([table[name].to_numpy(), new[name].to_numpy()])[source]
-        return pd.concat([table, new[row < 0].rename_axis(self.labels.names)]) if row.min() < 0 else table
+        if row.min() < 0:
+            if new.index.nlevels != self.labels.nlevels:
+                raise DataError(f"Index markets= by the game's market ids, {listing(self.labels.names)}.")
+            table = pd.concat([table, new[row < 0].rename_axis(self.labels.names)])
+        return replace(Markets.from_frame(table), designs=dict(self.designs), is_rebuilt=True)
 
     def require(self, labels: pd.Index) -> Array:
         """Find the row of the table for each of some distinct ids."""
@@ -89,7 +116,7 @@ class Markets:
         if found.min() < 0:
             raise DataError(
                 f"Market {listing([labels[found.argmin()]])} has no row in the game's markets= table "
-                f"({np.count_nonzero(found < 0):,} markets in all), whose ids are {listing(self.labels, 4)}. Index the "
+                f"({np.count_nonzero(found < 0):,} in all), whose ids are {listing(self.labels, 4)}. Index the "
                 "table by the panel's market ids, and give every market a row. To predict a new market, pass markets=."
             )
         return found
@@ -103,29 +130,6 @@ class Markets:
                 return self.require(labels)[codes]
         return None
 
-    def check_constant(self, source: Source, market: Array, place: Place) -> None:
-        """Refuse a covariate that changes within a market in a user's rows; remark on one that is not the table's."""
-        rows = np.flatnonzero(market >= 0)
-        for name, values in self.covariates.items():
-            if name not in source.names:
-                continue
-            codes, seen = distinct(source.column(name, "a covariate"))
-            known = rows[codes[rows] >= 0]
-            given = (as_text(seen).to_numpy() if values.dtype.kind == "O" else as_numbers(seen))[codes[known]]
-            first = pd.Series(given).groupby(market[known]).transform("first").to_numpy(dtype=given.dtype)
-            if (varies := _differ(given, first)).any():
-                raise DataError(
-                    f"Covariate {name!r} changes within its market at {place(known[varies.argmax()])}, and markets= "
-                    "holds fixed covariates. Make it a state, with a Ladder; or, to use the table's value, drop the "
-                    "column from the panel."
-                )
-            if _differ(given, values[self.block[market[known]]]).any():
-                source.remark(f"Column {name!r} is not the same in the data as in markets=, whose values are used.")
-
-
-def _differ(first: Array, second: Array) -> Array:
-    return first != second if first.dtype.kind == "O" else ~np.isclose(first, second, 1e-6, 0, equal_nan=True)
-
 
 def _covariate(column: pd.Series, name: str, labels: pd.Index) -> Array:
     codes, seen = distinct(column)
@@ -136,7 +140,7 @@ def _covariate(column: pd.Series, name: str, labels: pd.Index) -> Array:
     if (bad := ~np.isfinite(np.append(numbers, np.nan))[codes]).any():
         raise DataError(
             f"In markets=, covariate {name!r} is {column.iloc[bad.argmax()]} for market {labels[bad.argmax()]} "
-            f"({bad.sum():,} markets in all). It must be all finite numbers or all text, none missing: correct it, or "
+            f"({bad.sum():,} in all). It must be all finite numbers or all text, none missing: correct it, or "
             "drop the market or the column."
         )
     return (values.astype(np.int64) if values.dtype.kind in "iu" else values)[codes]

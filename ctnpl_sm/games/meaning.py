@@ -14,7 +14,7 @@ from ctnpl_sm._reading.ids import match_ids
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.formulas import LEVELS, term_of
+from ctnpl_sm.games.formulas import KNOWN, LEVELS, term_of
 
 
 def _common_seats(old: BaseGame, new: BaseGame) -> tuple[Array, Array]:
@@ -30,16 +30,23 @@ def _common_seats(old: BaseGame, new: BaseGame) -> tuple[Array, Array]:
 
 
 def _footprint(game: BaseGame, name: str, actions: list[str], seats: Array) -> Array:
-    """Give what a parameter multiplies at some seats: the flow, the rates, and each action's lump sum (NaN if none)."""
+    """Give what a parameter multiplies at some seats: the flow, the rates, and each action's lump sum (NaN if none).
+
+    For a known term it gives the sum of all such.
+    """
     p = game.primitives
     number = game.param_names.index(name) if name in game.param_names else p.n_params
     base = p.default_params
     unit = base + (np.arange(p.n_params) == number)
-    lumps = np.full((p.n_seats, len(game.action_names)), np.nan)
-    lumps[p.move_seat, p.move_action] = p.lump_payoffs(unit) - p.lump_payoffs(base)
+    lumps, rest = np.full((p.n_seats, len(game.action_names)), np.nan), 0.0 if name.startswith(KNOWN) else 1.0
+    lumps[p.move_seat, p.move_action] = p.lump_payoffs(unit) - rest * p.lump_payoffs(base)
     jumps = np.bincount(p.jump_origin, p.jump_rate_param == number, p.n_states)[p.seats.state] > 0
-    others = [p.flow_payoffs(unit) - p.flow_payoffs(base), p.move_rate_param == number, jumps]
+    others = [p.flow_payoffs(unit) - rest * p.flow_payoffs(base), p.move_rate_param == number, jumps]
     return np.column_stack([*others, lumps[:, [game.action_names.index(action) for action in actions]]])[seats]
+
+
+def _has_other_rows(old: BaseGame, new: BaseGame) -> bool:
+    return old.players != new.players or not old.table.frame().equals(new.table.frame())
 
 
 def _absorbs_change(old: BaseGame, new: BaseGame, code: str) -> bool:
@@ -64,6 +71,9 @@ def check_meanings(old: BaseGame, new: BaseGame, supplied: Collection[str] = ())
     actions = [action for action in old.action_names if action in new.action_names]
     for term, how in learned.items():
         before, after = ({name for name in game.param_names if term_of(name) == term} for game in (old, new))
+        if term.startswith(KNOWN):
+            # On the same states, a known term differs only because the user has changed it.
+            before = after = {term} if _has_other_rows(old, new) and old.about.learned else set()
         if not before or (old.about.learned is not None and old.about.learned.get(term) != how):
             continue
         # With treatment coding, only a level that has become the reference, or ceased to be, does harm.
@@ -77,10 +87,10 @@ def check_meanings(old: BaseGame, new: BaseGame, supplied: Collection[str] = ())
             ):
                 continue
             message = (
-                f"The term {term!r} takes its centre, scale or reference level from the game's own states, "
-                "players and markets, "
-                "so in the new game it means something else than was estimated. Fit a form that does not: a plain "
-                "variable or a written-out number, as in 'I(size - 2)', or '0 + C(...)'."
+                f"The term {term.removeprefix(KNOWN)!r} takes its centre, scale or reference level from the game's "
+                "own states, players and markets, so in the new game it means something else than was estimated. "
+                "Fit a form that does not: a plain variable or a written-out number, as in 'I(size - 2)', or "
+                "'0 + C(...)'."
             )
             if not (before | after | {f"{term.partition('.')[0]}.Intercept"}) & set(supplied):
                 raise SpecificationError(message)

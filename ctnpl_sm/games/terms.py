@@ -9,7 +9,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.curves import Curve, names_in, parse
-from ctnpl_sm.games.formulas import Rows, evaluate, formula_columns, term_of
+from ctnpl_sm.games.formulas import KNOWN, Rows, evaluate, formula_columns, term_of
 from ctnpl_sm.games.payoffs import Payoffs
 from ctnpl_sm.games.spec import Payoff
 from ctnpl_sm.markov.graph import indicator
@@ -93,8 +93,8 @@ class Terms:
                 else:
                     parts = [str(code)]
                     self._add_column(key, positions, checked_term(evaluate(code, rows, where), key, rows, where))
-                if isinstance(key, str) and any(rows.is_learned(x, partial(evaluate, x, where=where)) for x in parts):
-                    self._learned[term_of(key)] = str(code)
+                if any(rows.is_learned(x, partial(evaluate, x, where=where)) for x in parts):
+                    self._learned[term_of(key) if isinstance(key, str) else f"{KNOWN}{code}"] = str(code)
         elif payoff is not None:
             raise SpecificationError(
                 f"Write {where} as a formula or as a mapping from parameter names to expressions, not {payoff!r}. "

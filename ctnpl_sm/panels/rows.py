@@ -15,6 +15,7 @@ from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, check_option
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states import BLOCK, StateTable
+from ctnpl_sm.panels.covariates import check_covariates, locate_markets, only_market
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.times import read_times
 
@@ -85,7 +86,7 @@ class SortedRows:
         )
         self._when = [source.column(name, time_role) for name in source.key(layout.time)]
         if layout.market is None:
-            market, labels = np.zeros(len(data), dtype=np.int64), pd.RangeIndex(1)
+            market, labels = np.zeros(len(data), dtype=np.int64), only_market(table.markets)
         else:
             market, labels = read_ids(source, layout.market, market_role, self._when[0])
         times = read_times(source, layout.time, time_role, self.place_in_data)
@@ -111,8 +112,8 @@ class SortedRows:
         if table.markets is not None:
             present = np.flatnonzero(np.bincount(self.market))
             listed = np.full(len(labels) + 1, -1)
-            listed[present] = table.markets.require(labels[present])
-            table.markets.check_constant(source, listed[market], self.place_in_data)
+            listed[present] = locate_markets(table.markets, source, layout.market, labels[present])
+            check_covariates(table.markets, source, listed[market], self.place_in_data)
             self.codes[BLOCK] = table.markets.block[listed[self.market]]
         self.state = self._find_states()
         self._weights = None if layout.weights is None else self._read_weights(layout.weights, len(labels))
@@ -129,10 +130,8 @@ class SortedRows:
 
     def _read_columns(self) -> tuple[dict[Column, Array], Collection[Column]]:
         """Number the levels in each column that tells of the state; also name those that may be blank."""
-        table = self.table
-        return {
-            name: read_levels(self.source, name, table.levels[name], self.place_in_data) for name in table.names
-        }, ()
+        role, levels = "a state variable; if the data cannot show it, name it in hidden=", self.table.levels
+        return {name: read_levels(self.source, name, levels[name], self.place_in_data, role) for name in levels}, ()
 
     def _find_states(self) -> Array:
         return self.table.require(self.codes, self.place)

@@ -11,7 +11,7 @@ from ctnpl_sm.equilibrium.fixed_point import find_fixed_point
 from ctnpl_sm.equilibrium.homotopy import carry_index
 from ctnpl_sm.equilibrium.solving import as_equilibrium
 from ctnpl_sm.estimation.covariance import NPLJacobian
-from ctnpl_sm.exceptions import ConvergenceWarning, warn
+from ctnpl_sm.exceptions import ConvergenceWarning, InferenceWarning, listing, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.results import prediction
@@ -21,6 +21,16 @@ from ctnpl_sm.results.hidden import HiddenResults
 from ctnpl_sm.results.paired import Change
 from ctnpl_sm.results.starts import starting_states
 from ctnpl_sm.results.statistics import Statistics
+
+
+def _warn_of_new_markets(old: BaseGame, new: BaseGame) -> None:
+    before, after = old.table.markets, new.table.markets
+    if before is not None and after is not None and len(added := after.labels[len(before.labels) :]):
+        warn(
+            f"The fitted game has no market {listing(added, 4)}. New markets count only in paths from initial= "
+            "rows that name them; to change the sample's, index markets= by their ids.",
+            InferenceWarning,
+        )
 
 
 class FittedResults(HiddenResults):
@@ -109,8 +119,7 @@ class FittedResults(HiddenResults):
             return game
         if game is not None:
             raise ValueError("Give markets= or game=, not both: build the new game on the new markets.")
-        known = self.model.game.table.markets
-        return self.model.game.with_markets(markets if known is None else known.updated(markets))
+        return self.model.game.with_markets(markets)
 
     @property
     def hazards(self) -> pd.DataFrame:
@@ -174,4 +183,6 @@ class FittedResults(HiddenResults):
         Counterfactual
         """
         game = self._other_game(game, markets)
+        if markets is not None and game is not None:
+            _warn_of_new_markets(self.model.game, game)
         return Counterfactual(self.equilibrium, self.estimate, self.model.observations, params, game, statistics, alpha)

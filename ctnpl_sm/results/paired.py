@@ -24,10 +24,11 @@ from ctnpl_sm.exceptions import (
     InferenceWarning,
     SpecificationError,
     check_option,
+    listing,
     muted,
     warn,
 )
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.base import BaseGame, is_first_row_param
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution
@@ -96,11 +97,19 @@ class PairedEquilibria:
         given = change(old.copy()) if callable(change) else {} if change is None else change
         if not isinstance(given, Mapping | pd.Series):
             given = dict(zip(self._game.param_names, self._game.param_vector(given), strict=True))
+        given = dict(given.items())
+        if odds := [name for name in given if is_first_row_param(name) and name not in self._game.param_names]:
+            if not np.isin([given[name] for name in odds], self.estimate.params[len(old) :]).all():
+                raise SpecificationError(
+                    f"A counterfactual cannot change {listing(odds, 2)}: markets keep the posterior of their hidden "
+                    "columns. For another mix, give paths() initial= rows that have those columns."
+                )
+            given = {name: value for name, value in given.items() if name not in odds}
         if not callable(change):  # a value passed back unchanged is still an estimate
             fitted = self.before.params
             given = {name: value for name, value in given.items() if fitted.get(name) != value}
         kept = {name: value for name, value in old.items() if name in self._game.param_names}
-        return self._game.param_vector(kept | dict(given.items()))
+        return self._game.param_vector(kept | given)
 
     @cached_property
     def _nearby(self) -> list[tuple[Array, Array]]:
@@ -121,6 +130,7 @@ class PairedEquilibria:
             return table.assign(change=table["after"] - table["before"])
 
         table = levels(self.before, self.after, self.estimate.params)
+        table["change"] = table["change"].mask(table["change"].abs() < 1e-13 * table["before"].abs(), 0.0)  # rounding
         errors = np.full(table.shape, np.nan)
         if self._nearby:
             with muted():

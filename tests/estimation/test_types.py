@@ -233,3 +233,19 @@ def test_a_fit_with_types_is_saved_whole(results, remove_data):
     if not remove_data:
         pd.testing.assert_frame_equal(loaded.posterior, results.posterior)
         pd.testing.assert_frame_equal(loaded.predict(), results.predict())
+
+
+def test_the_estimates_can_be_passed_back_with_their_first_row_logit(results):
+    np.testing.assert_allclose(ct.solve(results.model.game, results.params).ccp, results.equilibrium.ccp, atol=1e-7)
+    changed = results.params.copy()
+    changed["profit.rivals"] = 0.0
+    expected = results.counterfactual({"profit.rivals": 0.0}).steady_state
+    pd.testing.assert_frame_equal(results.counterfactual(changed).steady_state, expected)
+    with pytest.raises(ct.SpecificationError, match="keep the posterior"):
+        results.counterfactual({"initial.type[1].Intercept": 0.0})
+
+
+def test_a_fits_market_structure_has_the_samples_mix_of_types(results):
+    pure = [ct.market_structure(results.equilibrium, initial={"size": 1, "type": z, "a": 0, "b": 0}) for z in (0, 1)]
+    expected = results.type_shares["share"].to_numpy() @ [one["active firms"] for one in pure]
+    assert ct.market_structure(results)["active firms"] == pytest.approx(expected)

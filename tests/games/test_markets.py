@@ -103,11 +103,73 @@ def test_covariates_change_and_new_markets_are_predicted(results, tmp_path):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(results)).ccp, results.ccp)
 
 
-def test_a_centred_covariate_is_not_recentred_in_silence():
-    game = ct.entry_exit_game(["a"], profit="center(x)", entry="1", markets=MARKETS)
-    results = ct.NPL(ct.SnapshotModel(ct.solve(game, [0, 1, -1]).simulate_snapshots(300, 4, seed=0), game)).fit()
-    with pytest.raises(ct.SpecificationError, match=r"center\(x\)"):
-        results.counterfactual(markets=MARKETS + 1)
+REGIONS = MARKETS.assign(region=np.resize(["east", "north", "west", "west"], 300))
+
+
+def regional(profit, markets=REGIONS):
+    return ct.entry_exit_game(["a"], profit=profit, entry="1", markets=markets)
+
+
+@pytest.fixture(scope="module")
+def regional_panel():
+    return ct.solve(regional("x + C(region)"), [-0.5, 0.3, 0.6, 1, -1]).simulate_snapshots(300, 4, seed=0)
+
+
+@pytest.mark.parametrize("profit", ["center(x) + C(region)", "standardize(x) + C(region, Sum)", "x + region"])
+def test_new_covariates_keep_the_fitted_centres_and_levels(regional_panel, profit):
+    written_out = {"one": "1", "x": "x", "north": "region == 'north'", "west": "region == 'west'"}
+    ours, plain = (ct.NPL(ct.SnapshotModel(regional_panel, regional(form))).fit() for form in (profit, written_out))
+    changed, row = REGIONS.assign(x=2 * REGIONS["x"] + 1, region="west"), pd.DataFrame({"town": ["new"], "a": 0})
+    np.testing.assert_allclose(*(fit.counterfactual(markets=changed).steady_state for fit in (ours, plain)), atol=1e-5)
+    new = pd.DataFrame({"town": ["new"], "x": 4.0, "region": "north"})
+    np.testing.assert_allclose(*(fit.predict(row, 2, markets=new) for fit in (ours, plain)), atol=1e-6)
+    with pytest.raises(ct.SpecificationError, match="'south' does not match any of the expected levels"):
+        ours.predict(row, 2, markets=new.assign(region="south"))
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(ours)).ccp, ours.ccp)
+
+
+@pytest.mark.parametrize("profit", ["center(x)", "I(x - np.mean(x))", {"one": "1", "x": "x - x.mean()"}])
+def test_a_covariate_is_not_recentred_in_silence(regional_panel, profit):
+    results, richer = ct.NPL(ct.SnapshotModel(regional_panel, regional(profit))).fit(), REGIONS.assign(x=MARKETS.x + 1)
+    with pytest.raises(ct.SpecificationError, match="means something else"):
+        results.counterfactual(game=regional(profit, richer))
+    if profit != "center(x)":
+        with pytest.raises(ct.SpecificationError, match="means something else"):
+            results.counterfactual(markets=richer)
+
+
+def test_a_categorical_covariate_names_its_own_reference_level():
+    table = REGIONS.assign(region=pd.Categorical(REGIONS["region"], ["west", "unused", "east", "north"]))
+    assert regional("C(region)", table).param_names[1:3] == ["profit.C(region)[T.east]", "profit.C(region)[T.north]"]
+
+
+def test_markets_are_not_matched_to_the_wrong_rows_in_silence():
+    table = pd.DataFrame({"x": np.random.default_rng(0).normal(size=40)}).rename_axis("county")
+    game = regional("x", table["x"])
+    panel = ct.solve(game, [0, 1, -1]).simulate_snapshots(40, 4, seed=0).rename(columns={"market": "county"})
+    shuffled = table.reset_index().sample(frac=1, random_state=0, ignore_index=True)
+    with pytest.raises(ct.DataError, match=r"set_index\('county'\)"):
+        ct.SnapshotModel(panel, regional("x", shuffled), market="county")
+    with pytest.warns(ct.InferenceWarning, match=r"set_index\('fips'\)"):
+        ct.SnapshotModel(panel.drop(columns="x"), regional("x", shuffled.rename(columns={"county": "fips"})), "county")
+    with pytest.warns(ct.InferenceWarning, match="do not even follow each other"):
+        ct.SnapshotModel(panel, regional("x", shuffled[["x"]]), market="county")
+    for recoded in (np.exp(-table), (table > 0) * 1.0, table.round(), shuffled.set_index("county", drop=False)):
+        assert ct.SnapshotModel(panel, regional("x", recoded), market="county").nobs == 120
+
+
+def test_one_market_without_an_id_needs_a_table_of_one():
+    game = regional("0 + x", MARKETS.loc[["m2"]])
+    panel = ct.solve(game, [0.2, -1]).simulate_snapshots(1, 300, seed=0)
+    unnamed, named = (ct.NPL(ct.SnapshotModel(panel, game, market=key)).fit() for key in (None, "market"))
+    np.testing.assert_allclose(unnamed.predict(), named.predict())
+    with pytest.raises(ct.DataError, match="markets= lists 300"):
+        ct.SnapshotModel(panel, regional("0 + x", MARKETS.reset_index(drop=True)), market=None)
+
+
+def test_a_counterfactual_says_when_its_markets_are_not_the_samples(results):
+    with pytest.warns(ct.InferenceWarning, match="has no market 0, 1, 2"):
+        results.counterfactual(markets=MARKETS.reset_index(drop=True) + 1)
 
 
 def test_faults_in_the_table_or_the_panel():

@@ -28,6 +28,8 @@ THREE = ct.solve(game("size", "abc"), [-0.8, 0.5, -2]).simulate_snapshots(300, 6
         "C(size, Sum)",
         "I(size / size.max())",
         {"F": "1", "R": "size - np.mean(size)"},
+        "offset(0.5 * (size - size.mean()))",
+        {"F": "1", 0.5: "size - size.mean()"},
     ],
 )
 def test_a_term_that_learns_from_the_states_is_refused_by_name(profit):
@@ -35,6 +37,13 @@ def test_a_term_that_learns_from_the_states_is_refused_by_name(profit):
         with pytest.raises(ct.SpecificationError, match="size|'R'"):
             results.counterfactual(game=game(profit, sizes=range(1, 6)))
         assert results.counterfactual(game=game(profit, "a")).continuous
+
+
+def test_a_known_term_may_be_changed_on_purpose():
+    results = fit(game({"F": "1", 0.5: "size - size.mean()"}))[0]
+    steeper = results.counterfactual(game=game({"F": "1", 1: "size - size.mean()"}))
+    expected = ct.solve(game({"F": "1", 1: "size - 2"}), results.params)
+    np.testing.assert_allclose(steeper.after.ccp, expected.ccp, atol=1e-8)
 
 
 def test_a_feature_that_learns_from_the_states():

@@ -182,3 +182,15 @@ def durations(data):
 def test_advice_names_the_real_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_calendar_offset_is_a_horizon():
+    results = ct.NPL(ct.SnapshotModel(SNAPSHOTS, GAME)).fit()
+    pd.testing.assert_frame_equal(
+        results.predict(horizon=pd.DateOffset(years=1, months=6)), results.predict(horizon=1.5)
+    )
+
+
+def test_weights_are_named_and_not_passed():
+    with pytest.raises(ct.DataError, match="column's name for the sampling weights, and not a Series"):
+        ct.SnapshotModel(SNAPSHOTS, GAME, weights=1 + SNAPSHOTS["market"])
