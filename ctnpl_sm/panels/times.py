@@ -185,7 +185,7 @@ def calendar_gaps(times: Array) -> Array:
 
 def in_unit(span: Span, unit: str, period: float | None = None) -> float:
     """Turn a duration into the rates' unit or, given a period's length, into periods. A number is that already."""
-    if type(span) is pd.DateOffset and set(span.kwds) <= {f"{name}s" for name in DAYS}:
+    if isinstance(span, pd.DateOffset) and span.kwds and set(span.kwds) <= {f"{name}s" for name in DAYS}:
         span = pd.Timedelta(days=span.n * sum(count * DAYS[name[:-1]] for name, count in span.kwds.items()))
     if not isinstance(span, datetime.timedelta | np.timedelta64):
         return span
