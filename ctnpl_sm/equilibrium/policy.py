@@ -142,12 +142,11 @@ class BestResponse:
     def _rival_effect(self) -> Sparse | None:
         return self.valuation.timing.rival_effect(self.values)
 
-    def psi_x(self, batch: Array, tolerance: float = 1e-12) -> Array:
-        """Multiply by Ψ_x."""
+    def psi_x(self, batch: Array, tolerance: float = 1e-12, feedback: Callable[[Array], Array] | None = None) -> Array:
+        """Multiply by Ψ_x. For one column, the timing's `feedback` spares a large game a matrix."""
         timing, change = self.valuation.timing, self.beliefs.slope(batch)
-        out = timing.own_effect @ self.valuation.resolvents.solve(
-            timing.spread(self._flow_changes @ change), tolerance=tolerance
-        )
+        flows = self._flow_changes @ change if feedback is None else feedback(change[:, 0])[:, None]
+        out = timing.own_effect @ self.valuation.resolvents.solve(timing.spread(flows), tolerance=tolerance)
         return out if self._rival_effect is None else out + self._rival_effect @ change
 
     def psi_x_transposed(self, batch: Array) -> Array:
@@ -241,8 +240,10 @@ class BestResponse:
         if p.n_players == 1:
             return 0.0
         probe, gains = np.cos(np.arange(p.n_moves, dtype=float) ** 2)[:, None], []
-        operator = self._cyclic_part() or partial(self.psi_x, tolerance=1e-3)
-        for _ in range(5 if self.valuation.resolvents.is_direct else 3):
+        is_direct = self.valuation.resolvents.is_direct
+        feedback = None if is_direct else self.valuation.timing.feedback(*self._feedback_terms)
+        operator = self._cyclic_part() or partial(self.psi_x, tolerance=1e-3, feedback=feedback)
+        for _ in range(5 if is_direct else 3):
             probe = operator(probe / (np.linalg.norm(probe) + 1e-300))
             gains.append(np.linalg.norm(probe))
         return float(np.sqrt(gains[-1] * gains[-2]))

@@ -113,11 +113,12 @@ def printed_proposition_3(point: PseudoLikelihood, first: FirstStage, steps: int
 
 def converged_influence(point: PseudoLikelihood, observed: bool) -> Array:
     """Give the influences of Proposition 4, whose bread follows the score along the equilibrium path."""
-    path = FullLikelihood(point, tolerance=1e-7)
     if observed:
+        path = FullLikelihood(point, tolerance=1e-7)
         bread = -point.differentiate(lambda step: path.along_tangent(step).gradient)
     else:
-        bread = (point.likelihood.gram @ point.scores).T @ path.scores
+        scores = point.equilibrium_scores(1e-7)
+        bread = (point.likelihood.gram @ point.scores).T @ scores
     return point.scores @ np.linalg.inv(bread).T
 
 

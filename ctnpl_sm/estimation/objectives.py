@@ -179,6 +179,17 @@ class PseudoLikelihood(Objective):
         """The score in x."""
         return self.response.psi_x_transposed(self._partials[1][:, None])[:, 0]
 
+    def equilibrium_scores(self, tolerance: float) -> Array:
+        """Give the scores of `FullLikelihood`, without holding all of a large game's path at once."""
+        size = len(self.z)
+        if self.response.valuation.resolvents.is_direct or size * len(self.choices.index) <= _CHUNK_ENTRIES:
+            return FullLikelihood(self, tolerance=tolerance).scores
+        parts = [
+            self.evaluation.scores(self.jacobian @ batch, self.response.equilibrate(self.push(batch), tolerance))
+            for batch in np.split(np.eye(size), range(4, size, 4), axis=1)
+        ]
+        return np.hstack(parts)
+
     def stepped(self, step: Array) -> "PseudoLikelihood":
         """Evaluate after a long step, with the coefficients bent so that the index goes straight.
 
