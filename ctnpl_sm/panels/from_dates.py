@@ -8,7 +8,7 @@ import pandas as pd
 
 from ctnpl_sm._reading.ids import match_ids, require_ids
 from ctnpl_sm._typing import Array, Column, Key, Time
-from ctnpl_sm.exceptions import DataError, InferenceWarning, warn
+from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 from ctnpl_sm.panels.raw import RawTables, given_times, required_times
 from ctnpl_sm.panels.times import read_times, same_kind
 
@@ -76,7 +76,24 @@ class _Outlets(RawTables):
         """The market and time of each row of a dated table of states."""
         return self.table.index.get_level_values(0).to_numpy()[: len(self._changes)], self._changes
 
-    def at(self, market: Array, times: Array, firm: Array, names: list[str]) -> tuple[pd.DataFrame, Array]:
+    @property
+    def variables(self) -> list[Column]:
+        """The columns of the table of states that go into the panel."""
+        return [name for name in self.table.columns if name not in self._limits]
+
+    def readings(self, sampled: Sequence[str]) -> list[str]:
+        """Check the names of the sampled columns."""
+        names = [sampled] if isinstance(sampled, str) else list(dict.fromkeys(sampled))
+        if names and not (self.is_dated and set(names) <= set(self.variables)):
+            raise DataError(
+                f"sampled= names {listing(names)}, so states= needs those columns, beside {self.time!r} for the time "
+                "of each reading."
+            )
+        return names
+
+    def at(
+        self, market: Array, times: Array, firm: Array, names: list[str], needs_states: bool = True
+    ) -> tuple[pd.DataFrame, Array]:
         """Give the market's variables and each firm's outlets, just after some sorted (market, time) pairs."""
         keys = pd.DataFrame({"market": market, "time": times.astype(self.first.dtype), "row": np.arange(len(market))})
         keys = keys.sort_values("time", kind="stable")
@@ -91,13 +108,13 @@ class _Outlets(RawTables):
         np.add.at(steps, (next_row(self.market, self.opens), firm), 1)
         np.add.at(steps, (next_row(self.market[ever], self.closes[ever]), firm[ever]), -1)
         outlets = pd.DataFrame(steps[:-1]).groupby(market).cumsum().to_numpy()
-        table = self.table.drop(columns=list(set(self._limits)))
+        table = self.table[self.variables]
         if not self.is_dated:
             return table.loc[market], outlets
         latest = np.full(len(market) + 1, -1)
         np.maximum.at(latest, next_row(*self.changes), np.arange(len(table)))
         held = pd.Series(latest[:-1]).groupby(market).cummax().to_numpy()
-        if held.min() < 0:
+        if needs_states and held.min() < 0:
             raise DataError(
                 f"The states of market {self.labels[market[held.argmin()]]} begin after start. Add a row at or before "
                 "it, or give that market a later start: start= takes a column's name, or a Series by market."
@@ -128,6 +145,7 @@ def events_from_dates(
     time: Column = "time",
     firms: Sequence[Hashable] | None = None,
     counts: bool = False,
+    sampled: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Turn opening and closing dates into an event history.
 
@@ -152,11 +170,14 @@ def events_from_dates(
         The firms, in the order wanted, with any that never appear.
     counts : bool, default False
         Give each firm's number of outlets, for a game with `max_outlets`, in place of 0 or 1.
+    sampled : list of str, optional
+        Columns of `states` that are readings, such as a yearly population, and do not hold until the next.
+        They are left blank in the other rows, for ``EventModel(sampled=...)``.
 
     Returns
     -------
     DataFrame
-        A row at `start`, one for each change, and a closing row at `end`.
+        A row at `start`, one for each change or reading, and a closing row at `end`.
 
     Examples
     --------
@@ -191,10 +212,18 @@ def events_from_dates(
     watched = (when >= raw.first[where]) & (when <= raw.last[where])
     grid = pd.MultiIndex.from_arrays([where[watched], when[watched]]).unique().sort_values()
     where, when = (grid.get_level_values(level).to_numpy() for level in (0, 1))
-    variables, outlets = raw.at(where, when, number, names)
+    readings = raw.readings(sampled)
+    variables, outlets = raw.at(
+        where, when, number, names, needs_states=not readings or len(readings) < len(raw.variables)
+    )
     history = raw.panel(where, when, variables, outlets if counts else np.minimum(outlets, 1), names)
-    state = history.iloc[:, raw.labels.nlevels + 1 :]
+    state = history.iloc[:, raw.labels.nlevels + 1 :].drop(columns=readings)
     changed = state.ne(state.shift()).fillna(True).any(axis=1).to_numpy()
+    if readings:
+        history[readings] = history[readings].where(
+            pd.Series(grid.isin(pd.MultiIndex.from_arrays(raw.changes))), axis=0
+        )
+        changed = changed | history[readings].notna().any(axis=1).to_numpy()
     return history[changed | (when == raw.first[where]) | (when == raw.last[where])].reset_index(drop=True)
 
 

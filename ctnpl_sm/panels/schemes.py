@@ -19,7 +19,7 @@ from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.partial import sorted_rows
 from ctnpl_sm.panels.rows import Layout, SortedRows
 from ctnpl_sm.panels.scale import check_period, check_time_scale, refuse_long_gaps
-from ctnpl_sm.panels.selection import check_empty_markets, check_ends, check_snapshot_times
+from ctnpl_sm.panels.selection import check_empty_markets, check_ends, check_readings, check_snapshot_times
 from ctnpl_sm.panels.times import make_clock, one_period, parse_times, read_times, same_kind
 
 _ONE_ROW = "Keep one row for each; rows by firm can be converted with snapshots_from_rows."
@@ -166,6 +166,7 @@ def read_events(data: pd.DataFrame, game: BaseGame, layout: Layout, end: Time | 
         panel, row[kept][later - 1], row[kept][later], closing=is_closing[kept][later], ties=ties == "any"
     )
     check_time_scale(rows, game, panel)
+    check_readings(rows, panel)
     if end is None:
         check_ends(rows, game, panel)
     check_empty_markets(rows, game, panel)

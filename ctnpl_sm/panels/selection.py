@@ -1,14 +1,15 @@
-"""Signs that a panel's rows, ends or markets were chosen by what happened in them, which biases any fit."""
+"""Signs that a panel's rows, ends or markets were chosen or filled in by what happened, which biases any fit."""
 
 import numpy as np
 from scipy import optimize
 
+from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._typing import Array
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.rows import SortedRows
 
-_EXPECTED_EMPTY = 12.0  # markets; the chance of seeing none of so many is under 1e-5
+_TOO_MANY_TO_MISS = 12.0  # an expected count; the chance of seeing none of so many is under 1e-5
 
 
 def check_snapshot_times(rows: SortedRows, later: Array, gap: Array) -> None:
@@ -46,6 +47,26 @@ def check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
         )
 
 
+def check_readings(rows: SortedRows, panel: Panel) -> None:
+    """Warn of a sampled column that was filled forward into the rows of events, where it passes for readings."""
+    if panel.unseen is None:
+        return
+    unseen, origin, target = panel.patterns
+    is_event = rows.dated(panel.origin) != rows.dated(panel.target)
+    for number in np.flatnonzero(~unseen.is_dated):
+        before, after = unseen.patterns[origin, number], unseen.patterns[target, number]
+        read = (before != MISSING) & (after != MISSING)
+        time, changes = (np.bincount(is_event, x * read, 2) for x in (panel.gap, before != after))
+        expected = changes[0] * time[1] / max(time[0], 1e-300)
+        if expected > _TOO_MANY_TO_MISS and changes[1] < 0.1 * expected:
+            rows.source.remark(
+                f"Column {unseen.names[number]!r} is filled in at events, but hardly ever differs there from the row "
+                "before. If it was carried forward, it passes for readings that nobody took: leave it blank in those "
+                "rows, as events_from_dates does with sampled=.",
+                warning=True,
+            )
+
+
 def check_empty_markets(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
     """Warn if no market stays empty, though entry is slow enough that many should. A list of stores omits them."""
     if "entry" not in game.action_names or not all(
@@ -55,7 +76,7 @@ def check_empty_markets(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
     is_active, first = game.activity > 0, panel.first
     market, starts = np.cumsum(first) - 1, np.flatnonzero(first)
     began_empty, fills = ~is_active[panel.origin[starts]], is_active[panel.target]
-    if began_empty.sum() < 2 * _EXPECTED_EMPTY or not np.logical_or.reduceat(fills, starts)[began_empty].all():
+    if began_empty.sum() < 2 * _TOO_MANY_TO_MISS or not np.logical_or.reduceat(fills, starts)[began_empty].all():
         return
     is_events = panel.sample.scheme == "events"
     if is_events and (panel.origin != panel.target)[panel.last][began_empty].mean() > 0.5:
@@ -71,7 +92,7 @@ def check_empty_markets(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
     else:
         return
     expected = np.exp(-hazard * np.bincount(market, panel.gap)[began_empty]).sum()
-    if expected > max(_EXPECTED_EMPTY, 0.02 * len(last)):
+    if expected > max(_TOO_MANY_TO_MISS, 0.02 * len(last)):
         rows.source.remark(
             f"All {len(last):,} markets that start empty get a firm, though at their rate of entry {expected:,.0f} or "
             "more should stay empty. If such markets were left out, as a list of stores leaves them, the estimates "

@@ -139,3 +139,38 @@ def test_an_outlet_that_opens_and_closes_at_once_is_counted():
     stores = pd.DataFrame({"firm": "a", "market": 1, "opened": [2012, 2014], "closed": [2012, None]})
     with pytest.warns(ct.InferenceWarning, match="1 outlet.*row 0"):
         ct.events_from_dates(stores, 2010, 2020)
+
+
+@pytest.fixture(scope="module")
+def stores_and_census():
+    """A simulated history as a user would hold it: a list of stores, and the market's size at each new year."""
+    game = ct.entry_exit_game(["a", "b"], [ct.Ladder("size", [1, 2, 3], 0.6, 0.6)], "size + rivals", "1")
+    events = ct.solve(game, [-1.5, 1.0, -0.8, -2.0]).simulate_events(1500, horizon=5, seed=0)
+    lives = []
+    for firm in "ab":
+        change = events[events[firm] != events.groupby("market")[firm].shift(fill_value=0)]
+        change = change.assign(closed=change.groupby("market")["time"].shift(-1), firm=firm)
+        lives.append(change.loc[change[firm] == 1, ["firm", "market", "time", "closed"]])
+    years = pd.merge(pd.Series(np.arange(6.0), name="time"), pd.Series(range(1500), name="market"), "cross")
+    readings = pd.merge_asof(years, events.sort_values("time"), "time", by="market")
+    moves = events[events.groupby("market")[["a", "b"]].diff().abs().sum(axis=1) > 0]
+    by_hand = pd.concat([readings, moves.assign(size=np.nan)]).sort_values(["market", "time"], ignore_index=True)
+    return game, pd.concat(lives).rename(columns={"time": "opened"}), readings[["market", "time", "size"]], by_hand
+
+
+def test_a_yearly_variable_stays_a_reading_beside_exact_dates(stores_and_census):
+    game, stores, census, by_hand = stores_and_census
+    history = ct.events_from_dates(stores, 0, 5, states=census, sampled=["size"])
+    pd.testing.assert_frame_equal(history, by_hand[history.columns], check_dtype=False)
+    results = ct.NPL(ct.EventModel(history, game, sampled=["size"])).fit()
+    assert (np.abs(results.params - [-1.5, 1.0, -0.8, -2.0]) < 3 * results.bse).all()
+    with pytest.warns(ct.InferenceWarning, match="'size' is filled in at events.*carried forward"):
+        ct.EventModel(ct.events_from_dates(stores, 0, 5, states=census), game, sampled=["size"])
+
+
+def test_readings_may_begin_after_the_start(stores_and_census):
+    _, stores, census, by_hand = stores_and_census
+    history = ct.events_from_dates(stores, 0, 5, states=census[census["time"] > 0], sampled="size")
+    np.testing.assert_array_equal(history["size"], by_hand["size"].where(by_hand["time"] > 0))
+    with pytest.raises(ct.DataError, match="sampled= names 'pop'"):
+        ct.events_from_dates(stores, 0, 5, states=census, sampled=["pop"])
