@@ -208,6 +208,13 @@ def test_the_manuals_refusals():
             ct.MLE(model).fit().compare_lr_test(ct.MLE(ct.SnapshotModel(data, plain)).fit())
         ),
         "weights=": lambda: ct.NPL(weighted_model).fit(steps=1, cov_type="prop3"),
+        "last rows, summing over": lambda: case(("blanks",)).npl.predict(gappy),
+        "wald_test": lambda: (
+            ct.MLE(weighted_model).fit().compare_lr_test(ct.MLE(weighted_model).fit(fixed={plain.param_names[1]: 0}))
+        ),
+        "no blank cells": lambda: case(("blanks",)).npl.compare_vuong(
+            ct.NPL(ct.DiscreteTimeModel(gappy, ct.DiscreteTimeGame(plain, 0.95, steps), missing="integrate")).fit()
+        ),
         "game=": lambda: ct.load(file).counterfactual(markets=pd.DataFrame({"x": [2.0]})),
         "discount_factor": lambda: ct.DiscreteTimeGame(plain, ct.Rate("beta", 0.9), steps),
     }

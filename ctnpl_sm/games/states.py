@@ -169,9 +169,11 @@ class StateTable:
 
     def read(self, source: Source, key: Key = None) -> tuple[Array, Array | None]:
         """Give the state within its market, and the market if one is named, of each row of a user's table."""
-        codes = {name: read_levels(source, name, self.levels[name], source.place) for name in self.names}
+        other = "a fit can instead start from its sample's last rows, summing over what they leave unseen"
+        role = f"a state variable; {other}"
+        codes = {name: read_levels(source, name, self.levels[name], source.place, role) for name in self.names}
         for name, levels in codes.items():
-            source.refuse(levels == MISSING, f"Column {name!r} is missing", "Fill it in, or drop the row.")
+            source.refuse(levels == MISSING, f"Column {name!r} is missing", f"Fill it in, or drop the row; {other}.")
         return self.require(codes, source.place), None if self.markets is None else self.markets.of_rows(source, key)
 
     def require(self, codes: Mapping[str, Array], place: Place) -> Array:

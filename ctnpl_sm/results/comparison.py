@@ -88,9 +88,9 @@ def likelihood_ratio(larger: WaldResults, restricted: WaldResults) -> ChiSquareT
     """Do the work of `Results.compare_lr_test`."""
     if _n_types(larger) != _n_types(restricted):
         raise ValueError(
-            "The likelihood ratio between numbers of hidden types is not χ²: with fewer types a share is on "
-            "the boundary "
-            "at 0, and that type's payoffs are not identified. Use compare_bootstrap_test, or compare bic_markets."
+            "The likelihood ratio between numbers of hidden types is not χ²: with fewer types a share is on the "
+            "boundary at 0, and that type's payoffs are not identified. Use compare_bootstrap_test, or compare "
+            "bic_markets."
         )
     if larger.model.sample.counts_first_rows != restricted.model.sample.counts_first_rows:
         raise ValueError("Both fits or neither must have initial='steady', which counts the first rows.")
@@ -172,8 +172,7 @@ def _check_alike(one: Likelihood, two: Likelihood, rows: tuple[Array, Array]) ->
     if set(ours) != set(theirs) or not all(np.array_equal(*pair) for pair in ranks) or len(designs) > 1:
         raise ValueError(
             "The two fits must explain the same rows of the same columns, both as events or both as snapshots, "
-            "with the "
-            "same weights, and both or neither with initial='steady'. Fit them to one panel."
+            "with the same weights, and both or neither with initial='steady'. Fit them to one panel."
         )
     blanks = any(codes.min() < 0 for codes in ours.values())
     trimmed = any(own.panel.unseen is not None and not kept.all() for own, kept in zip((one, two), rows, strict=True))

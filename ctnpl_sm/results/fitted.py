@@ -137,7 +137,8 @@ class FittedResults(HiddenResults):
         """Count each state variable's rises and falls, observed and fitted.
 
         For a firm's column these are its entries and exits. The fitted counts are those that
-        `equilibrium` expects from the observed states and gaps.
+        `equilibrium` expects from the observed states and gaps. Hidden and sampled columns are left out, and
+        where cells are blank the observed counts are expectations given each market's rows.
 
         Parameters
         ----------
@@ -149,8 +150,7 @@ class FittedResults(HiddenResults):
         -------
         DataFrame
         """
-        seen = self.model.likelihood.completed(self.estimate.params, self.equilibrium.response.beliefs)
-        return fit_table(seen, self.equilibrium, by)
+        return fit_table(self.model.likelihood, self.estimate.params, self.equilibrium, by)
 
     def counterfactual(
         self,

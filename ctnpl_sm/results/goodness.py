@@ -9,7 +9,7 @@ from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.likelihoods.protocol import SeenLikelihood
+from ctnpl_sm.likelihoods.protocol import Likelihood, SeenLikelihood
 from ctnpl_sm.markov.graph import expand_ranges, indicator
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.times import as_years
@@ -51,15 +51,19 @@ def _groups(likelihood: SeenLikelihood, by: Column) -> tuple[SeenLikelihood, Arr
     return likelihood, source.column(by, "the groups for the table").to_numpy()[panel.row]
 
 
-def fit_table(likelihood: SeenLikelihood, equilibrium: BaseEquilibrium, by: Column) -> pd.DataFrame:
+def fit_table(source: Likelihood, params: Array, equilibrium: BaseEquilibrium, by: Column) -> pd.DataFrame:
     """Count each state variable's rises and falls, as observed and as the equilibrium expects."""
+    likelihood, unseen = source.completed(params, equilibrium.response.beliefs), source.panel.unseen
+    skipped = list(source.panel.sample.hidden)
+    if unseen is not None and source.panel.sample.scheme == "events":  # readings miss the round trips between them
+        skipped += [name for name, is_dated in zip(unseen.names, unseen.is_dated, strict=True) if not is_dated]
     codes, labels = np.zeros(len(likelihood.panel.gap), dtype=np.int64), pd.RangeIndex(1)
     if by is not None:
         likelihood, values = _groups(likelihood, by)
         codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
     panel, table, parts = likelihood.panel, likelihood.game.table, {}
     total = indicator(codes, len(labels), likelihood.weights * (panel.sample.weight_scale or 1.0))
-    for name in [name for name in table.names if name not in panel.sample.hidden]:
+    for name in [name for name in table.names if name not in skipped]:
         level = table.codes[name]
         change = level[panel.target] - level[panel.origin]
         steps = np.abs(change) if panel.sample.scheme == "events" and name in likelihood.game.about.capped else 1
@@ -68,6 +72,8 @@ def fit_table(likelihood: SeenLikelihood, equilibrium: BaseEquilibrium, by: Colu
             if (seen := total @ (moved * steps)).any() or fitted.sum() > 0:
                 seen = seen.round().astype(np.int64) if np.allclose(seen, seen.round()) else seen
                 parts[name, direction] = pd.DataFrame({"observed": seen, "fitted": fitted}, pd.Index(labels, name=by))
+    if not parts:
+        raise DataError("Every column that changes is hidden or sampled, so there are no observed changes to count.")
     out = pd.concat(parts, names=["variable", "change"])
     return out.droplevel(-1) if by is None else out
 

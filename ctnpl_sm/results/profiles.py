@@ -101,8 +101,7 @@ class ProfileResults(WaldResults):
         elif profile.llf > self._top.llf + 1 and self.estimate.converged:
             warn(
                 f"The likelihood is {profile.llf - self._top.llf:.1f} higher at another value of "
-                f"{self._names[number]!r} "
-                "than near the estimates. The interval is around that maximum; see profile().",
+                f"{self._names[number]!r} than near the estimates. The interval is around that maximum; see profile().",
                 InferenceWarning,
             )
         return limits

@@ -164,6 +164,9 @@ def test_a_yearly_variable_stays_a_reading_beside_exact_dates(stores_and_census)
     pd.testing.assert_frame_equal(history, by_hand[history.columns], check_dtype=False)
     results = ct.NPL(ct.EventModel(history, game, sampled=["size"])).fit()
     assert (np.abs(results.params - [-1.5, 1.0, -0.8, -2.0]) < 3 * results.bse).all()
+    table = results.fit_table()
+    assert "size" not in table.index
+    np.testing.assert_allclose(table["observed"], table["fitted"], rtol=0.07)
     with pytest.warns(ct.InferenceWarning, match="'size' is filled in at events.*carried forward"):
         ct.EventModel(ct.events_from_dates(stores, 0, 5, states=census), game, sampled=["size"])
 
