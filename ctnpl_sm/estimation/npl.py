@@ -13,8 +13,9 @@ from ctnpl_sm.estimation.estimate import Estimate, FitOptions, Settings
 from ctnpl_sm.estimation.first_stage import Start
 from ctnpl_sm.estimation.iteration import Run
 from ctnpl_sm.estimation.optimize import Status
+from ctnpl_sm.estimation.outcome import Outcome, beats
 from ctnpl_sm.estimation.reporting import Findings
-from ctnpl_sm.estimation.search import SHORTFALL, Outcome, Search, beats
+from ctnpl_sm.estimation.search import SHORTFALL, Search
 from ctnpl_sm.estimation.types import search_for
 from ctnpl_sm.exceptions import InferenceWarning
 from ctnpl_sm.likelihoods.protocol import Likelihood

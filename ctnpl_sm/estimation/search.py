@@ -9,10 +9,8 @@ where that ends, and solves for the NPL fixed point there by Newton's method. Th
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
@@ -22,9 +20,10 @@ from ctnpl_sm.estimation.climb import Peak, climb
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stage import Start
 from ctnpl_sm.estimation.frequencies import Frequencies
-from ctnpl_sm.estimation.iteration import NPLMap, Run
+from ctnpl_sm.estimation.iteration import NPLMap
 from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.optimize import Status, is_valid
+from ctnpl_sm.estimation.outcome import Outcome, fall
 from ctnpl_sm.estimation.penalty import penalty_path
 from ctnpl_sm.estimation.persistence import persistence_pvalue
 from ctnpl_sm.exceptions import ConvergenceError
@@ -43,37 +42,6 @@ SHORTFALL = 8.0  # log points; on the right branch, NPL's inefficiency rarely co
 _PERSISTENCE = 0.01  # the p-value below which a fit is told of hidden types
 _PILOT = 0.03  # the tolerance of a fit to part of the sample, which is well within its own sampling error
 _CLIMB = (1e-4, 60)  # the tolerance and the most steps of a climb that only has to place NPL
-
-
-@dataclass
-class Outcome:
-    """What a search found.
-
-    Attributes
-    ----------
-    runs : list of Run
-        The best first.
-    peak : Peak or None
-        The maximum of the full likelihood at the end of the penalty path, if that was taken.
-    interaction : float
-        The largest estimate of r(Ψ_σ) met.
-    rivals : list of (float, int)
-        The log likelihoods of fits that do not impose the game, with their numbers of coefficients.
-    """
-
-    runs: list[Run]
-    peak: Peak | None = None
-    interaction: float = 0.0
-    rivals: list[tuple[float, int]] = field(default_factory=list)
-
-    def add(self, run: Run) -> None:
-        """Keep a run, in front if it is the best."""
-        self.runs.insert(0 if not self.runs or beats(run, self.runs[0]) else len(self.runs), run)
-
-    def shortfall(self, llf: float, level: float) -> float:
-        """Measure how far a fit is below the unrestricted ones, if that is significant at a level; else 0."""
-        gaps = [rival - llf for rival, size in self.rivals if 2 * (rival - llf) > special.chdtri(size, level)]
-        return max(gaps, default=0.0)
 
 
 class Search:
@@ -316,14 +284,3 @@ class Search:
 def _is_same_branch(first: Objective, second: Objective) -> bool:
     """Tell whether two points are so close that a climb from one would find the other's peak."""
     return first.choices.distance(second.choices) < 0.01 and abs(first.llf - second.llf) < 0.1
-
-
-def fall(run: Run) -> float:
-    """Measure how much worse a run fits at its end than after its first step."""
-    return float(run.history[0][-2] - run.llf)
-
-
-def beats(run: Run, holder: Run) -> bool:
-    """Tell whether a run is better: converged ones by likelihood, then those with a diagnosis, then the rest."""
-    ours, theirs = ((one.status is Status.CONVERGED, one.status is Status.FLAT) for one in (run, holder))
-    return (*ours, run.llf) > (*theirs, holder.llf + 1e-5)

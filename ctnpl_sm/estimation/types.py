@@ -19,8 +19,9 @@ from ctnpl_sm.estimation.first_stage import Start
 from ctnpl_sm.estimation.iteration import NPLMap
 from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.optimize import Status, is_valid
+from ctnpl_sm.estimation.outcome import Outcome
 from ctnpl_sm.estimation.replicate import SAMPLE_ERRORS
-from ctnpl_sm.estimation.search import Outcome, Search
+from ctnpl_sm.estimation.search import Search
 from ctnpl_sm.estimation.splits import N_TRAITS, Splits
 from ctnpl_sm.exceptions import InferenceWarning, listing
 from ctnpl_sm.likelihoods.latent import LatentLikelihood

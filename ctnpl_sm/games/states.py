@@ -32,8 +32,8 @@ def check_size(n_states: int, n_players: int = 1, n_blocks: int = 1) -> None:
         players = f" for each of {n_players} players" if n_players > 1 else ""
         raise SpecificationError(
             f"The game has {n_states:,} states{players}; the limits are {MAX_STATES:,} states and "
-            f"{MAX_DECISIONS:,} states × players. Keep the largest firms as players and treat the rest "
-            "as an exogenous fringe, or use fewer levels of the state variables."
+            f"{MAX_DECISIONS:,} states × players. Name only the largest firms, and count the rest with an "
+            "AnonymousGame or treat them as an exogenous fringe; or allow fewer firms, outlets or levels."
         )
 
 

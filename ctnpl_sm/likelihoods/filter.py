@@ -64,8 +64,8 @@ class FilterLikelihood(LatentLikelihood):
         alive = self._reached(arcs, n_first, root)
         if (dead := np.bincount(step, alive[n_first:root], len(opens)) == 0).any():
             raise DataError(
-                f"No state of the game can produce the row at {panel.place(observation[dead.argmax()])}, given the rows "
-                "before it: no sequence of moves leads there. Correct the rows, or give the game a move that does."
+                f"No state of the game can produce the row at {panel.place(observation[dead.argmax()])}, given the "
+                "rows before it: no sequence of moves leads there. Correct the rows, or give the game a move that does."
             )
         kept = alive[arcs.source]
         arcs, self.steps, self.known = arcs.take(kept), steps.take(kept), known[kept]

@@ -9,7 +9,7 @@ from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.timing import DiscreteTiming
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.models.base import PseudoModel
-from ctnpl_sm.panels.rows import Layout
+from ctnpl_sm.panels.layout import Layout
 from ctnpl_sm.panels.schemes import read_choices
 
 

@@ -9,7 +9,7 @@ from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.timing import ContinuousTiming
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.models.base import PseudoModel
-from ctnpl_sm.panels.rows import Layout
+from ctnpl_sm.panels.layout import Layout
 from ctnpl_sm.panels.schemes import read_events
 
 

@@ -14,8 +14,9 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.formulas import Rows, evaluate, formula_columns, term_of
 from ctnpl_sm.games.states import BLOCK, StateTable, plain
 from ctnpl_sm.games.terms import checked_term
+from ctnpl_sm.panels.layout import Layout
 from ctnpl_sm.panels.panel import Panel
-from ctnpl_sm.panels.rows import Layout, SortedRows
+from ctnpl_sm.panels.rows import SortedRows
 from ctnpl_sm.panels.unseen import Unseen, state_groups
 
 

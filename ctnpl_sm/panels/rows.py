@@ -2,13 +2,12 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Source, as_numbers, distinct
+from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._reading.ids import read_ids
 from ctnpl_sm._reading.levels import MISSING, read_levels
 from ctnpl_sm._typing import Array, Column, Key
@@ -16,34 +15,10 @@ from ctnpl_sm.exceptions import DataError, check_option
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states import BLOCK, StateTable
 from ctnpl_sm.panels.covariates import check_covariates, locate_markets, only_market
+from ctnpl_sm.panels.layout import Layout
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.times import read_times
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Which columns say where and when, and what to do about missing values."""
-
-    market: Key = "market"
-    time: Key = "time"
-    time_unit: str = "year"
-    missing: str = "raise"
-    weights: Column = None
-    hidden: Sequence[str] = ()
-    initial: str | None = None
-    observed: Mapping[str, str] | None = None
-    sampled: Sequence[str] = ()
-
-    @property
-    def hides(self) -> bool:
-        """Whether a row may show less than the whole state."""
-        return bool(
-            len(self.hidden or ())
-            or self.observed
-            or len(self.sampled or ())
-            or self.missing == "integrate"
-            or self.initial
-        )
+from ctnpl_sm.panels.weights import apply_weights, read_weights
 
 
 class SortedRows:
@@ -116,7 +91,11 @@ class SortedRows:
             check_covariates(table.markets, source, listed[market], self.place_in_data)
             self.codes[BLOCK] = table.markets.block[listed[self.market]]
         self.state = self._find_states()
-        self._weights = None if layout.weights is None else self._read_weights(layout.weights, len(labels))
+        self._weights = (
+            None
+            if layout.weights is None
+            else read_weights(source, layout.weights, self.position, self.market, self.place)
+        )
         self.extra = {name: codes[name][take] for name in extra or {}}
         self._n_markets = int(np.count_nonzero(np.bincount(market[market >= 0])))
         # A copy, so that later edits to the data cannot reach the model. Of the states, only fixed
@@ -135,18 +114,6 @@ class SortedRows:
 
     def _find_states(self) -> Array:
         return self.table.require(self.codes, self.place)
-
-    def _read_weights(self, name: Column, n_markets: int) -> Array:
-        """Give each market's sampling weight."""
-        codes, values = distinct(self.source.column(name, "the sampling weights"))
-        given, weights = np.append(as_numbers(values), np.nan)[codes[self.position]], np.zeros(n_markets)
-        weights[self.market] = given
-        if (bad := ~np.isfinite(given) | (given < 0) | (weights[self.market] != given)).any() or not given.any():
-            raise DataError(
-                f"Column {name!r} is missing, negative, all zero or changing within its market at "
-                f"{self.place(int(bad.argmax()))}. Give each market one sampling weight on all its rows."
-            )
-        return weights
 
     def _hint_of_durations(self) -> str:
         """Notice times that scramble a history which is smoother in the order of the rows."""
@@ -321,17 +288,6 @@ class SortedRows:
     def finish(self, panel: Panel, period: float | None = None) -> Panel:
         """Add the weights, what was remarked on during the reading, and the length of a discrete period."""
         if self._weights is not None:
-            weights = self._weights[panel.market]
-            if not weights.any():
-                raise DataError(f"Every market with a transition has weight 0 in column {self.layout.weights!r}.")
-            scale = float(weights[weights > 0].mean())
-            idle = len(np.unique(panel.market[weights == 0]))
-            which = f", which gives {idle:,} markets no weight" if idle else ""
-            self.source.remark(
-                f"Sampling weights: column {self.layout.weights!r}{which}. "
-                "The log likelihood is weighted, so AIC and BIC have no meaning."
-            )
-            sample = dataclasses.replace(panel.sample, weight_scale=scale, nobs=int(np.count_nonzero(weights)))
-            panel = dataclasses.replace(panel, sampling=weights / scale, sample=sample).weighted(weights / scale)
+            panel = apply_weights(panel, self._weights, self.source, self.layout.weights)
         sample = dataclasses.replace(panel.sample, remarks=tuple(self.source.remarks), period=period)
         return dataclasses.replace(panel, sample=sample)

@@ -15,9 +15,10 @@ from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.orders import list_orders
 from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.uniformization import MAX_RATE_GAP, max_rate_gap
+from ctnpl_sm.panels.layout import Layout
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.partial import sorted_rows
-from ctnpl_sm.panels.rows import Layout, SortedRows
+from ctnpl_sm.panels.rows import SortedRows
 from ctnpl_sm.panels.scale import check_period, check_time_scale, refuse_long_gaps
 from ctnpl_sm.panels.selection import check_empty_markets, check_ends, check_readings, check_snapshot_times
 from ctnpl_sm.panels.times import make_clock, one_period, parse_times, read_times, same_kind

@@ -12,7 +12,8 @@ from ctnpl_sm.equilibrium.structure import (
 )
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games.states import StateTable
-from ctnpl_sm.panels.rows import Layout, SortedRows
+from ctnpl_sm.panels.layout import Layout
+from ctnpl_sm.panels.rows import SortedRows
 from ctnpl_sm.panels.schemes import read_transitions
 from ctnpl_sm.panels.times import one_period
 

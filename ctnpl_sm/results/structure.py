@@ -10,7 +10,7 @@ from ctnpl_sm.equilibrium.structure import exact_structure, firm_columns
 from ctnpl_sm.equilibrium.tables import read_distribution
 from ctnpl_sm.exceptions import check_positive
 from ctnpl_sm.games.game import checked_names
-from ctnpl_sm.panels.rows import Layout
+from ctnpl_sm.panels.layout import Layout
 from ctnpl_sm.panels.structure import sample_structure
 from ctnpl_sm.panels.times import in_unit
 from ctnpl_sm.results.fitted import FittedResults
