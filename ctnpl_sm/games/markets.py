@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ctnpl_sm._reading.frames import Source, as_numbers, as_text, distinct
-from ctnpl_sm._reading.ids import match_ids, require_ids
+from ctnpl_sm._reading.frames import COMMA_NUMBER, Source, as_numbers, as_text, distinct
+from ctnpl_sm._reading.ids import match_ids, number_ids, require_ids
 from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, listing
 
@@ -49,11 +49,7 @@ class Markets:
         """Check a user's table, which is indexed by market id or has the columns of `key`, or one named "market"."""
         if isinstance(table, Markets):
             return table
-        source = Source(table.to_frame() if isinstance(table, pd.Series) else table, "The rows of markets=")
-        frame = source.frame
-        for names in (key, ["market"]):
-            if frame.index.names == [None] and names and all(len(source.matches(name)) == 1 for name in names):
-                frame = frame.set_index([source.matches(name)[0] for name in names]).rename_axis(names)
+        frame = _indexed(table, key)
         if (
             frame.columns.has_duplicates
             or not len(frame.columns)
@@ -131,12 +127,35 @@ class Markets:
         return None
 
 
+def _indexed(table: pd.DataFrame, key: Sequence[Column]) -> pd.DataFrame:
+    """Index a table by its ids, and leave out the empty rows and stray columns that a spreadsheet adds."""
+    source = Source(table.to_frame() if isinstance(table, pd.Series) else table, "The rows of markets=")
+    frame = source.frame
+    for names in (key, ["market"]):
+        if frame.index.names == [None] and names and all(len(source.matches(name)) == 1 for name in names):
+            frame = frame.set_index([source.matches(name)[0] for name in names]).rename_axis(names)
+    is_empty = frame.isna().all(axis=1).to_numpy() & frame.index.to_frame().isna().all(axis=1).to_numpy()
+    frame = frame[~is_empty].rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
+    unnamed = frame.filter(regex=r"^Unnamed: \d+$")  # a saved row number would pass for a covariate
+    is_stray = unnamed.isna().all() | unnamed.eq(np.arange(len(frame)), axis=0).all()
+    return frame.drop(columns=unnamed.columns[is_stray.to_numpy(dtype=bool)])
+
+
 def _covariate(column: pd.Series, name: str, labels: pd.Index) -> Array:
     codes, seen = distinct(column)
     numbers = as_numbers(seen)
     values = seen.to_numpy() if pd.api.types.is_integer_dtype(seen.dtype) else numbers
     if np.isnan(numbers).all() or (isinstance(column.dtype, pd.CategoricalDtype) and seen.inferred_type == "string"):
         values, numbers = as_text(seen).to_numpy(dtype=object), np.zeros(len(seen))
+        number_ids(pd.Series(values), name)  # refuses one level that is typed in two ways
+    if (
+        seen.inferred_type == "string"
+        and (commas := np.asarray(as_text(seen).str.fullmatch(COMMA_NUMBER.pattern), bool)).any()
+    ):
+        raise DataError(
+            f"In markets=, covariate {name!r} has a decimal comma or a thousands separator, as in "
+            f"{seen[commas.argmax()]!r}: read the file with decimal= or thousands=."
+        )
     if (bad := ~np.isfinite(np.append(numbers, np.nan))[codes]).any():
         raise DataError(
             f"In markets=, covariate {name!r} is {column.iloc[bad.argmax()]} for market {labels[bad.argmax()]} "

@@ -1,5 +1,6 @@
 """A game with covariates is the game that has them as a fixed state column."""
 
+import io
 import pickle
 
 import numpy as np
@@ -156,6 +157,16 @@ def test_markets_are_not_matched_to_the_wrong_rows_in_silence():
         ct.SnapshotModel(panel, regional("x", shuffled[["x"]]), market="county")
     for recoded in (np.exp(-table), (table > 0) * 1.0, table.round(), shuffled.set_index("county", drop=False)):
         assert ct.SnapshotModel(panel, regional("x", recoded), market="county").nobs == 120
+
+
+def test_a_table_from_a_spreadsheet_is_read_as_a_panel_is():
+    clean = REGIONS.rename_axis("market")
+    text = clean.reset_index().to_csv().replace(",x,", ", x ,").replace("\n", ",\n") + ",,,,\n"
+    pd.testing.assert_frame_equal(regional("x", pd.read_csv(io.StringIO(text))).markets, regional("x", clean).markets)
+    with pytest.raises(ct.DataError, match="'x' has a decimal comma.*'0,0'"):
+        regional("x", clean.assign(x=clean["x"].astype(str).str.replace(".", ",")))
+    with pytest.raises(ct.DataError, match="'region'.*'east', 'East' differ only in case"):
+        regional("region", clean.assign(region=clean["region"].mask(clean.index == "m4", "East")))
 
 
 def test_one_market_without_an_id_needs_a_table_of_one():
