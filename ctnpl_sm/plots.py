@@ -194,9 +194,7 @@ def structure(
     """
     check_count("n", n, least=2)
     likelihood, equilibrium, table = results.model.likelihood, results.equilibrium, results.model.game.table
-    names = firm_columns(equilibrium.game) or sorted(
-        {name for own in equilibrium.game.own_columns.values() for name in own}
-    )
+    names = firm_columns(equilibrium.game) or sorted(equilibrium.game.player_columns)
     rows, params, beliefs = (
         Rows(table, np.arange(table.n_states)),
         results.estimate.params,

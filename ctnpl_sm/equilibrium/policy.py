@@ -241,8 +241,9 @@ class BestResponse:
             return 0.0
         probe, gains = np.cos(np.arange(p.n_moves, dtype=float) ** 2)[:, None], []
         is_direct = self.valuation.resolvents.is_direct
-        feedback = None if is_direct else self.valuation.timing.feedback(*self._feedback_terms)
-        operator = self._cyclic_part() or partial(self.psi_x, tolerance=1e-3, feedback=feedback)
+        if (operator := self._cyclic_part()) is None:
+            feedback = None if is_direct else self.valuation.timing.feedback(*self._feedback_terms)
+            operator = partial(self.psi_x, tolerance=1e-3, feedback=feedback)
         for _ in range(5 if is_direct else 3):
             probe = operator(probe / (np.linalg.norm(probe) + 1e-300))
             gains.append(np.linalg.norm(probe))

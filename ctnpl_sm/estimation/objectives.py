@@ -87,10 +87,10 @@ class Objective(ABC):
         """The log likelihood."""
         return self.likelihood.total(self.evaluation)
 
-    def _by_columns(self, function: Callable[[Array], Array]) -> Array:
-        """Apply a function to the identity, a few columns at a time if the game is large."""
+    def _by_columns(self, function: Callable[[Array], Array], width: int | None = None) -> Array:
+        """Apply a function to the identity, `width` columns at a time: by default a few, if the game is large."""
         identity = np.eye(len(self.z))
-        width = max(1, _CHUNK_ENTRIES // len(self.choices.index))
+        width = width or max(1, _CHUNK_ENTRIES // len(self.choices.index))
         if width >= len(identity):
             return function(identity)
         first = function(identity[:, :width])
@@ -181,14 +181,13 @@ class PseudoLikelihood(Objective):
 
     def equilibrium_scores(self, tolerance: float) -> Array:
         """Give the scores of `FullLikelihood`, without holding all of a large game's path at once."""
-        size = len(self.z)
-        if self.response.valuation.resolvents.is_direct or size * len(self.choices.index) <= _CHUNK_ENTRIES:
+        if self.response.valuation.resolvents.is_direct or len(self.z) * len(self.choices.index) <= _CHUNK_ENTRIES:
             return FullLikelihood(self, tolerance=tolerance).scores
-        parts = [
-            self.evaluation.scores(self.jacobian @ batch, self.response.equilibrate(self.push(batch), tolerance))
-            for batch in np.split(np.eye(size), range(4, size, 4), axis=1)
-        ]
-        return np.hstack(parts)
+
+        def scores(batch: Array) -> Array:
+            return self.evaluation.scores(self.jacobian @ batch, self.response.equilibrate(self.push(batch), tolerance))
+
+        return self._by_columns(scores, width=4)  # as many as equilibrate shares among its threads
 
     def stepped(self, step: Array) -> "PseudoLikelihood":
         """Evaluate after a long step, with the coefficients bent so that the index goes straight.

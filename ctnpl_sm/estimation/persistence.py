@@ -42,8 +42,7 @@ def persistence_pvalue(point: Objective) -> float:
 def _past_activity(point: Objective, origin: Array, market: Array) -> Array:
     """Give each market's mean activity so far, beyond what nature's columns and the present state would suggest."""
     game, table = point.likelihood.game, point.likelihood.game.table
-    own = {name for columns in game.own_columns.values() for name in columns}
-    nature = [table.codes[name][origin] for name in table.names if name not in own] or [0 * origin]
+    nature = [table.codes[name][origin] for name in table.names if name not in game.player_columns] or [0 * origin]
     level = pd.Series(game.activity[origin])
     by_market = (level - level.groupby(nature).transform("mean")).groupby(market)
     past = by_market.cumsum() / (by_market.cumcount() + 1)

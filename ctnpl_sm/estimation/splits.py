@@ -31,11 +31,10 @@ class Splits:
     def _traits(self) -> list[Array]:
         """For each market: how active it is, how much it grows and how much it changes, beyond what nature explains."""
         panel, table = self.likelihood.stand_in.panel, self._table
-        own = sorted({name for columns in self.likelihood.game.own_columns.values() for name in columns})
         level = self.likelihood.game.activity
         time = indicator(panel.market, len(panel.traits.labels), panel.weight * panel.gap)
         count, total = indicator(panel.market, len(panel.traits.labels), panel.weight), time.sum(axis=1) + 1e-300
-        skipped = {*own, *self.likelihood.hidden}
+        skipped = {*self.likelihood.game.player_columns, *self.likelihood.hidden}
         given = [x for name, x in table.numeric(covariates=True).items() if term_of(name) not in skipped]
         known = np.column_stack([total > 1e-200, *(time @ x[panel.origin] / total for x in given)])
         change = level[panel.target] - level[panel.origin]

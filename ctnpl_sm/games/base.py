@@ -157,11 +157,15 @@ class BaseGame:
         moves = {player: p.move_player == i for i, player in enumerate(self.players)}
         return {who: self.table.changed(p.move_origin[own], p.move_target[own]) for who, own in moves.items()}
 
+    @cached_property
+    def player_columns(self) -> list[str]:
+        """The columns that some player moves."""
+        return list(dict.fromkeys(name for columns in self.own_columns.values() for name in columns))
+
     @property
     def activity(self) -> Array:
         """How active the market is in each state: the sum of the ranks of the columns that players change."""
-        own = sorted({name for columns in self.own_columns.values() for name in columns})
-        return sum((self.table.codes[name] for name in own), np.zeros(self.table.n_states))
+        return sum((self.table.codes[name] for name in self.player_columns), np.zeros(self.table.n_states))
 
     @cached_property
     def fixed_columns(self) -> list[str]:

@@ -138,11 +138,6 @@ class DiscreteTimeGame(BaseGame):
         choices = sparse.csr_array((np.ones(len(origin)), (origin, target)), shape=self.nature_step.shape)
         return Plan((self.nature_step @ choices + sparse.eye_array(choices.shape[0])).tocsr(), self.table.n_blocks)
 
-    @cached_property
-    def player_columns(self) -> list[str]:
-        """The columns that some player moves."""
-        return [name for columns in self.own_columns.values() for name in columns]
-
 
 def _with_repeats(game: Game, most: int) -> tuple[Primitives, list[str]]:
     """Add the moves that take an action several times over, the others standing still."""

@@ -134,8 +134,7 @@ class LatentLikelihood(Likelihood):
     @cached_property
     def types(self) -> list[str]:
         """The hidden columns whose levels are only labels: no player moves them, and no measurement depends on them."""
-        table, measures = self.game.table, self.unseen.measures
-        own = {name for columns in self.game.own_columns.values() for name in columns}
+        table, measures, own = self.game.table, self.unseen.measures, self.game.player_columns
         others = [state_groups(table, set(table.names) - {name})[: table.n_local] for name in self.hidden]
         blind = [pd.DataFrame(measures.T).groupby(group).nunique().max().max() == 1 for group in others]
         return [name for name, is_blind in zip(self.hidden, blind, strict=True) if is_blind and name not in own]
@@ -144,7 +143,7 @@ class LatentLikelihood(Likelihood):
         """Keep the arcs that the game can make; give them as observations, with the log chance of nature's part."""
         table, scheme, origin, known = self.game.table, self.panel.sample.scheme, arcs.before, np.zeros(len(arcs.step))
         if self.game.transitions is not None:
-            own = {name for columns in self.game.own_columns.values() for name in columns}
+            own = self.game.player_columns
             origin = table.find(
                 {name: codes[arcs.before if name in own else arcs.after] for name, codes in table.codes.items()}
             )

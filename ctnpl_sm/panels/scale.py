@@ -72,8 +72,7 @@ def _natural_rates(game: BaseGame, name: str, weight: Array) -> Array | None:
     """Give the known rates between a column's levels, averaged over the sample; None unless nature alone moves it."""
     p, level, size = game.primitives, game.table.codes[name], len(game.table.levels[name])
     moved = level[p.jump_origin] != level[p.jump_target]
-    owned = any(name in own for own in game.own_columns.values())
-    if owned or size > _MOST_LEVELS or not moved.any() or p.jump_rate_param[moved].max() >= 0:
+    if name in game.player_columns or size > _MOST_LEVELS or not moved.any() or p.jump_rate_param[moved].max() >= 0:
         return None
     origin, target = p.jump_origin[moved], p.jump_target[moved]
     flows = np.bincount(level[origin] * size + level[target], p.jump_rate[moved] * weight[origin], size**2)

@@ -69,18 +69,16 @@ def check_readings(rows: SortedRows, panel: Panel) -> None:
 
 def check_empty_markets(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
     """Warn if no market stays empty, though entry is slow enough that many should. A list of stores omits them."""
-    if "entry" not in game.action_names or not all(
-        rows.shows(name).all() for own in game.own_columns.values() for name in own
-    ):
+    if "entry" not in game.action_names or not all(rows.shows(name).all() for name in game.player_columns):
         return
-    is_active, first = game.activity > 0, panel.first
-    market, starts = np.cumsum(first) - 1, np.flatnonzero(first)
+    is_active, starts = game.activity > 0, np.flatnonzero(panel.first)
     began_empty, fills = ~is_active[panel.origin[starts]], is_active[panel.target]
     if began_empty.sum() < 2 * _TOO_MANY_TO_MISS or not np.logical_or.reduceat(fills, starts)[began_empty].all():
         return
     is_events = panel.sample.scheme == "events"
     if is_events and (panel.origin != panel.target)[panel.last][began_empty].mean() > 0.5:
         return  # watched for so many events, and not for so long
+    market = np.cumsum(panel.first) - 1
     earlier: Array = np.cumsum(fills) - fills
     at_risk = began_empty[market] & (earlier == earlier[starts][market])
     waited, last = panel.gap[at_risk & ~fills].sum(), panel.gap[at_risk & fills]

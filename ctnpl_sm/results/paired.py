@@ -62,11 +62,11 @@ class PairedEquilibria:
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
         self.before, self.estimate, self.alpha = before, estimate, alpha
-        self._game = game or before.game
+        self._game, self._sample = game or before.game, observations.sample
         new = self._new_params(params, before.theta)
         # Only hidden columns need the data: a market's posterior moves with the estimates.
         self._known = observations if observations.sample.hidden else observations._replace(likelihood=None)
-        self._sample, self._market_key, fitted = observations.sample, observations.market_key, before.params
+        self._market_key, fitted = observations.market_key, before.params
         self._game.check_defined(new)
         changed = [name for name, value in zip(self._game.param_names, new, strict=True) if fitted.get(name) != value]
         check_meanings(before.game, self._game, changed)
@@ -97,17 +97,16 @@ class PairedEquilibria:
         given = change(old.copy()) if callable(change) else {} if change is None else change
         if not isinstance(given, Mapping | pd.Series):
             given = dict(zip(self._game.param_names, self._game.param_vector(given), strict=True))
-        given = dict(given.items())
+        # A value passed back unchanged is still an estimate.
+        fitted = dict(zip(self._sample.initial_names, self.estimate.params[len(old) :], strict=True))
+        if not callable(change):
+            fitted.update(self.before.params.items())
+        given = {name: value for name, value in given.items() if fitted.get(name) != value}
         if odds := [name for name in given if is_first_row_param(name) and name not in self._game.param_names]:
-            if not np.isin([given[name] for name in odds], self.estimate.params[len(old) :]).all():
-                raise SpecificationError(
-                    f"A counterfactual cannot change {listing(odds, 2)}: markets keep the posterior of their hidden "
-                    "columns. For another mix, give paths() initial= rows that have those columns."
-                )
-            given = {name: value for name, value in given.items() if name not in odds}
-        if not callable(change):  # a value passed back unchanged is still an estimate
-            fitted = self.before.params
-            given = {name: value for name, value in given.items() if fitted.get(name) != value}
+            raise SpecificationError(
+                f"A counterfactual cannot change {listing(odds, 2)}: markets keep the posterior of their hidden "
+                "columns. For another mix, give paths() initial= rows that have those columns."
+            )
         kept = {name: value for name, value in old.items() if name in self._game.param_names}
         return self._game.param_vector(kept | given)
 
