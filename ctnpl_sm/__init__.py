@@ -8,29 +8,25 @@ from ctnpl_sm import plots
 from ctnpl_sm._version import __version__
 from ctnpl_sm.equilibrium.continuous import Equilibrium
 from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
-from ctnpl_sm.equilibrium.solving import find_equilibria, solve
+from ctnpl_sm.equilibrium.solving.solve import find_equilibria, solve
 from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, DataError, InferenceWarning, SpecificationError
 from ctnpl_sm.experiments.study import monte_carlo
 from ctnpl_sm.experiments.tables import MonteCarloResults
 from ctnpl_sm.games import catalog
 from ctnpl_sm.games.anonymous import AnonymousGame
+from ctnpl_sm.games.builders import Ladder, anonymous_entry_game, entry_exit_game
 from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.games.entry_exit import Ladder, anonymous_entry_game, entry_exit_game
 from ctnpl_sm.games.game import Game
-from ctnpl_sm.games.spec import Action, FirmJump, Jump, Kind, Rate
-from ctnpl_sm.games.states import state_space
-from ctnpl_sm.models.discrete import DiscreteTimeModel
-from ctnpl_sm.models.events import EventModel
-from ctnpl_sm.models.loading import load
-from ctnpl_sm.models.mle import MLE
-from ctnpl_sm.models.npl import NPL
-from ctnpl_sm.models.snapshots import SnapshotModel
-from ctnpl_sm.panels.from_dates import events_from_dates, snapshots_from_dates
-from ctnpl_sm.panels.from_rows import counts_from_rows, snapshots_from_rows
+from ctnpl_sm.games.specification import Action, FirmJump, Jump, Kind, Rate
+from ctnpl_sm.games.states.table import state_space
+from ctnpl_sm.models.estimators import MLE, NPL
+from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
+from ctnpl_sm.panels.converting.from_dates import events_from_dates, snapshots_from_dates
+from ctnpl_sm.panels.converting.from_rows import counts_from_rows, snapshots_from_rows
 from ctnpl_sm.results.bootstrap import BootstrapResults
-from ctnpl_sm.results.counterfactual import Counterfactual
-from ctnpl_sm.results.results import Results
-from ctnpl_sm.results.structure import market_structure
+from ctnpl_sm.results.counterfactuals.counterfactual import Counterfactual
+from ctnpl_sm.results.market_structure import market_structure
+from ctnpl_sm.results.results import Results, load
 
 __all__ = [
     "MLE",

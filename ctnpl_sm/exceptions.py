@@ -82,3 +82,7 @@ def check_positive(name: str, value: object) -> None:
     """Refuse an argument that is not a positive, finite number."""
     if not isinstance(value, numbers.Real) or isinstance(value, np.timedelta64) or not 0 < float(value) < float("inf"):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
+
+
+# What a hard sample can cause. Anything else is a mistake in the call, and should stop the run.
+SAMPLE_ERRORS = (DataError, SpecificationError, ArithmeticError, ConvergenceError, np.linalg.LinAlgError)

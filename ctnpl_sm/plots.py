@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ctnpl_sm._reading.times import as_years
 from ctnpl_sm._typing import Array, Initial, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.structure import firm_columns
+from ctnpl_sm.equilibrium.market_structure import firm_columns
 from ctnpl_sm.exceptions import check_count, check_option
-from ctnpl_sm.games.formulas import Rows, evaluate
-from ctnpl_sm.likelihoods.protocol import Likelihood
-from ctnpl_sm.panels.times import as_years
-from ctnpl_sm.results.counterfactual import Counterfactual
-from ctnpl_sm.results.goodness import mean_over_time
-from ctnpl_sm.results.hazard_table import hazard_table
+from ctnpl_sm.games.compiling.formulas import Rows, evaluate
+from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.results.counterfactuals.counterfactual import Counterfactual
 from ctnpl_sm.results.results import Results
+from ctnpl_sm.results.tables.goodness_of_fit import hazard_table, mean_over_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +52,7 @@ def hazards(
     """Plot each player's hazards against one state variable.
 
     Each point averages over the states in which the action is available. A fit weights them by the time
-    that its sample spent in each (by the markets' last states, if the data were removed). An equilibrium
+    that its sample spent in each. An equilibrium
     weights them by its steady state; if the action ends there, by the time spent on the way from the first state.
 
     Dots and bars are the sample's own rates, with 95% Poisson intervals.
@@ -79,7 +78,8 @@ def hazards(
     game, p, table = equilibrium.game, equilibrium.game.primitives, equilibrium.game.table
     if action is not None:
         check_option("action", action, game.action_names)
-    hidden = source.model.sample.hidden if isinstance(source, Results) else ()
+    fitted = source.as_fit if isinstance(source, Results) else None
+    hidden = () if fitted is None else fitted.model.sample.hidden
     by = (
         next(name for name in (*table.names, *hidden) if name not in hidden or len(hidden) == len(table.names))
         if by is None
@@ -91,7 +91,7 @@ def hazards(
         level = (
             pd.Series(level).groupby(pd.qcut(level, 10, labels=False, duplicates="drop")).transform("mean").to_numpy()
         )
-    lines = hazard_table(source, level).groupby(level=[0, 1])
+    lines = hazard_table(equilibrium, fitted, level).groupby(level=[0, 1])
     for number, ((j, i), line) in enumerate(lines):
         if action not in (None, game.action_names[j]):
             continue
@@ -195,11 +195,9 @@ def structure(
     check_count("n", n, least=2)
     likelihood, equilibrium, table = results.model.likelihood, results.equilibrium, results.model.game.table
     names = firm_columns(equilibrium.game) or sorted(equilibrium.game.player_columns)
-    rows, params, beliefs = (
-        Rows(table, np.arange(table.n_states)),
-        results.estimate.params,
-        equilibrium.response.beliefs,
-    )
+    rows = Rows(table, np.arange(table.n_states))
+    params = results.estimate.params
+    beliefs = equilibrium.response.beliefs
     values = (
         {name: table.codes[name] if table.columns[name].dtype.kind == "O" else table.columns[name] for name in names}
         if statistic is None

@@ -18,7 +18,7 @@ def backend(request, monkeypatch):
 @pytest.fixture
 def iterate(monkeypatch):
     """A function that makes every later solve iterative, as a large game's are."""
-    from ctnpl_sm.markov import plans, resolvent
+    from ctnpl_sm.markov.linear import plans, resolvent
 
     def switch():
         monkeypatch.setattr(resolvent, "DENSE_STATES", 0)

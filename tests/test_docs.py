@@ -1,7 +1,6 @@
 """The manual's code, the docstrings' examples and the example scripts all run."""
 
 import doctest
-import functools
 import importlib
 import pkgutil
 import re
@@ -92,5 +91,11 @@ def test_the_architecture_page_names_real_code():
     paths = re.findall(r"`([a-z]+\.[a-z_]+\.[\w.]+)`", PAGES["architecture.md"])
     assert len(paths) > 20
     for path in paths:
-        part, module, *names = path.split(".")
-        functools.reduce(getattr, names, importlib.import_module(f"ctnpl_sm.{part}.{module}"))
+        assert pkgutil.resolve_name(f"ctnpl_sm.{path}") is not None
+
+
+def test_the_manual_lists_every_tolerance_of_the_search():
+    source = (ROOT / "ctnpl_sm" / "estimation" / "tolerances.py").read_text(encoding="utf-8")
+    listed = re.findall(r"^\| `([A-Z_]+)` \| (\S+) \| (.*) \|$", PAGES["search.md"], flags=re.MULTILINE)
+    assert listed == re.findall(r"^([A-Z_]+) = (\S+)  # (.*)$", source, flags=re.MULTILINE)
+    assert len(listed) == source.count(" = ")

@@ -12,7 +12,8 @@ import pytest
 
 import ctnpl_sm as ct
 from ctnpl_sm import _runtime
-from ctnpl_sm.markov import graph, kernels
+from ctnpl_sm.markov import graph
+from ctnpl_sm.markov.kernels import dispatch
 from tests import samples
 from tests.faults import GAME, SNAPSHOTS, THETA, TRUTH, loglike
 
@@ -41,9 +42,9 @@ def test_a_failure_of_numba_falls_back_with_one_warning(monkeypatch, error):
         raise error
 
     monkeypatch.setenv("CTNPL_NO_NUMBA", "0")
-    monkeypatch.setattr(kernels, "_compiled", kernels._Compiled())
-    monkeypatch.setattr("ctnpl_sm.markov.kernels_numba.sweep", fail)
-    monkeypatch.setattr("ctnpl_sm.markov.simd._cache_folders", set())
+    monkeypatch.setattr(dispatch, "_compiled", dispatch._Compiled())
+    monkeypatch.setattr("ctnpl_sm.markov.kernels.with_numba.sweep", fail)
+    monkeypatch.setattr("ctnpl_sm.markov.kernels.simd._cache_folders", set())
     with pytest.warns(UserWarning, match="NumPy kernels") as caught:
         assert [loglike(ct.SnapshotModel, SNAPSHOTS, GAME) for _ in range(2)] == pytest.approx([expected] * 2)
     assert len(caught) == 1
@@ -81,8 +82,8 @@ def test_a_log_file_gets_plain_lines(monkeypatch, capsys):
 
 def test_a_slow_fit_on_the_numpy_kernels_says_so_once(monkeypatch, capsys):
     monkeypatch.setenv("CTNPL_NO_NUMBA", "1")
-    monkeypatch.setattr("ctnpl_sm.markov.kernels.SLOW_SECONDS", 0.0)
-    monkeypatch.setattr("ctnpl_sm.markov.kernels._advised", threading.Event())
+    monkeypatch.setattr("ctnpl_sm.markov.kernels.dispatch.SLOW_SECONDS", 0.0)
+    monkeypatch.setattr("ctnpl_sm.markov.kernels.dispatch._advised", threading.Event())
     model = samples.model("snapshots", 100)
     for disp, expected in ((False, 0), (True, 1), (True, 0)):
         ct.NPL(model).fit(disp=disp)

@@ -49,18 +49,22 @@ def test_imports_point_one_way():
 
     edges = set(imports())
     upward = {(own, other) for own, other in edges if tier(other) > tier(own)}
-    # Results name the type of their model, and Results.load has to build one.
-    assert upward == {("results.wald", "models.base"), ("results.results", "models.loading")}
+    assert not upward
     order = graphlib.TopologicalSorter()
-    for edge in edges - upward:
+    for edge in edges:
         order.add(*edge)
     order.prepare()  # raises on a cycle
 
 
 def test_one_place_tells_continuous_from_discrete_time():
-    pattern = re.compile(r"isinstance\([\w.]+, (Game|DiscreteTimeGame)\)")
+    pattern = re.compile(r"isinstance\([\w.]+, (Game|DiscreteTimeGame)\)|\.transitions (is|or) |one_mover")
     found = {file.name for file in PACKAGE.rglob("*.py") if pattern.search(file.read_text(encoding="utf-8"))}
-    assert found == {"timing.py", "discrete.py"}  # the second only checks its constructor's argument
+    # The game checks its constructor's argument, lists what never moves, and is saved.
+    assert found == {"timing.py", "discrete.py", "base.py", "format.py"}
+
+
+def test_no_folder_is_crowded():
+    assert max(len(list(folder.parent.glob("*.py"))) for folder in PACKAGE.rglob("__init__.py")) <= 15
 
 
 def test_public_names_are_documented():
@@ -77,7 +81,7 @@ def test_importing_loads_neither_numba_nor_matplotlib():
 
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     caching = pytest.importorskip("numba.core.caching")
-    from ctnpl_sm.markov.simd import compiled
+    from ctnpl_sm.markov.kernels.simd import compiled
 
     def read_only(self):
         raise PermissionError

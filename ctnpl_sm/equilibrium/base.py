@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import ClassVar, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,9 @@ from scipy import sparse
 
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Initial, Sparse
-from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.policy import BestResponse
-from ctnpl_sm.equilibrium.tables import is_distribution, read_distribution, read_states
-from ctnpl_sm.equilibrium.timing import Timing
+from ctnpl_sm.equilibrium.given_tables import is_distribution, read_distribution, read_states
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, check_count, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.markov.graph import closed_classes
@@ -27,9 +26,6 @@ _MAX_STEPS_A_MARKET = 5_000_000  # they come one after another, so they cannot b
 
 class BaseEquilibrium(ABC):
     """A Markov perfect equilibrium: a game, θ and the choice index. Tables are indexed by the state's columns."""
-
-    timing_type: ClassVar[type[Timing]]
-    samplings: ClassVar[tuple[str, ...]]
 
     def __init__(self, game: BaseGame, params: Array, index: Array) -> None:
         self.game, self.theta, self.index = game, params, index

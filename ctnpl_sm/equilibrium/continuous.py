@@ -8,10 +8,9 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array, Initial, Seed, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
-from ctnpl_sm.equilibrium.edge_rates import EdgeRates
-from ctnpl_sm.equilibrium.timing import ContinuousTiming
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import check_count, check_positive
-from ctnpl_sm.markov.resolvent import DENSE_STATES, Resolvent
+from ctnpl_sm.markov.linear.resolvent import DENSE_STATES, Resolvent
 from ctnpl_sm.markov.sampling import sample_at, sample_jumps, sample_steps
 from ctnpl_sm.markov.uniformization import means_over_time, propagate
 
@@ -31,9 +30,6 @@ class Equilibrium(BaseEquilibrium):
     intensity_matrix : sparse array
     spectral_radius : float
     """
-
-    timing_type = ContinuousTiming
-    samplings = ("snapshots", "events")
 
     @cached_property
     def generator(self) -> Sparse:

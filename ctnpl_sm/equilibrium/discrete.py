@@ -8,10 +8,10 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array, Initial, Seed, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume, minus_identity
-from ctnpl_sm.equilibrium.timing import DiscreteTiming
+from ctnpl_sm.equilibrium.operator.dynamics import DiscreteDynamics
 from ctnpl_sm.exceptions import check_count, check_option
 from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.markov.resolvent import Resolvent
+from ctnpl_sm.markov.linear.resolvent import Resolvent
 from ctnpl_sm.markov.sampling import RowSampler, sample_steps
 
 _MAX_PERIODS = 100_000
@@ -33,29 +33,27 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
     """
 
     game: DiscreteTimeGame
-    timing_type = DiscreteTiming
-    samplings = ("snapshots",)
 
     @cached_property
-    def timing(self) -> DiscreteTiming:
+    def dynamics(self) -> DiscreteDynamics:
         """The players' joint step, and the period's."""
-        timing = self.response.valuation.timing
-        assert isinstance(timing, DiscreteTiming)
-        return timing
+        dynamics = self.response.valuation.dynamics
+        assert isinstance(dynamics, DiscreteDynamics)
+        return dynamics
 
     @property
     def generator(self) -> Sparse:
         """P − I."""
-        return minus_identity(self.timing.period_step)
+        return minus_identity(self.dynamics.period_step)
 
     @property
     def _row_step(self) -> Sparse:
         """The transition matrix from one row of a panel to the next."""
-        return self.game.nature_step @ self.timing.joint_step
+        return self.game.nature_step @ self.dynamics.joint_step
 
     def as_recorded(self, distribution: Array) -> Array:
         """Let the players choose, since a row holds the period's choices."""
-        return self.timing.joint_step.T @ distribution
+        return self.dynamics.joint_step.T @ distribution
 
     def present_values(self, flows: Array, rate: float) -> Array:
         """Sum the flows of this row and all later ones, with discount factor 1 / (1 + rate)."""
@@ -63,7 +61,7 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
 
     def _values(self) -> Array:
         after = self.game.primitives.seats.by_state(self.response.values)
-        return self.response.turn_payoff + (self.timing.joint_step @ after).ravel()
+        return self.response.turn_payoff + (self.dynamics.joint_step @ after).ravel()
 
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
         """Step from row to row, a whole number of periods."""
@@ -76,7 +74,7 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
         return out
 
     def _without(self, player: int) -> tuple[Sparse, Array]:
-        joint, table = self.timing.joint_step.tocoo(), self.game.table
+        joint, table = self.dynamics.joint_step.tocoo(), self.game.table
         moved = np.zeros(joint.nnz, dtype=bool)
         for name in self.game.own_columns[self.game.players[player]]:
             moved |= table.codes[name][joint.row] != table.codes[name][joint.col]
@@ -87,7 +85,7 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
     def _transition_matrix(self, delta: float) -> Array:
         periods = int(_whole_periods(delta))
         check_count("delta", periods, least=0)
-        blocks = (self.timing.period_step @ self._identities).reshape(-1, *[self.game.n_states] * 2)
+        blocks = (self.dynamics.period_step @ self._identities).reshape(-1, *[self.game.n_states] * 2)
         return np.linalg.matrix_power(blocks, periods).reshape(self.game.table.n_states, -1)
 
     def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
@@ -132,8 +130,8 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
         rng = np.random.default_rng(seed)
         starts, number = self._draw_starts(n_markets, initial, rng)
         if record == "choices" and initial is None:
-            starts = RowSampler(self.timing.joint_step).draw(starts, rng)
-        step = self._row_step if record == "choices" else self.timing.period_step
+            starts = RowSampler(self.dynamics.joint_step).draw(starts, rng)
+        step = self._row_step if record == "choices" else self.dynamics.period_step
         state = sample_steps(step, starts, (n_periods - 1) * stride, rng)[:, ::stride].ravel()
         time = np.tile(np.arange(n_periods) * stride, n_markets)
         return self._panel(np.repeat(number, n_periods), time, state)

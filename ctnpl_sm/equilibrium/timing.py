@@ -1,241 +1,168 @@
-"""How beliefs about play turn payoffs into values, in continuous and in discrete time.
-
-Both timings have one linear form. With E the expected lump sum and shock of a turn, player i's
-values v solve ``(ρ_i I − G) v = scale · u_i + spread(λ_i ∘ E_i)``, and the index of a move is its
-lump sum plus ``effect @ v``.
-
-In continuous time G is Q(σ), and a move's effect is the value at its target less that at its origin.
-In discrete time v is the value just after the choices, G = TF − I for nature's step T and the
-players' joint step F, ρ = 1/β − 1, and a move's effect averages over what the rivals choose.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
-from typing import ClassVar
+"""How time passes in a game. Nothing else in the package asks whether it is continuous or discrete."""
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.edge_rates import EdgeRates
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.dynamics import (
+    ContinuousDynamics,
+    DiscreteDynamics,
+    Dynamics,
+    SeatDynamics,
+    options_against_staying,
+)
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.games.arrays.primitives import rows_matrix
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.games.primitives import Primitives, rows_matrix
-from ctnpl_sm.markov.kernels import kernels
-from ctnpl_sm.markov.plans import Plan
-from ctnpl_sm.markov.resolvent import PlayerResolvents, Resolvent
+from ctnpl_sm.markov.graph import Graph, indicator
+from ctnpl_sm.markov.sampling import RowSampler
 
 
-class Timing(ABC):
-    """The pieces of the linear form at some beliefs. Batches have a row for each seat.
+class PeriodChain:
+    """A discrete-time game as a continuous chain, on the states before the choices and then those after."""
+
+    def __init__(self, game: DiscreteTimeGame, choices: ChoiceProbabilities) -> None:
+        size, (origin, options, target), nature = game.table.n_states, game.profiles, game.nature_step.tocoo()
+        ends = np.append(origin, size + nature.row), np.append(size + target, nature.col)
+        self.graph, self._choices = Graph(2 * size, *ends), choices
+        edge, joint = self.graph.find(*ends), np.exp(choices.log_options[options].sum(axis=1))
+        self.rates = np.bincount(edge, np.append(joint, nature.data))
+        by_option = rows_matrix(
+            joint[:, None] * np.exp(-choices.log_options[options]), options, len(choices.log_options)
+        )
+        self._slopes = (
+            indicator(edge[: len(joint)], self.graph.n_edges) @ by_option @ options_against_staying(game.primitives).T
+        )
+
+    def forward(self, d_params: Array, d_index: Array) -> Array:
+        """Carry columns of changes in the index to changes in the rates."""
+        return self._slopes @ self._choices.slope(d_index)
+
+    def reverse(self, gradient: Array) -> tuple[Array, Array]:
+        """Carry a gradient in the rates back to the parameters and the index."""
+        return np.zeros(self._choices.primitives.n_params), self._choices.slope((self._slopes.T @ gradient)[:, None])[
+            :, 0
+        ]
+
+
+class Timing:
+    """Continuous time, in which one player, or nature, moves at a time.
 
     Attributes
     ----------
-    generator : sparse array
-        G.
-    own_effect : sparse array
-        From values by seat to each move's effect on its own player.
-    flow_scale : ndarray or float
+    kind : str
+        The class of games that have this timing, for messages.
+    transitions : dict
+        Nature's matrices over one period, by column.
+    samplings : tuple of str
+        The ways in which an equilibrium can be simulated.
+    rates_blend : bool
+        Whether a weighted mean of two games' payoffs and rates is again a game.
+    shows_stays : bool
+        Whether data show the turns at which a player stays.
+    notes : tuple of str
+        What a summary has to say of the timing.
     """
 
-    primitives: Primitives
-    generator: Sparse
-    plan: Plan
-    own_effect: Sparse
-    flow_scale: Array | float = 1.0
-    one_mover: ClassVar[bool]
+    kind, rates_blend, shows_stays = "Game", True, False
+    samplings: tuple[str, ...] = ("snapshots", "events")
+    notes: tuple[str, ...] = ()
 
-    @abstractmethod
-    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None: ...
+    def __init__(self, game: BaseGame) -> None:
+        self.game, self.transitions = game, game.transitions or {}
 
-    @abstractmethod
-    def effects(self, values: Array) -> Array:
-        """Give each move's effect on every player."""
+    def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
+        """Set up the valuation at some beliefs."""
+        kind = ContinuousDynamics if self.game.primitives.linked is None else SeatDynamics
+        return kind(self.game, params, choices)
 
-    def resolvents(self, discount: Array) -> PlayerResolvents | Resolvent:
-        """Prepare to solve (ρ − G) v = b, for each player's ρ."""
-        return PlayerResolvents(self.generator, discount, self.plan)
+    def chain(self, params: Array, choices: ChoiceProbabilities) -> EdgeRates | PeriodChain:
+        """Give a continuous-time chain whose steady state is the game's."""
+        return EdgeRates(params, choices)
 
-    def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
-        """Build the matrix from changes in the moves' probabilities to changes in the seats' flows.
+    def chain_nodes(self, state: Array, has_chosen: Array) -> tuple[Array, float]:
+        """Find some rows' states in that chain; also give the log of the factor on its shares."""
+        return state, 0.0
 
-        A rival gains the move's effect on it, and the mover gains `own`, both at the rate of the turn.
-        """
-        p, effects = self.primitives, self.effects(values)
-        effects[np.arange(p.n_moves), p.move_player] = own
-        effects *= turn_rate[:, None]
-        seats = p.seats.find(p.move_origin.astype(np.int32)[:, None], np.arange(p.n_players, dtype=np.int32))
-        return rows_matrix(effects, seats, p.n_seats).T
+    def pattern(self) -> Sparse:
+        """Give a generator that is positive wherever the state can change."""
+        return self.game.primitives.graph.generator(np.ones(self.game.primitives.graph.n_edges))
 
-    def seat_generator(self) -> Sparse:
-        """Give G with a row for each seat."""
-        return sparse.kron(self.generator, sparse.eye_array(self.primitives.n_players), format="csr")
+    def stepped_columns(self) -> list[str]:
+        """Name the columns that nature sets before the players' choices, from one row to the next."""
+        return []
 
-    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
-        """Give the product of `flow_changes` with one vector, for games too large to hold that matrix."""
-        return self.flow_changes(values, own, turn_rate).dot
+    def natures_step(self, state: Array, rng: np.random.Generator) -> Array:
+        """Draw that step from some states."""
+        return state
 
-    def spread(self, batch: Array, transpose: bool = False) -> Array:
-        """Carry what turns pay to the states whose values receive it."""
-        return batch
+    def lengths(self, gap: Array) -> Array:
+        """Give the time for which the players act in some observations."""
+        return gap
 
-    def rival_effect(self, values: Array) -> Sparse | None:
-        """Differentiate the index in the probabilities at fixed values; None if that is zero."""
-        return None
-
-    def rate_effects(self, values: Array) -> Array:
-        """Differentiate G @ values in each parameter after the coefficients."""
-        return np.zeros((values.size, self.primitives.n_params - self.primitives.n_linear))
-
-
-class ContinuousTiming(Timing):
-    """One mover at a time."""
-
-    one_mover = True
-
-    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
-        self.primitives = choices.primitives
-        self.edges = EdgeRates(params, choices)
-        self.own_effect, self.plan = self.primitives.own_gain, self.primitives.seat_plan
-        self.generator = self.primitives.graph.generator(self.edges.rates)
-
-    def effects(self, values: Array) -> Array:
-        """Take the value at each move's target less that at its origin."""
-        values = self.primitives.seats.by_state(values)
-        out = values[self.primitives.move_target]
-        out -= values[self.primitives.move_origin]
-        return out
-
-    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
-        """Sum the effects state by state, with no entry for each move and player."""
-        p, table = self.primitives, np.ascontiguousarray(self.primitives.seats.by_state(values))
-        starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
-        target, bonus = p.move_target.astype(np.int32), own - self.own_effect @ values
-        return lambda change: kernels().drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
-
-    def rate_effects(self, values: Array) -> Array:
-        """Differentiate Q @ values in each parameter after the coefficients."""
-        graph, values = self.primitives.graph, self.primitives.seats.by_state(values)
-        return np.column_stack([(graph.generator(slope) @ values).ravel() for slope in self.edges.rate_slopes.T])
-
-
-class SeatTiming(ContinuousTiming):
-    """One mover at a time, where a firm follows the seats' own chain and not the market's (see `games.links`).
-
-    A short-lived entrant's row is solved like any other, but nothing depends on it.
-    """
-
-    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
-        p = self.primitives = choices.primitives
-        assert p.linked is not None
-        self.seats, self.choices = p.linked, choices
-        self.own_effect, self.plan = p.own_gain, p.seat_plan
-        hazards = p.move_rates(params)[p.move_seat] * choices.probability
-        self.generator = self.seats.generator(np.append(hazards, p.jump_rates(params) / p.jump_firms))
-
-    def resolvents(self, discount: Array) -> Resolvent:
-        """Prepare to solve (ρ − G) v = b."""
-        if discount.min() == discount.max():
-            return Resolvent(self.generator, discount[0], self.plan)
-        shifted = self.generator.copy()
-        shifted.data[shifted.indptr[:-1]] -= discount[self.seats.player]
-        return Resolvent(shifted, 0.0, self.plan)
-
-    def seat_generator(self) -> Sparse:
-        """Give G."""
-        return self.generator.copy()
-
-    def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
-        """Take each link's gain in value, and put `own` in place of the mover's."""
-        p = self.primitives
-        gains = (self.seats.gains(values) - self.seats.losses * values[:, None]).tocsc()[:, : p.n_moves]
-        return ((gains + p.moves_by_seat * (own - self.own_effect @ values)) * turn_rate).tocsr()
-
-    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
-        """Do the same, without the cost of merging the matrices."""
-        p, gains, losses = self.primitives, self.seats.gains(values), self.seats.losses
-        bonus, jumps = own - self.own_effect @ values, np.zeros(len(p.jump_origin))
-
-        def product(change: Array) -> Array:
-            rates = np.append(change * turn_rate, jumps)
-            return gains @ rates - values * (losses @ rates) + p.moves_by_seat @ (bonus * rates[: p.n_moves])
-
-        return product
-
-    def rate_effects(self, values: Array) -> Array:
-        """Differentiate G @ values in each parameter after the coefficients."""
-        p = self.primitives
-        by_move = p.rate_indicators[1] * self.choices.probability[:, None]
-        slopes = np.vstack([by_move, p.jump_rate_param[:, None] == np.arange(p.n_linear, p.n_params)])
-        return self.seats.gains(values) @ slopes - values[:, None] * (self.seats.losses @ slopes)
-
-
-def options_against_staying(p: Primitives) -> Sparse:
-    """Build the matrix that takes, for each move, its entry among the options less that of staying."""
-    ends = np.column_stack([np.arange(p.n_moves), p.n_moves + p.move_seat])
-    return rows_matrix(np.tile([1.0, -1.0], (p.n_moves, 1)), ends, p.n_moves + p.n_seats)
+    def describe_known(self) -> str:
+        """Say what is taken as known, for a summary."""
+        p = self.game.primitives
+        parts = [f"discount rate {_span(p.discount[known])}"] if (known := p.discount_param < 0).any() else []
+        if (known := p.move_rate_param < 0).any():
+            parts.append(f"move rate {_span(p.move_rate[known])}")
+        if len(rates := pd.unique(p.jump_rate[p.jump_rate_param < 0])):
+            parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else _span(rates)))
+        return f"Known rates: {'; '.join(parts) or 'none'}."
 
 
 class DiscreteTiming(Timing):
-    """Everyone moves at once, and then nature.
+    """Discrete time, in which nature moves, and then all the players at once."""
 
-    Attributes
-    ----------
-    joint_step : sparse array
-        F, from the state before the choices to the state after.
-    """
+    game: DiscreteTimeGame
+    kind, rates_blend, shows_stays = "DiscreteTimeGame", False, True
+    samplings = ("snapshots",)
+    notes = (
+        "The log likelihood, AIC and BIC count the players' choices alone, and leave nature out. To compare "
+        "with a continuous-time fit, use compare_vuong.",
+    )
 
-    one_mover = False
+    def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
+        """Set up the valuation at some beliefs."""
+        return DiscreteDynamics(self.game, params, choices)
 
-    def __init__(self, game: DiscreteTimeGame, params: Array, choices: ChoiceProbabilities) -> None:
-        p, profiles = game.primitives, game.profiles
-        self.primitives, self.plan = p, game.plan
-        self.game, self.choices = game, choices
-        logs = choices.log_options[profiles.choices]
-        joint = logs.sum(axis=1)
-        self._rivals = np.exp(joint[:, None] - logs)  # a profile's probability given each player's part
-        self._difference = options_against_staying(p)
-        shape = (p.n_states, p.n_states)
-        self.joint_step = sparse.csr_array((np.exp(joint), (profiles.origin, profiles.target)), shape=shape)
-        self.generator = (game.nature_step @ self.joint_step - sparse.eye_array(p.n_states)).tocsr()
-        self.flow_scale = (1 + p.discount)[p.seats.player, None]
-        lands = rows_matrix(np.ones((len(joint), 1)), profiles.target, p.n_states)
-        self._effect = (self._difference @ (self._by_option(self._rivals).T @ lands)).tocsr()
-        player = np.repeat(p.move_player, np.diff(self._effect.indptr))
-        self.own_effect = sparse.csr_array(
-            (self._effect.data, p.seats.find(self._effect.indices, player), self._effect.indptr),
-            shape=(p.n_moves, p.n_seats),
-        )
+    def chain(self, params: Array, choices: ChoiceProbabilities) -> PeriodChain:
+        """Give the chain that alternates between the players and nature."""
+        return PeriodChain(self.game, choices)
 
-    def _by_option(self, entries: Array) -> Sparse:
-        return rows_matrix(entries, self.game.profiles.choices, len(self.choices.log_options))
+    def chain_nodes(self, state: Array, has_chosen: Array) -> tuple[Array, float]:
+        """Place a row after the choices, unless it is the lag of a first row. The chain is there half the time."""
+        return state + self.game.table.n_states * has_chosen, float(np.log(2))
 
-    @cached_property
-    def period_step(self) -> Sparse:
-        """The transition matrix of the state from one period to the next."""
-        return (self.joint_step @ self.game.nature_step).tocsr()
+    def pattern(self) -> Sparse:
+        """Add nature's steps to the players' moves."""
+        return super().pattern() + self.game.nature_step
 
-    def effects(self, values: Array) -> Array:
-        """Take the expected value after each move less that after staying."""
-        return self._effect @ self.primitives.seats.by_state(values)
+    def stepped_columns(self) -> list[str]:
+        """Name every column that no player moves."""
+        return [name for name in self.game.table.names if name not in self.game.player_columns]
 
-    def spread(self, batch: Array, transpose: bool = False) -> Array:
-        """Take expectations over nature's step, since a turn pays in the next period."""
-        nature = self.game.nature_step.T if transpose else self.game.nature_step
-        return (nature @ batch.reshape(self.primitives.n_states, -1)).reshape(batch.shape)
+    def natures_step(self, state: Array, rng: np.random.Generator) -> Array:
+        """Draw that step from some states."""
+        return RowSampler(self.game.nature_step).draw(state, rng)
 
-    def rival_effect(self, values: Array) -> Sparse:
-        """Differentiate each index in what the rivals choose in the same period."""
-        weighted = self._by_option(self._rivals * self.primitives.seats.by_state(values)[self.game.profiles.target])
-        pairs = (weighted.T @ self._by_option(np.ones_like(self._rivals))).tocoo()
-        pairs.data *= (pairs.row != pairs.col) * np.exp(-self.choices.log_options)[pairs.col]
-        return self._difference @ pairs @ self._difference.T
+    def lengths(self, gap: Array) -> Array:
+        """Give one period each."""
+        return np.ones(len(gap))
+
+    def describe_known(self) -> str:
+        """Say what is taken as known, for a summary."""
+        return f"Known: discount factor {_span(1 / (1 + self.game.primitives.discount))}; nature's transition matrices."
 
 
-def timing_of(game: BaseGame) -> type[Timing]:
-    """Tell continuous from discrete time. Nothing else in the package asks which a game is."""
-    if isinstance(game, DiscreteTimeGame):
-        return DiscreteTiming
-    return ContinuousTiming if game.primitives.linked is None else SeatTiming
+def timing_of(game: BaseGame) -> Timing:
+    """Give a game's timing."""
+    return DiscreteTiming(game) if isinstance(game, DiscreteTimeGame) else Timing(game)
+
+
+def _span(values: Array) -> str:
+    """Write the range of some numbers."""
+    low, high = np.min(values), np.max(values)
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -48,6 +49,28 @@ class FitOptions:
 
 
 @dataclass(frozen=True, eq=False)
+class FittedSample:
+    """All that results need of the sample's rows at the estimates. It outlives the rows, and is saved.
+
+    Attributes
+    ----------
+    last_states : ndarray
+        The distribution of the markets' last states, over the rows of the game's tables.
+    exposure : ndarray or None
+        The time spent in each state. Older files lack it.
+    last_slopes : ndarray or None
+        With hidden columns, the derivative of `last_states` in each parameter.
+    type_shares : ndarray or None
+        With hidden columns, each combination's mean posterior and its standard error.
+    """
+
+    last_states: Array
+    exposure: Array | None = None
+    last_slopes: Array | None = None
+    type_shares: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """A finished fit.
 
@@ -61,10 +84,12 @@ class Estimate:
         The start of a fixed-step fit, if it did not come from the data.
     clusters : ndarray or None
         Each market's cluster, if the covariance used them.
-    state_shares : ndarray
-        The distribution of the markets' last states.
+    sample : FittedSample
     df : float or None
         The degrees of freedom of the covariance, if its clusters are few.
+
+    n_held : int
+        The parameters that the search itself held, where the likelihood had no maximum in them.
     """
 
     settings: Settings
@@ -83,14 +108,28 @@ class Estimate:
     index: Array
     start_index: Array | None
     clusters: Array | None
-    state_shares: Array
+    sample: FittedSample
     df: float | None = None
+    n_held: int = 0
 
     def critical_value(self, alpha: float) -> float:
         """Give the standard errors that an interval reaches on each side."""
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
         return float(stats.norm.isf(alpha / 2) if self.df is None else stats.t.isf(alpha / 2, self.df))
+
+    def pvalue(self, size: Array) -> Array:
+        """Give the two-sided p-values of some absolute z statistics."""
+        return 2 * (stats.norm.sf(size) if self.df is None else stats.t.sf(size, self.df))
+
+    def intervals(self, alpha: float) -> Array:
+        """Give each parameter's Wald limits."""
+        return self.params[:, None] + np.outer(np.sqrt(np.diag(self.cov)), [-1, 1]) * self.critical_value(alpha)
+
+    @property
+    def df_model(self) -> int:
+        """The number of parameters that were fitted to the data."""
+        return int(self.free.sum()) + self.n_held
 
     @property
     def is_equilibrium(self) -> bool:

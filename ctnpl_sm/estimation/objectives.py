@@ -8,10 +8,10 @@ import numpy as np
 
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.policy import BestResponse
-from ctnpl_sm.equilibrium.valuation import Valuation
-from ctnpl_sm.likelihoods.protocol import Likelihood
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.likelihoods.base import Likelihood
 
 _CHUNK_ENTRIES = 12_000_000
 _DIFFERENCE_STEP = 1e-4
@@ -181,7 +181,7 @@ class PseudoLikelihood(Objective):
 
     def equilibrium_scores(self, tolerance: float) -> Array:
         """Give the scores of `FullLikelihood`, without holding all of a large game's path at once."""
-        if self.response.valuation.resolvents.is_direct or len(self.z) * len(self.choices.index) <= _CHUNK_ENTRIES:
+        if self.response.valuation.resolvent.is_direct or len(self.z) * len(self.choices.index) <= _CHUNK_ENTRIES:
             return FullLikelihood(self, tolerance=tolerance).scores
 
         def scores(batch: Array) -> Array:
@@ -192,7 +192,7 @@ class PseudoLikelihood(Objective):
     def stepped(self, step: Array) -> "PseudoLikelihood":
         """Evaluate after a long step, with the coefficients bent so that the index goes straight.
 
-        A move rate or an exponent can be traded against the coefficients along a narrow, curved valley, which a
+        A move rate or an exponent can be traded against the coefficients along a narrow, curved ridge, which a
         straight step in z would leave.
         """
         params = self.coordinates.params(self.z + step)

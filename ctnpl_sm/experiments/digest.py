@@ -5,7 +5,6 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import partial
 from types import CodeType, FunctionType
 
@@ -15,6 +14,7 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.copying import things_read
 
 
 def _hash(values: Array) -> str:
@@ -31,10 +31,7 @@ def _code(code: CodeType) -> list[object]:
 
 
 def _games_used(function: FunctionType) -> list[object]:
-    held = [function.__globals__.get(name) for name in function.__code__.co_names]
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # not yet assigned
-            held.append(cell.cell_contents)
+    held = [*map(function.__globals__.get, function.__code__.co_names), *things_read(function)[1].values()]
     return [thing for thing in held if isinstance(thing, BaseGame | BaseEquilibrium)]
 
 

@@ -10,18 +10,17 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._parallel import entropy, replicate, stream
 from ctnpl_sm._typing import Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.estimation.replicate import SAMPLE_ERRORS, entropy, replicate, stream
-from ctnpl_sm.exceptions import ConvergenceWarning, check_count, check_option, muted, warn
+from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceWarning, check_count, check_option, muted, warn
 from ctnpl_sm.experiments.checkpoint import Fits, open_checkpoint
 from ctnpl_sm.experiments.tables import MonteCarloResults
-from ctnpl_sm.models.discrete import DiscreteTimeModel
-from ctnpl_sm.models.events import EventModel
-from ctnpl_sm.models.npl import NPL
-from ctnpl_sm.models.snapshots import SnapshotModel
-from ctnpl_sm.results.render import NamedFrame
+from ctnpl_sm.models.estimators import NPL
+from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
 from ctnpl_sm.results.results import Results
+from ctnpl_sm.results.tables.escaping import NamedFrame
 
 _MODEL_OPTIONS = ("hidden", "initial", "observed", "sampled", "missing", "weights", "ties")
 Design: TypeAlias = Mapping[str, Any] | Callable[[BaseEquilibrium, np.random.Generator], pd.DataFrame]
@@ -65,6 +64,7 @@ class _Replication:
         method = options.pop("estimator", NPL)
         if isinstance(options.get("start"), str) and options["start"] == "true":
             options["start"] = self.equilibrium
+
         reading = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
         return method(model(data, game, **reading)).fit(**options)
 
@@ -127,7 +127,7 @@ def monte_carlo(
     if not isinstance(equilibrium, BaseEquilibrium):
         raise TypeError(f"monte_carlo takes an equilibrium, as ct.solve returns, not {type(equilibrium).__name__}.")
     if not callable(design):
-        schemes = equilibrium.samplings
+        schemes = timing_of(equilibrium.game).samplings
         check_option("design['sampling']", design.get("sampling") if isinstance(design, Mapping) else design, schemes)
     if not isinstance(estimators, Mapping) or not estimators or not all(isinstance(name, str) for name in estimators):
         raise ValueError("estimators must map names to fit options, as in {'two-step': {'steps': 1}}.")

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from ctnpl_sm.exceptions import check_option
-from ctnpl_sm.results.render import NamedFrame
+from ctnpl_sm.results.tables.escaping import NamedFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)

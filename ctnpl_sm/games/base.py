@@ -1,111 +1,66 @@
 """What games share, whatever their timing: names for states, players, actions and parameters."""
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array, Params
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.curves import names_in
-from ctnpl_sm.games.markets import Markets
-from ctnpl_sm.games.primitives import Primitives
-from ctnpl_sm.games.states import StateTable
+from ctnpl_sm.games.arrays.compiled import About, Compiled
+from ctnpl_sm.games.arrays.nonlinear import names_in
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.states.table import StateTable
 
 AnyGame = TypeVar("AnyGame", bound="BaseGame")
-
-
-@dataclass(frozen=True)
-class About:
-    """What the specification says of a game that its arrays do not.
-
-    Attributes
-    ----------
-    learned : dict or None
-        The terms whose values depend on the whole table; None if that is not known.
-    capped : tuple of str
-        The columns that count a chain's outlets, whose top level is only a computing limit.
-    kinds : dict
-        For each column that counts anonymous firms, their kind.
-    """
-
-    learned: dict[str, str] | None = None
-    capped: tuple[str, ...] = ()
-    kinds: dict[str, str] = field(default_factory=dict)
+Recipe: TypeAlias = Callable[[StateTable], Compiled]  # compiles a copy of the specification on any table
 
 
 class BaseGame:
-    """An immutable game: arrays, and the labels that go with them."""
+    """An immutable game: what was compiled and, unless it came from a file or a pickle, how to compile it again."""
 
     table: StateTable
     primitives: Primitives
-    transitions: dict[str, Array] | None = None  # nature's matrices over one period, where time is discrete
+    names: tuple[Sequence[str], Sequence[str], Sequence[str]]
     about: About
-    _builder: Callable[..., "BaseGame"] | None = None
-    _names: dict[str, tuple[str, ...]]
+    transitions: dict[str, Array] | None
+    recipe: Recipe | None
 
-    def assemble(
-        self,
-        table: StateTable,
-        primitives: Primitives,
-        players: Sequence[str],
-        actions: Sequence[str],
-        params: Sequence[str],
-        about: About,
-    ) -> None:
-        """Freeze the arrays and attach their names, which completes a game."""
-        for value in (*vars(primitives).values(), *vars(primitives.payoffs).values(), *vars(primitives.seats).values()):
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-        names = {"players": tuple(players), "actions": tuple(actions), "params": tuple(params)}
-        self.__dict__.update(table=table, primitives=primitives, about=about, _names=names)
+    def __init__(self, compiled: Compiled, recipe: Recipe | None = None) -> None:
+        self.__dict__.update(compiled._asdict(), recipe=recipe)
 
     @classmethod
-    def from_arrays(
-        cls: type[AnyGame],
-        table: StateTable,
-        primitives: Primitives,
-        players: Sequence[str],
-        actions: Sequence[str],
-        params: Sequence[str],
-        about: About,
-    ) -> AnyGame:
-        """Label arrays that are already compiled."""
+    def of(cls: type[AnyGame], compiled: Compiled, recipe: Recipe | None = None) -> AnyGame:
+        """Wrap what is already compiled."""
         game = cls.__new__(cls)
-        game.assemble(table, primitives, players, actions, params, about)
+        BaseGame.__init__(game, compiled, recipe)
         return game
 
-    def set_transitions(self, transitions: dict[str, Array] | None) -> None:
-        """Finish a game that was built from arrays. Only discrete time has matrices to take."""
-
-    def remember(self, builder: Callable[..., "BaseGame"]) -> None:
-        """Keep the call that builds this game from ``markets=``."""
-        self.__dict__["_builder"] = builder
-
-    def mark_capped(self, columns: Sequence[str]) -> None:
-        """Record the columns that count outlets, as a builder's last step."""
-        self.__dict__["about"] = dataclasses.replace(self.about, capped=tuple(columns))
+    @property
+    def compiled(self) -> Compiled:
+        """The arrays and their names."""
+        return Compiled(self.table, self.primitives, self.names, self.about, self.transitions)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in self.__dict__.items() if name != "_builder"}  # it may hold lambdas
+        return self.__dict__ | {"recipe": None}  # it may hold lambdas
 
-    def with_markets(self: AnyGame, changes: pd.DataFrame | Markets) -> AnyGame:
+    def with_markets(self: AnyGame, changes: pd.DataFrame) -> AnyGame:
         """Build the same game with some markets' covariates changed, and any new markets added."""
         if self.table.markets is None:
             raise SpecificationError("This game was built without markets=, so it has no covariates to change.")
-        if self._builder is None:
+        if self.recipe is None:
             raise SpecificationError(
                 "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets. "
                 "Build the game again with the new markets=, and pass that as game=."
             )
-        markets = changes if isinstance(changes, Markets) else self.table.markets.updated(changes)
-        game = cast(AnyGame, self._builder(markets=markets))
-        game.mark_capped(self.about.capped)
-        return game
+        if not self.recipe(self.table).primitives.agrees_with(self.primitives):
+            raise SpecificationError(
+                "The game's functions no longer give what they gave when it was built: something that they read, "
+                "such as a file or a module's attribute, has changed. Restore it, or build the new game and pass game=."
+            )
+        return self.of(self.recipe(StateTable(self.table.local, self.table.markets.updated(changes))), self.recipe)
 
     @property
     def markets(self) -> pd.DataFrame | None:
@@ -138,17 +93,17 @@ class BaseGame:
     @property
     def players(self) -> list[str]:
         """The players' names."""
-        return list(self._names["players"])
+        return list(self.names[0])
 
     @property
     def action_names(self) -> list[str]:
         """The actions' names, staying left out."""
-        return list(self._names["actions"])
+        return list(self.names[1])
 
     @property
     def param_names(self) -> list[str]:
         """The parameters in order: flow payoffs, lump sums, `parameters`, move rates, nature's, discount rates."""
-        return list(self._names["params"])
+        return list(self.names[2])
 
     @cached_property
     def own_columns(self) -> dict[str, list[str]]:
@@ -203,26 +158,10 @@ class BaseGame:
         """Every (player, action), as the columns of a table."""
         return pd.MultiIndex.from_product([self.players, self.action_names], names=["player", "action"])
 
-    def describe_known(self) -> str:
-        """Say which rates are taken as known, for a summary."""
-        p = self.primitives
-        parts = [f"discount rate {span(p.discount[known])}"] if (known := p.discount_param < 0).any() else []
-        if (known := p.move_rate_param < 0).any():
-            parts.append(f"move rate {span(p.move_rate[known])}")
-        if len(rates := pd.unique(p.jump_rate[p.jump_rate_param < 0])):
-            parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else span(rates)))
-        return f"Known rates: {'; '.join(parts) or 'none'}."
-
 
 def is_first_row_param(name: object) -> bool:
     """Tell whether a name is that of a coefficient in a model's ``initial=``, which no game has."""
     return str(name).startswith("initial.")
-
-
-def span(values: Array) -> str:
-    """Write the range of some numbers."""
-    low, high = np.min(values), np.max(values)
-    return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
 
 def ordered_params(names: list[str], is_rate: Array, params: Params, base: Array | None) -> Array:

@@ -7,8 +7,8 @@ choices make together. Then nature moves.
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,18 +19,19 @@ from scipy import sparse
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import SpecificationError, check_count, listing
-from ctnpl_sm.games.base import BaseGame, span
+from ctnpl_sm.games.arrays.compiled import Compiled
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.game import Game
-from ctnpl_sm.games.primitives import Primitives
-from ctnpl_sm.games.states import StateTable
+from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.markov.graph import expand_ranges, indicator
-from ctnpl_sm.markov.plans import Plan
+from ctnpl_sm.markov.linear.plans import Plan
 
 MAX_PROFILES = 6_000_000
 _BYTES_AN_ENTRY = 80  # of the period's transition matrix, with the copies that a solve holds
 
 
-class Profiles(NamedTuple):
+class JointChoices(NamedTuple):
     """Every combination of the players' choices in every state.
 
     A choice is numbered as its move is, or as ``n_moves + seat`` if it is to stay.
@@ -68,8 +69,6 @@ class DiscreteTimeGame(BaseGame):
     """
 
     transitions: dict[str, Array]
-    profiles: Profiles
-    nature_step: Sparse
 
     def __init__(
         self,
@@ -87,49 +86,33 @@ class DiscreteTimeGame(BaseGame):
                 "re-enter."
             )
         check_count("max_repeats", max_repeats)
-        self.remember(
-            lambda markets: DiscreteTimeGame(game.with_markets(markets), discount_factor, transitions, max_repeats)
-        )
-        (p, actions), transitions = _with_repeats(game, max_repeats), transitions or {}
-        _check_columns(game, transitions)
-        none = np.empty(0, dtype=np.int64)
-        primitives = dataclasses.replace(
-            p,
-            discount=1 / _discount_factors(discount_factor, game.players) - 1,
-            discount_param=np.full(p.n_players, -1),
-            rate_starts=np.empty(0),
-            move_rate=np.ones(p.n_seats),
-            move_rate_param=np.full(p.n_seats, -1),
-            jump_origin=none,
-            jump_target=none,
-            jump_rate=np.empty(0),
-            jump_rate_param=none,
-        )
-        self.assemble(
-            game.table, primitives, game.players, actions, game.param_names[: primitives.n_params], game.about
-        )
-        self.set_transitions({name: _checked_matrix(game.table, name, given) for name, given in transitions.items()})
+        _check_columns(game, transitions or {})
+        matrices = {name: _checked_matrix(game.table, name, given) for name, given in (transitions or {}).items()}
+        factors, recipe = _discount_factors(discount_factor, game.players), game.recipe
+        convert = partial(_in_periods, discount=1 / factors - 1, transitions=matrices, max_repeats=max_repeats)
+        super().__init__(convert(game.compiled), None if recipe is None else lambda table: convert(recipe(table)))
+        _ = self.nature_step  # it refuses what is too large, or leads out of the states
 
-    def describe_known(self) -> str:
-        """Say what is taken as known, for a summary."""
-        return f"Known: discount factor {span(1 / (1 + self.primitives.discount))}; nature's transition matrices."
+    @cached_property
+    def profiles(self) -> JointChoices:
+        """The players' joint choices."""
+        return _list_profiles(self)
 
-    def set_transitions(self, transitions: dict[str, Array] | None) -> None:
-        """Finish a game that was built from arrays, with nature's matrices."""
-        transitions = transitions or {}
-        nature, profiles = sparse.eye_array(self.table.n_states, format="csr"), _list_profiles(self)
-        outcomes = np.ones(self.table.n_states)
-        for name, matrix in transitions.items():
+    @cached_property
+    def nature_step(self) -> Sparse:
+        """Nature's transition matrix over the whole state."""
+        nature, outcomes = sparse.eye_array(self.table.n_states, format="csr"), np.ones(self.table.n_states)
+        for name, matrix in self.transitions.items():
             outcomes *= np.count_nonzero(matrix, axis=1)[self.table.codes[name]]
         check_memory(
-            _BYTES_AN_ENTRY * outcomes[profiles.target].sum(),
+            _BYTES_AN_ENTRY * outcomes[self.profiles.target].sum(),
             "The transition matrix of this discrete-time game",
             "Use fewer levels, set nature's tiny probabilities to 0, or use continuous time.",
             SpecificationError,
         )
-        for name, matrix in transitions.items():
+        for name, matrix in self.transitions.items():
             nature = nature @ _column_step(self.table, name, matrix)
-        self.__dict__.update(transitions=transitions, nature_step=nature, profiles=profiles)
+        return nature
 
     @cached_property
     def plan(self) -> Plan:
@@ -139,9 +122,27 @@ class DiscreteTimeGame(BaseGame):
         return Plan((self.nature_step @ choices + sparse.eye_array(choices.shape[0])).tocsr(), self.table.n_blocks)
 
 
-def _with_repeats(game: Game, most: int) -> tuple[Primitives, list[str]]:
+def _in_periods(game: Compiled, discount: Array, transitions: dict[str, Array], max_repeats: int) -> Compiled:
+    """Give each player one turn a period, and put nature's matrices in place of its jumps."""
+    (players, actions, params), none = game.names, np.empty(0, dtype=np.int64)
+    p, actions = _with_repeats(game.primitives, actions, max_repeats)
+    primitives = dataclasses.replace(
+        p,
+        discount=discount,
+        discount_param=np.full(p.n_players, -1),
+        rate_starts=np.empty(0),
+        move_rate=np.ones(p.n_seats),
+        move_rate_param=np.full(p.n_seats, -1),
+        jump_origin=none,
+        jump_target=none,
+        jump_rate=np.empty(0),
+        jump_rate_param=none,
+    )
+    return Compiled(game.table, primitives, (players, actions, params[: primitives.n_params]), game.about, transitions)
+
+
+def _with_repeats(p: Primitives, names: Sequence[str], most: int) -> tuple[Primitives, Sequence[str]]:
     """Add the moves that take an action several times over, the others standing still."""
-    p, names = game.primitives, game.action_names
     if most == 1:
         return p, names
     if p.errors == "probit":
@@ -232,7 +233,7 @@ def _column_step(table: StateTable, name: str, matrix: Array) -> Sparse:
     return sparse.csr_array((steps.data, (steps.row, target)), shape=(table.n_states, table.n_states))
 
 
-def _list_profiles(game: DiscreteTimeGame) -> Profiles:
+def _list_profiles(game: DiscreteTimeGame) -> JointChoices:
     p, table = game.primitives, game.table
     starts = np.searchsorted(p.move_seat, np.arange(p.n_seats + 1))
     total = (np.diff(starts) + 1.0).reshape(p.n_states, -1).prod(axis=1).sum()
@@ -258,4 +259,4 @@ def _list_profiles(game: DiscreteTimeGame) -> Profiles:
             f"From state ({table.describe(origin[target.argmin()])}), simultaneous moves lead out of the "
             "state table. Discrete time needs every combination of the players' choices to be a state."
         )
-    return Profiles(origin, choices, target)
+    return JointChoices(origin, choices, target)

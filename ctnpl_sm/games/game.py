@@ -1,34 +1,24 @@
 """The general continuous-time game."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.base import About, BaseGame
-from ctnpl_sm.games.compiler import Compiler, Rules
-from ctnpl_sm.games.spec import Action, DiscountRate, Jump, MoveRate, Payoff, PlayerFunction, Restricted
-from ctnpl_sm.games.states import StateTable
-
-Item = TypeVar("Item")
-
-
-def checked_list(items: object, kind: type[Item], argument: str) -> list[Item]:
-    """Insist on a list of one kind of thing."""
-    listed = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else None
-    if listed is None or not all(isinstance(item, kind) for item in listed):
-        raise SpecificationError(f"{argument} must be a list of {kind.__name__}, not {items!r}.")
-    return listed
-
-
-def checked_names(names: object, argument: str) -> list[str]:
-    """Insist on one or more distinct strings."""
-    listed = [str(name) for name in checked_list(names, str, argument)]
-    if not listed or len(set(listed)) < len(listed):
-        raise SpecificationError(f"{argument} must be one or more distinct names, not [{listing(listed)}].")
-    return listed
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.compiling.compile import compile_and_keep
+from ctnpl_sm.games.specification import (
+    Action,
+    DiscountRate,
+    Jump,
+    MoveRate,
+    Payoff,
+    PlayerFunction,
+    Restricted,
+    Specification,
+    checked_list,
+    checked_names,
+)
+from ctnpl_sm.games.states.table import StateTable
 
 
 class Game(BaseGame):
@@ -104,13 +94,7 @@ class Game(BaseGame):
     ) -> None:
         players = checked_names(players, "players")
         actions, nature = checked_list(actions, Action, "actions"), checked_list(nature, Jump, "nature")
-        compiler = Compiler(StateTable.from_frame(states, markets), players, features, absent)
-        self._compile(compiler, Rules(flow, actions, nature, move_rate, discount_rate, errors, parameters), {})
-        arguments = (self.states, players, flow, actions, nature, move_rate, discount_rate, errors, features)
-        self.remember(partial(Game, *arguments, absent=absent, parameters=parameters))
-
-    def _compile(self, compiler: Compiler, rules: Rules, kinds: dict[str, str]) -> None:
-        actions = checked_names([action.name for action in rules.actions], "The actions' names")
-        primitives = compiler.compile(rules)
-        names, about = [*compiler.payoff_names, *compiler.rate_starts], About(compiler.learned, kinds=kinds)
-        self.assemble(compiler.table, primitives, compiler.players, actions, names, about)
+        rules = Specification(
+            players, flow, actions, nature, move_rate, discount_rate, errors, features, parameters, absent
+        )
+        super().__init__(*compile_and_keep(rules, StateTable.from_frame(states, markets)))

@@ -14,7 +14,7 @@ from ctnpl_sm._reading.ids import match_ids
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.formulas import KNOWN, LEVELS, term_of
+from ctnpl_sm.games.compiling.formulas import KNOWN, LEVELS, term_of
 
 
 def _common_seats(old: BaseGame, new: BaseGame) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.markov.plans import Plan
+from ctnpl_sm.markov.linear.plans import Plan
 
 
 def expand_ranges(starts: Array, stops: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.markov.graph import Graph, closed_classes, indicator, leads_to
-from ctnpl_sm.markov.resolvent import Resolvent
+from ctnpl_sm.markov.linear.resolvent import Resolvent
 
 
 def long_run_distribution(generator: Sparse, initial: Array | None = None) -> Array:
@@ -80,10 +80,8 @@ class SteadyStates:
     def tangent(self, d_rates: Array) -> Array:
         """Carry columns of changes in the rates to changes in the log shares."""
         graph, flows = self.graph, self.shares[self.graph.origin, None] * d_rates
-        imbalance, change = (
-            indicator(graph.target, graph.n_states) @ flows - graph.leaving @ flows,
-            np.zeros((graph.n_states, d_rates.shape[1])),
-        )
+        imbalance = indicator(graph.target, graph.n_states) @ flows - graph.leaving @ flows
+        change = np.zeros((graph.n_states, d_rates.shape[1]))
         change[self._rest] = self._resolvent.solve(imbalance[self._rest], transpose=True)
         return change / self.shares[:, None] - (indicator(self.label, self.label.max() + 1) @ change)[self.label]
 

@@ -14,9 +14,8 @@ from scipy import sparse, special, stats
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.graph import Graph
-from ctnpl_sm.markov.kernels import kernels
-from ctnpl_sm.markov.lanes import Lanes, Steps
-from ctnpl_sm.markov.subchains import ChainSums, Subchains
+from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Steps, Subchains
 
 MAX_RATE_GAP = 5_000.0
 _SMALL = 200  # states, up to which cutting subchains out costs more than it saves
@@ -155,10 +154,8 @@ def means_over_time(generator: Sparse, initial: Array, values: Array, times: Arr
             initial = propagate(generator.T, initial[:, None], states, span)[:, 0]
             out.append(initial @ values)
         return np.array(out)
-    step, terms = (
-        (sparse.eye_array(len(initial)) + generator / eta).T.tocsr(),
-        np.arange(series_length(eta * times.max())),
-    )
+    step = (sparse.eye_array(len(initial)) + generator / eta).T.tocsr()
+    terms = np.arange(series_length(eta * times.max()))
     means = np.empty((len(terms), values.shape[1]))
     for r in terms:
         means[r], initial = initial @ values, step @ initial

@@ -1,4 +1,4 @@
-"""Check the arguments that `NPL.fit` and `MLE.fit` share, and turn them into arrays."""
+"""Check the arguments that every fit shares, and turn them into arrays."""
 
 from collections.abc import Hashable, Mapping
 
@@ -8,7 +8,7 @@ import pandas as pd
 from ctnpl_sm._typing import Array, Groups, Params, Seed
 from ctnpl_sm.estimation.estimate import FitOptions
 from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, listing
-from ctnpl_sm.likelihoods.protocol import Likelihood
+from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.panels.panel import Panel
 
 
@@ -24,6 +24,7 @@ def read_options(
 ) -> FitOptions:
     """Read which parameters are held, where the rest start, and how markets are clustered."""
     check_count("n_starts", n_starts)
+
     if fixed is not None and not isinstance(fixed, Mapping | pd.Series):
         raise SpecificationError(f"fixed must map parameter names to values, not {fixed!r}.")
     held = {} if fixed is None else dict(fixed.items())

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ctnpl_sm._reading.frames import Source, as_frame
 from ctnpl_sm._reading.ids import combine_ids, number_ids, read_ids
+from ctnpl_sm._reading.times import in_unit
 from ctnpl_sm._typing import Array, Column, Groups, Span
 from ctnpl_sm.exceptions import DataError, listing
-from ctnpl_sm.panels.times import in_unit
-from ctnpl_sm.panels.unseen import Unseen
+from ctnpl_sm.panels.measurements import Unseen
 
 
 @dataclass(frozen=True)

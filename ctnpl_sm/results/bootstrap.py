@@ -7,8 +7,8 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import ConvergenceWarning, warn
-from ctnpl_sm.results.render import Summary
-from ctnpl_sm.results.summary import build_summary, number
+from ctnpl_sm.results.tables.escaping import Summary
+from ctnpl_sm.results.tables.summary import build_summary, interval_header, number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +72,7 @@ class BootstrapResults:
         table = pd.concat([self.params, self.draws.mean(), self.bse, self.conf_int(alpha)], axis=1)
         facts = [("Resampling:", self.kind), ("Intervals:", "percentile")]
         facts += [("Draws:", str(len(self.draws) + self.n_failed)), ("Failed:", str(self.n_failed))]
-        header = ["coef", "mean", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header = ["coef", "mean", "std err", *interval_header(alpha)]
         cells = [[number(value) for value in row] for row in table.to_numpy()]
         notes = [f"Failed {count} times: {why}" for why, count in self.failures.value_counts().head(3).items()]
         return build_summary("Bootstrap Results", facts, header, list(table.index), cells, notes)

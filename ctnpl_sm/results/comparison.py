@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from ctnpl_sm._parallel import entropy, replicate
 from ctnpl_sm._typing import Array, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.estimation.bootstrap import RatioDraw
-from ctnpl_sm.estimation.replicate import entropy, replicate
+from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.estimation.inference.bootstrap import RatioDraw
 from ctnpl_sm.exceptions import ConvergenceWarning, check_option, warn
-from ctnpl_sm.likelihoods.protocol import Likelihood
-from ctnpl_sm.results.wald import WaldResults
+from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.results.model import Fit
 
 
 class ChiSquareTest(NamedTuple):
@@ -38,13 +39,13 @@ class BootstrapTest(NamedTuple):
     draws: Array
 
 
-def _n_types(fit: WaldResults) -> int:
+def _n_types(fit: Fit) -> int:
     return math.prod(len(fit.model.game.table.levels[name]) for name in fit.model.sample.hidden)
 
 
 def bootstrap_ratio(
-    larger: WaldResults,
-    restricted: WaldResults,
+    larger: Fit,
+    restricted: Fit,
     equilibrium: BaseEquilibrium,
     n: int,
     seed: Seed,
@@ -75,7 +76,9 @@ def bootstrap_ratio(
     draws = np.array([outcomes[number] for number in range(n) if np.isfinite(outcomes[number])])
     if len(draws) < n:
         warn(f"{n - len(draws)} of {n} samples could not be fitted, and are left out.", ConvergenceWarning)
-    statistic = max(2 * (larger.llf - restricted.llf) / (larger.model.sample.weight_scale or 1.0), 0.0)
+    statistic = max(
+        2 * (larger.estimate.llf - restricted.estimate.llf) / (larger.model.sample.weight_scale or 1.0), 0.0
+    )
     return BootstrapTest(statistic, float((1 + np.sum(draws >= statistic - 1e-6)) / (1 + len(draws))), draws)
 
 
@@ -84,7 +87,7 @@ def _measured(likelihood: Likelihood) -> tuple[set[str], bool]:
     return (set(likelihood.game.table.names), False) if unseen is None else (set(unseen.names), unseen.is_steady)
 
 
-def likelihood_ratio(larger: WaldResults, restricted: WaldResults) -> ChiSquareTest:
+def likelihood_ratio(larger: Fit, restricted: Fit) -> ChiSquareTest:
     """Do the work of `Results.compare_lr_test`."""
     if _n_types(larger) != _n_types(restricted):
         raise ValueError(
@@ -106,7 +109,8 @@ def likelihood_ratio(larger: WaldResults, restricted: WaldResults) -> ChiSquareT
         raise ValueError("With sampling weights the likelihood ratio is not χ². Use wald_test, or a profile interval.")
     if larger.model.sample.digest != restricted.model.sample.digest:
         raise ValueError("The two fits are not to the same observations, so their likelihoods cannot be compared.")
-    df, statistic = larger.df_model - restricted.df_model, 2 * (larger.llf - restricted.llf)
+    df = larger.estimate.df_model - restricted.estimate.df_model
+    statistic = 2 * (larger.estimate.llf - restricted.estimate.llf)
     if df <= 0:
         raise ValueError("The restricted fit must have fewer free parameters: call this on the larger fit.")
     if statistic < -1e-5:
@@ -122,7 +126,7 @@ def _aligned(own: Likelihood, other: Likelihood) -> Array:
     ours, theirs = own.panel, other.panel
     return (
         ~ours.first
-        if len(ours.market) > len(theirs.market) and ours.sample.scheme == "discrete time"
+        if len(ours.market) > len(theirs.market) and timing_of(own.game).shows_stays
         else np.ones(len(ours.market), bool)
     )
 
@@ -130,11 +134,12 @@ def _aligned(own: Likelihood, other: Likelihood) -> Array:
 def _natures_terms(own: Likelihood, other: Likelihood, ours: Array, theirs: Array) -> Array:
     """Give the log probability of nature's step into each period, which a discrete-time llf leaves out."""
     table, total = own.game.table, np.zeros(int(ours.sum()))
-    known = slice(None) if other.game.transitions is None else ~own.panel.first[ours]
-    for name, matrix in (own.game.transitions or {}).items():
-        if name in own.hidden or np.array_equal(matrix, (other.game.transitions or {}).get(name, ())):
+    rival = timing_of(other.game)
+    known = ~own.panel.first[ours] if rival.stepped_columns() else slice(None)
+    for name, matrix in timing_of(own.game).transitions.items():
+        if name in own.hidden or np.array_equal(matrix, rival.transitions.get(name, ())):
             continue
-        if other.game.transitions is not None:  # neither has a first row's nature, so both take that step as given
+        if rival.stepped_columns():  # neither has a first row's nature, so both take that step as given
             before = table.codes[name][np.roll(own.panel.target, 1)[ours]]
         elif name in other.game.table.names:
             before = table.encode(name, other.game.table.columns[name][other.panel.origin[theirs]])
@@ -180,7 +185,7 @@ def _check_alike(one: Likelihood, two: Likelihood, rows: tuple[Array, Array]) ->
         raise ValueError("Across timings, Vuong's test takes no blank cells, nor lagged= together with hidden columns.")
 
 
-def vuong(first: WaldResults, second: WaldResults, correction: str | None) -> VuongTest:
+def vuong(first: Fit, second: Fit, correction: str | None) -> VuongTest:
     """Do the work of `Results.compare_vuong`."""
     if correction is not None:
         check_option("correction", correction, ("aic", "bic"))
@@ -205,6 +210,8 @@ def vuong(first: WaldResults, second: WaldResults, correction: str | None) -> Vu
     spread = np.linalg.norm(sums - sizes * sums.sum() / sizes.sum())
     if spread < 1e-5:
         raise ValueError("The two fits give every observation the same likelihood, so there is nothing to choose.")
-    penalty = {None: 0.0, "aic": 1.0, "bic": np.log(len(market)) / 2}[correction] * (first.df_model - second.df_model)
+    penalty = {None: 0.0, "aic": 1.0, "bic": np.log(len(market)) / 2}[correction] * (
+        first.estimate.df_model - second.estimate.df_model
+    )
     statistic = float((sums.sum() - penalty * one.design_effect) / spread)
     return VuongTest(statistic, float(2 * stats.norm.sf(abs(statistic))))

@@ -2,19 +2,32 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
-from typing import IO
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import IO, Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Seed
-from ctnpl_sm.estimation.bootstrap import draw_estimates
-from ctnpl_sm.estimation.fit_test import score_test
-from ctnpl_sm.exceptions import check_count, check_option
-from ctnpl_sm.results import saving, summary
+from ctnpl_sm._typing import Column, Seed, Span
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.solving.continuation import carry_index
+from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
+from ctnpl_sm.equilibrium.solving.solve import as_equilibrium
+from ctnpl_sm.estimation.estimate import Estimate
+from ctnpl_sm.estimation.fitted_sample import summarize_sample
+from ctnpl_sm.estimation.inference.bootstrap import draw_estimates
+from ctnpl_sm.estimation.inference.covariance import NPLJacobian
+from ctnpl_sm.estimation.inference.fit_test import score_test
+from ctnpl_sm.estimation.inference.profile import Profiles
+from ctnpl_sm.exceptions import ConvergenceWarning, InferenceWarning, check_count, check_option, listing, warn
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.meaning import check_meanings
+from ctnpl_sm.results import wald
 from ctnpl_sm.results.bootstrap import BootstrapResults
 from ctnpl_sm.results.comparison import (
     BootstrapTest,
@@ -24,13 +37,29 @@ from ctnpl_sm.results.comparison import (
     likelihood_ratio,
     vuong,
 )
-from ctnpl_sm.results.fitted import FittedResults
-from ctnpl_sm.results.render import Summary, Summary2
+from ctnpl_sm.results.counterfactuals.counterfactual import Change, Counterfactual
+from ctnpl_sm.results.counterfactuals.statistics import Statistics
+from ctnpl_sm.results.files import format as saved_format
+from ctnpl_sm.results.model import Fit, PseudoModel
+from ctnpl_sm.results.prediction import predict, starting_states
+from ctnpl_sm.results.tables import hidden, summary
+from ctnpl_sm.results.tables.escaping import Summary, Summary2
+from ctnpl_sm.results.tables.goodness_of_fit import fit_table
 
-_TITLE = "Dynamic Discrete Choice Results"
+Parameters: TypeAlias = str | int | Sequence[str | int]
 
 
-class Results(FittedResults):
+def _stock_covariance(name: str) -> property:
+    def refuse(self: object) -> NoReturn:
+        raise NotImplementedError(
+            f"{name} would treat the choice probabilities as known, which misstates a game's errors. Use bse and "
+            "cov_params(), and choose the formula with fit(cov_type=...)."
+        )
+
+    return property(refuse, doc="Not available: it ignores the error in the choice probabilities.")
+
+
+class Results(GenericLikelihoodModelResults):
     """The results of `NPL.fit`, `MLE.fit` or a model's own `fit`.
 
     They are statsmodels results, with labelled `params`, `bse` and `cov_params()`.
@@ -55,79 +84,289 @@ class Results(FittedResults):
     spectral_radius, npl_radius : float
     """
 
-    @property
-    def n_iterations(self) -> int:
-        """The number of rows in `history`."""
-        return len(self.estimate.history)
+    model: PseudoModel
+
+    def __init__(self, model: PseudoModel, estimate: Estimate) -> None:
+        model = model.with_index(estimate.beliefs)
+        self.estimate, self._names = estimate, model.param_names
+        params = pd.Series(estimate.params, self._names, copy=True)
+        cov = pd.DataFrame(estimate.cov, self._names, self._names, copy=True)
+        LikelihoodModelResults.__init__(self, model, params, cov)
+        self.endog, self.exog, self.nobs = model.endog, None, model.sample.nobs
+        self.df_model, self.df_resid = estimate.df_model, self.nobs - estimate.df_model
+        self.cov_type, self.cov_kwds = estimate.cov_type, {"description": estimate.cov_label}
+        self.mle_retvals = {"converged": estimate.converged, "iterations": len(estimate.history)}
+        self._cache: dict[str, Any] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_profiles"}
 
     @property
-    def history(self) -> pd.DataFrame:
-        """The course of the iterations."""
-        return self.estimate.history.copy()
+    def as_fit(self) -> Fit:
+        """The model and the estimate, for the functions behind these methods."""
+        return Fit(self.model, self.estimate)
+
+    # Estimates
 
     @property
-    def fixed_points(self) -> pd.DataFrame:
-        """The distinct fixed points found."""
-        return self.estimate.fixed_points.copy()
+    def llf(self) -> float:
+        """The log likelihood: a sum over observations, given each market's first state."""
+        return self.estimate.llf
 
     @property
-    def notes(self) -> list[str]:
-        """The fit's warnings."""
-        return [*self.estimate.notes, *self.shape_notes]
+    def use_t(self) -> bool:
+        """Whether intervals use Student's t, as they do only with few clusters."""
+        return self.estimate.df is not None
 
-    def _parts(self, alpha: float, xname: Sequence[str] | None) -> tuple[summary.Facts, pd.DataFrame, list[str]]:
-        facts, notes = summary.describe(self.model.game, self.model.sample, self.estimate, self.aic, self.bic)
-        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
-        notes, letter = notes + self._hidden_notes() + self.shape_notes, "t" if self.use_t else "z"
-        table.columns = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        if xname is not None:
-            if len(xname) != len(table):
-                raise ValueError(f"xname needs {len(table)} names, one for each parameter, not {len(xname)}.")
-            table.index = [str(name) for name in xname]
-        return facts, table, notes
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value and not self.use_t:
+            raise NotImplementedError("The estimates are asymptotically normal, so there are no t-based intervals.")
 
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-    ) -> Summary:
-        """Summarize the fit.
+    @property
+    def df_modelwc(self) -> int:
+        """The number of parameters estimated."""
+        return self.df_model
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors; 0 for a fixed parameter."""
+        return pd.Series(np.sqrt(np.diag(self.estimate.cov)), self._names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics; NaN for a fixed parameter."""
+        return self.params / self.bse.where(self.estimate.free)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of the z statistics."""
+        return pd.Series(self.estimate.pvalue(self.tvalues.abs()), self._names)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion; with hidden columns, it is `bic_markets`."""
+        return self.bic_markets if self.model.sample.hidden else -2 * self.llf + np.log(self.nobs) * self.df_model
+
+    @property
+    def bic_markets(self) -> float:
+        """The same with markets as the sample's size, for choosing the number of types."""
+        return float(-2 * self.llf + np.log(self.model.sample.n_markets) * self.df_model)
+
+    def _positions(self, columns: Parameters) -> list[int]:
+        wanted = np.atleast_1d(np.array(columns, dtype=object)).tolist()
+        if unknown := [name for name in wanted if isinstance(name, str) and name not in self._names]:
+            raise KeyError(f"No parameter {listing(unknown)}; the parameters are {listing(self._names, 40)}.")
+        return [self._names.index(name) if isinstance(name, str) else int(name) for name in wanted]
+
+    @property
+    def _plain(self) -> LikelihoodModelResults:
+        """The same estimates as bare arrays, which statsmodels' own tests expect."""
+        plain = LikelihoodModelResults(self.model, self.estimate.params, self.estimate.cov, use_t=self.use_t)
+        plain.df_resid = self.estimate.df or self.df_resid
+        return plain
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        """Give the covariance of the estimates, or of linear combinations of them.
 
         Parameters
         ----------
-        yname : str, optional
-            What was modelled, to add to the title.
-        xname : list of str, optional
-            Names to show for the parameters.
-        title : str, optional
-        alpha : float, default 0.05
-            One less the intervals' coverage.
+        r_matrix, scale, cov_p, other
+            As in statsmodels.
+        column : str, int or list, optional
+            One parameter or several, by name or position.
 
         Returns
         -------
-        Summary
-            It prints as text, and has `as_latex`, `as_html` and `as_csv`.
+        DataFrame, ndarray or float
         """
-        facts, table, notes = self._parts(alpha, xname)
-        cells = summary.coefficient_cells(table, self.estimate.free)
-        return summary.build_summary(_heading(title, yname), facts, table.columns, table.index, cells, notes)
+        if r_matrix is not None or other is not None:
+            return self._plain.cov_params(r_matrix, column, scale, cov_p, other)
+        cov = pd.DataFrame(self._plain.cov_params(scale=scale, cov_p=cov_p), self._names, self._names, copy=True)
+        if column is None:
+            return cov
+        chosen = cov.iloc[self._positions(column), self._positions(column)]
+        return chosen if np.ndim(column) else float(chosen.iloc[0, 0])
 
-    def summary2(
+    @cached_property
+    def _profiles(self) -> Profiles:
+        return Profiles.of_estimate(self.model.likelihood, self.estimate)
+
+    def conf_int(self, alpha: float = 0.05, cols: Parameters | None = None, method: str = "wald") -> pd.DataFrame:
+        """Give confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+        cols : list, optional
+            The parameters wanted, by name or position.
+        method : {"wald", "profile"}
+            The estimate plus and minus so many standard errors; or the values that a likelihood-ratio
+            test does not reject. Those come from the full likelihood, whatever the estimator, and can
+            reach 0 or infinity. Each takes about a dozen fits.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0, and the upper in column 1.
+        """
+        check_option("method", method, ("wald", "profile"))
+        table = pd.DataFrame(self.estimate.intervals(alpha), self._names)
+        chosen = list(range(len(table))) if cols is None else self._positions(cols)
+        with progress_line("profile"):
+            for number in chosen if method == "profile" else ():
+                if self.estimate.free[number]:
+                    table.iloc[number] = self._profiles.interval(number, self.estimate.critical_value(alpha))
+        return table.iloc[chosen]
+
+    def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
+        """Maximise the full likelihood with one parameter held at each of some values; `plots.profile` draws it.
+
+        Parameters
+        ----------
+        name : str
+        values : sequence of float, optional
+            The default is 15 values that span the 99% interval.
+
+        Returns
+        -------
+        DataFrame
+            By value: llf, the likelihood-ratio statistic lr, and its pvalue.
+        """
+        (number,) = self._positions(name)
+        if not self.estimate.free[number]:
+            raise ValueError(f"{name!r} was fixed in this fit; profile a fit in which it is free.")
+        with progress_line("profile"):
+            grid, llf, ratio = self._profiles.table(number, values, self.estimate.critical_value(0.01))
+        llf, pvalue = llf * (self.model.sample.weight_scale or 1.0), self.estimate.pvalue(np.sqrt(ratio))
+        return pd.DataFrame({"llf": llf, "lr": ratio, "pvalue": pvalue}, pd.Index(grid, name=name))
+
+    # Tests
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one at a time, as in statsmodels: ``t_test("FC1 = FC2")``."""
+        return wald.t_test(self._plain, self._names, r_matrix, cov_p, use_t)
+
+    def wald_test(
         self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        float_format: str = "%.4f",
-    ) -> Summary2:
-        """Summarize the fit with DataFrames as tables. The arguments are those of `summary`."""
-        facts, table, notes = self._parts(alpha, xname)
-        table.columns = ["Coef.", "Std.Err.", *table.columns[2:]]
-        if not self.estimate.free.all():
-            notes.append(f"Fixed: {', '.join(table.index[~self.estimate.free])}.")
-        return summary.build_summary2(_heading(title, yname), facts, table, notes, float_format)
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses jointly, as in statsmodels: ``wald_test("RS = 0, RN = 0")``."""
+        constraint = wald.joint_constraint(self._plain, self._names, r_matrix, cov_p, invcov is None)
+        return self._plain.wald_test(constraint, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def wald_test_terms(
+        self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: bool = True
+    ) -> Any:
+        """Test each parameter, and jointly those whose names contain each of `combine_terms`."""
+        return super().wald_test_terms(skip_single, extra_constraints, combine_terms, scalar)
+
+    def get_nlfun(self, fun: Callable[[pd.Series], float | pd.Series]) -> pd.DataFrame:
+        """Estimate a smooth function of the parameters, with its error by the delta method.
+
+        Parameters
+        ----------
+        fun : callable
+            From the parameters, as a Series, to a number or a Series.
+
+        Returns
+        -------
+        DataFrame
+            With columns estimate and se.
+        """
+        return wald.function_of(self.params, self.estimate.cov, fun)
+
+    def fit_test(self, seed: Seed = 0) -> ChiSquareTest:
+        """Test the fitted game against unrestricted choice probabilities.
+
+        It is a score test. Moves that are expected fewer than ten times are pooled with those of the
+        same player and action whose probability is nearest, and there are at most about 200 pools.
+
+        Parameters
+        ----------
+        seed : int or Generator, default 0
+            For the simulation that gives the scores' variance.
+
+        Returns
+        -------
+        statistic, pvalue : float
+        df : int
+        """
+        if not self.converged:
+            raise ValueError("The fit did not converge, so there is no estimate to test. See results.notes.")
+        with progress_line("fit_test"):
+            statistic, df = score_test(
+                self.model.likelihood, self.estimate, self.equilibrium, np.random.default_rng(seed)
+            )
+        if not df:
+            raise ValueError(
+                "There is nothing to test: the game has as many parameters as the data have pools of moves."
+            )
+        return ChiSquareTest(statistic, float(stats.chi2.sf(statistic, df)), df)
+
+    def compare_lr_test(self, restricted: "Results") -> ChiSquareTest:
+        """Test a nested fit to the same data by the likelihood ratio.
+
+        Parameters
+        ----------
+        restricted : Results
+            A fit with fewer free parameters, whose model is a special case of this one.
+
+        Returns
+        -------
+        statistic, pvalue : float
+        df : int
+        """
+        return likelihood_ratio(self.as_fit, restricted.as_fit)
+
+    def compare_vuong(self, other: "Results", correction: str | None = None) -> VuongTest:
+        """Test which of two fits, neither nested in the other, is closer to the data.
+
+        Nature's terms count on both sides, so a continuous-time fit to snapshots can be compared with
+        a discrete-time fit to the same panel.
+
+        Parameters
+        ----------
+        other : Results
+        correction : {None, "aic", "bic"}
+            A penalty for the number of parameters.
+
+        Returns
+        -------
+        statistic, pvalue : float
+            A standard normal z, positive in favour of this fit, and its two-sided p-value.
+        """
+        return vuong(self.as_fit, other.as_fit, correction)
+
+    def compare_bootstrap_test(
+        self, restricted: "Results", n: int = 99, seed: Seed = None, n_jobs: int | None = None, progress: bool = True
+    ) -> BootstrapTest:
+        """Test a fit with fewer hidden types, by the likelihood ratio's distribution in samples drawn from it.
+
+        Parameters
+        ----------
+        restricted : Results
+            A fit to the same panel by the same estimator, with fewer types or none.
+        n : int, default 99
+            The number of samples. Both models are fitted to each, with a full search for the types.
+        seed, n_jobs, progress
+            As for `bootstrap`.
+
+        Returns
+        -------
+        statistic, pvalue : float
+        draws : ndarray
+            The statistic in each sample whose restricted fit converged.
+        """
+        check_count("n", n)
+        return bootstrap_ratio(self.as_fit, restricted.as_fit, restricted.equilibrium, n, seed, n_jobs, progress)
 
     def bootstrap(
         self, n: int = 200, seed: Seed = None, n_jobs: int | None = None, kind: str = "market", progress: bool = True
@@ -160,98 +399,229 @@ class Results(FittedResults):
             self.params, draw_estimates(likelihood, self.estimate, source, n, seed, n_jobs, progress), kind
         )
 
-    def compare_lr_test(self, restricted: "Results") -> ChiSquareTest:
-        """Test a nested fit to the same data by the likelihood ratio.
+    # Hidden columns
 
-        Parameters
-        ----------
-        restricted : Results
-            A fit with fewer free parameters, whose model is a special case of this one.
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """Each hidden level's chance, given a market's whole history: by market, or by row if it can change."""
+        return hidden.posterior_table(self.as_fit)
 
-        Returns
-        -------
-        statistic, pvalue : float
-        df : int
-        """
-        return likelihood_ratio(self, restricted)
+    @property
+    def type_shares(self) -> pd.DataFrame:
+        """The mean of `posterior`, and its standard error, for each level of the hidden columns."""
+        return hidden.share_table(self.as_fit)
 
-    def compare_bootstrap_test(
-        self, restricted: "Results", n: int = 99, seed: Seed = None, n_jobs: int | None = None, progress: bool = True
-    ) -> BootstrapTest:
-        """Test a fit with fewer hidden types, by the likelihood ratio's distribution in samples drawn from it.
+    # The search
 
-        Parameters
-        ----------
-        restricted : Results
-            A fit to the same panel by the same estimator, with fewer types or none.
-        n : int, default 99
-            The number of samples. Both models are fitted to each, with a full search for the types.
-        seed, n_jobs, progress
-            As for `bootstrap`.
+    @property
+    def n_iterations(self) -> int:
+        """The number of rows in `history`."""
+        return len(self.estimate.history)
 
-        Returns
-        -------
-        statistic, pvalue : float
-        draws : ndarray
-            The statistic in each sample whose restricted fit converged.
-        """
-        check_count("n", n)
-        return bootstrap_ratio(self, restricted, restricted.equilibrium, n, seed, n_jobs, progress)
+    @property
+    def history(self) -> pd.DataFrame:
+        """The course of the iterations."""
+        return self.estimate.history.copy()
 
-    def compare_vuong(self, other: "Results", correction: str | None = None) -> VuongTest:
-        """Test which of two fits, neither nested in the other, is closer to the data.
+    @property
+    def fixed_points(self) -> pd.DataFrame:
+        """The distinct fixed points found."""
+        return self.estimate.fixed_points.copy()
 
-        Nature's terms count on both sides, so a continuous-time fit to snapshots can be compared with
-        a discrete-time fit to the same panel.
+    @property
+    def notes(self) -> list[str]:
+        """The fit's warnings."""
+        return list(self.estimate.notes)
 
-        Parameters
-        ----------
-        other : Results
-        correction : {None, "aic", "bic"}
-            A penalty for the number of parameters.
+    # The fitted game
 
-        Returns
-        -------
-        statistic, pvalue : float
-            A standard normal z, positive in favour of this fit, and its two-sided p-value.
-        """
-        return vuong(self, other, correction)
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached what it was asked for."""
+        return self.estimate.converged
 
-    def fit_test(self, seed: Seed = 0) -> ChiSquareTest:
-        """Test the fitted game against unrestricted choice probabilities.
+    @property
+    def ccp(self) -> pd.DataFrame:
+        """The fitted choice probabilities: the best responses to the final beliefs."""
+        return self.model.with_index(self.estimate.index).ccp
 
-        It is a score test. Moves that are expected fewer than ten times are pooled with those of the
-        same player and action whose probability is nearest, and there are at most about 200 pools.
-
-        Parameters
-        ----------
-        seed : int or Generator, default 0
-            For the simulation that gives the scores' variance.
-
-        Returns
-        -------
-        statistic, pvalue : float
-        df : int
-        """
+    @cached_property
+    def equilibrium(self) -> BaseEquilibrium:
+        """The equilibrium at the estimates; after a fixed number of steps, the one nearest `ccp`."""
+        game, estimate = self.model.game, self.estimate
         if not self.converged:
-            raise ValueError("The fit did not converge, so there is no estimate to test. See results.notes.")
-        with progress_line("fit_test"):
-            statistic, df = score_test(
-                self.model.likelihood, self.estimate, self.equilibrium, np.random.default_rng(seed)
+            warn("The fit did not converge, so this equilibrium is not an estimate.", ConvergenceWarning)
+        params = estimate.params[: game.primitives.n_params]
+        with progress_line("equilibrium"):
+            return as_equilibrium(game, params, find_fixed_point(game, params, estimate.index).beliefs.index)
+
+    @property
+    def spectral_radius(self) -> float:
+        """r(Ψ_σ) at `equilibrium`, computed when first asked for."""
+        return self.equilibrium.spectral_radius
+
+    @cached_property
+    def npl_radius(self) -> float:
+        """r(M Ψ_σ) of Proposition 5: plain NPL iteration converges to this fit only if it is below 1."""
+        point = self.model.point(self.estimate.params, self.estimate.free)
+        return NPLJacobian(point, observed=False).radius()
+
+    def predict(
+        self,
+        exog: pd.DataFrame | None = None,
+        horizon: Span = 1.0,
+        which: str = "mean",
+        markets: pd.DataFrame | None = None,
+        game: BaseGame | None = None,
+    ) -> pd.DataFrame:
+        """Predict the state a time `horizon` after each of some rows, under `equilibrium`.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Rows with the state's columns, and the market if the game has `markets=`.
+            The default is each market's last row.
+        horizon : float or Timedelta, default 1.0
+            In the rates' unit of time; in discrete time, a number of periods. A duration is converted
+            by the model's `time_unit`.
+        which : {"mean", "prob"}
+            The expected value of each state variable, or the probability of each state.
+        markets : DataFrame, optional
+            Covariates of new markets, or new values for old ones, whose equilibria are then solved.
+        game : Game, optional
+            In place of `markets`, the same game built on them, as results from a file need.
+
+        Returns
+        -------
+        DataFrame
+            With the rows' index.
+        """
+        equilibrium = self.equilibrium
+        if (game := self._other_game(game, markets)) is not None:
+            check_meanings(self.model.game, game)
+            params = game.param_vector(equilibrium.params.filter(game.param_names))
+            equilibrium = as_equilibrium(
+                game, params, find_fixed_point(game, params, carry_index(equilibrium, game)).beliefs.index
             )
-        if not df:
-            raise ValueError(
-                "There is nothing to test: the game has as many parameters as the data have pools of moves."
-            )
-        return ChiSquareTest(statistic, float(stats.chi2.sf(statistic, df)), df)
+        choices = ChoiceProbabilities(self.model.game.primitives, self.estimate.index)
+        starts = starting_states(self.model.observations, exog, self.estimate.params, choices, equilibrium.game)
+        return predict(equilibrium, starts, self.model.sample.span(horizon), which)
+
+    @property
+    def hazards(self) -> pd.DataFrame:
+        """The rate of each (player, action) in each state, such as entry and exit, under `equilibrium`.
+
+        Hidden columns are averaged over, by the posterior. ``equilibrium.hazards`` keeps them apart.
+        """
+        return hidden.averaged(self.as_fit, self.equilibrium.move_hazards)
+
+    def expected_durations(self) -> pd.DataFrame:
+        """Find the expected time, from each state, until each player next moves under `equilibrium`."""
+        return self.equilibrium.expected_durations()
+
+    def fit_table(self, by: Column = None) -> pd.DataFrame:
+        """Count each state variable's rises and falls, observed and fitted.
+
+        For a firm's column these are its entries and exits. The fitted counts are those that
+        `equilibrium` expects from the observed states and gaps. Hidden and sampled columns are left out, and
+        where cells are blank the observed counts are expectations given each market's rows.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column to split the counts by, or "year". A state variable is read before the change, and
+            the time after it. Spells of event data are cut at whole years, or whole units of time.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return fit_table(self.model.likelihood, self.estimate.params, self.equilibrium, by)
+
+    def counterfactual(
+        self,
+        params: Change | None = None,
+        game: BaseGame | None = None,
+        statistics: Statistics | None = None,
+        alpha: float = 0.05,
+        markets: pd.DataFrame | None = None,
+    ) -> Counterfactual:
+        """Change parameters or the game, and follow the fitted equilibrium to the new one.
+
+        Parameters
+        ----------
+        params : mapping, Series or callable, optional
+            New values, taken as known; the rest stay at their estimates. To keep a changed
+            parameter's estimation error, give a function from the estimates to the new values, as in
+            ``lambda p: {"EC": 0.8 * p["EC"]}``.
+        game : Game, optional
+            A new game. Its parameters take the estimates of the same name, or come from `params`.
+        statistics : mapping, optional
+            By name, expressions in the state's columns or functions of the state table, whose means are
+            compared. The default is each column, and the number of active firms.
+        alpha : float, default 0.05
+            One less the intervals' coverage.
+        markets : DataFrame, optional
+            New covariates. Markets and columns that it leaves out stay as they are.
+
+        Returns
+        -------
+        Counterfactual
+        """
+        game = self._other_game(game, markets)
+        if markets is not None and game is not None:
+            _warn_of_new_markets(self.model.game, game)
+        return Counterfactual(self.equilibrium, self.estimate, self.model.observations, params, game, statistics, alpha)
+
+    def _other_game(self, game: BaseGame | None, markets: pd.DataFrame | None) -> BaseGame | None:
+        if markets is None:
+            return game
+        if game is not None:
+            raise ValueError("Give markets= or game=, not both: build the new game on the new markets.")
+        return self.model.game.with_markets(markets)
+
+    # Output
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarize the fit.
+
+        Parameters
+        ----------
+        yname : str, optional
+            What was modelled, to add to the title.
+        xname : list of str, optional
+            Names to show for the parameters.
+        title : str, optional
+        alpha : float, default 0.05
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has `as_latex`, `as_html` and `as_csv`.
+        """
+        return summary.of_fit(self.as_fit, (self.aic, self.bic), yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """Summarize the fit with DataFrames as tables. The arguments are those of `summary`."""
+        return summary.of_fit2(self.as_fit, (self.aic, self.bic), yname, xname, title, alpha, float_format)
 
     def remove_data(self) -> None:
         """Drop the observations from these results. The model that was passed to the fit keeps them."""
-        self.shape_notes = self.shape_notes  # these need the data
-        if self.model.sample.hidden:
-            self.share_values = self.share_values
-        for held in self._HELD:
-            self.__dict__.pop(held, None)
+        self.__dict__.pop("_profiles", None)
         self.model, self.endog, self._cache = self.model.without_data(), None, {}
         self.estimate = dataclasses.replace(self.estimate, clusters=None)
 
@@ -267,18 +637,63 @@ class Results(FittedResults):
         """
         model, keep = self.model, not remove_data and self.model.endog is not None
         panel = model.likelihood.panel if keep else None
-        # The radius needs the data, so it is kept if it is known.
-        radius, shares = vars(self).get("npl_radius"), self.share_values if model.sample.hidden else None
-        saved = saving.Saved(model.game, model.sample, panel, self.estimate, radius, self.shape_notes, shares)
-        saving.write(fname, saved)
+        radius = vars(self).get("npl_radius")  # it needs the data, so it is kept if it is known
+        saved_format.write(fname, saved_format.Saved(model.game, model.sample, panel, self.estimate, radius))
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> "Results":
         """Open saved results, as `ctnpl_sm.load` does."""
-        from ctnpl_sm.models.loading import load  # results hold a model, and models make results
-
         return load(fname)
 
+    # What statsmodels offers and a game has no use for
 
-def _heading(title: str | None, yname: str | None) -> str:
-    return (title or _TITLE) + ("" if yname is None else f": {yname}")
+    covjac, covjhj = _stock_covariance("covjac"), _stock_covariance("covjhj")
+    bsejac, bsejhj = _stock_covariance("bsejac"), _stock_covariance("bsejhj")
+
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: a game has no single formula whose terms could be compared."""
+        raise NotImplementedError(
+            "t_test_pairwise needs one regression formula, and a game has several payoffs. Name the "
+            "comparisons instead, as in t_test('FC1 = FC2, FC1 = FC3')."
+        )
+
+    def get_prediction(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: a game has no linear predictor."""
+        raise NotImplementedError(
+            "get_prediction needs a linear predictor, and a game has none. Use predict for point predictions, "
+            "and counterfactual(params={}).paths(times, initial) for predictions with standard errors."
+        )
+
+
+def _warn_of_new_markets(old: BaseGame, new: BaseGame) -> None:
+    before, after = old.table.markets, new.table.markets
+    if before is not None and after is not None and len(added := after.labels[len(before.labels) :]):
+        warn(
+            f"The fitted game has no market {listing(added, 4)}. New markets count only in paths from initial= "
+            "rows that name them; to change the sample's, index markets= by their ids.",
+            InferenceWarning,
+        )
+
+
+def load(fname: str | os.PathLike[str] | IO[bytes]) -> Results:
+    """Open results that `Results.save` wrote, in this version or any earlier one.
+
+    The file holds only arrays and names, so opening it runs no code.
+
+    Parameters
+    ----------
+    fname : path or binary file
+
+    Returns
+    -------
+    Results
+    """
+    game, sample, panel, estimate, npl_radius = saved_format.read(fname)
+    model = PseudoModel.from_parts(game, sample, panel).with_index(estimate.beliefs)
+    if panel is not None and estimate.sample.exposure is None:  # an older file kept less, but has the rows
+        point, has_errors = model.point(estimate.params, estimate.free), bool(np.isfinite(estimate.cov).all())
+        estimate = dataclasses.replace(estimate, sample=summarize_sample(point, estimate.clusters, has_errors))
+    results = Results(model, estimate)
+    if npl_radius is not None:
+        results.npl_radius = npl_radius
+    return results

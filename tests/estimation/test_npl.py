@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import ctnpl_sm as ct
-from ctnpl_sm.estimation import iteration
+from ctnpl_sm.estimation.search import npl_map
 from tests import samples
 from tests.reference import RandomGame
 from tests.samples import DUOPOLY, SCHEMES, unstable
@@ -166,8 +166,8 @@ def test_a_noisy_first_stage_does_not_lead_away_from_an_unstable_fixed_point(see
 def test_the_penalty_path_reaches_the_fixed_point_alone(monkeypatch, dense_moves):
     model = samples.model("snapshots", 300)
     expected = ct.NPL(model).fit().params
-    monkeypatch.setattr(iteration, "accelerate", lambda npl, point, most: npl.begin(point))
-    monkeypatch.setattr("ctnpl_sm.estimation.penalty._DENSE_MOVES", dense_moves)
+    monkeypatch.setattr(npl_map, "accelerate", lambda npl, point, most: npl.begin(point))
+    monkeypatch.setattr("ctnpl_sm.estimation.search.penalty._DENSE_MOVES", dense_moves)
     results = ct.NPL(model).fit()
     assert results.converged
     np.testing.assert_allclose(results.params, expected, atol=1e-5)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.estimation.replicate import entropy, stream
+from ctnpl_sm._parallel import entropy, stream
 from tests.samples import DUOPOLY, discrete_duopoly, duopoly
 
 TRUTH = ct.solve(duopoly(), DUOPOLY)

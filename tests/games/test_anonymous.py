@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.equilibrium.policy import BestResponse
-from ctnpl_sm.games import counts
-from ctnpl_sm.games.blocks import one_block
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.games.states.placements import list_placements
 from tests.reference import differences
 
 SIZE = ct.Ladder("size", [1, 2], up=0.2, down=0.3)
@@ -48,11 +47,10 @@ def random_game(seed, markets=None):
 
 
 @pytest.mark.parametrize(("n_levels", "most"), [(1, 5), (3, 4), (5, 2)])
-def test_placements_are_listed_and_ranked(n_levels, most):
-    listed = counts.list_placements(n_levels, most)
+def test_placements_are_listed_in_order(n_levels, most):
+    listed = list_placements(n_levels, most)
     every = [row for row in itertools.product(range(most + 1), repeat=n_levels) if sum(row) <= most]
     assert list(map(tuple, listed.T)) == every
-    assert counts.rank(listed, most).tolist() == list(range(len(every)))
 
 
 def test_the_ladder_matches_ctgames_qe(data_folder):
@@ -191,7 +189,7 @@ def test_scores_match_finite_differences(scheme):
 def test_a_block_is_the_game_of_one_market():
     game, theta = random_game(2, pd.DataFrame({"x": [1.0, 2.0]}))
     alone = ct.solve(random_game(2)[0], theta).ccp.to_numpy()
-    np.testing.assert_allclose(ct.solve(one_block(game, 1), theta).ccp, alone, atol=1e-9)
+    np.testing.assert_allclose(ct.solve(game.of(game.compiled.one_block(1)), theta).ccp, alone, atol=1e-9)
     np.testing.assert_allclose(ct.solve(game, theta).ccp.loc[1], alone, atol=1e-9)
 
 

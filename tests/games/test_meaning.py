@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.games.base import About
+from ctnpl_sm.games.arrays.compiled import About
 from tests.faults import SNAPSHOTS, game
 
 

@@ -1,0 +1,67 @@
+"""Run many seeded, independent tasks through joblib, on whatever backend the user has configured."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from ctnpl_sm._runtime import LOG_INTERVAL, is_interactive, parallel_task
+from ctnpl_sm._typing import Seed
+
+Out = TypeVar("Out")
+
+
+def entropy(seed: Seed) -> int:
+    """Reduce a seed to one integer, from which every task's stream is derived."""
+    return int(np.random.default_rng(seed).integers(2**63))
+
+
+def stream(root: int, *key: int) -> np.random.Generator:
+    """Give the random numbers of one task, which are the same wherever and whenever it runs."""
+    return np.random.default_rng(np.random.SeedSequence(root, spawn_key=key))
+
+
+def _run_one(task: Callable[[int], Out], number: int, shared: bool) -> tuple[int, Out]:
+    if not shared:
+        return number, task(number)
+    with parallel_task():
+        return number, task(number)
+
+
+def _logged(items: Iterator[Out], title: str, total: int) -> Iterator[Out]:
+    """Count the items off in plain lines, for a log file."""
+    logged = time.monotonic()
+    for done, item in enumerate(items, start=1):
+        if done == total or time.monotonic() > logged + LOG_INTERVAL:
+            logged = time.monotonic()
+            print(f"{title}: {done}/{total}", file=sys.stderr, flush=True)
+        yield item
+
+
+def replicate(
+    task: Callable[[int], Out], numbers: Sequence[int], n_jobs: int | None, title: str, progress: bool
+) -> Iterator[tuple[int, Out]]:
+    """Yield each number with its task's result, as the tasks finish."""
+    import joblib
+    from tqdm.auto import tqdm
+
+    workers = joblib.effective_n_jobs(n_jobs)
+    calls = [joblib.delayed(_run_one)(task, number, workers > 1) for number in numbers]
+    finished: Generator[tuple[int, Out], None, None]
+    try:
+        finished = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")(calls)
+    except ValueError:  # this backend cannot stream, so go in rounds
+        rounds = (calls[first : first + 4 * workers] for first in range(0, len(calls), 4 * workers))
+        finished = (result for batch in rounds for result in joblib.Parallel(n_jobs)(batch))
+    try:
+        if progress and not is_interactive():
+            yield from _logged(finished, title, len(calls))
+        else:
+            yield from tqdm(finished, title, total=len(calls), disable=not progress)
+    finally:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # joblib would remark on the tasks that an interruption cancels
+            finished.close()

@@ -1,0 +1,207 @@
+"""Read times: numbers as they are; dates, periods and their spellings in a stated unit.
+
+Months and years differ in length, so dates that sit on a monthly, quarterly or yearly calendar are
+counted in whole months. Their gaps then come out exactly equal.
+"""
+
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.dates import Refusal, naive, parse_dates
+from ctnpl_sm._reading.frames import COMMA_NUMBER, Place, Source, as_numbers, as_text, distinct, is_plain_numeric
+from ctnpl_sm._typing import Array, Column, Key, Span
+from ctnpl_sm.exceptions import DataError, check_option, listing
+
+DAYS = {"year": 365.25, "quarter": 365.25 / 4, "month": 365.25 / 12, "week": 7.0, "day": 1.0}
+DAYS |= {"hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400}
+_MONTHS = {"year": 12, "quarter": 3, "month": 1}
+_CALENDAR_SLACK = 1.3  # the longest period of a calendar over its shortest, as for retailers' 4-4-5 weeks
+# Each packed form: its name, the width and the range of its last part, the range of the rest, and the distinct
+# values that it takes to recognise it.
+_PACKED = (
+    ("yyyyq", 10, (1, 4), (1700, 2200), 5),
+    ("yyyymm", 100, (1, 12), (1700, 2200), 2),
+    ("yyyyww", 100, (1, 53), (1700, 2200), 4),
+    ("yyyyddd", 1000, (1, 366), (1700, 2200), 4),
+    ("yyyymmdd", 10_000, (101, 1231), (1700, 2200), 2),
+    ("mmyyyy or mmddyyyy", 10_000, (1900, 2100), (1, 3112), 6),
+    ("yymm", 100, (1, 12), (0, 99), 8),
+    ("yymmdd", 10_000, (101, 1231), (0, 99), 8),
+)
+
+
+class Clock(NamedTuple):
+    """Times as ticks, whose differences divided by `per_unit` are gaps in `unit`."""
+
+    ticks: Array
+    per_unit: float
+    unit: str
+
+
+def read_times(source: Source, key: Key, role: str, place: Place) -> Array:
+    """Read one column with `parse_times`, or a year's column together with a month's or a quarter's."""
+    names = source.key(key)
+    parts = [source.column(name, role) for name in names]
+    if len(parts) == 1:
+        return parse_times(parts[0], names[0], place)
+    kind = str(names[-1]).strip().lower()[:1]
+    if len(parts) != 2 or kind not in ("m", "q"):
+        raise DataError(f"A time in two columns must be like ['year', 'month'] or ['year', 'quarter'], not {key!r}.")
+    (year, years), (part, labels) = map(distinct, parts)
+    part_text = as_text(labels).str.replace(r"\.0$", "", regex=True).str.replace(r"^[Qq]?(?=\d)", kind, regex=True)
+    text = np.append(as_text(years).str[:4], "")[year] + " " + np.append(part_text, "")[part]
+    return parse_times(pd.Series(text).where((year >= 0) & (part >= 0)), str(key), place)
+
+
+def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
+    """Read a column as numbers, datetime64 or timedelta64, with NaN or NaT where it is missing."""
+    if is_plain_numeric(column):
+        times = column.to_numpy()
+    else:
+        codes, values = distinct(column)
+
+        def refuse(bad: Array, reason: str) -> DataError:
+            first = int(np.argmax(bad))
+            row = int(np.argmax(codes == first))
+            return DataError(f"Column {name!r} is {listing([values[first]])} at {place(row)}. {reason}")
+
+        parsed = _parse_distinct(values, refuse)
+        times = np.append(parsed, np.array("NaT" if parsed.dtype.kind in "mM" else "nan").astype(parsed.dtype))[codes]
+    if times.dtype.kind in "mM":
+        return times
+    times = times.astype(float if times.dtype.kind == "f" else np.int64, copy=False)
+    if np.isinf(times).any():
+        raise DataError(f"Column {name!r} is infinite at {place(int(np.isinf(times).argmax()))}; correct it.")
+    if form := _packed_form(times):
+        raise DataError(
+            f"Column {name!r} looks like dates written as {form} (at {place(int(np.nanargmin(times)))}), whose "
+            "differences are not times in the rates' unit. Convert it with pd.to_datetime or to periods; if it "
+            "really counts time in that unit, subtract its minimum."
+        )
+    return times
+
+
+def _packed_form(times: Array) -> str | None:
+    """Recognise calendar dates that were packed into numbers."""
+    low, high = np.fmin.reduce(times), np.fmax.reduce(times)
+    if not 0 <= low < high < 31_130_000 or high < 50:
+        return None
+    values = np.sort(pd.unique(times[~np.isnan(times)]))
+    if high < 100:
+        gaps = np.sort(np.diff(values))
+        wraps = gaps[-1] > 50 and low + 100 - high <= max(gaps[:-1].max(initial=0), 1)
+        return "two-digit years that pass from 99 to 00" if wraps else None
+    if low >= 1700 and high < 2201:
+        hundredths = np.round(values % 1 * 100, 1)
+        if len(set(values // 1)) > 1 and len(set(hundredths)) > 2:
+            for form, parts in (("yyyy.q", (10, 20, 30, 40)), ("yyyy.mm", range(1, 13))):
+                if np.isin(hundredths, parts).all():
+                    return form
+        return None
+    for form, width, (first, last), (earliest, latest), least in _PACKED if not np.any(values % 1) else ():
+        rest, part = np.divmod(values, width)
+        in_range = earliest <= rest[0] and rest[-1] <= latest and first <= part.min() and part.max() <= last
+        if in_range and len(values) >= least and (rest[0] < rest[-1] or (earliest == 1700 and form != "yyyyww")):
+            return form
+    if low > 3000 and high < 60_000 and len(values) > 2 and not np.any(values % 1):
+        days = values.astype(np.int64)
+        if any(_on_calendar(np.datetime64(epoch, "D") + days, False) for epoch in ("1899-12-30", "1960-01-01")):
+            return "the day numbers of a spreadsheet or of Stata"
+    return None
+
+
+def _parse_distinct(values: pd.Index, refuse: Refusal) -> Array:
+    if values.dtype == object and len(values):
+        if all(isinstance(value, datetime.date | np.datetime64) for value in values):
+            values = pd.DatetimeIndex(pd.to_datetime(values, utc=getattr(values[0], "tzinfo", None) is not None))
+        else:
+            values = pd.Index(values.tolist())
+    if isinstance(values, pd.PeriodIndex):
+        values = values.to_timestamp()
+    if isinstance(values, pd.DatetimeIndex):
+        return naive(values)
+    if isinstance(values, pd.TimedeltaIndex):
+        return values.to_numpy().astype("m8[us]")
+    numbers = as_numbers(values)
+    if not np.isnan(numbers).any():
+        return numbers
+    text = as_text(values)
+    if (commas := np.asarray(text.str.fullmatch(COMMA_NUMBER.pattern))).any():
+        raise refuse(
+            commas, "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
+        )
+    return parse_dates(text, ~np.isnan(numbers), refuse)
+
+
+def same_kind(times: dict[Column, Array]) -> list[Array]:
+    """Check that several sets of times are all numbers or all dates; one that is all missing fits any."""
+    known = {name: values for name, values in times.items() if not pd.isna(values).all()}
+    if len({values.dtype.kind if values.dtype.kind in "mM" else "f" for values in known.values()}) > 1:
+        raise DataError(f"{listing(known)} must be all numbers or all dates; convert them to one kind.")
+    sample = next(iter(known.values()), np.empty(0))
+    blank = np.array("NaT", dtype=sample.dtype) if sample.dtype.kind in "mM" else np.nan
+    return [values if name in known else np.full(len(values), blank) for name, values in times.items()]
+
+
+def _on_calendar(dates: Array, business_days: bool) -> bool:
+    """Tell whether dates all sit at the same point of their months."""
+    dates = pd.unique(dates)
+    days, months = dates.astype("M8[D]"), dates.astype("M8[M]")
+    first, last = months.astype("M8[D]"), (months + 1).astype("M8[D]") - 1
+    if np.ptp(dates - days) != np.timedelta64(0):
+        return False
+    anchors = [np.minimum(first + (days - first).max(), last)]
+    if business_days:
+        anchors += [np.busday_offset(first, 0, roll="forward"), np.busday_offset(last, 0, roll="backward")]
+    return any(np.array_equal(days, anchor) for anchor in anchors)
+
+
+def make_clock(times: Array, name: Key, unit: str, periodic: bool) -> Clock:
+    """Put parsed times, none missing, on one scale. `periodic` admits first and last business days."""
+    unit = unit or "year"
+    check_option("time_unit", unit, DAYS)
+    if times.dtype.kind not in "mM":
+        # The default unit is no statement about numbers, but any other is the user's own label.
+        return Clock(times, 1.0, f"as in column {name!r}" + ("" if unit == "year" else f" ({unit})"))
+    if times.dtype.kind == "M" and unit in _MONTHS and _on_calendar(times, periodic):
+        return Clock(times.astype("M8[M]").astype(np.int64), _MONTHS[unit], unit)
+    return Clock(times.astype(np.int64), 86_400e6 * DAYS[unit], unit)
+
+
+def one_period(gaps: Array) -> Array:
+    """Mark the gaps that are as short as the shortest, but for the unevenness of a calendar."""
+    shortest = gaps.min(initial=np.inf)
+    counted = shortest < 20 and not np.any(gaps % 1)  # 4 periods and 5 are different; 28 days and 31 are not
+    return gaps < shortest * (1.001 if counted else _CALENDAR_SLACK)
+
+
+def calendar_gaps(times: Array) -> Array:
+    """Measure the gaps between sorted times, in whole months if they sit on a calendar."""
+    return np.diff(make_clock(times, "", "year", periodic=True).ticks).astype(float)
+
+
+def in_unit(span: Span, unit: str, period: float | None = None) -> float:
+    """Turn a duration into the rates' unit or, given a period's length, into periods. A number is that already."""
+    if isinstance(span, pd.DateOffset) and span.kwds and set(span.kwds) <= {f"{name}s" for name in DAYS}:
+        span = pd.Timedelta(days=span.n * sum(count * DAYS[name[:-1]] for name, count in span.kwds.items()))
+    if not isinstance(span, datetime.timedelta | np.timedelta64):
+        return span
+    length = pd.Timedelta(span) / pd.Timedelta(days=DAYS[unit or "year"]) / (period or 1.0)
+    return round(length) if period and abs(length - round(length)) < 0.1 else length
+
+
+def after(times: Array, spans: Array, unit: str) -> Array:
+    """Add spans, in the rates' unit, to times of any kind."""
+    return times + (np.round(spans * DAYS[unit] * 86_400e6).astype("m8[us]") if times.dtype.kind in "mM" else spans)
+
+
+def as_years(times: Array) -> Array:
+    """Write dates as years with a fraction, and durations in years. Numbers stay as they are."""
+    if times.dtype.kind == "M":
+        year = times.astype("M8[Y]")
+        start, end = year.astype(times.dtype), (year + 1).astype(times.dtype)
+        return 1970 + year.astype(np.int64) + (times - start) / (end - start)
+    return times / np.timedelta64(8766, "h") if times.dtype.kind == "m" else times.astype(float)

@@ -1,0 +1,130 @@
+"""Read tables that are labelled by state: choice probabilities, and starting states."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.frames import Source, as_frame
+from ctnpl_sm._typing import Array, Initial, Key
+from ctnpl_sm.equilibrium.operator.choices import to_index
+from ctnpl_sm.exceptions import DataError, SpecificationError, listing
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.states.table import StateTable, plain
+
+
+def _locate(table: StateTable, labels: pd.Index) -> Array:
+    """Number the row of the game's tables that each label names; -1 for none. With no market, it is the first's."""
+    frame = labels.to_frame(index=False)
+    if lacking := [name for name in table.names if name not in frame.columns]:
+        raise SpecificationError(
+            f"The ccp table's index must be labelled by the state's columns, but lacks {listing(lacking)}."
+        )
+    local = table.find({name: table.encode(name, plain(frame[name])) for name in table.names})
+    market = None if table.markets is None else table.markets.of_rows(Source(frame))
+    return local if market is None else np.where(local >= 0, market * table.n_local + local, -1)
+
+
+def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
+    columns = game.move_columns
+    if not isinstance(ccp, pd.DataFrame):
+        raise SpecificationError(
+            "Choice probabilities must be a DataFrame like Equilibrium.ccp, with a row for each state and "
+            f"columns (player, action), not {type(ccp).__name__}."
+        )
+    if not ccp.columns.equals(columns):
+        if lacking := [column for column in columns if column not in set(ccp.columns)]:
+            raise SpecificationError(f"The ccp table lacks the (player, action) columns {listing(lacking)}.")
+        ccp = ccp[list(columns)]
+    values = ccp.to_numpy(dtype=float, na_value=np.nan)
+    table, out = game.table, np.empty((game.table.n_states, len(columns)))
+    if not ccp.index.is_(table.index):
+        row = _locate(table, ccp.index)
+        # A table of one market's states serves for all.
+        found = np.bincount(
+            row[row >= 0], minlength=table.n_local if ccp.index.nlevels == len(table.names) else len(table.rows)
+        )
+        if (found != 1).any():
+            bad = int((found != 1).argmax())
+            raise SpecificationError(
+                f"The ccp table has {found[bad]} rows for state ({table.describe(table.rows[bad])}); it needs "
+                "exactly one."
+            )
+        values = np.resize(values[np.argsort(row)[-len(found) :]], (len(table.rows), len(columns)))
+    out[table.rows] = values
+    return out
+
+
+def read_ccp(game: BaseGame, ccp: pd.DataFrame) -> Array:
+    """Turn a table of choice probabilities into an index. An exact 0 or 1 is moved just inside."""
+    p = game.primitives
+    probability = _ccp_array(game, ccp).reshape(p.n_states, p.n_players, -1)[
+        p.move_origin, p.move_player, p.move_action
+    ]
+    valid = (probability >= 0) & (p.moves_by_seat @ probability <= 1 + 1e-9)[p.move_seat]
+    if not valid.all():
+        move = int(valid.argmin())
+        raise SpecificationError(
+            f"In the ccp table, player {game.players[p.move_player[move]]!r} has probability "
+            f"{probability[move]} in state ({game.table.describe(p.move_origin[move])}). Probabilities "
+            "cannot be negative or missing, and a player's cannot sum to more than 1."
+        )
+    return to_index(p, np.where(probability > 0, probability, 1e-15))
+
+
+def read_states(table: StateTable, initial: Initial, key: Key = None) -> tuple[Array, Array | None]:
+    """Do as `StateTable.read`, for starting states given as a mapping or as the rows of a DataFrame."""
+    if isinstance(initial, Mapping | pd.Series):
+        initial = pd.DataFrame({name: pd.Series(np.atleast_1d(value)) for name, value in initial.items()}).ffill()
+    if (rows := as_frame(initial)) is None or rows.empty:
+        raise SpecificationError(
+            "initial must be a state (a mapping), a DataFrame of states, or a Series of weights by state."
+        )
+    try:
+        return table.read(Source(rows, "The rows of initial"), key)
+    except DataError as error:
+        raise SpecificationError(f"initial holds what is not a state of the game. {error}") from None
+
+
+def is_distribution(table: StateTable, initial: Initial) -> bool:
+    """Tell weights by state from a single state that is given as a Series."""
+    return isinstance(initial, pd.Series) and set(initial.index.names) >= set(table.names)
+
+
+def read_distribution(table: StateTable, initial: Initial, key: Key = None) -> Array:
+    """Turn weights by state, or some states, into a distribution over the table's rows.
+
+    A state that names no market stands for that state in every market.
+    """
+    weights = None
+    if isinstance(initial, pd.Series) and is_distribution(table, initial):
+        weights, initial = initial.to_numpy(dtype=float), initial.index.to_frame(index=False)
+        if not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
+            raise SpecificationError("The weights in initial must be finite and not negative, with some positive.")
+    local, market = read_states(table, initial, key)
+    if market is None:
+        mass = np.resize(np.bincount(local, weights, table.n_local), len(table.rows))
+    else:
+        mass = np.bincount(market * table.n_local + local, weights, len(table.rows))
+    return mass / mass.sum()
+
+
+def carry_distribution(shares: Array, old: StateTable, new: StateTable) -> Array:
+    """Move a distribution over one table's rows to another's states, market by market."""
+    if new is old:
+        return old.collapse(shares)
+    market, local = np.divmod(np.flatnonzero(shares), old.n_local)
+    state, mass = old.match_local(new)[local], shares[shares != 0]
+    if state.min() < 0:
+        raise SpecificationError(
+            f"The new game lacks the state ({old.describe(int(local[state.argmin()]))}), so markets there have "
+            "nowhere to start. Keep the state and forbid the moves into it with when=, or pass paths() an initial= "
+            "that both games have."
+        )
+    if new.markets is None or old.markets is None:
+        return (
+            new.collapse(np.resize(np.bincount(state, mass, new.n_local), len(new.rows))) * new.n_local / len(new.rows)
+        )
+    present, market = np.unique(market, return_inverse=True)
+    block = new.markets.block[new.markets.require(old.markets.labels[present])][market]
+    return np.bincount(block * new.n_local + state, mass, new.n_states)

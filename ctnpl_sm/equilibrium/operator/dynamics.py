@@ -1,0 +1,221 @@
+"""How beliefs about play turn payoffs into values, in continuous and in discrete time.
+
+Both timings have one linear form. With E the expected lump sum and shock of a turn, player i's
+values v solve ``(ρ_i I − G) v = scale · u_i + spread(λ_i ∘ E_i)``, and the index of a move is its
+lump sum plus ``effect @ v``.
+
+In continuous time G is Q(σ), and a move's effect is the value at its target less that at its origin.
+In discrete time v is the value just after the choices, G = TF − I for nature's step T and the
+players' joint step F, ρ = 1/β − 1, and a move's effect averages over what the rivals choose.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.games.arrays.primitives import Primitives, rows_matrix
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.linear.plans import Plan
+from ctnpl_sm.markov.linear.resolvent import Resolvent
+
+
+class Dynamics(ABC):
+    """The pieces of the linear form at some beliefs. Batches have a row for each seat.
+
+    Attributes
+    ----------
+    generator : sparse array
+        G.
+    own_effect : sparse array
+        From values by seat to each move's effect on its own player.
+    flow_scale : ndarray or float
+    """
+
+    primitives: Primitives
+    generator: Sparse
+    plan: Plan
+    own_effect: Sparse
+    flow_scale: Array | float = 1.0
+
+    @abstractmethod
+    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None: ...
+
+    @abstractmethod
+    def effects(self, values: Array) -> Array:
+        """Give each move's effect on every player."""
+
+    def resolvent(self, discount: Array) -> Resolvent:
+        """Prepare to solve (ρ − G) v = b. Players who discount alike share one system."""
+        if discount.min() == discount.max():
+            return Resolvent(self.generator, discount[0], self.plan)
+        return Resolvent(
+            (self.seat_generator() - sparse.diags_array(discount[self.primitives.seats.player])).tocsr(), 0.0
+        )
+
+    def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
+        """Build the matrix from changes in the moves' probabilities to changes in the seats' flows.
+
+        A rival gains the move's effect on it, and the mover gains `own`, both at the rate of the turn.
+        """
+        p, effects = self.primitives, self.effects(values)
+        effects[np.arange(p.n_moves), p.move_player] = own
+        effects *= turn_rate[:, None]
+        seats = p.seats.find(p.move_origin.astype(np.int32)[:, None], np.arange(p.n_players, dtype=np.int32))
+        return rows_matrix(effects, seats, p.n_seats).T
+
+    def seat_generator(self) -> Sparse:
+        """Give G with a row for each seat."""
+        copies = self.primitives.n_seats // self.generator.shape[0]
+        return sparse.kron(self.generator, sparse.eye_array(copies), format="csr")
+
+    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
+        """Give the product of `flow_changes` with one vector, for games too large to hold that matrix."""
+        return self.flow_changes(values, own, turn_rate).dot
+
+    def spread(self, batch: Array, transpose: bool = False) -> Array:
+        """Carry what turns pay to the states whose values receive it."""
+        return batch
+
+    def rival_effect(self, values: Array) -> Sparse | None:
+        """Differentiate the index in the probabilities at fixed values; None if that is zero."""
+        return None
+
+    def rate_effects(self, values: Array) -> Array:
+        """Differentiate G @ values in each parameter after the coefficients."""
+        return np.zeros((values.size, self.primitives.n_params - self.primitives.n_linear))
+
+
+class ContinuousDynamics(Dynamics):
+    """One mover at a time."""
+
+    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
+        self.primitives = choices.primitives
+        self.edges = EdgeRates(params, choices)
+        self.own_effect, self.plan = self.primitives.own_gain, self.primitives.seat_plan
+        self.generator = self.primitives.graph.generator(self.edges.rates)
+
+    def effects(self, values: Array) -> Array:
+        """Take the value at each move's target less that at its origin."""
+        values = self.primitives.seats.by_state(values)
+        out = values[self.primitives.move_target]
+        out -= values[self.primitives.move_origin]
+        return out
+
+    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
+        """Sum the effects state by state, with no entry for each move and player."""
+        p, table = self.primitives, np.ascontiguousarray(self.primitives.seats.by_state(values))
+        starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
+        target, bonus = p.move_target.astype(np.int32), own - self.own_effect @ values
+        return lambda change: kernels().drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
+
+    def rate_effects(self, values: Array) -> Array:
+        """Differentiate Q @ values in each parameter after the coefficients."""
+        graph, values = self.primitives.graph, self.primitives.seats.by_state(values)
+        return np.column_stack([(graph.generator(slope) @ values).ravel() for slope in self.edges.rate_slopes.T])
+
+
+class SeatDynamics(ContinuousDynamics):
+    """One mover at a time, where a firm follows the seats' own chain and not the market's (see `games.arrays.seats`).
+
+    A short-lived entrant's row is solved like any other, but nothing depends on it.
+    """
+
+    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
+        p = self.primitives = choices.primitives
+        assert p.linked is not None
+        self.seats, self.choices = p.linked, choices
+        self.own_effect, self.plan = p.own_gain, p.seat_plan
+        hazards = p.move_rates(params)[p.move_seat] * choices.probability
+        self.generator = self.seats.generator(np.append(hazards, p.jump_rates(params) / p.jump_firms))
+
+    def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
+        """Take each link's gain in value, and put `own` in place of the mover's."""
+        p = self.primitives
+        gains = (self.seats.gains(values) - self.seats.losses * values[:, None]).tocsc()[:, : p.n_moves]
+        return ((gains + p.moves_by_seat * (own - self.own_effect @ values)) * turn_rate).tocsr()
+
+    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
+        """Do the same, without the cost of merging the matrices."""
+        p, gains, losses = self.primitives, self.seats.gains(values), self.seats.losses
+        bonus, jumps = own - self.own_effect @ values, np.zeros(len(p.jump_origin))
+
+        def product(change: Array) -> Array:
+            rates = np.append(change * turn_rate, jumps)
+            return gains @ rates - values * (losses @ rates) + p.moves_by_seat @ (bonus * rates[: p.n_moves])
+
+        return product
+
+    def rate_effects(self, values: Array) -> Array:
+        """Differentiate G @ values in each parameter after the coefficients."""
+        p = self.primitives
+        by_move = p.rate_indicators[1] * self.choices.probability[:, None]
+        slopes = np.vstack([by_move, p.jump_rate_param[:, None] == np.arange(p.n_linear, p.n_params)])
+        return self.seats.gains(values) @ slopes - values[:, None] * (self.seats.losses @ slopes)
+
+
+def options_against_staying(p: Primitives) -> Sparse:
+    """Build the matrix that takes, for each move, its entry among the options less that of staying."""
+    ends = np.column_stack([np.arange(p.n_moves), p.n_moves + p.move_seat])
+    return rows_matrix(np.tile([1.0, -1.0], (p.n_moves, 1)), ends, p.n_moves + p.n_seats)
+
+
+class DiscreteDynamics(Dynamics):
+    """Everyone moves at once, and then nature.
+
+    Attributes
+    ----------
+    joint_step : sparse array
+        F, from the state before the choices to the state after.
+    """
+
+    def __init__(self, game: DiscreteTimeGame, params: Array, choices: ChoiceProbabilities) -> None:
+        p, profiles = game.primitives, game.profiles
+        self.primitives, self.plan = p, game.plan
+        self.game, self.choices = game, choices
+        logs = choices.log_options[profiles.choices]
+        joint = logs.sum(axis=1)
+        self._rivals = np.exp(joint[:, None] - logs)  # a profile's probability given each player's part
+        self._difference = options_against_staying(p)
+        shape = (p.n_states, p.n_states)
+        self.joint_step = sparse.csr_array((np.exp(joint), (profiles.origin, profiles.target)), shape=shape)
+        self.generator = (game.nature_step @ self.joint_step - sparse.eye_array(p.n_states)).tocsr()
+        self.flow_scale = (1 + p.discount)[p.seats.player, None]
+        lands = rows_matrix(np.ones((len(joint), 1)), profiles.target, p.n_states)
+        self._effect = (self._difference @ (self._by_option(self._rivals).T @ lands)).tocsr()
+        player = np.repeat(p.move_player, np.diff(self._effect.indptr))
+        self.own_effect = sparse.csr_array(
+            (self._effect.data, p.seats.find(self._effect.indices, player), self._effect.indptr),
+            shape=(p.n_moves, p.n_seats),
+        )
+
+    def _by_option(self, entries: Array) -> Sparse:
+        return rows_matrix(entries, self.game.profiles.choices, len(self.choices.log_options))
+
+    @cached_property
+    def period_step(self) -> Sparse:
+        """The transition matrix of the state from one period to the next."""
+        return (self.joint_step @ self.game.nature_step).tocsr()
+
+    def effects(self, values: Array) -> Array:
+        """Take the expected value after each move less that after staying."""
+        return self._effect @ self.primitives.seats.by_state(values)
+
+    def spread(self, batch: Array, transpose: bool = False) -> Array:
+        """Take expectations over nature's step, since a turn pays in the next period."""
+        nature = self.game.nature_step.T if transpose else self.game.nature_step
+        return (nature @ batch.reshape(self.primitives.n_states, -1)).reshape(batch.shape)
+
+    def rival_effect(self, values: Array) -> Sparse:
+        """Differentiate each index in what the rivals choose in the same period."""
+        weighted = self._by_option(self._rivals * self.primitives.seats.by_state(values)[self.game.profiles.target])
+        pairs = (weighted.T @ self._by_option(np.ones_like(self._rivals))).tocoo()
+        pairs.data *= (pairs.row != pairs.col) * np.exp(-self.choices.log_options)[pairs.col]
+        return self._difference @ pairs @ self._difference.T

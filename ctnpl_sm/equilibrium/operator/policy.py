@@ -1,0 +1,259 @@
+"""The policy operator Ψ: value the believed play, then best respond to those values.
+
+Ψ maps an index x (see `choices`) to an index y. With the rest of θ fixed, y = Wθ + e is linear in the
+payoffs' coefficients, so one solve for W serves a whole maximisation. Its Jacobian in x is never
+formed. A change in a move's probability changes each player's flow by that move's effect on the
+player; for the mover the lump sum and the shock come too, which leaves y − x. That vanishes at a
+fixed point, and with one player nothing else is left (the paper's Proposition 1).
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from ctnpl_sm._runtime import report, thread_map
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, index_gap
+from ctnpl_sm.equilibrium.operator.valuation import Valuation, WarmStart
+from ctnpl_sm.exceptions import ConvergenceError
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.markov.linear.krylov import solve_batch, spectral_radius
+from ctnpl_sm.markov.linear.resolvent import BandedLU, Resolvent
+
+_DENSE_MOVES = 100  # up to here, forming Ψ_x is quicker than iterating with it
+
+
+class BestResponse:
+    """Ψ(θ, x) and its derivatives at one point. Batches have a row for each move.
+
+    Parameters
+    ----------
+    valuation : Valuation
+    params : ndarray
+    expand : bool
+        Whether to go through W, which pays if payoffs will vary or be differentiated in.
+
+
+    Attributes
+    ----------
+    index : ndarray
+        y.
+    """
+
+    def __init__(self, valuation: Valuation, params: Array, expand: bool = True) -> None:
+        self.valuation = valuation = valuation.for_params(params)
+        p = self.primitives = valuation.primitives
+        self._length, params = len(params), params[: p.n_params]  # a model may have more after the game's
+        self.game, self.params, self.beliefs = valuation.game, params, valuation.beliefs
+        if expand:
+            _, slope, intercept = valuation.basis
+            self.index = slope @ params + intercept
+        else:
+            flow = valuation.payoffs.flows(params, p.seats.player)
+            values = valuation.value(flow[:, None], self.turn_payoff[:, None], "values")
+            self.values = values[:, 0]
+            self.index = self.lump + valuation.dynamics.own_effect @ values[:, 0]
+
+    @classmethod
+    def at(
+        cls,
+        game: BaseGame,
+        params: Array,
+        index: Array,
+        warm: WarmStart | None = None,
+        expand: bool = True,
+    ) -> "BestResponse":
+        """Evaluate Ψ at parameters and an index."""
+        return cls(Valuation(game, params, ChoiceProbabilities(game.primitives, index), warm), params, expand)
+
+    @cached_property
+    def choices(self) -> ChoiceProbabilities:
+        """The best responses' probabilities."""
+        return ChoiceProbabilities(self.primitives, self.index)
+
+    @property
+    def gap(self) -> float:
+        """How far the beliefs are from being an equilibrium."""
+        return index_gap(self.beliefs.index, self.index)
+
+    @cached_property
+    def lump(self) -> Array:
+        """The lump sum of each move."""
+        return self.valuation.payoffs.lumps(self.params, self.primitives.move_player)
+
+    @cached_property
+    def turn_payoff(self) -> Array:
+        """The expected lump sum and shock from a turn, by seat."""
+        expected = self.primitives.moves_by_seat @ (self.beliefs.probability * self.lump)
+        return expected + self.beliefs.expected_shock
+
+    @cached_property
+    def values(self) -> Array:
+        """The solution of the valuation equation, by seat."""
+        p = self.primitives
+        weights = np.column_stack([self.params[p.payoffs.own_params], np.ones(p.n_players)])
+        return np.einsum("st,st->s", self.valuation.basis[0], weights.take(p.seats.player, axis=0))
+
+    @cached_property
+    def _rate_slopes(self) -> Array:
+        """Ψ's derivative in the parameters after the coefficients."""
+        p, valuation, dynamics = self.primitives, self.valuation, self.valuation.dynamics
+        rhs = dynamics.rate_effects(self.values) + p.rate_indicators[0] * self.turn_payoff[:, None]
+        if p.discount_param.max() >= 0:
+            is_discount = p.discount_param[:, None] == np.arange(p.n_linear, p.n_params)
+            rhs -= is_discount[p.seats.player] * self.values[:, None]
+        if not (size := len(p.payoffs.shape_starts)):
+            return dynamics.own_effect @ valuation.solve(rhs, "rates")
+        flow, lump = p.payoffs.shape_slopes(self.params)
+        turn = p.moves_by_seat @ (self.beliefs.probability[:, None] * lump)
+        rhs[:, :size] = dynamics.flow_scale * flow + dynamics.spread(valuation.turn_rate * turn)
+        slopes = dynamics.own_effect @ valuation.solve(rhs, "rates")
+        slopes[:, :size] += lump
+        return slopes
+
+    def psi_theta(self, d_params: Array) -> Array:
+        """Multiply by Ψ_θ."""
+        d_params = d_params[: len(self.params)]
+        out = self.valuation.basis[1] @ d_params
+        d_rates = d_params[self.primitives.n_linear :]
+        return out + self._rate_slopes @ d_rates if d_rates.any() else out
+
+    def psi_theta_transposed(self, batch: Array) -> Array:
+        """Multiply by the transpose of Ψ_θ."""
+        out = self.valuation.basis[1].T @ batch
+        if self.primitives.n_params > self.primitives.n_linear:
+            out[self.primitives.n_linear :] += self._rate_slopes.T @ batch
+        return (
+            out if len(out) == self._length else np.vstack([out, np.zeros((self._length - len(out), batch.shape[1]))])
+        )
+
+    @cached_property
+    def _flow_changes(self) -> Sparse:
+        """The change in every player's flow from a change in each move's probability."""
+        return self.valuation.dynamics.flow_changes(*self._feedback_terms)
+
+    @property
+    def _feedback_terms(self) -> tuple[Array, Array, Array]:
+        return self.values, self.index - self.beliefs.index, self.valuation.turn_rate[self.primitives.move_seat, 0]
+
+    @cached_property
+    def _rival_effect(self) -> Sparse | None:
+        return self.valuation.dynamics.rival_effect(self.values)
+
+    def psi_x(self, batch: Array, tolerance: float = 1e-12, feedback: Callable[[Array], Array] | None = None) -> Array:
+        """Multiply by Ψ_x. For one column, the dynamics' `feedback` spares a large game a matrix."""
+        dynamics, change = self.valuation.dynamics, self.beliefs.slope(batch)
+        flows = self._flow_changes @ change if feedback is None else feedback(change[:, 0])[:, None]
+        out = dynamics.own_effect @ self.valuation.resolvent.solve(dynamics.spread(flows), tolerance=tolerance)
+        return out if self._rival_effect is None else out + self._rival_effect @ change
+
+    def psi_x_transposed(self, batch: Array) -> Array:
+        """Multiply by the transpose of Ψ_x."""
+        dynamics = self.valuation.dynamics
+        adjoint = self.valuation.resolvent.solve(dynamics.own_effect.T @ batch, transpose=True)
+        out = self._flow_changes.T @ dynamics.spread(adjoint, transpose=True)
+        return self.beliefs.slope(out if self._rival_effect is None else out + self._rival_effect.T @ batch)
+
+    def equilibrate(self, batch: Array, tolerance: float = 1e-10, guess: Array | None = None) -> Array:
+        """Multiply by the inverse of I − Ψ_x: add to an impulse all the responses that it sets off.
+
+        The batch may be overwritten. Only small games use the guess.
+        """
+        if len(batch) <= _DENSE_MOVES and self.valuation.resolvent.is_direct:
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.solve(np.eye(len(batch)) - self.psi_x(np.eye(len(batch))), batch)
+        if (substitute := self._substitution) is not None:
+            impulse = self._flow_changes @ self.beliefs.slope(batch)
+            batch += self.valuation.dynamics.own_effect @ substitute(impulse)
+            if not np.isfinite(batch).all():
+                raise ConvergenceError("Two equilibria merge here, so the equilibrium has no derivative.")
+            return batch
+        if self.valuation.resolvent.is_direct or self._rival_effect is not None:
+            return solve_batch(lambda x: x - self.psi_x(x), batch, tolerance, guess)
+        # Each product with Ψ_x would be an iterative solve of its own. Solving for the values instead
+        # folds the two iterations into one.
+        relax, effect = self.valuation.resolvent.correction, self.valuation.dynamics.own_effect
+        flows, n_columns = self.valuation.dynamics.feedback(*self._feedback_terms), batch.shape[1]
+
+        def feedback(d_index: Array) -> Array:
+            return flows(self.beliefs.slope(d_index[:, None])[:, 0])[:, None]
+
+        def system(d_values: Array) -> Array:
+            return relax(d_values, feedback(effect @ d_values[:, 0]))
+
+        def solve_column(column: int) -> None:
+            impulse = feedback(batch[:, column])
+            d_values = solve_batch(system, -relax(np.zeros_like(impulse), impulse), max(tolerance, 1e-8), lean=True)
+            batch[:, column] += effect @ d_values[:, 0]
+
+        for first in range(0, n_columns, 4):
+            report(f"equilibrium derivatives, {first} of {n_columns}")
+            thread_map(solve_column, range(first, min(first + 4, n_columns)))
+        return batch
+
+    @property
+    def _substitution(self) -> Callable[[Array], Array] | None:
+        """Factor the values' own linear system, feedback included, if blocks or a lack of cycles make that cheap."""
+        p, dynamics = self.primitives, self.valuation.dynamics
+        if self.valuation.resolvent.method not in ("banded", "ordered") or self._rival_effect is not None:
+            return None
+        matrix = (
+            dynamics.seat_generator() + self._flow_changes @ (self.beliefs.slope_matrix() @ dynamics.own_effect)
+        ).tocsr()
+        shift = self.valuation.discount[p.seats.player]
+        if p.graph.plan.method == "banded" and p.seat_band.is_affordable:
+            return BandedLU(matrix, shift, p.seat_band).solve
+        if p.graph.plan.method != "ordered":
+            return None
+        # Upstream first, the matrix is triangular but for small squares, within which any pivot stays.
+        order = np.argsort(-np.argsort(p.graph.plan.downstream_first)[p.seats.state], kind="stable")
+        factors = linalg.splu(
+            sparse.csc_matrix((sparse.diags_array(shift) - matrix).tocsr()[order][:, order]), "NATURAL"
+        )
+        return lambda rhs: factors.solve(rhs[order])[np.argsort(order)]
+
+    def _cyclic_part(self) -> Callable[[Array], Array] | None:
+        """Give Ψ_x without its links from one communicating class to another; None if it has none.
+
+        Such links make it triangular. They leave its eigenvalues as they are, but hide them from iterative methods.
+        """
+        p, dynamics = self.primitives, self.valuation.dynamics
+        if (label := p.graph.transient_labels) is None or self._rival_effect is not None:
+            return None
+
+        def within(matrix: Sparse, state: Array) -> Sparse:
+            entries = matrix.tocoo()
+            kept = label[state[entries.row]] == label[p.seats.state[entries.col]]
+            return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), shape=matrix.shape)
+
+        generator = within(dynamics.seat_generator(), p.seats.state) - sparse.diags_array(
+            self.valuation.discount[p.seats.player]
+        )
+        effect, diagonal = within(dynamics.own_effect, p.move_origin), -generator.diagonal()[:, None]
+        solve = (
+            (lambda rhs: rhs / diagonal) if generator.nnz == len(diagonal) else Resolvent(generator.tocsr(), 0.0).solve
+        )
+        return lambda batch: effect @ solve(self._flow_changes @ self.beliefs.slope(batch))
+
+    def interaction(self) -> float:
+        """Estimate r(Ψ_x) by a few steps of the power method: how strongly players respond to each other."""
+        p = self.primitives
+        if p.n_players == 1:
+            return 0.0
+        probe, gains = np.cos(np.arange(p.n_moves, dtype=float) ** 2)[:, None], []
+        is_direct = self.valuation.resolvent.is_direct
+        if (operator := self._cyclic_part()) is None:
+            feedback = None if is_direct else self.valuation.dynamics.feedback(*self._feedback_terms)
+            operator = partial(self.psi_x, tolerance=1e-3, feedback=feedback)
+        for _ in range(5 if is_direct else 3):
+            probe = operator(probe / (np.linalg.norm(probe) + 1e-300))
+            gains.append(np.linalg.norm(probe))
+        return float(np.sqrt(gains[-1] * gains[-2]))
+
+    def spectral_radius(self) -> float:
+        """Compute r(Ψ_x), which at a fixed point is r(Ψ_σ)."""
+        return spectral_radius(self._cyclic_part() or self.psi_x, self.primitives.n_moves)

@@ -1,0 +1,109 @@
+"""Solve a game."""
+
+from collections.abc import Mapping
+from typing import overload
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._runtime import progress_line
+from ctnpl_sm._typing import Array, Params, Seed
+from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
+from ctnpl_sm.equilibrium.continuous import Equilibrium
+from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
+from ctnpl_sm.equilibrium.given_tables import read_ccp
+from ctnpl_sm.equilibrium.operator.choices import random_index
+from ctnpl_sm.equilibrium.solving.fixed_point import Equation, find_fixed_point, newton
+from ctnpl_sm.equilibrium.timing import DiscreteTiming, Timing, timing_of
+from ctnpl_sm.exceptions import SpecificationError, check_count
+from ctnpl_sm.games.base import BaseGame, is_first_row_param
+from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.games.game import Game
+
+_EQUILIBRIA: dict[type[Timing], type[BaseEquilibrium]] = {Timing: Equilibrium, DiscreteTiming: DiscreteTimeEquilibrium}
+
+
+def as_equilibrium(game: BaseGame, params: Array, index: Array) -> BaseEquilibrium:
+    """Wrap a fixed point in the class that suits the game's timing."""
+    return _EQUILIBRIA[type(timing_of(game))](game, params, index)
+
+
+def read_beliefs(game: BaseGame, given: Beliefs) -> Array:
+    """Take the index from an equilibrium or a table of choice probabilities."""
+    if isinstance(given, BaseEquilibrium):
+        return given.index if given.game is game else read_ccp(game, given.ccp)
+    return read_ccp(game, given)
+
+
+def _checked_vector(game: BaseGame, params: Params) -> Array:
+    if not isinstance(game, BaseGame):
+        raise SpecificationError(f"Expected a Game or a DiscreteTimeGame, not {type(game).__name__}.")
+    if isinstance(params, Mapping | pd.Series):  # a fit with hidden columns also has their first-row logit
+        params = {name: x for name, x in params.items() if name in game.param_names or not is_first_row_param(name)}
+    game.check_defined(vector := game.param_vector(params))
+    return vector
+
+
+@overload
+def solve(game: Game, params: Params, start: Beliefs | None = None) -> Equilibrium: ...
+@overload
+def solve(game: DiscreteTimeGame, params: Params, start: Beliefs | None = None) -> DiscreteTimeEquilibrium: ...
+@overload
+def solve(game: BaseGame, params: Params, start: Beliefs | None = None) -> BaseEquilibrium: ...
+def solve(game: BaseGame, params: Params, start: Beliefs | None = None) -> BaseEquilibrium:
+    """Find a Markov perfect equilibrium, by damped best responses and Newton's method, or else a homotopy.
+
+    Parameters
+    ----------
+    game : Game or DiscreteTimeGame
+    params : mapping, Series or array
+        By name, or in the order of ``game.param_names``.
+    start : DataFrame or Equilibrium, optional
+        Choice probabilities near the equilibrium wanted, which may be unstable.
+
+    Returns
+    -------
+    Equilibrium or DiscreteTimeEquilibrium
+
+    Raises
+    ------
+    ConvergenceError
+        If no equilibrium is found. A near miss is never returned.
+
+    Examples
+    --------
+    >>> import ctnpl_sm as ct
+    >>> ct.solve(*ct.catalog.two_firm(1)).ccp.loc[(0, 0), ("firm1", "entry")].round(4).item()
+    0.8326
+    """
+    vector = _checked_vector(game, params)
+    with progress_line("solve"):
+        found = find_fixed_point(game, vector, None if start is None else read_beliefs(game, start))
+    return as_equilibrium(game, vector, found.beliefs.index)
+
+
+def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: Seed = None) -> list[BaseEquilibrium]:
+    """Search for all equilibria, stable or not, by Newton's method from random starts.
+
+    Parameters
+    ----------
+    game : Game or DiscreteTimeGame
+    params : mapping, Series or array
+    n_starts : int, default 100
+        No number of starts can prove that none was missed.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    list of Equilibrium
+        Distinct ones, the first being that of `solve`.
+    """
+    vector, rng = _checked_vector(game, params), np.random.default_rng(seed)
+    check_count("n_starts", n_starts)
+    with progress_line("find_equilibria"):
+        found = [find_fixed_point(game, vector).beliefs]
+        for _ in range(n_starts):
+            root = newton(Equation(game, vector), random_index(game.primitives, rng))
+            if root is not None and all(root.beliefs.distance(known) > 1e-6 for known in found):
+                found.append(root.beliefs)
+    return [as_equilibrium(game, vector, beliefs.index) for beliefs in found]

@@ -1,0 +1,84 @@
+"""What a converged fit has to say of itself, besides its search: few clusters, a near cap, and signs of misfit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.estimation.estimate import FittedSample
+from ctnpl_sm.estimation.first_stages.starts import Start
+from ctnpl_sm.estimation.inference.covariance import ClusterSizes
+from ctnpl_sm.estimation.inference.persistence import persistence_pvalue
+from ctnpl_sm.estimation.objectives import Objective
+from ctnpl_sm.estimation.search.diagnosis import Note
+from ctnpl_sm.estimation.search.problem import Problem
+from ctnpl_sm.exceptions import InferenceWarning, listing
+from ctnpl_sm.markov.linear.resolvent import Resolvent
+
+_NEAR_CAP = 0.15  # the share of a firm's discounted future that lies beyond the cap
+_MISFIT = 0.01  # the p-value below which a fit is told what it may lack
+
+
+def few_clusters(sizes: ClusterSizes) -> Iterator[Note]:
+    """Warn that so few clusters leave the errors uncertain."""
+    if sizes.are_few:
+        yield (
+            f"With {sizes.describe()}, clustered standard errors are themselves uncertain. Intervals and tests use "
+            f"Student's t with {sizes.df:.1f} degrees of freedom, and are still only approximate.",
+            InferenceWarning,
+        )
+
+
+def near_cap(point: Objective, sample: FittedSample) -> Iterator[Note]:
+    """Warn if firms expect to meet the cap on outlets soon enough for it to shape their choices."""
+    game, p = point.likelihood.game, point.likelihood.game.primitives
+    if not game.about.capped:
+        return
+    at_cap = np.any([game.table.columns[name] == game.table.levels[name][-1] for name in game.about.capped], axis=0)
+    discount, rates = float(p.discount_rates(point.params).min()), EdgeRates(point.params, point.choices).rates
+    # With the capped states made absorbing, their discounted share of time is E exp(−ρ × the time to reach them).
+    resolvent = Resolvent(p.graph.generator(rates * ~at_cap[p.graph.origin]), discount, p.graph.plan)
+    nearness = game.table.collapse(sample.last_states) @ resolvent.solve(discount * at_cap[:, None])[:, 0]
+    if nearness > _NEAR_CAP:
+        yield (
+            f"The cap on outlets is near enough to matter: from the sample's last states, the discounted chance of "
+            f"reaching it is {nearness:.0%}. Unless it is a real limit, raise max_outlets and see whether "
+            "the estimates move.",
+            InferenceWarning,
+        )
+
+
+def misfit(point: Objective) -> Iterator[Note]:
+    """Point to hidden types, if markets' pasts predict their moves."""
+    if not point.likelihood.hidden and (pvalue := persistence_pvalue(point)) <= _MISFIT:
+        yield (
+            f"Markets differ persistently in ways that the game does not explain (p = {pvalue:.1g}). Unobserved market "
+            "types can make rivals look harmless: see hidden=.",
+            None,
+        )
+
+
+def poor_start(first: Start) -> Iterator[Note]:
+    """Warn that a fixed number of steps keeps the faults of its first stage."""
+    remedy = "Run to convergence (steps=None), where the start does not matter."
+    if first.flaw is not None:
+        yield (
+            "The standard errors are not valid, and the estimates are biased: the start is inconsistent "
+            f"({first.flaw}). {remedy}",
+            InferenceWarning,
+        )
+    elif first.caution is not None:
+        yield (
+            f"The start is too noisy for the standard errors to be trusted: {first.caution}. {remedy}",
+            InferenceWarning,
+        )
+
+
+def curvature(problem: Problem, point: Objective, cov: Array | None) -> Iterator[Note]:
+    """Point to the profile where Wald's intervals are poor."""
+    if cov is not None and (curved := problem.curved(point, cov)):
+        yield (
+            f"The likelihood is likely to be far from quadratic in {listing(curved)}. Use conf_int(method='profile').",
+            None,
+        )

@@ -1,0 +1,1 @@
+"""The beliefs from which a search starts."""

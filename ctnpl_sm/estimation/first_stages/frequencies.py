@@ -1,0 +1,111 @@
+"""Raw frequencies: the frequency first stage, and the rough starting values of everything else."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, to_index
+from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.markov.graph import indicator
+
+_PRIOR_TURNS = 0.5  # keeps an unvisited state, or an action never seen, off 0 and 1
+
+
+class Frequencies:
+    """How often each move was made, against how often its player had a turn.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+    params : ndarray
+        Holds the fixed rates, and the starts of the others.
+    free : ndarray of bool
+        The rates that the frequencies may revise.
+
+
+    Attributes
+    ----------
+    params : ndarray
+        The same, with the free rates brought into line with the data.
+    time, turns, moves : ndarray
+        By state, by seat and by move.
+    move_hazard : ndarray
+        For each estimated move rate, the rate of the moves seen where it applies; NaN elsewhere.
+    """
+
+    def __init__(self, likelihood: Likelihood, params: Array, free: Array) -> None:
+        p = self.primitives = likelihood.game.primitives
+        self.likelihood, seen = likelihood, likelihood.imputed
+        self.time = seen.exposure
+        self.moves = seen.move_counts.moves @ seen.counts
+        self._jumps = seen.move_counts.jumps @ seen.counts
+        self.group = p.move_player * (p.move_action.max() + 1) + p.move_action
+        self.move_hazard = np.full(len(params), np.nan)
+        self.params = (
+            np.where(free & ~likelihood.is_unseen_rate, self._rates_from_counts(params), params)
+            if len(p.rate_starts)
+            else params
+        )
+        self.turns = p.turn_rates(self.params) * self.time[p.seats.state]
+
+    def _rates_from_counts(self, params: Array) -> Array:
+        p = self.primitives
+
+        def by_param(param: Array, values: Array) -> Array:
+            return np.bincount(param + 1, values, len(params) + 1)[1:]
+
+        jumps = by_param(p.jump_rate_param, self._jumps)
+        at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin] * p.jump_firms)
+        rough = np.divide(np.maximum(jumps, 0.5), at_risk, out=params.copy(), where=at_risk > 0)
+        # Only the product λσ is seen, so the data give only a floor for a move rate: the rate of moves
+        # in the busiest state, less two standard errors.
+        count, time = p.moves_by_seat @ self.moves, self.time[p.seats.state] * p.seats.firms
+        moves, at_risk = by_param(p.move_rate_param, count), by_param(p.move_rate_param, time)
+        seen, busiest = moves > 0, np.zeros(len(params) + 1)
+        hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
+        lowest = np.divide(count - 2 * np.sqrt(count), time, out=np.zeros(len(time)), where=time > 0)
+        np.maximum.at(busiest, p.move_rate_param, lowest)
+        floor, panel = np.maximum(busiest[:-1][seen], hazard), self.likelihood.panel
+        if panel.sample.scheme == "snapshots":  # they show at most one of a gap's moves, and miss round trips
+            floor = np.maximum(floor, -1.5 * np.log1p(-np.minimum(floor * panel.gap.mean(), 0.8)) / panel.gap.mean())
+        rough[seen] = 1.1 * floor
+        return rough
+
+    def _index(self, shares: Array) -> Array:
+        """Scale shares down where they leave no room for staying, and invert them."""
+        p = self.primitives
+        room = 1 - 0.25 / (1 + self.turns)
+        return to_index(p, shares / np.maximum(p.moves_by_seat @ shares / room, 1.0)[p.move_seat])
+
+    @cached_property
+    def pooled_shares(self) -> Array:
+        """Each player's share of each action, over all the states in which it can be seen."""
+        p = self.primitives
+        turns = np.bincount(self.group, self.turns[p.move_seat] * (p.move_edge >= 0))
+        shares = np.minimum((np.bincount(self.group, self.moves) + 0.5) / (turns + 2), 0.9)[self.group]
+        return shares / np.maximum(p.moves_by_seat @ shares / 0.9, 1.0)[p.move_seat]
+
+    @cached_property
+    def pooled_index(self) -> Array:
+        """The index of `pooled_shares`."""
+        return to_index(self.primitives, self.pooled_shares)
+
+    @cached_property
+    def _denominator(self) -> Array:
+        p = self.primitives
+        return self.turns[p.move_seat] * (p.move_edge >= 0) + _PRIOR_TURNS
+
+    @cached_property
+    def index(self) -> Array:
+        """The index of each move's own share."""
+        return self._index((self.moves + _PRIOR_TURNS * self.pooled_shares) / self._denominator)
+
+    def influence(self, batch: Array) -> Array:
+        """Give each cell's influence on ``batch.T @ index``."""
+        p, move_counts = self.primitives, self.likelihood.imputed.move_counts
+        choices = ChoiceProbabilities(p, self.index)
+        per_move = choices.inverse_slope(batch) / self._denominator[:, None]
+        expected = p.moves_by_seat @ (choices.probability[:, None] * per_move) * p.turn_rates(self.params)[:, None]
+        by_state = indicator(p.seats.state, p.n_states) @ expected
+        return move_counts.moves.T @ per_move - move_counts.exposure.T @ by_state

@@ -1,0 +1,113 @@
+"""The regressors of the logit first stage, which grow richer with the sample.
+
+The smallest set has an intercept for each player and action, and for each action a slope on every
+payoff term, before and after the move. Then come the state's columns and products, then slopes by
+player, and at last one coefficient for every move, which makes the first stage nonparametric.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.games.arrays.primitives import Primitives, rows_matrix
+from ctnpl_sm.games.base import BaseGame
+
+Terms = list[tuple[Array, Array]]  # columns of regressors by move, and the group whose slopes they share
+
+
+class Sieve(NamedTuple):
+    """Regressors ``matrix @ rotation``, with unit mean square and no correlation over the moves."""
+
+    matrix: Sparse
+    rotation: Array
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return int(self.rotation.shape[1])
+
+
+def _standardized(columns: Iterator[Array], group: Array) -> Array:
+    """Centre columns within groups, and drop those that are then constant."""
+    sizes, kept = np.maximum(np.bincount(group), 1), []
+    for column in columns:
+        centred = column - (np.bincount(group, column) / sizes)[group]
+        if (spread := np.abs(centred).max()) > 1e-9 * np.abs(column).max():
+            kept.append(centred / spread)
+    return np.array(kept).T if kept else np.empty((len(group), 0))
+
+
+def _payoff_terms(p: Primitives) -> Iterator[Array]:
+    payoffs, after, stays = p.payoffs.at(p.default_params), p.move_landing, p.move_landing >= 0
+    if payoffs.known_flow is not None:
+        yield from (payoffs.known_flow[p.move_seat], payoffs.known_flow[after] * stays)
+    if payoffs.known_lump is not None:
+        yield payoffs.known_lump
+    for design in (payoffs.flow[p.move_seat], payoffs.flow[after] * stays[:, None], payoffs.lump):
+        for column, params in zip(np.ascontiguousarray(design.T), p.payoffs.own_params.T, strict=True):
+            # A term that is constant for each player, such as its own fixed cost, is in the intercepts.
+            if not _is_intercept(p, column):
+                yield from (column * (params == param)[p.move_player] for param in np.unique(params))
+
+
+def _is_intercept(p: Primitives, column: Array) -> bool:
+    if not column.any():
+        return True
+    first = np.zeros((p.n_players, p.move_action.max() + 1))
+    first[p.move_player, p.move_action] = column
+    return bool(np.array_equal(first[p.move_player, p.move_action], column))
+
+
+def _with_products(columns: Array) -> Array:
+    left, right = np.triu_indices(columns.shape[1])
+    return np.column_stack([columns, columns[:, left] * columns[:, right]])
+
+
+def _assemble(terms: Terms) -> Sieve:
+    values, columns, offset = [], [], 0
+    for regressors, group in terms:
+        width = regressors.shape[1]
+        values.append(regressors)
+        columns.append((offset + group * width).astype(np.int32)[:, None] + np.arange(width, dtype=np.int32))
+        offset += (group.max() + 1) * width
+    matrix = rows_matrix(np.hstack(values), np.hstack(columns), offset)
+    if 4 * matrix.nnz > matrix.shape[0] * offset:  # full enough for dense products to be quicker
+        matrix = matrix.toarray()
+    gram = matrix.T @ matrix
+    variances, axes = np.linalg.eigh((gram.toarray() if sparse.issparse(gram) else gram) / matrix.shape[0])
+    kept = variances > 1e-10 * variances.max()
+    return Sieve(matrix, axes[:, kept] / np.sqrt(variances[kept]))
+
+
+def choose_sieve(game: BaseGame, group: Array, budget: int) -> Sieve:
+    """Take the richest set of regressors with at most `budget` coefficients, or else the smallest.
+
+    `group` numbers each move's (player, action).
+    """
+    p = game.primitives
+    if p.n_moves <= budget and p.moves_are_observable:
+        return Sieve(sparse.eye_array(p.n_moves, format="csr"), np.sqrt(p.n_moves) * np.eye(p.n_moves))
+    intercepts, payoffs = (np.ones((p.n_moves, 1)), group), _standardized(_payoff_terms(p), group)
+    best = _assemble([intercepts, (payoffs, p.move_action)])
+    if budget < 2 * best.size:
+        return best
+    states = _standardized((column[p.move_origin] for column in game.table.numeric(covariates=True).values()), group)
+    both = np.column_stack([payoffs, states])
+    n_groups, n_actions = group.max() + 1, p.move_action.max() + 1
+    # Each entry: the regressors whose products are taken, who shares their slopes, and the plain ones.
+    for expanded, sharing, n_sharing, plain in (
+        (payoffs, p.move_action, n_actions, (states, p.move_action)),
+        (payoffs, p.move_action, n_actions, (both, group)),
+        (both, group, n_groups, (both[:, :0], group)),
+    ):
+        width = expanded.shape[1]
+        if n_sharing * width * (width + 3) / 2 > 8 * budget:  # over budget, even after redundant terms go
+            break
+        richer = _assemble([intercepts, (_with_products(expanded), sharing), plain])
+        if richer.size > budget:
+            break
+        best = richer
+    return best

@@ -1,0 +1,132 @@
+"""Ways to split markets into types, and to tell what a fit has made of them."""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.estimation.objectives import Objective
+from ctnpl_sm.games.compiling.formulas import term_of
+from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
+from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.panels.measurements import state_groups
+
+N_TRAITS = 3  # the splits that follow one trait each; later ones are random
+_CONFIDENCE = 0.85  # the weight that a split gives to a market's own group
+_EMPTY = 0.5  # markets, below which a type has none
+_ALIKE = 1e-3  # a relative difference in the rates, below which two types are one
+
+
+class Types:
+    """The types of one likelihood."""
+
+    def __init__(self, likelihood: LatentLikelihood) -> None:
+        self.likelihood, self.primitives, self._table = likelihood, likelihood.game.primitives, likelihood.game.table
+
+    @cached_property
+    def _traits(self) -> list[Array]:
+        """For each market: how active it is, how much it grows and how much it changes, beyond what nature explains."""
+        panel, table = self.likelihood.imputed.panel, self._table
+        level = self.likelihood.game.activity
+        time = indicator(panel.market, len(panel.traits.labels), panel.weight * panel.gap)
+        count, total = indicator(panel.market, len(panel.traits.labels), panel.weight), time.sum(axis=1) + 1e-300
+        skipped = {*self.likelihood.game.player_columns, *self.likelihood.hidden}
+        given = [x for name, x in table.numeric(covariates=True).items() if term_of(name) not in skipped]
+        known = np.column_stack([total > 1e-200, *(time @ x[panel.origin] / total for x in given)])
+        change = level[panel.target] - level[panel.origin]
+        traits = [
+            time @ (level[panel.origin] + change / 2) / total,
+            count @ change / total,
+            count @ np.abs(change) / total,
+        ]
+        return [trait - known @ np.linalg.lstsq(known, trait, rcond=None)[0] for trait in traits]
+
+    def split(self, number: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Rank the markets by a trait, and cut the ranking into a group for each level of each type column."""
+        shares = {}
+        for shift, name in enumerate(self.likelihood.types):
+            n_levels, scaled = len(self._table.levels[name]), [trait / (trait.std() + 1e-300) for trait in self._traits]
+            trait = (
+                scaled[(number + shift) % 3]
+                if number < N_TRAITS
+                else rng.normal(size=3) @ scaled + rng.normal(size=len(scaled[0]))
+            )
+            # Cutting between the trait's means in rank groups lets a rare type have a small group.
+            means = (
+                pd.Series(trait)
+                .groupby(stats.rankdata(trait, "ordinal") * n_levels // (len(trait) + 1))
+                .mean()
+                .to_numpy()
+            )
+            group = np.searchsorted((means[1:] + means[:-1]) / 2, trait)
+            shares[name] = np.where(
+                group[:, None] == np.arange(n_levels), _CONFIDENCE, (1 - _CONFIDENCE) / max(n_levels - 1, 1)
+            )
+        return shares
+
+    def shares(self, point: Objective) -> dict[str, Array]:
+        """Give each market's posterior chance of each level of each type column, averaged over its rows."""
+        found, panel = self.likelihood.posterior(point.params, point.choices), self.likelihood.panel
+        market, size, shares = panel.market[found.observation], len(panel.traits.labels), {}
+        for name in self.likelihood.types:
+            n_levels = len(self._table.levels[name])
+            sums = np.bincount(
+                market * n_levels + self._table.codes[name][found.state], found.chance, size * n_levels
+            ).reshape(size, -1)
+            shares[name] = sums / np.maximum(sums.sum(axis=1, keepdims=True), 1e-300)
+        return shares
+
+    def flaw(self, point: Objective) -> str | None:
+        """Name an empty or a duplicated type."""
+        p, table = self.primitives, self._table
+        leaving = p.graph.leaving @ EdgeRates(point.params, point.choices).rates
+        for name, shares in self.shares(point).items():
+            levels, sizes = table.levels[name], shares.sum(axis=0)
+            if sizes.min() < _EMPTY:
+                return f"Type {name}={levels[sizes.argmin()]} is empty: no market belongs to it."
+            rates = (
+                pd.Series(leaving, [state_groups(table, set(table.names) - {name}), table.codes[name]])
+                .unstack()
+                .to_numpy()
+            )
+            for one, other in itertools.combinations(range(len(levels)), 2):
+                if np.nanmax(np.abs(rates[:, one] - rates[:, other])) < _ALIKE * np.nanmax(rates):
+                    return f"Types {name}={levels[one]} and {name}={levels[other]} are duplicates: they behave alike."
+        return None
+
+    def disorder(self, params: Array) -> dict[str, Array]:
+        """Give the right order of each column whose levels are not in it."""
+        orders = {name: self._order(params, name) for name in self.likelihood.types}
+        return {name: order for name, order in orders.items() if np.any(np.diff(order) < 0)}
+
+    def _order(self, params: Array, name: str) -> Array:
+        """Rank a column's levels by mean flow payoff; failing that, by lump sums, move rates or nature's rates."""
+        p, level = self.primitives, self._table.codes[name]
+        jumps = np.bincount(p.jump_origin, p.jump_rates(params), p.n_states) * (
+            name in self.likelihood.game.fixed_columns
+        )
+        for values, state in (
+            (p.flow_payoffs(params), p.seats.state),
+            (p.lump_payoffs(params), p.move_origin),
+            (p.move_rates(params), p.seats.state),
+            (jumps, np.arange(p.n_states)),
+        ):
+            means = np.bincount(level[state], values, level.max() + 1) / np.maximum(
+                np.bincount(level[state], minlength=level.max() + 1), 1
+            )
+            if np.ptp(means) > 1e-9 * np.abs(means).max():
+                return np.argsort(means, kind="stable")
+        return np.arange(level.max() + 1)
+
+
+def type_flaw(point: Objective) -> str | None:
+    """Name an empty or a duplicated type, if the likelihood has types."""
+    return (
+        Types(point.likelihood).flaw(point)
+        if isinstance(point.likelihood, LatentLikelihood) and point.likelihood.types
+        else None
+    )

@@ -1,0 +1,220 @@
+"""One fit from end to end: search, covariance, intervals and notes."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._runtime import report
+from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation import cautions, tolerances
+from ctnpl_sm.estimation.estimate import Estimate, FitOptions, Settings
+from ctnpl_sm.estimation.first_stages.starts import Start
+from ctnpl_sm.estimation.fitted_sample import summarize_sample
+from ctnpl_sm.estimation.inference import covariance
+from ctnpl_sm.estimation.inference.covariance import ClusterSizes
+from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
+from ctnpl_sm.estimation.search import diagnosis
+from ctnpl_sm.estimation.search.diagnosis import Note
+from ctnpl_sm.estimation.search.identification import weak_parameters
+from ctnpl_sm.estimation.search.npl_map import Run
+from ctnpl_sm.estimation.search.problem import Problem
+from ctnpl_sm.estimation.search.search import Outcome, add_random_starts, find, first_stage, is_in_doubt, maximum
+from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, InferenceWarning, listing, warn
+from ctnpl_sm.likelihoods.base import Likelihood
+
+NPL_COVARIANCES = ("sandwich", "cluster", "prop2", "prop3")
+MLE_COVARIANCES = {
+    "hessian": "inverse Hessian",
+    "opg": "outer product of the scores",
+    "sandwich": "Hessian around the outer product of the scores",
+    "cluster": "Hessian around the scores",
+}
+
+
+class _End(NamedTuple):
+    """Where an estimator ended, why that is no estimate if it is none, and its covariance in the coordinates."""
+
+    problem: Problem
+    point: Objective
+    pseudo: PseudoLikelihood
+    history: list[Array]
+    failure: str | None
+    cov_label: str
+    cov: Array | None = None
+    weak: Sequence[str] = ()
+
+
+def estimate(likelihood: Likelihood, settings: Settings, options: FitOptions, given: Array | None = None) -> Estimate:
+    """Fit by NPL or by maximum likelihood, from the first stage that the settings name or from a given index."""
+    rng, is_mle = np.random.default_rng(options.seed), settings.estimator == "MLE"
+    if likelihood.panel.sampling is not None and options.cov_type in ("hessian", "opg"):
+        options = dataclasses.replace(options, cov_type="sandwich")  # neither alone holds with weights
+    asked = (
+        Problem.rough(likelihood, options.base, options.free)
+        if is_mle
+        else Problem(likelihood, settings, options.base, options.free)
+    )
+    first = first_stage(asked, settings.start, given, rng)
+    outcome = find(asked, first, None if is_mle else options.guess)
+    fixed_points = add_random_starts(asked, outcome, options.n_starts - 1, rng)
+    end = (_finish_mle if is_mle else _finish_npl)(outcome, first, settings, options)
+    point, sample = end.point, summarize_sample(end.pseudo, options.clusters, end.cov is not None)
+    sizes = (
+        None
+        if options.clusters is None
+        else ClusterSizes.of(likelihood.panel, options.clusters[likelihood.panel.market])
+    )
+    notes: list[Note] = [(text, None) for text in likelihood.panel.sample.remarks]
+    notes += [] if sizes is None else cautions.few_clusters(sizes)
+    if end.failure is not None:
+        notes.append(
+            (f"NOT CONVERGED: these are not estimates, and have no standard errors. {end.failure}", ConvergenceWarning)
+        )
+    else:
+        notes += [
+            *_doubts(asked, outcome, end, first, settings),
+            *cautions.near_cap(point, sample),
+            *cautions.curvature(end.problem, point, end.cov),
+        ]
+        notes += diagnosis.about_types(asked, end.problem, point) if likelihood.hidden else cautions.misfit(point)
+        if len(fixed_points) > 1 and not is_mle:
+            notes.append(
+                (
+                    f"{len(fixed_points)} NPL fixed points were found. This has the highest likelihood; see "
+                    "fixed_points.",
+                    None,
+                )
+            )
+    for text, category in notes:
+        if category is not None:
+            warn(text, category)
+    cov = np.full((len(point.params),) * 2, np.nan) if end.cov is None else point.jacobian @ end.cov @ point.jacobian.T
+    start = ("NPL" if options.guess is None else "NPL, and the given parameters") if is_mle else first.name
+    start += f", and {options.n_starts - 1} random" if options.n_starts > 1 else ""
+    return Estimate(
+        settings=settings,
+        params=point.params,
+        cov=(cov + cov.T) / 2,
+        free=end.problem.free,
+        llf=point.llf * (likelihood.panel.sample.weight_scale or 1.0),
+        converged=end.failure is None,
+        cov_type=options.cov_type,
+        cov_label=end.cov_label,
+        start_label=start + (f". Searched: {'; '.join(outcome.searched)}" if outcome.searched else ""),
+        notes=tuple(text for text, _ in notes),
+        history=_table(likelihood, end.history, "ccp_change", "iteration", 1),
+        fixed_points=_table(likelihood, [] if is_mle else fixed_points, "n_starts", "fixed_point", 0),
+        beliefs=end.pseudo.response.beliefs.index,
+        index=point.choices.index,
+        start_index=first.index if settings.steps is not None and settings.start in ("given", "random") else None,
+        clusters=options.clusters,
+        sample=sample,
+        df=None if sizes is None else sizes.df,
+        n_held=int(asked.free.sum() - end.problem.free.sum()),
+    )
+
+
+def default_beliefs(likelihood: Likelihood) -> Array:
+    """Give the logit first stage of a model that was given no beliefs."""
+    problem = Problem.rough(likelihood, likelihood.default_params, np.ones(len(likelihood.param_names), dtype=bool))
+    return first_stage(problem.with_settings(steps=1), "logit", None, np.random.default_rng(0)).index
+
+
+def _finish_npl(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> _End:
+    problem, run, point = outcome.best.problem, outcome.best.run, outcome.best.point
+    failure = diagnosis.failure(problem, point, run.status, len(run.history), outcome.peak)
+    label, compute = _npl_covariance(run, first, settings, options)
+    return _with_covariance(_End(problem, point, point, run.history, failure, label), compute)
+
+
+def _finish_mle(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> _End:
+    problem, peak = maximum(
+        outcome, settings.tol, settings.maxiter, [] if options.guess is None else [(options.guess, first.index)]
+    )
+    failure = diagnosis.failure(problem, peak.point, peak.status, len(peak.history))
+    label = MLE_COVARIANCES[options.cov_type] + (f", {options.cluster_label}" if options.cluster_label else "")
+    end = _End(problem, peak.point, peak.point.pseudo, peak.history, failure, label)
+    return _with_covariance(end, lambda: _mle_covariance(peak.point, options.cov_type, options.clusters))
+
+
+def _with_covariance(end: _End, compute: Callable[[], Array]) -> _End:
+    """Add the covariance, or else the parameters that leave it singular."""
+    if end.failure is not None:
+        return end
+    report("standard errors")
+    try:
+        cov = compute()
+        weak = weak_parameters(end.point, np.linalg.inv((cov + cov.T) / 2), end.problem.names)
+    except (np.linalg.LinAlgError, ConvergenceError):
+        weak = end.problem.names.tolist()
+    return end._replace(cov=None if weak else cov, weak=weak)
+
+
+def _npl_covariance(run: Run, first: Start, settings: Settings, options: FitOptions) -> tuple[str, Callable[[], Array]]:
+    """Choose the formula: its description, and a function that computes it."""
+    point, steps, clusters = run.last.point, settings.steps, options.clusters
+    observed, single = clusters is not None, point.choices.primitives.n_players == 1
+    if options.cov_type == "prop2" or (single and options.cov_type == "sandwich"):
+        caveat = "" if single else ", which ignores the error in the beliefs"
+        if point.likelihood.panel.sampling is not None:
+            return f"Proposition 2{caveat}", lambda: covariance.variance(
+                point.likelihood, point.scores @ np.linalg.inv(point.outer_products)
+            )
+        return f"Proposition 2{caveat}", lambda: np.linalg.inv(point.outer_products)
+    if options.cov_type == "prop3":
+        if point.likelihood.panel.sampling is not None:
+            raise ValueError("Proposition 3 as printed has no form for weights=. Use the default covariance.")
+        label = f"Proposition 3 as printed, for {len(run.history)} step(s), which omits a cross term"
+        return label, lambda: covariance.printed_proposition_3(point, first, len(run.history))
+
+    def compute() -> Array:
+        if steps is None:
+            influence = covariance.converged_influence(point, observed)
+        else:
+            influence = covariance.fixed_step_influence(point, first, steps, observed)
+        return covariance.variance(point.likelihood, influence, clusters)
+
+    label = "Proposition 4" if steps is None else "Proposition 3 with its cross term"
+    label += ", by market" if point.likelihood.units is not point.likelihood.panel and not observed else ""
+    return label + (f", {options.cluster_label}" if observed else ""), compute
+
+
+def _mle_covariance(point: FullLikelihood, cov_type: str, clusters: Array | None) -> Array:
+    if cov_type == "opg":
+        return np.linalg.inv(point.outer_products)
+    inverse = np.linalg.inv(-covariance.full_hessian(point))
+    return inverse if cov_type == "hessian" else covariance.variance(point.likelihood, point.scores @ inverse, clusters)
+
+
+def _doubts(asked: Problem, outcome: Outcome, end: _End, first: Start, settings: Settings) -> Iterator[Note]:
+    """Warn of what may be wrong with a converged estimate."""
+    if end.weak:
+        yield (
+            f"No standard errors: in equilibrium, {listing(end.weak)} can change with next to no effect on the fit, "
+            "so the estimates are not locally unique. Hold some with fixed=.",
+            InferenceWarning,
+        )
+    if settings.steps is not None:
+        yield from cautions.poor_start(first)
+    elif settings.method == "iterate" and not asked.likelihood.hidden:
+        # The paper's algorithm is run as it stands, but the search may still tell that it went wrong.
+        outcome.interaction = max(outcome.best.run.interaction, asked.first_point(first).response.interaction())
+        best = find(asked.with_settings(method="auto"), first).best if is_in_doubt(outcome) else outcome.best
+        if (gain := best.run.llf - end.point.llf) > tolerances.SHORTFALL:
+            yield (
+                f"Iteration has drifted to a wrong fixed point: method='auto' is {gain:,.1f} higher.",
+                InferenceWarning,
+            )
+    elif (doubt := diagnosis.doubt(outcome, end.point.llf)) is not None:
+        yield doubt, InferenceWarning
+
+
+def _table(likelihood: Likelihood, rows: Sequence[Array], extra: str, name: str, first: int) -> pd.DataFrame:
+    """Label rows that hold the parameters, the log likelihood and one figure more."""
+    columns = [*likelihood.param_names, "llf", extra]
+    values = np.array(rows, dtype=float).reshape(len(rows), len(columns))
+    values[:, -2] *= likelihood.panel.sample.weight_scale or 1.0
+    return pd.DataFrame(values, pd.RangeIndex(first, first + len(rows), name=name), columns)

@@ -1,0 +1,132 @@
+"""The bootstrap: by market, or parametric."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctnpl_sm._parallel import entropy, replicate, stream
+from ctnpl_sm._typing import Array, Seed
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.estimation.estimate import Estimate
+from ctnpl_sm.estimation.first_stages.starts import Start
+from ctnpl_sm.estimation.inference.covariance import ClusterSizes
+from ctnpl_sm.estimation.search.diagnosis import failure
+from ctnpl_sm.estimation.search.problem import Problem
+from ctnpl_sm.estimation.search.search import find, first_stage, maximum
+from ctnpl_sm.estimation.trust_region import Status
+from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, muted, warn
+from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods.latent.mixture import likelihood_of
+from ctnpl_sm.likelihoods.latent.simulation import with_rows
+
+
+@dataclass(frozen=True, eq=False)
+class _Draw:
+    """Resample and refit. `source` is an equilibrium to simulate, or each market's unit of resampling."""
+
+    likelihood: Likelihood
+    estimate: Estimate
+    base: Array
+    source: Array | BaseEquilibrium
+    root: int
+
+    def __call__(self, draw: int) -> Array | str:
+        rng = stream(self.root, draw)
+        try:
+            if isinstance(self.source, BaseEquilibrium):
+                return self._refit(self.likelihood.simulated(self.source, self.estimate.params, rng), rng)
+            n_units = int(self.source.max()) + 1
+            copies = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
+            return self._refit(self.likelihood.resampled(copies[self.source]), rng)
+        except SAMPLE_ERRORS as error:
+            return f"{type(error).__name__}: {error}"
+
+    def _refit(self, likelihood: Likelihood, rng: np.random.Generator) -> Array | str:
+        estimate, settings = self.estimate, self.estimate.settings
+        start = Start.at(estimate.params, estimate.index)
+        if settings.estimator == "MLE":
+            outcome = find(Problem.rough(likelihood, self.base, estimate.free), start, thorough=False)
+            problem, peak = maximum(outcome, settings.tol, settings.maxiter)
+            return failure(problem, peak.point, peak.status, len(peak.history)) or peak.point.params
+        problem = Problem(likelihood, settings, self.base, estimate.free)
+        if settings.steps is not None:  # the first stage is part of the estimator, so it is redone
+            start = first_stage(problem, settings.start, estimate.start_index, rng)
+        best = find(problem, start, estimate.params, thorough=False).best
+        return failure(best.problem, best.point, best.run.status, len(best.run.history)) or best.point.params
+
+
+def _units(likelihood: Likelihood, estimate: Estimate) -> Array:
+    market = likelihood.panel.market
+    present, units = np.unique(market if estimate.clusters is None else estimate.clusters[market], return_inverse=True)
+    if len(present) == 1:
+        raise DataError("The data are one market, so every resample would be the same. Use kind='parametric'.")
+    if (sizes := ClusterSizes.of(likelihood.panel, units)).are_few:
+        warn(f"Resampling {sizes.describe()} understates the errors; use kind='parametric'.", InferenceWarning)
+    by_market = np.zeros(len(likelihood.panel.traits.labels), dtype=np.int64)
+    by_market[market] = units
+    return by_market
+
+
+def draw_estimates(
+    likelihood: Likelihood,
+    estimate: Estimate,
+    equilibrium: BaseEquilibrium | None,
+    n: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> list[Array | str]:
+    """Refit on n samples, simulated from an equilibrium or else resampled. A failed draw gives its reason."""
+    base = np.where(estimate.free, likelihood.default_params, estimate.params)
+    task = _Draw(likelihood, estimate, base, equilibrium or _units(likelihood, estimate), entropy(seed))
+    outcomes = dict(replicate(task, range(n), n_jobs, "bootstrap", progress))
+    return [outcomes[draw] for draw in range(n)]
+
+
+@dataclass(frozen=True, eq=False)
+class RatioDraw:
+    """Simulate a restricted fit, and give the likelihood ratio of a model with more types there; NaN if that fails."""
+
+    larger: Likelihood
+    larger_estimate: Estimate
+    restricted: Likelihood
+    estimate: Estimate
+    equilibrium: BaseEquilibrium
+    root: int
+
+    def __call__(self, draw: int) -> float:
+        """Take one draw."""
+        rng = stream(self.root, draw)
+        try:
+            with muted():
+                drawn = self.restricted.simulated(self.equilibrium, self.estimate.params, rng)
+                fewer, status = self._best(drawn, self.estimate, rng)
+                more, _ = self._best(self._reread(drawn), self.larger_estimate, rng)  # it may well have an empty type
+        except SAMPLE_ERRORS:
+            return np.nan
+        return max(2 * (more - fewer), 0.0) if status is Status.CONVERGED else np.nan
+
+    def _reread(self, drawn: Likelihood) -> Likelihood:
+        """Give the larger model of a sample that was drawn from the restricted one."""
+        (unseen, pattern, _), panel, table = self.larger.panel.patterns, drawn.panel, drawn.game.table
+        local, size = table.match_local(self.larger.game.table), self.larger.game.n_states
+        origin, target = (
+            end // table.n_local * size + local[end % table.n_local] for end in (panel.origin, panel.target)
+        )
+        if panel.unseen is None:
+            first, rows = unseen.patterns[pattern[self.larger.panel.first]], unseen.measures.T[target % size]
+        else:
+            columns = panel.unseen.patterns[:, [panel.unseen.names.index(name) for name in unseen.names]]
+            first, rows = columns[panel.patterns[1][panel.first]], columns[panel.patterns[2]]
+        gap = panel.gap if panel.sample.scheme == "events" else self.larger.panel.gap  # only events have drawn times
+        panel = dataclasses.replace(panel, origin=origin, target=target, gap=gap, sample=self.larger.panel.sample)
+        return likelihood_of(self.larger.game, with_rows(panel, unseen, first, rows))
+
+    @staticmethod
+    def _best(likelihood: Likelihood, like: Estimate, rng: np.random.Generator) -> tuple[float, Status]:
+        free = like.free | (np.arange(len(like.free)) >= likelihood.game.primitives.n_params)
+        problem = Problem.rough(likelihood, like.params, free)
+        outcome = find(problem, first_stage(problem, "logit", None, rng))
+        end = maximum(outcome, 1e-4, like.settings.maxiter)[1] if like.settings.estimator == "MLE" else outcome.best.run
+        return end.llf, end.status

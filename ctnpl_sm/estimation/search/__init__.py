@@ -1,0 +1,1 @@
+"""From a first stage to the best fixed point or maximum."""

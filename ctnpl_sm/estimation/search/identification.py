@@ -1,0 +1,101 @@
+"""Name the parameters that the model, or the data, cannot pin down."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
+from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
+from ctnpl_sm.estimation.search.npl_map import NPLMap
+from ctnpl_sm.estimation.trust_region import is_valid
+from ctnpl_sm.exceptions import ConvergenceError, SpecificationError, listing
+
+_NIL = 1e-9  # information that is rounding error
+
+
+def _involved(directions: Array, names: Array) -> list[str]:
+    """Name the parameters that take part in some directions, given in comparable units."""
+    share = np.linalg.norm(np.linalg.qr(directions)[0], axis=1)
+    return names[share > 0.01 * share.max()].tolist()
+
+
+def check_payoffs(valuation: Valuation, free: Array) -> None:
+    """Refuse payoff parameters whose changes can cancel in every choice probability."""
+    p = valuation.primitives
+    chosen = np.flatnonzero(free[: p.n_linear])
+    if not len(chosen):
+        return
+    names = np.array(valuation.game.param_names)[chosen]
+    gram = valuation.payoff_gram(np.full(p.n_moves, 1 / p.n_moves))[np.ix_(chosen, chosen)]
+    # An effect is nil if it is rounding error beside the most that the term could be worth.
+    worth = np.zeros(p.payoffs.own_params.shape)
+    for term, flow in enumerate(valuation.payoffs.flow.T):
+        worth[:, term] = p.seats.by_state(np.abs(flow), 0.0).max(axis=0) / valuation.discount
+    reach = np.zeros(p.n_params)
+    np.maximum.at(reach, p.payoffs.own_params, worth)
+    effect = np.sqrt(np.diag(gram))
+    if (idle := effect <= 1e-10 * reach[chosen]).any():
+        raise SpecificationError(
+            f"Not identified: {listing(names[idle].tolist())}. The term changes no choice probability: it is zero, "
+            "or adds the same to a player's payoff whatever the player does. Remove it (in a formula, '0 + ...' "
+            "removes the intercept), or hold it with fixed=."
+        )
+    values, vectors = np.linalg.eigh(gram / np.outer(effect, effect))
+    if (null := values < 1e-13 * len(values)).any():
+        raise SpecificationError(
+            f"Not identified: {listing(_involved(vectors[:, null], names), 30)}. Changes in these can cancel in every "
+            "choice probability, as with collinear terms, or an entry cost, a scrap value and a fixed cost together. "
+            f"Remove {null.sum()} of them, or hold {null.sum()} with fixed=."
+            + (" Terms that coincide only at the starts in parameters= need other starts." if p.payoffs.curves else "")
+        )
+
+
+def check_discount(point: PseudoLikelihood) -> None:
+    """Refuse a discount rate whose effect on every choice the payoffs' coefficients can undo."""
+    p, names, free = point.choices.primitives, point.likelihood.param_names, point.coordinates.free
+    for number in (n for n in np.unique(p.discount_param) if n >= 0 and free[n]):
+        if number in p.move_rate_param or number in p.jump_rate_param:
+            continue
+        slopes = point.response.psi_theta(np.eye(len(names))[:, [*np.flatnonzero(free[: p.n_linear]), number]])
+        slopes /= np.linalg.norm(slopes, axis=0) + 1e-300
+        rest = slopes[:, -1] - slopes[:, :-1] @ np.linalg.lstsq(slopes[:, :-1], slopes[:, -1], rcond=None)[0]
+        if slopes[:, -1].any() and np.linalg.norm(rest) < 1e-7:
+            raise SpecificationError(
+                f"Not identified: the discount rate {names[number]!r}. The payoffs' coefficients can undo its effect "
+                "on every choice. It needs a variable that shifts future payoffs but not today's, or a more "
+                "restricted payoff; otherwise give discount_rate a number."
+            )
+
+
+def weak_parameters(
+    point: Objective, information: Array, names: Array, threshold: float = tolerances.WEAK
+) -> list[str]:
+    """Name the parameters along which there is next to no information."""
+    axes = point.unit_steps
+    values, vectors = np.linalg.eigh(axes.T @ information @ axes)
+    if not (weak := values < max(threshold, 1e-13 * values.max())).any():
+        return []
+    directions = np.sqrt(np.diag(point.metric))[:, None] * (axes @ vectors[:, weak])
+    share = np.abs(directions / np.abs(directions).max(axis=0)).max(axis=1)
+    return names[share > 0.1].tolist()
+
+
+def check_data(npl: NPLMap, reference: PseudoLikelihood, names: Array) -> None:
+    """Refuse parameters of which the data say nothing, in the full likelihood at two unremarkable points too."""
+    silent = weak_parameters(reference, reference.outer_products, names, _NIL)
+    for step in reference.unit_steps @ np.random.default_rng(0).normal(0, 0.3, (2, len(names), 1)) if silent else ():
+        z = reference.z + step[:, 0]
+        with suppress(ConvergenceError):
+            root = find_fixed_point(npl.likelihood.game, npl.coordinates.params(z), reference.choices.index)
+            point = FullLikelihood(PseudoLikelihood(npl.likelihood, npl.coordinates, z, root.valuation))
+            if is_valid(point) and not weak_parameters(point, point.outer_products, names, _NIL):
+                return
+    if silent:
+        raise SpecificationError(
+            f"Not identified by these data: {listing(silent, 30)}. Some change in these leaves the likelihood as it "
+            "is: the states in which they matter are never visited, or there are more parameters than distinct "
+            "transitions can tell apart. Remove some, or hold them with fixed=."
+        )

@@ -1,0 +1,318 @@
+"""The NPL map φ(x) = Ψ(θ̃(x), x), and three ways to its fixed points.
+
+`iterate` is the paper's algorithm. It finds only stable fixed points, and near an unstable one it can
+drift to another that is wrong. `accelerate` and `newton` solve φ(x) = x as an equation. The first is
+quick: near the end it takes one scoring step an iteration, and lets Anderson's method correct the
+parameters and the beliefs together. The second stays with the fixed point nearest its start.
+"""
+
+import copy
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ctnpl_sm._runtime import report
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, index_gap
+from ctnpl_sm.equilibrium.operator.valuation import Valuation, WarmStart
+from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.inference.covariance import NPLJacobian
+from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
+from ctnpl_sm.estimation.trust_region import Curvature, Status, is_valid, maximize
+from ctnpl_sm.exceptions import ConvergenceError
+from ctnpl_sm.likelihoods.base import Likelihood
+
+
+@dataclass
+class Step:
+    """One application of the map: the last point evaluated, and the new coordinates and index."""
+
+    point: PseudoLikelihood
+    z: Array
+    index: Array
+    status: Status
+    gap: float
+    curvature: Curvature
+    travel: Array  # from where the step began, in the curvature's units
+
+
+@dataclass
+class Run:
+    """A sequence of steps. Each row of `history` holds the parameters, llf and change in the ccp."""
+
+    last: Step
+    status: Status
+    history: list[Array] = field(default_factory=list)
+    first_interaction: float = 0.0  # as `interaction`, at the start; measured only in a game that is not large
+
+    @property
+    def llf(self) -> float:
+        """The pseudo likelihood at the end."""
+        return self.last.point.llf
+
+    @cached_property
+    def interaction(self) -> float:
+        """An estimate of r(Ψ_σ) at the end."""
+        return self.last.point.response.interaction()
+
+    @property
+    def fall(self) -> float:
+        """How much worse the run fits at its end than after its first step."""
+        return float(self.history[0][-2] - self.llf)
+
+
+class NPLMap:
+    """The map, for one sample and one set of free parameters.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+    coordinates : Coordinates
+    tol : float
+        The change in the index and in the parameters at which a fixed point counts as found.
+    bounds : ndarray
+        For each parameter, a row of the values past which it counts as running off; NaN for none.
+    """
+
+    def __init__(self, likelihood: Likelihood, coordinates: Coordinates, tol: float, bounds: Array) -> None:
+        self.likelihood, self.coordinates, self.tol, self.bounds = likelihood, coordinates, tol, bounds
+        self.warm = WarmStart()
+        # A move rate, an exponent or a discount rate can be traded against the coefficients.
+        p = likelihood.game.primitives
+        self.has_ridge = (coordinates.free & ~likelihood.is_seen_directly)[p.n_linear : p.n_params].any()
+
+    def runs_off(self, params: Array) -> Array:
+        """Mark the free parameters that are past their bounds."""
+        return self.coordinates.free & ((params < self.bounds[:, 0]) | (params > self.bounds[:, 1]))
+
+    def valuation(self, index: Array, params: Array) -> Valuation:
+        """Value some beliefs."""
+        game = self.likelihood.game
+        return Valuation(game, params, ChoiceProbabilities(game.primitives, index), self.warm)
+
+    def point(self, index: Array, z: Array) -> PseudoLikelihood:
+        """Evaluate the pseudo likelihood."""
+        return PseudoLikelihood(self.likelihood, self.coordinates, z, self.valuation(index, self.coordinates.params(z)))
+
+    def apply(
+        self, point: PseudoLikelihood, curvature: Curvature | None, accuracy: float = tolerances.EXACT, most: int = 200
+    ) -> Step:
+        """Maximise from a valid point at its beliefs, and best respond."""
+        if not point.response.valuation.resolvent.is_direct:
+            accuracy = max(accuracy, 10 * tolerances.EXACT)
+        found = maximize(
+            lambda z: point.moved(z - point.z),
+            point,
+            curvature,
+            accuracy,
+            most,
+            None,
+            self.runs_off,
+            PseudoLikelihood.stepped,
+        )
+        best = found.point
+        if found.status is Status.LIMIT and self.is_separated(best.params):
+            found.status = Status.FLAT
+        z, index = best.z + found.step, best.choices.index + best.push(found.step[:, None])[:, 0]
+        gap = max(index_gap(best.response.beliefs.index, index), found.curvature.length(found.step))
+        return Step(best, z, index, found.status, gap, found.curvature, found.curvature.standardize(z - point.z))
+
+    def is_separated(self, params: Array) -> bool:
+        """Tell whether the first rows' logit makes most markets' types all but certain."""
+        return bool(params @ self.likelihood.side_metric @ params > tolerances.CERTAIN**2)
+
+    def follow(
+        self, step: Step | None, index: Array, z: Array, accuracy: float = tolerances.EXACT, most: int = 200
+    ) -> Step | None:
+        """Apply the map at new beliefs, reusing any earlier step's curvature; None if that is hopeless.
+
+        Where there is a ridge, new beliefs move it. The coefficients then start where the best response is
+        nearest the beliefs, which changes nothing at a fixed point, and the curvature is turned to match.
+        """
+        valuation, curvature = self.valuation(index, self.coordinates.params(z)), None
+        if step is not None and self.has_ridge:
+            z = z + step.point.offsetting(valuation, index, self.coordinates.params(z))
+        point = PseudoLikelihood(self.likelihood, self.coordinates, z, valuation)
+        if not is_valid(point):
+            return None
+        if step is not None:
+            curvature = copy.copy(step.curvature) if self.has_ridge else step.curvature
+            if self.has_ridge:
+                curvature.turn(point.carried(curvature.axes, step.point), step.z, z)
+        return self.apply(point, curvature, accuracy, most)
+
+    def record(self, run: Run, step: Step) -> None:
+        """Add a step to a run, and mark the run if the step ends it."""
+        response = step.point.response
+        run.last = step
+        run.history.append(np.append(step.point.params, [step.point.llf, response.beliefs.distance(response.choices)]))
+        report(f"iteration {len(run.history)}, log likelihood {step.point.llf:.4f}, change {step.gap:.1e}")
+        if step.status is Status.CONVERGED and step.gap < self.tol:
+            run.status = Status.CONVERGED
+
+    def begin(self, point: PseudoLikelihood, accuracy: float = tolerances.EXACT, most: int = 200) -> Run:
+        """Start a run with one step."""
+        run = Run(self.apply(point, None, accuracy, most), Status.LIMIT)
+        self.record(run, run.last)
+        return run
+
+
+def fixed_steps(npl: NPLMap, point: PseudoLikelihood, steps: int) -> Run:
+    """Take so many of the paper's steps, stopping only if one has no maximum."""
+    run = npl.begin(point)
+    while len(run.history) < steps and run.last.status is Status.CONVERGED:
+        step = npl.follow(run.last, run.last.index, run.last.z)
+        if step is None:
+            return Run(run.last, Status.STALLED, run.history)
+        npl.record(run, step)
+    return Run(run.last, run.last.status, run.history)
+
+
+def iterate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
+    """Repeat the paper's step until nothing changes."""
+    run, failures = npl.begin(point), 0
+    while run.status is Status.LIMIT and len(run.history) < most:
+        last = run.last
+        step = npl.follow(last, last.index, last.z)
+        if step is None:
+            return Run(last, Status.STALLED, run.history)
+        npl.record(run, step)
+        failures = 0 if step.status is Status.CONVERGED else failures + 1
+        if failures == 3:
+            run.status = Status.FLAT if step.status is Status.FLAT else Status.STALLED
+    return run
+
+
+class Anderson:
+    """Combine the last few images g(u) so that their residuals cancel as nearly as they can."""
+
+    def __init__(self) -> None:
+        self._images: list[Array] = []
+        self._residuals: list[Array] = []
+
+    @property
+    def depth(self) -> int:
+        """The number of iterations remembered."""
+        return len(self._images)
+
+    def forget(self) -> None:
+        """Start afresh."""
+        self._images, self._residuals = [], []
+
+    def extrapolate(self, image: Array, residual: Array) -> Array:
+        """Propose the next u from g(u) and a scaled g(u) − u."""
+        kept = tolerances.MEMORY
+        self._images, self._residuals = [*self._images[-kept:], image], [*self._residuals[-kept:], residual]
+        if self.depth == 1:
+            return image
+        changes = np.diff(self._residuals, axis=0)
+        gram = changes @ changes.T
+        scale = np.sqrt(np.diag(gram)) + 1e-300
+        weights = np.linalg.solve(gram / np.outer(scale, scale) + 1e-10 * np.eye(len(gram)), changes @ residual / scale)
+        return image - (weights / scale) @ np.diff(self._images, axis=0)
+
+
+def _weights(step: Step) -> Array:
+    """Weight each index by its effect on the probability, so that near-certain moves cannot dominate."""
+    weights = np.sqrt(step.point.choices.density + 1e-3)
+    return weights / np.linalg.norm(weights)
+
+
+def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
+    """Solve for the parameters and the beliefs together, by Anderson's method."""
+    with npl.warm.loosened():
+        npl.warm.tolerance = tolerances.LOOSE
+        z, run = point.z, npl.begin(point, tolerances.UNCHECKED, 8)
+        first = point.response.interaction() if len(point.choices.index) <= tolerances.LARGE else 0.0
+        del point  # a large game's point is worth freeing
+        _mix(npl, run, z, most)
+    run.first_interaction = first
+    return run
+
+
+def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
+    """Carry a run on, until it converges or goes in circles."""
+    mixer = Anderson()
+    weights, standardize = _weights(run.last), run.last.curvature.standardize
+    best, best_at, flats, sizes = np.inf, 0, 0, list[float]()
+
+    def residual(step: Step, start: Array) -> Array:
+        travel = step.travel if npl.has_ridge else standardize(step.z - start)
+        return np.concatenate([travel, weights * (step.index - step.point.response.beliefs.index)])
+
+    while run.status is Status.LIMIT and len(run.history) < most:
+        last = run.last
+        error = residual(last, z)
+        npl.warm.tolerance = float(np.clip(1e-5 * last.gap, 1e-12, tolerances.LOOSE))
+        size = float(np.linalg.norm(error))
+        if size < 0.7 * best:
+            best, best_at = size, len(run.history)
+        flats = flats + 1 if last.status is Status.FLAT else 0
+        if flats == 3 or len(run.history) > best_at + tolerances.PATIENCE:
+            run.status = Status.FLAT if flats else Status.STALLED
+            return
+        step, sizes = None, [*sizes, size]
+        if len(sizes) > 3 and size > 0.5 * sizes[-1 - 3] and last.curvature.is_stale(last.z, tolerances.DRIFT):
+            # In a bent ridge an old curvature makes every step too short, so measure it anew and climb.
+            mixer.forget()
+            z, step, sizes = last.z, npl.follow(None, last.index, last.z, tolerances.DRIFT, 30), []
+            if (
+                step is not None
+                and step.status is Status.CONVERGED
+                and step.curvature.is_stale(step.point.z, tolerances.DRIFT)
+            ):
+                npl.record(run, step)
+                z, step = step.z, npl.follow(None, step.index, step.z, tolerances.UNCHECKED, 8)
+        elif last.status is Status.CONVERGED and len(run.history) > 1:
+            z, index = np.split(mixer.extrapolate(np.concatenate([last.z, last.index]), error), [len(z)])
+            leap = np.hypot(
+                (last.curvature.length(z - last.z) if npl.has_ridge else np.linalg.norm(standardize(z - last.z))),
+                np.linalg.norm(weights * (index - last.index)),
+            )
+            if mixer.depth > 1 and leap < tolerances.LONG:
+                step = npl.follow(last, index, z, tolerances.UNCHECKED, 8)
+                if step is None or np.linalg.norm(residual(step, z)) > 3 * size:
+                    step = None
+            if step is None and mixer.depth > 1:
+                mixer.forget()
+                mixer.extrapolate(np.concatenate([last.z, last.index]), error)
+        else:
+            mixer.forget()
+        if step is None:
+            z, step = last.z, npl.follow(last, last.index, last.z, tolerances.UNCHECKED, 8)
+        if step is None:
+            run.status = Status.STALLED
+        else:
+            npl.record(run, step)
+
+
+def _newton_step(npl: NPLMap, last: Step) -> Step | None:
+    beliefs, weights = last.point.response.beliefs.index, _weights(last)
+    residual, derivatives = last.index - beliefs, NPLJacobian(last.point, observed=True)
+    try:
+        direction = derivatives.solve(residual)
+    except (ConvergenceError, np.linalg.LinAlgError):
+        return None
+    for length in 0.5 ** np.arange(6) / max(1.0, float(np.linalg.norm(weights * direction))):
+        step = npl.follow(last, beliefs + length * direction, last.z)
+        if step is not None and step.status is Status.CONVERGED:
+            remaining = step.index - step.point.response.beliefs.index
+            if np.linalg.norm(weights * remaining) < np.linalg.norm(weights * residual):
+                return step
+    return None
+
+
+def newton(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
+    """Solve φ(x) = x by Newton's method, with a line search."""
+    run = npl.begin(point)
+    while run.status is Status.LIMIT and len(run.history) < most:
+        step = (
+            _newton_step(npl, run.last)
+            if run.last.status is Status.CONVERGED and len(run.history) < 2 * tolerances.PATIENCE
+            else None
+        )
+        if step is None:
+            return Run(run.last, Status.FLAT if run.last.status is Status.FLAT else Status.STALLED, run.history)
+        npl.record(run, step)
+    return run

@@ -1,0 +1,164 @@
+"""The penalty path: to the branch of equilibria that the data point to, whether or not it is stable.
+
+Take the index y as free, and maximise ``llf(θ, y) − μ/2 ‖y − Ψ(θ, y)‖²`` for rising μ, each time from the last
+maximum. At first y follows the data, and at the end it is an equilibrium. Each maximum is found by L-BFGS, started
+from the Gauss-Newton matrix. That is formed only for small games; otherwise conjugate gradients apply its inverse.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.sparse import linalg
+
+from ctnpl_sm._runtime import report
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.objectives import PseudoLikelihood
+from ctnpl_sm.estimation.search.npl_map import NPLMap
+from ctnpl_sm.markov.graph import indicator
+
+_PENALTIES = 10.0 ** np.arange(-1, 9)
+_DENSE_MOVES = 500  # up to here, forming the matrix is quicker than iterating
+
+
+class Penalized:
+    """The objective at one point: the coordinates z, followed by y."""
+
+    def __init__(self, npl: NPLMap, point: Array, penalty: float) -> None:
+        self.npl, self.point, self.penalty = npl, point, penalty
+        self.z, self.index = np.split(point, [int(npl.coordinates.free.sum())])
+        self.params = npl.coordinates.params(self.z)
+        self.jacobian = npl.coordinates.jacobian(self.params)
+        self.response = BestResponse(npl.valuation(self.index, self.params), self.params)
+        self.residual = self.index - self.response.index
+        evaluation = npl.likelihood.evaluate(self.params, self.response.beliefs)
+        by_param, by_index = evaluation.gradient(npl.likelihood.counts)
+        self.score, self.llf = np.append(by_param @ self.jacobian, by_index), npl.likelihood.total(evaluation)
+
+    @property
+    def value(self) -> float:
+        """The penalized log likelihood."""
+        return self.llf - 0.5 * self.penalty * float(self.residual @ self.residual)
+
+    @cached_property
+    def _pull(self) -> Array:
+        return self._transposed(self.residual[:, None])[:, 0]
+
+    @property
+    def gradient(self) -> Array:
+        """Its gradient."""
+        return self.score - self.penalty * self._pull
+
+    def _forward(self, batch: Array) -> Array:
+        """Differentiate the residual."""
+        d_z, d_index = batch[: len(self.z)], batch[len(self.z) :]
+        return d_index - self.response.psi_x(d_index) - self.response.psi_theta(self.jacobian @ d_z)
+
+    def _transposed(self, batch: Array) -> Array:
+        by_z = -self.jacobian.T @ self.response.psi_theta_transposed(batch)
+        return np.vstack([by_z, batch - self.response.psi_x_transposed(batch)])
+
+    def _information(self, batch: Array, exposure: Array) -> Array:
+        """Multiply by the information that the moves and jumps would hold if each were seen."""
+        p, choices = self.response.primitives, self.response.beliefs
+        d_params, d_index = self.jacobian @ batch[: len(self.z)], batch[len(self.z) :]
+        turns = (p.turn_rates(self.params) * exposure[p.seats.state])[p.move_seat, None]
+        beside = 0.1 * len(self.npl.likelihood.units.gap) * self.npl.likelihood.side_metric @ d_params
+        if timing_of(self.response.game).shows_stays:
+            return np.vstack([self.jacobian.T @ beside, turns * choices.slope(d_index)])
+        by_move = np.append(self.params, np.inf)[p.move_rate_param[p.move_seat], None]
+        d_rates = np.vstack([d_params, 0 * d_params[:1]])[p.move_rate_param[p.move_seat]] / by_move
+        weighted = turns * (d_rates + choices.slope(d_index) / choices.probability[:, None])
+        by_param = indicator(p.move_rate_param[p.move_seat], len(self.params)) @ (
+            weighted * choices.probability[:, None] / by_move
+        )
+        jumps = indicator(p.jump_rate_param, len(self.params)) @ (exposure[p.jump_origin] * p.jump_rates(self.params))
+        by_param += np.divide(jumps, self.params**2, out=0 * jumps, where=jumps > 0)[:, None] * d_params
+        return np.vstack([self.jacobian.T @ (by_param + beside), choices.slope(weighted)])
+
+    def inverse_curvature(self, exposure: Array, damping: Array) -> Callable[[Array], Array]:
+        """Give a function that applies the inverse of the Gauss-Newton matrix, with `damping` added for z."""
+        size, n_z = len(self.point), len(self.z)
+
+        def product(batch: Array) -> Array:
+            out = self._information(batch, exposure) + self.penalty * self._transposed(self._forward(batch))
+            out[:n_z] += damping @ batch[:n_z]
+            return out
+
+        if len(self.index) <= _DENSE_MOVES:
+            matrix = product(np.eye(size))
+            return partial(np.linalg.solve, matrix + np.diag(1e-12 * np.diag(matrix) + 1e-8))
+        p = self.response.primitives
+        corner = np.linalg.pinv(product(np.eye(size, n_z))[:n_z], 1e-14, hermitian=True)
+        diagonal = (p.turn_rates(self.params) * exposure[p.seats.state])[
+            p.move_seat
+        ] * self.response.beliefs.density + self.penalty
+        operator = linalg.LinearOperator((size, size), lambda v: product(v.reshape(size, 1)), dtype=float)
+        guess = linalg.LinearOperator(
+            (size, size), lambda v: np.append(corner @ v[:n_z], v[n_z:] / diagonal), dtype=float
+        )
+        return lambda v: linalg.cg(operator, v, rtol=1e-3, maxiter=60 + 4 * n_z, M=guess)[0]
+
+
+def _direction(gradient: Array, memory: list[tuple[Array, Array]], inverse: Callable[[Array], Array]) -> Array:
+    """Apply L-BFGS's inverse Hessian, from pairs of a step and the fall in the gradient over it."""
+    weights = []
+    for step, fall in reversed(memory):
+        weights.append(step @ gradient / (step @ fall))
+        gradient = gradient - weights[-1] * fall
+    direction = inverse(gradient)
+    for (step, fall), weight in zip(memory, reversed(weights), strict=True):
+        direction = direction + (weight - fall @ direction / (step @ fall)) * step
+    return direction
+
+
+def _maximize(current: Penalized, exposure: Array, metric: Array) -> Penalized:
+    memory: list[tuple[Array, Array]] = []
+    for _ in range(25):
+        report(f"penalty {current.penalty:g}, log likelihood {current.llf:.4f}")
+        step = _direction(current.gradient, memory, current.inverse_curvature(exposure, 0.01 * metric))
+        if not current.gradient @ step > 2 * tolerances.SETTLED:
+            break
+        d_z = step[: len(metric)]
+        step /= max(
+            1.0, np.abs(step[len(metric) :]).max() / tolerances.LONG, np.sqrt(d_z @ metric @ d_z) / tolerances.LONG
+        )
+        for length in 0.4 ** np.arange(8):
+            trial = Penalized(current.npl, current.point + length * step, current.penalty)
+            if (
+                trial.value > current.value
+                and np.isfinite(trial.score).all()
+                and not current.npl.runs_off(trial.params).any()
+            ):
+                break
+        else:
+            break
+        fall = current.gradient - trial.gradient
+        # Far from the maximum the curvature changes too fast for old steps to tell of it.
+        memory = [*memory[-4:], (length * step, fall)] if step @ fall > 0 and length == 1 else []
+        current = trial
+    return current
+
+
+def penalty_path(npl: NPLMap, start: PseudoLikelihood, exposure: Array) -> tuple[Array, Array, float]:
+    """Follow the path from a point's parameters and beliefs. `exposure` is the sample's time in each state.
+
+    Returns
+    -------
+    params, index : ndarray
+        At the end of the path.
+    unrestricted : float
+        The highest log likelihood on the way, which is nearly that of unrestricted choice probabilities.
+    """
+    unrestricted = -np.inf
+    current = Penalized(npl, np.append(start.z, start.response.beliefs.index), _PENALTIES[0])
+    for penalty in _PENALTIES:
+        current.penalty = penalty
+        current = _maximize(current, exposure, start.metric)
+        unrestricted = max(unrestricted, current.llf)
+        if np.abs(current.residual).max() < tolerances.NEAR:
+            break
+    return current.params, current.index, unrestricted

@@ -1,0 +1,98 @@
+"""What is being searched: one sample, and the parameters that are free."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.estimate import Settings
+from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
+from ctnpl_sm.estimation.first_stages.starts import Start
+from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelihood
+from ctnpl_sm.estimation.search.identification import weak_parameters
+from ctnpl_sm.estimation.search.npl_map import NPLMap
+from ctnpl_sm.likelihoods.base import Likelihood
+
+
+class Problem:
+    """A likelihood with its settings. A search that holds a parameter, or fits more roughly, makes a new one.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+    settings : Settings
+    base : ndarray
+        The fixed parameters' values, and the rates' starts.
+    free : ndarray of bool
+    frequencies : Frequencies, optional
+        Those of the same sample, if they are already counted.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        settings: Settings,
+        base: Array,
+        free: Array,
+        frequencies: Frequencies | None = None,
+    ) -> None:
+        p = self.primitives = likelihood.game.primitives
+        self.likelihood, self.settings, self.free = likelihood, settings, free
+        self.coordinates = Coordinates(likelihood.is_rate, base, free)
+        self.frequencies = frequencies or Frequencies(likelihood, base, free)
+        lowest = np.where(np.isin(np.arange(len(base)), p.discount_param), likelihood.default_params, np.nan)
+        bounds = np.column_stack([lowest / tolerances.RUNAWAY, self.frequencies.move_hazard * tolerances.RUNAWAY])
+        self.npl = NPLMap(likelihood, self.coordinates, settings.tol, bounds)
+
+    @classmethod
+    def rough(cls, likelihood: Likelihood, params: Array, free: Array) -> "Problem":
+        """Set up an NPL search that only has to say where to start something else."""
+        settings = Settings("NPL", "logit", None, "auto", 300, tolerances.SHORT)
+        return cls(likelihood, settings, np.where(free, likelihood.default_params, params), free)
+
+    def holding(self, params: Array, free: Array) -> "Problem":
+        """Give the same problem with other parameters free, and the rest at some values."""
+        return Problem(
+            self.likelihood, self.settings, np.where(free, self.coordinates.base, params), free, self.frequencies
+        )
+
+    def with_settings(self, **changes: Any) -> "Problem":
+        """Give the same problem with other settings."""
+        settings = dataclasses.replace(self.settings, **changes)
+        return Problem(self.likelihood, settings, self.coordinates.base, self.free, self.frequencies)
+
+    @property
+    def names(self) -> Array:
+        """The free parameters."""
+        return np.array(self.likelihood.param_names)[self.free]
+
+    def first_point(self, start: Start) -> PseudoLikelihood:
+        """Choose the coefficients whose best responses are closest to the start's smooth index, by least squares."""
+        p, chosen = self.primitives, np.flatnonzero(self.free[: self.primitives.n_linear])
+        params = np.where(self.free, start.params, self.coordinates.base)
+        params[chosen] = 0.0
+        valuation, time = self.npl.valuation(start.index, params), self.frequencies.time
+        weights = (time + 0.05 * time.mean())[p.move_origin] * (ChoiceProbabilities(p, start.smooth).density + 1e-6)
+        miss = start.smooth - BestResponse(valuation, params).index
+        params[chosen] = valuation.regress(miss[:, None], weights, chosen)[:, 0]
+        return PseudoLikelihood(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
+
+    def undetermined(self, point: Objective) -> list[str]:
+        """Name the parameters that have run off, or along which there is next to no information."""
+        beyond = self.names[self.npl.runs_off(point.params)[self.free]].tolist()
+        return list(dict.fromkeys(weak_parameters(point, point.outer_products, self.names) + beyond))
+
+    def curved(self, point: Objective, cov: Array) -> list[str]:
+        """Name the parameters outside the linear index that are uncertain enough for the likelihood to bend."""
+        likelihood, p, scale = self.likelihood, self.primitives, np.ones(len(self.free))
+        scale[p.payoffs.shape] = 2 * np.linalg.norm(p.payoffs.relative_slopes(point.params), axis=0)
+        is_nonlinear = (np.arange(len(scale)) >= p.n_linear) & (
+            ~likelihood.is_seen_directly | likelihood.is_unseen_rate
+        )
+        return self.names[
+            is_nonlinear[self.free] & (np.diag(cov) * scale[self.free] ** 2 > tolerances.CURVED**2)
+        ].tolist()

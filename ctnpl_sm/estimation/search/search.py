@@ -1,0 +1,307 @@
+"""The one search behind every fit, restricted fit and bootstrap draw. The manual's page on it follows `find`."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.first_stages.starts import (
+    Start,
+    frequency_start,
+    given_start,
+    logit_start,
+    random_start,
+    require_valid,
+)
+from ctnpl_sm.estimation.first_stages.types import N_TRAITS, Types, type_flaw
+from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
+from ctnpl_sm.estimation.search import npl_map
+from ctnpl_sm.estimation.search.climb import Peak, climb
+from ctnpl_sm.estimation.search.hidden_starts import SPLIT, relabelled_start, split_start
+from ctnpl_sm.estimation.search.identification import check_discount, check_payoffs
+from ctnpl_sm.estimation.search.npl_map import Run
+from ctnpl_sm.estimation.search.penalty import penalty_path
+from ctnpl_sm.estimation.search.problem import Problem
+from ctnpl_sm.estimation.trust_region import Status, is_valid
+from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError
+from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
+
+
+@dataclass(eq=False)
+class Found:
+    """Where one start led: its problem, in which coefficients that ran off are held, and its run."""
+
+    problem: Problem
+    run: Run
+
+    @property
+    def point(self) -> PseudoLikelihood:
+        """The last point."""
+        return self.run.last.point
+
+    @cached_property
+    def is_estimate(self) -> bool:
+        """Whether it converged, with no empty or duplicated type."""
+        return self.run.status is Status.CONVERGED and type_flaw(self.point) is None
+
+    def beats(self, other: "Found", margin: float = 1e-5) -> bool:
+        """Rank estimates by likelihood, above runs with a diagnosis, above the rest."""
+        ours, theirs = (
+            (x.is_estimate, x.run.status is Status.CONVERGED, x.run.status is Status.FLAT) for x in (self, other)
+        )
+        return (*ours, self.run.llf) > (*theirs, other.run.llf + margin)
+
+
+@dataclass
+class Outcome:
+    """What a search found.
+
+    Attributes
+    ----------
+    best : Found
+    others : list of Found
+    peak : Peak or None
+        The highest maximum of the full likelihood that the check of the branch met.
+    interaction : float
+        The largest estimate of r(Ψ_σ) met.
+    unrestricted : list of (float, int)
+        The log likelihoods of fits that do not impose the game, with their numbers of coefficients.
+    searched : list of str
+        What was tried besides the first start, for the summary.
+    """
+
+    best: Found
+    others: list[Found] = field(default_factory=list)
+    peak: Peak | None = None
+    interaction: float = 0.0
+    unrestricted: list[tuple[float, int]] = field(default_factory=list)
+    searched: list[str] = field(default_factory=list)
+
+    def add(self, found: Found, margin: float = 1e-5) -> None:
+        """Keep a run, as the best if it beats that by a margin."""
+        if found.beats(self.best, margin):
+            self.best, found = found, self.best
+        self.others.append(found)
+
+    def add_peak(self, peak: Peak) -> None:
+        """Keep a maximum of the full likelihood, and solve for the NPL fixed point beside it."""
+        problem, point = self.best.problem, peak.point.pseudo
+        self.peak = peak if self.peak is None or peak.llf > self.peak.llf else self.peak
+        self.interaction = max(self.interaction, point.response.interaction())
+        self.add(Found(problem, npl_map.newton(problem.npl, point, problem.settings.maxiter)))
+
+    def shortfall(self, llf: float) -> float:
+        """Measure how far a fit is below the unrestricted ones, if that is beyond chance; else 0."""
+        limits = [(other - llf, special.chdtri(size, tolerances.REJECTION) / 2) for other, size in self.unrestricted]
+        return max((gap for gap, limit in limits if gap > limit), default=0.0)
+
+
+def first_stage(problem: Problem, kind: str, given: Array | None, rng: np.random.Generator) -> Start:
+    """Make the start that the user asked for."""
+    frequencies, is_final = problem.frequencies, problem.settings.steps is not None
+    if not problem.likelihood.hidden or kind == "frequency":
+        if given is not None:
+            return given_start(frequencies, given)
+        if kind == "random":
+            return random_start(frequencies, rng)
+        return (
+            frequency_start(frequencies, problem.free)
+            if kind == "frequency"
+            else logit_start(frequencies, problem.free, is_final)
+        )
+    check_payoffs(
+        problem.npl.valuation(frequencies.pooled_index if given is None else given, frequencies.params), problem.free
+    )
+    if given is not None:
+        return dataclasses.replace(given_start(frequencies, given), smooth=given)
+    split = split_start(problem, N_TRAITS if kind == "random" else 0, rng)
+    if not is_final or kind == "random":
+        return split
+    # A first stage that leaves its mark on the estimates is a logit, fitted from the types that NPL finds.
+    best = find(problem.with_settings(steps=None, tol=tolerances.SHORT), split).best
+    held, point, frequencies = best.problem, best.point, copy.copy(frequencies)
+    frequencies.params = np.where(held.free, frequencies.params, point.params)
+    start = logit_start(frequencies, held.free, True, Start.at(point.params, point.choices.index))
+    return dataclasses.replace(start, free=held.free)
+
+
+def converge(problem: Problem, start: Start, guess: Array | None = None, check: bool = False) -> Found:
+    """Run from one start by the route that the settings name. With `check`, first refuse what is not identified."""
+    problem = problem if start.free is None else problem.holding(start.params, start.free)
+    npl, settings = problem.npl, problem.settings
+    route = (
+        npl_map.fixed_steps
+        if settings.steps
+        else npl_map.iterate
+        if settings.method == "iterate"
+        else npl_map.accelerate
+    )
+    guess = start.params if guess is None and start.has_payoffs else guess
+    if guess is None and route is npl_map.accelerate and (part := problem.likelihood.subsample) is not None:
+        rough = Problem.rough(part, problem.coordinates.base, problem.free).with_settings(tol=10 * tolerances.ROUGH)
+        run = converge(rough, start, check=check).run
+        if run.status is Status.CONVERGED and run.fall < tolerances.SHORTFALL:
+            start, guess = dataclasses.replace(start, index=run.last.index), problem.coordinates.params(run.last.z)
+
+    def checked(point: PseudoLikelihood) -> PseudoLikelihood:
+        if check:
+            check_payoffs(point.response.valuation, problem.free)
+        require_valid(point)
+        if check and guess is None:
+            check_discount(point)
+        return point
+
+    runs, most = [], settings.steps or settings.maxiter
+    if guess is not None and is_valid(point := npl.point(start.index, problem.coordinates.locate(guess))):
+        runs.append(route(npl, checked(point), most))
+    if not runs or runs[0].status in (Status.FLAT, Status.STALLED):  # a guess may be on a plateau
+        runs = [route(npl, checked(problem.first_point(start)), most)]
+    point = runs[0].last.point
+    if (held := _hold_runaway(problem, point, runs[0].status)) is None:
+        return Found(problem, runs[0])
+    return converge(held, Start.at(point.params, point.response.beliefs.index))
+
+
+def _hold_runaway(problem: Problem, point: Objective, status: Status) -> Problem | None:
+    """Hold the largest coefficient of `initial=` that runs off, if nothing else does: it makes some types certain."""
+    likelihood, odds = problem.likelihood, problem.likelihood.panel.sample.initial_names
+    if not odds or status is Status.LIMIT:
+        return None
+    weak = problem.undetermined(point)
+    if status is Status.FLAT and not weak and problem.npl.is_separated(point.params):
+        weak = [name for name in odds if name in problem.names]
+    if not weak or not set(weak) <= set(odds) or type_flaw(point) is not None:
+        return None
+    reach = np.abs(point.params) * np.sqrt(np.diag(likelihood.side_metric)) * np.isin(likelihood.param_names, weak)
+    return problem.holding(point.params, problem.free & (np.arange(len(reach)) != reach.argmax()))
+
+
+def find(problem: Problem, start: Start, guess: Array | None = None, thorough: bool = True) -> Outcome:
+    """Search for the best NPL fixed point. Unless `thorough`, as in a bootstrap draw, the start is taken to be good."""
+    settings = problem.settings
+    if settings.steps is None and problem.likelihood.types:
+        outcome = _among_types(problem, start, guess, thorough)
+    else:
+        outcome = Outcome(converge(problem, start, guess, check=thorough))
+    outcome.unrestricted += [] if start.fit is None else [start.fit]
+    if settings.steps is not None or settings.method == "iterate" or len(outcome.best.run.history) >= settings.maxiter:
+        return outcome
+    run = outcome.best.run
+    outcome.interaction = max(run.interaction, run.first_interaction)
+    if settings.method == "penalty" or (is_in_doubt(outcome) and problem.primitives.n_moves <= 50 * tolerances.LARGE):
+        _check_branch(outcome, start)
+    return outcome
+
+
+def _among_types(problem: Problem, start: Start, guess: Array | None, thorough: bool) -> Outcome:
+    """Run roughly from several splits, and finish the best."""
+    likelihood, rng = problem.likelihood, np.random.default_rng(0)
+    assert isinstance(likelihood, LatentLikelihood)
+    rough = problem.with_settings(tol=max(problem.settings.tol, tolerances.ROUGH))
+    outcome = Outcome(converge(rough, start, guess))
+    for number in range(int(start.name == SPLIT), 2 * N_TRAITS):
+        if outcome.best.is_estimate and (number >= N_TRAITS or not thorough):
+            break
+        with suppress(*SAMPLE_ERRORS):
+            outcome.add(converge(rough, split_start(rough, number, rng)))
+    outcome.searched.append(f"{1 + len(outcome.others)} splits of the markets")
+    best = outcome.best = in_order(rough, outcome.best)
+    if best.is_estimate:
+        exact = problem.holding(best.point.params, best.problem.free)
+        outcome.best = converge(exact, Start.at(best.point.params, best.point.choices.index))
+        outcome.best.run.history[:0] = best.run.history
+    return outcome
+
+
+def in_order(problem: Problem, found: Found) -> Found:
+    """Refit with the types in their usual order, and keep that if it fits as well."""
+    likelihood = problem.likelihood
+    if (
+        isinstance(likelihood, LatentLikelihood)
+        and found.is_estimate
+        and (orders := Types(likelihood).disorder(found.point.params))
+    ):
+        with suppress(*SAMPLE_ERRORS):
+            if (other := converge(problem, relabelled_start(problem, found.point, orders))).beats(
+                found, -tolerances.SAME
+            ):
+                return other
+    return found
+
+
+def is_in_doubt(outcome: Outcome) -> bool:
+    """Tell whether another branch of equilibria may fit better."""
+    problem, run = outcome.best.problem, outcome.best.run
+    is_large = problem.primitives.n_moves > tolerances.LARGE
+    if not outcome.best.is_estimate:
+        return not problem.likelihood.types and not (is_large and run.status is Status.FLAT)
+    if not is_large:
+        point = outcome.best.point
+        return outcome.interaction >= tolerances.STRONG or bool(
+            problem.npl.has_ridge
+            and problem.curved(point, np.linalg.inv(point.outer_products + tolerances.WEAK * point.metric))
+        )
+    has_fallen = run.fall > tolerances.SHORTFALL * problem.likelihood.design_effect
+    return outcome.interaction >= (tolerances.STRONG / 2 if has_fallen else tolerances.UNSTABLE)
+
+
+def _check_branch(outcome: Outcome, start: Start) -> None:
+    """Take the penalty path from the data to an equilibrium, and climb the full likelihood from there."""
+    problem, point = outcome.best.problem, outcome.best.point
+    if problem.likelihood.types:
+        start = Start.at(point.params, point.choices.index)
+    elif start.fit is None:
+        start = logit_start(problem.frequencies, problem.free, final=False)
+        outcome.unrestricted += [] if start.fit is None else [start.fit]
+    with suppress(*SAMPLE_ERRORS):
+        require_valid(first := problem.first_point(start))
+        params, index, unrestricted = penalty_path(problem.npl, first, problem.frequencies.time)
+        outcome.unrestricted.append((unrestricted, problem.primitives.n_moves))
+        outcome.searched.append("the penalty path")
+        if (peak := climb(problem.npl, params, index, tolerances.SHORT / 10, 60)) is not None:
+            outcome.add_peak(peak)
+
+
+def add_random_starts(problem: Problem, outcome: Outcome, count: int, rng: np.random.Generator) -> list[Array]:
+    """Run from random beliefs too; list the distinct fixed points, each with its llf and its number of starts."""
+    tried = [(outcome.best, 1), *((found, 0) for found in outcome.others if not problem.likelihood.types)]
+    for _ in range(count):
+        tried.append((in_order(problem, converge(problem, first_stage(problem, "random", None, rng))), 1))
+        outcome.add(tried[-1][0])
+    distinct: list[tuple[Objective, Array]] = []
+    for found, starts in tried:
+        if found.run.status is Status.CONVERGED and problem.settings.steps is None:
+            row = next((row for point, row in distinct if is_same_peak(point, found.point)), None)
+            if row is None:
+                distinct.append((found.point, row := np.append(found.point.params, [found.run.llf, 0])))
+            row[-1] += starts
+    return sorted((row for _, row in distinct), key=lambda row: -row[-2])
+
+
+def is_same_peak(first: Objective, second: Objective) -> bool:
+    """Tell whether two points are so close that a climb from one would end at the other."""
+    return first.choices.distance(second.choices) < tolerances.NEAR and abs(first.llf - second.llf) < tolerances.SAME
+
+
+def maximum(outcome: Outcome, tol: float, most: int, also: Sequence[tuple[Array, Array]] = ()) -> tuple[Problem, Peak]:
+    """Climb the full likelihood from the best of what a search found, and from other (parameters, index) pairs."""
+    problem, best = outcome.best.problem, outcome.best.point
+    starts = [(best.params, best.choices.index), *also]
+    if outcome.peak is not None and not is_same_peak(outcome.peak.point, best):
+        starts.append((outcome.peak.point.params, outcome.peak.point.choices.index))
+    peaks = [peak for start in starts if (peak := climb(problem.npl, *start, tol, most)) is not None]
+    # A plateau that is clearly higher than a peak means that the peak is not the maximum.
+    peak = max(peaks, key=lambda peak: peak.llf + (peak.status is Status.CONVERGED), default=None)
+    peak = peak or climb(problem.npl, *starts[0], tol, most, trace=True)  # any equilibrium is better than none
+    while peak is not None and (held := _hold_runaway(problem, peak.point, peak.status)) is not None:
+        problem, peak = held, climb(held.npl, peak.point.params, peak.point.choices.index, tol, most)
+    if peak is None:
+        raise ConvergenceError("No equilibrium was found at the starting values. Give others in start_params=.")
+    return problem, peak

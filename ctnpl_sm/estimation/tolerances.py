@@ -1,0 +1,32 @@
+"""Every tolerance of the search, each with its reason. The manual's table is this file, and a test keeps them alike.
+
+A *length* is a step's root mean square effect on the choice index and the log rates, so units never matter.
+"""
+
+# Maximising
+EXACT = 1e-8  # The length of a step that ends a maximisation: the square root of rounding error.
+SHORT = 1e-3  # Over a shorter step the likelihood is quadratic, and its change is lost in rounding.
+LONG = 2.0  # The first trust region, and the longest extrapolation: logit probabilities are not linear beyond it.
+STALE = 1.5  # The length after which the information is computed afresh.
+FLAT = 1e-6  # Information below which a direction is a plateau, so that the climb stops.
+WEAK = 1e-4  # Information below which a parameter is not determined: its error in the index is 100.
+RUNAWAY = 1e4  # A move rate so many times the rate of moves is infinite; a discount rate so far below its start is 0.
+CERTAIN = 15.0  # The log odds at which a first row makes a type certain.
+# Solving for the NPL fixed point
+UNCHECKED = 0.3  # A scoring step of this length is taken without checking where it lands.
+MEMORY = 8  # The iterations that Anderson's method combines.
+PATIENCE = 15  # Iterations without progress, after which a run has stalled. Newton's method gets twice as many.
+DRIFT = 0.03  # The length that outdates the information, once three iterations fail to halve the residual.
+LOOSE = 1e-7  # The accuracy of iterative solves far from the fixed point. It tightens with the residual.
+ROUGH = 3e-3  # The accuracy to which rival starts are run, since only the best is finished.
+SAME = 0.1  # Log likelihoods that differ by less, after rough runs, are one peak.
+# Checking the branch of equilibria
+STRONG = 0.5  # The r(Ψ_σ) from which equilibria may be several. In random games, wrong fixed points reached it.
+UNSTABLE = 0.9  # The r(Ψ_σ) that calls for the check in a large game.
+LARGE = 1_000  # Choice probabilities from which the check costs many times the fit, and so needs that stronger sign.
+NEAR = 0.01  # The residual in the index from which Newton's method stays on the penalty path's branch.
+SETTLED = 0.02  # A gain in log likelihood that is not worth another step of the penalty path or of a profile.
+SHORTFALL = 8.0  # A loss in log likelihood that NPL's inefficiency cannot explain.
+REJECTION = 1e-4  # The p-value against unrestricted choice probabilities at which the fit doubts its branch.
+# Intervals
+CURVED = 0.1  # The error of a log rate, or the like for an exponent, from which Wald's interval covers too little.

@@ -1,0 +1,1 @@
+"""What compiling gives: seats, payoffs and rates, as arrays."""

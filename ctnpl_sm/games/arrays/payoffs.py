@@ -1,0 +1,112 @@
+"""How payoffs depend on θ: the flow u of each seat, and the lump sum ψ of each move.
+
+θ holds the coefficients, then the *shape* parameters inside nonlinear terms, then the rates. At given shape
+parameters, payoffs are linear in the coefficients.
+"""
+
+import dataclasses
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.games.arrays.nonlinear import Curve
+
+
+@dataclass(frozen=True, eq=False)
+class Payoffs:
+    """The terms of the payoffs.
+
+    Attributes
+    ----------
+    n_linear : int
+        The number of coefficients.
+    own_params : ndarray
+        For each player, the coefficients that it depends on, padded with 0. Each of 15 firms may
+        have a fixed cost of its own, and yet only a few terms to value. With curves, each player has them all.
+    flow, lump : ndarray
+        What multiplies each of the player's own coefficients, by seat and by move. Padding holds 0.
+    known_flow, known_lump : ndarray or None
+        What has no coefficient to estimate.
+    curves : tuple of Curve
+    shape_starts : ndarray
+    """
+
+    n_linear: int
+    own_params: Array
+    flow: Array
+    lump: Array
+    known_flow: Array | None = None
+    known_lump: Array | None = None
+    curves: tuple[Curve, ...] = ()
+    shape_starts: Array = field(default_factory=lambda: np.empty(0))
+
+    @cached_property
+    def paid_on_moves(self) -> tuple[list[int], Array]:
+        """The columns of `lump` that are not all zero, which are few, and their values."""
+        columns = np.flatnonzero(self.lump.any(axis=0))
+        return columns.tolist(), self.lump[:, columns]
+
+    @property
+    def shape(self) -> slice:
+        """The shape parameters' place in θ."""
+        return slice(self.n_linear, self.n_linear + len(self.shape_starts))
+
+    def at(self, params: Array) -> "Payoffs":
+        """Give the linear payoffs at some shape parameters; they hold NaN where a term is undefined."""
+        if not self.curves:
+            return self
+        flow, lump = (
+            np.column_stack([design, np.zeros(len(design)) if known is None else known])
+            for design, known in ((self.flow, self.known_flow), (self.lump, self.known_lump))
+        )
+        for curve in self.curves:
+            values = curve.at(params[self.shape])[0]
+            flow[:, curve.coefficient] += curve.seats @ values
+            lump[:, curve.coefficient] += curve.moves @ values
+        return Payoffs(self.n_linear, self.own_params, flow[:, :-1], lump[:, :-1], flow[:, -1], lump[:, -1])
+
+    def shape_slopes(self, params: Array) -> tuple[Array, Array]:
+        """Differentiate u, and ψ, in the shape parameters."""
+        flow, lump = (np.zeros((len(design), len(self.shape_starts))) for design in (self.flow, self.lump))
+        for curve in self.curves:
+            slopes = curve.at(params[self.shape])[1] * np.append(params, 1.0)[curve.coefficient]
+            flow += curve.seats @ slopes
+            lump += curve.moves @ slopes
+        return flow, lump
+
+    def relative_slopes(self, params: Array) -> Array:
+        """Give rows whose squares sum to the mean square relative change in the terms that have a coefficient."""
+        rows = [np.empty((0, len(self.shape_starts)))]
+        for values, slopes in (curve.at(params[self.shape]) for curve in self.curves if curve.coefficient >= 0):
+            rows.append(slopes / (np.linalg.norm(values) + 0.1 * np.linalg.norm(slopes) + 1e-300))
+        return np.vstack(rows)
+
+    def combined(self, moves: Sparse, seats: Sparse | None = None) -> "Payoffs":
+        """Give the payoffs of new moves and seats, each of which a row of a matrix makes out of old ones."""
+
+        def mix(matrix: Sparse | None, old: Array | Sparse | None) -> Array | Sparse:
+            return old if matrix is None or old is None else matrix @ old
+
+        return dataclasses.replace(
+            self,
+            flow=mix(seats, self.flow),
+            lump=mix(moves, self.lump),
+            known_flow=mix(seats, self.known_flow),
+            known_lump=mix(moves, self.known_lump),
+            curves=tuple(c._replace(seats=mix(seats, c.seats), moves=mix(moves, c.moves)) for c in self.curves),
+        )
+
+    def flows(self, params: Array, player: Array) -> Array:
+        """Compute u, given the player of each seat."""
+        linear = self.at(params)
+        out = np.einsum("st,st->s", linear.flow, params[self.own_params].take(player, axis=0))
+        return out if linear.known_flow is None else out + linear.known_flow
+
+    def lumps(self, params: Array, player: Array) -> Array:
+        """Compute ψ, given the player of each move."""
+        linear = self.at(params)
+        columns, lump = linear.paid_on_moves
+        out = np.einsum("mt,mt->m", lump, params[self.own_params[:, columns]].take(player, axis=0))
+        return out if linear.known_lump is None else out + linear.known_lump

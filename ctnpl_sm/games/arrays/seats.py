@@ -1,0 +1,261 @@
+"""Where values live.
+
+A *seat* is a state together with a player's place in it. Each has a value, a move rate and its own choices. Named,
+long-lived players follow the market's chain. Anonymous firms, and firms that leave for good, need a chain of their own:
+
+A *cause* is a move or one of nature's jumps, numbered moves first. A *link* says where a cause takes a firm, and how
+many firms can bring it about. If m firms share a seat, their move links that seat twice: m − 1 times as a rival's
+move, and once as the firm's own. A *loss* is a link that leads out of the game, to a value of 0.
+"""
+
+import copy
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ctnpl_sm._runtime import check_memory, thread_map
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.markov.graph import expand_ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Seats:
+    """A seat for every named player in every state, numbered ``state * n_players + player``."""
+
+    n_states: int
+    n_players: int
+
+    @property
+    def size(self) -> int:
+        """The number of seats."""
+        return self.n_states * self.n_players
+
+    @cached_property
+    def state(self) -> Array:
+        """The state of each seat, ascending."""
+        return np.repeat(np.arange(self.n_states, dtype=np.int64), self.n_players)
+
+    @cached_property
+    def player(self) -> Array:
+        """The player in each seat."""
+        return np.tile(np.arange(self.n_players, dtype=np.int32), self.n_states)
+
+    def find(self, state: Array, player: Array) -> Array:
+        """Number the seat of each player in each state."""
+        return state * self.n_players + player
+
+    def cut(self, first: int, size: int, moves: Array, jumps: Array) -> "Seats":
+        """Give the seats of a run of states, which have the listed moves and jumps."""
+        return Seats(size, self.n_players)
+
+    @property
+    def firms(self) -> Array:
+        """The number of like firms in each seat."""
+        return np.broadcast_to(1, self.size)
+
+    @property
+    def lasts(self) -> Array:
+        """Which seats hold a firm with a future; a short-lived entrant has none unless it enters."""
+        return np.broadcast_to(True, self.size)
+
+    def by_state(self, values: Array, fill: float = np.nan) -> Array:
+        """Lay a value for each seat out by state and player, with `fill` where there is no such seat."""
+        return values.reshape(self.n_states, self.n_players)
+
+
+_CHUNK = 40_000  # seats linked at once, so that the temporaries stay in the cache
+_BYTES_A_LINK = 120  # with all that a solve holds
+
+
+@dataclass(frozen=True, eq=False)
+class ListedSeats(Seats):
+    """Some of the (state, player) pairs.
+
+    Attributes
+    ----------
+    place : ndarray
+        ``state * n_players + player`` for each seat, ascending.
+    count, is_lasting : ndarray
+        As `firms` and `lasts`.
+    """
+
+    place: Array
+    count: Array
+    is_lasting: Array
+
+    @property
+    def size(self) -> int:
+        """The number of seats."""
+        return len(self.place)
+
+    @cached_property
+    def state(self) -> Array:
+        """The state of each seat, ascending."""
+        return self.place // self.n_players
+
+    @cached_property
+    def player(self) -> Array:
+        """The player in each seat."""
+        return (self.place % self.n_players).astype(np.int32)
+
+    @property
+    def firms(self) -> Array:
+        """The number of like firms in each seat."""
+        return self.count
+
+    @property
+    def lasts(self) -> Array:
+        """Which seats hold a firm with a future."""
+        return self.is_lasting
+
+    @cached_property
+    def _numbers(self) -> Array:
+        return self.by_state(np.arange(self.size, dtype=np.int32), -1)
+
+    def find(self, state: Array, player: Array) -> Array:
+        """Number the seat of each player in each state; -1 for none."""
+        return self._numbers[state, player]
+
+    def by_state(self, values: Array, fill: float = np.nan) -> Array:
+        """Lay a value for each seat out by state and player, with `fill` where there is no such seat."""
+        out = np.full(self.n_states * self.n_players, fill, dtype=values.dtype)
+        out[self.place] = values
+        return out.reshape(self.n_states, self.n_players)
+
+
+@dataclass(frozen=True, eq=False)
+class LinkedSeats(ListedSeats):
+    """Listed seats with their links.
+
+    Attributes
+    ----------
+    landing : ndarray
+        The seat that each move takes its own mover to; -1 is out of the game.
+    jump_firms : ndarray
+        The number of firms that each jump may strike; 1 if it strikes the market.
+    link_starts, link_seat, link_cause, link_firms : ndarray
+        The links, by the seat that they leave. Each seat's first leads to itself, and holds the diagonal's place.
+    loss_seat, loss_cause, loss_firms : ndarray
+    """
+
+    landing: Array
+    jump_firms: Array
+    link_starts: Array
+    link_seat: Array
+    link_cause: Array
+    link_firms: Array
+    loss_seat: Array
+    loss_cause: Array
+    loss_firms: Array
+
+    @property
+    def n_causes(self) -> int:
+        """The number of moves and jumps."""
+        return len(self.landing) + len(self.jump_firms)
+
+    @cached_property
+    def pattern(self) -> Sparse:
+        """The entries of the seats' generator, some of them more than once."""
+        return sparse.csr_array((self.link_firms, self.link_seat, self.link_starts), shape=(self.size,) * 2)
+
+    @cached_property
+    def losses(self) -> Sparse:
+        """The matrix from the causes' rates to each seat's rate of leaving the game."""
+        entries = (self.loss_firms.astype(float), (self.loss_seat, self.loss_cause))
+        return sparse.csr_array(entries, shape=(self.size, self.n_causes))
+
+    def generator(self, rates: Array) -> Sparse:
+        """Build one firm's generator from each cause's rate for one firm. Its rows sum to minus the rate of loss."""
+        matrix, first = copy.copy(self.pattern), self.link_starts[:-1]
+        matrix.data = rates[self.link_cause]
+        matrix.data *= self.link_firms
+        matrix.data[first] = -np.add.reduceat(matrix.data, first) - self.losses @ rates
+        return matrix
+
+    def gains(self, values: Array) -> Sparse:
+        """Differentiate ``generator @ values`` in the causes' rates, losses left out."""
+        change = values[self.link_seat]
+        change -= np.repeat(values, np.diff(self.link_starts))
+        change *= self.link_firms
+        return sparse.csr_array((change, self.link_cause, self.link_starts), shape=(self.size, self.n_causes))
+
+    def cut(self, first: int, size: int, moves: Array, jumps: Array) -> "LinkedSeats":
+        """Give the seats of a run of states, which have the listed moves and jumps."""
+        low, high = np.searchsorted(self.state, [first, first + size]).tolist()
+        links, lost = slice(*self.link_starts[[low, high]]), (self.loss_seat >= low) & (self.loss_seat < high)
+        causes = np.append(moves, len(self.landing) + jumps)
+        return LinkedSeats(
+            size,
+            self.n_players,
+            self.place[low:high] - first * self.n_players,
+            self.count[low:high],
+            self.is_lasting[low:high],
+            np.maximum(self.landing[moves] - low, -1),
+            self.jump_firms[jumps],
+            self.link_starts[low : high + 1] - self.link_starts[low],
+            self.link_seat[links] - low,
+            np.searchsorted(causes, self.link_cause[links]).astype(np.int32),
+            self.link_firms[links],
+            self.loss_seat[lost] - low,
+            np.searchsorted(causes, self.loss_cause[lost]),
+            self.loss_firms[lost],
+        )
+
+
+class Causes(NamedTuple):
+    """Moves or jumps, and what they do to the firms.
+
+    Attributes
+    ----------
+    origin, target : ndarray
+        The states.
+    mover, becomes : ndarray
+        The seat of the one firm that moves, and the player that it becomes; -1 for none, and for out of the game.
+    shift : ndarray
+        The row of `shifts` that says which player each other firm becomes.
+    """
+
+    origin: Array
+    target: Array
+    mover: Array
+    becomes: Array
+    shift: Array
+
+
+def link_seats(seats: ListedSeats, causes: Causes, n_moves: int, shifts: Array) -> LinkedSeats:
+    """Follow the firm in each seat through every cause in its state."""
+    future = seats.by_state(np.where(seats.lasts, np.arange(seats.size, dtype=np.int32), np.int32(-1)), -1)
+    future = np.column_stack([future, np.full(seats.n_states, -1, np.int32)])  # for player -1
+    firms = np.append(seats.firms, 1)[causes.mover].astype(np.int32)
+    landing = future[causes.target, causes.becomes]
+    order = np.argsort(causes.origin, kind="stable").astype(np.int32)
+    starts = np.append(0, np.cumsum(np.bincount(causes.origin, minlength=seats.n_states)))
+    low, high = starts[seats.state], starts[seats.state + seats.lasts]
+    remedy = "Use fewer firms or levels."
+    check_memory(_BYTES_A_LINK * float((high - low).sum()), "Solving this game", remedy, SpecificationError)
+
+    def link(first: int) -> tuple[Array, ...]:
+        here = np.arange(first, min(first + _CHUNK, seats.size), dtype=np.int32)
+        seat, position = expand_ranges(low[here], high[here])
+        seat, cause = here[seat], order[position]
+        own = causes.mover[cause] == seat
+        reached = future[causes.target[cause], shifts[causes.shift[cause], seats.player[seat]]]
+        reached, number = np.append(reached, landing[cause[own]]), np.append(firms[cause] - own, own[own])
+        seat, cause = np.append(seat, seat[own]), np.append(cause, cause[own])
+        kept, lost = (number > 0) & (reached >= 0) & (reached != seat), (number > 0) & (reached < 0)
+        rows = np.append(here, seat[kept])
+        by_row = np.argsort(rows, kind="stable")
+        links = (np.append(*pair)[by_row] for pair in ((here, reached[kept]), (0 * here, cause[kept])))
+        number_kept = np.append(0 * here, number[kept])[by_row].astype(np.int16)
+        return np.bincount(rows - first), *links, number_kept, seat[lost], cause[lost], number[lost]
+
+    parts = zip(*thread_map(link, range(0, seats.size, _CHUNK)), strict=True)
+    sizes, *arrays = map(np.concatenate, parts)
+    listed = (getattr(seats, field.name) for field in dataclasses.fields(ListedSeats))
+    link_starts = np.append(0, np.cumsum(sizes)).astype(np.int32)
+    return LinkedSeats(*listed, landing[:n_moves], firms[n_moves:], link_starts, *arrays)  # type: ignore[call-arg]

@@ -1,0 +1,240 @@
+"""Entry and exit games, as thin builders on `Game` and `AnonymousGame`."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array, Level
+from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.games.anonymous import AnonymousGame
+from ctnpl_sm.games.compiling.compile import compile_and_keep
+from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.specification import (
+    OUT,
+    Action,
+    DiscountRate,
+    Jump,
+    Kind,
+    MoveRate,
+    NatureRate,
+    Payoff,
+    PlayerFunction,
+    Restricted,
+    Specification,
+    checked_list,
+    checked_names,
+    entrant_names,
+)
+from ctnpl_sm.games.states.table import StateTable, check_size, state_space
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """A market variable that nature moves one level at a time.
+
+    Parameters
+    ----------
+    name : str
+        Its column in the panel.
+    levels : sequence
+        Its values, from the bottom to the top.
+    up, down : float, callable or Rate, optional
+        The rates of a step up and a step down. With neither, it is a fixed trait of the market.
+    """
+
+    name: str
+    levels: Sequence[Level]
+    up: NatureRate | None = None
+    down: NatureRate | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.levels, str) or not isinstance(self.levels, Sized) or not len(self.levels):
+            raise SpecificationError(f"Ladder {self.name!r} needs a list of levels, not {self.levels!r}.")
+
+    def jumps(self) -> list[Jump]:
+        """List the ladder's steps, for the `nature` of a `Game`."""
+        levels = list(self.levels)
+        moves = [(self.up, levels[:-1], levels[1:]), (self.down, levels[1:], levels[:-1])]
+        return [self._jump(rate, dict(zip(a, b, strict=True))) for rate, a, b in moves if rate is not None]
+
+    def _jump(self, rate: NatureRate, step: dict[Level, Level]) -> Jump:
+        return Jump(lambda s: {self.name: s[self.name].map(step)}, rate)
+
+
+def entry_exit_game(
+    firms: Sequence[str],
+    exogenous: Sequence[Ladder] = (),
+    profit: Payoff = None,
+    entry: Payoff = None,
+    exit: Payoff = None,
+    move_rate: MoveRate = 1.0,
+    discount_rate: DiscountRate = 0.05,
+    errors: str = "logit",
+    features: PlayerFunction | None = None,
+    markets: pd.DataFrame | None = None,
+    max_outlets: int | Mapping[str, int] = 1,
+    reversible: bool = True,
+    reentry: bool = True,
+    parameters: Mapping[str, float] | None = None,
+) -> Game:
+    """Build a game in which each firm enters and leaves a market.
+
+    Payoffs can use `outlets`, the firm's own count; `rivals`, the others' total; and `log_rivals` = ln(1 + rivals).
+
+    Parameters
+    ----------
+    firms : list of str
+        The panel's columns of outlets (by default 0 or 1), which also name the players.
+    exogenous : list of Ladder, optional
+    profit : str or mapping
+        The flow payoff while active; an inactive firm gets nothing. A formula's parameters are
+        named ``profit.<column>``.
+    entry, exit : str or mapping, optional
+        The lump sums received on entry and on exit, so ``entry="1"`` estimates minus the entry cost
+        and ``entry={"EC": "-1"}`` the cost itself.
+    move_rate, discount_rate, errors, features, markets
+        As for `Game`.
+    max_outlets : int or mapping by firm, default 1
+        The most outlets that a firm can have in a market. Entry opens one and exit closes one, and
+        `profit` is earned while the firm has any.
+    reversible : bool, default True
+        False leaves out exit, for an industry in which nothing closes.
+    reentry : bool, default True
+        Whether a firm that is out waits, and values its chance to come back. With False it leaves for good,
+        and its place goes to entrants who are gone if they pass up their turn.
+    parameters : mapping, optional
+        As for `Game`.
+
+    Returns
+    -------
+    Game
+        With actions "entry" and "exit".
+
+    Examples
+    --------
+    >>> size = Ladder("size", [1, 2, 3], up=0.1, down=0.1)
+    >>> entry_exit_game(["a", "b"], [size], profit="size + rivals", entry="1").param_names
+    ['profit.Intercept', 'profit.size', 'profit.rivals', 'entry.Intercept']
+    """
+    firms = checked_names(firms, "firms")
+    ladders = checked_list(exogenous, Ladder, "exogenous")
+    checked_names([*(ladder.name for ladder in ladders), *firms], "The ladders' and firms' names")
+    caps = dict(max_outlets) if isinstance(max_outlets, Mapping) else dict.fromkeys(firms, max_outlets)
+    if set(caps) != set(firms) or not all(isinstance(cap, numbers.Integral) and cap >= 1 for cap in caps.values()):
+        raise SpecificationError(
+            f"max_outlets must be a whole number of at least 1, or one for each firm, not {max_outlets!r}."
+        )
+    _check_exit(exit, reversible)
+    check_size(
+        math.prod(int(cap) + 1 for cap in caps.values()) * math.prod(len(ladder.levels) for ladder in ladders),
+        len(firms),
+    )
+
+    def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
+        own = {} if "outlets" in s else {"outlets": s[player].to_numpy()}
+        return own | with_rivals(s[firms].to_numpy().sum(axis=1) - s[player].to_numpy(), features, s, player)
+
+    actions = [Action("entry", lambda s, player: {player: s[player] + 1}, entry)]
+    actions += [Action("exit", lambda s, player: {player: s[player] - 1}, exit)] if reversible else []
+    rules = Specification(
+        players=firms,
+        flow=Restricted(profit, lambda s, player: s[player] > 0, "profit"),
+        actions=actions,
+        nature=[jump for ladder in ladders for jump in ladder.jumps()],
+        move_rate=move_rate,
+        discount_rate=discount_rate,
+        errors=errors,
+        features=all_features,
+        parameters=parameters,
+        absent=None if reentry else lambda s, player: s[player] == 0,
+        capped=tuple(firm for firm in firms if caps[firm] > 1),
+    )
+    levels = {ladder.name: ladder.levels for ladder in ladders} | {firm: range(caps[firm] + 1) for firm in firms}
+    return Game.of(*compile_and_keep(rules, StateTable.from_frame(state_space(**levels), markets)))
+
+
+def anonymous_entry_game(
+    firms: Mapping[str, int],
+    exogenous: Sequence[Ladder] = (),
+    profit: Payoff = None,
+    entry: Payoff = None,
+    exit: Payoff = None,
+    move_rate: MoveRate = 1.0,
+    discount_rate: DiscountRate = 0.05,
+    errors: str = "logit",
+    features: PlayerFunction | None = None,
+    markets: pd.DataFrame | None = None,
+    reversible: bool = True,
+    reentry: bool = True,
+    parameters: Mapping[str, float] | None = None,
+) -> AnonymousGame:
+    """Build a game of entry and exit whose data only count the active firms.
+
+    Payoffs can use `rivals`, the other active firms of all kinds, and `log_rivals` = ln(1 + rivals).
+
+    Parameters
+    ----------
+    firms : mapping
+        For each kind of firm, the panel's column of counts and the most firms, as in ``{"n": 30}``.
+    exogenous, profit, entry, exit, move_rate, discount_rate, errors, features, markets, reversible, parameters
+        As for `entry_exit_game`.
+    reentry : bool, default True
+        With True, each of the firms that are out waits and has turns. With False, firms leave for good, and each
+        kind with room has one short-lived entrant.
+
+    Returns
+    -------
+    AnonymousGame
+        Its players are the columns, and "entrant" (or "<column>_entrant", if there are several kinds).
+
+    Examples
+    --------
+    >>> size = Ladder("size", [1, 2, 3], up=0.1, down=0.1)
+    >>> anonymous_entry_game({"n": 30}, [size], profit="size + log_rivals", entry="1").n_states
+    93
+    """
+    if not isinstance(firms, Mapping):
+        raise SpecificationError(
+            f"firms must map each column of counts to its most firms, as in {{'n': 30}}, not {firms!r}."
+        )
+    names, ladders = checked_names(list(firms), "firms"), checked_list(exogenous, Ladder, "exogenous")
+    checked_names([*(ladder.name for ladder in ladders), *names], "The ladders' and firms' names")
+    _check_exit(exit, reversible)
+    kinds = [Kind(name, [name], firms[name], reentry) for name in names]
+    actions = [Action("entry", dict(zip(entrant_names(kinds), names, strict=True)), entry)]
+    actions += [Action("exit", dict.fromkeys(names, OUT), exit)] if reversible else []
+
+    def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
+        return with_rivals(np.maximum(s[names].to_numpy().sum(axis=1) - (player in names), 0), features, s, player)
+
+    return AnonymousGame(
+        states=state_space(**{ladder.name: ladder.levels for ladder in ladders}) if ladders else None,
+        kinds=kinds,
+        flow=Restricted(profit, lambda s, player: player in names, "profit"),
+        actions=actions,
+        nature=[jump for ladder in ladders for jump in ladder.jumps()],
+        move_rate=move_rate,
+        discount_rate=discount_rate,
+        errors=errors,
+        features=all_features,
+        markets=markets,
+        parameters=parameters,
+    )
+
+
+def _check_exit(exit: Payoff, reversible: bool) -> None:
+    if exit is not None and not reversible:
+        raise SpecificationError("With reversible=False no firm exits, so exit= has no meaning; leave it out.")
+
+
+def with_rivals(rivals: Array, features: PlayerFunction | None, states: pd.DataFrame, player: str) -> dict[str, Array]:
+    """Put the builders' own features together with the user's."""
+    built_in = {"rivals": rivals, "log_rivals": np.log1p(rivals)}
+    added = {} if features is None else dict(features(states, player))
+    if taken := set(added) & set(built_in):
+        raise SpecificationError(f"{listing(taken)} is built in; rename yours")
+    return built_in | added

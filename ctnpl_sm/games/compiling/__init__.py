@@ -1,0 +1,1 @@
+"""From a specification and a table of states to arrays."""

@@ -1,0 +1,293 @@
+"""Run a specification's functions and formulas once, check what they give, and keep only arrays."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.games.arrays.compiled import About, Compiled
+from ctnpl_sm.games.arrays.payoffs import Payoffs
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.arrays.seats import Causes, ListedSeats, Seats, link_seats
+from ctnpl_sm.games.compiling.formulas import Designs, Learned, Rows, differs, evaluate, term_of
+from ctnpl_sm.games.compiling.terms import Terms
+from ctnpl_sm.games.specification import (
+    Action,
+    DiscountRate,
+    FirmJump,
+    Jump,
+    MoveRate,
+    NatureRate,
+    PlayerFunction,
+    Rate,
+    Restricted,
+    Specification,
+)
+from ctnpl_sm.games.states.table import StateTable, check_size, plain
+
+
+class Compiler:
+    """Builds the primitives of one game of named players, and collects its parameters' names on the way."""
+
+    def __init__(self, specification: Specification, table: StateTable, designs: Designs | None) -> None:
+        players, features, absent = specification.players, specification.features, specification.absent
+        check_size(table.n_local, len(players), table.n_blocks)
+        if taken := {"player", "np"} & set(table.names):
+            raise SpecificationError(f"Payoffs give {listing(taken)} a meaning; rename that state column.")
+        self.rules, self.table, self.players = specification, table, players
+        self.payoff_names: list[str] = []
+        self.rate_starts: dict[str, float] = {}
+        self.learned = Learned({}, dict(designs or {}), designs is not None)
+        self._learned_features: set[str] = set()
+        self._frame = table.frame()
+        self._features = {} if features is None else self._compile_features(features)
+        self.seats = Seats(table.n_states, len(players))
+        self._kind_of: Array = np.arange(len(players))
+        self._shifts = [np.arange(len(players))]
+        if absent is not None:
+            lasts = ~np.column_stack([self._mask(absent, "absent=", player) for player in players]).ravel()
+            self.seats = ListedSeats(table.n_states, len(players), np.arange(len(lasts)), 1 + 0 * lasts, lasts)
+
+    def compile(self) -> Compiled:
+        """Compile the moves, the payoffs and the rates."""
+        rules = self.rules
+        outcomes = zip(*map(self._action_outcomes, rules.actions), strict=True)
+        targets, becomes = (np.column_stack(part) for part in outcomes)
+        seat, action = np.nonzero(targets >= 0)
+        if rules.errors == "probit" and (np.diff(seat) == 0).any():
+            place = self._rows(seat).describe(int(np.diff(seat).argmin()))
+            raise SpecificationError(
+                f"Probit shocks allow one action besides staying, but there are more in {place}. "
+                "Use errors='logit', or restrict the actions with when=."
+            )
+        payoffs = self._payoffs(seat, action)
+        known_move_rate, move_rate_param = self._move_rates(rules.move_rate)
+        none = np.empty(0, dtype=np.int64)
+        jumps = [(np.empty(0), *[none] * 6)]
+        jumps += [part for number, jump in enumerate(rules.nature) for part in self._jumps(jump, f"nature[{number}]")]
+        rate, rate_param, *natures = map(np.concatenate, zip(*jumps, strict=True))
+        discount, discount_param = self._discount_rates(rules.discount_rate)
+        if not self.payoff_names and not self.rate_starts:
+            raise SpecificationError("The game has no parameter. Give one payoff term a name in place of its number.")
+        seats, target = self.seats, targets[seat, action]
+        if isinstance(seats, ListedSeats):
+            moves = (seats.state[seat], target, seat, becomes[seat, action], 0 * seat)
+            causes = Causes(*map(np.append, moves, natures))
+            seats = link_seats(seats, causes, len(seat), np.array(self._shifts))
+        primitives = Primitives(
+            seats=seats,
+            payoffs=payoffs,
+            errors=rules.errors,
+            n_blocks=self.table.n_blocks,
+            discount=discount,
+            discount_param=discount_param,
+            move_seat=seat,
+            move_action=action,
+            move_target=target,
+            rate_starts=np.array(list(self.rate_starts.values()), dtype=float),
+            move_rate=known_move_rate,
+            move_rate_param=move_rate_param,
+            jump_origin=natures[0],
+            jump_target=natures[1],
+            jump_rate=rate,
+            jump_rate_param=rate_param,
+        )
+        names = self.players, [action.name for action in rules.actions], [*self.payoff_names, *self.rate_starts]
+        kinds = {level: kind.name for kind in rules.kinds for level in kind.levels}
+        return Compiled(self.table, primitives, names, About(self.learned.terms, rules.capped, kinds))
+
+    def _call(self, function: Callable[..., ArrayLike], where: str, *player: str) -> ArrayLike:
+        try:
+            with np.errstate(all="ignore"):
+                return function(self._frame.copy(), *player)
+        except Exception as error:
+            arguments = "(states, player)" if player else "(states)"
+            raise SpecificationError(
+                f"{where} failed with {type(error).__name__}: {error}. It is called with {arguments}, "
+                f"where states is the whole table, with columns {listing(self._frame.columns)}."
+            ) from error
+
+    def _column(self, values: ArrayLike, where: str) -> Array:
+        column = plain(values)
+        if column.shape not in ((), (self.table.n_states,)):
+            raise SpecificationError(
+                f"{where} gave shape {column.shape}; it must give one value, or one for each of the "
+                f"{self.table.n_states} states."
+            )
+        if isinstance(values, pd.Series) and not values.index.equals(self._frame.index):
+            raise SpecificationError(f"{where} gave a Series in another order than the state table's.")
+        return np.broadcast_to(column, self.table.n_states)
+
+    def _columns(self, function: Callable[..., ArrayLike], where: str, *player: str) -> dict[str, Array]:
+        given = self._call(function, where, *player)
+        if not isinstance(given, Mapping | pd.DataFrame):
+            raise SpecificationError(f"{where} must return a mapping from names to values, as in {{'x': s.x + 1}}.")
+        return {name: self._column(values, f"{where}, for {name!r},") for name, values in given.items()}
+
+    def _mask(self, function: Callable[..., ArrayLike], where: str, *player: str) -> Array:
+        mask = self._column(self._call(function, where, *player), where)
+        if not np.isin(mask, (0, 1)).all():
+            raise SpecificationError(f"{where} must give True or False for each state.")
+        return mask == 1
+
+    def _compile_features(self, features: PlayerFunction) -> dict[str, Array]:
+        given = [self._columns(features, "features=", player) for player in self.players]
+        if any(set(own) != set(given[0]) for own in given):
+            raise SpecificationError("features= must give the same names for every player.")
+        if taken := set(given[0]) & {*self._frame.columns, "player", "np"}:
+            raise SpecificationError(f"The feature {listing(taken)} hides a variable of that name; rename one.")
+        for row in (0, len(self._frame) - 1):
+            with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):  # it may need every row
+                warnings.simplefilter("ignore")
+                alone = {
+                    name: plain(x) for name, x in features(self._frame.iloc[[row]].copy(), self.players[0]).items()
+                }
+                self._learned_features |= {name for name, x in alone.items() if differs(x, given[0][name][row])}
+        return {name: np.column_stack([own[name] for own in given]) for name in given[0]}
+
+    def _rows(self, seats: Array) -> Rows:
+        state, player = self.seats.state[seats], self.seats.player[seats]
+        return Rows(self.table, state, player, self.players, self._features, self._learned_features)
+
+    def _find(self, changes: Mapping[str, Array], where: str) -> Array:
+        """Find the state that some changes make of each state; -1 where there is none."""
+        if unknown := set(changes) - set(self.table.names):
+            raise SpecificationError(
+                f"to= of {where} changes {listing(unknown)}, but the state's columns are {listing(self.table.names)}."
+            )
+        return self.table.find(self.table.codes | {c: self.table.encode(c, x) for c, x in changes.items()})
+
+    def _outcome(self, action: Action, where: str, player: int) -> tuple[Array, Array]:
+        """Give the state that a player's action leads to from each state, and the player that it becomes."""
+        if not callable(action.to):
+            raise SpecificationError(f"to= of {where} must be a function of (states, player), not {action.to!r}.")
+        targets = self._find(self._columns(action.to, f"to= of {where}", self.players[player]), where)
+        return targets, np.full(len(targets), player, dtype=np.int32)
+
+    def _action_outcomes(self, action: Action) -> tuple[Array, Array]:
+        """Do as `_outcome` for each seat, with target -1 where the action is unavailable."""
+        where, parts = f"action {action.name!r}", []
+        for number, player in enumerate(self.players):
+            targets, becomes = self._outcome(action, where, number)
+            if action.when is not None:
+                targets = np.where(self._mask(action.when, f"when= of {where}", player), targets, -1)
+            parts.append((targets, becomes))
+        targets, becomes = (np.array(part)[self.seats.player, self.seats.state] for part in zip(*parts, strict=True))
+        if targets.max() < 0:
+            raise _nowhere(where)
+        return targets, becomes
+
+    def _payoffs(self, seat: Array, action: Array) -> Payoffs:
+        rules, seats, flow = self.rules, self.seats, self.rules.flow
+        owner, earning = np.append(np.arange(seats.size), seat), np.flatnonzero(seats.lasts)
+        terms = Terms(seats.player[owner], seats.size, self._kind_of, rules.parameters, self.learned)
+        if isinstance(flow, Restricted):
+            masks = np.array([self._mask(flow.when, flow.prefix, player) for player in self.players])
+            earning = np.flatnonzero(masks[seats.player, seats.state] & seats.lasts)
+        parts = [(flow.payoff, flow.prefix, earning) if isinstance(flow, Restricted) else (flow, "flow", earning)]
+        parts += [(a.payoff, a.name, seats.size + np.flatnonzero(action == j)) for j, a in enumerate(rules.actions)]
+        for payoff, prefix, positions in parts:
+            terms.add(payoff, prefix, positions, self._rows(owner[positions]))
+        self.payoff_names = terms.names
+        return terms.payoffs()
+
+    def _rate(self, rate: NatureRate | PlayerFunction, rows: Rows, where: str, *player: str) -> tuple[Array, Array]:
+        """Give a rate's known value on each row, and its parameter's number (-1 if it is known)."""
+        if isinstance(rate, Rate):
+            return np.zeros(len(rows.state)), self._rate_params(rate, rows)
+        if not callable(rate) and not isinstance(rate, numbers.Real):
+            raise SpecificationError(f"{where} must be a number, a function or a Rate, not {rate!r}.")
+        known = self._column(self._call(rate, where, *player) if callable(rate) else rate, where)[rows.state]
+        valid = np.zeros(len(known), bool) if known.dtype.kind == "O" else np.isfinite(known) & (known >= 0)
+        if not valid.all():
+            row = int(valid.argmin())
+            raise SpecificationError(
+                f"{where} is {known[row]} in {rows.describe(row)}; a rate must be finite and not negative."
+            )
+        return known.astype(float), np.full(len(known), -1)
+
+    def _rate_params(self, rate: Rate, rows: Rows) -> Array:
+        group, names = np.zeros(len(rows.state), dtype=np.int64), [rate.name]
+        if rate.by is not None:
+            group, labels = pd.factorize(evaluate(rate.by, rows, f"by= of Rate {rate.name!r}"), sort=True)
+            if group.min() < 0:
+                place = rows.describe(int(group.argmin()))
+                raise SpecificationError(f"by= of Rate {rate.name!r} has no value in {place}.")
+            names = [f"{rate.name}[{label}]" for label in labels]
+            if rows.is_learned(rate.by, lambda some: evaluate(str(rate.by), some, "by=")):
+                self.learned.terms[term_of(rate.name)] = rate.by
+        for name in names:
+            if name in self.payoff_names:
+                raise SpecificationError(f"{name!r} names both a payoff parameter and a rate; rename one.")
+            if self.rate_starts.setdefault(name, rate.start) != rate.start:
+                raise SpecificationError(
+                    f"Rate {name!r} is one parameter, but starts at both {self.rate_starts[name]} and "
+                    f"{rate.start}. Give it one start, or use two names."
+                )
+        return len(self.payoff_names) + np.array([list(self.rate_starts).index(name) for name in names])[group]
+
+    def _by_player(self, given: MoveRate, where: str) -> list[float | Rate | PlayerFunction]:
+        if not isinstance(given, Mapping | pd.Series):
+            return [given] * len(self.players)
+        if set(given.keys()) != set(self.players):
+            raise SpecificationError(
+                f"{where} names {listing(given.keys())}, but must name each player: {listing(self.players)}."
+            )
+        return [given[player] for player in self.players]
+
+    def _move_rates(self, move_rate: MoveRate) -> tuple[Array, Array]:
+        if isinstance(move_rate, Rate):  # at once, so that its groups come in order
+            return self._rate(move_rate, self._rows(np.arange(self.seats.size)), "move_rate")
+        known, param = np.zeros(self.seats.size), np.full(self.seats.size, -1)
+        for i, rate in enumerate(self._by_player(move_rate, "move_rate")):
+            own = np.flatnonzero(self.seats.player == i)
+            known[own], param[own] = self._rate(rate, self._rows(own), "move_rate", self.players[i])
+        if not known.any() and param.max() < 0:
+            raise SpecificationError("move_rate is 0 everywhere, so no player ever moves; make it positive.")
+        return known, param
+
+    def _jumps(self, jump: Jump | FirmJump, where: str) -> list[tuple[Array, ...]]:
+        """List the known rates and the parameters of a jump in the states where it happens, and its `Causes`."""
+        assert isinstance(jump, Jump)
+        targets = self._find(self._columns(jump.to, f"to= of {where}"), where)
+        targets[targets == np.arange(len(targets))] = -1
+        return [self._rated(jump, where, targets, np.full(len(targets), -1), -1, 0)]
+
+    def _rated(
+        self, jump: Jump | FirmJump, where: str, targets: Array, mover: Array, becomes: int, shift: int
+    ) -> tuple[Array, ...]:
+        allowed = True if jump.when is None else self._mask(jump.when, f"when= of {where}")
+        if not len(origin := np.flatnonzero((targets >= 0) & allowed)):
+            raise _nowhere(where)
+        known, param = self._rate(jump.rate, Rows(self.table, origin), f"The rate of {where}")
+        happens = (known > 0) | (param >= 0)
+        origin = origin[happens]
+        same = (np.full(len(origin), value) for value in (becomes, shift))
+        return known[happens], param[happens], origin, targets[origin], mover[origin], *same
+
+    def _discount_rates(self, discount_rate: DiscountRate) -> tuple[Array, Array]:
+        known, param = np.zeros(len(self.players)), np.full(len(self.players), -1)
+        for i, rate in enumerate(self._by_player(discount_rate, "discount_rate")):
+            if isinstance(rate, Rate) and rate.by is None:
+                param[i] = self._rate_params(rate, Rows(self.table, np.zeros(1, int)))[0]
+            elif isinstance(rate, numbers.Real) and 0 < float(rate) < np.inf:
+                known[i] = rate
+            else:
+                raise SpecificationError(
+                    "discount_rate must be a positive number or a Rate with no by=, or one for each player, not "
+                    f"{discount_rate!r}."
+                )
+        return known, param
+
+
+def _nowhere(where: str) -> SpecificationError:
+    return SpecificationError(
+        f"The move of {where} is available in no state: everywhere, its when= is false or its to= leads "
+        "to no other row of the state table. Correct them, or add the missing states."
+    )

@@ -1,0 +1,1 @@
+"""The table of states: its rows, its markets, and the placements of anonymous firms."""

@@ -1,0 +1,236 @@
+"""What the estimators and covariances need from a sampling scheme.
+
+Every log likelihood here is ``Σ_c count_c · f_c(θ, y)`` over *cells*, with y the choice index. An
+observation loads on a few cells: a snapshot on its (origin, target, gap); a spell on its jump, and
+by its length on its state's exit rate; a period on each player's choice. Estimation needs only the
+counts, and a covariance only the loadings' Gram matrix, so neither grows with the number of rows.
+
+Where part of the state is unseen, a cell is a whole market's history (`mixture`) or one row given those before it
+(`filter`), and is itself a function of ordinary cells.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Params, Sparse
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.games.base import BaseGame, ordered_params
+from ctnpl_sm.panels.panel import Panel
+
+
+class Evaluation(Protocol):
+    """The cells at one (θ, y). Directions come as columns of changes in θ and in y."""
+
+    @property
+    def cells(self) -> Array:
+        """Each cell's f."""
+
+    def gradient(self, weights: Array) -> tuple[Array, Array]:
+        """Differentiate the weighted sum of the cells in θ at fixed y, and in y."""
+
+    def scores(self, d_params: Array, d_index: Array) -> Array:
+        """Differentiate each cell along each direction."""
+
+    def information_root(self, d_params: Array, d_index: Array) -> Array:
+        """Give a matrix R, a column for each direction, whose R'R estimates the information cheaply."""
+
+
+class MoveCounts(NamedTuple):
+    """Matrices from the cells' counts to those of each move and each jump, and the time in each state."""
+
+    moves: Sparse
+    jumps: Sparse
+    exposure: Sparse
+
+
+class Likelihood(ABC):
+    """A panel's log likelihood as a function of θ and the choice index.
+
+    Attributes
+    ----------
+    loadings : sparse array
+        Observations by cells.
+    sees_moves : bool
+        Whether the move_counts counts moves exactly, and does not merely approximate them.
+    """
+
+    loadings: Sparse
+    sees_moves: bool
+    hidden: Sequence[str] = ()
+
+    def __init__(self, game: BaseGame, panel: Panel) -> None:
+        self.game, self.panel = game, panel
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names in θ."""
+        return self.game.param_names
+
+    @property
+    def types(self) -> list[str]:
+        """The hidden columns whose levels are only labels."""
+        return []
+
+    def param_vector(self, params: Params, base: Array | None = None) -> Array:
+        """Put parameters in order. Those not named come from `base`, if it is given."""
+        return ordered_params(self.param_names, self.is_rate, params, base)
+
+    @property
+    def default_params(self) -> Array:
+        """The starts of θ."""
+        return self.game.primitives.default_params
+
+    @property
+    def is_rate(self) -> Array:
+        """Which parameters must be positive."""
+        return self.game.primitives.is_rate
+
+    @property
+    def is_seen_directly(self) -> Array:
+        """Which parameters the data identify whatever the choice probabilities: nature's rates."""
+        p = self.game.primitives
+        return np.isin(np.arange(p.n_params), p.jump_rate_param) & ~p.is_move_rate
+
+    @property
+    def units(self) -> Panel:
+        """The observations, one for each row of `loadings`."""
+        return self.panel
+
+    @property
+    def weights(self) -> Array:
+        """Each observation's weight."""
+        return np.ones(len(self.units.gap)) if self.units.weight is None else self.units.weight
+
+    @property
+    def is_unseen_rate(self) -> Array:
+        """Which rates no count of the data tells of."""
+        return np.zeros(len(self.is_rate), dtype=bool)
+
+    @property
+    def side_metric(self) -> Array:
+        """The part of a step's squared length that is due to parameters beside the game's."""
+        return np.zeros((len(self.is_rate),) * 2)
+
+    @property
+    def design_effect(self) -> float:
+        """How much weights inflate a difference of log likelihoods beyond its χ² scale."""
+        sampling = self.units.sampling
+        return 1.0 if sampling is None else float(np.average(sampling, weights=self.weights))
+
+    @cached_property
+    def meat(self) -> Sparse:
+        """As `gram`, with sampling weights squared: the variance of a weighted sum."""
+        if self.units.sampling is None:
+            return self.gram
+        return self.loadings.T @ (sparse.diags_array(self.weights * self.units.sampling) @ self.loadings)
+
+    @abstractmethod
+    def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
+        """List the markets, the states in which they may have ended, and the chance of each."""
+
+    @abstractmethod
+    def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
+        """Give a value of the state at the start and at the end of each transition."""
+
+    @property
+    @abstractmethod
+    def imputed(self) -> "SeenLikelihood":
+        """The fully seen transitions from which to take frequencies, before anything is estimated."""
+
+    @abstractmethod
+    def completed(self, params: Array, choices: ChoiceProbabilities) -> "SeenLikelihood":
+        """Give the likelihood of fully seen transitions that stands for this one at a point."""
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each cell's total loading."""
+        return self.loadings.T @ self.weights
+
+    @cached_property
+    def gram(self) -> Sparse:
+        """The matrix G for which S'GS sums the outer products of the observations' scores."""
+        weight = self.units.weight
+        return self.loadings.T @ (self.loadings if weight is None else sparse.diags_array(weight) @ self.loadings)
+
+    def total(self, evaluation: Evaluation) -> float:
+        """Add the cells up to the log likelihood."""
+        return float(np.sum(self.counts * evaluation.cells))
+
+    @abstractmethod
+    def evaluate(self, params: Array, choices: ChoiceProbabilities) -> Evaluation:
+        """Give the cells when the players follow `choices`, at the rates in `params`."""
+
+    @property
+    def approximation(self) -> "Likelihood | None":
+        """A much cheaper likelihood whose maximum is near this one's, if there is one."""
+        return None
+
+    @property
+    def subsample(self) -> "Likelihood | None":
+        """The likelihood of a part of the sample, if a search would gain by fitting that first."""
+        return None
+
+    def resampled(self, copies: Array) -> "Likelihood":
+        """Give the likelihood of the sample that has so many copies of each market."""
+        return type(self)(self.game, self.panel.weighted(copies[self.panel.market]))
+
+    @abstractmethod
+    def simulated(
+        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
+    ) -> "Likelihood":
+        """Give the likelihood of a sample drawn in the same design, with each market so many times."""
+
+
+class SeenLikelihood(Likelihood):
+    """The likelihood of a panel whose rows show the whole state."""
+
+    @property
+    @abstractmethod
+    def move_counts(self) -> MoveCounts:
+        """The frequencies behind the first stages."""
+
+    @property
+    def exposure(self) -> Array:
+        """The time that the sample spent in each state."""
+        return self.move_counts.exposure @ self.counts
+
+    @abstractmethod
+    def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
+        """Give, by cell, the rises and the falls of a state variable that an equilibrium expects."""
+
+    @staticmethod
+    @abstractmethod
+    def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
+        """Draw a new sample with the same first states and the same design."""
+
+    def simulated(
+        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
+    ) -> Likelihood:
+        """Simulate from each market's first state."""
+        return type(self)(
+            self.game, self.simulate(self.panel if copies == 1 else self.panel.repeated(copies), equilibrium, rng)
+        )
+
+    def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
+        """List each market's last state, which is certain."""
+        last = self.panel.last
+        return self.panel.market[last], self.panel.target[last], np.ones(last.sum())
+
+    def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
+        """Look the values up."""
+        return values[self.panel.origin], values[self.panel.target]
+
+    @property
+    def imputed(self) -> "SeenLikelihood":
+        """Itself."""
+        return self
+
+    def completed(self, params: Array, choices: ChoiceProbabilities) -> "SeenLikelihood":
+        """Give itself."""
+        return self

@@ -1,0 +1,1 @@
+"""The likelihoods of rows that leave part of the state unseen."""

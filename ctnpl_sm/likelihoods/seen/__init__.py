@@ -1,0 +1,1 @@
+"""The likelihoods of rows that show the whole state."""

@@ -1,0 +1,144 @@
+"""Markets watched continuously: ``Σ ln(rate of the jump) − Σ (time in a state)(rate out of it)``."""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ctnpl_sm._reading.times import after
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.continuous import Equilibrium
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.games.arrays.primitives import rows_matrix
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.move_orders import list_orders
+from ctnpl_sm.likelihoods.base import MoveCounts, SeenLikelihood
+from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves, distinct_keys
+from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.panels.panel import Panel
+
+
+class EventLikelihood(SeenLikelihood):
+    """A cell for minus the exit rate of every state, then one for the log rate of each edge taken.
+
+    Last comes one for each change of several steps at one time: the log of the sum, over their orders, of the
+    product of their rates.
+    """
+
+    def __init__(self, game: BaseGame, panel: Panel) -> None:
+        super().__init__(game, panel)
+        p = game.primitives
+        self.sees_moves = p.moves_are_observable
+        edge = p.graph.find(panel.origin, panel.target)
+        jumped = edge >= 0
+        self.taken, cell = distinct_keys(edge[jumped], p.graph.n_edges)
+        cells = np.column_stack([panel.origin, panel.origin])
+        cells[jumped, 1] = p.n_states + cell
+        self.orders, self.n_single, n_ties = None, p.n_states + len(self.taken), 0
+        if (tied := ~jumped & (panel.origin != panel.target)).any():
+            ties, cell = np.unique(
+                panel.origin[tied].astype(np.int64) * p.n_states + panel.target[tied], return_inverse=True
+            )
+            self.orders, n_ties = list_orders(game, ties // p.n_states, ties % p.n_states), len(ties)
+            cells[tied, 1] = self.n_single + cell
+        self.loadings = rows_matrix(np.column_stack([panel.gap, jumped | tied]), cells, self.n_single + n_ties)
+
+    def tied_edges(self, rates: Array) -> tuple[Array, Sparse]:
+        """Give the cells of the ties, and the chance that each (column) took each edge (row)."""
+        if self.orders is None:
+            return np.empty(0), sparse.csc_array((len(rates), 0))
+        trellis, ends = self.orders.trellis, self.orders.ends
+        sums, shares = trellis.forward(np.log(rates[self.orders.edge]))
+        cells, shares = sums[ends], trellis.backward(shares, np.bincount(ends, minlength=trellis.n_nodes) * 1.0)[0]
+        return cells, sparse.csc_array((shares, (self.orders.edge, self.orders.change)), shape=(len(rates), len(cells)))
+
+    @cached_property
+    def time_at_risk(self) -> Array:
+        """The time spent in each edge's origin."""
+        return self.counts[self.game.primitives.graph.origin]
+
+    def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "EventEvaluation":
+        """Compute the rates of the jumps seen, and of leaving each state."""
+        return EventEvaluation(self, params, choices)
+
+    @cached_property
+    def move_counts(self) -> MoveCounts:
+        """Read the jumps and the time in each state straight off the cells."""
+        p = self.game.primitives
+        by_edge = indicator(np.concatenate([np.full(p.n_states, -1), self.taken]), p.graph.n_edges)
+        if self.orders is not None:
+            by_edge = sparse.hstack([by_edge, self.tied_edges(np.ones(p.graph.n_edges))[1]], format="csc")
+        exposure = indicator(
+            np.concatenate([np.arange(p.n_states), np.full(by_edge.shape[1] - p.n_states, -1)]), p.n_states
+        )
+        return count_moves(p, by_edge, exposure)
+
+    def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
+        """Give the rates of a rise and of a fall, on the cells that the spells load by their length."""
+        q = equilibrium.generator.tocoo()
+        change = level[q.col] - level[q.row]
+        return indicator(q.row, self.loadings.shape[1], q.data) @ np.column_stack([change > 0, change < 0])
+
+    @staticmethod
+    def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
+        """Draw histories of the same length if they were censored, and else with as many events."""
+        assert isinstance(equilibrium, Equilibrium)
+        path, censored = np.cumsum(panel.first) - 1, (panel.origin == panel.target)[panel.last]
+        horizon = np.where(censored, np.bincount(path, panel.gap), np.inf)
+        n_events = np.where(censored, np.inf, np.bincount(path))
+        path, time, state = equilibrium.sample_histories(panel.origin[panel.first], horizon, n_events, rng)
+        later = np.flatnonzero(np.diff(path) == 0) + 1
+        design = panel.take(np.flatnonzero(panel.first)[path[later]])
+        begins, ends = (
+            None if design.start is None else after(design.start, time[row], panel.sample.unit)
+            for row in (later - 1, later)
+        )
+        return dataclasses.replace(
+            design,
+            origin=state[later - 1],
+            target=state[later],
+            gap=time[later] - time[later - 1],
+            start=begins,
+            time=ends,
+        )
+
+
+class EventEvaluation(RateEvaluation):
+    """The exit rates and log jump rates at one point."""
+
+    def __init__(self, likelihood: EventLikelihood, params: Array, choices: ChoiceProbabilities) -> None:
+        super().__init__(params, choices)
+        self._likelihood, self._graph = likelihood, choices.primitives.graph
+        self._taken_rates = self.edges.rates[likelihood.taken]
+        self._ties = None if likelihood.orders is None else likelihood.tied_edges(self.edges.rates)
+
+    @cached_property
+    def cells(self) -> Array:
+        """Minus the rate out of each state, then the log rate of each jump seen."""
+        return np.concatenate(
+            [-(self._graph.leaving @ self.edges.rates), np.log(self._taken_rates), self._ties[0] if self._ties else []]
+        )
+
+    def _rate_gradient(self, weights: Array) -> Array:
+        gradient = -weights[self._graph.origin]
+        gradient[self._likelihood.taken] += (
+            weights[self._graph.n_states : self._likelihood.n_single] / self._taken_rates
+        )
+        if self._ties is not None:
+            gradient += self._ties[1] @ weights[self._likelihood.n_single :] / self.edges.rates
+        return gradient
+
+    def _rate_scores(self, d_rates: Array) -> Array:
+        tied = [] if self._ties is None else [self._ties[1].T @ (d_rates / self.edges.rates[:, None])]
+        return np.vstack(
+            [-(self._graph.leaving @ d_rates), d_rates[self._likelihood.taken] / self._taken_rates[:, None], *tied]
+        )
+
+    def information_root(self, d_params: Array, d_index: Array) -> Array:
+        """Use the information expected from the time at risk."""
+        at_risk = self._likelihood.time_at_risk > 0
+        root = self.edges.forward(d_params, d_index)[at_risk]
+        root *= np.sqrt(self._likelihood.time_at_risk[at_risk] / self.edges.rates[at_risk])[:, None]
+        return root

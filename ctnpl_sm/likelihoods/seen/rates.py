@@ -1,0 +1,49 @@
+"""What events and snapshots share: both depend on θ and the choices through Q alone."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.likelihoods.base import MoveCounts
+
+
+class RateEvaluation(ABC):
+    """Cells that are functions of the edges' rates."""
+
+    def __init__(self, params: Array, choices: ChoiceProbabilities) -> None:
+        self.edges = EdgeRates(params, choices)
+
+    @abstractmethod
+    def _rate_gradient(self, weights: Array) -> Array:
+        """Differentiate the weighted sum of the cells in each edge's rate."""
+
+    @abstractmethod
+    def _rate_scores(self, d_rates: Array) -> Array:
+        """Differentiate each cell along columns of changes in the rates."""
+
+    def gradient(self, weights: Array) -> tuple[Array, Array]:
+        """Differentiate the weighted sum of the cells in θ at fixed y, and in y."""
+        return self.edges.reverse(self._rate_gradient(weights))
+
+    def scores(self, d_params: Array, d_index: Array) -> Array:
+        """Differentiate each cell along each direction."""
+        return self._rate_scores(self.edges.forward(d_params, d_index))
+
+
+def count_moves(p: Primitives, by_edge: Sparse, exposure: Sparse) -> MoveCounts:
+    """Credit each edge's count to its movers, in equal shares if there are several."""
+    shared = by_edge if p.n_movers.max() == 1 else sparse.diags_array(1 / p.n_movers) @ by_edge
+    return MoveCounts(p.moves_by_edge.T @ shared, p.jumps_by_edge.T @ shared, exposure)
+
+
+def distinct_keys(keys: Array, span: int) -> tuple[Array, Array]:
+    """Do as ``np.unique(keys, return_inverse=True)`` for keys below `span`, unsorted if that is quicker."""
+    if span > 4 * len(keys) + 100_000:
+        return np.unique(keys, return_inverse=True)
+    present = np.bincount(keys, minlength=span) > 0
+    return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[keys]

@@ -1,0 +1,145 @@
+"""Markets seen at some instants: ``Σ ln exp(gap · Q)[origin, target]``."""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.games.arrays.primitives import rows_matrix
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.likelihoods.base import Likelihood, MoveCounts, SeenLikelihood
+from ctnpl_sm.likelihoods.seen.events import EventLikelihood
+from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves, distinct_keys
+from ctnpl_sm.markov.graph import expand_ranges, indicator
+from ctnpl_sm.markov.sampling import sample_at
+from ctnpl_sm.markov.uniformization import TransitionProbabilities
+from ctnpl_sm.panels.panel import Panel
+
+_SLOW_SWEEP = 5e7  # origins × edges, above which a sweep takes about a second
+_ENOUGH_CELLS = 1_500  # for a fit to a subsample to end near the whole sample's
+
+
+class SnapshotLikelihood(SeenLikelihood):
+    """A cell for each distinct (origin, target, gap)."""
+
+    sees_moves = False
+
+    def __init__(self, game: BaseGame, panel: Panel) -> None:
+        super().__init__(game, panel)
+        n_states = game.table.n_states
+        self._ends, cell = distinct_keys(panel.origin.astype(np.int64) * n_states + panel.target, n_states**2)
+        if panel.gap.min() == panel.gap.max():
+            self._ends_of_cell, gap = np.arange(len(self._ends)), np.full(len(self._ends), panel.gap[0])
+        else:
+            which, gaps = pd.factorize(panel.gap)
+            keys, cell = distinct_keys(cell.astype(np.int64) * len(gaps) + which, len(self._ends) * len(gaps))
+            self._ends_of_cell, gap = keys // len(gaps), gaps[keys % len(gaps)]
+        origin, target = np.divmod(self._ends[self._ends_of_cell], n_states)
+        self.pairs = TransitionProbabilities(game.primitives.graph, origin, target, gap)
+        self.loadings = rows_matrix(np.ones((len(cell), 1)), cell, len(gap))
+
+    @cached_property
+    def gram(self) -> Sparse:
+        """The counts, on a diagonal: each observation is one cell."""
+        return sparse.diags_array(self.counts).tocsr()
+
+    @property
+    def subsample(self) -> Likelihood | None:
+        """If sweeps are slow, the transitions from every few origins: a fair sample, since each is given its origin."""
+        origin, graph = np.unique(self.pairs.origin), self.pairs.graph
+        every = min(len(self.pairs.gap) // _ENOUGH_CELLS, 6)
+        if every < 3 or len(origin) * graph.n_edges / graph.n_blocks < _SLOW_SWEEP or graph.n_blocks > 1:
+            return None
+        return SnapshotLikelihood(
+            self.game, self.panel.take(np.flatnonzero(np.isin(self.panel.origin, origin[::every])))
+        )
+
+    def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "SnapshotEvaluation":
+        """Set up exp(gap · Q), which is computed when first needed."""
+        return SnapshotEvaluation(self, params, choices)
+
+    @cached_property
+    def _switches(self) -> Sparse:
+        """Edges by cells: an edge counts as taken if the next snapshot shows its change, whatever else changed."""
+        p, graph = self.game.primitives, self.pairs.graph
+        origin, target = np.divmod(self._ends, p.n_states)
+        ends, edge = expand_ranges(graph.starts[origin], graph.starts[origin + 1])
+        before, after, seen = origin[ends], graph.target[edge], target[ends]
+        table, times = self.game.table, np.ones(len(edge))
+        for name in set(table.names) - set(self.game.about.kinds):
+            level = table.codes[name]
+            times *= (level[after] == level[before]) | (level[after] == level[seen])
+        steps = np.full(len(edge), np.inf)  # counts of like firms may show one edge several times over
+        for count in map(table.codes.__getitem__, self.game.about.kinds):
+            change = count[after] - count[before]
+            steps = np.where(
+                change, np.minimum(steps, (count[seen] - count[before]) // (change + (change == 0))), steps
+            )
+        times *= np.where(np.isinf(steps), 1.0, np.maximum(steps, 0))
+        shown = times > 0
+        by_ends = sparse.csc_array((times[shown], (edge[shown], ends[shown])), shape=(graph.n_edges, len(origin)))
+        return by_ends[:, self._ends_of_cell]
+
+    @cached_property
+    def move_counts(self) -> MoveCounts:
+        """Count switches, and the gaps that start in each state."""
+        p = self.game.primitives
+        return count_moves(p, self._switches, indicator(self.pairs.origin, p.n_states, self.pairs.gap))
+
+    @property
+    def approximation(self) -> Likelihood:
+        """The same switches and times, read as events."""
+        graph = self.pairs.graph
+        switches, time = self._switches @ self.counts, self.move_counts.exposure @ self.counts
+        edges, states = np.flatnonzero(switches), np.flatnonzero(time)
+        # A spell of no length for each switch, and a censored one for each state.
+        origin, target = np.append(graph.origin[edges], states), np.append(graph.target[edges], states)
+        gap, weight = np.append(np.zeros(len(edges)), np.ones(len(states))), np.append(switches[edges], time[states])
+        return EventLikelihood(
+            self.game, Panel(origin, target, gap, 0 * origin, self.panel.sample, self.panel.traits, weight)
+        )
+
+    def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
+        """Give the chance that the next snapshot is higher, and lower."""
+        levels, origin = np.arange(level.max() + 1), self.pairs.origin
+        chances = equilibrium.propagate((level[:, None] == levels).astype(float), origin, self.pairs.gap)
+        change = levels - level[origin, None]
+        return np.column_stack([(chances * side).sum(axis=1) for side in (change > 0, change < 0)])
+
+    @staticmethod
+    def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
+        """Draw new snapshots at the same times."""
+        first, path = panel.first, np.cumsum(panel.first) - 1
+        time = pd.Series(panel.gap).groupby(path).cumsum().to_numpy()
+        target = sample_at(equilibrium.generator, panel.origin[first], path, time, rng)
+        return dataclasses.replace(panel, origin=np.where(first, panel.origin, np.roll(target, 1)), target=target)
+
+
+class SnapshotEvaluation(RateEvaluation):
+    """The log transition probabilities at one point."""
+
+    def __init__(self, likelihood: SnapshotLikelihood, params: Array, choices: ChoiceProbabilities) -> None:
+        super().__init__(params, choices)
+        self._pairs, self._counts = likelihood.pairs, likelihood.counts
+
+    @cached_property
+    def cells(self) -> Array:
+        """Each cell's log probability."""
+        return self._pairs.log_probabilities(self.edges.rates)
+
+    def _rate_gradient(self, weights: Array) -> Array:
+        self.cells, gradient = self._pairs.gradient(self.edges.rates, weights)  # the sweep gives both
+        return gradient
+
+    def _rate_scores(self, d_rates: Array) -> Array:
+        return self._pairs.derivatives(self.edges.rates, d_rates)
+
+    def information_root(self, d_params: Array, d_index: Array) -> Array:
+        """Use the outer product of the scores, from a series half as long as theirs."""
+        scores = self._pairs.derivatives(self.edges.rates, self.edges.forward(d_params, d_index), accuracy=1e-2)
+        return np.sqrt(self._counts)[:, None] * scores

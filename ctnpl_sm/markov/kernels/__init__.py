@@ -1,0 +1,1 @@
+"""The inner loops: in NumPy, which is the reference, and compiled."""

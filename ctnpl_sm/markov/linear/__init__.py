@@ -1,0 +1,1 @@
+"""Linear solves with a generator: choosing a method, direct solves and Krylov iterations."""

@@ -1,0 +1,1 @@
+"""Step three: signs that the observations are not what the model takes them for."""

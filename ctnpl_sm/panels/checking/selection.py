@@ -1,0 +1,100 @@
+"""Signs that a panel's rows, ends or markets were chosen or filled in by what happened, which biases any fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import optimize
+
+from ctnpl_sm._reading.levels import MISSING
+from ctnpl_sm._typing import Array
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.panels.reading.rows import SortedRows
+
+_TOO_MANY_TO_MISS = 12.0  # an expected count; the chance of seeing none of so many is under 1e-5
+
+
+def check_snapshot_times(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
+    """Tell of snapshots that seem to have been taken because something changed, or to be out of order."""
+    later, gap, _ = rows.pairs
+    if rows.durations_hint and rows.is_complete:
+        yield (rows.durations_hint.strip())
+    inner = later[np.diff(later, append=-1) == 1][:100_000]
+    if len(inner) < 20 or gap.max() < 1.5 * gap.min() or np.any(rows.state[inner] == rows.state[inner - 1]):
+        return
+    changed = sum(codes[rows.state[inner]] != codes[rows.state[inner - 1]] for codes in rows.table.codes.values())
+    if np.median(changed) == 1:  # where most rows show one change, some should show none
+        yield (
+            "Every row but a market's last shows a change, so the rows seem to have been chosen for that, which "
+            "biases a fit to snapshots. Use EventModel for exact dates, or make rows for every period with "
+            "snapshots_from_dates."
+        )
+
+
+def check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
+    """Tell of histories that stop at their last event, unless each was watched for so many events."""
+    if rows.layout.end is not None:
+        return
+    final, graph = panel.target[panel.last], game.primitives.graph
+    last_rows = np.flatnonzero(np.diff(rows.market, append=-1))
+    last_rows = last_rows[np.isin(rows.market[last_rows], panel.market[panel.last])]
+    changes = rows.dated(panel.origin) != rows.dated(panel.target)
+    is_open = changes[panel.last] & (graph.starts[final + 1] > graph.starts[final])
+    is_open &= rows.times[last_rows] < rows.times.max()
+    n_events = np.bincount(np.cumsum(panel.first) - 1, changes)[is_open]
+    if is_open.mean() > 0.05 and (np.ptp(n_events) > 0 or panel.sample.n_seen_once > 0.05 * len(final)):
+        yield (
+            f"{is_open.sum():,} of {len(final):,} histories stop at their last event, after unequal numbers of events. "
+            "If those markets were watched for longer, the rates come out too high: pass end=, or close each "
+            "history with a row that changes nothing."
+        )
+
+
+def check_readings(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
+    """Tell of a sampled column that was filled forward into the rows of events, where it passes for readings."""
+    if panel.unseen is None:
+        return
+    unseen, origin, target = panel.patterns
+    is_event = rows.dated(panel.origin) != rows.dated(panel.target)
+    for number in np.flatnonzero(~unseen.is_dated):
+        before, after = unseen.patterns[origin, number], unseen.patterns[target, number]
+        read = (before != MISSING) & (after != MISSING)
+        time, changes = (np.bincount(is_event, x * read, 2) for x in (panel.gap, before != after))
+        expected = changes[0] * time[1] / max(time[0], 1e-300)
+        if expected > _TOO_MANY_TO_MISS and changes[1] < 0.1 * expected:
+            yield (
+                f"Column {unseen.names[number]!r} is filled in at events, but hardly ever differs there from the row "
+                "before. If it was carried forward, it passes for readings that nobody took: leave it blank in those "
+                "rows, as events_from_dates does with sampled=."
+            )
+
+
+def check_empty_markets(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
+    """Say if no market stays empty, though entry is slow enough that many should. A list of stores omits them."""
+    if "entry" not in game.action_names or not all(rows.shows(name).all() for name in game.player_columns):
+        return
+    is_active, starts = game.activity > 0, np.flatnonzero(panel.first)
+    began_empty, fills = ~is_active[panel.origin[starts]], is_active[panel.target]
+    if began_empty.sum() < 2 * _TOO_MANY_TO_MISS or not np.logical_or.reduceat(fills, starts)[began_empty].all():
+        return
+    is_events = panel.sample.scheme == "events"
+    if is_events and (panel.origin != panel.target)[panel.last][began_empty].mean() > 0.5:
+        return  # watched for so many events, and not for so long
+    market = np.cumsum(panel.first) - 1
+    earlier: Array = np.cumsum(fills) - fills
+    at_risk = began_empty[market] & (earlier == earlier[starts][market])
+    waited, last = panel.gap[at_risk & ~fills].sum(), panel.gap[at_risk & fills]
+    if is_events:
+        hazard = len(last) / (waited + last.sum())
+    elif waited > 0:  # the entry came at some time within its gap
+        bounds = len(last) / (waited + last.sum()), 2 * len(last) / waited
+        hazard = optimize.brentq(lambda h: (last / np.expm1(np.minimum(h * last, 500))).sum() - waited, *bounds)
+    else:
+        return
+    expected = np.exp(-hazard * np.bincount(market, panel.gap)[began_empty]).sum()
+    if expected > max(_TOO_MANY_TO_MISS, 0.02 * len(last)):
+        yield (
+            f"All {len(last):,} markets that start empty get a firm, though at their rate of entry {expected:,.0f} or "
+            "more should stay empty. If such markets were left out, as a list of stores leaves them, the estimates "
+            "are biased: add them, by giving the converter every market in states=."
+        )

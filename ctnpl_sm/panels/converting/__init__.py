@@ -1,0 +1,1 @@
+"""From raw records of firms or outlets to a panel."""

@@ -1,0 +1,284 @@
+"""Turn opening and closing dates into an event history, or into snapshots."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.ids import match_ids, require_ids
+from ctnpl_sm._reading.times import read_times, same_kind
+from ctnpl_sm._typing import Array, Column, Key, Time
+from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
+from ctnpl_sm.panels.converting.records import RawTables, given_times, required_times
+
+Limit: TypeAlias = Time | pd.Series | Mapping[Hashable, Time]  # one time, a column's name, or a time by market
+
+
+class _Outlets(RawTables):
+    """Outlets' lives, and when each market was watched, with all times of one kind.
+
+    Attributes
+    ----------
+    opens, closes : ndarray
+        By outlet. A closing is missing if there was none.
+    first, last : ndarray
+        By market.
+    periods : ndarray
+    """
+
+    def read(self, start: Limit | None, end: Limit | None, opened: Column, closed: Column, periods: Array) -> None:
+        """Read the times. Without a start or an end, the first or last of the periods serves."""
+        rows = self.rows
+        self._limits: list[Column] = []
+        given: dict[Column, Array] = {
+            "periods": periods,
+            "start": np.repeat(periods[:1], len(self.labels)) if start is None else self._limit(start, "start"),
+            "end": np.repeat(periods[-1:], len(self.labels)) if end is None else self._limit(end, "end"),
+            "the openings": required_times(
+                rows, opened, "If it opened before the data begin, give any time up to start."
+            ),
+            "the closings": np.full(len(rows), np.nan)
+            if closed is None
+            else read_times(rows, closed, "the closing dates; pass closed=None if nothing closes", rows.place),
+            "the states' times": self.table.index.get_level_values(1).to_numpy() if self.is_dated else np.empty(0),
+        }
+        parsed = same_kind(given)
+        kind = np.result_type(*(part for part in parsed if len(part)))
+        self.periods = parsed[0]
+        self.first, self.last, self.opens, self.closes, self._changes = (part.astype(kind) for part in parsed[1:])
+        rows.refuse(self.closes < self.opens, f"Column {closed!r} is earlier than {opened!r}", "Correct the dates.")
+
+    def _limit(self, limit: Limit, argument: str) -> Array:
+        """Give each market's start, or its end."""
+        if isinstance(limit, Mapping | pd.Series):
+            series = pd.Series(limit)
+            market, times = match_ids(series.index, self.labels), given_times(series, argument)
+        elif isinstance(limit, str) and self.states is not None and self.states.matches(limit):
+            market = require_ids(self.states, list(self.labels.names), "the market")[0]
+            times = required_times(self.states, limit)
+            self._limits += self.states.matches(limit)
+        elif isinstance(limit, str) and self.rows.matches(limit):
+            market, times = self.market, required_times(self.rows, limit)
+        else:
+            return np.repeat(given_times([limit], argument), len(self.labels))
+        grouped = pd.Series(times).groupby(market)
+        found = grouped.nunique().reindex(range(len(self.labels)), fill_value=0).to_numpy()
+        if (bad := found != 1).any():
+            raise DataError(
+                f"{argument}= gives market {self.labels[bad.argmax()]} {found[bad.argmax()]} times, and it needs one. "
+                "Put it in the table of states, or give a Series by market."
+            )
+        return grouped.first().loc[0:].to_numpy().astype(times.dtype)
+
+    @property
+    def changes(self) -> tuple[Array, Array]:
+        """The market and time of each row of a dated table of states."""
+        return self.table.index.get_level_values(0).to_numpy()[: len(self._changes)], self._changes
+
+    @property
+    def variables(self) -> list[Column]:
+        """The columns of the table of states that go into the panel."""
+        return [name for name in self.table.columns if name not in self._limits]
+
+    def readings(self, sampled: Sequence[str]) -> list[str]:
+        """Check the names of the sampled columns."""
+        names = [sampled] if isinstance(sampled, str) else list(dict.fromkeys(sampled))
+        if names and not (self.is_dated and set(names) <= set(self.variables)):
+            raise DataError(
+                f"sampled= names {listing(names)}, so states= needs those columns, beside {self.time!r} for the time "
+                "of each reading."
+            )
+        return names
+
+    def at(
+        self, market: Array, times: Array, firm: Array, names: list[str], needs_states: bool = True
+    ) -> tuple[pd.DataFrame, Array]:
+        """Give the market's variables and each firm's outlets, just after some sorted (market, time) pairs."""
+        keys = pd.DataFrame({"market": market, "time": times.astype(self.first.dtype), "row": np.arange(len(market))})
+        keys = keys.sort_values("time", kind="stable")
+
+        def next_row(where: Array, when: Array) -> Array:
+            left = pd.DataFrame({"market": where, "time": when}).sort_values("time", kind="stable")
+            row = pd.merge_asof(left, keys, on="time", by="market", direction="forward")["row"]
+            return row.fillna(-1).astype(np.int64).set_axis(left.index).sort_index().to_numpy()
+
+        steps = np.zeros((len(market) + 1, len(names)), dtype=np.int64)  # the last row takes what comes too late
+        ever = ~pd.isna(self.closes)
+        np.add.at(steps, (next_row(self.market, self.opens), firm), 1)
+        np.add.at(steps, (next_row(self.market[ever], self.closes[ever]), firm[ever]), -1)
+        outlets = pd.DataFrame(steps[:-1]).groupby(market).cumsum().to_numpy()
+        table = self.table[self.variables]
+        if not self.is_dated:
+            return table.loc[market], outlets
+        latest = np.full(len(market) + 1, -1)
+        np.maximum.at(latest, next_row(*self.changes), np.arange(len(table)))
+        held = pd.Series(latest[:-1]).groupby(market).cummax().to_numpy()
+        if needs_states and held.min() < 0:
+            raise DataError(
+                f"The states of market {self.labels[market[held.argmin()]]} begin after start. Add a row at or before "
+                "it, or give that market a later start: start= takes a column's name, or a Series by market."
+            )
+        return table.iloc[held], outlets
+
+    def warn_unseen(self, unseen: Array, how: str) -> None:
+        """Count the outlets whose whole life falls within the observation and yet leaves no trace."""
+        unseen = unseen & (self.opens >= self.first[self.market]) & (self.closes <= self.last[self.market])
+        if unseen.any():
+            warn(
+                f"{unseen.sum():,} outlet(s) open and close {how}, the first in "
+                f"{self.rows.place(int(unseen.argmax()))}, "
+                "so the panel shows nothing of them.",
+                InferenceWarning,
+            )
+
+
+def events_from_dates(
+    data: pd.DataFrame,
+    start: Limit,
+    end: Limit,
+    firm: Column = "firm",
+    market: Key = "market",
+    opened: Column = "opened",
+    closed: Column = "closed",
+    states: pd.DataFrame | None = None,
+    time: Column = "time",
+    firms: Sequence[Hashable] | None = None,
+    counts: bool = False,
+    sampled: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Turn opening and closing dates into an event history.
+
+    A firm is active in a market while it has any outlet open there.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A row for each outlet.
+    start, end : number, date, str or Series
+        When observation begins and ends: one time, a column of `states` or `data`, or a time by
+        market. What happened up to `start` makes the first row.
+    firm, market, opened, closed : str
+        Columns of `data`. A missing closing date, or ``closed=None``, means still open. A list of
+        columns can name the market.
+    states : DataFrame, optional
+        Market variables by market and `time`, each row holding from its time on; or by market alone
+        for fixed traits. Its markets with no outlet are included.
+    time : str
+        The name of the time column, in `states` and in the result.
+    firms : list, optional
+        The firms, in the order wanted, with any that never appear.
+    counts : bool, default False
+        Give each firm's number of outlets, for a game with `max_outlets`, in place of 0 or 1.
+    sampled : list of str, optional
+        Columns of `states` that are readings, such as a yearly population, and do not hold until the next.
+        They are left blank in the other rows, for ``EventModel(sampled=...)``.
+
+    Returns
+    -------
+    DataFrame
+        A row at `start`, one for each change or reading, and a closing row at `end`.
+
+    Examples
+    --------
+    >>> stores = pd.DataFrame({"firm": ["a", "b"], "market": 1, "opened": [-2, 3], "closed": [5, None]})
+    >>> events_from_dates(stores, start=0, end=8)
+       market  time  a  b
+    0       1   0.0  1  0
+    1       1   3.0  1  1
+    2       1   5.0  0  1
+    3       1   8.0  0  1
+    """
+    if start is None or end is None:
+        raise DataError("An event history needs both start= and end=, the times between which markets were watched.")
+    raw = _Outlets(data, states, market, time)
+    raw.read(start, end, opened, closed, np.empty(0))
+    if (bad := raw.first >= raw.last).any():
+        row = bad.argmax()
+        raise DataError(
+            f"start ({raw.first[row]}) must come before end ({raw.last[row]}), in market {raw.labels[row]}."
+        )
+    number, names = raw.firms(firm, firms)
+    raw.warn_unseen(raw.opens == raw.closes, "at one time")
+    everywhere = np.arange(len(raw.labels))
+    moments = [
+        (everywhere, raw.first),
+        (everywhere, raw.last),
+        (raw.market, raw.opens),
+        (raw.market, raw.closes),
+        raw.changes,
+    ]
+    where, when = (np.concatenate(part) for part in zip(*moments, strict=True))
+    watched = (when >= raw.first[where]) & (when <= raw.last[where])
+    grid = pd.MultiIndex.from_arrays([where[watched], when[watched]]).unique().sort_values()
+    where, when = (grid.get_level_values(level).to_numpy() for level in (0, 1))
+    readings = raw.readings(sampled)
+    variables, outlets = raw.at(
+        where, when, number, names, needs_states=not readings or len(readings) < len(raw.variables)
+    )
+    history = raw.panel(where, when, variables, outlets if counts else np.minimum(outlets, 1), names)
+    state = history.iloc[:, raw.labels.nlevels + 1 :].drop(columns=readings)
+    changed = state.ne(state.shift()).fillna(True).any(axis=1).to_numpy()
+    if readings:
+        history[readings] = history[readings].where(
+            pd.Series(grid.isin(pd.MultiIndex.from_arrays(raw.changes))), axis=0
+        )
+        changed = changed | history[readings].notna().any(axis=1).to_numpy()
+    return history[changed | (when == raw.first[where]) | (when == raw.last[where])].reset_index(drop=True)
+
+
+def snapshots_from_dates(
+    data: pd.DataFrame,
+    periods: Sequence[Time],
+    firm: Column = "firm",
+    market: Key = "market",
+    opened: Column = "opened",
+    closed: Column = "closed",
+    states: pd.DataFrame | None = None,
+    time: Column = "time",
+    firms: Sequence[Hashable] | None = None,
+    start: Limit | None = None,
+    end: Limit | None = None,
+    counts: bool = False,
+) -> pd.DataFrame:
+    """Turn opening and closing dates into snapshots. Use this where the dates are coarse, such as whole years.
+
+    Parameters
+    ----------
+    data, firm, market, opened, closed, states, time, firms, counts
+        As for `events_from_dates`.
+    periods : list
+        The times of the snapshots. Each shows what opened up to that time and has not closed by it.
+    start, end : number, date, str or Series, optional
+        As for `events_from_dates`. A market has rows only for the periods from its start to its end.
+
+    Returns
+    -------
+    DataFrame
+        The market, the time, the states, and a column for each firm.
+
+    Examples
+    --------
+    >>> stores = pd.DataFrame({"firm": ["a", "b"], "market": 1, "opened": [1999, 2001], "closed": [2002, None]})
+    >>> snapshots_from_dates(stores, [2000, 2001, 2002])
+       market  time  a  b
+    0       1  2000  1  0
+    1       1  2001  1  1
+    2       1  2002  0  1
+    """
+    if isinstance(periods, str) or not isinstance(periods, Iterable) or not len(periods := list(periods)):
+        raise DataError(f"periods must list the times of the snapshots, as in range(2000, 2011), not {periods!r}.")
+    raw = _Outlets(data, states, market, time)
+    raw.read(start, end, opened, closed, np.unique(given_times(periods, "periods")))
+    number, names = raw.firms(firm, firms)
+    where, period = np.nonzero((raw.periods >= raw.first[:, None]) & (raw.periods <= raw.last[:, None]))
+    if (bad := np.bincount(where, minlength=len(raw.labels)) == 0).any():
+        raise DataError(
+            f"No period lies between the start and the end of market {raw.labels[bad.argmax()]}; correct them, "
+            "or drop it."
+        )
+    raw.warn_unseen(
+        np.searchsorted(raw.periods, raw.opens) == np.searchsorted(raw.periods, raw.closes), "between two snapshots"
+    )
+    variables, outlets = raw.at(where, raw.periods[period], number, names)
+    return raw.panel(where, raw.periods[period], variables, outlets if counts else np.minimum(outlets, 1), names)

@@ -1,0 +1,94 @@
+"""What the converters share: raw tables of firms and of market states, with their ids matched."""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading.ids import match_ids, require_ids
+from ctnpl_sm._reading.times import parse_times, read_times
+from ctnpl_sm._typing import Array, Column, Key, Time
+from ctnpl_sm.exceptions import DataError, listing
+
+
+def required_times(source: Source, name: Key, remedy: str = "Fill it in, or drop the row.") -> Array:
+    """Read a column of times, none of which may be missing."""
+    times = read_times(source, name, "a time", source.place)
+    source.refuse(pd.isna(times), f"Column {name!r} is missing", remedy)
+    return times
+
+
+def given_times(values: Iterable[Time], argument: str) -> Array:
+    """Read the times in an argument."""
+    times = parse_times(pd.Series(list(values)), argument, lambda _: f"the argument {argument}=")
+    if pd.isna(times).any():
+        raise DataError(f"{argument}= has a missing time; fill it in.")
+    return times
+
+
+class RawTables:
+    """Rows about firms, and an optional table of market states, with the markets numbered alike in both.
+
+    Attributes
+    ----------
+    rows, states : Source
+    labels : Index
+        Every market's id.
+    market : ndarray
+        The market of each row.
+    table : DataFrame
+        The states' variables, indexed by market number, and by time too if `is_dated`.
+    """
+
+    def __init__(self, data: pd.DataFrame, states: pd.DataFrame | None, market: Key, time: Column) -> None:
+        self.rows, self.time, self.is_dated = Source(data).without_empty_rows(), time, False
+        self.market, self.labels = require_ids(self.rows, market, "the market")
+        self.states = None if states is None else Source(states, "The market states").without_empty_rows()
+        self.table = pd.DataFrame(index=pd.RangeIndex(len(self.labels)))
+        if self.states is not None:
+            self._read_states(self.states, market)
+
+    def _read_states(self, states: Source, market: Key) -> None:
+        codes, labels = require_ids(states, market, "the market")
+        self.market, self.labels = match_ids(self.labels, labels)[self.market], labels
+        self.rows.refuse(
+            self.market < 0, f"Column {market!r} has a market that the table of states lacks", "Add it there."
+        )
+        keys = [found for name in (*states.key(market), self.time) for found in states.matches(name)]
+        self.is_dated = bool(states.matches(self.time))
+        index = (
+            pd.MultiIndex.from_arrays([codes, required_times(states, self.time)]) if self.is_dated else pd.Index(codes)
+        )
+        table = states.frame.drop(columns=keys).set_axis(index)
+        copies = table.reset_index(allow_duplicates=True).astype(str).duplicated().to_numpy()
+        if self.is_dated:
+            problem, remedy = "The market states repeat a market and time", "Keep one."
+        else:
+            problem = "The market states give a market a second set of values"
+            remedy = f"A fixed trait has one value a market; for one that changes, add a column {self.time!r}."
+        states.refuse(index.duplicated() & ~copies, problem, remedy)
+        self.table = table[~copies].sort_index()
+
+    def firms(self, firm: Column, firms: Sequence[Hashable] | None, argument: str = "firms") -> tuple[Array, list[str]]:
+        """Number each row's firm, and name the firms' columns."""
+        codes, seen = require_ids(self.rows, firm, "the firm")
+        if pd.api.types.is_float_dtype(seen.dtype) and (seen % 1 == 0).all():
+            seen = seen.astype(np.int64)
+        names = [str(name).strip() for name in (seen if firms is None else firms)]
+        taken = [*self.labels.names, self.time, *self.table.columns]
+        if clash := [name for name in names if name in taken or names.count(name) > 1]:
+            raise DataError(f"Two columns of the panel would be named {clash[0]!r}; rename one of them.")
+        number = match_ids(seen, pd.Index(names))[codes]
+        self.rows.refuse(
+            number < 0, f"Column {firm!r} has a value outside {listing(names)}", f"Add it to {argument}=, or drop it."
+        )
+        return number, names
+
+    def panel(
+        self, market: Array, times: Array, variables: pd.DataFrame, counts: Array, names: list[str]
+    ) -> pd.DataFrame:
+        """Put the ids, the time, the market's variables and the firms' columns side by side."""
+        ids = self.labels[market].to_frame(index=False)
+        ids[self.time] = times
+        return pd.concat([ids, variables.reset_index(drop=True), pd.DataFrame(counts, columns=names)], axis=1)

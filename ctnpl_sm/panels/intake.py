@@ -1,0 +1,64 @@
+"""The one way in for a panel: read the rows, reduce them to observations, and check those."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from ctnpl_sm.exceptions import DataError, check_option, listing
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.panels import observations
+from ctnpl_sm.panels.checking import selection, time_scale
+from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.panels.reading.incomplete_rows import IncompleteRows
+from ctnpl_sm.panels.reading.rows import Layout, SortedRows
+
+
+class _Scheme(NamedTuple):
+    remedy: str  # for a missing value
+    reduce: Callable[[SortedRows, BaseGame], Panel]
+    checks: Sequence[Callable[[SortedRows, BaseGame, Panel], Iterator[str]]]
+
+
+_SCHEMES = {
+    "snapshots": _Scheme(
+        "Fill them in, pass missing='drop' to bridge the longer gaps, or pass missing='integrate' to use the rest "
+        "of each row.",
+        observations.snapshots,
+        (selection.check_snapshot_times, time_scale.check_time_scale, selection.check_empty_markets),
+    ),
+    "events": _Scheme(
+        "An event history cannot bridge a missing row: fill it in, cut the history before it, or use SnapshotModel. "
+        "If the column changes unseen and is only read now and then, name it in sampled=.",
+        observations.events,
+        (time_scale.check_time_scale, selection.check_readings, selection.check_ends, selection.check_empty_markets),
+    ),
+    "discrete time": _Scheme(
+        "Fill them in, or pass missing='drop' to leave out the choices that they touch.",
+        observations.choices,
+        (selection.check_snapshot_times, time_scale.check_period, selection.check_empty_markets),
+    ),
+}
+
+
+def read_panel(data: pd.DataFrame, game: BaseGame, layout: Layout, scheme: str) -> Panel:
+    """Turn a user's table into checked observations, and warn of whatever would bias a fit to them."""
+    remedy, reduce, checks = _SCHEMES[scheme]
+    rows = _read_rows(data, game, layout, remedy)
+    panel = reduce(rows, game)
+    for check in checks:
+        for complaint in check(rows, game, panel):
+            rows.source.remark(complaint, warning=True)
+    return rows.finish(panel)
+
+
+def _read_rows(data: pd.DataFrame, game: BaseGame, layout: Layout, remedy: str) -> SortedRows:
+    """Read the rows, as incomplete ones only if something is in fact unseen."""
+    check_option("ties", layout.ties, ("raise", "any"))
+    own, lagged = game.player_columns if layout.lagged is not None else [], layout.lagged
+    if lagged is not None and (not isinstance(lagged, Mapping) or set(lagged) != set(own) - set(layout.hidden or ())):
+        raise DataError(f"lagged must map each of {listing(own)} to the column that holds its previous value.")
+    if layout.hides and (rows := IncompleteRows(data, game.table, layout, remedy)).hides_something:
+        rows.fixed = game.fixed_columns
+        return rows
+    return SortedRows(data, game.table, layout, remedy)

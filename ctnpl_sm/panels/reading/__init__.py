@@ -1,0 +1,1 @@
+"""Step one: from a DataFrame to sorted rows of states."""

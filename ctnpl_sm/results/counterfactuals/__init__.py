@@ -1,0 +1,1 @@
+"""A fitted equilibrium beside the one that follows a change."""

@@ -1,0 +1,51 @@
+"""What a counterfactual compares: functions of the state, and firms' values."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.market_structure import firm_columns
+from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.compiling.formulas import Rows, evaluate
+from ctnpl_sm.games.compiling.terms import checked_term
+from ctnpl_sm.games.specification import StateFunction
+
+Statistics: TypeAlias = Mapping[str, str | StateFunction]
+
+
+def by_state(game: BaseGame, given: Statistics, where: str) -> pd.DataFrame:
+    """Evaluate a user's expressions, or functions of the state table, in each state."""
+    if not isinstance(given, Mapping) or not given:
+        raise SpecificationError(f"{where} must map names to expressions, as in {{'firms': 'a + b'}}, not {given!r}.")
+    table, out = game.table, {}
+    rows = Rows(table, np.arange(table.n_states))
+    for name, code in given.items():
+        values = np.asarray(code(table.frame())) if callable(code) else evaluate(code, rows, where)
+        if values.shape != (table.n_states,):
+            raise SpecificationError(f"In {where}, {name!r} must give a value for each of {table.n_states} states.")
+        out[name] = values if values.dtype.kind == "f" else checked_term(values, name, rows, where)
+    return pd.DataFrame(out, dtype=float)
+
+
+def usual_statistics(game: BaseGame) -> pd.DataFrame:
+    """Give the number of active firms, and each column, in each state."""
+    table, firms = game.table, firm_columns(game)
+    total = {"active firms": sum(table.columns[name] for name in firms)} if firms else {}
+    if game.about.capped:
+        active = sum(1 * (table.columns[name] > 0) for name in firms)
+        total = {"all outlets": total["active firms"], "active firms": active}
+    return pd.DataFrame(total | table.numeric(), dtype=float)
+
+
+def firm_values(equilibrium: BaseEquilibrium, start: Array) -> pd.Series:
+    """Give each player's mean value for one firm, and a market's total, over a distribution of states."""
+    seats, players = equilibrium.game.primitives.seats, equilibrium.game.players
+    weight = start[seats.state] * seats.firms * seats.lasts
+    firms, totals = (np.bincount(seats.player, weight * x, len(players)) for x in (1, equilibrium.response.values))
+    means = pd.Series(totals[firms > 0] / firms[firms > 0], np.array(players)[firms > 0])
+    return pd.concat([means, pd.Series({"all firms": totals.sum()})])

@@ -1,0 +1,258 @@
+"""Results to plain arrays and names, and back.
+
+The fields are spelled out, and not read off the classes, so that no change to a class changes the format unnoticed.
+To change it, raise VERSION and convert older files in `read`; the saved files among the tests must keep opening.
+"""
+
+import dataclasses
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ctnpl_sm._reading.times import DAYS
+from ctnpl_sm._typing import Array
+from ctnpl_sm._version import __version__
+from ctnpl_sm.estimation.estimate import Estimate, FittedSample, Settings
+from ctnpl_sm.games.anonymous import AnonymousGame
+from ctnpl_sm.games.arrays.compiled import About, Compiled
+from ctnpl_sm.games.arrays.nonlinear import Curve
+from ctnpl_sm.games.arrays.payoffs import Payoffs
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.arrays.seats import LinkedSeats, Seats
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.states.markets import Markets
+from ctnpl_sm.games.states.table import StateTable, plain
+from ctnpl_sm.panels.measurements import Unseen
+from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
+from ctnpl_sm.results.files import archive
+from ctnpl_sm.results.files.labels import pack_index, pack_label, unpack_index, unpack_label
+
+_HEADER = {
+    "game": "errors",
+    "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty "
+    "n_skipped unit period weight_scale time_name counts_first_rows",
+    "unseen": "is_steady allows_ties",
+    "recipe": "estimator start steps method maxiter tol",
+    "estimate": "llf converged cov_type cov_label start_label df n_held",
+}
+_ARRAYS = {
+    "payoffs": "known_flow known_lump shape_starts",
+    "seats": "place count is_lasting landing jump_firms link_starts link_seat link_cause link_firms "
+    "loss_seat loss_cause loss_firms",
+    "game": "discount discount_param move_action move_target rate_starts move_rate "
+    "move_rate_param jump_origin jump_target jump_rate jump_rate_param",
+    "estimate": "params cov free index start_index clusters",
+    "fitted": "last_states exposure last_slopes type_shares",
+    "panel": "origin target gap market weight sampling start time origin_pattern target_pattern",
+    "unseen": "measures is_dated patterns regressors terms",
+}
+
+
+class Contents:
+    """A header and arrays, with the fields of each part put in or taken out together."""
+
+    def __init__(self, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+        self.header, self.arrays = header, arrays
+
+    def put(self, part: str, source: object) -> None:
+        """Add a part's fields."""
+        self.header[part] = {name: np.asarray(getattr(source, name)).item() for name in _HEADER.get(part, "").split()}
+        for name in _ARRAYS.get(part, "").split():
+            if (value := getattr(source, name)) is not None:
+                self.arrays[f"{part}/{name}"] = value
+
+    def take(self, part: str) -> dict[str, Any]:
+        """Give a part's fields, with None for an array that it lacks."""
+        return self.header[part] | {name: self.arrays.get(f"{part}/{name}") for name in _ARRAYS.get(part, "").split()}
+
+    def put_named(self, part: str, columns: dict[str, Array]) -> None:
+        """Add arrays with names of the user's."""
+        self.header[part] = list(columns)
+        for number, values in enumerate(columns.values()):
+            self.arrays[f"{part}/{number}"] = values.astype(str) if values.dtype.kind == "O" else values
+
+    def take_named(self, part: str) -> dict[str, Array]:
+        """Give them back."""
+        return {name: self.arrays[f"{part}/{number}"] for number, name in enumerate(self.header[part])}
+
+
+_SPREADS = ("seats", "moves")
+
+
+def put_game(out: Contents, game: BaseGame) -> None:
+    """Add a game's names and arrays."""
+    p = game.primitives
+    out.header |= {
+        "names": [game.players, game.action_names, game.param_names],
+        "about": dataclasses.asdict(game.about),
+    }
+    out.put("game", p)
+    out.put("payoffs", p.payoffs)
+    out.header["game"] |= {"n_states": p.n_states, "n_players": p.n_players, "n_payoffs": p.n_linear}
+    out.arrays |= {"game/move_decision": p.move_seat, "game/slots": p.payoffs.own_params}
+    out.arrays |= {"game/flow": p.payoffs.flow, "game/lump": p.payoffs.lump}
+    if p.linked is not None:
+        out.put("seats", p.linked)
+    out.header["curves"] = [[c.code, c.coefficient, c.tree, c.seats.shape[1]] for c in p.payoffs.curves]
+    for number, curve in enumerate(p.payoffs.curves):
+        out.arrays[f"curves/{number}/leaves"] = curve.leaves
+        for name in _SPREADS:
+            entries = getattr(curve, name).tocoo()
+            out.arrays[f"curves/{number}/{name}"] = np.array([entries.data, entries.row, entries.col])
+    out.put_named("states", game.table.local)
+    if (markets := game.table.markets) is not None:
+        out.put_named("covariates", markets.covariates)
+        out.header["game_markets"], out.arrays["game/blocks"] = pack_index(markets.labels), markets.block
+    if game.transitions is not None:
+        out.put_named("transitions", game.transitions)
+
+
+def _payoffs(saved: Contents, n_linear: int) -> Payoffs:
+    arrays, curves = saved.arrays, []
+    designs = arrays["game/flow"], arrays["game/lump"]
+    for number, (code, coefficient, tree, width) in enumerate(saved.header["curves"]):
+        entries = (arrays[f"curves/{number}/{name}"] for name in _SPREADS)
+        seats, moves = (
+            sparse.csr_array((part[0], tuple(part[1:].astype(np.int64))), shape=(len(design), width))
+            for part, design in zip(entries, designs, strict=True)
+        )
+        curves.append(Curve(code, coefficient, tree, arrays[f"curves/{number}/leaves"], seats, moves))
+    return Payoffs(n_linear, arrays["game/slots"], *designs, curves=tuple(curves), **saved.take("payoffs"))
+
+
+def take_game(saved: Contents) -> BaseGame:
+    """Rebuild a game from them."""
+    header, fields, arrays, markets = saved.header, saved.take("game"), saved.arrays, None
+    sizes = fields.pop("n_states"), fields.pop("n_players")
+    seats = LinkedSeats(*sizes, **saved.take("seats")) if "seats" in header else Seats(*sizes)
+    payoffs = _payoffs(saved, fields.pop("n_payoffs"))
+    if "covariates" in header:
+        covariates = {name: plain(values) for name, values in saved.take_named("covariates").items()}
+        markets = Markets(unpack_index(header["game_markets"]), arrays["game/blocks"], covariates)
+    table = StateTable(saved.take_named("states"), markets)
+    primitives = Primitives(seats, payoffs, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields)
+    about = About(header["about"]["learned"], tuple(header["about"]["capped"]), header["about"]["kinds"])
+    transitions = saved.take_named("transitions") if "transitions" in header else None
+    kind: type[BaseGame] = DiscreteTimeGame if "transitions" in header else AnonymousGame if about.kinds else Game
+    return kind.of(Compiled(table, primitives, tuple(header["names"]), about, transitions))
+
+
+VERSION = 3
+_LISTS = ("remarks", "hidden", "initial_names")
+_TABLES = ("history", "fixed_points")
+
+
+class Saved(NamedTuple):
+    """All that a file holds."""
+
+    game: BaseGame
+    sample: Sample
+    panel: Panel | None
+    estimate: Estimate
+    npl_radius: float | None
+
+
+def write(file: archive.File, saved: Saved) -> None:
+    """Write the current format."""
+    game, sample, panel, estimate, npl_radius = saved
+    out = Contents({"version": VERSION, "written_by": __version__}, {"beliefs": estimate.beliefs})
+    put_game(out, game)
+    out.header |= {"notes": list(estimate.notes), "npl_radius": npl_radius} | {
+        name: list(getattr(sample, name)) for name in _LISTS
+    }
+    for part, source in {
+        "sample": sample,
+        "recipe": estimate.settings,
+        "estimate": estimate,
+        "fitted": estimate.sample,
+    }.items():
+        out.put(part, source)
+    for name in _TABLES:
+        table = getattr(estimate, name)
+        out.header[name] = {"columns": list(table.columns), "index": table.index.name, "first": table.index.start}
+        out.arrays[name] = table.to_numpy(dtype=float)
+    if panel is None:
+        out.arrays.pop("estimate/clusters", None)
+    else:
+        out.put("panel", panel)
+        if panel.unseen is not None:
+            out.put("unseen", panel.unseen)
+            out.header["measurements"] = list(panel.unseen.names)
+        traits = panel.traits.by_market()
+        out.header |= {"markets": pack_index(panel.traits.labels), "traits": list(map(pack_label, traits))}
+        out.arrays |= {f"traits/{number}": codes for number, codes in enumerate(traits.values())}
+    archive.write(file, out.header, out.arrays)
+
+
+def _panel(saved: Contents, sample: Sample) -> Panel | None:
+    if "panel" not in saved.header:
+        return None
+    labels = unpack_index(saved.header["markets"])
+    columns = {
+        unpack_label(name): saved.arrays[f"traits/{number}"] for number, name in enumerate(saved.header["traits"])
+    }
+    traits = MarketColumns(pd.DataFrame(columns, range(len(labels))), np.arange(len(labels)), labels)
+    unseen = (
+        None
+        if "unseen" not in saved.header
+        else Unseen(sample.hidden, tuple(saved.header["measurements"]), **saved.take("unseen"))
+    )
+    return Panel(sample=sample, unseen=unseen, traits=traits, **saved.take("panel"))
+
+
+def _upgrade_1(saved: Contents) -> None:
+    """Bring format 1 up to 2. It kept ids as arrays, and the unit of time only in words."""
+    header = saved.header
+    header |= {"about": {"learned": None, "capped": [], "kinds": {}}, "shape_notes": None}
+    header |= {"payoffs": {}, "curves": []}
+    saved.arrays["payoffs/shape_starts"] = np.empty(0)
+    saved.arrays["game/discount_param"] = np.full(header["game"]["n_players"], -1)
+    words = header["sample"]["time_unit"]
+    unit, period = re.search(rf"(?:^|\()({'|'.join(DAYS)})\)*$", words), re.match(r"one period = (\S+)", words)
+    header["sample"] |= {"unit": unit[1] if unit else "year", "period": float(period[1]) if period else None}
+    if "panel" in header:
+        ((name, labels),) = saved.take_named("markets").items()
+        header["markets"] = pack_index(pd.Index(labels, name=name or None))
+
+
+def _upgrade_2(saved: Contents) -> None:
+    """Bring format 2 up to 3. It kept what the fit knew of its sample in three places."""
+    header, arrays = saved.header, saved.arrays
+    header |= {"fitted": {}, "notes": header["notes"] + (header["shape_notes"] or [])}
+    header["estimate"]["n_held"] = 0
+    arrays["fitted/last_states"] = arrays.pop("estimate/state_shares")
+    if "type_shares" in arrays:
+        arrays["fitted/type_shares"] = arrays.pop("type_shares")
+
+
+def read(fname: archive.File) -> Saved:
+    """Read a file of this format or any earlier one."""
+    saved = Contents(*archive.read(fname))
+    header = saved.header
+    if header["version"] > VERSION:
+        raise ValueError(
+            f"{fname} was saved by ctnpl_sm {header['written_by']} in format {header['version']}, and this version "
+            f"reads formats up to {VERSION}. Upgrade ctnpl_sm."
+        )
+    for upgrade in (_upgrade_1, _upgrade_2)[header["version"] - 1 :]:
+        upgrade(saved)
+    sample = Sample(**saved.take("sample"), **{name: tuple(header.get(name, ())) for name in _LISTS})  # type: ignore[arg-type]
+    tables = {}
+    for name in _TABLES:
+        values, layout = saved.arrays[name], header[name]
+        index = pd.RangeIndex(layout["first"], layout["first"] + len(values), name=layout["index"])
+        tables[name] = pd.DataFrame(values, index, layout["columns"])
+    estimate = Estimate(
+        Settings(**saved.take("recipe")),
+        beliefs=saved.arrays["beliefs"],
+        notes=tuple(header["notes"]),
+        sample=FittedSample(**saved.take("fitted")),
+        **tables,
+        **saved.take("estimate"),
+    )
+    return Saved(take_game(saved), sample, _panel(saved, sample), estimate, header["npl_radius"])

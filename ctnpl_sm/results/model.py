@@ -1,0 +1,220 @@
+"""A likelihood at fixed beliefs, with statsmodels' interface: what results hold as their `model`."""
+
+import copy
+from functools import cached_property
+from typing import ClassVar, NamedTuple, NoReturn, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+
+from ctnpl_sm._typing import Array, Params, Span
+from ctnpl_sm.equilibrium.base import Beliefs
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.equilibrium.solving.solve import read_beliefs, solve
+from ctnpl_sm.estimation.estimate import Estimate
+from ctnpl_sm.estimation.fitting import default_beliefs
+from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
+from ctnpl_sm.games.base import BaseGame, ordered_params
+from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods.latent.mixture import likelihood_of
+from ctnpl_sm.panels.panel import Panel, Sample
+from ctnpl_sm.results.prediction import Observations, predict, starting_states
+
+AnyModel = TypeVar("AnyModel", bound="PseudoModel")
+
+
+class PseudoModel(GenericLikelihoodModel):
+    """The likelihood of a panel when players best respond to fixed beliefs, `ccp`.
+
+    Parameters go in by name, or as an array in the order of `param_names`.
+
+    Attributes
+    ----------
+    game : Game or DiscreteTimeGame
+    nobs : int
+    ccp : DataFrame
+    """
+
+    scheme: ClassVar[str]
+    _by_scheme: ClassVar[dict[str, type["PseudoModel"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if hasattr(cls, "scheme"):
+            cls._by_scheme.setdefault(cls.scheme, cls)
+
+    def __init__(self, game: BaseGame, sample: Sample, panel: Panel | None, ccp: Beliefs | None = None) -> None:
+        self.game, self.sample, self.nobs = game, sample, sample.nobs
+        self._likelihood = None if panel is None else likelihood_of(game, panel)
+        self._given = None if ccp is None else read_beliefs(game, ccp)
+        super().__init__(np.zeros(1) if panel is None else panel.target)
+        self.data.xnames, self.data.ynames = self.param_names, "state"
+        if panel is None:
+            self.endog = self.data.endog = self.data.orig_endog = None
+
+    @property
+    def param_names(self) -> list[str]:
+        """The game's parameters, then any of `initial=`."""
+        return [*self.game.param_names, *self.sample.initial_names]
+
+    def initialize(self) -> None:
+        """Set the parameter counts, from which statsmodels takes degrees of freedom."""
+        self.nparams = self.df_model = len(self.param_names)
+        self.df_resid = self.nobs - self.nparams
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "_valuation"}
+
+    @classmethod
+    def from_parts(cls, game: BaseGame, sample: Sample, panel: Panel | None) -> "PseudoModel":
+        """Build the model of a sample's scheme, on observations that are already checked or on none."""
+        model = object.__new__(cls._by_scheme[sample.scheme])
+        PseudoModel.__init__(model, game, sample, panel)
+        return model
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The observations, reduced to counts."""
+        return self.observations.require()
+
+    @cached_property
+    def beliefs(self) -> ChoiceProbabilities:
+        """The choice probabilities at which the model is evaluated."""
+        index = default_beliefs(self.likelihood) if self._given is None else self._given
+        return ChoiceProbabilities(self.game.primitives, index)
+
+    @property
+    def ccp(self) -> pd.DataFrame:
+        """The beliefs, by state and (player, action): as given, or else the logit first stage."""
+        return self.game.move_table(self.beliefs.probability)
+
+    def with_ccp(self: AnyModel, ccp: Beliefs) -> AnyModel:
+        """Copy the model with other beliefs. The data are shared, and this model is unchanged.
+
+        Parameters
+        ----------
+        ccp : DataFrame or Equilibrium
+
+        Returns
+        -------
+        model
+        """
+        return self.with_index(read_beliefs(self.game, ccp))
+
+    def with_index(self: AnyModel, index: Array) -> AnyModel:
+        """Do as `with_ccp`, for beliefs held as an index."""
+        model = copy.copy(self)
+        model.__dict__.pop("beliefs", None)
+        model.__dict__["_given"] = index
+        return model
+
+    def without_data(self) -> "PseudoModel":
+        """Copy the model without its observations."""
+        return self.from_parts(self.game, self.sample, None).with_index(self.beliefs.index)
+
+    @cached_property
+    def _valuation(self) -> Valuation:
+        return Valuation(self.game, self.game.primitives.default_params, self.beliefs)
+
+    def point(self, params: Params, free: Array | None = None) -> PseudoLikelihood:
+        """Evaluate the pseudo likelihood, ready to be differentiated in the free parameters."""
+        vector = self.likelihood.param_vector(params)
+        coordinates = Coordinates(self.likelihood.is_rate, vector, np.ones(len(vector), bool) if free is None else free)
+        return PseudoLikelihood(self.likelihood, coordinates, coordinates.locate(vector), self._valuation)
+
+    def loglike(self, params: Params) -> float:
+        """Compute the log pseudo likelihood: a sum, given each market's first state."""
+        return self.point(params).llf * self._scale
+
+    @property
+    def _scale(self) -> float:
+        return self.sample.weight_scale or 1.0
+
+    @property
+    def _weights(self) -> Array:
+        return self._scale * self.likelihood.weights
+
+    def loglikeobs(self, params: Params) -> Array:
+        """Compute each observation's log pseudo likelihood, in order of market and time.
+
+        With permanent hidden types, an observation is a whole market.
+        """
+        return self._weights * (self.likelihood.loadings @ self.point(params).evaluation.cells)
+
+    def nloglike(self, params: Params) -> float:
+        """Compute minus `loglike`."""
+        return -self.loglike(params)
+
+    def nloglikeobs(self, params: Params) -> Array:
+        """Compute minus `loglikeobs`."""
+        return -self.loglikeobs(params)
+
+    def score(self, params: Params) -> Array:
+        """Compute the analytic gradient of `loglike`."""
+        return self._scale * _in_levels(self.point(params))
+
+    def score_obs(self, params: Params) -> Array:
+        """Compute the analytic gradient of each of `loglikeobs`."""
+        point = self.point(params)
+        return self._weights[:, None] * (self.likelihood.loadings @ (point.scores / np.diag(point.jacobian)))
+
+    def hessian(self, params: Params) -> Array:
+        """Compute the Hessian of `loglike`, by central differences of the analytic score."""
+        point = self.point(params)
+        hessian = point.differentiate(lambda step: _in_levels(point.moved(step))) / np.diag(point.jacobian)
+        return self._scale * (hessian + hessian.T) / 2
+
+    def information(self, params: Params) -> Array:
+        """Sum the outer products of `score_obs`: the paper's Ω."""
+        point = self.point(params)
+        return self._scale * point.outer_products / np.outer(np.diag(point.jacobian), np.diag(point.jacobian))
+
+    @property
+    def observations(self) -> Observations:
+        """What is known of the sample, for placing new rows."""
+        return Observations(self.game, self.sample, self._likelihood)
+
+    def predict(
+        self, params: Params, exog: pd.DataFrame | None = None, horizon: Span = 1.0, which: str = "mean"
+    ) -> pd.DataFrame:
+        """Predict under the equilibrium at `params` that is nearest the beliefs; see `Results.predict`."""
+        is_rate = np.append(self.game.primitives.is_rate, np.zeros(len(self.sample.initial_names), dtype=bool))
+        vector = ordered_params(self.param_names, is_rate, params, None)
+        return predict(
+            solve(self.game, vector[: self.game.primitives.n_params], self.ccp),
+            starting_states(self.observations, exog, vector, self.beliefs, self.game),
+            self.sample.span(horizon),
+            which,
+        )
+
+    @classmethod
+    def from_formula(cls, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: the formulas belong to the game."""
+        raise NotImplementedError(
+            f"A game has several payoffs, so one formula cannot define it. Write them in ct.Game or "
+            f"ct.entry_exit_game, and call {cls.__name__}(data, game)."
+        )
+
+    def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: the Hessian is not a weighted cross product of regressors."""
+        raise NotImplementedError(
+            "hessian_factor is for models with one linear index, and a game has none. Use hessian."
+        )
+
+    def expandparams(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: parameters are fixed in the call to fit."""
+        raise NotImplementedError("The model always takes every parameter. To hold some, use fit(fixed={name: value}).")
+
+    reduceparams = expandparams
+
+
+def _in_levels(point: PseudoLikelihood) -> Array:
+    return point.gradient / np.diag(point.jacobian)
+
+
+class Fit(NamedTuple):
+    """A model at its final beliefs, and its estimate: all that the functions behind `Results` need."""
+
+    model: PseudoModel
+    estimate: Estimate

@@ -1,0 +1,1 @@
+"""Summaries, and tables of the sample beside the fit."""

@@ -1,0 +1,135 @@
+"""The sample beside what the fitted equilibrium expects of it."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading.times import as_years
+from ctnpl_sm._typing import Array, Column
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.exceptions import DataError
+from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
+from ctnpl_sm.markov.graph import expand_ranges, indicator
+from ctnpl_sm.markov.long_run import time_on_the_way
+from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.results.model import Fit
+
+
+def _split_at_years(panel: Panel) -> tuple[Panel, Array]:
+    """Cut spells where a year (or a unit of numeric time) ends, so that each gets its own time at risk."""
+    starts, ends = as_years(panel.starts), as_years(panel.ends)
+    first = np.floor(starts).astype(np.int64)
+    spell, year = expand_ranges(first, np.maximum(np.ceil(ends).astype(np.int64), first + 1))
+    share = (np.minimum(ends[spell], year + 1) - np.maximum(starts[spell], year)) / np.maximum(ends - starts, 1e-300)[
+        spell
+    ]
+    pieces = panel.take(spell)
+    return dataclasses.replace(
+        pieces, gap=pieces.gap * share, target=np.where(np.diff(spell, append=-1) != 0, pieces.target, pieces.origin)
+    ), year
+
+
+def _groups(likelihood: SeenLikelihood, by: Column) -> tuple[SeenLikelihood, Array]:
+    """Give each observation's value of a column, and the likelihood whose observations those are."""
+    panel, table = likelihood.panel, likelihood.game.table
+    if isinstance(by, str) and (by in table.names or by in table.covariates):
+        return likelihood, table.variable(by, panel.origin)
+    if by in panel.traits.labels.names:
+        return likelihood, panel.traits.labels.get_level_values(by).to_numpy()[panel.market]
+    source = Source(panel.traits.columns)
+    if by == panel.sample.time_name or (by == "year" and not source.matches(by)):
+        if panel.sample.scheme == "events":
+            pieces, year = _split_at_years(panel)
+            return type(likelihood)(likelihood.game, pieces), year
+        times = panel.ends
+        return likelihood, times if by == panel.sample.time_name else np.floor(as_years(times)).astype(np.int64)
+    if panel.row is None:
+        raise DataError(
+            f"A saved file keeps the time, the states and the covariates, but not the values of column {by!r}. "
+            "Fit again."
+        )
+    return likelihood, source.column(by, "the groups for the table").to_numpy()[panel.row]
+
+
+def fit_table(source: Likelihood, params: Array, equilibrium: BaseEquilibrium, by: Column) -> pd.DataFrame:
+    """Count each state variable's rises and falls, as observed and as the equilibrium expects."""
+    likelihood, unseen = source.completed(params, equilibrium.response.beliefs), source.panel.unseen
+    skipped = list(source.panel.sample.hidden)
+    if unseen is not None and source.panel.sample.scheme == "events":  # readings miss the round trips between them
+        skipped += [name for name, is_dated in zip(unseen.names, unseen.is_dated, strict=True) if not is_dated]
+    codes, labels = np.zeros(len(likelihood.panel.gap), dtype=np.int64), pd.RangeIndex(1)
+    if by is not None:
+        likelihood, values = _groups(likelihood, by)
+        codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
+    panel, table, parts = likelihood.panel, likelihood.game.table, {}
+    total = indicator(codes, len(labels), likelihood.weights * (panel.sample.weight_scale or 1.0))
+    for name in [name for name in table.names if name not in skipped]:
+        level = table.codes[name]
+        change = level[panel.target] - level[panel.origin]
+        steps = np.abs(change) if panel.sample.scheme == "events" and name in likelihood.game.about.capped else 1
+        expected = total @ likelihood.loadings @ likelihood.expected_changes(equilibrium, level)
+        for direction, moved, fitted in zip(("up", "down"), (change > 0, change < 0), expected.T, strict=True):
+            if (seen := total @ (moved * steps)).any() or fitted.sum() > 0:
+                seen = seen.round().astype(np.int64) if np.allclose(seen, seen.round()) else seen
+                parts[name, direction] = pd.DataFrame({"observed": seen, "fitted": fitted}, pd.Index(labels, name=by))
+    if not parts:
+        raise DataError("Every column that changes is hidden or sampled, so there are no observed changes to count.")
+    out = pd.concat(parts, names=["variable", "change"])
+    return out.droplevel(-1) if by is None else out
+
+
+def mean_over_time(panel: Panel, values: tuple[Array, Array], grid: Array) -> Array:
+    """Average a value, given at each observation's start and end, over the markets being watched at some times."""
+    starts, ends = as_years(panel.starts), as_years(panel.ends)
+    weight = np.ones(len(ends)) if panel.weight is None else panel.weight
+    # A state holds from its observation's start up to its end, and a market's last holds at that end itself.
+    held = np.where(panel.first, values[0], np.roll(values[1], 1))
+    first = np.searchsorted(grid, np.append(starts, ends[panel.last]))
+    # A simulated history's spells add up to its length only within rounding, or within a few days of a calendar's.
+    slack = 0.0 if panel.sample.scheme != "events" else 0.01 if panel.ends.dtype.kind == "M" else 1e-9 * np.ptp(grid)
+    last = np.append(np.searchsorted(grid, ends), np.searchsorted(grid, ends[panel.last] + slack, "right"))
+    weight, held = np.append(weight, weight[panel.last]), np.append(held, values[1][panel.last])
+    total, mass = (
+        np.cumsum(np.bincount(first, x, len(grid) + 1) - np.bincount(last, x, len(grid) + 1))[:-1]
+        for x in (weight * held, weight)
+    )
+    return total / np.where(mass > 1e-9, mass, np.nan)
+
+
+def _equilibrium_weights(equilibrium: BaseEquilibrium) -> Array:
+    p = equilibrium.game.primitives
+    weight = equilibrium.steady_state[p.move_origin]
+    lasts = (np.bincount(p.move_action, weight) > 0)[p.move_action]
+    return weight if lasts.all() else np.where(lasts, weight, time_on_the_way(equilibrium.generator)[p.move_origin])
+
+
+def hazard_table(equilibrium: BaseEquilibrium, source: Fit | None, level: Array) -> pd.DataFrame:
+    """Give the fitted rate by action, player and level; and, where there are data, the observed one and its count."""
+    p, columns = equilibrium.game.primitives, dict[str, Array]()
+
+    def tally(of: SeenLikelihood) -> tuple[Array, Array]:
+        return of.move_counts.moves @ of.counts, of.exposure[p.move_origin] * p.move_firms
+
+    if source is None:
+        weight = _equilibrium_weights(equilibrium) * p.move_firms
+    elif source.model.endog is None:
+        kept = source.estimate.sample
+        time = equilibrium.game.table.collapse(kept.last_states) if kept.exposure is None else kept.exposure
+        weight = time[p.move_origin] * p.move_firms
+    else:
+        seen = source.model.likelihood.completed(source.estimate.params, equilibrium.response.beliefs)
+        columns["moves"], weight = tally(seen)
+        if seen.panel.sample.scheme == "snapshots":
+            copies = int(np.clip(400_000 // len(seen.panel.gap), 1, 200))
+            drawn = source.model.likelihood.simulated(
+                equilibrium, source.estimate.params, np.random.default_rng(0), copies
+            )
+            columns["shown"], time = tally(drawn.completed(source.estimate.params, equilibrium.response.beliefs))
+            columns["made"] = time * equilibrium.move_hazards
+    moves = pd.DataFrame(columns | {"fitted": weight * equilibrium.move_hazards, "weight": weight})
+    sums = moves.groupby([p.move_action, p.move_player, level[p.move_origin]]).sum().query("weight > 0")
+    # Snapshots miss round trips. The share that they show, in samples drawn from the fit, corrects for that.
+    missed = ((sums["made"] + 5) / (sums["shown"] + 5)) if "shown" in sums else 1.0
+    return sums.assign(fitted=sums["fitted"] / sums["weight"], per_move=missed / sums["weight"])

@@ -1,0 +1,110 @@
+"""The search ends on the branch that made the data, or says that it may not have."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ctnpl_sm as ct
+from benchmarks import random_games
+from ctnpl_sm.estimation.search import search
+from tests import samples
+
+
+def duopoly(**options):
+    terms = {"FC": "1", "RS": "size", "RN": "rivals"}
+    return ct.entry_exit_game(["a", "b"], [ct.Ladder("size", [-1, 0, 1], 0.2, 0.2)], terms, {"EC": "-1"}, **options)
+
+
+GAME = ct.DiscreteTimeGame(duopoly(), 0.95, {"size": [[0.8, 0.2, 0], [0.2, 0.6, 0.2], [0, 0.2, 0.8]]})
+TRUTH = ct.solve(GAME, [2, 0.3, -4, 2])
+
+
+def model(seed):
+    return ct.DiscreteTimeModel(TRUTH.simulate_snapshots(1000, 6, seed=seed), GAME, ccp=TRUTH)
+
+
+@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("estimator", [ct.NPL, ct.MLE])
+def test_a_very_unstable_duopoly(seed, estimator):
+    results = estimator(model(seed)).fit()
+    assert results.converged
+    assert results.llf > model(seed).loglike(TRUTH.params) - 3
+
+
+@pytest.mark.parametrize(("seed", "llf"), [(8, -2457.5), (12, -2449.5), (18, -2383.2)])
+@pytest.mark.parametrize("dense_moves", [200, 0])
+def test_the_maxima_of_an_independent_penalty_path(seed, llf, dense_moves, monkeypatch):
+    monkeypatch.setattr("ctnpl_sm.estimation.search.penalty._DENSE_MOVES", dense_moves)
+    assert ct.MLE(model(seed)).fit().llf == pytest.approx(llf, abs=0.06)
+
+
+def test_restricted_fits_and_bootstrap_draws_stay_on_the_branch():
+    results = ct.MLE(model(18)).fit()
+    assert results.compare_lr_test(ct.MLE(model(18)).fit(fixed={"RN": -4})).pvalue > 0.01
+    draws = ct.NPL(model(12)).fit().bootstrap(8, seed=0, progress=False).draws
+    assert (draws["RN"] < -3).all()
+
+
+@pytest.mark.parametrize("n_starts", [1, 3])
+def test_a_fit_left_on_the_wrong_branch_warns(n_starts, monkeypatch):
+    monkeypatch.setattr(search, "climb", lambda *args: None)
+    with pytest.warns(ct.InferenceWarning, match="wrong branch"):
+        assert ct.NPL(model(12)).fit(n_starts=n_starts, seed=0).llf < -2500
+
+
+def test_the_papers_designs_take_the_quick_route(monkeypatch):
+    monkeypatch.setattr(search, "penalty_path", None)
+    game, params = ct.catalog.five_firm(2)
+    assert ct.NPL(ct.SnapshotModel(ct.solve(game, params).simulate_snapshots(400, 2, seed=0), game)).fit().converged
+
+
+def test_a_slice_of_the_random_games():
+    rows = pd.DataFrame([random_games.try_one(seed) for seed in range(16, 40)])
+    assert (rows["crash"] == "").all()
+    assert not ((rows["short"] > 10) & ~rows["warned"].astype(bool)).any()
+    assert rows["converged"].mean() > 0.8
+
+
+def test_a_move_rate_is_flagged_and_its_profile_interval_inverts_the_likelihood_ratio():
+    game = duopoly(move_rate=ct.Rate("lam", 1.0))
+    results = ct.NPL(
+        ct.EventModel(ct.solve(game, [0.2, 0.3, -0.4, 3, 1]).simulate_events(1000, n_events=5, seed=5), game)
+    ).fit()
+    assert results.conf_int().loc["lam", 1] < 0.5
+    assert "far from quadratic in 'lam'" in " ".join(str(results.summary()).split())
+    low, high = results.conf_int(cols="lam", method="profile").iloc[0]
+    best = ct.MLE(results.model).fit().llf
+    for limit in (low, high):
+        assert 2 * (best - ct.MLE(results.model).fit(fixed={"lam": limit}).llf) == pytest.approx(3.841, abs=0.03)
+    assert results.conf_int(1e-4, "lam", "profile").loc["lam", 1] == np.inf
+
+
+@pytest.mark.parametrize("scheme", samples.SCHEMES)
+def test_a_profile_is_the_restricted_maxima_and_near_wald_in_a_large_sample(scheme):
+    model = samples.model(scheme, 5000)
+    results, full = ct.NPL(model).fit(fixed={"EC": 1.0}), ct.MLE(model).fit(fixed={"EC": 1.0})
+    expected = [ct.MLE(model).fit(fixed={"EC": 1.0, "RN": value}).llf for value in (2.3, 2.7)]
+    np.testing.assert_allclose(results.profile("RN", [2.3, 2.7])["llf"], expected, atol=1e-3)
+    assert (results.conf_int(method="profile") - full.conf_int()).abs().le(0.15 * full.bse + 1e-12, axis=0).all().all()
+    assert not results.notes
+
+
+def test_a_rate_that_is_never_seen_has_an_interval_from_zero():
+    kind, data, _ = samples.sample("events", 20)
+    data["size"] = data.groupby("market")["size"].transform("first")
+    with pytest.warns(ct.ConvergenceWarning):
+        results = ct.NPL(kind(data, samples.duopoly(ct.Rate("gamma", 0.3), profit={"FC": "1"}))).fit()
+    # No jump in 60 years has likelihood exp(-60 gamma).
+    assert results.conf_int(cols="gamma", method="profile").iloc[0].tolist() == pytest.approx(
+        [0, 3.841 / 2 / 60], rel=0.02
+    )
+
+
+def test_a_first_fit_to_part_of_the_sample_changes_no_estimate(monkeypatch):
+    game, params = ct.catalog.five_firm(2)
+    model = ct.SnapshotModel(ct.solve(game, params).simulate_snapshots(3000, 2, seed=0), game)
+    direct = ct.NPL(model).fit()
+    monkeypatch.setattr("ctnpl_sm.likelihoods.seen.snapshots._SLOW_SWEEP", 0)
+    monkeypatch.setattr("ctnpl_sm.likelihoods.seen.snapshots._ENOUGH_CELLS", 300)
+    assert len(model.likelihood.subsample.panel.gap) < 1500
+    np.testing.assert_allclose(ct.NPL(model).fit().params, direct.params, atol=1e-6)

@@ -1,0 +1,167 @@
+import io
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ctnpl_sm as ct
+from ctnpl_sm.results.files import archive
+from ctnpl_sm.results.files import format as saved_format
+from tests import samples
+
+SAVED = Path(__file__).parents[1] / "saved"
+EXPECTED = json.loads((SAVED / "expected.json").read_text())
+
+
+def fit(scheme):
+    kind, data, game = samples.sample(scheme, 120)
+    data = data.assign(region=data["market"] // 2, market="m" + data["market"].astype(str))
+    if scheme == "events":
+        return ct.MLE(kind(data, samples.duopoly(ct.Rate("gamma", 0.3)))).fit(fixed={"EC": 1.0})
+    if scheme == "discrete":
+        return ct.NPL(kind(data, game)).fit(ct.solve(game, samples.DUOPOLY), steps=2)
+    return ct.NPL(kind(data, game)).fit(cov_type="cluster", groups="region")
+
+
+def figures(results, with_data):
+    """Exercise everything that a saved file must still be able to do."""
+    out = {
+        "params": results.params,
+        "cov": results.cov_params(),
+        "fit": [results.llf, results.aic, results.nobs, results.converged, results.spectral_radius],
+        "history": results.history,
+        "ccp": results.ccp,
+        "predict": results.predict(results.model.game.states, 2),
+        "counterfactual": results.counterfactual({"RS": 2.0}).steady_state,
+    }
+    if with_data:
+        out["loglike"] = [results.model.loglike(results.params), results.npl_radius]
+        out["fit_table"] = results.fit_table()
+        out["clustered"] = ct.NPL(results.model).fit(cov_type="cluster", groups="region").bse
+        out["bootstrap"] = results.bootstrap(2, seed=0, progress=False).draws
+    return {name: np.asarray(value, dtype=float).ravel().tolist() for name, value in out.items()}
+
+
+@pytest.mark.parametrize("scheme", samples.SCHEMES)
+@pytest.mark.parametrize("with_data", [True, False])
+def test_a_round_trip_keeps_everything(scheme, with_data, tmp_path):
+    results = fit(scheme)
+    results.save(tmp_path / "fit", remove_data=not with_data)
+    loaded = type(results).load(str(tmp_path / "fit"))
+    assert str(loaded.summary()) == str(results.summary())
+    assert figures(loaded, with_data) == figures(results, with_data)
+    pd.testing.assert_frame_equal(loaded.history, results.history)
+    pd.testing.assert_frame_equal(loaded.fixed_points, results.fixed_points)
+    assert results.model.loglike(results.params) == pytest.approx(results.llf)
+    if with_data:
+        pd.testing.assert_frame_equal(loaded.predict(), results.predict())
+    else:
+        assert not any(name.startswith(("panel", "markets", "traits")) for name in np.load(tmp_path / "fit").files)
+        with pytest.raises(ct.DataError, match="removed"):
+            loaded.fit_table()
+    again = io.BytesIO()
+    loaded.save(again)
+    assert figures(ct.load(again), with_data) == figures(loaded, with_data)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_files_saved_by_every_release_still_open(name):
+    """Never regenerate these files: add new ones when the format changes."""
+    results, expected = ct.load(SAVED / name), EXPECTED[name]
+    assert list(results.params.index)[:5] == list(samples.DUOPOLY)
+    assert "Covariance" in str(results.summary())
+    found = figures(results, "loglike" in expected)
+    for figure, values in expected.items():
+        np.testing.assert_allclose(found[figure], values, rtol=1e-4, atol=1e-6, err_msg=figure)
+
+
+def test_a_format_2_file_with_every_new_feature_still_opens():
+    """Covariates, anonymous firms that leave for good, a curve, a known term, types, blanks and weights."""
+    results = ct.load(SAVED / "format2_features.npz")
+    expected = json.loads((SAVED / "format2_features.json").read_text())
+    assert isinstance(results.model.game, ct.AnonymousGame)
+    for figure, values in new_figures(results).items():
+        np.testing.assert_allclose(values, expected[figure], rtol=1e-4, atol=1e-6, err_msg=figure)
+
+
+def new_figures(results):
+    out = {
+        "params": results.params,
+        "bse": results.bse,
+        "loglike": [results.llf, results.model.loglike(results.params + 0.01)],
+        "posterior": results.posterior.head(),
+        "shares": results.type_shares,
+        "predict": results.predict().head(),
+        "values": results.counterfactual({"alpha": 0.7}).values(),
+    }
+    return {name: np.asarray(value, dtype=float).ravel().tolist() for name, value in out.items()}
+
+
+def test_string_states_survive(tmp_path):
+    game = ct.entry_exit_game(["a"], [ct.Ladder("phase", ["low", "high"], 0.3, 0.3)], "C(phase)", "1")
+    results = ct.SnapshotModel(ct.solve(game, [0, 1, -1]).simulate_snapshots(200, 3, seed=0), game).fit()
+    results.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(ct.load(tmp_path / "fit").predict(game.states), results.predict(game.states))
+
+
+def test_a_failed_save_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
+    results, path = fit("snapshots"), tmp_path / "fit"
+    results.save(path)
+    before = path.read_bytes()
+
+    def full_disk(stream, *args):
+        stream.write(b"half a file")
+        raise OSError("no space left")
+
+    monkeypatch.setattr(archive, "_pack", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        results.save(path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_foreign_damaged_and_newer_files_are_refused(tmp_path, monkeypatch):
+    results, path = fit("snapshots"), tmp_path / "fit"
+    with monkeypatch.context() as future:
+        future.setattr(saved_format, "VERSION", 99)
+        results.save(path)
+    with pytest.raises(ValueError, match="Upgrade"):
+        ct.load(path)
+    for content in (path.read_bytes()[:-500], pickle.dumps(results), b""):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged, or was not written"):
+            ct.load(path)
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        lambda m: m.astype(object),
+        lambda m: m.map(lambda n: (n // 5, "abcde"[n % 5])),
+        lambda m: m.map(lambda n: n if n % 2 else f"m{n}"),
+        lambda m: pd.Timestamp("2000-01-01") + pd.to_timedelta(m, unit="D"),
+        lambda m: m.astype("Int32"),
+    ],
+)
+def test_ids_come_back_as_they_were(ids, tmp_path):
+    kind, data, game = samples.sample("snapshots", 60)
+    results = kind(data.assign(market=ids(data["market"])), game).fit()
+    results.save(tmp_path / "fit")
+    pd.testing.assert_index_equal(ct.load(tmp_path / "fit").predict().index, results.predict().index, exact=True)
+
+
+def test_errors_name_the_users_path_and_the_right_loader(tmp_path, monkeypatch):
+    results = fit("snapshots")
+    results.save(tmp_path / "fit.pickle")
+    assert ct.load(tmp_path / "fit.pickle").llf == results.llf
+    with pytest.raises(AttributeError, match="open it with ctnpl_sm.load"):
+        pickle.loads((tmp_path / "fit.pickle").read_bytes())
+
+    def read_only(path, *args):
+        raise PermissionError(13, "Permission denied", str(path))
+
+    monkeypatch.setattr(Path, "open", read_only)
+    with pytest.raises(PermissionError, match=r"Permission denied.*mine\.npz'$"):
+        results.save(tmp_path / "mine.npz")
