@@ -2,7 +2,6 @@
 
 import sys
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import TypeVar
 
@@ -62,6 +61,4 @@ def replicate(
         else:
             yield from tqdm(finished, title, total=len(calls), disable=not progress)
     finally:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # joblib would remark on the tasks that an interruption cancels
-            finished.close()
+        finished.close()

@@ -1,5 +1,6 @@
 """How work is run: the budgets of threads and memory, and the progress of a long fit."""
 
+import ctypes
 import os
 import sys
 import time
@@ -44,11 +45,23 @@ def thread_map(function: Callable[[Item], Out], items: Sequence[Item], most: int
         return list(pool.map(function, items))
 
 
+def _memory_without_sysconf() -> float:
+    """Ask Windows, or else read Linux's table. Where neither answers, nothing is refused for its size."""
+    with suppress(AttributeError, OSError):
+        status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX: its length, and then the physical memory
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):  # type: ignore[attr-defined]
+            return float(status[1])
+    with suppress(OSError, ValueError, IndexError):
+        return 1024.0 * int(Path("/proc/meminfo").read_text().split()[1])
+    return float("inf")
+
+
 def _memory() -> float:
     """Find the bytes that this process may use: the least of the machine's, a container's and its own limit."""
-    limits = [2.0**34]  # where the system does not say
-    with suppress(AttributeError, ValueError, OSError):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    try:
+        limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
+    except (AttributeError, ValueError, OSError):
+        limits = [_memory_without_sysconf()]
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     with suppress(ImportError):

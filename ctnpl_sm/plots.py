@@ -14,7 +14,7 @@ from ctnpl_sm._typing import Array, Initial, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.market_structure import firm_columns
 from ctnpl_sm.exceptions import check_count, check_option
-from ctnpl_sm.games.compiling.formulas import Rows, evaluate
+from ctnpl_sm.games.compiling.expressions import Rows, evaluate
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.results.counterfactuals.counterfactual import Counterfactual
 from ctnpl_sm.results.results import Results
@@ -75,7 +75,7 @@ def hazards(
     from matplotlib.transforms import ScaledTranslation
 
     equilibrium = source.equilibrium if isinstance(source, Results) else source
-    game, p, table = equilibrium.game, equilibrium.game.primitives, equilibrium.game.table
+    game, table = equilibrium.game, equilibrium.game.table
     if action is not None:
         check_option("action", action, game.action_names)
     fitted = source.as_fit if isinstance(source, Results) else None
@@ -86,7 +86,7 @@ def hazards(
         else by
     )
     named = by in table.names or by in table.covariates
-    level = table.variable(by) if named else evaluate(by, Rows(table, np.arange(p.n_states)), "by=")
+    level = table.variable(by) if named else evaluate(by, Rows.every(table), "by=")
     if level.dtype.kind != "O" and len(np.unique(level)) > (100 if table.markets is None or by in table.names else 12):
         level = (
             pd.Series(level).groupby(pd.qcut(level, 10, labels=False, duplicates="drop")).transform("mean").to_numpy()
@@ -195,7 +195,7 @@ def structure(
     check_count("n", n, least=2)
     likelihood, equilibrium, table = results.model.likelihood, results.equilibrium, results.model.game.table
     names = firm_columns(equilibrium.game) or sorted(equilibrium.game.player_columns)
-    rows = Rows(table, np.arange(table.n_states))
+    rows = Rows.every(table)
     params = results.estimate.params
     beliefs = equilibrium.response.beliefs
     values = (

@@ -1,12 +1,15 @@
 """The game and the samples on which the tests of faulty input are built."""
 
+import functools
+import io
+
 import pandas as pd
 
 import ctnpl_sm as ct
 
 
-def game(profit="size + rivals", firms="ab", sizes=(1, 2, 3)):
-    return ct.entry_exit_game(list(firms), [ct.Ladder("size", sizes, up=0.1, down=0.1)], profit, entry="1")
+def game(profit="size + rivals", firms="ab", sizes=(1, 2, 3), **options):
+    return ct.entry_exit_game(list(firms), [ct.Ladder("size", sizes, up=0.1, down=0.1)], profit, entry="1", **options)
 
 
 THETA = [-0.8, 0.5, -0.5, -2.0]
@@ -16,6 +19,31 @@ SNAPSHOTS, EVENTS = TRUTH.simulate_snapshots(200, 8, seed=0), TRUTH.simulate_eve
 YEARLY = ct.DiscreteTimeGame(GAME, 0.95, {"size": [[0.9, 0.1, 0], [0.1, 0.8, 0.1], [0, 0.1, 0.9]]})
 CHOICES = ct.solve(YEARLY, THETA).simulate_snapshots(200, 8, seed=0)
 MODELS = [(ct.SnapshotModel, SNAPSHOTS, GAME), (ct.EventModel, EVENTS, GAME), (ct.DiscreteTimeModel, CHOICES, YEARLY)]
+
+
+ROWS = SNAPSHOTS.melt(["market", "time"], ["a", "b"], "firm").query("value == 1").drop(columns="value")
+SIZES = SNAPSHOTS[["market", "time", "size"]]
+TYPED = ct.entry_exit_game(
+    ["a", "b"], [ct.Ladder("size", [1, 2, 3], 0.2, 0.2), ct.Ladder("type", [0, 1])], "size + rivals + type", "1"
+)
+
+
+def typed_panel(n_markets=300, seed=0):
+    return (
+        ct.solve(TYPED, [-1.5, 0.5, -1.2, 1.5, -2.0]).simulate_snapshots(n_markets, 8, seed=seed).drop(columns="type")
+    )
+
+
+@functools.cache
+def typed_fit():
+    return ct.NPL(ct.SnapshotModel(typed_panel(), TYPED, hidden=["type"])).fit()
+
+
+def reloaded(results, **options):
+    file = io.BytesIO()
+    results.save(file, **options)
+    file.seek(0)
+    return ct.load(file)
 
 
 def loglike(kind, data, game, **options):

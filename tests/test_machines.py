@@ -1,13 +1,17 @@
 """Libraries, limits and terminals that are not the developer's."""
 
+import functools
 import os
 import re
 import subprocess
 import sys
 import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
@@ -31,6 +35,88 @@ def test_a_default_integer_of_32_bits(monkeypatch):
     q = graph.Graph(50_000, states[:-1], states[1:]).generator(states[:-1] + 1.0)
     np.testing.assert_array_equal(q.diagonal(1), states[1:])
     np.testing.assert_array_equal(q.diagonal()[:-1], -states[1:])
+
+
+def test_a_narrow_default_integer_overflows_in_no_module(monkeypatch):
+    """Where the default has 32 bits, as on Windows, products of counts wrap. With 16, small games show the same."""
+
+    class Narrow:
+        def __getattr__(self, name):
+            return getattr(np, name)
+
+        def _made(self, function, *args, **options):
+            made = function(*args, **options)
+            is_default = options.get("dtype", args[-1] if args[-1] is int else int) is int
+            return (
+                made.astype(np.int16) if is_default and made.dtype == np.int64 and made.max(initial=0) < 2**15 else made
+            )
+
+        arange, full = functools.partialmethod(_made, np.arange), functools.partialmethod(_made, np.full)
+
+        def cumsum(self, values, **options):
+            return (
+                self._made(np.cumsum, values, **options)
+                if np.asarray(values).dtype == bool
+                else np.cumsum(values, **options)
+            )
+
+    def work():
+        markets, out = pd.DataFrame({"x": np.linspace(-1, 1, 90)}), []
+        ladders = [ct.Ladder("size", [1, 2, 3], 0.2, 0.2), ct.Ladder("type", [0, 1])]
+        named = ct.entry_exit_game(["a", "b"], ladders, "size + x + type", "1", markets=markets)
+        counted = ct.anonymous_entry_game({"a": 3}, ladders, "size + x + type", "1", markets=markets, reentry=False)
+        for game in (named, counted, ct.DiscreteTimeGame(named, 0.9, {"size": np.full((3, 3), 1 / 3)})):
+            truth = ct.solve(game, [-1.5, 0.5, 0.3, 1.5, -1.0])
+            panel = truth.simulate_snapshots(90, 5, seed=0)
+            kind = ct.DiscreteTimeModel if isinstance(game, ct.DiscreteTimeGame) else ct.SnapshotModel
+            cases = [(kind, panel, {}), (kind, panel, {"hidden": ["type"], "initial": "steady"})]
+            cases += [(kind, panel.assign(a=panel["a"].mask(panel.index % 7 == 0)), {"missing": "integrate"})]
+            if kind is ct.SnapshotModel:
+                events = truth.simulate_events(90, horizon=4.0, seed=0)
+                cases += [(ct.EventModel, events, {}), (ct.EventModel, events, {"hidden": ["size"], "initial": "1"})]
+            for model, data, options in cases:
+                built = model(data, game, ccp=truth, **options)
+                out.append(built.score(truth.params.reindex(built.param_names, fill_value=0.0)))
+            results = kind(panel, game, ccp=truth).fit(fixed=truth.params[1:])
+            out += [results.params, results.predict().to_numpy().ravel(), results.fit_table()["fitted"]]
+        return np.concatenate(out)
+
+    monkeypatch.setenv("CTNPL_NO_NUMBA", "1")
+    expected, modules = (
+        work(),
+        [x for name, x in sys.modules.items() if name.startswith("ctnpl_sm") and hasattr(x, "np")],
+    )
+    for module in modules:
+        monkeypatch.setattr(module, "np", Narrow())
+    assert len(modules) > 80
+    np.testing.assert_allclose(work(), expected, atol=1e-6)
+
+
+def test_the_memory_is_found_without_sysconf(monkeypatch):
+    expected = _runtime._memory()
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    if sys.platform != "darwin":
+        assert _runtime._memory() == pytest.approx(expected, rel=0.01)
+
+
+def test_fits_in_threads_leave_the_warning_filters_as_they_were():
+    def fit(seed):
+        dated = SNAPSHOTS.assign(time=(2000 + SNAPSHOTS["time"].astype(int)).astype(str) + "-01-01")
+        built = ct.entry_exit_game(["a", "b"], [ct.Ladder("size", [1, 2, 3], 0.1, 0.1)], "np.log(size) + rivals", "1")
+        return ct.NPL(ct.SnapshotModel(dated, built)).fit().bootstrap(2, seed=seed, progress=False)
+
+    fit(0)
+    before, interval = list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(6) as pool:
+            list(pool.map(fit, range(12)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert [rule for rule in warnings.filters if rule not in before and rule[2] is Warning] == []
+    assert not any(
+        "catch_warnings" in file.read_text(encoding="utf-8") for file in Path(ct.__file__).parent.rglob("*.py")
+    )
 
 
 @pytest.mark.parametrize("error", [OSError(28, "No space left on device"), EOFError("Ran out of input")])

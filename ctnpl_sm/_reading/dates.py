@@ -1,7 +1,6 @@
 """Read text as dates, in whatever spelling the column as a whole settles."""
 
 import functools
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -63,12 +62,8 @@ def _parts_of_years(parts: pd.DataFrame, refuse: Refusal) -> Array:
 
 
 def _instants(text: pd.Index, form: str, refuse: Refusal) -> Array:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", FutureWarning)  # pandas 2 only warns of mixed offsets
-            return naive(pd.to_datetime(text, format=form))
-    except (ValueError, FutureWarning):
-        dates = naive(pd.to_datetime(text, format=form, utc=True, errors="coerce"))
+    offsets = text.str.extract(r"(?i)\d:\d\d[\d:.]*\s*(?:[ap]m)?\s*(z|utc|[+-]\d\d:?\d\d)$")[0]
+    dates = naive(pd.to_datetime(text, format=form, utc=offsets.nunique(dropna=False) > 1, errors="coerce"))
     far = np.isnat(dates) & np.asarray(text.str.fullmatch(r"\d{4}-(12-31|01-01)"))  # beyond pandas 2's range
     dates[far] = text[far].to_numpy(dtype=str).astype("M8[us]")
     if np.isnat(dates).any():

@@ -1,16 +1,15 @@
 """Take any data frame, and find its columns."""
 
+import os
 import re
 from collections.abc import Callable, Hashable
 
-import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.files import read_file
 from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 
-_BLANKS = ("", ".")  # an empty cell, and Stata's missing value
-COMMA_NUMBER = re.compile(r"[+-]?[\d.]*\d,\d[\d,.]*")
 Place = Callable[[int], str]  # describes a row, given its position
 
 
@@ -30,7 +29,8 @@ def as_frame(data: object) -> pd.DataFrame | None:
     return data if isinstance(data, pd.DataFrame) else None
 
 
-def _loosely(name: Column) -> str:
+def loosely(name: Column) -> str:
+    """Write a name so that case and spaces make no difference."""
     return re.sub(r"[\s_\ufeff\u200b]+", "", str(name)).casefold()
 
 
@@ -45,15 +45,17 @@ class Source:
     """
 
     def __init__(self, data: object, what: str = "The data") -> None:
-        frame = as_frame(data)
+        frame = read_file(data) if isinstance(data, str | os.PathLike) else as_frame(data)
         if frame is None:
             raise DataError(
-                f"{what} must be a pandas DataFrame, or a frame that converts to one, not {type(data).__name__}."
+                f"{what} must be a pandas DataFrame, a frame that converts to one, or the name of a CSV file, not "
+                f"{type(data).__name__}."
             )
         if not len(frame):
             raise DataError(f"{what} have no rows.")
         self.frame, self.what = frame, what
         self.remarks: list[str] = []
+        self.has_warned = False
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -70,7 +72,7 @@ class Source:
             return []
         if name in self.frame.columns or name in self.frame.index.names:
             return [name]
-        return [other for other in self.names if _loosely(other) == _loosely(name)]
+        return [other for other in self.names if loosely(other) == loosely(name)]
 
     def key(self, key: Key) -> list[Column]:
         """List the names in a key of one column or several."""
@@ -106,6 +108,7 @@ class Source:
         if text not in self.remarks:
             self.remarks.append(text)
             if warning:
+                self.has_warned = True
                 warn(text, InferenceWarning)
 
     def place(self, row: int) -> str:
@@ -121,38 +124,3 @@ class Source:
         """Leave out the rows with nothing in them."""
         levels = self.names[self.frame.shape[1] :]
         return Source((self.frame.reset_index(levels) if levels else self.frame).dropna(how="all"), self.what)
-
-
-def is_plain_numeric(column: pd.Series) -> bool:
-    """Tell whether a column is a numpy array of numbers."""
-    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-
-
-def distinct(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Number a column's distinct values; -1 marks a missing or blank one."""
-    try:
-        codes, values = pd.factorize(column)
-    except TypeError as error:
-        raise DataError(f"Column {column.name!r} must hold single values: {error}.") from error
-    if isinstance(values, pd.CategoricalIndex):
-        values = values.categories.take(values.codes)
-    if pd.api.types.is_string_dtype(values.dtype):
-        blank = np.asarray(as_text(values).isin(_BLANKS))
-        if blank.any():
-            codes, values = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes], values[~blank]
-    return codes, values
-
-
-def as_text(values: pd.Index) -> pd.Index:
-    """Write distinct values as trimmed strings."""
-    text = pd.Index(values.to_numpy(dtype=object), dtype=object, tupleize_cols=False).map(str).astype(object)
-    return text.str.replace(r"^[\s\u200b\ufeff]+|[\s\u200b\ufeff]+$", "", regex=True)
-
-
-def as_numbers(values: pd.Index) -> Array:
-    """Read distinct values as numbers, with NaN for those that are not."""
-    if pd.api.types.is_numeric_dtype(values.dtype):
-        return values.to_numpy(dtype=float)
-    text = pd.Series(as_text(values).str.lower().str.replace("\u2212", "-"), dtype=object)
-    text = text.mask(text == "true", "1").mask(text == "false", "0")
-    return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)

@@ -3,16 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Source, as_text, distinct, is_plain_numeric
+from ctnpl_sm._reading.cells import as_text, distinct, is_plain_numeric
+from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._typing import Array, Column, Key
-from ctnpl_sm.exceptions import DataError, listing
+from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 
+_MARKUP = r"\x1b\[[\d;]*m|</?(?:b|i|u|em|strong|span|br)\b[^>]*>|&nbsp;|^\*\*(?=.*\*\*$)|(?<=\w)\*\*$"
 _INVISIBLE = r"[\s\x00-\x1f\u200b\ufeff]+"
 
 
 def _spelling(labels: pd.Index) -> pd.Index:
-    """Write ids so that case, spaces and numeric type make no difference."""
-    loose = as_text(labels).str.normalize("NFKC").str.casefold().str.replace(_INVISIBLE, " ", regex=True).str.strip()
+    """Write ids so that case, spaces, markup and numeric type make no difference."""
+    loose = as_text(labels).str.replace(_MARKUP, "", regex=True).str.normalize("NFKC").str.casefold()
+    loose = loose.str.replace(_INVISIBLE, " ", regex=True).str.strip().str.replace(r"(?<=[a-z]{3})\.$", "", regex=True)
     return loose.str.replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
 
 
@@ -38,6 +41,28 @@ def _check_twins(codes: Array, labels: pd.Index, spelling: pd.Index, name: Colum
         )
 
 
+def _merged(codes: Array, labels: pd.Index, name: Column, when: pd.Series | None) -> tuple[Array, pd.Index]:
+    """Give a name that is typed in several ways its commonest spelling, unless two of them have a row at one time."""
+    spelling = _spelling(labels)
+    if labels.inferred_type != "string" or not spelling.has_duplicates:
+        return codes, labels
+    group, known = pd.factorize(spelling)[0], codes >= 0
+    if when is not None:
+        rows = pd.DataFrame({"group": group[codes[known]], "code": codes[known], "when": when.to_numpy()[known]})
+        if rows.groupby(["group", "when"])["code"].nunique().max() > 1:
+            return codes, labels
+    commonest = pd.Series(np.bincount(codes[known])).groupby(group).idxmax().to_numpy()
+    first = group[spelling.duplicated().argmax()]
+    warn(
+        f"In column {name!r}, {listing(labels[group == first])} differ only in case, spaces or markup, and are read as "
+        "one "
+        f"({len(labels) - len(commonest):,} such spelling(s) in all). If they really differ, number them with "
+        "pd.factorize.",
+        InferenceWarning,
+    )
+    return np.append(group, -1)[codes], labels[commonest]
+
+
 def number_ids(column: pd.Series, name: Column, when: pd.Series | None = None) -> tuple[Array, pd.Index]:
     """Number ids in sorted order, so that the order of the rows cannot matter; -1 is missing."""
     if is_plain_numeric(column) and np.all((ids := column.to_numpy())[1:] >= ids[:-1]) and not pd.isna(ids[0]):
@@ -45,6 +70,7 @@ def number_ids(column: pd.Series, name: Column, when: pd.Series | None = None) -
         return np.cumsum(first) - 1, pd.Index(ids[first], name=name)
     codes, labels = distinct(column)
     if pd.api.types.is_string_dtype(labels.dtype):
+        codes, labels = _merged(codes, labels, name, when)
         spelling = _spelling(labels)
         _check_twins(codes, labels, spelling, name, when)
         order = np.argsort(spelling.to_numpy(dtype=str))

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import COMMA_NUMBER, Place, Source, as_numbers, as_text, distinct, is_plain_numeric
+from ctnpl_sm._reading.cells import as_numbers, as_text, distinct, is_plain_numeric, numbers_of
+from ctnpl_sm._reading.frames import Place, Source
 from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.exceptions import DataError, listing
 
@@ -34,7 +35,7 @@ def _match_text(levels: Array, seen: pd.Index) -> Array:
 
 
 def _match_numbers(levels: Array, seen: pd.Index) -> Array:
-    values = as_numbers(seen)
+    values = as_numbers(seen, seen.name)
     if set(levels) <= {0, 1}:
         values = np.where(np.isnan(values), as_text(seen).str.casefold().map(_WORDS).to_numpy(dtype=float), values)
     return match_levels(levels, values)
@@ -66,7 +67,7 @@ def read_levels(source: Source, name: Column, levels: Array, place: Place, role:
             codes = match_levels(levels, values.astype(np.int64, copy=False))
     else:
         which, seen = distinct(column)
-        codes = np.append((_match_text if is_text else _match_numbers)(levels, seen), MISSING)[which]
+        codes = np.append((_match_text if is_text else _match_numbers)(levels, seen.rename(name)), MISSING)[which]
     if codes.min() < 0 and (codes == INVALID).any():
         if is_text or (ordered := _by_order(source, column, name, levels)) is None:
             raise _level_error(column, levels, name, codes, place)
@@ -76,11 +77,9 @@ def read_levels(source: Source, name: Column, levels: Array, place: Place, role:
 
 def _level_error(column: pd.Series, levels: Array, name: Column, codes: Array, place: Place) -> DataError:
     rows = np.flatnonzero(codes == INVALID)
-    value, strays = column.iloc[rows[0]], as_numbers(distinct(column.iloc[rows])[1])
+    value, strays = column.iloc[rows[0]], np.unique(numbers_of(column, name)[rows])
     whole = np.isfinite(strays).all() and not np.any(strays % 1)
-    if isinstance(value, str) and COMMA_NUMBER.fullmatch(value.strip()):
-        remedy = "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
-    elif whole and levels.tolist() == list(range(len(levels))) and strays.min() == len(levels) and strays.max() < 1000:
+    if whole and levels.tolist() == list(range(len(levels))) and strays.min() == len(levels) and strays.max() < 1000:
         remedy = (
             f"If it counts a firm's outlets, build the game with max_outlets={strays.max():.0f} or more; if it counts "
             "anonymous firms, allow that many; if only presence matters, compare it with 0. Otherwise recode it, or "

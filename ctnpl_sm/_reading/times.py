@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.cells import as_numbers, as_text, distinct, is_plain_numeric
 from ctnpl_sm._reading.dates import Refusal, naive, parse_dates
-from ctnpl_sm._reading.frames import COMMA_NUMBER, Place, Source, as_numbers, as_text, distinct, is_plain_numeric
+from ctnpl_sm._reading.frames import Place, Source
 from ctnpl_sm._typing import Array, Column, Key, Span
 from ctnpl_sm.exceptions import DataError, check_option, listing
 
@@ -56,6 +57,25 @@ def read_times(source: Source, key: Key, role: str, place: Place) -> Array:
     return parse_times(pd.Series(text).where((year >= 0) & (part >= 0)), str(key), place)
 
 
+def read_time_pair(source: Source, first: Column, second: Column, role: str) -> tuple[Array, Array]:
+    """Read two columns of times, such as openings and closings, so that either can settle how both are written."""
+    columns = [source.column(first, "a time"), source.column(second, role)]
+    is_text = [
+        not is_plain_numeric(x) and distinct(x)[1].inferred_type in ("string", "mixed", "mixed-integer")
+        for x in columns
+    ]
+    is_years = [is_plain_numeric(x) and x.dropna().between(1700, 2200).all() for x in columns]
+    if not any(is_text) or not all(np.logical_or(is_text, is_years)):
+        return parse_times(columns[0], first, source.place), parse_times(columns[1], second, source.place)
+    both = pd.concat([column.astype(object) for column in columns], ignore_index=True)
+
+    def place(row: int) -> str:
+        return f"{source.place(row % len(source))}, column {(first, second)[row // len(source)]!r}"
+
+    times = parse_times(both, f"{first} or {second}", place)
+    return times[: len(source)], times[len(source) :]
+
+
 def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
     """Read a column as numbers, datetime64 or timedelta64, with NaN or NaT where it is missing."""
     if is_plain_numeric(column):
@@ -68,7 +88,7 @@ def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
             row = int(np.argmax(codes == first))
             return DataError(f"Column {name!r} is {listing([values[first]])} at {place(row)}. {reason}")
 
-        parsed = _parse_distinct(values, refuse)
+        parsed = _parse_distinct(values, name, refuse)
         times = np.append(parsed, np.array("NaT" if parsed.dtype.kind in "mM" else "nan").astype(parsed.dtype))[codes]
     if times.dtype.kind in "mM":
         return times
@@ -79,7 +99,7 @@ def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
         raise DataError(
             f"Column {name!r} looks like dates written as {form} (at {place(int(np.nanargmin(times)))}), whose "
             "differences are not times in the rates' unit. Convert it with pd.to_datetime or to periods; if it "
-            "really counts time in that unit, subtract its minimum."
+            f"really counts time in that unit, {'add 100 to it' if np.nanmax(times) < 100 else 'subtract its minimum'}."
         )
     return times
 
@@ -92,7 +112,7 @@ def _packed_form(times: Array) -> str | None:
     values = np.sort(pd.unique(times[~np.isnan(times)]))
     if high < 100:
         gaps = np.sort(np.diff(values))
-        wraps = gaps[-1] > 50 and low + 100 - high <= max(gaps[:-1].max(initial=0), 1)
+        wraps = gaps[-1] > 50 and low + 100 - high <= max(gaps[:-1].max(initial=0), 1) <= 10
         return "two-digit years that pass from 99 to 00" if wraps else None
     if low >= 1700 and high < 2201:
         hundredths = np.round(values % 1 * 100, 1)
@@ -113,7 +133,7 @@ def _packed_form(times: Array) -> str | None:
     return None
 
 
-def _parse_distinct(values: pd.Index, refuse: Refusal) -> Array:
+def _parse_distinct(values: pd.Index, name: Column, refuse: Refusal) -> Array:
     if values.dtype == object and len(values):
         if all(isinstance(value, datetime.date | np.datetime64) for value in values):
             values = pd.DatetimeIndex(pd.to_datetime(values, utc=getattr(values[0], "tzinfo", None) is not None))
@@ -125,14 +145,12 @@ def _parse_distinct(values: pd.Index, refuse: Refusal) -> Array:
         return naive(values)
     if isinstance(values, pd.TimedeltaIndex):
         return values.to_numpy().astype("m8[us]")
-    numbers = as_numbers(values)
+    numbers, text = as_numbers(values, name), as_text(values).str.normalize("NFKC")
     if not np.isnan(numbers).any():
         return numbers
-    text = as_text(values)
-    if (commas := np.asarray(text.str.fullmatch(COMMA_NUMBER.pattern))).any():
-        raise refuse(
-            commas, "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
-        )
+    is_year = (numbers % 1 == 0) & (numbers >= 1700) & (numbers <= 2200)
+    if np.array_equal(is_year, ~np.isnan(numbers)):  # beside dates, a bare year is its first day
+        return parse_dates(text.where(~is_year, text.str[:4] + "-01-01"), np.zeros(len(text), bool), refuse)
     return parse_dates(text, ~np.isnan(numbers), refuse)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ctnpl_sm._names import labelled
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Initial, Sparse
 from ctnpl_sm.equilibrium.given_tables import is_distribution, read_distribution, read_states
@@ -71,7 +72,7 @@ class BaseEquilibrium(ABC):
     @property
     def params(self) -> pd.Series:
         """The parameters, by name."""
-        return pd.Series(self.theta, self.game.param_names, copy=True)
+        return labelled(self.theta, self.game.param_names)
 
     @property
     def ccp(self) -> pd.DataFrame:

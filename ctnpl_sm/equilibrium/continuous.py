@@ -1,5 +1,6 @@
 """An equilibrium of a continuous-time game, and data simulated from it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -117,7 +118,7 @@ class Equilibrium(BaseEquilibrium):
     def simulate_events(
         self,
         n_markets: int,
-        horizon: float | None = None,
+        horizon: float | Sequence[float] | Array | None = None,
         n_events: int | None = None,
         seed: Seed = None,
         initial: Initial | None = None,
@@ -127,7 +128,7 @@ class Equilibrium(BaseEquilibrium):
         Parameters
         ----------
         n_markets : int
-        horizon : float, optional
+        horizon : float or one for each market, optional
             Watch each market until this time, and close its history with a row that changes nothing.
         n_events : int, optional
             Watch each market for this many events. With both limits, the earlier one applies.
@@ -141,16 +142,18 @@ class Equilibrium(BaseEquilibrium):
         """
         if horizon is None and n_events is None:
             raise ValueError("Say how long to watch each market: give horizon=, n_events= or both.")
-        if horizon is not None:
-            check_positive("horizon", horizon)
+
         if n_events is not None:
             check_count("n_events", n_events)
         check_count("n_markets", n_markets)
-        end, most = float(horizon or np.inf), float(n_events or np.inf)
-        check_volume(self.game, n_markets, 1 + min(most, self._top_rate * end))
+        end, most = (
+            np.full(n_markets, np.inf) if horizon is None else _horizons(horizon, n_markets),
+            float(n_events or np.inf),
+        )
+        check_volume(self.game, n_markets, 1 + min(most, self._top_rate * end.max()))
         rng = np.random.default_rng(seed)
         starts, number = self._draw_starts(n_markets, initial, rng)
-        market, time, state = self.sample_histories(starts, np.full(n_markets, end), np.full(n_markets, most), rng)
+        market, time, state = self.sample_histories(starts, end, np.full(n_markets, most), rng)
         return self._panel(number[market], time, state)
 
     def sample_histories(
@@ -166,3 +169,12 @@ class Equilibrium(BaseEquilibrium):
             np.insert(time, after, horizon[censored]),
             np.insert(state, after, state[after - 1]),
         )
+
+
+def _horizons(horizon: float | Sequence[float] | Array, n_markets: int) -> Array:
+    if np.ndim(horizon) == 0:
+        check_positive("horizon", horizon)
+    ends = np.asarray(horizon, dtype=float)
+    if ends.shape not in ((), (n_markets,)) or not np.all((ends > 0) & (ends < np.inf)):
+        raise ValueError(f"horizon must be one positive number, or one for each of {n_markets} markets.")
+    return np.broadcast_to(ends, n_markets)

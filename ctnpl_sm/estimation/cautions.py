@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.estimation.estimate import FittedSample
 from ctnpl_sm.estimation.first_stages.starts import Start
@@ -12,8 +11,7 @@ from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.estimation.inference.persistence import persistence_pvalue
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.estimation.search.diagnosis import Note
-from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.exceptions import InferenceWarning, listing
+from ctnpl_sm.exceptions import InferenceWarning
 from ctnpl_sm.markov.linear.resolvent import Resolvent
 
 _NEAR_CAP = 0.15  # the share of a firm's discounted future that lies beyond the cap
@@ -72,13 +70,4 @@ def poor_start(first: Start) -> Iterator[Note]:
         yield (
             f"The start is too noisy for the standard errors to be trusted: {first.caution}. {remedy}",
             InferenceWarning,
-        )
-
-
-def curvature(problem: Problem, point: Objective, cov: Array | None) -> Iterator[Note]:
-    """Point to the profile where Wald's intervals are poor."""
-    if cov is not None and (curved := problem.curved(point, cov)):
-        yield (
-            f"The likelihood is likely to be far from quadratic in {listing(curved)}. Use conf_int(method='profile').",
-            None,
         )

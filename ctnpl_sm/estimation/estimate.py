@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import interpolate, stats
 
 from ctnpl_sm._typing import Array, Seed
 
@@ -46,6 +46,8 @@ class FitOptions:
     cluster_label: str = ""
     n_starts: int = 1
     seed: Seed = None
+    intervals: str = "auto"
+    fallback: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +89,9 @@ class Estimate:
     sample : FittedSample
     df : float or None
         The degrees of freedom of the covariance, if its clusters are few.
-
+    profiles : ndarray or None
+        Points of the profiles that the summary prints. A row holds a parameter's number, its value, and the signed
+        root of the likelihood ratio there.
     n_held : int
         The parameters that the search itself held, where the likelihood had no maximum in them.
     """
@@ -110,21 +114,25 @@ class Estimate:
     clusters: Array | None
     sample: FittedSample
     df: float | None = None
+    profiles: Array | None = None
     n_held: int = 0
 
     def critical_value(self, alpha: float) -> float:
         """Give the standard errors that an interval reaches on each side."""
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-        return float(stats.norm.isf(alpha / 2) if self.df is None else stats.t.isf(alpha / 2, self.df))
+        return critical_value(alpha, self.df)
 
     def pvalue(self, size: Array) -> Array:
         """Give the two-sided p-values of some absolute z statistics."""
         return 2 * (stats.norm.sf(size) if self.df is None else stats.t.sf(size, self.df))
 
-    def intervals(self, alpha: float) -> Array:
-        """Give each parameter's Wald limits."""
-        return self.params[:, None] + np.outer(np.sqrt(np.diag(self.cov)), [-1, 1]) * self.critical_value(alpha)
+    def intervals(self, alpha: float, profiled: bool = True) -> Array:
+        """Give each parameter's limits: Wald's, or the profile's where the fit kept one."""
+        critical = self.critical_value(alpha)
+        limits = self.params[:, None] + np.outer(np.sqrt(np.diag(self.cov)), [-critical, critical])
+        if profiled and self.profiles is not None:
+            for number in np.unique(self.profiles[:, 0]):
+                limits[int(number)] = profile_limits(self.profiles[self.profiles[:, 0] == number], critical)
+        return limits
 
     @property
     def df_model(self) -> int:
@@ -135,3 +143,29 @@ class Estimate:
     def is_equilibrium(self) -> bool:
         """Whether the fitted index is an equilibrium at the estimates."""
         return self.converged and self.settings.steps is None
+
+
+def critical_value(alpha: float, df: float | None) -> float:
+    """Give the standard errors that an interval reaches on each side, with or without degrees of freedom."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    return float(stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df))
+
+
+def profile_limits(curve: Array, critical: float) -> Array:
+    """Read an interval off one parameter's rows of `Estimate.profiles`; NaN beyond where they reach."""
+    _, values, roots = curve.T
+    return np.array([_crossing(values[::-1], -roots[::-1], critical), _crossing(values, roots, critical)])
+
+
+def _crossing(values: Array, roots: Array, critical: float) -> float:
+    """Interpolate the last value whose root is below a critical one. An endless profile ends at 0 or ±inf."""
+    last = int(np.flatnonzero(roots <= critical)[-1])
+    if last == len(roots) - 1:
+        return float(values[last]) if abs(values[last]) in (0, np.inf) else np.nan
+    near = slice(max(last - 1, 0), last + 3)
+    is_smooth = (
+        np.isfinite(values[near]).all() and np.all(np.diff(roots[near]) > 0) and roots[near].max() < 3 * critical
+    )
+    near = near if is_smooth else slice(last, last + 2)
+    return float(interpolate.PchipInterpolator(roots[near], values[near])(critical))

@@ -12,12 +12,11 @@ from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.estimation.estimate import FittedSample
 from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
 from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods.base import MANY_MARKETS, Likelihood
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood, Posterior
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.panels.panel import Panel
 
-_MANY_MARKETS = 20  # with fewer, the markets are taken as given and not as drawn
 _STEP = 1e-6
 
 
@@ -84,7 +83,7 @@ def summarize_sample(point: PseudoLikelihood, clusters: Array | None, has_errors
     slopes, last_slopes = np.split(np.column_stack(moved) @ np.linalg.inv(_STEP * point.unit_steps), [len(shares)])
     influence = likelihood.loadings @ (full.scores @ np.linalg.solve(full.outer_products, slopes.T))
     influence *= likelihood.weights[:, None]
-    if likelihood.panel.sample.n_markets >= _MANY_MARKETS:
+    if likelihood.panel.sample.n_markets >= MANY_MARKETS:
         cluster = np.arange(len(units.traits.labels)) if clusters is None else clusters
         influence = indicator(cluster[units.market], cluster.max() + 1) @ influence
         influence += indicator(cluster[market], cluster.max() + 1, weight) @ (chances - shares)

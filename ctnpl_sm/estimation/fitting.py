@@ -15,6 +15,7 @@ from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
 from ctnpl_sm.estimation.inference import covariance
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
+from ctnpl_sm.estimation.inference.intervals import Printed, printed_intervals
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search import diagnosis
 from ctnpl_sm.estimation.search.diagnosis import Note
@@ -25,6 +26,7 @@ from ctnpl_sm.estimation.search.search import Outcome, add_random_starts, find, 
 from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, InferenceWarning, listing, warn
 from ctnpl_sm.likelihoods.base import Likelihood
 
+MLE_TOLERANCE = 10 * tolerances.EXACT
 NPL_COVARIANCES = ("sandwich", "cluster", "prop2", "prop3")
 MLE_COVARIANCES = {
     "hessian": "inverse Hessian",
@@ -60,25 +62,35 @@ def estimate(likelihood: Likelihood, settings: Settings, options: FitOptions, gi
     first = first_stage(asked, settings.start, given, rng)
     outcome = find(asked, first, None if is_mle else options.guess)
     fixed_points = add_random_starts(asked, outcome, options.n_starts - 1, rng)
-    end = (_finish_mle if is_mle else _finish_npl)(outcome, first, settings, options)
+    end, printed = _finish(outcome, first, settings, options)
+    if settings.steps is None and settings.method != "iterate" and printed.top is not None and not is_mle:
+        outcome.peak = max(outcome.peak or printed.top, printed.top, key=lambda peak: peak.llf)
+    if printed.higher is not None and settings.method != "iterate":  # a profile is a search too
+        outcome.add_peak(printed.higher)
+        outcome.searched.append("the profiles")
+        (end, printed), fixed_points = (
+            _finish(outcome, first, settings, options),
+            add_random_starts(asked, outcome, 0, rng),
+        )
+    notes: list[Note] = [(text, None) for text in likelihood.panel.sample.remarks]
+    if not is_mle and options.fallback and (reason := diagnosis.needs_mle(outcome, end.failure)) is not None:
+        full = Settings("MLE", settings.start, None, "auto", settings.maxiter, MLE_TOLERANCE)
+        if (other := _finish(outcome, first, full, dataclasses.replace(options, guess=None)))[0].cov is not None:
+            settings, is_mle, (end, printed) = full, True, other
+            notes.append((reason, InferenceWarning))
     point, sample = end.point, summarize_sample(end.pseudo, options.clusters, end.cov is not None)
     sizes = (
         None
         if options.clusters is None
         else ClusterSizes.of(likelihood.panel, options.clusters[likelihood.panel.market])
     )
-    notes: list[Note] = [(text, None) for text in likelihood.panel.sample.remarks]
     notes += [] if sizes is None else cautions.few_clusters(sizes)
     if end.failure is not None:
         notes.append(
             (f"NOT CONVERGED: these are not estimates, and have no standard errors. {end.failure}", ConvergenceWarning)
         )
     else:
-        notes += [
-            *_doubts(asked, outcome, end, first, settings),
-            *cautions.near_cap(point, sample),
-            *cautions.curvature(end.problem, point, end.cov),
-        ]
+        notes += [*_doubts(asked, outcome, end, first, settings), *cautions.near_cap(point, sample), *printed.notes]
         notes += diagnosis.about_types(asked, end.problem, point) if likelihood.hidden else cautions.misfit(point)
         if len(fixed_points) > 1 and not is_mle:
             notes.append(
@@ -113,6 +125,7 @@ def estimate(likelihood: Likelihood, settings: Settings, options: FitOptions, gi
         clusters=options.clusters,
         sample=sample,
         df=None if sizes is None else sizes.df,
+        profiles=printed.curves,
         n_held=int(asked.free.sum() - end.problem.free.sum()),
     )
 
@@ -121,6 +134,14 @@ def default_beliefs(likelihood: Likelihood) -> Array:
     """Give the logit first stage of a model that was given no beliefs."""
     problem = Problem.rough(likelihood, likelihood.default_params, np.ones(len(likelihood.param_names), dtype=bool))
     return first_stage(problem.with_settings(steps=1), "logit", None, np.random.default_rng(0)).index
+
+
+def _finish(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> tuple[_End, Printed]:
+    """Take the estimator's end of a search, with its covariance and its intervals."""
+    end = (_finish_mle if settings.estimator == "MLE" else _finish_npl)(outcome, first, settings, options)
+    if end.cov is None or settings.steps is not None:
+        return end, Printed()
+    return end, printed_intervals(end.problem, end.point, end.cov, options.clusters, options.intervals)
 
 
 def _finish_npl(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> _End:
@@ -178,7 +199,8 @@ def _npl_covariance(run: Run, first: Start, settings: Settings, options: FitOpti
         return covariance.variance(point.likelihood, influence, clusters)
 
     label = "Proposition 4" if steps is None else "Proposition 3 with its cross term"
-    label += ", by market" if point.likelihood.units is not point.likelihood.panel and not observed else ""
+    by_market = point.likelihood.units is not point.likelihood.panel or point.likelihood.sums_by_market
+    label += ", by market" if by_market and not observed else ""
     return label + (f", {options.cluster_label}" if observed else ""), compute
 
 
@@ -208,8 +230,11 @@ def _doubts(asked: Problem, outcome: Outcome, end: _End, first: Start, settings:
                 f"Iteration has drifted to a wrong fixed point: method='auto' is {gain:,.1f} higher.",
                 InferenceWarning,
             )
-    elif (doubt := diagnosis.doubt(outcome, end.point.llf)) is not None:
-        yield doubt, InferenceWarning
+    else:
+        if (doubt := diagnosis.doubt(outcome, end.point.llf)) is not None:
+            yield doubt
+        if end.cov is not None:
+            yield from diagnosis.rival_peaks(outcome, end.point, end.point.jacobian @ end.cov @ end.point.jacobian.T)
 
 
 def _table(likelihood: Likelihood, rows: Sequence[Array], extra: str, name: str, first: int) -> pd.DataFrame:

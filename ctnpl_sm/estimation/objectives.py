@@ -131,7 +131,12 @@ class Objective(ABC):
         is_rate = self.likelihood.is_rate
         log_rates = self.jacobian[is_rate] / self.params[is_rate, None]
         if (payoffs := self.choices.primitives.payoffs).curves:
-            log_rates = np.vstack([log_rates, 2 * payoffs.relative_slopes(self.params) @ self.jacobian[payoffs.shape]])
+            # A little of the slopes at the starts keeps a step's length where a term has stopped responding.
+            slopes = [
+                2 * payoffs.relative_slopes(self.params),
+                0.1 * payoffs.relative_slopes(self.likelihood.default_params),
+            ]
+            log_rates = np.vstack([log_rates, np.vstack(slopes) @ self.jacobian[payoffs.shape]])
         return (
             self._by_columns(lambda batch: self.pull(self.push(batch))) / len(self.choices.index)
             + log_rates.T @ log_rates

@@ -23,10 +23,14 @@ SAME = 0.1  # Log likelihoods that differ by less, after rough runs, are one pea
 # Checking the branch of equilibria
 STRONG = 0.5  # The r(Ψ_σ) from which equilibria may be several. In random games, wrong fixed points reached it.
 UNSTABLE = 0.9  # The r(Ψ_σ) that calls for the check in a large game.
+SMALL = 400  # Choice probabilities up to which the search also tries other move rates and further routes.
 LARGE = 1_000  # Choice probabilities from which the check costs many times the fit, and so needs that stronger sign.
 NEAR = 0.01  # The residual in the index from which Newton's method stays on the penalty path's branch.
 SETTLED = 0.02  # A gain in log likelihood that is not worth another step of the penalty path or of a profile.
+LOSS = 2.0  # A loss in log likelihood, against a rival peak or the full maximum, that is worth a warning.
 SHORTFALL = 8.0  # A loss in log likelihood that NPL's inefficiency cannot explain.
-REJECTION = 1e-4  # The p-value against unrestricted choice probabilities at which the fit doubts its branch.
+DOUBT = 0.05  # The p-value against unrestricted choice probabilities below which further routes are tried.
+REJECTION = 1e-4  # The p-value below which the fit then warns of its branch.
 # Intervals
 CURVED = 0.1  # The error of a log rate, or the like for an exponent, from which Wald's interval covers too little.
+PROFILED = 5_000  # Choice probabilities up to which a fit then walks the profiles itself.

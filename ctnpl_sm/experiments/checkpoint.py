@@ -12,7 +12,7 @@ from ctnpl_sm.exceptions import InferenceWarning, warn
 from ctnpl_sm.experiments.digest import study_digest
 
 Fits: TypeAlias = dict[str, dict[str, list[float]] | str]  # by estimator: [estimate, se] by name, or a reason
-_MARK, _VERSION = "ctnpl_sm monte_carlo", 2
+_MARK, _VERSION = "ctnpl_sm monte_carlo", 3
 
 
 class Checkpoint:
@@ -50,10 +50,11 @@ class Checkpoint:
                 f"{path} holds a study with another equilibrium, design, seed or set of estimators. Use another "
                 "path, or delete the file to start over."
             )
-        if version == 1:
+        if version < _VERSION:
             warn(
-                f"{path} is from a release that recorded only part of a game, so a changed rate or function would not "
-                "be noticed. Delete it if the study has changed.",
+                f"{path} is from a release that recorded only part of a game, or of what a function reads, so a change "
+                "in "
+                "those would not be noticed. Delete it if the study has changed.",
                 InferenceWarning,
             )
         self.root: int = headers[0]["root"]

@@ -1,8 +1,11 @@
 """Reduce a study to a digest that is the same in another process, and differs for another study."""
 
 import dataclasses
+import dis
 import hashlib
+import itertools
 import json
+import numbers
 import re
 from collections.abc import Mapping
 from functools import partial
@@ -14,7 +17,22 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.copying import things_read
+from ctnpl_sm.games.copying import is_installed, things_read
+
+_DATA = (
+    numbers.Number
+    | str
+    | np.generic
+    | np.ndarray
+    | pd.DataFrame
+    | pd.Series
+    | Mapping
+    | list
+    | tuple
+    | partial
+    | BaseGame
+    | BaseEquilibrium
+)
 
 
 def _hash(values: Array) -> str:
@@ -35,7 +53,43 @@ def _games_used(function: FunctionType) -> list[object]:
     return [thing for thing in held if isinstance(thing, BaseGame | BaseEquilibrium)]
 
 
-def _whole(thing: object) -> object:
+def _inputs(function: FunctionType, seen: frozenset[FunctionType] = frozenset()) -> list[object]:
+    """List what a function reads from outside itself, and so too for the user's functions that it calls.
+
+    A log, or a switch that stops the run, is no input: a resumed study differs in those.
+    """
+    named, held = things_read(function)
+    things = named | {function.__code__.co_freevars[position]: thing for position, thing in held.items()}
+    found: list[object] = [function.__kwdefaults__]
+    for name in sorted(set(things) - _bookkeeping(function.__code__)):
+        thing = things[name]
+        if isinstance(thing, FunctionType) and not is_installed(thing):
+            found += (
+                []
+                if thing in seen
+                else [_code(thing.__code__), thing.__defaults__, _inputs(thing, seen | {function, thing})]
+            )
+        elif isinstance(thing, _DATA) or dataclasses.is_dataclass(thing):
+            found.append(thing)
+    return found
+
+
+def _bookkeeping(code: CodeType) -> set[str]:
+    """Name the outer variables that some code assigns to or adds to, or that decide whether it interrupts the run."""
+    steps = [step for step in dis.get_instructions(code) if step.opname not in ("TO_BOOL", "NOT_TAKEN", "EXTENDED_ARG")]
+    names = {step.argval for step in steps if step.opname in ("STORE_DEREF", "STORE_GLOBAL")}
+    names |= {
+        one.argval for one, two in itertools.pairwise(steps) if two.argval in ("append", "extend", "add", "write")
+    }
+    for raising in (n for n, step in enumerate(steps) if step.argval == "KeyboardInterrupt"):
+        condition = itertools.takewhile(
+            lambda step: not step.opname.startswith(("STORE", "POP_TOP")), reversed(steps[:raising])
+        )
+        names |= {step.argval for step in condition if step.opname in ("LOAD_DEREF", "LOAD_GLOBAL")}
+    return {name for name in names if isinstance(name, str)}
+
+
+def _whole(thing: object, version: int) -> object:
     """Give the parts of a thing that the first format left out; the thing itself if there are none."""
     if isinstance(thing, BaseGame):
         names = [thing.players, thing.action_names, thing.param_names]
@@ -51,12 +105,17 @@ def _whole(thing: object) -> object:
     if isinstance(thing, np.ndarray) and thing.dtype.kind == "f":
         return [thing.shape, _hash(thing.astype(np.float32) + np.float32(0))]
     if isinstance(thing, FunctionType):
-        return [thing.__name__, _code(thing.__code__), thing.__defaults__, _games_used(thing)]
+        return [
+            thing.__name__,
+            _code(thing.__code__),
+            thing.__defaults__,
+            _games_used(thing) if version < 3 else _inputs(thing),
+        ]
     return thing
 
 
 def _describe(thing: object, version: int) -> object:
-    thing = _whole(thing) if version > 1 else thing
+    thing = _whole(thing, version) if version > 1 else thing
     if isinstance(thing, BaseEquilibrium):
         thing = [thing.game, thing.theta, round(float(np.abs(thing.index).mean()), 4), thing.index[:3].round(3)]
     if isinstance(thing, BaseGame):
@@ -79,5 +138,5 @@ def _describe(thing: object, version: int) -> object:
 
 
 def study_digest(study: object, version: int) -> str:
-    """Hash a study. Version 1, which older files have, saw only part of a game and the name of a function."""
+    """Hash a study. Version 1 saw only part of a game and a function's name, and 2 not what a function reads."""
     return hashlib.sha256(json.dumps(_describe(study, version)).encode()).hexdigest()

@@ -17,7 +17,7 @@ from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceWarning, check_count, check_option, muted, warn
 from ctnpl_sm.experiments.checkpoint import Fits, open_checkpoint
 from ctnpl_sm.experiments.tables import MonteCarloResults
-from ctnpl_sm.models.estimators import NPL
+from ctnpl_sm.models.estimators import MLE, NPL
 from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
 from ctnpl_sm.results.results import Results
 from ctnpl_sm.results.tables.escaping import NamedFrame
@@ -64,7 +64,10 @@ class _Replication:
         method = options.pop("estimator", NPL)
         if isinstance(options.get("start"), str) and options["start"] == "true":
             options["start"] = self.equilibrium
-
+        if method in (NPL, MLE):  # the tables use only the standard errors
+            options.setdefault("intervals", "wald")
+        if method is NPL:  # a study of NPL is of NPL alone
+            options.setdefault("fallback", False)
         reading = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
         return method(model(data, game, **reading)).fit(**options)
 

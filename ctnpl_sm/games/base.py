@@ -7,6 +7,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._names import by_plain_name
 from ctnpl_sm._typing import Array, Params
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import About, Compiled
@@ -60,7 +61,7 @@ class BaseGame:
                 "The game's functions no longer give what they gave when it was built: something that they read, "
                 "such as a file or a module's attribute, has changed. Restore it, or build the new game and pass game=."
             )
-        return self.of(self.recipe(StateTable(self.table.local, self.table.markets.updated(changes))), self.recipe)
+        return self.of(self.recipe(self.table.with_markets(self.table.markets.updated(changes))), self.recipe)
 
     @property
     def markets(self) -> pd.DataFrame | None:
@@ -131,8 +132,9 @@ class BaseGame:
         return [name for name in self.table.names if name not in moved]
 
     def param_vector(self, params: Params, base: Array | None = None) -> Array:
-        """Put parameters in order. Those not named come from `base`, if it is given."""
-        return ordered_params(self.param_names, self.primitives.is_rate, params, base)
+        """Put parameters in order. Those not named come from `base`, if it is given. A move may have rate 0."""
+        is_discount = np.isin(np.arange(self.primitives.n_params), self.primitives.discount_param)
+        return ordered_params(self.param_names, self.primitives.is_rate, params, base, may_vanish=~is_discount)
 
     def check_defined(self, params: Array) -> None:
         """Refuse parameters at which a nonlinear term has no value."""
@@ -164,11 +166,13 @@ def is_first_row_param(name: object) -> bool:
     return str(name).startswith("initial.")
 
 
-def ordered_params(names: list[str], is_rate: Array, params: Params, base: Array | None) -> Array:
+def ordered_params(
+    names: list[str], is_rate: Array, params: Params, base: Array | None, may_vanish: Array | bool = False
+) -> Array:
     """Check parameters that are given by name or in order, and put them in order."""
     values: object = params
     if isinstance(params, Mapping | pd.Series):
-        given = dict(params.items())
+        given = by_plain_name(params)
         if unknown := [name for name in given if name not in names]:
             raise SpecificationError(
                 f"The game has no parameter {listing(unknown)}; its parameters are {listing(names, 40)}."
@@ -186,10 +190,11 @@ def ordered_params(names: list[str], is_rate: Array, params: Params, base: Array
         raise SpecificationError(
             f"Expected {len(names)} parameters, in the order {listing(names, 40)}; got shape {vector.shape}."
         )
-    valid = np.isfinite(vector) & (~is_rate | (vector > 0))
+    valid = np.isfinite(vector) & (~is_rate | (vector > 0) | (may_vanish & (vector == 0)))
     if not valid.all():
         bad = int(valid.argmin())
         raise SpecificationError(
             f"Parameter {names[bad]!r} is {vector[bad]}; payoffs must be finite, and rates positive."
+            + (" To fit a game without a move, build it without that rate." if vector[bad] == 0 else "")
         )
     return vector

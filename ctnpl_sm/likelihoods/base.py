@@ -23,6 +23,8 @@ from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.games.base import BaseGame, ordered_params
 from ctnpl_sm.panels.panel import Panel
 
+MANY_MARKETS = 20  # with fewer, sums by market say too little of their own variance
+
 
 class Evaluation(Protocol):
     """The cells at one (θ, y). Directions come as columns of changes in θ and in y."""
@@ -123,6 +125,11 @@ class Likelihood(ABC):
         sampling = self.units.sampling
         return 1.0 if sampling is None else float(np.average(sampling, weights=self.weights))
 
+    @property
+    def sums_by_market(self) -> bool:
+        """Whether scores are summed by market, as sampling weights need: they may depend on a market's history."""
+        return self.panel.sampling is not None and self.panel.sample.n_markets >= MANY_MARKETS
+
     @cached_property
     def meat(self) -> Sparse:
         """As `gram`, with sampling weights squared: the variance of a weighted sum."""
@@ -199,6 +206,11 @@ class SeenLikelihood(Likelihood):
     def exposure(self) -> Array:
         """The time that the sample spent in each state."""
         return self.move_counts.exposure @ self.counts
+
+    def observed_changes(self, level: Array) -> Array:
+        """Give, by observation, the rises and the falls of a state variable."""
+        change = level[self.panel.target] - level[self.panel.origin]
+        return np.column_stack([change > 0, change < 0]).astype(float)
 
     @abstractmethod
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:

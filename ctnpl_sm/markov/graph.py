@@ -14,8 +14,8 @@ from ctnpl_sm.markov.linear.plans import Plan
 def expand_ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
     """List every integer of each range, with the number of the range that it belongs to."""
     sizes = stops - starts
-    owner = np.repeat(np.arange(len(sizes)), sizes)
-    return owner, np.arange(len(owner)) + (stops - np.cumsum(sizes))[owner]
+    owner = np.repeat(np.arange(len(sizes), dtype=np.int64), sizes)  # callers make keys of it
+    return owner, np.arange(len(owner), dtype=np.int64) + (stops - np.cumsum(sizes))[owner]
 
 
 def indicator(rows: Array, n_rows: int, values: Array | None = None) -> Sparse:

@@ -1,5 +1,6 @@
 """The estimators that users call on a model."""
 
+import dataclasses
 from collections.abc import Mapping
 
 from ctnpl_sm._runtime import progress_line
@@ -8,7 +9,7 @@ from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.solving.solve import read_beliefs
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stages.starts import STARTS
-from ctnpl_sm.estimation.fitting import MLE_COVARIANCES, NPL_COVARIANCES, estimate
+from ctnpl_sm.estimation.fitting import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES, estimate
 from ctnpl_sm.exceptions import check_count, check_option, check_positive
 from ctnpl_sm.markov.kernels.dispatch import advice_if_slow
 from ctnpl_sm.models.options import read_options
@@ -52,6 +53,8 @@ class NPL:
         maxiter: int = 300,
         tol: float = 1e-8,
         disp: bool = True,
+        intervals: str = "auto",
+        fallback: bool = True,
     ) -> Results:
         """Alternate between maximising the pseudo likelihood and updating the beliefs.
 
@@ -88,7 +91,13 @@ class NPL:
             The change in the log odds of the choices below which iteration stops.
         disp : bool, default True
             Whether a fit that lasts more than a few seconds shows where it stands.
-
+        intervals : {"auto", "wald", "profile"}
+            What the summary prints. "auto" walks the profile likelihoods if a move rate, a discount rate, an exponent
+            or a hidden rate is loosely determined, and prints their intervals where they differ from Wald's. That
+            takes some tens of restricted fits. "wald" never does so, and "profile" always.
+        fallback : bool, default True
+            If the search meets a maximum of the full likelihood, and no NPL fixed point that is nearly as high, give
+            that maximum, with a warning. It needs the default or the clustered covariance.
 
         Returns
         -------
@@ -120,7 +129,10 @@ class NPL:
             given = read_beliefs(self.model.game, start)
         name = start if isinstance(start, str) else "given"
         settings = Settings("NPL", name, steps and int(steps), method, int(maxiter), tol)
-        options = read_options(self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed)
+        options = read_options(
+            self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals
+        )
+        options = dataclasses.replace(options, fallback=fallback and cov_type in MLE_COVARIANCES)
         with advice_if_slow(disp), progress_line("NPL", disp):
             return Results(self.model, estimate(self.model.likelihood, settings, options, given))
 
@@ -152,6 +164,7 @@ class MLE:
         cov_kwds: Mapping[str, Groups] | None = None,
         maxiter: int = 300,
         disp: bool = True,
+        intervals: str = "auto",
     ) -> Results:
         """Maximise the likelihood.
 
@@ -162,7 +175,7 @@ class MLE:
         cov_type : {"hessian", "opg", "sandwich", "cluster"}
             The inverse Hessian; the inverse outer product of the scores; or the Hessian around that
             product, summed by observation or by cluster.
-        fixed, n_starts, seed, groups, cov_kwds, maxiter, disp
+        fixed, n_starts, seed, groups, cov_kwds, maxiter, disp, intervals
             As for `NPL.fit`.
 
         Returns
@@ -171,8 +184,10 @@ class MLE:
         """
         check_option("cov_type", cov_type, MLE_COVARIANCES)
         check_count("maxiter", maxiter)
-        options = read_options(self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed)
-        settings = Settings("MLE", "logit", None, "auto", int(maxiter), 1e-7)
+        options = read_options(
+            self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals
+        )
+        settings = Settings("MLE", "logit", None, "auto", int(maxiter), MLE_TOLERANCE)
         with advice_if_slow(disp), progress_line("MLE", disp):
             return Results(self.model, estimate(self.model.likelihood, settings, options))
 

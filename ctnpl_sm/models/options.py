@@ -5,9 +5,10 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._names import by_plain_name
 from ctnpl_sm._typing import Array, Groups, Params, Seed
 from ctnpl_sm.estimation.estimate import FitOptions
-from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, listing
+from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, check_option, listing
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.panels.panel import Panel
 
@@ -21,13 +22,14 @@ def read_options(
     cov_kwds: Mapping[str, Groups] | None,
     n_starts: int = 1,
     seed: Seed = None,
+    intervals: str = "auto",
 ) -> FitOptions:
     """Read which parameters are held, where the rest start, and how markets are clustered."""
     check_count("n_starts", n_starts)
-
+    check_option("intervals", intervals, ("auto", "wald", "profile"))
     if fixed is not None and not isinstance(fixed, Mapping | pd.Series):
         raise SpecificationError(f"fixed must map parameter names to values, not {fixed!r}.")
-    held = {} if fixed is None else dict(fixed.items())
+    held = {} if fixed is None else by_plain_name(fixed)
     base = likelihood.param_vector(held, likelihood.default_params)
     free = np.array([name not in held for name in likelihood.param_names])
     if not free.any():
@@ -35,7 +37,7 @@ def read_options(
     guess = None if start_params is None else np.where(free, likelihood.param_vector(start_params, base), base)
     clusters, label = _read_clusters(likelihood.panel, cov_type, groups, dict(cov_kwds or {}), int(free.sum()))
     likelihood.game.check_defined(base if guess is None else guess)
-    return FitOptions(base, free, guess, cov_type, clusters, label, n_starts, seed)
+    return FitOptions(base, free, guess, cov_type, clusters, label, n_starts, seed, intervals)
 
 
 def _read_clusters(

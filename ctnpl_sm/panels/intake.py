@@ -8,7 +8,7 @@ import pandas as pd
 from ctnpl_sm.exceptions import DataError, check_option, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.panels import observations
-from ctnpl_sm.panels.checking import selection, time_scale
+from ctnpl_sm.panels.checking import calendar_time, selection, time_scale
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.incomplete_rows import IncompleteRows
 from ctnpl_sm.panels.reading.rows import Layout, SortedRows
@@ -25,18 +25,35 @@ _SCHEMES = {
         "Fill them in, pass missing='drop' to bridge the longer gaps, or pass missing='integrate' to use the rest "
         "of each row.",
         observations.snapshots,
-        (selection.check_snapshot_times, time_scale.check_time_scale, selection.check_empty_markets),
+        (
+            selection.check_snapshot_times,
+            selection.check_empty_rows,
+            calendar_time.check_calendar,
+            time_scale.check_time_scale,
+            selection.check_empty_markets,
+        ),
     ),
     "events": _Scheme(
         "An event history cannot bridge a missing row: fill it in, cut the history before it, or use SnapshotModel. "
         "If the column changes unseen and is only read now and then, name it in sampled=.",
         observations.events,
-        (time_scale.check_time_scale, selection.check_readings, selection.check_ends, selection.check_empty_markets),
+        (
+            calendar_time.check_calendar,
+            time_scale.check_time_scale,
+            selection.check_readings,
+            selection.check_ends,
+            selection.check_empty_markets,
+        ),
     ),
     "discrete time": _Scheme(
         "Fill them in, or pass missing='drop' to leave out the choices that they touch.",
         observations.choices,
-        (selection.check_snapshot_times, time_scale.check_period, selection.check_empty_markets),
+        (
+            selection.check_snapshot_times,
+            selection.check_empty_rows,
+            time_scale.check_period,
+            selection.check_empty_markets,
+        ),
     ),
 }
 

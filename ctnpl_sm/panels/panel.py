@@ -42,6 +42,7 @@ class Sample:
     counts_first_rows: bool = False
     hidden: tuple[str, ...] = ()
     initial_names: tuple[str, ...] = ()  # the parameters of the hidden columns' first distribution
+    is_queried: bool = False  # whether a remark warns of something that would explain a poor fit
 
     def span(self, span: Span) -> float:
         """Put a duration in the game's time."""

@@ -12,7 +12,7 @@ from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation.inference.bootstrap import RatioDraw
 from ctnpl_sm.exceptions import ConvergenceWarning, check_option, warn
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods.base import MANY_MARKETS, Likelihood
 from ctnpl_sm.results.model import Fit
 
 
@@ -204,7 +204,9 @@ def vuong(first: Fit, second: Fit, correction: str | None) -> VuongTest:
     markets = np.unique(market)
     clusters = next((fit.estimate.clusters for fit in (first, second) if fit.estimate.clusters is not None), None)
     # Neither model need be true, so terms may be correlated within a market. Only a few long ones go term by term.
-    unit = clusters[market] if clusters is not None else market if len(markets) >= 20 else np.arange(len(market))
+    unit = (
+        clusters[market] if clusters is not None else market if len(markets) >= MANY_MARKETS else np.arange(len(market))
+    )
     unit = np.unique(unit, return_inverse=True)[1]
     sums, sizes = np.bincount(unit, difference), np.bincount(unit, weights)
     spread = np.linalg.norm(sums - sizes * sums.sum() / sizes.sum())

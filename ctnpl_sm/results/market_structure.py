@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Source, as_numbers, distinct
+from ctnpl_sm._reading.cells import as_numbers, distinct
+from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._reading.levels import read_levels
 from ctnpl_sm._reading.times import in_unit, one_period
 from ctnpl_sm._typing import Initial, Key, Span

@@ -1,26 +1,26 @@
 """What an equilibrium predicts from some rows: the sample's last, or a user's, whose hidden columns are filled in."""
 
 import numbers
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ctnpl_sm._reading.cells import distinct
 from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.ids import match_ids, require_ids
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Key
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.exceptions import DataError, check_option, listing
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.markov.trellis import log_shares
-from ctnpl_sm.panels.measurements import state_groups
+from ctnpl_sm.likelihoods.latent.new_rows import posterior_states
 from ctnpl_sm.panels.panel import Sample
+from ctnpl_sm.panels.reading.covariates import OTHER_VALUES
 
 
 class Observations(NamedTuple):
@@ -44,6 +44,20 @@ class Observations(NamedTuple):
         """The columns that named the market in the data."""
         return None if self.likelihood is None else list(self.likelihood.panel.traits.labels.names)
 
+    def trimmed(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Leave out the covariates that repeat the fitted markets', or that the fit's data had on another scale."""
+        markets, source = self.game.table.markets, Source(rows)
+        if markets is None or not (names := [name for name in markets.covariates if source.matches(name)]):
+            return source.frame
+        wrong = dict.fromkeys(names, 0)
+        with suppress(DataError):  # the rows may be of new markets
+            market = markets.of_rows(source, self.market_key)
+            wrong = {} if market is None else markets.contradicted(source, market)
+        spare = [
+            x for x in names if x not in wrong or any(OTHER_VALUES.format(x) in text for text in self.sample.remarks)
+        ]
+        return source.frame.drop(columns=[source.matches(name)[0] for name in spare], errors="ignore")
+
 
 class Starts(NamedTuple):
     """Some rows' labels; and, for each state that a row may be in, the row, the state, its chance and its market."""
@@ -61,7 +75,7 @@ def starting_states(
     """Place rows, or by default each market's last, in the fitted game or in the same on other markets.
 
     A hidden column that the rows lack takes the posterior of the row's market at its last row, if that market was
-    in the sample. Otherwise it takes the distribution of `initial=`.
+    in the sample. A new market's takes the posterior given its own rows so far.
     """
     table, size = game.table, game.table.n_local
     if rows is None:
@@ -71,56 +85,24 @@ def starting_states(
         labels, listed = labels[present], None if table.markets is None else table.markets.require(labels[present])
         state = known.game.table.match_local(table)[state % known.game.n_states]
     else:
-        source = Source(rows)
-        labels, lacking = source.frame.index, [name for name in known.sample.hidden if not source.matches(name)]
-        filled = Source(source.frame.assign(**{name: table.levels[name][0] for name in lacking}))
-        state, listed = table.read(filled, known.market_key)
+        source = Source(known.trimmed(rows))
+        labels, listed = source.frame.index, table.markets_of(source, known.market_key)
         if table.markets is not None and listed is None:
             raise DataError(
                 f"Each market has its own equilibrium, so the rows need a column {listing(table.markets.labels.names)}."
             )
-        row, chance = np.arange(len(state)), np.ones(len(state))
-        if lacking:
-            row, state, chance = _fill_hidden(known, source, state, listed, lacking, params, choices, game)
+        if known.sample.hidden and not _show_everything(source, table):
+            row, state, chance = posterior_states(known.require(), source, params, choices, game, listed)
+        else:
+            row, state, chance = np.arange(len(labels)), table.read(source, known.market_key)[0], np.ones(len(labels))
     listed = np.zeros(len(labels), dtype=np.int64) if listed is None else listed
     return Starts(labels, row, table.rows[listed[row] * size + state], chance, listed[row])
 
 
-def _fill_hidden(
-    known: Observations,
-    source: Source,
-    state: Array,
-    listed: Array | None,
-    lacking: list[str],
-    params: Array,
-    choices: ChoiceProbabilities,
-    game: BaseGame,
-) -> tuple[Array, Array, Array]:
-    table, size, likelihood = known.game.table, known.game.n_states, known.require()
-    if not table.local_index.equals(game.table.local_index):
-        raise DataError(f"In a game with other states, the rows need the hidden columns {listing(lacking)} too.")
-    kind, rest = (state_groups(table, names)[:size] for names in (lacking, set(table.names) - set(lacking)))
-    members = sparse.csr_array(indicator(rest, rest.max() + 1))[rest[state]].tocoo()
-    row, state = members.row, members.col.astype(np.int64)
-    assert isinstance(likelihood, LatentLikelihood)
-    market, last, weight = likelihood.last_states(params, choices)
-    chance = np.bincount(kind[last % size], weight)[kind[state]]
-    if game is known.game or listed is None:
-        stacked = state if listed is None else table.rows[listed[row] * size + state]
-        steady = likelihood.first_rows.at(params, choices).steady
-        logs = np.log(steady[1].shares[-table.n_states :][stacked]) if steady else 0.0
-        chance = log_shares(
-            likelihood.unseen.design(table, stacked) @ params[known.game.primitives.n_params :] + logs, row
-        )[1]
-    key, labels = source.key(known.market_key), likelihood.panel.traits.labels
-    if all(source.matches(name) for name in key):
-        codes, ids = require_ids(source, key, "the market")
-        posterior = sparse.csr_array(
-            (weight, (market, kind[last % size])), shape=(len(labels) + 1, kind.max() + 1)
-        ).toarray()
-        found = posterior[match_ids(ids, labels)[codes][row], kind[state]]
-        chance = np.where(np.bincount(row, found)[row] > 0, found, chance)
-    return row, state, chance / np.bincount(row, chance)[row]
+def _show_everything(source: Source, table: StateTable) -> bool:
+    return all(
+        source.matches(name) and distinct(source.column(name, "a state variable"))[0].min() >= 0 for name in table.names
+    )
 
 
 _MAX_CELLS = 200_000_000

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 
+from ctnpl_sm._names import labelled, plain_name
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Column, Seed, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
@@ -89,8 +90,7 @@ class Results(GenericLikelihoodModelResults):
     def __init__(self, model: PseudoModel, estimate: Estimate) -> None:
         model = model.with_index(estimate.beliefs)
         self.estimate, self._names = estimate, model.param_names
-        params = pd.Series(estimate.params, self._names, copy=True)
-        cov = pd.DataFrame(estimate.cov, self._names, self._names, copy=True)
+        params, cov = labelled(estimate.params, self._names), labelled(estimate.cov, self._names, self._names)
         LikelihoodModelResults.__init__(self, model, params, cov)
         self.endog, self.exog, self.nobs = model.endog, None, model.sample.nobs
         self.df_model, self.df_resid = estimate.df_model, self.nobs - estimate.df_model
@@ -131,17 +131,17 @@ class Results(GenericLikelihoodModelResults):
     @property
     def bse(self) -> pd.Series:
         """The standard errors; 0 for a fixed parameter."""
-        return pd.Series(np.sqrt(np.diag(self.estimate.cov)), self._names)
+        return labelled(np.sqrt(np.diag(self.estimate.cov)), self._names)
 
     @property
     def tvalues(self) -> pd.Series:
         """The z statistics; NaN for a fixed parameter."""
-        return self.params / self.bse.where(self.estimate.free)
+        return labelled((self.params / self.bse.where(self.estimate.free)).to_numpy(), self._names)
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of the z statistics."""
-        return pd.Series(self.estimate.pvalue(self.tvalues.abs()), self._names)
+        return labelled(self.estimate.pvalue(self.tvalues.abs()), self._names)
 
     @property
     def bic(self) -> float:
@@ -154,7 +154,7 @@ class Results(GenericLikelihoodModelResults):
         return float(-2 * self.llf + np.log(self.model.sample.n_markets) * self.df_model)
 
     def _positions(self, columns: Parameters) -> list[int]:
-        wanted = np.atleast_1d(np.array(columns, dtype=object)).tolist()
+        wanted = [plain_name(name) for name in np.atleast_1d(np.array(columns, dtype=object))]
         if unknown := [name for name in wanted if isinstance(name, str) and name not in self._names]:
             raise KeyError(f"No parameter {listing(unknown)}; the parameters are {listing(self._names, 40)}.")
         return [self._names.index(name) if isinstance(name, str) else int(name) for name in wanted]
@@ -184,7 +184,7 @@ class Results(GenericLikelihoodModelResults):
         """
         if r_matrix is not None or other is not None:
             return self._plain.cov_params(r_matrix, column, scale, cov_p, other)
-        cov = pd.DataFrame(self._plain.cov_params(scale=scale, cov_p=cov_p), self._names, self._names, copy=True)
+        cov = labelled(np.asarray(self._plain.cov_params(scale=scale, cov_p=cov_p)), self._names, self._names)
         if column is None:
             return cov
         chosen = cov.iloc[self._positions(column), self._positions(column)]
@@ -202,24 +202,25 @@ class Results(GenericLikelihoodModelResults):
         alpha : float, default 0.05
         cols : list, optional
             The parameters wanted, by name or position.
-        method : {"wald", "profile"}
+        method : {"wald", "profile", "summary"}
             The estimate plus and minus so many standard errors; or the values that a likelihood-ratio
             test does not reject. Those come from the full likelihood, whatever the estimator, and can
-            reach 0 or infinity. Each takes about a dozen fits.
+            reach 0 or infinity. Each takes about a dozen fits. "summary" gives what `summary` prints: the
+            profile's where the fit found Wald's to be poor.
 
         Returns
         -------
         DataFrame
             The lower limits in column 0, and the upper in column 1.
         """
-        check_option("method", method, ("wald", "profile"))
-        table = pd.DataFrame(self.estimate.intervals(alpha), self._names)
+        check_option("method", method, ("wald", "profile", "summary"))
+        table = pd.DataFrame(self.estimate.intervals(alpha, profiled=method == "summary"), self._names)
         chosen = list(range(len(table))) if cols is None else self._positions(cols)
         with progress_line("profile"):
             for number in chosen if method == "profile" else ():
                 if self.estimate.free[number]:
                     table.iloc[number] = self._profiles.interval(number, self.estimate.critical_value(alpha))
-        return table.iloc[chosen]
+        return labelled(table.to_numpy()[chosen], [self._names[number] for number in chosen])
 
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
         """Maximise the full likelihood with one parameter held at each of some values; `plots.profile` draws it.

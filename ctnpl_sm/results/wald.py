@@ -8,6 +8,7 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import LikelihoodModelResults
 
+from ctnpl_sm._names import labelled, plain_name
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import listing
 
@@ -15,7 +16,9 @@ from ctnpl_sm.exceptions import listing
 def _constraint(names: list[str], given: Any) -> tuple[Array, Array]:
     # Always patsy's parser: statsmodels' other engine trips on the ':' of an interaction.
     try:
-        parsed = patsy.DesignInfo(names).linear_constraint(given)
+        parsed = patsy.DesignInfo(names).linear_constraint(
+            [*map(plain_name, given)] if isinstance(given, list) else plain_name(given)
+        )
     except patsy.PatsyError as error:
         raise ValueError(f"{error}\nThe parameters are {listing(names, 40)}.") from error
     return parsed.coefs, parsed.constants[:, 0]
@@ -42,7 +45,11 @@ def joint_constraint(
 
 def function_of(params: pd.Series, cov: Array, fun: Callable[[pd.Series], float | pd.Series]) -> pd.DataFrame:
     """Give a function's value at the estimates, and its standard error."""
-    value, steps = pd.Series(fun(params.copy()), dtype=float), 1e-4 * np.sqrt(np.diag(cov))
-    slopes = np.column_stack([pd.Series(fun(params + h)) - pd.Series(fun(params - h)) for h in np.diag(steps)])
+
+    def at(step: Array | float) -> pd.Series:
+        return pd.Series(fun(labelled(params.to_numpy() + step, list(params.index))), dtype=float)
+
+    value, steps = at(0.0), 1e-4 * np.sqrt(np.diag(cov))
+    slopes = np.column_stack([at(step) - at(-step) for step in np.diag(steps)])
     slopes = slopes / np.where(steps == 0, 1.0, 2 * steps)
     return pd.DataFrame({"estimate": value, "se": np.sqrt(np.diag(slopes @ cov @ slopes.T))})

@@ -141,3 +141,25 @@ def test_a_spreadsheet_does_not_run_an_estimators_name():
     study = run(2, estimators={"=cmd": {}})
     for table in (study.summary(), study.mean().round(2), study.draws):
         assert table.to_csv().count("'=cmd") == table.to_csv().count("=cmd") > 0
+
+
+def simulators(n):
+    held, frame = {"n": n}, pd.DataFrame({"n": [n]})
+
+    def helper():
+        return n
+
+    return [
+        lambda e, rng: e.simulate_snapshots(n, 3, seed=rng),
+        lambda e, rng: e.simulate_snapshots(held["n"], 3, seed=rng),
+        lambda e, rng: e.simulate_snapshots(frame["n"][0], 3, seed=rng),
+        lambda e, rng: e.simulate_snapshots(helper(), 3, seed=rng),
+    ]
+
+
+@pytest.mark.parametrize("number", range(4))
+def test_the_digest_covers_what_a_function_reads(tmp_path, number):
+    first = run(1, simulators(300)[number], checkpoint=tmp_path / "study")
+    pd.testing.assert_frame_equal(run(1, simulators(300)[number], checkpoint=tmp_path / "study").draws, first.draws)
+    with pytest.raises(ValueError, match="another"):
+        run(1, simulators(301)[number], checkpoint=tmp_path / "study")

@@ -8,6 +8,7 @@ from tests import faults, samples
 
 
 @pytest.mark.parametrize("scheme", samples.SCHEMES)
+@pytest.mark.filterwarnings("ignore:These are maximum likelihood estimates")  # in one of the small samples
 def test_the_fit_test_holds_its_size_and_rejects_a_wrong_game(scheme):
     tests = [ct.NPL(samples.model(scheme, 150, seed)).fit().fit_test() for seed in range(30)]
     assert stats.kstest([test.pvalue for test in tests], "uniform").pvalue > 0.01

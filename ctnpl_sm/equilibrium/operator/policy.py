@@ -24,7 +24,7 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.markov.linear.krylov import solve_batch, spectral_radius
 from ctnpl_sm.markov.linear.resolvent import BandedLU, Resolvent
 
-_DENSE_MOVES = 100  # up to here, forming Ψ_x is quicker than iterating with it
+_DENSE_MOVES = 200  # up to here, forming Ψ_x is quicker than iterating with it
 
 
 class BestResponse:

@@ -7,10 +7,10 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import index_gap
+from ctnpl_sm.equilibrium.operator.choices import index_gap, random_index
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import WarmStart
-from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton
+from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton, trace_homotopy
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.base import BaseGame
@@ -106,4 +106,21 @@ def follow(equation_at: Callable[[float], Equation], index: Array) -> tuple[floa
         heading = (found.beliefs.index - index) / (ahead - reached)
         reached, index = ahead, found.beliefs.index
         step *= float(np.clip(0.7 * np.sqrt(0.02 / max(miss, 1e-9)), 1.0, 3.0))
+    return reached, index
+
+
+def continue_to(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple[float, Array]:
+    """Follow an equilibrium to a new game, as `follow` does.
+
+    Between games that differ in form the path is only a device, so its turning back means nothing. Then the old play
+    is traced to the new game's equilibrium instead, which counts as reached if no search finds another.
+    """
+    equation_at, start = homotopy(origin, game, params)
+    reached, index = follow(equation_at, start)
+    if reached < 1 and game is not origin.game and not _same_moves(origin.game, game):
+        equation, rng = Equation(game, params), np.random.default_rng(0)
+        if (root := trace_homotopy(equation, WarmStart(), anchor=start)) is not None:
+            others = (newton(equation, random_index(game.primitives, rng)) for _ in range(10))
+            if all(other is None or other.beliefs.distance(root.beliefs) < 1e-6 for other in others):
+                return 1.0, root.beliefs.index
     return reached, index

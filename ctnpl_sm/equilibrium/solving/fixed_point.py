@@ -90,7 +90,7 @@ def _trace_blocks(equation: Equation, index: Array, solved: Array) -> BestRespon
     index = index.copy()
     for block in np.flatnonzero(~solved).tolist():
         if (
-            root := _trace(
+            root := trace_homotopy(
                 Equation(equation.game.of(equation.game.compiled.one_block(block)), equation.params), WarmStart()
             )
         ) is None:
@@ -99,25 +99,27 @@ def _trace_blocks(equation: Equation, index: Array, solved: Array) -> BestRespon
     return newton(equation, index)
 
 
-def _trace(equation: Equation, warm: WarmStart, most: int = 3000) -> BestResponse | None:
+def trace_homotopy(
+    equation: Equation, warm: WarmStart, most: int = 3000, anchor: Array | None = None
+) -> BestResponse | None:
     """Trace the roots of x = tΨ(x) + (1 − t)a from t = 0 to 1, by arc length, around any turn.
 
     Ψ is bounded, so for almost every anchor a that curve arrives.
     """
     n_moves = equation.game.primitives.n_moves
-    anchor = np.random.default_rng(0).normal(scale=0.3, size=n_moves)
+    origin = np.random.default_rng(0).normal(scale=0.3, size=n_moves) if anchor is None else anchor
     weights = np.append(np.full(n_moves, 1 / n_moves), 1.0)
 
     def solve(point: Array, heading: Array, tangent: bool) -> Array:
         """Take Newton's step across the heading, or else find the curve's tangent."""
         response = BestResponse.at(equation.game, equation.params, point[:-1], warm, expand=False)
-        t, pull = point[-1], (response.index - anchor)[:, None]
+        t, pull = point[-1], (response.index - origin)[:, None]
 
         def bordered(batch: Array) -> Array:
             top = batch[:-1] - t * response.psi_x(batch[:-1]) - pull * batch[-1]
             return np.vstack([top, (weights * heading) @ batch])
 
-        rhs = np.append(np.zeros(n_moves), 1.0) if tangent else np.append(anchor + t * pull[:, 0] - point[:-1], 0.0)
+        rhs = np.append(np.zeros(n_moves), 1.0) if tangent else np.append(origin + t * pull[:, 0] - point[:-1], 0.0)
         return solve_batch(bordered, rhs[:, None], 1e-5)[:, 0]
 
     def advance(point: Array, heading: Array) -> tuple[Array, Array] | None:
@@ -134,7 +136,7 @@ def _trace(equation: Equation, warm: WarmStart, most: int = 3000) -> BestRespons
             limit = size / 2
         return None
 
-    point, length = np.append(anchor, 0.0), 0.1
+    point, length = np.append(origin, 0.0), 0.1
     heading = solve(point, np.append(np.zeros(n_moves), 1.0), tangent=True)
     heading /= np.sqrt(weights @ heading**2)
     for _ in range(most):
@@ -177,7 +179,11 @@ def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None, 
             return response
         roots = response.beliefs.index
     found = (
-        None if not trace else _trace(equation, warm) if len(solved) == 1 else _trace_blocks(equation, roots, solved)
+        None
+        if not trace
+        else trace_homotopy(equation, warm)
+        if len(solved) == 1
+        else _trace_blocks(equation, roots, solved)
     )
     if found is None:
         raise ConvergenceError(

@@ -1,6 +1,7 @@
 """Ways to split markets into types, and to tell what a fit has made of them."""
 
 import itertools
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +9,13 @@ import pandas as pd
 from scipy import stats
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.estimation.objectives import Objective
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.games.compiling.formulas import term_of
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
 from ctnpl_sm.markov.graph import indicator
@@ -97,6 +103,27 @@ class Types:
                 if np.nanmax(np.abs(rates[:, one] - rates[:, other])) < _ALIKE * np.nanmax(rates):
                     return f"Types {name}={levels[one]} and {name}={levels[other]} are duplicates: they behave alike."
         return None
+
+    def relabelled(self, point: PseudoLikelihood, orders: Mapping[str, Array]) -> Array | None:
+        """Find the coefficients that give the same play with the levels in another order; None if none do."""
+        p, table = self.primitives, self._table
+        state = table.find(table.codes | {name: order[table.codes[name]] for name, order in orders.items()})
+        moves = pd.MultiIndex.from_arrays([p.move_origin, p.move_player, p.move_action])
+        twin = moves.get_indexer(pd.MultiIndex.from_arrays([state[p.move_origin], p.move_player, p.move_action]))
+        if min(state.min(), twin.min()) < 0:
+            return None
+        pattern = timing_of(self.likelihood.game).pattern()  # it holds nature's matrices, in discrete time
+        if abs(pattern[state][:, state] - pattern).max() > 1e-9:
+            return None
+        beliefs = ChoiceProbabilities(p, point.choices.index[twin])
+        edge = p.graph.find(state[p.graph.origin], state[p.graph.target])
+        if edge.min() < 0 or not np.allclose(
+            EdgeRates(point.params, beliefs).rates, EdgeRates(point.params, point.choices).rates[edge]
+        ):
+            return None
+        valuation = Valuation(self.likelihood.game, point.params, beliefs)
+        params = point.coordinates.params(point.z + point.offsetting(valuation, beliefs.index, point.params))
+        return params if BestResponse(valuation, params).gap < 10 * tolerances.ROUGH else None
 
     def disorder(self, params: Array) -> dict[str, Array]:
         """Give the right order of each column whose levels are not in it."""

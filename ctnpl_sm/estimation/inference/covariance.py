@@ -76,6 +76,8 @@ class NPLJacobian:
 
 def variance(likelihood: Likelihood, influence: Array, clusters: Array | None = None) -> Array:
     """Sum the outer products of influences by observation, or by each market's cluster."""
+    if clusters is None and likelihood.sums_by_market:
+        clusters = np.arange(likelihood.panel.market[-1] + 1)
     if clusters is None:
         return influence.T @ (likelihood.meat @ influence)
     present, cluster = np.unique(clusters[likelihood.units.market], return_inverse=True)

@@ -27,6 +27,7 @@ from ctnpl_sm.likelihoods.base import Likelihood
 
 _FAR_RATE = np.log(1e3)  # a rate this many times its estimate, or this small a part, stands for infinity or zero
 _FAR_PAYOFF = 200.0  # the same for a payoff, in standard errors
+_USUAL = 2.0  # the root at which a walk first aims, which is near the 95% limit
 _BEYOND = 1.7  # times the critical root, where a thorough walk stops looking for a rate's second peak
 
 
@@ -45,6 +46,7 @@ class _Profile:
         column = np.linalg.inv(top.outer_products + 1e-2 * top.metric)[self.place]
         self.centre, self.error = float(top.z[self.place]), float(np.sqrt(column[self.place]))
         self._tangent, self.n_climbs = column / column[self.place], 0
+        self._is_gone = problem.npl.runs_off(top.params)  # what has run off at the maximum stays where it is
         self.known = {self.centre: _Point(top.llf, top.params, top.choices.index)}
 
     @property
@@ -79,8 +81,9 @@ class _Profile:
             return self.known[z].llf
         report(f"profile at {self.value(z):.4g}")
         params, index = self.known[z][1:] if z in self.known else self._predict(z)
-        params = np.where(np.arange(len(params)) == self.number, self.value(z), params)
-        held = self.problem.holding(params, self.problem.free & (np.arange(len(params)) != self.number))
+        is_own = np.arange(len(params)) == self.number
+        params = np.where(is_own, self.value(z), np.where(self._is_gone, self.top.params, params))
+        held = self.problem.holding(params, self.problem.free & ~is_own & ~self._is_gone)
         peaks: list[Peak | None] = []
         with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
             if z not in self.known:
@@ -100,25 +103,36 @@ class _Profile:
         llf = self.at(z, thorough)
         return float(np.sqrt(min(2 * (self.best.llf - llf), 1e4))) / self.inflation
 
-    def limit(self, side: int, critical: float, thorough: bool) -> float:
+    def _is_endless(self, z: float, side: int) -> bool:
+        """Tell whether some rate has run off on the way here, so that the likelihood will fall no further."""
+        params, bound = self.known[z].params, self.problem.npl.bounds[self.number, max(side, 0)]
+        others = self.problem.npl.runs_off(params) & ~self._is_gone & (np.arange(len(params)) != self.number)
+        return bool(others.any() or side * (params[self.number] - bound) > 0)
+
+    def limit(self, side: int, critical: float, accuracy: float, thorough: bool = False) -> float:
         """Find the coordinate, on one side, beyond which the root stays above a critical value; ±inf if none."""
         start = np.log(self.problem.likelihood.default_params[self.number]) if self.is_rate else self.centre
         far = max(_FAR_RATE, abs(self.centre - start)) if self.is_rate else _FAR_PAYOFF * self.error
         longest = 1.5 if self.is_rate else np.inf
-        inside, outside, step = 0.0, None, min(self.error * self.inflation, longest / 2)
+        inside, outside, step = 0.0, None, min(_USUAL * self.error * self.inflation, longest / 2)
         distance, last = 0.0, 0.0
         while distance < far:
             distance = min(distance + step, far)
             root = self.root(self.centre + side * distance)
             if root > critical and outside is None and thorough:
                 root = self.root(self.centre + side * distance, thorough)
+            if root <= critical and self._is_endless(self.centre + side * distance, side):
+                return side * np.inf
             inside, outside = (distance, None) if root <= critical else (inside, outside or distance)
             if outside is not None and not (self.is_rate and thorough and root < _BEYOND * critical):
                 break
-            step, last = min(step * float(np.clip(1.1 / max(root - last, 1e-9), 0.7, 2.5)), longest), root
+            step, last = (
+                min(step * float(np.clip(max(0.9, _USUAL - root) / max(root - last, 1e-9), 0.3, 2.5)), longest),
+                root,
+            )
         if outside is None:
             return side * np.inf
-        return self.centre + side * self._cross(side, critical, inside, outside, 2e-3 if thorough else 0.05)
+        return self.centre + side * self._cross(side, critical, inside, outside, accuracy)
 
     def _cross(self, side: int, critical: float, inside: float, outside: float, accuracy: float) -> float:
         """Close in on the distance at which the root is critical, by false position."""
@@ -132,6 +146,15 @@ class _Profile:
                 (middle, outside) if self.root(self.centre + side * middle) <= critical else (inside, middle)
             )
         return inside + share * (outside - inside)
+
+    def curve(self, criticals: Sequence[float]) -> Array:
+        """Walk past the last critical root, closely at the first; list the points as `Estimate.profiles` does."""
+        ends = [[self.limit(side, *goal) for goal in zip(criticals, (0.15, 0.6), strict=True)][-1] for side in (-1, 1)]
+        top = max(self.known, key=lambda z: self.known[z].llf)
+        rows = [(self.value(z), np.sign(z - top) * self.root(z)) for z in sorted(self.known)]
+        rows = [(self.value(ends[0]), rows[0][1])] * bool(np.isinf(ends[0])) + rows
+        rows += [(np.inf, rows[-1][1])] * bool(np.isinf(ends[1]))
+        return np.column_stack([np.full(len(rows), self.number), rows])
 
 
 class Profiles(dict[int, _Profile]):
@@ -184,7 +207,7 @@ class Profiles(dict[int, _Profile]):
         profile, name = self[number], self.problem.likelihood.param_names[number]
         for _ in range(3):
             before = profile.best.llf
-            low, high = (profile.value(profile.limit(side, critical, thorough=True)) for side in (-1, 1))
+            low, high = (profile.value(profile.limit(side, critical, 2e-3, thorough=True)) for side in (-1, 1))
             if profile.best.llf < before + tolerances.SETTLED:
                 if (gain := profile.best.llf - self.top.llf) > 1 and self.top.status is Status.CONVERGED:
                     warn(
@@ -202,7 +225,7 @@ class Profiles(dict[int, _Profile]):
         profile = self[number]
         if values is None:
             reach = np.log(30) if profile.is_rate else 20 * profile.error
-            ends = [profile.limit(side, critical, thorough=True) for side in (-1, 1)]
+            ends = [profile.limit(side, critical, 2e-3, thorough=True) for side in (-1, 1)]
             low, high = np.where(np.isinf(ends), profile.centre + np.sign(ends) * reach, ends)
             values = [profile.value(z) for z in (*np.linspace(low, high, 14), profile.centre)]
         grid = np.unique(np.asarray(values, dtype=float))

@@ -4,7 +4,8 @@ Like types at even odds are a saddle point. So a start splits the markets by som
 earlier fit's posterior with its levels in another order, and fits the game as if that were seen.
 """
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -20,22 +21,27 @@ from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
 SPLIT = "splits of the markets into types"
 
 
-def _as_if_seen(problem: Problem, seen: Likelihood, estimate_rates: bool) -> Start:
+def _as_if_seen(problem: Problem, seen: Likelihood, estimate_rates: bool, steps: int = 4) -> Start:
     n_game, base = problem.primitives.n_params, problem.coordinates.base
     free = (problem.free & (estimate_rates | ~problem.likelihood.is_unseen_rate))[:n_game]
     rough = Problem.rough(seen, base[:n_game], free).with_settings(tol=0.1)
-    point = rough.first_point(logit_start(rough.frequencies, free, final=False))
-    require_valid(point)
-    last = npl_map.accelerate(rough.npl, point, 4).last
-    params = np.append(last.point.params, base[n_game:])
-    return Start(last.index, params, SPLIT, last.index, "it is only a guess at the types", has_payoffs=True)
+    first = logit_start(rough.frequencies, free, final=False)
+    require_valid(point := rough.first_point(first))
+    last = npl_map.accelerate(rough.npl, point, steps).last if steps else None
+    index, params = (first.index, point.params) if last is None else (last.index, last.point.params)
+    return Start(
+        index, np.append(params, base[n_game:]), SPLIT, index, "it is only a guess at the types", has_payoffs=True
+    )
 
 
-def split_start(problem: Problem, number: int, rng: np.random.Generator) -> Start:
-    """Start from one of the splits: by a trait of the markets, or from `N_TRAITS` on at random."""
+def split_start(problem: Problem, number: int, rng: np.random.Generator, steps: int = 4) -> Start:
+    """Start from one of the splits: by a trait of the markets, or from `N_TRAITS` on at random.
+
+    With no NPL `steps`, the beliefs are those that the split data show, whether or not they are an equilibrium.
+    """
     likelihood = problem.likelihood
     assert isinstance(likelihood, LatentLikelihood)
-    return _as_if_seen(problem, likelihood.assigned(Types(likelihood).split(number, rng)), estimate_rates=False)
+    return _as_if_seen(problem, likelihood.assigned(Types(likelihood).split(number, rng)), False, steps)
 
 
 def relabelled_start(problem: Problem, point: Objective, orders: Mapping[str, Array]) -> Start:
@@ -43,3 +49,12 @@ def relabelled_start(problem: Problem, point: Objective, orders: Mapping[str, Ar
     likelihood = problem.likelihood
     assert isinstance(likelihood, LatentLikelihood)
     return _as_if_seen(problem, likelihood.relabelled(point.params, point.choices, orders), estimate_rates=True)
+
+
+def other_orders(likelihood: LatentLikelihood) -> Iterator[dict[str, Array]]:
+    """List the ways to reorder one type column: all for up to three levels; else its mirror image, and each swap."""
+    for name in likelihood.types:
+        levels = list(range(len(likelihood.game.table.levels[name])))
+        swaps = [[*levels[:n], n + 1, n, *levels[n + 2 :]] for n in levels[:-1]]
+        orders = list(itertools.permutations(levels))[1:] if len(levels) <= 3 else [levels[::-1], *swaps]
+        yield from ({name: np.array(order)} for order in orders)

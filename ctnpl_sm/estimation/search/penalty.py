@@ -20,7 +20,6 @@ from ctnpl_sm.estimation.objectives import PseudoLikelihood
 from ctnpl_sm.estimation.search.npl_map import NPLMap
 from ctnpl_sm.markov.graph import indicator
 
-_PENALTIES = 10.0 ** np.arange(-1, 9)
 _DENSE_MOVES = 500  # up to here, forming the matrix is quicker than iterating
 
 
@@ -143,8 +142,12 @@ def _maximize(current: Penalized, exposure: Array, metric: Array) -> Penalized:
     return current
 
 
-def penalty_path(npl: NPLMap, start: PseudoLikelihood, exposure: Array) -> tuple[Array, Array, float]:
+def penalty_path(
+    npl: NPLMap, start: PseudoLikelihood, exposure: Array, is_gentle: bool = False
+) -> tuple[Array, Array, float]:
     """Follow the path from a point's parameters and beliefs. `exposure` is the sample's time in each state.
+
+    A gentle path starts nearer to the data, and raises the penalty in smaller steps.
 
     Returns
     -------
@@ -153,9 +156,9 @@ def penalty_path(npl: NPLMap, start: PseudoLikelihood, exposure: Array) -> tuple
     unrestricted : float
         The highest log likelihood on the way, which is nearly that of unrestricted choice probabilities.
     """
-    unrestricted = -np.inf
-    current = Penalized(npl, np.append(start.z, start.response.beliefs.index), _PENALTIES[0])
-    for penalty in _PENALTIES:
+    unrestricted, penalties = -np.inf, 10.0 ** (np.arange(-2, 9, 0.5) if is_gentle else np.arange(-1, 9))
+    current = Penalized(npl, np.append(start.z, start.response.beliefs.index), penalties[0])
+    for penalty in penalties:
         current.penalty = penalty
         current = _maximize(current, exposure, start.metric)
         unrestricted = max(unrestricted, current.llf)

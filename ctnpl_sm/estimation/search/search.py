@@ -2,16 +2,18 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
 from ctnpl_sm.estimation.first_stages.starts import (
     Start,
     frequency_start,
@@ -24,7 +26,7 @@ from ctnpl_sm.estimation.first_stages.types import N_TRAITS, Types, type_flaw
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.climb import Peak, climb
-from ctnpl_sm.estimation.search.hidden_starts import SPLIT, relabelled_start, split_start
+from ctnpl_sm.estimation.search.hidden_starts import SPLIT, other_orders, relabelled_start, split_start
 from ctnpl_sm.estimation.search.identification import check_discount, check_payoffs
 from ctnpl_sm.estimation.search.npl_map import Run
 from ctnpl_sm.estimation.search.penalty import penalty_path
@@ -92,14 +94,16 @@ class Outcome:
 
     def add_peak(self, peak: Peak) -> None:
         """Keep a maximum of the full likelihood, and solve for the NPL fixed point beside it."""
-        problem, point = self.best.problem, peak.point.pseudo
+        point = peak.point.pseudo
+        problem = self.best.problem.holding(point.params, point.coordinates.free)
         self.peak = peak if self.peak is None or peak.llf > self.peak.llf else self.peak
         self.interaction = max(self.interaction, point.response.interaction())
         self.add(Found(problem, npl_map.newton(problem.npl, point, problem.settings.maxiter)))
 
-    def shortfall(self, llf: float) -> float:
-        """Measure how far a fit is below the unrestricted ones, if that is beyond chance; else 0."""
-        limits = [(other - llf, special.chdtri(size, tolerances.REJECTION) / 2) for other, size in self.unrestricted]
+    def shortfall(self, llf: float, level: float) -> float:
+        """Measure how far a fit is below the unrestricted ones, if that is significant at a level; else 0."""
+        spread = self.best.problem.likelihood.design_effect
+        limits = [((other - llf) / spread, special.chdtri(size, level) / 2) for other, size in self.unrestricted]
         return max((gap for gap, limit in limits if gap > limit), default=0.0)
 
 
@@ -193,15 +197,40 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
     outcome.unrestricted += [] if start.fit is None else [start.fit]
     if settings.steps is not None or settings.method == "iterate" or len(outcome.best.run.history) >= settings.maxiter:
         return outcome
+    if thorough and problem.primitives.n_moves <= tolerances.LARGE:
+        _try_other_move_rates(outcome, problem)
     run = outcome.best.run
     outcome.interaction = max(run.interaction, run.first_interaction)
     if settings.method == "penalty" or (is_in_doubt(outcome) and problem.primitives.n_moves <= 50 * tolerances.LARGE):
-        _check_branch(outcome, start)
+        _check_branch(outcome, problem, start, thorough)
     return outcome
 
 
+def _try_other_move_rates(outcome: Outcome, problem: Problem) -> None:
+    """Start again from faster turns: the likelihood often has a low peak where some choice is all but certain."""
+    likelihood, base, lowest = problem.likelihood, problem.coordinates.base, problem.frequencies.params
+    if not (is_rate := problem.free & (problem.frequencies.move_hazard > 0)).any():
+        return
+    given = np.minimum(base, lowest * tolerances.RUNAWAY / 100)
+    rates = (
+        [2 * lowest, 5 * lowest]
+        if problem.primitives.n_moves <= tolerances.SMALL or not outcome.best.is_estimate
+        else []
+    )
+    rates += [given] if not rates and np.any(is_rate & (given > 2 * lowest)) else []
+    for start in rates:
+        with suppress(*SAMPLE_ERRORS):
+            counted = Frequencies(likelihood, np.where(is_rate, start, base), problem.free & ~is_rate)
+            held = Problem(likelihood, problem.settings, counted.params, problem.free & ~is_rate, counted)
+            held = held.with_settings(tol=10 * tolerances.ROUGH)
+            first = first_stage(held, "logit", None, np.random.default_rng(0))
+            point = converge(held, first).point if held.free.any() else held.first_point(first)
+            outcome.add(in_order(problem, converge(problem, Start.at(point.params, point.choices.index))))
+    outcome.searched += [f"{len(rates)} other move rate(s)"] if rates else []
+
+
 def _among_types(problem: Problem, start: Start, guess: Array | None, thorough: bool) -> Outcome:
-    """Run roughly from several splits, and finish the best."""
+    """Run roughly from several splits, then from the best with its levels in each other order; finish the best."""
     likelihood, rng = problem.likelihood, np.random.default_rng(0)
     assert isinstance(likelihood, LatentLikelihood)
     rough = problem.with_settings(tol=max(problem.settings.tol, tolerances.ROUGH))
@@ -212,6 +241,13 @@ def _among_types(problem: Problem, start: Start, guess: Array | None, thorough: 
         with suppress(*SAMPLE_ERRORS):
             outcome.add(converge(rough, split_start(rough, number, rng)))
     outcome.searched.append(f"{1 + len(outcome.others)} splits of the markets")
+    if thorough and (
+        orders := [x for x in other_orders(likelihood) if Types(likelihood).relabelled(outcome.best.point, x) is None]
+    ):
+        outcome.searched.append(f"{len(orders)} other order(s) of the hidden levels")
+        for point, order in itertools.product([outcome.best.point], orders):
+            with suppress(*SAMPLE_ERRORS):
+                outcome.add(converge(rough, relabelled_start(rough, point, order)), tolerances.SAME)
     best = outcome.best = in_order(rough, outcome.best)
     if best.is_estimate:
         exact = problem.holding(best.point.params, best.problem.free)
@@ -241,7 +277,7 @@ def is_in_doubt(outcome: Outcome) -> bool:
     problem, run = outcome.best.problem, outcome.best.run
     is_large = problem.primitives.n_moves > tolerances.LARGE
     if not outcome.best.is_estimate:
-        return not problem.likelihood.types and not (is_large and run.status is Status.FLAT)
+        return not (is_large and (run.status is Status.FLAT or bool(problem.likelihood.types)))
     if not is_large:
         point = outcome.best.point
         return outcome.interaction >= tolerances.STRONG or bool(
@@ -252,21 +288,73 @@ def is_in_doubt(outcome: Outcome) -> bool:
     return outcome.interaction >= (tolerances.STRONG / 2 if has_fallen else tolerances.UNSTABLE)
 
 
-def _check_branch(outcome: Outcome, start: Start) -> None:
-    """Take the penalty path from the data to an equilibrium, and climb the full likelihood from there."""
-    problem, point = outcome.best.problem, outcome.best.point
-    if problem.likelihood.types:
-        start = Start.at(point.params, point.choices.index)
-    elif start.fit is None:
-        start = logit_start(problem.frequencies, problem.free, final=False)
-        outcome.unrestricted += [] if start.fit is None else [start.fit]
-    with suppress(*SAMPLE_ERRORS):
-        require_valid(first := problem.first_point(start))
-        params, index, unrestricted = penalty_path(problem.npl, first, problem.frequencies.time)
-        outcome.unrestricted.append((unrestricted, problem.primitives.n_moves))
-        outcome.searched.append("the penalty path")
-        if (peak := climb(problem.npl, params, index, tolerances.SHORT / 10, 60)) is not None:
-            outcome.add_peak(peak)
+def _check_branch(outcome: Outcome, problem: Problem, start: Start, thorough: bool) -> None:
+    """Climb the full likelihood from the penalty path's end; in a small game, from elsewhere too while in doubt."""
+    is_small, tries = thorough and problem.primitives.n_moves <= tolerances.SMALL, 0
+    for route in itertools.islice(_routes(outcome, problem, start), None if is_small else 1):
+        tries += 1
+        with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
+            params, index = route()
+            peak = climb(
+                outcome.best.problem.npl, params, index, tolerances.SHORT / 10, 60, gain=tolerances.SETTLED / 1e4
+            )
+            if peak is not None and peak.llf > (
+                -np.inf if outcome.peak is None else outcome.peak.llf + tolerances.SAME
+            ):
+                outcome.add_peak(peak)
+        top = max(outcome.best.run.llf, -np.inf if outcome.peak is None else outcome.peak.llf)
+        is_matched = outcome.best.run.llf > top - tolerances.LOSS and (
+            outcome.best.is_estimate or not problem.likelihood.types
+        )
+        if is_matched and outcome.unrestricted and not outcome.shortfall(top, tolerances.DOUBT):
+            break
+    outcome.searched.append(
+        "the penalty path" + (f", and {tries - 1} more routes to an equilibrium" if tries > 1 else "")
+    )
+
+
+def _routes(outcome: Outcome, problem: Problem, start: Start) -> Iterator[Callable[[], tuple[Array, Array]]]:
+    """Yield ways to parameters and an index near an equilibrium: penalty paths, other equilibria and random starts."""
+    rng, has_types, p = np.random.default_rng(0), bool(problem.likelihood.types), problem.primitives
+
+    def best() -> Start:
+        point = (
+            outcome.best.point
+            if outcome.peak is None or outcome.peak.llf < outcome.best.run.llf
+            else outcome.peak.point
+        )
+        return Start.at(point.params, point.choices.index)
+
+    def from_data(number: int = 0) -> Start:
+        if has_types:
+            return split_start(problem, number, rng, steps=0)
+        return start if start.fit else logit_start(problem.frequencies, problem.free, final=False)
+
+    def path(origin: Callable[[], Start], is_gentle: bool = False) -> tuple[Array, Array]:
+        held, first = outcome.best.problem, origin()
+        require_valid(point := held.first_point(first))
+        params, index, unrestricted = penalty_path(held.npl, point, problem.frequencies.time, is_gentle)
+        n_seen = np.count_nonzero(problem.frequencies.turns[p.move_seat] > 1)
+        outcome.unrestricted += [(unrestricted, max(int(n_seen), 1)), *([first.fit] if first.fit else [])]
+        return params, index
+
+    def other_equilibrium() -> tuple[Array, Array]:
+        here = best()
+        return here.params, here.index + rng.normal(0, tolerances.LONG, p.n_moves)
+
+    def random_fit() -> tuple[Array, Array]:
+        found = converge(problem, first_stage(problem, "random", None, rng))
+        outcome.add(in_order(problem, found), tolerances.SAME)
+        return found.point.params, found.point.choices.index
+
+    yield partial(path, best if has_types and outcome.best.is_estimate else from_data)
+    yield partial(path, from_data, is_gentle=True)
+    yield partial(path, best)
+    for number in range(1, 4):
+        yield from (random_fit, other_equilibrium, other_equilibrium)
+        yield partial(
+            path, partial(from_data, number) if has_types else partial(random_start, problem.frequencies, rng)
+        )
 
 
 def add_random_starts(problem: Problem, outcome: Outcome, count: int, rng: np.random.Generator) -> list[Array]:

@@ -67,7 +67,7 @@ def parse(code: str, parameters: Sequence[str], where: str) -> tuple[Tree, list[
                 return [name, *map(grow, node.args)]
         raise SpecificationError(
             f"In {where}, {ast.unparse(node)!r} uses a parameter in a way that has no smooth derivative here. "
-            f"Parameters can go through {_ALLOWED}; parts without a parameter can be anything."
+            f"Parameters can go through {_ALLOWED}; parts without a parameter can be anything. A power is **, not ^."
         )
 
     return grow(ast.parse(code.strip(), mode="eval").body), leaves

@@ -77,9 +77,9 @@ class Payoffs:
         return flow, lump
 
     def relative_slopes(self, params: Array) -> Array:
-        """Give rows whose squares sum to the mean square relative change in the terms that have a coefficient."""
+        """Give rows whose squares sum to the mean square relative change in the nonlinear terms."""
         rows = [np.empty((0, len(self.shape_starts)))]
-        for values, slopes in (curve.at(params[self.shape]) for curve in self.curves if curve.coefficient >= 0):
+        for values, slopes in (curve.at(params[self.shape]) for curve in self.curves):
             rows.append(slopes / (np.linalg.norm(values) + 0.1 * np.linalg.norm(slopes) + 1e-300))
         return np.vstack(rows)
 

@@ -1,13 +1,10 @@
 """Run a specification's functions and formulas once, check what they give, and keep only arrays."""
 
 import numbers
-import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
@@ -15,7 +12,9 @@ from ctnpl_sm.games.arrays.compiled import About, Compiled
 from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.seats import Causes, ListedSeats, Seats, link_seats
-from ctnpl_sm.games.compiling.formulas import Designs, Learned, Rows, differs, evaluate, term_of
+from ctnpl_sm.games.compiling.expressions import Rows, evaluate
+from ctnpl_sm.games.compiling.formulas import Designs, Learned, term_of
+from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.terms import Terms
 from ctnpl_sm.games.specification import (
     Action,
@@ -29,7 +28,7 @@ from ctnpl_sm.games.specification import (
     Restricted,
     Specification,
 )
-from ctnpl_sm.games.states.table import StateTable, check_size, plain
+from ctnpl_sm.games.states.table import StateTable, check_size
 
 
 class Compiler:
@@ -45,13 +44,13 @@ class Compiler:
         self.rate_starts: dict[str, float] = {}
         self.learned = Learned({}, dict(designs or {}), designs is not None)
         self._learned_features: set[str] = set()
-        self._frame = table.frame()
+        self.caller = Caller(table)
         self._features = {} if features is None else self._compile_features(features)
         self.seats = Seats(table.n_states, len(players))
         self._kind_of: Array = np.arange(len(players))
         self._shifts = [np.arange(len(players))]
         if absent is not None:
-            lasts = ~np.column_stack([self._mask(absent, "absent=", player) for player in players]).ravel()
+            lasts = ~np.column_stack([self.caller.mask(absent, "absent=", player) for player in players]).ravel()
             self.seats = ListedSeats(table.n_states, len(players), np.arange(len(lasts)), 1 + 0 * lasts, lasts)
 
     def compile(self) -> Compiled:
@@ -102,53 +101,13 @@ class Compiler:
         kinds = {level: kind.name for kind in rules.kinds for level in kind.levels}
         return Compiled(self.table, primitives, names, About(self.learned.terms, rules.capped, kinds))
 
-    def _call(self, function: Callable[..., ArrayLike], where: str, *player: str) -> ArrayLike:
-        try:
-            with np.errstate(all="ignore"):
-                return function(self._frame.copy(), *player)
-        except Exception as error:
-            arguments = "(states, player)" if player else "(states)"
-            raise SpecificationError(
-                f"{where} failed with {type(error).__name__}: {error}. It is called with {arguments}, "
-                f"where states is the whole table, with columns {listing(self._frame.columns)}."
-            ) from error
-
-    def _column(self, values: ArrayLike, where: str) -> Array:
-        column = plain(values)
-        if column.shape not in ((), (self.table.n_states,)):
-            raise SpecificationError(
-                f"{where} gave shape {column.shape}; it must give one value, or one for each of the "
-                f"{self.table.n_states} states."
-            )
-        if isinstance(values, pd.Series) and not values.index.equals(self._frame.index):
-            raise SpecificationError(f"{where} gave a Series in another order than the state table's.")
-        return np.broadcast_to(column, self.table.n_states)
-
-    def _columns(self, function: Callable[..., ArrayLike], where: str, *player: str) -> dict[str, Array]:
-        given = self._call(function, where, *player)
-        if not isinstance(given, Mapping | pd.DataFrame):
-            raise SpecificationError(f"{where} must return a mapping from names to values, as in {{'x': s.x + 1}}.")
-        return {name: self._column(values, f"{where}, for {name!r},") for name, values in given.items()}
-
-    def _mask(self, function: Callable[..., ArrayLike], where: str, *player: str) -> Array:
-        mask = self._column(self._call(function, where, *player), where)
-        if not np.isin(mask, (0, 1)).all():
-            raise SpecificationError(f"{where} must give True or False for each state.")
-        return mask == 1
-
     def _compile_features(self, features: PlayerFunction) -> dict[str, Array]:
-        given = [self._columns(features, "features=", player) for player in self.players]
+        given = [self.caller.columns(features, "features=", player) for player in self.players]
         if any(set(own) != set(given[0]) for own in given):
             raise SpecificationError("features= must give the same names for every player.")
-        if taken := set(given[0]) & {*self._frame.columns, "player", "np"}:
+        if taken := set(given[0]) & {*self.table.names, *self.table.covariates, "player", "np"}:
             raise SpecificationError(f"The feature {listing(taken)} hides a variable of that name; rename one.")
-        for row in (0, len(self._frame) - 1):
-            with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):  # it may need every row
-                warnings.simplefilter("ignore")
-                alone = {
-                    name: plain(x) for name, x in features(self._frame.iloc[[row]].copy(), self.players[0]).items()
-                }
-                self._learned_features |= {name for name, x in alone.items() if differs(x, given[0][name][row])}
+        self._learned_features = self.caller.learned(features, given[0], self.players[0])
         return {name: np.column_stack([own[name] for own in given]) for name in given[0]}
 
     def _rows(self, seats: Array) -> Rows:
@@ -167,7 +126,7 @@ class Compiler:
         """Give the state that a player's action leads to from each state, and the player that it becomes."""
         if not callable(action.to):
             raise SpecificationError(f"to= of {where} must be a function of (states, player), not {action.to!r}.")
-        targets = self._find(self._columns(action.to, f"to= of {where}", self.players[player]), where)
+        targets = self._find(self.caller.columns(action.to, f"to= of {where}", self.players[player]), where)
         return targets, np.full(len(targets), player, dtype=np.int32)
 
     def _action_outcomes(self, action: Action) -> tuple[Array, Array]:
@@ -176,7 +135,7 @@ class Compiler:
         for number, player in enumerate(self.players):
             targets, becomes = self._outcome(action, where, number)
             if action.when is not None:
-                targets = np.where(self._mask(action.when, f"when= of {where}", player), targets, -1)
+                targets = np.where(self.caller.mask(action.when, f"when= of {where}", player), targets, -1)
             parts.append((targets, becomes))
         targets, becomes = (np.array(part)[self.seats.player, self.seats.state] for part in zip(*parts, strict=True))
         if targets.max() < 0:
@@ -188,7 +147,7 @@ class Compiler:
         owner, earning = np.append(np.arange(seats.size), seat), np.flatnonzero(seats.lasts)
         terms = Terms(seats.player[owner], seats.size, self._kind_of, rules.parameters, self.learned)
         if isinstance(flow, Restricted):
-            masks = np.array([self._mask(flow.when, flow.prefix, player) for player in self.players])
+            masks = np.array([self.caller.mask(flow.when, flow.prefix, player) for player in self.players])
             earning = np.flatnonzero(masks[seats.player, seats.state] & seats.lasts)
         parts = [(flow.payoff, flow.prefix, earning) if isinstance(flow, Restricted) else (flow, "flow", earning)]
         parts += [(a.payoff, a.name, seats.size + np.flatnonzero(action == j)) for j, a in enumerate(rules.actions)]
@@ -203,7 +162,9 @@ class Compiler:
             return np.zeros(len(rows.state)), self._rate_params(rate, rows)
         if not callable(rate) and not isinstance(rate, numbers.Real):
             raise SpecificationError(f"{where} must be a number, a function or a Rate, not {rate!r}.")
-        known = self._column(self._call(rate, where, *player) if callable(rate) else rate, where)[rows.state]
+        known = (
+            self.caller.column(rate, where, *player)[rows.state] if callable(rate) else np.full(len(rows.state), rate)
+        )
         valid = np.zeros(len(known), bool) if known.dtype.kind == "O" else np.isfinite(known) & (known >= 0)
         if not valid.all():
             row = int(valid.argmin())
@@ -215,13 +176,14 @@ class Compiler:
     def _rate_params(self, rate: Rate, rows: Rows) -> Array:
         group, names = np.zeros(len(rows.state), dtype=np.int64), [rate.name]
         if rate.by is not None:
-            group, labels = pd.factorize(evaluate(rate.by, rows, f"by= of Rate {rate.name!r}"), sort=True)
+            group, labels = pd.factorize(
+                evaluate(rate.by, rows, f"by= of Rate {rate.name!r}", self.learned.terms, term_of(rate.name)), sort=True
+            )
             if group.min() < 0:
                 place = rows.describe(int(group.argmin()))
                 raise SpecificationError(f"by= of Rate {rate.name!r} has no value in {place}.")
             names = [f"{rate.name}[{label}]" for label in labels]
-            if rows.is_learned(rate.by, lambda some: evaluate(str(rate.by), some, "by=")):
-                self.learned.terms[term_of(rate.name)] = rate.by
+
         for name in names:
             if name in self.payoff_names:
                 raise SpecificationError(f"{name!r} names both a payoff parameter and a rate; rename one.")
@@ -255,14 +217,14 @@ class Compiler:
     def _jumps(self, jump: Jump | FirmJump, where: str) -> list[tuple[Array, ...]]:
         """List the known rates and the parameters of a jump in the states where it happens, and its `Causes`."""
         assert isinstance(jump, Jump)
-        targets = self._find(self._columns(jump.to, f"to= of {where}"), where)
+        targets = self._find(self.caller.columns(jump.to, f"to= of {where}"), where)
         targets[targets == np.arange(len(targets))] = -1
         return [self._rated(jump, where, targets, np.full(len(targets), -1), -1, 0)]
 
     def _rated(
         self, jump: Jump | FirmJump, where: str, targets: Array, mover: Array, becomes: int, shift: int
     ) -> tuple[Array, ...]:
-        allowed = True if jump.when is None else self._mask(jump.when, f"when= of {where}")
+        allowed = True if jump.when is None else self.caller.mask(jump.when, f"when= of {where}")
         if not len(origin := np.flatnonzero((targets >= 0) & allowed)):
             raise _nowhere(where)
         known, param = self._rate(jump.rate, Rows(self.table, origin), f"The rate of {where}")

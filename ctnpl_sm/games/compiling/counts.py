@@ -68,7 +68,7 @@ class CountCompiler(Compiler):
     def _outcome(self, action: Action, where: str, player: int) -> tuple[Array, Array]:
         name, size = self.players[player], self.table.n_states
         if callable(action.to):
-            changes = self._columns(action.to, f"to= of {where}", name)
+            changes = self.caller.columns(action.to, f"to= of {where}", name)
             choice, levels = pd.factorize(changes.pop("player", np.full(size, name, dtype=object)))
         elif isinstance(action.to, Mapping):
             given = {self._number(old, where): new for old, new in action.to.items()}

@@ -1,27 +1,20 @@
-"""Evaluate payoff formulas and expressions on rows of (state, player).
+"""Turn a patsy formula into columns, and refuse the spellings that patsy would read as something else."""
 
-They see the state's columns, `player`, the features and `np`, and never the caller's variables.
-"""
-
-import numbers
 import re
-import warnings
-from collections import ChainMap
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
-from numpy.typing import ArrayLike
+from patsy.parse_formula import parse_formula
 
-from ctnpl_sm._typing import Array
-from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm._names import plain_name
+from ctnpl_sm._typing import Array, Level
+from ctnpl_sm.exceptions import listing
 from ctnpl_sm.games.arrays.nonlinear import names_in
-from ctnpl_sm.games.compiling.operators import HELPERS, CountingFactor, counting
-from ctnpl_sm.games.states.table import StateTable, plain
+from ctnpl_sm.games.compiling.expressions import Rows, evaluate
+from ctnpl_sm.games.compiling.operators import SCOPE, rewritten
 
 LEVELS = "levels"  # marks a term that learns only which levels a category has
 KNOWN = "known term "  # begins the name of a term that has no parameter to be named after
@@ -51,118 +44,63 @@ def term_of(param: str) -> str:
     return re.sub(r"\[[^\[\]]*\]", "", param)
 
 
-def differs(alone: ArrayLike, together: ArrayLike) -> bool:
-    """Tell whether a row's value, computed by itself, is not what it was among the others."""
-    first, second = np.ravel(alone), np.ravel(together)
-    if first.shape != second.shape:
-        return False
-    return not (
-        np.allclose(first, second, 1e-9, 0)
-        if {first.dtype.kind, second.dtype.kind} <= set("biuf")
-        else np.array_equal(first, second)
-    )
+class _Factor(patsy.EvalFactor):
+    """A factor that is evaluated as `evaluate` would, and named as it was written."""
 
+    def __init__(self, factor: patsy.EvalFactor) -> None:
+        super().__init__(rewritten(factor.code, keep_types=True), factor.origin)
+        self._written = str(factor.name())
+        self.levels: tuple[Level, ...] | None = None
 
-class Rows(Mapping[str, Array | pd.Categorical]):
-    """The variables on some rows of (state, player), gathered only when an expression names them.
+    def name(self) -> str:
+        return self._written
 
-    `features` hold a (state, player) array each. Nature's rows have no player. `learned` names the
-    features whose value in one state depends on what other states there are.
-    """
+    def memorize_chunk(self, state: dict[str, Any], which_pass: int, data: Rows) -> None:
+        super().memorize_chunk(state, which_pass, data.over_markets(self._written)[0])
 
-    def __init__(
-        self,
-        table: StateTable,
-        state: Array,
-        player: Array | None = None,
-        players: Sequence[str] = (),
-        features: Mapping[str, Array] | None = None,
-        learned: Collection[str] = (),
-    ) -> None:
-        self.table, self.state, self.player = table, state, player
-        self.players, self.features = players, features or {}
-        self.learned = learned
+    def is_learned(self, state: dict[str, Any], rows: Rows) -> bool:
+        """Tell whether the user's own code takes something from the other rows."""
+        return rows.is_learned(self._written, lambda some: _unboxed(patsy.EvalFactor.eval(self, state, some)))
 
-    def is_learned(self, code: str, compute: Callable[["Rows"], ArrayLike]) -> bool:
-        """Tell whether an expression's value in a row depends on the other rows, as a deviation from a mean does."""
-        if set(re.findall(r"\w+", code)) & set(self.learned):
-            return True
-        if "(" not in code and "[" not in code:
-            return False
-        with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):  # it may need every row
-            warnings.simplefilter("ignore")
-            together = np.asarray(compute(self))
-            for row in ([0], [-1]):
-                one = Rows(
-                    self.table,
-                    self.state[row],
-                    None if self.player is None else self.player[row],
-                    self.players,
-                    self.features,
-                )
-                if differs(compute(one), together[row]):
-                    return True
-        return False
-
-    def __getitem__(self, name: str) -> Array | pd.Categorical:
-        if name in self.table.columns:
-            values = plain(self.table.columns[name][self.state])
-            if values.dtype.kind == "O":
-                return pd.Categorical(values, self.table.levels[name]).remove_unused_categories()
-            return values
-        if (markets := self.table.markets) is not None and name in markets.covariates:
-            values = self.table.variable(name, self.state)
-            if values.dtype.kind != "O":
-                return values
-            return pd.Categorical(values, markets.orders.get(name)).remove_unused_categories()
-        if self.player is None:
-            raise KeyError(name)
-        if name == "player":
-            return pd.Categorical.from_codes(self.player, list(self.players)).remove_unused_categories()
-        return self.features[name][self.state, self.player]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(
-            [*self.table.names, *self.table.covariates, *([] if self.player is None else ["player", *self.features])]
+    def eval(self, memorize_state: dict[str, Any], data: Rows) -> Any:
+        rows, place = data.over_markets(self._written) if self.is_learned(memorize_state, data) else (data, slice(None))
+        result = super().eval(memorize_state, rows)
+        values = _unboxed(result)
+        values = values if isinstance(place, slice) else getattr(values, "iloc", values)[place]
+        bare = data.variable(
+            re.sub(r"""^(?:C\()?(?:Q\(['"](.*?)['"]\)|(\w+))(?:(?:,.*)?\))?$""", r"\1\2", self._written)
         )
-
-    def __len__(self) -> int:
-        return len(list(iter(self)))
-
-    def describe(self, row: int) -> str:
-        """Spell out one row for a message."""
-        who = "" if self.player is None else f" for player {self.players[self.player[row]]!r}"
-        return f"state ({self.table.describe(self.state[row])}){who}"
-
-
-def _failure(where: str, code: str, error: Exception, rows: Rows) -> SpecificationError:
-    reason = str(error).split("\n")[0]
-    odd = [
-        name
-        for name in rows
-        if not name.isidentifier() and name in code and f'Q("{name}")' not in code.replace("'", '"')
-    ]
-    hint = f' Write Q("{odd[0]}") for a name that is not a Python name.' if odd else ""
-    more = (
-        "give the game a market's fixed variables in markets=" if rows.player is None else "add others with features="
-    )
-    return SpecificationError(
-        f"In {where}, {code!r} could not be evaluated: {reason}.{hint} It can use np and {listing(rows, 30)}; {more}."
-    )
+        if bare in data.table.categories and not isinstance(values, pd.Categorical):  # numbers that are only labels
+            values = pd.Categorical(values, dtype=data.table.categories[bare])
+        if isinstance(values, pd.Categorical):  # once the levels are known, other markets need not have them all
+            values = values.remove_unused_categories() if self.levels is None else _with_levels(values, self.levels)
+        if _unboxed(result) is result:
+            return values
+        result.data = values
+        return result
 
 
-def evaluate(expression: str | float, rows: Rows, where: str) -> Array:
-    """Evaluate one expression to a value for each row."""
-    if isinstance(expression, numbers.Real):
-        return np.full(len(rows.state), float(expression))
-    scope = {"np": np, "Q": rows.__getitem__, **HELPERS}
-    try:
-        tree = counting(str(expression))
-        with np.errstate(all="ignore"):
-            value = eval(compile(tree, where, "eval"), scope, rows)
-        return np.broadcast_to(np.asarray(value), len(rows.state))
-    except Exception as error:
-        raise _failure(where, str(expression), error, rows) from error
+def _unboxed(result: Any) -> Any:
+    """Take the values out of what C(...) gives."""
+    return result.data if hasattr(result, "contrast") else result
+
+
+def _with_levels(values: pd.Categorical, levels: Sequence[Level]) -> pd.Categorical:
+    if strays := set(values.remove_unused_categories().categories) - set(levels):
+        raise ValueError(f"{listing(strays)} does not match any of the expected levels, {listing(levels)}")
+    return values.set_categories(levels)
+
+
+def _check_spelling(node: Any) -> list[str]:
+    """Refuse arithmetic that a formula would drop in silence. Give the factors under a node of patsy's tree."""
+    sides = [_check_spelling(side) for side in node.args]
+    if node.type == "PYTHON_EXPR":
+        return [node.token.extra]
+    if len(sides) == 2 and len(sides[0]) == 1 and (node.type == "**" or (node.type in "*:" and sides[0] == sides[1])):
+        raise ValueError(f"outside I(...), {node.type} makes interactions, so write a power as I({sides[0][0]}**2)")
+    if len(sides) == 2 and node.type == "-" and not set(sides[1]) <= set(sides[0]):
+        raise ValueError(f"- removes a term, so write + {sides[1][0]}, or put a difference inside I(...)")
+    return [code for side in sides for code in side]
 
 
 def _learned_terms(info: patsy.DesignInfo, rows: Rows, is_reused: bool) -> Iterator[tuple[str, str]]:
@@ -171,8 +109,7 @@ def _learned_terms(info: patsy.DesignInfo, rows: Rows, is_reused: bool) -> Itera
         learns = set()
         for factor in term.factors:
             about = info.factor_infos[factor]
-            by_patsy = about.state["transforms"] and not is_reused
-            if by_patsy or rows.is_learned(factor.name(), partial(factor.eval, about.state)):
+            if (about.state["transforms"] and not is_reused) or factor.is_learned(about.state, rows):
                 learns.add(term.name())
             elif about.type == "categorical" and not is_reused:
                 learns.add(term.name() if re.search(r"Sum|Poly|Helmert|Diff", factor.name()) else LEVELS)
@@ -184,12 +121,12 @@ def _design(terms: list[patsy.Term], rows: Rows, key: tuple[str, str], learned: 
     """Evaluate terms, with the centres and levels that are already learned, if any are."""
     keep = patsy.NAAction(NA_types=[])
     with np.errstate(all="ignore"):
-        if learned.is_reused:  # the design knows the covariates' levels, which these markets may not all have
-            given = ChainMap({name: rows.table.variable(name, rows.state) for name in rows.table.covariates}, rows)  # type: ignore[arg-type]
-            return patsy.build_design_matrices([learned.designs[key]], given, keep)[0]
-        design = patsy.dmatrix(patsy.ModelDesc([], terms), rows, patsy.EvalEnvironment([{"np": np, **HELPERS}]), keep)
-    learned.designs[key] = design.design_info
-    return design
+        if not learned.is_reused:
+            scope = patsy.EvalEnvironment([SCOPE])
+            (learned.designs[key],) = patsy.design_matrix_builders([terms], lambda: iter([rows]), scope, keep)
+            for factor, about in learned.designs[key].factor_infos.items():
+                factor.levels = about.categories
+        return patsy.build_design_matrices([learned.designs[key]], rows, keep)[0]
 
 
 def formula_columns(
@@ -201,13 +138,14 @@ def formula_columns(
         description = patsy.ModelDesc.from_formula(formula)
         if description.lhs_termlist:
             raise ValueError("a payoff has no left-hand side")
+        _check_spelling(parse_formula(formula))
         codes = {term: [factor.code for factor in term.factors] for term in description.rhs_termlist}
         if inside := {name for parts in codes.values() for code in parts for name in names_in(code)} & set(parameters):
             raise ValueError(f"a formula is linear, so use {listing(inside)} in a mapping, as in {{'b': 'x ** alpha'}}")
         offsets = {term: parts for term, parts in codes.items() if any(re.match(r"offset *\(", x) for x in parts)}
         if any(len(parts) > 1 for parts in offsets.values()):
             raise ValueError("offset(...) must be a term by itself, so multiply inside it")
-        terms = [patsy.Term(map(CountingFactor, term.factors)) for term in codes if term not in offsets]
+        terms = [patsy.Term(map(_Factor, term.factors)) for term in codes if term not in offsets]
         columns = {"Intercept": np.ones(len(rows.state))} if terms else {}
         if any(term.factors for term in terms):  # else patsy cannot count the rows
             design = _design(terms, rows, (prefix, formula), learned)
@@ -215,8 +153,7 @@ def formula_columns(
             learned.terms.update({term_of(f"{prefix}.{name}"): how for name, how in fitted})
             columns = dict(zip(design.design_info.column_names, np.asarray(design).T, strict=True))
     except Exception as error:
-        raise _failure(where, formula, error, rows) from error
+        raise rows.failure(where, formula, error) from error
     sums = [code.removeprefix("offset") for (code,) in offsets.values()]
-    known = [(1.0, evaluate(code, rows, where)) for code in sums]
-    learned.terms.update({KNOWN + x: x for x in sums if rows.is_learned(x, partial(evaluate, x, where=where))})
-    return [*((f"{prefix}.{name}", values) for name, values in columns.items()), *known]
+    known = [(1.0, evaluate(code, rows, where, learned.terms, KNOWN + code)) for code in sums]
+    return [*((plain_name(f"{prefix}.{name}"), values) for name, values in columns.items()), *known]

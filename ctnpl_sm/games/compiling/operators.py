@@ -1,51 +1,83 @@
-"""Let booleans and 0/1 stand for each other in payoffs: numpy adds booleans as `or`, and makes ~1 into -2."""
+"""Arithmetic in payoffs means what it says on paper.
+
+NumPy adds booleans as `or`, makes ~1 into -2, lets integers wrap, and reads ^ as exclusive or. So an expression is
+rewritten to call these functions in place of its operators.
+"""
 
 import ast
+import operator
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
-import patsy
-from numpy.typing import ArrayLike
 
 from ctnpl_sm._typing import Array
 
+_EXACT = 2.0**53
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow"}
 
-def _number(value: ArrayLike) -> ArrayLike:
+
+def _number(value: Any) -> Any:
     return np.asarray(value, dtype=np.int64) if np.asarray(value).dtype.kind == "b" else value
 
 
-def _truth(value: ArrayLike) -> Array:
-    return np.asarray(value, dtype=bool)
+def _whole(function: Callable[..., Any], *operands: Any) -> Any:
+    """Compute in floats, and give integers back if integers went in and the result is exactly that."""
+    if not all(np.asarray(x).dtype.kind in "biu" for x in operands) or any(
+        isinstance(x, list | tuple) for x in operands
+    ):
+        return function(*map(_number, operands))
+    out = function(*(np.asarray(x, dtype=float) for x in operands))
+    return out.astype(np.int64) if np.all((np.abs(out) < _EXACT) & (out % 1 == 0)) else out
 
 
-def _add(left: Array, right: Array) -> Array:
-    overlap = np.asarray(left).dtype.kind == np.asarray(right).dtype.kind == "b" and np.any(left & right)
-    return np.add(left, right, dtype=np.int64) if overlap else left + right
+def _arithmetic(name: str, left: Any, right: Any, keep_types: bool) -> Any:
+    """With `keep_types`, a sum or product of booleans stays boolean if that is right: patsy names by type."""
+    out = _whole(getattr(operator, name), left, right)
+    stays = keep_types and name in ("add", "mul") and np.asarray(left).dtype.kind == np.asarray(right).dtype.kind == "b"
+    return out.astype(bool) if stays and np.all(out <= 1) else out
 
 
-def _invert(value: ArrayLike) -> Array:
-    return np.logical_not(value).astype(np.asarray(value).dtype)
+def _xor(left: Any, right: Any) -> Any:
+    if not all(np.ndim(x) and np.isin(x, (0, 1)).all() for x in (left, right)):
+        raise ValueError("^ is exclusive or in Python, so write a power with **, as in I(size**2)")
+    return left ^ right
 
 
-HELPERS = {"_number": _number, "_truth": _truth, "_add": _add, "_invert": _invert}
+def _invert(value: Any, keep_types: bool) -> Array:
+    return np.logical_not(value).astype(np.asarray(value).dtype if keep_types else bool)
+
+
+class _NumPy(SimpleNamespace):
+    """NumPy, but for the functions that would wrap an integer."""
+
+    def __getattr__(self, name: str) -> Any:
+        function = getattr(np, name)
+        return partial(_whole, function) if name in ("multiply", "power", "reciprocal", "square") else function
+
+
+SCOPE = {"np": _NumPy(), "_number": _number, "_arithmetic": _arithmetic, "_xor": _xor, "_invert": _invert}
 
 
 def _call(function: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
 
 
-class _Counting(ast.NodeTransformer):
-    """Rewrite the operators. With `keep_types`, a result stays boolean if that is right: patsy names by type."""
-
+class _Rewriter(ast.NodeTransformer):
     def __init__(self, keep_types: bool) -> None:
-        self.keep_types = keep_types
+        self.keep_types = ast.Constant(keep_types)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
-        if self.keep_types and isinstance(node.op, ast.Add):
-            return _call("_add", node.left, node.right)
-        if not isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor) and not (
-            self.keep_types and isinstance(node.op, ast.Mult)
-        ):
+        if type(node.op) in _ARITHMETIC:
+            return _call(
+                "_arithmetic", ast.Constant(_ARITHMETIC[type(node.op)]), node.left, node.right, self.keep_types
+            )
+        if isinstance(node.op, ast.BitXor):
+            return _call("_xor", node.left, node.right)
+        if not isinstance(node.op, ast.BitAnd | ast.BitOr):
             node.left, node.right = _call("_number", node.left), _call("_number", node.right)
         return node
 
@@ -53,26 +85,9 @@ class _Counting(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.USub | ast.UAdd):
             node.operand = _call("_number", node.operand)
-        elif isinstance(node.op, ast.Invert):
-            if self.keep_types:
-                return _call("_invert", node.operand)
-            node.operand = _call("_truth", node.operand)
-        return node
+        return _call("_invert", node.operand, self.keep_types) if isinstance(node.op, ast.Invert) else node
 
 
-def counting(code: str | ast.expr, keep_types: bool = False) -> ast.Expression:
-    """Parse an expression so that booleans count as 0 and 1. It needs `HELPERS` in its scope."""
-    tree = ast.parse(code.strip() if isinstance(code, str) else ast.unparse(code), mode="eval")
-    return ast.fix_missing_locations(_Counting(keep_types).visit(tree))
-
-
-class CountingFactor(patsy.EvalFactor):
-    """A factor of a formula that is evaluated by `counting`, and named as it was written."""
-
-    def __init__(self, factor: patsy.EvalFactor) -> None:
-        super().__init__(ast.unparse(counting(factor.code, keep_types=True)), factor.origin)
-        self._written = str(factor.name())
-
-    def name(self) -> str:
-        """Give the code as the user wrote it."""
-        return self._written
+def rewritten(code: str, keep_types: bool = False) -> str:
+    """Rewrite an expression, which then needs `SCOPE`."""
+    return ast.unparse(ast.fix_missing_locations(_Rewriter(keep_types).visit(ast.parse(code.strip(), mode="eval"))))

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 
@@ -10,25 +9,10 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.nonlinear import Curve, names_in, parse
 from ctnpl_sm.games.arrays.payoffs import Payoffs
-from ctnpl_sm.games.compiling.formulas import KNOWN, Learned, Rows, evaluate, formula_columns, term_of
+from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
+from ctnpl_sm.games.compiling.formulas import KNOWN, Learned, formula_columns, term_of
 from ctnpl_sm.games.specification import Payoff
 from ctnpl_sm.markov.graph import indicator
-
-
-def checked_term(values: Array, name: str | float, rows: Rows, where: str, finite: bool = True) -> Array:
-    """Insist that a term's values are numbers, and by default finite."""
-    if values.dtype.kind not in "biuf":
-        raise SpecificationError(
-            f"In {where}, the term for {name!r} is not numeric. Compare it with a level, as in "
-            "\"region == 'east'\", or use a formula with C(...)."
-        )
-    if finite and not np.isfinite(values).all():
-        row = int(np.isfinite(values).argmin())
-        raise SpecificationError(
-            f"In {where}, the term for {name!r} is {values[row]} in {rows.describe(row)}. Make it "
-            "finite wherever it applies, for example with np.log1p in place of np.log."
-        )
-    return values
 
 
 def _is_number(value: object) -> bool:
@@ -88,13 +72,12 @@ class Terms:
                 self._add_column(key, positions, checked_term(values, key, rows, where))
         elif isinstance(payoff, Mapping) and all(isinstance(key, str) or _is_number(key) for key in payoff):
             for key, code in payoff.items():
+                term = term_of(key) if isinstance(key, str) else f"{KNOWN}{code}"
                 if names_in(str(code)) & set(self._starts):
-                    parts = self._add_curve(key, str(code), positions, rows, where)
+                    self._add_curve(key, str(code), positions, rows, where, term)
                 else:
-                    parts = [str(code)]
-                    self._add_column(key, positions, checked_term(evaluate(code, rows, where), key, rows, where))
-                if any(rows.is_learned(x, partial(evaluate, x, where=where)) for x in parts):
-                    self._learned.terms[term_of(key) if isinstance(key, str) else f"{KNOWN}{code}"] = str(code)
+                    values = evaluate(code, rows, where, self._learned.terms, term)
+                    self._add_column(key, positions, checked_term(values, key, rows, where))
         elif payoff is not None:
             raise SpecificationError(
                 f"Write {where} as a formula or as a mapping from parameter names to expressions, not {payoff!r}. "
@@ -116,11 +99,12 @@ class Terms:
         else:
             self._known[positions] += float(key) * values
 
-    def _add_curve(self, key: str | float, code: str, positions: Array, rows: Rows, where: str) -> list[str]:
-        tree, parts = parse(code, list(self._starts), where)
+    def _add_curve(self, key: str | float, code: str, positions: Array, rows: Rows, where: str, term: str) -> None:
+        (tree, parts), learned = parse(code, list(self._starts), where), dict[str, str]()
         leaves = np.array(
-            [checked_term(evaluate(x, rows, where), key, rows, where, finite=False) for x in parts], float
+            [checked_term(evaluate(x, rows, where, learned, term), key, rows, where, False) for x in parts], float
         )
+        self._learned.terms.update(dict.fromkeys(learned, code))
         scale = np.full(len(positions), 1.0 if isinstance(key, str) else float(key))
         spread = indicator(positions, len(self._player), scale).tocsr()
         number = self._number(key) if isinstance(key, str) else -1
@@ -133,7 +117,6 @@ class Terms:
             )
         self._curves.append(curve)
         self._used |= names_in(code)
-        return parts
 
     def payoffs(self) -> Payoffs:
         """Lay the designs out by each player's own coefficients."""

@@ -1,5 +1,6 @@
 """Fixed covariates by market. Markets with equal rows share a *block*: one copy of the game's states."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,9 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import COMMA_NUMBER, Source, as_numbers, as_text, distinct
+from ctnpl_sm._reading.cells import Typed, as_numbers, as_text, distinct, typed
+from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._reading.ids import match_ids, number_ids, require_ids
-from ctnpl_sm._typing import Array, Column, Key
+from ctnpl_sm._typing import Array, Column, Key, Level
 from ctnpl_sm.exceptions import DataError, listing
 
 
@@ -25,19 +27,24 @@ class Markets:
         Each market's block.
     covariates : dict of ndarray
         By block.
-    orders : dict of list
-        The order of the levels of each covariate that came as a Categorical.
+    categories : dict
+        For each covariate that came as a Categorical, its levels and whether they are ordered.
     """
 
     labels: pd.Index
     block: Array
     covariates: dict[str, Array]
-    orders: dict[str, list[str]] = field(default_factory=dict)
+    categories: dict[str, tuple[list[Level], bool]] = field(default_factory=dict)
 
     @classmethod
     def from_frame(cls, table: pd.DataFrame, key: Sequence[Column] = ()) -> "Markets":
         """Check a user's table, which is indexed by market id or has the columns of `key`, or one named "market"."""
         frame = _indexed(table, key)
+        if len(header := [*frame.index.names, *frame.columns]) <= 2 and re.search(r"\w[;\t|]\w", str(header[-1])):
+            raise DataError(
+                f"The header of markets= was read as one name, {header[-1]!r}: read the file with the right sep=, or "
+                "pass its name."
+            )
         if (
             frame.columns.has_duplicates
             or not len(frame.columns)
@@ -54,15 +61,14 @@ class Markets:
                 f"markets= has more than one row for market {labels[twice.argmax()]}. Covariates are fixed: give each "
                 "market one row, as with panel.groupby(...).mean()."
             )
-        columns = {name: _covariate(Source(frame).column(name, "a covariate"), name, labels) for name in frame.columns}
+        read = {name: _covariate(Source(frame).column(name, "a covariate"), name, labels) for name in frame.columns}
+        columns = {name: found.values for name, found in read.items()}
         block = pd.DataFrame(columns).groupby(list(columns), sort=False).ngroup().to_numpy(dtype=np.int64)
         first = np.unique(block, return_index=True)[1]
-        orders = {
-            name: as_text(frame[name].cat.categories).unique().tolist()
-            for name, values in columns.items()
-            if values.dtype.kind == "O" and isinstance(frame[name].dtype, pd.CategoricalDtype)
+        categories = {
+            name: (found.levels, found.is_ordered) for name, found in read.items() if found.levels is not None
         }
-        return cls(labels, block, {name: values[first] for name, values in columns.items()}, orders)
+        return cls(labels, block, {name: values[first] for name, values in columns.items()}, categories)
 
     @cached_property
     def sizes(self) -> Array:
@@ -81,6 +87,7 @@ class Markets:
     def updated(self, changes: pd.DataFrame) -> "Markets":
         """Give the table with some markets' covariates changed, and any new markets added."""
         table, new = self.frame(), Markets.from_frame(changes, self.labels.names).frame()
+        new = new.rename(columns=lambda name: next(iter(Source(table).matches(name)), name))
         if unknown := set(new.columns) - set(table.columns):
             raise DataError(f"markets= has {listing(unknown)}, and the game's covariates are {listing(table.columns)}.")
         row = match_ids(new.index, self.labels)
@@ -92,7 +99,14 @@ class Markets:
             if new.index.nlevels != self.labels.nlevels:
                 raise DataError(f"Index markets= by the game's market ids, {listing(self.labels.names)}.")
             table = pd.concat([table, new[row < 0].rename_axis(self.labels.names)])
-        return Markets.from_frame(table)
+        kinds = {name: pd.CategoricalDtype(*kind) for name, kind in self.categories.items()}
+        for name, kind in kinds.items():
+            if len(strays := set(table[name].dropna()) - set(kind.categories)):
+                raise DataError(
+                    f"markets= gives {name!r} the level {listing(strays)}, and its levels are "
+                    f"{listing(kind.categories)}."
+                )
+        return Markets.from_frame(table.astype(kinds))
 
     def require(self, labels: pd.Index) -> Array:
         """Find the row of the table for each of some distinct ids."""
@@ -114,6 +128,21 @@ class Markets:
                 return self.require(labels)[codes]
         return None
 
+    def read_covariate(self, source: Source, name: str) -> tuple[Array, Array]:
+        """Read a user's column as this table holds that covariate; also mark its blanks."""
+        codes, seen = distinct(source.column(name, "a covariate"))
+        is_text = self.covariates[name].dtype.kind == "O"
+        return np.append(as_text(seen).to_numpy() if is_text else as_numbers(seen, name), np.nan)[codes], codes < 0
+
+    def contradicted(self, source: Source, market: Array) -> dict[str, int]:
+        """Give the first row at which each covariate in a user's rows is not that of the row's market."""
+        found = {}
+        for name in (name for name in self.covariates if source.matches(name)):
+            given, is_blank = self.read_covariate(source, name)
+            if (wrong := ~is_blank & (market >= 0) & differ(given, self.covariates[name][self.block[market]])).any():
+                found[name] = int(wrong.argmax())
+        return found
+
 
 def _indexed(table: pd.DataFrame, key: Sequence[Column]) -> pd.DataFrame:
     """Index a table by its ids, and leave out the empty rows and stray columns that a spreadsheet adds."""
@@ -129,25 +158,21 @@ def _indexed(table: pd.DataFrame, key: Sequence[Column]) -> pd.DataFrame:
     return frame.drop(columns=unnamed.columns[is_stray.to_numpy(dtype=bool)])
 
 
-def _covariate(column: pd.Series, name: str, labels: pd.Index) -> Array:
-    codes, seen = distinct(column)
-    numbers = as_numbers(seen)
-    values = seen.to_numpy() if pd.api.types.is_integer_dtype(seen.dtype) else numbers
-    if np.isnan(numbers).all() or (isinstance(column.dtype, pd.CategoricalDtype) and seen.inferred_type == "string"):
-        values, numbers = as_text(seen).to_numpy(dtype=object), np.zeros(len(seen))
-        number_ids(pd.Series(values), name)  # refuses one level that is typed in two ways
-    if (
-        seen.inferred_type == "string"
-        and (commas := np.asarray(as_text(seen).str.fullmatch(COMMA_NUMBER.pattern), bool)).any()
-    ):
-        raise DataError(
-            f"In markets=, covariate {name!r} has a decimal comma or a thousands separator, as in "
-            f"{seen[commas.argmax()]!r}: read the file with decimal= or thousands=."
-        )
-    if (bad := ~np.isfinite(np.append(numbers, np.nan))[codes]).any():
+def differ(first: Array, second: Array) -> Array:
+    """Mark where two columns disagree, beyond what single precision loses."""
+    return first != second if first.dtype.kind == "O" else ~np.isclose(first, second, 1e-6, 0, equal_nan=True)
+
+
+def _covariate(column: pd.Series, name: str, labels: pd.Index) -> Typed:
+    found = typed(column, name)
+    is_text = found.values.dtype.kind == "O"
+    if (bad := pd.isna(found.values) if is_text else ~np.isfinite(found.values)).any():
         raise DataError(
             f"In markets=, covariate {name!r} is {column.iloc[bad.argmax()]} for market {labels[bad.argmax()]} "
             f"({bad.sum():,} in all). It must be all finite numbers or all text, none missing: correct it, or "
             "drop the market or the column."
         )
-    return (values.astype(np.int64) if values.dtype.kind in "iu" else values)[codes]
+    if is_text:
+        codes, levels = number_ids(pd.Series(found.values), name)  # one level may be typed in two ways
+        return found._replace(values=levels.to_numpy(dtype=object)[codes])
+    return found

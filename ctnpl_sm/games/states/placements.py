@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._typing import Array
 from ctnpl_sm.games.specification import Kind
-from ctnpl_sm.games.states.table import StateTable, check_size
+from ctnpl_sm.games.states.table import check_size
 from ctnpl_sm.markov.graph import expand_ranges
 
 
@@ -21,9 +23,9 @@ def list_placements(n_levels: int, most: int) -> Array:
     return counts
 
 
-def with_counts(states: pd.DataFrame | None, kinds: Sequence[Kind], n_players: int) -> dict[str, Array]:
+def with_counts(states: pd.DataFrame | None, kinds: Sequence[Kind], n_players: int) -> dict[str, ArrayLike]:
     """Give the columns of every state: the market's own, and then each kind's placements."""
-    own = {} if states is None else StateTable.from_frame(states).columns
+    own = {} if states is None else {name: column.array for name, column in Source(states).frame.items()}
     sizes = [math.comb(kind.max_firms + len(kind.levels), kind.max_firms) for kind in kinds]
     sizes.insert(0, 1 if states is None else len(states))
     check_size(math.prod(sizes), n_players)

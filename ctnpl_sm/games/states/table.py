@@ -97,6 +97,9 @@ class StateTable:
     """
 
     def __init__(self, columns: Mapping[str, ArrayLike], markets: Markets | None = None) -> None:
+        self._labels = {
+            name for name, x in columns.items() if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype)
+        }
         given = {name: np.asarray(values) for name, values in columns.items()}
         self.columns = {name: (x if x.dtype == bool else plain(x)).copy() for name, x in given.items()}
         self.names = list(self.columns)
@@ -174,7 +177,35 @@ class StateTable:
         codes = {name: read_levels(source, name, self.levels[name], source.place, role) for name in self.names}
         for name, levels in codes.items():
             source.refuse(levels == MISSING, f"Column {name!r} is missing", f"Fill it in, or drop the row; {other}.")
-        return self.require(codes, source.place), None if self.markets is None else self.markets.of_rows(source, key)
+        return self.require(codes, source.place), self.markets_of(source, key)
+
+    def markets_of(self, source: Source, key: Key = None) -> Array | None:
+        """Find each row's market, if one is named. A row cannot give its market other covariates."""
+        if self.markets is None or (market := self.markets.of_rows(source, key)) is None:
+            return None
+        for name, row in self.markets.contradicted(source, market).items():
+            raise DataError(
+                f"In {source.place(row)}, {name!r} is not what markets= holds for market "
+                f"{self.markets.labels[market[row]]}. "
+                "Other covariates make another equilibrium: pass them as markets=, or drop the column from the rows."
+            )
+        return market
+
+    @cached_property
+    def categories(self) -> dict[str, pd.CategoricalDtype]:
+        """The variables that are categories: text, and what came as a Categorical. A state's levels are in order."""
+        found = {
+            name: (list(x), True) for name, x in self.levels.items() if x.dtype.kind == "O" or name in self._labels
+        }
+        found |= {name: (sorted(set(x)), False) for name, x in self.covariates.items() if x.dtype.kind == "O"}
+        found |= {} if self.markets is None else self.markets.categories
+        return {name: pd.CategoricalDtype(*kind) for name, kind in found.items()}
+
+    def with_markets(self, markets: Markets | None) -> "StateTable":
+        """Give the same states in other markets."""
+        return StateTable(
+            {name: pd.Categorical(x) if name in self._labels else x for name, x in self.local.items()}, markets
+        )
 
     def require(self, codes: Mapping[str, Array], place: Place) -> Array:
         """Do as `find`, for rows of data that must all be states."""
@@ -280,7 +311,8 @@ class StateTable:
         """Give each column as numbers: itself, or one indicator for each of its strings."""
         out: dict[str, Array] = {}
         for name in (*self.names, *(self.covariates if covariates else ())):
-            if (values := self.variable(name)).dtype.kind == "O":
+            values = self.variable(name)
+            if values.dtype.kind == "O" or (name in self.covariates and name in self.categories):
                 out |= {f"{name}[{level}]": (values == level).astype(float) for level in pd.unique(values)}
             else:
                 out[name] = values.astype(float)

@@ -139,7 +139,7 @@ class FilterEvaluation:
         with np.errstate(invalid="ignore"):
             arcs = likelihood.inner.loadings @ arc_logs(self._inner.cells) + likelihood.known
             sums, self._shares = likelihood.trellis.forward(np.append(self._first.logs, arcs))
-            totals, self._filtered = log_shares(sums[likelihood.ends], likelihood.end_observation)
+            totals, self.filtered = log_shares(sums[likelihood.ends], likelihood.end_observation)
         self.cells = self._increments(totals)
 
     def _increments(self, totals: Array) -> Array:
@@ -151,7 +151,7 @@ class FilterEvaluation:
         """Differentiate the weighted sum of the cells in the arcs' log weights and in the nodes' sums."""
         likelihood, seeds = self._likelihood, np.zeros(self._likelihood.trellis.n_nodes)
         on_totals = weights - np.where(likelihood.panel.last, 0.0, np.roll(weights, -1))
-        seeds[likelihood.ends] = on_totals[likelihood.end_observation] * self._filtered
+        seeds[likelihood.ends] = on_totals[likelihood.end_observation] * self.filtered
         return likelihood.trellis.backward(self._shares, seeds)
 
     def gradient(self, weights: Array) -> tuple[Array, Array]:
@@ -167,7 +167,7 @@ class FilterEvaluation:
         )
         nodes = likelihood.trellis.tangent(self._shares, np.vstack([self._first.scores(d_params, d_index), arcs]))
         return self._increments(
-            indicator(likelihood.end_observation, len(self.cells), self._filtered) @ nodes[likelihood.ends]
+            indicator(likelihood.end_observation, len(self.cells), self.filtered) @ nodes[likelihood.ends]
         )
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.levels import MISSING
-from ctnpl_sm._reading.times import after
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.likelihoods.base import SeenLikelihood
+from ctnpl_sm.likelihoods.seen.events import dated_like
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.sampling import RowSampler, sample_jumps
 from ctnpl_sm.panels.measurements import Unseen, state_groups
@@ -77,7 +77,5 @@ def _sampled_events(
     design = panel.take(np.flatnonzero(panel.first)[owner[at]])
     earlier = np.where(design.first, 0.0, np.roll(times, 1))
     origin = np.where(design.first, starts[owner[at]], np.roll(state[at], 1))
-    start, end = (after(design.starts, spans, panel.sample.unit) for spans in (earlier, times))
-    return dataclasses.replace(
-        design, origin=origin, target=state[at], gap=times - earlier, start=start, time=end
-    ), _shown(unseen, like, state[at])
+    drawn = dataclasses.replace(design, origin=origin, target=state[at], gap=times - earlier)
+    return dated_like(panel, drawn, times, np.ones(len(starts), dtype=bool)), _shown(unseen, like, state[at])

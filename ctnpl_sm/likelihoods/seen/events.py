@@ -64,12 +64,23 @@ class EventLikelihood(SeenLikelihood):
         return EventEvaluation(self, params, choices)
 
     @cached_property
-    def move_counts(self) -> MoveCounts:
-        """Read the jumps and the time in each state straight off the cells."""
+    def _by_edge(self) -> Sparse:
+        """The edges that each cell takes."""
         p = self.game.primitives
         by_edge = indicator(np.concatenate([np.full(p.n_states, -1), self.taken]), p.graph.n_edges)
         if self.orders is not None:
             by_edge = sparse.hstack([by_edge, self.tied_edges(np.ones(p.graph.n_edges))[1]], format="csc")
+        return by_edge
+
+    def observed_changes(self, level: Array) -> Array:
+        """Count every step, also of several at one timestamp."""
+        change = level[self.game.primitives.graph.target] - level[self.game.primitives.graph.origin]
+        return self.loadings @ (self._by_edge.T @ np.column_stack([change > 0, change < 0]).astype(float))
+
+    @cached_property
+    def move_counts(self) -> MoveCounts:
+        """Read the jumps and the time in each state straight off the cells."""
+        p, by_edge = self.game.primitives, self._by_edge
         exposure = indicator(
             np.concatenate([np.arange(p.n_states), np.full(by_edge.shape[1] - p.n_states, -1)]), p.n_states
         )
@@ -91,18 +102,10 @@ class EventLikelihood(SeenLikelihood):
         path, time, state = equilibrium.sample_histories(panel.origin[panel.first], horizon, n_events, rng)
         later = np.flatnonzero(np.diff(path) == 0) + 1
         design = panel.take(np.flatnonzero(panel.first)[path[later]])
-        begins, ends = (
-            None if design.start is None else after(design.start, time[row], panel.sample.unit)
-            for row in (later - 1, later)
+        drawn = dataclasses.replace(
+            design, origin=state[later - 1], target=state[later], gap=time[later] - time[later - 1]
         )
-        return dataclasses.replace(
-            design,
-            origin=state[later - 1],
-            target=state[later],
-            gap=time[later] - time[later - 1],
-            start=begins,
-            time=ends,
-        )
+        return drawn if panel.start is None else dated_like(panel, drawn, time[later], censored)
 
 
 class EventEvaluation(RateEvaluation):
@@ -142,3 +145,12 @@ class EventEvaluation(RateEvaluation):
         root = self.edges.forward(d_params, d_index)[at_risk]
         root *= np.sqrt(self._likelihood.time_at_risk[at_risk] / self.edges.rates[at_risk])[:, None]
         return root
+
+
+def dated_like(sample: Panel, drawn: Panel, elapsed: Array, is_censored: Array) -> Panel:
+    """Date simulated spells. A history that was watched for as long as the sample's ends on the sample's own date."""
+    path = np.searchsorted(sample.market[sample.first], drawn.market)
+    start, end = sample.starts[sample.first][path], sample.ends[sample.last][path]
+    ends = after(start, elapsed, sample.sample.unit)
+    ends = np.where(is_censored[path] & (drawn.last | (ends > end)), end, ends)
+    return dataclasses.replace(drawn, start=np.where(drawn.first, start, np.roll(ends, 1)), time=ends)

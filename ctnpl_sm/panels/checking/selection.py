@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 from ctnpl_sm._reading.levels import MISSING
+from ctnpl_sm._reading.times import one_period
 from ctnpl_sm._typing import Array
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.panels.panel import Panel
@@ -97,4 +98,25 @@ def check_empty_markets(rows: SortedRows, game: BaseGame, panel: Panel) -> Itera
             f"All {len(last):,} markets that start empty get a firm, though at their rate of entry {expected:,.0f} or "
             "more should stay empty. If such markets were left out, as a list of stores leaves them, the estimates "
             "are biased: add them, by giving the converter every market in states=."
+        )
+
+
+def check_empty_rows(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
+    """Tell of a panel that has no row without a firm, and whose holes come just where the last firm could leave."""
+    activity = game.activity
+    if not all(rows.shows(name).all() for name in game.player_columns) or activity[rows.state].min() != 1:
+        return
+    later, gap, _ = rows.pairs
+    before_hole = rows.times < rows.times.max()
+    before_hole[later[one_period(gap)] - 1] = False
+    graph, is_alone = game.primitives.graph, activity[rows.state] == 1
+    can_empty = np.any(activity[graph.target] == 0)
+    holes, share = np.count_nonzero(before_hole), is_alone[rows.times < rows.times.max()].mean()
+    unlikely = share == 1 or stats.binom.sf(np.count_nonzero(before_hole & is_alone) - 1, holes, share) < 1e-3
+    if can_empty and holes > _TOO_MANY_TO_MISS and unlikely and one_period(gap).mean() > 0.5:
+        yield (
+            f"No row shows a market without a firm, and {holes:,} periods are absent, mostly just after a market had "
+            "only "
+            "one. If rows exist only where a firm does, they are selected on the outcome, which badly biases the fit: "
+            "add the empty rows, as snapshots_from_rows does."
         )

@@ -16,6 +16,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.panels.checking.calendar_time import dated_columns
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.rows import SortedRows
 
@@ -173,6 +174,8 @@ def check_time_scale(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator
         if not (panel := panel.take(whole[origin] & whole[target])).gap.size or not seen:
             return
     complaint, confirmed = _check_nature(game, panel, seen)
+    if complaint is not None and (dated := dated_columns(rows, game)):  # they have a complaint of their own
+        complaint, confirmed = _check_nature(game, panel, [name for name in seen if name not in dated])
     confirmed |= panel.unseen is not None  # hidden types and movers make the count of turns unsure
     complaint = _check_placeholders(rows, game, panel) or complaint or _check_turns(game, panel, confirmed)
     turns = max(p.move_rate.max(), p.jump_rate.max(initial=0)) * panel.gap.min()

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.ids import match_ids, require_ids
-from ctnpl_sm._reading.times import read_times, same_kind
+from ctnpl_sm._reading.times import read_time_pair, read_times, same_kind
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
-from ctnpl_sm.panels.converting.records import RawTables, given_times, required_times
+from ctnpl_sm.panels.converting.records import Records, given_times, required_times
+from ctnpl_sm.panels.converting.renaming import check_names
 
 Limit: TypeAlias = Time | pd.Series | Mapping[Hashable, Time]  # one time, a column's name, or a time by market
 
 
-class _Outlets(RawTables):
+class _Outlets(Records):
     """Outlets' lives, and when each market was watched, with all times of one kind.
 
     Attributes
@@ -31,16 +32,23 @@ class _Outlets(RawTables):
         """Read the times. Without a start or an end, the first or last of the periods serves."""
         rows = self.rows
         self._limits: list[Column] = []
+        role = "the closing dates; pass closed=None if nothing closes"
+        opens, closes = (
+            (read_times(rows, opened, "a time", rows.place), np.full(len(rows), np.nan))
+            if closed is None
+            else read_time_pair(rows, opened, closed, role)
+        )
+        rows.refuse(
+            pd.isna(opens),
+            f"Column {opened!r} is missing",
+            "If it opened before the data begin, give any time up to start.",
+        )
         given: dict[Column, Array] = {
             "periods": periods,
             "start": np.repeat(periods[:1], len(self.labels)) if start is None else self._limit(start, "start"),
             "end": np.repeat(periods[-1:], len(self.labels)) if end is None else self._limit(end, "end"),
-            "the openings": required_times(
-                rows, opened, "If it opened before the data begin, give any time up to start."
-            ),
-            "the closings": np.full(len(rows), np.nan)
-            if closed is None
-            else read_times(rows, closed, "the closing dates; pass closed=None if nothing closes", rows.place),
+            "the openings": opens,
+            "the closings": closes,
             "the states' times": self.table.index.get_level_values(1).to_numpy() if self.is_dated else np.empty(0),
         }
         parsed = same_kind(given)
@@ -48,6 +56,47 @@ class _Outlets(RawTables):
         self.periods = parsed[0]
         self.first, self.last, self.opens, self.closes, self._changes = (part.astype(kind) for part in parsed[1:])
         rows.refuse(self.closes < self.opens, f"Column {closed!r} is earlier than {opened!r}", "Correct the dates.")
+        self._check_scale("The openings and closings", np.append(self.opens, self.closes))
+        if self.is_dated:
+            self._check_scale("The times in states=", self._changes)
+
+    def _check_scale(self, what: str, times: Array) -> None:
+        """Refuse times that all come after the observation, or that are absurdly far before it."""
+        times, first, last = np.sort(times[~pd.isna(times)]), self.first.min(), self.last.max()
+        is_number = times.dtype.kind not in "mM"
+        is_far = is_number and first - times[-1] > 20 * max(times[-1] - times[0], last - first, 1)
+        if first < last and (times[0] > last or is_far):
+            raise DataError(
+                f"{what} run from {times[0]} to {times[-1]}, and the observation from {first} to {last}, so the panel "
+                "would show nothing. Put both on one scale: spreadsheet day numbers convert with pd.to_datetime(..., "
+                "unit='D', origin='1899-12-30')."
+            )
+
+    def check_firms(self, number: Array, names: list[str]) -> None:
+        """Warn of one firm, or one market, under two names."""
+        closes = np.where(pd.isna(self.closes), max(self.opens.max(), self.last.max()), self.closes)
+        check_names(names, number, self.market, self.opens, closes, "firms")
+        check_names(self.labels, self.market, 0 * self.market, self.opens, closes, "markets")
+
+    def check_states_last(self, names: Sequence[Column]) -> None:
+        """Warn if regular readings stop well before the observation does, since the last then seems to hold."""
+        market, times = self.changes
+        dates, latest = np.unique(times), pd.Series(times).groupby(market).max().to_numpy()
+        if len(dates) < 2 or not len(names):
+            return
+        rows, spans = np.bincount(market), np.searchsorted(dates, latest) + 1
+        is_regular = rows.sum() >= 0.8 * spans.sum() and len(dates) > 2  # else it lists changes, which may simply stop
+        ends = latest if is_regular else np.full(len(latest), dates[-1])
+        if (stale := self.last - ends > 1.5 * np.diff(dates).max()).any():
+            row = int(stale.argmax())
+            warn(
+                f"In {stale.sum():,} market(s), states= ends long before the observation does: at {latest[row]} "
+                "against "
+                f"{self.last[row]} in market {self.labels[row]}. The last values of {listing(names)} are carried on, "
+                "as if "
+                "frozen. Add the later rows, or end the observation sooner with end=.",
+                InferenceWarning,
+            )
 
     def _limit(self, limit: Limit, argument: str) -> Array:
         """Give each market's start, or its end."""
@@ -160,7 +209,7 @@ def events_from_dates(
         market. What happened up to `start` makes the first row.
     firm, market, opened, closed : str
         Columns of `data`. A missing closing date, or ``closed=None``, means still open. A list of
-        columns can name the market.
+        columns can name the market. With ``firm=None`` all outlets go in one column, "n".
     states : DataFrame, optional
         Market variables by market and `time`, each row holding from its time on; or by market alone
         for fixed traits. Its markets with no outlet are included.
@@ -191,40 +240,43 @@ def events_from_dates(
     """
     if start is None or end is None:
         raise DataError("An event history needs both start= and end=, the times between which markets were watched.")
-    raw = _Outlets(data, states, market, time)
-    raw.read(start, end, opened, closed, np.empty(0))
-    if (bad := raw.first >= raw.last).any():
+    records = _Outlets(data, states, market, time)
+    records.read(start, end, opened, closed, np.empty(0))
+    if (bad := records.first >= records.last).any():
         row = bad.argmax()
         raise DataError(
-            f"start ({raw.first[row]}) must come before end ({raw.last[row]}), in market {raw.labels[row]}."
+            f"start ({records.first[row]}) must come before end ({records.last[row]}), in market {records.labels[row]}."
         )
-    number, names = raw.firms(firm, firms)
-    raw.warn_unseen(raw.opens == raw.closes, "at one time")
-    everywhere = np.arange(len(raw.labels))
+    number, names = records.firms(firm, firms)
+    records.check_firms(number, names)
+    records.warn_unseen(records.opens == records.closes, "at one time")
+    everywhere = np.arange(len(records.labels))
     moments = [
-        (everywhere, raw.first),
-        (everywhere, raw.last),
-        (raw.market, raw.opens),
-        (raw.market, raw.closes),
-        raw.changes,
+        (everywhere, records.first),
+        (everywhere, records.last),
+        (records.market, records.opens),
+        (records.market, records.closes),
+        records.changes,
     ]
     where, when = (np.concatenate(part) for part in zip(*moments, strict=True))
-    watched = (when >= raw.first[where]) & (when <= raw.last[where])
+    watched = (when >= records.first[where]) & (when <= records.last[where])
     grid = pd.MultiIndex.from_arrays([where[watched], when[watched]]).unique().sort_values()
     where, when = (grid.get_level_values(level).to_numpy() for level in (0, 1))
-    readings = raw.readings(sampled)
-    variables, outlets = raw.at(
-        where, when, number, names, needs_states=not readings or len(readings) < len(raw.variables)
+    readings = records.readings(sampled)
+    if records.is_dated:
+        records.check_states_last([name for name in records.variables if name not in readings])
+    variables, outlets = records.at(
+        where, when, number, names, needs_states=not readings or len(readings) < len(records.variables)
     )
-    history = raw.panel(where, when, variables, outlets if counts else np.minimum(outlets, 1), names)
-    state = history.iloc[:, raw.labels.nlevels + 1 :].drop(columns=readings)
+    history = records.panel(where, when, variables, outlets if counts else np.minimum(outlets, 1), names)
+    state = history.iloc[:, records.labels.nlevels + 1 :].drop(columns=readings)
     changed = state.ne(state.shift()).fillna(True).any(axis=1).to_numpy()
     if readings:
         history[readings] = history[readings].where(
-            pd.Series(grid.isin(pd.MultiIndex.from_arrays(raw.changes))), axis=0
+            pd.Series(grid.isin(pd.MultiIndex.from_arrays(records.changes))), axis=0
         )
         changed = changed | history[readings].notna().any(axis=1).to_numpy()
-    return history[changed | (when == raw.first[where]) | (when == raw.last[where])].reset_index(drop=True)
+    return history[changed | (when == records.first[where]) | (when == records.last[where])].reset_index(drop=True)
 
 
 def snapshots_from_dates(
@@ -268,17 +320,23 @@ def snapshots_from_dates(
     """
     if isinstance(periods, str) or not isinstance(periods, Iterable) or not len(periods := list(periods)):
         raise DataError(f"periods must list the times of the snapshots, as in range(2000, 2011), not {periods!r}.")
-    raw = _Outlets(data, states, market, time)
-    raw.read(start, end, opened, closed, np.unique(given_times(periods, "periods")))
-    number, names = raw.firms(firm, firms)
-    where, period = np.nonzero((raw.periods >= raw.first[:, None]) & (raw.periods <= raw.last[:, None]))
-    if (bad := np.bincount(where, minlength=len(raw.labels)) == 0).any():
+    records = _Outlets(data, states, market, time)
+    records.read(start, end, opened, closed, np.unique(given_times(periods, "periods")))
+    number, names = records.firms(firm, firms)
+    records.check_firms(number, names)
+    where, period = np.nonzero((records.periods >= records.first[:, None]) & (records.periods <= records.last[:, None]))
+    if (bad := np.bincount(where, minlength=len(records.labels)) == 0).any():
         raise DataError(
-            f"No period lies between the start and the end of market {raw.labels[bad.argmax()]}; correct them, "
+            f"No period lies between the start and the end of market {records.labels[bad.argmax()]}; correct them, "
             "or drop it."
         )
-    raw.warn_unseen(
-        np.searchsorted(raw.periods, raw.opens) == np.searchsorted(raw.periods, raw.closes), "between two snapshots"
+    records.warn_unseen(
+        np.searchsorted(records.periods, records.opens) == np.searchsorted(records.periods, records.closes),
+        "between two snapshots",
     )
-    variables, outlets = raw.at(where, raw.periods[period], number, names)
-    return raw.panel(where, raw.periods[period], variables, outlets if counts else np.minimum(outlets, 1), names)
+    if records.is_dated:
+        records.check_states_last(records.variables)
+    variables, outlets = records.at(where, records.periods[period], number, names)
+    return records.panel(
+        where, records.periods[period], variables, outlets if counts else np.minimum(outlets, 1), names
+    )

@@ -1,16 +1,20 @@
 """Turn rows by firm, market and period into snapshots."""
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import as_frame, as_numbers, distinct
+from ctnpl_sm._reading.cells import numbers_of
+from ctnpl_sm._reading.files import read_file
+from ctnpl_sm._reading.frames import as_frame
 from ctnpl_sm._reading.levels import read_levels
 from ctnpl_sm._reading.times import calendar_gaps, one_period, same_kind
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, warn
-from ctnpl_sm.panels.converting.records import RawTables, given_times, required_times
+from ctnpl_sm.panels.converting.records import Records, given_times, required_times
+from ctnpl_sm.panels.converting.renaming import check_names
 
 
 def snapshots_from_rows(
@@ -59,31 +63,32 @@ def snapshots_from_rows(
     0       1  2001  1  0
     1       1  2002  1  1
     """
-    raw = RawTables(data, as_frame(states), market, time)
-    rows, times = raw.rows, required_times(raw.rows, time)
-    number, names = raw.firms(firm, firms)
+    records = Records(data, _table(states), market, time)
+    rows, times = records.rows, required_times(records.rows, time)
+    number, names = records.firms(firm, firms)
     flags, listed = np.ones(len(rows), dtype=np.int64), None
     if active is not None:
         try:
             flags = read_levels(rows, active, np.arange(2), rows.place, "whether the firm is active")
         except DataError:
-            codes, values = distinct(rows.column(active, "whether the firm is active"))
-            flags = np.append(as_numbers(values), np.nan)[codes]
+            flags = numbers_of(rows.column(active, "whether the firm is active"), active)
         if counts:
             rows.refuse(
                 ~((flags >= 0) & (flags % 1 == 0)), f"Column {active!r} is not a number of outlets", "Recode it."
             )
         else:
             rows.refuse(~np.isin(flags, (0, 1)), f"Column {active!r} is not 0 or 1", "Recode it, or pass counts=True.")
-        listed = _lists_every_firm(raw.market, times, number, flags) if flags.min() == 0 else None
-    grid, row = _grid(raw, times, periods, listed)
+        listed = _lists_every_firm(records.market, times, number, flags) if flags.min() == 0 else None
+    is_on = flags > 0
+    check_names(names, number[is_on], records.market[is_on], times[is_on], times[is_on], "firms")
+    grid, row = _grid(records, times, periods, listed)
     present = np.zeros((len(grid), len(names)), dtype=np.int64)
     if counts:
         np.add.at(present, (row, number), flags.astype(np.int64))
     else:
         present[row, number] = flags
         rows.refuse(present[row, number] != flags, "A firm is both active and inactive in one period", "Keep one row.")
-    return _assemble(raw, grid, row, states, present, names)
+    return _assemble(records, grid, row, states, present, names)
 
 
 def counts_from_rows(
@@ -124,22 +129,26 @@ def counts_from_rows(
     0       1  2001   1   0
     1       1  2002   0   2
     """
-    raw = RawTables(data, as_frame(states), market, time)
-    times, number, names = required_times(raw.rows, time), np.zeros(len(raw.rows), dtype=np.int64), ["n"]
+    records = Records(data, _table(states), market, time)
+    times = required_times(records.rows, time)
     if level is None and levels is not None:
         raise ValueError("levels= needs level=, the column that holds them.")
-    if level is not None:
-        number, names = raw.firms(level, None if levels is None else list(levels), argument="levels")
+    number, names = records.firms(level, None if levels is None else list(levels), argument="levels")
     if isinstance(levels, Mapping):
         merged, distinct_names = pd.factorize(np.array(list(levels.values()), dtype=object))
         number, names = merged[number], list(map(str, distinct_names))
-    grid, row = _grid(raw, times, periods, None)
+    grid, row = _grid(records, times, periods, None)
     if firm is not None:
-        twice = pd.DataFrame({"row": row, "firm": raw.firms(firm, None)[0]}).duplicated().to_numpy()
+        twice = pd.DataFrame({"row": row, "firm": records.firms(firm, None)[0]}).duplicated().to_numpy()
         remedy = "Keep one row for each firm, or pass firm=None to count every row."
-        raw.rows.refuse(twice, f"Column {firm!r} lists a firm twice in one market and period", remedy)
+        records.rows.refuse(twice, f"Column {firm!r} lists a firm twice in one market and period", remedy)
     counts = np.bincount(row * len(names) + number, minlength=len(grid) * len(names)).reshape(len(grid), -1)
-    return _assemble(raw, grid, row, states, counts, names)
+    return _assemble(records, grid, row, states, counts, names)
+
+
+def _table(states: Sequence[Column] | pd.DataFrame) -> pd.DataFrame | None:
+    """Tell a table of states, or its file, from the names of columns."""
+    return read_file(states) if isinstance(states, os.PathLike) else as_frame(states)
 
 
 def _lists_every_firm(market: Array, times: Array, firm: Array, flags: Array) -> bool:
@@ -152,38 +161,40 @@ def _lists_every_firm(market: Array, times: Array, firm: Array, flags: Array) ->
 
 
 def _grid(
-    raw: RawTables, times: Array, periods: Sequence[Time] | None, listed: bool | None
+    records: Records, times: Array, periods: Sequence[Time] | None, listed: bool | None
 ) -> tuple[pd.MultiIndex, Array]:
     """List the (market, time) pairs that were observed, and find each row among them.
 
     `listed` says whether the rows list every firm, active or not; None if they list only active ones.
     """
-    keys = pd.MultiIndex.from_arrays([raw.market, times])
-    if raw.is_dated:
+    check_names(records.labels, records.market, 0 * records.market, times, times, "markets")
+    keys = pd.MultiIndex.from_arrays([records.market, times])
+    if records.is_dated:
         if periods is not None:
             raise DataError("The table of states has a time column, which already gives the periods; omit periods=.")
-        grid = raw.table.index
+        grid = records.table.index
     else:
         when = np.unique(times if periods is None else given_times(periods, "periods"))
         if periods is None and not listed and not (even := one_period(calendar_gaps(when))).all():
             raise DataError(
-                f"Column {raw.time!r} skips the time after {when[even.argmin()]}: either no firm was active then, or "
+                f"Column {records.time!r} skips the time after {when[even.argmin()]}: either no firm was active then, "
+                "or "
                 "nothing was observed. List the periods that were observed in periods=."
             )
-        grid = pd.MultiIndex.from_product([range(len(raw.labels)), when])
+        grid = pd.MultiIndex.from_product([range(len(records.labels)), when])
     same_kind({"the data's times": times, "the periods": grid.get_level_values(1).to_numpy()})
-    problem = f"Column {raw.time!r} has a period that periods= or the table of states lacks"
-    raw.rows.refuse(grid.get_indexer(keys) < 0, problem, "Add it there.")
-    blank = ~grid.isin(keys) & np.isin(grid.get_level_values(0), raw.market)
+    problem = f"Column {records.time!r} has a period that periods= or the table of states lacks"
+    records.rows.refuse(grid.get_indexer(keys) < 0, problem, "Add it there.")
+    blank = ~grid.isin(keys) & np.isin(grid.get_level_values(0), records.market)
     if listed is not None and periods is None and blank.any():
-        where = f"{blank.sum():,} periods of markets have no row, as {_where(raw, grid, int(blank.argmax()))}"
+        where = f"{blank.sum():,} periods of markets have no row, as {_where(records, grid, int(blank.argmax()))}"
         if not listed:
             warn(
                 f"{where}. Only some inactive firms have rows, so it is ambiguous whether those markets were empty "
                 "then, as is assumed, or not observed. Pass periods= if they were empty, or list every firm.",
                 InferenceWarning,
             )
-        elif raw.is_dated:
+        elif records.is_dated:
             warn(
                 f"{where}, though the table of states has them. Inactive firms have rows elsewhere, so these are "
                 "left out as not observed. If they were empty, add their rows.",
@@ -193,12 +204,12 @@ def _grid(
     return grid, grid.get_indexer(keys)
 
 
-def _where(raw: RawTables, grid: pd.MultiIndex, row: int) -> str:
-    return f"market {raw.labels[grid[row][0]]}, time {grid[row][1]}"
+def _where(records: Records, grid: pd.MultiIndex, row: int) -> str:
+    return f"market {records.labels[grid[row][0]]}, time {grid[row][1]}"
 
 
 def _assemble(
-    raw: RawTables,
+    records: Records,
     grid: pd.MultiIndex,
     row: Array,
     states: Sequence[Column] | pd.DataFrame,
@@ -206,17 +217,18 @@ def _assemble(
     names: list[str],
 ) -> pd.DataFrame:
     market, times = (grid.get_level_values(level).to_numpy() for level in (0, 1))
-    variables = raw.table.loc[grid if raw.is_dated else market].reset_index(drop=True)
-    for name in [] if raw.states is not None else [states] if isinstance(states, str) else states:
-        grouped = raw.rows.column(name, "a market state").groupby(row)
+    variables = records.table.loc[grid if records.is_dated else market].reset_index(drop=True)
+    for name in [] if records.states is not None else [states] if isinstance(states, str) else states:
+        grouped = records.rows.column(name, "a market state").groupby(row)
         found = grouped.nunique().reindex(variables.index, fill_value=0).to_numpy()
         if name in names:
             raise DataError(f"Two columns of the panel would be named {name!r}; rename one of them.")
         if (found != 1).any():
             bad = int((found != 1).argmax())
             raise DataError(
-                f"Column {name!r} has {found[bad]} values at {_where(raw, grid, bad)}, and needs one. Pass states= as "
+                f"Column {name!r} has {found[bad]} values at {_where(records, grid, bad)}, and needs one. Pass states= "
+                "as "
                 "a table by market and time, which also covers the periods with no firm."
             )
         variables[name] = grouped.first()
-    return raw.panel(market, times, variables, counts, names)
+    return records.panel(market, times, variables, counts, names)

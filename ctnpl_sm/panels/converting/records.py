@@ -27,7 +27,7 @@ def given_times(values: Iterable[Time], argument: str) -> Array:
     return times
 
 
-class RawTables:
+class Records:
     """Rows about firms, and an optional table of market states, with the markets numbered alike in both.
 
     Attributes
@@ -71,7 +71,9 @@ class RawTables:
         self.table = table[~copies].sort_index()
 
     def firms(self, firm: Column, firms: Sequence[Hashable] | None, argument: str = "firms") -> tuple[Array, list[str]]:
-        """Number each row's firm, and name the firms' columns."""
+        """Number each row's firm, and name the firms' columns. With no column of firms, all are one, "n"."""
+        if firm is None and firms is None:
+            return np.zeros(len(self.rows), dtype=np.int64), ["n"]
         codes, seen = require_ids(self.rows, firm, "the firm")
         if pd.api.types.is_float_dtype(seen.dtype) and (seen % 1 == 0).all():
             seen = seen.astype(np.int64)

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Place, Source, as_numbers, as_text, distinct
+from ctnpl_sm._reading.frames import Place, Source
 from ctnpl_sm._reading.ids import match_ids
 from ctnpl_sm._typing import Array, Key
 from ctnpl_sm.exceptions import DataError, listing
-from ctnpl_sm.games.states.markets import Markets
+from ctnpl_sm.games.states.markets import Markets, differ
 
+OTHER_VALUES = "Column {!r} is not the same in the data as in markets=, whose values are used."
 _ALIGNED = 0.9  # agreement that survives rescaling, logs, rounding or relabelling, but not a mix-up of the markets
 
 
@@ -49,29 +50,24 @@ def check_covariates(markets: Markets, source: Source, market: Array, place: Pla
     """Refuse a covariate that changes within a market in a user's rows; remark on one that is not the table's."""
     rows = np.flatnonzero(market >= 0)
     for name, values in markets.covariates.items():
-        if name not in source.names:
+        if not source.matches(name):
             continue
-        codes, seen = distinct(source.column(name, "a covariate"))
-        known = rows[codes[rows] >= 0]
-        given = (as_text(seen).to_numpy() if values.dtype.kind == "O" else as_numbers(seen))[codes[known]]
+        given, is_blank = markets.read_covariate(source, name)
+        known = rows[~is_blank[rows]]
+        given = given[known]
         first = pd.Series(given).groupby(market[known]).transform("first").to_numpy(dtype=given.dtype)
-        if (varies := _differ(given, first)).any():
+        if (varies := differ(given, first)).any():
             raise DataError(
                 f"Covariate {name!r} changes within its market at {place(known[varies.argmax()])}, and markets= "
                 "holds fixed covariates. Make it a state, with a Ladder; or, to use the table's value, drop the "
                 "column from the panel."
             )
         listed = values[markets.block[market[known]]]
-        if _differ(given, listed).any():
+        if differ(given, listed).any():
             once = np.unique(market[known], return_index=True)[1]
             is_mixed_up = _agreement(pd.Series(given[once]), pd.Series(listed[once])) < _ALIGNED
             advice = " The two do not even follow each other: check the table's index." if is_mixed_up else ""
-            text = f"Column {name!r} is not the same in the data as in markets=, whose values are used.{advice}"
-            source.remark(text, warning=is_mixed_up)
-
-
-def _differ(first: Array, second: Array) -> Array:
-    return first != second if first.dtype.kind == "O" else ~np.isclose(first, second, 1e-6, 0, equal_nan=True)
+            source.remark(OTHER_VALUES.format(name) + advice, warning=is_mixed_up)
 
 
 def _agreement(given: pd.Series, listed: pd.Series) -> float:

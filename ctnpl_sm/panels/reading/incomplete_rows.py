@@ -10,8 +10,8 @@ import pandas as pd
 from ctnpl_sm._reading.levels import MISSING, read_levels
 from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
-from ctnpl_sm.games.compiling.formulas import Learned, Rows, evaluate, formula_columns, term_of
-from ctnpl_sm.games.compiling.terms import checked_term
+from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
+from ctnpl_sm.games.compiling.formulas import Learned, formula_columns, term_of
 from ctnpl_sm.games.states.table import BLOCK, StateTable, plain
 from ctnpl_sm.panels.measurements import Unseen, state_groups
 from ctnpl_sm.panels.panel import Panel
@@ -63,7 +63,7 @@ class IncompleteRows(SortedRows):
                 self._measures[name] = local.codes[name]
                 codes[name] = read_levels(source, name, table.levels[name], self.place_in_data)
         for name, code in observed.items():
-            values = plain(evaluate(code, Rows(local, np.arange(local.n_states)), "observed="))
+            values = plain(evaluate(code, Rows.every(local), "observed="))
             self._measures[name], levels = pd.factorize(values, sort=True)
             codes[name] = read_levels(source, name, levels, self.place_in_data, "named in observed=")
         if not codes:
@@ -171,7 +171,7 @@ class IncompleteRows(SortedRows):
             raise SpecificationError(
                 f"initial= gives the distribution of {listing(used)}, so it can use only the other columns."
             )
-        rows = Rows(table, np.arange(table.n_states))
+        rows = Rows.every(table)
         terms = formula_columns(formula, rows, "initial", Learned({}, {}), ())
         if not all(isinstance(name, str) for name, _ in terms):
             raise SpecificationError("initial= takes no offset(...). Give it as a term, and hold that with fixed=.")

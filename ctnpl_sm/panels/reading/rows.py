@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Place, Source, as_numbers, distinct
+from ctnpl_sm._reading.cells import numbers_of
+from ctnpl_sm._reading.frames import Place, Source
 from ctnpl_sm._reading.ids import read_ids
 from ctnpl_sm._reading.levels import MISSING, read_levels
 from ctnpl_sm._reading.times import make_clock, read_times
@@ -314,14 +315,15 @@ class SortedRows:
         """Add the weights, and what was remarked on during the reading."""
         if self._weights is not None:
             panel = apply_weights(panel, self._weights, self.source, self.layout.weights)
-        sample = dataclasses.replace(panel.sample, remarks=tuple(self.source.remarks))
+        sample = dataclasses.replace(
+            panel.sample, remarks=tuple(self.source.remarks), is_queried=self.source.has_warned
+        )
         return dataclasses.replace(panel, sample=sample)
 
 
 def read_weights(source: Source, name: Column, position: Array, market: Array, place: Place) -> Array:
     """Give each market's weight, from the rows at some positions and their markets."""
-    codes, values = distinct(source.column(name, "the sampling weights"))
-    given, weights = np.append(as_numbers(values), np.nan)[codes[position]], np.zeros(market.max() + 1)
+    given, weights = numbers_of(source.column(name, "the sampling weights"), name)[position], np.zeros(market.max() + 1)
     weights[market] = given
     if (bad := ~np.isfinite(given) | (given < 0) | (weights[market] != given)).any() or not given.any():
         raise DataError(

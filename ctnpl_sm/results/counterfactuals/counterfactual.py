@@ -7,13 +7,14 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._names import by_plain_name, labelled
 from ctnpl_sm._reading.frames import as_frame
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Initial, Params, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.given_tables import carry_distribution, read_distribution
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.solving.continuation import follow, homotopy
+from ctnpl_sm.equilibrium.solving.continuation import continue_to
 from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
 from ctnpl_sm.equilibrium.solving.solve import as_equilibrium
 from ctnpl_sm.equilibrium.timing import timing_of
@@ -33,7 +34,13 @@ from ctnpl_sm.games.base import BaseGame, is_first_row_param
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution
-from ctnpl_sm.results.counterfactuals.delta_method import along_tangent, perturbations, standard_errors
+from ctnpl_sm.results.counterfactuals.delta_method import (
+    along_tangent,
+    check_smooth,
+    perturbations,
+    standard_errors,
+    stretched,
+)
 from ctnpl_sm.results.counterfactuals.statistics import Statistics, by_state, firm_values, usual_statistics
 from ctnpl_sm.results.prediction import Observations, starting_states
 from ctnpl_sm.results.tables.escaping import Summary
@@ -110,7 +117,7 @@ class Counterfactual:
         self._nearby_params = [(old[:size], self._new_params(params, old[:size])) for old in self._steps]
         self._notes = [f"Intervals: delta method, from the fit's covariance ({estimate.cov_label})."]
         with progress_line("counterfactual"):
-            self.reached, index = follow(*homotopy(before, self._game, new))
+            self.reached, index = continue_to(before, self._game, new)
             self.continuous = self.reached == 1
             if not self.continuous:
                 index = find_fixed_point(self._game, new, index).beliefs.index
@@ -124,14 +131,20 @@ class Counterfactual:
 
     def _new_params(self, change: Change | None, estimates: Array) -> Array:
         old = pd.Series(estimates, self.before.game.param_names)
-        given = change(old.copy()) if callable(change) else {} if change is None else change
+        given = (
+            change(labelled(estimates, self.before.game.param_names))
+            if callable(change)
+            else {}
+            if change is None
+            else change
+        )
         if not isinstance(given, Mapping | pd.Series):
             given = dict(zip(self._game.param_names, self._game.param_vector(given), strict=True))
         # A value passed back unchanged is still an estimate.
         fitted = dict(zip(self._sample.initial_names, self.estimate.params[len(old) :], strict=True))
         if not callable(change):
             fitted.update(self.before.params.items())
-        given = {name: value for name, value in given.items() if fitted.get(name) != value}
+        given = {name: value for name, value in by_plain_name(given).items() if fitted.get(name) != value}
         if odds := [name for name in given if is_first_row_param(name) and name not in self._game.param_names]:
             raise SpecificationError(
                 f"A counterfactual cannot change {listing(odds, 2)}: markets keep the posterior of their hidden "
@@ -153,7 +166,7 @@ class Counterfactual:
             warn("An equilibrium vanishes next to the estimates, so there are no intervals.", InferenceWarning)
             return []
 
-    def _table(self, measure: Measure) -> pd.DataFrame:
+    def _table(self, measure: Measure, is_users: bool = False) -> pd.DataFrame:
         def levels(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> pd.DataFrame:
             table = pd.concat(measure(before, after, params), axis=1, keys=["before", "after"], sort=False)
             return table.assign(change=table["after"] - table["before"])
@@ -162,16 +175,20 @@ class Counterfactual:
         table["change"] = table["change"].mask(table["change"].abs() < 1e-13 * table["before"].abs(), 0.0)  # rounding
         errors = np.full(table.shape, np.nan)
         if self._nearby:
+
+            def at(number: int, stretch: float = 1.0) -> Array:
+                """Tabulate at one perturbation of the estimates, or so many times as far."""
+                pairs = zip((self.before, self.after), self._nearby_params[number], self._nearby[number], strict=True)
+                old, new = (
+                    as_equilibrium(one.game, *stretched(one, params, index, stretch)) for one, params, index in pairs
+                )
+                return levels(old, new, self._steps[number]).to_numpy(dtype=float)
+
             with muted():
-                values = [
-                    levels(
-                        as_equilibrium(self.before.game, params[0], index[0]),
-                        as_equilibrium(self._game, params[1], index[1]),
-                        step,
-                    )
-                    for params, index, step in zip(self._nearby_params, self._nearby, self._steps, strict=True)
-                ]
-            errors = standard_errors(np.array(values))
+                values = np.array([at(number) for number in range(len(self._steps))])
+                if is_users:
+                    check_smooth(table, values, at)
+            errors = standard_errors(values)
         table[["se_before", "se_after", "se"]] = errors
         reach = self.estimate.critical_value(self.alpha) * table["se"]
         return table.assign(lower=table["change"] - reach, upper=table["change"] + reach)
@@ -188,7 +205,7 @@ class Counterfactual:
         if isinstance(initial, Mapping) and known.sample.hidden and table.markets is None:
             rows = pd.DataFrame({name: pd.Series(np.atleast_1d(value)) for name, value in initial.items()}).ffill()
         if initial is not None and (rows is None or not known.sample.hidden):
-            return read_distribution(table, initial, self._market_key)
+            return read_distribution(table, initial if rows is None else known.trimmed(rows), self._market_key)
         if initial is None:
             kept = self.estimate.sample
             moved = 0.0 if kept.last_slopes is None else kept.last_slopes @ (params - self.estimate.params)
@@ -361,13 +378,15 @@ class Counterfactual:
         Parameters
         ----------
         statistic : callable
-            From an equilibrium to a number or a Series.
+            From an equilibrium to a number or a Series. One that simulates has no derivative, and is refused.
 
         Returns
         -------
         DataFrame
         """
-        return self._table(lambda before, after, _: (pd.Series(statistic(before)), pd.Series(statistic(after))))
+        return self._table(
+            lambda before, after, _: (pd.Series(statistic(before)), pd.Series(statistic(after))), is_users=True
+        )
 
     def summary(self) -> Summary:
         """Tabulate the steady states; or, if they say little of the sample's markets, the paths from those."""

@@ -1,13 +1,15 @@
 """The delta method through an equilibrium: small steps of the estimates, and the equilibria that go with them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.estimation.estimate import Estimate
+from ctnpl_sm.exceptions import listing
 
 STEP = 1e-3  # of a standard deviation
 
@@ -36,3 +38,29 @@ def standard_errors(values: Array) -> Array:
     """Turn a statistic at each of the `perturbations` into its standard error."""
     errors = np.sqrt((((values[::2] - values[1::2]) / (2 * STEP)) ** 2).sum(axis=0))
     return np.where(errors < 1e-11 * np.abs(values[0]).max(axis=-1, keepdims=True), 0.0, errors)  # rounding
+
+
+def stretched(centre: BaseEquilibrium, params: Array, index: Array, factor: float) -> tuple[Array, Array]:
+    """Go so many times as far from an equilibrium along a perturbation, keeping the rates above 0."""
+    far = centre.theta + factor * (params - centre.theta)
+    return np.where(centre.game.primitives.is_rate, np.maximum(far, centre.theta / 2), far), centre.index + factor * (
+        index - centre.index
+    )
+
+
+def check_smooth(table: pd.DataFrame, values: Array, at: Callable[[int, float], Array]) -> None:
+    """Refuse a statistic that is noisy, or that moves in steps: tiny differences say nothing of its error."""
+    centre = table.to_numpy(dtype=float)[:, :2]
+    near, rounding = values[:, :, :2] - centre, 1e-9 * np.abs(centre) + 1e-14
+    slope, bend = (np.abs(near[::2] + sign * near[1::2]).max(axis=0) for sign in (-1, 1))
+    is_rough = bend > 0.1 * slope + rounding
+    if (is_flat := ~near.any(axis=0)).any():  # it may be a constant, or on one tread of a staircase
+        far = np.array([at(number, 0.5 / STEP)[:, :2] for number in range(len(values))])
+        is_rough |= is_flat & (np.abs(far - centre) > rounding).any(axis=0)
+    if is_rough.any():
+        raise ValueError(
+            f"The statistic {listing(table.index[is_rough.any(axis=1)])} is not a smooth function of the equilibrium, "
+            "as when "
+            "it is simulated or is a quantile, so the delta method cannot give its error. Compute it exactly, as from "
+            "stationary_distribution or transition_matrix; or call it on before and after, with no error."
+        )

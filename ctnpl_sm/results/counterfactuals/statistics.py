@@ -11,8 +11,8 @@ from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.market_structure import firm_columns
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.compiling.formulas import Rows, evaluate
-from ctnpl_sm.games.compiling.terms import checked_term
+from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
+from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.specification import StateFunction
 
 Statistics: TypeAlias = Mapping[str, str | StateFunction]
@@ -23,11 +23,9 @@ def by_state(game: BaseGame, given: Statistics, where: str) -> pd.DataFrame:
     if not isinstance(given, Mapping) or not given:
         raise SpecificationError(f"{where} must map names to expressions, as in {{'firms': 'a + b'}}, not {given!r}.")
     table, out = game.table, {}
-    rows = Rows(table, np.arange(table.n_states))
+    rows = Rows.every(table)
     for name, code in given.items():
-        values = np.asarray(code(table.frame())) if callable(code) else evaluate(code, rows, where)
-        if values.shape != (table.n_states,):
-            raise SpecificationError(f"In {where}, {name!r} must give a value for each of {table.n_states} states.")
+        values = Caller(table).column(code, f"In {where}, {name!r}") if callable(code) else evaluate(code, rows, where)
         out[name] = values if values.dtype.kind == "f" else checked_term(values, name, rows, where)
     return pd.DataFrame(out, dtype=float)
 

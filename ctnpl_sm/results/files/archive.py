@@ -1,18 +1,21 @@
 """The file: a zip of .npy arrays, one of which holds a JSON header. Nothing in it is pickled."""
 
+import hashlib
+import io
 import json
 import os
 import shutil
 import uuid
 import zipfile
-import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.exceptions import listing
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 _FORMAT = "ctnpl_sm results"
@@ -22,8 +25,18 @@ _PICKLE_SUFFIXES = (".pkl", ".pickle", ".p")
 _ADVICE = b"cctnpl_sm\nthis file is not a pickle: open it with ctnpl_sm.load\n"
 
 
+def _checksum(array: Array) -> str:
+    """Hash an array's type, shape and values. The zip's own checksums would not notice a member that is swapped."""
+    return hashlib.sha256(f"{array.dtype.str}{array.shape}".encode() + array.tobytes()).hexdigest()[:16]
+
+
 def _pack(stream: IO[bytes], header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    text = np.frombuffer(json.dumps({"format": _FORMAT} | header).encode(), dtype=np.uint8)
+    text = np.frombuffer(
+        json.dumps(
+            {"format": _FORMAT, "members": {name: _checksum(x) for name, x in arrays.items()}} | header
+        ).encode(),
+        dtype=np.uint8,
+    )
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in ({"header": text} | arrays).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -57,19 +70,32 @@ def write(file: File, header: dict[str, Any], arrays: dict[str, Array]) -> None:
             draft.unlink()
 
 
-def read(file: File) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Read an archive's header and arrays."""
+@contextmanager
+def refusing_damage(file: File) -> Iterator[None]:
+    """Turn whatever a damaged file causes into one clear error."""
     try:
-        with zipfile.ZipFile(Path(file).expanduser() if isinstance(file, str | os.PathLike) else file) as archive:
-            arrays = {
-                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
-                for name in archive.namelist()
-            }
-        header = json.loads(arrays.pop("header").tobytes())
-        if header["format"] != _FORMAT:
-            raise ValueError("its header names another format")
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError) as error:
+        yield
+    except (FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except Exception as error:  # a flipped bit can ask for any compression, any offset or any amount of memory
         raise ValueError(
-            f"{file} is damaged, or was not written by results.save ({error}). A pickle must be opened with pickle."
+            f"{file} is damaged, or was not written by results.save ({type(error).__name__}: {error}). Use another "
+            "copy, or fit "
+            "again. A pickle must be opened with pickle."
         ) from error
+
+
+def read(file: File) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Read an archive's header and arrays, and check each against the zip's checksum and the header's."""
+    with zipfile.ZipFile(Path(file).expanduser() if isinstance(file, str | os.PathLike) else file) as archive:
+        arrays = {
+            name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+            for name in archive.namelist()
+        }
+    header = json.loads(arrays.pop("header").tobytes())
+    if header["format"] != _FORMAT:
+        raise ValueError("its header names another format")
+    found = {name: _checksum(array) for name, array in arrays.items()}
+    if wrong := {name for name, _ in set(found.items()) ^ set(header.get("members", found).items())}:
+        raise ValueError(f"{listing(sorted(wrong))} is missing or changed")
     return header, arrays

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ctnpl_sm._names import plain_name
 from ctnpl_sm._reading.times import DAYS
 from ctnpl_sm._typing import Array
 from ctnpl_sm._version import __version__
@@ -30,6 +31,7 @@ from ctnpl_sm.games.states.table import StateTable, plain
 from ctnpl_sm.panels.measurements import Unseen
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.results.files import archive
+from ctnpl_sm.results.files.consistency import check_consistent
 from ctnpl_sm.results.files.labels import pack_index, pack_label, unpack_index, unpack_label
 
 _HEADER = {
@@ -46,7 +48,7 @@ _ARRAYS = {
     "loss_seat loss_cause loss_firms",
     "game": "discount discount_param move_action move_target rate_starts move_rate "
     "move_rate_param jump_origin jump_target jump_rate jump_rate_param",
-    "estimate": "params cov free index start_index clusters",
+    "estimate": "params cov free index start_index clusters profiles",
     "fitted": "last_states exposure last_slopes type_shares",
     "panel": "origin target gap market weight sampling start time origin_pattern target_pattern",
     "unseen": "measures is_dated patterns regressors terms",
@@ -107,6 +109,7 @@ def put_game(out: Contents, game: BaseGame) -> None:
     out.put_named("states", game.table.local)
     if (markets := game.table.markets) is not None:
         out.put_named("covariates", markets.covariates)
+        out.header["categories"] = markets.categories
         out.header["game_markets"], out.arrays["game/blocks"] = pack_index(markets.labels), markets.block
     if game.transitions is not None:
         out.put_named("transitions", game.transitions)
@@ -133,13 +136,16 @@ def take_game(saved: Contents) -> BaseGame:
     payoffs = _payoffs(saved, fields.pop("n_payoffs"))
     if "covariates" in header:
         covariates = {name: plain(values) for name, values in saved.take_named("covariates").items()}
-        markets = Markets(unpack_index(header["game_markets"]), arrays["game/blocks"], covariates)
+        markets = Markets(
+            unpack_index(header["game_markets"]), arrays["game/blocks"], covariates, header.get("categories", {})
+        )
     table = StateTable(saved.take_named("states"), markets)
     primitives = Primitives(seats, payoffs, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields)
     about = About(header["about"]["learned"], tuple(header["about"]["capped"]), header["about"]["kinds"])
     transitions = saved.take_named("transitions") if "transitions" in header else None
     kind: type[BaseGame] = DiscreteTimeGame if "transitions" in header else AnonymousGame if about.kinds else Game
-    return kind.of(Compiled(table, primitives, tuple(header["names"]), about, transitions))
+    players, actions, params = header["names"]
+    return kind.of(Compiled(table, primitives, (players, actions, [*map(plain_name, params)]), about, transitions))
 
 
 VERSION = 3
@@ -232,21 +238,30 @@ def _upgrade_2(saved: Contents) -> None:
 
 def read(fname: archive.File) -> Saved:
     """Read a file of this format or any earlier one."""
-    saved = Contents(*archive.read(fname))
-    header = saved.header
-    if header["version"] > VERSION:
+    with archive.refusing_damage(fname):
+        saved = Contents(*archive.read(fname))
+        header, is_newer = saved.header, saved.header["version"] > VERSION
+    if is_newer:
         raise ValueError(
             f"{fname} was saved by ctnpl_sm {header['written_by']} in format {header['version']}, and this version "
             f"reads formats up to {VERSION}. Upgrade ctnpl_sm."
         )
-    for upgrade in (_upgrade_1, _upgrade_2)[header["version"] - 1 :]:
-        upgrade(saved)
-    sample = Sample(**saved.take("sample"), **{name: tuple(header.get(name, ())) for name in _LISTS})  # type: ignore[arg-type]
+    with archive.refusing_damage(fname):
+        for upgrade in (_upgrade_1, _upgrade_2)[header["version"] - 1 :]:
+            upgrade(saved)
+        found = _take_all(saved)
+        check_consistent(found.game, found.sample, found.panel, found.estimate)
+    return found
+
+
+def _take_all(saved: Contents) -> Saved:
+    header = saved.header
+    sample = Sample(**saved.take("sample"), **{name: tuple(map(plain_name, header.get(name, ()))) for name in _LISTS})  # type: ignore[arg-type]
     tables = {}
     for name in _TABLES:
         values, layout = saved.arrays[name], header[name]
         index = pd.RangeIndex(layout["first"], layout["first"] + len(values), name=layout["index"])
-        tables[name] = pd.DataFrame(values, index, layout["columns"])
+        tables[name] = pd.DataFrame(values, index, [*map(plain_name, layout["columns"])])
     estimate = Estimate(
         Settings(**saved.take("recipe")),
         beliefs=saved.arrays["beliefs"],

@@ -21,7 +21,9 @@ def _split_at_years(panel: Panel) -> tuple[Panel, Array]:
     """Cut spells where a year (or a unit of numeric time) ends, so that each gets its own time at risk."""
     starts, ends = as_years(panel.starts), as_years(panel.ends)
     first = np.floor(starts).astype(np.int64)
-    spell, year = expand_ranges(first, np.maximum(np.ceil(ends).astype(np.int64), first + 1))
+    # An event on the first day of a year belongs to that year, though no time at risk does.
+    stop = np.where(panel.origin != panel.target, np.floor(ends) + 1, np.ceil(ends)).astype(np.int64)
+    spell, year = expand_ranges(first, np.maximum(stop, first + 1))
     share = (np.minimum(ends[spell], year + 1) - np.maximum(starts[spell], year)) / np.maximum(ends - starts, 1e-300)[
         spell
     ]
@@ -67,11 +69,10 @@ def fit_table(source: Likelihood, params: Array, equilibrium: BaseEquilibrium, b
     total = indicator(codes, len(labels), likelihood.weights * (panel.sample.weight_scale or 1.0))
     for name in [name for name in table.names if name not in skipped]:
         level = table.codes[name]
-        change = level[panel.target] - level[panel.origin]
-        steps = np.abs(change) if panel.sample.scheme == "events" and name in likelihood.game.about.capped else 1
+        observed = total @ likelihood.observed_changes(level)
         expected = total @ likelihood.loadings @ likelihood.expected_changes(equilibrium, level)
-        for direction, moved, fitted in zip(("up", "down"), (change > 0, change < 0), expected.T, strict=True):
-            if (seen := total @ (moved * steps)).any() or fitted.sum() > 0:
+        for direction, seen, fitted in zip(("up", "down"), observed.T, expected.T, strict=True):
+            if seen.any() or fitted.sum() > 0:
                 seen = seen.round().astype(np.int64) if np.allclose(seen, seen.round()) else seen
                 parts[name, direction] = pd.DataFrame({"observed": seen, "fitted": fitted}, pd.Index(labels, name=by))
     if not parts:
@@ -87,9 +88,8 @@ def mean_over_time(panel: Panel, values: tuple[Array, Array], grid: Array) -> Ar
     # A state holds from its observation's start up to its end, and a market's last holds at that end itself.
     held = np.where(panel.first, values[0], np.roll(values[1], 1))
     first = np.searchsorted(grid, np.append(starts, ends[panel.last]))
-    # A simulated history's spells add up to its length only within rounding, or within a few days of a calendar's.
-    slack = 0.0 if panel.sample.scheme != "events" else 0.01 if panel.ends.dtype.kind == "M" else 1e-9 * np.ptp(grid)
-    last = np.append(np.searchsorted(grid, ends), np.searchsorted(grid, ends[panel.last] + slack, "right"))
+
+    last = np.append(np.searchsorted(grid, ends), np.searchsorted(grid, ends[panel.last], "right"))
     weight, held = np.append(weight, weight[panel.last]), np.append(held, values[1][panel.last])
     total, mass = (
         np.cumsum(np.bincount(first, x, len(grid) + 1) - np.bincount(last, x, len(grid) + 1))[:-1]

@@ -47,7 +47,7 @@ def test_restricted_fits_and_bootstrap_draws_stay_on_the_branch():
 
 @pytest.mark.parametrize("n_starts", [1, 3])
 def test_a_fit_left_on_the_wrong_branch_warns(n_starts, monkeypatch):
-    monkeypatch.setattr(search, "climb", lambda *args: None)
+    monkeypatch.setattr(search, "climb", lambda *args, **options: None)
     with pytest.warns(ct.InferenceWarning, match="wrong branch"):
         assert ct.NPL(model(12)).fit(n_starts=n_starts, seed=0).llf < -2500
 
@@ -61,7 +61,7 @@ def test_the_papers_designs_take_the_quick_route(monkeypatch):
 def test_a_slice_of_the_random_games():
     rows = pd.DataFrame([random_games.try_one(seed) for seed in range(16, 40)])
     assert (rows["crash"] == "").all()
-    assert not ((rows["short"] > 10) & ~rows["warned"].astype(bool)).any()
+    assert not ((rows["short"] > random_games.SHORTFALL) & ~rows["warned"].astype(bool)).any()
     assert rows["converged"].mean() > 0.8
 
 

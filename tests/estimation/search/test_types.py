@@ -165,7 +165,7 @@ def test_too_many_types_are_diagnosed(one_type):
 
 
 def test_short_histories_are_diagnosed(data):
-    with pytest.warns(Warning, match="too short|not support") as caught:
+    with pytest.warns(Warning, match="too short|not support|another peak") as caught:
         ct.NPL(ct.SnapshotModel(data[data["time"] < 2].drop(columns="type"), typed_game(), hidden=["type"])).fit()
     assert any("too short" in str(warning.message) for warning in caught)
 

@@ -163,10 +163,11 @@ def test_a_table_from_a_spreadsheet_is_read_as_a_panel_is():
     clean = REGIONS.rename_axis("market")
     text = clean.reset_index().to_csv().replace(",x,", ", x ,").replace("\n", ",\n") + ",,,,\n"
     pd.testing.assert_frame_equal(regional("x", pd.read_csv(io.StringIO(text))).markets, regional("x", clean).markets)
-    with pytest.raises(ct.DataError, match="'x' has a decimal comma.*'0,0'"):
-        regional("x", clean.assign(x=clean["x"].astype(str).str.replace(".", ",")))
-    with pytest.raises(ct.DataError, match="'region'.*'east', 'East' differ only in case"):
-        regional("region", clean.assign(region=clean["region"].mask(clean.index == "m4", "East")))
+    commas = regional("x", clean.assign(x=clean["x"].astype(str).str.replace(".", ",")))
+    pd.testing.assert_frame_equal(commas.markets, regional("x", clean).markets)
+    with pytest.warns(ct.InferenceWarning, match="'region'.*'east', 'East' differ only in case"):
+        merged = regional("region", clean.assign(region=clean["region"].mask(clean.index == "m4", "East")))
+    assert merged.param_names == regional("region", clean).param_names
 
 
 def test_one_market_without_an_id_needs_a_table_of_one():

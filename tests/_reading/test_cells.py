@@ -1,0 +1,81 @@
+"""Numbers that came as text, and tables that came as files."""
+
+import pandas as pd
+import pytest
+
+import ctnpl_sm as ct
+from tests.faults import GAME, SNAPSHOTS, game, loglike
+
+
+def covariate(values):
+    return game("x", markets=pd.DataFrame({"x": values})).markets["x"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "right"),
+    [
+        (["4%", "12.5 %", "-1%"], [0.04, 0.125, -0.01]),
+        (["4 500", "12\u00a0400", "950"], [4500, 12400, 950]),
+        (["1.234.567", "6.923", "950"], [1234567, 6923, 950]),
+        (["6.923", "12.4", "950"], [6.923, 12.4, 950]),
+        (["6,923", "0,5", "1.200,25"], [6.923, 0.5, 1200.25]),
+        (["$1,200.50", "($300)", "\u2212 4"], [1200.5, -300, -4]),
+        (["1'200", "\uff11\uff12", "1e3"], [1200, 12, 1000]),
+    ],
+)
+def test_text_is_read_as_numbers_where_the_column_settles_it(text, right):
+    assert covariate(text) == pytest.approx(right)
+
+
+@pytest.mark.parametrize("text", [["6.923", "12.400", "950"], ["6,923", "12,400"], ["1,500", "3"]])
+def test_a_column_that_does_not_settle_it_is_refused(text):
+    with pytest.raises(ct.DataError, match=r"'x'.*may be.*thousands="):
+        covariate(text)
+
+
+def test_amounts_with_a_unit_are_queried():
+    with pytest.warns(ct.InferenceWarning, match="remove the unit"):
+        covariate(["4 km", "12 km", "7.5 km"])
+
+
+def test_weights_and_times_are_typed_alike():
+    plain = SNAPSHOTS.assign(w=1000 * (1 + SNAPSHOTS["market"] % 3), time=SNAPSHOTS["time"] + 0.5)
+    text = plain.assign(
+        w=plain["w"].map("{:,} €".format).str.replace(",", " "), time=plain["time"].astype(str).str.replace(".", ",")
+    )
+    assert loglike(ct.SnapshotModel, text, GAME, weights="w") == loglike(ct.SnapshotModel, plain, GAME, weights="w")
+
+
+@pytest.mark.parametrize(
+    ("above", "options", "encoding"),
+    [
+        ("", {}, "utf-8-sig"),
+        ("", {"sep": ";", "decimal": ","}, "utf-8"),
+        ("sep=;\r\n", {"sep": ";", "lineterminator": "\r\n"}, "utf-8"),
+        ("Stores by town, 2020\n\n", {"sep": "\t"}, "utf-16"),
+        ("Stores by town,,,,\n,,,,\n", {}, "utf-8"),
+    ],
+)
+def test_a_file_is_read_as_it_was_saved(tmp_path, above, options, encoding):
+    path = tmp_path / "panel.csv"
+    path.write_bytes((above + SNAPSHOTS.to_csv(index=False, **options)).encode(encoding))
+    assert loglike(ct.SnapshotModel, path, GAME) == loglike(ct.SnapshotModel, SNAPSHOTS, GAME)
+
+
+def test_a_file_of_markets_keeps_its_ids_and_refuses_an_unsettled_column(tmp_path):
+    path = tmp_path / "markets.csv"
+    path.write_text("market;X\n01001;1,5\n01003;2\n")
+    assert game("x", markets=path).markets["X"].to_dict() == {"01001": 1.5, "01003": 2}
+    path.write_text("market;x\n1;6.923\n2;950\n")
+    with pytest.raises(ct.DataError, match="may be 6.923 or 6923"):
+        game("x", markets=path)
+
+
+@pytest.mark.parametrize("spelling", ["TOWN 7", "Town\u00a07 ", "<b>Town 7</b>", "Ｔown 7"])
+def test_one_id_in_two_spellings_is_one_market_unless_both_have_a_row_at_once(spelling):
+    named = SNAPSHOTS.assign(market="Town " + SNAPSHOTS["market"].astype(str))
+    odd = named.assign(market=named["market"].mask((named["market"] == "Town 7") & (named["time"] == 3), spelling))
+    with pytest.warns(ct.InferenceWarning, match="read as one"):
+        assert loglike(ct.SnapshotModel, odd, GAME) == pytest.approx(loglike(ct.SnapshotModel, named, GAME))
+    with pytest.raises(ct.DataError, match="differ only in case"):
+        ct.SnapshotModel(named.replace("Town 8", spelling), GAME)
