@@ -2,9 +2,9 @@
 
     python benchmarks/random_games.py [--games N] [--first SEED] [--jobs N] [--out FILE]
 
-Games have 1 to 4 players, who enter and leave or climb a ladder; competition or complementarity, up to very strong;
-logit or probit shocks; snapshots, events or discrete time; and sometimes a fixed trait or estimated rates. The data
-come from a random one of the game's equilibria. It exits with status 1 if a target is missed.
+A game has 1 to 4 players, who enter and leave or climb a ladder; competition or complementarity, up to very strong;
+logit or probit shocks; unequal rates up and down; and one to three of `FEATURES`. The data, snapshots or events, come
+from a random one of its equilibria. It exits with status 1 if a target is missed.
 """
 
 import argparse
@@ -18,133 +18,255 @@ import pandas as pd
 
 import ctnpl_sm as ct
 
-SHORTFALL = 10  # log points below the truth's likelihood, past which a fit is on the wrong branch
+SHORTFALL = 2  # log points below the truth's likelihood, past which a fit has missed the best peak
+FEATURES = [
+    "covariates", "outlets", "irreversible", "weights", "types", "hidden demand", "blanks", "anonymous", "for good",
+    "nonlinear", "discount rate", "discrete time", "move rate", "nature's rates", "ladder",
+]  # fmt: skip
+CLASHES = {
+    "discrete time": {"anonymous", "for good", "discount rate", "move rate", "nature's rates"},
+    "ladder": {"outlets", "irreversible", "anonymous", "for good"},
+    "anonymous": {"outlets"},
+    "irreversible": {"for good"},
+    "types": {"hidden demand"},
+}
+KINDS = {
+    "EC": "lump sum", "alpha": "exponent", "rho": "discount rate", "lam": "move rate", "up": "nature's rate",
+    "down": "nature's rate", "RH": "hidden effect", "rise": "hidden rate", "fall": "hidden rate",
+}  # fmt: skip
 
 
-def draw_game(rng, scheme):
-    """Give a game, its true parameters, and what kind it is."""
-    is_ladder, errors = rng.random() < 0.3, rng.choice(["logit", "probit"], p=[0.7, 0.3])
-    players = list("abcd"[: rng.choice([1, 2, 2, 3] if is_ladder else [1, 2, 2, 2, 3, 4])])
-    estimated = rng.choice(["", "nature", "move"], p=[0.55, 0.2, 0.25]) if scheme != "discrete" else ""
-    gamma = rng.uniform(0.1, 0.4)
-    rate = ct.Rate("gamma", 0.3) if estimated == "nature" else gamma
-    ladders = [ct.Ladder("size", [-1, 0, 1], rate, rate)]
-    truth = {"FC": rng.uniform(-0.5, 0.5), "RS": rng.uniform(0.2, 0.8), "EC": rng.uniform(0.5, 3)}
-    terms = {"FC": "1", "RS": "size"}
-    if rng.random() < 0.25:
-        ladders.append(ct.Ladder("trait", [0, 1]))
-        terms["RT"], truth["RT"] = "trait", rng.uniform(-0.5, 0.5)
+def draw_features(rng):
+    wanted, features = rng.integers(1, 4), []
+    for name in map(str, rng.permutation(FEATURES)):
+        if len(features) < wanted and not any(
+            name in CLASHES.get(x, ()) or x in CLASHES.get(name, ()) for x in features
+        ):
+            features.append(name)
+    return features
+
+
+def signed(rng, low, high):
+    return rng.choice([-1, 1]) * rng.uniform(low, high)
+
+
+def draw_ladders(rng, features, truth):
+    """Give the market's variables, and their matrices over a period. Estimated rates are added to the truth."""
+    ladders, matrices = [], {}
+
+    def ladder(name, levels, rates, are_estimated):
+        truth.update(rates if are_estimated else {})
+        ladders.append(ct.Ladder(name, levels, *(ct.Rate(x, 0.2) if are_estimated else rates[x] for x in rates)))
+        up, down = rates.values()
+        steps = up * np.eye(len(levels), k=1) + down * np.eye(len(levels), k=-1)
+        matrices[name] = steps + np.diag(1 - steps.sum(axis=1))
+
+    rates = {"up": rng.uniform(0.1, 0.4), "down": rng.uniform(0.1, 0.4)}
+    ladder("size", [0.25, 1, 2, 4] if "nonlinear" in features else [-1, 0, 1], rates, "nature's rates" in features)
+    if "hidden demand" in features:
+        rates = dict(
+            zip(("rise", "fall"), rng.permutation([rng.uniform(0.04, 0.08), rng.uniform(0.12, 0.2)]), strict=True)
+        )
+        ladder("hidden", [0, 1], rates, "nature's rates" in features)
+    elif "types" in features:
+        ladders.append(ct.Ladder("hidden", [0, 1]))
+    return ladders, matrices
+
+
+def ladder_game(players, ladders, terms, errors, **options):
+    """Firms climb three rungs. The top one can only be left, which keeps to one action a state for probit shocks."""
+    return ct.Game(
+        ct.state_space(**{ladder.name: ladder.levels for ladder in ladders}, **dict.fromkeys(players, range(3))),
+        players,
+        {name: f"own * ({term})" for name, term in terms.items()},
+        [
+            ct.Action("invest", lambda s, p: {p: s[p] + 1}, {"EC": "-1"}),
+            ct.Action("reset", lambda s, p: {p: 0}, when=lambda s, p: s[p] > (errors == "probit")),
+        ],
+        [jump for ladder in ladders for jump in ladder.jumps()],
+        errors=errors,
+        features=lambda s, p: {"own": s[p] / 2, "rivals": (s[players].sum(axis=1) - s[p]) / 2},
+        **options,
+    )
+
+
+def draw_game(rng, features, n_markets):
+    """Give a game, and its true parameters."""
+    is_wide = {"ladder", "outlets", "types", "hidden demand", "blanks", "covariates"} & set(features)
+    players = list("abcd"[: rng.choice([1, 2, 2, 2, 3] if is_wide else [1, 2, 2, 2, 3, 4])])
+    errors = "probit" if rng.random() < 0.25 and "outlets" not in features else "logit"
+    terms, options, rates = {"FC": "1", "RS": "size"}, {"errors": errors}, {}
+    payoffs = {"FC": rng.uniform(-0.5, 0.5), "RS": signed(rng, 0.2, 0.8), "EC": rng.uniform(0.5, 3)}
+    ladders, matrices = draw_ladders(rng, features, rates)
+    if "nonlinear" in features:
+        terms["RS"], rates["alpha"], options["parameters"] = "size ** alpha", rng.uniform(0.5, 1.5), {"alpha": 1.0}
+        payoffs["RS"] = signed(rng, 0.5, 1.0)
+        payoffs["FC"] -= 1.5 * payoffs["RS"]
+    if "discount rate" in features:  # news that pays only later is what shows how patient firms are
+        terms["RD"], payoffs["RD"] = "size == 1", signed(rng, 1.5, 3.0)
+        payoffs["FC"] -= payoffs["RD"] / 3
+        if "nonlinear" not in features:
+            del terms["RS"], payoffs["RS"]
+    if "hidden" in [ladder.name for ladder in ladders]:
+        terms["RH"], payoffs["RH"] = "hidden", signed(rng, 1.2, 2.5)
+        payoffs["FC"] -= payoffs["RH"] / 2
+    if "covariates" in features:
+        terms["RX"], payoffs["RX"] = "x", signed(rng, 0.1, 0.5)
+        options["markets"] = pd.DataFrame({"x": rng.choice([-1.0, 0.0, 1.5], n_markets)})
     if len(players) > 1:
         strength = rng.choice([0.5, 1.5, 4.0]) * rng.uniform(0.5, 1.25) * rng.choice([-1, -1, -1, 0.6])
-        terms["RN"], truth["RN"] = f"rivals / {len(players) - 1}", strength
-        truth["FC"] -= strength / 2  # keeps firms from being always in, or always out
-    move_rate = ct.Rate("lam", 1.0) if estimated == "move" else 1.0
-    truth |= {"nature": {"gamma": gamma}, "move": {"lam": rng.uniform(0.5, 2)}}.get(estimated, {})
-    if is_ladder:  # the top rung can only be left, which keeps to one action a state for probit shocks
-        step = [("invest", lambda s, p: {p: s[p] + 1}, {"EC": "-1"}, None)]
-        step += [("reset", lambda s, p: {p: 0}, None, lambda s, p: s[p] > (errors == "probit"))]
-        game = ct.Game(
-            ct.state_space(**{ladder.name: ladder.levels for ladder in ladders}, **dict.fromkeys(players, range(3))),
-            players,
-            {name: f"own * ({term})" for name, term in terms.items()},
-            [ct.Action(*action) for action in step],
-            [jump for ladder in ladders for jump in ladder.jumps()],
-            move_rate,
-            errors=errors,
-            features=lambda s, p: {"own": s[p] / 2, "rivals": (s[players].sum(axis=1) - s[p]) / 2},
-        )
+        terms["RN"], payoffs["RN"] = f"rivals / {(len(players) - 1) * (1 + ('outlets' in features))}", strength
+        payoffs["FC"] -= strength / 2  # keeps firms from being always in, or always out
+    if "outlets" in features:
+        terms["R2"], payoffs["R2"], options["max_outlets"] = "outlets == 2", signed(rng, 0.0, 0.5), 2
+    if "move rate" in features:
+        options["move_rate"], rates["lam"] = ct.Rate("lam", 1.0), rng.uniform(0.5, 2)
+    if "discount rate" in features:
+        options["discount_rate"], rates["rho"] = ct.Rate("rho", 0.05), rng.uniform(0.1, 0.6)
+    if "for good" in features:  # staying in is then worth all the future shocks, so it must cost more
+        payoffs = {name: value if name == "EC" else value / 3 for name, value in payoffs.items()}
+        options["reentry"], payoffs["FC"] = False, payoffs["FC"] - 0.6
+    entry = {"EC": "-1"}
+    if "irreversible" in features:  # an entry cost cannot be told from a flow cost, and waiting is worth much
+        options["reversible"], entry = False, {-payoffs.pop("EC"): "1"}
+        payoffs = {name: value / 10 for name, value in payoffs.items()}
+    if "ladder" in features:
+        game = ladder_game(players, ladders, terms, **options)
+    elif "anonymous" in features:
+        game = ct.anonymous_entry_game({"n": len(players)}, ladders, terms, entry, **options)
     else:
-        game = ct.entry_exit_game(players, ladders, terms, {"EC": "-1"}, move_rate=move_rate, errors=errors)
-    if scheme == "discrete":
-        size = np.diag([1 - gamma, 1 - 2 * gamma, 1 - gamma]) + gamma * (np.eye(3, k=1) + np.eye(3, k=-1))
-        game = ct.DiscreteTimeGame(game, 0.95, {"size": size})
-    scale = 0.6 if errors == "probit" else 1.0
-    truth = {name: value * (1 if name in ("gamma", "lam") else scale) for name, value in truth.items()}
-    return game, truth, {"players": len(players), "ladder": is_ladder, "errors": errors, "estimated": estimated}
+        game = ct.entry_exit_game(players, ladders, terms, entry, **options)
+    if "discrete time" in features:
+        game = ct.DiscreteTimeGame(game, 0.95, matrices)
+    return game, {name: value * (0.6 if errors == "probit" else 1.0) for name, value in payoffs.items()} | rates
+
+
+def draw_panel(rng, features, equilibrium, n_markets, is_events):
+    """Give a panel, and the model's options. Two markets in five start at the hidden column's upper level."""
+    game, options, length = equilibrium.game, {}, 12 if "hidden demand" in features else 6
+    first = equilibrium.simulate_snapshots(n_markets, 1, seed=rng)
+    firms = [name for name in game.states if name not in ("size", "hidden")]
+    if "irreversible" in features:
+        first[firms] = 0
+    if "hidden" in first:
+        first["hidden"], options = rng.binomial(1, 0.4, n_markets), {"hidden": ["hidden"], "initial": "1"}
+    if is_events:
+        panel = equilibrium.simulate_events(n_markets, horizon=length - 1, seed=rng, initial=first)
+    else:
+        panel = equilibrium.simulate_snapshots(n_markets, length, seed=rng, initial=first)
+    if "weights" in features:  # markets that end with more firms than they began with are sampled more often
+        active = panel[firms].sum(axis=1).groupby(panel["market"])
+        panel["weight"], options["weights"] = (
+            np.where(active.transform("last") > active.transform("first"), 1, 2),
+            "weight",
+        )
+        panel = panel[rng.random(n_markets)[panel["market"]] < 1 / panel["weight"]].copy()
+    if "blanks" in features:
+        columns, options["missing"] = ["size", *firms], "integrate"
+        panel[columns] = panel[columns].mask(
+            (rng.random(panel[columns].shape) < 0.15) & (panel[["time"]].to_numpy() > 0)
+        )
+    return panel.drop(columns="hidden", errors="ignore"), options
 
 
 def draw_model(seed):
-    """Give one game's model of a simulated sample, the equilibrium behind it, and what kind it is."""
+    """Give one game's model of a simulated sample, the equilibrium behind it, its true parameters and its features."""
     rng = np.random.default_rng(seed)
-    scheme = rng.choice(["snapshots", "events", "discrete"])
-    game, truth, facts = draw_game(rng, scheme)
-    found = ct.find_equilibria(game, truth, n_starts=3, seed=rng)
-    equilibrium, n_markets = found[rng.integers(len(found))], int(rng.choice([300, 1000, 3000]))
-    if scheme == "events":
-        model = ct.EventModel(equilibrium.simulate_events(n_markets, horizon=5, seed=rng), game)
-    else:
-        kind = ct.SnapshotModel if scheme == "snapshots" else ct.DiscreteTimeModel
-        model = kind(equilibrium.simulate_snapshots(n_markets, 6, seed=rng), game)
-    return model, equilibrium, {"seed": seed, "scheme": scheme, **facts}
+    features = draw_features(rng)
+    n_markets = int(
+        rng.choice([300] if "hidden demand" in features else [300, 1000] if "blanks" in features else [300, 1000, 3000])
+    )
+    game, params = draw_game(rng, features, n_markets)
+    found = ct.find_equilibria(game, params, n_starts=3, seed=rng)
+    equilibrium, is_events = (
+        found[rng.integers(len(found))],
+        rng.random() < 0.5 and not {"discrete time", "blanks"} & set(features),
+    )
+    panel, options = draw_panel(rng, features, equilibrium, n_markets, is_events)
+    kind = ct.EventModel if is_events else ct.DiscreteTimeModel if "discrete time" in features else ct.SnapshotModel
+    model = kind(panel, game, **options)
+    return model, equilibrium, pd.Series(params).reindex(model.param_names, fill_value=np.log(0.4 / 0.6)), features
+
+
+def as_labelled(truth, features):
+    """Put the better hidden level second, as a fit does when the data cannot tell the levels apart."""
+    if truth.get("RH", 0) >= 0 or ("hidden demand" in features and "rise" not in truth):
+        return truth
+    swapped = truth.rename({"rise": "fall", "fall": "rise"})[truth.index]
+    swapped[["FC", "RH", truth.index[-1]]] = truth["FC"] + truth["RH"], -truth["RH"], -truth.iloc[-1]
+    return swapped
 
 
 def try_one(seed, estimator=ct.NPL):
     """Fit one game, and record what happened."""
-    began, row = time.perf_counter(), {"seed": seed, "crash": "", "refused": False, "converged": False}
+    began, row = time.perf_counter(), {"seed": seed, "crash": "", "converged": False, "warning": "", "covers": {}}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "The cap on outlets")  # here the cap is real, and says nothing of the fit
         try:
-            model, equilibrium, facts = draw_model(seed)
-            row |= facts
-            truth, results = equilibrium.params, estimator(model).fit(disp=False)
-            row |= {"converged": results.converged, "warned": len(caught) > 0}
-            row["short"] = model.with_ccp(equilibrium).loglike(truth) - results.llf
-            if results.converged:
-                row["wald"] = ((results.params - truth).abs() <= 1.96 * results.bse).mean()
-            if "lam" in truth:
-                row["wald_lam"] = abs(results.params["lam"] - truth["lam"]) <= 1.96 * results.bse["lam"]
-                low, high = results.conf_int(cols=["lam"], method="profile").iloc[0]
-                row |= {"profile_lam": low <= truth["lam"] <= high, "unbounded": np.isinf(high)}
-        except ct.SpecificationError:
-            row |= {"refused": True, "warned": True}
+            model, equilibrium, truth, features = draw_model(seed)
+            row |= {"features": features, "covers": dict.fromkeys(truth.index, False)}
+            results = estimator(model).fit(disp=False)
+            row |= {"converged": results.converged, "warning": " ".join(str(one.message) for one in caught)}
+            row["short"] = (model.with_ccp(equilibrium).loglike(truth) - results.llf) / (model.sample.weight_scale or 1)
+            limits, truth = results.conf_int(method="summary"), as_labelled(truth, features)
+            row["covers"] = ((limits[0] <= truth) & (truth <= limits[1]))[results.bse != 0].to_dict()
+        except ct.SpecificationError as error:
+            row["warning"] = str(error)
         except Exception as error:
             row["crash"] = f"{type(error).__name__}: {error}"
-    return row | {"seconds": time.perf_counter() - began}
+    return row | {"warned": bool(row["warning"]), "seconds": time.perf_counter() - began}
 
 
-def tabulate(rows):
-    """Give each figure with its target, and whether that is met."""
-    known, free = rows[rows["estimated"] != "move"], rows[rows["estimated"] == "move"]
-    silent = ((rows["short"] > SHORTFALL) & (rows["warned"] == 0)).sum()
-    crashes, flagged = (rows["crash"] != "").sum(), 100 * known["warned"].astype(float).mean()
-    percent = 100 * free.reindex(columns=["profile_lam", "wald_lam", "unbounded"]).astype(float).mean()
-    return [
+def coverage(rows):
+    """Tabulate, by feature and by kind of parameter, the fits, the share flagged, and the coverage among the rest."""
+    cells = pd.DataFrame(
+        (row.seed, row.warned, group, float(covers))
+        for row in rows.dropna(subset="features").itertuples()
+        for name, covers in row.covers.items()
+        for group in (
+            *row.features,
+            "parameter: " + KINDS.get(name, "log odds" if "initial" in name else "flow payoff"),
+        )
+    ).set_axis(["seed", "warned", "group", "covers"], axis=1)
+    fits = cells.drop_duplicates(["seed", "group"]).groupby("group")["warned"]
+    covered = cells[~cells["warned"]].groupby("group")["covers"].mean()
+    return pd.DataFrame({"fits": fits.size(), "flagged": 100 * fits.mean(), "coverage": 100 * covered})
+
+
+def report(rows):
+    """Print the figures, and tell whether every target is met."""
+    is_short, crashes, table = rows["short"] > SHORTFALL, (rows["crash"] != "").sum(), coverage(rows)
+    silent, warned = (is_short & ~rows["warned"]).sum(), (is_short & rows["warned"]).sum()
+    outside = (~table["coverage"].between(92, 98)).sum()
+    figures = [
         ("Crashes", crashes, "0", crashes == 0),
-        (f"More than {SHORTFALL} below the truth, with no warning", silent, "1 in 1,000", silent <= len(rows) / 1000),
-        (
-            f"More than {SHORTFALL} below the truth, with a warning",
-            (rows["short"] > SHORTFALL).sum() - silent,
-            "",
-            True,
-        ),
-        (f"Flagged, of {len(known)} with known move rates (%)", flagged, "5", flagged <= 5),
-        ("Wald coverage in those that converged (%)", 100 * known["wald"].mean(), "", True),
-        (
-            f"Profile coverage of {len(free)} move rates (%)",
-            percent["profile_lam"],
-            "92 to 98",
-            92 <= percent["profile_lam"] <= 98,
-        ),
-        ("Wald coverage of the same (%)", percent["wald_lam"], "", True),
-        ("Profile intervals with no upper limit (%)", percent["unbounded"], "", True),
+        (f"More than {SHORTFALL} below the truth, with no warning", silent, "< 1 in 1,000", silent < len(rows) / 1000),
+        (f"More than {SHORTFALL} below the truth, with a warning", warned, "< 1 in 200", warned < len(rows) / 200),
+        ("Groups whose coverage is outside 92 to 98%", outside, "0", outside == 0),
     ]
+    print(table.round(1).to_string())
+    print(
+        f"{len(rows)} games, {rows['warned'].mean():.1%} flagged; {rows['seconds'].median():.2f} s at the median, "
+        f"{rows['seconds'].max():.0f} s at most"
+    )
+    for label, figure, target, met in figures:
+        print(f"{label:<52}{figure:>6}  {target:<14}{'met' if met else 'MISSED'}")
+    return all(met for *_, met in figures)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--games", type=int, default=3000)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--first", type=int, default=10_000)
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--out", help="a CSV file for the record of each game")
+    parser.add_argument("--out", help="a file for the record of each game, as lines of JSON")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.games)
     rows = pd.DataFrame(joblib.Parallel(arguments.jobs)(joblib.delayed(try_one)(seed) for seed in seeds))
     if arguments.out:
-        rows.to_csv(arguments.out, index=False)
-    table = tabulate(rows)
-    for label, figure, target, met in table:
-        print(f"{label:<58}{figure:>8.4g}  {target:<12}{'' if not target else 'met' if met else 'MISSED'}")
-    sys.exit(0 if all(met for *_, met in table) else 1)
+        rows.to_json(arguments.out, orient="records", lines=True)
+    sys.exit(0 if report(rows) else 1)
 
 
 if __name__ == "__main__":
