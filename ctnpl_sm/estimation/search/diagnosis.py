@@ -162,18 +162,12 @@ def doubt(outcome: Outcome, llf: float) -> Note | None:
         )
     is_fair = problem.free.all() and not is_queried
     short = outcome.shortfall(llf, tolerances.REJECTION) if is_fair else 0.0
-    was_searched = (
-        problem.likelihood.types
-        and problem.primitives.n_moves <= tolerances.SMALL
-        and outcome.interaction < tolerances.UNSTABLE
-    )
     if outcome.interaction >= tolerances.STRONG and short > tolerances.SHORTFALL:
         return (
             f"The fit may be on the wrong branch of equilibria: the players respond strongly to each other, and "
             f"unrestricted choice probabilities fit better by {short:,.1f} log points, beyond chance. Either the "
             "game is misspecified, or another equilibrium made the data. Try n_starts=, and see fit_test().",
-            # With types every route has been tried, and real data seldom fit a game as well as they fit free choices.
-            None if was_searched else InferenceWarning,
+            InferenceWarning,
         )
     return None
 

@@ -227,6 +227,16 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
         first = point.response.interaction() if len(point.choices.index) <= tolerances.LARGE else 0.0
         del point  # a large game's point is worth freeing
         _mix(npl, run, z, most)
+    if (
+        run.status is Status.STALLED
+        and len(run.last.index) <= 50 * tolerances.LARGE
+        and not npl.has_ridge
+        and not run.last.point.likelihood.types
+        and len(run.history) < most
+    ):
+        finish = newton(npl, run.last.point, min(most - len(run.history), tolerances.PATIENCE))
+        if finish.status is Status.CONVERGED:  # a long chain of states can keep the mixing in circles
+            run.last, run.status, run.history = finish.last, finish.status, run.history + finish.history
     run.first_interaction = first
     return run
 

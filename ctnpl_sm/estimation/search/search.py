@@ -306,7 +306,8 @@ def _check_branch(outcome: Outcome, problem: Problem, start: Start, thorough: bo
         is_matched = outcome.best.run.llf > top - tolerances.LOSS and (
             outcome.best.is_estimate or not problem.likelihood.types
         )
-        if is_matched and outcome.unrestricted and not outcome.shortfall(top, tolerances.DOUBT):
+        level = tolerances.REJECTION if problem.likelihood.types else tolerances.DOUBT
+        if is_matched and outcome.unrestricted and not outcome.shortfall(top, level):
             break
     outcome.searched.append(
         "the penalty path" + (f", and {tries - 1} more routes to an equilibrium" if tries > 1 else "")
@@ -334,7 +335,8 @@ def _routes(outcome: Outcome, problem: Problem, start: Start) -> Iterator[Callab
         held, first = outcome.best.problem, origin()
         require_valid(point := held.first_point(first))
         params, index, unrestricted = penalty_path(held.npl, point, problem.frequencies.time, is_gentle)
-        n_seen = np.count_nonzero(problem.frequencies.turns[p.move_seat] > 1)
+        # Free probabilities can move markets between types, so with types even those of rare states count.
+        n_seen = p.n_moves if has_types else np.count_nonzero(problem.frequencies.turns[p.move_seat] > 1)
         outcome.unrestricted += [(unrestricted, max(int(n_seen), 1)), *([first.fit] if first.fit else [])]
         return params, index
 
