@@ -15,9 +15,10 @@ from ctnpl_sm.experiments.tables import MonteCarloResults
 from ctnpl_sm.games import catalog
 from ctnpl_sm.games.anonymous import AnonymousGame
 from ctnpl_sm.games.builders import Ladder, anonymous_entry_game, entry_exit_game
+from ctnpl_sm.games.calendar import Calendar
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
-from ctnpl_sm.games.specification import Action, FirmJump, Jump, Kind, Rate
+from ctnpl_sm.games.specification import Action, Deadline, FirmJump, Jump, Kind, Rate
 from ctnpl_sm.games.states.table import state_space
 from ctnpl_sm.models.estimators import MLE, NPL
 from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
@@ -34,10 +35,12 @@ __all__ = [
     "Action",
     "AnonymousGame",
     "BootstrapResults",
+    "Calendar",
     "ConvergenceError",
     "ConvergenceWarning",
     "Counterfactual",
     "DataError",
+    "Deadline",
     "DiscreteTimeEquilibrium",
     "DiscreteTimeGame",
     "DiscreteTimeModel",

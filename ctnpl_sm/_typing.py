@@ -20,3 +20,5 @@ Initial: TypeAlias = Mapping[str, Level | Sequence[Level]] | pd.DataFrame | pd.S
 Groups: TypeAlias = Column | Sequence[Hashable] | Array | pd.Series
 Key: TypeAlias = Column | list[Column]  # one column, or several that make an id together
 Span: TypeAlias = float | datetime.timedelta | np.timedelta64 | pd.DateOffset
+
+Times: TypeAlias = tuple[Array, Array] | None  # when some observations start and end, if that is known

@@ -54,6 +54,7 @@ def hazards(
     Each point averages over the states in which the action is available. A fit weights them by the time
     that its sample spent in each. An equilibrium
     weights them by its steady state; if the action ends there, by the time spent on the way from the first state.
+    Along a calendar it weights all states alike, and each date by its length.
 
     Dots and bars are the sample's own rates, with 95% Poisson intervals.
 
@@ -87,7 +88,7 @@ def hazards(
     )
     named = by in table.names or by in table.covariates
     level = table.variable(by) if named else evaluate(by, Rows.every(table), "by=")
-    if level.dtype.kind != "O" and len(np.unique(level)) > (100 if table.markets is None or by in table.names else 12):
+    if level.dtype.kind != "O" and len(np.unique(level)) > (100 if not table.covariates or by in table.names else 12):
         level = (
             pd.Series(level).groupby(pd.qcut(level, 10, labels=False, duplicates="drop")).transform("mean").to_numpy()
         )
@@ -266,6 +267,8 @@ def counterfactual(
 ) -> Axes:
     """Plot one statistic's path with and without the change, and a pointwise interval for the difference.
 
+    The dates of a policy are marked.
+
     Parameters
     ----------
     result : Counterfactual
@@ -290,6 +293,18 @@ def counterfactual(
     band = path["before"] + path["lower"], path["before"] + path["upper"]
     label = f"{1 - result.alpha:.0%} interval for the difference"
     ax.fill_between(path.index, *band, color=line.get_color(), alpha=0.25, linewidth=0, label=label)
-    ax.set(xlabel="time since the change", ylabel=_text(statistic), title=None if result.continuous else "Path broken")
+    marks = pd.Series(result.dates, dtype=object)
+    for date, names_there in marks.groupby(marks).groups.items():
+        if path.index[0] <= date <= path.index[-1]:
+            ax.axvline(date, color="gray", linewidth=0.8, ls=":")
+            words, place = " " + ", ".join(names_there), ax.get_xaxis_transform()
+            ax.text(date, 0.02, words, rotation=90, ha="left", va="bottom", size="small", color="gray", transform=place)
+    if path.index.dtype.kind == "f" and not np.any(path.index % 1):
+        _whole_ticks(ax)
+    ax.set(
+        xlabel="time" if len(marks) else "time since the change",
+        ylabel=_text(statistic),
+        title=None if result.continuous else "Path broken",
+    )
     ax.legend(fontsize="small")
     return ax

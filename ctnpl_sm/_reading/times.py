@@ -223,3 +223,11 @@ def as_years(times: Array) -> Array:
         start, end = year.astype(times.dtype), (year + 1).astype(times.dtype)
         return 1970 + year.astype(np.int64) + (times - start) / (end - start)
     return times / np.timedelta64(8766, "h") if times.dtype.kind == "m" else times.astype(float)
+
+
+def from_years(years: Array) -> Array:
+    """Undo `as_years` for dates, to the nearest second."""
+    whole = np.floor(years)
+    year = (whole - 1970).astype(np.int64).astype("M8[Y]")
+    start, end = year.astype("M8[s]"), (year + 1).astype("M8[s]")
+    return (start + np.round((years - whole) * (end - start).astype(float)).astype("m8[s]")).astype("M8[us]")

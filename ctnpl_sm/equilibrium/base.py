@@ -18,7 +18,7 @@ from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, check_coun
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution, waiting_times
-from ctnpl_sm.markov.sampling import RowSampler
+from ctnpl_sm.markov.sampling import RowSampler, sample_jumps
 
 MAX_DENSE_STATES = 6_000
 MAX_SIMULATED = 200_000_000
@@ -28,11 +28,13 @@ _MAX_STEPS_A_MARKET = 5_000_000  # they come one after another, so they cannot b
 class BaseEquilibrium(ABC):
     """A Markov perfect equilibrium: a game, θ and the choice index. Tables are indexed by the state's columns."""
 
+    step_error = 0.0  # the estimated error in a choice probability that is due to a calendar's time steps
+
     def __init__(self, game: BaseGame, params: Array, index: Array) -> None:
         self.game, self.theta, self.index = game, params, index
 
     def __getstate__(self) -> dict[str, object]:
-        return {"game": self.game, "theta": self.theta, "index": self.index}
+        return {"game": self.game, "theta": self.theta, "index": self.index, "step_error": self.step_error}
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
@@ -60,6 +62,39 @@ class BaseEquilibrium(ABC):
     @abstractmethod
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
         """Take rows of P(t) @ batch, or of its transpose's, for the chain that a panel records."""
+
+    def means_ahead(self, values: Array, state: Array, span: Array | float, times: Array | None = None) -> Array:
+        """Give the means of columns of values, some time after a panel's rows. A calendar needs their times."""
+        return self.propagate(values, state, span)
+
+    def chances_ahead(self, state: Array, span: float, times: Array | None = None) -> Array:
+        """Give, in the same way, the chance of each of a market's states."""
+        n_states, size = self.game.table.n_states, self.game.n_states
+        # Blocks do not mix, so the origins that are one state of different blocks share a column.
+        shared, lane = np.unique(state % size, return_inverse=True)
+        check_memory(
+            24.0 * n_states * len(shared), "These probabilities", "Predict for fewer rows, or use which='mean'."
+        )
+        mass = np.zeros((n_states, len(shared)))
+        mass[state, lane] = 1.0
+        ahead = self.propagate(mass, np.arange(n_states), span, forward=True).reshape(-1, size, len(shared))
+        return ahead[state // size, :, lane]
+
+    def jumps(
+        self, starts: Array, horizon: Array, n_jumps: Array, rng: np.random.Generator, times: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Do as `sample_jumps`, from a panel's rows at some times."""
+        return sample_jumps(self.generator, starts, horizon, n_jumps, rng)
+
+    def states_at(
+        self, starts: Array, path: Array, elapsed: Array, rng: np.random.Generator, times: Array | None
+    ) -> Array:
+        """Sample the state of path ``path[j]`` when ``elapsed[j]`` has passed since its start."""
+        horizon = np.zeros(len(starts))
+        np.maximum.at(horizon, path, elapsed)
+        owner, when, state = self.jumps(starts, horizon, np.full(len(starts), np.inf), rng, times)
+        # Complex numbers sort by real part first, so one search finds each path's latest jump.
+        return state[np.searchsorted(owner + 1j * when, path + 1j * elapsed, side="right") - 1]
 
     @abstractmethod
     def _without(self, player: int) -> tuple[Sparse, Array]:
@@ -204,7 +239,13 @@ class BaseEquilibrium(ABC):
     def _identities(self) -> Array:
         return np.tile(np.eye(self.game.n_states), (self.game.table.n_blocks, 1))
 
-    def _draw_starts(self, n_markets: int, initial: Initial | None, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _usual_starts(self, start: Array | None) -> Array:
+        """Give the weights, by row, from which first states are drawn by default."""
+        return self.steady_state[self.game.table.rows]
+
+    def _draw_starts(
+        self, n_markets: int, initial: Initial | None, rng: np.random.Generator, start: Array | None = None
+    ) -> tuple[Array, Array]:
         """Give each market's first state, and its number: in the table of markets, if there is one."""
         check_count("n_markets", n_markets)
         table, market, local = self.game.table, np.arange(n_markets), None
@@ -216,9 +257,9 @@ class BaseEquilibrium(ABC):
                 )
             local, market = np.resize(local, n_markets), market if named is None else np.resize(named, n_markets)
         else:
-            weights = self.steady_state[table.rows] if initial is None else read_distribution(table, initial)
+            weights = self._usual_starts(start) if initial is None else read_distribution(table, initial)
         if table.markets is None:
-            return rng.choice(table.n_states, n_markets, p=weights) if local is None else local, market
+            return rng.choice(table.n_local, n_markets, p=weights) if local is None else local, market
         if market.max() >= len(table.markets.labels) or len(np.unique(market)) < n_markets:
             raise SpecificationError(
                 f"Each simulated market is a row of markets=, used once, and it has {len(table.markets.labels):,}. "
@@ -237,6 +278,7 @@ class BaseEquilibrium(ABC):
         table = self.game.table
         if {"market", "time"} & {*table.names, *table.covariates}:
             raise SpecificationError("A simulated panel has columns 'market' and 'time'; rename that state column.")
+        state = table.at_times(state, time)
         columns = {name: table.variable(name, state) for name in (*table.names, *table.covariates)}
         ids = market if table.markets is None else table.markets.labels.to_flat_index()[market].to_numpy()
         return pd.DataFrame({"market": ids, "time": time} | columns, copy=False)

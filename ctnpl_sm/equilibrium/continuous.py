@@ -2,18 +2,29 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ctnpl_sm._typing import Array, Initial, Seed, Sparse
+from ctnpl_sm._typing import Array, Initial, Seed, Sparse, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import check_count, check_positive
+from ctnpl_sm.games.calendar import read_time
+from ctnpl_sm.games.states.schedule import off_clock, on_clock
 from ctnpl_sm.markov.linear.resolvent import DENSE_STATES, Resolvent
-from ctnpl_sm.markov.sampling import sample_at, sample_jumps, sample_steps
+from ctnpl_sm.markov.sampling import sample_steps
 from ctnpl_sm.markov.uniformization import means_over_time, propagate
+
+
+class Moment(NamedTuple):
+    """An equilibrium's tables at one date."""
+
+    ccp: pd.DataFrame
+    hazards: pd.DataFrame
+    values: pd.DataFrame
 
 
 class Equilibrium(BaseEquilibrium):
@@ -78,8 +89,40 @@ class Equilibrium(BaseEquilibrium):
             matrix /= matrix.sum(axis=2, keepdims=True)
         return matrix.reshape(len(states), -1)
 
+    def at(self, date: Time) -> Moment:
+        """Give the choice probabilities, the hazards and the values at a date.
+
+        Parameters
+        ----------
+        date : number or date
+            Without a calendar or a deadline, it makes no difference.
+
+        Returns
+        -------
+        ccp, hazards, values : DataFrame
+            By market and state, given what firms know at that date.
+        """
+        return Moment(self.ccp, self.hazards, self.values)
+
+    def _first_time(self, start: Time | None) -> Array:
+        """Read the time of a simulation's first rows, as an array of one."""
+        return np.zeros(1, np.int64) if start is None else read_time(start, "start=")
+
+    def _later(self, first: Array, elapsed: Array) -> Array:
+        if first.dtype.kind != "M":
+            return first + elapsed
+        spans = None if self.game.table.timeline is None else self.game.table.timeline.spans
+        unit = (spans and spans.unit) or "year"
+        return off_clock(on_clock(first, unit) + elapsed, unit)
+
     def simulate_snapshots(
-        self, n_markets: int, n_periods: int, delta: float = 1.0, seed: Seed = None, initial: Initial | None = None
+        self,
+        n_markets: int,
+        n_periods: int,
+        delta: float = 1.0,
+        seed: Seed = None,
+        initial: Initial | None = None,
+        start: Time | None = None,
     ) -> pd.DataFrame:
         """Simulate markets that are seen at equal intervals.
 
@@ -94,7 +137,10 @@ class Equilibrium(BaseEquilibrium):
         seed : int or Generator, optional
         initial : mapping, DataFrame or Series, optional
             One first state for all markets, a row for each, or weights by state to draw from. The
-            default is the steady state, with closed classes weighted equally.
+            default is the steady state, with closed classes weighted equally. Along a calendar it is the
+            steady state of the hazards at `start`.
+        start : number or date, optional
+            The time of the first rows. The default is 0, or where a calendar begins.
 
         Returns
         -------
@@ -106,14 +152,19 @@ class Equilibrium(BaseEquilibrium):
         check_positive("delta", delta)
         check_volume(self.game, n_markets, n_periods)
         rng = np.random.default_rng(seed)
-        starts, number = self._draw_starts(n_markets, initial, rng)
+        first = self._first_time(start)
+        starts, number = self._draw_starts(n_markets, initial, rng, first)
         market, time = np.repeat(np.arange(n_markets), n_periods), np.tile(np.arange(n_periods) * delta, n_markets)
-        if self.game.table.n_states <= DENSE_STATES and self.game.table.n_blocks == 1:
+        if (
+            self.game.table.n_states <= DENSE_STATES
+            and self.game.table.n_blocks == 1
+            and self.game.table.timeline is None
+        ):
             state = sample_steps(self._transition_matrix(delta), starts, n_periods - 1, rng).ravel()
         else:
             check_volume(self.game, n_markets, 1 + self._top_rate * time[-1])
-            state = sample_at(self.generator, starts, market, time, rng)
-        return self._panel(number[market], time, state)
+            state = self.states_at(starts, market, time, rng, first.repeat(n_markets))
+        return self._panel(number[market], self._later(first, time), state)
 
     def simulate_events(
         self,
@@ -122,6 +173,7 @@ class Equilibrium(BaseEquilibrium):
         n_events: int | None = None,
         seed: Seed = None,
         initial: Initial | None = None,
+        start: Time | None = None,
     ) -> pd.DataFrame:
         """Simulate markets whose every change of state is seen.
 
@@ -129,16 +181,16 @@ class Equilibrium(BaseEquilibrium):
         ----------
         n_markets : int
         horizon : float or one for each market, optional
-            Watch each market until this time, and close its history with a row that changes nothing.
+            Watch each market for this long, and close its history with a row that changes nothing.
         n_events : int, optional
             Watch each market for this many events. With both limits, the earlier one applies.
-        seed, initial
+        seed, initial, start
             As for `simulate_snapshots`.
 
         Returns
         -------
         DataFrame
-            With columns market, time and the state's: a row at time 0, and one for each event.
+            With columns market, time and the state's: a row at `start`, and one for each event.
         """
         if horizon is None and n_events is None:
             raise ValueError("Say how long to watch each market: give horizon=, n_events= or both.")
@@ -152,15 +204,16 @@ class Equilibrium(BaseEquilibrium):
         )
         check_volume(self.game, n_markets, 1 + min(most, self._top_rate * end.max()))
         rng = np.random.default_rng(seed)
-        starts, number = self._draw_starts(n_markets, initial, rng)
-        market, time, state = self.sample_histories(starts, end, np.full(n_markets, most), rng)
-        return self._panel(number[market], time, state)
+        first = self._first_time(start)
+        starts, number = self._draw_starts(n_markets, initial, rng, first)
+        market, time, state = self.sample_histories(starts, end, np.full(n_markets, most), rng, first.repeat(n_markets))
+        return self._panel(number[market], self._later(first, time), state)
 
     def sample_histories(
-        self, starts: Array, horizon: Array, n_events: Array, rng: np.random.Generator
+        self, starts: Array, horizon: Array, n_events: Array, rng: np.random.Generator, times: Array | None = None
     ) -> tuple[Array, Array, Array]:
         """Sample event histories, closing those that reach their horizon."""
-        market, time, state = sample_jumps(self.generator, starts, horizon, n_events, rng)
+        market, time, state = self.jumps(starts, horizon, n_events, rng, times)
         rows = np.bincount(market)
         censored = np.flatnonzero((rows <= n_events) & np.isfinite(horizon))
         after = np.cumsum(rows)[censored]

@@ -38,6 +38,11 @@ def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
         ccp = ccp[list(columns)]
     values = ccp.to_numpy(dtype=float, na_value=np.nan)
     table, out = game.table, np.empty((game.table.n_states, len(columns)))
+    if table.timeline is not None and "date" in ccp.index.names:
+        raise SpecificationError(
+            "A table by date shows only the expectations that came true, and beliefs need them all. Pass the "
+            "equilibrium itself, or a table without dates."
+        )
     if not ccp.index.is_(table.index):
         row = _locate(table, ccp.index)
         # A table of one market's states serves for all.
@@ -52,6 +57,8 @@ def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
             )
         values = np.resize(values[np.argsort(row)[-len(found) :]], (len(table.rows), len(columns)))
     out[table.rows] = values
+    if table.timeline is not None:  # the same at every date
+        out = out.reshape(table.n_blocks, -1)[table.timeline.path].reshape(out.shape)
     return out
 
 

@@ -87,8 +87,8 @@ def exact_structure(
             f"Exact turnover sums over all pairs of {size:,} states; the limit is {_MAX_STATES:,} "
             "states. Pass a large simulated panel instead."
         )
-    if start is None:
-        _ = equilibrium.stationary_distribution  # for its warning of several closed classes
+    if start is None or table.timeline is not None:
+        _ = equilibrium.stationary_distribution  # for its warning of several closed classes, or its refusal
     shares = equilibrium.as_recorded(
         equilibrium.steady_state
         if start is None

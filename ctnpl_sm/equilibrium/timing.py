@@ -1,11 +1,13 @@
-"""How time passes in a game. Nothing else in the package asks whether it is continuous or discrete."""
+"""How time passes in a game: continuously, by periods or along a calendar. Nothing else asks if it is discrete."""
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm._typing import Array, Sparse, Times
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.dynamics import (
+    CalendarDynamics,
+    CalendarSeatDynamics,
     ContinuousDynamics,
     DiscreteDynamics,
     Dynamics,
@@ -15,8 +17,11 @@ from ctnpl_sm.equilibrium.operator.dynamics import (
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.games.arrays.primitives import rows_matrix
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.calendar import describe_schedule
 from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.games.states.schedule import number_rows
 from ctnpl_sm.markov.graph import Graph, indicator
+from ctnpl_sm.markov.piecewise import PiecewiseProbabilities
 from ctnpl_sm.markov.sampling import RowSampler
 
 
@@ -102,12 +107,29 @@ class Timing:
         """Give the time for which the players act in some observations."""
         return gap
 
+    @property
+    def playing(self) -> Array | slice:
+        """The seats in which the game is still going on."""
+        return slice(None)
+
+    def reachable(self, graph: Graph, origin: Array, target: Array, times: Times) -> Array:
+        """Tell which pairs of a panel's states some of the game's edges can join, between their two times."""
+        return graph.reachable(origin, target)
+
+    def describe_blocks(self) -> list[str]:
+        """Say what differs by market or by date, for a summary."""
+        table = self.game.table
+        if table.markets is None:
+            return []
+        names = ", ".join(table.covariates)
+        return [f"Covariates: {names}; {table.n_blocks:,} distinct markets, each with its own equilibrium."]
+
     def describe_known(self) -> str:
         """Say what is taken as known, for a summary."""
         p = self.game.primitives
         parts = [f"discount rate {_span(p.discount[known])}"] if (known := p.discount_param < 0).any() else []
-        if (known := p.move_rate_param < 0).any():
-            parts.append(f"move rate {_span(p.move_rate[known])}")
+        if (known := p.move_rate_param[self.playing] < 0).any():
+            parts.append(f"move rate {_span(p.move_rate[self.playing][known])}")
         if len(rates := pd.unique(p.jump_rate[p.jump_rate_param < 0])):
             parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else _span(rates)))
         return f"Known rates: {'; '.join(parts) or 'none'}."
@@ -157,9 +179,49 @@ class DiscreteTiming(Timing):
         return f"Known: discount factor {_span(1 / (1 + self.game.primitives.discount))}; nature's transition matrices."
 
 
+class CalendarTiming(Timing):
+    """Continuous time along a calendar, cut into steps."""
+
+    def __init__(self, game: BaseGame) -> None:
+        super().__init__(game)
+        assert game.table.timeline is not None
+        self.timeline = game.table.timeline
+
+    def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
+        """Set up the valuation at some beliefs."""
+        kind = CalendarDynamics if self.game.primitives.linked is None else CalendarSeatDynamics
+        return kind(self.game, params, choices)
+
+    @property
+    def playing(self) -> Array:
+        """The seats before any deadline."""
+        return np.repeat(~self.timeline.is_ended, self.game.primitives.n_seats // self.timeline.n_blocks)
+
+    def reachable(self, graph: Graph, origin: Array, target: Array, times: Times) -> Array:
+        """Allow for moves that are open only at some dates."""
+        size, timeline = self.game.n_states, self.timeline
+        counts = np.bincount(graph.origin // size, minlength=timeline.n_blocks)[~timeline.is_ended]
+        possible = graph.overlaid.reachable(origin % size, target % size)
+        if times is not None and counts.min() < graph.overlaid.n_edges and possible.any():
+            start, end = (timeline.clock(x[possible]) for x in times)
+            stretch, first = number_rows(origin[possible] // size, start, end)
+            pieces = timeline.pieces(origin[possible][first] // size, start[first], end[first])
+            rates = np.full(graph.n_edges, 1 / max(np.diff(graph.starts).max(), 1))
+            pieces = pieces._replace(length=np.ones(len(pieces.length)))
+            pairs = PiecewiseProbabilities(graph, origin[possible], target[possible], stretch, pieces)
+            possible[possible] = np.isfinite(pairs.log_probabilities(rates))
+        return possible
+
+    def describe_blocks(self) -> list[str]:
+        """Repeat what firms foresee of each calendar."""
+        return [text for one in self.timeline.spans.schedules if (text := describe_schedule(one))]
+
+
 def timing_of(game: BaseGame) -> Timing:
     """Give a game's timing."""
-    return DiscreteTiming(game) if isinstance(game, DiscreteTimeGame) else Timing(game)
+    if isinstance(game, DiscreteTimeGame):
+        return DiscreteTiming(game)
+    return Timing(game) if game.table.timeline is None else CalendarTiming(game)
 
 
 def _span(values: Array) -> str:

@@ -37,7 +37,8 @@ def near_cap(point: Objective, sample: FittedSample) -> Iterator[Note]:
     discount, rates = float(p.discount_rates(point.params).min()), EdgeRates(point.params, point.choices).rates
     # With the capped states made absorbing, their discounted share of time is E exp(−ρ × the time to reach them).
     resolvent = Resolvent(p.graph.generator(rates * ~at_cap[p.graph.origin]), discount, p.graph.plan)
-    nearness = game.table.collapse(sample.last_states) @ resolvent.solve(discount * at_cap[:, None])[:, 0]
+    last = game.table.at_times(game.table.rows, np.full(len(game.table.rows), np.inf))  # where a calendar ends
+    nearness = sample.last_states @ resolvent.solve(discount * at_cap[:, None])[last, 0]
     if nearness > _NEAR_CAP:
         yield (
             f"The cap on outlets is near enough to matter: from the sample's last states, the discounted chance of "
@@ -54,6 +55,19 @@ def misfit(point: Objective) -> Iterator[Note]:
             f"Markets differ persistently in ways that the game does not explain (p = {pvalue:.1g}). Unobserved market "
             "types can make rivals look harmless: see hidden=.",
             None,
+        )
+
+
+def drift(pvalue: float, has_doubts: bool) -> Iterator[Note]:
+    """Point to calendars, if the moves' rates shift over time in a way that a stationary game cannot follow."""
+    if pvalue <= _MISFIT:
+        size = f"= {pvalue:.1g}" if pvalue > 1e-12 else "< 1e-12"
+        also = " That may also be the cause of the doubts that follow." if has_doubts else ""
+        yield (
+            f"The fit is poor over time: moves are too many in some periods and too few in others (p {size}; see "
+            "fit_table(by='year')). A stationary game is biased where markets grow or rules change: give what changes "
+            f"in a Calendar.{also}",
+            InferenceWarning if has_doubts else None,
         )
 
 

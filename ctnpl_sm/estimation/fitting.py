@@ -15,6 +15,7 @@ from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
 from ctnpl_sm.estimation.inference import covariance
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
+from ctnpl_sm.estimation.inference.drift import drift_pvalue
 from ctnpl_sm.estimation.inference.intervals import Printed, printed_intervals
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search import diagnosis
@@ -23,6 +24,7 @@ from ctnpl_sm.estimation.search.identification import weak_parameters
 from ctnpl_sm.estimation.search.npl_map import Run
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import Outcome, add_random_starts, find, first_stage, is_in_doubt, maximum
+from ctnpl_sm.estimation.time_steps import Grid
 from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, InferenceWarning, listing, warn
 from ctnpl_sm.likelihoods.base import Likelihood
 
@@ -49,8 +51,9 @@ class _End(NamedTuple):
     weak: Sequence[str] = ()
 
 
-def estimate(likelihood: Likelihood, settings: Settings, options: FitOptions, given: Array | None = None) -> Estimate:
+def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array | None = None) -> Estimate:
     """Fit by NPL or by maximum likelihood, from the first stage that the settings name or from a given index."""
+    likelihood = grid.likelihood
     rng, is_mle = np.random.default_rng(options.seed), settings.estimator == "MLE"
     if likelihood.panel.sampling is not None and options.cov_type in ("hessian", "opg"):
         options = dataclasses.replace(options, cov_type="sandwich")  # neither alone holds with weights
@@ -59,8 +62,12 @@ def estimate(likelihood: Likelihood, settings: Settings, options: FitOptions, gi
         if is_mle
         else Problem(likelihood, settings, options.base, options.free)
     )
-    first = first_stage(asked, settings.start, given, rng)
-    outcome = find(asked, first, None if is_mle else options.guess)
+    is_searched = settings.steps is None and settings.start == "logit" and settings.method == "auto"
+    if grid.start is not None and is_searched:  # the choice of the time steps has found the way
+        first, outcome = grid.start, find(asked, grid.start, thorough=asked.primitives.n_moves <= tolerances.LARGE)
+    else:
+        first = first_stage(asked, settings.start, given, rng)
+        outcome = find(asked, first, None if is_mle else options.guess)
     fixed_points = add_random_starts(asked, outcome, options.n_starts - 1, rng)
     end, printed = _finish(outcome, first, settings, options)
     if settings.steps is None and settings.method != "iterate" and printed.top is not None and not is_mle:
@@ -73,6 +80,7 @@ def estimate(likelihood: Likelihood, settings: Settings, options: FitOptions, gi
             add_random_starts(asked, outcome, 0, rng),
         )
     notes: list[Note] = [(text, None) for text in likelihood.panel.sample.remarks]
+    notes += grid.notes if end.failure is None else []
     if not is_mle and options.fallback and (reason := diagnosis.needs_mle(outcome, end.failure)) is not None:
         full = Settings("MLE", settings.start, None, "auto", settings.maxiter, MLE_TOLERANCE)
         if (other := _finish(outcome, first, full, dataclasses.replace(options, guess=None)))[0].cov is not None:
@@ -90,7 +98,8 @@ def estimate(likelihood: Likelihood, settings: Settings, options: FitOptions, gi
             (f"NOT CONVERGED: these are not estimates, and have no standard errors. {end.failure}", ConvergenceWarning)
         )
     else:
-        notes += [*_doubts(asked, outcome, end, first, settings), *cautions.near_cap(point, sample), *printed.notes]
+        drift, doubts = drift_pvalue(point), list(_doubts(asked, outcome, end, first, settings))
+        notes += [*cautions.drift(drift, bool(doubts)), *doubts, *cautions.near_cap(point, sample), *printed.notes]
         notes += diagnosis.about_types(asked, end.problem, point) if likelihood.hidden else cautions.misfit(point)
         if len(fixed_points) > 1 and not is_mle:
             notes.append(

@@ -31,6 +31,10 @@ LOSS = 2.0  # A loss in log likelihood, against a rival peak or the full maximum
 SHORTFALL = 8.0  # A loss in log likelihood that NPL's inefficiency cannot explain.
 DOUBT = 0.05  # The p-value against unrestricted choice probabilities below which further routes are tried.
 REJECTION = 1e-4  # The p-value below which the fit then warns of its branch.
+# Time steps along a calendar
+STEP_NPL = 0.05  # The error, in standard errors, that the steps may cause in NPL: far less than its gap from MLE.
+STEP_MLE = 0.015  # The same for maximum likelihood, whose estimates get compared with other programs'.
+STEP_LLF = 0.05  # The error that the steps may cause in the maximum of the likelihood of snapshots.
 # Intervals
 CURVED = 0.1  # The error of a log rate, or the like for an exponent, from which Wald's interval covers too little.
 PROFILED = 5_000  # Choice probabilities up to which a fit then walks the profiles itself.

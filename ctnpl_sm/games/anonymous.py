@@ -6,11 +6,13 @@ import pandas as pd
 
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.calendar import Calendars
 from ctnpl_sm.games.compiling.compile import compile_and_keep
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.specification import (
     OUT,
     Action,
+    Deadline,
     DiscountRate,
     FirmJump,
     Jump,
@@ -46,7 +48,7 @@ class AnonymousGame(Game):
         Each one's `to` says which level a firm goes to; "out" leaves the market.
     nature : list of Jump and FirmJump, optional
         A `Jump` changes the market's own variables, and a `FirmJump` the firms' levels.
-    move_rate, discount_rate, errors, features, markets, parameters
+    move_rate, discount_rate, errors, features, markets, parameters, calendar, deadline
         As for `Game`.
 
     Examples
@@ -80,6 +82,8 @@ class AnonymousGame(Game):
         features: PlayerFunction | None = None,
         markets: pd.DataFrame | None = None,
         parameters: Mapping[str, float] | None = None,
+        calendar: Calendars = None,
+        deadline: Deadline | None = None,
     ) -> None:
         kinds, actions = checked_list(kinds, Kind, "kinds"), checked_list(actions, Action, "actions")
         checked_names([kind.name for kind in kinds], "The kinds' names")
@@ -91,9 +95,19 @@ class AnonymousGame(Game):
             raise SpecificationError(f"nature must be a list of Jump and FirmJump, not {nature!r}.")
         earned = flow if isinstance(flow, Restricted) else Restricted(flow, lambda s, who: who in levels, "flow")
         rules = Specification(
-            players, earned, actions, nature, move_rate, discount_rate, errors, features, parameters, kinds=kinds
+            players,
+            earned,
+            actions,
+            nature,
+            move_rate,
+            discount_rate,
+            errors,
+            features,
+            parameters,
+            kinds=kinds,
+            deadline=deadline,
         )
         table = StateTable(
             with_counts(states, kinds, len(players)), None if markets is None else Markets.from_frame(markets)
         )
-        BaseGame.__init__(self, *compile_and_keep(rules, table))
+        BaseGame.__init__(self, *compile_and_keep(rules, table, calendar))

@@ -1,5 +1,6 @@
 """What games share, whatever their timing: names for states, players, actions and parameters."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TypeAlias, TypeVar
@@ -13,10 +14,13 @@ from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import About, Compiled
 from ctnpl_sm.games.arrays.nonlinear import names_in
 from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games.states.markets import Markets
+from ctnpl_sm.games.states.schedule import Schedule
+from ctnpl_sm.games.states.table import MAX_DECISIONS, StateTable
+from ctnpl_sm.games.states.timeline import Timeline
 
 AnyGame = TypeVar("AnyGame", bound="BaseGame")
-Recipe: TypeAlias = Callable[[StateTable], Compiled]  # compiles a copy of the specification on any table
+Recipe: TypeAlias = Callable[[StateTable, Sequence[Schedule]], Compiled]  # compiles a copy of the specification
 
 
 class BaseGame:
@@ -47,26 +51,83 @@ class BaseGame:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"recipe": None}  # it may hold lambdas
 
-    def with_markets(self: AnyGame, changes: pd.DataFrame) -> AnyGame:
-        """Build the same game with some markets' covariates changed, and any new markets added."""
-        if self.table.markets is None:
-            raise SpecificationError("This game was built without markets=, so it has no covariates to change.")
+    def _rebuilt(self: AnyGame, markets: Markets | None, calendars: Sequence[Schedule]) -> AnyGame:
         if self.recipe is None:
             raise SpecificationError(
-                "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets. "
-                "Build the game again with the new markets=, and pass that as game=."
+                "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets "
+                "or calendars. Build the game again with the new markets= or calendar=, and pass that as game=."
             )
-        if not self.recipe(self.table).primitives.agrees_with(self.primitives):
+        again = self.recipe(self.table.with_markets(self._fixed_markets), self._calendars)
+        if not again.primitives.agrees_with(self.at_level(0).primitives):
             raise SpecificationError(
                 "The game's functions no longer give what they gave when it was built: something that they read, "
                 "such as a file or a module's attribute, has changed. Restore it, or build the new game and pass game=."
             )
-        return self.of(self.recipe(self.table.with_markets(self.table.markets.updated(changes))), self.recipe)
+        return self.of(self.recipe(self.table.with_markets(markets), calendars), self.recipe)
+
+    @property
+    def _fixed_markets(self) -> Markets | None:
+        for one in self.compiled.schedules:
+            if one.role == "markets" and one.labels is not None:
+                return Markets(one.labels, one.path, one.columns, one.categories)
+        return None
+
+    @property
+    def _calendars(self) -> list[Schedule]:
+        return [one for one in self.compiled.schedules if one.role == "calendar"]
+
+    def with_markets(self: AnyGame, changes: pd.DataFrame) -> AnyGame:
+        """Build the same game with some markets' covariates changed, and any new markets added."""
+        if (markets := self._fixed_markets) is None:
+            raise SpecificationError("This game was built without markets=, so it has no covariates to change.")
+        return self._rebuilt(markets.updated(changes), self._calendars)
+
+    def with_calendars(self: AnyGame, new: Sequence[Schedule]) -> AnyGame:
+        """Build the same game with some of its calendars' variables, or of its covariates, on other paths."""
+        names, markets = {name for one in new for name in one.columns}, self._fixed_markets
+        if unknown := names - set(self.table.covariates):
+            raise SpecificationError(
+                f"calendar= has {listing(unknown)}, and the game's calendars and markets= have "
+                f"{listing(self.table.covariates) or 'nothing'}. To change a parameter for a time, give params= "
+                "and start=."
+            )
+
+        def rest(columns: dict[str, Array]) -> dict[str, Array]:
+            return {name: values for name, values in columns.items() if name not in names}
+
+        kept = [dataclasses.replace(one, columns=rest(one.columns)) for one in self._calendars if rest(one.columns)]
+        markets = markets and dataclasses.replace(markets, covariates=rest(markets.covariates))
+        return self._rebuilt(markets, [*kept, *new])
+
+    @property
+    def level(self) -> int:
+        """The number of times that a calendar's time steps have been halved."""
+        return 0 if self.table.timeline is None else self.table.timeline.level
+
+    def at_level(self: AnyGame, level: int) -> AnyGame:
+        """Give the same game on a calendar's first time steps, halved so many times."""
+        if (timeline := self.table.timeline) is None or level == timeline.level:
+            return self
+        return self.of(self.compiled.along(Timeline(timeline.spans, timeline.step, level)), self.recipe)
+
+    @property
+    def top_level(self) -> int:
+        """The highest level at which the game stays within the limit on its size."""
+        if (timeline := self.table.timeline) is None or not (steps := np.count_nonzero(timeline.following >= 0)):
+            return self.level
+        room = MAX_DECISIONS // (self.n_states * len(self.players)) - (timeline.n_blocks - steps)
+        return self.level + int(np.log2(room / steps))
+
+    @cached_property
+    def stationary_part(self) -> "BaseGame":
+        """The games in which a calendar's paths end."""
+        assert self.table.timeline is not None
+        return self.of(self.compiled.take_blocks(self.table.timeline.stationary))
 
     @property
     def markets(self) -> pd.DataFrame | None:
         """A copy of the table of covariates, if there is one."""
-        return None if self.table.markets is None else self.table.markets.frame()
+        return None if (markets := self._fixed_markets) is None else markets.frame()
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A game is immutable, so {name!r} cannot be set. Build a new one.")
@@ -76,6 +137,7 @@ class BaseGame:
 
     def __repr__(self) -> str:
         markets = "" if self.table.markets is None else f" in each of {len(self.table.markets.labels):,} markets"
+        markets += "" if self.table.timeline is None else ", in calendar time"
         return (
             f"<{type(self).__name__}: {self.n_states:,} states{markets}; players {listing(self.players)}; "
             f"actions {listing(self.action_names)}; parameters {listing(self.param_names)}>"
@@ -148,12 +210,16 @@ class BaseGame:
                     "at which it is finite."
                 )
 
-    def move_table(self, by_move: Array) -> pd.DataFrame:
-        """Label a value for each move by state and (player, action), with 0 where unavailable."""
+    def by_state(self, by_move: Array) -> Array:
+        """Lay a value for each move out by state and (player, action), with 0 where unavailable."""
         p = self.primitives
         out = np.zeros((p.n_states, p.n_players, len(self.action_names)))
         out[p.move_origin, p.move_player, p.move_action] = by_move
-        return self.table.label(out.reshape(p.n_states, -1), self.move_columns)
+        return out.reshape(p.n_states, -1)
+
+    def move_table(self, by_move: Array) -> pd.DataFrame:
+        """Do as `by_state`, with labels."""
+        return self.table.label(self.by_state(by_move), self.move_columns)
 
     @property
     def move_columns(self) -> pd.MultiIndex:

@@ -11,11 +11,13 @@ import pandas as pd
 from ctnpl_sm._typing import Array, Level
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.anonymous import AnonymousGame
+from ctnpl_sm.games.calendar import Calendars
 from ctnpl_sm.games.compiling.compile import compile_and_keep
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.specification import (
     OUT,
     Action,
+    Deadline,
     DiscountRate,
     Jump,
     Kind,
@@ -80,6 +82,8 @@ def entry_exit_game(
     reversible: bool = True,
     reentry: bool = True,
     parameters: Mapping[str, float] | None = None,
+    calendar: Calendars = None,
+    deadline: Deadline | None = None,
 ) -> Game:
     """Build a game in which each firm enters and leaves a market.
 
@@ -106,7 +110,7 @@ def entry_exit_game(
     reentry : bool, default True
         Whether a firm that is out waits, and values its chance to come back. With False it leaves for good,
         and its place goes to entrants who are gone if they pass up their turn.
-    parameters : mapping, optional
+    parameters, calendar, deadline
         As for `Game`.
 
     Returns
@@ -152,9 +156,10 @@ def entry_exit_game(
         parameters=parameters,
         absent=None if reentry else lambda s, player: s[player] == 0,
         capped=tuple(firm for firm in firms if caps[firm] > 1),
+        deadline=deadline,
     )
     levels = {ladder.name: ladder.levels for ladder in ladders} | {firm: range(caps[firm] + 1) for firm in firms}
-    return Game.of(*compile_and_keep(rules, StateTable.from_frame(state_space(**levels), markets)))
+    return Game.of(*compile_and_keep(rules, StateTable.from_frame(state_space(**levels), markets), calendar))
 
 
 def anonymous_entry_game(
@@ -171,6 +176,8 @@ def anonymous_entry_game(
     reversible: bool = True,
     reentry: bool = True,
     parameters: Mapping[str, float] | None = None,
+    calendar: Calendars = None,
+    deadline: Deadline | None = None,
 ) -> AnonymousGame:
     """Build a game of entry and exit whose data only count the active firms.
 
@@ -182,6 +189,8 @@ def anonymous_entry_game(
         For each kind of firm, the panel's column of counts and the most firms, as in ``{"n": 30}``.
     exogenous, profit, entry, exit, move_rate, discount_rate, errors, features, markets, reversible, parameters
         As for `entry_exit_game`.
+    calendar, deadline
+        As for `Game`.
     reentry : bool, default True
         With True, each of the firms that are out waits and has turns. With False, firms leave for good, and each
         kind with room has one short-lived entrant.
@@ -223,6 +232,8 @@ def anonymous_entry_game(
         features=all_features,
         markets=markets,
         parameters=parameters,
+        calendar=calendar,
+        deadline=deadline,
     )
 
 

@@ -85,12 +85,16 @@ class DiscreteTimeGame(BaseGame):
                 "joint outcomes. Use SnapshotModel with the continuous-time game, or name the firms and let them "
                 "re-enter."
             )
+        if game.table.timeline is not None:
+            raise SpecificationError(
+                "Discrete time takes no calendar= or deadline=. Use SnapshotModel with the continuous-time game."
+            )
         check_count("max_repeats", max_repeats)
         _check_columns(game, transitions or {})
         matrices = {name: _checked_matrix(game.table, name, given) for name, given in (transitions or {}).items()}
         factors, recipe = _discount_factors(discount_factor, game.players), game.recipe
         convert = partial(_in_periods, discount=1 / factors - 1, transitions=matrices, max_repeats=max_repeats)
-        super().__init__(convert(game.compiled), None if recipe is None else lambda table: convert(recipe(table)))
+        super().__init__(convert(game.compiled), None if recipe is None else lambda *given: convert(recipe(*given)))
         _ = self.nature_step  # it refuses what is too large, or leads out of the states
 
     @cached_property

@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.calendar import Calendars
 from ctnpl_sm.games.compiling.compile import compile_and_keep
 from ctnpl_sm.games.specification import (
     Action,
+    Deadline,
     DiscountRate,
     Jump,
     MoveRate,
@@ -56,6 +58,10 @@ class Game(BaseGame):
         good, with a value of 0, and the turns there belong to entrants who are gone if they stay out.
     parameters : mapping, optional
         Further parameters with their starts, for use inside a mapping's expressions, as in ``"pop ** alpha"``.
+    calendar : Calendar or list of Calendar, optional
+        Variables that change on given dates. Payoffs, features, rates and `when` see them too.
+    deadline : Deadline, optional
+        When the game ends, and what firms then get.
 
     Attributes
     ----------
@@ -91,10 +97,22 @@ class Game(BaseGame):
         markets: pd.DataFrame | None = None,
         absent: PlayerFunction | None = None,
         parameters: Mapping[str, float] | None = None,
+        calendar: Calendars = None,
+        deadline: Deadline | None = None,
     ) -> None:
         players = checked_names(players, "players")
         actions, nature = checked_list(actions, Action, "actions"), checked_list(nature, Jump, "nature")
         rules = Specification(
-            players, flow, actions, nature, move_rate, discount_rate, errors, features, parameters, absent
+            players,
+            flow,
+            actions,
+            nature,
+            move_rate,
+            discount_rate,
+            errors,
+            features,
+            parameters,
+            absent,
+            deadline=deadline,
         )
-        super().__init__(*compile_and_keep(rules, StateTable.from_frame(states, markets)))
+        super().__init__(*compile_and_keep(rules, StateTable.from_frame(states, markets), calendar))

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 
+from ctnpl_sm._typing import Time
 from ctnpl_sm.exceptions import SpecificationError, listing
 
 Item = TypeVar("Item")
@@ -151,6 +152,26 @@ class Restricted:
     prefix: str
 
 
+@dataclass(frozen=True)
+class Deadline:
+    """The date at which a game ends, which firms have always known.
+
+    Parameters
+    ----------
+    date : number, date or str
+        A date, or the column of `markets=` that holds each market's.
+    payoff : str or mapping, optional
+        The last payoff, by state. It is written as the flow payoff is, and goes to the firms that earn that. A
+        formula's parameters are named ``deadline.<column>``.
+    time_unit : str, default "year"
+        The rates' unit, as in `SnapshotModel`. It matters only for real dates.
+    """
+
+    date: Time
+    payoff: Payoff = None
+    time_unit: str = "year"
+
+
 def checked_list(items: object, kind: type[Item], argument: str) -> list[Item]:
     """Insist on a list of one kind of thing."""
     listed = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else None
@@ -196,6 +217,7 @@ class Specification:
     absent: PlayerFunction | None = None
     kinds: Sequence[Kind] = ()
     capped: tuple[str, ...] = ()
+    deadline: Deadline | None = None
 
     def __post_init__(self) -> None:
         checked_names([action.name for action in self.actions], "The actions' names")

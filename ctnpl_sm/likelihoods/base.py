@@ -142,6 +142,10 @@ class Likelihood(ABC):
         """List the markets, the states in which they may have ended, and the chance of each."""
 
     @abstractmethod
+    def opening_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
+        """Do the same for the states in which they began."""
+
+    @abstractmethod
     def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
         """Give a value of the state at the start and at the end of each transition."""
 
@@ -186,6 +190,10 @@ class Likelihood(ABC):
     def resampled(self, copies: Array) -> "Likelihood":
         """Give the likelihood of the sample that has so many copies of each market."""
         return type(self)(self.game, self.panel.weighted(copies[self.panel.market]))
+
+    def at_level(self, level: int) -> "Likelihood":
+        """Give the same likelihood with a calendar's time steps halved so many times."""
+        return self if (game := self.game.at_level(level)) is self.game else type(self)(game, self.panel)
 
     @abstractmethod
     def simulated(
@@ -234,9 +242,15 @@ class SeenLikelihood(Likelihood):
         last = self.panel.last
         return self.panel.market[last], self.panel.target[last], np.ones(last.sum())
 
+    def opening_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
+        """List each market's first state."""
+        first = self.panel.first
+        return self.panel.market[first], self.panel.origin[first], np.ones(first.sum())
+
     def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
         """Look the values up."""
-        return values[self.panel.origin], values[self.panel.target]
+        table, panel = self.game.table, self.panel
+        return values[table.at_times(panel.origin, panel.start)], values[table.at_times(panel.target, panel.time)]
 
     @property
     def imputed(self) -> "SeenLikelihood":

@@ -98,10 +98,21 @@ class Graph:
         _, label, links = self._classes
         return label if links.nnz else None
 
+    @cached_property
+    def overlaid(self) -> "Graph":
+        """One block's states, with the edges that any block has."""
+        size = self.n_states // self.n_blocks
+        return Graph(size, self.origin % size, self.target % size)
+
+    @cached_property
+    def overlay_slots(self) -> Array:
+        """Each edge's place in a table by block and by edge of `overlaid`."""
+        size, local = self.overlaid.n_states, self.overlaid
+        return self.origin // size * local.n_edges + local.find(self.origin % size, self.target % size)
+
     def between(self, origin: Array, target: Array) -> Sparse:
         """Mark, for each pair, the states of its block that may lie on a path from the one to the other."""
-        size = self.n_states // self.n_blocks
-        any_block = Graph(size, self.origin % size, self.target % size)
+        size, any_block = self.n_states // self.n_blocks, self.overlaid
         n_classes, label, ahead = _condense(any_block.generator(np.ones(any_block.n_edges)))
         ends, pair = np.unique(
             label[origin % size].astype(np.int64) * n_classes + label[target % size], return_inverse=True

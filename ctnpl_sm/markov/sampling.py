@@ -1,5 +1,7 @@
 """Sample many paths of a chain side by side. The loops run over time, never over paths."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -37,35 +39,51 @@ def sample_steps(matrix: Sparse | Array, initial: Array, n_steps: int, rng: np.r
     return paths.T
 
 
+class Visits(NamedTuple):
+    """The blocks of a generator that paths go through: each path's first visit, and each visit's block and end.
+
+    A visit is followed by the next in the list. `begin` is when each path starts, and `size` the states of a block.
+    """
+
+    first: Array
+    block: Array
+    end: Array
+    begin: Array
+    size: int
+
+
 def sample_jumps(
-    generator: Sparse, initial: Array, horizon: Array, n_jumps: Array, rng: np.random.Generator
+    generator: Sparse,
+    initial: Array,
+    horizon: Array,
+    n_jumps: Array,
+    rng: np.random.Generator,
+    visits: Visits | None = None,
 ) -> tuple[Array, Array, Array]:
     """Sample each path until its horizon or its number of jumps, either of which may be infinite.
 
     Returns
     -------
     path, time, state : ndarray
-        One entry for each start and each jump, sorted by path and time.
+        One entry for each start and each jump, sorted by path and time. Times count from each path's start.
     """
     sampler = RowSampler(generator)
     mean_wait = np.divide(1, sampler.totals, out=np.full(len(sampler.totals), np.inf), where=sampler.totals > 0)
     path, time, state = np.arange(len(initial)), np.zeros(len(initial)), initial
-    records = [(path, time, state)]
+    records, made = [(path, time, state)], np.zeros(len(initial))
+    visit = None if visits is None else visits.first.copy()
     while len(path):
-        time = time + rng.standard_exponential(len(path)) * mean_wait[state]
-        going = (time < horizon[path]) & (len(records) <= n_jumps[path])
-        path, time = path[going], time[going]
-        state = sampler.draw(state[going], rng)
-        records.append((path, time, state))
+        time, jumps = time + rng.standard_exponential(len(path)) * mean_wait[state], np.ones(len(path), bool)
+        if visits is not None and visit is not None:  # a wait that outlasts its block starts afresh in the next
+            limit = visits.end[visit[path]] - visits.begin[path]
+            jumps = (time < limit) | np.isinf(limit)
+            time, visit[path] = np.minimum(time, limit), visit[path] + ~jumps
+            state = visits.block[visit[path]] * visits.size + state % visits.size
+        going = (time < horizon[path]) & (made[path] < n_jumps[path])
+        path, time, state, jumps = path[going], time[going], state[going], jumps[going]
+        state[jumps] = sampler.draw(state[jumps], rng)
+        made[path] += jumps
+        records.append((path[jumps], time[jumps], state[jumps]))
     path, time, state = (np.concatenate(parts) for parts in zip(*records, strict=True))
     order = np.argsort(path, kind="stable")
     return path[order], time[order], state[order]
-
-
-def sample_at(generator: Sparse, initial: Array, path: Array, time: Array, rng: np.random.Generator) -> Array:
-    """Sample the state of path ``path[j]`` at ``time[j]``, all paths starting at time 0."""
-    horizon = np.zeros(len(initial))
-    np.maximum.at(horizon, path, time)
-    owner, when, state = sample_jumps(generator, initial, horizon, np.full(len(initial), np.inf), rng)
-    # Complex numbers sort by real part first, so one search finds each path's latest jump.
-    return state[np.searchsorted(owner + 1j * when, path + 1j * time, side="right") - 1]

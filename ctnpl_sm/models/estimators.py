@@ -3,15 +3,13 @@
 import dataclasses
 from collections.abc import Mapping
 
-from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Groups, Params, Seed
 from ctnpl_sm.equilibrium.base import Beliefs
-from ctnpl_sm.equilibrium.solving.solve import read_beliefs
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stages.starts import STARTS
-from ctnpl_sm.estimation.fitting import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES, estimate
+from ctnpl_sm.estimation.fitting import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES
 from ctnpl_sm.exceptions import check_count, check_option, check_positive
-from ctnpl_sm.markov.kernels.dispatch import advice_if_slow
+from ctnpl_sm.models.fitting import fit_model
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.results.model import PseudoModel
 from ctnpl_sm.results.results import Results
@@ -122,19 +120,15 @@ class NPL:
         check_positive("tol", tol)
         if steps is not None and n_starts > 1:
             raise ValueError("n_starts compares fixed points, so it needs steps=None.")
-        given = None
         if isinstance(start, str):
             check_option("start", start, STARTS)
-        else:
-            given = read_beliefs(self.model.game, start)
         name = start if isinstance(start, str) else "given"
         settings = Settings("NPL", name, steps and int(steps), method, int(maxiter), tol)
         options = read_options(
             self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals
         )
         options = dataclasses.replace(options, fallback=fallback and cov_type in MLE_COVARIANCES)
-        with advice_if_slow(disp), progress_line("NPL", disp):
-            return Results(self.model, estimate(self.model.likelihood, settings, options, given))
+        return fit_model(self.model, settings, options, None if isinstance(start, str) else start, disp)
 
 
 class MLE:
@@ -188,8 +182,7 @@ class MLE:
             self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals
         )
         settings = Settings("MLE", "logit", None, "auto", int(maxiter), MLE_TOLERANCE)
-        with advice_if_slow(disp), progress_line("MLE", disp):
-            return Results(self.model, estimate(self.model.likelihood, settings, options))
+        return fit_model(self.model, settings, options, None, disp)
 
 
 def _check_model(model: object, estimator: str) -> None:

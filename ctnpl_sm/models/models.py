@@ -5,17 +5,16 @@ from typing import ClassVar
 
 import pandas as pd
 
-from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Column, Groups, Key, Params, Time
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.timing import DiscreteTiming, Timing, timing_of
 from ctnpl_sm.estimation.estimate import Settings
-from ctnpl_sm.estimation.fitting import NPL_COVARIANCES, estimate
+from ctnpl_sm.estimation.fitting import NPL_COVARIANCES
 from ctnpl_sm.exceptions import SpecificationError, check_count, check_option
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
-from ctnpl_sm.markov.kernels.dispatch import advice_if_slow
+from ctnpl_sm.models.fitting import fit_model
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.panels.intake import read_panel
 from ctnpl_sm.panels.reading.rows import Layout
@@ -39,7 +38,7 @@ class Model(PseudoModel):
     @classmethod
     def accepts(cls, game: object) -> bool:
         """Tell whether a game has this model's timing."""
-        return isinstance(game, BaseGame) and type(timing_of(game)) is cls.timing_type
+        return isinstance(game, BaseGame) and timing_of(game).kind == cls.timing_type.kind
 
     def fit(
         self,
@@ -65,8 +64,7 @@ class Model(PseudoModel):
         check_count("maxiter", maxiter)
         settings = Settings("NPL", "logit" if self._given is None else "given", 1, "auto", int(maxiter), 1e-8)
         options = read_options(self.likelihood, fixed, start_params, cov_type, groups, cov_kwds)
-        with advice_if_slow(disp), progress_line("NPL", disp):
-            return Results(self, estimate(self.likelihood, settings, options, self._given))
+        return fit_model(self, settings, options, None, disp)
 
 
 class SnapshotModel(Model):

@@ -78,11 +78,11 @@ class Unseen:
         number = pd.DataFrame(rows).groupby(list(range(rows.shape[1]))).ngroup().to_numpy()
         return dataclasses.replace(self, patterns=rows[np.unique(number, return_index=True)[1]]), number
 
-    def design(self, table: StateTable, state: Array) -> Array:
-        """Give what each coefficient of the logit multiplies, in some states."""
+    def design(self, table: StateTable, state: Array, times: Array | None) -> Array:
+        """Give what each coefficient of the logit multiplies, in some states at some times."""
+        row = table.in_settings(state, times)
         columns = [
-            (table.codes[self.hidden[name]][state] == level) * self.regressors[state, x]
-            for name, level, x in self.terms
+            (table.codes[self.hidden[name]][state] == level) * self.regressors[row, x] for name, level, x in self.terms
         ]
         return np.array(columns).reshape(len(columns), len(state)).T
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._reading.times import make_clock, one_period, parse_times, read_times, same_kind
-from ctnpl_sm._typing import Array, Time
+from ctnpl_sm._typing import Array, Time, Times
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games.base import BaseGame
@@ -33,7 +33,10 @@ def _impossible(rows: SortedRows, row: int, origin: int, target: int, remedy: st
     changes = " and ".join(
         f"column {name!r} goes from {table.columns[name][origin]} to {table.columns[name][target]}" for name in names
     )
-    return DataError(f"At {rows.place(row)}, {changes}, which the game makes impossible. {rows.durations_hint}{remedy}")
+    then = "" if table.timeline is None else " at that date"
+    return DataError(
+        f"At {rows.place(row)}, {changes}, which the game makes impossible{then}. {rows.durations_hint}{remedy}"
+    )
 
 
 def read_transitions(rows: SortedRows) -> tuple[Array, Panel]:
@@ -46,7 +49,10 @@ def read_transitions(rows: SortedRows) -> tuple[Array, Panel]:
 def snapshots(rows: SortedRows, game: BaseGame) -> Panel:
     """Pair rows that give the state at some instants."""
     (later, panel), layout = read_transitions(rows), rows.layout
-    if rows.is_complete and not (possible := can_follow(game, "snapshots", panel.origin, panel.target)).all():
+    if (
+        rows.is_complete
+        and not (possible := can_follow(game, "snapshots", panel.origin, panel.target, times=panel.times)).all()
+    ):
         bad = int(possible.argmin())
         remedy = "No sequence of moves leads there: correct the rows, or give the game an action or a rate that does."
         remedy += " With reversible=False nothing closes." if game.action_names == ["entry"] else ""
@@ -57,18 +63,32 @@ def snapshots(rows: SortedRows, game: BaseGame) -> Panel:
     return rows.attach(panel, later - 1, later)
 
 
-def can_follow(game: BaseGame, scheme: str, origin: Array, target: Array, ties: bool = False) -> Array:
-    """Tell which observations the game can make."""
+def can_follow(
+    game: BaseGame, scheme: str, origin: Array, target: Array, ties: bool = False, times: Times = None
+) -> Array:
+    """Tell which observations the game can make. Along a calendar that depends on their times."""
     graph = game.primitives.graph
     if scheme == "snapshots":
-        return graph.reachable(origin, target)
+        return timing_of(game).reachable(graph, origin, target, times)
     if scheme == "discrete time":
         alone = own_targets(game, origin, target)
         return (((alone >= 0) & (graph.find(origin[:, None], alone) >= 0)) | (alone == origin[:, None])).all(axis=1)
+    origin, target = at_events(game, origin, target, times)
     possible = (origin == target) | (graph.find(origin, target) >= 0)
     if ties and not possible.all():
         possible[~possible] = list_orders(game, origin[~possible], target[~possible]).is_possible
     return possible
+
+
+def at_events(game: BaseGame, origin: Array, target: Array, times: Times) -> tuple[Array, Array]:
+    """Move spells' states to the blocks in force when they end; to the one before, if a move is closed that day."""
+    table = game.table
+    if table.timeline is None or times is None:
+        return origin, target
+    then, before = (table.at_times(origin, times[1], just_before) - origin for just_before in (False, True))
+    is_closed = game.primitives.graph.find(origin + then, target + then) < 0
+    shift = np.where(is_closed, before, then)
+    return origin + shift, target + shift
 
 
 def _read_ends(rows: SortedRows, end: Time, last: Array) -> Array:
@@ -103,11 +123,11 @@ def events(rows: SortedRows, game: BaseGame) -> Panel:
         rows.keep_last_at_each_time()
     later = rows.successors(f"If they are copies, keep one. {_TWO_MOVERS}")
     origin, target = rows.state[later - 1], rows.state[later]
-    possible = can_follow(game, "events", origin, target) if rows.is_complete else np.ones(len(later), bool)
-    if ties == "any":
-        if tied := rows.count_ties(game, origin, target):
-            rows.source.remark(f"Timestamps with several changes, which are taken in every order: {tied:,}.")
-        possible[~possible] = can_follow(game, "events", origin[~possible], target[~possible], ties=True)
+    possible, when = np.ones(len(later), bool), (rows.times[later - 1], rows.times[later])
+    if rows.is_complete:
+        possible = can_follow(game, "events", origin, target, ties == "any", when)
+    if ties == "any" and (tied := rows.count_ties(game, origin, target)):
+        rows.source.remark(f"Timestamps with several changes, which are taken in every order: {tied:,}.")
     if not possible.all():
         bad = int(possible.argmin())
         several = ties == "raise" and list_orders(game, origin[bad : bad + 1], target[bad : bad + 1]).is_possible[0]

@@ -11,7 +11,7 @@ import pandas as pd
 from ctnpl_sm._reading.frames import Source, as_frame
 from ctnpl_sm._reading.ids import combine_ids, number_ids, read_ids
 from ctnpl_sm._reading.times import in_unit
-from ctnpl_sm._typing import Array, Column, Groups, Span
+from ctnpl_sm._typing import Array, Column, Groups, Span, Times
 from ctnpl_sm.exceptions import DataError, listing
 from ctnpl_sm.panels.measurements import Unseen
 
@@ -169,6 +169,16 @@ class Panel:
     def starts(self) -> Array:
         """When each observation begins."""
         return self.ends if self.start is None else self.start
+
+    @property
+    def times(self) -> Times:
+        """When each observation begins and ends. Without them, its states are already in the blocks in force."""
+        return None if self.start is None or self.time is None else (self.start, self.time)
+
+    @property
+    def first_times(self) -> Array | None:
+        """When each market's first observation begins."""
+        return None if self.start is None else self.start[self.first]
 
     @property
     def patterns(self) -> tuple[Unseen, Array, Array]:

@@ -9,10 +9,12 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from ctnpl_sm._typing import Array, Params, Span
-from ctnpl_sm.equilibrium.base import Beliefs
+from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.valuation import Valuation
-from ctnpl_sm.equilibrium.solving.solve import read_beliefs, solve
+from ctnpl_sm.equilibrium.solving.continuation import carried
+from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
+from ctnpl_sm.equilibrium.solving.solve import read_beliefs, settled
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.fitting import default_beliefs
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
@@ -45,6 +47,7 @@ class PseudoModel(GenericLikelihoodModel):
             cls._by_scheme.setdefault(cls.scheme, cls)
 
     def __init__(self, game: BaseGame, sample: Sample, panel: Panel | None, ccp: Beliefs | None = None) -> None:
+        game = game.at_level(max(game.level, ccp.game.level)) if isinstance(ccp, BaseEquilibrium) else game
         self.game, self.sample, self.nobs = game, sample, sample.nobs
         self._likelihood = None if panel is None else likelihood_of(game, panel)
         self._given = None if ccp is None else read_beliefs(game, ccp)
@@ -100,7 +103,20 @@ class PseudoModel(GenericLikelihoodModel):
         -------
         model
         """
-        return self.with_index(read_beliefs(self.game, ccp))
+        model = self
+        if isinstance(ccp, BaseEquilibrium) and ccp.game.level > self.game.level and self._likelihood is not None:
+            model = self.on(self._likelihood.at_level(ccp.game.level))
+        return model.with_index(read_beliefs(model.game, ccp))
+
+    def on(self: AnyModel, likelihood: Likelihood) -> AnyModel:
+        """Copy the model onto other time steps."""
+        if likelihood is self._likelihood:
+            return self
+        model = copy.copy(self)
+        model.__dict__.pop("beliefs", None)
+        given = None if self._given is None else carried(self.game, self._given, likelihood.game)
+        model.__dict__.update(game=likelihood.game, _likelihood=likelihood, _given=given)
+        return model
 
     def with_index(self: AnyModel, index: Array) -> AnyModel:
         """Do as `with_ccp`, for beliefs held as an index."""
@@ -181,8 +197,9 @@ class PseudoModel(GenericLikelihoodModel):
         """Predict under the equilibrium at `params` that is nearest the beliefs; see `Results.predict`."""
         is_rate = np.append(self.game.primitives.is_rate, np.zeros(len(self.sample.initial_names), dtype=bool))
         vector = ordered_params(self.param_names, is_rate, params, None)
+        self.game.check_defined(own := vector[: self.game.primitives.n_params])
         return predict(
-            solve(self.game, vector[: self.game.primitives.n_params], self.ccp),
+            settled(find_fixed_point(self.game, own, self.beliefs.index)),
             starting_states(self.observations, exog, vector, self.beliefs, self.game),
             self.sample.span(horizon),
             which,

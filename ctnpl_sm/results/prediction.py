@@ -1,6 +1,7 @@
 """What an equilibrium predicts from some rows: the sample's last, or a user's, whose hidden columns are filled in."""
 
 import numbers
+import re
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,17 +11,20 @@ from scipy import sparse
 
 from ctnpl_sm._reading.cells import distinct
 from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading.times import read_times
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Key
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.exceptions import DataError, check_option, listing
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.calendar import checked_dates
+from ctnpl_sm.games.states.schedule import number_rows
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.new_rows import posterior_states
 from ctnpl_sm.panels.panel import Sample
-from ctnpl_sm.panels.reading.covariates import OTHER_VALUES
+from ctnpl_sm.panels.reading.covariates import OTHER_PATH, OTHER_VALUES, other_than_calendar
 
 
 class Observations(NamedTuple):
@@ -67,20 +71,28 @@ class Starts(NamedTuple):
     state: Array
     chance: Array
     market: Array  # in the game's table of markets; 0 if it has none
+    times: Array | None = None  # where they are known
 
 
 def starting_states(
-    known: Observations, rows: pd.DataFrame | None, params: Array, choices: ChoiceProbabilities, game: BaseGame
+    known: Observations,
+    rows: pd.DataFrame | None,
+    params: Array,
+    choices: ChoiceProbabilities,
+    game: BaseGame,
+    first: bool = False,
 ) -> Starts:
-    """Place rows, or by default each market's last, in the fitted game or in the same on other markets.
+    """Place rows, or by default each market's last (or `first`), in the fitted game or in the same on other markets.
 
     A hidden column that the rows lack takes the posterior of the row's market at its last row, if that market was
     in the sample. A new market's takes the posterior given its own rows so far.
     """
     table, size = game.table, game.table.n_local
     if rows is None:
-        labels = known.require().panel.traits.labels
-        market, state, chance = known.require().last_states(params, choices)
+        likelihood, panel = known.require(), known.require().panel
+        labels, times = panel.traits.labels, None if panel.time is None else panel.time[panel.last]
+        market, state, chance = (likelihood.opening_states if first else likelihood.last_states)(params, choices)
+        times = panel.first_times if first else times
         present, row = np.unique(market, return_inverse=True)
         labels, listed = labels[present], None if table.markets is None else table.markets.require(labels[present])
         state = known.game.table.match_local(table)[state % known.game.n_states]
@@ -91,12 +103,39 @@ def starting_states(
             raise DataError(
                 f"Each market has its own equilibrium, so the rows need a column {listing(table.markets.labels.names)}."
             )
+        times = None if table.timeline is None else _read_dates(known, source, table, listed)
         if known.sample.hidden and not _show_everything(source, table):
             row, state, chance = posterior_states(known.require(), source, params, choices, game, listed)
         else:
             row, state, chance = np.arange(len(labels)), table.read(source, known.market_key)[0], np.ones(len(labels))
     listed = np.zeros(len(labels), dtype=np.int64) if listed is None else listed
-    return Starts(labels, row, table.rows[listed[row] * size + state], chance, listed[row])
+    return Starts(
+        labels, row, table.rows[listed[row] * size + state], chance, listed[row], None if times is None else times[row]
+    )
+
+
+def _read_dates(known: Observations, source: Source, table: StateTable, market: Array | None) -> Array:
+    """Read the dates of a user's rows, from the column that held the panel's."""
+    assert table.timeline is not None
+    name = known.sample.time_name
+    key = name if source.matches(name) or not name.startswith("[") else re.findall(r"'(.*?)'", name)
+    times = read_times(source, key, "the date, on which a game with a calendar or a deadline depends", source.place)
+    source.refuse(pd.isna(times), f"Column {name!r} is missing", "Fill it in, or drop the row.")
+    path = np.zeros(len(times), np.int64) if market is None or table.markets is None else table.markets.block[market]
+
+    def place(row: int) -> str:
+        where = "" if market is None or table.markets is None else f"market {table.markets.labels[market[row]]}, "
+        return f"{where}time {times[row]} ({source.place(row)})"
+
+    dates = checked_dates(table.timeline, path, times, place, known.sample.unit)
+    for column, row in other_than_calendar(table.timeline, source, path, dates, np.arange(len(path))).items():
+        is_fitted = known.game.table.timeline is not None and table.timeline.spans is known.game.table.timeline.spans
+        if is_fitted and not any(OTHER_PATH.format(column) in text for text in known.sample.remarks):
+            raise DataError(
+                f"At {place(row)}, {column!r} is not what the game's Calendar holds. Another path makes another "
+                "equilibrium: use counterfactual(calendar=...), or drop the column from the rows."
+            )
+    return times
 
 
 def _show_everything(source: Source, table: StateTable) -> bool:
@@ -114,21 +153,18 @@ def predict(equilibrium: BaseEquilibrium, starts: Starts, horizon: float, which:
     if not isinstance(horizon, numbers.Real) or not 0 <= horizon < np.inf:
         raise ValueError(f"horizon must be one finite number or duration, not negative; got {horizon!r}.")
     table, size = equilibrium.game.table, equilibrium.game.n_states
-    origins, column = np.unique(starts.state, return_inverse=True)
+    dated = [] if table.timeline is None or starts.times is None else [starts.times]
+    column, first = number_rows(starts.state, *dated)
+    origins, times = starts.state[first], dated[0][first] if dated else None
     mix = sparse.csr_array((starts.chance, (starts.row, column)), shape=(len(starts.labels), len(origins)))
     if which == "mean":
         variables = table.numeric()
-        means = equilibrium.propagate(np.column_stack(list(variables.values())), origins, horizon)
+        means = equilibrium.means_ahead(np.column_stack(list(variables.values())), origins, horizon, times)
         return pd.DataFrame(mix @ means, starts.labels, list(variables))
     remedy = "Predict for fewer rows, or use which='mean'."
     if len(starts.labels) * size > _MAX_CELLS:
         raise ValueError(
             f"{len(starts.labels):,} rows by {size:,} states is more than {_MAX_CELLS:,} probabilities. {remedy}"
         )
-    # Blocks do not mix, so the origins that are one state of different blocks share a column.
-    shared, lane = np.unique(origins % size, return_inverse=True)
-    check_memory(24.0 * (len(starts.labels) * size + table.n_states * len(shared)), "These probabilities", remedy)
-    mass = np.zeros((table.n_states, len(shared)))
-    mass[origins, lane] = 1.0
-    ahead = equilibrium.propagate(mass, np.arange(table.n_states), horizon, forward=True).reshape(-1, size, len(shared))
-    return pd.DataFrame(mix @ ahead[origins // size, :, lane], starts.labels, table.local_index)
+    check_memory(24.0 * len(starts.labels) * size, "These probabilities", remedy)
+    return pd.DataFrame(mix @ equilibrium.chances_ahead(origins, horizon, times), starts.labels, table.local_index)

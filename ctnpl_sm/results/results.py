@@ -13,12 +13,12 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 
 from ctnpl_sm._names import labelled, plain_name
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Column, Seed, Span
+from ctnpl_sm._typing import Column, Seed, Span, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.solving.continuation import carry_index
 from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
-from ctnpl_sm.equilibrium.solving.solve import as_equilibrium
+from ctnpl_sm.equilibrium.solving.solve import as_equilibrium, settled
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
 from ctnpl_sm.estimation.inference.bootstrap import draw_estimates
@@ -27,6 +27,7 @@ from ctnpl_sm.estimation.inference.fit_test import score_test
 from ctnpl_sm.estimation.inference.profile import Profiles
 from ctnpl_sm.exceptions import ConvergenceWarning, InferenceWarning, check_count, check_option, listing, warn
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.calendar import Calendars, schedules_of
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.results import wald
 from ctnpl_sm.results.bootstrap import BootstrapResults
@@ -39,6 +40,7 @@ from ctnpl_sm.results.comparison import (
     vuong,
 )
 from ctnpl_sm.results.counterfactuals.counterfactual import Change, Counterfactual
+from ctnpl_sm.results.counterfactuals.dated import DatedCounterfactual, Policy
 from ctnpl_sm.results.counterfactuals.statistics import Statistics
 from ctnpl_sm.results.files import format as saved_format
 from ctnpl_sm.results.model import Fit, PseudoModel
@@ -454,7 +456,10 @@ class Results(GenericLikelihoodModelResults):
             warn("The fit did not converge, so this equilibrium is not an estimate.", ConvergenceWarning)
         params = estimate.params[: game.primitives.n_params]
         with progress_line("equilibrium"):
-            return as_equilibrium(game, params, find_fixed_point(game, params, estimate.index).beliefs.index)
+            equilibrium = as_equilibrium(game, params, find_fixed_point(game, params, estimate.index).beliefs.index)
+        if game.level:  # the fit chose its time steps by their effect on the estimates
+            equilibrium.step_error = np.nan
+        return equilibrium
 
     @property
     def spectral_radius(self) -> float:
@@ -480,7 +485,7 @@ class Results(GenericLikelihoodModelResults):
         Parameters
         ----------
         exog : DataFrame, optional
-            Rows with the state's columns, and the market if the game has `markets=`.
+            Rows with the state's columns, the market if the game has `markets=`, and the time if it has a calendar.
             The default is each market's last row.
         horizon : float or Timedelta, default 1.0
             In the rates' unit of time; in discrete time, a number of periods. A duration is converted
@@ -501,9 +506,7 @@ class Results(GenericLikelihoodModelResults):
         if (game := self._other_game(game, markets)) is not None:
             check_meanings(self.model.game, game)
             params = game.param_vector(equilibrium.params.filter(game.param_names))
-            equilibrium = as_equilibrium(
-                game, params, find_fixed_point(game, params, carry_index(equilibrium, game)).beliefs.index
-            )
+            equilibrium = settled(find_fixed_point(game, params, carry_index(equilibrium, game)))
         choices = ChoiceProbabilities(self.model.game.primitives, self.estimate.index)
         starts = starting_states(self.model.observations, exog, self.estimate.params, choices, equilibrium.game)
         return predict(equilibrium, starts, self.model.sample.span(horizon), which)
@@ -546,6 +549,10 @@ class Results(GenericLikelihoodModelResults):
         statistics: Statistics | None = None,
         alpha: float = 0.05,
         markets: pd.DataFrame | None = None,
+        calendar: Calendars = None,
+        start: Time | Span | None = None,
+        until: Time | Span | None = None,
+        known: Time | Span | None = None,
     ) -> Counterfactual:
         """Change parameters or the game, and follow the fitted equilibrium to the new one.
 
@@ -564,6 +571,14 @@ class Results(GenericLikelihoodModelResults):
             One less the intervals' coverage.
         markets : DataFrame, optional
             New covariates. Markets and columns that it leaves out stay as they are.
+        calendar : Calendar or list of Calendar, optional
+            Other paths for some of the calendars' variables or the covariates, in the past or the future. Paths then
+            start from the sample's first rows.
+        start, until : number, date or Timedelta, optional
+            When `params` start to hold, and cease to: by default at the sample's end, and never. They are dates of the
+            fit's calendar, or else the time since the sample's last rows.
+        known : number, date, Timedelta, "always" or "never", optional
+            When firms learn both dates, as for a `Calendar`. The default is `start`.
 
         Returns
         -------
@@ -572,7 +587,15 @@ class Results(GenericLikelihoodModelResults):
         game = self._other_game(game, markets)
         if markets is not None and game is not None:
             _warn_of_new_markets(self.model.game, game)
-        return Counterfactual(self.equilibrium, self.estimate, self.model.observations, params, game, statistics, alpha)
+        if calendar is not None:
+            if game is not None and markets is None:
+                raise ValueError("Give calendar= or game=, not both: build the new game with the new calendar.")
+            game = (game or self.model.game).with_calendars(schedules_of(calendar))
+        given = self.equilibrium, self.estimate, self.model.observations, params, game, statistics, alpha
+        has_dates = any(isinstance(x, BaseGame) and x.table.timeline is not None for x in (game, self.model.game))
+        if has_dates or any(date is not None for date in (start, until, known)):
+            return DatedCounterfactual(*given, Policy(start, until, known))
+        return Counterfactual(*given)
 
     def _other_game(self, game: BaseGame | None, markets: pd.DataFrame | None) -> BaseGame | None:
         if markets is None:

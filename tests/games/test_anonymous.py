@@ -189,7 +189,7 @@ def test_scores_match_finite_differences(scheme):
 def test_a_block_is_the_game_of_one_market():
     game, theta = random_game(2, pd.DataFrame({"x": [1.0, 2.0]}))
     alone = ct.solve(random_game(2)[0], theta).ccp.to_numpy()
-    np.testing.assert_allclose(ct.solve(game.of(game.compiled.one_block(1)), theta).ccp, alone, atol=1e-9)
+    np.testing.assert_allclose(ct.solve(game.of(game.compiled.take_blocks(np.array([1]))), theta).ccp, alone, atol=1e-9)
     np.testing.assert_allclose(ct.solve(game, theta).ccp.loc[1], alone, atol=1e-9)
 
 

@@ -23,6 +23,7 @@ from ctnpl_sm.games.arrays.primitives import Primitives, rows_matrix
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.linear.chain import ChainResolvent
 from ctnpl_sm.markov.linear.plans import Plan
 from ctnpl_sm.markov.linear.resolvent import Resolvent
 
@@ -52,13 +53,20 @@ class Dynamics(ABC):
     def effects(self, values: Array) -> Array:
         """Give each move's effect on every player."""
 
-    def resolvent(self, discount: Array) -> Resolvent:
+    def resolvent(self, discount: Array) -> Resolvent | ChainResolvent:
         """Prepare to solve (ρ − G) v = b. Players who discount alike share one system."""
         if discount.min() == discount.max():
             return Resolvent(self.generator, discount[0], self.plan)
-        return Resolvent(
-            (self.seat_generator() - sparse.diags_array(discount[self.primitives.seats.player])).tocsr(), 0.0
-        )
+        return Resolvent((self.seat_generator() - sparse.diags_array(self.shifts(discount))).tocsr(), 0.0)
+
+    def shifts(self, discount: Array) -> Array:
+        """Give the ρ in each seat's equation, from each player's."""
+        return discount[self.primitives.seats.player]
+
+    @property
+    def is_discounted(self) -> Array | bool:
+        """Which seats have the discount rate in their equation."""
+        return True
 
     def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
         """Build the matrix from changes in the moves' probabilities to changes in the seats' flows.
@@ -159,6 +167,34 @@ class SeatDynamics(ContinuousDynamics):
         by_move = p.rate_indicators[1] * self.choices.probability[:, None]
         slopes = np.vstack([by_move, p.jump_rate_param[:, None] == np.arange(p.n_linear, p.n_params)])
         return self.seats.gains(values) @ slopes - values[:, None] * (self.seats.losses @ slopes)
+
+
+class CalendarDynamics(ContinuousDynamics):
+    """One mover at a time, in blocks that are time steps. Once a game has ended, a value is simply the last payoff."""
+
+    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
+        super().__init__(game, params, choices)
+        assert game.table.timeline is not None
+        self.timeline = game.table.timeline
+
+    @property
+    def is_discounted(self) -> Array:
+        """The seats before any deadline."""
+        return np.repeat(~self.timeline.is_ended, self.primitives.n_seats // self.timeline.n_blocks)
+
+    def shifts(self, discount: Array) -> Array:
+        """Give 1 where the game has ended."""
+        return np.where(self.is_discounted, super().shifts(discount), 1.0)
+
+    def resolvent(self, discount: Array) -> ChainResolvent:
+        """Prepare to solve back in time."""
+        generator = self.generator if discount.min() == discount.max() else self.seat_generator()
+        copies = self.primitives.n_seats // generator.shape[0]
+        return ChainResolvent(generator, self.shifts(discount)[::copies], self.timeline.chain)
+
+
+class CalendarSeatDynamics(CalendarDynamics, SeatDynamics):
+    """The same, on the seats' own chain."""
 
 
 def options_against_staying(p: Primitives) -> Sparse:

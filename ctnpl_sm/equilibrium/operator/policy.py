@@ -21,6 +21,8 @@ from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, index_gap
 from ctnpl_sm.equilibrium.operator.valuation import Valuation, WarmStart
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.states.timeline import Timeline
+from ctnpl_sm.markov.linear.chain import ChainResolvent
 from ctnpl_sm.markov.linear.krylov import solve_batch, spectral_radius
 from ctnpl_sm.markov.linear.resolvent import BandedLU, Resolvent
 
@@ -105,7 +107,7 @@ class BestResponse:
         rhs = dynamics.rate_effects(self.values) + p.rate_indicators[0] * self.turn_payoff[:, None]
         if p.discount_param.max() >= 0:
             is_discount = p.discount_param[:, None] == np.arange(p.n_linear, p.n_params)
-            rhs -= is_discount[p.seats.player] * self.values[:, None]
+            rhs -= is_discount[p.seats.player] * (self.values * dynamics.is_discounted)[:, None]
         if not (size := len(p.payoffs.shape_starts)):
             return dynamics.own_effect @ valuation.solve(rhs, "rates")
         flow, lump = p.payoffs.shape_slopes(self.params)
@@ -176,6 +178,7 @@ class BestResponse:
             return solve_batch(lambda x: x - self.psi_x(x), batch, tolerance, guess)
         # Each product with Ψ_x would be an iterative solve of its own. Solving for the values instead
         # folds the two iterations into one.
+        assert isinstance(self.valuation.resolvent, Resolvent)
         relax, effect = self.valuation.resolvent.correction, self.valuation.dynamics.own_effect
         flows, n_columns = self.valuation.dynamics.feedback(*self._feedback_terms), batch.shape[1]
 
@@ -199,12 +202,15 @@ class BestResponse:
     def _substitution(self) -> Callable[[Array], Array] | None:
         """Factor the values' own linear system, feedback included, if blocks or a lack of cycles make that cheap."""
         p, dynamics = self.primitives, self.valuation.dynamics
-        if self.valuation.resolvent.method not in ("banded", "ordered") or self._rival_effect is not None:
+        resolvent = self.valuation.resolvent
+        if resolvent.method not in ("banded", "ordered", "chain") or self._rival_effect is not None:
             return None
         matrix = (
             dynamics.seat_generator() + self._flow_changes @ (self.beliefs.slope_matrix() @ dynamics.own_effect)
         ).tocsr()
-        shift = self.valuation.discount[p.seats.player]
+        shift = dynamics.shifts(self.valuation.discount)
+        if isinstance(resolvent, ChainResolvent):
+            return ChainResolvent(matrix, shift, resolvent.chain).solve
         if p.graph.plan.method == "banded" and p.seat_band.is_affordable:
             return BandedLU(matrix, shift, p.seat_band).solve
         if p.graph.plan.method != "ordered":
@@ -239,11 +245,20 @@ class BestResponse:
         )
         return lambda batch: effect @ solve(self._flow_changes @ self.beliefs.slope(batch))
 
+    def _at_the_end(self, timeline: Timeline, measure: Callable[["BestResponse"], float]) -> float:
+        """Measure Ψ in the stationary games in which a calendar ends. Given their play, the way there is unique."""
+        index = self.beliefs.index[self.primitives.moves_of(timeline.stationary)]
+        return (
+            measure(BestResponse.at(self.game.stationary_part, self.params, index, expand=False)) if len(index) else 0.0
+        )
+
     def interaction(self) -> float:
         """Estimate r(Ψ_x) by a few steps of the power method: how strongly players respond to each other."""
         p = self.primitives
         if p.n_players == 1:
             return 0.0
+        if self.game.table.timeline is not None:
+            return self._at_the_end(self.game.table.timeline, BestResponse.interaction)
         probe, gains = np.cos(np.arange(p.n_moves, dtype=float) ** 2)[:, None], []
         is_direct = self.valuation.resolvent.is_direct
         if (operator := self._cyclic_part()) is None:
@@ -256,4 +271,6 @@ class BestResponse:
 
     def spectral_radius(self) -> float:
         """Compute r(Ψ_x), which at a fixed point is r(Ψ_σ)."""
+        if self.game.table.timeline is not None:
+            return self._at_the_end(self.game.table.timeline, BestResponse.spectral_radius)
         return spectral_radius(self._cyclic_part() or self.psi_x, self.primitives.n_moves)

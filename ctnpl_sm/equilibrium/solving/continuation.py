@@ -54,15 +54,20 @@ def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t
     return Equation(game, np.array([1 - t, t]))
 
 
-def carry_index(origin: BaseEquilibrium, game: BaseGame) -> Array:
-    """Copy the old play to the moves that the new game shares; its other moves get even odds."""
-    old, a, b = origin.game, origin.game.primitives, game.primitives
+def carried(old: BaseGame, by_move: Array, game: BaseGame) -> Array:
+    """Copy a value of each move to the moves that a new game shares; its others get 0."""
+    a, b = old.primitives, game.primitives
     # The extra row on each axis answers for a state, player or action that the old game lacks.
     known = np.zeros((a.n_states + 1, a.n_players + 1, len(old.action_names) + 1))
-    known[a.move_origin, a.move_player, a.move_action] = origin.index
+    known[a.move_origin, a.move_player, a.move_action] = by_move
     player = np.array([old.players.index(name) if name in old.players else -1 for name in game.players])
     action = np.array([old.action_names.index(name) if name in old.action_names else -1 for name in game.action_names])
     return known[game.table.locate_in(old.table)[b.move_origin], player[b.move_player], action[b.move_action]]
+
+
+def carry_index(origin: BaseEquilibrium, game: BaseGame) -> Array:
+    """Copy the old play to the moves that the new game shares; its other moves get even odds."""
+    return origin.index if game is origin.game else carried(origin.game, origin.index, game)
 
 
 def homotopy(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple[Callable[[float], Equation], Array]:

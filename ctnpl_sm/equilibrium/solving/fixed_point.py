@@ -38,6 +38,8 @@ def _newton(equation: Equation, index: Array, most: int, warm: WarmStart, persis
     """
     game, params, offset = equation
     block, n_blocks = game.primitives.move_block, game.primitives.n_blocks
+    if game.table.timeline is not None:  # time steps depend on each other, so they move as one
+        block, n_blocks = 0 * block, 1
     starts = np.minimum(np.searchsorted(block, np.arange(n_blocks)), len(block) - 1)
 
     def size(response: BestResponse) -> Array:
@@ -71,8 +73,10 @@ def _newton(equation: Equation, index: Array, most: int, warm: WarmStart, persis
     return response, solved
 
 
-def _relax(equation: Equation, index: Array, weight: float, most: int, near: float, warm: WarmStart) -> Array:
-    """Move part of the way to the best response, again and again, until Newton can take over."""
+def _relax(
+    equation: Equation, index: Array, weight: float, most: int, near: float, warm: WarmStart, held: Array | None = None
+) -> Array:
+    """Move part of the way to the best response, again and again, until Newton can take over; but not `held` moves."""
     for _ in range(most):
         with warm.loosened():
             warm.tolerance = min(1e-3 * near, 1e-5)
@@ -81,7 +85,8 @@ def _relax(equation: Equation, index: Array, weight: float, most: int, near: flo
         report(f"equilibrium, best responses differ by {distance:.1e}")
         if distance < near or (distance < 10 * near and not response.valuation.resolvent.is_direct):
             return response.index
-        index = response.beliefs.blend(response.choices, weight)
+        moved = response.beliefs.blend(response.choices, weight)
+        index = moved if held is None else np.where(held, index, moved)
     return index
 
 
@@ -91,7 +96,8 @@ def _trace_blocks(equation: Equation, index: Array, solved: Array) -> BestRespon
     for block in np.flatnonzero(~solved).tolist():
         if (
             root := trace_homotopy(
-                Equation(equation.game.of(equation.game.compiled.one_block(block)), equation.params), WarmStart()
+                Equation(equation.game.of(equation.game.compiled.take_blocks(np.array([block]))), equation.params),
+                WarmStart(),
             )
         ) is None:
             return None
@@ -159,12 +165,35 @@ def trace_homotopy(
     return None
 
 
+def _back_in_time(equation: Equation, start: Array | None, trace: bool) -> BestResponse:
+    """Solve the stationary games in which a calendar ends, and then the steps that lead to them."""
+    game, params, _ = equation
+    assert game.table.timeline is not None
+    p, warm, timeline = game.primitives, WarmStart(), game.table.timeline
+    ends, index = p.moves_of(timeline.stationary), np.zeros(p.n_moves) if start is None else start.copy()
+    held = np.isin(p.move_block, timeline.stationary)
+    if len(ends):
+        last = find_fixed_point(game.stationary_part, params, None if start is None else start[ends], trace)
+        index[ends] = last.beliefs.index
+    # With the ends held, each best response settles the steps a little further back.
+    for weight, most, near in ((1.0, 12, 1e-3), (0.6, 300, 1e-4), (0.2, 1500, 1e-6)):
+        index = _relax(equation, index, weight, most, near, warm, held)
+        if (root := newton(equation, index, 15, warm)) is not None:
+            return root
+    raise ConvergenceError(
+        "No equilibrium was found along the calendar, though its last, stationary game has one. Check the payoffs' "
+        "scale against the shocks', which is 1."
+    )
+
+
 def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None, trace: bool = True) -> BestResponse:
     """Find an equilibrium: the one near `start` if Newton's method reaches one, and else any.
 
     Without `trace`, it gives up short of the homotopy, which is slow and may end anywhere.
     """
     equation, warm = Equation(game, params), WarmStart()
+    if game.table.timeline is not None:
+        return _back_in_time(equation, start, trace)
     block = game.primitives.move_block
     index, solved = np.zeros(len(block)) if start is None else start, np.zeros(game.primitives.n_blocks, bool)
     roots = index

@@ -9,18 +9,26 @@ import pandas as pd
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Params, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
+from ctnpl_sm.equilibrium.calendar import CalendarEquilibrium
 from ctnpl_sm.equilibrium.continuous import Equilibrium
 from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
 from ctnpl_sm.equilibrium.given_tables import read_ccp
 from ctnpl_sm.equilibrium.operator.choices import random_index
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium.solving.continuation import carry_index
 from ctnpl_sm.equilibrium.solving.fixed_point import Equation, find_fixed_point, newton
-from ctnpl_sm.equilibrium.timing import DiscreteTiming, Timing, timing_of
+from ctnpl_sm.equilibrium.solving.time_steps import settle
+from ctnpl_sm.equilibrium.timing import CalendarTiming, DiscreteTiming, Timing, timing_of
 from ctnpl_sm.exceptions import SpecificationError, check_count
 from ctnpl_sm.games.base import BaseGame, is_first_row_param
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
 
-_EQUILIBRIA: dict[type[Timing], type[BaseEquilibrium]] = {Timing: Equilibrium, DiscreteTiming: DiscreteTimeEquilibrium}
+_EQUILIBRIA: dict[type[Timing], type[BaseEquilibrium]] = {
+    Timing: Equilibrium,
+    DiscreteTiming: DiscreteTimeEquilibrium,
+    CalendarTiming: CalendarEquilibrium,
+}
 
 
 def as_equilibrium(game: BaseGame, params: Array, index: Array) -> BaseEquilibrium:
@@ -28,11 +36,23 @@ def as_equilibrium(game: BaseGame, params: Array, index: Array) -> BaseEquilibri
     return _EQUILIBRIA[type(timing_of(game))](game, params, index)
 
 
+def settled(root: BestResponse) -> BaseEquilibrium:
+    """Wrap a fixed point, on time steps that are short enough if it has any."""
+    root, error = settle(root)
+    equilibrium = as_equilibrium(root.game, root.params, root.beliefs.index)
+    equilibrium.step_error = error
+    return equilibrium
+
+
 def read_beliefs(game: BaseGame, given: Beliefs) -> Array:
     """Take the index from an equilibrium or a table of choice probabilities."""
-    if isinstance(given, BaseEquilibrium):
-        return given.index if given.game is game else read_ccp(game, given.ccp)
-    return read_ccp(game, given)
+    if not isinstance(given, BaseEquilibrium):
+        return read_ccp(game, given)
+    if given.game is game or (
+        game.table.timeline is not None and given.game.table.local_index.equals(game.table.local_index)
+    ):
+        return carry_index(given, game)
+    return read_ccp(game, given.ccp)
 
 
 def _checked_vector(game: BaseGame, params: Params) -> Array:
@@ -79,7 +99,7 @@ def solve(game: BaseGame, params: Params, start: Beliefs | None = None) -> BaseE
     vector = _checked_vector(game, params)
     with progress_line("solve"):
         found = find_fixed_point(game, vector, None if start is None else read_beliefs(game, start))
-    return as_equilibrium(game, vector, found.beliefs.index)
+        return settled(found)
 
 
 def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: Seed = None) -> list[BaseEquilibrium]:
@@ -101,9 +121,20 @@ def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: S
     vector, rng = _checked_vector(game, params), np.random.default_rng(seed)
     check_count("n_starts", n_starts)
     with progress_line("find_equilibria"):
-        found = [find_fixed_point(game, vector).beliefs]
+        found = [find_fixed_point(game, vector)]
         for _ in range(n_starts):
-            root = newton(Equation(game, vector), random_index(game.primitives, rng))
-            if root is not None and all(root.beliefs.distance(known) > 1e-6 for known in found):
-                found.append(root.beliefs)
-    return [as_equilibrium(game, vector, beliefs.index) for beliefs in found]
+            root = _from_anywhere(game, vector, random_index(game.primitives, rng))
+            if root is not None and all(root.beliefs.distance(known.beliefs) > 1e-6 for known in found):
+                found.append(root)
+        return list(map(settled, found))
+
+
+def _from_anywhere(game: BaseGame, params: Array, index: Array) -> BestResponse | None:
+    """Run Newton's method. Along a calendar only the stationary ends can differ, so it runs on those."""
+    if (timeline := game.table.timeline) is None:
+        return newton(Equation(game, params), index)
+    ends = game.primitives.moves_of(timeline.stationary)
+    if not len(ends) or (last := newton(Equation(game.stationary_part, params), index[ends])) is None:
+        return None
+    index[ends] = last.beliefs.index
+    return find_fixed_point(game, params, index)

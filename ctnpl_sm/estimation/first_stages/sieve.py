@@ -5,7 +5,8 @@ payoff term, before and after the move. Then come the state's columns and produc
 player, and at last one coefficient for every move, which makes the first stage nonparametric.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -82,15 +83,18 @@ def _assemble(terms: Terms) -> Sieve:
     return Sieve(matrix, axes[:, kept] / np.sqrt(variances[kept]))
 
 
-def choose_sieve(game: BaseGame, group: Array, budget: int) -> Sieve:
+def choose_sieve(game: BaseGame, group: Array, budget: int, more: Sequence[Array] = ()) -> Sieve:
     """Take the richest set of regressors with at most `budget` coefficients, or else the smallest.
 
-    `group` numbers each move's (player, action).
+    `group` numbers each move's (player, action). `more` are regressors to treat like the payoffs' terms.
     """
     p = game.primitives
     if p.n_moves <= budget and p.moves_are_observable:
         return Sieve(sparse.eye_array(p.n_moves, format="csr"), np.sqrt(p.n_moves) * np.eye(p.n_moves))
-    intercepts, payoffs = (np.ones((p.n_moves, 1)), group), _standardized(_payoff_terms(p), group)
+    intercepts, payoffs = (
+        (np.ones((p.n_moves, 1)), group),
+        _standardized(itertools.chain(_payoff_terms(p), more), group),
+    )
     best = _assemble([intercepts, (payoffs, p.move_action)])
     if budget < 2 * best.size:
         return best

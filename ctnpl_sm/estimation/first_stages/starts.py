@@ -8,6 +8,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, random_index
+from ctnpl_sm.equilibrium.operator.valuation import Valuation
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
 from ctnpl_sm.estimation.first_stages.sieve import Sieve, choose_sieve
@@ -152,6 +153,16 @@ def _hidden_moves(frequencies: Frequencies) -> str | None:
     return None
 
 
+def _foresight(frequencies: Frequencies) -> list[Array]:
+    """Along a calendar, give each payoff term's present value: today's own values say little of what firms foresee."""
+    game = frequencies.likelihood.game
+    if game.table.timeline is None:
+        return []
+    beliefs = ChoiceProbabilities(game.primitives, frequencies.pooled_index)
+    _, slopes, rest = Valuation(game, frequencies.params, beliefs).basis
+    return [rest, *(slopes @ np.eye(slopes.shape[1], game.primitives.n_linear)).T]
+
+
 def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start | None = None) -> Start:
     """Maximise the likelihood over a flexible logit (a probit, for probit shocks).
 
@@ -161,7 +172,7 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
     p = frequencies.primitives
     # Overfitting biases the next step by about coefficients / √moves of a standard error.
     budget = min(np.sqrt(frequencies.moves.sum()), 1000 if final else 24, 2e6 / p.n_moves)
-    sieve = choose_sieve(frequencies.likelihood.game, frequencies.group, int(budget))
+    sieve = choose_sieve(frequencies.likelihood.game, frequencies.group, int(budget), _foresight(frequencies))
     rates = Coordinates(
         frequencies.likelihood.is_rate, frequencies.params, free & frequencies.likelihood.is_seen_directly
     )

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.payoffs import Payoffs
-from ctnpl_sm.games.arrays.seats import LinkedSeats, Seats
-from ctnpl_sm.markov.graph import Graph, indicator
+from ctnpl_sm.games.arrays.seats import Cut, LinkedSeats, Seats
+from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 from ctnpl_sm.markov.linear.plans import Band, Plan
 
 
@@ -263,28 +263,30 @@ class Primitives:
         """Give the lump sum of each move."""
         return self.payoffs.lumps(params, self.move_player)
 
-    def one_block(self, block: int) -> "Primitives":
-        """Cut out one block."""
-        p, size = self, self.n_states // self.n_blocks
-        first = block * size
-        seats, moves, jumps = (
-            np.flatnonzero(state // size == block) for state in (p.seats.state, p.move_origin, p.jump_origin)
-        )
+    def take_blocks(self, blocks: Array) -> "Primitives":
+        """Stack some blocks, in any order and with repeats."""
+        p, size, width = self, self.n_states // self.n_blocks, self.n_seats // self.n_blocks
+        cut = Cut(blocks, p.n_blocks, p.move_block, p.jump_origin // size)
+        seats, moves, jumps = cut.select(np.arange(p.n_blocks + 1) * width)[1], cut.moves, cut.jumps
         return dataclasses.replace(
             p,
-            seats=p.seats.cut(first, size, moves, jumps),
+            seats=p.seats.take_blocks(cut),
             payoffs=p.payoffs.combined(indicator(moves, p.n_moves).T.tocsr(), indicator(seats, p.n_seats).T.tocsr()),
-            move_seat=p.move_seat[moves] - seats[0],
+            move_seat=cut.shifted(p.move_seat[moves], cut.move_owner, width),
             move_action=p.move_action[moves],
-            move_target=p.move_target[moves] - first,
+            move_target=cut.shifted(p.move_target[moves], cut.move_owner, size),
             move_rate=p.move_rate[seats],
             move_rate_param=p.move_rate_param[seats],
-            jump_origin=p.jump_origin[jumps] - first,
-            jump_target=p.jump_target[jumps] - first,
+            jump_origin=cut.shifted(p.jump_origin[jumps], cut.jump_owner, size),
+            jump_target=cut.shifted(p.jump_target[jumps], cut.jump_owner, size),
             jump_rate=p.jump_rate[jumps],
             jump_rate_param=p.jump_rate_param[jumps],
-            n_blocks=1,
+            n_blocks=len(blocks),
         )
+
+    def moves_of(self, blocks: Array) -> Array:
+        """List the moves of some blocks, in their order."""
+        return expand_ranges(*(np.searchsorted(self.move_block, blocks, side) for side in ("left", "right")))[1]
 
     def agrees_with(self, other: "Primitives") -> bool:
         """Tell whether two games have the same moves, and the same payoffs and rates at arbitrary parameters."""

@@ -49,9 +49,9 @@ class Seats:
         """Number the seat of each player in each state."""
         return state * self.n_players + player
 
-    def cut(self, first: int, size: int, moves: Array, jumps: Array) -> "Seats":
-        """Give the seats of a run of states, which have the listed moves and jumps."""
-        return Seats(size, self.n_players)
+    def take_blocks(self, cut: "Cut") -> "Seats":
+        """Give the seats of some blocks."""
+        return Seats(self.n_states // cut.n_old * len(cut.blocks), self.n_players)
 
     @property
     def firms(self) -> Array:
@@ -184,27 +184,61 @@ class LinkedSeats(ListedSeats):
         change *= self.link_firms
         return sparse.csr_array((change, self.link_cause, self.link_starts), shape=(self.size, self.n_causes))
 
-    def cut(self, first: int, size: int, moves: Array, jumps: Array) -> "LinkedSeats":
-        """Give the seats of a run of states, which have the listed moves and jumps."""
-        low, high = np.searchsorted(self.state, [first, first + size]).tolist()
-        links, lost = slice(*self.link_starts[[low, high]]), (self.loss_seat >= low) & (self.loss_seat < high)
-        causes = np.append(moves, len(self.landing) + jumps)
+    def take_blocks(self, cut: "Cut") -> "LinkedSeats":
+        """Give the seats of some blocks, with their links."""
+        size, width = self.n_states // cut.n_old, self.size // cut.n_old
+        bounds = np.arange(cut.n_old + 1) * width
+        (owner, seats), (link_owner, links) = (cut.select(x) for x in (bounds, self.link_starts[bounds]))
+        by_seat = np.argsort(self.loss_seat, kind="stable")
+        loss_owner, lost = cut.select(np.searchsorted(self.loss_seat[by_seat], bounds))
+        lost, landing = by_seat[lost], self.landing[cut.moves]
+        firms = self.link_firms[links]
         return LinkedSeats(
-            size,
+            size * len(cut.blocks),
             self.n_players,
-            self.place[low:high] - first * self.n_players,
-            self.count[low:high],
-            self.is_lasting[low:high],
-            np.maximum(self.landing[moves] - low, -1),
-            self.jump_firms[jumps],
-            self.link_starts[low : high + 1] - self.link_starts[low],
-            self.link_seat[links] - low,
-            np.searchsorted(causes, self.link_cause[links]).astype(np.int32),
-            self.link_firms[links],
-            self.loss_seat[lost] - low,
-            np.searchsorted(causes, self.loss_cause[lost]),
+            cut.shifted(self.place[seats], owner, size * self.n_players),
+            self.count[seats],
+            self.is_lasting[seats],
+            np.where(landing < 0, -1, cut.shifted(landing, cut.move_owner, width)),
+            self.jump_firms[cut.jumps],
+            np.append(0, np.cumsum(np.diff(self.link_starts)[seats])).astype(np.int32),
+            cut.shifted(self.link_seat[links], link_owner, width).astype(np.int32),
+            np.where(firms > 0, cut.causes(self.link_cause[links], link_owner), 0).astype(np.int32),
+            firms,
+            cut.shifted(self.loss_seat[lost], loss_owner, width),
+            cut.causes(self.loss_cause[lost], loss_owner),
             self.loss_firms[lost],
         )
+
+
+class Cut:
+    """Some blocks of a game, in any order and with repeats, and the moves and jumps that come with them.
+
+    An *owner* is a place in the list of blocks.
+    """
+
+    def __init__(self, blocks: Array, n_old: int, move_block: Array, jump_block: Array) -> None:
+        self.blocks, self.n_old = blocks, n_old
+        order, every = np.argsort(jump_block, kind="stable"), np.arange(n_old + 1)
+        move_starts, jump_starts = np.searchsorted(move_block, every), np.searchsorted(jump_block[order], every)
+        (self.move_owner, self.moves), (self.jump_owner, jumps) = self.select(move_starts), self.select(jump_starts)
+        self.jumps, self._n_moves = order[jumps], len(move_block)
+        self._ranks = np.append(
+            np.arange(len(move_block)) - move_starts[move_block], np.argsort(order) - jump_starts[jump_block]
+        )
+
+    def select(self, starts: Array) -> tuple[Array, Array]:
+        """List the owner and the old number of each item, given where each old block's items start."""
+        return expand_ranges(starts[self.blocks], starts[self.blocks + 1])
+
+    def shifted(self, numbers: Array, owner: Array, width: int) -> Array:
+        """Renumber things of which each block has so many."""
+        return numbers + (owner - self.blocks[owner]) * width
+
+    def causes(self, old: Array, owner: Array) -> Array:
+        """Renumber moves and jumps, counted moves first."""
+        moves, jumps = (np.searchsorted(x, np.arange(len(self.blocks))) for x in (self.move_owner, self.jump_owner))
+        return self._ranks[old] + np.where(old < self._n_moves, moves[owner], len(self.moves) + jumps[owner])
 
 
 class Causes(NamedTuple):

@@ -28,6 +28,7 @@ from ctnpl_sm.games.specification import (
     Restricted,
     Specification,
 )
+from ctnpl_sm.games.states.schedule import ENDED
 from ctnpl_sm.games.states.table import StateTable, check_size
 
 
@@ -45,6 +46,7 @@ class Compiler:
         self.learned = Learned({}, dict(designs or {}), designs is not None)
         self._learned_features: set[str] = set()
         self.caller = Caller(table)
+        self._is_over = table.variable(ENDED) > 0 if ENDED in table.covariates else np.zeros(table.n_states, bool)
         self._features = {} if features is None else self._compile_features(features)
         self.seats = Seats(table.n_states, len(players))
         self._kind_of: Array = np.arange(len(players))
@@ -67,6 +69,7 @@ class Compiler:
             )
         payoffs = self._payoffs(seat, action)
         known_move_rate, move_rate_param = self._move_rates(rules.move_rate)
+        known_move_rate[self._is_over[self.seats.state]], move_rate_param[self._is_over[self.seats.state]] = 0.0, -1
         none = np.empty(0, dtype=np.int64)
         jumps = [(np.empty(0), *[none] * 6)]
         jumps += [part for number, jump in enumerate(rules.nature) for part in self._jumps(jump, f"nature[{number}]")]
@@ -149,8 +152,11 @@ class Compiler:
         if isinstance(flow, Restricted):
             masks = np.array([self.caller.mask(flow.when, flow.prefix, player) for player in self.players])
             earning = np.flatnonzero(masks[seats.player, seats.state] & seats.lasts)
-        parts = [(flow.payoff, flow.prefix, earning) if isinstance(flow, Restricted) else (flow, "flow", earning)]
+        is_over = self._is_over[seats.state[earning]]
+        payoff, prefix = (flow.payoff, flow.prefix) if isinstance(flow, Restricted) else (flow, "flow")
+        parts = [(payoff, prefix, earning[~is_over])]
         parts += [(a.payoff, a.name, seats.size + np.flatnonzero(action == j)) for j, a in enumerate(rules.actions)]
+        parts += [] if rules.deadline is None else [(rules.deadline.payoff, "deadline", earning[is_over])]
         for payoff, prefix, positions in parts:
             terms.add(payoff, prefix, positions, self._rows(owner[positions]))
         self.payoff_names = terms.names
@@ -225,7 +231,7 @@ class Compiler:
         self, jump: Jump | FirmJump, where: str, targets: Array, mover: Array, becomes: int, shift: int
     ) -> tuple[Array, ...]:
         allowed = True if jump.when is None else self.caller.mask(jump.when, f"when= of {where}")
-        if not len(origin := np.flatnonzero((targets >= 0) & allowed)):
+        if not len(origin := np.flatnonzero((targets >= 0) & allowed & ~self._is_over)):
             raise _nowhere(where)
         known, param = self._rate(jump.rate, Rows(self.table, origin), f"The rate of {where}")
         happens = (known > 0) | (param >= 0)

@@ -77,9 +77,9 @@ class Rows(Mapping[str, Array | pd.Categorical]):
 
     def over_markets(self, code: str) -> tuple["Rows", Array | slice]:
         """Give rows in which each market counts once, for an expression's statistics; and these rows' places there."""
-        markets, words = self.table.markets, {loosely(word) for word in re.findall(r"\w+", code)}
+        markets, words = self.table.uneven_markets, {loosely(word) for word in re.findall(r"\w+", code)}
         used = {name for name in self if loosely(name) in words or f'"{name}"' in code.replace("'", '"')}
-        if markets is None or not np.ptp(markets.sizes) or used <= {*self.table.names, "player"}:
+        if markets is None or used <= {*self.table.names, "player"}:
             return self, slice(None)
         block = self.state // self.table.n_local
         if used <= set(markets.covariates):

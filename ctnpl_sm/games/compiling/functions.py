@@ -78,7 +78,7 @@ class Caller:
 
     def _call(self, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
         given, table = self._on(None, function, where, *player), self._table
-        if table.markets is not None and np.ptp(table.markets.sizes) and self.learned(function, given, *player):
+        if table.uneven_markets is not None and self.learned(function, given, *player):
             remedy, size = "Write its statistics out as numbers.", 32.0 * len(table.rows) * self._frame.shape[1]
             check_memory(size, f"Calling {where} on every market", remedy, SpecificationError)
             with suppress(SpecificationError):  # it may be written for a table of just this length

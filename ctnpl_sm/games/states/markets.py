@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.cells import Typed, as_numbers, as_text, distinct, typed
-from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading.frames import Place, Source
 from ctnpl_sm._reading.ids import match_ids, number_ids, require_ids
 from ctnpl_sm._typing import Array, Column, Key, Level
 from ctnpl_sm.exceptions import DataError, listing
@@ -29,12 +29,15 @@ class Markets:
         By block.
     categories : dict
         For each covariate that came as a Categorical, its levels and whether they are ordered.
+    origin : str
+        Where the user listed the markets, for messages.
     """
 
     labels: pd.Index
     block: Array
     covariates: dict[str, Array]
     categories: dict[str, tuple[list[Level], bool]] = field(default_factory=dict)
+    origin: str = "markets="
 
     @classmethod
     def from_frame(cls, table: pd.DataFrame, key: Sequence[Column] = ()) -> "Markets":
@@ -61,7 +64,12 @@ class Markets:
                 f"markets= has more than one row for market {labels[twice.argmax()]}. Covariates are fixed: give each "
                 "market one row, as with panel.groupby(...).mean()."
             )
-        read = {name: _covariate(Source(frame).column(name, "a covariate"), name, labels) for name in frame.columns}
+        read = {
+            name: read_covariate(
+                Source(frame).column(name, "a covariate"), name, "markets=", lambda row: f"market {labels[row]}"
+            )
+            for name in frame.columns
+        }
         columns = {name: found.values for name, found in read.items()}
         block = pd.DataFrame(columns).groupby(list(columns), sort=False).ngroup().to_numpy(dtype=np.int64)
         first = np.unique(block, return_index=True)[1]
@@ -69,6 +77,18 @@ class Markets:
             name: (found.levels, found.is_ordered) for name, found in read.items() if found.levels is not None
         }
         return cls(labels, block, {name: values[first] for name, values in columns.items()}, categories)
+
+    @classmethod
+    def numbered(cls, count: int) -> "Markets":
+        """Give so many markets, each a block of its own, with no covariates."""
+        return cls(pd.RangeIndex(count, name="market"), np.arange(count), {})
+
+    def describe(self, block: int) -> str:
+        """Name a block for a message."""
+        label = self.labels[self.first[block]]
+        if self.labels.names[-1] != "(date)":
+            return f"market {label}"
+        return ", ".join(f"{name[1:-1]} {part}" for name, part in zip(self.labels.names, label, strict=True))
 
     @cached_property
     def sizes(self) -> Array:
@@ -111,6 +131,12 @@ class Markets:
     def require(self, labels: pd.Index) -> Array:
         """Find the row of the table for each of some distinct ids."""
         found = match_ids(labels, self.labels)
+        if found.min() < 0 and self.origin != "markets=":
+            raise DataError(
+                f"Market {listing([labels[found.argmin()]])} has no path in the game's {self.origin} "
+                f"({np.count_nonzero(found < 0):,} in all), whose markets are {listing(self.labels, 4)}. Give every "
+                "market its rows there, under the panel's ids."
+            )
         if found.min() < 0:
             raise DataError(
                 f"Market {listing([labels[found.argmin()]])} has no row in the game's markets= table "
@@ -128,17 +154,11 @@ class Markets:
                 return self.require(labels)[codes]
         return None
 
-    def read_covariate(self, source: Source, name: str) -> tuple[Array, Array]:
-        """Read a user's column as this table holds that covariate; also mark its blanks."""
-        codes, seen = distinct(source.column(name, "a covariate"))
-        is_text = self.covariates[name].dtype.kind == "O"
-        return np.append(as_text(seen).to_numpy() if is_text else as_numbers(seen, name), np.nan)[codes], codes < 0
-
     def contradicted(self, source: Source, market: Array) -> dict[str, int]:
         """Give the first row at which each covariate in a user's rows is not that of the row's market."""
         found = {}
         for name in (name for name in self.covariates if source.matches(name)):
-            given, is_blank = self.read_covariate(source, name)
+            given, is_blank = read_like(self.covariates[name], source, name)
             if (wrong := ~is_blank & (market >= 0) & differ(given, self.covariates[name][self.block[market]])).any():
                 found[name] = int(wrong.argmax())
         return found
@@ -152,10 +172,22 @@ def _indexed(table: pd.DataFrame, key: Sequence[Column]) -> pd.DataFrame:
         if frame.index.names == [None] and names and all(len(source.matches(name)) == 1 for name in names):
             frame = frame.set_index([source.matches(name)[0] for name in names]).rename_axis(names)
     is_empty = frame.isna().all(axis=1).to_numpy() & frame.index.to_frame().isna().all(axis=1).to_numpy()
-    frame = frame[~is_empty].rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
+    return without_strays(frame[~is_empty])
+
+
+def without_strays(frame: pd.DataFrame) -> pd.DataFrame:
+    """Trim the columns' names, and leave out the columns that a spreadsheet adds."""
+    frame = frame.rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
     unnamed = frame.filter(regex=r"^Unnamed: \d+$")  # a saved row number would pass for a covariate
     is_stray = unnamed.isna().all() | unnamed.eq(np.arange(len(frame)), axis=0).all()
     return frame.drop(columns=unnamed.columns[is_stray.to_numpy(dtype=bool)])
+
+
+def read_like(values: Array, source: Source, name: str) -> tuple[Array, Array]:
+    """Read a user's column as numbers or as text, like some values of that covariate; also mark its blanks."""
+    codes, seen = distinct(source.column(name, "a covariate"))
+    is_text = values.dtype.kind == "O"
+    return np.append(as_text(seen).to_numpy() if is_text else as_numbers(seen, name), np.nan)[codes], codes < 0
 
 
 def differ(first: Array, second: Array) -> Array:
@@ -163,12 +195,13 @@ def differ(first: Array, second: Array) -> Array:
     return first != second if first.dtype.kind == "O" else ~np.isclose(first, second, 1e-6, 0, equal_nan=True)
 
 
-def _covariate(column: pd.Series, name: str, labels: pd.Index) -> Typed:
+def read_covariate(column: pd.Series, name: str, table: str, place: Place) -> Typed:
+    """Read a column of numbers or of text, in which nothing may be missing."""
     found = typed(column, name)
     is_text = found.values.dtype.kind == "O"
     if (bad := pd.isna(found.values) if is_text else ~np.isfinite(found.values)).any():
         raise DataError(
-            f"In markets=, covariate {name!r} is {column.iloc[bad.argmax()]} for market {labels[bad.argmax()]} "
+            f"In {table}, covariate {name!r} is {column.iloc[bad.argmax()]} for {place(int(bad.argmax()))} "
             f"({bad.sum():,} in all). It must be all finite numbers or all text, none missing: correct it, or "
             "drop the market or the column."
         )

@@ -14,6 +14,9 @@ from ctnpl_sm._reading.levels import MISSING, match_levels, read_levels
 from ctnpl_sm._typing import Array, Key, Level
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.states.markets import Markets
+from ctnpl_sm.games.states.schedule import off_clock, show_date
+from ctnpl_sm.games.states.timeline import Timeline
+from ctnpl_sm.markov.graph import expand_ranges
 
 BLOCK = "(block)"  # the key of the block's number among a table's codes
 MAX_STATES = 2_000_000
@@ -86,7 +89,8 @@ class StateTable:
     ----------
     columns : mapping
         The values of each state variable, one entry a state.
-    markets : Markets, optional
+    markets : Markets or Timeline, optional
+        With a timeline, the blocks are its steps, and a market's own block is the home of its path.
 
     Attributes
     ----------
@@ -96,14 +100,15 @@ class StateTable:
         Each variable's value, and its level's number, in every state. With markets, `codes` also has `BLOCK`.
     """
 
-    def __init__(self, columns: Mapping[str, ArrayLike], markets: Markets | None = None) -> None:
+    def __init__(self, columns: Mapping[str, ArrayLike], markets: Markets | Timeline | None = None) -> None:
         self._labels = {
             name for name, x in columns.items() if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype)
         }
         given = {name: np.asarray(values) for name, values in columns.items()}
         self.columns = {name: (x if x.dtype == bool else plain(x)).copy() for name, x in given.items()}
         self.names = list(self.columns)
-        self.markets: Markets | None = None
+        self.timeline = markets if isinstance(markets, Timeline) else None
+        self.markets = markets.spans.markets if isinstance(markets, Timeline) else markets
         self.n_blocks = 1
         self.n_states = self.n_local = len(self.columns[self.names[0]])
         self.levels: dict[str, Array] = {}
@@ -120,13 +125,15 @@ class StateTable:
         if markets is not None:
             self._stack(markets)
 
-    def _stack(self, markets: Markets) -> None:
-        if taken := {*markets.covariates, *markets.labels.names} & {*self.names, "player", "np"}:
+    def _stack(self, blocks: Markets | Timeline) -> None:
+        ids = () if self.markets is None else self.markets.labels.names
+        if taken := {*blocks.covariates, *ids} & {*self.names, "player", "np"}:
             raise SpecificationError(
                 f"{listing(taken)} is in markets= and also names a state variable; rename or drop one."
             )
-        self.markets, self.n_blocks = markets, len(markets.sizes)
-        check_size(self.n_local, 1, self.n_blocks)
+        self.n_blocks = blocks.n_blocks if isinstance(blocks, Timeline) else len(blocks.sizes)
+        if self.timeline is None:  # whoever cuts time into steps has checked their number
+            check_size(self.n_local, 1, self.n_blocks)
         self.n_states = self.n_local * self.n_blocks
         self.columns = {name: np.tile(values, self.n_blocks) for name, values in self.columns.items()}
         self.codes = {name: np.tile(values, self.n_blocks) for name, values in self.codes.items()}
@@ -134,8 +141,16 @@ class StateTable:
 
     @property
     def covariates(self) -> dict[str, Array]:
-        """The covariates by block; none without markets."""
-        return {} if self.markets is None else self.markets.covariates
+        """The covariates and the calendars' variables, by block."""
+        blocks = self.timeline or self.markets
+        return {} if blocks is None else blocks.covariates
+
+    @property
+    def uneven_markets(self) -> Markets | None:
+        """The markets, if the blocks stand for unequal numbers of them."""
+        return (
+            self.markets if self.timeline is None and self.markets is not None and np.ptp(self.markets.sizes) else None
+        )
 
     def variable(self, name: str, states: Array | slice = slice(None)) -> Array:
         """Give a state column or a covariate, in some states."""
@@ -198,11 +213,12 @@ class StateTable:
             name: (list(x), True) for name, x in self.levels.items() if x.dtype.kind == "O" or name in self._labels
         }
         found |= {name: (sorted(set(x)), False) for name, x in self.covariates.items() if x.dtype.kind == "O"}
-        found |= {} if self.markets is None else self.markets.categories
+        source = self.markets if self.timeline is None else self.timeline.spans
+        found |= {} if source is None else source.categories
         return {name: pd.CategoricalDtype(*kind) for name, kind in found.items()}
 
-    def with_markets(self, markets: Markets | None) -> "StateTable":
-        """Give the same states in other markets."""
+    def with_markets(self, markets: Markets | Timeline | None) -> "StateTable":
+        """Give the same states in other markets, or along a timeline."""
         return StateTable(
             {name: pd.Categorical(x) if name in self._labels else x for name, x in self.local.items()}, markets
         )
@@ -237,13 +253,30 @@ class StateTable:
         return other.find(dict.fromkeys(other.names, np.zeros(self.n_local, dtype=np.int64)) | shared)
 
     def locate_in(self, other: "StateTable") -> Array:
-        """Do as `match_local` for every state, taking each block to that of its first market."""
-        block, local = np.zeros(self.n_blocks, dtype=np.int64), self.match_local(other)
+        """Do as `match_local` for every state, taking each block to its first market's at the same date."""
+        block, local = (
+            np.zeros(1 if self.markets is None else len(self.markets.sizes), np.int64),
+            self.match_local(other),
+        )
         if self.markets is not None and other.markets is not None:
             block = np.append(other.markets.block, -1)[
                 match_ids(self.markets.labels, other.markets.labels)[self.markets.first]
             ]
+        if self.timeline is not None and other.timeline is not None:
+            block = self.timeline.blocks_in(other.timeline, block)
+        elif self.timeline is not None:
+            block = block[self.timeline.path]
         return np.where((block[:, None] >= 0) & (local >= 0), block[:, None] * other.n_local + local, -1).ravel()
+
+    def index_at(self, market: Array, dates: Array | None = None) -> pd.Index:
+        """Label the states of some markets, by their rows in the table of markets, and perhaps at some dates."""
+        levels = {}
+        if self.markets is not None:
+            ids = self.markets.labels[market].repeat(self.n_local)
+            levels |= dict(zip(ids.names, map(ids.get_level_values, range(ids.nlevels)), strict=True))
+        levels |= {} if dates is None else {"date": dates.repeat(self.n_local)}
+        states = [np.tile(x, len(market)) for x in self.local.values()]
+        return pd.MultiIndex.from_arrays([*levels.values(), *states], names=[*levels, *self.names])
 
     def frame(self) -> pd.DataFrame:
         """Copy out every state, with its covariates."""
@@ -282,26 +315,51 @@ class StateTable:
     @cached_property
     def index(self) -> pd.Index:
         """The rows' labels: the market, if there are markets, and the state's columns."""
-        if self.markets is None:
-            return self.local_index
-        ids = self.markets.labels.repeat(self.n_local)
-        levels = [*map(ids.get_level_values, range(ids.nlevels)), *(x[self.rows] for x in self.columns.values())]
-        return pd.MultiIndex.from_arrays(levels, names=[*ids.names, *self.names])
+        return self.local_index if self.markets is None else self.index_at(np.arange(len(self.markets.labels)))
+
+    @cached_property
+    def shown(self) -> tuple[Array, pd.Index]:
+        """The states in the tables that users see, and their labels: the rows, at each time step of a calendar."""
+        if (timeline := self.timeline) is None:
+            return self.rows, self.index
+        path = timeline.spans.path
+        market, visit = expand_ranges(*(np.searchsorted(timeline.visit_path, path, side) for side in ("left", "right")))
+        states = (timeline.visit_block[visit, None] * self.n_local + np.arange(self.n_local)).ravel()
+        return states, self.index_at(market, off_clock(timeline.visit_date[visit], timeline.spans.unit))
 
     def label(self, by_state: Array, columns: pd.Index) -> pd.DataFrame:
-        """Turn an array by state into a table by row."""
-        return pd.DataFrame(by_state[self.rows], self.index, columns)
+        """Turn an array by state into a table for the user."""
+        return pd.DataFrame(by_state[self.shown[0]], self.shown[1], columns)
+
+    def at_times(self, state: Array, times: Array | None, just_before: bool = False) -> Array:
+        """Move a panel's states to the blocks in force at their times. Without a calendar or times, they stay."""
+        if self.timeline is None or times is None:
+            return state
+        return self.timeline.placed(state, self.n_local, self.timeline.clock(times), just_before)
+
+    def in_settings(self, state: Array, times: Array | None = None) -> Array:
+        """Renumber states by their block's setting, which the time steps' length does not affect; see `at_times`."""
+        if self.timeline is None:
+            return state
+        block, local = np.divmod(self.at_times(state, times), self.n_local)
+        return self.timeline.setting[block] * self.n_local + local
 
     def contents(self) -> list[object]:
         """Give all that defines the table."""
-        return [self.local, None if self.markets is None else self.markets.frame()]
+        own: list[object] = [self.local, None if self.markets is None else self.markets.frame()]
+        if (timeline := self.timeline) is None:
+            return own
+        return [*own, timeline.covariates, timeline.following, timeline.visit_date, timeline.visit_block]
 
     def describe(self, state: int) -> str:
         """Spell out one state for a message."""
-        market = (
-            [] if self.markets is None else [f"market {self.markets.labels[self.markets.first[state // self.n_local]]}"]
-        )
-        return ", ".join([*market, *(f"{name}={values[state]}" for name, values in self.columns.items())])
+        block, where = state // self.n_local, []
+        if self.timeline is not None:
+            spans = self.timeline.spans
+            entry = spans.example[self.timeline.span[block]]
+            block, where = spans.owner[entry], [f"date {show_date(spans.date[entry], spans.unit)}"]
+        market = [] if self.markets is None else [self.markets.describe(block)]
+        return ", ".join([*market, *where, *(f"{name}={values[state]}" for name, values in self.columns.items())])
 
     def changed(self, origin: Array, target: Array) -> list[str]:
         """Name the columns that differ within any of the pairs of states."""

@@ -8,7 +8,7 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -154,14 +154,17 @@ class LatentLikelihood(Likelihood):
             )
         known = self._natures_step(arcs, observation[arcs.step], stepped)
         kept = np.flatnonzero((origin >= 0) & np.isfinite(known))
-        kept = kept[self._are_possible(origin[kept], arcs.after[kept], gap[arcs.step[kept]])]
+        plain: dict[str, Any] = {"origin_pattern": None, "target_pattern": None, "unseen": None}
         arcs, steps = arcs.take(kept), self.panel.take(observation[arcs.step[kept]])
-        gaps = timing.lengths(gap[arcs.step])
-        plain = {"origin_pattern": None, "target_pattern": None, "unseen": None}
-        return arcs, dataclasses.replace(steps, origin=origin[kept], target=arcs.after, gap=gaps, **plain), known[kept]  # type: ignore[arg-type]
+        steps = dataclasses.replace(steps, origin=origin[kept], target=arcs.after, gap=gap[arcs.step], **plain)
+        possible = self._are_possible(steps)
+        steps = dataclasses.replace(steps, gap=timing.lengths(steps.gap))
+        return arcs.take(possible), steps.take(possible), known[kept[possible]]
 
-    def _are_possible(self, origin: Array, target: Array, gap: Array) -> Array:
-        return can_follow(self.game, self.panel.sample.scheme, origin, target, self.unseen.allows_ties)
+    def _are_possible(self, steps: Panel) -> Array:
+        return can_follow(
+            self.game, steps.sample.scheme, steps.origin, steps.target, self.unseen.allows_ties, steps.times
+        )
 
     def _natures_step(self, arcs: Arcs, observation: Array, names: list[str]) -> Array:
         """Count nature's discrete step in the columns that either row hides. In the rest it is left out, as ever."""
@@ -250,21 +253,25 @@ class LatentLikelihood(Likelihood):
         panel = dataclasses.replace(panel, origin=origin, target=target).weighted(
             weight * (np.minimum(origin, target) >= 0)
         )
-        return panel.take(
-            can_follow(self.game, panel.sample.scheme, panel.origin, panel.target, self.unseen.allows_ties)
-        )
+        return panel.take(LatentLikelihood._are_possible(self, panel))
 
     def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
         """List each market's last candidates, with their posterior chances."""
         return self.posterior(params, choices).at_the_end(self.panel)
 
+    def opening_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
+        """List each market's first candidates, with their posterior chances."""
+        return *self.first_states, self.posterior(params, choices).first
+
     def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
         """Give the value's posterior mean at the two ends of each observation."""
         found, (market, state) = self.posterior(params, choices), self.first_states
-        ends = np.bincount(found.observation, found.chance * values[found.state])
-        return np.where(
-            self.panel.first, np.bincount(market, found.first * values[state])[self.panel.market], np.roll(ends, 1)
-        ), ends
+        table, panel = self.game.table, self.panel
+        first = values[table.at_times(state, panel.starts[np.searchsorted(panel.market, market)])]
+        ends = np.bincount(
+            found.observation, found.chance * values[table.at_times(found.state, panel.ends[found.observation])]
+        )
+        return np.where(panel.first, np.bincount(market, found.first * first)[panel.market], np.roll(ends, 1)), ends
 
     def simulated(
         self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1

@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.latent.base import Arcs, LatentLikelihood, Posterior, arc_logs, pair_up
@@ -20,7 +21,7 @@ from ctnpl_sm.likelihoods.latent.quiet_spells import QuietSpells
 from ctnpl_sm.markov.graph import Graph, indicator
 from ctnpl_sm.markov.trellis import Trellis, log_shares
 from ctnpl_sm.panels.measurements import state_groups
-from ctnpl_sm.panels.observations import can_follow
+from ctnpl_sm.panels.observations import at_events, can_follow
 from ctnpl_sm.panels.panel import Panel
 
 
@@ -83,20 +84,19 @@ class FilterLikelihood(LatentLikelihood):
         )
         return np.isin(np.arange(root + 1), csgraph.breadth_first_order(links, root, return_predecessors=False))
 
-    def _are_possible(self, origin: Array, target: Array, gap: Array) -> Array:
+    def _are_possible(self, steps: Panel) -> Array:
         if self._dated is None:
-            return super()._are_possible(origin, target, gap)
-        graph, table, quiet = self.game.primitives.graph, self.game.table, gap > 0
-        unseen = self._dated[graph.origin] == self._dated[graph.target]
-        possible = graph.find(origin, target) >= 0
-        possible[quiet] = Graph(graph.n_states, graph.origin[unseen], graph.target[unseen], graph.n_blocks).reachable(
-            origin[quiet], target[quiet]
-        )
+            return super()._are_possible(steps)
+        game, graph, quiet = self.game, self.game.primitives.graph, steps.gap > 0
+        unseen, spells = self._dated[graph.origin] == self._dated[graph.target], steps.take(quiet)
+        possible = graph.find(*at_events(game, steps.origin, steps.target, steps.times)) >= 0
+        undated = Graph(graph.n_states, graph.origin[unseen], graph.target[unseen], graph.n_blocks)
+        possible[quiet] = timing_of(game).reachable(undated, spells.origin, spells.target, spells.times)
         if self.unseen.allows_ties:  # several dated changes at once, during which nothing else changes
-            undated = [name for name in table.names if name not in np.array(self.unseen.names)[self.unseen.is_dated]]
-            same = state_groups(table, undated)
-            tied = ~quiet & ~possible & (same[origin] == same[target])
-            possible[tied] = can_follow(self.game, "events", origin[tied], target[tied], ties=True)
+            shown = np.array(self.unseen.names)[self.unseen.is_dated]
+            same = state_groups(game.table, [name for name in game.table.names if name not in shown])
+            tied = ~quiet & ~possible & (same[steps.origin] == same[steps.target])
+            possible[tied] = super()._are_possible(steps.take(tied))
         return possible
 
     def _as_seen(self, chances: Array) -> Panel:
@@ -112,7 +112,7 @@ class FilterLikelihood(LatentLikelihood):
         parts = dataclasses.replace(
             parts, origin=origin, target=target, gap=parts.gap * np.array([0.5, 0, 0.5, 1])[piece]
         )
-        return parts.take((piece != 1) | (self.game.primitives.graph.find(origin, target) >= 0))
+        return parts.take((piece != 1) | can_follow(self.game, "events", origin, target, times=parts.times))
 
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "FilterEvaluation":
         """Run the filter."""

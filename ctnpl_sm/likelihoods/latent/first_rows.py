@@ -74,7 +74,9 @@ class FirstRows:
         self.game, self.is_steady = game, unseen.is_steady
         self.owner, self.state = unseen.candidates(pattern[observations], panel.origin[observations])
         table, self._timing = game.table, timing_of(game)
-        design = unseen.design(table, self.state)
+        design = unseen.design(
+            table, self.state, None if panel.start is None else panel.start[observations][self.owner]
+        )
         if self.is_steady:
             self.node, factor = self._timing.chain_nodes(self.state, (panel.gap[observations] > 0)[self.owner])
             self.known, outcome = np.full(len(self.state), factor), state_groups(table, game.fixed_columns)[self.state]

@@ -119,7 +119,8 @@ def _filtered(
     game, sample, size = likelihood.game, likelihood.panel.sample, likelihood.game.n_states
     check_memory(8.0 * len(source) * size, "The posterior of these rows", "Predict for fewer rows at a time.")
     times, order = np.zeros(len(source)), np.arange(len(source))
-    if is_timed := bool(source.matches(sample.time_name)) and len(np.unique(history)) < len(history):
+    has_histories = len(np.unique(history)) < len(history) or game.table.timeline is not None
+    if is_timed := bool(source.matches(sample.time_name)) and has_histories:
         times = read_times(source, sample.time_name, "the time", source.place)
         source.refuse(pd.isna(times), f"Column {sample.time_name!r} is missing", "Fill it in, or drop the row.")
         order = np.lexsort((times, history))

@@ -5,7 +5,6 @@ moves lead instead to an extra state, from which nothing returns.
 """
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from ctnpl_sm._typing import Array
@@ -13,8 +12,8 @@ from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.games.arrays.primitives import rows_matrix
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.seen.events import EventLikelihood
+from ctnpl_sm.likelihoods.seen.transitions import distinct_transitions
 from ctnpl_sm.markov.graph import Graph, indicator
-from ctnpl_sm.markov.uniformization import TransitionProbabilities
 from ctnpl_sm.panels.panel import Panel
 
 
@@ -32,17 +31,13 @@ class QuietSpells:
         target = np.where(is_seen, origin // (size + 1) * (size + 1) + size, padded(graph.target))
         chain = Graph(graph.n_states + graph.n_blocks, origin, target, graph.n_blocks)
         self.to_chain = indicator(chain.find(origin, target), chain.n_edges)
-        spells = pd.DataFrame(
-            {"origin": padded(panel.origin[quiet]), "target": padded(panel.target[quiet]), "gap": panel.gap[quiet]}
-        )
-        cell = spells.groupby(list(spells)).ngroup().to_numpy()
-        distinct = spells.iloc[np.unique(cell, return_index=True)[1]]
-        self.spells = TransitionProbabilities(
-            chain, distinct["origin"].to_numpy(), distinct["target"].to_numpy(), distinct["gap"].to_numpy()
+        spells = panel.take(quiet)
+        self.spells, cell = distinct_transitions(
+            chain, game.table.timeline, padded(spells.origin), padded(spells.target), spells.gap, spells.times
         )
         self.events = EventLikelihood(game, panel.take(~quiet))
         both = sparse.block_diag(
-            [rows_matrix(np.ones((len(cell), 1)), cell, len(distinct)), self.events.loadings], format="csr"
+            [rows_matrix(np.ones((len(cell), 1)), cell, len(self.spells.gap)), self.events.loadings], format="csr"
         )
         self.loadings = both[np.argsort(np.argsort(~quiet, kind="stable"))]
 

@@ -12,7 +12,7 @@ from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.likelihoods.base import SeenLikelihood
 from ctnpl_sm.likelihoods.seen.events import dated_like
 from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.markov.sampling import RowSampler, sample_jumps
+from ctnpl_sm.markov.sampling import RowSampler
 from ctnpl_sm.panels.measurements import Unseen, state_groups
 from ctnpl_sm.panels.panel import Panel
 
@@ -64,8 +64,8 @@ def _sampled_events(
     unseen, _, second = panel.patterns
     path = np.cumsum(panel.first) - 1
     elapsed = pd.Series(panel.gap).groupby(path).cumsum().to_numpy()
-    owner, when, state = sample_jumps(
-        equilibrium.generator, starts, elapsed[panel.last], np.full(len(starts), np.inf), rng
+    owner, when, state = equilibrium.jumps(
+        starts, elapsed[panel.last], np.full(len(starts), np.inf), rng, panel.first_times
     )
     events = np.flatnonzero((np.diff(owner) == 0) & (np.diff(unseen.dated[state % len(unseen.dated)]) != 0)) + 1
     read = np.flatnonzero(panel.last | (unseen.patterns[second][:, ~unseen.is_dated] != MISSING).any(axis=1))

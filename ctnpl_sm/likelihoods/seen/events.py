@@ -17,6 +17,7 @@ from ctnpl_sm.games.move_orders import list_orders
 from ctnpl_sm.likelihoods.base import MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves, distinct_keys
 from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.panels.observations import at_events
 from ctnpl_sm.panels.panel import Panel
 
 
@@ -31,19 +32,24 @@ class EventLikelihood(SeenLikelihood):
         super().__init__(game, panel)
         p = game.primitives
         self.sees_moves = p.moves_are_observable
-        edge = p.graph.find(panel.origin, panel.target)
+        origin, target = at_events(game, panel.origin, panel.target, panel.times)
+        edge = p.graph.find(origin, target)
         jumped = edge >= 0
         self.taken, cell = distinct_keys(edge[jumped], p.graph.n_edges)
-        cells = np.column_stack([panel.origin, panel.origin])
+        cells = np.column_stack([origin, origin])
         cells[jumped, 1] = p.n_states + cell
         self.orders, self.n_single, n_ties = None, p.n_states + len(self.taken), 0
-        if (tied := ~jumped & (panel.origin != panel.target)).any():
-            ties, cell = np.unique(
-                panel.origin[tied].astype(np.int64) * p.n_states + panel.target[tied], return_inverse=True
-            )
+        if (tied := ~jumped & (origin != target)).any():
+            ties, cell = np.unique(origin[tied].astype(np.int64) * p.n_states + target[tied], return_inverse=True)
             self.orders, n_ties = list_orders(game, ties // p.n_states, ties % p.n_states), len(ties)
             cells[tied, 1] = self.n_single + cell
         self.loadings = rows_matrix(np.column_stack([panel.gap, jumped | tied]), cells, self.n_single + n_ties)
+        if (timeline := game.table.timeline) is not None and panel.times is not None:  # time at risk goes by block
+            path, local = np.divmod(panel.origin, game.n_states)
+            pieces = timeline.pieces(path, timeline.clock(panel.starts), timeline.clock(panel.ends), panel.gap)
+            time = pieces.length * ~timeline.is_ended[pieces.block], pieces.block * game.n_states + local[pieces.owner]
+            jumps = rows_matrix(1.0 * (jumped | tied)[:, None], cells[:, 1:], self.loadings.shape[1])
+            self.loadings = sparse.csr_array((*time, pieces.starts), shape=jumps.shape) + jumps
 
     def tied_edges(self, rates: Array) -> tuple[Array, Sparse]:
         """Give the cells of the ties, and the chance that each (column) took each edge (row)."""
@@ -99,7 +105,9 @@ class EventLikelihood(SeenLikelihood):
         path, censored = np.cumsum(panel.first) - 1, (panel.origin == panel.target)[panel.last]
         horizon = np.where(censored, np.bincount(path, panel.gap), np.inf)
         n_events = np.where(censored, np.inf, np.bincount(path))
-        path, time, state = equilibrium.sample_histories(panel.origin[panel.first], horizon, n_events, rng)
+        path, time, state = equilibrium.sample_histories(
+            panel.origin[panel.first], horizon, n_events, rng, panel.first_times
+        )
         later = np.flatnonzero(np.diff(path) == 0) + 1
         design = panel.take(np.flatnonzero(panel.first)[path[later]])
         drawn = dataclasses.replace(

@@ -14,10 +14,9 @@ from ctnpl_sm.games.arrays.primitives import rows_matrix
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood, MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.events import EventLikelihood
-from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves, distinct_keys
+from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
+from ctnpl_sm.likelihoods.seen.transitions import distinct_transitions
 from ctnpl_sm.markov.graph import expand_ranges, indicator
-from ctnpl_sm.markov.sampling import sample_at
-from ctnpl_sm.markov.uniformization import TransitionProbabilities
 from ctnpl_sm.panels.panel import Panel
 
 _SLOW_SWEEP = 5e7  # origins × edges, above which a sweep takes about a second
@@ -31,17 +30,10 @@ class SnapshotLikelihood(SeenLikelihood):
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
-        n_states = game.table.n_states
-        self._ends, cell = distinct_keys(panel.origin.astype(np.int64) * n_states + panel.target, n_states**2)
-        if panel.gap.min() == panel.gap.max():
-            self._ends_of_cell, gap = np.arange(len(self._ends)), np.full(len(self._ends), panel.gap[0])
-        else:
-            which, gaps = pd.factorize(panel.gap)
-            keys, cell = distinct_keys(cell.astype(np.int64) * len(gaps) + which, len(self._ends) * len(gaps))
-            self._ends_of_cell, gap = keys // len(gaps), gaps[keys % len(gaps)]
-        origin, target = np.divmod(self._ends[self._ends_of_cell], n_states)
-        self.pairs = TransitionProbabilities(game.primitives.graph, origin, target, gap)
-        self.loadings = rows_matrix(np.ones((len(cell), 1)), cell, len(gap))
+        self.pairs, self._cell = distinct_transitions(
+            game.primitives.graph, game.table.timeline, panel.origin, panel.target, panel.gap, panel.times
+        )
+        self.loadings = rows_matrix(np.ones((len(self._cell), 1)), self._cell, len(self.pairs.gap))
 
     @cached_property
     def gram(self) -> Sparse:
@@ -67,7 +59,8 @@ class SnapshotLikelihood(SeenLikelihood):
     def _switches(self) -> Sparse:
         """Edges by cells: an edge counts as taken if the next snapshot shows its change, whatever else changed."""
         p, graph = self.game.primitives, self.pairs.graph
-        origin, target = np.divmod(self._ends, p.n_states)
+        keys, of_cell = np.unique(self.pairs.origin * p.n_states + self.pairs.target, return_inverse=True)
+        origin, target = np.divmod(keys, p.n_states)
         ends, edge = expand_ranges(graph.starts[origin], graph.starts[origin + 1])
         before, after, seen = origin[ends], graph.target[edge], target[ends]
         table, times = self.game.table, np.ones(len(edge))
@@ -83,7 +76,7 @@ class SnapshotLikelihood(SeenLikelihood):
         times *= np.where(np.isinf(steps), 1.0, np.maximum(steps, 0))
         shown = times > 0
         by_ends = sparse.csc_array((times[shown], (edge[shown], ends[shown])), shape=(graph.n_edges, len(origin)))
-        return by_ends[:, self._ends_of_cell]
+        return by_ends[:, of_cell]
 
     @cached_property
     def move_counts(self) -> MoveCounts:
@@ -106,9 +99,9 @@ class SnapshotLikelihood(SeenLikelihood):
 
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
         """Give the chance that the next snapshot is higher, and lower."""
-        levels, origin = np.arange(level.max() + 1), self.pairs.origin
-        chances = equilibrium.propagate((level[:, None] == levels).astype(float), origin, self.pairs.gap)
-        change = levels - level[origin, None]
+        levels, cells = np.arange(level.max() + 1), self.panel.take(np.unique(self._cell, return_index=True)[1])
+        chances = equilibrium.means_ahead(1.0 * (level[:, None] == levels), cells.origin, cells.gap, cells.start)
+        change = levels - level[cells.origin, None]
         return np.column_stack([(chances * side).sum(axis=1) for side in (change > 0, change < 0)])
 
     @staticmethod
@@ -116,7 +109,7 @@ class SnapshotLikelihood(SeenLikelihood):
         """Draw new snapshots at the same times."""
         first, path = panel.first, np.cumsum(panel.first) - 1
         time = pd.Series(panel.gap).groupby(path).cumsum().to_numpy()
-        target = sample_at(equilibrium.generator, panel.origin[first], path, time, rng)
+        target = equilibrium.states_at(panel.origin[first], path, time, rng, panel.first_times)
         return dataclasses.replace(panel, origin=np.where(first, panel.origin, np.roll(target, 1)), target=target)
 
 

@@ -69,6 +69,10 @@ class Plan:
     def __init__(self, pattern: Sparse, n_blocks: int = 1) -> None:
         self._pattern, self._n_blocks = pattern, n_blocks
 
+    def fits(self, matrix: Sparse) -> bool:
+        """Tell whether a matrix has this very pattern."""
+        return all(np.array_equal(getattr(matrix, x), getattr(self._pattern, x)) for x in ("indptr", "indices"))
+
     @cached_property
     def _links(self) -> Sparse:
         links = sparse.csr_array(

@@ -12,6 +12,7 @@ from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
 from ctnpl_sm.games.compiling.formulas import Learned, formula_columns, term_of
+from ctnpl_sm.games.states.schedule import number_rows
 from ctnpl_sm.games.states.table import BLOCK, StateTable, plain
 from ctnpl_sm.panels.measurements import Unseen, state_groups
 from ctnpl_sm.panels.panel import Panel
@@ -143,7 +144,9 @@ class IncompleteRows(SortedRows):
             panel = dataclasses.replace(panel, gap=1.0 * ~alone)
         unseen, pattern = dataclasses.replace(self._design, allows_ties=ties).showing(np.vstack([first, second]))
         origin, target = np.split(pattern, 2)
-        unseen, names = self._with_logit(unseen, origin[panel.first], panel.origin[panel.first])
+        unseen, names = self._with_logit(
+            unseen, origin[panel.first], panel.origin[panel.first], panel.starts[panel.first]
+        )
         if blanks := int(np.count_nonzero(shown == MISSING)):
             self.source.remark(f"Blank cells, which are summed over: {blanks:,}.")
         if not unseen.is_steady and not all(
@@ -177,7 +180,7 @@ class IncompleteRows(SortedRows):
             raise SpecificationError("initial= takes no offset(...). Give it as a term, and hold that with fixed=.")
         return {str(name).removeprefix("initial."): checked_term(x, name, rows, "initial=") for name, x in terms}
 
-    def _with_logit(self, unseen: Unseen, pattern: Array, example: Array) -> tuple[Unseen, list[str]]:
+    def _with_logit(self, unseen: Unseen, pattern: Array, example: Array, times: Array) -> tuple[Unseen, list[str]]:
         """Choose the logit's coefficients, leaving out any that the first rows cannot tell from the others."""
         table, regressors = self.table, self._regressors()
         terms = [
@@ -186,13 +189,19 @@ class IncompleteRows(SortedRows):
             for level in range(1, len(table.levels[name]))
             for x in range(len(regressors))
         ]
+        if unseen.is_steady and table.timeline is not None:
+            raise SpecificationError(
+                "A game with a calendar or a deadline has no steady state for first rows to be drawn from. Use the "
+                "default initial=."
+            )
         if unseen.is_steady:  # the steady state itself covers the hidden columns that move
             terms = [term for term in terms if self.hidden[term[0]] in self.fixed]
         values = np.array(list(regressors.values())).reshape(-1, table.n_states).T
+        values = values[np.unique(table.in_settings(np.arange(table.n_states)), return_index=True)[1]]
         unseen = dataclasses.replace(unseen, regressors=values, terms=np.array(terms, dtype=np.int64).reshape(-1, 3))
-        distinct_rows = np.unique(np.column_stack([pattern, example]), axis=0)
-        owner, state = unseen.candidates(*distinct_rows.T)
-        design = pd.DataFrame(unseen.design(table, state))
+        rows = number_rows(pattern, table.in_settings(example, times))[1]
+        owner, state = unseen.candidates(pattern[rows], example[rows])
+        design = pd.DataFrame(unseen.design(table, state, times[rows][owner]))
         group = [owner, state_groups(table, [name for name in table.names if name not in self.hidden])[state]]
         centred = (design - design.groupby(group).transform("mean")).to_numpy() if terms else design.to_numpy()
         kept, basis = [], np.empty((len(state), 0))

@@ -19,7 +19,7 @@ from ctnpl_sm.exceptions import DataError, check_option
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.table import BLOCK, StateTable
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
-from ctnpl_sm.panels.reading.covariates import check_covariates, locate_markets, only_market
+from ctnpl_sm.panels.reading.covariates import check_covariates, check_dates, locate_markets, only_market
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,11 @@ class SortedRows:
             listed[present] = locate_markets(table.markets, source, layout.market, labels[present])
             check_covariates(table.markets, source, listed[market], self.place_in_data)
             self.codes[BLOCK] = table.markets.block[listed[self.market]]
+        if table.timeline is not None:
+            path = self.codes.setdefault(BLOCK, np.zeros(len(self.market), np.int64))
+            check_dates(
+                table.timeline, source, path, self.times, self.position, self.market, self.place, layout.time_unit
+            )
         self.state = self._find_states()
         self._weights = (
             None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ from ctnpl_sm.results.counterfactuals.delta_method import (
     standard_errors,
     stretched,
 )
-from ctnpl_sm.results.counterfactuals.statistics import Statistics, by_state, firm_values, usual_statistics
+from ctnpl_sm.results.counterfactuals.statistics import Statistics, by_state, firm_values, tabulate
 from ctnpl_sm.results.prediction import Observations, starting_states
 from ctnpl_sm.results.tables.escaping import Summary
 from ctnpl_sm.results.tables.summary import build_summary, interval_header, number
@@ -91,14 +91,14 @@ class Counterfactual:
         alpha: float,
     ) -> None:
         if params is None and game is None:
-            raise ValueError("Say what changes: give params=, game= or markets=.")
+            raise ValueError("Say what changes: give params=, game=, markets= or calendar=.")
         if game is not None and not (
             isinstance(game, BaseGame) and timing_of(game).kind == timing_of(before.game).kind
         ):
             raise SpecificationError(f"game= must be a {type(before.game).__name__}, like the one that was fitted.")
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-        self.before, self.estimate, self.alpha = before, estimate, alpha
+        self.before, self._fitted, self.estimate, self.alpha = before, before, estimate, alpha
         self._game, self._sample = game or before.game, observations.sample
         new = self._new_params(params, before.theta)
         # Only hidden columns need the data: a market's posterior moves with the estimates.
@@ -108,26 +108,39 @@ class Counterfactual:
         changed = [name for name, value in zip(self._game.param_names, new, strict=True) if fitted.get(name) != value]
         check_meanings(before.game, self._game, changed)
         # A bad expression should fail before the solving, and a function would not pickle.
-        self._statistics = [
-            usual_statistics(one) if statistics is None else by_state(one, statistics, "statistics=")
-            for one in (before.game, self._game)
-        ]
+        self._statistics = [(one, tabulate(one, statistics)) for one in (before.game, self._game)]
         # The change may be a lambda, which would not pickle, so it is applied now wherever it is needed.
         self._steps, size = perturbations(estimate), len(before.theta)
         self._nearby_params = [(old[:size], self._new_params(params, old[:size])) for old in self._steps]
         self._notes = [f"Intervals: delta method, from the fit's covariance ({estimate.cov_label})."]
         with progress_line("counterfactual"):
-            self.reached, index = continue_to(before, self._game, new)
-            self.continuous = self.reached == 1
-            if not self.continuous:
-                index = find_fixed_point(self._game, new, index).beliefs.index
-                self._notes = [
-                    f"The equilibrium path breaks {self.reached:.1%} of the way to the counterfactual: the fitted "
-                    "equilibrium ceases to exist there. 'after' is another equilibrium, to which play need not "
-                    "jump, and has no intervals. find_equilibria lists the candidates."
-                ]
-                warn(self._notes[0], ConvergenceWarning)
-        self.after = as_equilibrium(self._game, new, index)
+            self.after = self._solve(new)
+
+    def _solve(self, new: Array) -> BaseEquilibrium:
+        return as_equilibrium(self._game, new, self._follow(self.before, self._game, new))
+
+    def _follow(self, origin: BaseEquilibrium, game: BaseGame, new: Array) -> Array:
+        """Follow a stationary equilibrium to a new game, and record how far that went."""
+        self.reached, index = continue_to(origin, game, new)
+        if self.continuous:
+            return index
+        self._notes = [
+            f"The equilibrium path breaks {self.reached:.1%} of the way to the counterfactual: the fitted "
+            "equilibrium ceases to exist there. 'after' is another equilibrium, to which play need not "
+            "jump, and has no intervals. find_equilibria lists the candidates."
+        ]
+        warn(self._notes[0], ConvergenceWarning)
+        return find_fixed_point(game, new, index).beliefs.index
+
+    @property
+    def continuous(self) -> bool:
+        """Whether `after` was reached by following `before` without a break."""
+        return self.reached == 1
+
+    @property
+    def dates(self) -> dict[str, Any]:
+        """When a dated change is announced, starts and ends, on the scale of `paths`."""
+        return {}
 
     def _new_params(self, change: Change | None, estimates: Array) -> Array:
         old = pd.Series(estimates, self.before.game.param_names)
@@ -194,10 +207,10 @@ class Counterfactual:
         return table.assign(lower=table["change"] - reach, upper=table["change"] + reach)
 
     def _variables(self, game: BaseGame) -> pd.DataFrame:
-        return self._statistics[game is self._game]
+        return next(table for one, table in self._statistics if one is game)
 
     def _carry(self, shares: Array, game: BaseGame) -> Array:
-        return carry_distribution(shares, self.before.game.table, game.table)
+        return carry_distribution(shares, self._fitted.game.table, game.table)
 
     def _start(self, before: BaseEquilibrium, params: Array, initial: Initial | None = None) -> Array:
         """Give the distribution of the sample's last rows, or of a user's, with hidden columns at their posterior."""
@@ -228,17 +241,31 @@ class Counterfactual:
         )
         return equilibrium.as_recorded(long_run_distribution(generator, start))
 
+    def _shares(self, before: BaseEquilibrium, params: Array, initial: Initial | str) -> Array:
+        """Give the distribution of the markets' starts, by row."""
+        if not isinstance(initial, str):
+            return self._start(before, params, initial)
+        check_option("initial", initial, ("sample", "steady"))
+        start = self._start(before, params)
+        return start if initial == "sample" else before.game.table.expand(self._long_run(before, start), start)
+
+    def _times(self, times: Sequence[Span] | None) -> Array:
+        spans = range(21) if times is None else times if isinstance(times, Iterable) else [times]
+        when = np.unique([float(self._sample.span(span)) for span in spans])
+        if not len(when) or not 0 <= when[0] <= when[-1] < np.inf:
+            raise ValueError("times must hold one or more finite times, none negative.")
+        return when
+
+    def _present_values(self, equilibrium: BaseEquilibrium, start: Any, flows: Array, rate: float) -> Array:
+        return start @ equilibrium.present_values(flows, rate)
+
     def _from(
-        self, initial: Initial | str, measure: Callable[[BaseEquilibrium, Array, Array], pd.Series]
+        self, initial: Initial | str, measure: Callable[[BaseEquilibrium, Any, Array], pd.Series]
     ) -> pd.DataFrame:
         """Tabulate a function of an equilibrium, the distribution of the markets' starts, and the estimates."""
-        if isinstance(initial, str):
-            check_option("initial", initial, ("sample", "steady"))
 
         def both(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> tuple[pd.Series, pd.Series]:
-            start = self._start(before, params, None if isinstance(initial, str) else initial)
-            if isinstance(initial, str) and initial == "steady":
-                start = before.game.table.expand(self._long_run(before, start), start)
+            start = self._shares(before, params, initial)
             old, new = (measure(one, self._carry(start, one.game), params) for one in (before, after))
             return old, new
 
@@ -250,11 +277,11 @@ class Counterfactual:
     @cached_property
     def _is_absorbing(self) -> bool:
         """Whether the players have stopped moving in the steady state, though they still move in the sample."""
-        p, moves = self.before.game.primitives, self.before.move_hazards * self.before.game.primitives.move_firms
+        p, moves = self._fitted.game.primitives, self._fitted.move_hazards * self._fitted.game.primitives.move_firms
         rate = np.bincount(p.move_origin, moves * (p.move_edge >= 0), p.n_states)
         return bool(
-            self._long_run(self.before) @ rate
-            <= 1e-9 * (self._carry(self.estimate.sample.last_states, self.before.game) @ rate)
+            self._long_run(self._fitted) @ rate
+            <= 1e-9 * (self._carry(self.estimate.sample.last_states, self._fitted.game) @ rate)
         )
 
     @cached_property
@@ -264,13 +291,13 @@ class Counterfactual:
             return (
                 "The steady state is absorbing: every market ends where no firm moves again, whatever the parameters."
             )
-        variables = self._variables(self.before.game)
-        shares = self._carry(self.estimate.sample.last_states, self.before.game)
-        now, then = shares @ variables, self._long_run(self.before) @ variables
+        variables = self._variables(self._fitted.game)
+        shares = self._carry(self.estimate.sample.last_states, self._fitted.game)
+        now, then = shares @ variables, self._long_run(self._fitted) @ variables
         # One market's last state has no spread of its own, so the steady state's also counts.
         spread = np.sqrt(
             shares @ (variables - now) ** 2
-            + self._long_run(self.before) @ (variables - then) ** 2 * 9 / self._sample.n_markets
+            + self._long_run(self._fitted) @ (variables - then) ** 2 * 9 / self._sample.n_markets
         )
         if not (far := (then - now).abs() > spread + 1e-9).any():
             return None
@@ -309,22 +336,16 @@ class Counterfactual:
         DataFrame
             By statistic and time.
         """
-        spans = range(21) if times is None else times if isinstance(times, Iterable) else [times]
-        when = np.unique([float(self._sample.span(span)) for span in spans])
-        if not len(when) or not 0 <= when[0] <= when[-1] < np.inf:
-            raise ValueError("times must hold one or more finite times, none negative.")
+        when = self._times(times)
 
         def path(equilibrium: BaseEquilibrium, start: Array, _: Array) -> pd.Series:
             columns = self._variables(equilibrium.game)
-            means = equilibrium.means_over_time(start, columns.to_numpy(), when)
-            return pd.Series(
-                means.T.ravel(), pd.MultiIndex.from_product([columns.columns, when], names=["statistic", "time"])
-            )
+            return by_time(equilibrium.means_over_time(start, columns.to_numpy(), when), columns.columns, when)
 
         return self._from(("sample" if self._is_absorbing else "steady") if initial is None else initial, path)
 
     def values(self, initial: Initial | str = "sample") -> pd.DataFrame:
-        """Compare the firms' values at the moment of an unannounced change.
+        """Compare the firms' values at the moment at which they learn of the change.
 
         Values count the shocks that a firm will receive, and are in the shocks' units.
 
@@ -338,7 +359,13 @@ class Counterfactual:
         DataFrame
             The mean value of one firm, by player; and "all firms", the mean total in a market.
         """
-        return self._from(initial, lambda equilibrium, start, _: firm_values(equilibrium, start))
+        return self._from(initial, self._firm_values)
+
+    def _firm_values(self, equilibrium: BaseEquilibrium, start: Any, _: Array) -> pd.Series:
+        n_blocks = equilibrium.game.table.n_blocks
+        return firm_values(
+            equilibrium.game, start.reshape(n_blocks, -1), equilibrium.response.values.reshape(n_blocks, -1)
+        )
 
     def discounted(
         self, flows: Statistics, initial: Initial | str = "sample", discount_rate: float | None = None
@@ -368,7 +395,7 @@ class Counterfactual:
         def total(equilibrium: BaseEquilibrium, start: Array, fitted: Array) -> pd.Series:
             rate = discount_rate or float(self.before.game.primitives.discount_rates(fitted)[0])
             columns = amounts[id(equilibrium.game)]
-            return pd.Series(start @ equilibrium.present_values(columns.to_numpy(), rate), columns.columns)
+            return pd.Series(self._present_values(equilibrium, start, columns.to_numpy(), rate), columns.columns)
 
         return self._from(initial, total)
 
@@ -398,7 +425,10 @@ class Counterfactual:
             lead = [f"{self.caveat} So the table follows the sample's markets from their last rows."]
         if not self._is_absorbing:
             parts.append(self.steady_state.rename(lambda name: f"{name}, steady" if lead else name))
-        table = pd.concat(parts)[["before", "after", "change", "se", "lower", "upper"]]
+        return self._summary(title, pd.concat(parts), lead)
+
+    def _summary(self, title: str, table: pd.DataFrame, lead: list[str]) -> Summary:
+        table = table[["before", "after", "change", "se", "lower", "upper"]]
         facts = [
             ("States before:", f"{self.before.game.n_states:,}"),
             ("Path:", "continuous" if self.continuous else "broken"),
@@ -408,3 +438,8 @@ class Counterfactual:
         cells = [[number(value) for value in row] for row in table.round(9).to_numpy() + 0.0]
         notes = [*lead, *self._notes, _CONDITIONAL, *self.estimate.notes]
         return build_summary(title, facts, header, list(table.index), cells, notes)
+
+
+def by_time(means: Array, names: pd.Index, times: Array) -> pd.Series:
+    """Label means that have a row for each time."""
+    return pd.Series(means.T.ravel(), pd.MultiIndex.from_product([names, times], names=["statistic", "time"]))

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.market_structure import firm_columns
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.base import BaseGame
@@ -40,10 +39,18 @@ def usual_statistics(game: BaseGame) -> pd.DataFrame:
     return pd.DataFrame(total | table.numeric(), dtype=float)
 
 
-def firm_values(equilibrium: BaseEquilibrium, start: Array) -> pd.Series:
-    """Give each player's mean value for one firm, and a market's total, over a distribution of states."""
-    seats, players = equilibrium.game.primitives.seats, equilibrium.game.players
-    weight = start[seats.state] * seats.firms * seats.lasts
-    firms, totals = (np.bincount(seats.player, weight * x, len(players)) for x in (1, equilibrium.response.values))
+def firm_values(game: BaseGame, mass: Array, values: Array) -> pd.Series:
+    """Give each player's mean value for one firm, and a market's total.
+
+    A row of `mass` is a part of the markets, over one market's states, and that of `values` holds its seats' values.
+    """
+    seats, players, own = game.primitives.seats, game.players, slice(values.shape[1])
+    weight = mass[:, seats.state[own]] * seats.firms[own] * seats.lasts[own]
+    firms, totals = (np.bincount(seats.player[own], (weight * x).sum(axis=0), len(players)) for x in (1, values))
     means = pd.Series(totals[firms > 0] / firms[firms > 0], np.array(players)[firms > 0])
     return pd.concat([means, pd.Series({"all firms": totals.sum()})])
+
+
+def tabulate(game: BaseGame, statistics: Statistics | None) -> pd.DataFrame:
+    """Give a user's statistics, or else the usual ones, in each state."""
+    return usual_statistics(game) if statistics is None else by_state(game, statistics, "statistics=")

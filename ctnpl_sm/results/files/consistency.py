@@ -44,7 +44,7 @@ def _check_game(game: BaseGame) -> None:
         _check(seats, len(seats.loss_firms), loss_seat=seat, loss_cause=cause)
     for origin, target in ((p.move_origin, p.move_target), (p.jump_origin, p.jump_target)):
         _require(np.array_equal(origin // table.n_local, target // table.n_local), "graph")
-    if table.markets is not None:
+    if table.markets is not None and table.timeline is None:
         _check(table.markets, len(table.markets.labels), block=(0, min(map(len, table.covariates.values()))))
 
 
@@ -55,16 +55,16 @@ def _check_panel(game: BaseGame, sample: Sample, panel: Panel) -> None:
     _require(np.array_equal(panel.origin // game.n_states, panel.target // game.n_states), "panel")
     if sample.weight_scale is not None:
         _check(panel, size, weight=None, sampling=None)
-    if panel.start is not None or panel.time is not None:
+    if panel.start is not None or panel.time is not None or game.table.timeline is not None:
         _check(panel, size, start=None, time=None)
     _require(panel.unseen is not None or not sample.hidden, "list of hidden columns")
     if (unseen := panel.unseen) is None:
-        _require(can_follow(game, sample.scheme, panel.origin, panel.target, ties=True).all(), "panel")
+        _require(can_follow(game, sample.scheme, panel.origin, panel.target, True, panel.times).all(), "panel")
     else:
         _check(panel, size, origin_pattern=(0, len(unseen.patterns)), target_pattern=(0, len(unseen.patterns)))
         _check(unseen, len(unseen.names), measures=(0, game.n_states), is_dated=None)
         _check(unseen, len(sample.initial_names), terms=None)
-        _check(unseen, game.table.n_states, regressors=None)
+        _check(unseen, game.table.in_settings(np.arange(game.table.n_states)).max() + 1, regressors=None)
 
 
 def check_consistent(game: BaseGame, sample: Sample, panel: Panel | None, estimate: Estimate) -> None:

@@ -27,7 +27,9 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.states.markets import Markets
+from ctnpl_sm.games.states.schedule import Schedule
 from ctnpl_sm.games.states.table import StateTable, plain
+from ctnpl_sm.games.states.timeline import Spans, Timeline
 from ctnpl_sm.panels.measurements import Unseen
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.results.files import archive
@@ -84,6 +86,7 @@ class Contents:
 
 
 _SPREADS = ("seats", "moves")
+_SCHEDULE = ("path", "owner", "date", "row")
 
 
 def put_game(out: Contents, game: BaseGame) -> None:
@@ -107,12 +110,38 @@ def put_game(out: Contents, game: BaseGame) -> None:
             entries = getattr(curve, name).tocoo()
             out.arrays[f"curves/{number}/{name}"] = np.array([entries.data, entries.row, entries.col])
     out.put_named("states", game.table.local)
-    if (markets := game.table.markets) is not None:
+    if (timeline := game.table.timeline) is not None:
+        _put_timeline(out, timeline)
+    elif (markets := game.table.markets) is not None:
         out.put_named("covariates", markets.covariates)
         out.header["categories"] = markets.categories
         out.header["game_markets"], out.arrays["game/blocks"] = pack_index(markets.labels), markets.block
     if game.transitions is not None:
         out.put_named("transitions", game.transitions)
+
+
+def _put_timeline(out: Contents, timeline: Timeline) -> None:
+    listed = []
+    for number, one in enumerate(timeline.spans.schedules):
+        out.arrays |= {f"schedules/{number}/{name}": getattr(one, name) for name in _SCHEDULE}
+        out.put_named(f"schedules/{number}/columns", one.columns)
+        labels = None if one.labels is None else pack_index(one.labels)
+        listed.append([one.role, labels, one.categories, str(one.known), one.unit])
+    out.header["timeline"] = {"schedules": listed, "step": timeline.step, "level": timeline.level}
+    out.arrays["timeline/setting"] = timeline.setting
+
+
+def _take_timeline(saved: Contents) -> Timeline:
+    header, schedules = saved.header["timeline"], []
+    for number, (role, labels, categories, known, unit) in enumerate(header["schedules"]):
+        path, owner, date, row = (saved.arrays[f"schedules/{number}/{name}"] for name in _SCHEDULE)
+        columns = {name: plain(x) for name, x in saved.take_named(f"schedules/{number}/columns").items()}
+        ids = None if labels is None else unpack_index(labels)
+        schedules.append(Schedule(role, ids, path, owner, date, row, columns, categories, float(known), unit))
+    timeline = Timeline(Spans(schedules), header["step"], header["level"])
+    if not np.array_equal(timeline.setting, saved.arrays["timeline/setting"]):
+        raise ValueError("its time steps do not fit its calendars")
+    return timeline
 
 
 def _payoffs(saved: Contents, n_linear: int) -> Payoffs:
@@ -139,7 +168,7 @@ def take_game(saved: Contents) -> BaseGame:
         markets = Markets(
             unpack_index(header["game_markets"]), arrays["game/blocks"], covariates, header.get("categories", {})
         )
-    table = StateTable(saved.take_named("states"), markets)
+    table = StateTable(saved.take_named("states"), _take_timeline(saved) if "timeline" in header else markets)
     primitives = Primitives(seats, payoffs, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields)
     about = About(header["about"]["learned"], tuple(header["about"]["capped"]), header["about"]["kinds"])
     transitions = saved.take_named("transitions") if "transitions" in header else None

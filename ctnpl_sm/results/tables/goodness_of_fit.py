@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.times import as_years
+from ctnpl_sm._reading.times import as_years, from_years
 from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import DataError
@@ -27,17 +27,18 @@ def _split_at_years(panel: Panel) -> tuple[Panel, Array]:
     share = (np.minimum(ends[spell], year + 1) - np.maximum(starts[spell], year)) / np.maximum(ends - starts, 1e-300)[
         spell
     ]
-    pieces = panel.take(spell)
-    return dataclasses.replace(
-        pieces, gap=pieces.gap * share, target=np.where(np.diff(spell, append=-1) != 0, pieces.target, pieces.origin)
-    ), year
+    pieces, is_last = panel.take(spell), np.diff(spell, append=-1) != 0
+    times = np.maximum(starts[spell], year), np.minimum(ends[spell], year + 1)
+    start, end = (from_years(x) if panel.ends.dtype.kind == "M" else x for x in times)
+    target = np.where(is_last, pieces.target, pieces.origin)
+    return dataclasses.replace(pieces, gap=pieces.gap * share, target=target, start=start, time=end), year
 
 
 def _groups(likelihood: SeenLikelihood, by: Column) -> tuple[SeenLikelihood, Array]:
     """Give each observation's value of a column, and the likelihood whose observations those are."""
     panel, table = likelihood.panel, likelihood.game.table
     if isinstance(by, str) and (by in table.names or by in table.covariates):
-        return likelihood, table.variable(by, panel.origin)
+        return likelihood, table.variable(by, table.at_times(panel.origin, panel.start))
     if by in panel.traits.labels.names:
         return likelihood, panel.traits.labels.get_level_values(by).to_numpy()[panel.market]
     source = Source(panel.traits.columns)
@@ -100,6 +101,9 @@ def mean_over_time(panel: Panel, values: tuple[Array, Array], grid: Array) -> Ar
 
 def _equilibrium_weights(equilibrium: BaseEquilibrium) -> Array:
     p = equilibrium.game.primitives
+    if (timeline := equilibrium.game.table.timeline) is not None:
+        time = np.where(np.isinf(timeline.visit_end), timeline.step, timeline.visit_end - timeline.visit_date)
+        return (np.bincount(timeline.visit_block, time, timeline.n_blocks) * ~timeline.is_ended)[p.move_block]
     weight = equilibrium.steady_state[p.move_origin]
     lasts = (np.bincount(p.move_action, weight) > 0)[p.move_action]
     return weight if lasts.all() else np.where(lasts, weight, time_on_the_way(equilibrium.generator)[p.move_origin])

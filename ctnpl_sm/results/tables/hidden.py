@@ -38,7 +38,7 @@ def averaged(fit: Fit, by_move: Array) -> pd.DataFrame:
         return full
     kind, last = hidden_kinds(table, hidden)[0], table.collapse(sample.last_states)
     unvisited = 1e-9 * np.bincount(kind, last)[kind] + 1e-300
-    weight = (unvisited + (last if sample.exposure is None else sample.exposure))[table.rows, None]
+    weight = (unvisited + (last if sample.exposure is None else sample.exposure))[table.shown[0], None]
     seen = [full.index.get_level_values(name) for name in full.index.names if name not in hidden]
     sums = pd.DataFrame(np.hstack([weight * full.to_numpy(), weight])).groupby(seen, sort=False).sum()
     return sums.iloc[:, :-1].div(sums.iloc[:, -1], axis=0).set_axis(full.columns, axis=1)

@@ -55,12 +55,7 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
         f"Time unit: {sample.time_unit}.",
         timing_of(game).describe_known(),
     ]
-    if game.table.markets is not None:
-        notes.append(
-            f"Covariates: {', '.join(game.table.covariates)}; {game.table.n_blocks:,} distinct markets, each "
-            "with its own equilibrium."
-        )
-    notes += timing_of(game).notes
+    notes += [*timing_of(game).describe_blocks(), *timing_of(game).notes]
     if sample.counts_first_rows:
         notes.append("First rows are taken as draws from the steady state, and count in the log likelihood.")
     counts = {

@@ -1,0 +1,23 @@
+"""The one way from a model and a fit's arguments to its results."""
+
+from ctnpl_sm._runtime import progress_line
+from ctnpl_sm.equilibrium.base import Beliefs
+from ctnpl_sm.estimation.estimate import FitOptions, Settings
+from ctnpl_sm.estimation.fitting import estimate
+from ctnpl_sm.estimation.time_steps import choose_grid
+from ctnpl_sm.markov.kernels.dispatch import advice_if_slow
+from ctnpl_sm.results.model import PseudoModel
+from ctnpl_sm.results.results import Results
+
+
+def fit_model(
+    model: PseudoModel, settings: Settings, options: FitOptions, given: Beliefs | None, disp: bool
+) -> Results:
+    """Choose any time steps, and estimate on them from the beliefs that are given, if any."""
+    with advice_if_slow(disp), progress_line(settings.estimator, disp):
+        model = model if given is None else model.with_ccp(given)
+        grid = choose_grid(model.likelihood, settings, options)
+        model = model.on(grid.likelihood)
+        return Results(
+            model, estimate(grid, settings, options, model.beliefs.index if settings.start == "given" else None)
+        )
