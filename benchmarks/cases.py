@@ -150,6 +150,46 @@ def fit_hundred_firms(data):
     return fit(ct.NPL, ct.SnapshotModel, data, hundred_firms())
 
 
+def taxed_game(rows):
+    """Build the tax design's game on some markets' populations. The tax starts six tenths of the way through."""
+    first, last = rows["time"].min(), rows["time"].max()
+    tax = pd.DataFrame({"time": [first, first + round(0.6 * (last - first))], "tax": [0, 1]})
+    calendar = [ct.Calendar(rows[["market", "time", "pop"]], market="market"), ct.Calendar(tax)]
+    profit = {"FC": "1", "RS": "pop", "RN": "-log_rivals", "TAX": "-tax"}
+    return ct.entry_exit_game(["a", "b", "c"], [], profit, {"EC": "-1"}, calendar=calendar)
+
+
+def taxed_equilibrium(n_markets, n_years, n_paths=None):
+    """Solve that game where log populations drift, each market on a path of its own or on one of so many."""
+    rng, n_paths = np.random.default_rng(0), n_paths or n_markets
+    drift = rng.normal(0.03, 0.05, (n_paths, 1)) * np.linspace(0, 10, n_years + 1)
+    paths = rng.normal(0, 0.7, (n_paths, 1)) + drift + rng.normal(0, 0.03, drift.shape)
+    index = pd.MultiIndex.from_product([range(n_markets), 2010 + np.arange(n_years + 1)], names=["market", "time"])
+    rows = pd.DataFrame({"pop": paths[np.arange(n_markets) % n_paths].ravel()}, index).reset_index()
+    return ct.solve(taxed_game(rows), {"FC": 0.2, "RS": 0.6, "RN": 0.8, "TAX": 0.5, "EC": 3.0})
+
+
+def taxed_sample(n_markets, n_years):
+    return taxed_equilibrium(n_markets, n_years).simulate_snapshots(n_markets, n_years + 1, seed=0)
+
+
+def fit_taxed(panel):
+    return fit(ct.NPL, ct.SnapshotModel, panel, taxed_game(panel))
+
+
+def fit_cinemas(panel):
+    logs = panel.assign(population=np.log(panel["population"] / 50_000), income=np.log(panel["income"] / 35_000))
+    game = ct.anonymous_entry_game(
+        {"n": 10},
+        profit="population + income + log_rivals",
+        entry="1",
+        reentry=False,
+        markets=logs.groupby("market")[["income"]].mean(),
+        calendar=ct.Calendar(logs[["market", "year", "population"]], time="year", market="market"),
+    )
+    return fit(ct.NPL, ct.SnapshotModel, panel[["market", "year", "n"]], game, time="year")
+
+
 def build(name, folder):
     """Give a case as a function of nothing, which pickles with its data."""
     if name == "burgers":
@@ -164,6 +204,12 @@ def build(name, folder):
         return partial(fit_typed_burgers, pd.read_csv(folder / "uk_burgers.csv"))
     if name.startswith("types"):
         return typed_case(folder, int(name[5:] or 0))
+    if name == "cinemas":
+        return partial(fit_cinemas, pd.read_csv(folder / "cinemas.csv"))
+    if name == "calendar":
+        return partial(fit_taxed, pd.read_csv(folder / "calendar_sample.csv").rename(columns={"year": "time"}))
+    if name.startswith("calendar"):
+        return partial(fit_taxed, taxed_sample(*map(int, name.split("_")[1:])))
     if name.startswith("blanks"):
         return blank_case(int(name[6:]))
     if name.startswith("covariate"):

@@ -23,7 +23,10 @@ FEATURES = [
     "covariates", "outlets", "irreversible", "weights", "types", "hidden demand", "blanks", "anonymous", "for good",
     "nonlinear", "discount rate", "discrete time", "move rate", "nature's rates", "ladder",
 ]  # fmt: skip
+# Each of these takes a place in one game of twelve, by a draw of its own: adding one leaves the other games as they are.
+FURTHER = ["calendar"]
 CLASHES = {
+    "calendar": {"discrete time"},
     "discrete time": {"anonymous", "for good", "discount rate", "move rate", "nature's rates"},
     "ladder": {"outlets", "irreversible", "anonymous", "for good"},
     "anonymous": {"outlets"},
@@ -36,9 +39,10 @@ KINDS = {
 }  # fmt: skip
 
 
-def draw_features(rng):
+def draw_features(rng, seed):
     wanted, features = rng.integers(1, 4), []
-    for name in map(str, rng.permutation(FEATURES)):
+    further = [name for n, name in enumerate(FURTHER, 1) if np.random.default_rng([seed, n]).random() < 1 / 12]
+    for name in [*further, *map(str, rng.permutation(FEATURES))]:
         if len(features) < wanted and not any(
             name in CLASHES.get(x, ()) or x in CLASHES.get(name, ()) for x in features
         ):
@@ -71,6 +75,17 @@ def draw_ladders(rng, features, truth):
     elif "types" in features:
         ladders.append(ct.Ladder("hidden", [0, 1]))
     return ladders, matrices
+
+
+def draw_calendar(rng, n_markets):
+    """Give a variable one path, or two, that changes at two dates. Firms foresee it always, never or from a date."""
+    dates, paths = [0, rng.choice([1, 1.5, 2]), rng.choice([3, 3.5, 4])], rng.permuted([[-1.0, 0, 1]] * 2, axis=1)
+    known = ["always", "never", 1.0][rng.integers(3)]
+    if rng.random() < 0.5:
+        return ct.Calendar(pd.DataFrame({"time": dates, "boom": paths[0]}), known=known)
+    index = pd.MultiIndex.from_product([range(n_markets), dates], names=["market", "time"])
+    rows = pd.DataFrame({"boom": paths[np.arange(n_markets) % 2].ravel()}, index).reset_index()
+    return ct.Calendar(rows, market="market", known=known)
 
 
 def ladder_game(players, ladders, terms, errors, **options):
@@ -113,6 +128,8 @@ def draw_game(rng, features, n_markets):
     if "covariates" in features:
         terms["RX"], payoffs["RX"] = "x", signed(rng, 0.1, 0.5)
         options["markets"] = pd.DataFrame({"x": rng.choice([-1.0, 0.0, 1.5], n_markets)})
+    if "calendar" in features:
+        terms["RC"], payoffs["RC"], options["calendar"] = "boom", signed(rng, 0.2, 0.6), draw_calendar(rng, n_markets)
     if len(players) > 1:
         strength = rng.choice([0.5, 1.5, 4.0]) * rng.uniform(0.5, 1.25) * rng.choice([-1, -1, -1, 0.6])
         terms["RN"], payoffs["RN"] = f"rivals / {(len(players) - 1) * (1 + ('outlets' in features))}", strength
@@ -172,7 +189,7 @@ def draw_panel(rng, features, equilibrium, n_markets, is_events):
 def draw_model(seed):
     """Give one game's model of a simulated sample, the equilibrium behind it, its true parameters and its features."""
     rng = np.random.default_rng(seed)
-    features = draw_features(rng)
+    features = draw_features(rng, seed)
     n_markets = int(
         rng.choice([300] if "hidden demand" in features else [300, 1000] if "blanks" in features else [300, 1000, 3000])
     )

@@ -178,6 +178,21 @@ def large_anonymous(run):
     ]
 
 
+def calendar(run):
+    met = [
+        tenfold(
+            run, ("calendar_300_10", "calendar_3000_10"), ("The tax design, 300 markets x 10", "With 3,000 markets"), 2
+        ),
+        tenfold(run, ("calendar_300_10", "calendar_300_100"), ("The same again", "With 100 years"), 2),
+    ]
+    if run.data is not None:
+        met += [
+            in_yardsticks(run, "calendar", "The tax sample, 1,000 paths", 500, 3),
+            in_seconds(run, "cinemas", "Cinemas, with population by year", 20),
+        ]
+    return met
+
+
 def rest(run):
     met = [tenfold(run, ("rows1m", "rows10m"), ("Experiment 2, 1,000,000 rows", "Experiment 2, 10,000,000 rows"), 3)]
     base, fit = run("equal"), run("unequal")
@@ -203,7 +218,9 @@ def rest(run):
     return met
 
 
-GROUPS = {group.__name__: group for group in (small, large, covariates, hidden, anonymous, large_anonymous, rest)}
+GROUPS = {
+    group.__name__: group for group in (small, large, covariates, hidden, anonymous, large_anonymous, calendar, rest)
+}
 
 
 def main():

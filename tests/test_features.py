@@ -14,6 +14,7 @@ import ctnpl_sm as ct
 
 FEATURES = ["covariates", "outlets", "types", "blanks", "anonymous", "for good", "nonlinear", "weights"]
 ROWS = [(one,) for one in FEATURES] + list(itertools.combinations(FEATURES, 2))
+ROWS += [("calendar",), *(("calendar", one) for one in FEATURES)]
 N_MARKETS, N_PERIODS = 500, 7
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cap on outlets")
@@ -30,6 +31,9 @@ def build_game(row):
     if "covariates" in row:
         profit["X"], values["X"] = "x", 0.3
         options["markets"] = pd.DataFrame({"x": np.arange(N_MARKETS) % 3 - 1.0}).rename_axis("market")
+    if "calendar" in row:
+        profit["TAX"], values["TAX"] = "tax", -0.4
+        options["calendar"] = ct.Calendar(pd.DataFrame({"time": [0, 3], "tax": [0, 1]}), known=1)
     if "outlets" in row:
         profit["second"], values["second"] = "player == 'two'" if "anonymous" in row else "outlets == 2", -0.3
     if "for good" in row:  # staying in is then worth all the future shocks, so it must cost more
@@ -115,7 +119,16 @@ def check_mle_and_profile(row, truth, data, model, npl):
 
 
 def check_clusters(row, truth, data, model, npl):
-    np.testing.assert_allclose(ct.NPL(model).fit(cov_type="cluster", groups="pair").bse, npl.bse, rtol=0.3)
+    """A market clustered with a copy of itself says no more than it did alone."""
+    half = data[data["market"] < N_MARKETS // 2 - 1].assign(twin=lambda rows: rows["market"])
+    twins = pd.concat([half, half.assign(market=half["market"] + N_MARKETS // 2 - 1)])  # of the same covariate
+    once, twice = (
+        ct.NPL(ct.SnapshotModel(rows, truth.game, **model_options(row))).fit(
+            cov_type="cluster", groups="twin", intervals="wald"
+        )
+        for rows in (half, twins)
+    )
+    np.testing.assert_allclose(twice.bse, once.bse, rtol=0.02)
 
 
 def check_bootstrap(row, truth, data, model, npl):
@@ -134,12 +147,14 @@ def counted(truth):
 def check_simulation_and_predict(row, truth, data, model, npl):
     """Simulate the fitted game from the fit's own idea of the last states, and compare with its predictions."""
     name, last = counted(truth), data.dropna().groupby("market").tail(1).query(f"time == {N_PERIODS - 1}")
-    starts, rng = last.drop(columns="x", errors="ignore"), np.random.default_rng(0)
+    starts, rng = last.drop(columns=["x", "tax"], errors="ignore"), np.random.default_rng(0)
     means = []
     for _ in range(8):
         if "types" in row:
             starts["type"] = rng.binomial(1, npl.posterior.loc[last["market"], 1])
-        later = npl.equilibrium.simulate_snapshots(len(starts), 2, delta=2.0, seed=rng, initial=starts)
+        later = npl.equilibrium.simulate_snapshots(
+            len(starts), 2, delta=2.0, seed=rng, initial=starts, start=N_PERIODS - 1
+        )
         means.append(later[name].to_numpy()[1::2])
     predicted = npl.predict(last, horizon=2.0)[name]
     for moment in (np.array(means) - predicted.to_numpy()) * [[np.ones(len(last))], [predicted - predicted.mean()]]:
@@ -149,13 +164,21 @@ def check_simulation_and_predict(row, truth, data, model, npl):
 def check_counterfactual_and_plots(row, truth, data, model, npl):
     change = npl.counterfactual({"FC": npl.params["FC"] + 0.3})
     direct = ct.solve(truth.game, npl.equilibrium.params + 0.3 * (truth.params.index == "FC"))
-    np.testing.assert_allclose(change.after.ccp, direct.ccp, atol=1e-7)
-    for table in (change.paths([3], "sample").loc["active firms"].iloc[0], change.values().loc["all firms"]):
+    np.testing.assert_allclose(change.after.at(N_PERIODS).ccp, direct.at(N_PERIODS).ccp, atol=1e-7)
+    times = np.array([0, 3]) + (N_PERIODS - 1) * ("calendar" in row)
+    for table in (change.paths(times[1:], "sample").loc["active firms"].iloc[0], change.values().loc["all firms"]):
         assert table["se"] > 0
-    assert change.steady_state.loc["active firms", "change"] > 0
+    late = change.paths([50]).xs(50, level="time") if "calendar" in row else change.steady_state
+    assert late.loc["active firms", "change"] > 0
+    announced = npl.counterfactual({"FC": npl.params["FC"] + 0.3}, start=times[1], known=times[0])
+    assert (
+        0
+        < announced.paths(times[1:], "sample").loc["active firms", "change"].item()
+        < late.loc["active firms", "change"]
+    )
     pyplot = pytest.importorskip("matplotlib.pyplot")
-    drawn = ct.plots.counterfactual(change, "active firms", times=[0, 3], initial="sample").lines
-    expected = change.paths([0, 3], "sample").loc["active firms", "after"]
+    drawn = ct.plots.counterfactual(change, "active firms", times=times, initial="sample").lines
+    expected = change.paths(times, "sample").loc["active firms", "after"]
     assert any(np.allclose(line.get_ydata(), expected) for line in drawn)
     for axes in (
         ct.plots.hazards(npl, by="size"),

@@ -28,13 +28,19 @@ class Grid(NamedTuple):
     notes: Sequence[Note] = ()
 
 
-def _shift(coarse: Found, fine: Found) -> float:
-    """Measure the largest move of an estimate, in its own standard errors."""
-    point = fine.point
+def _error(coarse: Found, fine: Found, is_events: bool) -> float:
+    """Estimate the largest effect of the finer steps on an estimate, in its own standard errors."""
     if not (coarse.is_estimate and fine.is_estimate and np.array_equal(coarse.problem.free, fine.problem.free)):
         return np.inf
-    errors = np.sqrt(np.diag(np.linalg.inv(point.outer_products + tolerances.WEAK * point.metric)))
-    return float(np.max(np.abs(fine.run.last.z - coarse.run.last.z) / errors, initial=0))
+    inverse = np.linalg.inv(fine.point.outer_products + tolerances.WEAK * fine.point.metric)
+    change = np.abs(fine.run.last.z - coarse.run.last.z)
+    if not is_events:  # the error goes by the step's square, so it is a third of the change
+        return float(np.max(change / 3 / np.sqrt(np.diag(inverse)), initial=0))
+    # An event takes its step's rate, wherever in the step it falls. Those errors are noise that goes by the step, and
+    # one draw of it may be small by luck, so its spread counts too.
+    old, new = (x.point.likelihood.loadings @ x.point.scores for x in (coarse, fine))
+    spread = np.sqrt(fine.point.likelihood.weights @ ((new - old) @ inverse) ** 2)
+    return float(np.max(np.maximum(change, 2 * spread) / np.sqrt(3 * np.diag(inverse)), initial=0))
 
 
 def _on(game: BaseGame, found: Found) -> Start:
@@ -48,10 +54,9 @@ def choose_grid(likelihood: Likelihood, settings: Settings, options: FitOptions)
     game, timeline = likelihood.game, likelihood.game.table.timeline
     if timeline is None or not timeline.has_steps:
         return Grid(likelihood)
-    goal = tolerances.STEP_MLE if settings.estimator == "MLE" else tolerances.STEP_NPL
-    # An event takes its step's rate wherever in the step it falls, which errs by the step and not by its square.
-    # Those errors are as good as independent, so the change is √3 times the error left, where it would be 3 times.
-    ratio, excess = (2.0, np.sqrt(3)) if likelihood.panel.sample.scheme == "events" else (4.0, 3.0)
+    is_events = likelihood.panel.sample.scheme == "events"
+    is_exact = settings.estimator == "MLE" and not is_events
+    goal, ratio = tolerances.STEP_MLE if is_exact else tolerances.STEP_NPL, 2.0 if is_events else 4.0
 
     def rough(level: int) -> Problem:
         problem = Problem.rough(likelihood.at_level(level), options.base, options.free)
@@ -66,9 +71,9 @@ def choose_grid(likelihood: Likelihood, settings: Settings, options: FitOptions)
         start = _on(problem.likelihood.game, coarse) if coarse.is_estimate else None
         with suppress(*SAMPLE_ERRORS):
             found = converge(problem, start or first_stage(problem, "logit", None, np.random.default_rng(0)))
-        error = np.inf if found is coarse else _shift(coarse, found) / excess
-        if settings.estimator == "MLE" and ratio == 4:  # likelihoods get compared too
-            error = max(error, abs(found.run.llf - coarse.run.llf) / excess * goal / tolerances.STEP_LLF)
+        error = np.inf if found is coarse else _error(coarse, found, is_events)
+        if is_exact:  # likelihoods get compared too
+            error = max(error, abs(found.run.llf - coarse.run.llf) / 3 * goal / tolerances.STEP_LLF)
     last = max(min(level + int(goal < error < np.inf), game.top_level), game.level)
     final, error = problem.likelihood.at_level(last), error / ratio ** (last - level)
     start = dataclasses.replace(_on(final.game, found), name=first.name, fit=first.fit) if found.is_estimate else None

@@ -33,8 +33,8 @@ DOUBT = 0.05  # The p-value against unrestricted choice probabilities below whic
 REJECTION = 1e-4  # The p-value below which the fit then warns of its branch.
 # Time steps along a calendar
 STEP_NPL = 0.05  # The error, in standard errors, that the steps may cause in NPL: far less than its gap from MLE.
-STEP_MLE = 0.015  # The same for maximum likelihood, whose estimates get compared with other programs'.
-STEP_LLF = 0.05  # The error that the steps may cause in the maximum of the likelihood of snapshots.
+STEP_MLE = 0.015  # The same for MLE on snapshots, where halving the steps cuts the error by four.
+STEP_LLF = 0.05  # The error that the steps may cause in that fit's log likelihood.
 # Intervals
 CURVED = 0.1  # The error of a log rate, or the like for an exponent, from which Wald's interval covers too little.
 PROFILED = 5_000  # Choice probabilities up to which a fit then walks the profiles itself.

@@ -21,6 +21,7 @@ from ctnpl_sm.games.states.schedule import ENDED, Schedule, on_clock, show_date
 from ctnpl_sm.games.states.timeline import Timeline
 
 _FAR = 100.0  # discount times, beyond which a deadline has no effect in double precision
+_FARTHEST = 1e4  # units of time, beyond which a very patient firm's values would swamp their differences
 _OTHER_SCALE = 5.0  # so many times their own spans apart, two sets of dates are on different scales
 
 
@@ -194,7 +195,7 @@ def describe(schedule: Schedule) -> str:
     paths = "common to all markets" if schedule.labels is None else f"{schedule.path.max() + 1:,} distinct path(s)"
     known = {-np.inf: "known='always': foreseen", np.inf: "known='never': each change a surprise"}.get(schedule.known)
     known = known or f"known={show_date(schedule.known, schedule.unit)}: foreseen from then"
-    return f"{', '.join(schedule.columns)}; {paths}, {first} to {last}; {known}"
+    return f"{', '.join(schedule.columns)}; {paths}, {first}{'' if first == last else f' to {last}'}; {known}"
 
 
 def describe_schedule(schedule: Schedule) -> str | None:
@@ -220,7 +221,7 @@ def deadline_schedule(deadline: Deadline, markets: Markets | None, discount_rate
     else:
         date, is_real = read_date(deadline.date, "The Deadline's date", deadline.time_unit)
         labels, dates = None, np.array([date])
-    reach = _FAR / discount_rate
+    reach = min(_FAR / discount_rate, max(_FARTHEST, 10 * np.abs(dates).max()))
     if is_real:  # a real date cannot be written from before the year 1
         reach = min(reach, 0.9 * dates.min())
     market, ended = np.divmod(np.arange(2 * len(dates)), 2)

@@ -12,10 +12,11 @@ from scipy import special
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
+from ctnpl_sm.markov.kernels.dispatch import kernels
 from ctnpl_sm.markov.uniformization import ACCURACY, MAX_RATE_GAP, series_length
 
 _CHUNK = 60_000  # edges × lanes at once, so that the temporaries stay in the cache
-_KEPT = 1_000_000  # states × lanes × pieces whose powers a reverse sweep keeps
+_KEPT = 8_000_000  # edges × lanes × pieces whose rates a reverse sweep keeps
 _RARE = 1e-6  # a probability below this needs a longer series to keep its relative accuracy
 
 
@@ -52,10 +53,7 @@ class PiecewiseChain:
     def __init__(self, graph: Graph) -> None:
         self.size, self.n_blocks, self.local = graph.n_states // graph.n_blocks, graph.n_blocks, graph.overlaid
         self.slot = graph.overlay_slots
-        edges = self.local.leaving
-        self._leaving, self._net = edges.tocsr(), (indicator(self.local.target, self.size) - edges).tocsr()
-        if self.size <= 32:
-            self._leaving, self._net = self._leaving.toarray(), self._net.toarray()
+        self._leaving, self._ends = self.local.leaving.tocsr(), (self.local.origin, self.local.target)
 
     def by_block(self, by_edge: Array) -> Array:
         """Lay columns of values by edge out by block, local edge and column."""
@@ -66,7 +64,8 @@ class PiecewiseChain:
     def chunks(self, pieces: Pieces, stretch: Array, n_columns: int = 1) -> list[Array]:
         """Split lanes into batches that have about as many pieces each."""
         counts = np.diff(pieces.starts)[stretch]
-        width = min(_CHUNK // (n_columns * max(self.local.n_edges, 1)), _KEPT // (self.size * counts.max()))
+        n_edges = max(self.local.n_edges, 1)
+        width = min(max(_CHUNK // (n_columns * n_edges), 32), _KEPT // (n_edges * max(counts.max(), n_columns)))
         return np.array_split(np.argsort(counts, kind="stable"), -(-len(stretch) // max(width, 1)))
 
     def advance(
@@ -77,41 +76,25 @@ class PiecewiseChain:
         The table's first column holds the rates, and any others are directions in which to differentiate. A `tape`
         receives what `retrace` needs. Where the rates are too fast for the series, the result is NaN.
         """
-        origin, state = self.local.origin, np.zeros((self.size, table.shape[2], mass.shape[1]))
+        state = np.zeros((self.size, table.shape[2], mass.shape[1]))
         state[:, 0] = mass
         for here, span in zip(block, length, strict=True):
-            rates = np.ascontiguousarray(table[here].transpose(1, 2, 0)) * span
-            mean = max(float((self._leaving @ rates[:, 0]).max(initial=0)), 1e-3)
+            rates = np.ascontiguousarray(table[here].transpose(1, 2, 0))
+            mean = max(float((self._leaving @ rates[:, 0] * span).max(initial=0)), 1e-3)
             if not mean <= MAX_RATE_GAP:
                 return state * np.nan
-            rates /= mean
-            weights, powers = _poisson(mean, tail), []
-            total = weights[0] * state
-            for weight in weights[1:]:
-                if tape is not None:
-                    powers.append(state[:, 0])
-                held = state[origin]
-                flow = rates * held[:, :1]
-                if table.shape[2] > 1:
-                    flow[:, 1:] += rates[:, :1] * held[:, 1:]
-                state = state + (self._net @ flow.reshape(len(origin), state[0].size)).reshape(state.shape)
-                total += weight * state
-            state = total
+            rates *= span / mean
+            weights = _poisson(mean, tail)
             if tape is not None:
-                tape.append((rates[:, 0], span / mean, weights, powers))
+                tape.append((span / mean, rates[:, 0], weights, state[:, 0]))
+            state = kernels().run_series(*self._ends, rates, weights, state)
         return state
 
     def retrace(self, tape: list[Any], adjoint: Array) -> Array:
         """Carry a gradient in the final distributions back to the rates, by piece, lane and local edge."""
         out = []
-        for rates, scale, weights, powers in reversed(tape):
-            back, by_edge = weights[-1] * adjoint, np.zeros(rates.shape)
-            for weight, power in zip(weights[-2::-1], reversed(powers), strict=True):
-                gain = self._net.T @ back
-                by_edge += power[self.local.origin] * gain
-                gain *= rates
-                back += weight * adjoint + self._leaving @ gain
-            adjoint = back
+        for scale, *series in reversed(tape):
+            adjoint, by_edge = kernels().retrace_series(*self._ends, *series, adjoint)
             out.append((by_edge * scale).T)
         return np.array(out[::-1])
 

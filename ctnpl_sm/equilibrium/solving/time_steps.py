@@ -29,14 +29,14 @@ def refined(root: BestResponse, level: int) -> BestResponse:
     )
 
 
-def settle(root: BestResponse, adequate: float = _ADEQUATE) -> tuple[BestResponse, float]:
+def settle(root: BestResponse, adequate: float = _ADEQUATE, fine: float = _FINE) -> tuple[BestResponse, float]:
     """Refine an equilibrium as far as is needed, and give its estimated error: 0 if nothing is cut into steps."""
     if (timeline := root.game.table.timeline) is None or not timeline.has_steps:
         return root, 0.0
     error = np.inf
     while root.game.level < root.game.top_level:
         depth = int(timeline.depth.max()) * 2 ** (root.game.level - timeline.level)
-        if error <= (_FINE if root.primitives.n_moves <= _CHEAP[0] and depth <= _CHEAP[1] else adequate):
+        if error <= (fine if root.primitives.n_moves <= _CHEAP[0] and depth <= _CHEAP[1] else adequate):
             break
         coarse, root = root, refined(root, root.game.level + 1)
         error = step_error(coarse, root)

@@ -108,6 +108,16 @@ def add_scaled(typing_context: Any, total: Any, scalar: Any, vector: Any) -> Any
 
 
 @intrinsic
+def multiply(typing_context: Any, left: Any, right: Any) -> Any:
+    """Multiply two vectors, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(args[0], args[1], flags=["contract"])
+
+    return _vector(left, right), emit
+
+
+@intrinsic
 def dot(typing_context: Any, left: Any, right: Any) -> Any:
     """Compute the inner product of two vectors."""
 

@@ -187,3 +187,54 @@ def sweep_chains(
         for r in range(1, len(powers)):
             tangent = forward @ tangent + change @ powers[r - 1]
             sums.slopes[pairs, direction] += poisson[r] * tangent[ends]
+
+
+def _incidence(origin: Array, target: Array, size: int) -> tuple[Sparse, Sparse]:
+    """Give the matrices that add a flow along each edge to its origin; and to its target, less to its origin."""
+    ones, edges = np.ones(len(origin)), np.arange(len(origin))
+    leaving, arriving = (sparse.csr_array((ones, (end, edges)), shape=(size, len(origin))) for end in (origin, target))
+    return leaving, arriving - leaving
+
+
+def run_series(origin: Array, target: Array, rates: Array, weights: Array, state: Array) -> Array:
+    """Sum ``weights[r] · state Z^r`` for lanes that each have their own Z, with its derivatives.
+
+    `rates` holds Z's entries by edge, column and lane, and `state` is by state, column and lane. The first column
+    is the value, and the others are its changes in some directions.
+    """
+    net, total = _incidence(origin, target, len(state))[1], weights[0] * state
+    for weight in weights[1:]:
+        held = state[origin]
+        flow = rates * held[:, :1]
+        flow[:, 1:] += rates[:, :1] * held[:, 1:]
+        state = state + (net @ flow.reshape(len(origin), state[0].size)).reshape(state.shape)
+        total += weight * state
+    return total
+
+
+def retrace_series(
+    origin: Array, target: Array, rates: Array, weights: Array, state: Array, adjoint: Array
+) -> tuple[Array, Array]:
+    """Carry a gradient in that sum back to `state` and to `rates`. Here no array has an axis of columns."""
+    (leaving, net), powers = _incidence(origin, target, len(state)), [state]
+    for _ in weights[2:]:
+        powers.append(powers[-1] + net @ (rates * powers[-1][origin]))
+    back, by_edge = weights[-1] * adjoint, np.zeros(rates.shape)
+    for weight, power in zip(weights[-2::-1], reversed(powers), strict=True):
+        gain = back[target] - back[origin]
+        by_edge += power[origin] * gain
+        back += weight * adjoint + leaving @ (gain * rates)
+    return back, by_edge
+
+
+def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, blocks: Array, out: Array) -> None:
+    """Invert ``diag(diagonal) − matrix`` within each of some diagonal blocks of a CSR matrix."""
+    size = out.shape[1]
+    rows = (blocks[:, None] * size + np.arange(size)).ravel()
+    part = sparse.csr_array((data, columns, starts), shape=(len(diagonal),) * 2)[rows].tocoo()
+    dense = np.bincount(part.row.astype(np.int64) * size + part.col % size, -part.data, out.size).reshape(out.shape)
+    dense[:, np.arange(size), np.arange(size)] += diagonal[rows].reshape(-1, size)
+    try:
+        out[:] = np.linalg.inv(dense)
+    except np.linalg.LinAlgError:
+        out[:] = np.nan

@@ -14,6 +14,8 @@ from scipy import sparse
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov.kernels import with_numpy
+from ctnpl_sm.markov.kernels.dispatch import kernels
 from ctnpl_sm.markov.linear.plans import Plan
 from ctnpl_sm.markov.linear.resolvent import Resolvent
 
@@ -50,13 +52,13 @@ class Chain:
 
     def sweep(self, solve: Callable[[int, Array], Array], rhs: Array) -> Array:
         """Give the values at the blocks' middles, from a solver of each layer's own equations."""
-        middle, starts = rhs[self.order], np.empty(rhs.shape)
-        starts[self.layers[0]] = middle[self.layers[0]] = solve(0, middle[self.layers[0]])
-        for number, layer in enumerate(self.layers[1:], 1):
-            end = starts[self._next[layer]]
-            here = middle[layer] = solve(number, middle[layer] + self._pull[layer] * end)
-            starts[layer] = here + self._moves[layer] * (here - end)
-        return middle[self.position]
+        middle = np.empty(rhs.shape)
+        starts = middle[self.order[self.layers[0]]] = solve(0, rhs[self.order[self.layers[0]]])
+        for number, (before, layer) in enumerate(itertools.pairwise(self.layers), 1):
+            end, blocks = starts[self._next[layer] - before.start], self.order[layer]
+            here = middle[blocks] = solve(number, rhs[blocks] + self._pull[layer] * end)
+            starts = here + self._moves[layer] * (here - end)
+        return middle
 
     def starts(self, middle: Array) -> Array:
         """Give the values at the blocks' starts from those at their middles, with a row for each block."""
@@ -104,18 +106,12 @@ class ChainResolvent:
 
     @cached_property
     def _inverses(self) -> Array:
-        size, matrix = self.size, self.matrix
-        row = (self.chain.position[:, None] * size + np.arange(size)).ravel()
-        entry = np.repeat(row * size, np.diff(matrix.indptr)) + matrix.indices % size
-        blocks = np.bincount(entry, -matrix.data, len(row) * size)
-        blocks[row * size + row % size] += self.diagonal
-        blocks, width = blocks.reshape(-1, size, size), max(_CHUNK // size**2, 1)
-
-        def invert(first: int) -> None:
-            blocks[first : first + width] = np.linalg.inv(blocks[first : first + width])
-
-        thread_map(invert, range(0, len(blocks), width))
-        return blocks
+        order, matrix = self.chain.order, self.matrix
+        out, width = np.empty((len(order), self.size, self.size)), max(_CHUNK // self.size**2, 1)
+        invert = (kernels() if self.size <= _DENSE_SIZE else with_numpy).invert_blocks  # LAPACK wins on large blocks
+        given = matrix.indptr, matrix.indices, matrix.data, self.diagonal
+        thread_map(lambda at: invert(*given, order[at : at + width], out[at : at + width]), range(0, len(order), width))
+        return out
 
     @cached_property
     def _layers(self) -> list[Resolvent]:

@@ -35,7 +35,7 @@ from ctnpl_sm.results.counterfactuals.statistics import Statistics, firm_values,
 from ctnpl_sm.results.prediction import Observations, starting_states
 from ctnpl_sm.results.tables.escaping import Summary
 
-_ADEQUATE = 1e-3  # the steps' error in a choice probability, of which the comparison keeps only a part
+_ERRORS = 1e-3, 3e-5  # as for solve, but larger: the comparison keeps only a part of the steps' error
 _LONG_BEFORE = 100  # a number so far below the sample's dates is a duration
 _AFTERWARDS = 10  # units of time for which paths go on after the last date
 
@@ -169,7 +169,7 @@ class DatedCounterfactual(Counterfactual):
             root = find_fixed_point(part, fitted.theta, old.beliefs.index[old_game.primitives.moves_of(ends)])
             origin = as_equilibrium(part, fitted.theta, root.beliefs.index)
             index[game.primitives.moves_of(ends)] = self._follow(origin, game.stationary_part, new)
-        root, error = settle(find_fixed_point(game, new, index), _ADEQUATE)
+        root, error = settle(find_fixed_point(game, new, index), *_ERRORS)
         old, self._game = refined(old, root.game.level), root.game
         self.before = CalendarEquilibrium(old.game, old.params, old.beliefs.index)
         after = CalendarEquilibrium(root.game, new, root.beliefs.index)
@@ -246,7 +246,7 @@ class DatedCounterfactual(Counterfactual):
             there = old.match_local(new)
             if lanes.mass[:, there < 0].any():
                 raise SpecificationError(
-                    "The new game lacks a state in which markets start. Keep it, and forbid the moves into it with when=."
+                    "The new game lacks a state in which markets start. Keep it, and forbid moves into it with when=."
                 )
             moved = lanes._replace(mass=(indicator(there, new.n_local) @ lanes.mass.T).T)
             return measure(before, lanes, params), measure(after, moved, params)
@@ -331,7 +331,8 @@ class DatedCounterfactual(Counterfactual):
         """Tabulate the paths at a few dates, those of the change among them."""
         initial = "sample" if self.caveat or self._timeline is not None else "steady"
         usual = self._usual_times(self._origin)
-        marks = [x for x in (self._marks or {}).values() if usual[0] <= x < np.inf] or [self._last]
+        marks = [x for x in (self._marks or {}).values() if usual[0] <= x < np.inf]
+        marks = marks or [usual[np.searchsorted(usual, (usual[0] + self._last) / 2)], self._last]
         when = np.unique([*marks, min(max(marks) + 1, usual[-1]), usual[len(usual) // 2], usual[-1]])
         paths = self.paths(list(self._shown(when)), initial)
         unit = self.after.timeline.spans.unit
@@ -341,7 +342,7 @@ class DatedCounterfactual(Counterfactual):
         events = [f"{name} at {show_date(x, unit)}" for name, x in (self._marks or {}).items() if np.isfinite(x)]
         news = {-np.inf: ["always known"], np.inf: ["never foreseen"]}.get((self._marks or {}).get("announced", 0), [])
         lead = [f"Policy: {', '.join(news + events)}."] if events else timing_of(self._game).describe_blocks()
-        lead.append(f"Markets start from {where}. Time step: {self.after.time_step:.3g}.")
+        lead.append(f"Markets start from {where}.")
         return self._summary("Counterfactual Paths", paths.set_axis(rows), lead)
 
 
