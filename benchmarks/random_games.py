@@ -23,7 +23,7 @@ FEATURES = [
     "covariates", "outlets", "irreversible", "weights", "types", "hidden demand", "blanks", "anonymous", "for good",
     "nonlinear", "discount rate", "discrete time", "move rate", "nature's rates", "ladder",
 ]  # fmt: skip
-# Each of these takes a place in one game of twelve, by a draw of its own: adding one leaves the other games as they are.
+# Each of these takes a place in one game of twelve, by a draw of its own, so adding one leaves the other games alone.
 FURTHER = ["calendar"]
 CLASHES = {
     "calendar": {"discrete time"},
