@@ -11,11 +11,12 @@ from scipy import sparse
 from ctnpl_sm._names import labelled
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Initial, Sparse
-from ctnpl_sm.equilibrium.given_tables import is_distribution, read_distribution, read_states
+from ctnpl_sm.equilibrium.given_tables import given_starts, is_distribution, read_distribution
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, check_count, warn
+from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution, waiting_times
 from ctnpl_sm.markov.sampling import RowSampler, sample_jumps
@@ -133,7 +134,9 @@ class BaseEquilibrium(ABC):
         )
 
     def _values(self) -> Array:
-        return np.where(self.game.primitives.seats.lasts, self.response.values, 0.0)
+        return np.where(
+            self.game.primitives.seats.lasts, self.response.valuation.dynamics.at_seats(self.response.values), 0.0
+        )
 
     @cached_property
     def spectral_radius(self) -> float:
@@ -247,38 +250,29 @@ class BaseEquilibrium(ABC):
         self, n_markets: int, initial: Initial | None, rng: np.random.Generator, start: Array | None = None
     ) -> tuple[Array, Array]:
         """Give each market's first state, and its number: in the table of markets, if there is one."""
-        check_count("n_markets", n_markets)
-        table, market, local = self.game.table, np.arange(n_markets), None
-        if initial is not None and not is_distribution(table, initial):
-            local, named = read_states(table, initial)
-            if len(local) not in (1, n_markets):
-                raise SpecificationError(
-                    f"initial has {len(local)} rows; give one, or one for each of {n_markets} markets."
-                )
-            local, market = np.resize(local, n_markets), market if named is None else np.resize(named, n_markets)
-        else:
-            weights = self._usual_starts(start) if initial is None else read_distribution(table, initial)
-        if table.markets is None:
-            return rng.choice(table.n_local, n_markets, p=weights) if local is None else local, market
-        if market.max() >= len(table.markets.labels) or len(np.unique(market)) < n_markets:
-            raise SpecificationError(
-                f"Each simulated market is a row of markets=, used once, and it has {len(table.markets.labels):,}. "
-                "Simulate no more than that, or build the game on a longer table."
-            )
+        table, is_given = self.game.table, initial is not None and not is_distribution(self.game.table, initial)
+        local, market = given_starts(table, n_markets, initial if is_given else None)
         if local is None:
+            weights = self._usual_starts(start) if initial is None else read_distribution(table, initial)
+            if table.markets is None:
+                return rng.choice(table.n_local, n_markets, p=weights), market
             sampler = RowSampler(weights.reshape(-1, table.n_local)[market])
             if sampler.totals.min() == 0:
                 raise SpecificationError(
                     f"initial gives no weight to market {table.markets.labels[sampler.totals.argmin()]}."
                 )
             local = sampler.draw(np.arange(n_markets), rng)
-        return table.markets.block[market] * table.n_local + local, market
+        return local if table.markets is None else table.markets.block[market] * table.n_local + local, market
+
+    def _table_of(self, state: Array, time: Array) -> tuple[StateTable, Array]:
+        """Give a table that has some simulated states, and their places in it."""
+        return self.game.table, self.game.table.at_times(state, time)
 
     def _panel(self, market: Array, time: Array, state: Array) -> pd.DataFrame:
         table = self.game.table
         if {"market", "time"} & {*table.names, *table.covariates}:
             raise SpecificationError("A simulated panel has columns 'market' and 'time'; rename that state column.")
-        state = table.at_times(state, time)
+        table, state = self._table_of(state, time)
         columns = {name: table.variable(name, state) for name in (*table.names, *table.covariates)}
         ids = market if table.markets is None else table.markets.labels.to_flat_index()[market].to_numpy()
         return pd.DataFrame({"market": ids, "time": time} | columns, copy=False)

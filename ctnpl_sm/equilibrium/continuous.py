@@ -155,11 +155,8 @@ class Equilibrium(BaseEquilibrium):
         first = self._first_time(start)
         starts, number = self._draw_starts(n_markets, initial, rng, first)
         market, time = np.repeat(np.arange(n_markets), n_periods), np.tile(np.arange(n_periods) * delta, n_markets)
-        if (
-            self.game.table.n_states <= DENSE_STATES
-            and self.game.table.n_blocks == 1
-            and self.game.table.timeline is None
-        ):
+        table = self.game.table
+        if table.is_whole and table.n_states <= DENSE_STATES and table.n_blocks == 1 and table.timeline is None:
             state = sample_steps(self._transition_matrix(delta), starts, n_periods - 1, rng).ravel()
         else:
             check_volume(self.game, n_markets, 1 + self._top_rate * time[-1])

@@ -8,7 +8,7 @@ import pandas as pd
 from ctnpl_sm._reading.frames import Source, as_frame
 from ctnpl_sm._typing import Array, Initial, Key
 from ctnpl_sm.equilibrium.operator.choices import to_index
-from ctnpl_sm.exceptions import DataError, SpecificationError, listing
+from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.table import StateTable, plain
 
@@ -64,6 +64,7 @@ def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
 
 def read_ccp(game: BaseGame, ccp: pd.DataFrame) -> Array:
     """Turn a table of choice probabilities into an index. An exact 0 or 1 is moved just inside."""
+    game.require_listed("A table of choice probabilities", "Pass the equilibrium itself.")
     p = game.primitives
     probability = _ccp_array(game, ccp).reshape(p.n_states, p.n_players, -1)[
         p.move_origin, p.move_player, p.move_action
@@ -91,6 +92,25 @@ def read_states(table: StateTable, initial: Initial, key: Key = None) -> tuple[A
         return table.read(Source(rows, "The rows of initial"), key)
     except DataError as error:
         raise SpecificationError(f"initial holds what is not a state of the game. {error}") from None
+
+
+def given_starts(table: StateTable, n_markets: int, initial: Initial | None) -> tuple[Array | None, Array]:
+    """Give each simulated market's first state, if that is given; and its row in the table of markets."""
+    check_count("n_markets", n_markets)
+    market, local = np.arange(n_markets), None
+    if initial is not None:
+        local, named = read_states(table, initial)
+        if len(local) not in (1, n_markets):
+            raise SpecificationError(
+                f"initial has {len(local)} rows; give one, or one for each of {n_markets} markets."
+            )
+        local, market = np.resize(local, n_markets), market if named is None else np.resize(named, n_markets)
+    if table.markets is not None and (market.max() >= len(table.markets.labels) or len(np.unique(market)) < n_markets):
+        raise SpecificationError(
+            f"Each simulated market is a row of markets=, used once, and it has {len(table.markets.labels):,}. "
+            "Simulate no more than that, or build the game on a longer table."
+        )
+    return local, market
 
 
 def is_distribution(table: StateTable, initial: Initial) -> bool:

@@ -79,6 +79,7 @@ def exact_structure(
     equilibrium: BaseEquilibrium, kinds: Mapping[str, str], delta: float, start: Array | None
 ) -> pd.Series:
     """Sum over all pairs of states a time `delta` apart, in the long run from a distribution over the table's rows."""
+    equilibrium.game.require_listed("Exact market structure", "Pass a simulated panel.")
     table, firms = equilibrium.game.table, list(kinds)
     active = activity(table, firms)
     size = table.n_local

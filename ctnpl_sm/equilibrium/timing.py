@@ -15,6 +15,7 @@ from ctnpl_sm.equilibrium.operator.dynamics import (
     options_against_staying,
 )
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.equilibrium.operator.projection import ProjectedDynamics
 from ctnpl_sm.games.arrays.primitives import rows_matrix
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.calendar import describe_schedule
@@ -122,7 +123,7 @@ class Timing:
         if table.markets is None:
             return []
         names = ", ".join(table.covariates)
-        return [f"Covariates: {names}; {table.n_blocks:,} distinct markets, each with its own equilibrium."]
+        return [f"Covariates: {names}; {len(table.markets.sizes):,} distinct markets, each with its own equilibrium."]
 
     def describe_known(self) -> str:
         """Say what is taken as known, for a summary."""
@@ -217,10 +218,25 @@ class CalendarTiming(Timing):
         return [text for one in self.timeline.spans.schedules if (text := describe_schedule(one))]
 
 
+class ProjectedTiming(Timing):
+    """Continuous time, on only some of a game's states."""
+
+    def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
+        """Set up the valuation at some beliefs."""
+        return ProjectedDynamics(self.game, params, choices)
+
+    def reachable(self, graph: Graph, origin: Array, target: Array, times: Times) -> Array:
+        """Tell which pairs have a corridor."""
+        assert self.game.table.corridors is not None
+        return self.game.table.corridors.find(origin, target) >= 0
+
+
 def timing_of(game: BaseGame) -> Timing:
     """Give a game's timing."""
     if isinstance(game, DiscreteTimeGame):
         return DiscreteTiming(game)
+    if not game.table.is_whole:
+        return ProjectedTiming(game)
     return Timing(game) if game.table.timeline is None else CalendarTiming(game)
 
 

@@ -35,10 +35,13 @@ def near_cap(point: Objective, sample: FittedSample) -> Iterator[Note]:
         return
     at_cap = np.any([game.table.columns[name] == game.table.levels[name][-1] for name in game.about.capped], axis=0)
     discount, rates = float(p.discount_rates(point.params).min()), EdgeRates(point.params, point.choices).rates
-    # With the capped states made absorbing, their discounted share of time is E exp(−ρ × the time to reach them).
-    resolvent = Resolvent(p.graph.generator(rates * ~at_cap[p.graph.origin]), discount, p.graph.plan)
-    last = game.table.at_times(game.table.rows, np.full(len(game.table.rows), np.inf))  # where a calendar ends
-    nearness = sample.last_states @ resolvent.solve(discount * at_cap[:, None])[last, 0]
+    if (seats := p.projected) is not None:  # the anchors are the discounted future itself
+        nearness = np.average(at_cap[seats.state[seats.anchor_seat]], weights=seats.anchor_weight)
+    else:
+        # With the capped states made absorbing, their discounted share of time is E exp(−ρ × the time to reach them).
+        resolvent = Resolvent(p.graph.generator(rates * ~at_cap[p.graph.origin]), discount, p.graph.plan)
+        last = game.table.at_times(game.table.rows, np.full(len(game.table.rows), np.inf))  # where a calendar ends
+        nearness = sample.last_states @ resolvent.solve(discount * at_cap[:, None])[last, 0]
     if nearness > _NEAR_CAP:
         yield (
             f"The cap on outlets is near enough to matter: from the sample's last states, the discounted chance of "

@@ -94,6 +94,8 @@ class Estimate:
         root of the likelihood ratio there.
     n_held : int
         The parameters that the search itself held, where the likelihood had no maximum in them.
+    approximation_error : ndarray or None
+        If the game is not listed, how far each estimate may be from the exact one, in standard errors.
     """
 
     settings: Settings
@@ -116,6 +118,7 @@ class Estimate:
     df: float | None = None
     profiles: Array | None = None
     n_held: int = 0
+    approximation_error: Array | None = None
 
     def critical_value(self, alpha: float) -> float:
         """Give the standard errors that an interval reaches on each side."""

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.ids import match_ids
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.estimation.estimate import FittedSample
@@ -55,8 +54,7 @@ def _market_weights(panel: Panel) -> Array:
 
 def _last_shares(likelihood: Likelihood, market: Array, state: Array, chance: Array) -> Array:
     table, panel = likelihood.game.table, likelihood.panel
-    if table.markets is not None:
-        state = match_ids(panel.traits.labels, table.markets.labels)[market] * table.n_local + state % table.n_local
+    state = table.row_of(state, panel.traits.labels, market)
     shares = np.bincount(state, _market_weights(panel)[market] * chance, len(table.rows))
     return shares / shares.sum()
 

@@ -18,13 +18,13 @@ from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.estimation.inference.drift import drift_pvalue
 from ctnpl_sm.estimation.inference.intervals import Printed, printed_intervals
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
+from ctnpl_sm.estimation.refining.grid import Grid
 from ctnpl_sm.estimation.search import diagnosis
 from ctnpl_sm.estimation.search.diagnosis import Note
 from ctnpl_sm.estimation.search.identification import weak_parameters
 from ctnpl_sm.estimation.search.npl_map import Run
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import Outcome, add_random_starts, find, first_stage, is_in_doubt, maximum
-from ctnpl_sm.estimation.time_steps import Grid
 from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, InferenceWarning, listing, warn
 from ctnpl_sm.likelihoods.base import Likelihood
 
@@ -135,6 +135,7 @@ def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array |
         sample=sample,
         df=None if sizes is None else sizes.df,
         profiles=printed.curves,
+        approximation_error=grid.errors,
         n_held=int(asked.free.sum() - end.problem.free.sum()),
     )
 

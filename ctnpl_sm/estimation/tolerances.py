@@ -35,6 +35,10 @@ REJECTION = 1e-4  # The p-value below which the fit then warns of its branch.
 STEP_NPL = 0.05  # The error, in standard errors, that the steps may cause in NPL: far less than its gap from MLE.
 STEP_MLE = 0.015  # The same for MLE on snapshots, where halving the steps cuts the error by four.
 STEP_LLF = 0.05  # The error that the steps may cause in that fit's log likelihood.
+# Games that are not listed
+BASIS = 0.1  # The change, in standard errors, at which the basis and the margin stop growing. The next is smaller.
+APPROXIMATE = 0.25  # The approximation error that is worth a warning: from there, 95% intervals cover under 94.3%.
+
 # Intervals
 CURVED = 0.1  # The error of a log rate, or the like for an exponent, from which Wald's interval covers too little.
 PROFILED = 5_000  # Choice probabilities up to which a fit then walks the profiles itself.

@@ -7,7 +7,7 @@ import pandas as pd
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.calendar import Calendars
-from ctnpl_sm.games.compiling.compile import compile_and_keep
+from ctnpl_sm.games.compiling.compile import build
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.specification import (
     OUT,
@@ -26,8 +26,7 @@ from ctnpl_sm.games.specification import (
     checked_names,
     entrant_names,
 )
-from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.games.states.placements import with_counts
+from ctnpl_sm.games.states.space import States
 from ctnpl_sm.games.states.table import StateTable
 
 
@@ -39,7 +38,7 @@ class AnonymousGame(Game):
 
     Parameters
     ----------
-    states : DataFrame or None
+    states : DataFrame, mapping or None
         The market's own variables, as from `state_space`. The kinds' counts are added to them.
     kinds : list of Kind
     flow : str or mapping, optional
@@ -48,7 +47,7 @@ class AnonymousGame(Game):
         Each one's `to` says which level a firm goes to; "out" leaves the market.
     nature : list of Jump and FirmJump, optional
         A `Jump` changes the market's own variables, and a `FirmJump` the firms' levels.
-    move_rate, discount_rate, errors, features, markets, parameters, calendar, deadline
+    move_rate, discount_rate, errors, features, markets, parameters, calendar, deadline, approximate, basis
         As for `Game`.
 
     Examples
@@ -71,7 +70,7 @@ class AnonymousGame(Game):
 
     def __init__(
         self,
-        states: pd.DataFrame | None,
+        states: States | None,
         kinds: Sequence[Kind],
         flow: Payoff | Restricted = None,
         actions: Sequence[Action] = (),
@@ -84,12 +83,20 @@ class AnonymousGame(Game):
         parameters: Mapping[str, float] | None = None,
         calendar: Calendars = None,
         deadline: Deadline | None = None,
+        approximate: bool = False,
+        basis: Payoff = None,
     ) -> None:
         kinds, actions = checked_list(kinds, Kind, "kinds"), checked_list(actions, Action, "actions")
         checked_names([kind.name for kind in kinds], "The kinds' names")
         levels = [x for kind in kinds for x in checked_names(kind.levels, f"The levels of {kind.name!r}")]
         players = [x for kind, last in zip(kinds, entrant_names(kinds), strict=True) for x in (*kind.levels, last)]
-        own = [] if states is None else StateTable.from_frame(states).names
+        own = (
+            []
+            if states is None
+            else list(states)
+            if isinstance(states, Mapping)
+            else StateTable.from_frame(states).names
+        )
         checked_names([*own, *players, OUT], f"The state's columns, the levels, the entrants and {OUT!r}")
         if not isinstance(nature, Sequence) or not all(isinstance(jump, Jump | FirmJump) for jump in nature):
             raise SpecificationError(f"nature must be a list of Jump and FirmJump, not {nature!r}.")
@@ -107,7 +114,4 @@ class AnonymousGame(Game):
             kinds=kinds,
             deadline=deadline,
         )
-        table = StateTable(
-            with_counts(states, kinds, len(players)), None if markets is None else Markets.from_frame(markets)
-        )
-        BaseGame.__init__(self, *compile_and_keep(rules, table, calendar))
+        BaseGame.__init__(self, *build(rules, states, markets, calendar, approximate, basis))

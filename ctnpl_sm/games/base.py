@@ -14,6 +14,7 @@ from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import About, Compiled
 from ctnpl_sm.games.arrays.nonlinear import names_in
 from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.compiling.unlisted import Rules
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule
 from ctnpl_sm.games.states.table import MAX_DECISIONS, StateTable
@@ -31,13 +32,13 @@ class BaseGame:
     names: tuple[Sequence[str], Sequence[str], Sequence[str]]
     about: About
     transitions: dict[str, Array] | None
-    recipe: Recipe | None
+    recipe: Recipe | Rules | None
 
-    def __init__(self, compiled: Compiled, recipe: Recipe | None = None) -> None:
+    def __init__(self, compiled: Compiled, recipe: Recipe | Rules | None = None) -> None:
         self.__dict__.update(compiled._asdict(), recipe=recipe)
 
     @classmethod
-    def of(cls: type[AnyGame], compiled: Compiled, recipe: Recipe | None = None) -> AnyGame:
+    def of(cls: type[AnyGame], compiled: Compiled, recipe: Recipe | Rules | None = None) -> AnyGame:
         """Wrap what is already compiled."""
         game = cls.__new__(cls)
         BaseGame.__init__(game, compiled, recipe)
@@ -49,10 +50,29 @@ class BaseGame:
         return Compiled(self.table, self.primitives, self.names, self.about, self.transitions)
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"recipe": None}  # it may hold lambdas
+        return self.__dict__ | ({} if isinstance(self.recipe, Rules) else {"recipe": None})  # it may hold lambdas
+
+    @property
+    def rules(self) -> Rules:
+        """What compiles a game that is not listed on further states."""
+        if not isinstance(self.recipe, Rules):
+            raise SpecificationError(
+                "This needs states that the fit did not meet, and a saved file keeps a game's arrays but not its code. "
+                "Build the game again, and pass it to load as game=."
+            )
+        return self.recipe
+
+    def require_listed(self, what: str, instead: str) -> None:
+        """Refuse what needs every state, if they are not listed."""
+        if not self.table.is_whole:
+            raise SpecificationError(f"{what} is not available with approximate=True. {instead}")
 
     def _rebuilt(self: AnyGame, markets: Markets | None, calendars: Sequence[Schedule]) -> AnyGame:
-        if self.recipe is None:
+        if calendars:
+            self.require_listed("A calendar", "Change the parameters, or markets=, once and for all.")
+        if not self.table.is_whole:
+            return self.of((rules := self.rules.with_markets(markets)).bare(), rules)
+        if not callable(self.recipe):
             raise SpecificationError(
                 "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets "
                 "or calendars. Build the game again with the new markets= or calendar=, and pass that as game=."
@@ -138,6 +158,7 @@ class BaseGame:
     def __repr__(self) -> str:
         markets = "" if self.table.markets is None else f" in each of {len(self.table.markets.labels):,} markets"
         markets += "" if self.table.timeline is None else ", in calendar time"
+        markets += "" if self.table.is_whole else ", not listed"
         return (
             f"<{type(self).__name__}: {self.n_states:,} states{markets}; players {listing(self.players)}; "
             f"actions {listing(self.action_names)}; parameters {listing(self.param_names)}>"
@@ -145,13 +166,13 @@ class BaseGame:
 
     @property
     def states(self) -> pd.DataFrame:
-        """A copy of the state table."""
+        """A copy of the state table. With `approximate`, it holds only the states of a fit or of a solution."""
         return pd.DataFrame(self.table.local, copy=True)
 
     @property
     def n_states(self) -> int:
-        """The number of states of one market."""
-        return self.table.n_local
+        """The number of states of one market, listed or not."""
+        return self.table.size
 
     @property
     def players(self) -> list[str]:
@@ -180,7 +201,7 @@ class BaseGame:
         """The columns that some player moves."""
         return list(dict.fromkeys(name for columns in self.own_columns.values() for name in columns))
 
-    @property
+    @cached_property
     def activity(self) -> Array:
         """How active the market is in each state: the sum of the ranks of the columns that players change."""
         return sum((self.table.codes[name] for name in self.player_columns), np.zeros(self.table.n_states))
@@ -213,9 +234,9 @@ class BaseGame:
     def by_state(self, by_move: Array) -> Array:
         """Lay a value for each move out by state and (player, action), with 0 where unavailable."""
         p = self.primitives
-        out = np.zeros((p.n_states, p.n_players, len(self.action_names)))
+        out = np.zeros((p.seats.n_inner, p.n_players, len(self.action_names)))
         out[p.move_origin, p.move_player, p.move_action] = by_move
-        return out.reshape(p.n_states, -1)
+        return out.reshape(len(out), -1)
 
     def move_table(self, by_move: Array) -> pd.DataFrame:
         """Do as `by_state`, with labels."""

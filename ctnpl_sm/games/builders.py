@@ -12,7 +12,7 @@ from ctnpl_sm._typing import Array, Level
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.anonymous import AnonymousGame
 from ctnpl_sm.games.calendar import Calendars
-from ctnpl_sm.games.compiling.compile import compile_and_keep
+from ctnpl_sm.games.compiling.compile import build
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.specification import (
     OUT,
@@ -31,7 +31,7 @@ from ctnpl_sm.games.specification import (
     checked_names,
     entrant_names,
 )
-from ctnpl_sm.games.states.table import StateTable, check_size, state_space
+from ctnpl_sm.games.states.table import check_size
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,8 @@ def entry_exit_game(
     parameters: Mapping[str, float] | None = None,
     calendar: Calendars = None,
     deadline: Deadline | None = None,
+    approximate: bool = False,
+    basis: Payoff = None,
 ) -> Game:
     """Build a game in which each firm enters and leaves a market.
 
@@ -110,7 +112,7 @@ def entry_exit_game(
     reentry : bool, default True
         Whether a firm that is out waits, and values its chance to come back. With False it leaves for good,
         and its place goes to entrants who are gone if they pass up their turn.
-    parameters, calendar, deadline
+    parameters, calendar, deadline, approximate, basis
         As for `Game`.
 
     Returns
@@ -133,10 +135,9 @@ def entry_exit_game(
             f"max_outlets must be a whole number of at least 1, or one for each firm, not {max_outlets!r}."
         )
     _check_exit(exit, reversible)
-    check_size(
-        math.prod(int(cap) + 1 for cap in caps.values()) * math.prod(len(ladder.levels) for ladder in ladders),
-        len(firms),
-    )
+    levels = {ladder.name: ladder.levels for ladder in ladders} | {firm: range(caps[firm] + 1) for firm in firms}
+    if not approximate:
+        check_size(math.prod(map(len, levels.values())), len(firms))
 
     def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
         own = {} if "outlets" in s else {"outlets": s[player].to_numpy()}
@@ -158,8 +159,7 @@ def entry_exit_game(
         capped=tuple(firm for firm in firms if caps[firm] > 1),
         deadline=deadline,
     )
-    levels = {ladder.name: ladder.levels for ladder in ladders} | {firm: range(caps[firm] + 1) for firm in firms}
-    return Game.of(*compile_and_keep(rules, StateTable.from_frame(state_space(**levels), markets), calendar))
+    return Game.of(*build(rules, levels, markets, calendar, approximate, basis))
 
 
 def anonymous_entry_game(
@@ -178,6 +178,8 @@ def anonymous_entry_game(
     parameters: Mapping[str, float] | None = None,
     calendar: Calendars = None,
     deadline: Deadline | None = None,
+    approximate: bool = False,
+    basis: Payoff = None,
 ) -> AnonymousGame:
     """Build a game of entry and exit whose data only count the active firms.
 
@@ -189,7 +191,7 @@ def anonymous_entry_game(
         For each kind of firm, the panel's column of counts and the most firms, as in ``{"n": 30}``.
     exogenous, profit, entry, exit, move_rate, discount_rate, errors, features, markets, reversible, parameters
         As for `entry_exit_game`.
-    calendar, deadline
+    calendar, deadline, approximate, basis
         As for `Game`.
     reentry : bool, default True
         With True, each of the firms that are out waits and has turns. With False, firms leave for good, and each
@@ -221,7 +223,7 @@ def anonymous_entry_game(
         return with_rivals(np.maximum(s[names].to_numpy().sum(axis=1) - (player in names), 0), features, s, player)
 
     return AnonymousGame(
-        states=state_space(**{ladder.name: ladder.levels for ladder in ladders}) if ladders else None,
+        states={ladder.name: ladder.levels for ladder in ladders} or None,
         kinds=kinds,
         flow=Restricted(profit, lambda s, player: player in names, "profit"),
         actions=actions,
@@ -234,6 +236,8 @@ def anonymous_entry_game(
         parameters=parameters,
         calendar=calendar,
         deadline=deadline,
+        approximate=approximate,
+        basis=basis,
     )
 
 

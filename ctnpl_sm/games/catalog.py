@@ -84,7 +84,9 @@ def _logit_profits(firms: Array) -> Array:
     return out
 
 
-def quality_ladder(n_firms: int = 4, market_size: float = 0.6) -> tuple[AnonymousGame, pd.Series]:
+def quality_ladder(
+    n_firms: int = 4, market_size: float = 0.6, approximate: bool = False
+) -> tuple[AnonymousGame, pd.Series]:
     """Build the quality ladder of Blevins's ctgames-qe, a continuous-time Ericson-Pakes model.
 
     A firm of quality w = 1, ..., 7 earns its Nash profit under logit demand, at marginal cost 5, less `fc`. At its
@@ -96,6 +98,8 @@ def quality_ladder(n_firms: int = 4, market_size: float = 0.6) -> tuple[Anonymou
     n_firms : int, default 4
         The most firms.
     market_size : float, default 0.6
+    approximate : bool, default False
+        As for `Game`. Past about 14 firms it is the only way.
 
     Returns
     -------
@@ -127,5 +131,6 @@ def quality_ladder(n_firms: int = 4, market_size: float = 0.6) -> tuple[Anonymou
         nature=[FirmJump(dict(zip(levels[1:], levels, strict=False)), Rate("gamma", 1.0), together=True)],
         move_rate=dict(zip([*levels, "entrant"], [*[low] * 4, *[high] * 3, low], strict=True)),
         features=features,
+        approximate=approximate,
     )
     return game, pd.Series([0.8, 4.0, 0.9, 1.0, 1.2, 0.4], game.param_names)

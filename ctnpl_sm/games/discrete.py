@@ -79,6 +79,7 @@ class DiscreteTimeGame(BaseGame):
     ) -> None:
         if not isinstance(game, Game):
             raise SpecificationError(f"DiscreteTimeGame is built from a Game, not from {type(game).__name__}.")
+        game.require_listed("Discrete time", "Use SnapshotModel with the continuous-time game.")
         if game.primitives.linked is not None:
             raise SpecificationError(
                 "Discrete time takes only named, long-lived firms: like firms that move at once have too many "
@@ -94,7 +95,7 @@ class DiscreteTimeGame(BaseGame):
         matrices = {name: _checked_matrix(game.table, name, given) for name, given in (transitions or {}).items()}
         factors, recipe = _discount_factors(discount_factor, game.players), game.recipe
         convert = partial(_in_periods, discount=1 / factors - 1, transitions=matrices, max_repeats=max_repeats)
-        super().__init__(convert(game.compiled), None if recipe is None else lambda *given: convert(recipe(*given)))
+        super().__init__(convert(game.compiled), (lambda *given: convert(recipe(*given))) if callable(recipe) else None)
         _ = self.nature_step  # it refuses what is too large, or leads out of the states
 
     @cached_property

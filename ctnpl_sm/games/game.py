@@ -6,7 +6,7 @@ import pandas as pd
 
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.calendar import Calendars
-from ctnpl_sm.games.compiling.compile import compile_and_keep
+from ctnpl_sm.games.compiling.compile import build
 from ctnpl_sm.games.specification import (
     Action,
     Deadline,
@@ -20,7 +20,7 @@ from ctnpl_sm.games.specification import (
     checked_list,
     checked_names,
 )
-from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games.states.space import States
 
 
 class Game(BaseGame):
@@ -32,8 +32,8 @@ class Game(BaseGame):
 
     Parameters
     ----------
-    states : DataFrame
-        One row for each state; see `state_space`.
+    states : DataFrame or mapping
+        One row for each state, as from `state_space`; or each column's levels.
     players : list of str
     flow : str or mapping, optional
         The payoff per unit of time: a patsy formula, whose parameters are named ``flow.<column>``,
@@ -62,6 +62,10 @@ class Game(BaseGame):
         Variables that change on given dates. Payoffs, features, rates and `when` see them too.
     deadline : Deadline, optional
         When the game ends, and what firms then get.
+    approximate : bool, default False
+        Never list the states, and value them by basis functions. Results say how much that may matter.
+    basis : str or mapping, optional
+        Further terms for that basis, written as a payoff is.
 
     Attributes
     ----------
@@ -85,7 +89,7 @@ class Game(BaseGame):
 
     def __init__(
         self,
-        states: pd.DataFrame,
+        states: States,
         players: Sequence[str],
         flow: Payoff | Restricted = None,
         actions: Sequence[Action] = (),
@@ -99,6 +103,8 @@ class Game(BaseGame):
         parameters: Mapping[str, float] | None = None,
         calendar: Calendars = None,
         deadline: Deadline | None = None,
+        approximate: bool = False,
+        basis: Payoff = None,
     ) -> None:
         players = checked_names(players, "players")
         actions, nature = checked_list(actions, Action, "actions"), checked_list(nature, Jump, "nature")
@@ -115,4 +121,4 @@ class Game(BaseGame):
             absent,
             deadline=deadline,
         )
-        super().__init__(*compile_and_keep(rules, StateTable.from_frame(states, markets), calendar))
+        super().__init__(*build(rules, states, markets, calendar, approximate, basis))

@@ -191,9 +191,20 @@ class Likelihood(ABC):
         """Give the likelihood of the sample that has so many copies of each market."""
         return type(self)(self.game, self.panel.weighted(copies[self.panel.market]))
 
+    def on(self, game: BaseGame) -> "Likelihood":
+        """Give the same likelihood in the same game, compiled on other time steps or with another basis."""
+        return self if game is self.game else type(self)(game, self.panel)
+
     def at_level(self, level: int) -> "Likelihood":
         """Give the same likelihood with a calendar's time steps halved so many times."""
-        return self if (game := self.game.at_level(level)) is self.game else type(self)(game, self.panel)
+        return self.on(self.game.at_level(level))
+
+    def require_simulation(self) -> None:
+        """Refuse to draw a sample that would leave the states that are compiled."""
+        self.game.require_listed(
+            "Drawing new samples in the data's design, as a parametric bootstrap, fit_test and some plots do,",
+            "Use bootstrap(kind='market'), or simulate from results.equilibrium and fit again.",
+        )
 
     @abstractmethod
     def simulated(
@@ -233,6 +244,7 @@ class SeenLikelihood(Likelihood):
         self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
     ) -> Likelihood:
         """Simulate from each market's first state."""
+        self.require_simulation()
         return type(self)(
             self.game, self.simulate(self.panel if copies == 1 else self.panel.repeated(copies), equilibrium, rng)
         )

@@ -13,6 +13,7 @@ from scipy import sparse, special, stats
 
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.kernels.dispatch import kernels
 from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Steps, Subchains
@@ -39,16 +40,20 @@ class TransitionProbabilities:
     """The log probabilities of fixed (origin, target, gap) triples, as functions of edge rates.
 
     The triples must be sorted by origin. Where the rates are too fast for the series, every log
-    probability is -inf, which an optimizer reads as a step too far.
+    probability is -inf, which an optimizer reads as a step too far. With `corridors`, only the paths within them count.
     """
 
-    def __init__(self, graph: Graph, origin: Array, target: Array, gap: Array) -> None:
+    def __init__(
+        self, graph: Graph, origin: Array, target: Array, gap: Array, corridors: Corridors | None = None
+    ) -> None:
         self.graph = graph
         self.origin, self.target, self.gap = origin, target, gap
         self._longest = float(gap.max())
         self._batches: dict[int, Lanes] = {}
-        self._chains = None
-        if graph.n_blocks > 1 or (graph.n_states > _SMALL and not graph.is_irreducible):
+        self._chains, self._most = None, max_rate_gap(graph.n_states // graph.n_blocks)
+        if corridors is not None:
+            self._chains, self._most = Subchains.along(graph, corridors, origin, target), MAX_RATE_GAP / 10
+        elif graph.n_blocks > 1 or (graph.n_states > _SMALL and not graph.is_irreducible):
             # Lanes make a whole chain about four times quicker, state for state.
             self._chains = Subchains.build(graph, origin, target, graph.n_states / 4 if graph.n_blocks < 4 else np.inf)
 
@@ -71,7 +76,7 @@ class TransitionProbabilities:
         probability, slopes = np.zeros(n_pairs), np.zeros((directions.shape[1], n_pairs))
         exits = graph.leaving @ rates
         eta = max(float(exits.max()), 1e-300)
-        if not eta * self._longest <= max_rate_gap(graph.n_states // graph.n_blocks):
+        if not eta * self._longest <= self._most:
             return np.full(n_pairs, -np.inf), np.full(len(rates), np.nan), slopes.T + np.nan
         if self._chains is not None:
             return self._sweep_chains(self._chains, rates, exits, weights, directions, accuracy)

@@ -4,7 +4,9 @@ from ctnpl_sm._runtime import progress_line
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.estimation.estimate import FitOptions, Settings
 from ctnpl_sm.estimation.fitting import estimate
-from ctnpl_sm.estimation.time_steps import choose_grid
+from ctnpl_sm.estimation.refining.basis import grow_basis
+from ctnpl_sm.estimation.refining.time_steps import choose_grid
+from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.markov.kernels.dispatch import advice_if_slow
 from ctnpl_sm.results.model import PseudoModel
 from ctnpl_sm.results.results import Results
@@ -13,10 +15,17 @@ from ctnpl_sm.results.results import Results
 def fit_model(
     model: PseudoModel, settings: Settings, options: FitOptions, given: Beliefs | None, disp: bool
 ) -> Results:
-    """Choose any time steps, and estimate on them from the beliefs that are given, if any."""
+    """Choose any time steps or basis, and estimate on them from the beliefs that are given, if any."""
     with advice_if_slow(disp), progress_line(settings.estimator, disp):
         model = model if given is None else model.with_ccp(given)
-        grid = choose_grid(model.likelihood, settings, options)
+        if model.game.table.is_whole:
+            grid = choose_grid(model.likelihood, settings, options)
+        elif settings.start == "given":
+            raise SpecificationError(
+                "With approximate=True the fit chooses its own states, so it takes no given beliefs. Use the default start."
+            )
+        else:
+            grid = grow_basis(model.likelihood, options)
         model = model.on(grid.likelihood)
         return Results(
             model, estimate(grid, settings, options, model.beliefs.index if settings.start == "given" else None)

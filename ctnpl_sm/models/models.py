@@ -32,7 +32,7 @@ class Model(PseudoModel):
             raise SpecificationError(
                 f"{type(self).__name__}(data, game) needs a {self.timing_type.kind}, not {type(game).__name__}."
             )
-        panel = read_panel(data, game, layout, self.scheme)
+        game, panel = read_panel(data, game, layout, self.scheme)
         PseudoModel.__init__(self, game, panel.sample, panel, ccp)
 
     @classmethod

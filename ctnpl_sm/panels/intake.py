@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ctnpl_sm.exceptions import DataError, check_option, listing
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.listing import Listing, Occupancy
 from ctnpl_sm.panels import observations
 from ctnpl_sm.panels.checking import calendar_time, selection, time_scale
 from ctnpl_sm.panels.panel import Panel
@@ -58,15 +60,19 @@ _SCHEMES = {
 }
 
 
-def read_panel(data: pd.DataFrame, game: BaseGame, layout: Layout, scheme: str) -> Panel:
-    """Turn a user's table into checked observations, and warn of whatever would bias a fit to them."""
+def read_panel(data: pd.DataFrame, game: BaseGame, layout: Layout, scheme: str) -> tuple[BaseGame, Panel]:
+    """Turn a user's table into checked observations, and warn of whatever would bias a fit to them.
+
+    Also give the game: itself, or if it is not listed, the same on the states that the observations need.
+    """
     remedy, reduce, checks = _SCHEMES[scheme]
     rows = _read_rows(data, game, layout, remedy)
+    game = game if game.table.is_whole else _on_sample(game, rows, scheme)
     panel = reduce(rows, game)
     for check in checks:
         for complaint in check(rows, game, panel):
             rows.source.remark(complaint, warning=True)
-    return rows.finish(panel)
+    return game, rows.finish(panel)
 
 
 def _read_rows(data: pd.DataFrame, game: BaseGame, layout: Layout, remedy: str) -> SortedRows:
@@ -79,3 +85,22 @@ def _read_rows(data: pd.DataFrame, game: BaseGame, layout: Layout, remedy: str) 
         rows.fixed = game.fixed_columns
         return rows
     return SortedRows(data, game.table, layout, remedy)
+
+
+def _on_sample(game: BaseGame, rows: SortedRows, scheme: str) -> BaseGame:
+    """Compile a game on the rows' states and any corridors between them, with the first and roughest basis."""
+    rules, keys = game.rules, rows.table.numbers
+    hidden = rows.hidden if isinstance(rows, IncompleteRows) else ()
+    if moving := set(hidden) - set(rules.layout.fixed):
+        game.require_listed(f"A hidden column that changes, as {listing(moving)} does,", "Hide only permanent types.")
+    state = (
+        pd.Index(keys).get_indexer(rules.space.with_all_levels(keys, hidden).ravel()).reshape(len(keys), -1)[rows.state]
+    )
+    needed, later = Listing(keys, len(keys)), np.flatnonzero(np.diff(rows.market) == 0) + 1
+    if len(later) and (scheme == "snapshots" or rows.layout.ties == "any"):
+        pairs = np.array([state[later - 1].ravel(), state[later].ravel()])
+        needed = needed.joining(rules, *pairs[:, pairs.min(axis=0) >= 0], margin=int(scheme == "snapshots"))
+    visited = Occupancy.of(keys[state[state >= 0]])
+    listed = needed.compile(game, visited, 1, rules.strengths(*visited), np.random.default_rng(0))
+    assert listed is not None
+    return listed

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.games.states.schedule import number_rows
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.markov.graph import expand_ranges
 
@@ -38,6 +39,8 @@ class Unseen:
     is_steady : bool
         Whether first rows are draws from the steady state.
     allows_ties : bool
+    block : ndarray or None
+        Where the states are not listed market by market, the block of each that is measured.
     """
 
     hidden: tuple[str, ...]
@@ -49,17 +52,22 @@ class Unseen:
     terms: Array
     is_steady: bool
     allows_ties: bool
+    block: Array | None = None
 
     @cached_property
     def allowed(self) -> Sparse:
         """Patterns by the states of one market: True where the state could have made the pattern."""
-        size, parts = self.measures.shape[1], []
-        for rows in np.array_split(self.patterns, 1 + len(self.patterns) * size // 2**24):
-            fits = np.ones((len(rows), size), dtype=bool)
-            for shown, measure in zip(rows.T, self.measures, strict=True):
-                fits &= (shown[:, None] == measure) | (shown[:, None] == MISSING)
-            parts.append(sparse.csr_array(fits))
-        return sparse.vstack(parts, format="csr")
+        size, is_shown, pairs = self.measures.shape[1], self.patterns != MISSING, []
+        kind, first = number_rows(np.zeros(len(is_shown)), *is_shown.T)
+        for number, shown in enumerate(is_shown[first]):  # patterns with the same blanks meet the states in one join
+            rows = np.flatnonzero(kind == number)
+            both = np.hstack([self.measures[shown], self.patterns[rows][:, shown].T])
+            key = number_rows(np.zeros(both.shape[1]), *both)[0]
+            order = np.argsort(key[:size], kind="stable")
+            owner, place = expand_ranges(*(np.searchsorted(key[order], key[size:], x) for x in ("left", "right")))
+            pairs.append([rows[owner], order[place]])
+        row, state = np.hstack(pairs)
+        return sparse.csr_array((np.ones(len(row), bool), (row, state)), shape=(len(is_shown), size))
 
     @cached_property
     def dated(self) -> Array:
@@ -71,7 +79,9 @@ class Unseen:
         """List the states that each pattern allows in the block of an example state, after the pattern's position."""
         allowed, size = self.allowed, self.measures.shape[1]
         owner, entry = expand_ranges(allowed.indptr[pattern].astype(np.int64), allowed.indptr[pattern + 1])
-        return owner, example[owner] // size * size + allowed.indices[entry]
+        state = example[owner] // size * size + allowed.indices[entry]
+        kept = slice(None) if self.block is None else self.block[state] == self.block[example[owner]]
+        return owner[kept], state[kept]
 
     def showing(self, rows: Array) -> tuple["Unseen", Array]:
         """Give the same design with these rows' patterns, and each row's number among them."""
@@ -89,7 +99,7 @@ class Unseen:
 
 def state_groups(table: StateTable, names: Iterable[str]) -> Array:
     """Number the states so that those of one block that agree in some columns share a number."""
-    key = np.arange(table.n_states, dtype=np.int64) // table.n_local
+    key = table.block_of(np.arange(table.n_states))
     for name in names:
         key = pd.factorize(key * len(table.levels[name]) + table.codes[name])[0]
     return key

@@ -59,7 +59,13 @@ def snapshots(rows: SortedRows, game: BaseGame) -> Panel:
         raise _impossible(rows, later[bad], panel.origin[bad], panel.target[bad], remedy)
     longest = int(panel.gap.argmax())
     where = f"In column {layout.time!r}, the gap before {rows.place(later[longest])}"
-    refuse_long_gaps(game, panel.gap[longest], max_rate_gap(game.n_states), where, panel.sample.time_unit)
+    refuse_long_gaps(
+        game,
+        panel.gap[longest],
+        max_rate_gap(game.n_states if game.table.is_whole else 1),
+        where,
+        panel.sample.time_unit,
+    )
     return rows.attach(panel, later - 1, later)
 
 

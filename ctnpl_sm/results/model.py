@@ -109,12 +109,16 @@ class PseudoModel(GenericLikelihoodModel):
         return model.with_index(read_beliefs(model.game, ccp))
 
     def on(self: AnyModel, likelihood: Likelihood) -> AnyModel:
-        """Copy the model onto other time steps."""
+        """Copy the model onto other time steps, or another basis."""
         if likelihood is self._likelihood:
             return self
         model = copy.copy(self)
         model.__dict__.pop("beliefs", None)
-        given = None if self._given is None else carried(self.game, self._given, likelihood.game)
+        given = (
+            None
+            if self._given is None or not self.game.table.is_whole
+            else carried(self.game, self._given, likelihood.game)
+        )
         model.__dict__.update(game=likelihood.game, _likelihood=likelihood, _given=given)
         return model
 

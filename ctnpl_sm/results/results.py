@@ -136,6 +136,12 @@ class Results(GenericLikelihoodModelResults):
         return labelled(np.sqrt(np.diag(self.estimate.cov)), self._names)
 
     @property
+    def approximation_error(self) -> pd.Series:
+        """How far each estimate may be from the exact one, in standard errors; 0 unless the game is `approximate`."""
+        errors = self.estimate.approximation_error
+        return labelled(np.zeros(len(self._names)) if errors is None else errors, self._names)
+
+    @property
     def tvalues(self) -> pd.Series:
         """The z statistics; NaN for a fixed parameter."""
         return labelled((self.params / self.bse.where(self.estimate.free)).to_numpy(), self._names)

@@ -12,6 +12,7 @@ players' joint step F, ρ = 1/β − 1, and a move's effect averages over what t
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.games.arrays.primitives import Primitives, rows_matrix
+from ctnpl_sm.games.arrays.seats import LinkedSeats
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.markov.kernels.dispatch import kernels
@@ -42,16 +44,29 @@ class Dynamics(ABC):
 
     primitives: Primitives
     generator: Sparse
-    plan: Plan
     own_effect: Sparse
     flow_scale: Array | float = 1.0
 
     @abstractmethod
     def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None: ...
 
+    @property
+    def plan(self) -> Plan:
+        """How to solve with the generator."""
+        return self.primitives.seat_plan
+
     @abstractmethod
     def effects(self, values: Array) -> Array:
         """Give each move's effect on every player."""
+
+    @property
+    def player(self) -> Array:
+        """The player in each row of values."""
+        return self.primitives.seats.player
+
+    def at_seats(self, values: Array) -> Array:
+        """Give each seat's value."""
+        return values
 
     def resolvent(self, discount: Array) -> Resolvent | ChainResolvent:
         """Prepare to solve (ρ − G) v = b. Players who discount alike share one system."""
@@ -107,7 +122,7 @@ class ContinuousDynamics(Dynamics):
     def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
         self.primitives = choices.primitives
         self.edges = EdgeRates(params, choices)
-        self.own_effect, self.plan = self.primitives.own_gain, self.primitives.seat_plan
+        self.own_effect = self.primitives.own_gain
         self.generator = self.primitives.graph.generator(self.edges.rates)
 
     def effects(self, values: Array) -> Array:
@@ -138,16 +153,17 @@ class SeatDynamics(ContinuousDynamics):
 
     def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
         p = self.primitives = choices.primitives
-        assert p.linked is not None
-        self.seats, self.choices = p.linked, choices
-        self.own_effect, self.plan = p.own_gain, p.seat_plan
+        self.seats, self.choices, self.own_effect = cast(LinkedSeats, p.seats), choices, p.own_gain
         hazards = p.move_rates(params)[p.move_seat] * choices.probability
         self.generator = self.seats.generator(np.append(hazards, p.jump_rates(params) / p.jump_firms))
 
+    def gains(self, values: Array) -> Sparse:
+        """Differentiate G @ values in the causes' rates."""
+        return self.seats.gains(values) - self.seats.losses * values[:, None]
+
     def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
         """Take each link's gain in value, and put `own` in place of the mover's."""
-        p = self.primitives
-        gains = (self.seats.gains(values) - self.seats.losses * values[:, None]).tocsc()[:, : p.n_moves]
+        p, gains = self.primitives, self.gains(values).tocsc()[:, : self.primitives.n_moves]
         return ((gains + p.moves_by_seat * (own - self.own_effect @ values)) * turn_rate).tocsr()
 
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
@@ -166,7 +182,7 @@ class SeatDynamics(ContinuousDynamics):
         p = self.primitives
         by_move = p.rate_indicators[1] * self.choices.probability[:, None]
         slopes = np.vstack([by_move, p.jump_rate_param[:, None] == np.arange(p.n_linear, p.n_params)])
-        return self.seats.gains(values) @ slopes - values[:, None] * (self.seats.losses @ slopes)
+        return self.gains(values) @ slopes
 
 
 class CalendarDynamics(ContinuousDynamics):
@@ -214,8 +230,7 @@ class DiscreteDynamics(Dynamics):
 
     def __init__(self, game: DiscreteTimeGame, params: Array, choices: ChoiceProbabilities) -> None:
         p, profiles = game.primitives, game.profiles
-        self.primitives, self.plan = p, game.plan
-        self.game, self.choices = game, choices
+        self.primitives, self.game, self.choices = p, game, choices
         logs = choices.log_options[profiles.choices]
         joint = logs.sum(axis=1)
         self._rivals = np.exp(joint[:, None] - logs)  # a profile's probability given each player's part
@@ -231,6 +246,11 @@ class DiscreteDynamics(Dynamics):
             (self._effect.data, p.seats.find(self._effect.indices, player), self._effect.indptr),
             shape=(p.n_moves, p.n_seats),
         )
+
+    @property
+    def plan(self) -> Plan:
+        """How to solve with the period's transition matrix."""
+        return self.game.plan
 
     def _by_option(self, entries: Array) -> Sparse:
         return rows_matrix(entries, self.game.profiles.choices, len(self.choices.log_options))

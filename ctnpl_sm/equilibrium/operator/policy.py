@@ -18,6 +18,7 @@ from scipy.sparse import linalg
 from ctnpl_sm._runtime import report, thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, index_gap
+from ctnpl_sm.equilibrium.operator.projection import ProjectedResolvent
 from ctnpl_sm.equilibrium.operator.valuation import Valuation, WarmStart
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
@@ -98,7 +99,7 @@ class BestResponse:
         """The solution of the valuation equation, by seat."""
         p = self.primitives
         weights = np.column_stack([self.params[p.payoffs.own_params], np.ones(p.n_players)])
-        return np.einsum("st,st->s", self.valuation.basis[0], weights.take(p.seats.player, axis=0))
+        return np.einsum("st,st->s", self.valuation.basis[0], weights.take(self.valuation.dynamics.player, axis=0))
 
     @cached_property
     def _rate_slopes(self) -> Array:
@@ -107,7 +108,7 @@ class BestResponse:
         rhs = dynamics.rate_effects(self.values) + p.rate_indicators[0] * self.turn_payoff[:, None]
         if p.discount_param.max() >= 0:
             is_discount = p.discount_param[:, None] == np.arange(p.n_linear, p.n_params)
-            rhs -= is_discount[p.seats.player] * (self.values * dynamics.is_discounted)[:, None]
+            rhs -= is_discount[p.seats.player] * (dynamics.at_seats(self.values) * dynamics.is_discounted)[:, None]
         if not (size := len(p.payoffs.shape_starts)):
             return dynamics.own_effect @ valuation.solve(rhs, "rates")
         flow, lump = p.payoffs.shape_slopes(self.params)
@@ -168,7 +169,7 @@ class BestResponse:
         if len(batch) <= _DENSE_MOVES and self.valuation.resolvent.is_direct:
             with suppress(np.linalg.LinAlgError):
                 return np.linalg.solve(np.eye(len(batch)) - self.psi_x(np.eye(len(batch))), batch)
-        if (substitute := self._substitution) is not None:
+        if (substitute := self._substitution(tolerance)) is not None:
             impulse = self._flow_changes @ self.beliefs.slope(batch)
             batch += self.valuation.dynamics.own_effect @ substitute(impulse)
             if not np.isfinite(batch).all():
@@ -198,11 +199,14 @@ class BestResponse:
             thread_map(solve_column, range(first, min(first + 4, n_columns)))
         return batch
 
-    @property
-    def _substitution(self) -> Callable[[Array], Array] | None:
+    def _substitution(self, tolerance: float) -> Callable[[Array], Array] | None:
         """Factor the values' own linear system, feedback included, if blocks or a lack of cycles make that cheap."""
         p, dynamics = self.primitives, self.valuation.dynamics
         resolvent = self.valuation.resolvent
+        if isinstance(resolvent, ProjectedResolvent):
+            return resolvent.with_feedback(
+                self._flow_changes, self.beliefs.slope_matrix(), dynamics.own_effect, tolerance
+            )
         if resolvent.method not in ("banded", "ordered", "chain") or self._rival_effect is not None:
             return None
         matrix = (
@@ -228,7 +232,7 @@ class BestResponse:
         Such links make it triangular. They leave its eigenvalues as they are, but hide them from iterative methods.
         """
         p, dynamics = self.primitives, self.valuation.dynamics
-        if (label := p.graph.transient_labels) is None or self._rival_effect is not None:
+        if p.projected is not None or (label := p.graph.transient_labels) is None or self._rival_effect is not None:
             return None
 
         def within(matrix: Sparse, state: Array) -> Sparse:

@@ -59,7 +59,7 @@ class Valuation:
     def solve(self, rhs: Array, purpose: str) -> Array:
         """Solve the system, starting from the last solution that had the same purpose."""
         if self.primitives.payoffs.curves and np.isnan(rhs).any():  # an undefined term, which a search backs away from
-            return np.full(rhs.shape, np.nan)
+            return np.full((self.dynamics.own_effect.shape[1], rhs.shape[1]), np.nan)
         solution = self.resolvent.solve(rhs, guess=self.warm.get(purpose), tolerance=self.warm.tolerance)
         if not self.resolvent.is_direct:
             self.warm[purpose] = solution

@@ -18,7 +18,9 @@ from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.solving.continuation import carry_index
 from ctnpl_sm.equilibrium.solving.fixed_point import Equation, find_fixed_point, newton
 from ctnpl_sm.equilibrium.solving.time_steps import settle
-from ctnpl_sm.equilibrium.timing import CalendarTiming, DiscreteTiming, Timing, timing_of
+from ctnpl_sm.equilibrium.timing import CalendarTiming, DiscreteTiming, ProjectedTiming, Timing, timing_of
+from ctnpl_sm.equilibrium.unlisted.equilibrium import ApproximateEquilibrium
+from ctnpl_sm.equilibrium.unlisted.play import Play
 from ctnpl_sm.exceptions import SpecificationError, check_count
 from ctnpl_sm.games.base import BaseGame, is_first_row_param
 from ctnpl_sm.games.discrete import DiscreteTimeGame
@@ -28,6 +30,7 @@ _EQUILIBRIA: dict[type[Timing], type[BaseEquilibrium]] = {
     Timing: Equilibrium,
     DiscreteTiming: DiscreteTimeEquilibrium,
     CalendarTiming: CalendarEquilibrium,
+    ProjectedTiming: ApproximateEquilibrium,
 }
 
 
@@ -48,11 +51,20 @@ def read_beliefs(game: BaseGame, given: Beliefs) -> Array:
     """Take the index from an equilibrium or a table of choice probabilities."""
     if not isinstance(given, BaseEquilibrium):
         return read_ccp(game, given)
+    if isinstance(given, ApproximateEquilibrium) and given.game is not game:
+        return _play_in(game, given).indices_in(game)[0]
     if given.game is game or (
         game.table.timeline is not None and given.game.table.local_index.equals(game.table.local_index)
     ):
         return carry_index(given, game)
     return read_ccp(game, given.ccp)
+
+
+def _play_in(game: BaseGame, given: Beliefs) -> Play:
+    """Take the play of an equilibrium of the same game that is not listed."""
+    if not isinstance(given, ApproximateEquilibrium) or given.game.recipe is not game.recipe:
+        raise SpecificationError("With approximate=True, beliefs must be an equilibrium of the very same game.")
+    return given.play
 
 
 def _checked_vector(game: BaseGame, params: Params) -> Array:
@@ -98,6 +110,8 @@ def solve(game: BaseGame, params: Params, start: Beliefs | None = None) -> BaseE
     """
     vector = _checked_vector(game, params)
     with progress_line("solve"):
+        if not game.table.is_whole:
+            return ApproximateEquilibrium.solved(game, vector, near=None if start is None else _play_in(game, start))
         found = find_fixed_point(game, vector, None if start is None else read_beliefs(game, start))
         return settled(found)
 
@@ -120,6 +134,7 @@ def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: S
     """
     vector, rng = _checked_vector(game, params), np.random.default_rng(seed)
     check_count("n_starts", n_starts)
+    game.require_listed("find_equilibria", "Use solve, from other equilibria as start=.")
     with progress_line("find_equilibria"):
         found = [find_fixed_point(game, vector)]
         for _ in range(n_starts):

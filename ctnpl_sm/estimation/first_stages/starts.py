@@ -154,9 +154,9 @@ def _hidden_moves(frequencies: Frequencies) -> str | None:
 
 
 def _foresight(frequencies: Frequencies) -> list[Array]:
-    """Along a calendar, give each payoff term's present value: today's own values say little of what firms foresee."""
+    """Give each payoff term's present value, along a calendar or where the terms after a move are not compiled."""
     game = frequencies.likelihood.game
-    if game.table.timeline is None:
+    if game.table.timeline is None and (game.table.is_whole or game.primitives.n_moves > 500_000):
         return []
     beliefs = ChoiceProbabilities(game.primitives, frequencies.pooled_index)
     _, slopes, rest = Valuation(game, frequencies.params, beliefs).basis

@@ -142,9 +142,9 @@ class Types:
             (p.move_rates(params), p.seats.state),
             (jumps, np.arange(p.n_states)),
         ):
-            means = np.bincount(level[state], values, level.max() + 1) / np.maximum(
-                np.bincount(level[state], minlength=level.max() + 1), 1
-            )
+            is_measured = state % self._table.n_local < self.likelihood.unseen.measures.shape[1]  # at every level alike
+            sums, counts = (np.bincount(level[state], x * is_measured, level.max() + 1) for x in (values, 1.0))
+            means = sums / np.maximum(counts, 1)
             if np.ptp(means) > 1e-9 * np.abs(means).max():
                 return np.argsort(means, kind="stable")
         return np.arange(level.max() + 1)

@@ -43,7 +43,7 @@ def drift_pvalue(point: Objective) -> float:
     evaluation = point.evaluation if seen is likelihood else seen.evaluate(point.params[: p.n_params], point.choices)
     cells = np.nan_to_num(evaluation.scores(np.zeros((p.n_params, 2)), shifts), posinf=0, neginf=0)
     whole, columns = loadings @ cells, []
-    at_risk = loadings[:, : p.n_states] @ cells[: p.n_states] if is_events else 0 * whole
+    at_risk = loadings[:, : p.seats.n_inner] @ cells[: p.seats.n_inner] if is_events else 0 * whole
     made = (seen.move_counts.moves @ (loadings.T @ weight)) @ shifts / likelihood.design_effect
     for side, count in enumerate(made):
         edges = _edges(start, end, int(min(count // _MOVES_A_PERIOD, _MOST_PERIODS)), is_events)

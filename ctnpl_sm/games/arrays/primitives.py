@@ -12,7 +12,8 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.payoffs import Payoffs
-from ctnpl_sm.games.arrays.seats import Cut, LinkedSeats, Seats
+from ctnpl_sm.games.arrays.projected import ProjectedSeats
+from ctnpl_sm.games.arrays.seats import Cut, LinkedSeats, ListedSeats, Seats
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 from ctnpl_sm.markov.linear.plans import Band, Plan
 
@@ -168,15 +169,21 @@ class Primitives:
 
     @cached_property
     def move_landing(self) -> Array:
-        """The seat that each move takes its mover to; -1 is out of the game."""
+        """The seat that each move takes its mover to; -1 is out of the game, or beyond what is listed."""
+        if self.projected is not None:
+            return np.full(self.n_moves, -1)
         linked = self.linked
         return self.seats.find(self.move_target, self.move_player) if linked is None else linked.landing
 
     @cached_property
     def own_gain(self) -> Sparse:
-        """The matrix from values by seat to each mover's gain in value from its move."""
-        signs = np.column_stack([self.move_landing >= 0, -1.0 * self.seats.lasts[self.move_seat]])
-        return rows_matrix(signs, np.column_stack([np.maximum(self.move_landing, 0), self.move_seat]), self.n_seats)
+        """The matrix from values, by seat or by node, to each mover's gain in value from its move."""
+        if (seats := self.projected) is not None:
+            ends, width = np.column_stack([seats.landing_node, seats.seat_node[self.move_seat]]), len(seats.node_player)
+        else:
+            here = np.where(self.seats.lasts[self.move_seat], self.move_seat, -1)
+            ends, width = np.column_stack([self.move_landing, here]), self.n_seats
+        return rows_matrix((ends >= 0) * np.array([1.0, -1.0]), np.maximum(ends, 0), width)
 
     @cached_property
     def rate_indicators(self) -> tuple[Array, Array, Array]:
@@ -211,6 +218,11 @@ class Primitives:
         """The seats, if they have a chain of their own; None if every player follows the market's."""
         return self.seats if isinstance(self.seats, LinkedSeats) else None
 
+    @property
+    def projected(self) -> ProjectedSeats | None:
+        """The seats, if the game is not listed."""
+        return self.seats if isinstance(self.seats, ProjectedSeats) else None
+
     @cached_property
     def seat_plan(self) -> Plan:
         """How to solve for the values."""
@@ -219,12 +231,12 @@ class Primitives:
     @cached_property
     def move_firms(self) -> Array | float:
         """The number of like firms that may make each move."""
-        return 1.0 if self.linked is None else self.seats.firms[self.move_seat]
+        return self.seats.firms[self.move_seat] if isinstance(self.seats, ListedSeats) else 1.0
 
     @property
     def jump_firms(self) -> Array | float:
         """The number of firms that each jump may strike."""
-        return 1.0 if self.linked is None else self.linked.jump_firms
+        return self.seats.jump_firms if isinstance(self.seats, LinkedSeats | ProjectedSeats) else 1.0
 
     @cached_property
     def move_block(self) -> Array:
@@ -245,7 +257,8 @@ class Primitives:
 
     def turn_rates(self, params: Array) -> Array:
         """Give the rate at which some firm in each seat has a turn."""
-        return self.move_rates(params) if self.linked is None else self.move_rates(params) * self.seats.firms
+        rates = self.move_rates(params)
+        return rates * self.seats.firms if isinstance(self.seats, ListedSeats) else rates
 
     def discount_rates(self, params: Array) -> Array:
         """Give each player's discount rate."""
@@ -263,24 +276,47 @@ class Primitives:
         """Give the lump sum of each move."""
         return self.payoffs.lumps(params, self.move_player)
 
-    def take_blocks(self, blocks: Array) -> "Primitives":
-        """Stack some blocks, in any order and with repeats."""
-        p, size, width = self, self.n_states // self.n_blocks, self.n_seats // self.n_blocks
-        cut = Cut(blocks, p.n_blocks, p.move_block, p.jump_origin // size)
-        seats, moves, jumps = cut.select(np.arange(p.n_blocks + 1) * width)[1], cut.moves, cut.jumps
+    def on_first(self, n_states: int) -> "Primitives":
+        """Keep what happens in the first so many states of a game whose seats are not yet linked."""
+        p, old = self, self.seats
+        seats, moves = (np.arange(np.searchsorted(x, n_states)) for x in (old.state, p.move_origin))
+        place = old.state[seats] * p.n_players + old.player[seats]
+        listed = ListedSeats(n_states, p.n_players, place, old.firms[seats], old.lasts[seats])
+        return self._taken(listed, seats, moves, np.flatnonzero(p.jump_origin < n_states))
+
+    def _taken(self, new: Seats, seats: Array, moves: Array, jumps: Array) -> "Primitives":
+        """Take some seats, moves and jumps, without renumbering what they point to."""
+        p = self
         return dataclasses.replace(
             p,
-            seats=p.seats.take_blocks(cut),
+            seats=new,
             payoffs=p.payoffs.combined(indicator(moves, p.n_moves).T.tocsr(), indicator(seats, p.n_seats).T.tocsr()),
-            move_seat=cut.shifted(p.move_seat[moves], cut.move_owner, width),
-            move_action=p.move_action[moves],
-            move_target=cut.shifted(p.move_target[moves], cut.move_owner, size),
-            move_rate=p.move_rate[seats],
-            move_rate_param=p.move_rate_param[seats],
-            jump_origin=cut.shifted(p.jump_origin[jumps], cut.jump_owner, size),
-            jump_target=cut.shifted(p.jump_target[jumps], cut.jump_owner, size),
-            jump_rate=p.jump_rate[jumps],
-            jump_rate_param=p.jump_rate_param[jumps],
+            **{name: getattr(p, name)[moves] for name in ("move_seat", "move_action", "move_target")},
+            **{name: getattr(p, name)[seats] for name in ("move_rate", "move_rate_param")},
+            **{
+                name: getattr(p, name)[jumps] for name in ("jump_origin", "jump_target", "jump_rate", "jump_rate_param")
+            },
+        )
+
+    def retargeted(self, seats: Seats, targets: Array) -> "Primitives":
+        """Give the same game on other seats, with other numbers for where its moves, and then its jumps, lead."""
+        return dataclasses.replace(
+            self, seats=seats, move_target=targets[: self.n_moves], jump_target=targets[self.n_moves :]
+        )
+
+    def take_blocks(self, blocks: Array) -> "Primitives":
+        """Stack some blocks, in any order and with repeats."""
+        size, width = self.n_states // self.n_blocks, self.n_seats // self.n_blocks
+        cut = Cut(blocks, self.n_blocks, self.move_block, self.jump_origin // size)
+        p = self._taken(
+            self.seats.take_blocks(cut), cut.select(np.arange(self.n_blocks + 1) * width)[1], cut.moves, cut.jumps
+        )
+        return dataclasses.replace(
+            p,
+            move_seat=cut.shifted(p.move_seat, cut.move_owner, width),
+            move_target=cut.shifted(p.move_target, cut.move_owner, size),
+            jump_origin=cut.shifted(p.jump_origin, cut.jump_owner, size),
+            jump_target=cut.shifted(p.jump_target, cut.jump_owner, size),
             n_blocks=len(blocks),
         )
 

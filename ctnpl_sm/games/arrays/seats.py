@@ -35,6 +35,11 @@ class Seats:
         """The number of seats."""
         return self.n_states * self.n_players
 
+    @property
+    def n_inner(self) -> int:
+        """The number of states, first in the table, that have seats."""
+        return self.n_states
+
     @cached_property
     def state(self) -> Array:
         """The state of each seat, ascending."""
@@ -123,9 +128,9 @@ class ListedSeats(Seats):
 
     def by_state(self, values: Array, fill: float = np.nan) -> Array:
         """Lay a value for each seat out by state and player, with `fill` where there is no such seat."""
-        out = np.full(self.n_states * self.n_players, fill, dtype=values.dtype)
+        out = np.full(self.n_inner * self.n_players, fill, dtype=values.dtype)
         out[self.place] = values
-        return out.reshape(self.n_states, self.n_players)
+        return out.reshape(self.n_inner, self.n_players)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """The one way from a specification to arrays."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,14 @@ from ctnpl_sm.games.calendar import Calendars, check_together, deadline_schedule
 from ctnpl_sm.games.compiling.compiler import Compiler
 from ctnpl_sm.games.compiling.counts import CountCompiler
 from ctnpl_sm.games.compiling.formulas import Designs
+from ctnpl_sm.games.compiling.unlisted import Rules
 from ctnpl_sm.games.copying import copied
-from ctnpl_sm.games.specification import Deadline, Specification
+from ctnpl_sm.games.specification import Deadline, Payoff, Specification
+from ctnpl_sm.games.states.markets import Markets
+from ctnpl_sm.games.states.placements import with_counts
 from ctnpl_sm.games.states.schedule import Schedule
-from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games.states.space import Space, States
+from ctnpl_sm.games.states.table import StateTable, state_space
 from ctnpl_sm.games.states.timeline import Spans, Timeline
 
 
@@ -54,10 +58,31 @@ def _spans(specification: Specification, table: StateTable, calendars: Sequence[
     return Spans(schedules)
 
 
-def compile_and_keep(
-    specification: Specification, table: StateTable, calendar: Calendars = None
-) -> tuple[Compiled, Recipe]:
-    """Compile a game, and give a function that compiles a copy of its specification on other tables and calendars."""
-    kept = copied(specification)
+def build(
+    specification: Specification,
+    states: States | None,
+    markets: pd.DataFrame | None,
+    calendar: Calendars,
+    approximate: bool,
+    basis: Payoff,
+) -> tuple[Compiled, Recipe | Rules]:
+    """Compile a game on all its states, or on a few; and give what compiles a copy of its specification on others."""
+    if not isinstance(approximate, bool | np.bool_) or (basis is not None and not approximate):
+        raise SpecificationError("approximate= is True or False, and basis= adds terms only where it is True.")
+    kept, kinds = copied(specification), specification.kinds
+    if approximate:
+        if calendar is not None or specification.deadline is not None:
+            raise SpecificationError(
+                "approximate=True takes no calendar= or deadline=. Count the smaller firms with an anonymous game, so "
+                "that the states can be listed; or give the variable as a Ladder that only rises."
+            )
+        rules = Rules(kept, Space.of(states, kinds, markets), copied(basis))
+        return rules.bare(), rules
+    states = state_space(**states) if isinstance(states, Mapping) else states
+    if kinds:
+        columns = with_counts(states, kinds, len(specification.players))
+        table = StateTable(columns, None if markets is None else Markets.from_frame(markets))
+    else:
+        table = StateTable.from_frame(states, markets)
     compiled, designs = compile_game(specification, table, schedules_of(calendar))
     return compiled, lambda other, calendars: compile_game(kept, other, calendars, designs)[0]

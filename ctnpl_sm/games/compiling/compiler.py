@@ -35,6 +35,8 @@ from ctnpl_sm.games.states.table import StateTable, check_size
 class Compiler:
     """Builds the primitives of one game of named players, and collects its parameters' names on the way."""
 
+    causes: Causes  # once compiled, unless every player simply follows a listed market
+
     def __init__(self, specification: Specification, table: StateTable, designs: Designs | None) -> None:
         players, features, absent = specification.players, specification.features, specification.absent
         check_size(table.n_local, len(players), table.n_blocks)
@@ -49,8 +51,8 @@ class Compiler:
         self._is_over = table.variable(ENDED) > 0 if ENDED in table.covariates else np.zeros(table.n_states, bool)
         self._features = {} if features is None else self._compile_features(features)
         self.seats = Seats(table.n_states, len(players))
-        self._kind_of: Array = np.arange(len(players))
-        self._shifts = [np.arange(len(players))]
+        self.kind_of: Array = np.arange(len(players))
+        self.shifts = [np.arange(len(players))]
         if absent is not None:
             lasts = ~np.column_stack([self.caller.mask(absent, "absent=", player) for player in players]).ravel()
             self.seats = ListedSeats(table.n_states, len(players), np.arange(len(lasts)), 1 + 0 * lasts, lasts)
@@ -78,10 +80,11 @@ class Compiler:
         if not self.payoff_names and not self.rate_starts:
             raise SpecificationError("The game has no parameter. Give one payoff term a name in place of its number.")
         seats, target = self.seats, targets[seat, action]
-        if isinstance(seats, ListedSeats):
+        if isinstance(seats, ListedSeats) or not self.table.is_whole:
             moves = (seats.state[seat], target, seat, becomes[seat, action], 0 * seat)
-            causes = Causes(*map(np.append, moves, natures))
-            seats = link_seats(seats, causes, len(seat), np.array(self._shifts))
+            self.causes = Causes(*map(np.append, moves, natures))
+        if isinstance(seats, ListedSeats) and self.table.is_whole:
+            seats = link_seats(seats, self.causes, len(seat), np.array(self.shifts))
         primitives = Primitives(
             seats=seats,
             payoffs=payoffs,
@@ -110,7 +113,8 @@ class Compiler:
             raise SpecificationError("features= must give the same names for every player.")
         if taken := set(given[0]) & {*self.table.names, *self.table.covariates, "player", "np"}:
             raise SpecificationError(f"The feature {listing(taken)} hides a variable of that name; rename one.")
-        self._learned_features = self.caller.learned(features, given[0], self.players[0])
+        if self.table.is_whole or not self.learned.is_reused:
+            self._learned_features = self.caller.learned(features, given[0], self.players[0])
         return {name: np.column_stack([own[name] for own in given]) for name in given[0]}
 
     def _rows(self, seats: Array) -> Rows:
@@ -123,7 +127,7 @@ class Compiler:
             raise SpecificationError(
                 f"to= of {where} changes {listing(unknown)}, but the state's columns are {listing(self.table.names)}."
             )
-        return self.table.find(self.table.codes | {c: self.table.encode(c, x) for c, x in changes.items()})
+        return self.table.after({name: self.table.encode(name, x) for name, x in changes.items()})
 
     def _outcome(self, action: Action, where: str, player: int) -> tuple[Array, Array]:
         """Give the state that a player's action leads to from each state, and the player that it becomes."""
@@ -148,7 +152,7 @@ class Compiler:
     def _payoffs(self, seat: Array, action: Array) -> Payoffs:
         rules, seats, flow = self.rules, self.seats, self.rules.flow
         owner, earning = np.append(np.arange(seats.size), seat), np.flatnonzero(seats.lasts)
-        terms = Terms(seats.player[owner], seats.size, self._kind_of, rules.parameters, self.learned)
+        terms = Terms(seats.player[owner], seats.size, self.kind_of, rules.parameters, self.learned)
         if isinstance(flow, Restricted):
             masks = np.array([self.caller.mask(flow.when, flow.prefix, player) for player in self.players])
             earning = np.flatnonzero(masks[seats.player, seats.state] & seats.lasts)
@@ -224,7 +228,7 @@ class Compiler:
         """List the known rates and the parameters of a jump in the states where it happens, and its `Causes`."""
         assert isinstance(jump, Jump)
         targets = self._find(self.caller.columns(jump.to, f"to= of {where}"), where)
-        targets[targets == np.arange(len(targets))] = -1
+        targets[targets == self.table.numbers] = -1
         return [self._rated(jump, where, targets, np.full(len(targets), -1), -1, 0)]
 
     def _rated(

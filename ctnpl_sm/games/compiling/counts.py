@@ -20,8 +20,8 @@ class CountCompiler(Compiler):
     def __init__(self, specification: Specification, table: StateTable, designs: Designs | None) -> None:
         super().__init__(specification, table, designs)
         kinds = self._kinds = specification.kinds
-        self._kind_of = np.repeat(np.arange(len(kinds)), [len(kind.levels) + 1 for kind in kinds])
-        self._first = np.searchsorted(self._kind_of, np.arange(len(kinds)))
+        self.kind_of = np.repeat(np.arange(len(kinds)), [len(kind.levels) + 1 for kind in kinds])
+        self._first = np.searchsorted(self.kind_of, np.arange(len(kinds)))
         firms, lasts = [], []
         for kind in kinds:
             counts = [table.columns[level] for level in kind.levels]
@@ -39,9 +39,9 @@ class CountCompiler(Compiler):
 
     def _destination(self, player: int, name: object, where: str) -> int:
         """Number the player that a firm becomes; out, it is its kind's entrant."""
-        kind = self._kind_of[player]
+        kind = self.kind_of[player]
         number = int(self._first[kind]) + len(self._kinds[kind].levels) if name == OUT else self._number(name, where)
-        if self._kind_of[number] != kind:
+        if self.kind_of[number] != kind:
             raise SpecificationError(
                 f"to= of {where} takes {self.players[player]!r} to {name!r}, a level of another kind. A firm keeps "
                 "its kind: put both levels in one."
@@ -95,7 +95,7 @@ class CountCompiler(Compiler):
             return [self._rated(jump, where, targets[old], mover[old], new, 0) for old, new in moves.items()]
         if entrants := set(jump.to) & set(entrant_names(self._kinds)):
             raise SpecificationError(f"{where} moves {listing(entrants)}, but firms cannot enter together.")
-        self._shifts.append(np.array([moves.get(player, player) for player in range(len(self.players))]))
+        self.shifts.append(np.array([moves.get(player, player) for player in range(len(self.players))]))
         struck = np.any([seat >= 0 for seat in mover.values()], axis=0)
         reached = np.where(struck, self._find({}, where, moves, together=True), -1)
-        return [self._rated(jump, where, reached, np.full(len(states), -1), -1, len(self._shifts) - 1)]
+        return [self._rated(jump, where, reached, np.full(len(states), -1), -1, len(self.shifts) - 1)]

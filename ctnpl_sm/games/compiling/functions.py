@@ -23,7 +23,10 @@ class Caller:
     def __init__(self, table: StateTable) -> None:
         self._table, self._frame = table, table.frame()
         frame = self._frame
-        kinds = {name: float for name, x in frame.select_dtypes("int").items() if x.abs().max() >= _WIDE}
+        distinct = table.levels | table.covariates
+        kinds: dict[str, Any] = {
+            name: float for name, x in distinct.items() if x.dtype.kind == "i" and np.abs(x).max() >= _WIDE
+        }
         kinds |= {
             name: kind
             for name, kind in table.categories.items()
@@ -97,6 +100,10 @@ class Caller:
         if _ONE in (given := self._call(function, where, *player)):
             raise SpecificationError(f"{where} must return a mapping from names to values, as in {{'x': s.x + 1}}.")
         return given
+
+    def columns_at(self, rows: Array, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
+        """Do the same on some rows alone."""
+        return self._on(rows, function, where, *player)
 
     def mask(self, function: Callable[..., Any], where: str, *player: str) -> Array:
         """Call a function that marks states."""

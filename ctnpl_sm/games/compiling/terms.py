@@ -62,6 +62,17 @@ class Terms:
         """The coefficients, and then the shape parameters."""
         return [*self._coefficients, *self._starts]
 
+    def columns(self) -> list[tuple[str, Array, Array]]:
+        """List each term's name, rows and values. A curve gives itself and its slopes, at the starts."""
+        out = [(self._coefficients[param], rows, values) for param, rows, values in self._entries]
+        every, starts = np.arange(len(self._player)), np.array(list(self._starts.values()), float)
+        for curve in self._curves:
+            out += [
+                (f"{curve.code} {n}", every, x)
+                for n, x in enumerate((curve.seats @ np.column_stack(curve.at(starts))).T)
+            ]
+        return out + [(KNOWN, every, self._known)] * bool(self._known.any())
+
     def add(self, payoff: Payoff, prefix: str, positions: Array, rows: Rows) -> None:
         """Add a formula or a mapping that applies at some rows."""
         where = f"the {prefix} payoff"

@@ -1,7 +1,7 @@
 """The state table, and finding rows in it."""
 
 import math
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Collection, Iterable, Mapping, Sized
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import off_clock, show_date
 from ctnpl_sm.games.states.timeline import Timeline
+from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import expand_ranges
 
 BLOCK = "(block)"  # the key of the block's number among a table's codes
@@ -29,14 +30,14 @@ def check_size(n_states: int, n_players: int = 1, n_blocks: int = 1) -> None:
         raise SpecificationError(
             f"The game has {n_states:,} states in each of {n_blocks:,} distinct markets; the limits are {MAX_STATES:,} "
             f"states in all and {MAX_DECISIONS:,} states × players. Round the covariates, so that more markets "
-            "share a row."
+            "share a row, or build the game with approximate=True."
         )
     if n_states > MAX_STATES or n_states * n_players > MAX_DECISIONS:
         players = f" for each of {n_players} players" if n_players > 1 else ""
         raise SpecificationError(
             f"The game has {n_states:,} states{players}; the limits are {MAX_STATES:,} states and "
-            f"{MAX_DECISIONS:,} states × players. Name only the largest firms, and count the rest with an "
-            "AnonymousGame or treat them as an exogenous fringe; or allow fewer firms, outlets or levels."
+            f"{MAX_DECISIONS:,} states × players. Build it with approximate=True, which never lists them. Or name "
+            "only the largest firms, and count the rest with an AnonymousGame; or allow fewer firms, outlets or levels."
         )
 
 
@@ -99,6 +100,9 @@ class StateTable:
     columns, codes : dict of ndarray
         Each variable's value, and its level's number, in every state. With markets, `codes` also has `BLOCK`.
     """
+
+    is_whole = True  # whether every state of the game is here
+    corridors: Corridors | None = None
 
     def __init__(self, columns: Mapping[str, ArrayLike], markets: Markets | Timeline | None = None) -> None:
         self._labels = {
@@ -246,6 +250,34 @@ class StateTable:
         found = np.where(known, self._keys.get_indexer(key), -1)
         return found if BLOCK not in codes else np.where(found >= 0, found + self.n_local * codes[BLOCK], -1)
 
+    @property
+    def size(self) -> int:
+        """The number of states that one market has."""
+        return self.n_local
+
+    @property
+    def numbers(self) -> Array:
+        """What `after` calls each state."""
+        return np.arange(self.n_states)
+
+    def after(self, changes: Mapping[str, Array]) -> Array:
+        """Number the state that some new levels make of each state; -1 for none."""
+        return self.find({**self.codes, **changes})
+
+    def block_of(self, state: Array) -> Array:
+        """Give the block of each of some states."""
+        return self.codes[BLOCK][state] if BLOCK in self.codes else np.zeros(len(state), np.int64)
+
+    def showing(self, codes: Mapping[str, Array]) -> "StateTable":
+        """Give a table that has the states of some rows: this one."""
+        return self
+
+    def row_of(self, state: Array, labels: pd.Index, market: Array) -> Array:
+        """Find the rows of some states, each in the market that has a given place among some ids."""
+        if self.markets is None:
+            return state
+        return match_ids(labels, self.markets.labels)[market] * self.n_local + state % self.n_local
+
     def match_local(self, other: "StateTable") -> Array:
         """Find one market's states among another table's; -1 if absent. A new column takes its first level."""
         own = {name: codes[: self.n_local] for name, codes in self.codes.items()}
@@ -365,13 +397,16 @@ class StateTable:
         """Name the columns that differ within any of the pairs of states."""
         return [name for name, codes in self.codes.items() if np.any(codes[origin] != codes[target])]
 
-    def numeric(self, covariates: bool = False) -> dict[str, Array]:
+    def numeric(self, covariates: bool = False, without: Collection[str] = ()) -> dict[str, Array]:
         """Give each column as numbers: itself, or one indicator for each of its strings."""
         out: dict[str, Array] = {}
-        for name in (*self.names, *(self.covariates if covariates else ())):
+        for name in (x for x in (*self.names, *(self.covariates if covariates else ())) if x not in without):
             values = self.variable(name)
             if values.dtype.kind == "O" or (name in self.covariates and name in self.categories):
-                out |= {f"{name}[{level}]": (values == level).astype(float) for level in pd.unique(values)}
+                out |= {
+                    f"{name}[{level}]": (values == level).astype(float)
+                    for level in pd.unique(self.levels[name] if name in self.levels else self.covariates[name])
+                }
             else:
                 out[name] = values.astype(float)
         return out

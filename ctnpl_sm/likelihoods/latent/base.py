@@ -141,7 +141,7 @@ class LatentLikelihood(Likelihood):
     def types(self) -> list[str]:
         """The hidden columns whose levels are only labels: no player moves them, and no measurement depends on them."""
         table, measures, own = self.game.table, self.unseen.measures, self.game.player_columns
-        others = [state_groups(table, set(table.names) - {name})[: table.n_local] for name in self.hidden]
+        others = [state_groups(table, set(table.names) - {name})[: measures.shape[1]] for name in self.hidden]
         blind = [pd.DataFrame(measures.T).groupby(group).nunique().max().max() == 1 for group in others]
         return [name for name, is_blind in zip(self.hidden, blind, strict=True) if is_blind and name not in own]
 
@@ -277,6 +277,7 @@ class LatentLikelihood(Likelihood):
         self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
     ) -> Likelihood:
         """Draw the unseen part of each first row, simulate on, and show what the sample showed."""
+        self.require_simulation()
         panel, (market, state) = self.panel.repeated(copies), self.first_states
         logs = self.first_logs(params, equilibrium.response.beliefs)
         row = np.unique(market, return_inverse=True)[1]

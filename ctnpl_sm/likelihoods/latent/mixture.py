@@ -61,7 +61,7 @@ class MixtureLikelihood(LatentLikelihood):
 
         # Two random sums of a market's counts tell it from all that differ.
         marks = indicator(owner, len(opening)) @ (by_type @ np.random.default_rng(0).random((by_type.shape[1], 2)))
-        setting = game.table.in_settings(panel.origin[opening], panel.first_times) // game.table.n_local
+        setting = game.table.block_of(game.table.in_settings(panel.origin[opening], panel.first_times))
         keys = pd.DataFrame(marks).assign(pattern=first[opening], block=setting)
         history = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
         examples = np.unique(history, return_index=True)[1]

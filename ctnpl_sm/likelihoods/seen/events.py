@@ -22,7 +22,7 @@ from ctnpl_sm.panels.panel import Panel
 
 
 class EventLikelihood(SeenLikelihood):
-    """A cell for minus the exit rate of every state, then one for the log rate of each edge taken.
+    """A cell for minus the exit rate of every state that has moves, then one for the log rate of each edge taken.
 
     Last comes one for each change of several steps at one time: the log of the sum, over their orders, of the
     product of their rates.
@@ -31,14 +31,15 @@ class EventLikelihood(SeenLikelihood):
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
         p = game.primitives
-        self.sees_moves = p.moves_are_observable
+        self.sees_moves, self.n_spells = p.moves_are_observable, p.seats.n_inner
+        self.leaving = p.graph.leaving if self.n_spells == p.n_states else indicator(p.graph.origin, self.n_spells)
         origin, target = at_events(game, panel.origin, panel.target, panel.times)
         edge = p.graph.find(origin, target)
         jumped = edge >= 0
         self.taken, cell = distinct_keys(edge[jumped], p.graph.n_edges)
         cells = np.column_stack([origin, origin])
-        cells[jumped, 1] = p.n_states + cell
-        self.orders, self.n_single, n_ties = None, p.n_states + len(self.taken), 0
+        cells[jumped, 1] = self.n_spells + cell
+        self.orders, self.n_single, n_ties = None, self.n_spells + len(self.taken), 0
         if (tied := ~jumped & (origin != target)).any():
             ties, cell = np.unique(origin[tied].astype(np.int64) * p.n_states + target[tied], return_inverse=True)
             self.orders, n_ties = list_orders(game, ties // p.n_states, ties % p.n_states), len(ties)
@@ -73,7 +74,7 @@ class EventLikelihood(SeenLikelihood):
     def _by_edge(self) -> Sparse:
         """The edges that each cell takes."""
         p = self.game.primitives
-        by_edge = indicator(np.concatenate([np.full(p.n_states, -1), self.taken]), p.graph.n_edges)
+        by_edge = indicator(np.concatenate([np.full(self.n_spells, -1), self.taken]), p.graph.n_edges)
         if self.orders is not None:
             by_edge = sparse.hstack([by_edge, self.tied_edges(np.ones(p.graph.n_edges))[1]], format="csc")
         return by_edge
@@ -88,13 +89,13 @@ class EventLikelihood(SeenLikelihood):
         """Read the jumps and the time in each state straight off the cells."""
         p, by_edge = self.game.primitives, self._by_edge
         exposure = indicator(
-            np.concatenate([np.arange(p.n_states), np.full(by_edge.shape[1] - p.n_states, -1)]), p.n_states
+            np.concatenate([np.arange(self.n_spells), np.full(by_edge.shape[1] - self.n_spells, -1)]), p.n_states
         )
         return count_moves(p, by_edge, exposure)
 
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
         """Give the rates of a rise and of a fall, on the cells that the spells load by their length."""
-        q = equilibrium.generator.tocoo()
+        q = equilibrium.generator[: self.n_spells].tocoo()
         change = level[q.col] - level[q.row]
         return indicator(q.row, self.loadings.shape[1], q.data) @ np.column_stack([change > 0, change < 0])
 
@@ -129,13 +130,17 @@ class EventEvaluation(RateEvaluation):
     def cells(self) -> Array:
         """Minus the rate out of each state, then the log rate of each jump seen."""
         return np.concatenate(
-            [-(self._graph.leaving @ self.edges.rates), np.log(self._taken_rates), self._ties[0] if self._ties else []]
+            [
+                -(self._likelihood.leaving @ self.edges.rates),
+                np.log(self._taken_rates),
+                self._ties[0] if self._ties else [],
+            ]
         )
 
     def _rate_gradient(self, weights: Array) -> Array:
         gradient = -weights[self._graph.origin]
         gradient[self._likelihood.taken] += (
-            weights[self._graph.n_states : self._likelihood.n_single] / self._taken_rates
+            weights[self._likelihood.n_spells : self._likelihood.n_single] / self._taken_rates
         )
         if self._ties is not None:
             gradient += self._ties[1] @ weights[self._likelihood.n_single :] / self.edges.rates
@@ -144,7 +149,7 @@ class EventEvaluation(RateEvaluation):
     def _rate_scores(self, d_rates: Array) -> Array:
         tied = [] if self._ties is None else [self._ties[1].T @ (d_rates / self.edges.rates[:, None])]
         return np.vstack(
-            [-(self._graph.leaving @ d_rates), d_rates[self._likelihood.taken] / self._taken_rates[:, None], *tied]
+            [-(self._likelihood.leaving @ d_rates), d_rates[self._likelihood.taken] / self._taken_rates[:, None], *tied]
         )
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:

@@ -31,7 +31,13 @@ class SnapshotLikelihood(SeenLikelihood):
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
         self.pairs, self._cell = distinct_transitions(
-            game.primitives.graph, game.table.timeline, panel.origin, panel.target, panel.gap, panel.times
+            game.primitives.graph,
+            game.table.timeline,
+            panel.origin,
+            panel.target,
+            panel.gap,
+            panel.times,
+            game.table.corridors,
         )
         self.loadings = rows_matrix(np.ones((len(self._cell), 1)), self._cell, len(self.pairs.gap))
 
@@ -45,7 +51,12 @@ class SnapshotLikelihood(SeenLikelihood):
         """If sweeps are slow, the transitions from every few origins: a fair sample, since each is given its origin."""
         origin, graph = np.unique(self.pairs.origin), self.pairs.graph
         every = min(len(self.pairs.gap) // _ENOUGH_CELLS, 6)
-        if every < 3 or len(origin) * graph.n_edges / graph.n_blocks < _SLOW_SWEEP or graph.n_blocks > 1:
+        if (
+            every < 3
+            or len(origin) * graph.n_edges / graph.n_blocks < _SLOW_SWEEP
+            or graph.n_blocks > 1
+            or self.game.table.corridors
+        ):
             return None
         return SnapshotLikelihood(
             self.game, self.panel.take(np.flatnonzero(np.isin(self.panel.origin, origin[::every])))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 
 _BATCH_PAIRS = 4096  # bounds the table of Poisson weights
@@ -87,7 +88,7 @@ class Subchains(NamedTuple):
     def build(cls, graph: Graph, origin: Array, target: Array, most: float) -> "Subchains | None":
         """Cut out the chains of pairs that are sorted by origin; None if they would average over `most` nodes."""
         size, n_states = graph.n_states // graph.n_blocks, graph.n_states
-        origins, pair_starts, chain = np.unique(origin, return_index=True, return_inverse=True)
+        origins, chain = np.unique(origin, return_inverse=True)
         ends = np.unique(chain.astype(np.int64) * n_states + target)
         members = indicator(ends // n_states, len(origins)) @ graph.between(origins[ends // n_states], ends % n_states)
         if members.nnz > most * len(origins):
@@ -95,20 +96,35 @@ class Subchains(NamedTuple):
         members = sparse.csr_array(members)
         members.sort_indices()
         owner = np.repeat(np.arange(len(origins), dtype=np.int64), np.diff(members.indptr))
-        state = origins[owner] // size * size + members.indices
+        return cls._of_states(graph, owner, origins[owner] // size * size + members.indices, chain, origin, target)
+
+    @classmethod
+    def along(cls, graph: Graph, corridors: Corridors, origin: Array, target: Array) -> "Subchains":
+        """Take the corridors of pairs that are sorted by origin and target."""
+        used, chain = np.unique(corridors.find(origin, target), return_inverse=True)
+        owner, position = expand_ranges(corridors.starts[used], corridors.starts[used + 1])
+        return cls._of_states(graph, owner, corridors.state[position], chain, origin, target)
+
+    @classmethod
+    def _of_states(
+        cls, graph: Graph, owner: Array, state: Array, chain: Array, origin: Array, target: Array
+    ) -> "Subchains":
+        """Link the nodes, given each one's chain and state in ascending order, and each pair's chain."""
+        n_states, every = graph.n_states, np.arange(chain[-1] + 2, dtype=np.int64)
+        pair_starts = np.searchsorted(chain, every)
         keys = np.append(owner * n_states + state, np.iinfo(np.int64).max)
         node, edge = expand_ranges(graph.starts[state], graph.starts[state + 1])
         wanted = owner[node] * n_states + graph.target[edge]
         found = np.searchsorted(keys, wanted)
         inside = keys[found] == wanted
         return cls(
-            members.indptr.astype(np.int64),
+            np.searchsorted(owner, every),
             state,
             np.searchsorted(node[inside], np.arange(len(state) + 1)),
             found[inside],
             edge[inside],
-            np.searchsorted(keys, np.arange(len(origins), dtype=np.int64) * n_states + origins),
-            np.append(pair_starts, len(origin)),
+            np.searchsorted(keys, every[:-1] * n_states + origin[pair_starts[:-1]]),
+            pair_starts,
             np.searchsorted(keys, chain.astype(np.int64) * n_states + target),
         )
 

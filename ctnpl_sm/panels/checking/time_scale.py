@@ -76,7 +76,9 @@ def _natural_rates(game: BaseGame, name: str, weight: Array) -> Array | None:
     if name in game.player_columns or size > _MOST_LEVELS or not moved.any() or p.jump_rate_param[moved].max() >= 0:
         return None
     origin, target = p.jump_origin[moved], p.jump_target[moved]
-    flows = np.bincount(level[origin] * size + level[target], p.jump_rate[moved] * weight[origin], size**2)
+    flows = np.bincount(
+        level[origin].astype(np.int64) * size + level[target], p.jump_rate[moved] * weight[origin], size**2
+    )
     return flows.reshape(size, size) / np.bincount(level, weight, size)[:, None]
 
 

@@ -37,7 +37,14 @@ class IncompleteRows(SortedRows):
 
     def _read_columns(self) -> tuple[dict[Column, Array], Collection[Column]]:
         layout, table, source = self.layout, self.table, self.source
-        observed, local = dict(layout.observed or {}), StateTable(table.local)
+        observed = dict(layout.observed or {})
+        if not table.is_whole and (
+            observed or layout.sampled or layout.missing == "integrate" or layout.initial == "steady"
+        ):
+            raise SpecificationError(
+                "With approximate=True, all that may be unseen is a permanent type, in hidden=. Leave out observed=, "
+                "sampled= and initial='steady', and pass missing='drop' for blank cells."
+            )
         if taken := set(observed) & set(table.names):
             raise SpecificationError(
                 f"observed= names {listing(taken)}, which is a state column. Its keys are the data's own columns."
@@ -58,13 +65,13 @@ class IncompleteRows(SortedRows):
         }
         if ignored := [name for name in self.hidden if source.matches(name)]:
             source.remark(f"The data's own column {listing(ignored)} is not used, since it is hidden.")
-        self._measures, codes = {}, dict[Column, Array]()
+        self._measures, codes = dict[str, Array](), dict[Column, Array]()
         for name in table.names:
             if name not in self.hidden and (name not in measured or source.matches(name)):
-                self._measures[name] = local.codes[name]
+                self._measures[name] = table.codes[name][: table.n_local]
                 codes[name] = read_levels(source, name, table.levels[name], self.place_in_data)
         for name, code in observed.items():
-            values = plain(evaluate(code, Rows.every(local), "observed="))
+            values = plain(evaluate(code, Rows.every(StateTable(table.local)), "observed="))
             self._measures[name], levels = pd.factorize(values, sort=True)
             codes[name] = read_levels(source, name, levels, self.place_in_data, "named in observed=")
         if not codes:
@@ -85,7 +92,10 @@ class IncompleteRows(SortedRows):
         return np.column_stack([self.codes[name] for name in self._measures])
 
     def _find_states(self) -> Array:
-        measures = np.array(list(self._measures.values()))
+        table = self.table
+        measures = np.array(
+            [x if table.is_whole else table.codes[name] for name, x in self._measures.items()], np.int64
+        )
         is_dated = np.array([name not in self._sampled for name in self._measures])
         nothing, steady = np.empty((0, 3), dtype=np.int64), self.layout.initial == "steady"
         design = Unseen(
@@ -98,6 +108,7 @@ class IncompleteRows(SortedRows):
             nothing,
             steady,
             False,
+            None if table.is_whole else table.codes.get(BLOCK),
         )
         self._design, pattern = design.showing(self._shown)
         allowed = self._design.allowed
@@ -107,7 +118,10 @@ class IncompleteRows(SortedRows):
                 f"{listing(self._measures)} contradict each other, or make a state that the game lacks. Correct "
                 "the row."
             )
-        return self.codes.get(BLOCK, 0) * self.table.n_local + allowed.indices[allowed.indptr[pattern]].astype(np.int64)
+        example = allowed.indices[allowed.indptr[pattern]].astype(np.int64)
+        if not table.is_whole:
+            return table.find({name: table.codes[name][example] for name in self.hidden} | self.codes)
+        return self.codes.get(BLOCK, 0) * table.n_local + example
 
     def dated(self, state: Array) -> Array:
         """Number the dated measurements of each state."""

@@ -116,6 +116,7 @@ class SortedRows:
             check_dates(
                 table.timeline, source, path, self.times, self.position, self.market, self.place, layout.time_unit
             )
+        table = self.table = table.showing(self.codes)
         self.state = self._find_states()
         self._weights = (
             None

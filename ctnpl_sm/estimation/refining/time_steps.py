@@ -1,9 +1,7 @@
 """Choose the time step of a fit along a calendar, by how far the estimates move when it is halved."""
 
 import dataclasses
-from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,20 +10,13 @@ from ctnpl_sm.equilibrium.solving.continuation import carried
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import FitOptions, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
+from ctnpl_sm.estimation.refining.grid import Grid
 from ctnpl_sm.estimation.search.diagnosis import Note
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import Found, converge, find, first_stage
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, InferenceWarning
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood
-
-
-class Grid(NamedTuple):
-    """A likelihood on time steps that are short enough; a start on them, if one is known; and what to say of them."""
-
-    likelihood: Likelihood
-    start: Start | None = None
-    notes: Sequence[Note] = ()
 
 
 def _error(coarse: Found, fine: Found, is_events: bool) -> float:

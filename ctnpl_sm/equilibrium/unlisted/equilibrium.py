@@ -1,0 +1,171 @@
+"""An equilibrium of a game that is not listed."""
+
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._runtime import progress_line
+from ctnpl_sm._typing import Array, Initial, Key
+from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
+from ctnpl_sm.equilibrium.given_tables import given_starts, is_distribution, read_states
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.equilibrium.unlisted.play import Play, leaps, walk
+from ctnpl_sm.equilibrium.unlisted.solving import solve_unlisted
+from ctnpl_sm.exceptions import DataError, SpecificationError, listing
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.listing import Occupancy, anchors_of
+from ctnpl_sm.games.states.space import PartialTable, key_reader
+from ctnpl_sm.games.states.table import BLOCK, StateTable
+
+
+class ApproximateEquilibrium(Equilibrium):
+    """The equilibrium of a game with `approximate=True`, as `solve` returns it.
+
+    It simulates as any other does. Use `at_states` for states of your own. It has no table that needs every state.
+
+    Attributes
+    ----------
+    ccp, hazards, values : DataFrame
+        At a fit's states, or else at those on which the game was solved.
+    approximation_error : float
+        The relative change in the hazards, as a root mean square, when the basis last grew. It is NaN for a fit,
+        which has its own.
+    """
+
+    approximation_error = np.nan
+
+    @classmethod
+    def solved(
+        cls, game: BaseGame, params: Array, starts: Occupancy | None = None, near: Play | None = None
+    ) -> "ApproximateEquilibrium":
+        """Solve for the futures of some states; see `solve_unlisted`."""
+        root, error = solve_unlisted(game, params, starts, near)
+        equilibrium = cls(root.game, params, root.beliefs.index)
+        equilibrium.approximation_error = error
+        return equilibrium
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"approximation_error": self.approximation_error}
+
+    @cached_property
+    def play(self) -> Play:
+        """Its play at any state."""
+        return Play.of([self.response])
+
+    def covering(self, keys: Array) -> "ApproximateEquilibrium":
+        """Give itself if it holds at some states, and else the same equilibrium solved again with their futures."""
+        if self.play.covers(keys):
+            return self
+        return self.solved(self.game, self.theta, Occupancy.of(keys), self.play)
+
+    def read(self, rows: Initial, key: Key = None) -> Array:
+        """Give the keys of a user's rows."""
+        space = self.game.rules.space
+        keys, market = read_states(key_reader(space), rows, key)
+        if space.markets is None:
+            return keys
+        if market is None:
+            raise DataError(
+                f"Each market has its own equilibrium, so the rows need a column {listing(space.markets.labels.names)}."
+            )
+        return space.changed(keys, {BLOCK: space.markets.block[market]})
+
+    def at_states(self, rows: pd.DataFrame) -> Moment:
+        """Give the choice probabilities, the hazards and the values at any states.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            With the state's columns, and the market if the game has `markets=`. If they are unlike the states on
+            which the game was solved, it is solved again for them.
+
+        Returns
+        -------
+        ccp, hazards, values : DataFrame
+            With the rows' index.
+        """
+        state, keys = pd.factorize(self.read(rows))
+        play = self.covering(keys).play
+        game = play.compiled_at(keys)
+        there = ApproximateEquilibrium(game, self.theta, play.indices_in(game)[0])
+        seats = game.primitives.projected
+        assert seats is not None
+        values = pd.DataFrame(
+            seats.by_state(np.append(play.values_in(game), 0.0)[seats.seat_node]),
+            columns=pd.Index(game.players, name="player"),
+        )
+        index = rows.index if isinstance(rows, pd.DataFrame) else pd.RangeIndex(len(state))
+        return Moment(*(table.iloc[state].set_axis(index) for table in (there.ccp, there.hazards, values)))
+
+    def jumps(
+        self, starts: Array, horizon: Array, n_jumps: Array, rng: np.random.Generator, times: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Simulate from some keys."""
+        with progress_line("simulate"):
+            return walk(self.covering(starts).play, starts, horizon, n_jumps, rng)[:3]
+
+    @property
+    def _top_rate(self) -> float:
+        p = self.game.primitives
+        return float(np.bincount(p.graph.origin, EdgeRates(self.theta, self.choices).rates).max())
+
+    def _table_of(self, state: Array, time: Array) -> tuple[StateTable, Array]:
+        return PartialTable(self.game.rules.space, state), np.arange(len(state))
+
+    def _draw_starts(
+        self, n_markets: int, initial: Initial | None, rng: np.random.Generator, start: Array | None = None
+    ) -> tuple[Array, Array]:
+        space = self.game.rules.space
+        if initial is not None and is_distribution(self.game.table, initial):
+            self._refuse("weights by state", "Draw a row for each market, and pass those.")
+        keys, market = given_starts(key_reader(space), n_markets, initial)
+        anchors = anchors_of(self.game)
+        keys = rng.permutation(anchors.keys[anchors.draw(n_markets, rng)]) if keys is None else keys
+        keys = keys if space.markets is None else space.changed(keys, {BLOCK: space.markets.block[market]})
+        return self._long_after(keys, rng) if initial is None else keys, market
+
+    def _long_after(self, keys: Array, rng: np.random.Generator) -> Array:
+        """Leap far ahead, and then go on exactly for two moves a firm, which undoes the leaps' roughness."""
+        *_, (keys, _) = leaps(self.play, keys, rng)
+        changes = self.play.changes(np.unique(keys))
+        n_jumps, paths = 2 * changes.firms.mean(), np.arange(len(keys))
+        horizon = np.full(len(keys), n_jumps * len(changes.firms) / (changes.rates.sum() + 1e-300))
+        return walk(self.play, keys, horizon, np.full(len(keys), 4 * n_jumps), rng).at(paths, horizon)[0]
+
+    def _refuse(self, what: str, instead: str = "Simulate a panel, or use results.predict.") -> NoReturn:
+        raise SpecificationError(
+            f"With approximate=True the states are not listed, so there can be no {what}. {instead}"
+        )
+
+    def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> NoReturn:
+        """Not available without a list of the states."""
+        self._refuse("exact chances of a later snapshot")
+
+    @property
+    def steady_state(self) -> NoReturn:  # type: ignore[override]
+        """Not available without a list of the states."""
+        self._refuse("table of the steady state")
+
+    @property
+    def stationary_distribution(self) -> NoReturn:
+        """Not available without a list of the states."""
+        self._refuse("table of the steady state")
+
+    @property
+    def intensity_matrix(self) -> NoReturn:
+        """Not available without a list of the states."""
+        self._refuse("intensity matrix")
+
+    def long_run_distribution(self, initial: Initial) -> NoReturn:
+        """Not available without a list of the states."""
+        self._refuse("table of the steady state")
+
+    def expected_durations(self) -> NoReturn:
+        """Not available without a list of the states."""
+        self._refuse("table of durations")
+
+    def transition_matrix(self, delta: float = 1.0) -> NoReturn:
+        """Not available without a list of the states."""
+        self._refuse("transition matrix")

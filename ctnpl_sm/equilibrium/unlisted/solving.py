@@ -1,0 +1,86 @@
+"""Solve a game that is not listed: alternate between solving at some anchors and drawing new ones from that play."""
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
+from ctnpl_sm.equilibrium.unlisted.play import Play, futures
+from ctnpl_sm.exceptions import ConvergenceError, InferenceWarning, warn
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.listing import Listing, Occupancy, anchors_of
+from ctnpl_sm.games.states.table import BLOCK
+
+_DEGREES = (1, 2, 2, 3, 4, 5, 6, 7, 8)
+_SETTLED, _POOR = 0.01, 0.05  # root mean square changes in the log hazards
+
+
+def _emptiest(game: BaseGame, rng: np.random.Generator) -> Occupancy:
+    """Give the states in which the players' columns are at their lowest, in markets drawn uniformly."""
+    space = game.rules.space
+    keys = rng.choice(game.rules.examples, 500)
+    if space.markets is not None:
+        keys = space.changed(keys, {BLOCK: rng.choice(space.markets.block, len(keys))})
+    lowest = space.changed(keys, {name: np.zeros(1, np.int64) for name in game.player_columns})
+    return Occupancy.of(np.where(lowest >= 0, lowest, keys))
+
+
+def _change(root: BestResponse, index: Array) -> float:
+    """Measure the change in the log hazards from an index, over the moves that are made from the anchors."""
+    p, seats = root.primitives, root.primitives.projected
+    assert seats is not None
+    new, old = root.choices.probability, ChoiceProbabilities(p, index).probability
+    weight = (
+        np.bincount(seats.state[seats.anchor_seat], seats.anchor_weight, seats.n_inner)[p.move_origin]
+        * p.move_firms
+        * (new + old)
+    )
+    return float(2 * np.sqrt(np.average(((new - old) / (new + old)) ** 2, weights=weight)))
+
+
+def solve_unlisted(
+    game: BaseGame, params: Array, starts: Occupancy | None = None, near: Play | None = None
+) -> tuple[BestResponse, float]:
+    """Give a fixed point that holds for the futures of some states, and the last change in its log hazards.
+
+    By default they are the emptiest markets and the long run. `near` is play in the same game, to begin from.
+    """
+    rng, rules = np.random.default_rng(0), game.rules
+    listing = Listing(np.empty(0, np.int64), 0) if starts is None else Listing(starts.keys, len(starts.keys))
+    first = _emptiest(game, rng) if starts is None else starts
+    pool = first.mixed(
+        Occupancy.of(rules.examples) if near is None or near.game.rules is not rules else anchors_of(near.game), 0.5
+    )
+    strengths = rules.strengths(*pool) if near is None else near.strengths
+    ends, best = pool, None
+    for degree in _DEGREES:
+        if (listed := listing.compile(game, pool, degree, strengths, rng)) is None:
+            break
+        guess = None if near is None else near.indices_in(listed)[0]
+        try:
+            root = find_fixed_point(listed, params, guess, trace=False)
+        except ConvergenceError:
+            if best is None and degree > 1:
+                raise
+            continue
+        error, near = np.inf if guess is None or degree == 1 else _change(root, guess), Play.of([root])
+        if best is not None and degree > 3 and error > best[1]:
+            break
+        best = root, error
+        if degree > 2 and error < _SETTLED:
+            break
+        if degree < 4:
+            pool, last = futures(near, starts or ends.mixed(first, 0.1), rng)
+            ends = Occupancy.of(last)
+    if best is None:
+        raise ConvergenceError(
+            "No equilibrium was found with a basis that fits in memory. Use fewer columns or levels."
+        )
+    if best[1] > _POOR:
+        warn(
+            f"This equilibrium is only rough: its hazards still changed by {best[1]:.0%} when the basis last grew. "
+            "Add what the values depend on with basis=, or make the game small enough to list.",
+            InferenceWarning,
+        )
+    return best

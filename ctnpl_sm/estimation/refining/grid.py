@@ -1,0 +1,21 @@
+"""What a refinement hands to the fit."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation.first_stages.starts import Start
+from ctnpl_sm.estimation.search.diagnosis import Note
+from ctnpl_sm.likelihoods.base import Likelihood
+
+
+class Grid(NamedTuple):
+    """A likelihood that is fine enough; a start on it, if one is known; and what to say of it.
+
+    `errors` holds the error that a basis leaves in each parameter, in standard errors.
+    """
+
+    likelihood: Likelihood
+    start: Start | None = None
+    notes: Sequence[Note] = ()
+    errors: Array | None = None

@@ -1,0 +1,192 @@
+"""Basis functions for the values of a game that is not listed.
+
+A *node* is a state and a player's place in it, listed or not. Nodes fall into *groups*, one for each kind of firm and
+own level, and each group has polynomials of its own in some *variables*. A variable counts toward a monomial's degree
+by its *weight*, and a monomial holds at most one payoff term.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array
+
+_FEWEST_ANCHORS = 8  # with fewer, an own level shares the polynomials of the nearest that has enough
+_WILDEST = 40.0  # a function so many times larger, in mean square, next to the anchors than on them only extrapolates
+_MOST_ENTRIES = 150_000_000  # nodes × monomials: 1.2 GB
+_MOST_MONOMIALS, _MOST_COEFFICIENTS = 500, 2_000  # for a group, and for a kind, whose system is dense
+_CHUNK = 4096
+
+
+class Polynomials(NamedTuple):
+    """One group's functions: monomials in standardized variables, and their combinations that are orthonormal.
+
+    Attributes
+    ----------
+    chosen : ndarray
+        The variables used.
+    frame : ndarray
+        Rows of their lowest and highest values, beyond which the functions are flat, and their centres and scales.
+    parent, factor : ndarray
+        Monomial 0 is 1, and monomial n is monomial ``parent[n]`` times variable ``factor[n]``.
+    rotation : ndarray
+        By monomial and function.
+    """
+
+    chosen: Array
+    frame: Array
+    parent: Array
+    factor: Array
+    rotation: Array
+
+    def monomials(self, variables: Array) -> Array:
+        """Evaluate the monomials, with a row for each node."""
+        (low, high, centre, scale), out = self.frame[:, :, None], np.empty((len(variables), len(self.parent)))
+        for first in range(0, len(variables), _CHUNK):
+            x = (np.clip(variables[first : first + _CHUNK, self.chosen].T, low, high) - centre) / scale
+            part = np.ones((len(self.parent), x.shape[1]))
+            for n in range(1, len(part)):
+                np.multiply(part[self.parent[n]], x[self.factor[n]], out=part[n])
+            out[first : first + _CHUNK] = part.T
+        return out
+
+
+def _independent(values: Array) -> Array:
+    """List the columns that a constant and the columns before them do not determine."""
+    kept, axes = [], np.full((len(values), 1), len(values) ** -0.5)
+    for number, column in enumerate(values.T):
+        rest = column - axes @ (axes.T @ column)
+        if np.linalg.norm(rest) > 1e-7 * np.linalg.norm(column):
+            kept.append(number)
+            axes = np.column_stack([axes, rest / np.linalg.norm(rest)])
+    return np.array(kept, dtype=np.int64)
+
+
+def _list_monomials(weights: Array, is_term: Array, n_values: Array, degree: int) -> Array | None:
+    """Give rows of parent, factor and degree, in order of degree; None if there are too many."""
+    rows, powers = [(0, 0, 0)], [np.zeros(len(weights), np.int64)]
+    for total in range(1, degree + 1):
+        for parent, (_, last, before) in enumerate(list(rows)):
+            is_open = (
+                (weights == total - before)
+                & (powers[parent] + 1 < n_values)
+                & ~(is_term & powers[parent][is_term].any())
+            )
+            for factor in np.flatnonzero(is_open[last:]) + last:
+                rows.append((parent, factor, total))
+                powers.append(powers[parent] + (np.arange(len(weights)) == factor))
+            if len(rows) > _MOST_MONOMIALS and degree > 1:
+                return None
+    return np.array(rows).T
+
+
+def _orthonormal(anchored: Array, near: Array, degrees: Array) -> Array:
+    """Combine monomials, degree by degree, into functions that are orthonormal on the anchors and tame next to them."""
+    anchored, near = anchored / np.sqrt(len(anchored)), near / np.sqrt(len(near))
+    rotation, axes = np.empty((len(degrees), 0)), np.empty((len(anchored), 0))
+    for degree in np.unique(degrees):
+        block = np.eye(len(degrees))[:, degrees == degree] / (
+            np.linalg.norm(anchored[:, degrees == degree], axis=0) + 1e-100
+        )
+        for _ in range(2):  # once leaves rounding error of the size of what is left
+            block -= rotation @ (axes.T @ (anchored @ block))
+        _, sizes, turn = np.linalg.svd(anchored @ block, full_matrices=False)
+        block = block @ (turn[sizes > 1e-5].T / sizes[sizes > 1e-5])
+        growth, turn = np.linalg.eigh((beside := near @ block).T @ beside)
+        block = block @ turn[:, growth < _WILDEST]
+        rotation, axes = np.hstack([rotation, block]), np.hstack([axes, anchored @ block])
+    return rotation
+
+
+class Nodes(NamedTuple):
+    """What a basis needs to know of some nodes."""
+
+    kind: Array
+    level: Array
+    variables: Array
+
+
+class Basis(NamedTuple):
+    """The functions of every group.
+
+    Attributes
+    ----------
+    degree : int
+    group : ndarray
+        By kind and own level. Groups are numbered in order of kind.
+    parts : list of Polynomials
+    """
+
+    degree: int
+    group: Array
+    parts: list[Polynomials]
+
+    @staticmethod
+    def groups(kind: Array, level: Array, shape: tuple[int, int]) -> Array:
+        """Group the own levels, given those of the anchors."""
+        counts = np.bincount(kind * shape[1] + level, minlength=shape[0] * shape[1]).reshape(shape)
+        is_enough = counts >= np.minimum(_FEWEST_ANCHORS, counts.max(axis=1, keepdims=True))
+        distance = np.abs(np.arange(shape[1])[:, None] - np.arange(shape[1])) + shape[1] * ~is_enough[:, None]
+        return np.unique(distance.argmin(axis=2) + shape[1] * np.arange(shape[0])[:, None], return_inverse=True)[
+            1
+        ].reshape(shape)
+
+    @classmethod
+    def fitted(
+        cls, degree: int, group: Array, values: list[tuple[Array, Array, Array]], weights: Array, is_term: Array
+    ) -> "Basis | None":
+        """Fit each group's functions to the variables of its anchors, the nodes next to them, and its other nodes.
+
+        None if they would not fit in memory.
+        """
+        plans, parts = [], []
+        for anchors, near, far in values:
+            anchors, near = (x if len(x) else np.zeros((1, len(weights))) for x in (anchors, near))
+            chosen = _independent(anchors)
+            n_values = np.array([len(np.unique(x)) for x in anchors[:, chosen].T])
+            if (rows := _list_monomials(weights[chosen], is_term[chosen], n_values, degree)) is None:
+                return None
+            ends = np.vstack([bound(x, axis=0) for x in (near, far) if len(x) for bound in (np.min, np.max)])
+            frame = np.array([ends.min(axis=0), ends.max(axis=0), anchors.mean(axis=0), anchors.std(axis=0)])
+            plans.append((Polynomials(chosen, frame[:, chosen], rows[0], rows[1], np.empty(0)), rows[2], anchors, near))
+        entries = sum(len(plan[1]) * (len(near) + len(far)) for plan, (_, near, far) in zip(plans, values, strict=True))
+        if entries > _MOST_ENTRIES and degree > 1:
+            return None
+        for part, degrees, anchors, near in plans:
+            beside = part.monomials(near[:: 1 + len(near) // 10_000])
+            parts.append(part._replace(rotation=_orthonormal(part.monomials(anchors), beside, degrees)))
+        basis = cls(degree, group, parts)
+        return basis if degree == 1 or np.diff(basis.starts[basis.kind_starts]).max() <= _MOST_COEFFICIENTS else None
+
+    @property
+    def starts(self) -> Array:
+        """Where each group's coefficients start, and their number."""
+        return np.cumsum([0, *(part.rotation.shape[1] for part in self.parts)])
+
+    @property
+    def kind_starts(self) -> Array:
+        """Each kind's first group, and the number of groups."""
+        return np.append(self.group.min(axis=1), len(self.parts))
+
+    def values(self, nodes: Nodes, coefficients: Array) -> Array:
+        """Evaluate columns of coefficients at any nodes."""
+        group, starts = self.group[nodes.kind, nodes.level], self.starts
+        out = np.empty((len(group), coefficients.shape[1]))
+        for number, rows in pd.Series(group).groupby(group).indices.items():
+            part = self.parts[number]
+            out[rows] = part.monomials(nodes.variables[rows]) @ (
+                part.rotation @ coefficients[starts[number] : starts[number + 1]]
+            )
+        return out
+
+    def strangeness(self, nodes: Nodes) -> Array:
+        """Give the functions' mean square at any nodes, which is about 1 among the anchors; infinite out of range."""
+        group, out = self.group[nodes.kind, nodes.level], np.empty(len(nodes.kind))
+        for number, rows in pd.Series(group).groupby(group).indices.items():
+            part, values = self.parts[number], nodes.variables[rows]
+            is_beyond = ((values[:, part.chosen] < part.frame[0]) | (values[:, part.chosen] > part.frame[1])).any(
+                axis=1
+            )
+            out[rows] = np.where(is_beyond, np.inf, np.mean((part.monomials(values) @ part.rotation) ** 2, axis=1))
+        return out

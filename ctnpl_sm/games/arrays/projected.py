@@ -1,0 +1,153 @@
+"""The seats of a game that is not listed, whose values are a combination of basis functions.
+
+Only the first states of its table, the *inner* ones, have seats and moves. The rest are where those moves lead. The
+valuation equation is imposed at the seats of some inner states, the *anchors*, and so only those have links.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ctnpl_sm._runtime import thread_map
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.games.arrays.basis import Basis, Nodes
+from ctnpl_sm.games.arrays.seats import ListedSeats
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedSeats(ListedSeats):
+    """Listed seats, and the nodes at which values are needed.
+
+    Attributes
+    ----------
+    basis : Basis
+    nodes : Nodes
+        First those that the anchors' equations hold, the *near* ones, and then the rest; each part sorted by group.
+    node_starts : ndarray
+        For each part, where each group's nodes start.
+    node_player : ndarray
+    seat_node, landing_node : ndarray
+        The node of each seat, and that to which each move takes its mover; -1 has a value of 0.
+    jump_firms : ndarray
+        The number of firms that each jump may strike.
+    anchor_seat, anchor_weight : ndarray
+        In order of node.
+    link_starts, link_node, link_cause, link_firms : ndarray
+        The links of each anchor, as for `LinkedSeats`.
+    strengths : ndarray
+        Each named player's mean level, by which its rivals weigh it in some of their variables.
+    """
+
+    n_listed: int
+    basis: Basis
+    nodes: Nodes
+    node_starts: Array
+    node_player: Array
+    seat_node: Array
+    landing_node: Array
+    jump_firms: Array
+    anchor_seat: Array
+    anchor_weight: Array
+    link_starts: Array
+    link_node: Array
+    link_cause: Array
+    link_firms: Array
+    strengths: Array
+
+    def __getstate__(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def release(self) -> None:
+        """Free the monomials, which are large, and are computed again if they are needed."""
+        vars(self).pop("monomials", None)
+
+    @property
+    def n_inner(self) -> int:
+        """The number of states that have seats."""
+        return self.n_listed
+
+    @property
+    def n_near(self) -> int:
+        """The number of near nodes."""
+        return int(self.node_starts[0, -1])
+
+    @cached_property
+    def monomials(self) -> list[list[Array]]:
+        """The basis's monomials at the nodes, by part and group."""
+        return [
+            thread_map(
+                lambda n, cuts=cuts: self.basis.parts[n].monomials(self.nodes.variables[cuts[n] : cuts[n + 1]]),
+                range(len(cuts) - 1),
+            )  # type: ignore[misc]
+            for cuts in self.node_starts
+        ]
+
+    @cached_property
+    def anchor_node(self) -> Array:
+        """The node of each anchor."""
+        return self.seat_node[self.anchor_seat]
+
+    @cached_property
+    def anchor_starts(self) -> Array:
+        """Where each group's anchors start."""
+        return np.searchsorted(self.anchor_node, self.node_starts[0])
+
+    @cached_property
+    def anchor_functions(self) -> list[Array]:
+        """Φ at each group's anchors."""
+        nodes = np.split(self.anchor_node, self.anchor_starts[1:-1])
+        return [
+            part.monomials(self.nodes.variables[x]) @ part.rotation
+            for part, x in zip(self.basis.parts, nodes, strict=True)
+        ]
+
+    @cached_property
+    def _link_anchor(self) -> Array:
+        return np.repeat(np.arange(len(self.anchor_seat)), np.diff(self.link_starts))
+
+    def generator(self, rates: Array) -> Sparse:
+        """Build one firm's generator, from the anchors to the near nodes, given each cause's rate for one firm."""
+        flows, stays = rates[self.link_cause] * self.link_firms, self.link_node >= 0
+        shape, anchors = (len(self.anchor_seat), self.n_near), np.arange(len(self.anchor_seat))
+        leaving = sparse.csr_array(
+            (np.bincount(self._link_anchor, flows, shape[0]), (anchors, self.anchor_node)), shape
+        )
+        return sparse.csr_array((flows * stays, self.link_node * stays, self.link_starts), shape) - leaving
+
+    def gains(self, values: Array) -> Sparse:
+        """Differentiate ``generator @ values`` in the causes' rates, with a row for each seat."""
+        change = np.append(values[: self.n_near], 0.0)[self.link_node] - values[self.anchor_node[self._link_anchor]]
+        entries = change * self.link_firms, (self.anchor_seat[self._link_anchor], self.link_cause)
+        return sparse.csr_array(entries, shape=(self.size, len(self.landing_node) + len(self.jump_firms)))
+
+    def expand(self, coefficients: Array, n_parts: int = 2) -> Array:
+        """Multiply by Φ: give values by node, or only by near node."""
+        starts, out = self.basis.starts, np.empty((self.node_starts[n_parts - 1, -1], coefficients.shape[1]))
+        for number, part in enumerate(self.basis.parts):
+            raw = part.rotation @ coefficients[starts[number] : starts[number + 1]]
+            for monomials, cuts in zip(self.monomials[:n_parts], self.node_starts, strict=False):
+                np.matmul(monomials[number], raw, out=out[cuts[number] : cuts[number + 1]])
+        return out
+
+    def contract(self, batch: Array) -> Array:
+        """Multiply by the transpose of Φ."""
+        pieces = list(zip(self.monomials, self.node_starts, strict=True))
+        return np.vstack(
+            [
+                part.rotation.T @ sum(x[n].T @ batch[cuts[n] : cuts[n + 1]] for x, cuts in pieces)
+                for n, part in enumerate(self.basis.parts)
+            ]
+        )
+
+    def moments(self, by_anchor: Array) -> Array:
+        """Multiply by the transpose of Φ at the anchors."""
+        pieces = np.split(by_anchor, self.anchor_starts[1:-1])
+        return np.vstack([functions.T @ x for functions, x in zip(self.anchor_functions, pieces, strict=True)])
+
+    def coefficients(self, values: Array) -> Array:
+        """Undo `expand`."""
+        sizes = np.repeat(np.diff(self.anchor_starts), np.diff(self.basis.starts))
+        return self.moments(values[self.anchor_node]) / np.maximum(sizes, 1)[:, None]

@@ -1,0 +1,113 @@
+"""Choose the states on which a game that is too large to list gets compiled: those needed, and the anchors."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.exceptions import DataError
+from ctnpl_sm.games.base import AnyGame, BaseGame
+from ctnpl_sm.games.compiling.unlisted import Rules
+from ctnpl_sm.games.states.space import PartialTable
+from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.markov.corridors import Corridors, TooWideError, find_corridors
+
+_ANCHORS_A_DEGREE, _FEWEST_ANCHORS, _MOST_LINKS = 1_000, 500, 1_200_000
+_MOST_NODES = 4_000_000  # in all the corridors together
+_MOST_MOVES = 3_000_000  # in their distinct states
+TOO_FAST = (
+    "These snapshots are too fast for approximate=True: so much happens between two of them that {}. Use event data, "
+    "snapshots at shorter gaps or a sample of the markets; or make the game small enough to list."
+)
+
+
+class Occupancy(NamedTuple):
+    """Distinct states, by key, with their weights."""
+
+    keys: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, keys: Array, weights: Array | None = None) -> "Occupancy":
+        """Add up the weights of repeated states, to a total of 1."""
+        number, distinct = pd.factorize(keys)
+        sums = np.bincount(number, weights)
+        return cls(distinct[sums > 0], sums[sums > 0] / sums.sum())
+
+    def mixed(self, other: "Occupancy", share: float) -> "Occupancy":
+        """Give another occupancy a share of the weight."""
+        return self.of(np.append(self.keys, other.keys), np.append((1 - share) * self.weights, share * other.weights))
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw positions systematically, so that each appears as nearly in proportion as it can."""
+        marks = (np.arange(size) + rng.random()) / size * self.weights.sum()
+        return np.minimum(np.searchsorted(np.cumsum(self.weights), marks), len(self.keys) - 1)
+
+    def thinned(self, size: int, rng: np.random.Generator) -> "Occupancy":
+        """Keep about so many states, weighted to stand for all. Rare ones get more than their share of places."""
+        if len(self.keys) <= size:
+            return self
+        order = rng.permutation(len(self.keys))
+        chance = np.sqrt(self.weights[order])
+        for _ in range(8):
+            chance = np.minimum(chance * size / chance.sum(), 1.0)
+        kept = np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0) > 0
+        return Occupancy(self.keys[order[kept]], self.weights[order[kept]] / chance[kept])
+
+
+class Listing(NamedTuple):
+    """States that need their moves: first those that users see, and then any in the corridors between them."""
+
+    keys: Array
+    n_shown: int
+    corridors: Corridors | None = None
+
+    @classmethod
+    def of(cls, table: StateTable) -> "Listing":
+        """Take those of a compiled game."""
+        assert isinstance(table, PartialTable)
+        needed = 0 if table.corridors is None else table.corridors.state.max(initial=0) + 1
+        return cls(table.keys[: max(table.n_shown, needed)], table.n_shown, table.corridors)
+
+    def joining(self, rules: Rules, origin: Array, target: Array, margin: int) -> "Listing":
+        """Add the corridors of some pairs of the states shown."""
+
+        def jumps(keys: Array) -> tuple[Array, Array]:
+            if len(keys) * rules.moves_a_state > _MOST_MOVES:
+                raise TooWideError
+            return rules.successors(keys)
+
+        try:
+            keys, corridors = find_corridors(
+                self.keys[: self.n_shown], origin, target, margin, _MOST_NODES, jumps, rules.space.digits
+            )
+            if (len(keys) - self.n_shown) * rules.moves_a_state > _MOST_MOVES:
+                raise TooWideError
+        except TooWideError:
+            raise DataError(TOO_FAST.format("the states on the way are too many to follow")) from None
+        return Listing(keys, self.n_shown, corridors)
+
+    def compile(
+        self, game: AnyGame, pool: Occupancy, degree: int, strengths: Array, rng: np.random.Generator
+    ) -> AnyGame | None:
+        """Compile a game on these states and on anchors from a pool; None if the basis would be too large.
+
+        With no state to show, the anchors are shown.
+        """
+        rules = game.rules
+        most = max(_MOST_LINKS / rules.moves_a_state / len(game.players), _FEWEST_ANCHORS)
+        anchors = pool.thinned(int(min(_ANCHORS_A_DEGREE * degree, most)), rng)
+        number, keys = pd.factorize(np.append(self.keys, anchors.keys))
+        floored = np.maximum(anchors.weights / anchors.weights.mean(), 1e-3)
+        weights = np.bincount(number[len(self.keys) :], floored, len(keys))
+        compiled = rules.compile(keys, weights, degree, strengths, self.n_shown or None, self.corridors)
+        return None if compiled is None else game.of(compiled, rules)
+
+
+def anchors_of(game: BaseGame) -> Occupancy:
+    """Give a compiled game's anchors."""
+    seats, table = game.primitives.projected, game.table
+    assert seats is not None and isinstance(table, PartialTable)
+    state, first = np.unique(seats.state[seats.anchor_seat], return_index=True)
+    return Occupancy.of(table.keys[state], (seats.anchor_weight / seats.firms[seats.anchor_seat])[first])
