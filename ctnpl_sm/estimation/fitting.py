@@ -63,7 +63,7 @@ def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array |
         else Problem(likelihood, settings, options.base, options.free)
     )
     is_searched = settings.steps is None and settings.start == "logit" and settings.method == "auto"
-    if grid.start is not None and is_searched:  # the choice of the time steps has found the way
+    if grid.start is not None and is_searched:  # the refinement has found the way
         first, outcome = grid.start, find(asked, grid.start, thorough=asked.primitives.n_moves <= tolerances.LARGE)
     else:
         first = first_stage(asked, settings.start, given, rng)

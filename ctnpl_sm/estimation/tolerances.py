@@ -11,6 +11,7 @@ STALE = 1.5  # The length after which the information is computed afresh.
 FLAT = 1e-6  # Information below which a direction is a plateau, so that the climb stops.
 WEAK = 1e-4  # Information below which a parameter is not determined: its error in the index is 100.
 RUNAWAY = 1e4  # A move rate so many times the rate of moves is infinite; a discount rate so far below its start is 0.
+FAST = 30.0  # A hidden rate so many times the rate of the changes seen is infinite: the process is then noise.
 CERTAIN = 15.0  # The log odds at which a first row makes a type certain.
 # Solving for the NPL fixed point
 UNCHECKED = 0.3  # A scoring step of this length is taken without checking where it lands.
@@ -37,6 +38,7 @@ STEP_MLE = 0.015  # The same for MLE on snapshots, where halving the steps cuts 
 STEP_LLF = 0.05  # The error that the steps may cause in that fit's log likelihood.
 # Games that are not listed
 BASIS = 0.1  # The change, in standard errors, at which the basis and the margin stop growing. The next is smaller.
+DAMPING = 0.3  # The weight of the best responses in new beliefs, where undamped ones swing between 0 and 1.
 APPROXIMATE = 0.25  # The approximation error that is worth a warning: from there, 95% intervals cover under 94.3%.
 
 # Intervals

@@ -17,6 +17,7 @@ from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.compiling.unlisted import Rules
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule
+from ctnpl_sm.games.states.space import PartialTable
 from ctnpl_sm.games.states.table import MAX_DECISIONS, StateTable
 from ctnpl_sm.games.states.timeline import Timeline
 
@@ -75,7 +76,7 @@ class BaseGame:
         if not callable(self.recipe):
             raise SpecificationError(
                 "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets "
-                "or calendars. Build the game again with the new markets= or calendar=, and pass that as game=."
+                "or calendars. Build the game again, and pass it to load as game=."
             )
         again = self.recipe(self.table.with_markets(self._fixed_markets), self._calendars)
         if not again.primitives.agrees_with(self.at_level(0).primitives):
@@ -84,6 +85,24 @@ class BaseGame:
                 "such as a file or a module's attribute, has changed. Restore it, or build the new game and pass game=."
             )
         return self.of(self.recipe(self.table.with_markets(markets), calendars), self.recipe)
+
+    def with_code_of(self: AnyGame, other: "BaseGame") -> AnyGame:
+        """Give a game from a file the code of the same game, built again."""
+        is_same = isinstance(other, BaseGame) and type(other) is type(self) and other.recipe is not None
+        is_same = (
+            is_same
+            and [*map(list, other.names)] == [*map(list, self.names)]
+            and other.table.is_whole == self.table.is_whole
+        )
+        if is_same and isinstance(table := self.table, PartialTable):
+            is_same = other.rules.made(table, self.primitives)
+        elif is_same:
+            is_same = other.table.index.equals(self.table.index) and other.primitives.agrees_with(
+                self.at_level(0).primitives
+            )
+        if not is_same:
+            raise SpecificationError("game= is not the game that was saved. Build it with the very same arguments.")
+        return self.of(self.compiled, other.recipe)
 
     @property
     def _fixed_markets(self) -> Markets | None:

@@ -13,7 +13,8 @@ from ctnpl_sm.games.states.space import PartialTable
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.markov.corridors import Corridors, TooWideError, find_corridors
 
-_ANCHORS_A_DEGREE, _FEWEST_ANCHORS, _MOST_LINKS = 1_000, 500, 1_200_000
+_ANCHORS_A_DEGREE, _FEWEST_ANCHORS, _MOST_LINKS = 4_000, 600, 400_000
+_FLOOR = 0.01  # of the mean weight: the functions would run wild at anchors that count for less
 _MOST_NODES = 4_000_000  # in all the corridors together
 _MOST_MOVES = 3_000_000  # in their distinct states
 TOO_FAST = (
@@ -96,10 +97,11 @@ class Listing(NamedTuple):
         With no state to show, the anchors are shown.
         """
         rules = game.rules
-        most = max(_MOST_LINKS / rules.moves_a_state / len(game.players), _FEWEST_ANCHORS)
-        anchors = pool.thinned(int(min(_ANCHORS_A_DEGREE * degree, most)), rng)
+        links = max(_MOST_LINKS, 0.3 * len(self.keys) * rules.moves_a_state)  # a larger sample needs more accuracy
+        most = max(links / rules.moves_a_state / len(game.players), _FEWEST_ANCHORS)
+        anchors = pool.thinned(int(min(_ANCHORS_A_DEGREE * degree + 1, most)), rng)
         number, keys = pd.factorize(np.append(self.keys, anchors.keys))
-        floored = np.maximum(anchors.weights / anchors.weights.mean(), 1e-3)
+        floored = np.maximum(anchors.weights / anchors.weights.mean(), _FLOOR)
         weights = np.bincount(number[len(self.keys) :], floored, len(keys))
         compiled = rules.compile(keys, weights, degree, strengths, self.n_shown or None, self.corridors)
         return None if compiled is None else game.of(compiled, rules)

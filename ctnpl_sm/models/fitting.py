@@ -22,7 +22,8 @@ def fit_model(
             grid = choose_grid(model.likelihood, settings, options)
         elif settings.start == "given":
             raise SpecificationError(
-                "With approximate=True the fit chooses its own states, so it takes no given beliefs. Use the default start."
+                "With approximate=True the fit chooses its own states, so it takes no given beliefs. Use the "
+                "default start."
             )
         else:
             grid = grow_basis(model.likelihood, options)

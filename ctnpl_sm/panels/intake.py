@@ -88,7 +88,7 @@ def _read_rows(data: pd.DataFrame, game: BaseGame, layout: Layout, remedy: str) 
 
 
 def _on_sample(game: BaseGame, rows: SortedRows, scheme: str) -> BaseGame:
-    """Compile a game on the rows' states and any corridors between them, with the first and roughest basis."""
+    """Compile a game on the rows' states and any corridors between them, with no basis until a fit grows one."""
     rules, keys = game.rules, rows.table.numbers
     hidden = rows.hidden if isinstance(rows, IncompleteRows) else ()
     if moving := set(hidden) - set(rules.layout.fixed):
@@ -101,6 +101,6 @@ def _on_sample(game: BaseGame, rows: SortedRows, scheme: str) -> BaseGame:
         pairs = np.array([state[later - 1].ravel(), state[later].ravel()])
         needed = needed.joining(rules, *pairs[:, pairs.min(axis=0) >= 0], margin=int(scheme == "snapshots"))
     visited = Occupancy.of(keys[state[state >= 0]])
-    listed = needed.compile(game, visited, 1, rules.strengths(*visited), np.random.default_rng(0))
+    listed = needed.compile(game, visited, 0, rules.strengths(*visited), np.random.default_rng(0))
     assert listed is not None
     return listed

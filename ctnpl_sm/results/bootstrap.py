@@ -13,7 +13,7 @@ from ctnpl_sm.results.tables.summary import build_summary, interval_header, numb
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BootstrapResults:
-    """The draws of `Results.bootstrap`.
+    """The draws of `Results.bootstrap`, or of `Counterfactual.bootstrap`.
 
     Attributes
     ----------
@@ -75,4 +75,11 @@ class BootstrapResults:
         header = ["coef", "mean", "std err", *interval_header(alpha)]
         cells = [[number(value) for value in row] for row in table.to_numpy()]
         notes = [f"Failed {count} times: {why}" for why, count in self.failures.value_counts().head(3).items()]
-        return build_summary("Bootstrap Results", facts, header, list(table.index), cells, notes)
+        return build_summary(
+            "Bootstrap Results",
+            facts,
+            header,
+            [", ".join(map(str, x)) if isinstance(x, tuple) else x for x in table.index],
+            cells,
+            notes,
+        )

@@ -22,7 +22,7 @@ from ctnpl_sm.games.base import BaseGame, ordered_params
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.mixture import likelihood_of
 from ctnpl_sm.panels.panel import Panel, Sample
-from ctnpl_sm.results.prediction import Observations, predict, starting_states
+from ctnpl_sm.results.prediction import Observations, predict
 
 AnyModel = TypeVar("AnyModel", bound="PseudoModel")
 
@@ -81,9 +81,14 @@ class PseudoModel(GenericLikelihoodModel):
         """The observations, reduced to counts."""
         return self.observations.require()
 
+    def _require_basis(self) -> None:
+        if (seats := self.game.primitives.projected) is not None and not seats.basis.degree:
+            self.game.require_listed("A model's likelihood, before a fit has chosen its basis,", "Use results.model.")
+
     @cached_property
     def beliefs(self) -> ChoiceProbabilities:
         """The choice probabilities at which the model is evaluated."""
+        self._require_basis()
         index = default_beliefs(self.likelihood) if self._given is None else self._given
         return ChoiceProbabilities(self.game.primitives, index)
 
@@ -140,6 +145,7 @@ class PseudoModel(GenericLikelihoodModel):
     def point(self, params: Params, free: Array | None = None) -> PseudoLikelihood:
         """Evaluate the pseudo likelihood, ready to be differentiated in the free parameters."""
         vector = self.likelihood.param_vector(params)
+        self._require_basis()
         coordinates = Coordinates(self.likelihood.is_rate, vector, np.ones(len(vector), bool) if free is None else free)
         return PseudoLikelihood(self.likelihood, coordinates, coordinates.locate(vector), self._valuation)
 
@@ -204,7 +210,10 @@ class PseudoModel(GenericLikelihoodModel):
         self.game.check_defined(own := vector[: self.game.primitives.n_params])
         return predict(
             settled(find_fixed_point(self.game, own, self.beliefs.index)),
-            starting_states(self.observations, exog, vector, self.beliefs, self.game),
+            self.observations,
+            exog,
+            vector,
+            self.beliefs,
             self.sample.span(horizon),
             which,
         )

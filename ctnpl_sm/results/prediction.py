@@ -16,10 +16,12 @@ from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Key
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.unlisted.equilibrium import ApproximateEquilibrium
 from ctnpl_sm.exceptions import DataError, check_option, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.calendar import checked_dates
 from ctnpl_sm.games.states.schedule import number_rows
+from ctnpl_sm.games.states.space import PartialTable
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.new_rows import posterior_states
@@ -145,13 +147,25 @@ def _show_everything(source: Source, table: StateTable) -> bool:
 
 
 _MAX_CELLS = 200_000_000
+_SIMULATED = 40_000  # paths in all, where the states are not listed
 
 
-def predict(equilibrium: BaseEquilibrium, starts: Starts, horizon: float, which: str) -> pd.DataFrame:
-    """Predict the variables' means, or the states' probabilities."""
+def predict(
+    equilibrium: BaseEquilibrium,
+    known: Observations,
+    rows: pd.DataFrame | None,
+    params: Array,
+    choices: ChoiceProbabilities,
+    horizon: float,
+    which: str,
+) -> pd.DataFrame:
+    """Predict the variables' means, or the states' probabilities, from rows as `starting_states` places them."""
     check_option("which", which, ("mean", "prob"))
     if not isinstance(horizon, numbers.Real) or not 0 <= horizon < np.inf:
         raise ValueError(f"horizon must be one finite number or duration, not negative; got {horizon!r}.")
+    if isinstance(equilibrium, ApproximateEquilibrium):
+        return _by_simulation(equilibrium, known, rows, params, choices, horizon, which)
+    starts = starting_states(known, rows, params, choices, equilibrium.game)
     table, size = equilibrium.game.table, equilibrium.game.n_states
     dated = [] if table.timeline is None or starts.times is None else [starts.times]
     column, first = number_rows(starts.state, *dated)
@@ -168,3 +182,39 @@ def predict(equilibrium: BaseEquilibrium, starts: Starts, horizon: float, which:
         )
     check_memory(24.0 * len(starts.labels) * size, "These probabilities", remedy)
     return pd.DataFrame(mix @ equilibrium.chances_ahead(origins, horizon, times), starts.labels, table.local_index)
+
+
+def _by_simulation(
+    equilibrium: ApproximateEquilibrium,
+    known: Observations,
+    rows: pd.DataFrame | None,
+    params: Array,
+    choices: ChoiceProbabilities,
+    horizon: float,
+    which: str,
+) -> pd.DataFrame:
+    """Predict the variables' means in a game that is not listed, with their Monte Carlo errors in `attrs`."""
+    if which == "prob":
+        known.game.require_listed("A probability for every state", "Use which='mean', or simulate from the rows.")
+    space, rng = equilibrium.game.rules.space, np.random.default_rng(0)
+    if rows is None:
+        market, state, chance = known.require().last_states(params, choices)
+        present, row = np.unique(market, return_inverse=True)
+        labels = known.require().panel.traits.labels[present]
+        blocks = None if space.markets is None else space.markets.block[space.markets.require(labels)][row]
+        keys = known.game.rules.space.carried(known.game.table.numbers[state], space, blocks)
+    else:
+        frame = known.trimmed(rows)
+        keys, labels = equilibrium.read(frame, known.market_key), frame.index
+        row, chance = np.arange(len(keys)), np.ones(len(keys))
+    start, distinct = pd.factorize(keys)
+    copies = int(np.clip(_SIMULATED // len(distinct), 20, 2_000))
+    ends = np.full(len(distinct) * copies, float(horizon))
+    reached = equilibrium.states_at(distinct.repeat(copies), np.arange(len(ends)), ends, rng, None)
+    variables = PartialTable(space, reached).numeric()
+    values = np.column_stack(list(variables.values())).reshape(len(distinct), copies, -1)
+    mix = sparse.csr_array((chance, (row, start)), shape=(len(labels), len(distinct)))
+    out = pd.DataFrame(mix @ values.mean(axis=1), labels, list(variables))
+    errors = np.sqrt(mix.power(2) @ values.var(axis=1, ddof=1) / copies)
+    out.attrs["monte_carlo_se"] = dict(zip(variables, np.sqrt(np.mean(errors**2, axis=0)).tolist(), strict=True))
+    return out

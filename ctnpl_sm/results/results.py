@@ -19,13 +19,22 @@ from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.solving.continuation import carry_index
 from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
 from ctnpl_sm.equilibrium.solving.solve import as_equilibrium, settled
+from ctnpl_sm.equilibrium.unlisted.equilibrium import ApproximateEquilibrium
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
 from ctnpl_sm.estimation.inference.bootstrap import draw_estimates
 from ctnpl_sm.estimation.inference.covariance import NPLJacobian
 from ctnpl_sm.estimation.inference.fit_test import score_test
 from ctnpl_sm.estimation.inference.profile import Profiles
-from ctnpl_sm.exceptions import ConvergenceWarning, InferenceWarning, check_count, check_option, listing, warn
+from ctnpl_sm.exceptions import (
+    ConvergenceWarning,
+    InferenceWarning,
+    SpecificationError,
+    check_count,
+    check_option,
+    listing,
+    warn,
+)
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.calendar import Calendars, schedules_of
 from ctnpl_sm.games.meaning import check_meanings
@@ -41,10 +50,11 @@ from ctnpl_sm.results.comparison import (
 )
 from ctnpl_sm.results.counterfactuals.counterfactual import Change, Counterfactual
 from ctnpl_sm.results.counterfactuals.dated import DatedCounterfactual, Policy
+from ctnpl_sm.results.counterfactuals.simulated import SimulatedCounterfactual
 from ctnpl_sm.results.counterfactuals.statistics import Statistics
 from ctnpl_sm.results.files import format as saved_format
 from ctnpl_sm.results.model import Fit, PseudoModel
-from ctnpl_sm.results.prediction import predict, starting_states
+from ctnpl_sm.results.prediction import predict
 from ctnpl_sm.results.tables import hidden, summary
 from ctnpl_sm.results.tables.escaping import Summary, Summary2
 from ctnpl_sm.results.tables.goodness_of_fit import fit_table
@@ -506,16 +516,23 @@ class Results(GenericLikelihoodModelResults):
         Returns
         -------
         DataFrame
-            With the rows' index.
+            With the rows' index. With `approximate`, the means are simulated, and ``attrs["monte_carlo_se"]`` gives
+            the error of one row's, by variable.
         """
         equilibrium = self.equilibrium
         if (game := self._other_game(game, markets)) is not None:
             check_meanings(self.model.game, game)
             params = game.param_vector(equilibrium.params.filter(game.param_names))
-            equilibrium = settled(find_fixed_point(game, params, carry_index(equilibrium, game)))
+            if game.table.is_whole != self.model.game.table.is_whole:
+                raise SpecificationError("game= must have the same approximate= as the game that was fitted.")
+            equilibrium = (
+                settled(find_fixed_point(game, params, carry_index(equilibrium, game)))
+                if game.table.is_whole
+                else ApproximateEquilibrium.solved(game, params)
+            )
         choices = ChoiceProbabilities(self.model.game.primitives, self.estimate.index)
-        starts = starting_states(self.model.observations, exog, self.estimate.params, choices, equilibrium.game)
-        return predict(equilibrium, starts, self.model.sample.span(horizon), which)
+        known, span = self.model.observations, self.model.sample.span(horizon)
+        return predict(equilibrium, known, exog, self.estimate.params, choices, span, which)
 
     @property
     def hazards(self) -> pd.DataFrame:
@@ -600,8 +617,11 @@ class Results(GenericLikelihoodModelResults):
         given = self.equilibrium, self.estimate, self.model.observations, params, game, statistics, alpha
         has_dates = any(isinstance(x, BaseGame) and x.table.timeline is not None for x in (game, self.model.game))
         if has_dates or any(date is not None for date in (start, until, known)):
+            self.model.game.require_listed("A dated change", "Leave out start=, until= and known=.")
             return DatedCounterfactual(*given, Policy(start, until, known))
-        return Counterfactual(*given)
+        if self.model.game.table.is_whole and isinstance(game, BaseGame):
+            game.require_listed("A counterfactual of a listed fit", "Fit with approximate=True too.")
+        return (Counterfactual if self.model.game.table.is_whole else SimulatedCounterfactual)(*given)
 
     def _other_game(self, game: BaseGame | None, markets: pd.DataFrame | None) -> BaseGame | None:
         if markets is None:
@@ -705,7 +725,7 @@ def _warn_of_new_markets(old: BaseGame, new: BaseGame) -> None:
         )
 
 
-def load(fname: str | os.PathLike[str] | IO[bytes]) -> Results:
+def load(fname: str | os.PathLike[str] | IO[bytes], game: BaseGame | None = None) -> Results:
     """Open results that `Results.save` wrote, in this version or any earlier one.
 
     The file holds only arrays and names, so opening it runs no code.
@@ -713,12 +733,16 @@ def load(fname: str | os.PathLike[str] | IO[bytes]) -> Results:
     Parameters
     ----------
     fname : path or binary file
+    game : Game, optional
+        The game that was fitted, built again. It restores what needs the game's code: other markets or calendars,
+        and with `approximate`, predictions, simulations and counterfactuals.
 
     Returns
     -------
     Results
     """
-    game, sample, panel, estimate, npl_radius = saved_format.read(fname)
+    saved, sample, panel, estimate, npl_radius = saved_format.read(fname)
+    game = saved if game is None else saved.with_code_of(game)
     model = PseudoModel.from_parts(game, sample, panel).with_index(estimate.beliefs)
     if panel is not None and estimate.sample.exposure is None:  # an older file kept less, but has the rows
         point, has_errors = model.point(estimate.params, estimate.free), bool(np.isfinite(estimate.cov).all())

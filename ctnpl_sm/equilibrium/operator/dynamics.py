@@ -19,7 +19,7 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates, cause_rates
 from ctnpl_sm.games.arrays.primitives import Primitives, rows_matrix
 from ctnpl_sm.games.arrays.seats import LinkedSeats
 from ctnpl_sm.games.base import BaseGame
@@ -154,8 +154,7 @@ class SeatDynamics(ContinuousDynamics):
     def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
         p = self.primitives = choices.primitives
         self.seats, self.choices, self.own_effect = cast(LinkedSeats, p.seats), choices, p.own_gain
-        hazards = p.move_rates(params)[p.move_seat] * choices.probability
-        self.generator = self.seats.generator(np.append(hazards, p.jump_rates(params) / p.jump_firms))
+        self.generator = self.seats.generator(cause_rates(params, choices))
 
     def gains(self, values: Array) -> Sparse:
         """Differentiate G @ values in the causes' rates."""

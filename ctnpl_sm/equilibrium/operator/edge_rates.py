@@ -43,3 +43,9 @@ class EdgeRates:
             by_param[p.n_linear :] = gradient @ self.rate_slopes
         by_move = self.turn_rate * np.append(gradient, 0.0)[p.move_edge]
         return by_param, self.choices.slope(by_move[:, None])[:, 0]
+
+
+def cause_rates(params: Array, choices: ChoiceProbabilities) -> Array:
+    """Give one firm's rate of each move, and then of each jump."""
+    p = choices.primitives
+    return np.append(p.move_rates(params)[p.move_seat] * choices.probability, p.jump_rates(params) / p.jump_firms)

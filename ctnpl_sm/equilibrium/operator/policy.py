@@ -24,7 +24,7 @@ from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.timeline import Timeline
 from ctnpl_sm.markov.linear.chain import ChainResolvent
-from ctnpl_sm.markov.linear.krylov import solve_batch, spectral_radius
+from ctnpl_sm.markov.linear.krylov import Operator, solve_batch, spectral_radius
 from ctnpl_sm.markov.linear.resolvent import BandedLU, Resolvent
 
 _DENSE_MOVES = 200  # up to here, forming Ψ_x is quicker than iterating with it
@@ -204,9 +204,7 @@ class BestResponse:
         p, dynamics = self.primitives, self.valuation.dynamics
         resolvent = self.valuation.resolvent
         if isinstance(resolvent, ProjectedResolvent):
-            return resolvent.with_feedback(
-                self._flow_changes, self.beliefs.slope_matrix(), dynamics.own_effect, tolerance
-            )
+            return partial(resolvent.solve_around, self._loop[0], tolerance)
         if resolvent.method not in ("banded", "ordered", "chain") or self._rival_effect is not None:
             return None
         matrix = (
@@ -232,7 +230,7 @@ class BestResponse:
         Such links make it triangular. They leave its eigenvalues as they are, but hide them from iterative methods.
         """
         p, dynamics = self.primitives, self.valuation.dynamics
-        if p.projected is not None or (label := p.graph.transient_labels) is None or self._rival_effect is not None:
+        if (label := p.graph.transient_labels) is None or self._rival_effect is not None:
             return None
 
         def within(matrix: Sparse, state: Array) -> Sparse:
@@ -249,6 +247,16 @@ class BestResponse:
         )
         return lambda batch: effect @ solve(self._flow_changes @ self.beliefs.slope(batch))
 
+    @property
+    def _loop(self) -> tuple[Operator, int]:
+        """An operator with the eigenvalues of Ψ_x, in a form that shows them well; and its size."""
+        resolvent, effect = self.valuation.resolvent, self.valuation.dynamics.own_effect
+        if isinstance(resolvent, ProjectedResolvent):
+            return resolvent.loop(self._flow_changes, self.beliefs.slope_matrix(), effect), int(
+                resolvent.seats.basis.starts[-1]
+            )
+        return self._cyclic_part() or self.psi_x, self.primitives.n_moves
+
     def _at_the_end(self, timeline: Timeline, measure: Callable[["BestResponse"], float]) -> float:
         """Measure Ψ in the stationary games in which a calendar ends. Given their play, the way there is unique."""
         index = self.beliefs.index[self.primitives.moves_of(timeline.stationary)]
@@ -263,18 +271,21 @@ class BestResponse:
             return 0.0
         if self.game.table.timeline is not None:
             return self._at_the_end(self.game.table.timeline, BestResponse.interaction)
-        probe, gains = np.cos(np.arange(p.n_moves, dtype=float) ** 2)[:, None], []
-        is_direct = self.valuation.resolvent.is_direct
-        if (operator := self._cyclic_part()) is None:
+        is_direct, size = self.valuation.resolvent.is_direct, p.n_moves
+        steps, operator = 5 if is_direct else 3, None
+        if p.projected is not None:  # steps are cheap there, and the first may grow much though no eigenvalue is large
+            (operator, size), steps = self._loop, 16
+        if (operator := operator or self._cyclic_part()) is None:
             feedback = None if is_direct else self.valuation.dynamics.feedback(*self._feedback_terms)
             operator = partial(self.psi_x, tolerance=1e-3, feedback=feedback)
-        for _ in range(5 if is_direct else 3):
+        probe, gains = np.cos(np.arange(size, dtype=float) ** 2)[:, None], []
+        for _ in range(steps):
             probe = operator(probe / (np.linalg.norm(probe) + 1e-300))
             gains.append(np.linalg.norm(probe))
-        return float(np.sqrt(gains[-1] * gains[-2]))
+        return float(np.prod(np.power(last := gains[-max(2, steps // 2) :], 1 / len(last))))
 
     def spectral_radius(self) -> float:
         """Compute r(Ψ_x), which at a fixed point is r(Ψ_σ)."""
         if self.game.table.timeline is not None:
             return self._at_the_end(self.game.table.timeline, BestResponse.spectral_radius)
-        return spectral_radius(self._cyclic_part() or self.psi_x, self.primitives.n_moves)
+        return spectral_radius(*self._loop)

@@ -17,7 +17,7 @@ from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.dynamics import SeatDynamics
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
-from ctnpl_sm.markov.linear.krylov import solve_batch
+from ctnpl_sm.markov.linear.krylov import Operator, solve_batch
 
 
 class ProjectedResolvent:
@@ -29,7 +29,7 @@ class ProjectedResolvent:
         self.seats, anchors = seats, np.arange(len(seats.anchor_seat))
         diagonal = sparse.csr_array((shifts[seats.anchor_seat], (anchors, seats.anchor_node)), generator.shape)
         matrix = diagonal - generator
-        matrix.data *= np.repeat(seats.anchor_weight, np.diff(matrix.indptr))
+        _ = seats.test_functions  # before any threads need them
         self._factors = thread_map(
             lambda kind: self._factor(matrix, *kind), list(itertools.pairwise(seats.basis.kind_starts)), 30
         )
@@ -43,7 +43,7 @@ class ProjectedResolvent:
             block = own[rows[group] - rows[first] : rows[group + 1] - rows[first]]
             for other in np.flatnonzero(np.bincount(np.searchsorted(cuts, block.indices, "right") - 1)):
                 ahead = block[:, cuts[other] : cuts[other + 1]] @ seats.monomials[0][other]
-                product = seats.anchor_functions[group].T @ ahead @ seats.basis.parts[other].rotation
+                product = seats.test_functions[group].T @ ahead @ seats.basis.parts[other].rotation
                 dense[starts[group] : starts[group + 1], starts[other] : starts[other + 1]] = product
         idle = np.flatnonzero(~dense.any(axis=1))  # a kind that no anchor holds
         dense[idle, idle] = 1.0
@@ -59,7 +59,7 @@ class ProjectedResolvent:
         )
 
     def _coefficients(self, by_anchor: Array) -> Array:
-        return self._invert(self.seats.moments(self.seats.anchor_weight[:, None] * by_anchor))
+        return self._invert(self.seats.tested(by_anchor))
 
     def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 0.0) -> Array:
         """Value each column of flows; or multiply by the transpose of that map."""
@@ -70,25 +70,18 @@ class ProjectedResolvent:
             np.zeros((seats.size, rhs.shape[1])),
             np.split(self._invert(seats.contract(rhs), True), seats.basis.starts[1:-1]),
         )
-        out[seats.anchor_seat] = (
-            np.vstack([phi @ x for phi, x in zip(seats.anchor_functions, pieces, strict=True)])
-            * seats.anchor_weight[:, None]
-        )
+        out[seats.anchor_seat] = np.vstack([x @ y for x, y in zip(seats.test_functions, pieces, strict=True)])
         return out
 
-    def with_feedback(
-        self, flow_changes: Sparse, slope: Sparse, effect: Sparse, tolerance: float
-    ) -> Callable[[Array], Array]:
-        """Give the same map where values also set off flows through the choices. Only the anchors' choices matter."""
-        seats = self.seats
-        loop = (flow_changes[seats.anchor_seat] @ slope @ effect)[:, : seats.n_near]
+    def loop(self, flow_changes: Sparse, slope: Sparse, effect: Sparse) -> Operator:
+        """Give Ψ_x as it acts on the coefficients: values move the anchors' choices, which move the flows."""
+        matrix = (flow_changes[self.seats.anchor_seat] @ slope @ effect)[:, : self.seats.n_near]
+        return lambda coefficients: self._coefficients(matrix @ self.seats.expand(coefficients, 1))
 
-        def system(coefficients: Array) -> Array:
-            return coefficients - self._coefficients(loop @ seats.expand(coefficients, 1))
-
-        return lambda rhs: seats.expand(
-            solve_batch(system, self._coefficients(rhs[seats.anchor_seat]), max(tolerance, 1e-9))
-        )
+    def solve_around(self, loop: Operator, tolerance: float, rhs: Array) -> Array:
+        """Do as `solve`, with all that the values set off through a `loop`."""
+        direct = self._coefficients(rhs[self.seats.anchor_seat])
+        return self.seats.expand(solve_batch(lambda x: x - loop(x), direct, max(tolerance, 1e-9)))
 
 
 class ProjectedDynamics(SeatDynamics):

@@ -18,7 +18,7 @@ from ctnpl_sm.games.listing import Occupancy
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.sampling import RowSampler
 
-_N_FUTURES = 1_000
+_FUTURE_MOVES, _FUTURES = 30_000, (1_000, 6_000)  # paths are as many as have so many moves, within these limits
 _STRANGE = 30.0  # the basis's mean square at a state, against 1 at the anchors, past which it extrapolates
 
 
@@ -41,6 +41,7 @@ class Play(NamedTuple):
     game: BaseGame
     params: Array  # a row for each set
     coefficients: Array  # a column for each set
+    flat_index: Array | None = None  # by player and action, for play that is the same in every state
 
     @classmethod
     def of(cls, responses: Sequence[BestResponse]) -> "Play":
@@ -48,6 +49,13 @@ class Play(NamedTuple):
         seats = _seats(game := responses[0].game)
         values = np.column_stack([response.values for response in responses])
         return cls(game, np.array([response.params for response in responses]), seats.coefficients(values))
+
+    @classmethod
+    def flat(cls, game: BaseGame, params: Array, index: Array) -> "Play":
+        """Take an index that depends only on the player and the action."""
+        p, table = game.primitives, np.full((len(game.players), len(game.action_names)), index.min())
+        table[p.move_player, p.move_action] = index
+        return cls(game, params[None, : p.n_params], np.empty((0, 1)), table)
 
     @property
     def strengths(self) -> Array:
@@ -67,6 +75,8 @@ class Play(NamedTuple):
     def indices_in(self, game: BaseGame) -> list[Array]:
         """Give each set's index there."""
         p = game.primitives
+        if self.flat_index is not None:
+            return [self.flat_index[p.move_player, p.move_action]]
         return [
             p.lump_payoffs(params) + p.own_gain @ x
             for params, x in zip(self.params, self.values_in(game).T, strict=True)
@@ -151,7 +161,7 @@ def leaps(play: Play, keys: Array, rng: np.random.Generator, kicked: float = 0.0
     """
     space, discount = play.game.rules.space, float(play.game.primitives.discount_rates(play.params[0]).min())
     strides, sizes = (np.array(list(x.values())) for x in (space.strides, space.sizes))
-    for step in range(int(np.clip(1.5 * max(map(len, space.levels.values())), 16, 32))):
+    for step in range(int(np.clip(4 * max(map(len, space.levels.values())), 16, 32 if space.totals else 64))):
         state, distinct = pd.factorize(keys)
         changes = play.changes(distinct)
         total = np.bincount(changes.origin, changes.rates[:, 0], len(distinct))[state]
@@ -176,8 +186,13 @@ def leaps(play: Play, keys: Array, rng: np.random.Generator, kicked: float = 0.0
 def futures(play: Play, starts: Occupancy, rng: np.random.Generator) -> tuple[Occupancy, Array]:
     """Give where firms expect to be from some starts, discounted; and where those paths end."""
     report("drawing the futures that firms expect")
-    keys, lasting = map(np.array, zip(*leaps(play, starts.keys[starts.draw(_N_FUTURES, rng)], rng, 0.5), strict=True))
-    left = np.cumprod(lasting, axis=0)
+    size = int(np.clip(_FUTURE_MOVES / play.game.rules.moves_a_state, *_FUTURES))
+    visits = [(starts.keys[starts.draw(size, rng)], np.ones(size))]
+    for keys, lasting in leaps(play, visits[0][0], rng, kicked=0.5):
+        visits.append((keys, visits[-1][1] * lasting))
+        if visits[-1][1].mean() < 0.01:
+            break
+    keys, left = map(np.array, zip(*visits[1:], strict=True))
     weights = -np.diff(left, axis=0, prepend=1.0)
     weights[-5:] += left[-1] / 5
     return Occupancy.of(keys.ravel(), weights.ravel()).mixed(starts, 0.02), keys[-1]

@@ -13,7 +13,7 @@ from ctnpl_sm.games.listing import Listing, Occupancy, anchors_of
 from ctnpl_sm.games.states.table import BLOCK
 
 _DEGREES = (1, 2, 2, 3, 4, 5, 6, 7, 8)
-_SETTLED, _POOR = 0.01, 0.05  # root mean square changes in the log hazards
+_SETTLED, _POOR = 0.003, 0.05  # root mean square changes in the log hazards
 
 
 def _emptiest(game: BaseGame, rng: np.random.Generator) -> Occupancy:

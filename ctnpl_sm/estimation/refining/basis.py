@@ -15,15 +15,18 @@ from ctnpl_sm.estimation.estimate import FitOptions
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.refining.grid import Grid
+from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.diagnosis import Note
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import Found, converge, find, first_stage
-from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning
+from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, SpecificationError
+from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.listing import TOO_FAST, Listing, Occupancy, anchors_of
 from ctnpl_sm.likelihoods.base import Likelihood
 
 _MOST_DEGREE, _MOST_MARGIN = 8, 4
 _LAST_FUTURES = 3  # the degree after which play has settled enough for its futures to be kept
+_KEPT = 0.05  # the weight that earlier futures keep, since the play may go back toward theirs
 _SHARED = 0.3  # of the largest change, counted for every parameter: its own may be small by luck
 _MOST_CUT = 0.1  # the chance cut off, above which snapshots are too fast
 
@@ -44,15 +47,24 @@ def _inverse_information(point: Objective) -> Array:
 
 
 def _stage(found: Found) -> _Stage:
-    point, last, game = found.point, found.run.last, found.problem.likelihood.game
+    point, last = found.point, found.run.last
     params, free = found.problem.coordinates.params(last.z), found.problem.free
     z, spread = np.zeros((2, len(params)))
     z[free], spread[free] = last.z, np.sqrt(np.diag(_inverse_information(point)))
-    time = point.likelihood.completed(point.params, point.choices).exposure
-    keys = Listing.of(game.table).keys[: len(game.table.rows)]
-    visited = Occupancy.of(keys, time[: len(keys)] + 0.1 * time.sum() / len(keys))
+    visited = _visited(point.likelihood, point.likelihood.completed(point.params, point.choices).exposure)
     start = dataclasses.replace(Start.at(params, last.index), free=free)
     return _Stage(point.likelihood, start, z, spread if found.is_estimate else None, Play.of([point.response]), visited)
+
+
+def _calmly(problem: Problem, start: Start, guess: Array | None = None) -> Found:
+    """Converge; failing that, take damped steps first. Far from the data, best responses can swing wildly."""
+    found = converge(problem, start, guess, check=not start.has_payoffs)
+    if found.is_estimate or problem.settings.maxiter == 1:
+        return found
+    problem = found.problem
+    last = npl_map.damped(problem.npl, problem.first_point(start), 4 * tolerances.PATIENCE)
+    again = converge(problem, Start.at(problem.coordinates.params(last.z), last.point.response.beliefs.index))
+    return again if again.beats(found) else found
 
 
 def _change(before: _Stage, after: _Stage) -> Array:
@@ -82,80 +94,103 @@ def _last_shell(found: Found) -> tuple[Array, float]:
     return out, float(-np.expm1((there.llf - point.llf) / point.likelihood.panel.sample.nobs))
 
 
-def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
-    """Fit roughly by NPL with polynomials of rising degree, each on fresh anchors from the futures of the fit before."""
-    rng, needed = np.random.default_rng(0 if options.seed is None else options.seed), Listing.of(likelihood.game.table)
+def _visited(likelihood: Likelihood, time: Array) -> Occupancy:
+    keys = likelihood.game.table.numbers[: len(likelihood.game.table.rows)]
+    return Occupancy.of(keys, time[: len(keys)] + 0.1 * time.sum() / len(keys))
 
-    def rough(on: Likelihood) -> Problem:
-        return Problem.rough(on, options.base, options.free).with_settings(tol=tolerances.ROUGH / 10)
 
-    def refit(last: _Stage, needed: Listing, pool: Occupancy, degree: int) -> Found | None:
+class _Growth:
+    """The fits of one sample on ever finer bases."""
+
+    def __init__(self, likelihood: Likelihood, options: FitOptions) -> None:
+        self.likelihood, self.options, self.needed = likelihood, options, Listing.of(likelihood.game.table)
+        self.rng, self.start_name = np.random.default_rng(0 if options.seed is None else options.seed), ""
+
+    def _problem(self, likelihood: Likelihood) -> Problem:
+        problem = Problem.rough(likelihood, self.options.base, self.options.free)
+        return problem.with_settings(tol=tolerances.ROUGH, maxiter=2 * tolerances.PATIENCE)
+
+    def _compiled(self, play: Play, degree: int) -> Problem | None:
         report(f"basis of degree {degree}")
-        _release(last.likelihood)
-        if (game := needed.compile(last.likelihood.game, pool, degree, last.play.strengths, rng)) is None:
-            return None
-        problem = rough(likelihood.on(game))
-        if last.spread is None:
-            return find(problem, first_stage(problem, "logit", None, rng), options.guess).best
-        index = last.play.indices_in(game)[0]
-        return converge(problem, dataclasses.replace(last.start, index=index, smooth=index))
+        _release(play.game)
+        game = self.needed.compile(play.game, self.pool, degree, play.strengths, self.rng)
+        return None if game is None else self._problem(self.likelihood.on(game))
 
-    problem = rough(likelihood)
-    first = first_stage(problem, "logit", None, rng)
-    found: Found | None = (
-        find(problem, first, options.guess).best if likelihood.types else converge(problem, first, options.guess, True)
-    )
-    assert found is not None
-    (effect, shell), stages = _last_shell(found), [_stage(found)]
-    ratio, pool = min(2 * shell, 1.0), stages[0].visited
-    del found, problem
-    while effect.max() * ratio > tolerances.BASIS and needed.corridors and needed.corridors.margin < _MOST_MARGIN:
-        try:
-            wider = needed.joining(likelihood.game.rules, *needed.corridors[:2], needed.corridors.margin + 1)
-        except DataError:
-            break
-        if not wider.corridors or wider.corridors.margin == needed.corridors.margin:  # nothing lies beyond
-            ratio = 0.0
-            break
-        found = refit(stages[0], wider, pool, 1)
-        assert found is not None
-        needed, inner, (effect, shell), stages = wider, shell, _last_shell(found), [_stage(found)]
-        ratio = min(2 * shell / inner, 1.0)
-        del found
-    if shell * ratio > _MOST_CUT:
-        raise DataError(
-            TOO_FAST.format(
-                f"about {shell * ratio:.0%} of their probability lies beyond the states that can be followed"
-            )
-        )
+    def _afresh(self, problem: Problem) -> Found:
+        start = first_stage(problem, "logit", None, self.rng)
+        self.start_name = start.name
+        if self.likelihood.types:
+            return find(problem, start, self.options.guess).best
+        return _calmly(problem, start, self.options.guess)
 
-    changes = [np.full(len(options.free), np.inf)]
-    for degree in range(2, _MOST_DEGREE + 1):
-        found = None
+    @staticmethod
+    def _from(last: _Stage, problem: Problem) -> Found:
+        index = last.play.indices_in(problem.likelihood.game)[0]
+        return _calmly(problem, dataclasses.replace(last.start, index=index, smooth=index))
+
+    def first(self) -> tuple[_Stage, Array, float]:
+        """Fit on the futures of the data's mean hazards, widening any corridors; give their error and cut too."""
+        seen = self._problem(self.likelihood).frequencies
+        play = Play.flat(self.likelihood.game, seen.params, seen.pooled_index)
+        self.pool = futures(play, _visited(self.likelihood, seen.time), self.rng)[0]
+        if (problem := self._compiled(play, 1)) is None:
+            raise SpecificationError("Not even a linear basis fits in memory. Use fewer columns.")
+        found = self._afresh(problem.with_settings(tol=10 * tolerances.ROUGH))
+        (effect, shell), stage = _last_shell(found), _stage(found)
+        ratio = min(2 * shell, 1.0)
+        while effect.max() * ratio > tolerances.BASIS and self._widen():
+            wider = self._compiled(stage.play, 1)
+            assert wider is not None
+            inner, (effect, shell) = shell, _last_shell(self._from(stage, wider.with_settings(maxiter=1)))
+            ratio = min(2 * shell / inner, 1.0)
+        return stage, effect * ratio, shell * ratio
+
+    def _widen(self) -> bool:
+        """Add one to the corridors' margin, if that can be afforded and adds a state."""
+        old = self.needed.corridors
+        with suppress(DataError):
+            if old and old.margin < _MOST_MARGIN:
+                self.needed = self.needed.joining(self.likelihood.game.rules, old.origin, old.target, old.margin + 1)
+        return bool(old and self.needed.corridors and self.needed.corridors.margin > old.margin)
+
+    def following(self, last: _Stage, degree: int) -> _Stage | None:
+        """Fit on fresh anchors; None if the basis would be too large, or the fit breaks down."""
         with suppress(*SAMPLE_ERRORS):
-            pool = futures(stages[-1].play, stages[-1].visited, rng)[0] if degree <= _LAST_FUTURES else pool
-            found = refit(stages[-1], needed, pool, degree)
-        if found is None:
+            if degree <= _LAST_FUTURES:
+                self.pool = futures(last.play, last.visited, self.rng)[0].mixed(self.pool, _KEPT)
+            if (problem := self._compiled(last.play, degree)) is not None:
+                found = self._from(last, problem)
+                return _stage(found if found.is_estimate or last.spread is not None else self._afresh(problem))
+        return None
+
+
+def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
+    """Fit roughly by NPL with polynomials of rising degree, each on fresh anchors from the last fit's futures."""
+    growth = _Growth(likelihood, options)
+    stage, cut_errors, cut = growth.first()
+    if cut > _MOST_CUT:
+        raise DataError(TOO_FAST.format(f"about {cut:.0%} of their probability lies beyond the states followed"))
+    stages, changes = [stage], [np.full(len(options.free), np.inf)]
+    for degree in range(2, _MOST_DEGREE + 1):
+        if (new := growth.following(stages[-1], degree)) is None:
             break
-        stages.append(_stage(found))
-        changes.append(_change(*stages[-2:]))
-        if degree > 2 and (
-            changes[-1].max() < tolerances.BASIS or (stages[-1].spread is None and stages[-2].spread is None)
-        ):
+        changes.append(_change(stages[-1], new))
+        stages.append(new)
+        if degree > 2 and (changes[-1].max() < tolerances.BASIS or new.spread is stages[-2].spread is None):
             break
     # A stage is no better than its change from the one before, nor than the next stage's from it.
     errors = np.maximum(changes, [*(np.where(np.isinf(x), 0, x) for x in changes[1:]), changes[-1]])
     best = len(stages) - 1 - int(errors.max(axis=1)[::-1].argmin())
-    for stage in stages[:best] + stages[best + 1 :]:
-        _release(stage.likelihood)
-    stage, total = stages[best], np.where(options.free, errors[best] + effect * ratio, 0.0)
-    start = None if stage.spread is None else dataclasses.replace(stage.start, name=first.name, fit=first.fit)
-    return Grid(stage.likelihood, start, [_note(stage.likelihood, total, shell * ratio)], total)
+    stage, total = stages.pop(best), np.where(options.free, errors[best] + cut_errors, 0.0)
+    for other in stages:
+        _release(other.likelihood.game)
+    start = dataclasses.replace(stage.start, name=growth.start_name)
+    return Grid(stage.likelihood, start, [_note(stage.likelihood, total, cut)], total)
 
 
-def _release(likelihood: Likelihood) -> None:
-    assert likelihood.game.primitives.projected is not None
-    likelihood.game.primitives.projected.release()
+def _release(game: BaseGame) -> None:
+    assert game.primitives.projected is not None
+    game.primitives.projected.release()
 
 
 def _note(likelihood: Likelihood, errors: Array, cut: float) -> Note:

@@ -148,7 +148,7 @@ def doubt(outcome: Outcome, llf: float) -> Note | None:
             "ct.MLE.",
             InferenceWarning,
         )
-    if problem.primitives.n_moves > 50 * tolerances.LARGE and outcome.peak is None and is_in_doubt(outcome):
+    if not problem.is_checkable and outcome.peak is None and is_in_doubt(outcome):
         return (
             "The fit may be on the wrong branch of equilibria: the players respond strongly to each other, and the "
             "game is too large for the search to check by default. Check with NPL's method='penalty', which is slow.",

@@ -184,6 +184,17 @@ def iterate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
     return run
 
 
+def damped(npl: NPLMap, point: PseudoLikelihood, most: int) -> Step:
+    """Move the beliefs only part of the way to the best responses, until the two are near each other."""
+    last = npl.apply(point, None, tolerances.UNCHECKED, 8)
+    for _ in range(most):
+        beliefs, choices = last.point.response.beliefs, last.point.choices
+        if beliefs.distance(choices) < 5 * tolerances.NEAR:
+            break
+        last = npl.follow(last, beliefs.blend(choices, tolerances.DAMPING), last.z, tolerances.UNCHECKED, 2) or last
+    return last
+
+
 class Anderson:
     """Combine the last few images g(u) so that their residuals cancel as nearly as they can."""
 

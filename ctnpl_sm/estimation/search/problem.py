@@ -46,6 +46,9 @@ class Problem:
         self.frequencies = frequencies or Frequencies(likelihood, base, free)
         lowest = np.where(np.isin(np.arange(len(base)), p.discount_param), likelihood.default_params, np.nan)
         bounds = np.column_stack([lowest / tolerances.RUNAWAY, self.frequencies.move_hazard * tolerances.RUNAWAY])
+        if (is_hidden := likelihood.is_unseen_rate & likelihood.is_rate).any():
+            seen = max(self.frequencies.moves.sum(), 1.0) / self.frequencies.time.sum()
+            bounds[is_hidden, 1] = tolerances.FAST * np.maximum(seen, likelihood.default_params[is_hidden] / 3)
         self.npl = NPLMap(likelihood, self.coordinates, settings.tol, bounds)
 
     @classmethod
@@ -69,6 +72,11 @@ class Problem:
     def names(self) -> Array:
         """The free parameters."""
         return np.array(self.likelihood.param_names)[self.free]
+
+    @property
+    def is_checkable(self) -> bool:
+        """Whether the game is listed, and small enough for the check of the branch to be made unasked."""
+        return self.likelihood.game.table.is_whole and self.primitives.n_moves <= 50 * tolerances.LARGE
 
     def first_point(self, start: Start) -> PseudoLikelihood:
         """Choose the coefficients whose best responses are closest to the start's smooth index, by least squares."""

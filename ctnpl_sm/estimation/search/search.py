@@ -201,7 +201,7 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
         _try_other_move_rates(outcome, problem)
     run = outcome.best.run
     outcome.interaction = max(run.interaction, run.first_interaction)
-    if settings.method == "penalty" or (is_in_doubt(outcome) and problem.primitives.n_moves <= 50 * tolerances.LARGE):
+    if settings.method == "penalty" or (is_in_doubt(outcome) and problem.is_checkable):
         _check_branch(outcome, problem, start, thorough)
     return outcome
 

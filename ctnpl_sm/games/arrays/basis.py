@@ -157,7 +157,7 @@ class Basis(NamedTuple):
             beside = part.monomials(near[:: 1 + len(near) // 10_000])
             parts.append(part._replace(rotation=_orthonormal(part.monomials(anchors), beside, degrees)))
         basis = cls(degree, group, parts)
-        return basis if degree == 1 or np.diff(basis.starts[basis.kind_starts]).max() <= _MOST_COEFFICIENTS else None
+        return basis if degree <= 1 or np.diff(basis.starts[basis.kind_starts]).max() <= _MOST_COEFFICIENTS else None
 
     @property
     def starts(self) -> Array:

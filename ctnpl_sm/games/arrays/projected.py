@@ -142,12 +142,18 @@ class ProjectedSeats(ListedSeats):
             ]
         )
 
-    def moments(self, by_anchor: Array) -> Array:
-        """Multiply by the transpose of Φ at the anchors."""
+    @cached_property
+    def test_functions(self) -> list[Array]:
+        """DΦ at each group's anchors."""
+        weights = np.split(self.anchor_weight[:, None], self.anchor_starts[1:-1])
+        return [weight * functions for weight, functions in zip(weights, self.anchor_functions, strict=True)]
+
+    def tested(self, by_anchor: Array) -> Array:
+        """Multiply by the transpose of the test functions."""
         pieces = np.split(by_anchor, self.anchor_starts[1:-1])
-        return np.vstack([functions.T @ x for functions, x in zip(self.anchor_functions, pieces, strict=True)])
+        return np.vstack([functions.T @ x for functions, x in zip(self.test_functions, pieces, strict=True)])
 
     def coefficients(self, values: Array) -> Array:
         """Undo `expand`."""
-        sizes = np.repeat(np.diff(self.anchor_starts), np.diff(self.basis.starts))
-        return self.moments(values[self.anchor_node]) / np.maximum(sizes, 1)[:, None]
+        pieces = np.split(values[self.anchor_node], self.anchor_starts[1:-1])
+        return np.vstack([phi.T @ x / max(len(x), 1) for phi, x in zip(self.anchor_functions, pieces, strict=True)])

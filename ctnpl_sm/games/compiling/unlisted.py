@@ -18,7 +18,7 @@ from ctnpl_sm.games.arrays.projected import ProjectedSeats
 from ctnpl_sm.games.arrays.seats import Causes, Seats
 from ctnpl_sm.games.compiling.compiler import Compiler
 from ctnpl_sm.games.compiling.counts import CountCompiler
-from ctnpl_sm.games.compiling.expressions import Rows
+from ctnpl_sm.games.compiling.expressions import Rows, differs
 from ctnpl_sm.games.compiling.formulas import KNOWN, LEVELS, Designs, Learned
 from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.terms import Terms
@@ -185,7 +185,7 @@ class Rules:
             for name, number in owned.items():
                 x = table.codes[name] * (player != number).astype(float)
                 sums += [x, x**2, strengths[number] * x, strengths[number] ** 2 * x]
-            out += zip(sums, (1, 2, 2, 3), strict=True)
+            out += zip((np.log1p(sums[0]), *sums), (1, 1, 2, 2, 3), strict=True)  # the first rivals matter most
         if n_rivals <= _MANY_RIVALS:
             out += [(table.codes[name], 1 if n_rivals <= _FEW_RIVALS else 2) for name in owned]
         for place in range(1, max(map(len, self.layout.own))):  # a player's further columns
@@ -274,7 +274,10 @@ class Rules:
         rank[order] = np.arange(len(order))
         anchor_node, link_node, seat_node, landing = np.split(rank[node], np.cumsum([len(x) for x in ids[:-1]]))
         state, player, level = state[order], player[order].astype(np.int16), level[order].astype(np.int16)
-        variables, *about = self.variables(listed[state], player, strengths)
+        if basis.degree if isinstance(basis, Basis) else basis:
+            variables, *about = self.variables(listed[state], player, strengths)
+        else:
+            variables, about = np.empty((len(state), 0)), [np.empty(0, np.int64), np.empty(0, bool)]
         starts, by_node = np.array([cuts[: n_groups + 1], cuts[n_groups:]]), np.argsort(anchor_node)
         if not isinstance(basis, Basis):
             anchored = np.split(variables[anchor_node[by_node]], np.searchsorted(anchor_node[by_node], starts[0, 1:-1]))
@@ -311,9 +314,38 @@ class Rules:
     def bare(self) -> Compiled:
         """Compile the examples alone, for a game that has met no data and has not been solved."""
         weights = np.ones(len(self.examples))
-        compiled = self.compile(self.examples, weights, 1, self.strengths(self.examples, weights), n_shown=0)
+        compiled = self.compile(self.examples, weights, 0, self.strengths(self.examples, weights), n_shown=0)
         assert compiled is not None
         return compiled
+
+    def made(self, table: PartialTable, p: Primitives) -> bool:
+        """Tell whether these rules give some compiled arrays, on a sample of their states."""
+        ours, theirs, seats = self.space, table.space, p.projected
+        if (
+            seats is None
+            or ours.sizes != theirs.sizes
+            or (ours.markets and not ours.markets.labels.equals(theirs.markets and theirs.markets.labels))
+        ):
+            return False
+        size = min(seats.n_inner, 2_000)
+        again = self.compile(table.keys[:size], np.zeros(size), seats.basis, seats.strengths)
+        assert again is not None and again.primitives.projected is not None
+        first, own = p.on_first(size), again.primitives.projected
+        keyed = (
+            x.retargeted(x.seats, t.numbers[np.append(x.move_target, x.jump_target)])
+            for x, t in ((first, table), (again.primitives.on_first(size), again.table))
+        )
+        variables = [
+            x.nodes.variables[x.seat_node[: own.size]][own.seat_node >= 0]
+            for x in (own, seats)
+            if first.n_seats == own.size
+        ]
+        return (
+            bool(variables)
+            and Primitives.agrees_with(*keyed)
+            and not differs(*variables)
+            and variables[0].shape == variables[1].shape
+        )
 
     @cached_property
     def moves_a_state(self) -> float:

@@ -1,5 +1,6 @@
 """Change the parameters or the game, and compare the equilibria before and after."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -9,8 +10,8 @@ import pandas as pd
 
 from ctnpl_sm._names import by_plain_name, labelled
 from ctnpl_sm._reading.frames import as_frame
-from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Array, Initial, Params, Span
+from ctnpl_sm._runtime import progress_line, report
+from ctnpl_sm._typing import Array, Initial, Params, Seed, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.given_tables import carry_distribution, read_distribution
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
@@ -19,11 +20,14 @@ from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
 from ctnpl_sm.equilibrium.solving.solve import as_equilibrium
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation.estimate import Estimate
+from ctnpl_sm.estimation.inference.bootstrap import draw_estimates
 from ctnpl_sm.exceptions import (
+    SAMPLE_ERRORS,
     ConvergenceError,
     ConvergenceWarning,
     InferenceWarning,
     SpecificationError,
+    check_count,
     check_option,
     check_positive,
     listing,
@@ -34,11 +38,14 @@ from ctnpl_sm.games.base import BaseGame, is_first_row_param
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.markov.graph import closed_classes
 from ctnpl_sm.markov.long_run import long_run_distribution
+from ctnpl_sm.results.bootstrap import BootstrapResults
 from ctnpl_sm.results.counterfactuals.delta_method import (
+    Compared,
     along_tangent,
     check_smooth,
+    compared,
+    levels,
     perturbations,
-    standard_errors,
     stretched,
 )
 from ctnpl_sm.results.counterfactuals.statistics import Statistics, by_state, firm_values, tabulate
@@ -64,7 +71,8 @@ class Counterfactual:
 
     Tables have the columns before, after and change; the standard error of each (se_before, se_after,
     se); and an interval for the change (lower, upper). The errors are by the delta method, and carry
-    the estimation error through both equilibria.
+    the estimation error through both equilibria. `steady_state` and `paths` also give the change in percent of the
+    level before (percent, percent_se, percent_lower, percent_upper).
 
     Attributes
     ----------
@@ -108,13 +116,24 @@ class Counterfactual:
         changed = [name for name, value in zip(self._game.param_names, new, strict=True) if fitted.get(name) != value]
         check_meanings(before.game, self._game, changed)
         # A bad expression should fail before the solving, and a function would not pickle.
-        self._statistics = [(one, tabulate(one, statistics)) for one in (before.game, self._game)]
-        # The change may be a lambda, which would not pickle, so it is applied now wherever it is needed.
+        self._statistics = [(one, self._tabulate(one, statistics)) for one in (before.game, self._game)]
+        # The change may be a lambda, which would not pickle, so it is applied now wherever the tables need it.
+        self._for_draws: tuple[Observations, Change | None] | None = observations, params
         self._steps, size = perturbations(estimate), len(before.theta)
         self._nearby_params = [(old[:size], self._new_params(params, old[:size])) for old in self._steps]
         self._notes = [f"Intervals: delta method, from the fit's covariance ({estimate.cov_label})."]
         with progress_line("counterfactual"):
             self.after = self._solve(new)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_for_draws": None}
+
+    def _tabulate(self, game: BaseGame, statistics: Statistics | None) -> pd.DataFrame:
+        return tabulate(game, statistics)
+
+    def _after_params(self, old: Array, new: Array) -> Array:
+        """Give the parameters of the game in which `after` is solved."""
+        return new
 
     def _solve(self, new: Array) -> BaseEquilibrium:
         return as_equilibrium(self._game, new, self._follow(self.before, self._game, new))
@@ -179,14 +198,8 @@ class Counterfactual:
             warn("An equilibrium vanishes next to the estimates, so there are no intervals.", InferenceWarning)
             return []
 
-    def _table(self, measure: Measure, is_users: bool = False) -> pd.DataFrame:
-        def levels(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> pd.DataFrame:
-            table = pd.concat(measure(before, after, params), axis=1, keys=["before", "after"], sort=False)
-            return table.assign(change=table["after"] - table["before"])
-
-        table = levels(self.before, self.after, self.estimate.params)
-        table["change"] = table["change"].mask(table["change"].abs() < 1e-13 * table["before"].abs(), 0.0)  # rounding
-        errors = np.full(table.shape, np.nan)
+    def _table(self, measure: Measure, is_users: bool = False) -> Compared:
+        centre, values = levels(*measure(self.before, self.after, self.estimate.params)), None
         if self._nearby:
 
             def at(number: int, stretch: float = 1.0) -> Array:
@@ -195,16 +208,13 @@ class Counterfactual:
                 old, new = (
                     as_equilibrium(one.game, *stretched(one, params, index, stretch)) for one, params, index in pairs
                 )
-                return levels(old, new, self._steps[number]).to_numpy(dtype=float)
+                return levels(*measure(old, new, self._steps[number])).to_numpy(dtype=float)
 
             with muted():
                 values = np.array([at(number) for number in range(len(self._steps))])
                 if is_users:
-                    check_smooth(table, values, at)
-            errors = standard_errors(values)
-        table[["se_before", "se_after", "se"]] = errors
-        reach = self.estimate.critical_value(self.alpha) * table["se"]
-        return table.assign(lower=table["change"] - reach, upper=table["change"] + reach)
+                    check_smooth(centre, values, at)
+        return compared(centre, values, self.estimate.critical_value(self.alpha))
 
     def _variables(self, game: BaseGame) -> pd.DataFrame:
         return next(table for one, table in self._statistics if one is game)
@@ -259,17 +269,15 @@ class Counterfactual:
     def _present_values(self, equilibrium: BaseEquilibrium, start: Any, flows: Array, rate: float) -> Array:
         return start @ equilibrium.present_values(flows, rate)
 
-    def _from(
-        self, initial: Initial | str, measure: Callable[[BaseEquilibrium, Any, Array], pd.Series]
-    ) -> pd.DataFrame:
-        """Tabulate a function of an equilibrium, the distribution of the markets' starts, and the estimates."""
+    def _from(self, initial: Initial | str, measure: Callable[[BaseEquilibrium, Any, Array], pd.Series]) -> Measure:
+        """Measure a function of an equilibrium, the distribution of the markets' starts, and the estimates."""
 
         def both(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> tuple[pd.Series, pd.Series]:
             start = self._shares(before, params, initial)
             old, new = (measure(one, self._carry(start, one.game), params) for one in (before, after))
             return old, new
 
-        return self._table(both)
+        return both
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -312,13 +320,11 @@ class Counterfactual:
         """The long-run mean of each statistic, before and after."""
         if self._is_absorbing:
             warn(f"{self.caveat} Use paths().", InferenceWarning)
-        old, new = self._variables(self.before.game), self._variables(self._game)
+        return self._table(self._steady).table
 
-        def both(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> tuple[pd.Series, pd.Series]:
-            shares = self._start(before, params)
-            return self._long_run(before, shares) @ old, self._long_run(after, shares) @ new
-
-        return self._table(both)
+    def _steady(self, before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> tuple[pd.Series, pd.Series]:
+        shares, old, new = self._start(before, params), self._variables(self.before.game), self._variables(self._game)
+        return self._long_run(before, shares) @ old, self._long_run(after, shares) @ new
 
     def paths(self, times: Sequence[Span] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
         """Follow the statistics' means over time, with and without an unannounced change at time 0.
@@ -336,6 +342,9 @@ class Counterfactual:
         DataFrame
             By statistic and time.
         """
+        return self._table(self._paths(times, initial)).table
+
+    def _paths(self, times: Sequence[Span] | None, initial: Initial | str | None) -> Measure:
         when = self._times(times)
 
         def path(equilibrium: BaseEquilibrium, start: Array, _: Array) -> pd.Series:
@@ -359,7 +368,7 @@ class Counterfactual:
         DataFrame
             The mean value of one firm, by player; and "all firms", the mean total in a market.
         """
-        return self._from(initial, self._firm_values)
+        return self._table(self._from(initial, self._firm_values)).in_levels
 
     def _firm_values(self, equilibrium: BaseEquilibrium, start: Any, _: Array) -> pd.Series:
         n_blocks = equilibrium.game.table.n_blocks
@@ -390,30 +399,122 @@ class Counterfactual:
             check_positive("discount_rate", discount_rate)
         elif np.ptp(self.before.game.primitives.discount_rates(self.before.theta)) > 0:
             raise ValueError("The players' discount rates differ, so give discount_rate=.")
-        amounts = {id(game): by_state(game, flows, "flows") for game in (self.before.game, self._game)}
+        amounts = {id(game): by_state(game.table, flows, "flows") for game in (self.before.game, self._game)}
 
         def total(equilibrium: BaseEquilibrium, start: Array, fitted: Array) -> pd.Series:
             rate = discount_rate or float(self.before.game.primitives.discount_rates(fitted)[0])
             columns = amounts[id(equilibrium.game)]
             return pd.Series(self._present_values(equilibrium, start, columns.to_numpy(), rate), columns.columns)
 
-        return self._from(initial, total)
+        return self._table(self._from(initial, total)).in_levels
 
-    def compare(self, statistic: Callable[[BaseEquilibrium], float | pd.Series]) -> pd.DataFrame:
-        """Compare any smooth function of an equilibrium, such as `market_structure`.
+    def compare(self, statistic: Callable[..., float | pd.Series]) -> pd.DataFrame:
+        """Compare any smooth function of an equilibrium, such as `market_structure`; or estimate a function of both.
 
         Parameters
         ----------
         statistic : callable
-            From an equilibrium to a number or a Series. One that simulates has no derivative, and is refused.
+            From an equilibrium, or from ``(before, after)``, to a number or a Series. One that simulates has no
+            derivative, and is refused.
 
         Returns
         -------
         DataFrame
+            For a function of both, with the columns estimate, se, lower and upper.
         """
+        try:
+            inspect.signature(statistic).bind(self.before)
+        except TypeError:
+
+            def both(before: BaseEquilibrium, after: BaseEquilibrium, _: Array) -> tuple[pd.Series, pd.Series]:
+                return 0.0 * (value := pd.Series(statistic(before, after))), value
+
+            return (
+                self._table(both, True).table[["change", "se", "lower", "upper"]].rename(columns={"change": "estimate"})
+            )
         return self._table(
-            lambda before, after, _: (pd.Series(statistic(before)), pd.Series(statistic(after))), is_users=True
-        )
+            lambda before, after, _: (pd.Series(statistic(before)), pd.Series(statistic(after))), True
+        ).in_levels
+
+    def _changes(self, times: Sequence[Span] | None, initial: Initial | str | None) -> Measure:
+        """Measure the steady state if it is asked for and says something, and else the paths."""
+        has_steady_state = self.before.game.table.timeline is None and not self._is_absorbing
+        return self._steady if times is None and initial is None and has_steady_state else self._paths(times, initial)
+
+    def cov(self, times: Sequence[Span] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
+        """Give the joint covariance of the changes in `steady_state`, or in `paths`.
+
+        Parameters
+        ----------
+        times, initial
+            As for `paths`. With either, or with no steady state to speak of, the changes are those of the paths.
+
+        Returns
+        -------
+        DataFrame
+            Labelled both ways as that table's rows are.
+        """
+        return self._table(self._changes(times, initial)).cov
+
+    def bootstrap(
+        self,
+        n: int = 200,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        kind: str = "market",
+        progress: bool = True,
+        times: Sequence[Span] | None = None,
+        initial: Initial | str | None = None,
+    ) -> BootstrapResults:
+        """Refit on resampled data, and solve both equilibria again, for the changes that `cov` covers.
+
+        As with the delta method, the markets' starts stay as they are.
+
+        Parameters
+        ----------
+        n, seed, n_jobs, kind, progress
+            As for `Results.bootstrap`.
+        times, initial
+            As for `cov`.
+
+        Returns
+        -------
+        BootstrapResults
+            A draw whose fit or whose equilibrium fails is counted in `n_failed`, with its reason in `failures`.
+        """
+        check_count("n", n, least=2)
+        check_option("kind", kind, ("market", "parametric"))
+        if self._for_draws is None:
+            raise ValueError(
+                "A pickled counterfactual keeps neither the data nor the change. Make it again from the results."
+            )
+        if not (self.continuous and self.estimate.converged):
+            raise ValueError(
+                "The fit did not converge, or the equilibrium path is broken, so there is nothing to bootstrap."
+            )
+        (observations, change), measure = self._for_draws, self._changes(times, initial)
+        source = self._fitted if kind == "parametric" else None
+        outcomes: list[Array | str] = []
+        with muted(), progress_line("counterfactual draws", progress):
+            for draw in draw_estimates(observations.require(), self.estimate, source, n, seed, n_jobs, progress):
+                report(f"{len(outcomes)} of {n}")
+                outcomes.append(draw if isinstance(draw, str) else self._redone(draw, change, measure))
+        changes = levels(*measure(self.before, self.after, self.estimate.params))["change"]
+        return BootstrapResults.collect(changes, outcomes, kind)
+
+    def _redone(self, draw: Array, change: Change | None, measure: Measure) -> Array | str:
+        """Give the changes at a draw's estimates, on the same branches; or else why there are none."""
+        old, solved = draw[: len(self.before.theta)], []
+        try:
+            new = self._after_params(old, self._new_params(change, old))
+            for name, one, params in (("before", self.before, old), ("after", self.after, new)):
+                reached, index = continue_to(one, one.game, params)
+                if reached < 1:
+                    return f"The equilibrium {name} the change ceases to exist on the way to this draw's estimates."
+                solved.append(as_equilibrium(one.game, params, index))
+            return levels(*measure(solved[0], solved[1], draw))["change"].to_numpy(dtype=float)
+        except SAMPLE_ERRORS as error:
+            return f"{type(error).__name__}: {error}"
 
     def summary(self) -> Summary:
         """Tabulate the steady states; or, if they say little of the sample's markets, the paths from those."""
@@ -427,13 +528,15 @@ class Counterfactual:
             parts.append(self.steady_state.rename(lambda name: f"{name}, steady" if lead else name))
         return self._summary(title, pd.concat(parts), lead)
 
+    @property
+    def _how_reached(self) -> tuple[str, str]:
+        return "continuous" if self.continuous else "broken", f"{self.reached:.0%}"
+
     def _summary(self, title: str, table: pd.DataFrame, lead: list[str]) -> Summary:
         table = table[["before", "after", "change", "se", "lower", "upper"]]
-        facts = [
-            ("States before:", f"{self.before.game.n_states:,}"),
-            ("Path:", "continuous" if self.continuous else "broken"),
-        ]
-        facts += [("States after:", f"{self._game.n_states:,}"), ("Followed:", f"{self.reached:.0%}")]
+        path, followed = self._how_reached
+        facts = [("States before:", f"{self.before.game.n_states:,}"), ("Path:", path)]
+        facts += [("States after:", f"{self._game.n_states:,}"), ("Followed:", followed)]
         header = ["before", "after", "change", "std err", *interval_header(self.alpha)]
         cells = [[number(value) for value in row] for row in table.round(9).to_numpy() + 0.0]
         notes = [*lead, *self._notes, _CONDITIONAL, *self.estimate.notes]

@@ -30,7 +30,7 @@ from ctnpl_sm.games.calendar import are_years, checked_dates, read_time
 from ctnpl_sm.games.states.schedule import POLICY, Schedule, number_rows, off_clock, show_date
 from ctnpl_sm.games.states.timeline import Spans, Timeline
 from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.results.counterfactuals.counterfactual import Change, Counterfactual, by_time
+from ctnpl_sm.results.counterfactuals.counterfactual import Change, Counterfactual, Measure, by_time
 from ctnpl_sm.results.counterfactuals.statistics import Statistics, firm_values, tabulate
 from ctnpl_sm.results.prediction import Observations, starting_states
 from ctnpl_sm.results.tables.escaping import Summary
@@ -149,6 +149,9 @@ class DatedCounterfactual(Counterfactual):
         old = old.along(Timeline(Spans([*ours, *(x.dates_only for x in theirs)]), step))
         return self._fitted.game.of(old), self._game.of(new)
 
+    def _after_params(self, old: Array, new: Array) -> Array:
+        return new if self._marks is None else interleaved(old, new)
+
     def _solve(self, new: Array) -> BaseEquilibrium:
         fitted = self._fitted
         if self._marks is not None:
@@ -240,7 +243,7 @@ class DatedCounterfactual(Counterfactual):
             return self._last
         return self._first
 
-    def _from(self, initial: Initial | str, measure: Callable[[Any, Any, Array], pd.Series]) -> pd.DataFrame:
+    def _from(self, initial: Initial | str, measure: Callable[[Any, Any, Array], pd.Series]) -> Measure:
         def both(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> tuple[pd.Series, pd.Series]:
             lanes, old, new = self._lanes(before, params, initial), before.game.table, after.game.table
             there = old.match_local(new)
@@ -251,7 +254,7 @@ class DatedCounterfactual(Counterfactual):
             moved = lanes._replace(mass=(indicator(there, new.n_local) @ lanes.mass.T).T)
             return measure(before, lanes, params), measure(after, moved, params)
 
-        return self._table(both)
+        return both
 
     def paths(self, times: Sequence[Any] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
         """Follow the statistics' means over time, with and without the change.
@@ -270,6 +273,9 @@ class DatedCounterfactual(Counterfactual):
         DataFrame
             By statistic and time.
         """
+        return super().paths(times, initial)
+
+    def _paths(self, times: Sequence[Any] | None, initial: Initial | str | None) -> Measure:
         if initial is None:
             initial = "steady" if self._timeline is None and not self._is_absorbing else "sample"
         begun = self._lanes(self.before, self.estimate.params, initial).date

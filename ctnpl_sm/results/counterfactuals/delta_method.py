@@ -1,6 +1,7 @@
 """The delta method through an equilibrium: small steps of the estimates, and the equilibria that go with them."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,10 +35,47 @@ def along_tangent(centre: BaseEquilibrium, params: Sequence[Array]) -> list[Arra
     return list(centre.index + response.equilibrate(response.psi_theta(steps)).T)
 
 
-def standard_errors(values: Array) -> Array:
-    """Turn a statistic at each of the `perturbations` into its standard error."""
-    errors = np.sqrt((((values[::2] - values[1::2]) / (2 * STEP)) ** 2).sum(axis=0))
-    return np.where(errors < 1e-11 * np.abs(values[0]).max(axis=-1, keepdims=True), 0.0, errors)  # rounding
+class Compared(NamedTuple):
+    """A table of levels, changes and percentage changes with their intervals; and the changes' covariance."""
+
+    table: pd.DataFrame
+    cov: pd.DataFrame
+
+    @property
+    def in_levels(self) -> pd.DataFrame:
+        """The table without its percentages."""
+        return self.table.loc[:, ~self.table.columns.str.startswith("percent")]
+
+
+def levels(before: pd.Series, after: pd.Series) -> pd.DataFrame:
+    """Put two levels beside their change, and that in percent of the first's size."""
+    table = pd.concat([before, after], axis=1, keys=["before", "after"], sort=False)
+    change, size = table["after"] - table["before"], table["before"].abs()
+    return table.assign(change=change, percent=100 * change / size.where(size > 1e-12))
+
+
+def compared(centre: pd.DataFrame, values: Array | None, critical: float, noise: Array | None = None) -> Compared:
+    """Add errors to `levels`, from the same at each of the `perturbations`, if there are any.
+
+    `noise` holds further independent errors, such as each simulated path's share of the mean's.
+    """
+    is_nil = centre["change"].abs() < 1e-13 * centre["before"].abs()  # rounding
+    table = centre.iloc[:, :3].assign(change=centre["change"].mask(is_nil, 0.0))
+    slopes = np.full((1, *centre.shape), np.nan) if values is None else (values[::2] - values[1::2]) / (2 * STEP)
+    slopes = slopes if noise is None else np.concatenate([slopes, noise])
+    errors = np.sqrt((slopes**2).sum(axis=0))
+    errors[errors < 1e-11 * np.abs(table.to_numpy(dtype=float)).max(axis=1, keepdims=True)] = 0.0
+    table[["se_before", "se_after", "se"]], percent = errors[:, :3], centre["percent"].mask(is_nil, 0.0)
+    table = table.assign(
+        lower=table["change"] - critical * errors[:, 2], upper=table["change"] + critical * errors[:, 2]
+    )
+    table = table.assign(
+        percent=percent, percent_se=np.where(percent.isna(), np.nan, errors[:, 3] * (errors[:, 2] != 0))
+    )
+    table = table.assign(
+        percent_lower=percent - critical * table["percent_se"], percent_upper=percent + critical * table["percent_se"]
+    )
+    return Compared(table, pd.DataFrame(slopes[:, :, 2].T @ slopes[:, :, 2], table.index, table.index))
 
 
 def stretched(centre: BaseEquilibrium, params: Array, index: Array, factor: float) -> tuple[Array, Array]:

@@ -13,25 +13,25 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
 from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.specification import StateFunction
+from ctnpl_sm.games.states.table import StateTable
 
 Statistics: TypeAlias = Mapping[str, str | StateFunction]
 
 
-def by_state(game: BaseGame, given: Statistics, where: str) -> pd.DataFrame:
+def by_state(table: StateTable, given: Statistics, where: str) -> pd.DataFrame:
     """Evaluate a user's expressions, or functions of the state table, in each state."""
     if not isinstance(given, Mapping) or not given:
         raise SpecificationError(f"{where} must map names to expressions, as in {{'firms': 'a + b'}}, not {given!r}.")
-    table, out = game.table, {}
-    rows = Rows.every(table)
+    rows, out = Rows.every(table), {}
     for name, code in given.items():
         values = Caller(table).column(code, f"In {where}, {name!r}") if callable(code) else evaluate(code, rows, where)
         out[name] = values if values.dtype.kind == "f" else checked_term(values, name, rows, where)
     return pd.DataFrame(out, dtype=float)
 
 
-def usual_statistics(game: BaseGame) -> pd.DataFrame:
+def usual_statistics(game: BaseGame, table: StateTable) -> pd.DataFrame:
     """Give the number of active firms, and each column, in each state."""
-    table, firms = game.table, firm_columns(game)
+    firms = firm_columns(game)
     total = {"active firms": sum(table.columns[name] for name in firms)} if firms else {}
     if game.about.capped:
         active = sum(1 * (table.columns[name] > 0) for name in firms)
@@ -51,6 +51,7 @@ def firm_values(game: BaseGame, mass: Array, values: Array) -> pd.Series:
     return pd.concat([means, pd.Series({"all firms": totals.sum()})])
 
 
-def tabulate(game: BaseGame, statistics: Statistics | None) -> pd.DataFrame:
-    """Give a user's statistics, or else the usual ones, in each state."""
-    return usual_statistics(game) if statistics is None else by_state(game, statistics, "statistics=")
+def tabulate(game: BaseGame, statistics: Statistics | None, table: StateTable | None = None) -> pd.DataFrame:
+    """Give a user's statistics, or else the usual ones, in each state of the game's table or of another."""
+    table = table or game.table
+    return usual_statistics(game, table) if statistics is None else by_state(table, statistics, "statistics=")

@@ -42,6 +42,16 @@ def _check_game(game: BaseGame) -> None:
         _require(len(starts) == p.n_seats + 1 and starts[0] == 0 and np.all(np.diff(starts) > 0), "link_starts")
         _check(seats, starts[-1], link_seat=seat, link_cause=cause, link_firms=None)
         _check(seats, len(seats.loss_firms), loss_seat=seat, loss_cause=cause)
+    if (nodes := p.projected) is not None:
+        node = (-1, len(nodes.node_player))
+        _check(nodes, p.n_seats, place=(0, nodes.n_inner * p.n_players), count=None, is_lasting=None, seat_node=node)
+        _check(nodes, p.n_moves, landing_node=node)
+        _check(nodes, len(nodes.link_starts) - 1, anchor_seat=seat, anchor_weight=None)
+        _require(nodes.link_starts[0] == 0 and np.all(np.diff(nodes.link_starts) >= 0), "link_starts")
+        _check(nodes, nodes.link_starts[-1], link_node=(-1, nodes.n_near), link_cause=(0, p.n_moves + len(p.jump_rate)))
+        _check(nodes.nodes, nodes.node_starts[-1, -1], kind=None, level=None, variables=None)
+    if (corridors := table.corridors) is not None:
+        _check(corridors, corridors.starts[-1], state=(0, p.seats.n_inner), depth=None)
     for origin, target in ((p.move_origin, p.move_target), (p.jump_origin, p.jump_target)):
         _require(np.array_equal(origin // table.n_local, target // table.n_local), "graph")
     if table.markets is not None and table.timeline is None:
@@ -52,7 +62,7 @@ def _check_panel(game: BaseGame, sample: Sample, panel: Panel) -> None:
     state, size = (0, game.table.n_states), len(panel.gap)
     _check(panel, size, origin=state, target=state, market=(0, len(panel.traits.labels)))
     _require(np.all((panel.gap >= 0) & (panel.gap < np.inf)) and np.all(np.diff(panel.market) >= 0), "panel")
-    _require(np.array_equal(panel.origin // game.n_states, panel.target // game.n_states), "panel")
+    _require(np.array_equal(game.table.block_of(panel.origin), game.table.block_of(panel.target)), "panel")
     if sample.weight_scale is not None:
         _check(panel, size, weight=None, sampling=None)
     if panel.start is not None or panel.time is not None or game.table.timeline is not None:
@@ -64,7 +74,8 @@ def _check_panel(game: BaseGame, sample: Sample, panel: Panel) -> None:
         _check(panel, size, origin_pattern=(0, len(unseen.patterns)), target_pattern=(0, len(unseen.patterns)))
         _check(unseen, len(unseen.names), measures=(0, game.n_states), is_dated=None)
         _check(unseen, len(sample.initial_names), terms=None)
-        _check(unseen, game.table.in_settings(np.arange(game.table.n_states)).max() + 1, regressors=None)
+        measured = np.arange(game.table.n_states if game.table.is_whole else len(game.table.rows))
+        _check(unseen, game.table.in_settings(measured).max() + 1, regressors=None)
 
 
 def check_consistent(game: BaseGame, sample: Sample, panel: Panel | None, estimate: Estimate) -> None:

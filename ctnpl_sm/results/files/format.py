@@ -18,18 +18,22 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm._version import __version__
 from ctnpl_sm.estimation.estimate import Estimate, FittedSample, Settings
 from ctnpl_sm.games.anonymous import AnonymousGame
+from ctnpl_sm.games.arrays.basis import Basis, Nodes, Polynomials
 from ctnpl_sm.games.arrays.compiled import About, Compiled
 from ctnpl_sm.games.arrays.nonlinear import Curve
 from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.arrays.projected import ProjectedSeats
 from ctnpl_sm.games.arrays.seats import LinkedSeats, Seats
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule
+from ctnpl_sm.games.states.space import PartialTable, Space
 from ctnpl_sm.games.states.table import StateTable, plain
 from ctnpl_sm.games.states.timeline import Spans, Timeline
+from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.panels.measurements import Unseen
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.results.files import archive
@@ -38,6 +42,7 @@ from ctnpl_sm.results.files.labels import pack_index, pack_label, unpack_index, 
 
 _HEADER = {
     "game": "errors",
+    "projected": "n_listed",
     "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty "
     "n_skipped unit period weight_scale time_name counts_first_rows",
     "unseen": "is_steady allows_ties",
@@ -48,12 +53,16 @@ _ARRAYS = {
     "payoffs": "known_flow known_lump shape_starts",
     "seats": "place count is_lasting landing jump_firms link_starts link_seat link_cause link_firms "
     "loss_seat loss_cause loss_firms",
+    "projected": "place count is_lasting node_starts node_player seat_node landing_node jump_firms anchor_seat "
+    "anchor_weight link_starts link_node link_cause link_firms strengths",
+    "nodes": "kind level variables",
+    "corridors": "origin target starts state depth",
     "game": "discount discount_param move_action move_target rate_starts move_rate "
     "move_rate_param jump_origin jump_target jump_rate jump_rate_param",
-    "estimate": "params cov free index start_index clusters profiles",
+    "estimate": "params cov free index start_index clusters profiles approximation_error",
     "fitted": "last_states exposure last_slopes type_shares",
     "panel": "origin target gap market weight sampling start time origin_pattern target_pattern",
-    "unseen": "measures is_dated patterns regressors terms",
+    "unseen": "measures is_dated patterns regressors terms block",
 }
 
 
@@ -85,6 +94,7 @@ class Contents:
         return {name: self.arrays[f"{part}/{number}"] for number, name in enumerate(self.header[part])}
 
 
+_POLYNOMIALS = ("chosen", "frame", "parent", "factor", "rotation")
 _SPREADS = ("seats", "moves")
 _SCHEDULE = ("path", "owner", "date", "row")
 
@@ -109,7 +119,10 @@ def put_game(out: Contents, game: BaseGame) -> None:
         for name in _SPREADS:
             entries = getattr(curve, name).tocoo()
             out.arrays[f"curves/{number}/{name}"] = np.array([entries.data, entries.row, entries.col])
-    out.put_named("states", game.table.local)
+    if isinstance(game.table, PartialTable) and p.projected is not None:
+        _put_unlisted(out, game.table, p.projected)
+    else:
+        out.put_named("states", game.table.local)
     if (timeline := game.table.timeline) is not None:
         _put_timeline(out, timeline)
     elif (markets := game.table.markets) is not None:
@@ -118,6 +131,42 @@ def put_game(out: Contents, game: BaseGame) -> None:
         out.header["game_markets"], out.arrays["game/blocks"] = pack_index(markets.labels), markets.block
     if game.transitions is not None:
         out.put_named("transitions", game.transitions)
+
+
+def _put_unlisted(out: Contents, table: PartialTable, seats: ProjectedSeats) -> None:
+    space = table.space
+    out.put("projected", seats)
+    out.put("nodes", seats.nodes)
+    out.put_named("levels", space.levels)
+    out.header["space"] = {
+        "labels": list(space.labels),
+        "totals": space.totals,
+        "n_shown": table.n_shown,
+        "degree": seats.basis.degree,
+    }
+    out.arrays |= {"space/keys": table.keys, "basis/group": seats.basis.group}
+    out.arrays |= {} if space.allowed is None else {"space/allowed": space.allowed}
+    for number, part in enumerate(seats.basis.parts):
+        out.arrays |= {f"basis/{number}/{name}": getattr(part, name) for name in _POLYNOMIALS}
+    if table.corridors is not None:
+        out.put("corridors", table.corridors)
+
+
+def _take_unlisted(
+    saved: Contents, markets: Markets | None, sizes: tuple[int, int]
+) -> tuple[PartialTable, ProjectedSeats]:
+    header, arrays, group = saved.header["space"], saved.arrays, saved.arrays["basis/group"]
+    levels = {name: x if x.dtype == bool else plain(x) for name, x in saved.take_named("levels").items()}
+    space = Space(levels, header["labels"], header["totals"], arrays.get("space/allowed"), markets)
+    corridors = Corridors(**saved.take("corridors")) if "corridors" in saved.header else None
+    parts = [Polynomials(*(arrays[f"basis/{n}/{name}"] for name in _POLYNOMIALS)) for n in range(group.max() + 1)]
+    seats = ProjectedSeats(
+        *sizes,
+        basis=Basis(header["degree"], group, parts),
+        nodes=Nodes(**saved.take("nodes")),
+        **saved.take("projected"),
+    )
+    return PartialTable(space, arrays["space/keys"], header["n_shown"], corridors), seats
 
 
 def _put_timeline(out: Contents, timeline: Timeline) -> None:
@@ -161,14 +210,19 @@ def take_game(saved: Contents) -> BaseGame:
     """Rebuild a game from them."""
     header, fields, arrays, markets = saved.header, saved.take("game"), saved.arrays, None
     sizes = fields.pop("n_states"), fields.pop("n_players")
-    seats = LinkedSeats(*sizes, **saved.take("seats")) if "seats" in header else Seats(*sizes)
     payoffs = _payoffs(saved, fields.pop("n_payoffs"))
     if "covariates" in header:
         covariates = {name: plain(values) for name, values in saved.take_named("covariates").items()}
         markets = Markets(
             unpack_index(header["game_markets"]), arrays["game/blocks"], covariates, header.get("categories", {})
         )
-    table = StateTable(saved.take_named("states"), _take_timeline(saved) if "timeline" in header else markets)
+    table: StateTable
+    seats: Seats
+    if "space" in header:
+        table, seats = _take_unlisted(saved, markets, sizes)
+    else:
+        table = StateTable(saved.take_named("states"), _take_timeline(saved) if "timeline" in header else markets)
+        seats = LinkedSeats(*sizes, **saved.take("seats")) if "seats" in header else Seats(*sizes)
     primitives = Primitives(seats, payoffs, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields)
     about = About(header["about"]["learned"], tuple(header["about"]["capped"]), header["about"]["kinds"])
     transitions = saved.take_named("transitions") if "transitions" in header else None
