@@ -14,11 +14,12 @@ from ctnpl_sm.experiments.study import monte_carlo
 from ctnpl_sm.experiments.tables import MonteCarloResults
 from ctnpl_sm.games import catalog
 from ctnpl_sm.games.anonymous import AnonymousGame
-from ctnpl_sm.games.builders import Ladder, anonymous_entry_game, entry_exit_game
+from ctnpl_sm.games.builders import anonymous_entry_game, entry_exit_game
 from ctnpl_sm.games.calendar import Calendar
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
-from ctnpl_sm.games.specification import Action, Deadline, FirmJump, Jump, Kind, Rate
+from ctnpl_sm.games.ladder import Ladder
+from ctnpl_sm.games.specification import Action, Chance, Deadline, Effort, FirmJump, Jump, Kind, Rate
 from ctnpl_sm.games.states.table import state_space
 from ctnpl_sm.models.estimators import MLE, NPL
 from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
@@ -36,6 +37,7 @@ __all__ = [
     "AnonymousGame",
     "BootstrapResults",
     "Calendar",
+    "Chance",
     "ConvergenceError",
     "ConvergenceWarning",
     "Counterfactual",
@@ -44,6 +46,7 @@ __all__ = [
     "DiscreteTimeEquilibrium",
     "DiscreteTimeGame",
     "DiscreteTimeModel",
+    "Effort",
     "Equilibrium",
     "EventModel",
     "FirmJump",

@@ -15,6 +15,7 @@ from ctnpl_sm.equilibrium.given_tables import given_starts, is_distribution, rea
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
+from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.markov.graph import closed_classes
@@ -49,7 +50,7 @@ class BaseEquilibrium(ABC):
     @cached_property
     def choices(self) -> ChoiceProbabilities:
         """The choice probabilities, by move."""
-        return ChoiceProbabilities(self.game.primitives, self.index)
+        return ChoiceProbabilities(self.game.primitives, self.index).exact()
 
     @abstractmethod
     def present_values(self, flows: Array, rate: float) -> Array:
@@ -112,18 +113,22 @@ class BaseEquilibrium(ABC):
 
     @property
     def ccp(self) -> pd.DataFrame:
-        """The probability of each (player, action) when the player's turn comes; 0 if unavailable."""
+        """The probability of each (player, action) at the player's turn, or an effort's rate; 0 if unavailable."""
         return self.game.move_table(self.choices.probability)
+
+    @cached_property
+    def moves(self) -> Moves:
+        """The moves' rates, chances and costs."""
+        return Moves(self.game.primitives, self.theta)
 
     @cached_property
     def move_hazards(self) -> Array:
         """λσ, by move."""
-        p = self.game.primitives
-        return p.move_rates(self.theta)[p.move_seat] * self.choices.probability
+        return self.moves.pace * self.choices.probability
 
     @property
     def hazards(self) -> pd.DataFrame:
-        """The rate of each (player, action) for one firm: the move rate times `ccp`."""
+        """The rate of each (player, action) for one firm: the move rate times `ccp`, failures included."""
         return self.game.move_table(self.move_hazards)
 
     @property

@@ -12,6 +12,7 @@ from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.calendar import are_years, checked_dates, read_time
 from ctnpl_sm.games.states.schedule import off_clock
 from ctnpl_sm.games.states.timeline import Timeline
@@ -85,9 +86,10 @@ class CalendarEquilibrium(Equilibrium):
         dates = self._dates(date, "date=", path)
         game = self.game.of(self.game.compiled.take_blocks(timeline.visit_block[timeline.visit_at(path, dates)]))
         p, values = game.primitives, self.values_at(path, dates).ravel()
-        chances = ChoiceProbabilities(p, p.lump_payoffs(self.theta) + p.own_gain @ values).probability
+        moves = Moves(p, self.theta)
+        chances = ChoiceProbabilities(p, p.lump_payoffs(self.theta) + moves.effect @ values).exact().probability
         chances *= ~timeline.is_ended[timeline.visit_block[timeline.visit_at(path, dates)]][p.move_block]
-        parts = (game.by_state(x) for x in (chances, chances * p.move_rates(self.theta)[p.move_seat]))
+        parts = (game.by_state(x) for x in (chances, chances * moves.pace))
         ccp, hazards = (pd.DataFrame(x[table.rows], table.index, game.move_columns) for x in parts)
         by_state = p.seats.by_state(np.where(p.seats.lasts, values, 0.0))[table.rows]
         return Moment(ccp, hazards, pd.DataFrame(by_state, table.index, pd.Index(game.players, name="player")))

@@ -69,8 +69,8 @@ class Equilibrium(BaseEquilibrium):
 
     def _without(self, player: int) -> tuple[Sparse, Array]:
         p = self.game.primitives
-        own = p.moves_by_edge @ (self.move_hazards * p.move_firms * (p.move_player == player))
-        rest = p.moves_by_edge @ (self.move_hazards * p.move_firms * (p.move_player != player))
+        own = self.moves.by_edge @ (self.move_hazards * p.move_firms * (p.move_player == player))
+        rest = self.moves.by_edge @ (self.move_hazards * p.move_firms * (p.move_player != player))
         return p.graph.generator(rest + p.jumps_by_edge @ p.jump_rates(self.theta)), p.graph.leaving @ own
 
     @property

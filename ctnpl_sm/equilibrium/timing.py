@@ -16,6 +16,7 @@ from ctnpl_sm.equilibrium.operator.dynamics import (
 )
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.equilibrium.operator.projection import ProjectedDynamics
+from ctnpl_sm.exceptions import listing
 from ctnpl_sm.games.arrays.primitives import rows_matrix
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.calendar import describe_schedule
@@ -129,11 +130,14 @@ class Timing:
         """Say what is taken as known, for a summary."""
         p = self.game.primitives
         parts = [f"discount rate {_span(p.discount[known])}"] if (known := p.discount_param < 0).any() else []
-        if (known := p.move_rate_param[self.playing] < 0).any():
+        if (known := p.move_rate_param[self.playing] < 0).any() and len(p.efforts) < p.n_moves:
             parts.append(f"move rate {_span(p.move_rate[self.playing][known])}")
         if len(rates := pd.unique(p.jump_rate[p.jump_rate_param < 0])):
             parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else _span(rates)))
-        return f"Known rates: {'; '.join(parts) or 'none'}."
+        text = f"Known rates: {'; '.join(parts) or 'none'}."
+        if names := self.game.about.refitted:
+            text += f" Those of {listing(names)} were estimated beforehand, which only bootstrap() allows for."
+        return text
 
 
 class DiscreteTiming(Timing):

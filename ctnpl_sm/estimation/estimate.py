@@ -162,10 +162,10 @@ def profile_limits(curve: Array, critical: float) -> Array:
 
 
 def _crossing(values: Array, roots: Array, critical: float) -> float:
-    """Interpolate the last value whose root is below a critical one. An endless profile ends at 0 or ±inf."""
+    """Interpolate the last value whose root is below a critical one. An endless profile ends at 0, 1 or ±inf."""
     last = int(np.flatnonzero(roots <= critical)[-1])
     if last == len(roots) - 1:
-        return float(values[last]) if abs(values[last]) in (0, np.inf) else np.nan
+        return float(values[last]) if abs(values[last]) in (0, 1, np.inf) else np.nan
     near = slice(max(last - 1, 0), last + 3)
     is_smooth = (
         np.isfinite(values[near]).all() and np.all(np.diff(roots[near]) > 0) and roots[near].max() < 3 * critical

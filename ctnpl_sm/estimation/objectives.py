@@ -11,6 +11,8 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.games.arrays.moves import Moves
+from ctnpl_sm.games.arrays.scales import PLAIN, from_scale, scale_slope, to_scale
 from ctnpl_sm.likelihoods.base import Likelihood
 
 _CHUNK_ENTRIES = 12_000_000
@@ -18,35 +20,36 @@ _DIFFERENCE_STEP = 1e-4
 
 
 class Coordinates:
-    """The free parameters, with rates in logs so that they stay positive.
+    """The free parameters, with rates in logs and chances in log odds, so that they stay in their ranges.
 
     Parameters
     ----------
-    is_rate : ndarray of bool
+    scales : ndarray
     base : ndarray
         A parameter vector that holds the fixed values.
     free : ndarray of bool
     """
 
-    def __init__(self, is_rate: Array, base: Array, free: Array) -> None:
-        self.base, self.free = base, free
-        self.is_rate = is_rate[free]
+    def __init__(self, scales: Array, base: Array, free: Array) -> None:
+        self.base, self.free, self.scales = base, free, scales[free]
+        self.is_rate = self.scales != PLAIN
+        self._is_plain = not self.is_rate.any()
 
     def params(self, z: Array) -> Array:
         """Turn coordinates into the whole parameter vector."""
         params = self.base.copy()
-        params[self.free] = np.where(self.is_rate, np.exp(np.clip(z, -200, 200)), z)
+        params[self.free] = z if self._is_plain else from_scale(self.scales, z)
         return params
 
     def locate(self, params: Array) -> Array:
         """Turn a parameter vector into coordinates."""
-        z = params[self.free]
-        z[self.is_rate] = np.log(z[self.is_rate])
-        return z
+        return to_scale(self.scales, params[self.free])
 
     def jacobian(self, params: Array) -> Array:
         """Differentiate the parameter vector in the coordinates."""
-        return np.eye(len(params))[:, self.free] * np.where(self.is_rate, params[self.free], 1.0)
+        return np.eye(len(params))[:, self.free] * (
+            1.0 if self._is_plain else scale_slope(self.scales, params[self.free])
+        )
 
 
 class Objective(ABC):
@@ -128,18 +131,19 @@ class Objective(ABC):
         A nonlinear term's relative change counts too, or a small coefficient would let its exponent run wild.
         Every tolerance and step limit is in this metric, so a regressor's units change nothing.
         """
-        is_rate = self.likelihood.is_rate
-        log_rates = self.jacobian[is_rate] / self.params[is_rate, None]
-        if (payoffs := self.choices.primitives.payoffs).curves:
+        p, shapes = self.choices.primitives, np.empty((0, len(self.z)))
+        own, weights = self.jacobian[: p.n_params], self.choices.unit[:, None] ** -2 if len(p.efforts) else 1.0
+        if (payoffs := p.payoffs).curves:
             # A little of the slopes at the starts keeps a step's length where a term has stopped responding.
             slopes = [
                 2 * payoffs.relative_slopes(self.params),
                 0.1 * payoffs.relative_slopes(self.likelihood.default_params),
             ]
-            log_rates = np.vstack([log_rates, np.vstack(slopes) @ self.jacobian[payoffs.shape]])
+            shapes = np.vstack(slopes) @ self.jacobian[payoffs.shape]
         return (
-            self._by_columns(lambda batch: self.pull(self.push(batch))) / len(self.choices.index)
-            + log_rates.T @ log_rates
+            self._by_columns(lambda batch: self.pull(weights * self.push(batch))) / len(self.choices.index)
+            + own.T @ Moves(p, self.params).metric @ own
+            + shapes.T @ shapes
             + self.jacobian.T @ self.likelihood.side_metric @ self.jacobian
         )
 
@@ -223,7 +227,7 @@ class PseudoLikelihood(Objective):
         chosen = np.flatnonzero(self.coordinates.free[: valuation.primitives.n_linear])
         steps = np.zeros((len(self.z), changes.shape[1]))
         if np.isfinite(changes).all():
-            steps[: len(chosen)] = valuation.regress(changes, self.choices.density + 1e-6, chosen)
+            steps[: len(chosen)] = valuation.regress(changes, self.choices.weights + 1e-6, chosen)
         return steps
 
     def moved(self, step: Array, belief_step: Array | None = None) -> "PseudoLikelihood":

@@ -121,6 +121,8 @@ def _describe(thing: object, version: int) -> object:
     if isinstance(thing, BaseGame):
         p = thing.primitives
         arrays = [p.move_target, p.payoffs.flow, p.payoffs.lump, p.move_rate, p.jump_rate, p.discount]
+        others = p.outcome_target, p.outcome_chance, p.outcome_terms, p.effort_power, p.effort_cost, p.jump_rate_terms
+        arrays += [x for x in (*others, p.move_rate_terms) if x is not None]
         thing = [type(thing), thing.param_names, p.errors, arrays, thing.transitions]
     if isinstance(thing, pd.DataFrame | pd.Series):
         thing = [thing.index.astype(object).map(str).to_numpy(), thing.to_numpy()]

@@ -14,6 +14,7 @@ from ctnpl_sm.games.specification import (
     Action,
     Deadline,
     DiscountRate,
+    Effort,
     FirmJump,
     Jump,
     Kind,
@@ -22,6 +23,7 @@ from ctnpl_sm.games.specification import (
     PlayerFunction,
     Restricted,
     Specification,
+    checked_actions,
     checked_list,
     checked_names,
     entrant_names,
@@ -43,7 +45,7 @@ class AnonymousGame(Game):
     kinds : list of Kind
     flow : str or mapping, optional
         As for `Game`. Only firms in the market earn it.
-    actions : list of Action
+    actions : list of Action and Effort
         Each one's `to` says which level a firm goes to; "out" leaves the market.
     nature : list of Jump and FirmJump, optional
         A `Jump` changes the market's own variables, and a `FirmJump` the firms' levels.
@@ -73,7 +75,7 @@ class AnonymousGame(Game):
         states: States | None,
         kinds: Sequence[Kind],
         flow: Payoff | Restricted = None,
-        actions: Sequence[Action] = (),
+        actions: Sequence[Action | Effort] = (),
         nature: Sequence[Jump | FirmJump] = (),
         move_rate: MoveRate = 1.0,
         discount_rate: DiscountRate = 0.05,
@@ -86,7 +88,7 @@ class AnonymousGame(Game):
         approximate: bool = False,
         basis: Payoff = None,
     ) -> None:
-        kinds, actions = checked_list(kinds, Kind, "kinds"), checked_list(actions, Action, "actions")
+        kinds, actions = checked_list(kinds, Kind, "kinds"), checked_actions(actions)
         checked_names([kind.name for kind in kinds], "The kinds' names")
         levels = [x for kind in kinds for x in checked_names(kind.levels, f"The levels of {kind.name!r}")]
         players = [x for kind, last in zip(kinds, entrant_names(kinds), strict=True) for x in (*kind.levels, last)]

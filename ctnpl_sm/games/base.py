@@ -14,6 +14,7 @@ from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import About, Compiled
 from ctnpl_sm.games.arrays.nonlinear import names_in
 from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN
 from ctnpl_sm.games.compiling.unlisted import Rules
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule
@@ -138,6 +139,15 @@ class BaseGame:
         markets = markets and dataclasses.replace(markets, covariates=rest(markets.covariates))
         return self._rebuilt(markets, [*kept, *new])
 
+    def with_scaled_jumps(self: AnyGame, factors: Mapping[str, Array]) -> AnyGame:
+        """Multiply the known rates of the jumps in some columns by a matrix, from level to level."""
+        p, rates = self.primitives, self.primitives.jump_rate
+        for name in (x for x in factors if x in self.about.refitted and len(factors[x]) == len(self.table.levels[x])):
+            rates = rates * factors[name][self.table.codes[name][p.jump_origin], self.table.codes[name][p.jump_target]]
+        if rates is p.jump_rate:
+            return self
+        return self.of(self.compiled._replace(primitives=dataclasses.replace(p, jump_rate=rates)), self.recipe)
+
     @property
     def level(self) -> int:
         """The number of times that a calendar's time steps have been halved."""
@@ -205,15 +215,20 @@ class BaseGame:
 
     @property
     def param_names(self) -> list[str]:
-        """The parameters in order: flow payoffs, lump sums, `parameters`, move rates, nature's, discount rates."""
+        """The parameters in order: flow payoffs, lump sums, `parameters`, costs and chances, and rates.
+
+        The rates are the move rates, nature's and the discount rates, each followed by its terms.
+        """
         return list(self.names[2])
 
     @cached_property
     def own_columns(self) -> dict[str, list[str]]:
         """The columns that each player's moves change."""
         p = self.primitives
-        moves = {player: p.move_player == i for i, player in enumerate(self.players)}
-        return {who: self.table.changed(p.move_origin[own], p.move_target[own]) for who, own in moves.items()}
+        origin, player = p.move_origin[p.of_outcome], p.move_player[p.of_outcome]
+        return {
+            who: self.table.changed(origin[player == n], p.targets[player == n]) for n, who in enumerate(self.players)
+        }
 
     @cached_property
     def player_columns(self) -> list[str]:
@@ -236,10 +251,11 @@ class BaseGame:
     def param_vector(self, params: Params, base: Array | None = None) -> Array:
         """Put parameters in order. Those not named come from `base`, if it is given. A move may have rate 0."""
         is_discount = np.isin(np.arange(self.primitives.n_params), self.primitives.discount_param)
-        return ordered_params(self.param_names, self.primitives.is_rate, params, base, may_vanish=~is_discount)
+        return ordered_params(self.param_names, self.primitives.scales, params, base, may_vanish=~is_discount)
 
     def check_defined(self, params: Array) -> None:
-        """Refuse parameters at which a nonlinear term has no value."""
+        """Refuse parameters at which a nonlinear term has no value, or a cost or a chance is out of its range."""
+        self.compiled.check_moves(params)
         payoffs = self.primitives.payoffs
         for curve in payoffs.curves:
             if np.isnan(curve.at(params[payoffs.shape])[0]).any():
@@ -273,7 +289,7 @@ def is_first_row_param(name: object) -> bool:
 
 
 def ordered_params(
-    names: list[str], is_rate: Array, params: Params, base: Array | None, may_vanish: Array | bool = False
+    names: list[str], scales: Array, params: Params, base: Array | None, may_vanish: Array | bool = False
 ) -> Array:
     """Check parameters that are given by name or in order, and put them in order."""
     values: object = params
@@ -296,11 +312,13 @@ def ordered_params(
         raise SpecificationError(
             f"Expected {len(names)} parameters, in the order {listing(names, 40)}; got shape {vector.shape}."
         )
-    valid = np.isfinite(vector) & (~is_rate | (vector > 0) | (may_vanish & (vector == 0)))
+    valid = np.isfinite(vector) & ((scales == PLAIN) | (vector > 0) | (may_vanish & (vector == 0)))
+    valid &= (scales != CHANCE) | (vector <= 1)
     if not valid.all():
         bad = int(valid.argmin())
         raise SpecificationError(
             f"Parameter {names[bad]!r} is {vector[bad]}; payoffs must be finite, and rates positive."
+            + (" A chance lies between 0 and 1." if scales[bad] == CHANCE else "")
             + (" To fit a game without a move, build it without that rate." if vector[bad] == 0 else "")
         )
     return vector

@@ -2,69 +2,35 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence, Sized
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array, Level
+from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.anonymous import AnonymousGame
 from ctnpl_sm.games.calendar import Calendars
 from ctnpl_sm.games.compiling.compile import build
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.ladder import Ladder
 from ctnpl_sm.games.specification import (
     OUT,
     Action,
     Deadline,
     DiscountRate,
-    Jump,
     Kind,
     MoveRate,
-    NatureRate,
     Payoff,
     PlayerFunction,
     Restricted,
     Specification,
+    check_entrants,
     checked_list,
     checked_names,
     entrant_names,
 )
 from ctnpl_sm.games.states.table import check_size
-
-
-@dataclass(frozen=True)
-class Ladder:
-    """A market variable that nature moves one level at a time.
-
-    Parameters
-    ----------
-    name : str
-        Its column in the panel.
-    levels : sequence
-        Its values, from the bottom to the top.
-    up, down : float, callable or Rate, optional
-        The rates of a step up and a step down. With neither, it is a fixed trait of the market.
-    """
-
-    name: str
-    levels: Sequence[Level]
-    up: NatureRate | None = None
-    down: NatureRate | None = None
-
-    def __post_init__(self) -> None:
-        if isinstance(self.levels, str) or not isinstance(self.levels, Sized) or not len(self.levels):
-            raise SpecificationError(f"Ladder {self.name!r} needs a list of levels, not {self.levels!r}.")
-
-    def jumps(self) -> list[Jump]:
-        """List the ladder's steps, for the `nature` of a `Game`."""
-        levels = list(self.levels)
-        moves = [(self.up, levels[:-1], levels[1:]), (self.down, levels[1:], levels[:-1])]
-        return [self._jump(rate, dict(zip(a, b, strict=True))) for rate, a, b in moves if rate is not None]
-
-    def _jump(self, rate: NatureRate, step: dict[Level, Level]) -> Jump:
-        return Jump(lambda s: {self.name: s[self.name].map(step)}, rate)
 
 
 def entry_exit_game(
@@ -86,6 +52,7 @@ def entry_exit_game(
     deadline: Deadline | None = None,
     approximate: bool = False,
     basis: Payoff = None,
+    entrants: int = 1,
 ) -> Game:
     """Build a game in which each firm enters and leaves a market.
 
@@ -114,6 +81,8 @@ def entry_exit_game(
         and its place goes to entrants who are gone if they pass up their turn.
     parameters, calendar, deadline, approximate, basis
         As for `Game`.
+    entrants : int, default 1
+        With ``reentry=False``, the number of potential entrants to each vacant place.
 
     Returns
     -------
@@ -135,6 +104,7 @@ def entry_exit_game(
             f"max_outlets must be a whole number of at least 1, or one for each firm, not {max_outlets!r}."
         )
     _check_exit(exit, reversible)
+    check_entrants(entrants, reentry)
     levels = {ladder.name: ladder.levels for ladder in ladders} | {firm: range(caps[firm] + 1) for firm in firms}
     if not approximate:
         check_size(math.prod(map(len, levels.values())), len(firms))
@@ -158,6 +128,7 @@ def entry_exit_game(
         absent=None if reentry else lambda s, player: s[player] == 0,
         capped=tuple(firm for firm in firms if caps[firm] > 1),
         deadline=deadline,
+        entrants=entrants,
     )
     return Game.of(*build(rules, levels, markets, calendar, approximate, basis))
 
@@ -180,6 +151,7 @@ def anonymous_entry_game(
     deadline: Deadline | None = None,
     approximate: bool = False,
     basis: Payoff = None,
+    entrants: int = 1,
 ) -> AnonymousGame:
     """Build a game of entry and exit whose data only count the active firms.
 
@@ -195,7 +167,9 @@ def anonymous_entry_game(
         As for `Game`.
     reentry : bool, default True
         With True, each of the firms that are out waits and has turns. With False, firms leave for good, and each
-        kind with room has one short-lived entrant.
+        kind with room has short-lived entrants.
+    entrants : int, default 1
+        The number of those, for each kind.
 
     Returns
     -------
@@ -215,7 +189,7 @@ def anonymous_entry_game(
     names, ladders = checked_names(list(firms), "firms"), checked_list(exogenous, Ladder, "exogenous")
     checked_names([*(ladder.name for ladder in ladders), *names], "The ladders' and firms' names")
     _check_exit(exit, reversible)
-    kinds = [Kind(name, [name], firms[name], reentry) for name in names]
+    kinds = [Kind(name, [name], firms[name], reentry, entrants) for name in names]
     actions = [Action("entry", dict(zip(entrant_names(kinds), names, strict=True)), entry)]
     actions += [Action("exit", dict.fromkeys(names, OUT), exit)] if reversible else []
 

@@ -6,8 +6,9 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, check_positive
 from ctnpl_sm.games.anonymous import AnonymousGame
-from ctnpl_sm.games.builders import Ladder, entry_exit_game
+from ctnpl_sm.games.builders import entry_exit_game
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.ladder import Ladder
 from ctnpl_sm.games.specification import OUT, Action, FirmJump, Kind, Rate
 
 __all__ = ["five_firm", "quality_ladder", "two_firm"]

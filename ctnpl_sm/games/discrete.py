@@ -80,6 +80,11 @@ class DiscreteTimeGame(BaseGame):
         if not isinstance(game, Game):
             raise SpecificationError(f"DiscreteTimeGame is built from a Game, not from {type(game).__name__}.")
         game.require_listed("Discrete time", "Use SnapshotModel with the continuous-time game.")
+        if not game.primitives.is_plain:
+            raise SpecificationError(
+                "Discrete time takes no Effort, chance= or Jump(payoff=), which are rates and events in continuous "
+                "time. Use SnapshotModel with the continuous-time game."
+            )
         if game.primitives.linked is not None:
             raise SpecificationError(
                 "Discrete time takes only named, long-lived firms: like firms that move at once have too many "
@@ -142,6 +147,9 @@ def _in_periods(game: Compiled, discount: Array, transitions: dict[str, Array], 
         jump_target=none,
         jump_rate=np.empty(0),
         jump_rate_param=none,
+        rate_scales=None,
+        move_rate_terms=None,
+        jump_rate_terms=None,
     )
     return Compiled(game.table, primitives, (players, actions, params[: primitives.n_params]), game.about, transitions)
 

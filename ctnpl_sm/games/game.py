@@ -11,12 +11,14 @@ from ctnpl_sm.games.specification import (
     Action,
     Deadline,
     DiscountRate,
+    Effort,
     Jump,
     MoveRate,
     Payoff,
     PlayerFunction,
     Restricted,
     Specification,
+    checked_actions,
     checked_list,
     checked_names,
 )
@@ -40,7 +42,7 @@ class Game(BaseGame):
         or a mapping from parameter names to expressions. Both see the state's columns, `player`,
         `np` and the features. A name used in several mappings is one parameter. A number in a name's
         place is a known coefficient, as is ``offset(...)`` in a formula.
-    actions : list of Action
+    actions : list of Action and Effort
     nature : list of Jump, optional
     move_rate : float, callable, Rate or mapping by player, default 1.0
         The rate at which a player's turn comes. A callable gets ``(states, player)``.
@@ -92,7 +94,7 @@ class Game(BaseGame):
         states: States,
         players: Sequence[str],
         flow: Payoff | Restricted = None,
-        actions: Sequence[Action] = (),
+        actions: Sequence[Action | Effort] = (),
         nature: Sequence[Jump] = (),
         move_rate: MoveRate = 1.0,
         discount_rate: DiscountRate = 0.05,
@@ -107,7 +109,7 @@ class Game(BaseGame):
         basis: Payoff = None,
     ) -> None:
         players = checked_names(players, "players")
-        actions, nature = checked_list(actions, Action, "actions"), checked_list(nature, Jump, "nature")
+        actions, nature = checked_actions(actions), checked_list(nature, Jump, "nature")
         rules = Specification(
             players,
             flow,

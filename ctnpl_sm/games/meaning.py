@@ -42,6 +42,18 @@ def _footprint(game: BaseGame, name: str, actions: list[str], seats: Array) -> A
     lumps[p.move_seat, p.move_action] = p.lump_payoffs(unit) - rest * p.lump_payoffs(base)
     jumps = np.bincount(p.jump_origin, p.jump_rate_param == number, p.n_states)[p.seats.state] > 0
     others = [p.flow_payoffs(unit) - rest * p.flow_payoffs(base), p.move_rate_param == number, jumps]
+    rows = (
+        p.seats.find(p.jump_origin[:, None], np.arange(p.n_players)),
+        np.arange(p.n_seats),
+        p.move_seat[p.of_outcome],
+        p.move_seat,
+    )
+    column = number - p.n_params + len(p.rate_starts)
+    for seat, terms in zip(rows, (p.jump_rate_terms, p.move_rate_terms, p.outcome_terms, p.effort_cost), strict=True):
+        by_row = np.zeros(len(seat)) if terms is None or column < 0 else terms[:, column]
+        by_seat = np.zeros(p.n_seats + 1)  # a term has one value at a seat, wherever it applies
+        by_seat[seat[by_row != 0].T] = by_row[by_row != 0]
+        others.append(by_seat[:-1])
     return np.column_stack([*others, lumps[:, [game.action_names.index(action) for action in actions]]])[seats]
 
 

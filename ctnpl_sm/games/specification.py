@@ -30,11 +30,15 @@ class Rate:
     by : str, optional
         An expression in the state's columns (and `player`, for a move rate). Each of its values gets
         a rate of its own, named like ``lam[True]``.
+    terms : str or mapping, optional
+        The rate is then ``name * exp(terms)``. They are written as a payoff is; a formula has no intercept of its own,
+        and its parameters are named ``<name>.<column>``.
     """
 
     name: str
     start: float
     by: str | None = None
+    terms: Payoff = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -43,6 +47,34 @@ class Rate:
             raise SpecificationError(f"Rate {self.name!r} needs a positive start, not {self.start!r}.")
 
 
+@dataclass(frozen=True)
+class Chance:
+    """A probability to estimate. It is reported in levels, and stays between 0 and 1.
+
+    Parameters
+    ----------
+    name : str
+        The parameter's name. Chances that share a name are one parameter.
+    start : float
+    terms : str or mapping, optional
+        They are added to its log odds, and written as for a `Rate`.
+    """
+
+    name: str
+    start: float
+    terms: Payoff = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise SpecificationError(f"A Chance's name must be a string, not {self.name!r}.")
+        if not isinstance(self.start, numbers.Real) or not 0 < self.start < 1:
+            raise SpecificationError(
+                f"Chance {self.name!r} needs a start strictly between 0 and 1, not {self.start!r}."
+            )
+
+
+Target: TypeAlias = PlayerFunction | Mapping[str, str]
+Odds: TypeAlias = float | Chance | PlayerFunction | None
 NatureRate: TypeAlias = float | Rate | StateFunction
 DiscountRate: TypeAlias = float | Rate | Mapping[str, float | Rate]
 MoveRate: TypeAlias = float | Rate | PlayerFunction | Mapping[str, float | Rate | PlayerFunction]
@@ -65,12 +97,68 @@ class Action:
         from parameter names to expressions. A cost is a negative payoff.
     when : callable, optional
         ``when(states, player)`` marks the states in which the action is allowed.
+    chance : float, callable or Chance, optional
+        The player pays, and the move then happens with this probability; otherwise nothing does. A callable gets
+        ``(states, player)``. For several outcomes, `to` and `chance` are lists, and one chance may be None, for
+        what the others leave. An outcome that would leave the table is a failure.
     """
 
     name: str
-    to: PlayerFunction | Mapping[str, str]
+    to: Target | Sequence[Target]
     payoff: Payoff = None
     when: PlayerFunction | None = None
+    chance: Odds | Sequence[Odds] = None
+
+    def __post_init__(self) -> None:
+        to, chance = (len(x) if isinstance(x, list | tuple) else None for x in (self.to, self.chance))
+        if to != chance or to == 0 or sum(x is None for _, x in self.outcomes) > 1:
+            raise SpecificationError(
+                f"For several outcomes, action {self.name!r} needs to= and chance= as lists of one length, with at "
+                "most one chance of None."
+            )
+
+    @property
+    def outcomes(self) -> list[tuple[Any, Any]]:
+        """Each target, with its chance."""
+        if isinstance(self.to, list | tuple) and isinstance(self.chance, list | tuple):
+            return list(zip(self.to, self.chance, strict=True))
+        return [(self.to, 1.0 if self.chance is None else self.chance)]
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A move whose rate h the player chooses at every instant, at a flow cost of ``cost * h ** power / power``.
+
+    It has no turns and no shocks. Its column in `ccp` and in `hazards` holds h, which is 0 where it gains nothing.
+
+    Parameters
+    ----------
+    name : str
+    to, when
+        As for `Action`.
+    cost : float, str or mapping
+        A known number, or terms that are written as a payoff is. It must be positive.
+    power : float, default 2
+        More than 1.
+    """
+
+    name: str
+    to: Target
+    cost: float | Payoff
+    power: float = 2.0
+    when: PlayerFunction | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.power, numbers.Real) or not 1 < self.power < float("inf"):
+            raise SpecificationError(
+                f"Effort {self.name!r} needs a power above 1, not {self.power!r}: otherwise the best rate is 0 or "
+                "infinite."
+            )
+
+    @property
+    def outcomes(self) -> list[tuple[Any, Any]]:
+        """Its one target, which is sure."""
+        return [(self.to, 1.0)]
 
 
 @dataclass(frozen=True)
@@ -86,11 +174,22 @@ class Jump:
         A known rate, a function of the state table, or a rate to estimate.
     when : callable, optional
         ``when(states)`` marks the states in which the jump can happen.
+    payoff : str or mapping, optional
+        A lump sum to each firm that earns the flow payoff, evaluated in the state before the jump. A formula's
+        parameters are named ``jump<n>.<column>``, for the nth of `nature`. With it, `to` may change nothing.
     """
 
     to: StateFunction
     rate: NatureRate
     when: StateFunction | None = None
+    payoff: Payoff = None
+
+
+@dataclass(frozen=True)
+class FittedJump(Jump):
+    """A jump whose known rates were fitted to a column of the data, so that a bootstrap fits them again."""
+
+    column: str = ""
 
 
 @dataclass(frozen=True)
@@ -128,15 +227,19 @@ class Kind:
         The most firms at all the levels together. A kind of one is a named firm.
     reentry : bool, default True
         Whether firms that are out wait, with turns of their own, and can come back. If not, they leave
-        for good, and while there is room one short-lived entrant has turns.
+        for good, and while there is room short-lived entrants have turns.
+    entrants : int, default 1
+        The number of those.
     """
 
     name: str
     levels: Sequence[str]
     max_firms: int
     reentry: bool = True
+    entrants: int = 1
 
     def __post_init__(self) -> None:
+        check_entrants(self.entrants, self.reentry)
         if not isinstance(self.max_firms, numbers.Integral) or not 1 <= self.max_firms < 10_000:
             raise SpecificationError(
                 f"The most firms of kind {self.name!r} must be a whole number from 1 to 9,999, not {self.max_firms!r}."
@@ -180,6 +283,22 @@ def checked_list(items: object, kind: type[Item], argument: str) -> list[Item]:
     return listed
 
 
+def check_entrants(entrants: object, reentry: bool) -> None:
+    """Insist on a number of short-lived entrants, and on only one unless there are such."""
+    if not isinstance(entrants, numbers.Integral) or not 1 <= int(entrants) < 10_000:
+        raise SpecificationError(f"entrants must be a whole number from 1 to 9,999, not {entrants!r}.")
+    if reentry and entrants != 1:
+        raise SpecificationError("entrants= counts short-lived entrants, which a game has only with reentry=False.")
+
+
+def checked_actions(actions: object) -> list[Action | Effort]:
+    """Insist on a list of actions and efforts."""
+    listed = list(actions) if isinstance(actions, Iterable) and not isinstance(actions, str) else None
+    if listed is None or not all(isinstance(item, Action | Effort) for item in listed):
+        raise SpecificationError(f"actions must be a list of Action or Effort, not {actions!r}.")
+    return listed
+
+
 def checked_names(names: object, argument: str) -> list[str]:
     """Insist on one or more distinct strings."""
     listed = [str(name) for name in checked_list(names, str, argument)]
@@ -203,11 +322,13 @@ class Specification:
         Of anonymous firms, whose levels and entrants are then the players.
     capped : tuple of str
         The columns that count a chain's outlets, whose top level is only a computing limit.
+    entrants : int
+        The short-lived entrants to each place that `absent` marks.
     """
 
     players: Sequence[str]
     flow: Payoff | Restricted
-    actions: Sequence[Action]
+    actions: Sequence[Action | Effort]
     nature: Sequence[Jump | FirmJump]
     move_rate: MoveRate
     discount_rate: DiscountRate
@@ -218,6 +339,7 @@ class Specification:
     kinds: Sequence[Kind] = ()
     capped: tuple[str, ...] = ()
     deadline: Deadline | None = None
+    entrants: int = 1
 
     def __post_init__(self) -> None:
         checked_names([action.name for action in self.actions], "The actions' names")

@@ -20,6 +20,7 @@ from scipy import sparse
 from ctnpl_sm._typing import Array, Params, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.games.arrays.scales import PLAIN
 from ctnpl_sm.games.base import BaseGame, ordered_params
 from ctnpl_sm.panels.panel import Panel
 
@@ -81,7 +82,7 @@ class Likelihood(ABC):
 
     def param_vector(self, params: Params, base: Array | None = None) -> Array:
         """Put parameters in order. Those not named come from `base`, if it is given."""
-        return ordered_params(self.param_names, self.is_rate, params, base)
+        return ordered_params(self.param_names, self.scales, params, base)
 
     @property
     def default_params(self) -> Array:
@@ -89,15 +90,20 @@ class Likelihood(ABC):
         return self.game.primitives.default_params
 
     @property
+    def scales(self) -> Array:
+        """The scale on which each parameter is estimated."""
+        return self.game.primitives.scales
+
+    @property
     def is_rate(self) -> Array:
         """Which parameters must be positive."""
-        return self.game.primitives.is_rate
+        return self.scales != PLAIN
 
     @property
     def is_seen_directly(self) -> Array:
         """Which parameters the data identify whatever the choice probabilities: nature's rates."""
         p = self.game.primitives
-        return np.isin(np.arange(p.n_params), p.jump_rate_param) & ~p.is_move_rate
+        return p.params_in(p.jump_rate_param, p.jump_rate_terms, p.jump_origin != p.jump_target) & ~p.is_move_rate
 
     @property
     def units(self) -> Panel:

@@ -18,6 +18,7 @@ from ctnpl_sm.equilibrium.solving.solve import read_beliefs, settled
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.fitting import default_beliefs
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
+from ctnpl_sm.games.arrays.scales import PLAIN
 from ctnpl_sm.games.base import BaseGame, ordered_params
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.mixture import likelihood_of
@@ -95,7 +96,7 @@ class PseudoModel(GenericLikelihoodModel):
     @property
     def ccp(self) -> pd.DataFrame:
         """The beliefs, by state and (player, action): as given, or else the logit first stage."""
-        return self.game.move_table(self.beliefs.probability)
+        return self.game.move_table(self.beliefs.exact().probability)
 
     def with_ccp(self: AnyModel, ccp: Beliefs) -> AnyModel:
         """Copy the model with other beliefs. The data are shared, and this model is unchanged.
@@ -146,7 +147,8 @@ class PseudoModel(GenericLikelihoodModel):
         """Evaluate the pseudo likelihood, ready to be differentiated in the free parameters."""
         vector = self.likelihood.param_vector(params)
         self._require_basis()
-        coordinates = Coordinates(self.likelihood.is_rate, vector, np.ones(len(vector), bool) if free is None else free)
+        self.game.compiled.check_moves(vector)
+        coordinates = Coordinates(self.likelihood.scales, vector, np.ones(len(vector), bool) if free is None else free)
         return PseudoLikelihood(self.likelihood, coordinates, coordinates.locate(vector), self._valuation)
 
     def loglike(self, params: Params) -> float:
@@ -205,8 +207,8 @@ class PseudoModel(GenericLikelihoodModel):
         self, params: Params, exog: pd.DataFrame | None = None, horizon: Span = 1.0, which: str = "mean"
     ) -> pd.DataFrame:
         """Predict under the equilibrium at `params` that is nearest the beliefs; see `Results.predict`."""
-        is_rate = np.append(self.game.primitives.is_rate, np.zeros(len(self.sample.initial_names), dtype=bool))
-        vector = ordered_params(self.param_names, is_rate, params, None)
+        scales = np.append(self.game.primitives.scales, np.full(len(self.sample.initial_names), PLAIN))
+        vector = ordered_params(self.param_names, scales, params, None)
         self.game.check_defined(own := vector[: self.game.primitives.n_params])
         return predict(
             settled(find_fixed_point(self.game, own, self.beliefs.index)),

@@ -414,9 +414,8 @@ class Results(GenericLikelihoodModelResults):
         if not self.converged:
             raise ValueError("The fit did not converge, so there is no estimate to bootstrap. See results.notes.")
         source = self.equilibrium if kind == "parametric" else None
-        return BootstrapResults.collect(
-            self.params, draw_estimates(likelihood, self.estimate, source, n, seed, n_jobs, progress), kind
-        )
+        draws = draw_estimates(likelihood, self.estimate, source, n, seed, n_jobs, progress)
+        return BootstrapResults.collect(self.params, [x if isinstance(x, str) else x.params for x in draws], kind)
 
     # Hidden columns
 

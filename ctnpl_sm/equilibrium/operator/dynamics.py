@@ -19,7 +19,8 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates, cause_rates
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.primitives import Primitives, rows_matrix
 from ctnpl_sm.games.arrays.seats import LinkedSeats
 from ctnpl_sm.games.base import BaseGame
@@ -43,6 +44,7 @@ class Dynamics(ABC):
     """
 
     primitives: Primitives
+    moves: Moves
     generator: Sparse
     own_effect: Sparse
     flow_scale: Array | float = 1.0
@@ -122,21 +124,23 @@ class ContinuousDynamics(Dynamics):
     def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
         self.primitives = choices.primitives
         self.edges = EdgeRates(params, choices)
-        self.own_effect = self.primitives.own_gain
+        self.moves, self.own_effect = self.edges.moves, self.edges.moves.effect
         self.generator = self.primitives.graph.generator(self.edges.rates)
 
     def effects(self, values: Array) -> Array:
-        """Take the value at each move's target less that at its origin."""
-        values = self.primitives.seats.by_state(values)
-        out = values[self.primitives.move_target]
-        out -= values[self.primitives.move_origin]
-        return out
+        """Take the expected value at each move's target less that at its origin."""
+        p, values = self.primitives, self.primitives.seats.by_state(values)
+        out = values[p.targets]
+        out -= values[p.move_origin[p.of_outcome]]
+        return out if self.moves.mix is None else self.moves.mix @ out
 
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
         """Sum the effects state by state, with no entry for each move and player."""
+        if self.moves.mix is not None:
+            return super().feedback(values, own, turn_rate)
         p, table = self.primitives, np.ascontiguousarray(self.primitives.seats.by_state(values))
         starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
-        target, bonus = p.move_target.astype(np.int32), own - self.own_effect @ values
+        target, bonus = p.move_target.astype(np.int32), own - self.moves.gain @ values
         return lambda change: kernels().drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
 
     def rate_effects(self, values: Array) -> Array:
@@ -153,8 +157,11 @@ class SeatDynamics(ContinuousDynamics):
 
     def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
         p = self.primitives = choices.primitives
-        self.seats, self.choices, self.own_effect = cast(LinkedSeats, p.seats), choices, p.own_gain
-        self.generator = self.seats.generator(cause_rates(params, choices))
+        self.seats, self.choices, self.moves = cast(LinkedSeats, p.seats), choices, Moves(p, params)
+        self.own_effect, self.generator = (
+            self.moves.effect,
+            self.seats.generator(self.moves.causes(choices.probability)),
+        )
 
     def gains(self, values: Array) -> Sparse:
         """Differentiate G @ values in the causes' rates."""
@@ -162,13 +169,16 @@ class SeatDynamics(ContinuousDynamics):
 
     def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
         """Take each link's gain in value, and put `own` in place of the mover's."""
-        p, gains = self.primitives, self.gains(values).tocsc()[:, : self.primitives.n_moves]
-        return ((gains + p.moves_by_seat * (own - self.own_effect @ values)) * turn_rate).tocsr()
+        p, gains = self.primitives, self.gains(values).tocsc()[:, : len(self.primitives.targets)]
+        gains = gains if self.moves.mix is None else gains @ self.moves.mix.T
+        return ((gains + p.moves_by_seat * (own - self.moves.gain @ values)) * turn_rate).tocsr()
 
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
         """Do the same, without the cost of merging the matrices."""
+        if self.moves.mix is not None:
+            return self.flow_changes(values, own, turn_rate).dot
         p, gains, losses = self.primitives, self.seats.gains(values), self.seats.losses
-        bonus, jumps = own - self.own_effect @ values, np.zeros(len(p.jump_origin))
+        bonus, jumps = own - self.moves.gain @ values, np.zeros(len(p.jump_origin))
 
         def product(change: Array) -> Array:
             rates = np.append(change * turn_rate, jumps)
@@ -178,10 +188,9 @@ class SeatDynamics(ContinuousDynamics):
 
     def rate_effects(self, values: Array) -> Array:
         """Differentiate G @ values in each parameter after the coefficients."""
-        p = self.primitives
-        by_move = p.rate_indicators[1] * self.choices.probability[:, None]
-        slopes = np.vstack([by_move, p.jump_rate_param[:, None] == np.arange(p.n_linear, p.n_params)])
-        return self.gains(values) @ slopes
+        return self.gains(values) @ np.vstack(
+            [self.moves.outcome_slopes(self.choices.probability), self.moves.jump_slopes]
+        )
 
 
 class CalendarDynamics(ContinuousDynamics):
@@ -229,7 +238,7 @@ class DiscreteDynamics(Dynamics):
 
     def __init__(self, game: DiscreteTimeGame, params: Array, choices: ChoiceProbabilities) -> None:
         p, profiles = game.primitives, game.profiles
-        self.primitives, self.game, self.choices = p, game, choices
+        self.primitives, self.game, self.choices, self.moves = p, game, choices, Moves(p, params)
         logs = choices.log_options[profiles.choices]
         joint = logs.sum(axis=1)
         self._rivals = np.exp(joint[:, None] - logs)  # a profile's probability given each player's part

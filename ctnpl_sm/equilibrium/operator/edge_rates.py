@@ -6,31 +6,34 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.games.arrays.moves import Moves
 
 
 class EdgeRates:
-    """The off-diagonal entries of Q(σ): each move's λσ times its firms, plus nature's rates, by edge."""
+    """The off-diagonal entries of Q(σ): each outcome's rate times its firms, plus nature's rates, by edge."""
 
     def __init__(self, params: Array, choices: ChoiceProbabilities) -> None:
         p = self.primitives = choices.primitives
-        self.choices, self.graph = choices, p.graph
-        self.turn_rate = p.turn_rates(params)[p.move_seat]
+        self.choices, self.graph, self.moves = choices, p.graph, Moves(p, params)
+        self.turn_rate = self.moves.pace * p.move_firms
         self.hazards = self.turn_rate * choices.probability
-        self.rates = p.moves_by_edge @ self.hazards + p.jumps_by_edge @ p.jump_rates(params)
+        self.rates = self.moves.by_edge @ self.hazards + p.jumps_by_edge @ p.jump_rates(params)
 
     @cached_property
     def rate_slopes(self) -> Array:
-        """The derivative of each edge's rate in each estimated rate, at fixed probabilities."""
+        """The derivative of each edge's rate in each parameter after the coefficients, at fixed probabilities."""
         p = self.primitives
-        _, by_move, natures = p.rate_indicators
-        return p.moves_by_edge @ (by_move * (self.choices.probability * p.move_firms)[:, None]) + natures
+        out = p.jumps_by_edge @ (self.moves.jump_slopes.T * p.jump_firms).T
+        if p.is_move_rate.any():
+            out += p.outcomes_by_edge @ self.moves.outcome_slopes(self.choices.probability * p.move_firms)
+        return out
 
     def forward(self, d_params: Array, d_index: Array) -> Array:
         """Carry columns of changes in the parameters and the index to changes in the rates."""
         p = self.primitives
         hazards = self.choices.slope(d_index)
         hazards *= self.turn_rate[:, None]
-        out = p.moves_by_edge @ hazards
+        out = self.moves.by_edge @ hazards
         if p.n_params > p.n_linear:
             out += self.rate_slopes @ d_params[p.n_linear :]
         return out
@@ -38,14 +41,8 @@ class EdgeRates:
     def reverse(self, gradient: Array) -> tuple[Array, Array]:
         """Carry a gradient in the rates back to the parameters and the index."""
         p = self.primitives
-        by_param = np.zeros(p.n_params)
+        by_param, by_outcome = np.zeros(p.n_params), np.append(gradient, 0.0)[p.outcome_edge]
         if p.n_params > p.n_linear:
             by_param[p.n_linear :] = gradient @ self.rate_slopes
-        by_move = self.turn_rate * np.append(gradient, 0.0)[p.move_edge]
+        by_move = self.turn_rate * (by_outcome if self.moves.mix is None else self.moves.mix @ by_outcome)
         return by_param, self.choices.slope(by_move[:, None])[:, 0]
-
-
-def cause_rates(params: Array, choices: ChoiceProbabilities) -> Array:
-    """Give one firm's rate of each move, and then of each jump."""
-    p = choices.primitives
-    return np.append(p.move_rates(params)[p.move_seat] * choices.probability, p.jump_rates(params) / p.jump_firms)

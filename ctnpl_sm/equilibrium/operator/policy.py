@@ -105,17 +105,21 @@ class BestResponse:
     def _rate_slopes(self) -> Array:
         """Ψ's derivative in the parameters after the coefficients."""
         p, valuation, dynamics = self.primitives, self.valuation, self.valuation.dynamics
-        rhs = dynamics.rate_effects(self.values) + p.rate_indicators[0] * self.turn_payoff[:, None]
+        rhs = dynamics.rate_effects(self.values) + valuation.moves.turn_slopes * self.turn_payoff[:, None]
         if p.discount_param.max() >= 0:
             is_discount = p.discount_param[:, None] == np.arange(p.n_linear, p.n_params)
             rhs -= is_discount[p.seats.player] * (dynamics.at_seats(self.values) * dynamics.is_discounted)[:, None]
-        if not (size := len(p.payoffs.shape_starts)):
-            return dynamics.own_effect @ valuation.solve(rhs, "rates")
-        flow, lump = p.payoffs.shape_slopes(self.params)
-        turn = p.moves_by_seat @ (self.beliefs.probability[:, None] * lump)
-        rhs[:, :size] = dynamics.flow_scale * flow + dynamics.spread(valuation.turn_rate * turn)
-        slopes = dynamics.own_effect @ valuation.solve(rhs, "rates")
-        slopes[:, :size] += lump
+        if size := len(p.payoffs.shape_starts):
+            flow, lump = p.payoffs.shape_slopes(self.params)
+            if p.windfall_jump is not None:
+                flow, lump = flow + p.windfall_flows(p.jump_rates(self.params)) @ lump[p.n_moves :], lump[: p.n_moves]
+            turn = p.moves_by_seat @ (self.beliefs.probability[:, None] * lump)
+            rhs[:, :size] = dynamics.flow_scale * flow + dynamics.spread(valuation.turn_rate * turn)
+        if not p.is_plain:
+            rhs += valuation.moves.flow_slopes(self.beliefs.exertion)
+        slopes = dynamics.own_effect @ valuation.solve(rhs, "rates") + valuation.moves.index_slopes(self.values)
+        if size:
+            slopes[:, :size] += lump
         return slopes
 
     def psi_theta(self, d_params: Array) -> Array:
@@ -141,7 +145,8 @@ class BestResponse:
 
     @property
     def _feedback_terms(self) -> tuple[Array, Array, Array]:
-        return self.values, self.index - self.beliefs.index, self.valuation.turn_rate[self.primitives.move_seat, 0]
+        moves, own = self.valuation.moves, self.index - self.beliefs.index
+        return self.values, own if moves.cost is None else own * moves.cost, moves.pace
 
     @cached_property
     def _rival_effect(self) -> Sparse | None:

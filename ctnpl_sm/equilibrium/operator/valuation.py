@@ -1,5 +1,6 @@
 """Policy valuation: the players' values when everyone follows some beliefs."""
 
+import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -45,9 +46,14 @@ class Valuation:
         p = self.primitives = game.primitives
         self.game, self.beliefs, self.warm = game, beliefs, WarmStart() if warm is None else warm
         self.rates = params[p.n_linear : p.n_params]
-        self.turn_rate = p.move_rates(params)[:, None]
         self.dynamics = timing_of(game).dynamics(params, beliefs)
-        self.discount, self.payoffs = p.discount_rates(params), p.payoffs.at(params)
+        self.moves, self.turn_rate = self.dynamics.moves, self.dynamics.moves.turn_rate[:, None]
+        self.discount, self.payoffs = p.discount_rates(params), p.payoffs_at(params)
+        if len(p.efforts):  # at given beliefs, their cost is a known flow
+            known = self.moves.effort_flows(beliefs.exertion) + (
+                0.0 if self.payoffs.known_flow is None else self.payoffs.known_flow
+            )
+            self.payoffs = dataclasses.replace(self.payoffs, known_flow=known)
         self.resolvent = self.dynamics.resolvent(self.discount)
 
     def for_params(self, params: Array) -> "Valuation":
@@ -58,7 +64,7 @@ class Valuation:
 
     def solve(self, rhs: Array, purpose: str) -> Array:
         """Solve the system, starting from the last solution that had the same purpose."""
-        if self.primitives.payoffs.curves and np.isnan(rhs).any():  # an undefined term, which a search backs away from
+        if self.moves.fault or (self.primitives.payoffs.curves and np.isnan(rhs).any()):  # a search backs away from NaN
             return np.full((self.dynamics.own_effect.shape[1], rhs.shape[1]), np.nan)
         solution = self.resolvent.solve(rhs, guess=self.warm.get(purpose), tolerance=self.warm.tolerance)
         if not self.resolvent.is_direct:

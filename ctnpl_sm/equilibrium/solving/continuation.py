@@ -21,6 +21,8 @@ def _same_moves(old: BaseGame, new: BaseGame) -> bool:
     return (
         timing_of(old).rates_blend
         and a.linked is b.linked is None
+        and a.is_plain
+        and b.is_plain
         and (old.players, old.action_names, a.errors) == (new.players, new.action_names, b.errors)
         and old.table.index.equals(new.table.index)
         and np.array_equal(old.table.rows, new.table.rows)
@@ -43,6 +45,9 @@ def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t
             lump=np.column_stack([a.lump_payoffs(old_params), b.lump_payoffs(new_params)]),
         ),
         rate_starts=np.empty(0),
+        rate_scales=None,
+        move_rate_terms=None,
+        jump_rate_terms=None,
         move_rate=(1 - t) * a.move_rates(old_params) + t * b.move_rates(new_params),
         move_rate_param=np.full(a.n_seats, -1),
         jump_origin=np.concatenate([a.jump_origin, b.jump_origin]),

@@ -12,6 +12,7 @@ from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.arrays.basis import Nodes
+from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.listing import Occupancy
@@ -78,7 +79,7 @@ class Play(NamedTuple):
         if self.flat_index is not None:
             return [self.flat_index[p.move_player, p.move_action]]
         return [
-            p.lump_payoffs(params) + p.own_gain @ x
+            p.lump_payoffs(params) + Moves(p, params).effect @ x
             for params, x in zip(self.params, self.values_in(game).T, strict=True)
         ]
 
@@ -87,9 +88,9 @@ class Play(NamedTuple):
         game = self.compiled_at(keys)
         p, table, columns = game.primitives, game.table, []
         for params, index in zip(self.params, self.indices_in(game), strict=True):
-            hazards = p.turn_rates(params)[p.move_seat] * ChoiceProbabilities(p, index).probability
-            columns.append(np.append(hazards, p.jump_rates(params)))
-        origin, target = np.append(p.move_origin, p.jump_origin), np.append(p.move_target, p.jump_target)
+            columns.append(Moves(p, params).causes(ChoiceProbabilities(p, index).exact().probability * p.move_firms))
+            columns[-1][len(p.targets) :] *= p.jump_firms
+        origin, target = np.append(p.move_origin[p.of_outcome], p.jump_origin), np.append(p.targets, p.jump_target)
         rates = np.column_stack(columns)
         if not np.isfinite(rates).all():
             raise ConvergenceError("The play is undefined in some states to which it leads. Check the parameters.")

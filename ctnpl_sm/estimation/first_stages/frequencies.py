@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, to_index
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, shares_of_turns, to_index
+from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.markov.graph import indicator
 
@@ -28,8 +29,10 @@ class Frequencies:
     ----------
     params : ndarray
         The same, with the free rates brought into line with the data.
-    time, turns, moves : ndarray
-        By state, by seat and by move.
+    time : ndarray
+        By state.
+    turns, moves : ndarray
+        By move: how often it would have been seen if always chosen, or an effort's time at risk; and how often it was.
     move_hazard : ndarray
         For each estimated move rate, the rate of the moves seen where it applies; NaN elsewhere.
     """
@@ -47,7 +50,7 @@ class Frequencies:
             if len(p.rate_starts)
             else params
         )
-        self.turns = p.turn_rates(self.params) * self.time[p.seats.state]
+        self.turns = Moves(p, self.params).tries(self.time)
 
     def _rates_from_counts(self, params: Array) -> Array:
         p = self.primitives
@@ -56,11 +59,14 @@ class Frequencies:
             return np.bincount(param + 1, values, len(params) + 1)[1:]
 
         jumps = by_param(p.jump_rate_param, self._jumps)
-        at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin] * p.jump_firms)
+        rates, own = Moves(p, params), np.append(params, 1.0)
+        per_unit = p.jump_rates(params) / own[p.jump_rate_param] * (p.jump_origin != p.jump_target)
+        at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin] * per_unit)
         rough = np.divide(np.maximum(jumps, 0.5), at_risk, out=params.copy(), where=at_risk > 0)
         # Only the product λσ is seen, so the data give only a floor for a move rate: the rate of moves
         # in the busiest state, less two standard errors.
-        count, time = p.moves_by_seat @ self.moves, self.time[p.seats.state] * p.seats.firms
+        count = shares_of_turns(p, self.moves / np.maximum(rates.success, 1e-3))
+        time = self.time[p.seats.state] * p.seats.firms * rates.turn_rate / own[p.move_rate_param]
         moves, at_risk = by_param(p.move_rate_param, count), by_param(p.move_rate_param, time)
         seen, busiest = moves > 0, np.zeros(len(params) + 1)
         hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
@@ -72,19 +78,25 @@ class Frequencies:
         rough[seen] = 1.1 * floor
         return rough
 
-    def _index(self, shares: Array) -> Array:
-        """Scale shares down where they leave no room for staying, and invert them."""
+    def _within(self, shares: Array, room: Array | float) -> Array:
+        """Scale a seat's choices down where they take more of its turns than there is room for."""
         p = self.primitives
-        room = 1 - 0.25 / (1 + self.turns)
-        return to_index(p, shares / np.maximum(p.moves_by_seat @ shares / room, 1.0)[p.move_seat])
+        out = shares / np.maximum(shares_of_turns(p, shares)[p.move_seat] / room, 1.0)
+        out[p.efforts] = shares[p.efforts]
+        return out
+
+    def _index(self, shares: Array) -> Array:
+        return to_index(self.primitives, self._within(shares, 1 - 0.25 / (1 + self.turns)))
 
     @cached_property
     def pooled_shares(self) -> Array:
         """Each player's share of each action, over all the states in which it can be seen."""
         p = self.primitives
-        turns = np.bincount(self.group, self.turns[p.move_seat] * (p.move_edge >= 0))
-        shares = np.minimum((np.bincount(self.group, self.moves) + 0.5) / (turns + 2), 0.9)[self.group]
-        return shares / np.maximum(p.moves_by_seat @ shares / 0.9, 1.0)[p.move_seat]
+        turns = np.bincount(self.group, self.turns * (p.move_edge >= 0))
+        shares = ((np.bincount(self.group, self.moves) + 0.5) / (turns + 2))[self.group]
+        capped = np.minimum(shares, 0.9)
+        capped[p.efforts] = shares[p.efforts]
+        return self._within(capped, 0.9)
 
     @cached_property
     def pooled_index(self) -> Array:
@@ -93,8 +105,7 @@ class Frequencies:
 
     @cached_property
     def _denominator(self) -> Array:
-        p = self.primitives
-        return self.turns[p.move_seat] * (p.move_edge >= 0) + _PRIOR_TURNS
+        return self.turns * (self.primitives.move_edge >= 0) + _PRIOR_TURNS
 
     @cached_property
     def index(self) -> Array:
@@ -106,6 +117,6 @@ class Frequencies:
         p, move_counts = self.primitives, self.likelihood.imputed.move_counts
         choices = ChoiceProbabilities(p, self.index)
         per_move = choices.inverse_slope(batch) / self._denominator[:, None]
-        expected = p.moves_by_seat @ (choices.probability[:, None] * per_move) * p.turn_rates(self.params)[:, None]
-        by_state = indicator(p.seats.state, p.n_states) @ expected
+        rates = choices.probability * Moves(p, self.params).tries(np.ones(p.n_states))
+        by_state = indicator(p.move_origin, p.n_states, rates) @ per_move
         return move_counts.moves.T @ per_move - move_counts.exposure.T @ by_state

@@ -42,9 +42,11 @@ def _standardized(columns: Iterator[Array], group: Array) -> Array:
 
 
 def _payoff_terms(p: Primitives) -> Iterator[Array]:
-    payoffs, after, stays = p.payoffs.at(p.default_params), p.move_landing, p.move_landing >= 0
+    payoffs, after, stays = p.payoffs_at(p.default_params), p.move_landing, p.move_landing >= 0
     if payoffs.known_flow is not None:
         yield from (payoffs.known_flow[p.move_seat], payoffs.known_flow[after] * stays)
+    for terms in (p.effort_cost, None if p.outcome_terms is None else p.outcome_terms[p.first_outcome[:-1]]):
+        yield from () if terms is None else terms.T
     if payoffs.known_lump is not None:
         yield payoffs.known_lump
     for design in (payoffs.flow[p.move_seat], payoffs.flow[after] * stays[:, None], payoffs.lump):

@@ -81,7 +81,13 @@ class ReducedForm(Objective):
         self.frequencies, self.sieve, self.rates = frequencies, sieve, rates
         params = rates.params(rates.locate(frequencies.params) + z[sieve.size :])
         jacobian = np.column_stack([np.zeros((len(params), sieve.size)), rates.jacobian(params)])
-        choices = ChoiceProbabilities(frequencies.primitives, frequencies.pooled_index + self.push(z[:, None])[:, 0])
+        p, change = frequencies.primitives, sieve.matrix @ (sieve.rotation @ z[: sieve.size])
+        index, self._stretch = frequencies.pooled_index + change, None
+        if p.effort_power is not None:  # an effort's rate is log-linear, and so stays positive
+            bend, self._stretch = p.effort_power[p.efforts] - 1, np.ones((p.n_moves, 1))
+            index[p.efforts] = frequencies.pooled_index[p.efforts] * np.exp(np.clip(bend * change[p.efforts], -50, 50))
+            self._stretch[p.efforts, 0] = bend * index[p.efforts]
+        choices = ChoiceProbabilities(p, index)
         super().__init__(likelihood, z, params, jacobian, choices)
         self.ridge = _RIDGE * np.where(np.arange(len(z)) < sieve.size, sieve.size, 1.0)
 
@@ -91,11 +97,13 @@ class ReducedForm(Objective):
 
     def push(self, batch: Array) -> Array:
         """Multiply by the regressors."""
-        return self.sieve.matrix @ (self.sieve.rotation @ batch[: self.sieve.size])
+        out = self.sieve.matrix @ (self.sieve.rotation @ batch[: self.sieve.size])
+        return out if self._stretch is None else self._stretch * out
 
     def pull(self, batch: Array) -> Array:
         """Multiply by their transpose."""
         rates = np.zeros((len(self.z) - self.sieve.size, batch.shape[1]))
+        batch = batch if self._stretch is None else self._stretch * batch
         return np.vstack([self.sieve.rotation.T @ (self.sieve.matrix.T @ batch), rates])
 
     @cached_property
@@ -140,7 +148,8 @@ def require_valid(point: Objective) -> None:
 
 def _unknown_move_rate(frequencies: Frequencies, free: Array) -> str | None:
     if free[np.flatnonzero(frequencies.primitives.is_move_rate)].any():
-        return "the data show only the product of a move rate and a choice probability, and the move rate is estimated"
+        what = "move rate" if frequencies.primitives.outcome_move is None else "move rate or chance"
+        return f"the data show only the product of a {what} and a choice probability, and the {what} is estimated"
     return None
 
 
@@ -174,16 +183,16 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
     budget = min(np.sqrt(frequencies.moves.sum()), 1000 if final else 24, 2e6 / p.n_moves)
     sieve = choose_sieve(frequencies.likelihood.game, frequencies.group, int(budget), _foresight(frequencies))
     rates = Coordinates(
-        frequencies.likelihood.is_rate, frequencies.params, free & frequencies.likelihood.is_seen_directly
+        frequencies.likelihood.scales, frequencies.params, free & frequencies.likelihood.is_seen_directly
     )
     z, curvature = np.zeros(sieve.size + rates.free.sum()), None
     if near is not None:
-        z = (
-            ReducedForm(frequencies.likelihood, frequencies, sieve, rates, z).pull(
-                (near.index - frequencies.pooled_index)[:, None]
-            )[:, 0]
-            / p.n_moves
-        )
+        change, pooled = near.index - frequencies.pooled_index, frequencies.pooled_index[p.efforts]
+        if p.effort_power is not None:
+            change[p.efforts] = np.log(np.maximum(near.index[p.efforts] / pooled, 0.05)) / (
+                p.effort_power[p.efforts] - 1
+            )
+        z[: sieve.size] = sieve.rotation.T @ (sieve.matrix.T @ change) / p.n_moves
         z[sieve.size :] = rates.locate(near.params) - rates.locate(frequencies.params)
     elif (approximation := frequencies.likelihood.approximation) is not None:
         point = ReducedForm(approximation, frequencies, sieve, rates, z)
@@ -207,13 +216,13 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
 
 def frequency_start(frequencies: Frequencies, free: Array) -> Start:
     """Take each move's share of its player's turns."""
-    p, likelihood = frequencies.primitives, frequencies.likelihood
+    likelihood = frequencies.likelihood
     flaw = _unknown_move_rate(frequencies, free)
     if likelihood.panel.unseen is not None:
         raise ValueError("Frequencies need the whole state, and these data hide part of it. Use start='logit'.")
     if not likelihood.sees_moves:
         flaw = "these data do not show each move, so shares of switches do not estimate choice probabilities"
-    thin, caution = np.mean(frequencies.turns[p.move_seat] < 5), None
+    thin, caution = np.mean(frequencies.turns < 5), None
     if thin > 0.1:
         caution = f"{thin:.0%} of its probabilities rest on fewer than five turns, or on states never visited"
     return Start(

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,26 @@ from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, mute
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.mixture import likelihood_of
 from ctnpl_sm.likelihoods.latent.simulation import with_rows
+from ctnpl_sm.markov.rates_from_data import fit_rates
+
+
+class Drawn(NamedTuple):
+    """One draw's estimates; and for each column whose rates were fitted beforehand, the factors on them."""
+
+    params: Array
+    factors: dict[str, Array]
+
+
+def ladder_rates(likelihood: Likelihood, name: str, refit: bool) -> Array:
+    """Give the rates between a column's levels: the game's own, or those that a sample gives."""
+    p, level = likelihood.game.primitives, likelihood.game.table.codes[name]
+    rates = np.zeros((len(likelihood.game.table.levels[name]),) * 2)
+    rates[level[p.jump_origin], level[p.jump_target]] = p.jump_rate * (level[p.jump_origin] != level[p.jump_target])
+    if refit:
+        seen = likelihood.imputed
+        panel, is_events = seen.panel, likelihood.panel.sample.scheme == "events" and seen is likelihood
+        rates = fit_rates(rates > 0, level[panel.origin], level[panel.target], panel.gap, seen.weights, is_events)
+    return rates
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +51,31 @@ class _Draw:
     base: Array
     source: Array | BaseEquilibrium
     root: int
+    ladders: dict[str, Array]  # the rates on which each refitted column's draws are centred
 
-    def __call__(self, draw: int) -> Array | str:
+    def __call__(self, draw: int) -> Drawn | str:
         rng = stream(self.root, draw)
         try:
             if isinstance(self.source, BaseEquilibrium):
-                return self._refit(self.likelihood.simulated(self.source, self.estimate.params, rng), rng)
-            n_units = int(self.source.max()) + 1
-            copies = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
-            return self._refit(self.likelihood.resampled(copies[self.source]), rng)
+                drawn = self.likelihood.simulated(self.source, self.estimate.params, rng)
+            else:
+                n_units = int(self.source.max()) + 1
+                drawn = self.likelihood.resampled(
+                    np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)[self.source]
+                )
+            factors = {
+                name: np.divide(
+                    ladder_rates(drawn, name, True),
+                    x,
+                    out=np.ones(x.shape),
+                    where=x > 1e-6 * x.max(),
+                )
+                for name, x in self.ladders.items()
+            }
+            found = self._refit(drawn.on(drawn.game.with_scaled_jumps(factors)), rng)
         except SAMPLE_ERRORS as error:
             return f"{type(error).__name__}: {error}"
+        return found if isinstance(found, str) else Drawn(found, factors)
 
     def _refit(self, likelihood: Likelihood, rng: np.random.Generator) -> Array | str:
         estimate, settings = self.estimate, self.estimate.settings
@@ -76,10 +111,16 @@ def draw_estimates(
     seed: Seed,
     n_jobs: int | None,
     progress: bool,
-) -> list[Array | str]:
+) -> list[Drawn | str]:
     """Refit on n samples, simulated from an equilibrium or else resampled. A failed draw gives its reason."""
     base = np.where(estimate.free, likelihood.default_params, estimate.params)
-    task = _Draw(likelihood, estimate, base, equilibrium or _units(likelihood, estimate), entropy(seed))
+    names = [
+        x
+        for x in likelihood.game.about.refitted
+        if x not in likelihood.hidden and len(likelihood.game.primitives.jump_rate)
+    ]
+    ladders = {name: ladder_rates(likelihood, name, refit=equilibrium is None) for name in names}
+    task = _Draw(likelihood, estimate, base, equilibrium or _units(likelihood, estimate), entropy(seed), ladders)
     outcomes = dict(replicate(task, range(n), n_jobs, "bootstrap", progress))
     return [outcomes[draw] for draw in range(n)]
 

@@ -28,7 +28,9 @@ def pool_moves(p: Primitives, choices: ChoiceProbabilities, turns: Array) -> tup
 
     A move that is common enough has a pool to itself.
     """
-    expected = turns * np.minimum(choices.probability, 1 - choices.probability) * (p.move_edge >= 0)
+    rarer = np.minimum(choices.probability, 1 - choices.probability)
+    rarer[p.efforts] = choices.probability[p.efforts]
+    expected = turns * rarer * (p.move_edge >= 0)
     size, group = max(_POOL, expected.sum() / _MOST_POOLS), p.move_player * (p.move_action.max() + 1) + p.move_action
     order = np.lexsort((choices.probability, group))
     thin = np.where(expected[order] < size, expected[order], 0.0)
@@ -46,12 +48,12 @@ def score_test(
 ) -> tuple[float, int]:
     """Give the statistic and its degrees of freedom."""
     p, response = likelihood.game.primitives, equilibrium.response
-    coordinates = Coordinates(likelihood.is_rate, estimate.params, estimate.free)
+    coordinates = Coordinates(likelihood.scales, estimate.params, estimate.free)
     point = FullLikelihood(
         PseudoLikelihood(likelihood, coordinates, coordinates.locate(estimate.params), response.valuation)
     )
-    turns = p.turn_rates(estimate.params) * likelihood.completed(estimate.params, point.choices).exposure[p.seats.state]
-    pool, size = pool_moves(p, point.choices, turns[p.move_seat] / likelihood.design_effect)
+    turns = response.valuation.moves.tries(likelihood.completed(estimate.params, point.choices).exposure)
+    pool, size = pool_moves(p, point.choices, turns / likelihood.design_effect)
     pools, n_z = indicator(pool, pool.max() + 1).T.tocsc(), len(point.z)
 
     def scores(of: Likelihood) -> Array:

@@ -23,6 +23,7 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find, maximum
 from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceWarning, InferenceWarning, warn
+from ctnpl_sm.games.arrays.scales import CHANCE, RATE, from_scale, to_scale
 from ctnpl_sm.likelihoods.base import Likelihood
 
 _FAR_RATE = np.log(1e3)  # a rate this many times its estimate, or this small a part, stands for infinity or zero
@@ -43,6 +44,7 @@ class _Profile:
     def __init__(self, problem: Problem, top: FullLikelihood, number: int, inflation: float) -> None:
         self.problem, self.top, self.number, self.inflation = problem, top, number, inflation
         self.is_rate, self.place = bool(problem.likelihood.is_rate[number]), int(problem.free[:number].sum())
+        self.scale = int(problem.likelihood.scales[number])
         column = np.linalg.inv(top.outer_products + 1e-2 * top.metric)[self.place]
         self.centre, self.error = float(top.z[self.place]), float(np.sqrt(column[self.place]))
         self._tangent, self.n_climbs = column / column[self.place], 0
@@ -56,7 +58,7 @@ class _Profile:
 
     def value(self, z: float) -> float:
         """Turn the parameter's coordinate into its value."""
-        return float(np.exp(z)) if self.is_rate else z
+        return float(np.exp(z) if self.scale == RATE else from_scale(self.scale, z))
 
     def _predict(self, z: float) -> tuple[Array, Array]:
         """Extend the line through the two nearest points on the way from the centre, or else the tangent there."""
@@ -111,7 +113,11 @@ class _Profile:
 
     def limit(self, side: int, critical: float, accuracy: float, thorough: bool = False) -> float:
         """Find the coordinate, on one side, beyond which the root stays above a critical value; ±inf if none."""
-        start = np.log(self.problem.likelihood.default_params[self.number]) if self.is_rate else self.centre
+        start = (
+            float(to_scale(self.scale, self.problem.likelihood.default_params[self.number]))
+            if self.is_rate
+            else self.centre
+        )
         far = max(_FAR_RATE, abs(self.centre - start)) if self.is_rate else _FAR_PAYOFF * self.error
         longest = 1.5 if self.is_rate else np.inf
         inside, outside, step = 0.0, None, min(_USUAL * self.error * self.inflation, longest / 2)
@@ -153,7 +159,7 @@ class _Profile:
         top = max(self.known, key=lambda z: self.known[z].llf)
         rows = [(self.value(z), np.sign(z - top) * self.root(z)) for z in sorted(self.known)]
         rows = [(self.value(ends[0]), rows[0][1])] * bool(np.isinf(ends[0])) + rows
-        rows += [(np.inf, rows[-1][1])] * bool(np.isinf(ends[1]))
+        rows += [(self.value(np.inf), rows[-1][1])] * bool(np.isinf(ends[1]))
         return np.column_stack([np.full(len(rows), self.number), rows])
 
 
@@ -229,9 +235,15 @@ class Profiles(dict[int, _Profile]):
             low, high = np.where(np.isinf(ends), profile.centre + np.sign(ends) * reach, ends)
             values = [profile.value(z) for z in (*np.linspace(low, high, 14), profile.centre)]
         grid = np.unique(np.asarray(values, dtype=float))
-        if not (len(grid) and np.isfinite(grid).all()) or (profile.is_rate and grid[0] <= 0):
-            raise ValueError("values must be one or more finite numbers, and positive for a rate.")
-        coordinates = (np.log(grid) if profile.is_rate else grid).tolist()
+        if (
+            not (len(grid) and np.isfinite(grid).all())
+            or (profile.is_rate and grid[0] <= 0)
+            or (profile.scale == CHANCE and grid[-1] > 1)
+        ):
+            raise ValueError(
+                "values must be one or more finite numbers: positive for a rate, and at most 1 for a chance."
+            )
+        coordinates = to_scale(profile.scale, grid).tolist()
         found = {z: profile.at(z, thorough=True) for z in sorted(coordinates, key=lambda z: abs(z - profile.centre))}
         llf = np.array([found[z] for z in coordinates])
         return grid, llf, 2 * (profile.best.llf - llf) / profile.inflation**2

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.starts import given_start, require_valid
 from ctnpl_sm.estimation.first_stages.types import Types, type_flaw
@@ -19,6 +20,7 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import Found, Outcome, in_order, is_in_doubt, is_same_peak
 from ctnpl_sm.estimation.trust_region import Status, is_valid
 from ctnpl_sm.exceptions import InferenceWarning, listing
+from ctnpl_sm.games.arrays.scales import CHANCE
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
 from ctnpl_sm.likelihoods.latent.mixture import MixtureLikelihood
@@ -39,6 +41,11 @@ def failure(
         If the data say nothing of some parameters.
     """
     likelihood, weak, flaw = problem.likelihood, problem.undetermined(point), type_flaw(point)
+    if _needs_idle_efforts(point):
+        return (
+            "The data hold moves by effort in states where the fit gives them no gain, so their rate there is 0. Add "
+            "the payoffs, or another move, that would explain them."
+        )
     if status is Status.CONVERGED and not weak and flaw is None:
         return None
     p, names = problem.primitives, np.array(likelihood.param_names)
@@ -77,10 +84,23 @@ def failure(
     )
 
 
+def _needs_idle_efforts(point: Objective) -> bool:
+    """Tell whether the likelihood rests on the trace of a rate that an effort with no gain is left with."""
+    p, index = point.choices.primitives, point.choices.index.copy()
+    if not len(idle := p.efforts[index[p.efforts] <= 0]):
+        return False
+    index[idle] -= 0.1
+    return (
+        point.likelihood.total(point.likelihood.evaluate(point.params, ChoiceProbabilities(p, index)))
+        < point.llf - 0.01
+    )
+
+
 def _runaway(problem: Problem, point: Objective, reference: Objective, weak: list[str]) -> str:
     """Say where parameters are heading, on a likelihood that keeps rising."""
     names, is_rate, rising = problem.names, problem.coordinates.is_rate, point.z > reference.z
     ends = np.where(is_rate, np.where(rising, "infinity", "zero"), np.where(rising, "+infinity", "-infinity"))
+    ends[rising & (problem.coordinates.scales == CHANCE)] = "one"
     heading = ", ".join(f"{name!r} to {end}" for name, end in zip(names.tolist(), ends, strict=True) if name in weak)
     shapes = problem.likelihood.param_names[problem.primitives.payoffs.shape]
     if is_rate[np.isin(names, weak)].any():
@@ -101,7 +121,8 @@ def _runaway(problem: Problem, point: Objective, reference: Objective, weak: lis
 def _too_few_turns(problem: Problem) -> str | None:
     """Name an action that, wherever it was taken often, was taken at about every turn that the game allows."""
     p, seen, game = problem.primitives, problem.frequencies, problem.likelihood.game
-    turns = seen.turns[p.move_seat]
+    turns = seen.turns.copy()
+    turns[p.efforts] = np.inf
     crowded = np.bincount(seen.group, seen.moves * (seen.moves > _NEARLY_ALL * turns) * (turns > 5))
     if crowded.max() < 0.5 * np.bincount(seen.group, seen.moves)[crowded.argmax()] or not crowded.any():
         return None
@@ -110,6 +131,7 @@ def _too_few_turns(problem: Problem) -> str | None:
     return (
         f"The data hold about as many moves {game.action_names[p.move_action[move]]!r} as {who} has turns, or more: "
         "raise move_rate, or estimate it with a Rate"
+        + ("" if p.seats.lasts[p.move_seat[move]] else "; or give entrants=")
     )
 
 

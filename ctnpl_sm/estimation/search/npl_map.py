@@ -226,7 +226,7 @@ class Anderson:
 
 def _weights(step: Step) -> Array:
     """Weight each index by its effect on the probability, so that near-certain moves cannot dominate."""
-    weights = np.sqrt(step.point.choices.density + 1e-3)
+    weights = np.sqrt(step.point.choices.weights + 1e-3)
     return weights / np.linalg.norm(weights)
 
 

@@ -60,22 +60,32 @@ class Penalized:
         by_z = -self.jacobian.T @ self.response.psi_theta_transposed(batch)
         return np.vstack([by_z, batch - self.response.psi_x_transposed(batch)])
 
+    @cached_property
+    def _log_slopes(self) -> tuple[Array, Array]:
+        """The derivatives of the log rate at which each move, and each jump, changes the state."""
+        p, moves = self.response.primitives, self.response.valuation.moves
+        counts = (p.outcome_edge >= 0) | (p.move_edge < 0)[p.of_outcome]
+        by_move = indicator(np.arange(p.n_moves)[p.of_outcome], p.n_moves, 1.0 * counts) @ moves.outcome_slopes(
+            np.ones(p.n_moves)
+        )
+        by_jump = moves.jump_slopes / (p.jump_rates(self.params) / p.jump_firms + 1e-300)[:, None]
+        return by_move / (moves.pace * moves.success + 1e-300)[:, None], by_jump
+
     def _information(self, batch: Array, exposure: Array) -> Array:
         """Multiply by the information that the moves and jumps would hold if each were seen."""
         p, choices = self.response.primitives, self.response.beliefs
         d_params, d_index = self.jacobian @ batch[: len(self.z)], batch[len(self.z) :]
-        turns = (p.turn_rates(self.params) * exposure[p.seats.state])[p.move_seat, None]
+        moves = self.response.valuation.moves
+        turns = moves.tries(exposure)[:, None]
         beside = 0.1 * len(self.npl.likelihood.units.gap) * self.npl.likelihood.side_metric @ d_params
         if timing_of(self.response.game).shows_stays:
             return np.vstack([self.jacobian.T @ beside, turns * choices.slope(d_index)])
-        by_move = np.append(self.params, np.inf)[p.move_rate_param[p.move_seat], None]
-        d_rates = np.vstack([d_params, 0 * d_params[:1]])[p.move_rate_param[p.move_seat]] / by_move
-        weighted = turns * (d_rates + choices.slope(d_index) / choices.probability[:, None])
-        by_param = indicator(p.move_rate_param[p.move_seat], len(self.params)) @ (
-            weighted * choices.probability[:, None] / by_move
+        (by_move, by_jump), tail = self._log_slopes, slice(p.n_linear, p.n_params)
+        weighted = turns * (by_move @ d_params[tail] + choices.slope(d_index) / choices.probability[:, None])
+        by_param, jumps = np.zeros(d_params.shape), exposure[p.jump_origin] * p.jump_rates(self.params)
+        by_param[tail] = (
+            by_move.T @ (weighted * choices.probability[:, None]) + (by_jump.T * jumps) @ by_jump @ d_params[tail]
         )
-        jumps = indicator(p.jump_rate_param, len(self.params)) @ (exposure[p.jump_origin] * p.jump_rates(self.params))
-        by_param += np.divide(jumps, self.params**2, out=0 * jumps, where=jumps > 0)[:, None] * d_params
         return np.vstack([self.jacobian.T @ (by_param + beside), choices.slope(weighted)])
 
     def inverse_curvature(self, exposure: Array, damping: Array) -> Callable[[Array], Array]:
@@ -90,11 +100,8 @@ class Penalized:
         if len(self.index) <= _DENSE_MOVES:
             matrix = product(np.eye(size))
             return partial(np.linalg.solve, matrix + np.diag(1e-12 * np.diag(matrix) + 1e-8))
-        p = self.response.primitives
         corner = np.linalg.pinv(product(np.eye(size, n_z))[:n_z], 1e-14, hermitian=True)
-        diagonal = (p.turn_rates(self.params) * exposure[p.seats.state])[
-            p.move_seat
-        ] * self.response.beliefs.density + self.penalty
+        diagonal = self.response.valuation.moves.tries(exposure) * self.response.beliefs.weights + self.penalty
         operator = linalg.LinearOperator((size, size), lambda v: product(v.reshape(size, 1)), dtype=float)
         guess = linalg.LinearOperator(
             (size, size), lambda v: np.append(corner @ v[:n_z], v[n_z:] / diagonal), dtype=float

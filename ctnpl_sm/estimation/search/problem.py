@@ -15,6 +15,8 @@ from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search.identification import weak_parameters
 from ctnpl_sm.estimation.search.npl_map import NPLMap
+from ctnpl_sm.games.arrays.moves import Moves
+from ctnpl_sm.games.arrays.scales import PLAIN, RATE
 from ctnpl_sm.likelihoods.base import Likelihood
 
 
@@ -42,11 +44,11 @@ class Problem:
     ) -> None:
         p = self.primitives = likelihood.game.primitives
         self.likelihood, self.settings, self.free = likelihood, settings, free
-        self.coordinates = Coordinates(likelihood.is_rate, base, free)
+        self.coordinates = Coordinates(likelihood.scales, base, free)
         self.frequencies = frequencies or Frequencies(likelihood, base, free)
         lowest = np.where(np.isin(np.arange(len(base)), p.discount_param), likelihood.default_params, np.nan)
         bounds = np.column_stack([lowest / tolerances.RUNAWAY, self.frequencies.move_hazard * tolerances.RUNAWAY])
-        if (is_hidden := likelihood.is_unseen_rate & likelihood.is_rate).any():
+        if (is_hidden := likelihood.is_unseen_rate & (likelihood.scales == RATE)).any():
             seen = max(self.frequencies.moves.sum(), 1.0) / self.frequencies.time.sum()
             bounds[is_hidden, 1] = tolerances.FAST * np.maximum(seen, likelihood.default_params[is_hidden] / 3)
         self.npl = NPLMap(likelihood, self.coordinates, settings.tol, bounds)
@@ -84,7 +86,7 @@ class Problem:
         params = np.where(self.free, start.params, self.coordinates.base)
         params[chosen] = 0.0
         valuation, time = self.npl.valuation(start.index, params), self.frequencies.time
-        weights = (time + 0.05 * time.mean())[p.move_origin] * (ChoiceProbabilities(p, start.smooth).density + 1e-6)
+        weights = (time + 0.05 * time.mean())[p.move_origin] * (ChoiceProbabilities(p, start.smooth).weights + 1e-6)
         miss = start.smooth - BestResponse(valuation, params).index
         params[chosen] = valuation.regress(miss[:, None], weights, chosen)[:, 0]
         return PseudoLikelihood(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
@@ -98,6 +100,8 @@ class Problem:
         """Name the parameters outside the linear index that are uncertain enough for the likelihood to bend."""
         likelihood, p, scale = self.likelihood, self.primitives, np.ones(len(self.free))
         scale[p.payoffs.shape] = 2 * np.linalg.norm(p.payoffs.relative_slopes(point.params), axis=0)
+        terms = np.flatnonzero(p.scales == PLAIN)[p.payoffs.shape.stop :]
+        scale[terms] = np.sqrt(Moves(p, point.params).metric.diagonal()[terms])
         is_nonlinear = (np.arange(len(scale)) >= p.n_linear) & (
             ~likelihood.is_seen_directly | likelihood.is_unseen_rate
         )

@@ -27,7 +27,7 @@ from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.climb import Peak, climb
 from ctnpl_sm.estimation.search.hidden_starts import SPLIT, other_orders, relabelled_start, split_start
-from ctnpl_sm.estimation.search.identification import check_discount, check_payoffs
+from ctnpl_sm.estimation.search.identification import check_discount, check_payoffs, check_scale
 from ctnpl_sm.estimation.search.npl_map import Run
 from ctnpl_sm.estimation.search.penalty import penalty_path
 from ctnpl_sm.estimation.search.problem import Problem
@@ -158,6 +158,8 @@ def converge(problem: Problem, start: Start, guess: Array | None = None, check: 
         if check:
             check_payoffs(point.response.valuation, problem.free)
         require_valid(point)
+        if check:
+            check_scale(point)
         if check and guess is None:
             check_discount(point)
         return point
@@ -336,7 +338,7 @@ def _routes(outcome: Outcome, problem: Problem, start: Start) -> Iterator[Callab
         require_valid(point := held.first_point(first))
         params, index, unrestricted = penalty_path(held.npl, point, problem.frequencies.time, is_gentle)
         # Free probabilities can move markets between types, so with types even those of rare states count.
-        n_seen = p.n_moves if has_types else np.count_nonzero(problem.frequencies.turns[p.move_seat] > 1)
+        n_seen = p.n_moves if has_types else np.count_nonzero(problem.frequencies.turns > 1)
         outcome.unrestricted += [(unrestricted, max(int(n_seen), 1)), *([first.fit] if first.fit else [])]
         return params, index
 

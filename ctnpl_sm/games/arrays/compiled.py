@@ -8,6 +8,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule, number_rows
@@ -27,11 +28,14 @@ class About:
         The columns that count outlets.
     kinds : dict
         For each column that counts anonymous firms, their kind.
+    refitted : tuple of str
+        The columns whose known rates were fitted to data.
     """
 
     learned: dict[str, str] | None = None
     capped: tuple[str, ...] = ()
     kinds: dict[str, str] = field(default_factory=dict)
+    refitted: tuple[str, ...] = ()
 
 
 class Compiled(NamedTuple):
@@ -55,6 +59,15 @@ class Compiled(NamedTuple):
         table = StateTable(self.table.local, Markets.numbered(len(blocks)) if len(blocks) > 1 else None)
         return self._replace(table=table, primitives=self.primitives.take_blocks(blocks))
 
+    def check_moves(self, params: Array) -> None:
+        """Refuse parameters at which a cost is not positive, or a move's chances add up to more than 1."""
+        if not (p := self.primitives).is_plain and (fault := Moves(p, params).fault) is not None:
+            (players, actions, _), (what, move) = self.names, fault
+            raise SpecificationError(
+                f"For {actions[p.move_action[move]]!r} of player {players[p.move_player[move]]!r} in state "
+                f"({self.table.describe(p.move_origin[move])}), {what}. Correct it, or the parameters' values."
+            )
+
     @property
     def schedules(self) -> tuple[Schedule, ...]:
         """All that differs by market or by date."""
@@ -66,7 +79,8 @@ class Compiled(NamedTuple):
     def first_step(self) -> float:
         """The time step to try first: the mean wait for the quickest turn, jump or discounting."""
         p, start = self.primitives, self.primitives.default_params
-        rates = p.move_rates(start), p.jump_rates(start) / p.jump_firms, p.discount_rates(start)
+        rates = [p.move_rates(start), p.jump_rates(start) / p.jump_firms, p.discount_rates(start)]
+        rates += [10 * rates[-1]] * (len(p.efforts) > 0)  # an effort's rate is not known until the game is solved
         return 1 / max(float(x.max(initial=0)) for x in rates)
 
     def stacked(self, timeline: Timeline, block: Array) -> "Compiled":

@@ -67,6 +67,22 @@ class Payoffs:
             lump[:, curve.coefficient] += curve.moves @ values
         return Payoffs(self.n_linear, self.own_params, flow[:, :-1], lump[:, :-1], flow[:, -1], lump[:, -1])
 
+    def folded(self, flows: Sparse) -> "Payoffs":
+        """Turn the last lump sums of linear payoffs into flows, by a matrix from those to the seats."""
+        cut, known = (
+            len(self.lump) - flows.shape[1],
+            np.zeros(len(self.lump)) if self.known_lump is None else self.known_lump,
+        )
+        known_flow = flows @ known[cut:] + (0.0 if self.known_flow is None else self.known_flow)
+        return Payoffs(
+            self.n_linear,
+            self.own_params,
+            self.flow + flows @ self.lump[cut:],
+            self.lump[:cut],
+            known_flow,
+            known[:cut],
+        )
+
     def shape_slopes(self, params: Array) -> tuple[Array, Array]:
         """Differentiate u, and ψ, in the shape parameters."""
         flow, lump = (np.zeros((len(design), len(self.shape_starts))) for design in (self.flow, self.lump))

@@ -1,11 +1,14 @@
 """A game as arrays.
 
 A *move* is an action that is available at a seat; moves are sorted by seat and then action. Staying is not a move.
+Every move has a rate, *outcomes* and a payoff. A *choice* is made at a turn; an *effort*'s rate is itself chosen. An
+outcome is a target with its chance, and a *windfall* is what one of nature's jumps pays to one seat.
 """
 
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +16,20 @@ from scipy import sparse
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
+from ctnpl_sm.games.arrays.scales import PLAIN, RATE
 from ctnpl_sm.games.arrays.seats import Cut, LinkedSeats, ListedSeats, Seats
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 from ctnpl_sm.markov.linear.plans import Band, Plan
+
+REST = -1.0
+# The fields that have a row for each of something.
+ROWS = {
+    "seat": ("move_rate", "move_rate_param", "move_rate_terms"),
+    "move": ("move_seat", "move_action", "move_target", "effort_power", "effort_pace", "effort_cost"),
+    "outcome": ("outcome_move", "outcome_target", "outcome_chance", "outcome_param", "outcome_terms"),
+    "jump": ("jump_origin", "jump_target", "jump_rate", "jump_rate_param", "jump_rate_terms"),
+    "windfall": ("windfall_jump", "windfall_seat"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +45,26 @@ class Primitives:
     discount, discount_param : ndarray
         By player: the known discount rate, or else the number of its parameter (-1 where it is known).
     move_seat, move_action, move_target : ndarray
-        Where each move is made, which action it is, and the state that it leads to.
+        Where each move is made, which action it is, and the state that it leads to: the first, if there are several.
     rate_starts : ndarray
-        The starting value of each estimated rate. They follow the payoffs' parameters in θ.
+        The starting value of each parameter of a rate, a chance or a cost. They follow the payoffs' parameters in θ.
     move_rate, move_rate_param : ndarray
         By seat: one firm's rate, in the same form.
     jump_origin, jump_target, jump_rate, jump_rate_param : ndarray
         Nature's jumps, with their rates in the same form.
     n_blocks : int
         The states fall into so many equal runs, between which nothing moves.
+    rate_scales : ndarray or None
+        The scale of each of `rate_starts`, unless all are rates.
+    move_rate_terms, jump_rate_terms, outcome_terms : ndarray or None
+        What is added to the log rate, or the log odds: a column for each of `rate_starts`, and last a known one.
+    outcome_move, outcome_target, outcome_chance, outcome_param : ndarray or None
+        Sorted by move, with the chances in the form of the rates; `REST` is what the others leave. None if each
+        move has one outcome, which is sure.
+    effort_power, effort_pace, effort_cost : ndarray or None
+        By move: the power, which is 0 for a choice; 1, or 0 once the game has ended; and the cost, as terms.
+    windfall_jump, windfall_seat : ndarray or None
+        Sorted by jump. Their lump sums follow the moves' among the payoffs.
     """
 
     seats: Seats
@@ -58,6 +83,19 @@ class Primitives:
     jump_rate: Array
     jump_rate_param: Array
     n_blocks: int = 1
+    rate_scales: Array | None = None
+    move_rate_terms: Array | None = None
+    jump_rate_terms: Array | None = None
+    outcome_move: Array | None = None
+    outcome_target: Array | None = None
+    outcome_chance: Array | None = None
+    outcome_param: Array | None = None
+    outcome_terms: Array | None = None
+    effort_power: Array | None = None
+    effort_pace: Array | None = None
+    effort_cost: Array | None = None
+    windfall_jump: Array | None = None
+    windfall_seat: Array | None = None
 
     def __post_init__(self) -> None:
         for value in (*vars(self).values(), *vars(self.payoffs).values(), *vars(self.seats).values()):
@@ -91,8 +129,66 @@ class Primitives:
 
     @cached_property
     def is_rate(self) -> Array:
-        """Which parameters are rates, and so must be positive."""
-        return np.arange(self.n_params) >= self.n_params - len(self.rate_starts)
+        """Which parameters are rates or chances, and so must be positive."""
+        return self.scales != PLAIN
+
+    @cached_property
+    def scales(self) -> Array:
+        """The scale on which each parameter is estimated."""
+        own = np.full(len(self.rate_starts), RATE) if self.rate_scales is None else self.rate_scales
+        return np.append(np.full(self.n_params - len(own), PLAIN), own)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is no effort, chance or windfall."""
+        return self.outcome_move is None and self.effort_power is None and self.windfall_jump is None
+
+    @cached_property
+    def efforts(self) -> Array:
+        """The moves that are efforts."""
+        return np.empty(0, np.int64) if self.effort_power is None else np.flatnonzero(self.effort_power)
+
+    @property
+    def of_outcome(self) -> Array | slice:
+        """What picks each outcome's move."""
+        return slice(None) if self.outcome_move is None else self.outcome_move
+
+    @property
+    def targets(self) -> Array:
+        """The state that each outcome leads to."""
+        return self.move_target if self.outcome_target is None else self.outcome_target
+
+    @cached_property
+    def first_outcome(self) -> Array:
+        """Where each move's outcomes start, and their number."""
+        return np.searchsorted(np.arange(self.n_moves)[self.of_outcome], np.arange(self.n_moves + 1))
+
+    @cached_property
+    def outcome_edge(self) -> Array:
+        """The edge that each outcome takes; -1 if it changes nothing."""
+        return np.where(
+            self.is_live[self.of_outcome], self.graph.find(self.move_origin[self.of_outcome], self.targets), -1
+        )
+
+    @cached_property
+    def outcomes_by_edge(self) -> Sparse:
+        """The matrix that sums over the outcomes along each edge."""
+        return indicator(self.outcome_edge, self.graph.n_edges)
+
+    def params_in(self, param: Array | None, terms: Array | None, rows: Array | slice = slice(None)) -> Array:
+        """Mark the parameters on which some rows of rates, of chances or of costs depend."""
+        marks = np.isin(np.arange(self.n_params), [] if param is None else param[rows])
+        if terms is not None:
+            marks[self.n_params - len(self.rate_starts) :] |= terms[rows, :-1].any(axis=0)
+        return marks
+
+    def sum_of(self, terms: Array, params: Array) -> Array:
+        """Add up some terms."""
+        return terms @ np.append(params[self.n_params - len(self.rate_starts) : self.n_params], 1.0)
+
+    def _rates(self, known: Array, param: Array, terms: Array | None, params: Array) -> Array:
+        rates = known + np.append(params, 0.0)[param]
+        return rates if terms is None else rates * np.exp(np.clip(self.sum_of(terms, params), -200, 200))
 
     @property
     def n_moves(self) -> int:
@@ -116,36 +212,46 @@ class Primitives:
 
     @cached_property
     def is_binary(self) -> bool:
-        """Whether no seat has more than one move."""
-        return bool(np.all(np.diff(self.move_seat) > 0))
+        """Whether no seat has more than one choice."""
+        return bool(np.all(np.diff(np.delete(self.move_seat, self.efforts)) > 0))
 
     @cached_property
     def is_move_rate(self) -> Array:
-        """Which parameters are move rates."""
-        return np.isin(np.arange(self.n_params), self.move_rate_param)
+        """Which parameters set how often a choice of given probability changes the state: move rates and chances."""
+        return self.params_in(self.move_rate_param, self.move_rate_terms) | self.params_in(
+            self.outcome_param, self.outcome_terms
+        )
 
     @cached_property
     def is_live(self) -> Array:
         """Which moves can happen at all: those whose player's rate is not known to be zero."""
-        return ((self.move_rate > 0) | (self.move_rate_param >= 0))[self.move_seat]
+        is_live = ((self.move_rate > 0) | (self.move_rate_param >= 0))[self.move_seat]
+        if self.effort_pace is not None:
+            is_live[self.efforts] = self.effort_pace[self.efforts] > 0
+        return is_live
 
     @cached_property
     def graph(self) -> Graph:
         """The changes of state that players or nature can make."""
-        origin = np.concatenate([self.move_origin[self.is_live], self.jump_origin])
-        return Graph(
-            self.n_states, origin, np.concatenate([self.move_target[self.is_live], self.jump_target]), self.n_blocks
-        )
+        is_live = self.is_live[self.of_outcome]
+        origin = np.concatenate([self.move_origin[self.of_outcome][is_live], self.jump_origin])
+        return Graph(self.n_states, origin, np.concatenate([self.targets[is_live], self.jump_target]), self.n_blocks)
 
     @cached_property
     def move_edge(self) -> Array:
-        """The edge that each move takes; -1 if it never changes the state."""
-        return np.where(self.is_live, self.graph.find(self.move_origin, self.move_target), -1)
+        """An edge that each move may take; -1 if it never changes the state."""
+        return (
+            self.outcome_edge
+            if self.outcome_move is None
+            else np.maximum.reduceat(self.outcome_edge, self.first_outcome[:-1])
+        )
 
     @cached_property
     def moves_by_edge(self) -> Sparse:
-        """The matrix that sums over the moves along each edge."""
-        return indicator(self.move_edge, self.graph.n_edges)
+        """The matrix that sums over the moves that may take each edge."""
+        if self.outcome_move is None:
+            return self.outcomes_by_edge
+        return (self.outcomes_by_edge @ indicator(self.outcome_move, self.n_moves).T).sign()
 
     @cached_property
     def jumps_by_edge(self) -> Sparse:
@@ -167,31 +273,20 @@ class Primitives:
         """Whether each move changes the state in a way that nothing else does."""
         return bool(np.all(self.move_edge[self.is_live] >= 0) and np.all(self.n_movers @ self.moves_by_edge <= 1))
 
-    @cached_property
+    @property
     def move_landing(self) -> Array:
-        """The seat that each move takes its mover to; -1 is out of the game, or beyond what is listed."""
-        if self.projected is not None:
-            return np.full(self.n_moves, -1)
-        linked = self.linked
-        return self.seats.find(self.move_target, self.move_player) if linked is None else linked.landing
+        """The seat that each move's first outcome takes its mover to; -1 is out of the game, or not listed."""
+        return self._landing if self.outcome_move is None else self._landing[self.first_outcome[:-1]]
 
     @cached_property
     def own_gain(self) -> Sparse:
-        """The matrix from values, by seat or by node, to each mover's gain in value from its move."""
+        """The matrix from values, by seat or by node, to each mover's gain in value from each outcome."""
+        seat = self.move_seat[self.of_outcome]
         if (seats := self.projected) is not None:
-            ends, width = np.column_stack([seats.landing_node, seats.seat_node[self.move_seat]]), len(seats.node_player)
+            ends, width = np.column_stack([seats.landing_node, seats.seat_node[seat]]), len(seats.node_player)
         else:
-            here = np.where(self.seats.lasts[self.move_seat], self.move_seat, -1)
-            ends, width = np.column_stack([self.move_landing, here]), self.n_seats
+            ends, width = np.column_stack([self._landing, np.where(self.seats.lasts[seat], seat, -1)]), self.n_seats
         return rows_matrix((ends >= 0) * np.array([1.0, -1.0]), np.maximum(ends, 0), width)
-
-    @cached_property
-    def rate_indicators(self) -> tuple[Array, Array, Array]:
-        """For each parameter after the coefficients, the seats and moves whose rate it is, and its jumps by edge."""
-        estimated = np.arange(self.n_linear, self.n_params)
-        by_seat = self.move_rate_param[:, None] == estimated
-        natures = self.jumps_by_edge @ ((self.jump_rate_param[:, None] == estimated).T * self.jump_firms).T
-        return by_seat, by_seat[self.move_seat], natures
 
     @cached_property
     def _move_params(self) -> Array:
@@ -253,7 +348,7 @@ class Primitives:
 
     def move_rates(self, params: Array) -> Array:
         """Give the rate of one firm's turns in each seat."""
-        return self.move_rate + np.append(params, 0.0)[self.move_rate_param]
+        return self._rates(self.move_rate, self.move_rate_param, self.move_rate_terms, params)
 
     def turn_rates(self, params: Array) -> Array:
         """Give the rate at which some firm in each seat has a turn."""
@@ -266,15 +361,32 @@ class Primitives:
 
     def jump_rates(self, params: Array) -> Array:
         """Give the rate of each of nature's jumps."""
-        return (self.jump_rate + np.append(params, 0.0)[self.jump_rate_param]) * self.jump_firms
+        return self._rates(self.jump_rate, self.jump_rate_param, self.jump_rate_terms, params) * self.jump_firms
 
     def flow_payoffs(self, params: Array) -> Array:
-        """Give the flow payoff at each seat."""
-        return self.payoffs.flows(params, self.seats.player)
+        """Give the flow payoff at each seat, with what it expects of windfalls."""
+        return self.payoffs_at(params).flows(params, self.seats.player)
 
     def lump_payoffs(self, params: Array) -> Array:
         """Give the lump sum of each move."""
-        return self.payoffs.lumps(params, self.move_player)
+        return self.payoffs_at(params).lumps(params, self.move_player)
+
+    @cached_property
+    def _landing(self) -> Array:
+        if self.projected is not None:
+            return np.full(len(self.targets), -1)
+        linked = self.linked
+        return self.seats.find(self.targets, self.move_player[self.of_outcome]) if linked is None else linked.landing
+
+    def windfall_flows(self, jump_rates: Array) -> Sparse:
+        """Build the matrix from the windfalls' amounts to the flows that seats expect of them."""
+        assert self.windfall_seat is not None
+        return indicator(self.windfall_seat, self.n_seats, jump_rates[self.windfall_jump])
+
+    def payoffs_at(self, params: Array) -> Payoffs:
+        """Give the linear payoffs at some shape parameters and rates, with windfalls as flows."""
+        linear = self.payoffs.at(params)
+        return linear if self.windfall_jump is None else linear.folded(self.windfall_flows(self.jump_rates(params)))
 
     def on_first(self, n_states: int) -> "Primitives":
         """Keep what happens in the first so many states of a game whose seats are not yet linked."""
@@ -285,38 +397,46 @@ class Primitives:
         return self._taken(listed, seats, moves, np.flatnonzero(p.jump_origin < n_states))
 
     def _taken(self, new: Seats, seats: Array, moves: Array, jumps: Array) -> "Primitives":
-        """Take some seats, moves and jumps, without renumbering what they point to."""
-        p = self
-        return dataclasses.replace(
-            p,
-            seats=new,
-            payoffs=p.payoffs.combined(indicator(moves, p.n_moves).T.tocsr(), indicator(seats, p.n_seats).T.tocsr()),
-            **{name: getattr(p, name)[moves] for name in ("move_seat", "move_action", "move_target")},
-            **{name: getattr(p, name)[seats] for name in ("move_rate", "move_rate_param")},
-            **{
-                name: getattr(p, name)[jumps] for name in ("jump_origin", "jump_target", "jump_rate", "jump_rate_param")
-            },
-        )
+        """Take some seats, moves and jumps, without renumbering the states and seats that they point to."""
+        rows, fields, lumps = {"seat": seats, "move": moves, "jump": jumps}, dict[str, Any](), moves
+        if self.outcome_move is not None:
+            fields["outcome_move"], rows["outcome"] = expand_ranges(
+                self.first_outcome[moves], self.first_outcome[moves + 1]
+            )
+        if self.windfall_jump is not None:
+            bounds = (np.searchsorted(self.windfall_jump, jumps, side) for side in ("left", "right"))
+            fields["windfall_jump"], rows["windfall"] = expand_ranges(*bounds)
+            lumps = np.append(moves, self.n_moves + rows["windfall"])
+        taken = {
+            name: x[which]
+            for kind, which in rows.items()
+            for name in ROWS[kind]
+            if (x := getattr(self, name)) is not None
+        }
+        picks = (indicator(*x).T.tocsr() for x in ((lumps, len(self.payoffs.lump)), (seats, self.n_seats)))
+        return dataclasses.replace(self, seats=new, payoffs=self.payoffs.combined(*picks), **taken | fields)
 
     def retargeted(self, seats: Seats, targets: Array) -> "Primitives":
-        """Give the same game on other seats, with other numbers for where its moves, and then its jumps, lead."""
-        return dataclasses.replace(
-            self, seats=seats, move_target=targets[: self.n_moves], jump_target=targets[self.n_moves :]
-        )
+        """Give the same game on other seats, with other numbers for where its outcomes, and then its jumps, lead."""
+        outcomes, jumps = np.split(targets, [len(self.targets)])
+        if self.outcome_move is None:
+            return dataclasses.replace(self, seats=seats, move_target=outcomes, jump_target=jumps)
+        moves = outcomes[self.first_outcome[:-1]]
+        return dataclasses.replace(self, seats=seats, move_target=moves, outcome_target=outcomes, jump_target=jumps)
 
     def take_blocks(self, blocks: Array) -> "Primitives":
         """Stack some blocks, in any order and with repeats."""
-        size, width = self.n_states // self.n_blocks, self.n_seats // self.n_blocks
-        cut = Cut(blocks, self.n_blocks, self.move_block, self.jump_origin // size)
-        p = self._taken(
-            self.seats.take_blocks(cut), cut.select(np.arange(self.n_blocks + 1) * width)[1], cut.moves, cut.jumps
-        )
+        size, width, every = self.n_states // self.n_blocks, self.n_seats // self.n_blocks, np.arange(self.n_blocks + 1)
+        cut = Cut(blocks, self.n_blocks, self.move_block[self.of_outcome], self.jump_origin // size)
+        owner, moves = cut.select(np.searchsorted(self.move_block, every))
+        p = self._taken(self.seats.take_blocks(cut), cut.select(every * width)[1], moves, cut.jumps)
+        targets = cut.shifted(np.append(p.targets, p.jump_target), np.append(cut.move_owner, cut.jump_owner), size)
+        paid = None if p.windfall_seat is None else cut.shifted(p.windfall_seat, cut.jump_owner[p.windfall_jump], width)
         return dataclasses.replace(
-            p,
-            move_seat=cut.shifted(p.move_seat, cut.move_owner, width),
-            move_target=cut.shifted(p.move_target, cut.move_owner, size),
+            p.retargeted(p.seats, targets),
+            move_seat=cut.shifted(p.move_seat, owner, width),
             jump_origin=cut.shifted(p.jump_origin, cut.jump_owner, size),
-            jump_target=cut.shifted(p.jump_target, cut.jump_owner, size),
+            windfall_seat=paid,
             n_blocks=len(blocks),
         )
 
@@ -330,9 +450,12 @@ class Primitives:
             np.arange(self.n_params) < self.n_linear
         )
         methods = (Primitives.flow_payoffs, Primitives.lump_payoffs, Primitives.move_rates, Primitives.jump_rates)
+        others = "move_rate_terms", "jump_rate_terms", "outcome_chance", "outcome_terms", "effort_power", "effort_cost"
+        pairs = [[np.zeros(0) if (x := getattr(p, name)) is None else x for p in (self, other)] for name in others]
         return (
             self.n_params == other.n_params
-            and np.array_equal(self.move_target, other.move_target)
+            and all(a.shape == b.shape and np.allclose(a, b, 1e-10, 1e-12) for a, b in pairs)
+            and np.array_equal(self.targets, other.targets)
             and np.array_equal(self.jump_target, other.jump_target)
             and all(np.allclose(method(self, params), method(other, params), 1e-10, 1e-12) for method in methods)
         )

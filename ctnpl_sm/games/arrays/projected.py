@@ -30,7 +30,7 @@ class ProjectedSeats(ListedSeats):
         For each part, where each group's nodes start.
     node_player : ndarray
     seat_node, landing_node : ndarray
-        The node of each seat, and that to which each move takes its mover; -1 has a value of 0.
+        The node of each seat, and that to which each outcome takes its mover; -1 has a value of 0.
     jump_firms : ndarray
         The number of firms that each jump may strike.
     anchor_seat, anchor_weight : ndarray

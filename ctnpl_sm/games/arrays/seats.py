@@ -3,9 +3,9 @@
 A *seat* is a state together with a player's place in it. Each has a value, a move rate and its own choices. Named,
 long-lived players follow the market's chain. Anonymous firms, and firms that leave for good, need a chain of their own:
 
-A *cause* is a move or one of nature's jumps, numbered moves first. A *link* says where a cause takes a firm, and how
-many firms can bring it about. If m firms share a seat, their move links that seat twice: m − 1 times as a rival's
-move, and once as the firm's own. A *loss* is a link that leads out of the game, to a value of 0.
+A *cause* is an outcome of a move, or one of nature's jumps, outcomes first. A *link* says where a cause takes a
+firm, and how many firms can bring it about. If m firms share a seat, their move links that seat twice: m − 1 times as a
+rival's move, and once as the firm's own. A *loss* is a link that leads out of the game, to a value of 0.
 """
 
 import copy
@@ -140,7 +140,7 @@ class LinkedSeats(ListedSeats):
     Attributes
     ----------
     landing : ndarray
-        The seat that each move takes its own mover to; -1 is out of the game.
+        The seat that each outcome takes its own mover to; -1 is out of the game.
     jump_firms : ndarray
         The number of firms that each jump may strike; 1 if it strikes the market.
     link_starts, link_seat, link_cause, link_firms : ndarray

@@ -30,14 +30,21 @@ def switched(game: Compiled, is_on: Array) -> Compiled:
     """Give every parameter a second value, which holds in the blocks that are marked."""
     p, size = game.primitives, game.table.n_local
     seat, move, jump = is_on[p.seats.state // size], is_on[p.move_block], is_on[p.jump_origin // size]
-    old, own = p.payoffs, p.payoffs.own_params
+    old, own, outcome = p.payoffs, p.payoffs.own_params, move[p.of_outcome]
+    lump = move if p.windfall_jump is None else np.append(move, jump[p.windfall_jump])
+
+    def doubled(terms: Array | None, on: Array) -> Array | None:
+        if terms is None:
+            return None
+        return np.column_stack([interleaved(terms[:, :-1] * ~on[:, None], terms[:, :-1] * on[:, None]), terms[:, -1]])
+
     is_used = np.diff(own, axis=1, prepend=-1) > 0
     curves = tuple(
         curve._replace(
             coefficient=-1 if curve.coefficient < 0 else 2 * curve.coefficient + on,
             tree=_renumbered(curve.tree, on),
             seats=(sparse.diags_array(1.0 * (seat == on)) @ curve.seats).tocsr(),
-            moves=(sparse.diags_array(1.0 * (move == on)) @ curve.moves).tocsr(),
+            moves=(sparse.diags_array(1.0 * (lump == on)) @ curve.moves).tocsr(),
         )
         for curve in old.curves
         for on in (0, 1)
@@ -47,7 +54,7 @@ def switched(game: Compiled, is_on: Array) -> Compiled:
         n_linear=2 * old.n_linear,
         own_params=interleaved(2 * own, (2 * own + 1) * is_used),
         flow=interleaved(old.flow * ~seat[:, None], old.flow * seat[:, None]),
-        lump=interleaved(old.lump * ~move[:, None], old.lump * move[:, None]),
+        lump=interleaved(old.lump * ~lump[:, None], old.lump * lump[:, None]),
         curves=curves,
         shape_starts=old.shape_starts.repeat(2),
     )
@@ -58,6 +65,12 @@ def switched(game: Compiled, is_on: Array) -> Compiled:
         discount_param=np.maximum(2 * p.discount_param, -1),
         move_rate_param=np.maximum(2 * p.move_rate_param + seat, -1),
         jump_rate_param=np.maximum(2 * p.jump_rate_param + jump, -1),
+        rate_scales=None if p.rate_scales is None else p.rate_scales.repeat(2),
+        outcome_param=None if p.outcome_param is None else np.maximum(2 * p.outcome_param + outcome, -1),
+        move_rate_terms=doubled(p.move_rate_terms, seat),
+        jump_rate_terms=doubled(p.jump_rate_terms, jump),
+        outcome_terms=doubled(p.outcome_terms, outcome),
+        effort_cost=doubled(p.effort_cost, move),
     )
     players, actions, params = game.names
     names = [one for name in params for one in (name, f"{name}, under the policy")]

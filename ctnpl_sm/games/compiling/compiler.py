@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,27 +10,42 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import About, Compiled
-from ctnpl_sm.games.arrays.payoffs import Payoffs
-from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.arrays.primitives import REST, ROWS, Primitives
+from ctnpl_sm.games.arrays.scales import RATE
 from ctnpl_sm.games.arrays.seats import Causes, ListedSeats, Seats, link_seats
-from ctnpl_sm.games.compiling.expressions import Rows, evaluate
-from ctnpl_sm.games.compiling.formulas import Designs, Learned, term_of
+from ctnpl_sm.games.compiling.expressions import Rows
+from ctnpl_sm.games.compiling.formulas import Designs, Learned
 from ctnpl_sm.games.compiling.functions import Caller
+from ctnpl_sm.games.compiling.rates import Rated, RateParameters
 from ctnpl_sm.games.compiling.terms import Terms
 from ctnpl_sm.games.specification import (
     Action,
+    Chance,
     DiscountRate,
+    Effort,
     FirmJump,
+    FittedJump,
     Jump,
     MoveRate,
-    NatureRate,
     PlayerFunction,
     Rate,
     Restricted,
     Specification,
+    Target,
 )
 from ctnpl_sm.games.states.schedule import ENDED
 from ctnpl_sm.games.states.table import StateTable, check_size
+from ctnpl_sm.markov.graph import expand_ranges
+
+
+class _Action(NamedTuple):
+    """An action on the seats where it is available, with a row for each seat and a column for each outcome."""
+
+    seat: Array
+    target: Array
+    becomes: Array
+    chance: Rated  # outcome after outcome
+    cost: Rated
 
 
 class Compiler:
@@ -43,9 +59,8 @@ class Compiler:
         if taken := {"player", "np"} & set(table.names):
             raise SpecificationError(f"Payoffs give {listing(taken)} a meaning; rename that state column.")
         self.rules, self.table, self.players = specification, table, players
-        self.payoff_names: list[str] = []
-        self.rate_starts: dict[str, float] = {}
         self.learned = Learned({}, dict(designs or {}), designs is not None)
+        self._rates = RateParameters(self.learned)
         self._learned_features: set[str] = set()
         self.caller = Caller(table)
         self._is_over = table.variable(ENDED) > 0 if ENDED in table.covariates else np.zeros(table.n_states, bool)
@@ -55,57 +70,92 @@ class Compiler:
         self.shifts = [np.arange(len(players))]
         if absent is not None:
             lasts = ~np.column_stack([self.caller.mask(absent, "absent=", player) for player in players]).ravel()
-            self.seats = ListedSeats(table.n_states, len(players), np.arange(len(lasts)), 1 + 0 * lasts, lasts)
+            self.seats = ListedSeats(
+                table.n_states, len(players), np.arange(len(lasts)), np.where(lasts, 1, specification.entrants), lasts
+            )
 
     def compile(self) -> Compiled:
-        """Compile the moves, the payoffs and the rates."""
-        rules = self.rules
-        outcomes = zip(*map(self._action_outcomes, rules.actions), strict=True)
-        targets, becomes = (np.column_stack(part) for part in outcomes)
-        seat, action = np.nonzero(targets >= 0)
-        if rules.errors == "probit" and (np.diff(seat) == 0).any():
-            place = self._rows(seat).describe(int(np.diff(seat).argmin()))
+        """Compile the moves, the rates and the payoffs."""
+        rules, seats = self.rules, self.seats
+        actions = [self._action(action) for action in rules.actions]
+        seat, action = (
+            np.concatenate([x.seat for x in actions]),
+            np.repeat(np.arange(len(actions)), [len(x.seat) for x in actions]),
+        )
+        order = np.argsort(seat, kind="stable")
+        seat, action, powers = (
+            seat[order],
+            action[order],
+            np.array([getattr(x, "power", 0.0) for x in rules.actions], float),
+        )
+        self._check_probit(seat[powers[action] == 0])
+        target, becomes = (
+            np.concatenate([getattr(x, name).T.ravel() for x in actions]) for name in ("target", "becomes")
+        )
+        is_sure = all(getattr(x, "chance", None) is None for x in rules.actions)
+        move, outcomes = np.arange(len(seat)), order
+        if not is_sure:
+            rank = np.split(np.argsort(order), np.cumsum([len(x.seat) for x in actions])[:-1])
+            move = np.concatenate([np.tile(own, x.target.shape[1]) for own, x in zip(rank, actions, strict=True)])
+            move = move[outcomes := np.argsort(move, kind="stable")]
+        target, becomes = target[outcomes], becomes[outcomes]
+
+        turns = self._move_rates(rules.move_rate) if powers.min() == 0 else Rated.constant(seats.size, 0.0)
+        turns.known[self._is_over[seats.state]], turns.param[self._is_over[seats.state]] = 0.0, -1
+        jumps = [
+            (number, *part)
+            for number, jump in enumerate(rules.nature)
+            for part in self._jumps(jump, f"nature[{number}]")
+        ]
+        natures = Causes(*map(np.concatenate, zip([np.empty(0, np.int64)] * 5, *(x[2] for x in jumps), strict=True)))
+        number = np.repeat([x[0] for x in jumps], [len(x[2].origin) for x in jumps]).astype(np.int64)
+        discount = self._discount_rates(rules.discount_rate)
+        terms, windfalls = self._payoffs(seat, action, natures.origin, number)
+        rates, sizes = self._rates, (len(terms.names), len(self._rates.starts))
+        if clash := set(terms.names) & set(rates.starts):
             raise SpecificationError(
-                f"Probit shocks allow one action besides staying, but there are more in {place}. "
-                "Use errors='logit', or restrict the actions with when=."
+                f"{listing(clash)} names both a payoff parameter and a rate, a chance or a cost; rename one."
             )
-        payoffs = self._payoffs(seat, action)
-        known_move_rate, move_rate_param = self._move_rates(rules.move_rate)
-        known_move_rate[self._is_over[self.seats.state]], move_rate_param[self._is_over[self.seats.state]] = 0.0, -1
-        none = np.empty(0, dtype=np.int64)
-        jumps = [(np.empty(0), *[none] * 6)]
-        jumps += [part for number, jump in enumerate(rules.nature) for part in self._jumps(jump, f"nature[{number}]")]
-        rate, rate_param, *natures = map(np.concatenate, zip(*jumps, strict=True))
-        discount, discount_param = self._discount_rates(rules.discount_rate)
-        if not self.payoff_names and not self.rate_starts:
+        payoffs = terms.payoffs()
+        if not sum(sizes):
             raise SpecificationError("The game has no parameter. Give one payoff term a name in place of its number.")
-        seats, target = self.seats, targets[seat, action]
+
+        fields: dict[str, Any] = dict(zip(ROWS["seat"], turns.laid_out(*sizes), strict=True)) | windfalls
+        fields |= zip(ROWS["jump"], (*natures[:2], *Rated.joined([x[1] for x in jumps]).laid_out(*sizes)), strict=True)
+        if not is_sure:
+            fields |= zip(
+                ROWS["outcome"],
+                (move, target, *Rated.joined([x.chance for x in actions]).take(outcomes).laid_out(*sizes)),
+                strict=True,
+            )
+        if powers.any():
+            fields |= {"effort_power": powers[action], "effort_pace": 1.0 * ~self._is_over[seats.state[seat]]}
+            fields["effort_cost"] = Rated.joined([x.cost for x in actions]).take(order).laid_out(*sizes)[2]
         if isinstance(seats, ListedSeats) or not self.table.is_whole:
-            moves = (seats.state[seat], target, seat, becomes[seat, action], 0 * seat)
+            moves = (seats.state[seat[move]], target, seat[move], becomes, 0 * move)
             self.causes = Causes(*map(np.append, moves, natures))
         if isinstance(seats, ListedSeats) and self.table.is_whole:
-            seats = link_seats(seats, self.causes, len(seat), np.array(self.shifts))
+            seats = link_seats(seats, self.causes, len(move), np.array(self.shifts))
         primitives = Primitives(
             seats=seats,
             payoffs=payoffs,
             errors=rules.errors,
             n_blocks=self.table.n_blocks,
-            discount=discount,
-            discount_param=discount_param,
+            discount=discount.known,
+            discount_param=discount.laid_out(*sizes)[1],
             move_seat=seat,
             move_action=action,
-            move_target=target,
-            rate_starts=np.array(list(self.rate_starts.values()), dtype=float),
-            move_rate=known_move_rate,
-            move_rate_param=move_rate_param,
-            jump_origin=natures[0],
-            jump_target=natures[1],
-            jump_rate=rate,
-            jump_rate_param=rate_param,
+            move_target=target if is_sure else target[np.diff(move, prepend=-1) > 0],
+            rate_starts=np.array(list(rates.starts.values()), dtype=float),
+            rate_scales=None if set(rates.scales.values()) <= {RATE} else np.array(list(rates.scales.values())),
+            **fields,
         )
-        names = self.players, [action.name for action in rules.actions], [*self.payoff_names, *self.rate_starts]
+        names = self.players, [x.name for x in rules.actions], [*terms.names, *rates.starts]
         kinds = {level: kind.name for kind in rules.kinds for level in kind.levels}
-        return Compiled(self.table, primitives, names, About(self.learned.terms, rules.capped, kinds))
+        refitted = tuple(dict.fromkeys(jump.column for jump in rules.nature if isinstance(jump, FittedJump)))
+        compiled = Compiled(self.table, primitives, names, About(self.learned.terms, rules.capped, kinds, refitted))
+        compiled.check_moves(primitives.default_params)
+        return compiled
 
     def _compile_features(self, features: PlayerFunction) -> dict[str, Array]:
         given = [self.caller.columns(features, "features=", player) for player in self.players]
@@ -129,80 +179,112 @@ class Compiler:
             )
         return self.table.after({name: self.table.encode(name, x) for name, x in changes.items()})
 
-    def _outcome(self, action: Action, where: str, player: int) -> tuple[Array, Array]:
-        """Give the state that a player's action leads to from each state, and the player that it becomes."""
-        if not callable(action.to):
-            raise SpecificationError(f"to= of {where} must be a function of (states, player), not {action.to!r}.")
-        targets = self._find(self.caller.columns(action.to, f"to= of {where}", self.players[player]), where)
+    def _outcome(self, to: Target, where: str, player: int) -> tuple[Array, Array]:
+        """Give the state that a player's move leads to from each state, and the player that it becomes."""
+        if not callable(to):
+            raise SpecificationError(f"to= of {where} must be a function of (states, player), not {to!r}.")
+        targets = self._find(self.caller.columns(to, f"to= of {where}", self.players[player]), where)
         return targets, np.full(len(targets), player, dtype=np.int32)
 
-    def _action_outcomes(self, action: Action) -> tuple[Array, Array]:
-        """Do as `_outcome` for each seat, with target -1 where the action is unavailable."""
-        where, parts = f"action {action.name!r}", []
-        for number, player in enumerate(self.players):
-            targets, becomes = self._outcome(action, where, number)
-            if action.when is not None:
-                targets = np.where(self.caller.mask(action.when, f"when= of {where}", player), targets, -1)
-            parts.append((targets, becomes))
-        targets, becomes = (np.array(part)[self.seats.player, self.seats.state] for part in zip(*parts, strict=True))
-        if targets.max() < 0:
+    def _action(self, action: Action | Effort) -> _Action:
+        """Compile one action. It is available where some outcome is; the others are failures there."""
+        where, seats, everyone = f"action {action.name!r}", self.seats, range(len(self.players))
+        found = [[self._outcome(to, where, player) for player in everyone] for to, _ in action.outcomes]
+        target, becomes = (
+            np.array([[x[n] for x in row] for row in found])[:, seats.player, seats.state].T for n in (0, 1)
+        )
+        is_available = target.max(axis=1) >= 0
+        if action.when is not None:
+            masks = np.array([self.caller.mask(action.when, f"when= of {where}", player) for player in self.players])
+            is_available &= masks[seats.player, seats.state]
+        if not len(seat := np.flatnonzero(is_available)):
             raise _nowhere(where)
-        return targets, becomes
+        target, becomes, sure = target[seat], becomes[seat], Rated.constant(len(seat), 1.0)
+        if isinstance(action, Effort):
+            return _Action(seat, target, becomes, sure, self._rates.cost(action, self._rows(seat)))
+        cost = sure._replace(terms={-1: sure.known})
+        if action.chance is None:
+            return _Action(seat, target, becomes, sure, cost)
+        rows, where = self._rows(np.arange(seats.size)), f"chance= of {where}"
+        chances = [
+            Rated.constant(len(seat), REST) if x is None else self._rate(x, rows, seat, where, Chance)
+            for _, x in action.outcomes
+        ]
+        fails = (target < 0) | np.column_stack([(x.known == 0) & (x.param < 0) for x in chances])
+        target = np.where(fails, self.table.numbers[seats.state[seat], None], target)
+        return _Action(seat, target, np.where(fails, seats.player[seat, None], becomes), Rated.joined(chances), cost)
 
-    def _payoffs(self, seat: Array, action: Array) -> Payoffs:
-        rules, seats, flow = self.rules, self.seats, self.rules.flow
-        owner, earning = np.append(np.arange(seats.size), seat), np.flatnonzero(seats.lasts)
-        terms = Terms(seats.player[owner], seats.size, self.kind_of, rules.parameters, self.learned)
+    def _check_probit(self, seat: Array) -> None:
+        if self.rules.errors == "probit" and (np.diff(seat) == 0).any():
+            place = self._rows(seat).describe(int(np.diff(seat).argmin()))
+            raise SpecificationError(
+                f"Probit shocks allow one action besides staying, but there are more in {place}. "
+                "Use errors='logit', or restrict the actions with when=."
+            )
+
+    def _payoffs(self, seat: Array, action: Array, origin: Array, number: Array) -> tuple[Terms, dict[str, Array]]:
+        """Gather the payoffs' terms, and list the windfalls, given each jump's state and its place in `nature`."""
+        rules, seats, flow, earning = self.rules, self.seats, self.rules.flow, np.flatnonzero(self.seats.lasts)
         if isinstance(flow, Restricted):
             masks = np.array([self.caller.mask(flow.when, flow.prefix, player) for player in self.players])
             earning = np.flatnonzero(masks[seats.player, seats.state] & seats.lasts)
-        is_over = self._is_over[seats.state[earning]]
+        paying = {
+            n: jump.payoff for n, jump in enumerate(rules.nature) if isinstance(jump, Jump) and jump.payoff is not None
+        }
+        jumps = np.flatnonzero(np.isin(number, list(paying)))
+        jump, place = expand_ranges(
+            *(np.searchsorted(seats.state[earning], origin[jumps], x) for x in ("left", "right"))
+        )
+        owner, is_over = (
+            np.concatenate([np.arange(seats.size), seat, earning[place]]),
+            self._is_over[seats.state[earning]],
+        )
+        terms = Terms(seats.player[owner], seats.size, self.kind_of, rules.parameters, self.learned)
         payoff, prefix = (flow.payoff, flow.prefix) if isinstance(flow, Restricted) else (flow, "flow")
         parts = [(payoff, prefix, earning[~is_over])]
-        parts += [(a.payoff, a.name, seats.size + np.flatnonzero(action == j)) for j, a in enumerate(rules.actions)]
+        parts += [
+            (x.payoff, x.name, seats.size + np.flatnonzero(action == j))
+            for j, x in enumerate(rules.actions)
+            if isinstance(x, Action)
+        ]
+        parts += [
+            (x, f"jump{n}", seats.size + len(seat) + np.flatnonzero(number[jumps[jump]] == n))
+            for n, x in paying.items()
+        ]
         parts += [] if rules.deadline is None else [(rules.deadline.payoff, "deadline", earning[is_over])]
         for payoff, prefix, positions in parts:
             terms.add(payoff, prefix, positions, self._rows(owner[positions]))
-        self.payoff_names = terms.names
-        return terms.payoffs()
+        return terms, {"windfall_jump": jumps[jump], "windfall_seat": earning[place]} if paying else {}
 
-    def _rate(self, rate: NatureRate | PlayerFunction, rows: Rows, where: str, *player: str) -> tuple[Array, Array]:
-        """Give a rate's known value on each row, and its parameter's number (-1 if it is known)."""
-        if isinstance(rate, Rate):
-            return np.zeros(len(rows.state)), self._rate_params(rate, rows)
+    def _rate(self, rate: Any, everywhere: Rows, used: Array, where: str, kind: type[Rate | Chance] = Rate) -> Rated:
+        """Give a rate, or a chance, on some of all the seats or of all the states."""
+        if isinstance(rate, kind):
+            return self._rates.estimated(rate, everywhere, used)
         if not callable(rate) and not isinstance(rate, numbers.Real):
-            raise SpecificationError(f"{where} must be a number, a function or a Rate, not {rate!r}.")
-        known = (
-            self.caller.column(rate, where, *player)[rows.state] if callable(rate) else np.full(len(rows.state), rate)
+            raise SpecificationError(f"{where} must be a number, a function or a {kind.__name__}, not {rate!r}.")
+        rows = everywhere.take(used)
+        if not callable(rate):
+            known = np.full(len(used), rate)
+        elif rows.player is None:
+            known = self.caller.column(rate, where)[rows.state]
+        else:
+            present, player = np.unique(rows.player, return_inverse=True)
+            known = np.array([self.caller.column(rate, where, self.players[n]) for n in present])[player, rows.state]
+        top, rule = (
+            (np.inf, "a rate must be finite and not negative")
+            if kind is Rate
+            else (1, "a chance must lie between 0 and 1")
         )
-        valid = np.zeros(len(known), bool) if known.dtype.kind == "O" else np.isfinite(known) & (known >= 0)
+        valid = (
+            np.zeros(len(known), bool)
+            if known.dtype.kind == "O"
+            else np.isfinite(known) & (known >= 0) & (known <= top)
+        )
         if not valid.all():
-            row = int(valid.argmin())
             raise SpecificationError(
-                f"{where} is {known[row]} in {rows.describe(row)}; a rate must be finite and not negative."
+                f"{where} is {known[valid.argmin()]} in {rows.describe(int(valid.argmin()))}; {rule}."
             )
-        return known.astype(float), np.full(len(known), -1)
-
-    def _rate_params(self, rate: Rate, rows: Rows) -> Array:
-        group, names = np.zeros(len(rows.state), dtype=np.int64), [rate.name]
-        if rate.by is not None:
-            group, labels = pd.factorize(
-                evaluate(rate.by, rows, f"by= of Rate {rate.name!r}", self.learned.terms, term_of(rate.name)), sort=True
-            )
-            if group.min() < 0:
-                place = rows.describe(int(group.argmin()))
-                raise SpecificationError(f"by= of Rate {rate.name!r} has no value in {place}.")
-            names = [f"{rate.name}[{label}]" for label in labels]
-
-        for name in names:
-            if name in self.payoff_names:
-                raise SpecificationError(f"{name!r} names both a payoff parameter and a rate; rename one.")
-            if self.rate_starts.setdefault(name, rate.start) != rate.start:
-                raise SpecificationError(
-                    f"Rate {name!r} is one parameter, but starts at both {self.rate_starts[name]} and "
-                    f"{rate.start}. Give it one start, or use two names."
-                )
-        return len(self.payoff_names) + np.array([list(self.rate_starts).index(name) for name in names])[group]
+        return Rated.constant(len(known), known)
 
     def _by_player(self, given: MoveRate, where: str) -> list[float | Rate | PlayerFunction]:
         if not isinstance(given, Mapping | pd.Series):
@@ -213,49 +295,49 @@ class Compiler:
             )
         return [given[player] for player in self.players]
 
-    def _move_rates(self, move_rate: MoveRate) -> tuple[Array, Array]:
-        if isinstance(move_rate, Rate):  # at once, so that its groups come in order
-            return self._rate(move_rate, self._rows(np.arange(self.seats.size)), "move_rate")
-        known, param = np.zeros(self.seats.size), np.full(self.seats.size, -1)
-        for i, rate in enumerate(self._by_player(move_rate, "move_rate")):
-            own = np.flatnonzero(self.seats.player == i)
-            known[own], param[own] = self._rate(rate, self._rows(own), "move_rate", self.players[i])
-        if not known.any() and param.max() < 0:
+    def _move_rates(self, move_rate: MoveRate) -> Rated:
+        every, player = np.arange(self.seats.size), self.seats.player
+        if not isinstance(move_rate, Mapping | pd.Series):  # at once, so that a Rate's groups come in order
+            rated = self._rate(move_rate, self._rows(every), every, "move_rate")
+        else:
+            rates, rows = self._by_player(move_rate, "move_rate"), self._rows(every)
+            parts = [self._rate(rate, rows, np.flatnonzero(player == n), "move_rate") for n, rate in enumerate(rates)]
+            rated = Rated.joined(parts).take(np.argsort(np.argsort(player, kind="stable")))
+        if not rated.known.any() and rated.param.max() < 0:
             raise SpecificationError("move_rate is 0 everywhere, so no player ever moves; make it positive.")
-        return known, param
+        return rated
 
-    def _jumps(self, jump: Jump | FirmJump, where: str) -> list[tuple[Array, ...]]:
-        """List the known rates and the parameters of a jump in the states where it happens, and its `Causes`."""
+    def _jumps(self, jump: Jump | FirmJump, where: str) -> list[tuple[Rated, Causes]]:
+        """List a jump's rates in the states where it happens, and what it does there."""
         assert isinstance(jump, Jump)
         targets = self._find(self.caller.columns(jump.to, f"to= of {where}"), where)
-        targets[targets == self.table.numbers] = -1
+        targets[(targets == self.table.numbers) & (jump.payoff is None)] = -1
         return [self._rated(jump, where, targets, np.full(len(targets), -1), -1, 0)]
 
     def _rated(
         self, jump: Jump | FirmJump, where: str, targets: Array, mover: Array, becomes: int, shift: int
-    ) -> tuple[Array, ...]:
+    ) -> tuple[Rated, Causes]:
         allowed = True if jump.when is None else self.caller.mask(jump.when, f"when= of {where}")
         if not len(origin := np.flatnonzero((targets >= 0) & allowed & ~self._is_over)):
             raise _nowhere(where)
-        known, param = self._rate(jump.rate, Rows(self.table, origin), f"The rate of {where}")
-        happens = (known > 0) | (param >= 0)
-        origin = origin[happens]
+        rated = self._rate(jump.rate, Rows.every(self.table), origin, f"The rate of {where}")
+        origin = origin[happens := (rated.known > 0) | (rated.param >= 0)]
         same = (np.full(len(origin), value) for value in (becomes, shift))
-        return known[happens], param[happens], origin, targets[origin], mover[origin], *same
+        return rated.take(happens), Causes(origin, targets[origin], mover[origin], *same)
 
-    def _discount_rates(self, discount_rate: DiscountRate) -> tuple[Array, Array]:
-        known, param = np.zeros(len(self.players)), np.full(len(self.players), -1)
-        for i, rate in enumerate(self._by_player(discount_rate, "discount_rate")):
-            if isinstance(rate, Rate) and rate.by is None:
-                param[i] = self._rate_params(rate, Rows(self.table, np.zeros(1, int)))[0]
+    def _discount_rates(self, discount_rate: DiscountRate) -> Rated:
+        parts = []
+        for rate in self._by_player(discount_rate, "discount_rate"):
+            if isinstance(rate, Rate) and rate.by is None and rate.terms is None:
+                parts.append(self._rates.estimated(rate, Rows.every(self.table), np.zeros(1, np.int64)))
             elif isinstance(rate, numbers.Real) and 0 < float(rate) < np.inf:
-                known[i] = rate
+                parts.append(Rated.constant(1, float(rate)))
             else:
                 raise SpecificationError(
-                    "discount_rate must be a positive number or a Rate with no by=, or one for each player, not "
-                    f"{discount_rate!r}."
+                    "discount_rate must be a positive number or a Rate with no by= or terms=, or one for each player, "
+                    f"not {discount_rate!r}."
                 )
-        return known, param
+        return Rated.joined(parts)
 
 
 def _nowhere(where: str) -> SpecificationError:

@@ -7,10 +7,11 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.arrays.seats import ListedSeats
+from ctnpl_sm.games.arrays.seats import Causes, ListedSeats
 from ctnpl_sm.games.compiling.compiler import Compiler
 from ctnpl_sm.games.compiling.formulas import Designs
-from ctnpl_sm.games.specification import OUT, Action, FirmJump, Jump, Specification, entrant_names
+from ctnpl_sm.games.compiling.rates import Rated
+from ctnpl_sm.games.specification import OUT, FirmJump, Jump, Specification, Target, entrant_names
 from ctnpl_sm.games.states.table import StateTable
 
 
@@ -26,7 +27,7 @@ class CountCompiler(Compiler):
         for kind in kinds:
             counts = [table.columns[level] for level in kind.levels]
             room = kind.max_firms - np.sum(counts, axis=0)
-            firms += [*counts, room if kind.reentry else room > 0]
+            firms += [*counts, room if kind.reentry else kind.entrants * (room > 0)]
             lasts += [*[True] * len(kind.levels), bool(kind.reentry)]
         held = np.column_stack(firms).astype(np.int32).ravel()
         place = np.flatnonzero(held)
@@ -65,13 +66,13 @@ class CountCompiler(Compiler):
                     after[name] = after.get(name, columns[name]) + step
         return super()._find(after, where)
 
-    def _outcome(self, action: Action, where: str, player: int) -> tuple[Array, Array]:
+    def _outcome(self, to: Target, where: str, player: int) -> tuple[Array, Array]:
         name, size = self.players[player], self.table.n_states
-        if callable(action.to):
-            changes = self.caller.columns(action.to, f"to= of {where}", name)
+        if callable(to):
+            changes = self.caller.columns(to, f"to= of {where}", name)
             choice, levels = pd.factorize(changes.pop("player", np.full(size, name, dtype=object)))
-        elif isinstance(action.to, Mapping):
-            given = {self._number(old, where): new for old, new in action.to.items()}
+        elif isinstance(to, Mapping):
+            given = {self._number(old, where): new for old, new in to.items()}
             changes, choice, levels = {}, np.zeros(size, dtype=np.int8), [given[player]] if player in given else []
         else:
             raise SpecificationError(f"to= of {where} must be a mapping from level to level, or a function.")
@@ -81,7 +82,7 @@ class CountCompiler(Compiler):
             targets[chosen], becomes[chosen] = self._find(changes, where, {player: new})[chosen], new
         return targets, becomes
 
-    def _jumps(self, jump: Jump | FirmJump, where: str) -> list[tuple[Array, ...]]:
+    def _jumps(self, jump: Jump | FirmJump, where: str) -> list[tuple[Rated, Causes]]:
         if isinstance(jump, Jump):
             return super()._jumps(jump, where)
         if not isinstance(jump.to, Mapping) or not jump.to:

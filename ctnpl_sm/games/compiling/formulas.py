@@ -130,10 +130,10 @@ def _design(terms: list[patsy.Term], rows: Rows, key: tuple[str, str], learned: 
 
 
 def formula_columns(
-    formula: str, rows: Rows, prefix: str, learned: Learned, parameters: Collection[str]
+    formula: str, rows: Rows, prefix: str, learned: Learned, parameters: Collection[str], where: str = ""
 ) -> list[tuple[str | float, Array]]:
     """List a formula's columns by name, or by 1 for an offset; and add the terms fitted to the table to `learned`."""
-    where = "initial=" if rows.player is None else f"the {prefix} payoff"
+    where = where or ("initial=" if rows.player is None else f"the {prefix} payoff")
     try:
         description = patsy.ModelDesc.from_formula(formula)
         if description.lhs_termlist:

@@ -104,7 +104,9 @@ class Rules:
             )
         before, after = space.digits(keys[compiler.causes.origin]), space.digits(compiler.causes.target)
         differs, columns = before != after, np.array(list(space.sizes))
-        moved = np.array([differs[: p.n_moves][p.move_player == n].any(axis=0) for n in range(p.n_players)])
+        moved = np.array(
+            [differs[: len(p.targets)][p.move_player[p.of_outcome] == n].any(axis=0) for n in range(p.n_players)]
+        )
         own = [columns[x].tolist() for x in moved & (moved.sum(axis=0) == 1) & (not about.kinds)]
         about = dataclasses.replace(about, learned={})
         return _Layout(
@@ -114,7 +116,7 @@ class Rules:
     def _moves(self, keys: Array) -> _Moves:
         compiler = self._compiler(PartialTable(self.space, np.append(keys, self.examples)), self.layout.designs)
         _, p, names, *_ = compiler.compile()
-        if set(names[2]) != set(self.layout.names[2]):
+        if list(names[2]) != list(self.layout.names[2]):
             raise SpecificationError(
                 f"The parameters {listing(set(names[2]) ^ set(self.layout.names[2]))} belong to a few states only, "
                 "which approximate=True cannot find without listing them. Use broader groups in by=."
@@ -125,7 +127,7 @@ class Rules:
     def successors(self, keys: Array) -> tuple[Array, Array]:
         """List what can happen in some states: each change's position among them, ascending, and its new key."""
         p, causes, _ = self._moves(keys)
-        can_happen = np.flatnonzero(np.append(p.is_live, np.ones(len(p.jump_origin), bool)))
+        can_happen = np.flatnonzero(np.append(p.is_live[p.of_outcome], np.ones(len(p.jump_origin), bool)))
         order = can_happen[np.argsort(causes.origin[can_happen], kind="stable")]
         return causes.origin[order], causes.target[order]
 
@@ -252,7 +254,7 @@ class Rules:
 
         # A node is numbered as a seat would be, among all the states met.
         wanted = [(seats.state[anchors], seats.player[anchors]), (target[cause], becomes), (seats.state, seats.player)]
-        wanted.append((target[: p.n_moves], causes.becomes[: p.n_moves]))
+        wanted.append((target[: len(p.targets)], causes.becomes[: len(p.targets)]))
         ids = [np.where(self._lasts(listed[x], who), x * p.n_players + who, -1) for x, who in wanted]
         node, found = pd.factorize(np.concatenate([[-1], *ids]))
         node, n_near = node[1:] - 1, node[: 1 + len(anchors) + len(cause)].max()
@@ -299,7 +301,7 @@ class Rules:
             player,
             seat_node,
             landing,
-            np.append(seats.firms, 1)[causes.mover[p.n_moves :]],
+            np.append(seats.firms, 1)[causes.mover[len(p.targets) :]],
             anchors[by_node],
             weights[seats.state[anchors[by_node]]] * seats.firms[anchors[by_node]],
             np.append(0, np.cumsum(np.bincount(owner, minlength=len(anchors))[by_node])).astype(np.int32),
@@ -332,7 +334,7 @@ class Rules:
         assert again is not None and again.primitives.projected is not None
         first, own = p.on_first(size), again.primitives.projected
         keyed = (
-            x.retargeted(x.seats, t.numbers[np.append(x.move_target, x.jump_target)])
+            x.retargeted(x.seats, t.numbers[np.append(x.targets, x.jump_target)])
             for x, t in ((first, table), (again.primitives.on_first(size), again.table))
         )
         variables = [

@@ -19,9 +19,10 @@ from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, to_index
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import DataError
+from ctnpl_sm.games.arrays.scales import PLAIN
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
@@ -115,9 +116,9 @@ class LatentLikelihood(Likelihood):
         return self._padded(self.game.primitives.default_params, 0)
 
     @cached_property
-    def is_rate(self) -> Array:
-        """Which parameters must be positive."""
-        return self._padded(self.game.primitives.is_rate, False)
+    def scales(self) -> Array:
+        """The game's, and plain log odds."""
+        return self._padded(self.game.primitives.scales, PLAIN)
 
     @property
     def is_seen_directly(self) -> Array:
@@ -130,7 +131,7 @@ class LatentLikelihood(Likelihood):
         p, moved = self.game.primitives, np.zeros(len(self.game.primitives.jump_origin), dtype=bool)
         for name in self.hidden:
             moved |= self.game.table.codes[name][p.jump_origin] != self.game.table.codes[name][p.jump_target]
-        return np.isin(np.arange(len(self.is_rate)), p.jump_rate_param[moved])
+        return self._padded(p.params_in(p.jump_rate_param, p.jump_rate_terms, moved), False)
 
     @cached_property
     def side_metric(self) -> Array:
@@ -196,7 +197,9 @@ class LatentLikelihood(Likelihood):
     @cached_property
     def _plain_guess(self) -> Panel:
         """The transitions, as if every move were rather rare."""
-        choices = ChoiceProbabilities(self.game.primitives, np.full(self.game.primitives.n_moves, -2.0))
+        p, index = self.game.primitives, np.full(self.game.primitives.n_moves, -2.0)
+        index[p.efforts] = to_index(p, np.full(p.n_moves, 0.1))[p.efforts]
+        choices = ChoiceProbabilities(p, index)
         return self._as_seen(self.posterior(self.default_params, choices).arcs)
 
     @cached_property

@@ -15,6 +15,7 @@ from ctnpl_sm._reading.times import DAYS, one_period
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import DataError
+from ctnpl_sm.games.arrays.scales import RATE
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.panels.checking.calendar_time import dated_columns
 from ctnpl_sm.panels.panel import Panel
@@ -122,7 +123,7 @@ def _check_nature(game: BaseGame, panel: Panel, names: list[str]) -> tuple[str |
 def _check_turns(game: BaseGame, panel: Panel, confirmed: bool) -> str | None:
     """Compare the players' moves with the turns that they had."""
     p, table = game.primitives, game.table
-    if p.move_rate_param.max() >= 0:
+    if p.move_rate_param.max() >= 0 or len(p.efforts):
         return None
     natural = table.changed(p.jump_origin, p.jump_target)
     own = [name for name in table.names if name not in natural]
@@ -153,7 +154,7 @@ def _check_turns(game: BaseGame, panel: Panel, confirmed: bool) -> str | None:
 def _check_placeholders(rows: SortedRows, game: BaseGame, panel: Panel) -> str | None:
     """Notice one time that lies far from all the rest."""
     p = game.primitives
-    if panel.gap.max() * max(p.move_rate.max(), p.jump_rate.max(initial=0), *p.rate_starts) < 20:
+    if panel.gap.max() * max(p.move_rate.max(), p.jump_rate.max(initial=0), *p.default_params[p.scales == RATE]) < 20:
         return None
     times = np.sort(pd.unique(rows.times))
     if len(times) > 3:

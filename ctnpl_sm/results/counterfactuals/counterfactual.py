@@ -20,7 +20,7 @@ from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
 from ctnpl_sm.equilibrium.solving.solve import as_equilibrium
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.estimation.inference.bootstrap import draw_estimates
+from ctnpl_sm.estimation.inference.bootstrap import Drawn, draw_estimates
 from ctnpl_sm.exceptions import (
     SAMPLE_ERRORS,
     ConvergenceError,
@@ -217,7 +217,7 @@ class Counterfactual:
         return compared(centre, values, self.estimate.critical_value(self.alpha))
 
     def _variables(self, game: BaseGame) -> pd.DataFrame:
-        return next(table for one, table in self._statistics if one is game)
+        return next(table for one, table in self._statistics if one.table is game.table)
 
     def _carry(self, shares: Array, game: BaseGame) -> Array:
         return carry_distribution(shares, self._fitted.game.table, game.table)
@@ -502,17 +502,19 @@ class Counterfactual:
         changes = levels(*measure(self.before, self.after, self.estimate.params))["change"]
         return BootstrapResults.collect(changes, outcomes, kind)
 
-    def _redone(self, draw: Array, change: Change | None, measure: Measure) -> Array | str:
+    def _redone(self, draw: Drawn, change: Change | None, measure: Measure) -> Array | str:
         """Give the changes at a draw's estimates, on the same branches; or else why there are none."""
-        old, solved = draw[: len(self.before.theta)], []
+        old, solved = draw.params[: len(self.before.theta)], []
         try:
             new = self._after_params(old, self._new_params(change, old))
             for name, one, params in (("before", self.before, old), ("after", self.after, new)):
                 reached, index = continue_to(one, one.game, params)
                 if reached < 1:
                     return f"The equilibrium {name} the change ceases to exist on the way to this draw's estimates."
-                solved.append(as_equilibrium(one.game, params, index))
-            return levels(*measure(solved[0], solved[1], draw))["change"].to_numpy(dtype=float)
+                if (game := one.game.with_scaled_jumps(draw.factors)) is not one.game:
+                    index = find_fixed_point(game, params, index, trace=False).beliefs.index
+                solved.append(as_equilibrium(game, params, index))
+            return levels(*measure(solved[0], solved[1], draw.params))["change"].to_numpy(dtype=float)
         except SAMPLE_ERRORS as error:
             return f"{type(error).__name__}: {error}"
 

@@ -11,6 +11,7 @@ from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.exceptions import listing
+from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN
 
 STEP = 1e-3  # of a standard deviation
 
@@ -81,9 +82,11 @@ def compared(centre: pd.DataFrame, values: Array | None, critical: float, noise:
 def stretched(centre: BaseEquilibrium, params: Array, index: Array, factor: float) -> tuple[Array, Array]:
     """Go so many times as far from an equilibrium along a perturbation, keeping the rates above 0."""
     far = centre.theta + factor * (params - centre.theta)
-    return np.where(centre.game.primitives.is_rate, np.maximum(far, centre.theta / 2), far), centre.index + factor * (
-        index - centre.index
+    scales = centre.game.primitives.scales
+    far = np.where(
+        scales == PLAIN, far, np.clip(far, centre.theta / 2, np.where(scales == CHANCE, (1 + centre.theta) / 2, np.inf))
     )
+    return far, centre.index + factor * (index - centre.index)
 
 
 def check_smooth(table: pd.DataFrame, values: Array, at: Callable[[int, float], Array]) -> None:

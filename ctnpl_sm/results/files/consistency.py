@@ -33,11 +33,20 @@ def _check_game(game: BaseGame) -> None:
     _check(p, len(p.jump_rate), jump_origin=state, jump_target=state, jump_rate_param=param)
     _check(p, p.n_players, discount=None, discount_param=param)
     _check(p.payoffs, p.n_players, own_params=(0, p.n_params))
-    _require((len(p.payoffs.flow), len(p.payoffs.lump)) == (p.n_seats, p.n_moves), "payoff design")
+    n_outcomes, n_windfalls = len(p.targets), 0 if p.windfall_jump is None else len(p.windfall_jump)
+    _require((len(p.payoffs.flow), len(p.payoffs.lump)) == (p.n_seats, p.n_moves + n_windfalls), "payoff design")
+    if p.outcome_move is not None:
+        _check(
+            p, n_outcomes, outcome_move=(0, p.n_moves), outcome_target=state, outcome_chance=None, outcome_param=param
+        )
+    if p.effort_power is not None:
+        _check(p, p.n_moves, effort_power=None, effort_pace=None, effort_cost=None)
+    if p.windfall_jump is not None:
+        _check(p, n_windfalls, windfall_jump=(0, len(p.jump_rate)), windfall_seat=seat)
     if (seats := p.linked) is not None:
         cause, starts = (0, seats.n_causes), seats.link_starts
         _check(seats, p.n_seats, place=(0, p.n_states * p.n_players), count=None, is_lasting=None)
-        _check(seats, p.n_moves, landing=(-1, p.n_seats))
+        _check(seats, n_outcomes, landing=(-1, p.n_seats))
         _check(seats, len(p.jump_rate), jump_firms=None)
         _require(len(starts) == p.n_seats + 1 and starts[0] == 0 and np.all(np.diff(starts) > 0), "link_starts")
         _check(seats, starts[-1], link_seat=seat, link_cause=cause, link_firms=None)
@@ -45,14 +54,16 @@ def _check_game(game: BaseGame) -> None:
     if (nodes := p.projected) is not None:
         node = (-1, len(nodes.node_player))
         _check(nodes, p.n_seats, place=(0, nodes.n_inner * p.n_players), count=None, is_lasting=None, seat_node=node)
-        _check(nodes, p.n_moves, landing_node=node)
+        _check(nodes, n_outcomes, landing_node=node)
         _check(nodes, len(nodes.link_starts) - 1, anchor_seat=seat, anchor_weight=None)
         _require(nodes.link_starts[0] == 0 and np.all(np.diff(nodes.link_starts) >= 0), "link_starts")
-        _check(nodes, nodes.link_starts[-1], link_node=(-1, nodes.n_near), link_cause=(0, p.n_moves + len(p.jump_rate)))
+        _check(
+            nodes, nodes.link_starts[-1], link_node=(-1, nodes.n_near), link_cause=(0, n_outcomes + len(p.jump_rate))
+        )
         _check(nodes.nodes, nodes.node_starts[-1, -1], kind=None, level=None, variables=None)
     if (corridors := table.corridors) is not None:
         _check(corridors, corridors.starts[-1], state=(0, p.seats.n_inner), depth=None)
-    for origin, target in ((p.move_origin, p.move_target), (p.jump_origin, p.jump_target)):
+    for origin, target in ((p.move_origin[p.of_outcome], p.targets), (p.jump_origin, p.jump_target)):
         _require(np.array_equal(origin // table.n_local, target // table.n_local), "graph")
     if table.markets is not None and table.timeline is None:
         _check(table.markets, len(table.markets.labels), block=(0, min(map(len, table.covariates.values()))))

@@ -58,7 +58,9 @@ _ARRAYS = {
     "nodes": "kind level variables",
     "corridors": "origin target starts state depth",
     "game": "discount discount_param move_action move_target rate_starts move_rate "
-    "move_rate_param jump_origin jump_target jump_rate jump_rate_param",
+    "move_rate_param jump_origin jump_target jump_rate jump_rate_param rate_scales move_rate_terms jump_rate_terms "
+    "outcome_move outcome_target outcome_chance outcome_param outcome_terms effort_power effort_pace effort_cost "
+    "windfall_jump windfall_seat",
     "estimate": "params cov free index start_index clusters profiles approximation_error",
     "fitted": "last_states exposure last_slopes type_shares",
     "panel": "origin target gap market weight sampling start time origin_pattern target_pattern",
@@ -224,7 +226,8 @@ def take_game(saved: Contents) -> BaseGame:
         table = StateTable(saved.take_named("states"), _take_timeline(saved) if "timeline" in header else markets)
         seats = LinkedSeats(*sizes, **saved.take("seats")) if "seats" in header else Seats(*sizes)
     primitives = Primitives(seats, payoffs, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields)
-    about = About(header["about"]["learned"], tuple(header["about"]["capped"]), header["about"]["kinds"])
+    said = header["about"]
+    about = About(said["learned"], tuple(said["capped"]), said["kinds"], tuple(said.get("refitted", ())))
     transitions = saved.take_named("transitions") if "transitions" in header else None
     kind: type[BaseGame] = DiscreteTimeGame if "transitions" in header else AnonymousGame if about.kinds else Game
     players, actions, params = header["names"]

@@ -112,6 +112,7 @@ def _equilibrium_weights(equilibrium: BaseEquilibrium) -> Array:
 def hazard_table(equilibrium: BaseEquilibrium, source: Fit | None, level: Array) -> pd.DataFrame:
     """Give the fitted rate by action, player and level; and, where there are data, the observed one and its count."""
     p, columns = equilibrium.game.primitives, dict[str, Array]()
+    hazards = equilibrium.move_hazards * equilibrium.moves.success  # failures are not seen
 
     def tally(of: SeenLikelihood) -> tuple[Array, Array]:
         return of.move_counts.moves @ of.counts, of.exposure[p.move_origin] * p.move_firms
@@ -131,8 +132,8 @@ def hazard_table(equilibrium: BaseEquilibrium, source: Fit | None, level: Array)
                 equilibrium, source.estimate.params, np.random.default_rng(0), copies
             )
             columns["shown"], time = tally(drawn.completed(source.estimate.params, equilibrium.response.beliefs))
-            columns["made"] = time * equilibrium.move_hazards
-    moves = pd.DataFrame(columns | {"fitted": weight * equilibrium.move_hazards, "weight": weight})
+            columns["made"] = time * hazards
+    moves = pd.DataFrame(columns | {"fitted": weight * hazards, "weight": weight})
     sums = moves.groupby([p.move_action, p.move_player, level[p.move_origin]]).sum().query("weight > 0")
     # Snapshots miss round trips. The share that they show, in samples drawn from the fit, corrects for that.
     missed = ((sums["made"] + 5) / (sums["shown"] + 5)) if "shown" in sums else 1.0
