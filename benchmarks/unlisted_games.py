@@ -40,7 +40,7 @@ def named_firms(rng, strength, is_events):
 
 def ladder(rng, strength, is_events):
     build = partial(
-        ct.catalog.quality_ladder, int(rng.integers(5, 8)) + 3 * is_events, rng.uniform(0.6, 1.0) * (0.7 + strength / 3)
+        ct.catalog.quality_ladder, int(rng.integers(5, 8)) + 2 * is_events, rng.uniform(0.6, 1.0) * (0.7 + strength / 3)
     )
     params = build(approximate=True)[1] * np.append(rng.uniform(0.8, 1.2, 3), [1, 1, rng.uniform(0.7, 1.3)])
     return lambda **options: build(**options)[0], params.to_dict()

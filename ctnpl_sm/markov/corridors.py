@@ -1,7 +1,8 @@
 """The few states through which a slow chain can pass between two snapshots.
 
-A state is *between* a pair's ends if each of its digits is. A pair's *corridor* holds the paths from one end to the
-other that never take more than a *margin* of steps in a row to states that are not between.
+A step is *direct* if it brings the state's digits nearer to the pair's target, in the sum of their differences. A
+pair's *corridor* holds the states on the paths that take at most a *margin* of other steps, beyond those that it needs.
+A step that leads far away counts as several.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,8 @@ from scipy import sparse
 from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.graph import expand_ranges, leads_to
 
-_DETOUR = 3  # the margin that a pair may need to be joined at all, as when like firms pass through a level
+_FAR = 4  # the growth in distance that counts as one step more
+_DETOUR = 4  # the margin that a pair may need to be joined at all, as when like firms pass through a level
 _BITS = 31
 
 
@@ -74,7 +76,12 @@ class _Explored:
 
 def _spread(chain: _Explored, origin: Array, target: Array, margin: Array, most: int) -> tuple[Array, Array, Array]:
     """Give the nodes, (pair, state) as one sorted number, from which a path within the margin gets to the target."""
-    low, high = (bound(chain.digits[origin], chain.digits[target]).T for bound in (np.minimum, np.maximum))
+
+    def distance(pair: Array, state: Array) -> Array:
+        return sum(
+            (np.abs(digit[state] - digit[target][pair]) for digit in chain.digits.T), np.zeros(len(state), np.int32)
+        )
+
     node = fresh = (np.arange(len(origin), dtype=np.int64) << _BITS) + origin
     depth = fresh_depth = np.zeros(len(node), np.int64)
     arcs = []
@@ -82,10 +89,9 @@ def _spread(chain: _Explored, origin: Array, target: Array, margin: Array, most:
         if len(node) > most:
             raise TooWideError
         parent, state = chain.successors(fresh & (2**_BITS - 1))
-        pair, is_between = fresh[parent] >> _BITS, np.ones(len(state), bool)
-        for digit, least, greatest in zip(chain.digits.T, low, high, strict=True):
-            is_between &= (digit[state] >= least[pair]) & (digit[state] <= greatest[pair])
-        steps = np.where(is_between, 0, fresh_depth[parent] + 1)
+        pair = fresh[parent] >> _BITS
+        growth = distance(pair, state) - distance(fresh >> _BITS, fresh & (2**_BITS - 1))[parent]
+        steps = fresh_depth[parent] + np.where(growth < 0, 0, 1 + growth // _FAR)
         kept = steps <= margin[pair]
         reached, steps = (pair[kept] << _BITS) + state[kept], steps[kept]
         arcs.append(np.array([fresh[parent[kept]], reached]))

@@ -28,6 +28,7 @@ _MOST_DEGREE, _MOST_MARGIN = 8, 4
 _LAST_FUTURES = 3  # the degree after which play has settled enough for its futures to be kept
 _KEPT = 0.05  # the weight that earlier futures keep, since the play may go back toward theirs
 _SHARED = 0.3  # of the largest change, counted for every parameter: its own may be small by luck
+_LEAST_RATIO = 0.3  # of what the margin's last step added, taken to lie beyond it, since rare pairs need long detours
 _MOST_CUT = 0.1  # the chance cut off, above which snapshots are too fast
 
 
@@ -105,6 +106,7 @@ class _Growth:
     def __init__(self, likelihood: Likelihood, options: FitOptions) -> None:
         self.likelihood, self.options, self.needed = likelihood, options, Listing.of(likelihood.game.table)
         self.rng, self.start_name = np.random.default_rng(0 if options.seed is None else options.seed), ""
+        self.is_cut = True  # until a wider margin is found to add nothing
 
     def _problem(self, likelihood: Likelihood) -> Problem:
         problem = Problem.rough(likelihood, self.options.base, self.options.free)
@@ -137,13 +139,13 @@ class _Growth:
             raise SpecificationError("Not even a linear basis fits in memory. Use fewer columns.")
         found = self._afresh(problem.with_settings(tol=10 * tolerances.ROUGH))
         (effect, shell), stage = _last_shell(found), _stage(found)
-        ratio = min(2 * shell, 1.0)
+        ratio = float(np.clip(2 * shell, _LEAST_RATIO, 1.0))
         while effect.max() * ratio > tolerances.BASIS and self._widen():
             wider = self._compiled(stage.play, 1)
             assert wider is not None
             inner, (effect, shell) = shell, _last_shell(self._from(stage, wider.with_settings(maxiter=1)))
-            ratio = min(2 * shell / inner, 1.0)
-        return stage, effect * ratio, shell * ratio
+            ratio = float(np.clip(2 * shell / inner, _LEAST_RATIO, 1.0))
+        return stage, effect * ratio * self.is_cut, shell * ratio * self.is_cut
 
     def _widen(self) -> bool:
         """Add one to the corridors' margin, if that can be afforded and adds a state."""
@@ -151,6 +153,7 @@ class _Growth:
         with suppress(DataError):
             if old and old.margin < _MOST_MARGIN:
                 self.needed = self.needed.joining(self.likelihood.game.rules, old.origin, old.target, old.margin + 1)
+                self.is_cut = bool(self.needed.corridors and self.needed.corridors.margin > old.margin)
         return bool(old and self.needed.corridors and self.needed.corridors.margin > old.margin)
 
     def following(self, last: _Stage, degree: int) -> _Stage | None:
