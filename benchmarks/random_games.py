@@ -8,6 +8,7 @@ from a random one of its equilibria. It exits with status 1 if a target is misse
 """
 
 import argparse
+import dataclasses
 import sys
 import time
 import warnings
@@ -23,9 +24,14 @@ FEATURES = [
     "covariates", "outlets", "irreversible", "weights", "types", "hidden demand", "blanks", "anonymous", "for good",
     "nonlinear", "discount rate", "discrete time", "move rate", "nature's rates", "ladder",
 ]  # fmt: skip
-# Each of these takes a place in one game of twelve, by a draw of its own, so adding one leaves the other games alone.
-FURTHER = ["calendar"]
+# Each of these takes a place in one game of so many, by a draw of its own, so adding one leaves the other games alone.
+FURTHER = {"calendar": 12, "effort": 20, "chance": 20, "windfall": 20, "rate terms": 20}
+ON_A_LADDER = {"ladder", "effort", "chance", "windfall"}
 CLASHES = {
+    "chance": {"outlets", "irreversible", "anonymous", "for good", "discrete time"},
+    "windfall": {"outlets", "irreversible", "anonymous", "for good", "discrete time"},
+    "effort": {"outlets", "irreversible", "anonymous", "for good", "discrete time", "chance"},
+    "rate terms": {"discrete time"},
     "calendar": {"discrete time"},
     "discrete time": {"anonymous", "for good", "discount rate", "move rate", "nature's rates"},
     "ladder": {"outlets", "irreversible", "anonymous", "for good"},
@@ -36,12 +42,15 @@ CLASHES = {
 KINDS = {
     "EC": "lump sum", "alpha": "exponent", "rho": "discount rate", "lam": "move rate", "up": "nature's rate",
     "down": "nature's rate", "RH": "hidden effect", "rise": "hidden rate", "fall": "hidden rate",
+    "p": "chance", "CX": "cost", "W": "lump sum", "slope": "rate's term",
 }  # fmt: skip
 
 
 def draw_features(rng, seed):
     wanted, features = rng.integers(1, 4), []
-    further = [name for n, name in enumerate(FURTHER, 1) if np.random.default_rng([seed, n]).random() < 1 / 12]
+    further = [
+        name for n, name in enumerate(FURTHER, 1) if np.random.default_rng([seed, n]).random() < 1 / FURTHER[name]
+    ]
     for name in [*further, *map(str, rng.permutation(FEATURES))]:
         if len(features) < wanted and not any(
             name in CLASHES.get(x, ()) or x in CLASHES.get(name, ()) for x in features
@@ -67,6 +76,9 @@ def draw_ladders(rng, features, truth):
 
     rates = {"up": rng.uniform(0.1, 0.4), "down": rng.uniform(0.1, 0.4)}
     ladder("size", [0.25, 1, 2, 4] if "nonlinear" in features else [-1, 0, 1], rates, "nature's rates" in features)
+    if "rate terms" in features:
+        truth |= {"up": rates["up"], "slope": signed(rng, 0.1, 0.5)}
+        ladders[0] = dataclasses.replace(ladders[0], up=ct.Rate("up", 0.2, terms={"slope": "size"}))
     if "hidden demand" in features:
         rates = dict(
             zip(("rise", "fall"), rng.permutation([rng.uniform(0.04, 0.08), rng.uniform(0.12, 0.2)]), strict=True)
@@ -88,18 +100,35 @@ def draw_calendar(rng, n_markets):
     return ct.Calendar(rows, market="market", known=known)
 
 
-def ladder_game(players, ladders, terms, errors, **options):
-    """Firms climb three rungs. The top one can only be left, which keeps to one action a state for probit shocks."""
+def draw_moves(rng, features, ladders, errors, payoffs, rates):
+    """Give the actions and nature's jumps of firms on three rungs. Any further parameters are added to the truth."""
+    climbs = [lambda s, p, step=step: {p: s[p] + step} for step in (1, 2)]
+    invest, nature = ct.Action("invest", climbs[0], {"EC": "-1"}), [x for ladder in ladders for x in ladder.jumps()]
+    # Under probit shocks only the top rung can be left, which keeps to one action a state.
+    reset = ct.Action("reset", lambda s, p: {p: 0}, when=lambda s, p: s[p] > (errors == "probit"))
+    if "effort" in features:  # it is made only where it gains, so firms must earn something
+        invest = ct.Effort("invest", climbs[0], {rng.uniform(1, 4): "1", "CX": "own"}, rng.choice([1.5, 2, 2, 3]))
+        reset, rates["CX"] = dataclasses.replace(reset, payoff={"EC": "-1"}), rng.uniform(-0.5, 2)
+        payoffs["FC"] += 1.5
+    if "chance" in features:
+        rates["p"], is_split = rng.uniform(0.3, 0.7), rng.random() < 0.5
+        to, chance = (climbs, [ct.Chance("p", 0.5), None]) if is_split else (climbs[0], ct.Chance("p", 0.5))
+        invest = dataclasses.replace(invest, to=to, chance=chance)
+    if "windfall" in features:
+        nature[0], payoffs["W"] = (
+            dataclasses.replace(nature[0], payoff={"W": "own * rivals + own ** 2"}),
+            signed(rng, 0.5, 2),
+        )
+    return [invest, reset], nature
+
+
+def ladder_game(players, ladders, terms, actions, nature, **options):
     return ct.Game(
         ct.state_space(**{ladder.name: ladder.levels for ladder in ladders}, **dict.fromkeys(players, range(3))),
         players,
         {name: f"own * ({term})" for name, term in terms.items()},
-        [
-            ct.Action("invest", lambda s, p: {p: s[p] + 1}, {"EC": "-1"}),
-            ct.Action("reset", lambda s, p: {p: 0}, when=lambda s, p: s[p] > (errors == "probit")),
-        ],
-        [jump for ladder in ladders for jump in ladder.jumps()],
-        errors=errors,
+        actions,
+        nature,
         features=lambda s, p: {"own": s[p] / 2, "rivals": (s[players].sum(axis=1) - s[p]) / 2},
         **options,
     )
@@ -107,7 +136,7 @@ def ladder_game(players, ladders, terms, errors, **options):
 
 def draw_game(rng, features, n_markets):
     """Give a game, and its true parameters."""
-    is_wide = {"ladder", "outlets", "types", "hidden demand", "blanks", "covariates"} & set(features)
+    is_wide = {*ON_A_LADDER, "outlets", "types", "hidden demand", "blanks", "covariates"} & set(features)
     players = list("abcd"[: rng.choice([1, 2, 2, 2, 3] if is_wide else [1, 2, 2, 2, 3, 4])])
     errors = "probit" if rng.random() < 0.25 and "outlets" not in features else "logit"
     terms, options, rates = {"FC": "1", "RS": "size"}, {"errors": errors}, {}
@@ -147,8 +176,10 @@ def draw_game(rng, features, n_markets):
     if "irreversible" in features:  # an entry cost cannot be told from a flow cost, and waiting is worth much
         options["reversible"], entry = False, {-payoffs.pop("EC"): "1"}
         payoffs = {name: value / 10 for name, value in payoffs.items()}
-    if "ladder" in features:
-        game = ladder_game(players, ladders, terms, **options)
+    if ON_A_LADDER & set(features):
+        game = ladder_game(
+            players, ladders, terms, *draw_moves(rng, features, ladders, errors, payoffs, rates), **options
+        )
     elif "anonymous" in features:
         game = ct.anonymous_entry_game({"n": len(players)}, ladders, terms, entry, **options)
     else:

@@ -23,7 +23,7 @@ from ctnpl_sm.games.specification import Action, Chance, Deadline, Effort, FirmJ
 from ctnpl_sm.games.states.table import state_space
 from ctnpl_sm.models.estimators import MLE, NPL
 from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
-from ctnpl_sm.panels.converting.from_dates import events_from_dates, snapshots_from_dates
+from ctnpl_sm.panels.converting.from_dates import counts_from_dates, events_from_dates, snapshots_from_dates
 from ctnpl_sm.panels.converting.from_rows import counts_from_rows, snapshots_from_rows
 from ctnpl_sm.results.bootstrap import BootstrapResults
 from ctnpl_sm.results.counterfactuals.counterfactual import Counterfactual
@@ -63,6 +63,7 @@ __all__ = [
     "__version__",
     "anonymous_entry_game",
     "catalog",
+    "counts_from_dates",
     "counts_from_rows",
     "entry_exit_game",
     "events_from_dates",

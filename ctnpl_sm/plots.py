@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from ctnpl_sm._reading.times import as_years
-from ctnpl_sm._typing import Array, Initial, Seed
+from ctnpl_sm._typing import Array, Column, Initial, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.market_structure import firm_columns
 from ctnpl_sm.exceptions import check_count, check_option
@@ -152,19 +152,41 @@ def history(results: Results, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def fit(results: Results, ax: Axes | None = None) -> Axes:
+def fit(results: Results, ax: Axes | None = None, by: Column = None) -> Axes:
     """Plot the observed against the fitted rises and falls of each state variable.
 
     Parameters
     ----------
     results : Results
     ax : Axes, optional
+    by : str, optional
+        As for `Results.fit_table`, such as "year". Dots are then the observed counts, and lines the fitted ones.
 
     Returns
     -------
     Axes
     """
-    table, ax = results.fit_table(), _axes(ax)
+    table, ax = results.fit_table(by), _axes(ax)
+    if by is not None:
+        for number, ((name, change), part) in enumerate(table.groupby(level=[0, 1], sort=False)):
+            x, color = (
+                part.index.get_level_values(2).map(lambda x: _text(x) if isinstance(x, str) else x),
+                f"C{number % 10}",
+            )
+            ax.plot(
+                x,
+                part["observed"].to_numpy(),
+                "o",
+                color=color,
+                markersize=4,
+                label=_text(f"{name} {change}: observed"),
+            )
+            ax.plot(x, part["fitted"].to_numpy(), color=color, label=_text(f"{name} {change}: fitted"))
+        if table.index.get_level_values(2).dtype.kind in "iu":
+            _whole_ticks(ax)
+        ax.set(xlabel=_text(by), ylabel="number of changes", ylim=(0, 1.3 * table.to_numpy().max()))
+        ax.legend(fontsize="small", ncols=min(len(ax.lines) // 2, 3))
+        return ax
     rows = np.arange(len(table))
     for shift, column in ((-0.2, "observed"), (0.2, "fitted")):
         ax.barh(rows + shift, table[column], height=0.4, label=column)

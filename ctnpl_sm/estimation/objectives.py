@@ -28,10 +28,13 @@ class Coordinates:
     base : ndarray
         A parameter vector that holds the fixed values.
     free : ndarray of bool
+    fastest : float
+        A hazard above which a trial counts as impossible. The series of a likelihood grow with the hazards, so one
+        wild trial could otherwise cost more than the whole search.
     """
 
-    def __init__(self, scales: Array, base: Array, free: Array) -> None:
-        self.base, self.free, self.scales = base, free, scales[free]
+    def __init__(self, scales: Array, base: Array, free: Array, fastest: float = np.inf) -> None:
+        self.base, self.free, self.scales, self.fastest = base, free, scales[free], fastest
         self.is_rate = self.scales != PLAIN
         self._is_plain = not self.is_rate.any()
 
@@ -50,6 +53,12 @@ class Coordinates:
         return np.eye(len(params))[:, self.free] * (
             1.0 if self._is_plain else scale_slope(self.scales, params[self.free])
         )
+
+    def tamed(self, moves: Moves, choices: ChoiceProbabilities) -> ChoiceProbabilities:
+        """Give some choices as they are, or undefined if a hazard is above `fastest`."""
+        if self.fastest < np.inf and (moves.pace * choices.probability).max() > self.fastest:
+            return ChoiceProbabilities(choices.primitives, np.nan * choices.index)
+        return choices
 
 
 class Objective(ABC):
@@ -173,7 +182,13 @@ class PseudoLikelihood(Objective):
     def __init__(self, likelihood: Likelihood, coordinates: Coordinates, z: Array, valuation: Valuation) -> None:
         params = coordinates.params(z)
         self.coordinates, self.response = coordinates, BestResponse(valuation, params)
-        super().__init__(likelihood, z, params, coordinates.jacobian(params), self.response.choices)
+        super().__init__(
+            likelihood,
+            z,
+            params,
+            coordinates.jacobian(params),
+            coordinates.tamed(self.response.valuation.moves, self.response.choices),
+        )
 
     def push(self, batch: Array) -> Array:
         """Multiply by Ψ_θ."""

@@ -11,7 +11,7 @@ STALE = 1.5  # The length after which the information is computed afresh.
 FLAT = 1e-6  # Information below which a direction is a plateau, so that the climb stops.
 WEAK = 1e-4  # Information below which a parameter is not determined: its error in the index is 100.
 RUNAWAY = 1e4  # A move rate so many times the rate of moves is infinite; a discount rate so far below its start is 0.
-FAST = 30.0  # A hidden rate so many times the rate of the changes seen is infinite: the process is then noise.
+FAST = 30.0  # A hidden rate so many times that of the moves seen is noise, and a trial's hazard thrice that is absurd.
 CERTAIN = 15.0  # The log odds at which a first row makes a type certain.
 # Solving for the NPL fixed point
 UNCHECKED = 0.3  # A scoring step of this length is taken without checking where it lands.

@@ -58,6 +58,7 @@ from ctnpl_sm.results.prediction import predict
 from ctnpl_sm.results.tables import hidden, summary
 from ctnpl_sm.results.tables.escaping import Summary, Summary2
 from ctnpl_sm.results.tables.goodness_of_fit import fit_table
+from ctnpl_sm.results.tables.players_part import natures_part
 
 Parameters: TypeAlias = str | int | Sequence[str | int]
 
@@ -124,6 +125,16 @@ class Results(GenericLikelihoodModelResults):
     def llf(self) -> float:
         """The log likelihood: a sum over observations, given each market's first state."""
         return self.estimate.llf
+
+    @property
+    def llf_players(self) -> float:
+        """The log likelihood without nature's terms, as papers report it. It needs the data.
+
+        From snapshots, it is that of the other columns given those that only nature moves.
+        """
+        choices = ChoiceProbabilities(self.model.game.primitives, self.estimate.index)
+        nature = natures_part(self.model.likelihood, self.estimate.params, choices)
+        return self.llf - nature * (self.model.sample.weight_scale or 1.0)
 
     @property
     def use_t(self) -> bool:

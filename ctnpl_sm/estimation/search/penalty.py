@@ -33,7 +33,9 @@ class Penalized:
         self.jacobian = npl.coordinates.jacobian(self.params)
         self.response = BestResponse(npl.valuation(self.index, self.params), self.params)
         self.residual = self.index - self.response.index
-        evaluation = npl.likelihood.evaluate(self.params, self.response.beliefs)
+        evaluation = npl.likelihood.evaluate(
+            self.params, npl.coordinates.tamed(self.response.valuation.moves, self.response.beliefs)
+        )
         by_param, by_index = evaluation.gradient(npl.likelihood.counts)
         self.score, self.llf = np.append(by_param @ self.jacobian, by_index), npl.likelihood.total(evaluation)
 

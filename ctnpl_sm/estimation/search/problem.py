@@ -44,12 +44,15 @@ class Problem:
     ) -> None:
         p = self.primitives = likelihood.game.primitives
         self.likelihood, self.settings, self.free = likelihood, settings, free
-        self.coordinates = Coordinates(likelihood.scales, base, free)
         self.frequencies = frequencies or Frequencies(likelihood, base, free)
+        seen, fastest = max(self.frequencies.moves.sum(), 1.0) / self.frequencies.time.sum(), np.inf
+        is_open = len(p.efforts) or p.params_in(p.move_rate_param, p.move_rate_terms)[free[: p.n_params]].any()
+        if is_open and (likelihood.panel.sample.scheme == "snapshots" or likelihood.panel.unseen is not None):
+            fastest = tolerances.FAST * max(3 * seen, 1 / likelihood.panel.gap.mean(), p.move_rate.max())
+        self.coordinates = Coordinates(likelihood.scales, base, free, fastest)
         lowest = np.where(np.isin(np.arange(len(base)), p.discount_param), likelihood.default_params, np.nan)
         bounds = np.column_stack([lowest / tolerances.RUNAWAY, self.frequencies.move_hazard * tolerances.RUNAWAY])
         if (is_hidden := likelihood.is_unseen_rate & (likelihood.scales == RATE)).any():
-            seen = max(self.frequencies.moves.sum(), 1.0) / self.frequencies.time.sum()
             bounds[is_hidden, 1] = tolerances.FAST * np.maximum(seen, likelihood.default_params[is_hidden] / 3)
         self.npl = NPLMap(likelihood, self.coordinates, settings.tol, bounds)
 

@@ -1,7 +1,7 @@
 """Turn opening and closing dates into an event history, or into snapshots."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,11 @@ from ctnpl_sm._reading.ids import match_ids, require_ids
 from ctnpl_sm._reading.times import read_time_pair, read_times, same_kind
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
-from ctnpl_sm.panels.converting.records import Records, given_times, required_times
+from ctnpl_sm.panels.converting.records import MarketIds, Records, given_times, required_times
 from ctnpl_sm.panels.converting.renaming import check_names
 
 Limit: TypeAlias = Time | pd.Series | Mapping[Hashable, Time]  # one time, a column's name, or a time by market
+_HEAP = 8  # times the count of the third busiest time
 
 
 class _Outlets(Records):
@@ -59,6 +60,20 @@ class _Outlets(Records):
         self._check_scale("The openings and closings", np.append(self.opens, self.closes))
         if self.is_dated:
             self._check_scale("The times in states=", self._changes)
+        self._check_heap(self.opens, "openings")
+        self._check_heap(self.closes, "closings")
+
+    def _check_heap(self, times: Array, what: str) -> None:
+        """Point out one time that has far more openings, or closings, than any other."""
+        watched = (times > self.first[self.market]) & (times <= self.last[self.market])
+        counts = pd.Series(times[watched]).value_counts()
+        if len(counts) >= 5 and counts.iloc[0] >= max(_HEAP * counts.iloc[2], 0.05 * counts.sum(), 20):
+            day = counts.index[0].date() if isinstance(counts.index[0], pd.Timestamp) else counts.index[0]
+            self.say(
+                f"{counts.iloc[0]:,} of the {counts.sum():,} {what} fall on {day}. Such a heap is more often a change "
+                "in the records than in the markets, and would bias the rates: correct it, or end the observation "
+                "before it."
+            )
 
     def _check_scale(self, what: str, times: Array) -> None:
         """Refuse times that all come after the observation, or that are absurdly far before it."""
@@ -195,6 +210,7 @@ def events_from_dates(
     firms: Sequence[Hashable] | None = None,
     counts: bool = False,
     sampled: Sequence[str] = (),
+    markets: MarketIds = None,
 ) -> pd.DataFrame:
     """Turn opening and closing dates into an event history.
 
@@ -222,6 +238,9 @@ def events_from_dates(
     sampled : list of str, optional
         Columns of `states` that are readings, such as a yearly population, and do not hold until the next.
         They are left blank in the other rows, for ``EventModel(sampled=...)``.
+    markets : DataFrame or list, optional
+        The sample's markets: their ids, or a table of them such as a game takes. Those with no outlet are included.
+        Rows with another market, or with none, are left out with a warning, which ``attrs["notes"]`` repeats.
 
     Returns
     -------
@@ -240,7 +259,7 @@ def events_from_dates(
     """
     if start is None or end is None:
         raise DataError("An event history needs both start= and end=, the times between which markets were watched.")
-    records = _Outlets(data, states, market, time)
+    records = _Outlets(data, states, market, time, markets)
     records.read(start, end, opened, closed, np.empty(0))
     if (bad := records.first >= records.last).any():
         row = bad.argmax()
@@ -292,12 +311,13 @@ def snapshots_from_dates(
     start: Limit | None = None,
     end: Limit | None = None,
     counts: bool = False,
+    markets: MarketIds = None,
 ) -> pd.DataFrame:
     """Turn opening and closing dates into snapshots. Use this where the dates are coarse, such as whole years.
 
     Parameters
     ----------
-    data, firm, market, opened, closed, states, time, firms, counts
+    data, firm, market, opened, closed, states, time, firms, counts, markets
         As for `events_from_dates`.
     periods : list
         The times of the snapshots. Each shows what opened up to that time and has not closed by it.
@@ -320,7 +340,7 @@ def snapshots_from_dates(
     """
     if isinstance(periods, str) or not isinstance(periods, Iterable) or not len(periods := list(periods)):
         raise DataError(f"periods must list the times of the snapshots, as in range(2000, 2011), not {periods!r}.")
-    records = _Outlets(data, states, market, time)
+    records = _Outlets(data, states, market, time, markets)
     records.read(start, end, opened, closed, np.unique(given_times(periods, "periods")))
     number, names = records.firms(firm, firms)
     records.check_firms(number, names)
@@ -340,3 +360,42 @@ def snapshots_from_dates(
     return records.panel(
         where, records.periods[period], variables, outlets if counts else np.minimum(outlets, 1), names
     )
+
+
+def counts_from_dates(
+    data: pd.DataFrame,
+    periods: Sequence[Time] | None = None,
+    market: Key = "market",
+    opened: Column = "opened",
+    closed: Column = "closed",
+    markets: MarketIds = None,
+    kind: Column = None,
+    time: Column = "time",
+    start: Limit | None = None,
+    end: Limit | None = None,
+) -> pd.DataFrame:
+    """Turn opening and closing dates into counts of anonymous firms.
+
+    Parameters
+    ----------
+    data, market, opened, closed, markets, time, start, end
+        As for `events_from_dates`.
+    periods : list, optional
+        The times of snapshots. Without them the result is an event history from `start` to `end`.
+    kind : str, optional
+        A column of kinds of firms, each of which gets a column of counts. By default there is one, "n".
+
+    Returns
+    -------
+    DataFrame
+        The market, the time and the counts.
+
+    Examples
+    --------
+    >>> stalls = pd.DataFrame({"market": "x", "opened": [1999, 2001], "closed": [2002, None]})
+    >>> counts_from_dates(stalls, [2001, 2002], markets=["x", "y"])["n"].tolist()
+    [2, 1, 0, 0]
+    """
+    shared: dict[str, Any] = {"time": time, "start": start, "end": end, "counts": True, "markets": markets}
+    shared |= {"firm": kind, "market": market, "opened": opened, "closed": closed}
+    return events_from_dates(data, **shared) if periods is None else snapshots_from_dates(data, periods, **shared)

@@ -1,15 +1,18 @@
 """What the converters share: raw tables of firms and of market states, with their ids matched."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.ids import match_ids, require_ids
+from ctnpl_sm._reading.frames import Source, as_frame
+from ctnpl_sm._reading.ids import match_ids, read_ids, require_ids
 from ctnpl_sm._reading.times import parse_times, read_times
 from ctnpl_sm._typing import Array, Column, Key, Time
-from ctnpl_sm.exceptions import DataError, listing
+from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
+
+MarketIds: TypeAlias = pd.DataFrame | Iterable[Hashable] | None
 
 
 def required_times(source: Source, name: Key, remedy: str = "Fill it in, or drop the row.") -> Array:
@@ -27,6 +30,22 @@ def given_times(values: Iterable[Time], argument: str) -> Array:
     return times
 
 
+def _ids_of(markets: MarketIds, key: list[Column]) -> Source:
+    """Take the ids from a table of markets, where they are columns or the index, or from a list."""
+    if (frame := None if isinstance(markets, pd.Series) else as_frame(markets)) is None:
+        index = pd.Index(list(markets) if isinstance(markets, Iterable) and not isinstance(markets, str) else [])
+    elif all(Source(frame).matches(name) for name in key):
+        source = Source(frame).without_empty_rows()
+        return Source(pd.DataFrame({name: source.column(name, "the market") for name in key}), "The rows of markets=")
+    else:
+        index = frame.index
+    if not len(index) or index.nlevels != len(key):
+        raise DataError(
+            f"markets= must list the ids, or be a table that has {listing(key)} as columns or as its index."
+        )
+    return Source(index.to_frame(index=False).set_axis(key, axis=1), "The rows of markets=")
+
+
 class Records:
     """Rows about firms, and an optional table of market states, with the markets numbered alike in both.
 
@@ -39,15 +58,56 @@ class Records:
         The market of each row.
     table : DataFrame
         The states' variables, indexed by market number, and by time too if `is_dated`.
+    notes : list of str
     """
 
-    def __init__(self, data: pd.DataFrame, states: pd.DataFrame | None, market: Key, time: Column) -> None:
+    def __init__(
+        self, data: pd.DataFrame, states: pd.DataFrame | None, market: Key, time: Column, markets: MarketIds = None
+    ) -> None:
         self.rows, self.time, self.is_dated = Source(data).without_empty_rows(), time, False
-        self.market, self.labels = require_ids(self.rows, market, "the market")
         self.states = None if states is None else Source(states, "The market states").without_empty_rows()
+        self.notes: list[str] = []
+        if markets is not None:
+            self._keep_to(_ids_of(markets, self.rows.key(market)), market)
+        self.market, self.labels = require_ids(self.rows, market, "the market")
         self.table = pd.DataFrame(index=pd.RangeIndex(len(self.labels)))
         if self.states is not None:
             self._read_states(self.states, market)
+
+    def say(self, text: str) -> None:
+        """Warn of something, and keep it for the panel's `attrs`."""
+        self.notes.append(text)
+        warn(text, InferenceWarning)
+
+    def _keep_to(self, ids: Source, market: Key) -> None:
+        """Make some markets the sample, and say which rows that leaves out."""
+        wanted, (codes, seen) = require_ids(ids, market, "the market")[1], read_ids(self.rows, market, "the market")
+        found = np.append(match_ids(seen, wanted), -1)
+        if found.max() < 0:
+            raise DataError(
+                f"No row's market is in markets=: the rows have {listing(seen, 3)}, and it has {listing(wanted, 3)}."
+            )
+        strays, is_kept = seen[found[:-1] < 0], found[codes] >= 0
+        reasons = [f"{np.sum(codes < 0):,} with no market"] * bool(codes.min() < 0)
+        reasons += [
+            f"{np.sum(~is_kept & (codes >= 0)):,} of {len(strays):,} markets that it lacks ({listing(strays, 3)})"
+        ] * bool(len(strays))
+        if reasons:
+            self.say(f"Of {len(codes):,} rows, markets= leaves out {' and '.join(reasons)}.")
+            self.rows = Source(self.rows.frame[is_kept])
+        self.notes.append(
+            f"Markets with no row, which are kept as empty: {len(wanted) - len(set(found) - {-1}):,} of "
+            f"{len(wanted):,}."
+        )
+        if self.states is None:
+            self.states = ids
+            return
+        codes, seen = require_ids(self.states, market, "the market")
+        if len(lacking := wanted[match_ids(wanted, seen) < 0]):
+            raise DataError(
+                f"states= has no row for market {listing(lacking, 3)} of markets=. Add it there, or drop it."
+            )
+        self.states = Source(self.states.frame[match_ids(seen, wanted)[codes] >= 0], "The market states")
 
     def _read_states(self, states: Source, market: Key) -> None:
         codes, labels = require_ids(states, market, "the market")
@@ -93,4 +153,6 @@ class Records:
         """Put the ids, the time, the market's variables and the firms' columns side by side."""
         ids = self.labels[market].to_frame(index=False)
         ids[self.time] = times
-        return pd.concat([ids, variables.reset_index(drop=True), pd.DataFrame(counts, columns=names)], axis=1)
+        panel = pd.concat([ids, variables.reset_index(drop=True), pd.DataFrame(counts, columns=names)], axis=1)
+        panel.attrs = {"notes": list(self.notes)} if self.notes else {}
+        return panel
