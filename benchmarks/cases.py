@@ -190,8 +190,80 @@ def fit_cinemas(panel):
     return fit(ct.NPL, ct.SnapshotModel, panel[["market", "year", "n"]], game, time="year")
 
 
+def fit_ladder30(events):
+    return fit(ct.NPL, ct.EventModel, events, ct.catalog.quality_ladder(30, 1.55, approximate=True)[0])
+
+
+def simulate_ladder30():
+    truth = ct.solve(*ct.catalog.quality_ladder(30, 1.55, approximate=True))
+    return [len(truth.simulate_events(500, n_events=40, seed=0)), truth.approximation_error]
+
+
+def thirty_firms():
+    """Build Experiment 2 with 30 firms, whose fixed costs fall with a known trait."""
+    traits = {f"firm{n + 1}": x for n, x in enumerate(np.linspace(-1, 1, 30))}
+    profit = {"FC": "1", "FX": "trait", "RS": "size", "RN": "-log_rivals"}
+    size = ct.Ladder("size", range(1, 6), up=0.2, down=0.2)
+    return ct.entry_exit_game(
+        list(traits), [size], profit, {"EC": "-1"}, features=lambda s, p: {"trait": traits[p]}, approximate=True
+    )
+
+
+def seven_chains():
+    profit = {"RO": "outlets", "RS": "outlets * size", "R2": "-outlets ** 2", "RN": "-outlets * log_rivals"}
+    size = ct.Ladder("size", range(3), up=0.02, down=0.01)
+    return ct.entry_exit_game(
+        list("abcdefg"), [size], profit, {-6: "1"}, max_outlets=20, reversible=False, approximate=True
+    )
+
+
+def fit_unlisted(model, data, build_game):
+    results = ct.NPL(model(data, build_game())).fit(disp=False)
+    print(results.params.round(4).to_dict(), results.bse.round(4).tolist(), *results.notes, file=sys.stderr)
+    if not results.converged:
+        raise RuntimeError("The fit failed.")
+    return results.params.tolist()
+
+
+def unlisted_case(name, folder):
+    if name == "ladder":
+        return partial(fit_ladder30, pd.read_csv(folder / "ladder30_events.csv"))
+    if name == "solve":
+        return simulate_ladder30
+    if name == "firms":
+        events = ct.solve(thirty_firms(), [-0.5, 0.2, 1.0, 1.0, 1.0]).simulate_events(4000, n_events=25, seed=0)
+        return partial(fit_unlisted, ct.EventModel, events, thirty_firms)
+    rng = np.random.default_rng(0)
+    first = pd.DataFrame({name: rng.binomial(2, 0.3, 2000) for name in ("size", *"abcdefg")})
+    panel = ct.solve(seven_chains(), [0.28, 0.05, 0.004, 0.05]).simulate_snapshots(2000, 10, seed=0, initial=first)
+    return partial(fit_unlisted, ct.SnapshotModel, panel, seven_chains)
+
+
+def research_game():
+    """Build a game of two firms that research, buy and decay on five levels."""
+    return ct.Game(
+        ct.state_space(a=range(5), b=range(5)),
+        ["a", "b"],
+        features=lambda s, player: {"quality": s[player], "rival": s.a + s.b - s[player]},
+        flow={"B": "quality", "R": "-quality * rival"},
+        actions=[
+            ct.Effort("research", lambda s, player: {player: s[player] + 1}, cost=4),
+            ct.Action("buy", lambda s, player: {player: s[player] + 2}, {"K": "-1"}, chance=ct.Chance("p", 0.5)),
+        ],
+        nature=[ct.Jump(lambda s, f=f: {f: s[f] - 1}, ct.Rate("decay", 0.1, terms={"slope": f})) for f in "ab"],
+    )
+
+
+def fit_research(panel):
+    return fit(ct.NPL, ct.SnapshotModel, panel, research_game())
+
+
 def build(name, folder):
     """Give a case as a function of nothing, which pickles with its data."""
+    if name.startswith("unlisted"):
+        return unlisted_case(name.split("_")[1], folder)
+    if name == "research":
+        return partial(fit_research, pd.read_csv(folder / "research_sample.csv"))
     if name == "burgers":
         return partial(fit_burgers, pd.read_csv(folder / "uk_burgers.csv"))
     if name.startswith("ladder"):

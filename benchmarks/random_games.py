@@ -107,9 +107,11 @@ def draw_moves(rng, features, ladders, errors, payoffs, rates):
     # Under probit shocks only the top rung can be left, which keeps to one action a state.
     reset = ct.Action("reset", lambda s, p: {p: 0}, when=lambda s, p: s[p] > (errors == "probit"))
     if "effort" in features:  # it is made only where it gains, so firms must earn something
-        invest = ct.Effort("invest", climbs[0], {rng.uniform(1, 4): "1", "CX": "own"}, rng.choice([1.5, 2, 2, 3]))
-        reset, rates["CX"] = dataclasses.replace(reset, payoff={"EC": "-1"}), rng.uniform(-0.5, 2)
-        payoffs["FC"] += 1.5
+        cost, payoffs["FC"], payoffs["EC"] = {rng.uniform(2, 6): "1"}, payoffs["FC"] + 1.0, payoffs["EC"] / 3
+        if rng.random() < 1 / 3:
+            cost["CX"], rates["CX"] = "size > 0.5", rng.uniform(-1, 3)
+        invest = ct.Effort("invest", climbs[0], cost, rng.choice([1.5, 2, 2, 3]))
+        reset = dataclasses.replace(reset, payoff={"EC": "-1"})
     if "chance" in features:
         rates["p"], is_split = rng.uniform(0.3, 0.7), rng.random() < 0.5
         to, chance = (climbs, [ct.Chance("p", 0.5), None]) if is_split else (climbs[0], ct.Chance("p", 0.5))

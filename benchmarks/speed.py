@@ -193,6 +193,20 @@ def calendar(run):
     return met
 
 
+def large_unlisted(run):
+    met = [in_seconds(run, "unlisted_ladder", "Ladder, 30 firms, 20,000 events", 60, 2)] if run.data else []
+    return [
+        *met,
+        in_seconds(run, "unlisted_solve", "Solve that game, and simulate the sample", 120),
+        in_seconds(run, "unlisted_firms", "30 named firms, 100,000 events", 120, 4),
+        in_seconds(run, "unlisted_chains", "7 chains of 20, 2,000 x 10 snapshots", 300, 4),
+    ]
+
+
+def moves(run):
+    return [in_yardsticks(run, "research", "The research sample, with its profiles", 200, 4)] if run.data else []
+
+
 def rest(run):
     met = [tenfold(run, ("rows1m", "rows10m"), ("Experiment 2, 1,000,000 rows", "Experiment 2, 10,000,000 rows"), 3)]
     base, fit = run("equal"), run("unequal")
@@ -219,7 +233,8 @@ def rest(run):
 
 
 GROUPS = {
-    group.__name__: group for group in (small, large, covariates, hidden, anonymous, large_anonymous, calendar, rest)
+    group.__name__: group
+    for group in (small, large, covariates, hidden, anonymous, large_anonymous, calendar, large_unlisted, moves, rest)
 }
 
 

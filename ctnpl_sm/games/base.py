@@ -77,7 +77,8 @@ class BaseGame:
         if not callable(self.recipe):
             raise SpecificationError(
                 "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets "
-                "or calendars. Build the game again, and pass it to load as game=."
+                "or calendars. Build the game again with the new markets= or calendar=, and pass that as game=; or "
+                "give load the old one."
             )
         again = self.recipe(self.table.with_markets(self._fixed_markets), self._calendars)
         if not again.primitives.agrees_with(self.at_level(0).primitives):

@@ -19,7 +19,7 @@ from ctnpl_sm.games.listing import Occupancy
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.sampling import RowSampler
 
-_FUTURE_MOVES, _FUTURES = 30_000, (1_000, 6_000)  # paths are as many as have so many moves, within these limits
+_FUTURE_MOVES, _FUTURES = 20_000, (700, 5_000)  # paths are as many as have so many moves, within these limits
 _STRANGE = 30.0  # the basis's mean square at a state, against 1 at the anchors, past which it extrapolates
 
 

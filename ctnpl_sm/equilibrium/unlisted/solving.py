@@ -1,11 +1,13 @@
 """Solve a game that is not listed: alternate between solving at some anchors and drawing new ones from that play."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
+from ctnpl_sm.equilibrium.solving.fixed_point import Equation, find_fixed_point
 from ctnpl_sm.equilibrium.unlisted.play import Play, futures
 from ctnpl_sm.exceptions import ConvergenceError, InferenceWarning, warn
 from ctnpl_sm.games.base import BaseGame
@@ -39,6 +41,15 @@ def _change(root: BestResponse, index: Array) -> float:
     return float(2 * np.sqrt(np.average(((new - old) / (new + old)) ** 2, weights=weight)))
 
 
+def _fixed_point(game: BaseGame, params: Array, guess: Array | None, is_needed: bool) -> BestResponse | None:
+    """Solve on one basis. If there is a rougher solution to fall back on, only Newton's method is worth trying."""
+    if guess is not None and not is_needed:
+        return newton(Equation(game, params), guess, most=8)
+    with suppress(ConvergenceError):
+        return find_fixed_point(game, params, guess, trace=False)
+    return None
+
+
 def solve_unlisted(
     game: BaseGame, params: Array, starts: Occupancy | None = None, near: Play | None = None
 ) -> tuple[BestResponse, float]:
@@ -58,11 +69,9 @@ def solve_unlisted(
         if (listed := listing.compile(game, pool, degree, strengths, rng)) is None:
             break
         guess = None if near is None else near.indices_in(listed)[0]
-        try:
-            root = find_fixed_point(listed, params, guess, trace=False)
-        except ConvergenceError:
-            if best is None and degree > 1:
-                raise
+        if (root := _fixed_point(listed, params, guess, is_needed=best is None or degree < 3)) is None:
+            if degree > 2:
+                break
             continue
         error, near = np.inf if guess is None or degree == 1 else _change(root, guess), Play.of([root])
         if best is not None and degree > 3 and error > best[1]:
@@ -75,7 +84,8 @@ def solve_unlisted(
             ends = Occupancy.of(last)
     if best is None:
         raise ConvergenceError(
-            "No equilibrium was found with a basis that fits in memory. Use fewer columns or levels."
+            "No equilibrium was found on any basis. Check the payoffs' scale against the shocks', which is 1; or solve "
+            "a milder game and pass it as start=."
         )
     if best[1] > _POOR:
         warn(

@@ -229,6 +229,8 @@ def rival_peaks(outcome: Outcome, point: Objective, cov: Array) -> Iterator[Note
         if abs(gap) < tolerances.LOSS:
             rival = _labelled_like(found, point.params)[:n_game]
             distance = np.abs(rival - point.params[:n_game]) / np.where(errors > 0, errors, np.inf)
+            if not found.is_estimate:  # along a ridge in a rate, it is the profile's interval that says how far it goes
+                distance[point.choices.primitives.is_move_rate] = 0.0
             if distance.max() > 3:
                 name = problem.likelihood.param_names[distance.argmax()]
                 yield (

@@ -16,6 +16,7 @@ _FEWEST_ANCHORS = 8  # with fewer, an own level shares the polynomials of the ne
 _WILDEST = 40.0  # a function so many times larger, in mean square, next to the anchors than on them only extrapolates
 _MOST_ENTRIES = 150_000_000  # nodes × monomials: 1.2 GB
 _MOST_MONOMIALS, _MOST_COEFFICIENTS = 500, 2_000  # for a group, and for a kind, whose system is dense
+_ANCHORS_A_FUNCTION = 7  # or fewer, as more of their neighbours are anchors too
 _CHUNK = 4096
 
 
@@ -138,7 +139,7 @@ class Basis(NamedTuple):
     ) -> "Basis | None":
         """Fit each group's functions to the variables of its anchors, the nodes next to them, and its other nodes.
 
-        None if they would not fit in memory.
+        None if they would not fit in memory, or if the anchors are too few to tie so many down.
         """
         plans, parts = [], []
         for anchors, near, far in values:
@@ -152,6 +153,12 @@ class Basis(NamedTuple):
             plans.append((Polynomials(chosen, frame[:, chosen], rows[0], rows[1], np.empty(0)), rows[2], anchors, near))
         entries = sum(len(plan[1]) * (len(near) + len(far)) for plan, (_, near, far) in zip(plans, values, strict=True))
         if entries > _MOST_ENTRIES and degree > 1:
+            return None
+        n_anchors, n_near = (sum(len(x[n]) for x in values) for n in (0, 1))
+        if (
+            degree > 2
+            and sum(len(plan[1]) for plan in plans) * _ANCHORS_A_FUNCTION * (1 - n_anchors / n_near) > n_anchors
+        ):
             return None
         for part, degrees, anchors, near in plans:
             beside = part.monomials(near[:: 1 + len(near) // 10_000])

@@ -37,7 +37,8 @@ def check_size(n_states: int, n_players: int = 1, n_blocks: int = 1) -> None:
         raise SpecificationError(
             f"The game has {n_states:,} states{players}; the limits are {MAX_STATES:,} states and "
             f"{MAX_DECISIONS:,} states × players. Build it with approximate=True, which never lists them. Or name "
-            "only the largest firms, and count the rest with an AnonymousGame; or allow fewer firms, outlets or levels."
+            "only the largest firms, and count the rest with an AnonymousGame or treat them as an exogenous fringe; or "
+            "allow fewer firms, outlets or levels."
         )
 
 

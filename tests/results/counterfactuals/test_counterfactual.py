@@ -62,7 +62,7 @@ def test_any_statistic_can_be_compared(results):
     change = results.counterfactual({"RN": 1.0})
     pd.testing.assert_series_equal(
         change.compare(ct.market_structure).loc["active firms"],
-        change.steady_state.loc["active firms"],
+        change.steady_state.loc["active firms", :"upper"],
         rtol=1e-5,
     )
 

@@ -35,7 +35,7 @@ def figures(results, with_data):
         "history": results.history,
         "ccp": results.ccp,
         "predict": results.predict(results.model.game.states, 2),
-        "counterfactual": results.counterfactual({"RS": 2.0}).steady_state,
+        "counterfactual": results.counterfactual({"RS": 2.0}).steady_state.loc[:, :"upper"],
     }
     if with_data:
         out["loglike"] = [results.model.loglike(results.params), results.npl_radius]
