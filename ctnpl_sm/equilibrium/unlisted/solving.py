@@ -7,7 +7,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.solving.fixed_point import Equation, find_fixed_point
+from ctnpl_sm.equilibrium.solving.fixed_point import Equation, find_fixed_point, newton
 from ctnpl_sm.equilibrium.unlisted.play import Play, futures
 from ctnpl_sm.exceptions import ConvergenceError, InferenceWarning, warn
 from ctnpl_sm.games.base import BaseGame
