@@ -1,6 +1,9 @@
-"""Measure how often 95% intervals hold the truth, in a duopoly with strong competition and in a game with two types.
+"""Measure how often 95% intervals hold the truth.
 
-    python benchmarks/interval_coverage.py [--replications N] [--jobs N] [--only {plain,types}]
+    python benchmarks/interval_coverage.py [--replications N] [--jobs N] [--only {plain,types,tax,percent}]
+
+The designs are a duopoly with strong competition, a game with two types, a tax on a known date, and the percentage
+changes of a counterfactual.
 
 It exits with status 1 if a row that should hold lies outside 92-98%.
 """
@@ -8,6 +11,7 @@ It exits with status 1 if a row that should hold lies outside 92-98%.
 import argparse
 import sys
 
+import cases
 import numpy as np
 import pandas as pd
 
@@ -72,6 +76,44 @@ def types(replications, jobs):
     return table.to_numpy()
 
 
+def draw_taxed(equilibrium, rng):
+    return equilibrium.simulate_snapshots(1000, 11, seed=rng)
+
+
+def tax(replications, jobs):
+    """Give the coverage along a calendar: 1,000 markets on 40 paths of population, with a tax in the seventh year."""
+    estimators = {"NPL": {}, "MLE": {"estimator": ct.MLE}}
+    study = ct.monte_carlo(cases.taxed_equilibrium(1000, 10, 40), draw_taxed, estimators, replications, 0, n_jobs=jobs)
+    table = 100 * study.coverage()
+    print(f"A tax; {replications} replications")
+    print(table.assign(failed=study.n_failed).to_string(float_format="%.1f"))
+    return table.to_numpy()
+
+
+def percent(replications, jobs):
+    """Give the coverage of the percentage changes when entry gets a third cheaper."""
+    game = ct.entry_exit_game(["a", "b", "c"], [ct.Ladder("size", [1, 2, 3], 0.2, 0.2)], "size + log_rivals", "1")
+    truth = ct.solve(game, [-0.5, 0.5, -0.8, -2.0])
+    counts, held = {"active firms": "a + b + c", "a": "a", "unserved": "a + b + c == 0"}, []
+
+    def policy(params):
+        return {"entry.Intercept": params["entry.Intercept"] * 2 / 3}
+
+    def means(equilibrium):
+        return pd.Series(
+            {k: equilibrium.stationary_distribution.to_numpy() @ game.states.eval(x) for k, x in counts.items()}
+        )
+
+    true = 100 * (means(ct.solve(game, dict(truth.params) | policy(truth.params), start=truth)) / means(truth) - 1)
+    for seed in range(replications):
+        fit = ct.NPL(ct.SnapshotModel(truth.simulate_snapshots(1000, 6, seed=seed), game)).fit(disp=False)
+        table = fit.counterfactual(policy, statistics={"unserved": counts["unserved"]}).steady_state.loc[true.index]
+        held.append(true.between(table["percent_lower"], table["percent_upper"]))
+    table = 100 * pd.DataFrame(held).mean()
+    print(f"Percentage changes; {replications} replications", table.to_string(float_format="%.1f"), sep="\n")
+    return table.to_numpy()
+
+
 def persistence(replications):
     """Count the one-type samples whose summary points to hidden types."""
     game = ct.entry_exit_game(["a", "b", "c"], [ct.Ladder("size", [1, 2, 3], 0.2, 0.2)], "size + log_rivals", "1")
@@ -110,11 +152,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replications", type=int, default=1000, help="the types take half as many")
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--only", choices=["plain", "types"])
+    parser.add_argument("--only", choices=["plain", "types", "tax", "percent"])
     arguments = parser.parse_args()
-    if arguments.only != "plain":
+    if arguments.only in (None, "types"):
         persistence(arguments.replications)
-    studies = [study for study in (plain, types) if arguments.only in (None, study.__name__)]
+    studies = [study for study in (plain, types, tax, percent) if arguments.only in (None, study.__name__)]
     held = np.concatenate([study(arguments.replications, arguments.jobs).ravel() for study in studies])
     print(f"The rows that should hold run from {held.min():.1f}% to {held.max():.1f}%.")
     sys.exit(0 if 92 <= held.min() <= held.max() <= 98 else 1)

@@ -111,7 +111,7 @@ def entry_exit_game(
 
     def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
         own = {} if "outlets" in s else {"outlets": s[player].to_numpy()}
-        return own | with_rivals(s[firms].to_numpy().sum(axis=1) - s[player].to_numpy(), features, s, player)
+        return own | with_rivals(sum(s[firm].to_numpy() for firm in firms) - s[player].to_numpy(), features, s, player)
 
     actions = [Action("entry", lambda s, player: {player: s[player] + 1}, entry)]
     actions += [Action("exit", lambda s, player: {player: s[player] - 1}, exit)] if reversible else []

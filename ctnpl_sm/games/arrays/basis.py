@@ -58,6 +58,7 @@ def _independent(values: Array) -> Array:
     kept, axes = [], np.full((len(values), 1), len(values) ** -0.5)
     for number, column in enumerate(values.T):
         rest = column - axes @ (axes.T @ column)
+        rest -= axes @ (axes.T @ rest)  # or the axes drift apart from orthogonal, and a constant passes for new
         if np.linalg.norm(rest) > 1e-7 * np.linalg.norm(column):
             kept.append(number)
             axes = np.column_stack([axes, rest / np.linalg.norm(rest)])
