@@ -81,3 +81,22 @@ def population(model_class, truth, game, n_markets=1e4):
     with muted():  # the rows have yet to be weighted
         model = model_class(data, game)
     return model_class.from_parts(game, model.sample, model.likelihood.panel.weighted(n_markets * weight))
+
+
+RESEARCH = {"B": 0.5, "R": 0.08, "K": 2.5, "p": 0.4, "decay": 0.15, "slope": 0.2}
+
+
+def research_game(**options):
+    """Two firms that research, buy and decay on five levels."""
+    return ct.Game(
+        ct.state_space(a=range(5), b=range(5)),
+        ["a", "b"],
+        features=lambda s, player: {"quality": s[player], "rival": s.a + s.b - s[player]},
+        flow={"B": "quality", "R": "-quality * rival"},
+        actions=[
+            ct.Effort("research", lambda s, player: {player: s[player] + 1}, cost=4),
+            ct.Action("buy", lambda s, player: {player: s[player] + 2}, {"K": "-1"}, chance=ct.Chance("p", 0.5)),
+        ],
+        nature=[ct.Jump(lambda s, f=f: {f: s[f] - 1}, ct.Rate("decay", 0.1, terms={"slope": f})) for f in "ab"],
+        **options,
+    )

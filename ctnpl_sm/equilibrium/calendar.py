@@ -152,7 +152,7 @@ class CalendarEquilibrium(Equilibrium):
         )
 
     @property
-    def steady_state(self) -> NoReturn:  # type: ignore[override]
+    def steady_state(self) -> NoReturn:
         """Not available along a calendar."""
         self._refuse("steady state")
 

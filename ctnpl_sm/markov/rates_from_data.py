@@ -16,7 +16,8 @@ def fit_rates(
 ) -> Array:
     """Give the matrix of rates, among those marked as possible, under which some snapshots or spells are likeliest."""
     size = len(is_possible)
-    graph, out = Graph(size, *is_possible.nonzero()), np.zeros((size, size))
+    rows, columns = is_possible.nonzero()
+    graph, out = Graph(size, rows, columns), np.zeros((size, size))
     pairs = pd.Series(weight).groupby([origin, target, gap]).sum()
     origin, target, gap = (pairs.index.get_level_values(n).to_numpy() for n in range(3))
     origin, target, counts = origin.astype(np.int64), target.astype(np.int64), pairs.to_numpy(dtype=float)

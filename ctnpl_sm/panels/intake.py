@@ -99,7 +99,8 @@ def _on_sample(game: BaseGame, rows: SortedRows, scheme: str) -> BaseGame:
     needed, later = Listing(keys, len(keys)), np.flatnonzero(np.diff(rows.market) == 0) + 1
     if len(later) and (scheme == "snapshots" or rows.layout.ties == "any"):
         pairs = np.array([state[later - 1].ravel(), state[later].ravel()])
-        needed = needed.joining(rules, *pairs[:, pairs.min(axis=0) >= 0], margin=int(scheme == "snapshots"))
+        origin, target = pairs[:, pairs.min(axis=0) >= 0]
+        needed = needed.joining(rules, origin, target, margin=int(scheme == "snapshots"))
     visited = Occupancy.of(keys[state[state >= 0]])
     listed = needed.compile(game, visited, 0, rules.strengths(*visited), np.random.default_rng(0))
     assert listed is not None

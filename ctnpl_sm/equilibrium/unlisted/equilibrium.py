@@ -144,7 +144,7 @@ class ApproximateEquilibrium(Equilibrium):
         self._refuse("exact chances of a later snapshot")
 
     @property
-    def steady_state(self) -> NoReturn:  # type: ignore[override]
+    def steady_state(self) -> NoReturn:
         """Not available without a list of the states."""
         self._refuse("table of the steady state")
 

@@ -75,7 +75,7 @@ def _list_monomials(weights: Array, is_term: Array, n_values: Array, degree: int
                 & (powers[parent] + 1 < n_values)
                 & ~(is_term & powers[parent][is_term].any())
             )
-            for factor in np.flatnonzero(is_open[last:]) + last:
+            for factor in (np.flatnonzero(is_open[last:]) + last).tolist():
                 rows.append((parent, factor, total))
                 powers.append(powers[parent] + (np.arange(len(weights)) == factor))
             if len(rows) > _MOST_MONOMIALS and degree > 1:

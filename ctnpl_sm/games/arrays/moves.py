@@ -133,7 +133,8 @@ class Moves:
         slopes = (self.chance * (1 - self.chance))[:, None] * self._log_slopes(p.outcome_param, p.outcome_terms)
         return (
             slopes
-            - (p.outcome_chance == REST)[:, None] * (indicator(p.outcome_move, p.n_moves) @ slopes)[p.outcome_move]
+            - np.equal(p.outcome_chance, REST)[:, None]
+            * (indicator(p.outcome_move, p.n_moves) @ slopes)[p.outcome_move]
         )
 
     def outcome_slopes(self, probability: Array) -> Array:

@@ -77,13 +77,12 @@ class ProjectedSeats(ListedSeats):
     @cached_property
     def monomials(self) -> list[list[Array]]:
         """The basis's monomials at the nodes, by part and group."""
-        return [
-            thread_map(
-                lambda n, cuts=cuts: self.basis.parts[n].monomials(self.nodes.variables[cuts[n] : cuts[n + 1]]),
-                range(len(cuts) - 1),
-            )  # type: ignore[misc]
-            for cuts in self.node_starts
-        ]
+
+        def by_part(cuts: Array) -> list[Array]:
+            parts, variables = self.basis.parts, self.nodes.variables
+            return thread_map(lambda n: parts[n].monomials(variables[cuts[n] : cuts[n + 1]]), range(len(cuts) - 1))
+
+        return [by_part(cuts) for cuts in self.node_starts]
 
     @cached_property
     def anchor_node(self) -> Array:

@@ -207,7 +207,8 @@ class Rules:
 
     def variables(self, keys: Array, player: Array, strengths: Array) -> tuple[Array, Array, Array]:
         """Give the variables at some nodes; and each one's weight, and whether it is a payoff term."""
-        (designs, slots), out, weights = self._term_slots, np.empty((0, 0)), []
+        (designs, slots), out = self._term_slots, np.empty((0, 0))
+        weights: tuple[Any, ...] = ()
         n_terms = max((x.max() + 1 for x in slots.values()), default=0)
         for first in range(0, len(keys), _CHUNK):
             table, who = PartialTable(self.space, keys[first : first + _CHUNK]), player[first : first + _CHUNK]
@@ -361,12 +362,12 @@ class Rules:
             rules.players
         )
         out = np.append(lasts, False)[player].astype(bool)
-        for first in range(0, len(keys) * (rules.absent is not None), _CHUNK):
+        if (absent := rules.absent) is None:
+            return out
+        for first in range(0, len(keys), _CHUNK):
             caller, who = Caller(PartialTable(self.space, keys[first : first + _CHUNK])), player[first : first + _CHUNK]
             for number, rows in pd.Series(who).groupby(who).indices.items():
-                given = caller.columns_at(
-                    rows, lambda s, x: {"is": rules.absent(s, x)}, "absent=", rules.players[number]
-                )  # type: ignore[misc]
+                given = caller.columns_at(rows, lambda s, x: {"is": absent(s, x)}, "absent=", rules.players[number])
                 out[first + rows] &= given["is"] == 0
         return out
 

@@ -303,7 +303,7 @@ class StateTable:
 
     def index_at(self, market: Array, dates: Array | None = None) -> pd.Index:
         """Label the states of some markets, by their rows in the table of markets, and perhaps at some dates."""
-        levels = {}
+        levels: dict[object, object] = {}
         if self.markets is not None:
             ids = self.markets.labels[market].repeat(self.n_local)
             levels |= dict(zip(ids.names, map(ids.get_level_values, range(ids.nlevels)), strict=True))

@@ -126,7 +126,7 @@ class DatedCounterfactual(Counterfactual):
             for name, x in policy._asdict().items()
             if x is not None and not (name == "known" and str(x) in fixed)
         }
-        dates = self._read_times(list(given.values()), "start=, until= or known=")[0] if given else []
+        dates = self._read_times(list(given.values()), "start=, until= or known=")[0] if given else np.empty(0)
         read = dict(zip(given, map(float, dates), strict=True))
         start, until = read.get("start", self._zero), read.get("until", np.inf)
         if not -np.inf < start < until or np.isnan(known := fixed.get(str(policy.known), read.get("known", start))):
@@ -204,7 +204,7 @@ class DatedCounterfactual(Counterfactual):
         return super().caveat if self._timeline is None else None
 
     @property
-    def steady_state(self) -> NoReturn:  # type: ignore[override]
+    def steady_state(self) -> NoReturn:
         """Not available for a dated change."""
         raise SpecificationError("A dated change has no single steady state. Use paths(), as far ahead as you like.")
 

@@ -211,7 +211,9 @@ class SimulatedCounterfactual(Counterfactual):
 
     def _over_time(self, times: Sequence[Span] | None, initial: Initial | str | None) -> Compared:
         when = self._times(times)
-        return self._compared(lambda *given: self._simulated(*given, when, self._wanted), initial)
+        return self._compared(
+            lambda play, keys, shares: self._simulated(play, keys, shares, when, self._wanted), initial
+        )
 
     def paths(self, times: Sequence[Span] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
         """Simulate the statistics' means over time, from the sample's last rows or from rows of your own."""
@@ -268,7 +270,7 @@ class SimulatedCounterfactual(Counterfactual):
         )
 
     @property
-    def steady_state(self) -> NoReturn:  # type: ignore[override]
+    def steady_state(self) -> NoReturn:
         """Not available without a list of the states."""
         self._refuse("A steady state")
 
