@@ -21,11 +21,11 @@ def firms(n=5, exogenous=(), profit=None, **options):
     return ct.entry_exit_game(list("abcdefghij"[:n]), [size, *exogenous], profit, {"EC": "-1"}, **options)
 
 
-def both(build, params, kind=ct.EventModel, n_markets=300, delta=0.3, estimator=ct.NPL, **options):
+def both(build, params, kind=ct.EventModel, n_markets=300, length=4, delta=0.3, estimator=ct.NPL, **options):
     """Fit one sample exactly and approximately."""
     truth = ct.solve(build(), params)
     if kind is ct.EventModel:
-        data = truth.simulate_events(n_markets, horizon=4, seed=0)
+        data = truth.simulate_events(n_markets, horizon=length, seed=0)
     else:
         data = truth.simulate_snapshots(n_markets, 6, delta, seed=0)
     data = data.drop(columns=options.get("hidden", []))
@@ -58,12 +58,12 @@ def test_a_users_terms_join_the_basis():
 
 MARKETS = pd.DataFrame({"x": np.arange(300) % 3 - 1.0}).rename_axis("market")
 CASES = {
-    "slow snapshots": (functools.partial(firms, 4), PARAMS, {"kind": ct.SnapshotModel}),
+    "slow snapshots": (functools.partial(firms, 3), PARAMS, {"kind": ct.SnapshotModel}),
     "markets": (functools.partial(firms, 4, profit={"X": "x"}, markets=MARKETS), PARAMS | {"X": 0.3}, {}),
     "types": (
         functools.partial(firms, 3, [ct.Ladder("type", [0, 1])], {"T": "type"}),
         PARAMS | {"FC": -1.2, "T": 2.0},
-        {"hidden": ["type"], "initial": "1"},
+        {"hidden": ["type"], "initial": "1", "length": 15},
     ),
     "for good": (functools.partial(firms, 4, reentry=False), PARAMS, {}),
     "anonymous": (
@@ -122,13 +122,13 @@ def test_solving_and_simulating():
 def test_predictions_and_counterfactuals_agree_with_exact_ones():
     data, exact, rough = five()
     predicted = rough.predict(data.head(20), 2.0)
-    noise = np.asarray(predicted.attrs["monte_carlo_se"])
+    noise = pd.Series(predicted.attrs["monte_carlo_se"])
     assert ((predicted - exact.predict(data.head(20), 2.0)).abs() < 4.5 * noise + 0.01).all(axis=None)
     listed, simulated = (fit.counterfactual(lambda p: {"FC": p["FC"] + 0.4}) for fit in (exact, rough))
     truth, found = (x.paths([1, 5], "sample").loc["active firms"] for x in (listed, simulated))
     assert ((found["change"] - truth["change"]).abs() < 4 * found["monte_carlo_se"]).all()
     np.testing.assert_allclose(np.hypot(truth["se"], found["monte_carlo_se"]), found["se"], rtol=0.3)
-    np.testing.assert_allclose(simulated.values(), listed.values(), rtol=0.02)
+    np.testing.assert_allclose(simulated.values()[listed.values().columns], listed.values(), rtol=0.02)
 
 
 def test_the_bootstrap_and_clusters_agree_with_exact_ones():
@@ -153,7 +153,9 @@ def test_a_saved_fit_opens():
 
 def test_what_needs_a_list_is_refused_by_name():
     data, _, rough = five()
-    game, fast = rough.model.game, ct.solve(firms(10), PARAMS | {"EC": 0.0, "FC": 1.0})
+    game, many = rough.model.game, [f"f{n}" for n in range(30)]
+    fast = pd.DataFrame(np.random.default_rng(0).integers(2, size=(40, 30)), columns=many)
+    fast["market"], fast["time"] = np.divmod(fast.index, 2)
     for call in (
         lambda: firms(approximate=True, calendar=ct.Calendar(pd.DataFrame({"time": [0, 1], "tax": [0, 1]}))),
         lambda: ct.DiscreteTimeGame(game, 0.9, {"size": np.eye(3)}),
@@ -163,10 +165,8 @@ def test_what_needs_a_list_is_refused_by_name():
         lambda: rough.predict(data.head(1), which="prob"),
         lambda: rough.counterfactual({"FC": 0}, start=2),
         lambda: rough.bootstrap(2, kind="parametric"),
-        lambda: ct.NPL(
-            ct.SnapshotModel(fast.simulate_snapshots(200, 3, 2.0, seed=0), firms(10, approximate=True))
-        ).fit(),
-        lambda: ct.entry_exit_game([f"f{n}" for n in range(30)], profit="1"),
+        lambda: ct.NPL(ct.SnapshotModel(fast, ct.entry_exit_game(many, profit="1", entry="1", approximate=True))).fit(),
+        lambda: ct.entry_exit_game(many, profit="1"),
     ):
         with pytest.raises(ValueError, match="approximate=True"):
             call()

@@ -184,6 +184,8 @@ def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
     # A stage is no better than its change from the one before, nor than the next stage's from it.
     errors = np.maximum(changes, [*(np.where(np.isinf(x), 0, x) for x in changes[1:]), changes[-1]])
     best = len(stages) - 1 - int(errors.max(axis=1)[::-1].argmin())
+    if stages[best].spread is None:  # no error could be measured, but an earlier stage may be an estimate
+        best = max((n for n, stage in enumerate(stages) if stage.spread is not None), default=0)
     stage, total = stages.pop(best), np.where(options.free, errors[best] + cut_errors, 0.0)
     for other in stages:
         _release(other.likelihood.game)

@@ -80,8 +80,8 @@ class Problem:
 
     @property
     def is_checkable(self) -> bool:
-        """Whether the game is listed, and small enough for the check of the branch to be made unasked."""
-        return self.likelihood.game.table.is_whole and self.primitives.n_moves <= 50 * tolerances.LARGE
+        """Whether the game is small enough for the check of the branch to be made unasked."""
+        return self.primitives.n_moves <= (50 if self.likelihood.game.table.is_whole else 1) * tolerances.LARGE
 
     def first_point(self, start: Start) -> PseudoLikelihood:
         """Choose the coefficients whose best responses are closest to the start's smooth index, by least squares."""

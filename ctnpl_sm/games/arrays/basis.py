@@ -12,7 +12,9 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 
-_FEWEST_ANCHORS = 8  # with fewer, an own level shares the polynomials of the nearest that has enough
+# With fewer anchors, an own level shares the polynomials of the nearest that has enough. The first figure holds where
+# all the anchors' neighbours are anchors too, and the second where none is.
+_FEWEST_ANCHORS = (8, 250)
 _WILDEST = 40.0  # a function so many times larger, in mean square, next to the anchors than on them only extrapolates
 _MOST_ENTRIES = 150_000_000  # nodes × monomials: 1.2 GB
 _MOST_MONOMIALS, _MOST_COEFFICIENTS = 500, 2_000  # for a group, and for a kind, whose system is dense
@@ -125,10 +127,11 @@ class Basis(NamedTuple):
     parts: list[Polynomials]
 
     @staticmethod
-    def groups(kind: Array, level: Array, shape: tuple[int, int]) -> Array:
-        """Group the own levels, given those of the anchors."""
+    def groups(kind: Array, level: Array, shape: tuple[int, int], n_near: int) -> Array:
+        """Group the own levels, given those of the anchors and the number of nodes that their equations hold."""
+        fewest = np.interp(1 - len(kind) / n_near, [0, 1], _FEWEST_ANCHORS)
         counts = np.bincount(kind * shape[1] + level, minlength=shape[0] * shape[1]).reshape(shape)
-        is_enough = counts >= np.minimum(_FEWEST_ANCHORS, counts.max(axis=1, keepdims=True))
+        is_enough = counts >= np.minimum(fewest, counts.max(axis=1, keepdims=True))
         distance = np.abs(np.arange(shape[1])[:, None] - np.arange(shape[1])) + shape[1] * ~is_enough[:, None]
         return np.unique(distance.argmin(axis=2) + shape[1] * np.arange(shape[0])[:, None], return_inverse=True)[
             1

@@ -268,7 +268,7 @@ class Rules:
         groups = (
             basis.group
             if isinstance(basis, Basis)
-            else Basis.groups(kind[player[: len(anchors)]], level[: len(anchors)], shape)
+            else Basis.groups(kind[player[: len(anchors)]], level[: len(anchors)], shape, n_near)
         )
         n_groups = groups.max() + 1
         run = (groups[kind[player], level] + n_groups * (np.arange(len(state)) >= n_near)).astype(np.int32)
