@@ -68,6 +68,7 @@ def measure(file, repeats, mode):
         return {"import": time.perf_counter() - began, "seconds": timed(fit)}
     import ctnpl_sm as ct
 
+    os.environ.setdefault("CTNPL_NO_NUMBA", "0")  # as in a warm process
     small_game, params = ct.catalog.five_firm(2)
     ct.NPL(ct.SnapshotModel(ct.solve(small_game, params).simulate_snapshots(400, 2, seed=1), small_game)).fit()
     yardstick, work = make_yardstick(), recipe if mode == "recipe" else fit

@@ -3,6 +3,7 @@ from pathlib import Path
 
 # The tests' matrices are small: BLAS threads would only slow them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("CTNPL_NO_NUMBA", "0")  # so that no test depends on how much work came before it
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest

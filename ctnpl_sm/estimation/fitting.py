@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import Outcome, add_random_starts, find, first_stage, is_in_doubt, maximum
 from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, InferenceWarning, listing, warn
 from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.markov.uniformization import series_accuracy
 
 MLE_TOLERANCE = 10 * tolerances.EXACT
 NPL_COVARIANCES = ("sandwich", "cluster", "prop2", "prop3")
@@ -156,9 +158,14 @@ def _finish(outcome: Outcome, first: Start, settings: Settings, options: FitOpti
 
 def _finish_npl(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> _End:
     problem, run, point = outcome.best.problem, outcome.best.run, outcome.best.point
-    failure = diagnosis.failure(problem, point, run.status, len(run.history), outcome.peak)
     label, compute = _npl_covariance(run, first, settings, options)
-    return _with_covariance(_End(problem, point, point, run.history, failure, label), compute)
+    is_plain = options.clusters is None and settings.steps is None and problem.npl.tol > settings.tol
+    with series_accuracy(tolerances.SERIES if is_plain else 0.0):  # finite differences need every digit
+        if is_plain and label.startswith("Proposition 4") and outcome.best.is_estimate:
+            with suppress(np.linalg.LinAlgError, ConvergenceError):
+                _ = point.equilibrium_scores  # asked for first, they bring the plain scores along
+        failure = diagnosis.failure(problem, point, run.status, len(run.history), outcome.peak)
+        return _with_covariance(_End(problem, point, point, run.history, failure, label), compute)
 
 
 def _finish_mle(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> _End:

@@ -11,6 +11,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.scales import PLAIN, from_scale, scale_slope, to_scale
 from ctnpl_sm.likelihoods.base import Likelihood
@@ -203,15 +204,24 @@ class PseudoLikelihood(Objective):
         """The score in x."""
         return self.response.psi_x_transposed(self._partials[1][:, None])[:, 0]
 
-    def equilibrium_scores(self, tolerance: float) -> Array:
-        """Give the scores of `FullLikelihood`, without holding all of a large game's path at once."""
-        if self.response.valuation.resolvent.is_direct or len(self.z) * len(self.choices.index) <= _CHUNK_ENTRIES:
-            return FullLikelihood(self, tolerance=tolerance).scores
+    @cached_property
+    def equilibrium_scores(self) -> Array:
+        """The scores of `FullLikelihood`, to the accuracy of a standard error."""
+        size, response = len(self.z) * len(self.choices.index), self.response
+        if "scores" not in vars(self) and 8 * size <= _CHUNK_ENTRIES:  # one sweep gives both kinds of score
+            direct = self.push(np.eye(len(self.z)))
+            both = np.hstack([direct, response.equilibrate(direct.copy(), tolerances.SERIES)])
+            self.scores, scores = np.hsplit(self.evaluation.scores(np.tile(self.jacobian, 2), both), 2)
+            return scores
 
-        def scores(batch: Array) -> Array:
-            return self.evaluation.scores(self.jacobian @ batch, self.response.equilibrate(self.push(batch), tolerance))
+        def along(batch: Array) -> Array:
+            return self.evaluation.scores(
+                self.jacobian @ batch, response.equilibrate(self.push(batch), tolerances.SERIES)
+            )
 
-        return self._by_columns(scores, width=4)  # as many as equilibrate shares among its threads
+        # A large game's path is not held all at once; equilibrate shares four columns among its threads.
+        is_whole = response.valuation.resolvent.is_direct or size <= _CHUNK_ENTRIES
+        return self._by_columns(along, len(self.z) if is_whole else 4)
 
     def stepped(self, step: Array) -> "PseudoLikelihood":
         """Evaluate after a long step, with the coefficients bent so that the index goes straight.

@@ -14,11 +14,13 @@ RUNAWAY = 1e4  # A move rate so many times the rate of moves is infinite; a disc
 FAST = 30.0  # A hidden rate so many times that of the moves seen is noise, and a trial's hazard thrice that is absurd.
 CERTAIN = 15.0  # The log odds at which a first row makes a type certain.
 # Solving for the NPL fixed point
+ENOUGH = 5e-4  # The change that ends a run by default, in units of 1 / √(moves seen), about the best standard error.
 UNCHECKED = 0.3  # A scoring step of this length is taken without checking where it lands.
 MEMORY = 8  # The iterations that Anderson's method combines.
 PATIENCE = 15  # Iterations without progress, after which a run has stalled. Newton's method gets twice as many.
 DRIFT = 0.03  # The length that outdates the information, once three iterations fail to halve the residual.
 LOOSE = 1e-7  # The accuracy of iterative solves far from the fixed point. It tightens with the residual.
+SERIES = 1e-6  # The relative error allowed in a transition's probability in a rough run, and in its scores.
 ROUGH = 3e-3  # The accuracy to which rival starts are run, since only the best is finished.
 SAME = 0.1  # Log likelihoods that differ by less, after rough runs, are one peak.
 # Checking the branch of equilibria

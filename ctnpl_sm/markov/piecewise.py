@@ -87,14 +87,16 @@ class PiecewiseChain:
             weights = _poisson(mean, tail)
             if tape is not None:
                 tape.append((span / mean, rates[:, 0], weights, state[:, 0]))
-            state = kernels().run_series(*self._ends, rates, weights, state)
+            state = kernels(5 * rates.size * len(weights)).run_series(*self._ends, rates, weights, state)
         return state
 
     def retrace(self, tape: list[Any], adjoint: Array) -> Array:
         """Carry a gradient in the final distributions back to the rates, by piece, lane and local edge."""
         out = []
         for scale, *series in reversed(tape):
-            adjoint, by_edge = kernels().retrace_series(*self._ends, *series, adjoint)
+            adjoint, by_edge = kernels(10 * series[0].size * len(series[1])).retrace_series(
+                *self._ends, *series, adjoint
+            )
             out.append((by_edge * scale).T)
         return np.array(out[::-1])
 

@@ -3,10 +3,13 @@
 With η at least the largest exit rate and Z = I + Q/η, ``exp(tQ) = Σ_r Poisson(r; ηt) Z^r``. Every
 term is nonnegative, so tiny probabilities keep their relative accuracy. Batches of origin states are
 pushed through Z, and all gaps share the same powers. One reverse sweep gives the gradient in every
-rate; a forward sweep for each direction gives the derivatives pair by pair.
+rate. The derivatives pair by pair take a forward sweep for each direction, or a reverse sweep for each pair.
 """
 
 import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from scipy import sparse, special, stats
@@ -15,6 +18,7 @@ from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import Graph
+from ctnpl_sm.markov.kernels import with_numpy
 from ctnpl_sm.markov.kernels.dispatch import kernels
 from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Steps, Subchains
 
@@ -23,6 +27,25 @@ _SMALL = 200  # states, up to which cutting subchains out costs more than it sav
 ACCURACY = 1e-10  # a bound on the error of each probability, relative to its own size
 _SWEEP_BYTES = 4 * 2**30  # for the stored powers of all threads together
 _THREAD_WORK = 5e7  # multiplications below which threads cost more than they save
+# Single precision halves a sweep's memory, which is what bounds a large one. It is good to about 1e-7.
+_SINGLE_WORK, _SINGLE_ACCURACY, _SINGLE_FLOOR = 3e8, 1e-7, 1e-25
+_PAIR_COST = 2  # a pair's reverse sweep costs as much as an origin's forward sweeps in so many directions
+_accuracy = ContextVar("accuracy", default=ACCURACY)
+
+
+@contextmanager
+def series_accuracy(accuracy: float) -> Iterator[None]:
+    """Let the probabilities that are computed meanwhile have a larger relative error than usual."""
+    token = _accuracy.set(max(accuracy, ACCURACY))
+    try:
+        yield
+    finally:
+        _accuracy.reset(token)
+
+
+def is_rough() -> bool:
+    """Tell whether a search has asked for less than the usual accuracy."""
+    return _accuracy.get() > ACCURACY
 
 
 def series_length(mean: float) -> int:
@@ -49,7 +72,8 @@ class TransitionProbabilities:
         self.graph = graph
         self.origin, self.target, self.gap = origin, target, gap
         self._longest = float(gap.max())
-        self._batches: dict[int, Lanes] = {}
+        self._batches: dict[tuple[int, bool], Lanes] = {}
+        self._n_origins = np.count_nonzero(np.diff(origin, prepend=-1))
         self._chains, self._most = None, max_rate_gap(graph.n_states // graph.n_blocks)
         if corridors is not None:
             self._chains, self._most = Subchains.along(graph, corridors, origin, target), MAX_RATE_GAP / 10
@@ -72,21 +96,37 @@ class TransitionProbabilities:
     def _sweep(
         self, rates: Array, weights: Array, directions: Array, accuracy: float = ACCURACY
     ) -> tuple[Array, Array, Array]:
-        graph, kernel, n_pairs = self.graph, kernels(), len(self.gap)
-        probability, slopes = np.zeros(n_pairs), np.zeros((directions.shape[1], n_pairs))
-        exits = graph.leaving @ rates
-        eta = max(float(exits.max()), 1e-300)
-        if not eta * self._longest <= self._most:
-            return np.full(n_pairs, -np.inf), np.full(len(rates), np.nan), slopes.T + np.nan
+        exits, accuracy, n_pairs = self.graph.leaving @ rates, max(accuracy, _accuracy.get()), len(self.gap)
+        if not exits.max() * self._longest <= self._most:
+            return (
+                np.full(n_pairs, -np.inf),
+                np.full(len(rates), np.nan),
+                np.full((n_pairs, directions.shape[1]), np.nan),
+            )
         if self._chains is not None:
             return self._sweep_chains(self._chains, rates, exits, weights, directions, accuracy)
-        lanes = kernel.lanes(graph.n_states)
-        if lanes not in self._batches:
-            self._batches[lanes] = Lanes.arrange(self.origin, self.target, lanes)
-        batches = self._batches[lanes]
-        steps = Steps.build(graph, rates / eta, 1 - exits / eta, directions / eta)
-        means, weights = eta * self.gap, np.ascontiguousarray(weights, dtype=float)
+        work = self._n_origins * series_length(exits.max() * self._longest) * len(rates)
+        if accuracy >= _SINGLE_ACCURACY and work > _SINGLE_WORK and kernels(work) is not with_numpy:
+            found = self._sweep_lanes(rates, exits, weights, directions, accuracy, np.float32)
+            if found[0].min() > np.log(_SINGLE_FLOOR):
+                return found
+        return self._sweep_lanes(rates, exits, weights, directions, accuracy, float)
+
+    def _sweep_lanes(
+        self, rates: Array, exits: Array, weights: Array, directions: Array, accuracy: float, dtype: type
+    ) -> tuple[Array, Array, Array]:
+        graph, n_pairs, n_directions = self.graph, len(self.gap), directions.shape[1]
+        probability, slopes, eta = np.zeros(n_pairs), np.zeros((n_directions, n_pairs)), max(float(exits.max()), 1e-300)
         expected = series_length(eta * self._longest)
+        work = self._n_origins * expected * len(rates) * (1 + n_directions)
+        kernel = kernels(work)
+        lanes = kernel.lanes(graph.n_states)
+        by_pair = kernel is not with_numpy and bool(_PAIR_COST * n_pairs < self._n_origins * n_directions)
+        if (lanes, by_pair) not in self._batches:
+            self._batches[lanes, by_pair] = Lanes.arrange(self.origin, self.target, lanes, by_pair)
+        batches = self._batches[lanes, by_pair]
+        steps = Steps.build(graph, rates / eta, 1 - exits / eta, directions / eta, dtype)
+        means, weights = eta * self.gap, np.ascontiguousarray(weights, dtype=float)
 
         def run(chosen: Array) -> Array:
             gradient, terms = np.zeros(len(rates)), expected + 24  # room that is not used is never touched
@@ -99,7 +139,6 @@ class TransitionProbabilities:
 
         # The split does not depend on the threads, so neither does the rounding.
         n_batches = len(batches.origins)
-        work = n_batches * lanes * expected * len(rates) * (1 + directions.shape[1])
         shares = np.array_split(np.arange(n_batches), min(n_batches, 8) if work > _THREAD_WORK else 1)
         affordable = _SWEEP_BYTES // (8 * lanes * graph.n_states * expected)
         gradient = np.sum(thread_map(run, shares, affordable), axis=0) / eta
@@ -119,7 +158,8 @@ class TransitionProbabilities:
         changes = np.ascontiguousarray(directions), np.ascontiguousarray(graph.leaving @ directions)
         given = (chains, rates, exits, self.gap, np.ascontiguousarray(weights, dtype=float), *changes, accuracy, sums)
         cuts = np.unique(np.linspace(0, n_chains, 2 + len(chains.link_edge) // 200_000).astype(int)).tolist()
-        thread_map(lambda piece: kernels().sweep_chains(*given, *piece), list(itertools.pairwise(cuts)))
+        kernel = kernels(30.0 * len(chains.link_edge) * (2 + directions.shape[1]))
+        thread_map(lambda piece: kernel.sweep_chains(*given, *piece), list(itertools.pairwise(cuts)))
         gradient: Array = np.zeros(0)
         if len(weights):
             gradient = (

@@ -86,7 +86,8 @@ class NPL:
         maxiter : int, default 300
             The most iterations from each start.
         tol : float, default 1e-8
-            The change in the log odds of the choices below which iteration stops.
+            The change in the log odds of the choices below which iteration stops. It also stops within about 0.001
+            standard errors of the fixed point, unless `tol` is below its default or the method is "iterate".
         disp : bool, default True
             Whether a fit that lasts more than a few seconds shows where it stands.
         intervals : {"auto", "wald", "profile"}

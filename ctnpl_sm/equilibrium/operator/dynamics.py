@@ -141,7 +141,10 @@ class ContinuousDynamics(Dynamics):
         p, table = self.primitives, np.ascontiguousarray(self.primitives.seats.by_state(values))
         starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
         target, bonus = p.move_target.astype(np.int32), own - self.moves.gain @ values
-        return lambda change: kernels().drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
+        work = 2 * p.n_moves * p.n_players
+        return lambda change: (
+            kernels(work).drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
+        )
 
     def rate_effects(self, values: Array) -> Array:
         """Differentiate Q @ values in each parameter after the coefficients."""

@@ -16,7 +16,7 @@ from ctnpl_sm.estimation.objectives import Coordinates, Objective
 from ctnpl_sm.estimation.trust_region import Status, is_valid, maximize
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.markov.uniformization import MAX_RATE_GAP
+from ctnpl_sm.markov.uniformization import MAX_RATE_GAP, series_accuracy
 
 STARTS = ("logit", "frequency", "random")
 _RIDGE = 0.02  # a prior precision for each coefficient, which keeps it finite if an action is never seen
@@ -199,11 +199,12 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
         rough = maximize(point.at, point, accuracy=0.3, most=20)
         z, curvature = rough.point.z + rough.step, rough.curvature
     point = ReducedForm(frequencies.likelihood, frequencies, sieve, rates, z)
-    require_valid(point)
-    if final or curvature is None:
-        found = maximize(point.at, point, accuracy=100 * tolerances.EXACT if final else 0.2)
-    else:  # one correction of the approximation is start enough
-        found = maximize(point.at, point, curvature, accuracy=0.2, most=1)
+    with series_accuracy(0.0 if final else tolerances.SERIES):
+        require_valid(point)
+        if final or curvature is None:
+            found = maximize(point.at, point, accuracy=100 * tolerances.EXACT if final else 0.2)
+        else:  # one correction of the approximation is start enough
+            found = maximize(point.at, point, curvature, accuracy=0.2, most=1)
     point = found.point
     index = point.choices.index + point.push(found.step[:, None])[:, 0]
     flaw = _unknown_move_rate(frequencies, free) or _hidden_moves(frequencies)

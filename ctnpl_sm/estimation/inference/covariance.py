@@ -121,7 +121,7 @@ def converged_influence(point: PseudoLikelihood, observed: bool) -> Array:
         path = FullLikelihood(point, tolerance=1e-7)
         bread = -point.differentiate(lambda step: path.along_tangent(step).gradient)
     else:
-        scores = point.equilibrium_scores(1e-7)
+        scores = point.equilibrium_scores
         bread = (point.likelihood.gram @ point.scores).T @ scores
     return point.scores @ np.linalg.inv(bread).T
 

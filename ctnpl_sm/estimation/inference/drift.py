@@ -12,6 +12,7 @@ from ctnpl_sm._reading.times import as_years
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov.uniformization import series_accuracy
 
 _MOST_OBSERVATIONS = 30_000  # more would add time, and no power that matters
 _MOST_PERIODS, _MOVES_A_PERIOD = 8, 60  # with fewer moves, a period's score is too skewed for a χ² test
@@ -41,7 +42,8 @@ def drift_pvalue(point: Objective) -> float:
     rises = game.activity[p.move_target] > game.activity[p.move_origin]
     shifts = np.column_stack([rises, ~rises]) * 1.0
     evaluation = point.evaluation if seen is likelihood else seen.evaluate(point.params[: p.n_params], point.choices)
-    cells = np.nan_to_num(evaluation.scores(np.zeros((p.n_params, 2)), shifts), posinf=0, neginf=0)
+    with series_accuracy(1e-3):
+        cells = np.nan_to_num(evaluation.scores(np.zeros((p.n_params, 2)), shifts), posinf=0, neginf=0)
     whole, columns = loadings @ cells, []
     at_risk = loadings[:, : p.seats.n_inner] @ cells[: p.seats.n_inner] if is_events else 0 * whole
     made = (seen.move_counts.moves @ (loadings.T @ weight)) @ shifts / likelihood.design_effect

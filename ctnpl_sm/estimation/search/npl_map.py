@@ -198,30 +198,32 @@ def damped(npl: NPLMap, point: PseudoLikelihood, most: int) -> Step:
 class Anderson:
     """Combine the last few images g(u) so that their residuals cancel as nearly as they can."""
 
-    def __init__(self) -> None:
-        self._images: list[Array] = []
-        self._residuals: list[Array] = []
-
-    @property
-    def depth(self) -> int:
-        """The number of iterations remembered."""
-        return len(self._images)
+    def __init__(self, size: int) -> None:
+        self.depth, self._last = (
+            0,
+            np.empty((2, size)),
+        )  # the iterations since a fresh start; the last image and residual
+        self._changes, self._gram = np.empty((2, tolerances.MEMORY, size)), np.empty((tolerances.MEMORY,) * 2)
 
     def forget(self) -> None:
         """Start afresh."""
-        self._images, self._residuals = [], []
+        self.depth = 0
 
     def extrapolate(self, image: Array, residual: Array) -> Array:
         """Propose the next u from g(u) and a scaled g(u) − u."""
-        kept = tolerances.MEMORY
-        self._images, self._residuals = [*self._images[-kept:], image], [*self._residuals[-kept:], residual]
-        if self.depth == 1:
+        slot, kept = (self.depth - 1) % tolerances.MEMORY, min(self.depth, tolerances.MEMORY)
+        for changes, last, new in zip(self._changes, self._last, (image, residual), strict=True):
+            if kept:
+                np.subtract(new, last, out=changes[slot])
+            last[:] = new
+        self.depth += 1
+        if not kept:
             return image
-        changes = np.diff(self._residuals, axis=0)
-        gram = changes @ changes.T
+        (images, residuals), gram = self._changes[:, :kept], self._gram[:kept, :kept]
+        gram[slot] = gram[:, slot] = residuals @ residuals[slot]
         scale = np.sqrt(np.diag(gram)) + 1e-300
-        weights = np.linalg.solve(gram / np.outer(scale, scale) + 1e-10 * np.eye(len(gram)), changes @ residual / scale)
-        return image - (weights / scale) @ np.diff(self._images, axis=0)
+        weights = np.linalg.solve(gram / np.outer(scale, scale) + 1e-10 * np.eye(kept), residuals @ residual / scale)
+        return image - (weights / scale) @ images
 
 
 def _weights(step: Step) -> Array:
@@ -254,7 +256,7 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
 
 def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
     """Carry a run on, until it converges or goes in circles."""
-    mixer = Anderson()
+    mixer = Anderson(len(z) + len(run.last.index))
     weights, standardize = _weights(run.last), run.last.curvature.standardize
     best, best_at, flats, sizes = np.inf, 0, 0, list[float]()
 

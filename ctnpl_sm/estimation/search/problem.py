@@ -54,7 +54,10 @@ class Problem:
         bounds = np.column_stack([lowest / tolerances.RUNAWAY, self.frequencies.move_hazard * tolerances.RUNAWAY])
         if (is_hidden := likelihood.is_unseen_rate & (likelihood.scales == RATE)).any():
             bounds[is_hidden, 1] = tolerances.FAST * np.maximum(seen, likelihood.default_params[is_hidden] / 3)
-        self.npl = NPLMap(likelihood, self.coordinates, settings.tol, bounds)
+        tol = settings.tol
+        if tol >= tolerances.EXACT and settings.method != "iterate":  # which may creep, far from where it will end
+            tol = max(tol, tolerances.ENOUGH / np.sqrt(self.frequencies.moves.sum() + 100))
+        self.npl = NPLMap(likelihood, self.coordinates, tol, bounds)
 
     @classmethod
     def rough(cls, likelihood: Likelihood, params: Array, free: Array) -> "Problem":

@@ -34,6 +34,7 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.trust_region import Status, is_valid
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
+from ctnpl_sm.markov.uniformization import series_accuracy
 
 
 @dataclass(eq=False)
@@ -165,10 +166,11 @@ def converge(problem: Problem, start: Start, guess: Array | None = None, check: 
         return point
 
     runs, most = [], settings.steps or settings.maxiter
-    if guess is not None and is_valid(point := npl.point(start.index, problem.coordinates.locate(guess))):
-        runs.append(route(npl, checked(point), most))
-    if not runs or runs[0].status in (Status.FLAT, Status.STALLED):  # a guess may be on a plateau
-        runs = [route(npl, checked(problem.first_point(start)), most)]
+    with series_accuracy(min(npl.tol / 10, tolerances.SERIES) if route is npl_map.accelerate else 0.0):
+        if guess is not None and is_valid(point := npl.point(start.index, problem.coordinates.locate(guess))):
+            runs.append(route(npl, checked(point), most))
+        if not runs or runs[0].status in (Status.FLAT, Status.STALLED):  # a guess may be on a plateau
+            runs = [route(npl, checked(problem.first_point(start)), most)]
     point = runs[0].last.point
     if (held := _hold_runaway(problem, point, runs[0].status)) is None:
         return Found(problem, runs[0])

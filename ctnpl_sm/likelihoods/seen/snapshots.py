@@ -17,6 +17,7 @@ from ctnpl_sm.likelihoods.seen.events import EventLikelihood
 from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
 from ctnpl_sm.likelihoods.seen.transitions import distinct_transitions
 from ctnpl_sm.markov.graph import expand_ranges, indicator
+from ctnpl_sm.markov.uniformization import is_rough
 from ctnpl_sm.panels.panel import Panel
 
 _SLOW_SWEEP = 5e7  # origins × edges, above which a sweep takes about a second
@@ -46,8 +47,8 @@ class SnapshotLikelihood(SeenLikelihood):
         """The counts, on a diagonal: each observation is one cell."""
         return sparse.diags_array(self.counts).tocsr()
 
-    @property
-    def subsample(self) -> Likelihood | None:
+    @cached_property
+    def subsample(self) -> "SnapshotLikelihood | None":
         """If sweeps are slow, the transitions from every few origins: a fair sample, since each is given its origin."""
         origin, graph = np.unique(self.pairs.origin), self.pairs.graph
         every = min(len(self.pairs.gap) // _ENOUGH_CELLS, 6)
@@ -129,7 +130,7 @@ class SnapshotEvaluation(RateEvaluation):
 
     def __init__(self, likelihood: SnapshotLikelihood, params: Array, choices: ChoiceProbabilities) -> None:
         super().__init__(params, choices)
-        self._pairs, self._counts = likelihood.pairs, likelihood.counts
+        self._likelihood, self._pairs = likelihood, likelihood.pairs
 
     @cached_property
     def cells(self) -> Array:
@@ -144,6 +145,7 @@ class SnapshotEvaluation(RateEvaluation):
         return self._pairs.derivatives(self.edges.rates, d_rates)
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
-        """Use the outer product of the scores, from a series half as long as theirs."""
-        scores = self._pairs.derivatives(self.edges.rates, self.edges.forward(d_params, d_index), accuracy=1e-2)
-        return np.sqrt(self._counts)[:, None] * scores
+        """Use the outer product of the scores, from a series half as long as theirs; in a search, of any subsample."""
+        part = (self._likelihood.subsample if is_rough() else None) or self._likelihood
+        scores = part.pairs.derivatives(self.edges.rates, self.edges.forward(d_params, d_index), accuracy=1e-2)
+        return np.sqrt(part.counts * (self._likelihood.counts.sum() / part.counts.sum()))[:, None] * scores

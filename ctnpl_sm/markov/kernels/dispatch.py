@@ -1,4 +1,4 @@
-"""Choose between the compiled kernels and their NumPy twins. numba is imported at first use."""
+"""Choose between the compiled kernels and their NumPy twins. numba is imported once it is worth waiting for."""
 
 import importlib
 import os
@@ -19,7 +19,7 @@ class _Compiled:
     """The compiled kernels, which hand over to their twins for good if numba fails."""
 
     def __init__(self) -> None:
-        self._lock, self._broken = threading.Lock(), False
+        self._lock, self._broken, self.work_so_far = threading.Lock(), False, 0.0
 
     @cached_property
     def _module(self) -> ModuleType | None:
@@ -63,6 +63,8 @@ class _Compiled:
 
 
 SLOW_SECONDS = 2.0
+_WORTH_COMPILING = 5e8  # multiplications that take NumPy about a second, as loading the compiled kernels would
+_A_CALL = 1e5  # what any call to a NumPy kernel costs, in multiplications
 _compiled, _advised = _Compiled(), threading.Event()
 
 
@@ -85,6 +87,11 @@ def advice_if_slow(show: bool) -> Iterator[None]:
         )
 
 
-def kernels() -> ModuleType | _Compiled:
-    """Give the compiled kernels if they can be used, and else their twins."""
-    return _compiled if is_compiled() else with_numpy
+def kernels(work: float) -> ModuleType | _Compiled:
+    """Give the kernels for a job of about so many multiplications.
+
+    A process starts on the twins, so that a small fit never waits for numba. CTNPL_NO_NUMBA=0 compiles at once.
+    """
+    _compiled.work_so_far += work + _A_CALL
+    is_worth = _compiled.work_so_far > _WORTH_COMPILING or os.environ.get("CTNPL_NO_NUMBA") == "0"
+    return _compiled if is_worth and is_compiled() else with_numpy

@@ -1,4 +1,4 @@
-"""A short vector of doubles for numba, held in registers.
+"""A short vector of floats for numba, held in registers.
 
 numba vectorises loops over arrays but keeps their running sums in memory. A sparse row times a
 block of vectors is several times faster with the sum in registers, which these intrinsics allow.
@@ -16,21 +16,20 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 16
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"ctnpl_sm.vector{LANES}")
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"ctnpl_sm.vector{LANES}x{dtype}")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, ir.VectorType(manager.lookup(numba_type.dtype).get_value_type(), LANES))
 
 
-_vector = _VectorType()
 _cache_folders: set[str] = set()
 
 
@@ -56,7 +55,8 @@ def clear_cache() -> None:
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+    vector = context.get_value_type(_VectorType(signature.args[0].dtype))
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
 @intrinsic
@@ -64,9 +64,9 @@ def load(typing_context: Any, array: Any, offset: Any) -> Any:
     """Read ``array[offset : offset + LANES]`` from a contiguous array, with no bounds check."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
+        return builder.load(_address(context, builder, signature, args), align=4)
 
-    return _vector(array, offset), emit
+    return _VectorType(array.dtype)(array, offset), emit
 
 
 @intrinsic
@@ -74,7 +74,7 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write where `load` reads."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
         return context.get_dummy_value()
 
     return types.none(array, offset, value), emit
@@ -82,7 +82,7 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
 
 def _scale(builder: Any, scalar: Any, vector: Any) -> Any:
     index = ir.IntType(32)
-    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), scalar, index(0))
+    first = builder.insert_element(ir.Constant(vector.type, ir.Undefined), scalar, index(0))
     spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(index, LANES), [0] * LANES))
     return builder.fmul(spread, vector, flags=["contract"])
 
@@ -94,7 +94,7 @@ def scale(typing_context: Any, scalar: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _scale(builder, *args)
 
-    return _vector(types.float64, vector), emit
+    return vector(vector.dtype, vector), emit
 
 
 @intrinsic
@@ -104,7 +104,7 @@ def add_scaled(typing_context: Any, total: Any, scalar: Any, vector: Any) -> Any
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fadd(args[0], _scale(builder, args[1], args[2]), flags=["contract"])
 
-    return _vector(total, types.float64, vector), emit
+    return vector(total, vector.dtype, vector), emit
 
 
 @intrinsic
@@ -114,7 +114,7 @@ def multiply(typing_context: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fmul(args[0], args[1], flags=["contract"])
 
-    return _vector(left, right), emit
+    return left(left, right), emit
 
 
 @intrinsic
@@ -122,11 +122,9 @@ def dot(typing_context: Any, left: Any, right: Any) -> Any:
     """Compute the inner product of two vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        double = ir.DoubleType()
-        reduce = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(double, [double, _VECTOR]), f"llvm.vector.reduce.fadd.v{LANES}f64"
-        )
+        number, name = args[0].type.element, f"llvm.vector.reduce.fadd.v{LANES}f{left.dtype.bitwidth}"
+        reduce = cgutils.get_or_insert_function(builder.module, ir.FunctionType(number, [number, args[0].type]), name)
         product = builder.fmul(args[0], args[1], flags=["contract"])
-        return builder.call(reduce, [double(-0.0), product], fastmath=["reassoc", "contract"])
+        return builder.call(reduce, [number(-0.0), product], fastmath=["reassoc", "contract"])
 
-    return types.float64(left, right), emit
+    return left.dtype(left, right), emit

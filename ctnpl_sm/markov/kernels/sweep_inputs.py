@@ -5,6 +5,7 @@ small part of it lies between an origin and its targets, and `Subchains` holds t
 cannot come back to a target, so it is simply lost.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ _BATCH_PAIRS = 4096  # bounds the table of Poisson weights
 
 
 class Steps(NamedTuple):
-    """Z = I + Q/η by row and by column, with changes in it (one row of `*_change` each)."""
+    """Z = I + Q/η by row and by column, with changes in it (a row of `stay_change` and `in_change` each)."""
 
     stay: Array
     out_starts: Array
@@ -29,21 +30,23 @@ class Steps(NamedTuple):
     in_step: Array
     stay_change: Array
     in_change: Array
+    out_change: Array
 
     @classmethod
-    def build(cls, graph: Graph, steps: Array, stay: Array, changes: Array) -> "Steps":
+    def build(cls, graph: Graph, steps: Array, stay: Array, changes: Array, dtype: type = float) -> "Steps":
         """Lay out the probability of each edge, that of staying, and changes in the former."""
-        order, in_starts = graph.incoming
+        (order, in_starts), cast = graph.incoming, partial(np.ascontiguousarray, dtype=dtype)
         return cls(
-            stay,
+            cast(stay),
             graph.starts,
             graph.target,
-            steps,
+            cast(steps),
             in_starts,
             graph.origin[order],
-            steps[order],
-            np.ascontiguousarray(-(graph.leaving @ changes).T),
-            np.ascontiguousarray(changes[order].T),
+            cast(steps[order]),
+            cast(-(graph.leaving @ changes).T if changes.size else np.zeros((changes.shape[1], len(stay)))),
+            cast(changes[order].T),
+            cast(changes),
         )
 
 
@@ -57,15 +60,18 @@ class Lanes(NamedTuple):
     starts: Array
     origins: Array
     position: Array
+    by_pair: bool
 
     @classmethod
-    def arrange(cls, origin: Array, target: Array, lanes: int) -> "Lanes":
-        """Cut up pairs that are sorted by origin."""
-        group, lane = np.divmod(np.cumsum(np.diff(origin, prepend=-1) > 0) - 1, lanes)
+    def arrange(cls, origin: Array, target: Array, lanes: int, by_pair: bool = False) -> "Lanes":
+        """Cut up pairs that are sorted by origin. Those with one origin share a lane, unless `by_pair`."""
+        group, lane = np.divmod(np.cumsum((np.diff(origin, prepend=-1) > 0) | by_pair) - 1, lanes)
         first = (np.arange(len(group)) - np.searchsorted(group, group)) % _BATCH_PAIRS == 0
         origins = np.full((int(first.sum()), lanes), -1)
         origins[np.cumsum(first) - 1, lane] = origin
-        return cls(np.append(np.flatnonzero(first), len(origin)), origins, target.astype(np.int64) * lanes + lane)
+        return cls(
+            np.append(np.flatnonzero(first), len(origin)), origins, target.astype(np.int64) * lanes + lane, by_pair
+        )
 
 
 class Subchains(NamedTuple):

@@ -6,6 +6,7 @@ A batch of vectors is a flat array with the lanes of each state side by side.
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ctnpl_sm.markov.kernels.simd import LANES, add_scaled, compiled, dot, load,
 from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Steps, Subchains
 from ctnpl_sm.markov.linear.plans import Band
 
+_KEPT = 12  # terms of a reverse sweep that are credited to the directions together
+
 
 def lanes(n_states: int) -> int:
     """Give the number of origins pushed at once."""
@@ -21,10 +24,10 @@ def lanes(n_states: int) -> int:
 
 
 @compiled
-def _aligned(rows: int, width: int) -> Array:
+def _aligned(rows: int, width: int, like: Array) -> Array:
     """Allocate rows that start on cache lines, since a load across two lines costs double."""
-    raw = np.empty(rows * width + 8)
-    skip = (8 - (np.int64(raw.ctypes.data) // 8) % 8) % 8
+    raw = np.empty(rows * width + 16, like.dtype)
+    skip = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
     return raw[skip : skip + rows * width].reshape(rows, width)
 
 
@@ -96,6 +99,43 @@ def _series(
 
 
 @compiled
+def _pull_and_keep(steps: Steps, adjoint: Array, out: Array, kept: Array, term: int) -> None:
+    stay, starts, target, step = steps.stay, steps.out_starts, steps.out_state, steps.out_step
+    for state in range(len(stay)):
+        here = load(adjoint, LANES * state)
+        store(kept, (state * _KEPT + term) * LANES, here)
+        total = scale(stay[state], here)
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            total = add_scaled(total, step[edge], load(adjoint, LANES * target[edge]))
+        store(out, LANES * state, total)
+
+
+@compiled
+def _overlap(mass: Array, kept: Array, state: int) -> Any:
+    """Sum the products of two series, lane by lane. Two running sums hide each other's latency."""
+    at = state * _KEPT * LANES
+    even = odd = scale(0.0, load(mass, 0))
+    for term in range(0, _KEPT * LANES, 2 * LANES):
+        even = add_scaled(even, 1.0, multiply(load(mass, term), load(kept, at + term)))
+        odd = add_scaled(odd, 1.0, multiply(load(mass, term + LANES), load(kept, at + term + LANES)))
+    return add_scaled(even, 1.0, odd)
+
+
+@compiled
+def _credit(steps: Steps, powers: Array, kept: Array, mass: Array, sums: Array) -> None:
+    """Add some terms' part to the slopes, by direction and lane."""
+    mass.fill(0.0)
+    for state in range(len(steps.stay)):
+        for term in range(len(powers)):
+            store(mass, term * LANES, load(powers, term * powers.shape[1] + state * LANES))
+        staying = _overlap(mass, kept, state)
+        for edge in range(np.uint64(steps.out_starts[state]), np.uint64(steps.out_starts[state + 1])):
+            gain = add_scaled(_overlap(mass, kept, steps.out_state[edge]), -1.0, staying)
+            for n in range(len(sums)):
+                store(sums, n * LANES, add_scaled(load(sums, n * LANES), steps.out_change[edge, n], gain))
+
+
+@compiled
 def sweep(
     steps: Steps,
     batches: Lanes,
@@ -108,13 +148,16 @@ def sweep(
     gradient: Array,
     slopes: Array,
 ) -> Array:
-    """Do what `with_numpy.sweep` does."""
-    width = len(steps.stay) * LANES + 136  # rows a whole number of pages apart would collide in the cache
-    powers, work = _aligned(terms, width), _aligned(2, width)
+    """Do what `with_numpy.sweep` does. Where each pair has a lane, one reverse sweep serves every direction."""
+    width = len(steps.stay) * LANES + 144  # rows a whole number of pages apart would collide in the cache
+    powers, work = _aligned(terms, width, steps.stay), _aligned(2, width, steps.stay)
+    kept, mass = _aligned(_KEPT * batches.by_pair, width, steps.stay), _aligned(_KEPT, LANES, steps.stay)
+    sums = _aligned(len(slopes) if batches.by_pair else 0, LANES, steps.stay)
+    kept.fill(0.0)
     most = 0
     for batch in chosen:
         most = max(most, batches.starts[batch + 1] - batches.starts[batch])
-    poisson = np.empty((terms, most))
+    poisson, seeds = np.empty((terms, most)), np.ones(most)
     done = np.zeros(len(chosen), dtype=np.bool_)
     for number, batch in enumerate(chosen):
         first, last = batches.starts[batch], batches.starts[batch + 1]
@@ -125,18 +168,25 @@ def sweep(
                 powers[0, origin * LANES + lane] = 1.0
         used = _series(steps, position, means[first:last], accuracy, powers, poisson, total)
         done[number] = used > 0
-        if used and len(weights):
-            seeds = np.zeros(len(total))
-            for pair in range(len(total)):
-                if total[pair] > 1e-290:
-                    seeds[pair] = weights[first + pair] / total[pair]
+        if used and (len(weights) or len(sums)):
+            for pair in range(len(total) if len(weights) else 0):
+                seeds[pair] = weights[first + pair] / total[pair] if total[pair] > 1e-290 else 0.0
             work.fill(0.0)
+            sums.fill(0.0)
             for r in range(used - 1, 0, -1):
                 adjoint, weight = work[r % 2], poisson[r]
                 for pair in range(len(total)):
                     adjoint[np.uint64(position[pair])] += weight[pair] * seeds[pair]
-                _pull(steps, powers[r - 1], adjoint, work[1 - r % 2], gradient)
-        for direction in range(len(slopes)):
+                if not len(sums):
+                    _pull(steps, powers[r - 1], adjoint, work[1 - r % 2], gradient)
+                    continue
+                _pull_and_keep(steps, adjoint, work[1 - r % 2], kept, (r - 1) % _KEPT)
+                if (r - 1) % _KEPT == 0:
+                    _credit(steps, powers[r - 1 : min(r - 1 + _KEPT, used - 1)], kept, mass, sums)
+            for direction in range(len(sums)):
+                for pair in range(len(total)):
+                    slopes[direction, first + pair] = sums[direction, pair]
+        for direction in range(len(sums), len(slopes)):
             slope = slopes[direction, first:last]
             work.fill(0.0)
             for r in range(1, used):
@@ -493,8 +543,8 @@ def _step_lanes(origin: Array, target: Array, rates: Array, width: int, now: Arr
 def run_series(origin: Array, target: Array, rates: Array, weights: Array, state: Array) -> Array:
     """Sum a series for lanes that each have their own rates."""
     size, width, n_lanes = state.shape
-    out, own = np.empty((size * width, n_lanes)), _aligned(1, max(len(origin), 1) * width * _TILE)[0]
-    work = _aligned(3, size * width * _TILE)
+    out, own = np.empty((size * width, n_lanes)), _aligned(1, max(len(origin), 1) * width * _TILE, rates)[0]
+    work = _aligned(3, size * width * _TILE, rates)
     total, now, then = work[0], work[1], work[2]
     for first in range(0, n_lanes, _TILE):
         _tile(rates.reshape(len(origin) * width, n_lanes), first, own)
@@ -516,8 +566,8 @@ def retrace_series(
 ) -> tuple[Array, Array]:
     """Carry a gradient in that sum back to the lanes' starts and rates."""
     out, by_edge = np.empty(state.shape), np.empty(rates.shape)
-    powers, work = _aligned(len(weights) - 1, len(state) * _TILE), _aligned(3, len(state) * _TILE)
-    edges = _aligned(2, max(len(origin), 1) * _TILE)
+    powers, work = _aligned(len(weights) - 1, len(state) * _TILE, rates), _aligned(3, len(state) * _TILE, rates)
+    edges = _aligned(2, max(len(origin), 1) * _TILE, rates)
     seed, back, then, own, sums = work[0], work[1], work[2], edges[0], edges[1]
     for first in range(0, state.shape[1], _TILE):
         _tile(rates, first, own)

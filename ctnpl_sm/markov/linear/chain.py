@@ -108,7 +108,8 @@ class ChainResolvent:
     def _inverses(self) -> Array:
         order, matrix = self.chain.order, self.matrix
         out, width = np.empty((len(order), self.size, self.size)), max(_CHUNK // self.size**2, 1)
-        invert = (kernels() if self.size <= _DENSE_SIZE else with_numpy).invert_blocks  # LAPACK wins on large blocks
+        # LAPACK wins on large blocks.
+        invert = (kernels(10 * out.size) if self.size <= _DENSE_SIZE else with_numpy).invert_blocks
         given = matrix.indptr, matrix.indices, matrix.data, self.diagonal
         thread_map(lambda at: invert(*given, order[at : at + width], out[at : at + width]), range(0, len(order), width))
         return out

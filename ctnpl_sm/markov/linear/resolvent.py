@@ -30,10 +30,8 @@ class BandedLU:
     def __init__(self, matrix: Sparse, shift: Array | float, band: Band) -> None:
         shifts = np.ascontiguousarray(np.broadcast_to(np.asarray(shift, dtype=float), matrix.shape[0]))
         pieces = list(itertools.pairwise(band.cuts.tolist()))
-        self._solvers = thread_map(
-            lambda piece: kernels().factor_band(matrix, shifts, band, *piece),
-            pieces,
-        )
+        factor = kernels(len(shifts) * band.work).factor_band
+        self._solvers = thread_map(lambda piece: factor(matrix, shifts, band, *piece), pieces)
 
     def solve(self, rhs: Array) -> Array:
         """Solve for each column. Where the matrix is singular, the result is not finite."""
@@ -58,7 +56,7 @@ class Resolvent:
         self.generator = generator
         self.shift = float(shift)
         self.n_states = generator.shape[0]
-        self.plan = plan or Plan(generator)
+        self.plan, self._is_planned = plan or Plan(generator), plan is not None
         self.method = "dense" if self.n_states <= DENSE_STATES else self.plan.method
 
     @property
@@ -104,7 +102,7 @@ class Resolvent:
         """Give the change to a guess from one relaxation step: the residual, cheaply preconditioned."""
         wide = None if rhs is None else rhs.reshape(self.n_states, -1)
         return (
-            kernels()
+            kernels(self.generator.nnz * (guess.size // self.n_states))
             .correction(self.generator, self.shift, self._diagonal, guess.reshape(self.n_states, -1), wide)
             .reshape(guess.shape)
         )
@@ -116,8 +114,11 @@ class Resolvent:
 
     def _solve(self, rhs: Array, transpose: bool, guess: Array | None, tolerance: float) -> Array:
         if self.method == "dense":
+            is_narrow = self.n_states > 64 and rhs.shape[-1] < self.n_states / 2
+            if is_narrow and self._is_planned and self.plan.method == "banded":
+                return (self._banded_transpose if transpose else self._banded).solve(rhs)
             # Most systems are solved only once, which takes half as long as an inverse.
-            if self.n_states > 64 and "_dense" not in vars(self) and rhs.shape[-1] < self.n_states / 2:
+            if is_narrow and "_dense" not in vars(self):
                 return np.linalg.solve(self._dense.T if transpose else self._dense, rhs)
             return (self._inverse.T if transpose else self._inverse) @ rhs
         if self.method == "banded":
