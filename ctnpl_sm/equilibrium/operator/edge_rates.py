@@ -8,6 +8,8 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.games.arrays.moves import Moves
 
+_MANY_MOVES = 20_000  # from which it pays to pick a few edges out first
+
 
 class EdgeRates:
     """The off-diagonal entries of Q(σ): each outcome's rate times its firms, plus nature's rates, by edge."""
@@ -28,14 +30,17 @@ class EdgeRates:
             out += p.outcomes_by_edge @ self.moves.outcome_slopes(self.choices.probability * p.move_firms)
         return out
 
-    def forward(self, d_params: Array, d_index: Array) -> Array:
-        """Carry columns of changes in the parameters and the index to changes in the rates."""
+    def forward(self, d_params: Array, d_index: Array, edges: Array | slice = slice(None)) -> Array:
+        """Carry columns of changes in the parameters and the index to changes in the rates of some edges, or all."""
         p = self.primitives
-        hazards = self.choices.slope(d_index)
-        hazards *= self.turn_rate[:, None]
-        out = self.moves.by_edge @ hazards
+        if isinstance(edges, np.ndarray) and p.n_moves > _MANY_MOVES and 4 * len(edges) < self.graph.n_edges:
+            out = (self.moves.by_edge.tocsr()[edges] * self.turn_rate) @ self.choices.slope_matrix() @ d_index
+        else:
+            hazards = self.choices.slope(d_index)
+            hazards *= self.turn_rate[:, None]
+            out = (self.moves.by_edge @ hazards)[edges]
         if p.n_params > p.n_linear:
-            out += self.rate_slopes @ d_params[p.n_linear :]
+            out += self.rate_slopes[edges] @ d_params[p.n_linear :]
         return out
 
     def reverse(self, gradient: Array) -> tuple[Array, Array]:

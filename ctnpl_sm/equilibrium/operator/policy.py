@@ -28,6 +28,7 @@ from ctnpl_sm.markov.linear.krylov import Operator, solve_batch, spectral_radius
 from ctnpl_sm.markov.linear.resolvent import BandedLU, Resolvent
 
 _DENSE_MOVES = 200  # up to here, forming Ψ_x is quicker than iterating with it
+_MANY_MOVES, _ROUGH = 20_000, 1e-7  # from which a few products with Ψ_x may be quicker than factoring
 
 
 class BestResponse:
@@ -174,6 +175,13 @@ class BestResponse:
         if len(batch) <= _DENSE_MOVES and self.valuation.resolvent.is_direct:
             with suppress(np.linalg.LinAlgError):
                 return np.linalg.solve(np.eye(len(batch)) - self.psi_x(np.eye(len(batch))), batch)
+        if (
+            tolerance >= _ROUGH
+            and len(batch) > _MANY_MOVES
+            and self._has_cycles
+            and (out := self._echoes(batch, tolerance)) is not None
+        ):
+            return out
         if (substitute := self._substitution(tolerance)) is not None:
             impulse = self._flow_changes @ self.beliefs.slope(batch)
             batch += self.valuation.dynamics.own_effect @ substitute(impulse)
@@ -203,6 +211,26 @@ class BestResponse:
             report(f"equilibrium derivatives, {first} of {n_columns}")
             thread_map(solve_column, range(first, min(first + 4, n_columns)))
         return batch
+
+    @property
+    def _has_cycles(self) -> bool:
+        """Whether the values are solved by a band that has to be eliminated, which for all players at once is dear."""
+        resolvent = self.valuation.resolvent
+        return isinstance(resolvent, Resolvent) and resolvent.method == "banded" and resolvent.plan.band.lower > 0
+
+    def _echoes(self, batch: Array, tolerance: float) -> Array | None:
+        """Add up the rounds of responses, a few columns at a time; None unless they die out quickly."""
+        rounds, width = [], max(16 // self.primitives.n_players, 1)
+        for first in range(0, batch.shape[1], width):
+            echo = np.ascontiguousarray(batch[:, first : first + width])
+            scale, size, total = np.linalg.norm(echo, axis=0) + 1e-300, 1.0, echo.copy()
+            while size > 10 * tolerance:
+                total += (echo := self.psi_x(echo))
+                size, before = float((np.sqrt(np.einsum("mc,mc->c", echo, echo)) / scale).max()), size
+                if not size < 0.3 * before:
+                    return None
+            rounds.append(total)
+        return np.hstack(rounds)
 
     def _substitution(self, tolerance: float) -> Callable[[Array], Array] | None:
         """Factor the values' own linear system, feedback included, if blocks or a lack of cycles make that cheap."""

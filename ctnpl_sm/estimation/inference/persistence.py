@@ -12,6 +12,7 @@ from scipy import special
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov.uniformization import series_accuracy
 
 _MOST_OBSERVATIONS = 200_000  # more would add time, and no power that matters
 _FEWEST_MARKETS = 50
@@ -30,7 +31,8 @@ def persistence_pvalue(point: Objective) -> float:
     sums, weight = add @ scores, likelihood.weights[:used][np.unique(market, return_index=True)[1]]
     p, level = likelihood.game.primitives, likelihood.game.activity
     push = np.sign(level[p.move_target] - level[p.move_origin])[:, None]
-    growth = loadings @ point.evaluation.scores(np.zeros((len(point.params), 1)), push)[:, 0]
+    with series_accuracy(1e-3):
+        growth = loadings @ point.evaluation.scores(np.zeros((len(point.params), 1)), push)[:, 0]
     past = _past_activity(point, panel.origin[:used], market)
     statistics = []
     for terms in (add @ (past * growth), (sums**2).sum(axis=1) - add @ (scores**2).sum(axis=1)):

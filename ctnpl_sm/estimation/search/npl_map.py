@@ -267,7 +267,7 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
     while run.status is Status.LIMIT and len(run.history) < most:
         last = run.last
         error = residual(last, z)
-        npl.warm.tolerance = float(np.clip(1e-5 * last.gap, 1e-12, tolerances.LOOSE))
+        npl.warm.tolerance = float(np.clip(1e-4 * last.gap, 1e-12, tolerances.LOOSE))
         size = float(np.linalg.norm(error))
         if size < 0.7 * best:
             best, best_at = size, len(run.history)

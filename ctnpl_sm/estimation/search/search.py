@@ -207,6 +207,10 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
     outcome.interaction = max(run.interaction, run.first_interaction)
     if settings.method == "penalty" or (is_in_doubt(outcome) and problem.is_checkable):
         _check_branch(outcome, problem, start, thorough)
+    if (outcome.best.problem.free != problem.free).any():  # what ran off on the way may have a maximum here
+        with suppress(*SAMPLE_ERRORS):
+            point = outcome.best.point
+            outcome.add(converge(problem, Start.at(point.params, point.choices.index)), tolerances.SAME)
     return outcome
 
 

@@ -74,8 +74,10 @@ class _Factor(patsy.EvalFactor):
             values = pd.Categorical(values, dtype=data.table.categories[bare])
         if isinstance(values, pd.Categorical):  # once the levels are known, other markets need not have them all
             values = values.remove_unused_categories() if self.levels is None else _with_levels(values, self.levels)
-        if _unboxed(result) is result:
-            return values
+        if _unboxed(result) is result or (
+            isinstance(values, pd.Categorical) and result.contrast is result.levels is None
+        ):
+            return values  # patsy would read a boxed one row by row
         result.data = values
         return result
 

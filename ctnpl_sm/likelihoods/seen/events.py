@@ -155,7 +155,7 @@ class EventEvaluation(RateEvaluation):
     def information_root(self, d_params: Array, d_index: Array) -> Array:
         """Use the information expected from the time at risk."""
         at_risk = self._likelihood.time_at_risk > 0
-        root = self.edges.forward(d_params, d_index)[at_risk]
+        root = self.edges.forward(d_params, d_index, np.flatnonzero(at_risk))
         root *= np.sqrt(self._likelihood.time_at_risk[at_risk] / self.edges.rates[at_risk])[:, None]
         return root
 

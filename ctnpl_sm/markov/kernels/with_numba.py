@@ -432,7 +432,9 @@ def _factor_band(
 ) -> tuple[Array, Array, Array]:
     """Eliminate row by row. Row i holds columns from i − lower on, with its multipliers before the diagonal."""
     size, lower = last - first, band.lower
-    rows, pivots = np.zeros((size, 2 * lower + band.upper + 1)), np.arange(size)
+    width = 2 * lower + band.upper + 1
+    flat, top = np.zeros(size * width + LANES), np.zeros(width + LANES)  # with room for a vector past the end
+    rows, pivots = flat[: size * width].reshape(size, width), np.arange(size)
     reach = np.zeros(size, dtype=np.int64)  # the last column in use, which spares most of the band
     for i in range(size):
         state = band.order[first + i]
@@ -453,14 +455,19 @@ def _factor_band(
                     rows[k, j - k + lower],
                 )
             pivots[k], reach[k], reach[best] = best, reach[best], reach[k]
-        inverse, top = 1.0 / rows[k, lower], rows[k, lower + 1 : lower + 1 + reach[k] - k]
+        inverse, count = 1.0 / rows[k, lower], reach[k] - k if lower else 0
         rows[k, lower] = inverse
+        for j in range(count):
+            top[np.uint64(j)] = flat[np.uint64(k * width + lower + 1 + j)]
         for i in range(k + 1, below):
-            if rows[i, k - i + lower] != 0.0:
-                factor, row = rows[i, k - i + lower] * inverse, rows[i, k - i + lower + 1 :]
-                rows[i, k - i + lower], reach[i] = factor, max(reach[i], reach[k])
-                for j in range(len(top)):
-                    row[j] -= factor * top[j]
+            at = i * width + k - i + lower
+            if flat[np.uint64(at)] != 0.0:
+                factor = flat[np.uint64(at)] * inverse
+                flat[np.uint64(at)], reach[np.uint64(i)] = factor, max(reach[np.uint64(i)], k + count)
+                for j in range(0, count, LANES):
+                    store(flat, at + 1 + j, add_scaled(load(flat, at + 1 + j), -factor, load(top, j)))
+        for j in range(count):
+            top[np.uint64(j)] = 0.0
     return rows, pivots, reach
 
 

@@ -1,0 +1,92 @@
+"""Sweep the size of three families of games, and show that a fit never gets much quicker as its game grows.
+
+    python benchmarks/sizes.py [--only FAMILY ...]
+
+Each fit is by NPL with default options, on 200 markets seen five times. It exits with status 1 if a fit takes less than
+two thirds of the time of the one before it, or a check of the branch that found nothing over twice the rest of its fit.
+"""
+
+import argparse
+import os
+import sys
+import time
+import warnings
+from unittest import mock
+
+import pandas as pd
+
+import ctnpl_sm as ct
+from ctnpl_sm.estimation.search import search
+
+SIZE = ct.Ladder("size", range(5), up=0.2, down=0.2)
+
+
+def chains(n_levels):
+    profit = {
+        "RO": "outlets",
+        "RS": f"outlets * size / {n_levels}",
+        "R2": "-outlets ** 2",
+        "RN": "-outlets * log_rivals",
+    }
+    size = ct.Ladder("size", range(n_levels), up=0.1, down=0)
+    game = ct.entry_exit_game(["a", "b"], [size], profit, {-4: "1"}, max_outlets=13, reversible=False)
+    return game, [0.5, 0.3, 0.02, 0.15]
+
+
+def named(n_firms):
+    profit = {"FC": "1", "RS": "size", "RN": "-log_rivals"}
+    return ct.entry_exit_game(list("abcdefghi"[:n_firms]), [SIZE], profit, {"EC": "-1"}), [0.0, 1.0, 2.5, 1.5]
+
+
+def anonymous(n_firms):
+    return ct.anonymous_entry_game({"n": n_firms}, [SIZE], "size + log_rivals", "1"), [1.0, 0.4, -1.0, -3.0]
+
+
+FAMILIES = {
+    "chains": (chains, [2, 3, 4, 6, 8, 10, 11, 14, 20]),
+    "named": (named, range(2, 10)),
+    "anonymous": (anonymous, [5, 10, 20, 30, 45, 60, 80, 110, 150]),
+}
+
+
+def measure(build, size):
+    """Give the fastest of up to five fits, and the part of it that went on the check of the branch."""
+    game, params = build(size)
+    first = game.states.head(len(game.states) // 2).sample(200, replace=True, random_state=0).reset_index(drop=True)
+    panel = ct.solve(game, params).simulate_snapshots(200, 5, seed=0, initial=first if build is chains else None)
+    check, runs = search._check_branch, []  # noqa: SLF001
+
+    def timed_check(outcome, *args):
+        began, before = time.perf_counter(), outcome.best.run.llf
+        check(outcome, *args)
+        runs[-1]["check"] += time.perf_counter() - began
+        runs[-1]["gain"] = max(outcome.best.run.llf, outcome.peak.llf if outcome.peak else before) - before
+
+    while len(runs) < 2 or (len(runs) < 5 and runs[-1]["seconds"] < 1):
+        runs.append({"size": size, "probabilities": game.primitives.n_moves, "check": 0.0, "gain": 0.0})
+        with mock.patch.object(search, "_check_branch", timed_check):
+            began = time.perf_counter()
+            results = ct.NPL(ct.SnapshotModel(panel, game)).fit(disp=False)
+        runs[-1] |= {"seconds": time.perf_counter() - began, "converged": results.converged}
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    os.environ.setdefault("CTNPL_NO_NUMBA", "0")
+    warnings.simplefilter("ignore")
+    met = []
+    for name in parser.parse_args().only:
+        build, sizes = FAMILIES[name]
+        rows = pd.DataFrame([measure(build, size) for size in sizes]).set_index("size")
+        rows["growth"] = rows["seconds"] / rows["seconds"].shift()
+        rows["check / rest"] = rows["check"] / (rows["seconds"] - rows["check"])
+        rows["met"] = ~(rows["growth"] < 2 / 3) & ((rows["check / rest"] <= 2) | (rows["gain"] > 2))
+        print(name, rows.round(3).to_string(), sep="\n", flush=True)
+        met.append(rows["met"].all())
+    sys.exit(0 if all(met) else 1)
+
+
+if __name__ == "__main__":
+    main()
