@@ -102,6 +102,11 @@ def fit_clubs_with_covariate(panel, markets):
     return fit(ct.NPL, ct.SnapshotModel, panel, clubs_with_covariate(markets), time="year")
 
 
+def bootstrap_clubs(panel, markets, n=200):
+    results = ct.NPL(ct.SnapshotModel(panel, clubs_with_covariate(markets), time="year")).fit(disp=False)
+    return partial(results.bootstrap, n, seed=0, n_jobs=2, progress=False)
+
+
 def covariate_case(folder, n_markets=None):
     """Give the clubs a standard normal covariate; or simulate so many markets, from their first rows."""
     panel = pd.read_csv(folder / "clubstore_county.csv")

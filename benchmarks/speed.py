@@ -24,13 +24,13 @@ sys.path.append(str(Path(__file__).parents[1]))  # for the examples' games
 
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 SMALL = {
-    "demand": ("Demand game, NPL", 16),
+    "demand": ("Demand game, NPL", 8),
     "demand_mle": ("Demand game, MLE", 40),
     "snapshots": ("Experiment 2, 400 markets, snapshots", 12),
     "events": ("Experiment 2, 400 markets, events", 4),
 }
 LARGE = {
-    "firms10": ("10 firms, 10,000 snapshot transitions", 180, 2),
+    "firms10": ("10 firms, 10,000 snapshot transitions", 15, 2),
     "firms15": ("15 firms, 1,000,000 events", 300, 4),
 }
 
@@ -65,7 +65,7 @@ def measure(file, repeats, mode):
         out["params"] = paper_recipe(case.args[2]).tolist()
 
     if mode == "first":
-        return {"import": time.perf_counter() - began, "seconds": timed(fit)}
+        return {"import": time.perf_counter() - began, "seconds": timed(fit), "peak": np.nan}
     import ctnpl_sm as ct
 
     os.environ.setdefault("CTNPL_NO_NUMBA", "0")  # as in a warm process
@@ -76,6 +76,10 @@ def measure(file, repeats, mode):
     pairs = [(timed(work), min(timed(yardstick) for _ in range(3))) for _ in range(repeats)]
     out["seconds"], out["yardstick"] = np.min(pairs, axis=0)
     out["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    if mode == "bootstrap":
+        from cases import bootstrap_clubs
+
+        out["draws"] = timed(bootstrap_clubs(*case.args))
     if mode == "allocations":
         tracemalloc.start()
         fit()
@@ -123,11 +127,14 @@ def in_seconds(run, name, label, seconds, gigabytes=np.inf, threads=2):
     return show(label, fit, f"{threads} thread(s)", target, fit["seconds"] <= seconds and fit["peak"] <= gigabytes)
 
 
-def tenfold(run, names, labels, repeats):
+def tenfold(run, names, labels, repeats, gigabytes=np.inf):
     base, fit = (run(name, repeats, mode="allocations") for name in names)
     ratios = fit["seconds"] / base["seconds"], fit["allocated"] / base["allocated"]
     show(labels[0], base, "")
-    return show(labels[1], fit, "{:.1f}x time, {:.1f}x allocated".format(*ratios), "<= 12", max(ratios) <= 12)
+    met = show(labels[1], fit, "{:.1f}x time, {:.1f}x allocated".format(*ratios), "<= 12", max(ratios) <= 12)
+    if np.isfinite(gigabytes):
+        return show("Its memory", fit, "", f"<= {gigabytes} GB", fit["peak"] <= gigabytes) and met
+    return met
 
 
 def small(run):
@@ -142,9 +149,9 @@ def covariates(run):
     if run.data is None:
         return []
     return [
-        in_yardsticks(run, "burgers", "UK burgers, 422 blocks of 256 states", 1000, 3),
-        in_yardsticks(run, "covariate", "Clubs with a covariate, 1,610 blocks", 400, 4),
-        tenfold(run, ("covariate1610", "covariate16100"), ("That design, simulated", "With 16,100 markets"), 2),
+        in_yardsticks(run, "burgers", "UK burgers, 422 blocks of 256 states", 200, 3),
+        in_yardsticks(run, "covariate", "Clubs with a covariate, 1,610 blocks", 100, 4),
+        tenfold(run, ("covariate1610", "covariate16100"), ("That design, simulated", "With 16,100 markets"), 2, 1),
     ]
 
 
@@ -164,7 +171,7 @@ def hidden(run):
 
 def anonymous(run):
     return [
-        in_yardsticks(run, "ladder_4_snapshots", "Ladder, 4 firms, 10,000 snapshot pairs", 100, 8),
+        in_yardsticks(run, "ladder_4_snapshots", "Ladder, 4 firms, 10,000 snapshot pairs", 40, 8),
         in_seconds(run, "ladder_8_events", "Ladder, 8 firms, 10,000 events", 15),
         in_yardsticks(run, "ladder_12_solve", "Solve the ladder, 12 firms", 1500, 2),
         in_seconds(run, "hundred", "100 anonymous firms, 10,000 transitions", 10),
@@ -173,7 +180,7 @@ def anonymous(run):
 
 def large_anonymous(run):
     return [
-        in_seconds(run, "ladder_8_snapshots", "Ladder, 8 firms, 10,000 snapshot pairs", 90, 2),
+        in_seconds(run, "ladder_8_snapshots", "Ladder, 8 firms, 10,000 snapshot pairs", 20, 2),
         in_seconds(run, "ladder_14_events", "Ladder, 14 firms, 1,000,000 events", 300, 6),
         in_seconds(run, "ladder_20_solve", "Solve the ladder, 20 firms", 600, 16),
     ]
@@ -208,6 +215,22 @@ def moves(run):
     return [in_yardsticks(run, "research", "The research sample, with its profiles", 200, 4)] if run.data else []
 
 
+def first_fit(run):
+    first = run("demand", threads=2, mode="first", NUMBA_CACHE_DIR=str(run.scratch / "cache"))
+    first["yardstick"] = run("demand", 5)["yardstick"]
+    ratio = f"{sticks(first):.0f} yardsticks; {first['import']:.1f} s to import"
+    return [show("The very first fit, of the demand game", first, ratio, "<= 200", sticks(first) <= 200)]
+
+
+def large_bootstrap(run):
+    if run.data is None:
+        return []
+    fit = run("covariate", 3, mode="bootstrap")
+    ratio = fit["draws"] / fit["seconds"]
+    fit["seconds"] = fit["draws"]
+    return [show("200 draws of the clubs with a covariate", fit, f"{ratio:.0f}x one fit", "<= 40", ratio <= 40)]
+
+
 def rest(run):
     met = [tenfold(run, ("rows1m", "rows10m"), ("Experiment 2, 1,000,000 rows", "Experiment 2, 10,000,000 rows"), 3)]
     base, fit = run("equal"), run("unequal")
@@ -226,16 +249,25 @@ def rest(run):
     for name, (label, _) in SMALL.items():
         fit = run(name, repeats=5, CTNPL_NO_NUMBA="1")
         show(label, fit, f"{sticks(fit):.1f} yardsticks")
-    print("\nThe first fit in a new process (Experiment 2, snapshots)")
-    for label in ("kernels not yet compiled", "kernels cached"):
-        first = run("snapshots", mode="first", NUMBA_CACHE_DIR=str(run.scratch / "cache"))
-        print(f"{label:<44}{first['seconds']:>9.3f} s, after {first['import']:.1f} s to import")
     return met
 
 
 GROUPS = {
     group.__name__: group
-    for group in (small, large, covariates, hidden, anonymous, large_anonymous, calendar, large_unlisted, moves, rest)
+    for group in (
+        small,
+        large,
+        covariates,
+        hidden,
+        anonymous,
+        large_anonymous,
+        calendar,
+        large_unlisted,
+        moves,
+        first_fit,
+        large_bootstrap,
+        rest,
+    )
 }
 
 

@@ -15,6 +15,7 @@ FAST = 30.0  # A hidden rate so many times that of the moves seen is noise, and 
 CERTAIN = 15.0  # The log odds at which a first row makes a type certain.
 # Solving for the NPL fixed point
 ENOUGH = 5e-4  # The change that ends a run by default, in units of 1 / √(moves seen), about the best standard error.
+DRAWN = 0.03  # The same for a bootstrap draw of a large game: it adds under a thousandth to the draws' variance.
 UNCHECKED = 0.3  # A scoring step of this length is taken without checking where it lands.
 MEMORY = 8  # The iterations that Anderson's method combines.
 PATIENCE = 15  # Iterations without progress, after which a run has stalled. Newton's method gets twice as many.

@@ -9,12 +9,13 @@ import numpy as np
 from ctnpl_sm._parallel import entropy, replicate, stream
 from ctnpl_sm._typing import Array, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.estimation.search.diagnosis import failure
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.search import find, first_stage, maximum
+from ctnpl_sm.estimation.search.search import converge, find, first_stage, maximum
 from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, muted, warn
 from ctnpl_sm.likelihoods.base import Likelihood
@@ -85,6 +86,11 @@ class _Draw:
             problem, peak = maximum(outcome, settings.tol, settings.maxiter)
             return failure(problem, peak.point, peak.status, len(peak.history)) or peak.point.params
         problem = Problem(likelihood, settings, self.base, estimate.free)
+        if settings.steps is None and problem.npl.tol > settings.tol and problem.primitives.n_moves > tolerances.LARGE:
+            problem = problem.with_settings(tol=problem.npl.tol * tolerances.DRAWN / tolerances.ENOUGH)
+            found = converge(problem, start)  # from the estimate, whose branch has been checked
+            if found.is_estimate and found.run.fall < tolerances.SHORTFALL and not likelihood.types:
+                return failure(found.problem, found.point, found.run.status, 0) or found.point.params
         if settings.steps is not None:  # the first stage is part of the estimator, so it is redone
             start = first_stage(problem, settings.start, estimate.start_index, rng)
         best = find(problem, start, estimate.params, thorough=False).best
