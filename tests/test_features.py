@@ -15,15 +15,16 @@ import ctnpl_sm as ct
 FEATURES = ["covariates", "outlets", "types", "blanks", "anonymous", "for good", "nonlinear", "weights"]
 ROWS = [(one,) for one in FEATURES] + list(itertools.combinations(FEATURES, 2))
 ROWS += [("calendar",), *(("calendar", one) for one in FEATURES)]
+MOVING = [("moves",), *(("moves", one) for one in [*FEATURES, "calendar"])]
 N_MARKETS, N_PERIODS = 500, 7
 
-pytestmark = pytest.mark.filterwarnings("ignore:The cap on outlets")
+pytestmark = pytest.mark.filterwarnings("ignore:The cap on outlets", "ignore:The likelihood may be far from quadratic")
 
 
-def build_game(row):
+def build_game(row, **options):
     exogenous = [ct.Ladder("size", [0, 1, 4], up=0.3, down=0.3)] + [ct.Ladder("type", [0, 1])] * ("types" in row)
     profit = {"FC": "1", "RS": "size ** alpha" if "nonlinear" in row else "size", "RN": "rivals"}
-    values, options = {"FC": -1.2, "RS": 0.4, "RN": -0.5, "EC": -1.5}, {}
+    values = {"FC": -1.2, "RS": 0.4, "RN": -0.5, "EC": -1.5}
     if "nonlinear" in row:
         values, options["parameters"] = values | {"FC": -1.6, "RS": 0.9, "alpha": 0.5}, {"alpha": 1.0}
     if "types" in row:
@@ -39,6 +40,8 @@ def build_game(row):
     if "for good" in row:  # staying in is then worth all the future shocks, so it must cost more
         values["FC"] -= 0.5
     reentry, entry = "for good" not in row, {"EC": "1"}
+    if "moves" in row:
+        return with_rich_moves(row, exogenous, profit, reentry, options), values | {"up": 0.3, "slope": -0.3}
     if "anonymous" not in row:
         most = {"a": 1 + ("outlets" in row), "b": 1}
         return ct.entry_exit_game(
@@ -60,6 +63,29 @@ def build_game(row):
         **options,
     )
     return game, values
+
+
+def with_rich_moves(row, exogenous, profit, reentry, options):
+    """Entry may fail, an effort is a second way in, and growth has a rate with terms and pays the active firms."""
+    up, down = exogenous[0].jumps()
+    rate, levels = ct.Rate("up", 0.2, terms={"slope": "size"}), {ladder.name: ladder.levels for ladder in exogenous}
+    nature = [ct.Jump(up.to, rate, up.when, payoff={0.5: "outlets > 0"}), down]
+    flow = {name: f"(outlets > 0) * ({term})" for name, term in profit.items()}
+    if "anonymous" in row:
+        grow, shrink = {"entrant": "n"}, {"n": "out"}
+        build = functools.partial(ct.AnonymousGame, levels, [ct.Kind("n", ["n"], 3, reentry)])
+        options["features"] = lambda s, firm: {"outlets": int(firm == "n"), "rivals": s.n - (firm == "n")}
+    else:
+        grow, shrink = (lambda s, firm, step=step: {firm: s[firm] + step} for step in (1, -1))
+        build = functools.partial(ct.Game, levels | {"a": range(2 + ("outlets" in row)), "b": range(2)}, ["a", "b"])
+        options["features"] = lambda s, firm: {"outlets": s[firm], "rivals": s.a + s.b - s[firm]}
+        options["absent"] = None if reentry else lambda s, firm: s[firm] == 0
+    actions = [
+        ct.Action("entry", grow, {"EC": "1"}, chance=0.8),
+        ct.Action("exit", shrink),
+        ct.Effort("push", grow, 20),
+    ]
+    return build(flow, actions, nature, **options)
 
 
 def draw(row, truth, rng):
@@ -91,7 +117,7 @@ class Case(NamedTuple):
 @functools.cache
 def case(row):
     truth = ct.solve(*build_game(row))
-    data = draw(row, truth, np.random.default_rng(ROWS.index(row)))
+    data = draw(row, truth, np.random.default_rng([*ROWS, *MOVING].index(row)))
     model = ct.SnapshotModel(data, truth.game, **model_options(row))
     return Case(truth, data, model, ct.NPL(model).fit())
 
@@ -213,6 +239,29 @@ CHECKS = {name.removeprefix("check_"): check for name, check in list(globals().i
 @pytest.mark.parametrize(("row", "column"), [pytest.param(r, c, id=f"{'+'.join(r)}-{c}") for r in ROWS for c in CHECKS])
 def test_a_cell(row, column):
     CHECKS[column](row, *case(row))
+
+
+@pytest.mark.parametrize("row", MOVING, ids="+".join)
+def test_richer_moves_with_each_feature(row):
+    """The estimators do not branch on the kind of move, so each pair takes the quicker checks."""
+    for column in CHECKS if len(row) == 1 else ("npl", "simulation_and_predict", "saving"):
+        CHECKS[column](row, *case(row))
+
+
+@pytest.mark.parametrize("name", [*FEATURES, "calendar", "moves"])
+def test_an_unlisted_game_with_each_feature(name):
+    (truth, data, _, exact), options = case((name,)), model_options((name,))
+
+    def fit():
+        return ct.NPL(ct.SnapshotModel(data, build_game((name,), approximate=True)[0], **options)).fit(intervals="wald")
+
+    if name in ("blanks", "calendar"):
+        with pytest.raises(ValueError, match="approximate=True"):
+            fit()
+        return
+    rough = fit()
+    assert ((rough.params - exact.params).abs() / exact.bse).max() < 0.05
+    np.testing.assert_allclose(rough.bse, exact.bse, rtol=0.02)
 
 
 def test_the_manuals_refusals():

@@ -174,3 +174,16 @@ def test_a_slow_fit_on_the_numpy_kernels_says_so_once(monkeypatch, capsys):
     for disp, expected in ((False, 0), (True, 1), (True, 0)):
         ct.NPL(model).fit(disp=disp)
         assert capsys.readouterr().err.count("'fast' extra") == expected
+
+
+def test_a_small_fit_never_loads_numba_until_much_work_is_done():
+    pytest.importorskip("numba")
+    code = (
+        "import sys; from ctnpl_sm.markov.kernels import dispatch; from tests import samples; import ctnpl_sm as ct\n"
+        "model = samples.model('snapshots', 300); first = ct.NPL(model).fit(); print('numba' in sys.modules)\n"
+        "dispatch.kernels(1e9); second = ct.NPL(model).fit()\n"
+        "print('numba' in sys.modules, abs(second.params - first.params).max() < 1e-9)"
+    )
+    root = Path(__file__).parents[1]
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=root, env=os.environ | {"CTNPL_NO_NUMBA": ""})
+    assert output.split() == [b"False", b"True", b"True"]

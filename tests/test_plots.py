@@ -92,3 +92,11 @@ def test_simulated_histories_reach_the_last_date(ax):
     dated = dated[~dated["market"].isin(dated.loc[dated.duplicated(["market", "time"]), "market"])]
     simulated = ct.plots.structure(ct.NPL(ct.EventModel(dated, game)).fit(), n=3, ax=ax).lines[1]
     assert np.isfinite(simulated.get_ydata()).all()
+
+
+def test_the_fit_over_time(results, ax):
+    table = results.fit_table(by="time")
+    drawn = [line.get_ydata() for line in ct.plots.fit(results, ax, by="time").lines]
+    for _, series in table.groupby(level=[name for name in table.index.names if name != "time"]):
+        for column in ("observed", "fitted"):
+            assert any(np.allclose(y, series[column]) for y in drawn)

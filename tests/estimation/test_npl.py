@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import ctnpl_sm as ct
+from ctnpl_sm.equilibrium.operator import policy
 from ctnpl_sm.estimation.search import npl_map
 from tests import samples
 from tests.reference import RandomGame
@@ -205,3 +206,24 @@ def test_fixed_steps_from_an_inconsistent_start_say_so(scheme, start, options, m
 def test_bad_options_are_refused(options):
     with pytest.raises(ValueError):
         ct.NPL(samples.model("events", 20)).fit(**options)
+
+
+@pytest.mark.parametrize("scheme", samples.SCHEMES)
+def test_the_default_stops_within_a_thousandth_of_an_error(scheme):
+    npl = ct.NPL(samples.model(scheme, 2000))
+    quick, exact = npl.fit(), npl.fit(tol=1e-11)
+    assert quick.n_iterations < exact.n_iterations
+    assert ((quick.params - exact.params).abs() / exact.bse).max() < 1e-3
+    np.testing.assert_allclose(quick.bse, exact.bse, rtol=1e-4)
+
+
+def test_rounds_of_responses_give_the_errors_that_factoring_does(monkeypatch):
+    markets = pd.DataFrame({"x": np.linspace(-1, 1, 100)})
+    game = ct.entry_exit_game(
+        ["a", "b"], [ct.Ladder("size", [1, 2], 0.2, 0.2)], "x + size + rivals", "1", markets=markets
+    )
+    model = ct.SnapshotModel(ct.solve(game, [0, 0.3, 0.3, -0.3, -2]).simulate_snapshots(100, 9, seed=0), game)
+    factored = ct.NPL(model).fit()
+    monkeypatch.setattr(policy, "_MANY_MOVES", 0)
+    monkeypatch.setattr(policy.BestResponse, "_substitution", None)
+    np.testing.assert_allclose(ct.NPL(model).fit().bse, factored.bse, rtol=1e-4)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
+from ctnpl_sm.markov import uniformization
 from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.uniformization import TransitionProbabilities, propagate
 
@@ -66,3 +67,30 @@ def test_propagate_takes_expectations_at_each_rows_own_time():
     np.testing.assert_allclose(propagate(q, batch, rows, times), expected, atol=1e-12)
     with pytest.raises(ValueError, match="unit of time"):
         propagate(q, batch, rows, 1e9)
+
+
+@pytest.mark.parametrize("accuracy", [0.0, 1e-6])
+def test_many_directions_and_single_precision_match_the_dense_exponential(accuracy, monkeypatch):
+    """With many directions each pair is swept in reverse; and a large chain's rough sweeps are in single precision."""
+    monkeypatch.setattr(uniformization, "_SINGLE_WORK", 0)
+    rng, graph, rates = random_chain(3)
+    origin, target, gap = np.sort(rng.integers(40, size=37)), rng.integers(40, size=37), rng.uniform(0.3, 3, 37)
+    directions, q = rng.normal(size=(graph.n_edges, 9)), graph.generator(rates).toarray()
+    dense = [linalg.expm_frechet(t * q, t * graph.generator(directions[:, -1]).toarray()) for t in gap]
+    p, dp = np.array([[m[k, j] for m in both] for both, k, j in zip(dense, origin, target, strict=True)]).T
+    pairs = TransitionProbabilities(graph, origin, target, gap)
+    with uniformization.series_accuracy(accuracy):
+        (logs, gradient), slopes = pairs.gradient(rates, gap), pairs.derivatives(rates, directions)
+    bound = 30 * accuracy + 1e-8
+    np.testing.assert_allclose(logs, np.log(p), atol=bound)
+    np.testing.assert_allclose(slopes[:, -1], dp / p, atol=bound)
+    assert gradient @ directions[:, -1] == pytest.approx(gap @ (dp / p), abs=10 * bound)
+
+
+def test_a_probability_too_small_for_single_precision_is_still_right(monkeypatch):
+    monkeypatch.setattr(uniformization, "_SINGLE_WORK", 0)
+    pairs = TransitionProbabilities(
+        Graph(90, np.arange(89), np.arange(1, 90)), np.array([0]), np.array([70]), np.ones(1)
+    )
+    with uniformization.series_accuracy(1e-6):
+        assert pairs.log_probabilities(np.ones(89))[0] == pytest.approx(stats.poisson.logpmf(70, 1), abs=1e-5)

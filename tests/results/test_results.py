@@ -147,3 +147,17 @@ def test_results_pickle_and_removing_data_spares_the_model():
     with pytest.raises(ct.DataError, match="removed"):
         results.bootstrap(2)
     assert ct.NPL(model).fit().llf == results.llf
+
+
+@pytest.mark.parametrize("scheme", samples.SCHEMES)
+def test_the_players_likelihood_leaves_nature_out(scheme):
+    """Size is a chain of two states that switches at 0.3, whose likelihood has a closed form."""
+    kind, data, game = samples.sample(scheme, 150)
+    results, steps = ct.NPL(kind(data, game)).fit(), data.groupby("market")[["time", "size"]].diff().dropna()
+    switch = (1 - np.exp(-0.6 * steps["time"])) / 2
+    nature = {
+        "snapshots": np.log(switch.where(steps["size"] != 0, 1 - switch)).sum(),
+        "events": np.log(0.3) * (steps["size"] != 0).sum() - 0.3 * steps["time"].sum(),
+        "discrete": 0.0,
+    }
+    assert results.llf - results.llf_players == pytest.approx(nature[scheme], abs=1e-7)

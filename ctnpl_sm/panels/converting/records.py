@@ -88,6 +88,8 @@ class Records:
                 f"No row's market is in markets=: the rows have {listing(seen, 3)}, and it has {listing(wanted, 3)}."
             )
         strays, is_kept = seen[found[:-1] < 0], found[codes] >= 0
+        if strays.dtype.kind == "f" and (strays % 1 == 0).all():  # whole numbers, in a column that has blanks
+            strays = strays.astype(np.int64)
         reasons = [f"{np.sum(codes < 0):,} with no market"] * bool(codes.min() < 0)
         reasons += [
             f"{np.sum(~is_kept & (codes >= 0)):,} of {len(strays):,} markets that it lacks ({listing(strays, 3)})"
