@@ -35,5 +35,5 @@ ct.plots.fit(results, by="year").figure.savefig(arguments.out / "cinemas_fit.png
 subsidy = results.counterfactual(
     lambda p: {"profit.Intercept": p["profit.Intercept"] + 0.05}, known=2009, start=2011, until=2016
 )
-print(subsidy.paths([2011, 2016, 2021]).loc["n"])
+print(subsidy.paths([2011, 2016, 2021]).loc["n", ["before", "after", "percent", "percent_lower", "percent_upper"]])
 ct.plots.counterfactual(subsidy).figure.savefig(arguments.out / "cinemas_policy.png")

@@ -23,7 +23,7 @@ stalls, counties = pd.read_csv(arguments.stalls), pd.read_csv(arguments.counties
 
 small = counties.query("population < 250_000").set_index("county")
 panel = ct.counts_from_dates(stalls, pd.date_range("2005", "2018", freq="YS"), market="county", markets=small)
-sizes = np.log(small[["population"]] / 25_000).round(1)
+sizes = (np.log(small[["population"]] / 25_000) * 4).round() / 4  # counties of one size share a solution
 years = pd.DataFrame({"time": range(2005, 2019)}).eval("trend = (time - 2012) / 10")
 calendar = ct.Calendar(years.eval("grants = 2012 <= time <= 2014"), known="never")
 
@@ -40,5 +40,5 @@ results = fits["grants + trend + I(trend ** 2)"]
 ct.plots.fit(results, by="year").figure.savefig(arguments.out / "farmers_fit.png")
 
 no_grants = results.counterfactual(calendar=ct.Calendar(years.assign(grants=False)[["time", "grants"]]))
-print(no_grants.paths([2012, 2015, 2018]).loc["n"])
+print(no_grants.paths([2012, 2015, 2018]).loc["n", ["before", "after", "percent", "percent_lower", "percent_upper"]])
 ct.plots.counterfactual(no_grants).figure.savefig(arguments.out / "farmers_policy.png")

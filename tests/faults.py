@@ -36,7 +36,7 @@ def typed_panel(n_markets=300, seed=0):
 
 @functools.cache
 def typed_fit():
-    return ct.NPL(ct.SnapshotModel(typed_panel(), TYPED, hidden=["type"])).fit()
+    return ct.NPL(ct.SnapshotModel(typed_panel(), TYPED, hidden=["type"])).fit(tol=1e-9)
 
 
 def reloaded(results, **options):

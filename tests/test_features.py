@@ -250,7 +250,7 @@ def test_richer_moves_with_each_feature(row):
 
 @pytest.mark.parametrize("name", [*FEATURES, "calendar", "moves"])
 def test_an_unlisted_game_with_each_feature(name):
-    (truth, data, _, exact), options = case((name,)), model_options((name,))
+    (_, data, _, exact), options = case((name,)), model_options((name,))
 
     def fit():
         return ct.NPL(ct.SnapshotModel(data, build_game((name,), approximate=True)[0], **options)).fit(intervals="wald")

@@ -144,7 +144,7 @@ def test_numba_with_its_compiler_switched_off():
         [sys.executable, root / "examples/quickstart.py"], env=environment, capture_output=True, text=True
     )
     assert re.search("Converged: +True", run.stdout)
-    assert run.stderr.count("NumPy kernels") == 1
+    assert run.stderr.count("numba could not be used") == 1
 
 
 def test_what_would_not_fit_is_refused_at_once(monkeypatch):

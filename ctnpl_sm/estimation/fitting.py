@@ -100,7 +100,7 @@ def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array |
             (f"NOT CONVERGED: these are not estimates, and have no standard errors. {end.failure}", ConvergenceWarning)
         )
     else:
-        drift, doubts = drift_pvalue(point), list(_doubts(asked, outcome, end, first, settings))
+        drift, doubts = drift_pvalue(point), list(_doubts(asked, outcome, end, first, settings, printed))
         notes += [*cautions.drift(drift, bool(doubts)), *doubts, *cautions.near_cap(point, sample), *printed.notes]
         notes += diagnosis.about_types(asked, end.problem, point) if likelihood.hidden else cautions.misfit(point)
         if len(fixed_points) > 1 and not is_mle:
@@ -228,7 +228,9 @@ def _mle_covariance(point: FullLikelihood, cov_type: str, clusters: Array | None
     return inverse if cov_type == "hessian" else covariance.variance(point.likelihood, point.scores @ inverse, clusters)
 
 
-def _doubts(asked: Problem, outcome: Outcome, end: _End, first: Start, settings: Settings) -> Iterator[Note]:
+def _doubts(
+    asked: Problem, outcome: Outcome, end: _End, first: Start, settings: Settings, printed: Printed
+) -> Iterator[Note]:
     """Warn of what may be wrong with a converged estimate."""
     if end.weak:
         yield (
@@ -251,7 +253,9 @@ def _doubts(asked: Problem, outcome: Outcome, end: _End, first: Start, settings:
         if (doubt := diagnosis.doubt(outcome, end.point.llf)) is not None:
             yield doubt
         if end.cov is not None:
-            yield from diagnosis.rival_peaks(outcome, end.point, end.point.jacobian @ end.cov @ end.point.jacobian.T)
+            yield from diagnosis.rival_peaks(
+                outcome, end.point, end.point.jacobian @ end.cov @ end.point.jacobian.T, printed.curves
+            )
 
 
 def _table(likelihood: Likelihood, rows: Sequence[Array], extra: str, name: str, first: int) -> pd.DataFrame:

@@ -39,7 +39,7 @@ def _print_warning(message, category, *_):
 
 
 def illustrate(text, name, folder):
-    """Give a page's text with its output, and its pictures, which go to a folder. Without its data, a page stays as it is."""
+    """Give a page's text with its output and pictures, which go to a folder. Without its data, it stays as it is."""
     data = Path(os.environ.get("CTNPL_DATA", ".")).resolve()
     files, scope, drawn = [data / file for file in re.findall(r'read_csv\("([\w.]+)"', text)], {}, []
     if not all(file.exists() for file in files):
@@ -54,9 +54,8 @@ def illustrate(text, name, folder):
         with redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings():
             warnings.showwarning = _print_warning
             exec(compile(block[1], name, "exec"), scope)
-        output = f"\n\n```{{code-block}} text\n:class: output\n\n{printed.getvalue().rstrip()}\n```" * bool(
-            printed.tell()
-        )
+        text = printed.getvalue().rstrip()
+        output = OUTPUT.format(text) if text else ""
         first = len(drawn)
         for figure in map(pyplot.figure, pyplot.get_fignums()):
             drawn.append(f"{name}{len(drawn) or ''}.png")

@@ -86,7 +86,7 @@ def test_a_constant_calendar_is_the_stationary_game(firms):
     truth = ct.solve(still, [0.2, 0.6, -0.8, -0.5, -2])
     assert_allclose(ct.solve(dated, truth.params).at(1.5).ccp, truth.ccp, atol=1e-10)
     data = truth.simulate_snapshots(300, 5, seed=0)
-    expected, found = (ct.NPL(ct.SnapshotModel(data, game)).fit() for game in (still, dated))
+    expected, found = (ct.NPL(ct.SnapshotModel(data, game)).fit(tol=1e-9) for game in (still, dated))
     assert_allclose([found.params, found.bse], [expected.params, expected.bse], atol=1e-6)
     assert found.llf == pytest.approx(expected.llf, abs=1e-6)
 

@@ -25,19 +25,19 @@ def test_every_start_gives_the_same_estimate_in_the_papers_experiments(experimen
         model = ct.EventModel(truth.simulate_events(400, n_events=1, seed=experiment), game)
     else:
         model = ct.SnapshotModel(truth.simulate_snapshots(400, 2, seed=experiment), game)
-    results = ct.NPL(model).fit()
+    results = ct.NPL(model).fit(tol=1e-9)
     assert_recovers(results, params)
     for options in (
         {"start": "frequency"},
         {"start": "random", "seed": 0},
         {"start": truth.ccp, "method": "iterate"},
     ):
-        np.testing.assert_allclose(ct.NPL(model).fit(**options).params, results.params, atol=5e-6)
+        np.testing.assert_allclose(ct.NPL(model).fit(**options, tol=1e-9).params, results.params, atol=5e-6)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_converged_fit_meets_both_conditions_of_a_fixed_point(scheme):
-    results = ct.NPL(samples.model(scheme, 500)).fit()
+    results = ct.NPL(samples.model(scheme, 500)).fit(tol=1e-9)
     np.testing.assert_allclose(results.model.score(results.params), 0, atol=1e-4)
     np.testing.assert_allclose(ct.solve(results.model.game, results.params).ccp, results.model.ccp, atol=1e-7)
     assert results.model.loglike(results.params) == pytest.approx(results.llf, abs=1e-9)
@@ -166,10 +166,10 @@ def test_a_noisy_first_stage_does_not_lead_away_from_an_unstable_fixed_point(see
 @pytest.mark.parametrize("dense_moves", [200, 0])
 def test_the_penalty_path_reaches_the_fixed_point_alone(monkeypatch, dense_moves):
     model = samples.model("snapshots", 300)
-    expected = ct.NPL(model).fit().params
+    expected = ct.NPL(model).fit(tol=1e-9).params
     monkeypatch.setattr(npl_map, "accelerate", lambda npl, point, most: npl.begin(point))
     monkeypatch.setattr("ctnpl_sm.estimation.search.penalty._DENSE_MOVES", dense_moves)
-    results = ct.NPL(model).fit()
+    results = ct.NPL(model).fit(tol=1e-9)
     assert results.converged
     np.testing.assert_allclose(results.params, expected, atol=1e-5)
 

@@ -91,8 +91,8 @@ def test_long_lived_firms_are_the_named_game_lumped(errors):
     # A count does not say which of m like firms moved, so its event is m times as likely.
     before, change = counted["n"].shift(), counted.groupby("market")["n"].diff()
     choices = np.log(3 - before[change > 0]).sum() + np.log(before[change < 0]).sum()
-    for estimator in (ct.NPL, ct.MLE):
-        theirs, ours = (estimator(ct.EventModel(counted, one.game)).fit() for one in (named, lumped))
+    for estimator, options in ((ct.NPL, {"tol": 1e-9}), (ct.MLE, {})):
+        theirs, ours = (estimator(ct.EventModel(counted, one.game)).fit(**options) for one in (named, lumped))
         np.testing.assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], atol=2e-6)
         assert ours.llf == pytest.approx(theirs.llf + choices)
 

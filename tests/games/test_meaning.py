@@ -12,7 +12,7 @@ from tests.faults import SNAPSHOTS, game
 
 
 def fit(specification, data=SNAPSHOTS):
-    results, file = ct.NPL(ct.SnapshotModel(data, specification)).fit(), io.BytesIO()
+    results, file = ct.NPL(ct.SnapshotModel(data, specification)).fit(tol=1e-9), io.BytesIO()
     results.save(file)
     return results, ct.load(file)
 

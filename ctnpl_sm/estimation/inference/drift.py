@@ -10,6 +10,7 @@ from scipy import special
 
 from ctnpl_sm._reading.times import as_years
 from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.uniformization import series_accuracy
@@ -29,6 +30,12 @@ def _edges(start: Array, end: Array, n_periods: int, is_events: bool) -> Array:
     return np.interp(shares, np.cumsum(watched) / watched.sum(), grid[1:])
 
 
+def _axes(columns: Array, least: float) -> Array:
+    """Give orthonormal axes for some columns, but for those along which their length is under `least`."""
+    squares, turn = np.linalg.eigh(columns.T @ columns)
+    return columns @ (turn[:, squares > least**2] / np.sqrt(squares[squares > least**2]))
+
+
 def drift_pvalue(point: Objective) -> float:
     """Give the test's p-value; 1 along a calendar, or where the data are too few."""
     likelihood, game, p = point.likelihood, point.likelihood.game, point.choices.primitives
@@ -42,7 +49,7 @@ def drift_pvalue(point: Objective) -> float:
     rises = game.activity[p.move_target] > game.activity[p.move_origin]
     shifts = np.column_stack([rises, ~rises]) * 1.0
     evaluation = point.evaluation if seen is likelihood else seen.evaluate(point.params[: p.n_params], point.choices)
-    with series_accuracy(1e-3):
+    with series_accuracy(tolerances.SERIES):
         cells = np.nan_to_num(evaluation.scores(np.zeros((p.n_params, 2)), shifts), posinf=0, neginf=0)
     whole, columns = loadings @ cells, []
     at_risk = loadings[:, : p.seats.n_inner] @ cells[: p.seats.n_inner] if is_events else 0 * whole
@@ -62,7 +69,6 @@ def drift_pvalue(point: Objective) -> float:
         return 1.0
     tested, rest = terms[:, :n_tested], np.column_stack([terms[:, n_tested:], scores])
     rest = rest[:, np.abs(rest).max(axis=0) > 1e-9]
-    tested = tested - rest @ np.linalg.lstsq(rest, tested, rcond=1e-8)[0]
-    ones, (axes, sizes, _) = np.ones(len(tested)), np.linalg.svd(tested, full_matrices=False)
-    axes = axes[:, sizes > 1e-6 * max(np.abs(terms).max(), 1e-6)]
+    rest = _axes(rest / np.linalg.norm(rest, axis=0), 1e-4)  # a shift that the parameters can make leaves only error
+    ones, axes = np.ones(len(tested)), _axes(tested - rest @ (rest.T @ tested), 1e-4 * max(np.abs(terms).max(), 1e-6))
     return float(special.chdtrc(axes.shape[1], np.sum((ones @ axes) ** 2))) if axes.size else 1.0

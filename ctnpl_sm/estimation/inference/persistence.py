@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.uniformization import series_accuracy
@@ -31,7 +32,7 @@ def persistence_pvalue(point: Objective) -> float:
     sums, weight = add @ scores, likelihood.weights[:used][np.unique(market, return_index=True)[1]]
     p, level = likelihood.game.primitives, likelihood.game.activity
     push = np.sign(level[p.move_target] - level[p.move_origin])[:, None]
-    with series_accuracy(1e-3):
+    with series_accuracy(tolerances.SERIES):
         growth = loadings @ point.evaluation.scores(np.zeros((len(point.params), 1)), push)[:, 0]
     past = _past_activity(point, panel.origin[:used], market)
     statistics = []

@@ -8,6 +8,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.estimate import profile_limits
 from ctnpl_sm.estimation.first_stages.starts import given_start, require_valid
 from ctnpl_sm.estimation.first_stages.types import Types, type_flaw
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective
@@ -214,10 +215,12 @@ def needs_mle(outcome: Outcome, failure: str | None) -> str | None:
     )
 
 
-def rival_peaks(outcome: Outcome, point: Objective, cov: Array) -> Iterator[Note]:
+def rival_peaks(outcome: Outcome, point: Objective, cov: Array, profiles: Array | None) -> Iterator[Note]:
     """Say that the starts disagreed; and warn of another peak or ridge nearly as high, outside the intervals."""
     problem, n_game = outcome.best.problem, len(point.choices.primitives.default_params)
     errors, spread = np.sqrt(np.diag(cov))[:n_game], problem.likelihood.design_effect
+    rows = np.empty((0, 3)) if profiles is None else profiles
+    profiled = {int(n): profile_limits(rows[rows[:, 0] == n], 1.96) for n in np.unique(rows[:, 0])}
     others = [
         found
         for found in outcome.others
@@ -231,6 +234,8 @@ def rival_peaks(outcome: Outcome, point: Objective, cov: Array) -> Iterator[Note
             distance = np.abs(rival - point.params[:n_game]) / np.where(errors > 0, errors, np.inf)
             if not found.is_estimate:  # along a ridge in a rate, it is the profile's interval that says how far it goes
                 distance[point.choices.primitives.is_move_rate] = 0.0
+            for number, (low, high) in profiled.items():
+                distance[number] *= not low <= rival[number] <= high
             if distance.max() > 3:
                 name = problem.likelihood.param_names[distance.argmax()]
                 yield (

@@ -120,6 +120,8 @@ class Plan:
             return "ordered"
         # A few hubs, such as a state to which every other resets, are eliminated last and cost little.
         rest = np.flatnonzero(np.bincount(self._links.indices, minlength=size) < 20 + np.sqrt(size / self._n_blocks))
+        if not len(rest):
+            return "iterative"
         links = self._links[rest][:, rest]
         band = Band.of(
             csgraph.reverse_cuthill_mckee(links), links.nonzero()[0], links.nonzero()[1], np.zeros(len(rest), int)

@@ -115,7 +115,7 @@ class Resolvent:
     def _solve(self, rhs: Array, transpose: bool, guess: Array | None, tolerance: float) -> Array:
         if self.method == "dense":
             is_narrow = self.n_states > 64 and rhs.shape[-1] < self.n_states / 2
-            if is_narrow and self._is_planned and self.plan.method == "banded":
+            if is_narrow and self._is_planned and self.plan.band.is_cheap:
                 return (self._banded_transpose if transpose else self._banded).solve(rhs)
             # Most systems are solved only once, which takes half as long as an inverse.
             if is_narrow and "_dense" not in vars(self):

@@ -28,7 +28,7 @@ def test_propositions_3_and_4_match_an_independent_dense_computation(options, ex
 )
 def test_asymptotic_errors_of_experiment_2(model_class, expected):
     game, params = ct.catalog.five_firm(2)
-    results = ct.NPL(population(model_class, ct.solve(game, params), game, 400)).fit()
+    results = ct.NPL(population(model_class, ct.solve(game, params), game, 400)).fit(tol=1e-9)
     np.testing.assert_allclose(results.params, params, atol=1e-6)
     np.testing.assert_allclose(results.bse[["FC1", "RS", "EC", "RN"]], expected, atol=6e-5)
 

@@ -100,7 +100,7 @@ def test_a_regressors_units_change_nothing(estimator, scale):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_far_starts_reach_the_same_fit(scheme):
     model = samples.model(scheme, 400)
-    expected, available = ct.NPL(model).fit().params, (model.ccp > 0).astype(float)
+    expected, available = ct.NPL(model).fit(tol=1e-9).params, (model.ccp > 0).astype(float)
     for options in (
         {"start": available},
         {"start": 0 * available},
@@ -108,7 +108,7 @@ def test_far_starts_reach_the_same_fit(scheme):
         {"start_params": [50, -50, 30, -40, 60]},
         {"start_params": np.full(5, 1e6)},
     ):
-        np.testing.assert_allclose(ct.NPL(model).fit(**options).params, expected, atol=1e-5)
+        np.testing.assert_allclose(ct.NPL(model).fit(**options, tol=1e-9).params, expected, atol=1e-5)
     np.testing.assert_allclose(ct.MLE(model).fit([50, -50, 30, -40, 60]).params, ct.MLE(model).fit().params, atol=1e-5)
 
 

@@ -50,7 +50,7 @@ def test_a_flipped_bit_is_refused_or_changes_nothing(saved):
         except ValueError as error:
             refused += "damaged" in str(error)
         else:
-            assert loaded.model.loglike(loaded.params) == pytest.approx(results.llf, abs=1e-9)
+            assert loaded.model.loglike(loaded.params) == pytest.approx(results.model.loglike(results.params), abs=1e-9)
     assert refused > 200
 
 

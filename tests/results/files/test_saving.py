@@ -165,3 +165,24 @@ def test_errors_name_the_users_path_and_the_right_loader(tmp_path, monkeypatch):
     monkeypatch.setattr(Path, "open", read_only)
     with pytest.raises(PermissionError, match=r"Permission denied.*mine\.npz'$"):
         results.save(tmp_path / "mine.npz")
+
+
+def format_3_figures(name, results):
+    change = {"calendar": {"TAX": 0.0}, "moves": {"K": 2.0}, "unlisted": {"FC1": 0.0}}[name]
+    out = {"params": results.params, "bse": results.bse, "llf": [results.llf], "error": results.approximation_error}
+    out["intervals"] = results.conf_int(method="summary")
+    if name != "unlisted":  # whose simulations need the game's code
+        out["loglike"] = [results.model.loglike(1.01 * results.params)]
+        out["predict"] = results.predict().head()
+        out["values"] = results.counterfactual(change).values()[["before", "after", "se"]]
+    return {name: np.asarray(value, dtype=float).ravel().tolist() for name, value in out.items()}
+
+
+@pytest.mark.parametrize("name", ["calendar", "moves", "unlisted"])
+def test_a_format_3_file_still_opens(name):
+    results = ct.load(SAVED / f"format3_{name}.npz")
+    assert "Covariance" in str(results.summary())
+    expected = json.loads((SAVED / "format3.json").read_text())[name]
+    found = format_3_figures(name, results)
+    for figure, values in expected.items():
+        np.testing.assert_allclose(found[figure], values, rtol=1e-4, atol=1e-6, err_msg=figure)
