@@ -20,7 +20,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 
 
-@pytest.mark.parametrize("name", sorted(name for name, text in PAGES.items() if "```python" in text))
+@pytest.mark.parametrize(
+    "name", sorted(name for name, text in PAGES.items() if "```python" in text and name != "studies.md")
+)
 def test_a_pages_code_runs(name, tmp_path, monkeypatch, request):
     code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[name], flags=re.DOTALL))
     with ExitStack() as stack:
@@ -76,6 +78,24 @@ def test_an_example_script(script, arguments, expected, request, monkeypatch, ca
     )
     runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out, flags=re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore::ctnpl_sm.InferenceWarning")
+@pytest.mark.parametrize(
+    ("script", "files"), [("farmers_markets", ["farmers_markets", "us_counties"]), ("cinemas", ["cinemas"])]
+)
+def test_a_study_runs_and_is_the_code_on_its_page(script, files, data_folder, tmp_path, monkeypatch):
+    pyplot, path = pytest.importorskip("matplotlib.pyplot"), ROOT / "examples" / f"{script}.py"
+    monkeypatch.setattr(sys, "argv", [script, *(str(data_folder / f"{x}.csv") for x in files), "--out", str(tmp_path)])
+    scope = runpy.run_path(str(path), run_name="__main__")
+    pyplot.close("all")
+    assert len(list(tmp_path.glob("*.png"))) == 2
+    body = path.read_text(encoding="utf-8").split("pd.read_csv")[-1].split("\n", 1)[1]
+    for line in re.sub(r"\.figure\.savefig.*", "", body).splitlines():
+        assert line in PAGES["studies.md"]
+    for fit in scope.get("fits", {}).values():
+        assert f"| {fit.params['entry.grants']:.2f} | {fit.bse['entry.grants']:.2f} |" in PAGES["studies.md"]
+    assert scope["results"].converged
 
 
 def test_the_quick_replication_makes_every_table_and_figure(tmp_path):

@@ -77,4 +77,4 @@ def test_a_draw_whose_equilibrium_fails_is_counted(change, monkeypatch):
     with pytest.warns(ct.ConvergenceWarning, match="1 of 4"):
         drawn = change.bootstrap(4, seed=0, progress=False)
     assert (drawn.n_failed, len(drawn.draws.dropna())) == (1, 3)
-    assert "after the change ceases to exist" in str(drawn.failures)
+    assert "after the change ceases to exist" in drawn.failures.item()
