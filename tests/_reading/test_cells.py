@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
+from ctnpl_sm._reading.cells import as_numbers
+from ctnpl_sm._reading.ids import match_ids
 from tests.faults import GAME, SNAPSHOTS, game, loglike
 
 
@@ -79,3 +81,11 @@ def test_one_id_in_two_spellings_is_one_market_unless_both_have_a_row_at_once(sp
         assert loglike(ct.SnapshotModel, odd, GAME) == pytest.approx(loglike(ct.SnapshotModel, named, GAME))
     with pytest.raises(ct.DataError, match="differ only in case"):
         ct.SnapshotModel(named.replace("Town 8", spelling), GAME)
+
+
+def test_a_number_among_text_with_decimal_commas_keeps_its_value():
+    assert as_numbers(pd.Index(["1,5", "2,25", "0,5", 1.125], dtype=object)).tolist() == [1.5, 2.25, 0.5, 1.125]
+
+
+def test_an_id_that_could_be_either_of_two_matches_neither():
+    assert match_ids(pd.Index([1, 2]), pd.Index(["01", "001", "02"])).tolist() == [-1, 2]

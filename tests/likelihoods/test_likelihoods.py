@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
@@ -58,3 +59,29 @@ def test_the_discrete_likelihood_sums_the_choices_log_probabilities():
     np.testing.assert_allclose(model.loglikeobs(theta), expected)
     np.testing.assert_allclose(model.score_obs(theta), differences(model.loglikeobs, theta), atol=1e-7)
     np.testing.assert_allclose(model.score(theta), differences(model.loglike, theta), atol=1e-6)
+
+
+def test_two_moves_at_one_time_sum_over_their_orders():
+    game = ct.entry_exit_game(["a", "b"], profit="rivals", entry="1")
+    truth = ct.solve(game, [0.3, -0.8, -1.0])
+    rows = pd.DataFrame({"market": 0, "time": [0, 1.5, 2], "a": [0, 1, 1], "b": [0, 1, 1]})
+    model, q = ct.EventModel(rows, game, ties="any", ccp=truth), truth.intensity_matrix.toarray()
+    expected = 1.5 * q[0, 0] + np.log(q[0, 1] * q[1, 3] + q[0, 2] * q[2, 3]) + 0.5 * q[3, 3]
+    assert model.loglike(truth.params) == pytest.approx(expected)
+    slopes = differences(lambda theta: np.array([model.loglike(theta)]), truth.params.to_numpy())
+    np.testing.assert_allclose(model.score(truth.params), slopes[0], rtol=1e-5)
+
+
+def test_time_after_a_deadline_is_not_at_risk():
+    game = ct.entry_exit_game(
+        ["a"],
+        [ct.Ladder("size", [1, 2], 0.3, 0.3)],
+        "size",
+        "1",
+        calendar=ct.Calendar(pd.DataFrame({"time": [0], "x": 0})),
+        deadline=ct.Deadline(3),
+    )
+    truth = ct.solve(game, [0.1, 0.2, -1.0])
+    histories = (pd.DataFrame({"market": 0, "time": [0, 1, end], "size": 1, "a": [0, 1, 1]}) for end in (3, 7))
+    short, long = (ct.EventModel(rows, game, ccp=truth).loglike(truth.params) for rows in histories)
+    assert short == pytest.approx(long)

@@ -90,7 +90,8 @@ def test_many_directions_and_single_precision_match_the_dense_exponential(accura
 def test_a_probability_too_small_for_single_precision_is_still_right(monkeypatch):
     monkeypatch.setattr(uniformization, "_SINGLE_WORK", 0)
     pairs = TransitionProbabilities(
-        Graph(90, np.arange(89), np.arange(1, 90)), np.array([0]), np.array([70]), np.ones(1)
+        Graph(90, np.arange(89), np.arange(1, 90)), np.array([0]), np.array([20]), np.ones(1)
     )
     with uniformization.series_accuracy(1e-6):
-        assert pairs.log_probabilities(np.ones(89))[0] == pytest.approx(stats.poisson.logpmf(70, 1), abs=1e-5)
+        found = pairs.log_probabilities(np.append(np.full(88, 1e-3), 1.0))
+    assert found[0] == pytest.approx(stats.poisson.logpmf(20, 1e-3), abs=1e-5)

@@ -4,6 +4,7 @@ import pytest
 
 import ctnpl_sm as ct
 from tests import samples
+from tests.reference import differences
 
 
 def weighted_and_repeated(scheme):
@@ -47,3 +48,19 @@ def test_bad_weights(w):
     kind, data, game = samples.sample("snapshots", 10)
     with pytest.raises(ct.DataError, match="one sampling weight"):
         kind(data.assign(w=w), game, weights="w")
+
+
+def test_with_few_markets_each_observations_weight_is_squared():
+    game = ct.entry_exit_game(["a"], profit="1", entry="1")
+    panel = (
+        ct.solve(game, [0.1, -1.0]).simulate_snapshots(4, 200, seed=0).assign(w=lambda rows: 1 + rows["market"] ** 2)
+    )
+    results = ct.MLE(ct.SnapshotModel(panel, game, weights="w")).fit()
+    states, weight = panel["a"].to_numpy().reshape(4, -1), np.repeat(1.0 + np.arange(4) ** 2, 199)
+
+    def logs(theta):
+        return np.log(ct.solve(game, theta).transition_matrix(1).to_numpy()[states[:, :-1], states[:, 1:]]).ravel()
+
+    scores = differences(logs, results.params.to_numpy())
+    bread = np.linalg.inv(scores.T @ (weight[:, None] * scores))  # the model is saturated, so this is the Hessian
+    np.testing.assert_allclose(results.cov_params(), bread @ (scores.T * weight**2) @ scores @ bread, rtol=1e-3)
