@@ -107,7 +107,7 @@ def percent(replications, jobs):
     true = 100 * (means(ct.solve(game, dict(truth.params) | policy(truth.params), start=truth)) / means(truth) - 1)
     for seed in range(replications):
         fit = ct.NPL(ct.SnapshotModel(truth.simulate_snapshots(1000, 6, seed=seed), game)).fit(disp=False)
-        table = fit.counterfactual(policy, statistics={"unserved": counts["unserved"]}).steady_state.loc[true.index]
+        table = fit.counterfactual(policy, statistics=counts).steady_state.loc[true.index]
         held.append(true.between(table["percent_lower"], table["percent_upper"]))
     table = 100 * pd.DataFrame(held).mean()
     print(f"Percentage changes; {replications} replications", table.to_string(float_format="%.1f"), sep="\n")

@@ -320,7 +320,7 @@ def counterfactual(
         if path.index[0] <= date <= path.index[-1]:
             ax.axvline(date, color="gray", linewidth=0.8, ls=":")
             words, place = " " + ", ".join(names_there), ax.get_xaxis_transform()
-            ax.text(date, 0.02, words, rotation=90, ha="left", va="bottom", size="small", color="gray", transform=place)
+            ax.text(date, 1, words, rotation=35, rotation_mode="anchor", size="small", color="gray", transform=place)
     if path.index.dtype.kind == "f" and not np.any(path.index % 1):
         _whole_ticks(ax)
     ax.set(

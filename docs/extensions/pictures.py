@@ -67,7 +67,7 @@ def illustrate(text, name, folder):
 
     with (
         _in_scratch_folder(files),
-        pd.option_context("display.width", 110, "display.max_columns", 20, "display.precision", 4),
+        pd.option_context("display.width", 110, "display.max_columns", 20),
     ):
         return BLOCK.sub(run, text)
 

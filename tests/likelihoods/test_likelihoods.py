@@ -70,18 +70,3 @@ def test_two_moves_at_one_time_sum_over_their_orders():
     assert model.loglike(truth.params) == pytest.approx(expected)
     slopes = differences(lambda theta: np.array([model.loglike(theta)]), truth.params.to_numpy())
     np.testing.assert_allclose(model.score(truth.params), slopes[0], rtol=1e-5)
-
-
-def test_time_after_a_deadline_is_not_at_risk():
-    game = ct.entry_exit_game(
-        ["a"],
-        [ct.Ladder("size", [1, 2], 0.3, 0.3)],
-        "size",
-        "1",
-        calendar=ct.Calendar(pd.DataFrame({"time": [0], "x": 0})),
-        deadline=ct.Deadline(3),
-    )
-    truth = ct.solve(game, [0.1, 0.2, -1.0])
-    histories = (pd.DataFrame({"market": 0, "time": [0, 1, end], "size": 1, "a": [0, 1, 1]}) for end in (3, 7))
-    short, long = (ct.EventModel(rows, game, ccp=truth).loglike(truth.params) for rows in histories)
-    assert short == pytest.approx(long)

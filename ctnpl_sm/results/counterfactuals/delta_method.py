@@ -52,6 +52,7 @@ def levels(before: pd.Series, after: pd.Series) -> pd.DataFrame:
     """Put two levels beside their change, and that in percent of the first's size."""
     table = pd.concat([before, after], axis=1, keys=["before", "after"], sort=False)
     change, size = table["after"] - table["before"], table["before"].abs()
+    change = change.mask(change.abs() < 1e-13 * size, 0.0)  # rounding
     return table.assign(change=change, percent=100 * change / size.where(size > 1e-12))
 
 
@@ -60,13 +61,12 @@ def compared(centre: pd.DataFrame, values: Array | None, critical: float, noise:
 
     `noise` holds further independent errors, such as each simulated path's share of the mean's.
     """
-    is_nil = centre["change"].abs() < 1e-13 * centre["before"].abs()  # rounding
-    table = centre.iloc[:, :3].assign(change=centre["change"].mask(is_nil, 0.0))
+    table = centre.iloc[:, :3].copy()
     slopes = np.full((1, *centre.shape), np.nan) if values is None else (values[::2] - values[1::2]) / (2 * STEP)
     slopes = slopes if noise is None else np.concatenate([slopes, noise])
     errors = np.sqrt((slopes**2).sum(axis=0))
     errors[errors < 1e-11 * np.abs(table.to_numpy(dtype=float)).max(axis=1, keepdims=True)] = 0.0
-    table[["se_before", "se_after", "se"]], percent = errors[:, :3], centre["percent"].mask(is_nil, 0.0)
+    table[["se_before", "se_after", "se"]], percent = errors[:, :3], centre["percent"]
     table = table.assign(
         lower=table["change"] - critical * errors[:, 2], upper=table["change"] + critical * errors[:, 2]
     )

@@ -40,7 +40,7 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
         ("No. States:", f"{game.n_states:,}"),
         ("States visited:", f"{sample.n_visited:,}"),
         ("No. Players:", str(len(game.players))),
-        ("Shocks:", game.primitives.errors),
+        ("Shocks:", "none" if len(game.primitives.efforts) == game.primitives.n_moves else game.primitives.errors),
         ("Estimator:", _title(estimate)),
         ("Iterations:", str(len(estimate.history))),
         ("Converged:", str(estimate.converged)),
