@@ -207,6 +207,8 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
             found = maximize(point.at, point, curvature, accuracy=0.2, most=1)
     point = found.point
     index = point.choices.index + point.push(found.step[:, None])[:, 0]
+    if len(seen := p.efforts[frequencies.moves[p.efforts] > 0]):  # a log-linear rate explodes away from the data
+        index[p.efforts] = np.minimum(index[p.efforts], 2 * index[seen].max())
     flaw = _unknown_move_rate(frequencies, free) or _hidden_moves(frequencies)
     if found.status is not Status.CONVERGED:
         flaw = "its own fit did not converge"

@@ -15,6 +15,7 @@ from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search.identification import weak_parameters
 from ctnpl_sm.estimation.search.npl_map import NPLMap
+from ctnpl_sm.estimation.trust_region import is_valid
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.scales import PLAIN, RATE
 from ctnpl_sm.likelihoods.base import Likelihood
@@ -95,7 +96,12 @@ class Problem:
         weights = (time + 0.05 * time.mean())[p.move_origin] * (ChoiceProbabilities(p, start.smooth).weights + 1e-6)
         miss = start.smooth - BestResponse(valuation, params).index
         params[chosen] = valuation.regress(miss[:, None], weights, chosen)[:, 0]
-        return PseudoLikelihood(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
+        for _ in range(8):  # an effort has no bound, so one that the fit overshoots may be impossibly fast
+            point = PseudoLikelihood(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
+            if not len(p.efforts) or is_valid(point):
+                break
+            params[chosen] /= 2
+        return point
 
     def undetermined(self, point: Objective) -> list[str]:
         """Name the parameters that have run off, or along which there is next to no information."""
