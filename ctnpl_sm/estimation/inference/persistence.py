@@ -49,4 +49,7 @@ def _past_activity(point: Objective, origin: Array, market: Array) -> Array:
     level = pd.Series(game.activity[origin])
     by_market = (level - level.groupby(nature).transform("mean")).groupby(market)
     past = by_market.cumsum() / (by_market.cumcount() + 1)
-    return (past - past.groupby(origin % table.n_local).transform("mean")).to_numpy()
+    # The mean in a state that few markets visit would hold their own futures.
+    state = origin % table.n_local
+    like = [state] if 5 * len(np.unique(state)) <= market[-1] else [*nature, level.to_numpy()]
+    return (past - past.groupby(like).transform("mean")).to_numpy()

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -194,8 +195,11 @@ def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
 
 
 def _release(game: BaseGame) -> None:
-    assert game.primitives.projected is not None
-    game.primitives.projected.release()
+    """Free what a stage's game has worked out, which is large, and is computed again if it is needed."""
+    for holder in (game.primitives, game.primitives.seats):
+        for name in list(vars(holder)):
+            if isinstance(getattr(type(holder), name, None), cached_property):
+                del vars(holder)[name]
 
 
 def _note(likelihood: Likelihood, errors: Array, cut: float) -> Note:

@@ -18,8 +18,8 @@ _FEWEST_ANCHORS = (8, 250)
 _WILDEST = 40.0  # a function so many times larger, in mean square, next to the anchors than on them only extrapolates
 _MOST_ENTRIES = 150_000_000  # nodes × monomials: 1.2 GB
 _MOST_MONOMIALS, _MOST_COEFFICIENTS = 500, 2_000  # for a group, and for a kind, whose system is dense
-_ANCHORS_A_FUNCTION = 7  # or fewer, as more of their neighbours are anchors too
-_CHUNK = 4096
+_ANCHORS_A_FUNCTION = 15  # or fewer, as more of their neighbours are anchors too
+_FEW_VALUES, _CHUNK = 7, 4096
 
 
 class Polynomials(NamedTuple):
@@ -82,6 +82,13 @@ def _list_monomials(weights: Array, is_term: Array, n_values: Array, degree: int
                 powers.append(powers[parent] + (np.arange(len(weights)) == factor))
             if len(rows) > _MOST_MONOMIALS and degree > 1:
                 return None
+    # Values differ most by a market's own level, and a misfit there leaks into the choices. So a variable with few
+    # values has all its powers.
+    for factor in np.flatnonzero((weights == 1) & ~is_term & (n_values <= _FEW_VALUES) & (degree > 0)).tolist():
+        parent = int(np.argmax([x[factor] * (x[factor] == x.sum()) for x in powers]))
+        for _ in range(powers[parent][factor] + 1, n_values[factor]):
+            rows.append((parent, factor, degree))
+            parent = len(rows) - 1
     return np.array(rows).T
 
 

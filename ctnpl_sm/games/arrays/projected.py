@@ -60,10 +60,6 @@ class ProjectedSeats(ListedSeats):
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def release(self) -> None:
-        """Free the monomials, which are large, and are computed again if they are needed."""
-        vars(self).pop("monomials", None)
-
     @property
     def n_inner(self) -> int:
         """The number of states that have seats."""
