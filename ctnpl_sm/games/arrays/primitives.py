@@ -302,7 +302,7 @@ class Primitives:
     def by_parameter(self, by_own_param: Array) -> Sparse | Array:
         """Spread columns for each mover's own coefficients over all of θ: sparsely, unless dense is small."""
         size = self.n_moves * self.n_params
-        if size > 50_000 and (size > 30_000_000 or 3 * by_own_param.shape[1] < 2 * self.n_params):
+        if size > 50_000 and (size > 5_000_000 or 3 * by_own_param.shape[1] < 2 * self.n_params):
             return rows_matrix(by_own_param, self._move_params, self.n_params)
         out = np.zeros(size + 1)  # the last entry takes the padding
         out[self._dense_positions] = by_own_param
