@@ -73,7 +73,7 @@ class TransitionProbabilities:
         self.origin, self.target, self.gap = origin, target, gap
         self._longest = float(gap.max())
         self._batches: dict[tuple[int, bool], Lanes] = {}
-        self._n_origins = np.count_nonzero(np.diff(origin, prepend=-1))
+        self._n_origins = int(np.count_nonzero(np.diff(origin, prepend=-1)))
         self._chains, self._most = None, max_rate_gap(graph.n_states // graph.n_blocks)
         if corridors is not None:
             self._chains, self._most = Subchains.along(graph, corridors, origin, target), MAX_RATE_GAP / 10
