@@ -130,11 +130,10 @@ class Moves:
     def _chance_slopes(self) -> Array:
         p = self.primitives
         assert self.chance is not None and p.outcome_param is not None and p.outcome_move is not None
-        chance: Array = self.chance
-        slopes = (chance * (1 - chance))[:, None] * self._log_slopes(p.outcome_param, p.outcome_terms)
+        slopes = (self.chance * (1 - self.chance))[:, None] * self._log_slopes(p.outcome_param, p.outcome_terms)
         return (
             slopes
-            - np.equal(p.outcome_chance, REST)[:, None]
+            - (np.asarray(p.outcome_chance) == REST)[:, None]
             * (indicator(p.outcome_move, p.n_moves) @ slopes)[p.outcome_move]
         )
 
