@@ -83,6 +83,8 @@ def _days(text: pd.Index, refuse: Refusal) -> Array:
 
     # These spellings have one reading each, so a column may mix them.
     settled = functools.reduce(_fill, map(parse, (*_NAMED, "%Y %m %d")))
+    far = np.isnat(settled) & np.asarray(text.str.fullmatch(r"\d{4} (12 31|01 01)"))  # beyond pandas 2's range
+    settled[far] = text[far].str.replace(" ", "-").to_numpy(dtype=str).astype("M8[D]")
     candidates = [_fill(settled, parse(form)) for form in _NUMERIC]
     readings = [days for days in candidates if not np.isnat(days).any()]
     if not readings:
