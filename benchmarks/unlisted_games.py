@@ -143,7 +143,7 @@ def report(rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--games", type=int, default=105)
+    parser.add_argument("--games", type=int, default=114)
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--out", help="a file for the record of each game, as lines of JSON")
