@@ -88,7 +88,21 @@ class Problem:
         return self.primitives.n_moves <= (50 if self.likelihood.game.table.is_whole else 1) * tolerances.LARGE
 
     def first_point(self, start: Start) -> PseudoLikelihood:
-        """Choose the coefficients whose best responses are closest to the start's smooth index, by least squares."""
+        """Choose the coefficients whose best responses are closest to the start's smooth index, by least squares.
+
+        An effort has no bound, so a start's may be impossibly fast. It is then held nearer to the sample's mean.
+        """
+        point, efforts = self._fitted_to(start), self.primitives.efforts
+        for most in (8, 2, 1) if len(efforts) else ():
+            if not is_valid(point):
+                cap = np.full(self.primitives.n_moves, np.inf)
+                cap[efforts] = most * self.frequencies.pooled_index[efforts]
+                point = self._fitted_to(
+                    dataclasses.replace(start, index=np.minimum(start.index, cap), smooth=np.minimum(start.smooth, cap))
+                )
+        return point
+
+    def _fitted_to(self, start: Start) -> PseudoLikelihood:
         p, chosen = self.primitives, np.flatnonzero(self.free[: self.primitives.n_linear])
         params = np.where(self.free, start.params, self.coordinates.base)
         params[chosen] = 0.0
@@ -96,12 +110,7 @@ class Problem:
         weights = (time + 0.05 * time.mean())[p.move_origin] * (ChoiceProbabilities(p, start.smooth).weights + 1e-6)
         miss = start.smooth - BestResponse(valuation, params).index
         params[chosen] = valuation.regress(miss[:, None], weights, chosen)[:, 0]
-        for _ in range(8):  # an effort has no bound, so one that the fit overshoots may be impossibly fast
-            point = PseudoLikelihood(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
-            if not len(p.efforts) or is_valid(point):
-                break
-            params[chosen] /= 2
-        return point
+        return PseudoLikelihood(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)
 
     def undetermined(self, point: Objective) -> list[str]:
         """Name the parameters that have run off, or along which there is next to no information."""

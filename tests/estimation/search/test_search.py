@@ -113,6 +113,6 @@ def test_a_first_fit_to_part_of_the_sample_changes_no_estimate(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::ctnpl_sm.InferenceWarning", "ignore::ctnpl_sm.ConvergenceWarning")
-@pytest.mark.parametrize("seed", [11131, 12971])
+@pytest.mark.parametrize("seed", [11131, 12971, 13651, 15919])
 def test_efforts_that_explode_away_from_the_data_still_give_a_start(seed):
     assert np.isfinite(ct.NPL(random_games.draw_model(seed)[0]).fit(steps=1).llf)
