@@ -425,7 +425,7 @@ class Results(GenericLikelihoodModelResults):
         if not self.converged:
             raise ValueError("The fit did not converge, so there is no estimate to bootstrap. See results.notes.")
         if kind == "parametric":
-            likelihood.game.require_listed("A parametric bootstrap", "Resample the markets, which is the default.")
+            likelihood.require_simulation()
         source = self.equilibrium if kind == "parametric" else None
         draws = draw_estimates(likelihood, self.estimate, source, n, seed, n_jobs, progress)
         return BootstrapResults.collect(self.params, [x if isinstance(x, str) else x.params for x in draws], kind)

@@ -88,9 +88,10 @@ class _Draw:
         problem = Problem(likelihood, settings, self.base, estimate.free)
         if settings.steps is None and problem.npl.tol > settings.tol and problem.primitives.n_moves > tolerances.LARGE:
             problem = problem.with_settings(tol=problem.npl.tol * tolerances.DRAWN / tolerances.ENOUGH)
-            found = converge(problem, start)  # from the estimate, whose branch has been checked
-            if found.is_estimate and found.run.fall < tolerances.SHORTFALL and not likelihood.types:
-                return failure(found.problem, found.point, found.run.status, 0) or found.point.params
+            if not likelihood.types:
+                found = converge(problem, start)  # from the estimate, whose branch has been checked
+                if found.is_estimate and found.run.fall < tolerances.SHORTFALL:
+                    return failure(found.problem, found.point, found.run.status, 0) or found.point.params
         if settings.steps is not None:  # the first stage is part of the estimator, so it is redone
             start = first_stage(problem, settings.start, estimate.start_index, rng)
         best = find(problem, start, estimate.params, thorough=False).best

@@ -199,10 +199,8 @@ class Anderson:
     """Combine the last few images g(u) so that their residuals cancel as nearly as they can."""
 
     def __init__(self, size: int) -> None:
-        self.depth, self._last = (
-            0,
-            np.empty((2, size)),
-        )  # the iterations since a fresh start; the last image and residual
+        self.depth = 0  # the iterations since a fresh start
+        self._last = np.empty((2, size))  # the last image and residual
         self._changes, self._gram = np.empty((2, tolerances.MEMORY, size)), np.empty((tolerances.MEMORY,) * 2)
 
     def forget(self) -> None:
