@@ -53,9 +53,7 @@ def test_links_lead_somewhere():
 
 def test_the_docstrings_examples():
     names = [module.name for module in pkgutil.walk_packages(ct.__path__, "ctnpl_sm.")]
-    outcomes = [
-        doctest.testmod(importlib.import_module(name)) for name in names if not name.endswith(("numba", "simd"))
-    ]
+    outcomes = [doctest.testmod(importlib.import_module(name)) for name in names if "numba" not in name]
     assert sum(outcome.failed for outcome in outcomes) == 0 < sum(outcome.attempted for outcome in outcomes)
 
 

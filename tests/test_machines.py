@@ -130,7 +130,7 @@ def test_a_failure_of_numba_falls_back_with_one_warning(monkeypatch, error):
     monkeypatch.setenv("CTNPL_NO_NUMBA", "0")
     monkeypatch.setattr(dispatch, "_compiled", dispatch._Compiled())
     monkeypatch.setattr("ctnpl_sm.markov.kernels.with_numba.sweep", fail)
-    monkeypatch.setattr("ctnpl_sm.markov.kernels.simd._cache_folders", set())
+    monkeypatch.setattr("ctnpl_sm.markov.kernels.with_numba.simd._cache_folders", set())
     with pytest.warns(UserWarning, match="NumPy kernels") as caught:
         assert [loglike(ct.SnapshotModel, SNAPSHOTS, GAME) for _ in range(2)] == pytest.approx([expected] * 2)
     assert len(caught) == 1

@@ -81,7 +81,7 @@ def test_importing_loads_neither_numba_nor_matplotlib():
 
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     caching = pytest.importorskip("numba.core.caching")
-    from ctnpl_sm.markov.kernels.simd import compiled
+    from ctnpl_sm.markov.kernels.with_numba.simd import compiled
 
     def read_only(self):
         raise PermissionError

@@ -17,6 +17,7 @@ from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.dynamics import SeatDynamics
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
+from ctnpl_sm.markov.kernels.dispatch import kernels
 from ctnpl_sm.markov.linear.krylov import Operator, solve_batch
 
 
@@ -42,8 +43,17 @@ class ProjectedResolvent:
         for group in range(first, last):
             block = own[rows[group] - rows[first] : rows[group + 1] - rows[first]]
             for other in np.flatnonzero(np.bincount(np.searchsorted(cuts, block.indices, "right") - 1)):
-                ahead = block[:, cuts[other] : cuts[other + 1]] @ seats.monomials[0][other]
-                product = seats.test_functions[group].T @ ahead @ seats.basis.parts[other].rotation
+                links, part = block[:, cuts[other] : cuts[other + 1]], seats.basis.parts[other]
+                used, points = (
+                    np.flatnonzero(np.diff(links.indptr)),
+                    seats.nodes.variables[cuts[other] : cuts[other + 1]],
+                )
+                bounds = np.append(links.indptr[used], links.nnz).astype(np.int64)
+                ahead = kernels(links.nnz * len(part.rotation)).monomial_sums(
+                    part.terms, points, bounds, links.indices.astype(np.int64), links.data
+                )
+                tests = seats.test_functions[group]
+                product = (tests if len(used) == len(tests) else tests[used]).T @ ahead @ part.rotation
                 dense[starts[group] : starts[group + 1], starts[other] : starts[other + 1]] = product
         idle = np.flatnonzero(~dense.any(axis=1))  # a kind that no anchor holds
         dense[idle, idle] = 1.0

@@ -10,16 +10,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array
+from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.kernels.monomials import Monomials
 
 # With fewer anchors, an own level shares the polynomials of the nearest that has enough. The first figure holds where
 # all the anchors' neighbours are anchors too, and the second where none is.
 _FEWEST_ANCHORS = (8, 250)
 _WILDEST = 40.0  # a function so many times larger, in mean square, next to the anchors than on them only extrapolates
-_MOST_ENTRIES = 150_000_000  # nodes × monomials: 1.2 GB
 _MOST_MONOMIALS, _MOST_COEFFICIENTS = 500, 2_000  # for a group, and for a kind, whose system is dense
 _ANCHORS_A_FUNCTION = 15  # or fewer, as more of their neighbours are anchors too
-_FEW_VALUES, _CHUNK = 7, 4096
+_FEW_VALUES, _A_THREAD = 7, 50_000
 
 
 class Polynomials(NamedTuple):
@@ -27,32 +29,30 @@ class Polynomials(NamedTuple):
 
     Attributes
     ----------
-    chosen : ndarray
-        The variables used.
-    frame : ndarray
-        Rows of their lowest and highest values, beyond which the functions are flat, and their centres and scales.
-    parent, factor : ndarray
-        Monomial 0 is 1, and monomial n is monomial ``parent[n]`` times variable ``factor[n]``.
+    terms : Monomials
     rotation : ndarray
         By monomial and function.
     """
 
-    chosen: Array
-    frame: Array
-    parent: Array
-    factor: Array
+    terms: Monomials
     rotation: Array
 
-    def monomials(self, variables: Array) -> Array:
-        """Evaluate the monomials, with a row for each node."""
-        (low, high, centre, scale), out = self.frame[:, :, None], np.empty((len(variables), len(self.parent)))
-        for first in range(0, len(variables), _CHUNK):
-            x = (np.clip(variables[first : first + _CHUNK, self.chosen].T, low, high) - centre) / scale
-            part = np.ones((len(self.parent), x.shape[1]))
-            for n in range(1, len(part)):
-                np.multiply(part[self.parent[n]], x[self.factor[n]], out=part[n])
-            out[first : first + _CHUNK] = part.T
-        return out
+    def values(self, variables: Array, coefficients: Array, out: Array) -> None:
+        """Evaluate columns of coefficients at some nodes, into an array."""
+        raw = self.rotation @ coefficients
+        evaluate, pieces = kernels(len(variables) * raw.size).polynomial_values, range(0, len(variables), _A_THREAD)
+        thread_map(lambda n: evaluate(self.terms, variables[n : n + _A_THREAD], raw, out[n : n + _A_THREAD]), pieces)
+
+    def moments(self, variables: Array, batch: Array) -> Array:
+        """Multiply by the transpose of that map."""
+        out = np.zeros((len(self.rotation), batch.shape[1]))
+        for rows, table in self.terms.in_chunks(variables):
+            out += table.T @ batch[rows]
+        return self.rotation.T @ out
+
+    def at(self, variables: Array) -> Array:
+        """Evaluate the functions, with a row for each node."""
+        return self.terms.at(variables) @ self.rotation
 
 
 def _independent(values: Array) -> Array:
@@ -150,7 +150,7 @@ class Basis(NamedTuple):
     ) -> "Basis | None":
         """Fit each group's functions to the variables of its anchors, the nodes next to them, and its other nodes.
 
-        None if they would not fit in memory, or if the anchors are too few to tie so many down.
+        None if they would be too many, or if the anchors are too few to tie so many down.
         """
         plans, parts = [], []
         for anchors, near, far in values:
@@ -161,19 +161,17 @@ class Basis(NamedTuple):
                 return None
             ends = np.vstack([bound(x, axis=0) for x in (near, far) if len(x) for bound in (np.min, np.max)])
             frame = np.array([ends.min(axis=0), ends.max(axis=0), anchors.mean(axis=0), anchors.std(axis=0)])
-            plans.append((Polynomials(chosen, frame[:, chosen], rows[0], rows[1], np.empty(0)), rows[2], anchors, near))
-        entries = sum(len(plan[1]) * (len(near) + len(far)) for plan, (_, near, far) in zip(plans, values, strict=True))
-        if entries > _MOST_ENTRIES and degree > 1:
-            return None
+            terms = Monomials(chosen, np.ascontiguousarray(frame[:, chosen]), rows[0].copy(), rows[1].copy())
+            plans.append((terms, rows[2], anchors, near))
         n_anchors, n_near = (sum(len(x[n]) for x in values) for n in (0, 1))
         if (
             degree > 2
             and sum(len(plan[1]) for plan in plans) * _ANCHORS_A_FUNCTION * (1 - n_anchors / n_near) > n_anchors
         ):
             return None
-        for part, degrees, anchors, near in plans:
-            beside = part.monomials(near[:: 1 + len(near) // 10_000])
-            parts.append(part._replace(rotation=_orthonormal(part.monomials(anchors), beside, degrees)))
+        for terms, degrees, anchors, near in plans:
+            beside = terms.at(near[:: 1 + len(near) // 10_000])
+            parts.append(Polynomials(terms, _orthonormal(terms.at(anchors), beside, degrees)))
         basis = cls(degree, group, parts)
         return basis if degree <= 1 or np.diff(basis.starts[basis.kind_starts]).max() <= _MOST_COEFFICIENTS else None
 
@@ -192,10 +190,9 @@ class Basis(NamedTuple):
         group, starts = self.group[nodes.kind, nodes.level], self.starts
         out = np.empty((len(group), coefficients.shape[1]))
         for number, rows in pd.Series(group).groupby(group).indices.items():
-            part = self.parts[number]
-            out[rows] = part.monomials(nodes.variables[rows]) @ (
-                part.rotation @ coefficients[starts[number] : starts[number + 1]]
-            )
+            own = np.empty((len(rows), out.shape[1]))
+            self.parts[number].values(nodes.variables[rows], coefficients[starts[number] : starts[number + 1]], own)
+            out[rows] = own
         return out
 
     def strangeness(self, nodes: Nodes) -> Array:
@@ -203,8 +200,7 @@ class Basis(NamedTuple):
         group, out = self.group[nodes.kind, nodes.level], np.empty(len(nodes.kind))
         for number, rows in pd.Series(group).groupby(group).indices.items():
             part, values = self.parts[number], nodes.variables[rows]
-            is_beyond = ((values[:, part.chosen] < part.frame[0]) | (values[:, part.chosen] > part.frame[1])).any(
-                axis=1
-            )
-            out[rows] = np.where(is_beyond, np.inf, np.mean((part.monomials(values) @ part.rotation) ** 2, axis=1))
+            used, (low, high, *_) = values[:, part.terms.chosen], part.terms.frame
+            is_beyond = ((used < low) | (used > high)).any(axis=1)
+            out[rows] = np.where(is_beyond, np.inf, np.mean(part.at(values) ** 2, axis=1))
         return out

@@ -5,13 +5,13 @@ valuation equation is imposed at the seats of some inner states, the *anchors*, 
 """
 
 import dataclasses
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.basis import Basis, Nodes
 from ctnpl_sm.games.arrays.seats import ListedSeats
@@ -71,16 +71,6 @@ class ProjectedSeats(ListedSeats):
         return int(self.node_starts[0, -1])
 
     @cached_property
-    def monomials(self) -> list[list[Array]]:
-        """The basis's monomials at the nodes, by part and group."""
-
-        def by_part(cuts: Array) -> list[Array]:
-            parts, variables = self.basis.parts, self.nodes.variables
-            return thread_map(lambda n: parts[n].monomials(variables[cuts[n] : cuts[n + 1]]), range(len(cuts) - 1))
-
-        return [by_part(cuts) for cuts in self.node_starts]
-
-    @cached_property
     def anchor_node(self) -> Array:
         """The node of each anchor."""
         return self.seat_node[self.anchor_seat]
@@ -94,10 +84,7 @@ class ProjectedSeats(ListedSeats):
     def anchor_functions(self) -> list[Array]:
         """Φ at each group's anchors."""
         nodes = np.split(self.anchor_node, self.anchor_starts[1:-1])
-        return [
-            part.monomials(self.nodes.variables[x]) @ part.rotation
-            for part, x in zip(self.basis.parts, nodes, strict=True)
-        ]
+        return [part.at(self.nodes.variables[x]) for part, x in zip(self.basis.parts, nodes, strict=True)]
 
     @cached_property
     def _link_anchor(self) -> Array:
@@ -120,19 +107,18 @@ class ProjectedSeats(ListedSeats):
 
     def expand(self, coefficients: Array, n_parts: int = 2) -> Array:
         """Multiply by Φ: give values by node, or only by near node."""
-        starts, out = self.basis.starts, np.empty((self.node_starts[n_parts - 1, -1], coefficients.shape[1]))
-        for number, part in enumerate(self.basis.parts):
-            raw = part.rotation @ coefficients[starts[number] : starts[number + 1]]
-            for monomials, cuts in zip(self.monomials[:n_parts], self.node_starts, strict=False):
-                np.matmul(monomials[number], raw, out=out[cuts[number] : cuts[number + 1]])
+        out = np.empty((self.node_starts[n_parts - 1, -1], coefficients.shape[1]))
+        pieces = np.split(coefficients, self.basis.starts[1:-1])
+        for cuts in self.node_starts[:n_parts]:
+            for part, own, (first, last) in zip(self.basis.parts, pieces, itertools.pairwise(cuts), strict=True):
+                part.values(self.nodes.variables[first:last], own, out[first:last])
         return out
 
     def contract(self, batch: Array) -> Array:
         """Multiply by the transpose of Φ."""
-        pieces = list(zip(self.monomials, self.node_starts, strict=True))
         return np.vstack(
             [
-                part.rotation.T @ sum(x[n].T @ batch[cuts[n] : cuts[n + 1]] for x, cuts in pieces)
+                sum(part.moments(self.nodes.variables[a:b], batch[a:b]) for a, b in self.node_starts[:, n : n + 2])
                 for n, part in enumerate(self.basis.parts)
             ]
         )

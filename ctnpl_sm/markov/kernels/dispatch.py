@@ -56,7 +56,7 @@ class _Compiled:
                     raise
                 except Exception as error:  # numba compiles, and reads and writes its cache, at the first call
                     self._give_up(error)
-                    importlib.import_module("ctnpl_sm.markov.kernels.simd").clear_cache()
+                    importlib.import_module("ctnpl_sm.markov.kernels.with_numba.simd").clear_cache()
             return getattr(with_numpy, name)(*args)
 
         return run

@@ -8,6 +8,7 @@ from scipy import sparse, special
 from scipy.linalg import lapack
 
 from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.markov.kernels.monomials import Monomials
 from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Steps, Subchains
 from ctnpl_sm.markov.linear.plans import Band
 
@@ -238,3 +239,21 @@ def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, b
         out[:] = np.linalg.inv(dense)
     except np.linalg.LinAlgError:
         out[:] = np.nan
+
+
+def polynomial_values(terms: Monomials, points: Array, coefficients: Array, out: Array) -> None:
+    """Evaluate a polynomial for each column of coefficients."""
+    for rows, table in terms.in_chunks(points):
+        out[rows] = table @ coefficients
+
+
+def monomial_sums(terms: Monomials, points: Array, starts: Array, chosen: Array, weights: Array) -> Array:
+    """Multiply a CSR matrix by the table of the monomials at the points."""
+    matrix = sparse.csr_array((weights, chosen, starts), shape=(len(starts) - 1, len(points))).tocsc()
+    out = np.zeros((matrix.shape[0], len(terms.parent)))
+    used = np.flatnonzero(np.diff(matrix.indptr))
+    for columns, table in terms.in_chunks(points[used]):
+        part = matrix[:, used[columns]].tocsr()
+        rows = np.flatnonzero(np.diff(part.indptr))
+        out[rows] += part[rows] @ table
+    return out

@@ -61,6 +61,11 @@ def _check_game(game: BaseGame) -> None:
             nodes, nodes.link_starts[-1], link_node=(-1, nodes.n_near), link_cause=(0, n_outcomes + len(p.jump_rate))
         )
         _check(nodes.nodes, nodes.node_starts[-1, -1], kind=None, level=None, variables=None)
+        _require(nodes.node_starts.shape == (2, len(nodes.basis.parts) + 1), "node_starts")
+        for terms, rotation in nodes.basis.parts:
+            _check(terms, terms.frame.shape[1], chosen=(0, nodes.nodes.variables.shape[1]))
+            _check(terms, len(rotation), parent=(0, len(rotation)), factor=(0, max(len(terms.chosen), 1)))
+            _require(len(terms.frame) == 4, "frame")
     if (corridors := table.corridors) is not None:
         _check(corridors, corridors.starts[-1], state=(0, p.seats.n_inner), depth=None)
     for origin, target in ((p.move_origin[p.of_outcome], p.targets), (p.jump_origin, p.jump_target)):

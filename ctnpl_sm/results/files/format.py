@@ -34,6 +34,7 @@ from ctnpl_sm.games.states.space import PartialTable, Space
 from ctnpl_sm.games.states.table import StateTable, plain
 from ctnpl_sm.games.states.timeline import Spans, Timeline
 from ctnpl_sm.markov.corridors import Corridors
+from ctnpl_sm.markov.kernels.monomials import Monomials
 from ctnpl_sm.panels.measurements import Unseen
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.results.files import archive
@@ -96,7 +97,7 @@ class Contents:
         return {name: self.arrays[f"{part}/{number}"] for number, name in enumerate(self.header[part])}
 
 
-_POLYNOMIALS = ("chosen", "frame", "parent", "factor", "rotation")
+_MONOMIALS = ("chosen", "frame", "parent", "factor")
 _SPREADS = ("seats", "moves")
 _SCHEDULE = ("path", "owner", "date", "row")
 
@@ -149,7 +150,8 @@ def _put_unlisted(out: Contents, table: PartialTable, seats: ProjectedSeats) -> 
     out.arrays |= {"space/keys": table.keys, "basis/group": seats.basis.group}
     out.arrays |= {} if space.allowed is None else {"space/allowed": space.allowed}
     for number, part in enumerate(seats.basis.parts):
-        out.arrays |= {f"basis/{number}/{name}": getattr(part, name) for name in _POLYNOMIALS}
+        out.arrays |= {f"basis/{number}/{name}": getattr(part.terms, name) for name in _MONOMIALS}
+        out.arrays[f"basis/{number}/rotation"] = part.rotation
     if table.corridors is not None:
         out.put("corridors", table.corridors)
 
@@ -161,7 +163,13 @@ def _take_unlisted(
     levels = {name: x if x.dtype == bool else plain(x) for name, x in saved.take_named("levels").items()}
     space = Space(levels, header["labels"], header["totals"], arrays.get("space/allowed"), markets)
     corridors = Corridors(**saved.take("corridors")) if "corridors" in saved.header else None
-    parts = [Polynomials(*(arrays[f"basis/{n}/{name}"] for name in _POLYNOMIALS)) for n in range(group.max() + 1)]
+    parts = [
+        Polynomials(
+            Monomials(*(np.ascontiguousarray(arrays[f"basis/{n}/{name}"]) for name in _MONOMIALS)),
+            arrays[f"basis/{n}/rotation"],
+        )
+        for n in range(group.max() + 1)
+    ]
     seats = ProjectedSeats(
         *sizes,
         basis=Basis(header["degree"], group, parts),

@@ -11,9 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
+
+from ctnpl_sm._typing import Array
 
 LANES = 16
 
@@ -47,7 +50,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def clear_cache() -> None:
     """Delete the kernels' cached code, which may be damaged or left by another version."""
     for folder in _cache_folders:
-        for file in Path(folder).glob("*_numba.*.nb[ic]"):
+        for file in Path(folder).glob("*.nb[ic]"):
             with suppress(OSError):
                 file.unlink()
 
@@ -128,3 +131,11 @@ def dot(typing_context: Any, left: Any, right: Any) -> Any:
         return builder.call(reduce, [number(-0.0), product], fastmath=["reassoc", "contract"])
 
     return left.dtype(left, right), emit
+
+
+@compiled
+def aligned(rows: int, width: int, like: Array) -> Array:
+    """Allocate rows that start on cache lines, since a load across two lines costs double."""
+    raw = np.empty(rows * width + 16, like.dtype)
+    skip = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
+    return raw[skip : skip + rows * width].reshape(rows, width)

@@ -1,0 +1,25 @@
+"""The inner loops, compiled. `with_numpy` is the readable twin, and documents them.
+
+A batch of vectors is a flat array with the lanes of each state side by side.
+"""
+
+from ctnpl_sm.markov.kernels.with_numba.elimination import factor_band, invert_blocks
+from ctnpl_sm.markov.kernels.with_numba.polynomials import monomial_sums, polynomial_values
+from ctnpl_sm.markov.kernels.with_numba.relaxation import correction, drift
+from ctnpl_sm.markov.kernels.with_numba.subchains import sweep_chains
+from ctnpl_sm.markov.kernels.with_numba.sweeps import lanes, sweep
+from ctnpl_sm.markov.kernels.with_numba.tiles import retrace_series, run_series
+
+__all__ = [
+    "correction",
+    "drift",
+    "factor_band",
+    "invert_blocks",
+    "lanes",
+    "monomial_sums",
+    "polynomial_values",
+    "retrace_series",
+    "run_series",
+    "sweep",
+    "sweep_chains",
+]

@@ -1,0 +1,194 @@
+"""Uniformization of a whole chain, with a lane for each origin."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.markov.kernels.sweep_inputs import Lanes, Steps
+from ctnpl_sm.markov.kernels.with_numba.simd import (
+    LANES,
+    add_scaled,
+    aligned,
+    compiled,
+    dot,
+    load,
+    multiply,
+    scale,
+    store,
+)
+
+RECURSION_MEAN = 600.0  # above it exp(-mean) nears underflow, and each weight is taken from its log
+_KEPT = 12  # terms of a reverse sweep that are credited to the directions together
+
+
+def lanes(n_states: int) -> int:
+    """Give the number of origins pushed at once."""
+    return LANES
+
+
+@compiled
+def _push(steps: Steps, power: Array, out: Array) -> None:
+    stay, starts, source, step = steps.stay, steps.in_starts, steps.in_state, steps.in_step
+    for state in range(len(stay)):
+        total = scale(stay[state], load(power, LANES * state))
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            total = add_scaled(total, step[edge], load(power, LANES * source[edge]))
+        store(out, LANES * state, total)
+
+
+@compiled
+def _push_tangent(steps: Steps, direction: int, power: Array, tangent: Array, out: Array) -> None:
+    stay, starts, source, step = steps.stay, steps.in_starts, steps.in_state, steps.in_step
+    stay_change, change = steps.stay_change[direction], steps.in_change[direction]
+    for state in range(len(stay)):
+        carried = scale(stay[state], load(tangent, LANES * state))
+        fresh = scale(stay_change[state], load(power, LANES * state))
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            carried = add_scaled(carried, step[edge], load(tangent, LANES * source[edge]))
+            fresh = add_scaled(fresh, change[edge], load(power, LANES * source[edge]))
+        store(out, LANES * state, add_scaled(carried, 1.0, fresh))
+
+
+@compiled
+def _pull(steps: Steps, power: Array, adjoint: Array, out: Array, gradient: Array) -> None:
+    stay, starts, target, step = steps.stay, steps.out_starts, steps.out_state, steps.out_step
+    for state in range(len(stay)):
+        mass, here = load(power, LANES * state), load(adjoint, LANES * state)
+        total, staying = scale(stay[state], here), dot(mass, here)
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            there = load(adjoint, LANES * target[edge])
+            total = add_scaled(total, step[edge], there)
+            gradient[edge] += dot(mass, there) - staying
+        store(out, LANES * state, total)
+
+
+@compiled
+def _series(
+    steps: Steps, position: Array, mean: Array, accuracy: float, powers: Array, poisson: Array, total: Array
+) -> int:
+    """Sum terms until every pair is accurate; return their number, or 0 if room ran out."""
+    longest = 0.0
+    for pair in range(len(mean)):
+        longest, total[pair] = max(longest, mean[pair]), 0.0
+    for r in range(len(powers)):
+        power, weight = powers[r], poisson[r]
+        if r:
+            _push(steps, powers[r - 1], power)
+        if r == 0 or longest > RECURSION_MEAN:
+            log_factorial = math.lgamma(r + 1.0)
+            for pair in range(len(mean)):
+                weight[pair] = math.exp((r * math.log(mean[pair]) if r else 0.0) - mean[pair] - log_factorial)
+        else:
+            previous, inverse = poisson[r - 1], 1.0 / r
+            for pair in range(len(mean)):
+                weight[pair] = previous[pair] * mean[pair] * inverse
+        for pair in range(len(mean)):
+            total[pair] += weight[pair] * power[np.uint64(position[pair])]
+        if r > longest:
+            for pair in range(len(mean)):
+                if weight[pair] > accuracy * total[pair] * (1 - mean[pair] / (r + 1)):
+                    break
+            else:
+                return r + 1
+    return 0
+
+
+@compiled
+def _pull_and_keep(steps: Steps, adjoint: Array, out: Array, kept: Array, term: int) -> None:
+    stay, starts, target, step = steps.stay, steps.out_starts, steps.out_state, steps.out_step
+    for state in range(len(stay)):
+        here = load(adjoint, LANES * state)
+        store(kept, (state * _KEPT + term) * LANES, here)
+        total = scale(stay[state], here)
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            total = add_scaled(total, step[edge], load(adjoint, LANES * target[edge]))
+        store(out, LANES * state, total)
+
+
+@compiled
+def _overlap(mass: Array, kept: Array, state: int) -> Any:
+    """Sum the products of two series, lane by lane. Two running sums hide each other's latency."""
+    at = state * _KEPT * LANES
+    even = odd = scale(0.0, load(mass, 0))
+    for term in range(0, _KEPT * LANES, 2 * LANES):
+        even = add_scaled(even, 1.0, multiply(load(mass, term), load(kept, at + term)))
+        odd = add_scaled(odd, 1.0, multiply(load(mass, term + LANES), load(kept, at + term + LANES)))
+    return add_scaled(even, 1.0, odd)
+
+
+@compiled
+def _credit(steps: Steps, powers: Array, kept: Array, mass: Array, sums: Array) -> None:
+    """Add some terms' part to the slopes, by direction and lane."""
+    mass.fill(0.0)
+    for state in range(len(steps.stay)):
+        for term in range(len(powers)):
+            store(mass, term * LANES, load(powers, term * powers.shape[1] + state * LANES))
+        staying = _overlap(mass, kept, state)
+        for edge in range(np.uint64(steps.out_starts[state]), np.uint64(steps.out_starts[state + 1])):
+            gain = add_scaled(_overlap(mass, kept, steps.out_state[edge]), -1.0, staying)
+            for n in range(len(sums)):
+                store(sums, n * LANES, add_scaled(load(sums, n * LANES), steps.out_change[edge, n], gain))
+
+
+@compiled
+def sweep(
+    steps: Steps,
+    batches: Lanes,
+    chosen: Array,
+    means: Array,
+    weights: Array,
+    terms: int,
+    accuracy: float,
+    probability: Array,
+    gradient: Array,
+    slopes: Array,
+) -> Array:
+    """Do what `with_numpy.sweep` does. Where each pair has a lane, one reverse sweep serves every direction."""
+    width = len(steps.stay) * LANES + 144  # rows a whole number of pages apart would collide in the cache
+    powers, work = aligned(terms, width, steps.stay), aligned(2, width, steps.stay)
+    kept, mass = aligned(_KEPT * batches.by_pair, width, steps.stay), aligned(_KEPT, LANES, steps.stay)
+    sums = aligned(len(slopes) if batches.by_pair else 0, LANES, steps.stay)
+    kept.fill(0.0)
+    most = 0
+    for batch in chosen:
+        most = max(most, batches.starts[batch + 1] - batches.starts[batch])
+    poisson, seeds = np.empty((terms, most)), np.ones(most)
+    done = np.zeros(len(chosen), dtype=np.bool_)
+    for number, batch in enumerate(chosen):
+        first, last = batches.starts[batch], batches.starts[batch + 1]
+        position, total = batches.position[first:last], probability[first:last]
+        powers[0].fill(0.0)
+        for lane, origin in enumerate(batches.origins[batch]):
+            if origin >= 0:
+                powers[0, origin * LANES + lane] = 1.0
+        used = _series(steps, position, means[first:last], accuracy, powers, poisson, total)
+        done[number] = used > 0
+        if used and (len(weights) or len(sums)):
+            for pair in range(len(total) if len(weights) else 0):
+                seeds[pair] = weights[first + pair] / total[pair] if total[pair] > 1e-290 else 0.0
+            work.fill(0.0)
+            sums.fill(0.0)
+            for r in range(used - 1, 0, -1):
+                adjoint, weight = work[r % 2], poisson[r]
+                for pair in range(len(total)):
+                    adjoint[np.uint64(position[pair])] += weight[pair] * seeds[pair]
+                if not len(sums):
+                    _pull(steps, powers[r - 1], adjoint, work[1 - r % 2], gradient)
+                    continue
+                _pull_and_keep(steps, adjoint, work[1 - r % 2], kept, (r - 1) % _KEPT)
+                if (r - 1) % _KEPT == 0:
+                    _credit(steps, powers[r - 1 : min(r - 1 + _KEPT, used - 1)], kept, mass, sums)
+            for direction in range(len(sums)):
+                for pair in range(len(total)):
+                    slopes[direction, first + pair] = sums[direction, pair]
+        for direction in range(len(sums), len(slopes)):
+            slope = slopes[direction, first:last]
+            work.fill(0.0)
+            for r in range(1, used):
+                tangent, weight = work[r % 2], poisson[r]
+                _push_tangent(steps, direction, powers[r - 1], work[1 - r % 2], tangent)
+                for pair in range(len(total)):
+                    slope[pair] += weight[pair] * tangent[np.uint64(position[pair])]
+    return done
