@@ -7,6 +7,7 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError
+from ctnpl_sm.games.arrays.basis import Likeness
 from ctnpl_sm.games.base import AnyGame, BaseGame
 from ctnpl_sm.games.compiling.unlisted import Rules
 from ctnpl_sm.games.states.space import PartialTable
@@ -45,13 +46,14 @@ class Occupancy(NamedTuple):
         marks = (np.arange(size) + rng.random()) / size * self.weights.sum()
         return np.minimum(np.searchsorted(np.cumsum(self.weights), marks), len(self.keys) - 1)
 
-    def thinned(self, size: int, rng: np.random.Generator) -> "Occupancy":
-        """Keep about so many states, weighted to stand for all. Rare ones get more than their share of places."""
-        if len(self.keys) <= size:
-            return self
-        order = rng.permutation(len(self.keys))
-        chance = np.sqrt(self.weights[order])
-        for _ in range(8):
+    def thinned(self, size: int, oddness: Array, rng: np.random.Generator) -> "Occupancy":
+        """Keep about so many states, weighted to stand for all.
+
+        Rare and odd ones get more than their share of places, since polynomials run wild in tails that have none.
+        """
+        order = np.argsort(oddness + 1e-9 * rng.random(len(oddness)))
+        chance = np.sqrt(self.weights[order]) * oddness[order] ** 2
+        for _ in range(12):
             chance = np.minimum(chance * size / chance.sum(), 1.0)
         kept = np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0) > 0
         return Occupancy(self.keys[order[kept]], self.weights[order[kept]] / chance[kept])
@@ -89,22 +91,31 @@ class Listing(NamedTuple):
             raise DataError(TOO_FAST.format("the states on the way are too many to follow")) from None
         return Listing(keys, self.n_shown, corridors)
 
-    def compile(
-        self, game: AnyGame, pool: Occupancy, degree: int, strengths: Array, rng: np.random.Generator
-    ) -> AnyGame | None:
-        """Compile a game on these states and on anchors from a pool; None if the basis would be too large.
+    def anchors(
+        self, rules: Rules, pool: Occupancy, degree: int, likeness: Likeness, rng: np.random.Generator
+    ) -> Occupancy:
+        """Draw from a pool as many anchors as a basis needs on these states."""
+        links = max(_MOST_LINKS, 0.3 * len(self.keys) * rules.moves_a_state)  # a larger sample needs more accuracy
+        most = max(links / rules.moves_a_state / len(rules.specification.players), _FEWEST_ANCHORS)
+        size = int(min(_ANCHORS_A_DEGREE * degree, most))
+        keys, weights = pool if len(pool.keys) <= size else pool.thinned(size, rules.oddness(*pool, likeness), rng)
+        return Occupancy(keys, np.maximum(weights / weights.mean(), _FLOOR))
+
+    def compile(self, game: AnyGame, anchors: Occupancy, degree: int, likeness: Likeness) -> AnyGame | None:
+        """Compile a game on these states and on some anchors; None if the basis would be too large.
 
         With no state to show, the anchors are shown.
         """
-        rules = game.rules
-        links = max(_MOST_LINKS, 0.3 * len(self.keys) * rules.moves_a_state)  # a larger sample needs more accuracy
-        most = max(links / rules.moves_a_state / len(game.players), _FEWEST_ANCHORS)
-        anchors = pool.thinned(int(min(_ANCHORS_A_DEGREE * degree + 1, most)), rng)
         number, keys = pd.factorize(np.append(self.keys, anchors.keys))
-        floored = np.maximum(anchors.weights / anchors.weights.mean(), _FLOOR)
-        weights = np.bincount(number[len(self.keys) :], floored, len(keys))
-        compiled = rules.compile(keys, weights, degree, strengths, self.n_shown or None, self.corridors)
-        return None if compiled is None else game.of(compiled, rules)
+        weights = np.bincount(number[len(self.keys) :], anchors.weights / anchors.weights.mean(), len(keys))
+        compiled = game.rules.compile(keys, weights, degree, likeness, self.n_shown or None, self.corridors)
+        return None if compiled is None else game.of(compiled, game.rules)
+
+    def bare(self, game: AnyGame, visited: Occupancy) -> AnyGame:
+        """Compile a game on these states, with no basis until a fit grows one."""
+        listed = self.compile(game, Occupancy(visited.keys[:1], np.ones(1)), 0, game.rules.strengths(*visited))
+        assert listed is not None
+        return listed
 
 
 def anchors_of(game: BaseGame) -> Occupancy:

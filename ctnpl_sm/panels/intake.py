@@ -88,7 +88,7 @@ def _read_rows(data: pd.DataFrame, game: BaseGame, layout: Layout, remedy: str) 
 
 
 def _on_sample(game: BaseGame, rows: SortedRows, scheme: str) -> BaseGame:
-    """Compile a game on the rows' states and any corridors between them, with no basis until a fit grows one."""
+    """Compile a game on the rows' states and any corridors between them."""
     rules, keys = game.rules, rows.table.numbers
     hidden = rows.hidden if isinstance(rows, IncompleteRows) else ()
     if moving := set(hidden) - set(rules.layout.fixed):
@@ -101,7 +101,4 @@ def _on_sample(game: BaseGame, rows: SortedRows, scheme: str) -> BaseGame:
         pairs = np.array([state[later - 1].ravel(), state[later].ravel()])
         origin, target = pairs[:, pairs.min(axis=0) >= 0]
         needed = needed.joining(rules, origin, target, margin=int(scheme == "snapshots"))
-    visited = Occupancy.of(keys[state[state >= 0]])
-    listed = needed.compile(game, visited, 0, rules.strengths(*visited), np.random.default_rng(0))
-    assert listed is not None
-    return listed
+    return needed.bare(game, Occupancy.of(keys[state[state >= 0]]))

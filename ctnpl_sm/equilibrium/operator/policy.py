@@ -53,7 +53,7 @@ class BestResponse:
         p = self.primitives = valuation.primitives
         self._length, params = len(params), params[: p.n_params]  # a model may have more after the game's
         self.game, self.params, self.beliefs = valuation.game, params, valuation.beliefs
-        if expand:
+        if expand or p.values_by_term:
             _, slope, intercept = valuation.basis
             self.index = slope @ params + intercept
         else:
@@ -95,12 +95,17 @@ class BestResponse:
         expected = self.primitives.moves_by_seat @ (self.beliefs.probability * self.lump)
         return expected + self.beliefs.expected_shock
 
+    @property
+    def term_weights(self) -> Array:
+        """What each player multiplies the values of its own terms by, and that of the rest."""
+        p = self.primitives
+        return np.column_stack([self.params[p.payoffs.own_params], np.ones(p.n_players)])
+
     @cached_property
     def values(self) -> Array:
         """The solution of the valuation equation, by seat."""
-        p = self.primitives
-        weights = np.column_stack([self.params[p.payoffs.own_params], np.ones(p.n_players)])
-        return np.einsum("st,st->s", self.valuation.basis[0], weights.take(self.valuation.dynamics.player, axis=0))
+        weights = self.term_weights.take(self.valuation.dynamics.player, axis=0)
+        return np.einsum("st,st->s", self.valuation.basis[0], weights)
 
     @cached_property
     def _rate_slopes(self) -> Array:

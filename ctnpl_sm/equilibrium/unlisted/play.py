@@ -11,7 +11,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.games.arrays.basis import Nodes
+from ctnpl_sm.games.arrays.basis import Likeness, Nodes
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
 from ctnpl_sm.games.base import BaseGame
@@ -41,43 +41,55 @@ class Play(NamedTuple):
 
     game: BaseGame
     params: Array  # a row for each set
-    coefficients: Array  # a column for each set
+    coefficients: Array  # by player, unless the same serve all; by function; and by set
     flat_index: Array | None = None  # by player and action, for play that is the same in every state
 
     @classmethod
     def of(cls, responses: Sequence[BestResponse]) -> "Play":
         """Take the best responses in one compiled game."""
         seats = _seats(game := responses[0].game)
-        values = np.column_stack([response.values for response in responses])
-        return cls(game, np.array([response.params for response in responses]), seats.coefficients(values))
+        if game.primitives.values_by_term:
+            parts = [x.term_weights @ seats.coefficients(x.valuation.basis[0]).T for x in responses]
+            coefficients = np.stack(parts, axis=2)
+        else:
+            coefficients = seats.coefficients(np.column_stack([x.values for x in responses]))[None]
+        return cls(game, np.array([response.params for response in responses]), coefficients)
 
     @classmethod
     def flat(cls, game: BaseGame, params: Array, index: Array) -> "Play":
         """Take an index that depends only on the player and the action."""
         p, table = game.primitives, np.full((len(game.players), len(game.action_names)), index.min())
         table[p.move_player, p.move_action] = index
-        return cls(game, params[None, : p.n_params], np.empty((0, 1)), table)
+        return cls(game, params[None, : p.n_params], np.empty((1, 0, 1)), table)
 
     @property
-    def strengths(self) -> Array:
+    def likeness(self) -> Likeness:
         """What the basis's variables were computed with."""
-        return _seats(self.game).strengths
+        return _seats(self.game).likeness
 
     def compiled_at(self, keys: Array) -> BaseGame:
         """Compile the game on some distinct states, with this basis."""
-        compiled = self.game.rules.compile(keys, np.zeros(len(keys)), _seats(self.game).basis, self.strengths)
-        assert compiled is not None
-        return self.game.of(compiled, self.game.rules)
+        return self.game.of(self.game.rules.compile_with(keys, _seats(self.game).basis, self.likeness), self.game.rules)
 
     def values_in(self, game: BaseGame) -> Array:
         """Give the values at the nodes of the same game on other states, a column for each set."""
-        return _seats(self.game).basis.values(_seats(game).nodes, self.coefficients)
+        basis, seats = _seats(self.game).basis, _seats(game)
+        if len(self.coefficients) == 1:
+            return basis.values(seats.nodes, self.coefficients[0])
+        out = np.empty((len(seats.node_player), len(self.params)))
+        for player, rows in pd.Series(seats.node_player).groupby(seats.node_player).indices.items():
+            out[rows] = basis.values(Nodes(*(x[rows] for x in seats.nodes)), self.coefficients[player])
+        return out
 
     def indices_in(self, game: BaseGame) -> list[Array]:
         """Give each set's index there."""
         p = game.primitives
         if self.flat_index is not None:
             return [self.flat_index[p.move_player, p.move_action]]
+        if not self.likeness.is_like(_seats(game).likeness):  # its nodes have other variables
+            keys = game.table.numbers[: p.seats.n_inner]
+            game = game.of(game.rules.compile_with(keys, _seats(self.game).basis, self.likeness), game.rules)
+            p = game.primitives
         return [
             p.lump_payoffs(params) + Moves(p, params).effect @ x
             for params, x in zip(self.params, self.values_in(game).T, strict=True)

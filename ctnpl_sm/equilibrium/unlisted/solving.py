@@ -63,10 +63,12 @@ def solve_unlisted(
     pool = first.mixed(
         Occupancy.of(rules.examples) if near is None or near.game.rules is not rules else anchors_of(near.game), 0.5
     )
-    strengths = rules.strengths(*pool) if near is None else near.strengths
+    likeness = rules.with_traits(rules.strengths(*pool) if near is None else near.likeness, params)
     ends, best = pool, None
     for degree in _DEGREES:
-        if (listed := listing.compile(game, pool, degree, strengths, rng)) is None:
+        if (
+            listed := listing.compile(game, listing.anchors(rules, pool, degree, likeness, rng), degree, likeness)
+        ) is None:
             break
         guess = None if near is None else near.indices_in(listed)[0]
         if (root := _fixed_point(listed, params, guess, is_needed=best is None or degree < 3)) is None:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
@@ -31,6 +32,8 @@ _KEPT = 0.05  # the weight that earlier futures keep, since the play may go back
 _SHARED = 0.3  # of the largest change, counted for every parameter: its own may be small by luck
 _LEAST_RATIO = 0.3  # of what the margin's last step added, taken to lie beyond it, since rare pairs need long detours
 _MOST_CUT = 0.1  # the chance cut off, above which snapshots are too fast
+_PILOT_MOVES = 400_000  # in the states of the part of a large sample on which the basis is grown
+_A_RUN = 32  # observations that go into that part together, since each ends where the next begins
 
 
 class _Stage(NamedTuple):
@@ -102,9 +105,10 @@ def _visited(likelihood: Likelihood, time: Array) -> Occupancy:
 
 
 class _Growth:
-    """The fits of one sample on ever finer bases."""
+    """The fits of a sample on ever finer bases. It may be a part of a `whole`, which sets how fine they must be."""
 
-    def __init__(self, likelihood: Likelihood, options: FitOptions) -> None:
+    def __init__(self, likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> None:
+        self.whole, self.sized = whole, Listing.of(whole.game.table)
         self.likelihood, self.options, self.needed = likelihood, options, Listing.of(likelihood.game.table)
         self.rng, self.start_name = np.random.default_rng(0 if options.seed is None else options.seed), ""
         self.is_cut = True  # until a wider margin is found to add nothing
@@ -116,7 +120,10 @@ class _Growth:
     def _compiled(self, play: Play, degree: int) -> Problem | None:
         report(f"basis of degree {degree}")
         _release(play.game)
-        game = self.needed.compile(play.game, self.pool, degree, play.strengths, self.rng)
+        rules, sized = play.game.rules, self.needed if self.whole is self.likelihood else self.sized
+        likeness = rules.with_traits(play.likeness, play.params[0])
+        anchors = sized.anchors(rules, self.pool, degree, likeness, self.rng)
+        game = self.needed.compile(play.game, anchors, degree, likeness)
         return None if game is None else self._problem(self.likelihood.on(game))
 
     def _afresh(self, problem: Problem) -> Found:
@@ -167,10 +174,49 @@ class _Growth:
                 return _stage(found if found.is_estimate or last.spread is not None else self._afresh(problem))
         return None
 
+    def on_the_whole(self, stage: _Stage) -> tuple[Likelihood, Start]:
+        """Give the whole sample's likelihood on a stage's anchors and degree, and a start on it."""
+        start, seats = (
+            dataclasses.replace(stage.start, name=self.start_name),
+            stage.likelihood.game.primitives.projected,
+        )
+        if self.whole is self.likelihood:
+            return stage.likelihood, start
+        assert seats is not None
+        report("the whole sample")
+        game = self.sized.compile(
+            self.whole.game, anchors_of(stage.likelihood.game), seats.basis.degree, seats.likeness
+        )
+        assert game is not None
+        index = stage.play.indices_in(game)[0]
+        return self.whole.on(game), dataclasses.replace(start, index=index, smooth=index)
+
+
+def _pilot(likelihood: Likelihood) -> Likelihood | None:
+    """Give the likelihood of a part of a large sample. A basis errs about as much there, and it is quicker to grow."""
+    game, panel = likelihood.game, likelihood.panel
+    every = game.primitives.n_moves // _PILOT_MOVES
+    if every < 2 or game.table.corridors is not None or panel.unseen is not None:
+        return None
+    part = panel.take(np.flatnonzero(np.arange(len(panel.gap)) // _A_RUN % every == 0))
+    ends, keys = pd.factorize(game.table.numbers[np.append(part.origin, part.target)])
+    listed = Listing(keys, len(keys)).bare(game, Occupancy.of(keys[ends]))
+    origin, target = ends.reshape(2, -1)
+    return type(likelihood)(listed, dataclasses.replace(part, origin=origin, target=target))
+
 
 def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
     """Fit roughly by NPL with polynomials of rising degree, each on fresh anchors from the last fit's futures."""
-    growth = _Growth(likelihood, options)
+    if (pilot := _pilot(likelihood)) is not None:
+        _release(likelihood.game)
+        with suppress(*SAMPLE_ERRORS):  # a part may say too little of some parameter
+            if np.isfinite((grid := _grow(pilot, likelihood, options)).errors).all():
+                return grid
+    return _grow(likelihood, likelihood, options)
+
+
+def _grow(likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> Grid:
+    growth, precision = _Growth(likelihood, whole, options), np.sqrt(whole.weights.sum() / likelihood.weights.sum())
     stage, cut_errors, cut = growth.first()
     if cut > _MOST_CUT:
         raise DataError(TOO_FAST.format(f"about {cut:.0%} of their probability lies beyond the states followed"))
@@ -178,7 +224,7 @@ def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
     for degree in range(2, _MOST_DEGREE + 1):
         if (new := growth.following(stages[-1], degree)) is None:
             break
-        changes.append(_change(stages[-1], new))
+        changes.append(precision * _change(stages[-1], new))
         stages.append(new)
         if degree > 2 and (changes[-1].max() < tolerances.BASIS or new.spread is stages[-2].spread is None):
             break
@@ -190,8 +236,8 @@ def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
     stage, total = stages.pop(best), np.where(options.free, errors[best] + cut_errors, 0.0)
     for other in stages:
         _release(other.likelihood.game)
-    start = dataclasses.replace(stage.start, name=growth.start_name)
-    return Grid(stage.likelihood, start, [_note(stage.likelihood, total, cut)], total)
+    final, start = growth.on_the_whole(stage)
+    return Grid(final, start, [_note(final, total, cut)], total)
 
 
 def _release(game: BaseGame) -> None:

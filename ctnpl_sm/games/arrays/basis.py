@@ -118,6 +118,28 @@ class Nodes(NamedTuple):
     variables: Array
 
 
+class Likeness(NamedTuple):
+    """What a basis knows of the named players.
+
+    Attributes
+    ----------
+    strengths : ndarray
+        Each one's mean level, by which its rivals weigh it in some of their variables.
+    traits : ndarray or None
+        A few numbers for each player that tell it from the others. If they are given, all players are one kind, and
+        the traits are variables of their polynomials.
+    """
+
+    strengths: Array
+    traits: Array | None = None
+
+    def is_like(self, other: "Likeness") -> bool:
+        """Tell whether both give the same variables."""
+        if self.traits is None or other.traits is None:
+            return self.traits is other.traits and np.array_equal(self.strengths, other.strengths)
+        return self.traits.shape == other.traits.shape and np.allclose(self.traits, other.traits, 0, 1e-9)
+
+
 class Basis(NamedTuple):
     """The functions of every group.
 

@@ -319,6 +319,16 @@ class Primitives:
         return self.seats if isinstance(self.seats, ProjectedSeats) else None
 
     @cached_property
+    def values_by_term(self) -> bool:
+        """Whether players share a basis but not their coefficients, so that only each term's value lies in its span."""
+        seats = self.projected
+        return (
+            seats is not None
+            and seats.likeness.traits is not None
+            and bool(np.ptp(self.payoffs.own_params, axis=0).any())
+        )
+
+    @cached_property
     def seat_plan(self) -> Plan:
         """How to solve for the values."""
         return self.graph.plan if self.linked is None else Plan(self.linked.pattern, self.n_blocks)

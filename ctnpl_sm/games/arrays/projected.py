@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.games.arrays.basis import Basis, Nodes
+from ctnpl_sm.games.arrays.basis import Basis, Likeness, Nodes
 from ctnpl_sm.games.arrays.seats import ListedSeats
 
 
@@ -37,8 +37,7 @@ class ProjectedSeats(ListedSeats):
         In order of node.
     link_starts, link_node, link_cause, link_firms : ndarray
         The links of each anchor, as for `LinkedSeats`.
-    strengths : ndarray
-        Each named player's mean level, by which its rivals weigh it in some of their variables.
+    likeness : Likeness
     """
 
     n_listed: int
@@ -55,7 +54,7 @@ class ProjectedSeats(ListedSeats):
     link_node: Array
     link_cause: Array
     link_firms: Array
-    strengths: Array
+    likeness: Likeness
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.arrays.basis import Basis, Nodes
+from ctnpl_sm.games.arrays.basis import Basis, Likeness, Nodes
 from ctnpl_sm.games.arrays.compiled import About, Compiled
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
@@ -22,6 +22,7 @@ from ctnpl_sm.games.compiling.expressions import Rows, differs
 from ctnpl_sm.games.compiling.formulas import KNOWN, LEVELS, Designs, Learned
 from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.terms import Terms
+from ctnpl_sm.games.compiling.traits import find_traits
 from ctnpl_sm.games.specification import Payoff, Restricted, Specification
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.space import PartialTable, Space
@@ -29,11 +30,10 @@ from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import expand_ranges
 
 MAX_MOVES = 8_000_000  # about 6 GB in a fit
-_CHUNK = 250_000  # nodes whose variables are evaluated at once
-_FEW_RIVALS, _MANY_RIVALS = (
-    2,
-    11,
-)  # up to the first, each is as important as their total; past the second, none is named
+_CHUNK = 100_000  # nodes whose variables are evaluated at once
+# Up to the first number, each rival is as important as their total. Past the second none is named, and firms that
+# differ by a few traits share their polynomials.
+_FEW_RIVALS, _MANY_RIVALS = 2, 11
 
 
 class _Layout(NamedTuple):
@@ -177,17 +177,19 @@ class Rules:
         slots = np.where(used, np.cumsum(used, axis=0) - 1, -1)
         return learned.designs, dict(zip((name for name, *_ in terms), slots, strict=True))
 
-    def _columns(self, table: PartialTable, player: Array, level: Array, strengths: Array) -> list[tuple[Array, int]]:
+    def _columns(self, table: PartialTable, player: Array, level: Array, likeness: Likeness) -> list[tuple[Array, int]]:
         """Give the variables that come from the state, each with its weight."""
         owned = {name: n for n, names in enumerate(self.layout.own) for name in names}
-        plain = table.numeric(covariates=True, without=owned)
+        plain, traits = table.numeric(covariates=True, without=owned), likeness.traits
         out = [(level, 1), *((x, 1) for x in plain.values())]
+        out += [] if traits is None else [(x[player], 1) for x in traits.T]
         if (n_rivals := len(set(owned.values())) - 1) > 0:
-            sums = np.zeros((4, len(player)))
-            for name, number in owned.items():
-                x = table.codes[name] * (player != number).astype(float)
-                sums += [x, x**2, strengths[number] * x, strengths[number] ** 2 * x]
-            out += zip((np.log1p(sums[0]), *sums), (1, 1, 2, 2, 3), strict=True)  # the first rivals matter most
+            owner = np.array(list(owned.values()))
+            levels = np.array([table.codes[name] for name in owned], np.float32) * (player != owner[:, None])
+            marks = (likeness.strengths[:, None] if traits is None else traits)[owner].T
+            total, squares = levels.sum(axis=0, dtype=float), np.einsum("rn,rn->n", levels, levels, dtype=float)
+            out += [(np.log1p(total), 1), (total, 1), (squares, 2)]  # the first rivals matter most
+            out += zip(np.vstack([marks, marks**2]) @ levels, [2] * len(marks) + [3] * len(marks), strict=True)
         if n_rivals <= _MANY_RIVALS:
             out += [(table.codes[name], 1 if n_rivals <= _FEW_RIVALS else 2) for name in owned]
         for place in range(1, max(map(len, self.layout.own))):  # a player's further columns
@@ -205,14 +207,14 @@ class Rules:
         )
         return keys // strides[player] % sizes[player]
 
-    def variables(self, keys: Array, player: Array, strengths: Array) -> tuple[Array, Array, Array]:
+    def variables(self, keys: Array, player: Array, likeness: Likeness) -> tuple[Array, Array, Array]:
         """Give the variables at some nodes; and each one's weight, and whether it is a payoff term."""
         (designs, slots), out = self._term_slots, np.empty((0, 0))
         weights: tuple[Any, ...] = ()
         n_terms = max((x.max() + 1 for x in slots.values()), default=0)
         for first in range(0, len(keys), _CHUNK):
             table, who = PartialTable(self.space, keys[first : first + _CHUNK]), player[first : first + _CHUNK]
-            columns, weights = zip(*self._columns(table, who, self.own_levels(table.keys, who), strengths), strict=True)
+            columns, weights = zip(*self._columns(table, who, self.own_levels(table.keys, who), likeness), strict=True)
             out = out if first else np.zeros((len(keys), len(columns) + n_terms))
             out[first : first + _CHUNK, : len(columns)] = np.column_stack(columns)
             for name, rows, values in self._terms(table, who, Learned({}, designs, True)):
@@ -220,11 +222,31 @@ class Rules:
                 out[first + rows[slot >= 0], len(columns) + slot[slot >= 0]] = values[slot >= 0]
         return out, np.append(weights, [1] * n_terms).astype(np.int64), np.arange(out.shape[1]) >= len(weights)
 
-    def strengths(self, keys: Array, weights: Array) -> Array:
-        """Give each named player's mean level in some states."""
-        return np.array(
-            [np.average(self.space.digit(keys, x[0]), weights=weights) if x else 0.0 for x in self.layout.own]
+    def oddness(self, keys: Array, weights: Array, likeness: Likeness) -> Array:
+        """Measure how far each of some weighted states is from the usual one: about 1, and more in the tails."""
+        nobody = np.full(len(keys), -1)
+        columns = self._columns(PartialTable(self.space, keys), nobody, 0 * nobody, likeness)
+        x = np.column_stack([x for x, weight in columns if weight <= 2]).astype(float)
+        x = x[:, np.ptp(x, axis=0) > 0] if len(keys) > 1 else x[:, :0]
+        x -= weights @ x
+        x /= np.sqrt(weights @ x**2)
+        variances, axes = np.linalg.eigh((x.T * weights) @ x)
+        x = x @ (axes[:, variances > 1e-9] / np.sqrt(variances[variances > 1e-9]))
+        return (1 + np.einsum("kn,kn->k", x, x)) / (1 + x.shape[1])
+
+    def strengths(self, keys: Array, weights: Array) -> Likeness:
+        """Tell the named players apart by their mean levels in some states."""
+        levels = (self.space.digit(keys, x[0]) if x else 0 * keys for x in self.layout.own)
+        return Likeness(np.array([np.average(x, weights=weights) for x in levels]))
+
+    def with_traits(self, likeness: Likeness, params: Array) -> Likeness:
+        """Add the traits that the players have at some parameters, if they are many and a few traits describe them."""
+        if self.specification.kinds or len(self.layout.own) <= _MANY_RIVALS + 1:
+            return likeness
+        traits = find_traits(
+            self.space, self.layout.own, self.examples[:200], lambda x: self._moves(x).primitives, params
         )
+        return likeness if likeness.is_like(new := likeness._replace(traits=traits)) else new
 
     # The whole
 
@@ -233,7 +255,7 @@ class Rules:
         keys: Array,
         weights: Array,
         basis: Basis | int,
-        strengths: Array,
+        likeness: Likeness,
         n_shown: int | None = None,
         corridors: Corridors | None = None,
     ) -> Compiled | None:
@@ -247,7 +269,7 @@ class Rules:
                 f"{MAX_MOVES:,}. Fit a random sample of the markets."
             )
         p, causes, shifts = self._moves(keys)
-        seats, kind = p.seats, self.layout.kind
+        seats, kind = p.seats, self.layout.kind * (likeness.traits is None)
         number, listed = pd.factorize(np.append(keys, causes.target))
         target, place = number[len(keys) :], seats.state * p.n_players + seats.player
         anchors = np.flatnonzero((weights[seats.state] > 0) & seats.lasts)
@@ -263,7 +285,7 @@ class Rules:
         level = self.own_levels(listed[state], player)
         shape = (
             kind.max() + 1,
-            int(max(np.bincount(kind).max(), *(self.space.sizes[x[0]] for x in self.layout.own if x), 1)),
+            int(max(np.bincount(self.layout.kind).max(), *(self.space.sizes[x[0]] for x in self.layout.own if x), 1)),
         )
         groups = (
             basis.group
@@ -278,7 +300,7 @@ class Rules:
         anchor_node, link_node, seat_node, landing = np.split(rank[node], np.cumsum([len(x) for x in ids[:-1]]))
         state, player, level = state[order], player[order].astype(np.int16), level[order].astype(np.int16)
         if basis.degree if isinstance(basis, Basis) else basis:
-            variables, *about = self.variables(listed[state], player, strengths)
+            variables, *about = self.variables(listed[state], player, likeness)
         else:
             variables, about = np.empty((len(state), 0)), [np.empty(0, np.int64), np.empty(0, bool)]
         starts, by_node = np.array([cuts[: n_groups + 1], cuts[n_groups:]]), np.argsort(anchor_node)
@@ -309,10 +331,16 @@ class Rules:
             link_node[links],
             cause[links].astype(np.int32),
             firms[links],
-            strengths,
+            likeness,
         )
         table = PartialTable(self.space, listed, len(keys) if n_shown is None else n_shown, corridors)
         return Compiled(table, p.retargeted(projected, target), self.layout.names, self.layout.about)
+
+    def compile_with(self, keys: Array, basis: Basis, likeness: Likeness) -> Compiled:
+        """Compile some distinct states with a given basis, and no anchors."""
+        compiled = self.compile(keys, np.zeros(len(keys)), basis, likeness)
+        assert compiled is not None
+        return compiled
 
     def bare(self) -> Compiled:
         """Compile the examples alone, for a game that has met no data and has not been solved."""
@@ -331,8 +359,8 @@ class Rules:
         ):
             return False
         size = min(seats.n_inner, 2_000)
-        again = self.compile(table.keys[:size], np.zeros(size), seats.basis, seats.strengths)
-        assert again is not None and again.primitives.projected is not None
+        again = self.compile_with(table.keys[:size], seats.basis, seats.likeness)
+        assert again.primitives.projected is not None
         first, own = p.on_first(size), again.primitives.projected
         keyed = (
             x.retargeted(x.seats, t.numbers[np.append(x.targets, x.jump_target)])

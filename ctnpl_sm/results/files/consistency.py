@@ -61,6 +61,7 @@ def _check_game(game: BaseGame) -> None:
             nodes, nodes.link_starts[-1], link_node=(-1, nodes.n_near), link_cause=(0, n_outcomes + len(p.jump_rate))
         )
         _check(nodes.nodes, nodes.node_starts[-1, -1], kind=None, level=None, variables=None)
+        _require(all(len(x) == p.n_players for x in nodes.likeness if x is not None), "likeness")
         _require(nodes.node_starts.shape == (2, len(nodes.basis.parts) + 1), "node_starts")
         for terms, rotation in nodes.basis.parts:
             _check(terms, terms.frame.shape[1], chosen=(0, nodes.nodes.variables.shape[1]))

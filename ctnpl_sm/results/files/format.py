@@ -18,7 +18,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm._version import __version__
 from ctnpl_sm.estimation.estimate import Estimate, FittedSample, Settings
 from ctnpl_sm.games.anonymous import AnonymousGame
-from ctnpl_sm.games.arrays.basis import Basis, Nodes, Polynomials
+from ctnpl_sm.games.arrays.basis import Basis, Likeness, Nodes, Polynomials
 from ctnpl_sm.games.arrays.compiled import About, Compiled
 from ctnpl_sm.games.arrays.nonlinear import Curve
 from ctnpl_sm.games.arrays.payoffs import Payoffs
@@ -55,7 +55,8 @@ _ARRAYS = {
     "seats": "place count is_lasting landing jump_firms link_starts link_seat link_cause link_firms "
     "loss_seat loss_cause loss_firms",
     "projected": "place count is_lasting node_starts node_player seat_node landing_node jump_firms anchor_seat "
-    "anchor_weight link_starts link_node link_cause link_firms strengths",
+    "anchor_weight link_starts link_node link_cause link_firms",
+    "likeness": "strengths traits",
     "nodes": "kind level variables",
     "corridors": "origin target starts state depth",
     "game": "discount discount_param move_action move_target rate_starts move_rate "
@@ -140,6 +141,7 @@ def _put_unlisted(out: Contents, table: PartialTable, seats: ProjectedSeats) -> 
     space = table.space
     out.put("projected", seats)
     out.put("nodes", seats.nodes)
+    out.put("likeness", seats.likeness)
     out.put_named("levels", space.levels)
     out.header["space"] = {
         "labels": list(space.labels),
@@ -174,6 +176,7 @@ def _take_unlisted(
         *sizes,
         basis=Basis(header["degree"], group, parts),
         nodes=Nodes(**saved.take("nodes")),
+        likeness=Likeness(**saved.take("likeness")),
         **saved.take("projected"),
     )
     return PartialTable(space, arrays["space/keys"], header["n_shown"], corridors), seats
@@ -242,7 +245,7 @@ def take_game(saved: Contents) -> BaseGame:
     return kind.of(Compiled(table, primitives, (players, actions, [*map(plain_name, params)]), about, transitions))
 
 
-VERSION = 3
+VERSION = 4
 _LISTS = ("remarks", "hidden", "initial_names")
 _TABLES = ("history", "fixed_points")
 
@@ -330,6 +333,12 @@ def _upgrade_2(saved: Contents) -> None:
         arrays["fitted/type_shares"] = arrays.pop("type_shares")
 
 
+def _upgrade_3(saved: Contents) -> None:
+    """Bring format 3 up to 4. In it, no named players shared a basis."""
+    if "space" in saved.header:
+        saved.header["likeness"], saved.arrays["likeness/strengths"] = {}, saved.arrays.pop("projected/strengths")
+
+
 def read(fname: archive.File) -> Saved:
     """Read a file of this format or any earlier one."""
     with archive.refusing_damage(fname):
@@ -341,7 +350,7 @@ def read(fname: archive.File) -> Saved:
             f"reads formats up to {VERSION}. Upgrade ctnpl_sm."
         )
     with archive.refusing_damage(fname):
-        for upgrade in (_upgrade_1, _upgrade_2)[header["version"] - 1 :]:
+        for upgrade in (_upgrade_1, _upgrade_2, _upgrade_3)[header["version"] - 1 :]:
             upgrade(saved)
         found = _take_all(saved)
         check_consistent(found.game, found.sample, found.panel, found.estimate)

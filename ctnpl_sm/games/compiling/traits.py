@@ -1,0 +1,72 @@
+"""Find the few traits by which many named firms differ, so that they can share their polynomials.
+
+Each firm is put in the same situations, facing rivals that are all at one level. All that the game says of it there is
+its *signature*, and the traits are the signatures' principal components.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.states.space import Space
+
+_MOST_TRAITS = 4
+_NEGLIGIBLE = 1e-3  # of the leading component
+
+
+def _situations(space: Space, own: Sequence[Sequence[str]], examples: Array) -> Array:
+    """Give keys by player and example: the player has the first one's levels, and every rival the second's."""
+    first, second = ([space.digit(examples, name) for name in names] for names in own[:2])
+    crowd = space.changed(examples, {name: x for names in own for name, x in zip(names, second, strict=True)})
+    return np.array([space.changed(crowd, dict(zip(names, first, strict=True))) for names in own])
+
+
+def _signatures(p: Primitives, params: Array, n_examples: int) -> list[Array]:
+    """Give tables by player and example, from the game on the players' situations."""
+    payoffs, n_states = p.payoffs_at(params), p.n_players * n_examples
+
+    def table(state: Array, values: Array) -> Array:
+        return np.bincount(state, values, n_states).reshape(p.n_players, -1)
+
+    is_own = p.seats.state // n_examples == p.seats.player
+    by_seat = [*payoffs.flow.T, p.flow_payoffs(params), p.move_rates(params), p.seats.firms]
+    by_seat.append(p.discount_rates(params)[p.seats.player])
+    out = [table(p.seats.state, is_own * x) for x in by_seat]
+    for action in np.unique(p.move_action):
+        chosen = is_own[p.move_seat] & (p.move_action == action)
+        out += [table(p.move_origin, chosen * x) for x in (1.0, *payoffs.lump.T, p.lump_payoffs(params))]
+    return [*out, table(p.jump_origin, p.jump_rates(params))]
+
+
+def find_traits(
+    space: Space,
+    own: Sequence[Sequence[str]],
+    examples: Array,
+    compile_on: Callable[[Array], Primitives],
+    params: Array,
+) -> Array | None:
+    """Give the traits at some parameters, by player and with unit variance; None if a few do not describe the firms.
+
+    `own` lists the columns that each player moves.
+    """
+    shapes = {tuple(tuple(space.levels[name]) for name in names) for names in own}
+    if len(shapes) > 1 or not own[0] or space.allowed is not None:
+        return None
+    p = compile_on(_situations(space, own, examples).ravel())
+    # A value's slope in one firm's own rate is no smooth function of the traits.
+    has_own_rates = np.ptp(p.discount_param) or np.ptp(p.move_rate_param) or p.move_rate_terms is not None
+    if has_own_rates or not p.is_plain or p.payoffs.curves:
+        return None
+    parts = [(x - x.mean(axis=0), np.linalg.norm(x)) for x in _signatures(p, params, len(examples))]
+    varying = [x / np.linalg.norm(x) for x, size in parts if np.linalg.norm(x) > 1e-9 * size]
+    if not varying:
+        return np.empty((p.n_players, 0))
+    axes, sizes, _ = np.linalg.svd(np.hstack(varying), full_matrices=False)
+    traits = axes[:, sizes > _NEGLIGIBLE * sizes[0]] * np.sqrt(p.n_players)
+    return (
+        None
+        if traits.shape[1] > _MOST_TRAITS
+        else traits * np.where(np.cos(np.arange(p.n_players)) @ traits < 0, -1, 1)
+    )
