@@ -90,8 +90,8 @@ def draw(seed):
 
 def try_one(seed):
     """Fit one game both ways."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         family, strength, build, model, data, fixed = draw(seed)
         exact = ct.NPL(model(data, game := build())).fit(fixed=fixed, disp=False, fallback=False, intervals="wald")
         row = {
@@ -103,7 +103,6 @@ def try_one(seed):
         }
         if not exact.converged or exact.bse.isna().any():
             return row | {"outcome": "no exact fit"}
-        caught.clear()
         began = time.perf_counter()
         try:
             found = ct.NPL(model(data, build(approximate=True))).fit(
@@ -111,11 +110,15 @@ def try_one(seed):
             )
         except ct.DataError as error:
             return row | {"outcome": f"refused: {error}"}
+    return row | compared(found, exact, time.perf_counter() - began)
+
+
+def compared(found, exact, seconds):
     free = exact.bse > 0
-    return row | {
+    return {
         "outcome": "fitted" if found.converged else "not converged",
-        "seconds": time.perf_counter() - began,
-        "warned": any("Approximate" in str(one.message) for one in caught),
+        "seconds": seconds,
+        "warned": not found.approximation_error.max() <= 0.25,
         "distance": ((found.params - exact.params).abs() / exact.bse)[free].tolist(),
         "reported": found.approximation_error[free].tolist(),
         "error_ratio": (found.bse / exact.bse)[free].tolist(),
@@ -141,9 +144,9 @@ def report(rows):
     return bool((tests.mean().iloc[:3] >= [0.95, 0.95, 0.99]).all())
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--games", type=int, default=114)
+def main(try_one, description, games):
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--games", type=int, default=games)
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--out", help="a file for the record of each game, as lines of JSON")
@@ -156,4 +159,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(try_one, __doc__, games=114)

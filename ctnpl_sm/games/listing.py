@@ -9,6 +9,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games.arrays.basis import Likeness
 from ctnpl_sm.games.base import AnyGame, BaseGame
+from ctnpl_sm.games.compiling.traits import MANY_FIRMS
 from ctnpl_sm.games.compiling.unlisted import Rules
 from ctnpl_sm.games.states.space import PartialTable
 from ctnpl_sm.games.states.table import StateTable
@@ -65,6 +66,7 @@ class Listing(NamedTuple):
     keys: Array
     n_shown: int
     corridors: Corridors | None = None
+    share: float = 1.0  # of the sample that they serve
 
     @classmethod
     def of(cls, table: StateTable) -> "Listing":
@@ -91,16 +93,6 @@ class Listing(NamedTuple):
             raise DataError(TOO_FAST.format("the states on the way are too many to follow")) from None
         return Listing(keys, self.n_shown, corridors)
 
-    def anchors(
-        self, rules: Rules, pool: Occupancy, degree: int, likeness: Likeness, rng: np.random.Generator
-    ) -> Occupancy:
-        """Draw from a pool as many anchors as a basis needs on these states."""
-        links = max(_MOST_LINKS, 0.3 * len(self.keys) * rules.moves_a_state)  # a larger sample needs more accuracy
-        most = max(links / rules.moves_a_state / len(rules.specification.players), _FEWEST_ANCHORS)
-        size = int(min(_ANCHORS_A_DEGREE * degree, most))
-        keys, weights = pool if len(pool.keys) <= size else pool.thinned(size, rules.oddness(*pool, likeness), rng)
-        return Occupancy(keys, np.maximum(weights / weights.mean(), _FLOOR))
-
     def compile(self, game: AnyGame, anchors: Occupancy, degree: int, likeness: Likeness) -> AnyGame | None:
         """Compile a game on these states and on some anchors; None if the basis would be too large.
 
@@ -110,6 +102,27 @@ class Listing(NamedTuple):
         weights = np.bincount(number[len(self.keys) :], anchors.weights / anchors.weights.mean(), len(keys))
         compiled = game.rules.compile(keys, weights, degree, likeness, self.n_shown or None, self.corridors)
         return None if compiled is None else game.of(compiled, game.rules)
+
+    def with_basis(
+        self, game: AnyGame, pool: Occupancy, degree: int, likeness: Likeness, params: Array, rng: np.random.Generator
+    ) -> AnyGame | None:
+        """Do as `compile`, on anchors from a pool.
+
+        Named firms share their polynomials if they are many, or once the anchors are too few for each to have its own.
+        """
+        rules, n_players = game.rules, len(game.players)
+        if likeness.traits is not None or n_players >= MANY_FIRMS:
+            likeness = rules.with_traits(likeness, params)
+        links = max(
+            _MOST_LINKS, 0.3 * len(self.keys) / self.share * rules.moves_a_state
+        )  # more data need more accuracy
+        size = int(min(_ANCHORS_A_DEGREE * degree, max(links / rules.moves_a_state / n_players, _FEWEST_ANCHORS)))
+        keys, weights = pool if len(pool.keys) <= size else pool.thinned(size, rules.oddness(*pool, likeness), rng)
+        anchors = Occupancy(keys, np.maximum(weights / weights.mean(), _FLOOR))
+        listed = self.compile(game, anchors, degree, likeness)
+        if listed is None and (shared := rules.with_traits(likeness, params)) is not likeness:
+            return self.compile(game, anchors, degree, shared)
+        return listed
 
     def bare(self, game: AnyGame, visited: Occupancy) -> AnyGame:
         """Compile a game on these states, with no basis until a fit grows one."""

@@ -63,12 +63,10 @@ def solve_unlisted(
     pool = first.mixed(
         Occupancy.of(rules.examples) if near is None or near.game.rules is not rules else anchors_of(near.game), 0.5
     )
-    likeness = rules.with_traits(rules.strengths(*pool) if near is None else near.likeness, params)
+    likeness = rules.strengths(*pool) if near is None else near.likeness
     ends, best = pool, None
     for degree in _DEGREES:
-        if (
-            listed := listing.compile(game, listing.anchors(rules, pool, degree, likeness, rng), degree, likeness)
-        ) is None:
+        if (listed := listing.with_basis(game, pool, degree, likeness, params, rng)) is None:
             break
         guess = None if near is None else near.indices_in(listed)[0]
         if (root := _fixed_point(listed, params, guess, is_needed=best is None or degree < 3)) is None:
@@ -76,6 +74,7 @@ def solve_unlisted(
                 break
             continue
         error, near = np.inf if guess is None or degree == 1 else _change(root, guess), Play.of([root])
+        likeness = near.likeness
         if best is not None and degree > 3 and error > best[1]:
             break
         best = root, error

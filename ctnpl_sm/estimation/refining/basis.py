@@ -108,8 +108,8 @@ class _Growth:
     """The fits of a sample on ever finer bases. It may be a part of a `whole`, which sets how fine they must be."""
 
     def __init__(self, likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> None:
-        self.whole, self.sized = whole, Listing.of(whole.game.table)
-        self.likelihood, self.options, self.needed = likelihood, options, Listing.of(likelihood.game.table)
+        self.likelihood, self.whole, self.options = likelihood, whole, options
+        self.needed = Listing.of(likelihood.game.table)._replace(share=len(likelihood.panel.gap) / len(whole.panel.gap))
         self.rng, self.start_name = np.random.default_rng(0 if options.seed is None else options.seed), ""
         self.is_cut = True  # until a wider margin is found to add nothing
 
@@ -120,10 +120,7 @@ class _Growth:
     def _compiled(self, play: Play, degree: int) -> Problem | None:
         report(f"basis of degree {degree}")
         _release(play.game)
-        rules, sized = play.game.rules, self.needed if self.whole is self.likelihood else self.sized
-        likeness = rules.with_traits(play.likeness, play.params[0])
-        anchors = sized.anchors(rules, self.pool, degree, likeness, self.rng)
-        game = self.needed.compile(play.game, anchors, degree, likeness)
+        game = self.needed.with_basis(play.game, self.pool, degree, play.likeness, play.params[0], self.rng)
         return None if game is None else self._problem(self.likelihood.on(game))
 
     def _afresh(self, problem: Problem) -> Found:
@@ -184,7 +181,7 @@ class _Growth:
             return stage.likelihood, start
         assert seats is not None
         report("the whole sample")
-        game = self.sized.compile(
+        game = Listing.of(self.whole.game.table).compile(
             self.whole.game, anchors_of(stage.likelihood.game), seats.basis.degree, seats.likeness
         )
         assert game is not None

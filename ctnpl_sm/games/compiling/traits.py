@@ -1,7 +1,7 @@
 """Find the few traits by which many named firms differ, so that they can share their polynomials.
 
-Each firm is put in the same situations, facing rivals that are all at one level. All that the game says of it there is
-its *signature*, and the traits are the signatures' principal components.
+Each firm is put in the same situations. All that the game says of it there is its *signature*, and the traits are the
+signatures' principal components.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,15 +12,29 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.states.space import Space
 
-_MOST_TRAITS = 4
+MANY_FIRMS = 13  # from which no one rival matters much
+_MOST_TRAITS, _FIRMS_A_TRAIT = 4, 4
 _NEGLIGIBLE = 1e-3  # of the leading component
 
 
 def _situations(space: Space, own: Sequence[Sequence[str]], examples: Array) -> Array:
-    """Give keys by player and example: the player has the first one's levels, and every rival the second's."""
-    first, second = ([space.digit(examples, name) for name in names] for names in own[:2])
-    crowd = space.changed(examples, {name: x for names in own for name, x in zip(names, second, strict=True)})
-    return np.array([space.changed(crowd, dict(zip(names, first, strict=True))) for names in own])
+    """Give keys by player and example, in which the player trades places with the first.
+
+    Many rivals are put at one level, so that the firms look alike even if each has neighbours of its own.
+    """
+    levels = [[space.digit(examples, name) for name in names] for names in own]
+    if len(own) >= MANY_FIRMS:
+        levels = [levels[0], *[levels[1]] * (len(own) - 1)]
+
+    def traded(player: int) -> Array:
+        order = np.arange(len(own))
+        order[[0, player]] = player, 0
+        return space.changed(
+            examples,
+            {name: x for names, n in zip(own, order, strict=True) for name, x in zip(names, levels[n], strict=True)},
+        )
+
+    return np.array([traded(player) for player in range(len(own))])
 
 
 def _signatures(p: Primitives, params: Array, n_examples: int) -> list[Array]:
@@ -52,7 +66,7 @@ def find_traits(
     `own` lists the columns that each player moves.
     """
     shapes = {tuple(tuple(space.levels[name]) for name in names) for names in own}
-    if len(shapes) > 1 or not own[0] or space.allowed is not None:
+    if len(own) < _FIRMS_A_TRAIT or len(shapes) > 1 or not own[0] or space.allowed is not None:
         return None
     p = compile_on(_situations(space, own, examples).ravel())
     # A value's slope in one firm's own rate is no smooth function of the traits.
@@ -67,6 +81,6 @@ def find_traits(
     traits = axes[:, sizes > _NEGLIGIBLE * sizes[0]] * np.sqrt(p.n_players)
     return (
         None
-        if traits.shape[1] > _MOST_TRAITS
+        if traits.shape[1] > min(_MOST_TRAITS, len(own) // _FIRMS_A_TRAIT)
         else traits * np.where(np.cos(np.arange(p.n_players)) @ traits < 0, -1, 1)
     )

@@ -22,7 +22,7 @@ from ctnpl_sm.games.compiling.expressions import Rows, differs
 from ctnpl_sm.games.compiling.formulas import KNOWN, LEVELS, Designs, Learned
 from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.terms import Terms
-from ctnpl_sm.games.compiling.traits import find_traits
+from ctnpl_sm.games.compiling.traits import MANY_FIRMS, find_traits
 from ctnpl_sm.games.specification import Payoff, Restricted, Specification
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.space import PartialTable, Space
@@ -31,9 +31,7 @@ from ctnpl_sm.markov.graph import expand_ranges
 
 MAX_MOVES = 8_000_000  # about 6 GB in a fit
 _CHUNK = 100_000  # nodes whose variables are evaluated at once
-# Up to the first number, each rival is as important as their total. Past the second none is named, and firms that
-# differ by a few traits share their polynomials.
-_FEW_RIVALS, _MANY_RIVALS = 2, 11
+_FEW_RIVALS = 2  # up to which each is as important as their total
 
 
 class _Layout(NamedTuple):
@@ -190,7 +188,8 @@ class Rules:
             total, squares = levels.sum(axis=0, dtype=float), np.einsum("rn,rn->n", levels, levels, dtype=float)
             out += [(np.log1p(total), 1), (total, 1), (squares, 2)]  # the first rivals matter most
             out += zip(np.vstack([marks, marks**2]) @ levels, [2] * len(marks) + [3] * len(marks), strict=True)
-        if n_rivals <= _MANY_RIVALS:
+            out += [] if traits is None else [(np.einsum("rn,rn,rn->n", levels, levels, levels, dtype=float), 3)]
+        if traits is None and n_rivals + 1 < MANY_FIRMS:
             out += [(table.codes[name], 1 if n_rivals <= _FEW_RIVALS else 2) for name in owned]
         for place in range(1, max(map(len, self.layout.own))):  # a player's further columns
             further = [table.codes[x[place]] * (player == n) for n, x in enumerate(self.layout.own) if len(x) > place]
@@ -240,8 +239,8 @@ class Rules:
         return Likeness(np.array([np.average(x, weights=weights) for x in levels]))
 
     def with_traits(self, likeness: Likeness, params: Array) -> Likeness:
-        """Add the traits that the players have at some parameters, if they are many and a few traits describe them."""
-        if self.specification.kinds or len(self.layout.own) <= _MANY_RIVALS + 1:
+        """Add the traits that the named players have at some parameters, if a few describe them."""
+        if self.specification.kinds:
             return likeness
         traits = find_traits(
             self.space, self.layout.own, self.examples[:200], lambda x: self._moves(x).primitives, params
