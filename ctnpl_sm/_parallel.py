@@ -41,20 +41,21 @@ def _logged(items: Iterator[Out], title: str, total: int) -> Iterator[Out]:
 
 
 def replicate(
-    task: Callable[[int], Out], numbers: Sequence[int], n_jobs: int | None, title: str, progress: bool
+    task: Callable[[int], Out], numbers: Sequence[int], n_jobs: int | None, title: str, progress: bool, batch: int = 1
 ) -> Iterator[tuple[int, Out]]:
-    """Yield each number with its task's result, as the tasks finish."""
+    """Yield each number with its task's result, as the tasks finish. Up to a `batch` share one copy of it."""
     import joblib
     from tqdm.auto import tqdm
 
     workers = joblib.effective_n_jobs(n_jobs)
     calls = [joblib.delayed(_run_one)(task, number, workers > 1) for number in numbers]
+    size = int(np.clip(len(calls) // (10 * workers), 1, batch))
     finished: Generator[tuple[int, Out], None, None]
     try:
-        finished = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")(calls)
+        finished = joblib.Parallel(n_jobs, batch_size=size, return_as="generator_unordered")(calls)
     except ValueError:  # this backend cannot stream, so go in rounds
         rounds = (calls[first : first + 4 * workers] for first in range(0, len(calls), 4 * workers))
-        finished = (result for batch in rounds for result in joblib.Parallel(n_jobs)(batch))
+        finished = (result for some in rounds for result in joblib.Parallel(n_jobs)(some))
     try:
         if progress and not is_interactive():
             yield from _logged(finished, title, len(calls))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TypeVar
 
@@ -134,3 +134,11 @@ def report(text: str) -> None:
     display = _reporter.get()
     if display is not None:
         display(text)
+
+
+def forget(*holders: object) -> None:
+    """Free what some objects have cached, which is computed again if it is needed."""
+    for holder in holders:
+        for name in list(vars(holder)):
+            if isinstance(getattr(type(holder), name, None), cached_property):
+                del vars(holder)[name]

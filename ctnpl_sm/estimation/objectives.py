@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ctnpl_sm._runtime import report
+from ctnpl_sm._runtime import forget, report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
@@ -134,6 +134,10 @@ class Objective(ABC):
         root = self._by_columns(lambda batch: self.evaluation.information_root(self.jacobian @ batch, self.push(batch)))
         return root.T @ root
 
+    def _squares(self, weights: Array | None) -> Array:
+        """Sum the outer products of dy/dz over the moves."""
+        return self._by_columns(lambda x: self.pull(self.push(x) * (1.0 if weights is None else weights[:, None])))
+
     @cached_property
     def metric(self) -> Array:
         """A step's squared length: its mean square effect on the index, plus that on the log rates.
@@ -142,7 +146,7 @@ class Objective(ABC):
         Every tolerance and step limit is in this metric, so a regressor's units change nothing.
         """
         p, shapes = self.choices.primitives, np.empty((0, len(self.z)))
-        own, weights = self.jacobian[: p.n_params], self.choices.unit[:, None] ** -2 if len(p.efforts) else 1.0
+        own, weights = self.jacobian[: p.n_params], self.choices.unit**-2 if len(p.efforts) else None
         if (payoffs := p.payoffs).curves:
             # A little of the slopes at the starts keeps a step's length where a term has stopped responding.
             slopes = [
@@ -151,7 +155,7 @@ class Objective(ABC):
             ]
             shapes = np.vstack(slopes) @ self.jacobian[payoffs.shape]
         return (
-            self._by_columns(lambda batch: self.pull(weights * self.push(batch))) / len(self.choices.index)
+            self._squares(weights) / len(self.choices.index)
             + own.T @ Moves(p, self.params).metric @ own
             + shapes.T @ shapes
             + self.jacobian.T @ self.likelihood.side_metric @ self.jacobian
@@ -198,6 +202,21 @@ class PseudoLikelihood(Objective):
     def pull(self, batch: Array) -> Array:
         """Multiply by the transpose of Ψ_θ."""
         return self.jacobian.T @ self.response.psi_theta_transposed(batch)
+
+    def _squares(self, weights: Array | None) -> Array:
+        p = self.choices.primitives
+        if (own := self.jacobian[: p.n_params])[p.n_linear :].any():
+            return super()._squares(weights)
+        return own.T @ self.response.valuation.payoff_gram(weights) @ own
+
+    def lighten(self) -> None:
+        """Free the largest arrays of a point that a search has left behind."""
+        valuation = self.response.valuation
+        forget(valuation)
+        for choices in (valuation.beliefs, self.choices):
+            for name in ("density", "weights", "expected_shock"):
+                vars(choices).pop(name, None)
+        vars(self).pop("_partials", None)
 
     @property
     def belief_gradient(self) -> Array:

@@ -52,6 +52,11 @@ class Curvature:
         """Measure a step."""
         return float(np.linalg.norm(self._to_axes @ step))
 
+    def in_errors(self, step: Array) -> float:
+        """Measure a step by the largest change in a coordinate, in its standard errors."""
+        values, vectors = self._spectrum
+        return float(np.max(np.abs(step) / np.sqrt((self.axes @ vectors) ** 2 @ (1 / values))))
+
     def standardize(self, z: Array) -> Array:
         """Put coordinates in units where length is Euclidean."""
         return self._to_axes @ z

@@ -1,5 +1,6 @@
 """Choose the states on which a game that is too large to list gets compiled: those needed, and the anchors."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -125,10 +126,13 @@ class Listing(NamedTuple):
         return listed
 
     def bare(self, game: AnyGame, visited: Occupancy) -> AnyGame:
-        """Compile a game on these states, with no basis until a fit grows one."""
+        """Compile a game on these states, with no basis and no payoffs until a fit compiles it again."""
         listed = self.compile(game, Occupancy(visited.keys[:1], np.ones(1)), 0, game.rules.strengths(*visited))
         assert listed is not None
-        return listed
+        p = listed.primitives  # it is never valued, so a large sample need not hold its payoffs twice
+        blank = {name: np.broadcast_to(0.0, getattr(p.payoffs, name).shape) for name in ("flow", "lump")}
+        p = dataclasses.replace(p, payoffs=dataclasses.replace(p.payoffs, **blank))
+        return game.of(listed.compiled._replace(primitives=p), game.rules)
 
 
 def anchors_of(game: BaseGame) -> Occupancy:

@@ -184,8 +184,8 @@ class Likelihood(ABC):
         """Give the cells when the players follow `choices`, at the rates in `params`."""
 
     @property
-    def approximation(self) -> "Likelihood | None":
-        """A much cheaper likelihood whose maximum is near this one's, if there is one."""
+    def approximation(self) -> "tuple[Likelihood, Array | slice] | None":
+        """Any much cheaper likelihood whose maximum is near this one's; and the moves that its game keeps."""
         return None
 
     @property

@@ -74,7 +74,7 @@ class Graph:
     @cached_property
     def plan(self) -> Plan:
         """How to solve with this graph's generators."""
-        return Plan(self._pattern[1], self.n_blocks)
+        return Plan(self._pattern[1], self.n_blocks, is_generator=True)
 
     def generator(self, rates: Array) -> Sparse:
         """Build the intensity matrix Q from the rate of each edge."""
@@ -84,17 +84,30 @@ class Graph:
         return matrix
 
     @cached_property
+    def template(self) -> "Graph | None":
+        """The first block, if there are several and all have its edges."""
+        size, count = self.n_states // self.n_blocks, self.n_edges // self.n_blocks
+        if self.n_blocks == 1 or count * self.n_blocks != self.n_edges:
+            return None
+        keys = self._keys.reshape(self.n_blocks, count)
+        is_alike = (np.diff(keys, axis=0) == size * (self.n_states + 1)).all()
+        return Graph(size, self.origin[:count], self.target[:count]) if is_alike else None
+
+    @cached_property
     def _classes(self) -> tuple[int, Array, Sparse]:
         return _condense(self.generator(np.ones(self.n_edges)))
 
     @property
     def is_irreducible(self) -> bool:
         """Whether every state leads to every other."""
-        return self._classes[0] == 1
+        return self.n_blocks == 1 and self._classes[0] == 1
 
     @property
     def transient_labels(self) -> Array | None:
         """Each state's communicating class, if some class leads to another; else None."""
+        if (block := self.template) is not None:
+            own = block.transient_labels
+            return None if own is None else (own + block.n_states * np.arange(self.n_blocks)[:, None]).ravel()
         _, label, links = self._classes
         return label if links.nnz else None
 
@@ -102,7 +115,7 @@ class Graph:
     def overlaid(self) -> "Graph":
         """One block's states, with the edges that any block has."""
         size = self.n_states // self.n_blocks
-        return Graph(size, self.origin % size, self.target % size)
+        return self.template or Graph(size, self.origin % size, self.target % size)
 
     @cached_property
     def overlay_slots(self) -> Array:
@@ -122,6 +135,9 @@ class Graph:
 
     def reachable(self, origin: Array, target: Array) -> Array:
         """Tell, for each pair of states, whether some path leads from the first to the second."""
+        if (block := self.template) is not None:
+            (first, origin), (second, target) = (np.divmod(x, block.n_states) for x in (origin, target))
+            return (first == second) & block.reachable(origin, target)
         n_classes, label, links = self._classes
         source, goal = label[origin], label[target]
         found = source == goal

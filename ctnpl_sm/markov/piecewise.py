@@ -122,6 +122,8 @@ class PiecewiseProbabilities:
     Only a state's place within its block counts. Pairs that start alike share a lane.
     """
 
+    edges: Array | slice = slice(None)
+
     def __init__(self, graph: Graph, origin: Array, target: Array, stretch: Array, pieces: Pieces) -> None:
         self.graph, self.origin, self.target, self.pieces = graph, origin, target, pieces
         self.gap, self._chain = np.add.reduceat(pieces.length, pieces.starts[:-1])[stretch], PiecewiseChain(graph)
@@ -130,6 +132,9 @@ class PiecewiseProbabilities:
         self._stretch, self._start = np.divmod(lanes, size)
         self._order = np.argsort(self._lane, kind="stable")
         self._pairs = np.searchsorted(self._lane[self._order], np.arange(len(lanes) + 1))
+
+    def linearized(self, rates: Array) -> None:
+        """Give None: a pair's slopes in every rate would cost more than a gradient."""
 
     def log_probabilities(self, rates: Array) -> Array:
         """Compute each pair's log probability."""

@@ -10,6 +10,8 @@ import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special, stats
@@ -17,10 +19,10 @@ from scipy import sparse, special, stats
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.corridors import Corridors
-from ctnpl_sm.markov.graph import Graph
+from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 from ctnpl_sm.markov.kernels import with_numpy
 from ctnpl_sm.markov.kernels.dispatch import kernels
-from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Steps, Subchains
+from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Pairs, Steps, Subchains
 
 MAX_RATE_GAP = 5_000.0
 _SMALL = 200  # states, up to which cutting subchains out costs more than it saves
@@ -30,6 +32,8 @@ _THREAD_WORK = 5e7  # multiplications below which threads cost more than they sa
 # Single precision halves a sweep's memory, which is what bounds a large one. It is good to about 1e-7.
 _SINGLE_WORK, _SINGLE_ACCURACY, _SINGLE_FLOOR = 3e8, 1e-7, 1e-25
 _PAIR_COST = 2  # a pair's reverse sweep costs as much as an origin's forward sweeps in so many directions
+# Each pair gets a lane of its own up to so many pairs an origin, states a block, rate × gap, and pairs × edges.
+_PAIRS_AN_ORIGIN, _PAIRED_STATES, _PAIRED_MEAN, _PAIRED_ENTRIES = 4, 1_000, 500.0, 30_000_000
 _accuracy = ContextVar("accuracy", default=ACCURACY)
 
 
@@ -59,6 +63,23 @@ def max_rate_gap(n_states: int) -> float:
     return min(MAX_RATE_GAP, max(np.sqrt(terms + 3) - 5, 1.0) ** 2)
 
 
+class _Part(NamedTuple):
+    """Subchains that number only their own states and those states' edges; and those edges in the whole graph."""
+
+    chains: Subchains
+    edges: Array
+    leaving: Sparse
+
+    @classmethod
+    def of(cls, graph: Graph, chains: Subchains) -> "_Part":
+        is_used = np.bincount(chains.state, minlength=graph.n_states) > 0
+        states, number = np.flatnonzero(is_used), np.empty(graph.n_edges, np.int64)
+        owner, edges = expand_ranges(graph.starts[states], graph.starts[states + 1])
+        number[edges] = np.arange(len(edges))
+        own = chains._replace(state=(np.cumsum(is_used) - 1)[chains.state], link_edge=number[chains.link_edge])
+        return cls(own, edges, indicator(owner, len(states)))
+
+
 class TransitionProbabilities:
     """The log probabilities of fixed (origin, target, gap) triples, as functions of edge rates.
 
@@ -74,12 +95,54 @@ class TransitionProbabilities:
         self._longest = float(gap.max())
         self._batches: dict[tuple[int, bool], Lanes] = {}
         self._n_origins = int(np.count_nonzero(np.diff(origin, prepend=-1)))
-        self._chains, self._most = None, max_rate_gap(graph.n_states // graph.n_blocks)
-        if corridors is not None:
-            self._chains, self._most = Subchains.along(graph, corridors, origin, target), MAX_RATE_GAP / 10
-        elif graph.n_blocks > 1 or (graph.n_states > _SMALL and not graph.is_irreducible):
-            # Lanes make a whole chain about four times quicker, state for state.
-            self._chains = Subchains.build(graph, origin, target, graph.n_states / 4 if graph.n_blocks < 4 else np.inf)
+        self._corridors, block = corridors, graph.template
+        self._most = max_rate_gap(graph.n_states // graph.n_blocks) if corridors is None else MAX_RATE_GAP / 10
+        is_paired = (
+            block is not None
+            and graph.n_blocks >= 4
+            and 1 < block.n_states <= _PAIRED_STATES
+            and len(gap) <= min(_PAIRS_AN_ORIGIN * self._n_origins, _PAIRED_ENTRIES / max(block.n_edges, 1))
+            and block.is_irreducible
+        )
+        self._pairs = Pairs.build(block, origin, target, gap) if block is not None and is_paired else None
+
+    @cached_property
+    def _part(self) -> _Part | None:
+        graph, ends = self.graph, (self.origin, self.target)
+        if self._corridors is not None:
+            return _Part.of(graph, Subchains.along(graph, self._corridors, *ends))
+        if graph.n_blocks == 1 and (graph.n_states <= _SMALL or graph.is_irreducible):
+            return None
+        # Lanes make a whole chain about four times quicker, state for state.
+        chains = Subchains.build(graph, *ends, graph.n_states / 4 if graph.n_blocks < 4 else np.inf)
+        return None if chains is None else _Part.of(graph, chains)
+
+    @property
+    def edges(self) -> Array | slice:
+        """The edges whose rates matter. Directions may leave the others out."""
+        return slice(None) if self._pairs is not None or self._part is None else self._part.edges
+
+    @cached_property
+    def _own_edges(self) -> Array:
+        assert self._pairs is not None
+        count = len(self._pairs.out_state)
+        return (self._pairs.block.astype(np.int32)[:, None] * count + np.arange(count, dtype=np.int32)).ravel()
+
+    def linearized(self, rates: Array) -> tuple[Array, Sparse] | None:
+        """Give the log probabilities and all their slopes in the rates, where those cost no more than a gradient."""
+        if (pairs := self._pairs) is None:
+            return None
+        by_block, count = rates.reshape(self.graph.n_blocks, -1), len(self.gap)
+        eta = np.maximum((self.graph.leaving @ rates).reshape(len(by_block), -1).max(axis=1), 1e-300)
+        if not eta.max() * self._longest <= _PAIRED_MEAN:
+            return None
+        probability, slopes = np.empty(count), np.empty((count, by_block.shape[1]))
+        run, width = kernels(100.0 * slopes.size).pair_slopes, 16 * (1 + 8_000 // by_block.shape[1])
+        given = pairs, by_block, eta, _accuracy.get(), probability, slopes
+        thread_map(lambda first: run(*given, first, min(first + width, count)), range(0, count, width))
+        starts = np.arange(count + 1, dtype=np.int32) * by_block.shape[1]
+        with np.errstate(divide="ignore"):
+            return np.log(probability), sparse.csr_array((slopes.ravel(), self._own_edges, starts), (count, len(rates)))
 
     def log_probabilities(self, rates: Array) -> Array:
         """Compute ln exp(gap · Q)[origin, target]."""
@@ -96,15 +159,18 @@ class TransitionProbabilities:
     def _sweep(
         self, rates: Array, weights: Array, directions: Array, accuracy: float = ACCURACY
     ) -> tuple[Array, Array, Array]:
-        exits, accuracy, n_pairs = self.graph.leaving @ rates, max(accuracy, _accuracy.get()), len(self.gap)
+        if (linear := self.linearized(rates)) is not None:
+            return linear[0], weights @ linear[1] if len(weights) else weights, linear[1] @ directions
+        part, accuracy, n_pairs = self._part, max(accuracy, _accuracy.get()), len(self.gap)
+        exits = self.graph.leaving @ rates if part is None else part.leaving @ rates[part.edges]
         if not exits.max() * self._longest <= self._most:
             return (
                 np.full(n_pairs, -np.inf),
                 np.full(len(rates), np.nan),
                 np.full((n_pairs, directions.shape[1]), np.nan),
             )
-        if self._chains is not None:
-            return self._sweep_chains(self._chains, rates, exits, weights, directions, accuracy)
+        if part is not None:
+            return self._sweep_chains(part, rates, exits, weights, directions, accuracy)
         work = self._n_origins * series_length(exits.max() * self._longest) * len(rates)
         if accuracy >= _SINGLE_ACCURACY and work > _SINGLE_WORK and kernels(work) is not with_numpy:
             found = self._sweep_lanes(rates, exits, weights, directions, accuracy, np.float32)
@@ -146,26 +212,34 @@ class TransitionProbabilities:
             return np.log(probability), gradient, (slopes / probability).T
 
     def _sweep_chains(
-        self, chains: Subchains, rates: Array, exits: Array, weights: Array, directions: Array, accuracy: float
+        self, part: _Part, rates: Array, exits: Array, weights: Array, directions: Array, accuracy: float
     ) -> tuple[Array, Array, Array]:
-        graph, n_pairs, n_chains = self.graph, len(self.gap), len(chains.origin)
+        (chains, edges, leaving), n_pairs, n_chains = part, len(self.gap), len(part.chains.origin)
+        directions = directions if len(directions) == len(edges) else directions[edges]
         sums = ChainSums(
             np.zeros(n_pairs),
             np.zeros(len(chains.link_edge)),
             np.zeros(len(chains.state)),
             np.zeros((n_pairs, directions.shape[1])),
         )
-        changes = np.ascontiguousarray(directions), np.ascontiguousarray(graph.leaving @ directions)
-        given = (chains, rates, exits, self.gap, np.ascontiguousarray(weights, dtype=float), *changes, accuracy, sums)
+        changes = np.ascontiguousarray(directions), np.ascontiguousarray(leaving @ directions)
+        given = (
+            chains,
+            rates[edges],
+            exits,
+            self.gap,
+            np.ascontiguousarray(weights, dtype=float),
+            *changes,
+            accuracy,
+            sums,
+        )
         cuts = np.unique(np.linspace(0, n_chains, 2 + len(chains.link_edge) // 200_000).astype(int)).tolist()
         kernel = kernels(30.0 * len(chains.link_edge) * (2 + directions.shape[1]))
         thread_map(lambda piece: kernel.sweep_chains(*given, *piece), list(itertools.pairwise(cuts)))
-        gradient: Array = np.zeros(0)
+        gradient = np.zeros(len(rates) if len(weights) else 0)
         if len(weights):
-            gradient = (
-                np.bincount(chains.link_edge, sums.by_link, graph.n_edges)
-                - np.bincount(chains.state, sums.by_node, graph.n_states)[graph.origin]
-            )
+            by_state = np.bincount(chains.state, sums.by_node, len(exits))
+            gradient[edges] = np.bincount(chains.link_edge, sums.by_link, len(edges)) - by_state @ leaving
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(sums.probability), gradient, sums.slopes / sums.probability[:, None]
 

@@ -27,17 +27,22 @@ class ChoiceProbabilities:
     ----------
     index, probability : ndarray
         By move.
-    stay : ndarray
-        By seat.
     """
 
     def __init__(self, primitives: Primitives, index: Array) -> None:
         self.primitives, self.index = primitives, index
         seat, n_seats, efforts = primitives.move_seat, primitives.n_seats, primitives.efforts
+        self._staying: Array | None = None  # by move, for a logit between two options; most games need no more
+        if primitives.errors == "logit" and primitives.is_binary and not len(efforts):
+            odds = np.clip(index, _LOG_FLOOR, -_LOG_FLOOR)
+            total = np.exp(odds, out=odds) + 1.0
+            self.probability = self._shares = np.divide(odds, total, out=odds)
+            self._staying = np.reciprocal(total, out=total)
+            return
         if len(efforts):
             index = index.copy()
             index[efforts] = -np.inf
-        if primitives.errors == "logit" and not primitives.is_binary:
+        if primitives.errors == "logit":
             best = np.zeros(n_seats)
             with np.errstate(invalid="ignore"):  # NaN marks a trial at which a payoff is undefined
                 np.maximum.at(best, seat, index)
@@ -45,12 +50,7 @@ class ChoiceProbabilities:
             total = stay + np.bincount(seat, move, n_seats)
             move, stay = move / total[seat], stay / total
         else:
-            if primitives.errors == "probit":
-                move, staying = special.ndtr(index), special.ndtr(-index)
-            else:
-                odds = np.exp(np.clip(index, _LOG_FLOOR, -_LOG_FLOOR))
-                move, staying = odds / (1 + odds), 1 / (1 + odds)
-            stay = np.ones(n_seats)
+            move, staying, stay = special.ndtr(index), special.ndtr(-index), np.ones(n_seats)
             stay[np.delete(seat, efforts) if len(efforts) else seat] = (
                 np.delete(staying, efforts) if len(efforts) else staying
             )
@@ -58,6 +58,20 @@ class ChoiceProbabilities:
         self.stay = np.maximum(stay, _FLOOR)
         if len(efforts):
             self.probability = self._with_efforts(self._shares, self._chosen + self._trace)
+
+    def _at_seats(self, by_move: Array, elsewhere: float) -> Array:
+        p = self.primitives
+        if p.n_moves == p.n_seats:
+            return by_move
+        out = np.full(p.n_seats, elsewhere)
+        out[p.move_seat] = by_move
+        return out
+
+    @cached_property
+    def stay(self) -> Array:
+        """The probability of staying, by seat."""
+        assert self._staying is not None
+        return self._at_seats(self._staying, 1.0)
 
     def _with_efforts(self, by_move: Array, by_effort: Array | float) -> Array:
         out = by_move.copy()
@@ -117,6 +131,8 @@ class ChoiceProbabilities:
     def density(self) -> Array:
         """The derivative of each probability in its own index."""
         p = self.primitives
+        if self._staying is not None:
+            return self._shares * self._staying
         if p.errors == "probit":
             density = np.exp(np.maximum(-0.5 * self.index**2, _LOG_FLOOR)) / np.sqrt(2 * np.pi)
         else:
@@ -131,6 +147,11 @@ class ChoiceProbabilities:
     def expected_shock(self) -> Array:
         """The mean shock of the option chosen at a turn, by seat."""
         p = self.primitives
+        if self._staying is not None:
+            out = np.clip(self.index, _LOG_FLOOR, -_LOG_FLOOR)
+            out *= self._shares
+            out += np.log(self._staying)
+            return self._at_seats(np.subtract(np.euler_gamma, out, out=out), np.euler_gamma)
         if p.errors == "probit":
             return p.moves_by_seat @ self._with_efforts(self.density, 0.0)
         return np.euler_gamma - self.stay * np.log(self.stay) - p.moves_by_seat @ (self._shares * np.log(self._shares))
@@ -155,7 +176,8 @@ class ChoiceProbabilities:
         """Give `slope` as a matrix."""
         p = self.primitives
         if p.is_binary:
-            return sparse.diags_array(self.density).tocsr()
+            every = np.arange(p.n_moves + 1, dtype=np.int32)
+            return sparse.csr_array((self.density, every[:-1], every), shape=(p.n_moves,) * 2)
         spread = p.moves_by_seat @ sparse.diags_array(self._with_efforts(self._shares, 0.0))
         return (
             sparse.diags_array(self._with_efforts(self._shares, self.density[p.efforts])) - spread.T @ spread
@@ -174,7 +196,8 @@ class ChoiceProbabilities:
 
     def distance(self, other: "ChoiceProbabilities") -> float:
         """Measure the largest difference in a probability."""
-        return float(np.abs(self.probability - other.probability).max())
+        change = self.probability - other.probability
+        return float(max(change.max(), -change.min()))
 
     def blend(self, other: "ChoiceProbabilities", weight: float) -> Array:
         """Give the index of a mixture that puts `weight` on the other probabilities. Efforts mix by their indices."""
@@ -217,4 +240,7 @@ def random_index(primitives: Primitives, rng: np.random.Generator) -> Array:
 
 def index_gap(index: Array, other: Array) -> float:
     """Measure the largest difference between two indices, relative to their size once that is large."""
-    return float(np.max(np.abs(index - other) / (1 + np.abs(index))))
+    change, size = index - other, np.abs(index)
+    size += 1.0
+    change /= size
+    return float(max(change.max(), -change.min()))

@@ -70,6 +70,14 @@ class Dynamics(ABC):
         """Give each seat's value."""
         return values
 
+    def kept(self, by_term: Array) -> Array | None:
+        """Give what to keep of the terms' values, for `combined`; None if a solve for their sum is the better way."""
+        return by_term
+
+    def combined(self, kept: Array, weights: Array) -> Array:
+        """Add the terms' values up, with a row of weights for each player."""
+        return np.einsum("st,st->s", kept, weights.take(self.player, axis=0))
+
     def resolvent(self, discount: Array) -> Resolvent | ChainResolvent:
         """Prepare to solve (ρ − G) v = b. Players who discount alike share one system."""
         if discount.min() == discount.max():

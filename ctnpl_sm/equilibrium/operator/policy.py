@@ -53,14 +53,13 @@ class BestResponse:
         p = self.primitives = valuation.primitives
         self._length, params = len(params), params[: p.n_params]  # a model may have more after the game's
         self.game, self.params, self.beliefs = valuation.game, params, valuation.beliefs
-        if expand or p.values_by_term:
+        self._is_expanded = expand or p.values_by_term
+        if self._is_expanded:
             _, slope, intercept = valuation.basis
-            self.index = slope @ params + intercept
+            self.index = slope @ params
+            self.index += intercept
         else:
-            flow = valuation.payoffs.flows(params, p.seats.player)
-            values = valuation.value(flow[:, None], self.turn_payoff[:, None], "values")
-            self.values = values[:, 0]
-            self.index = self.lump + valuation.dynamics.own_effect @ values[:, 0]
+            self.index = self.lump + valuation.dynamics.own_effect @ self.values
 
     @classmethod
     def at(
@@ -104,8 +103,11 @@ class BestResponse:
     @cached_property
     def values(self) -> Array:
         """The solution of the valuation equation, by seat."""
-        weights = self.term_weights.take(self.valuation.dynamics.player, axis=0)
-        return np.einsum("st,st->s", self.valuation.basis[0], weights)
+        valuation = self.valuation
+        if self._is_expanded and (kept := valuation.basis[0]) is not None:
+            return valuation.dynamics.combined(kept, self.term_weights)
+        flow = valuation.payoffs.flows(self.params, self.primitives.seats.player)
+        return valuation.value(flow[:, None], self.turn_payoff[:, None], "values")[:, 0]
 
     @cached_property
     def _rate_slopes(self) -> Array:
@@ -180,7 +182,11 @@ class BestResponse:
         if len(batch) <= _DENSE_MOVES and self.valuation.resolvent.is_direct:
             with suppress(np.linalg.LinAlgError):
                 return np.linalg.solve(np.eye(len(batch)) - self.psi_x(np.eye(len(batch))), batch)
-        if (
+        if (blocks := self.valuation.blocks) is not None:
+            maps = self.beliefs.slope_matrix(), self._flow_changes, self.valuation.dynamics.own_effect
+            if (out := blocks.echoes(maps, self.primitives.move_starts, batch, tolerance)) is not None:
+                return out
+        elif (
             tolerance >= _ROUGH
             and len(batch) > _MANY_MOVES
             and self._has_cycles
@@ -316,7 +322,7 @@ class BestResponse:
         if (operator := operator or self._cyclic_part()) is None:
             feedback = None if is_direct else self.valuation.dynamics.feedback(*self._feedback_terms)
             operator = partial(self.psi_x, tolerance=1e-3, feedback=feedback)
-        probe, gains = np.cos(np.arange(size, dtype=float) ** 2)[:, None], []
+        probe, gains = np.resize(np.cos(np.arange(min(size, 10_007), dtype=float) ** 2), size)[:, None], []
         for _ in range(steps):
             probe = operator(probe / (np.linalg.norm(probe) + 1e-300))
             gains.append(np.linalg.norm(probe))

@@ -108,6 +108,17 @@ class ProjectedDynamics(SeatDynamics):
         """Pick each seat's value."""
         return np.append(values, 0.0)[self.seats.seat_node]
 
+    def kept(self, by_term: Array) -> Array | None:
+        """Keep only the coefficients, and those only if a solve for the terms' sum would give another value."""
+        return self.seats.coefficients(by_term) if self.primitives.values_by_term else None
+
+    def combined(self, kept: Array, weights: Array) -> Array:
+        """Expand the terms one at a time."""
+        out = np.zeros(len(self.player))
+        for coefficients, weight in zip(kept.T, weights.T, strict=True):
+            out += self.seats.expand(coefficients[:, None])[:, 0] * weight[self.player]
+        return out
+
     def resolvent(self, discount: Array) -> ProjectedResolvent:  # type: ignore[override]
         """Prepare to project."""
         return ProjectedResolvent(self.seats, self.generator, self.shifts(discount))

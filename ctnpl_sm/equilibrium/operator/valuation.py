@@ -12,6 +12,10 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.markov.linear.elimination import BlockSolver, Terms
+from ctnpl_sm.markov.linear.resolvent import Resolvent
+
+_ROWS = 4096  # at a time, which stay in the cache
 
 
 class WarmStart(dict[str, Array]):
@@ -62,6 +66,11 @@ class Valuation:
             return self
         return Valuation(self.game, params, self.beliefs, self.warm)
 
+    @property
+    def blocks(self) -> BlockSolver | None:
+        """The solver, if it works block by block."""
+        return self.resolvent.blocks if isinstance(self.resolvent, Resolvent) else None
+
     def solve(self, rhs: Array, purpose: str) -> Array:
         """Solve the system, starting from the last solution that had the same purpose."""
         if self.moves.fault or (self.primitives.payoffs.curves and np.isnan(rhs).any()):  # a search backs away from NaN
@@ -75,36 +84,65 @@ class Valuation:
         """Value columns of flow payoffs together with columns of payoffs from a turn."""
         return self.solve(self.dynamics.flow_scale * flow + self.dynamics.spread(self.turn_rate * turn), purpose)
 
+    def _turn_terms(self) -> Array:
+        """Give what turns add to the flows of the terms that moves pay, and last of the rest."""
+        p, payoffs, chance = self.primitives, self.payoffs, self.beliefs.probability
+        lumps = [*payoffs.paid_on_moves[1].T, payoffs.known_lump]
+        turn = np.empty((p.n_seats, len(lumps)))
+        turn[:, -1] = self.beliefs.expected_shock
+        for number, lump in enumerate(lumps[:-1]):
+            turn[:, number] = p.moves_by_seat @ (chance * lump)
+        if payoffs.known_lump is not None:
+            turn[:, -1] += p.moves_by_seat @ (chance * payoffs.known_lump)
+        for column in turn.T:
+            column *= self.turn_rate[:, 0]
+        turn = self.dynamics.spread(turn)
+        if payoffs.known_flow is not None:
+            turn[:, -1:] += payoffs.known_flow[:, None] * self.dynamics.flow_scale
+        return turn
+
     @cached_property
-    def basis(self) -> tuple[Array, Sparse, Array]:
-        """The values of each coefficient's term and of the rest (known terms and shocks), then W and e."""
-        p = self.primitives
-        payoffs, dynamics = self.payoffs, self.dynamics
+    def basis(self) -> tuple[Array | None, Sparse, Array]:
+        """What the dynamics keep of the values of each coefficient's term and of the rest; then W and e.
+
+        The rest is the known terms and the shocks.
+        """
+        p, payoffs, dynamics = self.primitives, self.payoffs, self.dynamics
         paid, lump = payoffs.paid_on_moves
-        turn = np.column_stack(
-            [p.moves_by_seat @ (self.beliefs.probability[:, None] * lump), self.beliefs.expected_shock]
-        )
+        columns, blocks = [*paid, payoffs.flow.shape[1]], self.blocks
+        if blocks is not None and not self.moves.fault:
+            terms = Terms(
+                payoffs.flow,
+                self._turn_terms(),
+                payoffs.paid_with_rest,
+                np.array(columns),
+                p.move_player,
+                p.term_places,
+            )
+            slopes, rest = blocks.value_terms(terms, dynamics.own_effect, p.move_starts)
+            return None, p.from_places(slopes), rest
         rhs = np.zeros((p.n_seats, payoffs.flow.shape[1] + 1))
         np.multiply(payoffs.flow, dynamics.flow_scale, out=rhs[:, :-1])
-        if payoffs.known_flow is not None:
-            rhs[:, -1:] = payoffs.known_flow[:, None] * dynamics.flow_scale
-        if payoffs.known_lump is not None:
-            turn[:, -1] += p.moves_by_seat @ (self.beliefs.probability * payoffs.known_lump)
-        for column, values in zip([*paid, -1], dynamics.spread(self.turn_rate * turn).T, strict=True):
-            rhs[:, column] += values
+        for column, more in zip(columns, self._turn_terms().T, strict=True):
+            rhs[:, column] += more
+        del more  # a large game's arrays are worth freeing as soon as they are used
         values = self.solve(rhs, "basis")
-        effect = dynamics.own_effect @ values
+        del rhs
+        effect, values = dynamics.own_effect @ values, dynamics.kept(values)
         for column, direct in zip(paid, lump.T, strict=True):
             effect[:, column] += direct
-        if payoffs.known_lump is not None:
-            effect[:, -1] += payoffs.known_lump
-        return values, p.by_parameter(effect[:, :-1]), effect[:, -1].copy()
+        rest = effect[:, -1] + (0.0 if payoffs.known_lump is None else payoffs.known_lump)
+        return values, p.by_parameter(effect), rest
 
-    def payoff_gram(self, weights: Array) -> Array:
-        """Compute W' diag(weights) W."""
-        slope = self.basis[1]
-        gram = slope.T @ (slope * weights[:, None])
-        return gram.toarray() if sparse.issparse(gram) else gram
+    def payoff_gram(self, weights: Array | None = None) -> Array:
+        """Compute W' diag(weights) W, a few rows at a time."""
+        slope, out = self.basis[1], np.zeros((self.primitives.n_params,) * 2)
+        step = _ROWS * (64 if sparse.issparse(slope) else 1)
+        for first in range(0, slope.shape[0], step):
+            rows = slope if slope.shape[0] <= step else slope[first : first + step]
+            gram = rows.T @ (rows if weights is None else rows * weights[first : first + step, None])
+            out += gram.toarray() if sparse.issparse(gram) else gram
+        return out
 
     def regress(self, batch: Array, weights: Array, chosen: Array) -> Array:
         """Fit columns of indices by some columns of W, by weighted least squares."""

@@ -35,9 +35,11 @@ def _standardized(columns: Iterator[Array], group: Array) -> Array:
     """Centre columns within groups, and drop those that are then constant."""
     sizes, kept = np.maximum(np.bincount(group), 1), []
     for column in columns:
-        centred = column - (np.bincount(group, column) / sizes)[group]
-        if (spread := np.abs(centred).max()) > 1e-9 * np.abs(column).max():
-            kept.append(centred / spread)
+        means = np.bincount(group, column) / sizes
+        centred = means.take(group)
+        np.subtract(column, centred, out=centred)
+        if (spread := max(centred.max(), -centred.min())) > 1e-9 * np.abs(means).max():
+            kept.append(np.multiply(centred, 1 / spread, out=centred))
     return np.array(kept).T if kept else np.empty((len(group), 0))
 
 
@@ -49,11 +51,16 @@ def _payoff_terms(p: Primitives) -> Iterator[Array]:
         yield from () if terms is None else terms.T
     if payoffs.known_lump is not None:
         yield payoffs.known_lump
-    for design in (payoffs.flow[p.move_seat], payoffs.flow[after] * stays[:, None], payoffs.lump):
-        for column, params in zip(np.ascontiguousarray(design.T), p.payoffs.own_params.T, strict=True):
-            # A term that is constant for each player, such as its own fixed cost, is in the intercepts.
-            if not _is_intercept(p, column):
-                yield from (column * (params == param)[p.move_player] for param in np.unique(params))
+    flows = np.zeros((payoffs.flow.shape[1], p.n_seats + 1))  # the last seat is out of the game
+    flows[:, :-1] = payoffs.flow.T
+    terms = [(n, x.take(seats)) for seats in (p.move_seat, after)[: 1 + stays.any()] for n, x in enumerate(flows)]
+    for number, column in (*terms, *zip(payoffs.paid_on_moves[0], payoffs.paid_on_moves[1].T, strict=True)):
+        params = np.unique(own := payoffs.own_params[:, number])
+        # A term that is constant for each player, such as its own fixed cost, is in the intercepts.
+        if len(params) == 1:
+            yield column
+        elif not _is_intercept(p, column):
+            yield from (column * (own == param)[p.move_player] for param in params)
 
 
 def _is_intercept(p: Primitives, column: Array) -> bool:
@@ -70,15 +77,21 @@ def _with_products(columns: Array) -> Array:
 
 
 def _assemble(terms: Terms) -> Sieve:
-    values, columns, offset = [], [], 0
-    for regressors, group in terms:
-        width = regressors.shape[1]
-        values.append(regressors)
-        columns.append((offset + group * width).astype(np.int32)[:, None] + np.arange(width, dtype=np.int32))
-        offset += (group.max() + 1) * width
-    matrix = rows_matrix(np.hstack(values), np.hstack(columns), offset)
-    if 4 * matrix.nnz > matrix.shape[0] * offset:  # full enough for dense products to be quicker
-        matrix = matrix.toarray()
+    n_rows, counts = len(terms[0][1]), [group.max() + 1 for _, group in terms]
+    offsets = np.cumsum([0, *(x.shape[1] * count for (x, _), count in zip(terms, counts, strict=True))])
+    if 4 * sum(x.shape[1] for x, _ in terms) > offsets[-1]:  # full enough for dense products to be quicker
+        matrix = np.empty((n_rows, offsets[-1]), order="F")
+        for (regressors, group), offset, count in zip(terms, offsets, counts, strict=False):
+            for number, width in enumerate([regressors.shape[1]] * count):
+                np.multiply(
+                    regressors, 1.0 * (group == number)[:, None], out=matrix[:, offset + number * width :][:, :width]
+                )
+    else:
+        columns = [
+            (offset + group * x.shape[1]).astype(np.int32)[:, None] + np.arange(x.shape[1], dtype=np.int32)
+            for (x, group), offset in zip(terms, offsets, strict=False)
+        ]
+        matrix = rows_matrix(np.hstack([x for x, _ in terms]), np.hstack(columns), offsets[-1])
     gram = matrix.T @ matrix
     variances, axes = np.linalg.eigh((gram.toarray() if sparse.issparse(gram) else gram) / matrix.shape[0])
     kept = variances > 1e-10 * variances.max()

@@ -72,20 +72,18 @@ class Start:
 class ReducedForm(Objective):
     """The likelihood of an index that is linear in regressors, with nature's rates free beside it.
 
-    The coordinates are changes from the rough values in `frequencies`, to which a ridge ties them.
+    The coordinates are changes from a `rough` start, to which a ridge ties them.
     """
 
-    def __init__(
-        self, likelihood: Likelihood, frequencies: Frequencies, sieve: Sieve, rates: Coordinates, z: Array
-    ) -> None:
-        self.frequencies, self.sieve, self.rates = frequencies, sieve, rates
-        params = rates.params(rates.locate(frequencies.params) + z[sieve.size :])
+    def __init__(self, likelihood: Likelihood, rough: Start, sieve: Sieve, rates: Coordinates, z: Array) -> None:
+        self.rough, self.sieve, self.rates = rough, sieve, rates
+        params = rates.params(rates.locate(rough.params) + z[sieve.size :])
         jacobian = np.column_stack([np.zeros((len(params), sieve.size)), rates.jacobian(params)])
-        p, change = frequencies.primitives, sieve.matrix @ (sieve.rotation @ z[: sieve.size])
-        index, self._stretch = frequencies.pooled_index + change, None
+        p, change = likelihood.game.primitives, sieve.matrix @ (sieve.rotation @ z[: sieve.size])
+        index, self._stretch = rough.index + change, None
         if p.effort_power is not None:  # an effort's rate is log-linear, and so stays positive
             bend, self._stretch = p.effort_power[p.efforts] - 1, np.ones((p.n_moves, 1))
-            index[p.efforts] = frequencies.pooled_index[p.efforts] * np.exp(np.clip(bend * change[p.efforts], -50, 50))
+            index[p.efforts] = rough.index[p.efforts] * np.exp(np.clip(bend * change[p.efforts], -50, 50))
             self._stretch[p.efforts, 0] = bend * index[p.efforts]
         choices = ChoiceProbabilities(p, index)
         super().__init__(likelihood, z, params, jacobian, choices)
@@ -93,7 +91,7 @@ class ReducedForm(Objective):
 
     def at(self, z: Array) -> "ReducedForm":
         """Evaluate at other coordinates."""
-        return ReducedForm(self.likelihood, self.frequencies, self.sieve, self.rates, z)
+        return ReducedForm(self.likelihood, self.rough, self.sieve, self.rates, z)
 
     def push(self, batch: Array) -> Array:
         """Multiply by the regressors."""
@@ -195,10 +193,12 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
         z[: sieve.size] = sieve.rotation.T @ (sieve.matrix.T @ change) / p.n_moves
         z[sieve.size :] = rates.locate(near.params) - rates.locate(frequencies.params)
     elif (approximation := frequencies.likelihood.approximation) is not None:
-        point = ReducedForm(approximation, frequencies, sieve, rates, z)
+        cheap, moves = approximation
+        part = sieve._replace(matrix=sieve.matrix[moves])
+        point = ReducedForm(cheap, Start.at(frequencies.params, frequencies.pooled_index[moves]), part, rates, z)
         rough = maximize(point.at, point, accuracy=0.3, most=20)
         z, curvature = rough.point.z + rough.step, rough.curvature
-    point = ReducedForm(frequencies.likelihood, frequencies, sieve, rates, z)
+    point = ReducedForm(frequencies.likelihood, Start.at(frequencies.params, frequencies.pooled_index), sieve, rates, z)
     with series_accuracy(0.0 if final else tolerances.SERIES):
         require_valid(point)
         if final or curvature is None:

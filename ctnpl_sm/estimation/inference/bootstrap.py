@@ -85,13 +85,13 @@ class _Draw:
             outcome = find(Problem.rough(likelihood, self.base, estimate.free), start, thorough=False)
             problem, peak = maximum(outcome, settings.tol, settings.maxiter)
             return failure(problem, peak.point, peak.status, len(peak.history)) or peak.point.params
-        problem = Problem(likelihood, settings, self.base, estimate.free)
-        if settings.steps is None and problem.npl.tol > settings.tol and problem.primitives.n_moves > tolerances.LARGE:
-            problem = problem.with_settings(tol=problem.npl.tol * tolerances.DRAWN / tolerances.ENOUGH)
-            if not likelihood.types:
-                found = converge(problem, start)  # from the estimate, whose branch has been checked
-                if found.is_estimate and found.run.fall < tolerances.SHORTFALL:
-                    return failure(found.problem, found.point, found.run.status, 0) or found.point.params
+        is_large = settings.steps is None and likelihood.game.primitives.n_moves > tolerances.LARGE
+        enough = tolerances.DRAWN if is_large else tolerances.ENOUGH
+        problem = Problem(likelihood, settings, self.base, estimate.free, enough=enough)
+        if is_large and problem.npl.enough and not likelihood.types:
+            found = converge(problem, start)  # from the estimate, whose branch has been checked
+            if found.is_estimate and found.run.fall < tolerances.SHORTFALL:
+                return failure(found.problem, found.point, found.run.status, 0) or found.point.params
         if settings.steps is not None:  # the first stage is part of the estimator, so it is redone
             start = first_stage(problem, settings.start, estimate.start_index, rng)
         best = find(problem, start, estimate.params, thorough=False).best
@@ -128,7 +128,7 @@ def draw_estimates(
     ]
     ladders = {name: ladder_rates(likelihood, name, refit=equilibrium is None) for name in names}
     task = _Draw(likelihood, estimate, base, equilibrium or _units(likelihood, estimate), entropy(seed), ladders)
-    outcomes = dict(replicate(task, range(n), n_jobs, "bootstrap", progress))
+    outcomes = dict(replicate(task, range(n), n_jobs, "bootstrap", progress, batch=10))
     return [outcomes[draw] for draw in range(n)]
 
 

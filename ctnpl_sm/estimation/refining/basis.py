@@ -3,13 +3,12 @@
 import copy
 import dataclasses
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._runtime import report
+from ctnpl_sm._runtime import forget, report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.unlisted.play import Play, futures
 from ctnpl_sm.estimation import tolerances
@@ -238,11 +237,8 @@ def _grow(likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> Gri
 
 
 def _release(game: BaseGame) -> None:
-    """Free what a stage's game has worked out, which is large, and is computed again if it is needed."""
-    for holder in (game.primitives, game.primitives.seats):
-        for name in list(vars(holder)):
-            if isinstance(getattr(type(holder), name, None), cached_property):
-                del vars(holder)[name]
+    """Free what a stage's game has worked out, which is large."""
+    forget(game.primitives, game.primitives.seats, game.primitives.payoffs)
 
 
 def _note(likelihood: Likelihood, errors: Array, cut: float) -> Note:

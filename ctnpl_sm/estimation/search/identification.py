@@ -29,11 +29,16 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
     if not len(chosen):
         return
     names = np.array(valuation.game.param_names)[chosen]
-    gram = valuation.payoff_gram(np.full(p.n_moves, 1 / p.n_moves))[np.ix_(chosen, chosen)]
+    gram = valuation.payoff_gram()[np.ix_(chosen, chosen)] / p.n_moves
     # An effect is nil if it is rounding error beside the most that the term could be worth.
-    worth = np.zeros(p.payoffs.own_params.shape)
-    for term, flow in enumerate(valuation.payoffs.flow.T):
-        worth[:, term] = p.seats.by_state(np.abs(flow), 0.0).max(axis=0) / valuation.discount
+    flow, worth = valuation.payoffs.flow, np.zeros(p.payoffs.own_params.shape)
+    if len(flow) == p.seats.n_inner * p.n_players:
+        by_state = flow.reshape(p.seats.n_inner, -1)
+        worth.flat = np.maximum(by_state.max(axis=0), -by_state.min(axis=0))
+    else:
+        for term, values in enumerate(flow.T):
+            worth[:, term] = p.seats.by_state(np.abs(values), 0.0).max(axis=0)
+    worth /= valuation.discount[:, None]
     reach = np.zeros(p.n_params)
     np.maximum.at(reach, p.payoffs.own_params, worth)
     effect = np.sqrt(np.diag(gram))

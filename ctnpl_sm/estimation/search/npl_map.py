@@ -23,6 +23,8 @@ from ctnpl_sm.estimation.trust_region import Curvature, Status, is_valid, maximi
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.likelihoods.base import Likelihood
 
+_MANY_MOVES = 100_000
+
 
 @dataclass
 class Step:
@@ -73,11 +75,15 @@ class NPLMap:
         The change in the index and in the parameters at which a fixed point counts as found.
     bounds : ndarray
         For each parameter, a row of the values past which it counts as running off; NaN for none.
+    enough : float
+        The distance from a fixed point, in standard errors, at which `accelerate` may stop sooner.
     """
 
-    def __init__(self, likelihood: Likelihood, coordinates: Coordinates, tol: float, bounds: Array) -> None:
+    def __init__(
+        self, likelihood: Likelihood, coordinates: Coordinates, tol: float, bounds: Array, enough: float = 0.0
+    ) -> None:
         self.likelihood, self.coordinates, self.tol, self.bounds = likelihood, coordinates, tol, bounds
-        self.warm = WarmStart()
+        self.warm, self.enough = WarmStart(), enough
         # A move rate, an exponent or a discount rate can be traded against the coefficients.
         p = likelihood.game.primitives
         self.has_ridge = (coordinates.free & ~likelihood.is_seen_directly)[p.n_linear : p.n_params].any()
@@ -201,7 +207,9 @@ class Anderson:
     def __init__(self, size: int) -> None:
         self.depth = 0  # the iterations since a fresh start
         self._last = np.empty((2, size))  # the last image and residual
-        self._changes, self._gram = np.empty((2, tolerances.MEMORY, size)), np.empty((tolerances.MEMORY,) * 2)
+        # Differences need few digits, and a large game's are worth halving.
+        self._changes = np.empty((2, tolerances.MEMORY, size), np.float32 if size > _MANY_MOVES else float)
+        self._gram = np.empty((tolerances.MEMORY,) * 2)
 
     def forget(self) -> None:
         """Start afresh."""
@@ -220,8 +228,10 @@ class Anderson:
         (images, residuals), gram = self._changes[:, :kept], self._gram[:kept, :kept]
         gram[slot] = gram[:, slot] = residuals @ residuals[slot]
         scale = np.sqrt(np.diag(gram)) + 1e-300
-        weights = np.linalg.solve(gram / np.outer(scale, scale) + 1e-10 * np.eye(kept), residuals @ residual / scale)
-        return image - (weights / scale) @ images
+        moments = residuals @ residual.astype(residuals.dtype, copy=False)
+        ridge = max(1e-10, 10 * np.finfo(residuals.dtype).eps) * np.eye(kept)
+        weights = np.linalg.solve(gram / np.outer(scale, scale) + ridge, moments / scale)
+        return image - (weights / scale).astype(images.dtype) @ images
 
 
 def _weights(step: Step) -> Array:
@@ -252,11 +262,21 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
     return run
 
 
+def _is_near_enough(npl: NPLMap, step: Step, before: Array, sizes: list[float]) -> bool:
+    """Tell whether the step that remains, and those that the residuals' rate of fall foretells, are negligible."""
+    if not npl.enough or step.status is not Status.CONVERGED or len(sizes) < 3:
+        return False
+    rate, measure = np.sqrt(sizes[-1] / sizes[-3]), step.curvature.in_errors
+    if rate > 0.7 or sizes[-1] > 10 * npl.tol or step.gap > 100 * npl.tol:
+        return False
+    return bool(measure(step.z - step.point.z) + measure(step.z - before) * rate / (1 - rate) < 1.4 * npl.enough)
+
+
 def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
     """Carry a run on, until it converges or goes in circles."""
     mixer = Anderson(len(z) + len(run.last.index))
     weights, standardize = _weights(run.last), run.last.curvature.standardize
-    best, best_at, flats, sizes = np.inf, 0, 0, list[float]()
+    best, best_at, flats, sizes, before = np.inf, 0, 0, list[float](), z
 
     def residual(step: Step, start: Array) -> Array:
         travel = step.travel if npl.has_ridge else standardize(step.z - start)
@@ -274,6 +294,12 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
             run.status = Status.FLAT if flats else Status.STALLED
             return
         step, sizes = None, [*sizes, size]
+        if _is_near_enough(npl, last, before, sizes):
+            run.status = Status.CONVERGED
+            return
+        before = last.z
+        if len(last.index) > _MANY_MOVES and not npl.has_ridge:
+            last.point.lighten()
         if len(sizes) > 3 and size > 0.5 * sizes[-1 - 3] and last.curvature.is_stale(last.z, tolerances.DRIFT):
             # In a bent ridge an old curvature makes every step too short, so measure it anew and climb.
             mixer.forget()

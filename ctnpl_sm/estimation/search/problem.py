@@ -33,6 +33,8 @@ class Problem:
     free : ndarray of bool
     frequencies : Frequencies, optional
         Those of the same sample, if they are already counted.
+    enough : float
+        The precision that a search needs, in standard errors, unless the settings ask for more.
     """
 
     def __init__(
@@ -42,9 +44,10 @@ class Problem:
         base: Array,
         free: Array,
         frequencies: Frequencies | None = None,
+        enough: float = tolerances.ENOUGH,
     ) -> None:
         p = self.primitives = likelihood.game.primitives
-        self.likelihood, self.settings, self.free = likelihood, settings, free
+        self.likelihood, self.settings, self.free, self.enough = likelihood, settings, free, enough
         self.frequencies = frequencies or Frequencies(likelihood, base, free)
         seen, fastest = max(self.frequencies.moves.sum(), 1.0) / self.frequencies.time.sum(), np.inf
         is_open = len(p.efforts) or p.params_in(p.move_rate_param, p.move_rate_terms)[free[: p.n_params]].any()
@@ -57,8 +60,8 @@ class Problem:
             bounds[is_hidden, 1] = tolerances.FAST * np.maximum(seen, likelihood.default_params[is_hidden] / 3)
         tol = settings.tol
         if tol >= tolerances.EXACT and settings.method != "iterate":  # which may creep, far from where it will end
-            tol = max(tol, tolerances.ENOUGH / np.sqrt(self.frequencies.moves.sum() + 100))
-        self.npl = NPLMap(likelihood, self.coordinates, tol, bounds)
+            tol = max(tol, enough / np.sqrt(self.frequencies.moves.sum() + 100))
+        self.npl = NPLMap(likelihood, self.coordinates, tol, bounds, enough * (tol > settings.tol))
 
     @classmethod
     def rough(cls, likelihood: Likelihood, params: Array, free: Array) -> "Problem":
@@ -69,13 +72,18 @@ class Problem:
     def holding(self, params: Array, free: Array) -> "Problem":
         """Give the same problem with other parameters free, and the rest at some values."""
         return Problem(
-            self.likelihood, self.settings, np.where(free, self.coordinates.base, params), free, self.frequencies
+            self.likelihood,
+            self.settings,
+            np.where(free, self.coordinates.base, params),
+            free,
+            self.frequencies,
+            self.enough,
         )
 
     def with_settings(self, **changes: Any) -> "Problem":
         """Give the same problem with other settings."""
         settings = dataclasses.replace(self.settings, **changes)
-        return Problem(self.likelihood, settings, self.coordinates.base, self.free, self.frequencies)
+        return Problem(self.likelihood, settings, self.coordinates.base, self.free, self.frequencies, self.enough)
 
     @property
     def names(self) -> Array:

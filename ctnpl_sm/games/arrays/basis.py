@@ -61,7 +61,7 @@ def _independent(values: Array) -> Array:
     for number, column in enumerate(values.T):
         rest = column - axes @ (axes.T @ column)
         rest -= axes @ (axes.T @ rest)  # or the axes drift apart from orthogonal, and a constant passes for new
-        if np.linalg.norm(rest) > 1e-7 * np.linalg.norm(column):
+        if np.linalg.norm(rest) > 1e-6 * np.linalg.norm(column):  # they are held in single precision
             kept.append(number)
             axes = np.column_stack([axes, rest / np.linalg.norm(rest)])
     return np.array(kept, dtype=np.int64)
@@ -176,7 +176,7 @@ class Basis(NamedTuple):
         """
         plans, parts = [], []
         for anchors, near, far in values:
-            anchors, near = (x if len(x) else np.zeros((1, len(weights))) for x in (anchors, near))
+            anchors, near = (x if len(x) else np.zeros((1, len(weights))) for x in (anchors.astype(float), near))
             chosen = _independent(anchors)
             n_values = np.array([len(np.unique(x)) for x in anchors[:, chosen].T])
             if (rows := _list_monomials(weights[chosen], is_term[chosen], n_values, degree)) is None:

@@ -32,8 +32,8 @@ class Moves:
 
     def __init__(self, p: Primitives, params: Array) -> None:
         self.primitives, self.params, self.fault = p, params[: p.n_params], cast("tuple[str, int] | None", None)
-        self.turn_rate = p.move_rates(params)
-        self.pace, self.chance, self.cost = self.turn_rate[p.move_seat], self._chances(), None
+        self.turn_rate, self.pace = p.known_paces or (rates := p.move_rates(params), rates[p.move_seat])
+        self.chance, self.cost = self._chances(), None
         if p.effort_cost is not None and p.effort_pace is not None:
             self.pace[p.efforts], self.cost = p.effort_pace[p.efforts], p.sum_of(p.effort_cost, params)
             if not (is_valid := self.cost > 0).all():

@@ -48,6 +48,13 @@ class Payoffs:
         columns = np.flatnonzero(self.lump.any(axis=0))
         return columns.tolist(), self.lump[:, columns]
 
+    @cached_property
+    def paid_with_rest(self) -> Array:
+        """Those columns, and last the known lump sums."""
+        return np.column_stack(
+            [self.paid_on_moves[1], np.zeros(len(self.lump)) if self.known_lump is None else self.known_lump]
+        )
+
     @property
     def shape(self) -> slice:
         """The shape parameters' place in θ."""

@@ -173,7 +173,7 @@ class Primitives:
     @cached_property
     def outcomes_by_edge(self) -> Sparse:
         """The matrix that sums over the outcomes along each edge."""
-        return indicator(self.outcome_edge, self.graph.n_edges)
+        return indicator(self.outcome_edge, self.graph.n_edges).tocsr()
 
     def params_in(self, param: Array | None, terms: Array | None, rows: Array | slice = slice(None)) -> Array:
         """Mark the parameters on which some rows of rates, of chances or of costs depend."""
@@ -293,20 +293,37 @@ class Primitives:
         return self.payoffs.own_params.astype(np.int32)[self.move_player]
 
     @cached_property
-    def _dense_positions(self) -> Array:
-        padding = (np.diff(self.payoffs.own_params, axis=1, prepend=-1) <= 0)[self.move_player]
-        return np.where(
-            padding, -1, np.arange(self.n_moves, dtype=np.int64)[:, None] * self.n_params + self._move_params
+    def term_places(self) -> Array:
+        """By player, the term in each column of W; past the last term for none. Sparse columns are its own terms."""
+        own, size = self.payoffs.own_params, self.n_moves * self.n_params
+        (n_players, width), is_padding = own.shape, np.diff(own, axis=1, prepend=-1) <= 0
+        if size > 50_000 and width < self.n_params and (size > 15_000_000 or 3 * width < 2 * self.n_params):
+            return np.tile(np.arange(width), (n_players, 1))
+        places, (player, term) = (
+            np.full((n_players, self.n_params), width),
+            np.nonzero(~is_padding & (self.n_linear > 0)),
         )
+        places[player, own[player, term]] = term
+        return places
 
-    def by_parameter(self, by_own_param: Array) -> Sparse | Array:
-        """Spread columns for each mover's own coefficients over all of θ: sparsely, unless dense is small."""
-        size = self.n_moves * self.n_params
-        if size > 50_000 and (size > 5_000_000 or 3 * by_own_param.shape[1] < 2 * self.n_params):
-            return rows_matrix(by_own_param, self._move_params, self.n_params)
-        out = np.zeros(size + 1)  # the last entry takes the padding
-        out[self._dense_positions] = by_own_param
-        return out[:-1].reshape(self.n_moves, -1)
+    @cached_property
+    def _dense_positions(self) -> Array:
+        width = self.payoffs.own_params.shape[1]
+        return np.arange(self.n_moves)[:, None] * (width + 1) + self.term_places[self.move_player]
+
+    def by_parameter(self, by_term: Array) -> Sparse | Array:
+        """Spread columns for each mover's own terms over all of θ. A spare last column is overwritten."""
+        places, width = self.term_places, by_term.shape[1] - 1
+        if places.shape[1] == width == self.n_params and (places == np.arange(width)).all():
+            return by_term[:, :-1]
+        if places.shape[1] < self.n_params:
+            return self.from_places(by_term[:, :-1])
+        by_term[:, -1] = 0.0
+        return by_term.take(self._dense_positions) if np.ptp(places, axis=0).any() else by_term.take(places[0], axis=1)
+
+    def from_places(self, columns: Array) -> Sparse | Array:
+        """Make W of the columns that `term_places` describes."""
+        return columns if columns.shape[1] == self.n_params else rows_matrix(columns, self._move_params, self.n_params)
 
     @property
     def linked(self) -> LinkedSeats | None:
@@ -331,7 +348,7 @@ class Primitives:
     @cached_property
     def seat_plan(self) -> Plan:
         """How to solve for the values."""
-        return self.graph.plan if self.linked is None else Plan(self.linked.pattern, self.n_blocks)
+        return self.graph.plan if self.linked is None else Plan(self.linked.pattern, self.n_blocks, is_generator=True)
 
     @cached_property
     def move_firms(self) -> Array | float:
@@ -349,6 +366,11 @@ class Primitives:
         return self.move_origin // (self.n_states // self.n_blocks)
 
     @cached_property
+    def move_starts(self) -> Array:
+        """Where each block's moves start, and their number."""
+        return np.searchsorted(self.move_origin, np.arange(self.n_blocks + 1) * (self.n_states // self.n_blocks))
+
+    @cached_property
     def seat_band(self) -> Band:
         """An order of the seats that keeps a matrix narrow, if it links only seats of neighbouring states."""
         band, per_state = self.graph.plan.band, np.bincount(self.seats.state, minlength=self.n_states)
@@ -359,6 +381,15 @@ class Primitives:
     def move_rates(self, params: Array) -> Array:
         """Give the rate of one firm's turns in each seat."""
         return self._rates(self.move_rate, self.move_rate_param, self.move_rate_terms, params)
+
+    @cached_property
+    def known_paces(self) -> tuple[Array, Array] | None:
+        """The rate of one firm's turns, by seat and by move, if no parameter changes it."""
+        if self.move_rate_param.max() >= 0 or self.move_rate_terms is not None or self.effort_power is not None:
+            return None
+        if np.ptp(self.move_rate):
+            return self.move_rate, self.move_rate[self.move_seat]
+        return np.broadcast_to(self.move_rate[0], self.n_seats), np.broadcast_to(self.move_rate[0], self.n_moves)
 
     def turn_rates(self, params: Array) -> Array:
         """Give the rate at which some firm in each seat has a turn."""
@@ -372,6 +403,17 @@ class Primitives:
     def jump_rates(self, params: Array) -> Array:
         """Give the rate of each of nature's jumps."""
         return self._rates(self.jump_rate, self.jump_rate_param, self.jump_rate_terms, params) * self.jump_firms
+
+    @cached_property
+    def _known_edge_rates(self) -> Array | None:
+        is_known = self.jump_rate_terms is None and self.jump_rate_param.max(initial=-1) < 0
+        return self.jumps_by_edge @ self.jump_rates(self.default_params) if is_known else None
+
+    def natures_rates(self, params: Array) -> Array:
+        """Add nature's rates up by edge."""
+        return (
+            self.jumps_by_edge @ self.jump_rates(params) if self._known_edge_rates is None else self._known_edge_rates
+        )
 
     def flow_payoffs(self, params: Array) -> Array:
         """Give the flow payoff at each seat, with what it expects of windfalls."""
@@ -425,6 +467,11 @@ class Primitives:
         }
         picks = (indicator(*x).T.tocsr() for x in ((lumps, len(self.payoffs.lump)), (seats, self.n_seats)))
         return dataclasses.replace(self, seats=new, payoffs=self.payoffs.combined(*picks), **taken | fields)
+
+    def with_moves(self, moves: Array) -> "Primitives":
+        """Keep only some moves of a game whose moves are plain. It has their rates, but its values would be wrong."""
+        taken = {name: x[moves] for name in ROWS["move"] if (x := getattr(self, name)) is not None}
+        return dataclasses.replace(self, payoffs=self.payoffs.combined(indicator(moves, self.n_moves).T), **taken)
 
     def retargeted(self, seats: Seats, targets: Array) -> "Primitives":
         """Give the same game on other seats, with other numbers for where its outcomes, and then its jumps, lead."""

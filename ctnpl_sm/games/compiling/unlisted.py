@@ -18,7 +18,7 @@ from ctnpl_sm.games.arrays.projected import ProjectedSeats
 from ctnpl_sm.games.arrays.seats import Causes, Seats
 from ctnpl_sm.games.compiling.compiler import Compiler
 from ctnpl_sm.games.compiling.counts import CountCompiler
-from ctnpl_sm.games.compiling.expressions import Rows, differs
+from ctnpl_sm.games.compiling.expressions import Rows
 from ctnpl_sm.games.compiling.formulas import KNOWN, LEVELS, Designs, Learned
 from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.terms import Terms
@@ -214,7 +214,7 @@ class Rules:
         for first in range(0, len(keys), _CHUNK):
             table, who = PartialTable(self.space, keys[first : first + _CHUNK]), player[first : first + _CHUNK]
             columns, weights = zip(*self._columns(table, who, self.own_levels(table.keys, who), likeness), strict=True)
-            out = out if first else np.zeros((len(keys), len(columns) + n_terms))
+            out = out if first else np.zeros((len(keys), len(columns) + n_terms), np.float32)
             out[first : first + _CHUNK, : len(columns)] = np.column_stack(columns)
             for name, rows, values in self._terms(table, who, Learned({}, designs, True)):
                 slot = slots[name][self.layout.kind[who[rows]]] if name in slots else np.full(len(rows), -1)
@@ -301,7 +301,7 @@ class Rules:
         if basis.degree if isinstance(basis, Basis) else basis:
             variables, *about = self.variables(listed[state], player, likeness)
         else:
-            variables, about = np.empty((len(state), 0)), [np.empty(0, np.int64), np.empty(0, bool)]
+            variables, about = np.empty((len(state), 0), np.float32), [np.empty(0, np.int64), np.empty(0, bool)]
         starts, by_node = np.array([cuts[: n_groups + 1], cuts[n_groups:]]), np.argsort(anchor_node)
         if not isinstance(basis, Basis):
             anchored = np.split(variables[anchor_node[by_node]], np.searchsorted(anchor_node[by_node], starts[0, 1:-1]))
@@ -373,8 +373,8 @@ class Rules:
         return (
             bool(variables)
             and Primitives.agrees_with(*keyed)
-            and not differs(*variables)
             and variables[0].shape == variables[1].shape
+            and np.allclose(variables[0], variables[1], 1e-6, 1e-6)
         )
 
     @cached_property

@@ -23,6 +23,7 @@ from ctnpl_sm.markov.corridors import Corridors
 
 States: TypeAlias = pd.DataFrame | Mapping[str, Iterable[Level]]
 _MOST_LEVELS = 2**15 - 1
+_FEW_STATES = 1_000_000  # up to which a table keeps the columns that it has worked out
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,8 @@ class Space:
 
     def digit(self, keys: Array, name: str) -> Array:
         """Give one column's level in some states."""
-        return keys // self.strides[name] % self.sizes[name]
+        above = keys // self.strides[name]
+        return above - above // self.sizes[name] * self.sizes[name]  # several times quicker than %
 
     def digits(self, keys: Array) -> Array:
         """Give every digit, with a row for each state."""
@@ -206,9 +208,11 @@ class PartialTable(StateTable):
         return {name: x for name, x in vars(self).items() if name != "_index"} | {"_digits": {}}
 
     def _digit(self, name: str) -> Array:
-        if name not in self._digits:
-            self._digits[name] = self.space.digit(self.keys, name).astype(np.int64 if name == BLOCK else np.int16)
-        return self._digits[name]
+        if (digit := self._digits.get(name)) is None:
+            digit = self.space.digit(self.keys, name).astype(np.int64 if name == BLOCK else np.int16)
+        if len(self.keys) <= _FEW_STATES:
+            self._digits[name] = digit
+        return digit
 
     @property
     def codes(self) -> Mapping[str, Array]:  # type: ignore[override]
@@ -287,6 +291,11 @@ class PartialTable(StateTable):
         one = PartialTable(self.space, self.keys[[state]])
         market = [] if self.markets is None else [self.markets.describe(one.codes[BLOCK][0])]
         return ", ".join([*market, *(f"{name}={values[0]}" for name, values in one.local.items())])
+
+    def changed(self, origin: Array, target: Array) -> list[str]:
+        """Name the columns that differ within any of the pairs of states."""
+        before, after, digit = self.keys[origin], self.keys[target], self.space.digit
+        return [name for name in self.space.sizes if np.any(digit(before, name) != digit(after, name))]
 
 
 class _ByKey(PartialTable):

@@ -208,9 +208,9 @@ class LatentLikelihood(Likelihood):
         return self.seen_type(self.game, self._plain_guess)
 
     @property
-    def approximation(self) -> Likelihood | None:
+    def approximation(self) -> tuple[Likelihood, Array | slice] | None:
         """That of the imputed transitions, if it has the same parameters."""
-        return None if len(self.unseen.terms) else self.imputed.approximation or self.imputed
+        return None if len(self.unseen.terms) else self.imputed.approximation or (self.imputed, slice(None))
 
     @cached_property
     def _one_type(self) -> Panel:

@@ -146,7 +146,9 @@ class EventEvaluation(RateEvaluation):
             gradient += self._ties[1] @ weights[self._likelihood.n_single :] / self.edges.rates
         return gradient
 
-    def _rate_scores(self, d_rates: Array) -> Array:
+    def scores(self, d_params: Array, d_index: Array) -> Array:
+        """Differentiate each cell along each direction."""
+        d_rates = self.edges.forward(d_params, d_index)
         tied = [] if self._ties is None else [self._ties[1].T @ (d_rates / self.edges.rates[:, None])]
         return np.vstack(
             [-(self._likelihood.leaving @ d_rates), d_rates[self._likelihood.taken] / self._taken_rates[:, None], *tied]

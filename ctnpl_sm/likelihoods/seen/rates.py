@@ -22,17 +22,9 @@ class RateEvaluation(ABC):
     def _rate_gradient(self, weights: Array) -> Array:
         """Differentiate the weighted sum of the cells in each edge's rate."""
 
-    @abstractmethod
-    def _rate_scores(self, d_rates: Array) -> Array:
-        """Differentiate each cell along columns of changes in the rates."""
-
     def gradient(self, weights: Array) -> tuple[Array, Array]:
         """Differentiate the weighted sum of the cells in θ at fixed y, and in y."""
         return self.edges.reverse(self._rate_gradient(weights))
-
-    def scores(self, d_params: Array, d_index: Array) -> Array:
-        """Differentiate each cell along each direction."""
-        return self._rate_scores(self.edges.forward(d_params, d_index))
 
 
 def count_moves(p: Primitives, by_edge: Sparse, exposure: Sparse) -> MoveCounts:

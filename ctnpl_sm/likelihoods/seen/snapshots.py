@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,13 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood, MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.events import EventLikelihood
 from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
-from ctnpl_sm.likelihoods.seen.transitions import distinct_transitions
+from ctnpl_sm.likelihoods.seen.transitions import Probabilities, distinct_transitions
 from ctnpl_sm.markov.graph import expand_ranges, indicator
-from ctnpl_sm.markov.uniformization import is_rough
+from ctnpl_sm.markov.uniformization import ACCURACY, is_rough
 from ctnpl_sm.panels.panel import Panel
 
 _SLOW_SWEEP = 5e7  # origins × edges, above which a sweep takes about a second
+_MANY_MOVES = 20_000
 _ENOUGH_CELLS = 1_500  # for a fit to a subsample to end near the whole sample's
 
 
@@ -97,17 +99,21 @@ class SnapshotLikelihood(SeenLikelihood):
         return count_moves(p, self._switches, indicator(self.pairs.origin, p.n_states, self.pairs.gap))
 
     @property
-    def approximation(self) -> Likelihood:
-        """The same switches and times, read as events."""
+    def approximation(self) -> tuple[Likelihood, Array | slice]:
+        """The same switches and times, read as events; in a large game, with moves only in the states visited."""
         graph = self.pairs.graph
         switches, time = self._switches @ self.counts, self.move_counts.exposure @ self.counts
         edges, states = np.flatnonzero(switches), np.flatnonzero(time)
         # A spell of no length for each switch, and a censored one for each state.
         origin, target = np.append(graph.origin[edges], states), np.append(graph.target[edges], states)
         gap, weight = np.append(np.zeros(len(edges)), np.ones(len(states))), np.append(switches[edges], time[states])
+        game, p, moves = self.game, self.game.primitives, cast("Array | slice", slice(None))
+        if p.n_moves > _MANY_MOVES and 4 * len(states) < p.n_states and p.is_plain and p.projected is None:
+            moves = np.flatnonzero(time[p.move_origin])
+            game = game.of(game.compiled._replace(primitives=p.with_moves(moves)))
         return EventLikelihood(
-            self.game, Panel(origin, target, gap, 0 * origin, self.panel.sample, self.panel.traits, weight)
-        )
+            game, Panel(origin, target, gap, 0 * origin, self.panel.sample, self.panel.traits, weight)
+        ), moves
 
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
         """Give the chance that the next snapshot is higher, and lower."""
@@ -133,19 +139,37 @@ class SnapshotEvaluation(RateEvaluation):
         self._likelihood, self._pairs = likelihood, likelihood.pairs
 
     @cached_property
+    def _linear(self) -> tuple[Array, Sparse] | None:
+        return self._pairs.linearized(self.edges.rates)
+
+    @cached_property
+    def _by_index(self) -> Sparse:
+        assert self._linear is not None
+        return self.edges.carried_back(self._linear[1])
+
+    @cached_property
     def cells(self) -> Array:
         """Each cell's log probability."""
-        return self._pairs.log_probabilities(self.edges.rates)
+        return self._pairs.log_probabilities(self.edges.rates) if self._linear is None else self._linear[0]
 
     def _rate_gradient(self, weights: Array) -> Array:
+        if self._linear is not None:
+            return weights @ self._linear[1]
         self.cells, gradient = self._pairs.gradient(self.edges.rates, weights)  # the sweep gives both
         return gradient
 
-    def _rate_scores(self, d_rates: Array) -> Array:
-        return self._pairs.derivatives(self.edges.rates, d_rates)
+    def _scores_of(self, pairs: Probabilities, d_params: Array, d_index: Array, accuracy: float) -> Array:
+        if self._linear is None:
+            return pairs.derivatives(self.edges.rates, self.edges.forward(d_params, d_index, pairs.edges), accuracy)
+        out, d_rates = self._by_index @ d_index, d_params[self.edges.primitives.n_linear :]
+        return out + self._linear[1] @ self.edges.rate_slopes @ d_rates if d_rates.any() else out
+
+    def scores(self, d_params: Array, d_index: Array) -> Array:
+        """Differentiate each cell along each direction."""
+        return self._scores_of(self._pairs, d_params, d_index, ACCURACY)
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
         """Use the outer product of the scores, from a series half as long as theirs; in a search, of any subsample."""
         part = (self._likelihood.subsample if is_rough() else None) or self._likelihood
-        scores = part.pairs.derivatives(self.edges.rates, self.edges.forward(d_params, d_index), accuracy=1e-2)
+        scores = self._scores_of(part.pairs, d_params, d_index, accuracy=1e-2)
         return np.sqrt(part.counts * (self._likelihood.counts.sum() / part.counts.sum()))[:, None] * scores

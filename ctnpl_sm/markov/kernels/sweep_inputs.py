@@ -142,3 +142,33 @@ class ChainSums(NamedTuple):
     by_link: Array
     by_node: Array
     slopes: Array
+
+
+class Pairs(NamedTuple):
+    """One block's edges, by origin and by target; and pairs of its states, each in some block and with a gap."""
+
+    out_starts: Array
+    out_state: Array
+    in_starts: Array
+    in_state: Array
+    in_edge: Array
+    block: Array
+    origin: Array
+    target: Array
+    gap: Array
+
+    @classmethod
+    def build(cls, graph: Graph, origin: Array, target: Array, gap: Array) -> "Pairs":
+        """Take the graph that every block has, and pairs of the states of all."""
+        (order, in_starts), size = graph.incoming, graph.n_states
+        parts = (
+            graph.starts,
+            graph.target,
+            in_starts,
+            graph.origin[order],
+            order,
+            origin // size,
+            origin % size,
+            target % size,
+        )
+        return cls(*(np.array(x, np.int64) for x in parts), np.array(gap, float))  # type: ignore[call-arg]

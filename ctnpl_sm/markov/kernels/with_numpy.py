@@ -9,7 +9,8 @@ from scipy.linalg import lapack
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.kernels.monomials import Monomials
-from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Steps, Subchains
+from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Pairs, Steps, Subchains
+from ctnpl_sm.markov.linear.elimination import BlockSolver, Elimination
 from ctnpl_sm.markov.linear.plans import Band
 
 
@@ -136,6 +137,11 @@ def factor_band(matrix: Sparse, shift: Array, band: Band, first: int, last: int)
     return solve
 
 
+def block_solver(matrix: Sparse, shift: float, plan: Elimination) -> BlockSolver | None:
+    """Give None: working block by block pays only in compiled code, and its reference is the solve of the whole."""
+    return None
+
+
 def sweep_chains(
     chains: Subchains,
     rates: Array,
@@ -226,6 +232,30 @@ def retrace_series(
         by_edge += power[origin] * gain
         back += weight * adjoint + leaving @ (gain * rates)
     return back, by_edge
+
+
+def pair_slopes(
+    pairs: Pairs, rates: Array, eta: Array, accuracy: float, probability: Array, slopes: Array, first: int, last: int
+) -> None:
+    """Fill in some pairs' probabilities, and the slopes of their logs in their own block's rates.
+
+    `rates` has a row for each block, and `eta` is each block's fastest rate of leaving a state.
+    """
+    size, own, lanes = len(pairs.out_starts) - 1, slice(first, last), np.arange(last - first)
+    ends = np.repeat(np.arange(size), np.diff(pairs.out_starts)), pairs.out_state
+    mean = float((eta[pairs.block[own]] * pairs.gap[own]).max())
+    steps, net = rates[pairs.block[own]].T * (pairs.gap[own] / mean), _incidence(*ends, size)[1]
+    start, end = (1.0 * (np.arange(size)[:, None] == x[own]) for x in (pairs.origin, pairs.target))
+    power, weights, total = start, [], np.zeros(len(lanes))
+    for r in itertools.count():
+        weights.append(np.exp(r * np.log(mean) - mean - special.gammaln(r + 1)))
+        total += weights[r] * power[pairs.target[own], lanes]
+        if r > mean and np.all(weights[r] <= accuracy * np.abs(total) * (1 - mean / (r + 1))):
+            break
+        power = power + net @ (steps * power[ends[0]])
+    seeds = np.divide(pairs.gap[own] / mean, total, out=np.zeros(len(total)), where=total > 1e-290)
+    probability[own] = np.maximum(total, 0.0)
+    slopes[own] = retrace_series(*ends, steps, np.array(weights), start, end * seeds)[1].T
 
 
 def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, blocks: Array, out: Array) -> None:

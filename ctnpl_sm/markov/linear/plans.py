@@ -8,11 +8,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.markov.linear.elimination import Elimination
 
 _BAND_WORK = 5_000  # multiplications a row, up to which a banded LU beats iteration
 _BAND_ENTRIES = 250_000_000
 _THIN = 150  # a bandwidth at which sparse LU still fills in little, as on a plane
 _SMALL_CYCLE = 64  # the states in a communicating class, up to which a chain is as good as acyclic
+_FEWEST_BLOCKS, _LARGEST_BLOCK = 4, 5_000  # for one elimination to be worked out for all
 _WORTH_PLANNING = 50_000  # a larger chain with many jumps a state always fills in
 
 
@@ -64,10 +66,12 @@ class Plan:
     pattern : csr_array
     n_blocks : int
         The number of independent chains that it is known to stack.
+    is_generator : bool
+        Whether the matrices are generators, which need no pivoting.
     """
 
-    def __init__(self, pattern: Sparse, n_blocks: int = 1) -> None:
-        self._pattern, self._n_blocks = pattern, n_blocks
+    def __init__(self, pattern: Sparse, n_blocks: int = 1, is_generator: bool = False) -> None:
+        self._pattern, self._n_blocks, self._is_generator = pattern, n_blocks, is_generator
 
     def fits(self, matrix: Sparse) -> bool:
         """Tell whether a matrix has this very pattern."""
@@ -107,6 +111,24 @@ class Plan:
     def downstream_first(self) -> Array:
         """An order in which each class follows those that it leads to, so that substitution solves the chain."""
         return np.argsort(self._classes, kind="stable")  # scipy numbers classes in the order that it closes them
+
+    @cached_property
+    def elimination(self) -> Elimination | None:
+        """One elimination that serves every block, if they are many and can be solved directly."""
+        pattern, (size, spare) = self._pattern, divmod(self._pattern.shape[0], self._n_blocks)
+        if not self._is_generator or spare or self._n_blocks < _FEWEST_BLOCKS or size > _LARGEST_BLOCK:
+            return None
+        rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(pattern.indptr))
+        first = rows // size * size
+        columns, is_used = pattern.indices - first, np.zeros((size, size), bool)
+        if columns.min() < 0 or columns.max() >= size:
+            return None
+        is_used[rows - first, columns] = True
+        block = Plan(links := sparse.csr_array(is_used))
+        if block.method not in ("banded", "ordered"):
+            return None
+        found = Elimination.of(links, block.downstream_first)
+        return found if len(found.entries.slot) * self._n_blocks <= _BAND_ENTRIES else None
 
     @cached_property
     def method(self) -> str:

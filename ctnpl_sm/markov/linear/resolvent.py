@@ -15,6 +15,7 @@ from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.linear.elimination import BlockSolver
 from ctnpl_sm.markov.linear.krylov import solve_batch
 from ctnpl_sm.markov.linear.plans import Band, Plan
 
@@ -57,12 +58,24 @@ class Resolvent:
         self.shift = float(shift)
         self.n_states = generator.shape[0]
         self.plan, self._is_planned = plan or Plan(generator), plan is not None
-        self.method = "dense" if self.n_states <= DENSE_STATES else self.plan.method
+
+    @cached_property
+    def method(self) -> str:
+        """How the whole is solved, unless `blocks` does it: "dense", or the plan's way."""
+        return "dense" if self.n_states <= DENSE_STATES else self.plan.method
+
+    @cached_property
+    def blocks(self) -> BlockSolver | None:
+        """Each block's factors, if there are many blocks and compiled kernels."""
+        if self.n_states <= DENSE_STATES or (shared := self.plan.elimination) is None:
+            return None
+        solver: BlockSolver | None = kernels(100 * self.generator.nnz).block_solver(self.generator, self.shift, shared)
+        return solver
 
     @property
     def is_direct(self) -> bool:
         """Whether a solve is a substitution and not an iteration."""
-        return self.method != "iterative"
+        return self.blocks is not None or self.method != "iterative"
 
     @cached_property
     def _inverse(self) -> Array:
@@ -113,6 +126,8 @@ class Resolvent:
         return self._solve(rhs.reshape(self.n_states, -1), transpose, start, tolerance).reshape(rhs.shape)
 
     def _solve(self, rhs: Array, transpose: bool, guess: Array | None, tolerance: float) -> Array:
+        if self.blocks is not None:
+            return self.blocks.solve(rhs, transpose)
         if self.method == "dense":
             is_narrow = self.n_states > 64 and rhs.shape[-1] < self.n_states / 2
             if is_narrow and self._is_planned and self.plan.band.is_cheap:

@@ -3,7 +3,9 @@
 A batch of vectors is a flat array with the lanes of each state side by side.
 """
 
+from ctnpl_sm.markov.kernels.with_numba.blocks import block_solver
 from ctnpl_sm.markov.kernels.with_numba.elimination import factor_band, invert_blocks
+from ctnpl_sm.markov.kernels.with_numba.pairs import pair_slopes
 from ctnpl_sm.markov.kernels.with_numba.polynomials import monomial_sums, polynomial_values
 from ctnpl_sm.markov.kernels.with_numba.relaxation import correction, drift
 from ctnpl_sm.markov.kernels.with_numba.subchains import sweep_chains
@@ -11,12 +13,14 @@ from ctnpl_sm.markov.kernels.with_numba.sweeps import lanes, sweep
 from ctnpl_sm.markov.kernels.with_numba.tiles import retrace_series, run_series
 
 __all__ = [
+    "block_solver",
     "correction",
     "drift",
     "factor_band",
     "invert_blocks",
     "lanes",
     "monomial_sums",
+    "pair_slopes",
     "polynomial_values",
     "retrace_series",
     "run_series",

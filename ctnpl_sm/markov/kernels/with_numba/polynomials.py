@@ -9,6 +9,7 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
     add_scaled,
     aligned,
     compiled,
+    inner,
     load,
     multiply,
     scale,
@@ -16,14 +17,14 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
 )
 
 
-@compiled
+@inner
 def _place(terms: Monomials, point: Array, lane: int, x: Array) -> None:
     frame = terms.frame
     for n, column in enumerate(terms.chosen):
         x[n * LANES + lane] = min(max(point[np.uint64(column)], frame[0, n]), frame[1, n])
 
 
-@compiled
+@inner
 def _multiply_out(terms: Monomials, x: Array, table: Array) -> None:
     """Fill the table in from its first row, which multiplies them all."""
     for n in range(len(terms.chosen)):

@@ -36,15 +36,20 @@ class _VectorModel(models.PrimitiveModel):
 _cache_folders: set[str] = set()
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **more: bool) -> Callable[..., Any]:
     """Compile a kernel that releases the GIL, and cache it if any cache folder is writable."""
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy", **more}
     try:
         kernel = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
     _cache_folders.add(kernel.stats.cache_path)
     return kernel
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a part of a kernel that allocates nothing, and so need not count references at every call."""
+    return compiled(function, _nrt=False, forceinline=True)
 
 
 def clear_cache() -> None:
