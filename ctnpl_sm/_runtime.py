@@ -141,4 +141,10 @@ def forget(*holders: object) -> None:
     for holder in holders:
         for name in list(vars(holder)):
             if isinstance(getattr(type(holder), name, None), cached_property):
-                del vars(holder)[name]
+                vars(holder).pop(name, None)
+
+
+def give_memory_back() -> None:
+    """Have glibc return the gaps in its heap, which the largest arrays could not use. Elsewhere, do nothing."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

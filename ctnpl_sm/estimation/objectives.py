@@ -229,13 +229,13 @@ class PseudoLikelihood(Objective):
         size, response = len(self.z) * len(self.choices.index), self.response
         if "scores" not in vars(self) and 8 * size <= _CHUNK_ENTRIES:  # one sweep gives both kinds of score
             direct = self.push(np.eye(len(self.z)))
-            both = np.hstack([direct, response.equilibrate(direct.copy(), tolerances.SERIES)])
+            both = np.hstack([direct, response.equilibrate(direct.copy(), tolerances.PATH)])
             self.scores, scores = np.hsplit(self.evaluation.scores(np.tile(self.jacobian, 2), both), 2)
             return scores
 
         def along(batch: Array) -> Array:
             return self.evaluation.scores(
-                self.jacobian @ batch, response.equilibrate(self.push(batch), tolerances.SERIES)
+                self.jacobian @ batch, response.equilibrate(self.push(batch), tolerances.PATH)
             )
 
         # A large game's path is not held all at once; equilibrate shares four columns among its threads.

@@ -22,6 +22,7 @@ PATIENCE = 15  # Iterations without progress, after which a run has stalled. New
 DRIFT = 0.03  # The length that outdates the information, once three iterations fail to halve the residual.
 LOOSE = 1e-6  # The accuracy of iterative solves far from the fixed point. It tightens with the residual.
 SERIES = 1e-6  # The relative error allowed in a transition's probability in a rough run, and in its scores.
+PATH = 1e-5  # The relative error allowed in the equilibrium's derivative, for standard errors.
 ROUGH = 3e-3  # The accuracy to which rival starts are run, since only the best is finished.
 SAME = 0.1  # Log likelihoods that differ by less, after rough runs, are one peak.
 # Checking the branch of equilibria

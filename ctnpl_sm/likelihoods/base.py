@@ -131,6 +131,11 @@ class Likelihood(ABC):
         sampling = self.units.sampling
         return 1.0 if sampling is None else float(np.average(sampling, weights=self.weights))
 
+    @cached_property
+    def rough_accuracy(self) -> float:
+        """The relative error in each probability that moves the log likelihood by less than a search could notice."""
+        return float(np.clip(0.3 / self.weights.sum(), 1e-8, 1e-4))
+
     @property
     def sums_by_market(self) -> bool:
         """Whether scores are summed by market, as sampling weights need: they may depend on a market's history."""

@@ -8,7 +8,7 @@ rate. The derivatives pair by pair take a forward sweep for each direction, or a
 
 import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cached_property
 from typing import NamedTuple
@@ -29,8 +29,9 @@ _SMALL = 200  # states, up to which cutting subchains out costs more than it sav
 ACCURACY = 1e-10  # a bound on the error of each probability, relative to its own size
 _SWEEP_BYTES = 4 * 2**30  # for the stored powers of all threads together
 _THREAD_WORK = 5e7  # multiplications below which threads cost more than they save
-# Single precision halves a sweep's memory, which is what bounds a large one. It is good to about 1e-7.
-_SINGLE_WORK, _SINGLE_ACCURACY, _SINGLE_FLOOR = 3e8, 1e-7, 1e-25
+# Single precision halves a sweep's time, and is good to about 1e-7. A log likelihood adds those errors up, so a game of
+# middling size takes it only for slopes, and for the rough early iterations.
+_SINGLE_WORK, _SINGLE_ACCURACY, _SINGLE_FLOOR = (5e6, 3e8), (1e-7, 2e-6), 1e-25
 _PAIR_COST = 2  # a pair's reverse sweep costs as much as an origin's forward sweeps in so many directions
 # Each pair gets a lane of its own up to so many pairs an origin, states a block, rate × gap, and pairs × edges.
 _PAIRS_AN_ORIGIN, _PAIRED_STATES, _PAIRED_MEAN, _PAIRED_ENTRIES = 4, 1_000, 500.0, 30_000_000
@@ -50,6 +51,11 @@ def series_accuracy(accuracy: float) -> Iterator[None]:
 def is_rough() -> bool:
     """Tell whether a search has asked for less than the usual accuracy."""
     return _accuracy.get() > ACCURACY
+
+
+def rougher_series(accuracy: float) -> AbstractContextManager[None]:
+    """Allow an error that is larger still, if a search has already allowed some."""
+    return series_accuracy(max(accuracy, _accuracy.get()) if is_rough() else 0.0)
 
 
 def series_length(mean: float) -> int:
@@ -172,7 +178,8 @@ class TransitionProbabilities:
         if part is not None:
             return self._sweep_chains(part, rates, exits, weights, directions, accuracy)
         work = self._n_origins * series_length(exits.max() * self._longest) * len(rates)
-        if accuracy >= _SINGLE_ACCURACY and work > _SINGLE_WORK and kernels(work) is not with_numpy:
+        is_loose = accuracy >= _SINGLE_ACCURACY[1] or directions.shape[1] > 0
+        if accuracy >= _SINGLE_ACCURACY[0] and work > _SINGLE_WORK[not is_loose] and kernels(work) is not with_numpy:
             found = self._sweep_lanes(rates, exits, weights, directions, accuracy, np.float32)
             if found[0].min() > np.log(_SINGLE_FLOOR):
                 return found
@@ -186,7 +193,7 @@ class TransitionProbabilities:
         expected = series_length(eta * self._longest)
         work = self._n_origins * expected * len(rates) * (1 + n_directions)
         kernel = kernels(work)
-        lanes = kernel.lanes(graph.n_states)
+        lanes = kernel.lanes(graph.n_states, size := np.dtype(dtype).itemsize)
         by_pair = kernel is not with_numpy and bool(_PAIR_COST * n_pairs < self._n_origins * n_directions)
         if (lanes, by_pair) not in self._batches:
             self._batches[lanes, by_pair] = Lanes.arrange(self.origin, self.target, lanes, by_pair)
@@ -206,7 +213,7 @@ class TransitionProbabilities:
         # The split does not depend on the threads, so neither does the rounding.
         n_batches = len(batches.origins)
         shares = np.array_split(np.arange(n_batches), min(n_batches, 8) if work > _THREAD_WORK else 1)
-        affordable = _SWEEP_BYTES // (8 * lanes * graph.n_states * expected)
+        affordable = _SWEEP_BYTES // (size * lanes * graph.n_states * expected)
         gradient = np.sum(thread_map(run, shares, affordable), axis=0) / eta
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(probability), gradient, (slopes / probability).T

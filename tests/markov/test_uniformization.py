@@ -72,7 +72,7 @@ def test_propagate_takes_expectations_at_each_rows_own_time():
 @pytest.mark.parametrize("accuracy", [0.0, 1e-6])
 def test_many_directions_and_single_precision_match_the_dense_exponential(accuracy, monkeypatch):
     """With many directions each pair is swept in reverse; and a large chain's rough sweeps are in single precision."""
-    monkeypatch.setattr(uniformization, "_SINGLE_WORK", 0)
+    monkeypatch.setattr(uniformization, "_SINGLE_WORK", (0, 0))
     rng, graph, rates = random_chain(3)
     origin, target, gap = np.sort(rng.integers(40, size=37)), rng.integers(40, size=37), rng.uniform(0.3, 3, 37)
     directions, q = rng.normal(size=(graph.n_edges, 9)), graph.generator(rates).toarray()
@@ -88,7 +88,7 @@ def test_many_directions_and_single_precision_match_the_dense_exponential(accura
 
 
 def test_a_probability_too_small_for_single_precision_is_still_right(monkeypatch):
-    monkeypatch.setattr(uniformization, "_SINGLE_WORK", 0)
+    monkeypatch.setattr(uniformization, "_SINGLE_WORK", (0, 0))
     pairs = TransitionProbabilities(
         Graph(90, np.arange(89), np.arange(1, 90)), np.array([0]), np.array([20]), np.ones(1)
     )

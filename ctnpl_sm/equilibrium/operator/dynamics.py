@@ -178,6 +178,10 @@ class SeatDynamics(ContinuousDynamics):
         """Differentiate G @ values in the causes' rates."""
         return self.seats.gains(values) - self.seats.losses * values[:, None]
 
+    def along(self, values: Array, d_rates: Array) -> Array:
+        """Multiply by `gains`."""
+        return self.seats.gains(values) @ d_rates - values[:, None] * (self.seats.losses @ d_rates)
+
     def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
         """Take each link's gain in value, and put `own` in place of the mover's."""
         p, gains = self.primitives, self.gains(values).tocsc()[:, : len(self.primitives.targets)]
@@ -199,9 +203,8 @@ class SeatDynamics(ContinuousDynamics):
 
     def rate_effects(self, values: Array) -> Array:
         """Differentiate G @ values in each parameter after the coefficients."""
-        return self.gains(values) @ np.vstack(
-            [self.moves.outcome_slopes(self.choices.probability), self.moves.jump_slopes]
-        )
+        slopes = np.vstack([self.moves.outcome_slopes(self.choices.probability), self.moves.jump_slopes])
+        return self.along(values, slopes)
 
 
 class CalendarDynamics(ContinuousDynamics):

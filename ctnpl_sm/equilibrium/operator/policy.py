@@ -24,7 +24,7 @@ from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.timeline import Timeline
 from ctnpl_sm.markov.linear.chain import ChainResolvent
-from ctnpl_sm.markov.linear.krylov import Operator, solve_batch, spectral_radius
+from ctnpl_sm.markov.linear.krylov import Operator, bicgstab, solve_batch, spectral_radius
 from ctnpl_sm.markov.linear.resolvent import BandedLU, Resolvent
 
 _DENSE_MOVES = 200  # up to here, forming Ψ_x is quicker than iterating with it
@@ -215,7 +215,9 @@ class BestResponse:
 
         def solve_column(column: int) -> None:
             impulse = feedback(batch[:, column])
-            d_values = solve_batch(system, -relax(np.zeros_like(impulse), impulse), max(tolerance, 1e-8), lean=True)
+            d_values = solve_batch(
+                system, -relax(np.zeros_like(impulse), impulse), max(tolerance, 1e-8), lean=partial(bicgstab, system)
+            )
             batch[:, column] += effect @ d_values[:, 0]
 
         for first in range(0, n_columns, 4):
@@ -235,7 +237,7 @@ class BestResponse:
         for first in range(0, batch.shape[1], width):
             echo = np.ascontiguousarray(batch[:, first : first + width])
             scale, size, total = np.linalg.norm(echo, axis=0) + 1e-300, 1.0, echo.copy()
-            while size > 10 * tolerance:
+            while size > tolerance:
                 total += (echo := self.psi_x(echo))
                 size, before = float((np.sqrt(np.einsum("mc,mc->c", echo, echo)) / scale).max()), size
                 if not size < 0.3 * before:

@@ -127,6 +127,10 @@ class ProjectedDynamics(SeatDynamics):
         """Differentiate G @ values in the causes' rates."""
         return self.seats.gains(values)
 
+    def along(self, values: Array, d_rates: Array) -> Array:
+        """Multiply by `gains`."""
+        return self.gains(values) @ d_rates
+
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
         """Multiply by `flow_changes`."""
         return self.flow_changes(values, own, turn_rate).dot

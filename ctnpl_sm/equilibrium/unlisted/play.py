@@ -11,7 +11,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.games.arrays.basis import Likeness, Nodes
+from ctnpl_sm.games.arrays.basis import Basis, Likeness, Nodes
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
 from ctnpl_sm.games.base import BaseGame
@@ -63,17 +63,22 @@ class Play(NamedTuple):
         return cls(game, params[None, : p.n_params], np.empty((1, 0, 1)), table)
 
     @property
+    def basis(self) -> Basis:
+        """What the coefficients multiply."""
+        return _seats(self.game).basis
+
+    @property
     def likeness(self) -> Likeness:
         """What the basis's variables were computed with."""
         return _seats(self.game).likeness
 
     def compiled_at(self, keys: Array) -> BaseGame:
         """Compile the game on some distinct states, with this basis."""
-        return self.game.of(self.game.rules.compile_with(keys, _seats(self.game).basis, self.likeness), self.game.rules)
+        return self.game.of(self.game.rules.compile_with(keys, self.basis, self.likeness), self.game.rules)
 
     def values_in(self, game: BaseGame) -> Array:
         """Give the values at the nodes of the same game on other states, a column for each set."""
-        basis, seats = _seats(self.game).basis, _seats(game)
+        basis, seats = self.basis, _seats(game)
         if len(self.coefficients) == 1:
             return basis.values(seats.nodes, self.coefficients[0])
         out = np.empty((len(seats.node_player), len(self.params)))
@@ -88,7 +93,7 @@ class Play(NamedTuple):
             return [self.flat_index[p.move_player, p.move_action]]
         if not self.likeness.is_like(_seats(game).likeness):  # its nodes have other variables
             keys = game.table.numbers[: p.seats.n_inner]
-            game = game.of(game.rules.compile_with(keys, _seats(self.game).basis, self.likeness), game.rules)
+            game = game.of(game.rules.compile_with(keys, self.basis, self.likeness), game.rules)
             p = game.primitives
         return [
             p.lump_payoffs(params) + Moves(p, params).effect @ x

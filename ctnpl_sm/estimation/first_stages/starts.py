@@ -199,7 +199,7 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
         rough = maximize(point.at, point, accuracy=0.3, most=20)
         z, curvature = rough.point.z + rough.step, rough.curvature
     point = ReducedForm(frequencies.likelihood, Start.at(frequencies.params, frequencies.pooled_index), sieve, rates, z)
-    with series_accuracy(0.0 if final else tolerances.SERIES):
+    with series_accuracy(0.0 if final else frequencies.likelihood.rough_accuracy):
         require_valid(point)
         if final or curvature is None:
             found = maximize(point.at, point, accuracy=100 * tolerances.EXACT if final else 0.2)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._runtime import forget, report
+from ctnpl_sm._runtime import forget, give_memory_back, report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.unlisted.play import Play, futures
 from ctnpl_sm.estimation import tolerances
@@ -21,7 +21,6 @@ from ctnpl_sm.estimation.search.diagnosis import Note
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import Found, converge, find, first_stage
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, SpecificationError
-from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.listing import TOO_FAST, Listing, Occupancy, anchors_of
 from ctnpl_sm.likelihoods.base import Likelihood
 
@@ -38,11 +37,11 @@ _A_RUN = 32  # observations that go into that part together, since each ends whe
 class _Stage(NamedTuple):
     """A rough fit on one basis, without what is large: where it ended, its errors, and its play."""
 
-    likelihood: Likelihood
     start: Start
     z: Array
     spread: Array | None  # None if it is no estimate
     play: Play
+    anchors: Occupancy
     visited: Occupancy
 
 
@@ -56,8 +55,9 @@ def _stage(found: Found) -> _Stage:
     z, spread = np.zeros((2, len(params)))
     z[free], spread[free] = last.z, np.sqrt(np.diag(_inverse_information(point)))
     visited = _visited(point.likelihood, point.likelihood.completed(point.params, point.choices).exposure)
-    start = dataclasses.replace(Start.at(params, last.index), free=free)
-    return _Stage(point.likelihood, start, z, spread if found.is_estimate else None, Play.of([point.response]), visited)
+    start, play = dataclasses.replace(Start.at(params, np.empty(0)), free=free), Play.of([point.response])
+    light = play._replace(game=play.compiled_at(play.game.rules.examples))
+    return _Stage(start, z, spread if found.is_estimate else None, light, anchors_of(play.game), visited)
 
 
 def _calmly(problem: Problem, start: Start, guess: Array | None = None) -> Found:
@@ -110,6 +110,7 @@ class _Growth:
         self.likelihood, self.whole, self.options = likelihood, whole, options
         self.needed = Listing.of(likelihood.game.table)._replace(share=len(likelihood.panel.gap) / len(whole.panel.gap))
         self.rng, self.start_name = np.random.default_rng(0 if options.seed is None else options.seed), ""
+        self.latest: Likelihood | None = None
         self.is_cut = True  # until a wider margin is found to add nothing
 
     def _problem(self, likelihood: Likelihood) -> Problem:
@@ -118,9 +119,10 @@ class _Growth:
 
     def _compiled(self, play: Play, degree: int) -> Problem | None:
         report(f"basis of degree {degree}")
-        _release(play.game)
+        self.latest = None  # it is large
         game = self.needed.with_basis(play.game, self.pool, degree, play.likeness, play.params[0], self.rng)
-        return None if game is None else self._problem(self.likelihood.on(game))
+        self.latest = None if game is None else self.likelihood.on(game)
+        return None if self.latest is None else self._problem(self.latest)
 
     def _afresh(self, problem: Problem) -> Found:
         start = first_stage(problem, "logit", None, self.rng)
@@ -139,6 +141,7 @@ class _Growth:
         seen = self._problem(self.likelihood).frequencies
         play = Play.flat(self.likelihood.game, seen.params, seen.pooled_index)
         self.pool = futures(play, _visited(self.likelihood, seen.time), self.rng)[0]
+        _release(self.likelihood)
         if (problem := self._compiled(play, 1)) is None:
             raise SpecificationError("Not even a linear basis fits in memory. Use fewer columns.")
         found = self._afresh(problem.with_settings(tol=10 * tolerances.ROUGH))
@@ -172,20 +175,19 @@ class _Growth:
 
     def on_the_whole(self, stage: _Stage) -> tuple[Likelihood, Start]:
         """Give the whole sample's likelihood on a stage's anchors and degree, and a start on it."""
-        start, seats = (
-            dataclasses.replace(stage.start, name=self.start_name),
-            stage.likelihood.game.primitives.projected,
-        )
-        if self.whole is self.likelihood:
-            return stage.likelihood, start
-        assert seats is not None
-        report("the whole sample")
-        game = Listing.of(self.whole.game.table).compile(
-            self.whole.game, anchors_of(stage.likelihood.game), seats.basis.degree, seats.likeness
-        )
-        assert game is not None
-        index = stage.play.indices_in(game)[0]
-        return self.whole.on(game), dataclasses.replace(start, index=index, smooth=index)
+        play, final, self.latest = stage.play, self.latest, None
+        seats = None if final is None else final.game.primitives.projected
+        if final is None or seats is None or seats.basis is not play.basis or self.whole is not self.likelihood:
+            report("the whole sample")
+            del final, seats
+            give_memory_back()
+            listing = self.needed if self.whole is self.likelihood else Listing.of(self.whole.game.table)
+            game = listing.compile(self.whole.game, stage.anchors, play.basis.degree, play.likeness)
+            assert game is not None
+            final = self.whole.on(game)
+        index = play.indices_in(final.game)[0]
+        give_memory_back()
+        return final, dataclasses.replace(stage.start, index=index, smooth=index, name=self.start_name)
 
 
 def _pilot(likelihood: Likelihood) -> Likelihood | None:
@@ -204,7 +206,7 @@ def _pilot(likelihood: Likelihood) -> Likelihood | None:
 def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
     """Fit roughly by NPL with polynomials of rising degree, each on fresh anchors from the last fit's futures."""
     if (pilot := _pilot(likelihood)) is not None:
-        _release(likelihood.game)
+        _release(likelihood)
         with suppress(*SAMPLE_ERRORS):  # a part may say too little of some parameter
             if np.isfinite((grid := _grow(pilot, likelihood, options)).errors).all():
                 return grid
@@ -229,16 +231,15 @@ def _grow(likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> Gri
     best = len(stages) - 1 - int(errors.max(axis=1)[::-1].argmin())
     if stages[best].spread is None:  # no error could be measured, but an earlier stage may be an estimate
         best = max((n for n, stage in enumerate(stages) if stage.spread is not None), default=0)
-    stage, total = stages.pop(best), np.where(options.free, errors[best] + cut_errors, 0.0)
-    for other in stages:
-        _release(other.likelihood.game)
+    stage, total = stages[best], np.where(options.free, errors[best] + cut_errors, 0.0)
     final, start = growth.on_the_whole(stage)
     return Grid(final, start, [_note(final, total, cut)], total)
 
 
-def _release(game: BaseGame) -> None:
-    """Free what a stage's game has worked out, which is large."""
-    forget(game.primitives, game.primitives.seats, game.primitives.payoffs)
+def _release(likelihood: Likelihood) -> None:
+    """Free what a model's own game has worked out, since the fit goes on in others."""
+    p = likelihood.game.primitives
+    forget(p, p.seats, p.payoffs, likelihood, likelihood.game, likelihood.game.table)
 
 
 def _note(likelihood: Likelihood, errors: Array, cut: float) -> Note:

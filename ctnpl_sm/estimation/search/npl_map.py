@@ -22,6 +22,7 @@ from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
 from ctnpl_sm.estimation.trust_region import Curvature, Status, is_valid, maximize
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.markov.uniformization import rougher_series
 
 _MANY_MOVES = 100_000
 
@@ -84,6 +85,7 @@ class NPLMap:
     ) -> None:
         self.likelihood, self.coordinates, self.tol, self.bounds = likelihood, coordinates, tol, bounds
         self.warm, self.enough = WarmStart(), enough
+        self.series = 0.0  # the error in a transition's probability that the next step can bear
         # A move rate, an exponent or a discount rate can be traded against the coefficients.
         p = likelihood.game.primitives
         self.has_ridge = (coordinates.free & ~likelihood.is_seen_directly)[p.n_linear : p.n_params].any()
@@ -139,14 +141,15 @@ class NPLMap:
         valuation, curvature = self.valuation(index, self.coordinates.params(z)), None
         if step is not None and self.has_ridge:
             z = z + step.point.offsetting(valuation, index, self.coordinates.params(z))
-        point = PseudoLikelihood(self.likelihood, self.coordinates, z, valuation)
-        if not is_valid(point):
-            return None
-        if step is not None:
-            curvature = copy.copy(step.curvature) if self.has_ridge else step.curvature
-            if self.has_ridge:
-                curvature.turn(point.carried(curvature.axes, step.point), step.z, z)
-        return self.apply(point, curvature, accuracy, most)
+        with rougher_series(self.series):
+            point = PseudoLikelihood(self.likelihood, self.coordinates, z, valuation)
+            if not is_valid(point):
+                return None
+            if step is not None:
+                curvature = copy.copy(step.curvature) if self.has_ridge else step.curvature
+                if self.has_ridge:
+                    curvature.turn(point.carried(curvature.axes, step.point), step.z, z)
+            return self.apply(point, curvature, accuracy, most)
 
     def record(self, run: Run, step: Step) -> None:
         """Add a step to a run, and mark the run if the step ends it."""
@@ -244,10 +247,12 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
     """Solve for the parameters and the beliefs together, by Anderson's method."""
     with npl.warm.loosened():
         npl.warm.tolerance = tolerances.LOOSE
-        z, run = point.z, npl.begin(point, tolerances.UNCHECKED, 8)
+        with rougher_series(npl.likelihood.rough_accuracy):
+            z, run = point.z, npl.begin(point, tolerances.UNCHECKED, 8)
         first = point.response.interaction() if len(point.choices.index) <= tolerances.LARGE else 0.0
         del point  # a large game's point is worth freeing
         _mix(npl, run, z, most)
+        npl.series = 0.0
     if (
         run.status is Status.STALLED
         and len(run.last.index) <= 50 * tolerances.LARGE
@@ -286,6 +291,7 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
         last = run.last
         error = residual(last, z)
         npl.warm.tolerance = float(np.clip(1e-4 * last.gap, 1e-12, tolerances.LOOSE))
+        npl.series = min(2e-4 * last.gap, npl.likelihood.rough_accuracy) * (last.gap > 1000 * npl.tol)
         size = float(np.linalg.norm(error))
         if size < 0.7 * best:
             best, best_at = size, len(run.history)
@@ -300,7 +306,9 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
         before = last.z
         if len(last.index) > _MANY_MOVES and not npl.has_ridge:
             last.point.lighten()
-        if len(sizes) > 3 and size > 0.5 * sizes[-1 - 3] and last.curvature.is_stale(last.z, tolerances.DRIFT):
+        is_slow = len(sizes) > 3 and size > 0.5 * sizes[-1 - 3]
+        is_slow |= bool(npl.has_ridge and len(sizes) > 2 and 0.8 * sizes[-2] < size < tolerances.DRIFT)
+        if is_slow and last.curvature.is_stale(last.z, tolerances.DRIFT):
             # In a bent ridge an old curvature makes every step too short, so measure it anew and climb.
             mixer.forget()
             z, step, sizes = last.z, npl.follow(None, last.index, last.z, tolerances.DRIFT, 30), []

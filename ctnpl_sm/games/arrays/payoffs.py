@@ -14,6 +14,11 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.nonlinear import Curve
 
 
+def empty_lumps(n_moves: int, n_terms: int) -> Array:
+    """Give zeros by column, since most terms pay no lump sum, and zeros that are never written take no memory."""
+    return np.zeros((n_moves, n_terms), order="F")
+
+
 @dataclass(frozen=True, eq=False)
 class Payoffs:
     """The terms of the payoffs.
@@ -46,7 +51,7 @@ class Payoffs:
     def paid_on_moves(self) -> tuple[list[int], Array]:
         """The columns of `lump` that are not all zero, which are few, and their values."""
         columns = np.flatnonzero(self.lump.any(axis=0))
-        return columns.tolist(), self.lump[:, columns]
+        return columns.tolist(), self.lump[:, columns[0], None] if len(columns) == 1 else self.lump[:, columns]
 
     @cached_property
     def paid_with_rest(self) -> Array:
@@ -105,6 +110,19 @@ class Payoffs:
         for values, slopes in (curve.at(params[self.shape]) for curve in self.curves):
             rows.append(slopes / (np.linalg.norm(values) + 0.1 * np.linalg.norm(slopes) + 1e-300))
         return np.vstack(rows)
+
+    def take(self, moves: Array, seats: Array | slice) -> "Payoffs":
+        """Give the payoffs of some moves and seats."""
+        lump, (columns, paid) = empty_lumps(len(moves), self.lump.shape[1]), self.paid_on_moves
+        lump[:, columns] = paid[moves]
+        return dataclasses.replace(
+            self,
+            flow=self.flow[seats],
+            lump=lump,
+            known_flow=None if self.known_flow is None else self.known_flow[seats],
+            known_lump=None if self.known_lump is None else self.known_lump[moves],
+            curves=tuple(c._replace(seats=c.seats[seats], moves=c.moves[moves]) for c in self.curves),
+        )
 
     def combined(self, moves: Sparse, seats: Sparse | None = None) -> "Payoffs":
         """Give the payoffs of new moves and seats, each of which a row of a matrix makes out of old ones."""

@@ -460,18 +460,17 @@ class Primitives:
             fields["windfall_jump"], rows["windfall"] = expand_ranges(*bounds)
             lumps = np.append(moves, self.n_moves + rows["windfall"])
         taken = {
-            name: x[which]
+            name: _rows_of(x, which)
             for kind, which in rows.items()
             for name in ROWS[kind]
             if (x := getattr(self, name)) is not None
         }
-        picks = (indicator(*x).T.tocsr() for x in ((lumps, len(self.payoffs.lump)), (seats, self.n_seats)))
-        return dataclasses.replace(self, seats=new, payoffs=self.payoffs.combined(*picks), **taken | fields)
+        return dataclasses.replace(self, seats=new, payoffs=self.payoffs.take(lumps, seats), **taken | fields)
 
     def with_moves(self, moves: Array) -> "Primitives":
         """Keep only some moves of a game whose moves are plain. It has their rates, but its values would be wrong."""
         taken = {name: x[moves] for name in ROWS["move"] if (x := getattr(self, name)) is not None}
-        return dataclasses.replace(self, payoffs=self.payoffs.combined(indicator(moves, self.n_moves).T), **taken)
+        return dataclasses.replace(self, payoffs=self.payoffs.take(moves, slice(None)), **taken)
 
     def retargeted(self, seats: Seats, targets: Array) -> "Primitives":
         """Give the same game on other seats, with other numbers for where its outcomes, and then its jumps, lead."""
@@ -525,3 +524,9 @@ def rows_matrix(values: Array, columns: Array, n_columns: int) -> Sparse:
     return sparse.csr_array(
         (values.ravel(), columns.astype(np.int32, copy=False).ravel(), starts), shape=(n_rows, n_columns)
     )
+
+
+def _rows_of(values: Array, which: Array) -> Array:
+    """Take some rows. One number for all of them stays one number."""
+    is_one = values.ndim == 1 and len(values) and not values.strides[0]
+    return np.broadcast_to(values[0], len(which)) if is_one else values[which]

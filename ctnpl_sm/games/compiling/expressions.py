@@ -11,6 +11,7 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -40,8 +41,8 @@ def differs(alone: ArrayLike, together: ArrayLike) -> bool:
 class Rows(Mapping[str, Array | pd.Categorical]):
     """The variables on some rows of (state, player), gathered only when an expression names them.
 
-    `features` hold a (state, player) array each. Nature's rows have no player. `learned` names the
-    features whose value in one state depends on what other states there are.
+    `features` hold a (state, player) array each, or one by state if each state has one player. Nature's rows have no
+    player. `learned` names the features whose value in one state depends on what other states there are.
     """
 
     table: StateTable
@@ -70,7 +71,8 @@ class Rows(Mapping[str, Array | pd.Categorical]):
         if "(" not in code and "[" not in code:
             return False
         with suppress(Exception), np.errstate(all="ignore"):  # it may need every row
-            together = np.asarray(compute(self))
+            together = compute(self)
+            together = together if isinstance(together, pd.Categorical) else np.asarray(together)
             probes = ([0, 0], [-1, -1], [0, 0, 0, -1], [0, -1, -1, -1])
             return any(differs(compute(self.take(rows)), together[rows]) for rows in probes)
         return False
@@ -95,6 +97,10 @@ class Rows(Mapping[str, Array | pd.Categorical]):
         like = [other for other in self.table.covariates if loosely(other) == loosely(name)]
         return like[0] if len(like) == 1 and name not in list(self) and name not in _BUILT_IN else name
 
+    @cached_property
+    def _places(self) -> Array:
+        return self.state * len(self.players) + self.player
+
     def __getitem__(self, name: str) -> Array | pd.Categorical:
         name = self.variable(name)
         if name in self.table.columns or name in self.table.covariates:
@@ -103,8 +109,8 @@ class Rows(Mapping[str, Array | pd.Categorical]):
         if self.player is None:
             raise KeyError(name)
         if name == "player":
-            return pd.Categorical.from_codes(self.player, list(self.players))
-        return self.features[name][self.state, self.player]
+            return pd.Categorical.from_codes(self.player, list(self.players), validate=False)
+        return self.features[name].take(self.state if self.features[name].ndim == 1 else self._places)
 
     def __iter__(self) -> Iterator[str]:
         return iter(

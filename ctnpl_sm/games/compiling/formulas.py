@@ -73,7 +73,9 @@ class _Factor(patsy.EvalFactor):
         if bare in data.table.categories and not isinstance(values, pd.Categorical):  # numbers that are only labels
             values = pd.Categorical(values, dtype=data.table.categories[bare])
         if isinstance(values, pd.Categorical):  # once the levels are known, other markets need not have them all
-            values = values.remove_unused_categories() if self.levels is None else _with_levels(values, self.levels)
+            values = (
+                _with_levels(values, _present(values)) if self.levels is None else _with_levels(values, self.levels)
+            )
         if _unboxed(result) is result or (
             isinstance(values, pd.Categorical) and result.contrast is result.levels is None
         ):
@@ -87,8 +89,12 @@ def _unboxed(result: Any) -> Any:
     return result.data if hasattr(result, "contrast") else result
 
 
-def _with_levels(values: pd.Categorical, levels: Sequence[Level]) -> pd.Categorical:
-    if strays := set(values.remove_unused_categories().categories) - set(levels):
+def _present(values: pd.Categorical) -> pd.Index:
+    return values.categories[np.bincount(values.codes + np.int32(1), minlength=len(values.categories) + 1)[1:] > 0]
+
+
+def _with_levels(values: pd.Categorical, levels: Sequence[Level] | pd.Index) -> pd.Categorical:
+    if strays := set(_present(values)) - set(levels):
         raise ValueError(f"{listing(strays)} does not match any of the expected levels, {listing(levels)}")
     return values.set_categories(levels)
 

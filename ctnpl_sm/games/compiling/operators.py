@@ -30,7 +30,10 @@ def _whole(function: Callable[..., Any], *operands: Any) -> Any:
     ):
         return function(*map(_number, operands))
     out = function(*(np.asarray(x, dtype=float) for x in operands))
-    return out.astype(np.int64) if np.all((np.abs(out) < _EXACT) & (out % 1 == 0)) else out
+    if not np.all(np.abs(out) < _EXACT):
+        return out
+    whole = out.astype(np.int64)
+    return whole if np.array_equal(whole, out) else out
 
 
 def _arithmetic(name: str, left: Any, right: Any, keep_types: bool) -> Any:

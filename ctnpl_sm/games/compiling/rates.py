@@ -17,6 +17,8 @@ from ctnpl_sm.games.specification import Chance, Effort, Payoff, Rate
 
 _WHAT = {PLAIN: "term", RATE: "Rate", CHANCE: "Chance"}
 
+_MANY_ROWS = 100_000  # from which a constant is held as one number
+
 
 class Rated(NamedTuple):
     """A rate, a chance or a cost on some rows: its known part, its own parameter or -1, and its terms by parameter.
@@ -49,7 +51,11 @@ class Rated(NamedTuple):
         terms = np.zeros((len(self.known), n_own + 1)) if self.terms else None
         for number, values in self.terms.items():
             terms[:, number] = values  # type: ignore[index]
-        return self.known, np.where(self.param < 0, -1, self.param + n_before), terms
+        known, param = (
+            np.broadcast_to(x[0], len(x)) if len(x) > _MANY_ROWS and not np.ptp(x) else x
+            for x in (self.known, np.where(self.param < 0, -1, self.param + n_before))
+        )
+        return known, param, terms
 
 
 class RateParameters:

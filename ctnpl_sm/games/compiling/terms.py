@@ -8,7 +8,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.nonlinear import Curve, names_in, parse
-from ctnpl_sm.games.arrays.payoffs import Payoffs
+from ctnpl_sm.games.arrays.payoffs import Payoffs, empty_lumps
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
 from ctnpl_sm.games.compiling.formulas import KNOWN, Learned, formula_columns, term_of
 from ctnpl_sm.games.specification import Payoff
@@ -106,7 +106,8 @@ class Terms:
 
     def _add_column(self, key: str | float, positions: Array, values: Array) -> None:
         if isinstance(key, str):
-            self._entries.append((self._number(key), positions[values != 0], values[values != 0]))
+            kept = slice(None) if values.all() else np.flatnonzero(values)
+            self._entries.append((self._number(key), positions[kept], values[kept]))
         else:
             self._known[positions] += float(key) * values
 
@@ -137,16 +138,18 @@ class Terms:
             raise SpecificationError("The game has no payoffs: give flow=, or a payoff to an action.")
         used = np.full((self._kind.max() + 1, len(self._coefficients)), bool(self._curves))
         for param, rows, _ in self._entries:
-            used[self._kind[self._player[rows]], param] = True
+            used[self._kind[np.flatnonzero(np.bincount(self._player[rows]))], param] = True
         used = used[self._kind]
         place = np.cumsum(used, axis=1) - 1
         own_params = np.zeros((len(used), place.max(initial=0) + 1), dtype=np.int64)
         own_params[used.nonzero()[0], place[used]] = used.nonzero()[1]
-        design, cut = np.zeros((len(self._player), own_params.shape[1])), self._n_seats
+        cut, width = self._n_seats, own_params.shape[1]
+        places = [np.unique(x[y]) for x, y in zip(place.T, used.T, strict=True)]
+        designs = np.zeros((cut, width)), empty_lumps(len(self._player) - cut, width)
         for param, rows, values in self._entries:
-            design[rows, place[self._player[rows], param]] = values
+            if len(rows):  # they are all seats, or all moves
+                column = places[param][0] if len(places[param]) == 1 else place[self._player[rows], param]
+                designs[int(rows[0] >= cut)][rows - cut if rows[0] >= cut else rows, column] = values
         flow, lump = (part if part.any() else None for part in np.split(self._known, [cut]))
         starts = np.array(list(self._starts.values()), dtype=float)
-        return Payoffs(
-            len(self._coefficients), own_params, design[:cut], design[cut:], flow, lump, tuple(self._curves), starts
-        )
+        return Payoffs(len(self._coefficients), own_params, *designs, flow, lump, tuple(self._curves), starts)

@@ -146,8 +146,7 @@ class Rules:
                 else caller.columns_at(rows, rules.features, "features=", rules.players[number])
             )
         back = np.argsort(np.concatenate(list(groups.values())))
-        features = {name: np.concatenate([x[name] for x in parts])[back][:, None] for name in parts[0]}
-        features = {name: np.broadcast_to(x, (size, len(rules.players))) for name, x in features.items()}
+        features = {name: np.concatenate([x[name] for x in parts])[back] for name in parts[0]}
         terms = Terms(player, size, self.layout.kind, rules.parameters, learned)
         for payoff, prefix, rows in (
             (flow.payoff, flow.prefix, np.flatnonzero(earns)),

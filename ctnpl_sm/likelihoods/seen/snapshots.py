@@ -23,7 +23,7 @@ from ctnpl_sm.panels.panel import Panel
 
 _SLOW_SWEEP = 5e7  # origins × edges, above which a sweep takes about a second
 _MANY_MOVES = 20_000
-_ENOUGH_CELLS = 1_500  # for a fit to a subsample to end near the whole sample's
+_ENOUGH_CELLS, _MANY_ORIGINS = 1_500, 300  # for a fit to a subsample to end near the whole sample's
 
 
 class SnapshotLikelihood(SeenLikelihood):
@@ -50,20 +50,21 @@ class SnapshotLikelihood(SeenLikelihood):
         return sparse.diags_array(self.counts).tocsr()
 
     @cached_property
-    def subsample(self) -> "SnapshotLikelihood | None":
-        """If sweeps are slow, the transitions from every few origins: a fair sample, since each is given its origin."""
-        origin, graph = np.unique(self.pairs.origin), self.pairs.graph
-        every = min(len(self.pairs.gap) // _ENOUGH_CELLS, 6)
-        if (
-            every < 3
-            or len(origin) * graph.n_edges / graph.n_blocks < _SLOW_SWEEP
-            or graph.n_blocks > 1
-            or self.game.table.corridors
-        ):
+    def thinned(self) -> "SnapshotLikelihood | None":
+        """Of many transitions, those from every few origins: a fair sample, since each is given its origin."""
+        origin, every = np.unique(self.pairs.origin), min(len(self.pairs.gap) // _ENOUGH_CELLS, 6)
+        if every < 3 or len(origin) < _MANY_ORIGINS or self.pairs.graph.n_blocks > 1 or self.game.table.corridors:
             return None
         return SnapshotLikelihood(
             self.game, self.panel.take(np.flatnonzero(np.isin(self.panel.origin, origin[::every])))
         )
+
+    @property
+    def subsample(self) -> "SnapshotLikelihood | None":
+        """`thinned`, if sweeps are slow."""
+        graph = self.pairs.graph
+        n_origins = 1 + np.count_nonzero(np.diff(self.pairs.origin))
+        return self.thinned if n_origins * graph.n_edges >= _SLOW_SWEEP else None
 
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "SnapshotEvaluation":
         """Set up exp(gap · Q), which is computed when first needed."""
@@ -169,7 +170,7 @@ class SnapshotEvaluation(RateEvaluation):
         return self._scores_of(self._pairs, d_params, d_index, ACCURACY)
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
-        """Use the outer product of the scores, from a series half as long as theirs; in a search, of any subsample."""
-        part = (self._likelihood.subsample if is_rough() else None) or self._likelihood
+        """Use the outer product of the scores, from a series half as long as theirs; in a search, of fewer origins."""
+        part = (self._likelihood.thinned if is_rough() else None) or self._likelihood
         scores = self._scores_of(part.pairs, d_params, d_index, accuracy=1e-2)
         return np.sqrt(part.counts * (self._likelihood.counts.sum() / part.counts.sum()))[:, None] * scores

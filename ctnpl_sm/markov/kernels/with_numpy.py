@@ -11,10 +11,11 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.kernels.monomials import Monomials
 from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Pairs, Steps, Subchains
 from ctnpl_sm.markov.linear.elimination import BlockSolver, Elimination
+from ctnpl_sm.markov.linear.krylov import bicgstab
 from ctnpl_sm.markov.linear.plans import Band
 
 
-def lanes(n_states: int) -> int:
+def lanes(n_states: int, itemsize: int) -> int:
     """Choose how many origins to push at once: enough to hide Python's overhead."""
     return min(n_states, int(np.clip(2**15 // n_states, 16, 96)))
 
@@ -103,6 +104,11 @@ def correction(generator: Sparse, shift: float, diagonal: Array, guess: Array, r
         change += rhs
     change /= diagonal[:, None]
     return change
+
+
+def undo_correction(generator: Sparse, shift: float, diagonal: Array, residual: Array, goal: float) -> Array:
+    """Find the batch whose `correction`, with no right-hand side, is within `goal` of a residual, by BiCGSTAB."""
+    return bicgstab(lambda x: correction(generator, shift, diagonal, x, None), residual, goal)
 
 
 def drift(starts: Array, target: Array, rate: Array, values: Array, column: Array, bonus: Array) -> Array:

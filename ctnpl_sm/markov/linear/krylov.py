@@ -16,12 +16,32 @@ from ctnpl_sm.exceptions import ConvergenceError
 Operator = Callable[[Array], Array]
 
 
+def _flat(operator: Operator, like: Array) -> linalg.LinearOperator:
+    return linalg.LinearOperator((like.size,) * 2, lambda v: operator(v.reshape(like.shape)).ravel(), dtype=float)
+
+
+def bicgstab(operator: Operator, rhs: Array, goal: float) -> Array:
+    """Try to solve to an absolute tolerance, keeping only a fixed handful of vectors."""
+    return linalg.bicgstab(_flat(operator, rhs), rhs.ravel(), rtol=0, atol=goal, maxiter=1000)[0].reshape(rhs.shape)
+
+
+def _gmres(operator: Operator, rhs: Array, goal: float) -> Array:
+    restart = int(np.clip(2**26 // rhs.size, 20, 300))
+    return linalg.gmres(_flat(operator, rhs), rhs.ravel(), rtol=0, atol=goal, maxiter=1, restart=restart)[0].reshape(
+        rhs.shape
+    )
+
+
 def solve_batch(
-    operator: Operator, rhs: Array, tolerance: float, guess: Array | None = None, lean: bool = False
+    operator: Operator,
+    rhs: Array,
+    tolerance: float,
+    guess: Array | None = None,
+    lean: Callable[[Array, float], Array] | None = None,
 ) -> Array:
     """Solve ``operator(x) = rhs`` for columns along the last axis, each to a relative tolerance.
 
-    GMRES is the default. `lean` tries BiCGSTAB first, which keeps a fixed handful of vectors.
+    GMRES is the default. `lean` is tried first, for as long as it does well: it is `bicgstab` for this operator.
     """
     columns = rhs.reshape(-1, rhs.shape[-1])
     scale = np.sqrt(np.einsum("ij,ij->j", columns, columns))
@@ -29,8 +49,6 @@ def solve_batch(
     target = np.ascontiguousarray(rhs / scale)
     solution = np.zeros_like(target) if guess is None else np.ascontiguousarray(guess / scale)
     residual = target.copy() if guess is None else target - operator(solution)
-    flat = linalg.LinearOperator((target.size,) * 2, lambda v: operator(v.reshape(target.shape)).ravel(), dtype=float)
-    gmres = partial(linalg.gmres, maxiter=1, restart=int(np.clip(2**26 // target.size, 20, 300)))
     best = np.inf
     for _ in range(40):
         size = float(np.linalg.norm(residual))
@@ -40,11 +58,9 @@ def solve_batch(
             return solution * scale
         if not np.isfinite(size) or (size > 0.9 * best and not lean):
             break
-        lean = lean and size < 0.5 * best
-        best = size
-        method = partial(linalg.bicgstab, maxiter=1000) if lean else gmres
+        lean, best = lean if size < 0.5 * best else None, size
         with np.errstate(all="ignore"):  # a breakdown shows in the residual
-            solution += method(flat, residual.ravel(), rtol=0, atol=0.5 * goal)[0].reshape(target.shape)
+            solution += (lean or partial(_gmres, operator))(residual, 0.5 * goal)
         residual = target - operator(solution)
     raise ConvergenceError(
         f"An iterative linear solve stalled at a relative residual of {np.linalg.norm(residual):.1e}: the system "

@@ -156,10 +156,14 @@ class Resolvent:
         solution = np.zeros(rhs.shape)
         live = np.flatnonzero(rhs.any(axis=0))
 
+        def lean(residual: Array, goal: float) -> Array:
+            kernel = kernels(30 * self.generator.nnz * residual.shape[1])
+            return kernel.undo_correction(self.generator, self.shift, self._diagonal, residual, goal)
+
         def solve_columns(columns: Array) -> None:
             batch = -self.correction(np.zeros((self.n_states, len(columns))), rhs[:, columns])
             start = None if guess is None else guess[:, columns]
-            solution[:, columns] = solve_batch(self.correction, batch, tolerance, start, lean=True)
+            solution[:, columns] = solve_batch(self.correction, batch, tolerance, start, lean)
 
         n_batches = -(-len(live) // _BATCH_COLUMNS)
         if n_batches:

@@ -7,7 +7,7 @@ from ctnpl_sm.markov.kernels.with_numba.blocks import block_solver
 from ctnpl_sm.markov.kernels.with_numba.elimination import factor_band, invert_blocks
 from ctnpl_sm.markov.kernels.with_numba.pairs import pair_slopes
 from ctnpl_sm.markov.kernels.with_numba.polynomials import monomial_sums, polynomial_values
-from ctnpl_sm.markov.kernels.with_numba.relaxation import correction, drift
+from ctnpl_sm.markov.kernels.with_numba.relaxation import correction, drift, undo_correction
 from ctnpl_sm.markov.kernels.with_numba.subchains import sweep_chains
 from ctnpl_sm.markov.kernels.with_numba.sweeps import lanes, sweep
 from ctnpl_sm.markov.kernels.with_numba.tiles import retrace_series, run_series
@@ -26,4 +26,5 @@ __all__ = [
     "run_series",
     "sweep",
     "sweep_chains",
+    "undo_correction",
 ]

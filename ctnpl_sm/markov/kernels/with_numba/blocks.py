@@ -33,44 +33,67 @@ _MOST_ROUNDS = 60
 
 @compiled
 def _factor(plan: Elimination, factors: Array, first: int, last: int, matrix: Rows, shift: float) -> None:
-    """Store the unit triangles L and U, and the inverse of D."""
-    (starts, diagonal, column, _), size = plan.entries, len(plan.order)
-    row, one = np.zeros(size), np.uint32(1)
-    for block in range(first, last):
-        own, base = factors[block], block * size
+    """Store the unit triangles L and U, and the inverse of D. Here a lane is a block."""
+    (starts, diagonal, column, _), size, one = plan.entries, len(plan.order), np.uint32(1)
+    row, own = aligned(1, size * LANES, factors)[0], aligned(1, len(column) * LANES, factors)[0]
+    row[:] = 0.0
+    zero = load(row, 0)
+    for low in range(first, last, LANES):
         for i in range(size):
-            row[i], state = shift, np.uint64(base + plan.order[i])
-            for entry in range(np.uint64(matrix[0][state]), np.uint64(matrix[0][state + one])):
-                row[plan.position[np.uint64(matrix[1][entry] - base)]] -= matrix[2][entry]
+            for lane in range(LANES):
+                base = min(low + lane, last - 1) * size
+                row[np.uint64(i * LANES + lane)], state = shift, np.uint64(base + plan.order[i])
+                for entry in range(np.uint64(matrix[0][state]), np.uint64(matrix[0][state + one])):
+                    at = plan.position[np.uint64(matrix[1][entry] - base)] * LANES + lane
+                    row[np.uint64(at)] -= matrix[2][entry]
             for slot in range(starts[i], diagonal[i]):
                 k = column[slot]
-                lead, row[k] = row[k], 0.0
-                own[slot] = lead * own[diagonal[k]]
+                lead = load(row, k * LANES)
+                store(row, k * LANES, zero)
+                store(own, slot * LANES, multiply(lead, load(own, diagonal[k] * LANES)))
                 for other in range(diagonal[k] + one, starts[k + one]):
-                    row[column[other]] -= lead * own[other]
-            inverse, row[i] = 1.0 / row[i], 0.0
-            own[diagonal[i]] = inverse
+                    at = column[other] * LANES
+                    store(row, at, add_scaled(load(row, at), -1.0, multiply(lead, load(own, other * LANES))))
+            for lane in range(LANES):
+                own[np.uint64(diagonal[i] * LANES + lane)] = 1.0 / row[np.uint64(i * LANES + lane)]
+            store(row, i * LANES, zero)
             for slot in range(diagonal[i] + one, starts[i + 1]):
-                own[slot], row[column[slot]] = row[column[slot]] * inverse, 0.0
+                store(own, slot * LANES, multiply(load(row, column[slot] * LANES), load(own, diagonal[i] * LANES)))
+                store(row, column[slot] * LANES, zero)
+        for lane in range(min(LANES, last - low)):
+            out = factors[low + lane]
+            for slot in range(len(out)):
+                out[slot] = own[np.uint64(slot * LANES + lane)]
+
+
+@inner
+def _eliminate(
+    entries: Triangles, own: Array, work: Array, stride: int, row: int, lead: float, low: int, high: int
+) -> None:
+    """Scale a row, and take from it the rows of some entries. Two vectors share the cost of the loop."""
+    at = row * stride
+    for lane in range(0, stride - LANES, 2 * LANES):
+        a, b = scale(lead, load(work, at + lane)), scale(lead, load(work, at + lane + LANES))
+        for n in range(np.uint64(low), np.uint64(high)):
+            weight, other = -own[entries.slot[n]], entries.column[n] * stride + lane
+            a, b = add_scaled(a, weight, load(work, other)), add_scaled(b, weight, load(work, other + LANES))
+        store(work, at + lane, a)
+        store(work, at + lane + LANES, b)
+    if stride % (2 * LANES):
+        a = scale(lead, load(work, at + stride - LANES))
+        for n in range(np.uint64(low), np.uint64(high)):
+            a = add_scaled(a, -own[entries.slot[n]], load(work, (entries.column[n] + 1) * stride - LANES))
+        store(work, at + stride - LANES, a)
 
 
 @inner
 def _substitute(entries: Triangles, own: Array, work: Array, stride: int) -> None:
-    (starts, diagonal, column, slot), one = entries, np.uint32(1)
+    starts, diagonal = entries.starts, entries.diagonal
     for i in range(len(diagonal)):
-        for lane in range(0, stride if starts[i] < diagonal[i] else 0, LANES):
-            total = load(work, i * stride + lane)
-            for n in range(starts[i], diagonal[i]):
-                total = add_scaled(total, -own[slot[n]], load(work, column[n] * stride + lane))
-            store(work, i * stride + lane, total)
+        if starts[i] < diagonal[i]:
+            _eliminate(entries, own, work, stride, i, 1.0, starts[i], diagonal[i])
     for i in range(len(diagonal) - 1, -1, -1):
-        end = starts[i + 1] + diagonal[i]
-        for lane in range(0, stride, LANES):
-            total = scale(own[slot[diagonal[i]]], load(work, i * stride + lane))
-            for back in range(diagonal[i] + one, starts[i + 1]):  # the row just solved comes last
-                n = np.uint64(end - back)
-                total = add_scaled(total, -own[slot[n]], load(work, column[n] * stride + lane))
-            store(work, i * stride + lane, total)
+        _eliminate(entries, own, work, stride, i, own[entries.slot[diagonal[i]]], diagonal[i] + 1, starts[i + 1])
 
 
 @compiled

@@ -72,12 +72,20 @@ def _gauss_seidel_narrow(
     return change
 
 
+@compiled
+def _relax(
+    starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, guess: Array, rhs: Array
+) -> Array:
+    if guess.shape[1] <= 4:
+        return _gauss_seidel_narrow(starts, columns, rates, shift, diagonal, guess, rhs)
+    return _gauss_seidel(starts, columns, rates, shift, diagonal, guess, rhs)
+
+
 def correction(generator: Sparse, shift: float, diagonal: Array, guess: Array, rhs: Array | None) -> Array:
     """Do what `with_numpy.correction` does, by Gauss-Seidel, which needs about half the iterations."""
     given = np.empty((0, 0)) if rhs is None else np.ascontiguousarray(rhs)
     parts = (generator.indptr, generator.indices, generator.data)
-    relax = _gauss_seidel_narrow if guess.shape[1] <= 4 else _gauss_seidel
-    return relax(*parts, shift, diagonal, np.ascontiguousarray(guess), given)
+    return _relax(*parts, shift, diagonal, np.ascontiguousarray(guess), given)
 
 
 @compiled
@@ -99,3 +107,37 @@ def drift(starts: Array, target: Array, rate: Array, values: Array, column: Arra
         for edge in edges:
             out[state, column[edge]] += rate[edge] * bonus[edge]
     return out
+
+
+@compiled
+def _bicgstab(
+    starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, residual: Array, goal: float
+) -> Array:
+    none, shape, left = np.empty((0, 0)), residual.shape, residual.copy().reshape(-1)
+    shadow, direction, out = left.copy(), left.copy(), np.zeros(len(left))
+    overlap = shadow @ left
+    for _ in range(1000):
+        image = _relax(starts, columns, rates, shift, diagonal, direction.reshape(shape), none).reshape(-1)
+        length = overlap / (shadow @ image)
+        for n in range(len(left)):
+            left[n] -= length * image[n]
+        turned = _relax(starts, columns, rates, shift, diagonal, left.reshape(shape), none).reshape(-1)
+        weight = (turned @ left) / (turned @ turned + 1e-300)
+        if not np.isfinite(length + weight):
+            break
+        for n in range(len(left)):
+            out[n] += length * direction[n] + weight * left[n]
+            left[n] -= weight * turned[n]
+        if not left @ left > goal**2:
+            break
+        overlap, before = shadow @ left, overlap
+        carried = overlap / before * length / weight
+        for n in range(len(left)):
+            direction[n] = left[n] + carried * (direction[n] - weight * image[n])
+    return out.reshape(shape)
+
+
+def undo_correction(generator: Sparse, shift: float, diagonal: Array, residual: Array, goal: float) -> Array:
+    """Do what `with_numpy.undo_correction` does. On a small chain, scipy's own loop costs more than the products."""
+    parts = generator.indptr, generator.indices, generator.data
+    return _bicgstab(*parts, shift, diagonal, np.ascontiguousarray(residual), goal)

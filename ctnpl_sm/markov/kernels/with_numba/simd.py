@@ -18,19 +18,21 @@ from numba.extending import intrinsic, models, register_model
 
 from ctnpl_sm._typing import Array
 
-LANES = 16
+LANES = 16  # in double precision; a vector holds twice as many in single
 
 
 class _VectorType(types.Type):
     def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"ctnpl_sm.vector{LANES}x{dtype}")
+        self.dtype, self.lanes = dtype, LANES * 64 // dtype.bitwidth
+        super().__init__(name=f"ctnpl_sm.vector{self.lanes}x{dtype}")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, ir.VectorType(manager.lookup(numba_type.dtype).get_value_type(), LANES))
+        super().__init__(
+            manager, numba_type, ir.VectorType(manager.lookup(numba_type.dtype).get_value_type(), numba_type.lanes)
+        )
 
 
 _cache_folders: set[str] = set()
@@ -68,8 +70,18 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @intrinsic
+def lanes_of(typing_context: Any, array: Any) -> Any:
+    """Give the number of lanes in a vector of an array's numbers, as a constant."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.intp, _VectorType(array.dtype).lanes)
+
+    return types.intp(array), emit
+
+
+@intrinsic
 def load(typing_context: Any, array: Any, offset: Any) -> Any:
-    """Read ``array[offset : offset + LANES]`` from a contiguous array, with no bounds check."""
+    """Read a vector at an offset in a contiguous array, with no bounds check."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
@@ -91,7 +103,9 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
 def _scale(builder: Any, scalar: Any, vector: Any) -> Any:
     index = ir.IntType(32)
     first = builder.insert_element(ir.Constant(vector.type, ir.Undefined), scalar, index(0))
-    spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(index, LANES), [0] * LANES))
+    spread = builder.shuffle_vector(
+        first, first, ir.Constant(ir.VectorType(index, vector.type.count), [0] * vector.type.count)
+    )
     return builder.fmul(spread, vector, flags=["contract"])
 
 
@@ -130,7 +144,7 @@ def dot(typing_context: Any, left: Any, right: Any) -> Any:
     """Compute the inner product of two vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        number, name = args[0].type.element, f"llvm.vector.reduce.fadd.v{LANES}f{left.dtype.bitwidth}"
+        number, name = args[0].type.element, f"llvm.vector.reduce.fadd.v{left.lanes}f{left.dtype.bitwidth}"
         reduce = cgutils.get_or_insert_function(builder.module, ir.FunctionType(number, [number, args[0].type]), name)
         product = builder.fmul(args[0], args[1], flags=["contract"])
         return builder.call(reduce, [number(-0.0), product], fastmath=["reassoc", "contract"])

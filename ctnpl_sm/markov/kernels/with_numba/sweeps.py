@@ -13,6 +13,8 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
     aligned,
     compiled,
     dot,
+    inner,
+    lanes_of,
     load,
     multiply,
     scale,
@@ -20,48 +22,66 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
 )
 
 RECURSION_MEAN = 600.0  # above it exp(-mean) nears underflow, and each weight is taken from its log
+_FEW_EDGES = 4_000  # up to which a vector for each stays in the cache
 _KEPT = 12  # terms of a reverse sweep that are credited to the directions together
 
 
-def lanes(n_states: int) -> int:
+def lanes(n_states: int, itemsize: int) -> int:
     """Give the number of origins pushed at once."""
-    return LANES
+    return LANES * 8 // itemsize
 
 
-@compiled
+@inner
 def _push(steps: Steps, power: Array, out: Array) -> None:
+    lanes = lanes_of(out)
     stay, starts, source, step = steps.stay, steps.in_starts, steps.in_state, steps.in_step
     for state in range(len(stay)):
-        total = scale(stay[state], load(power, LANES * state))
+        total = scale(stay[state], load(power, lanes * state))
         for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-            total = add_scaled(total, step[edge], load(power, LANES * source[edge]))
-        store(out, LANES * state, total)
+            total = add_scaled(total, step[edge], load(power, lanes * source[edge]))
+        store(out, lanes * state, total)
 
 
-@compiled
+@inner
 def _push_tangent(steps: Steps, direction: int, power: Array, tangent: Array, out: Array) -> None:
+    lanes = lanes_of(out)
     stay, starts, source, step = steps.stay, steps.in_starts, steps.in_state, steps.in_step
     stay_change, change = steps.stay_change[direction], steps.in_change[direction]
     for state in range(len(stay)):
-        carried = scale(stay[state], load(tangent, LANES * state))
-        fresh = scale(stay_change[state], load(power, LANES * state))
+        carried = scale(stay[state], load(tangent, lanes * state))
+        fresh = scale(stay_change[state], load(power, lanes * state))
         for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-            carried = add_scaled(carried, step[edge], load(tangent, LANES * source[edge]))
-            fresh = add_scaled(fresh, change[edge], load(power, LANES * source[edge]))
-        store(out, LANES * state, add_scaled(carried, 1.0, fresh))
+            carried = add_scaled(carried, step[edge], load(tangent, lanes * source[edge]))
+            fresh = add_scaled(fresh, change[edge], load(power, lanes * source[edge]))
+        store(out, lanes * state, add_scaled(carried, 1.0, fresh))
 
 
-@compiled
+@inner
 def _pull(steps: Steps, power: Array, adjoint: Array, out: Array, gradient: Array) -> None:
+    lanes = lanes_of(out)
     stay, starts, target, step = steps.stay, steps.out_starts, steps.out_state, steps.out_step
     for state in range(len(stay)):
-        mass, here = load(power, LANES * state), load(adjoint, LANES * state)
+        mass, here = load(power, lanes * state), load(adjoint, lanes * state)
         total, staying = scale(stay[state], here), dot(mass, here)
         for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-            there = load(adjoint, LANES * target[edge])
+            there = load(adjoint, lanes * target[edge])
             total = add_scaled(total, step[edge], there)
             gradient[edge] += dot(mass, there) - staying
-        store(out, LANES * state, total)
+        store(out, lanes * state, total)
+
+
+@inner
+def _pull_by_lane(steps: Steps, power: Array, adjoint: Array, out: Array, by_lane: Array) -> None:
+    """Do as `_pull`, but leave the lanes of the gradient to be added up later."""
+    stay, starts, target, step, lanes = steps.stay, steps.out_starts, steps.out_state, steps.out_step, lanes_of(out)
+    for state in range(len(stay)):
+        mass, here = load(power, lanes * state), load(adjoint, lanes * state)
+        total = scale(stay[state], here)
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            there, at = load(adjoint, lanes * target[edge]), lanes * np.int64(edge)
+            total = add_scaled(total, step[edge], there)
+            store(by_lane, at, add_scaled(load(by_lane, at), 1.0, multiply(mass, add_scaled(there, -1.0, here))))
+        store(out, lanes * state, total)
 
 
 @compiled
@@ -95,41 +115,44 @@ def _series(
     return 0
 
 
-@compiled
+@inner
 def _pull_and_keep(steps: Steps, adjoint: Array, out: Array, kept: Array, term: int) -> None:
+    lanes = lanes_of(out)
     stay, starts, target, step = steps.stay, steps.out_starts, steps.out_state, steps.out_step
     for state in range(len(stay)):
-        here = load(adjoint, LANES * state)
-        store(kept, (state * _KEPT + term) * LANES, here)
+        here = load(adjoint, lanes * state)
+        store(kept, (state * _KEPT + term) * lanes, here)
         total = scale(stay[state], here)
         for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-            total = add_scaled(total, step[edge], load(adjoint, LANES * target[edge]))
-        store(out, LANES * state, total)
+            total = add_scaled(total, step[edge], load(adjoint, lanes * target[edge]))
+        store(out, lanes * state, total)
 
 
-@compiled
+@inner
 def _overlap(mass: Array, kept: Array, state: int) -> Any:
     """Sum the products of two series, lane by lane. Two running sums hide each other's latency."""
-    at = state * _KEPT * LANES
+    lanes = lanes_of(mass)
+    at = state * _KEPT * lanes
     even = odd = scale(0.0, load(mass, 0))
-    for term in range(0, _KEPT * LANES, 2 * LANES):
+    for term in range(0, _KEPT * lanes, 2 * lanes):
         even = add_scaled(even, 1.0, multiply(load(mass, term), load(kept, at + term)))
-        odd = add_scaled(odd, 1.0, multiply(load(mass, term + LANES), load(kept, at + term + LANES)))
+        odd = add_scaled(odd, 1.0, multiply(load(mass, term + lanes), load(kept, at + term + lanes)))
     return add_scaled(even, 1.0, odd)
 
 
 @compiled
 def _credit(steps: Steps, powers: Array, kept: Array, mass: Array, sums: Array) -> None:
     """Add some terms' part to the slopes, by direction and lane."""
+    lanes = lanes_of(mass)
     mass.fill(0.0)
     for state in range(len(steps.stay)):
         for term in range(len(powers)):
-            store(mass, term * LANES, load(powers, term * powers.shape[1] + state * LANES))
+            store(mass, term * lanes, load(powers, term * powers.shape[1] + state * lanes))
         staying = _overlap(mass, kept, state)
         for edge in range(np.uint64(steps.out_starts[state]), np.uint64(steps.out_starts[state + 1])):
             gain = add_scaled(_overlap(mass, kept, steps.out_state[edge]), -1.0, staying)
             for n in range(len(sums)):
-                store(sums, n * LANES, add_scaled(load(sums, n * LANES), steps.out_change[edge, n], gain))
+                store(sums, n * lanes, add_scaled(load(sums, n * lanes), steps.out_change[edge, n], gain))
 
 
 @compiled
@@ -146,10 +169,12 @@ def sweep(
     slopes: Array,
 ) -> Array:
     """Do what `with_numpy.sweep` does. Where each pair has a lane, one reverse sweep serves every direction."""
-    width = len(steps.stay) * LANES + 144  # rows a whole number of pages apart would collide in the cache
+    lanes = lanes_of(steps.stay)
+    width = len(steps.stay) * lanes + 144  # rows a whole number of pages apart would collide in the cache
     powers, work = aligned(terms, width, steps.stay), aligned(2, width, steps.stay)
-    kept, mass = aligned(_KEPT * batches.by_pair, width, steps.stay), aligned(_KEPT, LANES, steps.stay)
-    sums = aligned(len(slopes) if batches.by_pair else 0, LANES, steps.stay)
+    kept, mass = aligned(_KEPT * batches.by_pair, width, steps.stay), aligned(_KEPT, lanes, steps.stay)
+    sums = aligned(len(slopes) if batches.by_pair else 0, lanes, steps.stay)
+    by_lane = aligned(len(gradient) + 1 if len(weights) and len(gradient) <= _FEW_EDGES else 0, lanes, steps.stay)
     kept.fill(0.0)
     most = 0
     for batch in chosen:
@@ -162,7 +187,7 @@ def sweep(
         powers[0].fill(0.0)
         for lane, origin in enumerate(batches.origins[batch]):
             if origin >= 0:
-                powers[0, origin * LANES + lane] = 1.0
+                powers[0, origin * lanes + lane] = 1.0
         used = _series(steps, position, means[first:last], accuracy, powers, poisson, total)
         done[number] = used > 0
         if used and (len(weights) or len(sums)):
@@ -170,16 +195,23 @@ def sweep(
                 seeds[pair] = weights[first + pair] / total[pair] if total[pair] > 1e-290 else 0.0
             work.fill(0.0)
             sums.fill(0.0)
+            by_lane.fill(0.0)
             for r in range(used - 1, 0, -1):
                 adjoint, weight = work[r % 2], poisson[r]
                 for pair in range(len(total)):
                     adjoint[np.uint64(position[pair])] += weight[pair] * seeds[pair]
+                if len(by_lane):
+                    _pull_by_lane(steps, powers[r - 1], adjoint, work[1 - r % 2], by_lane)
+                    continue
                 if not len(sums):
                     _pull(steps, powers[r - 1], adjoint, work[1 - r % 2], gradient)
                     continue
                 _pull_and_keep(steps, adjoint, work[1 - r % 2], kept, (r - 1) % _KEPT)
                 if (r - 1) % _KEPT == 0:
                     _credit(steps, powers[r - 1 : min(r - 1 + _KEPT, used - 1)], kept, mass, sums)
+            by_lane[len(gradient) :] = 1.0
+            for edge in range(len(by_lane) - 1):
+                gradient[edge] += dot(load(by_lane, edge * lanes), load(by_lane, len(gradient) * lanes))
             for direction in range(len(sums)):
                 for pair in range(len(total)):
                     slopes[direction, first + pair] = sums[direction, pair]
