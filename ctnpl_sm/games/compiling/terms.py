@@ -139,7 +139,7 @@ class Terms:
         used = np.full((self._kind.max() + 1, len(self._coefficients)), bool(self._curves))
         for param, rows, _ in self._entries:
             used[self._kind[np.flatnonzero(np.bincount(self._player[rows]))], param] = True
-        used = used[self._kind]
+        used = used[self._kind] | used.all(axis=1).any()  # if one player has every term, all take its layout
         place = np.cumsum(used, axis=1) - 1
         own_params = np.zeros((len(used), place.max(initial=0) + 1), dtype=np.int64)
         own_params[used.nonzero()[0], place[used]] = used.nonzero()[1]

@@ -209,6 +209,8 @@ class Rules:
         """Give the variables at some nodes; and each one's weight, and whether it is a payoff term."""
         (designs, slots), out = self._term_slots, np.empty((0, 0))
         weights: tuple[Any, ...] = ()
+        if likeness.traits is not None and np.all([x >= 0 for x in slots.values()], axis=0).any():
+            slots = {name: np.full_like(x, n) for n, (name, x) in enumerate(slots.items())}  # a term may be 0 for some
         n_terms = max((x.max() + 1 for x in slots.values()), default=0)
         for first in range(0, len(keys), _CHUNK):
             table, who = PartialTable(self.space, keys[first : first + _CHUNK]), player[first : first + _CHUNK]

@@ -186,3 +186,9 @@ def test_a_format_3_file_still_opens(name):
     found = format_3_figures(name, results)
     for figure, values in expected.items():
         np.testing.assert_allclose(found[figure], values, rtol=1e-4, atol=1e-6, err_msg=figure)
+
+
+def test_a_format_3_file_that_is_not_listed_takes_its_game_again():
+    results = ct.load(SAVED / "format3_unlisted.npz", game=samples.duopoly(approximate=True))
+    exact = ct.solve(samples.duopoly(), results.params)
+    np.testing.assert_allclose(results.equilibrium.at_states(exact.game.states).ccp, exact.ccp, atol=1e-6)

@@ -128,7 +128,9 @@ def _product(matrix: Rows, row: int, work: Array, places: Array, base: int, lane
     """Multiply a matrix's row by some vectors, of which the first belongs to column `base`."""
     total = load(work, len(work) - LANES)  # the last lanes of a scratch array are zeros
     for n in range(np.uint64(matrix[0][row]), np.uint64(matrix[0][row + 1])):
-        total = add_scaled(total, matrix[2][n], load(work, np.int64(places[np.uint64(matrix[1][n] - base)]) + lane))
+        column = np.uint64(matrix[1][n] - base)
+        if column < np.uint64(len(places)):  # a matrix may store zeros in any column
+            total = add_scaled(total, matrix[2][n], load(work, np.int64(places[column]) + lane))
     return total
 
 
@@ -206,8 +208,10 @@ def _echoes(
                 for row in range(low, high):
                     change = _product(slope, row, echo, along, low, 0)
                     for n in range(np.uint64(flows[0][row]), np.uint64(flows[0][row + 1])):
-                        at = np.int64(places[np.uint64(flows[1][n] - block * count)])
-                        store(work, at, add_scaled(load(work, at), flows[2][n], change))
+                        seat = np.uint64(flows[1][n] - block * count)
+                        if seat < np.uint64(count):
+                            at = np.int64(places[seat])
+                            store(work, at, add_scaled(load(work, at), flows[2][n], change))
                 _substitute(plan.entries, factors[block], work, stride)
                 size, is_done = zero, True
                 for row in range(low, high):
