@@ -17,6 +17,7 @@ from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.markov.corridors import Corridors, TooWideError, find_corridors
 
 _ANCHORS_A_DEGREE, _FEWEST_ANCHORS, _MOST_LINKS = 4_000, 600, 400_000
+_ANCHORS_TO_SPARE = 50  # for each function, below which firms that can share their polynomials do better so
 _FLOOR = 0.01  # of the mean weight: the functions would run wild at anchors that count for less
 _MOST_NODES = 4_000_000  # in all the corridors together
 _MOST_MOVES = 3_000_000  # in their distinct states
@@ -121,8 +122,10 @@ class Listing(NamedTuple):
         keys, weights = pool if len(pool.keys) <= size else pool.thinned(size, rules.oddness(*pool, likeness), rng)
         anchors = Occupancy(keys, np.maximum(weights / weights.mean(), _FLOOR))
         listed = self.compile(game, anchors, degree, likeness)
-        if listed is None and (shared := rules.with_traits(likeness, params)) is not likeness:
-            return self.compile(game, anchors, degree, shared)
+        seats = None if listed is None else listed.primitives.projected
+        is_thin = seats is None or (degree > 2 and seats.crowding > 1 / _ANCHORS_TO_SPARE)
+        if is_thin and likeness.traits is None and (shared := rules.with_traits(likeness, params)) is not likeness:
+            return self.compile(game, anchors, degree, shared) or listed
         return listed
 
     def bare(self, game: AnyGame, visited: Occupancy) -> AnyGame:

@@ -25,7 +25,7 @@ from ctnpl_sm.games.listing import TOO_FAST, Listing, Occupancy, anchors_of
 from ctnpl_sm.likelihoods.base import Likelihood
 
 _MOST_DEGREE, _MOST_MARGIN = 8, 4
-_LAST_FUTURES = 3  # the degree after which play has settled enough for its futures to be kept
+_LAST_FUTURES = 3  # the degree after which futures are kept, if the estimates have nearly settled
 _KEPT = 0.05  # the weight that earlier futures keep, since the play may go back toward theirs
 _SHARED = 0.3  # of the largest change, counted for every parameter: its own may be small by luck
 _LEAST_RATIO = 0.3  # of what the margin's last step added, taken to lie beyond it, since rare pairs need long detours
@@ -163,10 +163,10 @@ class _Growth:
                 self.is_cut = bool(self.needed.corridors and self.needed.corridors.margin > old.margin)
         return bool(old and self.needed.corridors and self.needed.corridors.margin > old.margin)
 
-    def following(self, last: _Stage, degree: int) -> _Stage | None:
-        """Fit on fresh anchors; None if the basis would be too large, or the fit breaks down."""
+    def following(self, last: _Stage, degree: int, change: float) -> _Stage | None:
+        """Fit on fresh anchors, given the last change; None if the basis would be too large, or the fit breaks down."""
         with suppress(*SAMPLE_ERRORS):
-            if degree <= _LAST_FUTURES:
+            if degree <= _LAST_FUTURES or change > tolerances.APPROXIMATE:
                 self.pool = futures(last.play, last.visited, self.rng)[0].mixed(self.pool, _KEPT)
             if (problem := self._compiled(last.play, degree)) is not None:
                 found = self._from(last, problem)
@@ -220,7 +220,7 @@ def _grow(likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> Gri
         raise DataError(TOO_FAST.format(f"about {cut:.0%} of their probability lies beyond the states followed"))
     stages, changes = [stage], [np.full(len(options.free), np.inf)]
     for degree in range(2, _MOST_DEGREE + 1):
-        if (new := growth.following(stages[-1], degree)) is None:
+        if (new := growth.following(stages[-1], degree, changes[-1].max())) is None:
             break
         changes.append(precision * _change(stages[-1], new))
         stages.append(new)

@@ -271,6 +271,8 @@ def _is_near_enough(npl: NPLMap, step: Step, before: Array, sizes: list[float]) 
     """Tell whether the step that remains, and those that the residuals' rate of fall foretells, are negligible."""
     if not npl.enough or step.status is not Status.CONVERGED or len(sizes) < 3:
         return False
+    if len(step.index) <= tolerances.SMALL:  # another iteration costs next to nothing
+        return False
     rate, measure = np.sqrt(sizes[-1] / sizes[-3]), step.curvature.in_errors
     if rate > 0.7 or sizes[-1] > 10 * npl.tol or step.gap > 100 * npl.tol:
         return False

@@ -205,7 +205,7 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
         _try_other_move_rates(outcome, problem)
     run = outcome.best.run
     outcome.interaction = max(run.interaction, run.first_interaction)
-    if settings.method == "penalty" or (is_in_doubt(outcome) and problem.is_checkable):
+    if settings.method == "penalty" or (problem.is_checkable and is_in_doubt(outcome) and not _is_borne_out(outcome)):
         _check_branch(outcome, problem, start, thorough)
     if (outcome.best.problem.free != problem.free).any():  # what ran off on the way may have a maximum here
         with suppress(*SAMPLE_ERRORS):
@@ -287,13 +287,40 @@ def is_in_doubt(outcome: Outcome) -> bool:
     if not outcome.best.is_estimate:
         return not (is_large and (run.status is Status.FLAT or bool(problem.likelihood.types)))
     if not is_large:
-        point = outcome.best.point
-        return outcome.interaction >= tolerances.STRONG or bool(
-            problem.npl.has_ridge
-            and problem.curved(point, np.linalg.inv(point.outer_products + tolerances.WEAK * point.metric))
-        )
+        return outcome.interaction >= tolerances.STRONG or _is_loose(outcome.best)
     has_fallen = run.fall > tolerances.SHORTFALL * problem.likelihood.design_effect
     return outcome.interaction >= (tolerances.STRONG / 2 if has_fallen else tolerances.UNSTABLE)
+
+
+def _is_loose(found: Found) -> bool:
+    """Tell whether a rate or an exponent is so loosely determined that its likelihood may have several peaks."""
+    problem, point = found.problem, found.point
+    return bool(
+        problem.npl.has_ridge
+        and problem.curved(point, np.linalg.inv(point.outer_products + tolerances.WEAK * point.metric))
+    )
+
+
+def _is_borne_out(outcome: Outcome) -> bool:
+    """Tell whether a fixed point shows none of the signs that a wrong one has.
+
+    Where the game made the data, the full likelihood is all but flat at NPL's estimate. On a wrong branch it is not.
+    """
+    best = outcome.best
+    problem, point, spread = best.problem, best.point, best.problem.likelihood.design_effect
+    if (
+        not best.is_estimate
+        or problem.likelihood.types
+        or _is_loose(best)
+        or best.run.fall > tolerances.SHORTFALL * spread
+    ):
+        return False
+    with suppress(*SAMPLE_ERRORS):
+        gradient = point.likelihood.counts @ (scores := point.equilibrium_scores)
+        information = scores.T @ (point.likelihood.gram @ scores) + tolerances.WEAK * point.metric
+        is_flat = gradient @ np.linalg.solve(information, gradient) / 2 < tolerances.SLOPE * spread
+        return bool(is_flat) and not outcome.shortfall(best.run.llf, tolerances.DOUBT)
+    return False
 
 
 def _check_branch(outcome: Outcome, problem: Problem, start: Start, thorough: bool) -> None:

@@ -69,6 +69,12 @@ class ProjectedSeats(ListedSeats):
         """The number of near nodes."""
         return int(self.node_starts[0, -1])
 
+    @property
+    def crowding(self) -> float:
+        """The functions for each anchor; fewer, as more of the anchors' neighbours are anchors too."""
+        n_anchors = len(self.anchor_seat)
+        return float(self.basis.starts[-1] / n_anchors * (1 - n_anchors / self.n_near))
+
     @cached_property
     def anchor_node(self) -> Array:
         """The node of each anchor."""

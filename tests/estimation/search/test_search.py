@@ -104,9 +104,10 @@ def test_a_first_fit_to_part_of_the_sample_changes_no_estimate(monkeypatch):
     game, params = ct.catalog.five_firm(2)
     model = ct.SnapshotModel(ct.solve(game, params).simulate_snapshots(3000, 2, seed=0), game)
     direct = ct.NPL(model).fit(tol=1e-9)
-    del model.likelihood.subsample  # it is kept once found
+    vars(model.likelihood).pop("thinned", None)  # it is kept once found
     monkeypatch.setattr("ctnpl_sm.likelihoods.seen.snapshots._SLOW_SWEEP", 0)
     monkeypatch.setattr("ctnpl_sm.likelihoods.seen.snapshots._ENOUGH_CELLS", 300)
+    monkeypatch.setattr("ctnpl_sm.likelihoods.seen.snapshots._MANY_ORIGINS", 0)
     assert len(model.likelihood.subsample.panel.gap) < 1500
     np.testing.assert_allclose(ct.NPL(model).fit(tol=1e-9).params, direct.params, atol=1e-6)
     np.testing.assert_allclose(ct.NPL(model).fit().bse, direct.bse, rtol=1e-4)
