@@ -69,6 +69,7 @@ class Listing(NamedTuple):
     n_shown: int
     corridors: Corridors | None = None
     share: float = 1.0  # of the sample that they serve
+    effort: int = 1  # times the usual number of anchors
 
     @classmethod
     def of(cls, table: StateTable) -> "Listing":
@@ -93,7 +94,7 @@ class Listing(NamedTuple):
                 raise TooWideError
         except TooWideError:
             raise DataError(TOO_FAST.format("the states on the way are too many to follow")) from None
-        return Listing(keys, self.n_shown, corridors)
+        return self._replace(keys=keys, corridors=corridors)
 
     def compile(self, game: AnyGame, anchors: Occupancy, degree: int, likeness: Likeness) -> AnyGame | None:
         """Compile a game on these states and on some anchors; None if the basis would be too large.
@@ -118,7 +119,9 @@ class Listing(NamedTuple):
         links = max(
             _MOST_LINKS, 0.3 * len(self.keys) / self.share * rules.moves_a_state
         )  # more data need more accuracy
-        size = int(min(_ANCHORS_A_DEGREE * degree, max(links / rules.moves_a_state / n_players, _FEWEST_ANCHORS)))
+        size = self.effort * int(
+            min(_ANCHORS_A_DEGREE * degree, max(links / rules.moves_a_state / n_players, _FEWEST_ANCHORS))
+        )
         keys, weights = pool if len(pool.keys) <= size else pool.thinned(size, rules.oddness(*pool, likeness), rng)
         anchors = Occupancy(keys, np.maximum(weights / weights.mean(), _FLOOR))
         listed = self.compile(game, anchors, degree, likeness)

@@ -24,7 +24,7 @@ from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, Spec
 from ctnpl_sm.games.listing import TOO_FAST, Listing, Occupancy, anchors_of
 from ctnpl_sm.likelihoods.base import Likelihood
 
-_MOST_DEGREE, _MOST_MARGIN = 8, 4
+_MOST_DEGREE, _MOST_MARGIN, _MOST_EFFORT = 8, 4, 4
 _LAST_FUTURES = 3  # the degree after which futures are kept, if the estimates have nearly settled
 _KEPT = 0.05  # the weight that earlier futures keep, since the play may go back toward theirs
 _SHARED = 0.3  # of the largest change, counted for every parameter: its own may be small by luck
@@ -166,6 +166,8 @@ class _Growth:
     def following(self, last: _Stage, degree: int, change: float) -> _Stage | None:
         """Fit on fresh anchors, given the last change; None if the basis would be too large, or the fit breaks down."""
         with suppress(*SAMPLE_ERRORS):
+            if degree > _LAST_FUTURES + 1 and change > tolerances.APPROXIMATE:  # by now that is noise from the anchors
+                self.needed = self.needed._replace(effort=min(2 * self.needed.effort, _MOST_EFFORT))
             if degree <= _LAST_FUTURES or change > tolerances.APPROXIMATE:
                 self.pool = futures(last.play, last.visited, self.rng)[0].mixed(self.pool, _KEPT)
             if (problem := self._compiled(last.play, degree)) is not None:
