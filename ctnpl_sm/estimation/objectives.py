@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ctnpl_sm._runtime import forget, report
+from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
@@ -100,10 +100,14 @@ class Objective(ABC):
         """The log likelihood."""
         return self.likelihood.total(self.evaluation)
 
+    @property
+    def _width(self) -> int:
+        return max(1, _CHUNK_ENTRIES // len(self.choices.index))
+
     def _by_columns(self, function: Callable[[Array], Array], width: int | None = None) -> Array:
         """Apply a function to the identity, `width` columns at a time: by default a few, if the game is large."""
         identity = np.eye(len(self.z))
-        width = width or max(1, _CHUNK_ENTRIES // len(self.choices.index))
+        width = width or self._width
         if width >= len(identity):
             return function(identity)
         first = function(identity[:, :width])
@@ -203,6 +207,10 @@ class PseudoLikelihood(Objective):
         """Multiply by the transpose of Ψ_θ."""
         return self.jacobian.T @ self.response.psi_theta_transposed(batch)
 
+    @property
+    def _width(self) -> int:
+        return max(super()._width, len(self.z) * (self.response.valuation.blocks is not None))
+
     def _squares(self, weights: Array | None) -> Array:
         p = self.choices.primitives
         if (own := self.jacobian[: p.n_params])[p.n_linear :].any():
@@ -212,7 +220,7 @@ class PseudoLikelihood(Objective):
     def lighten(self) -> None:
         """Free the largest arrays of a point that a search has left behind."""
         valuation = self.response.valuation
-        forget(valuation)
+        valuation.release()
         for choices in (valuation.beliefs, self.choices):
             for name in ("density", "weights", "expected_shock"):
                 vars(choices).pop(name, None)
@@ -227,7 +235,8 @@ class PseudoLikelihood(Objective):
     def equilibrium_scores(self) -> Array:
         """The scores of `FullLikelihood`, to the accuracy of a standard error."""
         size, response = len(self.z) * len(self.choices.index), self.response
-        if "scores" not in vars(self) and 8 * size <= _CHUNK_ENTRIES:  # one sweep gives both kinds of score
+        # One sweep gives both kinds of score. With many markets, sweeps are not the cost.
+        if "scores" not in vars(self) and 8 * size <= _CHUNK_ENTRIES and response.valuation.blocks is None:
             direct = self.push(np.eye(len(self.z)))
             both = np.hstack([direct, response.equilibrate(direct.copy(), tolerances.PATH)])
             self.scores, scores = np.hsplit(self.evaluation.scores(np.tile(self.jacobian, 2), both), 2)

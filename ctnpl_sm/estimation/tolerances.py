@@ -28,7 +28,8 @@ SAME = 0.1  # Log likelihoods that differ by less, after rough runs, are one pea
 # Checking the branch of equilibria
 STRONG = 0.5  # The r(Ψ_σ) from which equilibria may be several. In random games, wrong fixed points reached it.
 UNSTABLE = 0.9  # The r(Ψ_σ) that calls for the check in a large game.
-SLOPE = 0.3  # The gain that a scoring step on the full likelihood promises, below which a branch needs no check.
+CALM = 0.8  # The r(Ψ_σ) at the estimate up to which a fit that shows no sign of a wrong branch is not checked.
+SLOPE = 0.3  # The gain that a scoring step on the full likelihood promises, from which that is such a sign.
 SMALL = 400  # Choice probabilities up to which the search also tries other move rates and further routes.
 LARGE = 1_000  # Choice probabilities from which the check costs many times the fit, and so needs that stronger sign.
 NEAR = 0.01  # The residual in the index from which Newton's method stays on the penalty path's branch.

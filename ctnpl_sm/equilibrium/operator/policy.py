@@ -131,10 +131,15 @@ class BestResponse:
         return slopes
 
     def psi_theta(self, d_params: Array) -> Array:
-        """Multiply by Ψ_θ."""
-        d_params = d_params[: len(self.params)]
-        out = self.valuation.basis[1] @ d_params
+        """Multiply by Ψ_θ. The result may be read-only."""
+        d_params, slope = d_params[: len(self.params)], self.valuation.basis[1]
         d_rates = d_params[self.primitives.n_linear :]
+        is_whole = (
+            isinstance(slope, np.ndarray) and slope.size > _MANY_MOVES and d_params.shape == (slope.shape[1],) * 2
+        )
+        if is_whole and not len(d_rates) and np.array_equal(d_params, np.eye(len(d_params))):
+            return np.broadcast_to(slope, slope.shape)
+        out = slope @ d_params
         return out + self._rate_slopes @ d_rates if d_rates.any() else out
 
     def psi_theta_transposed(self, batch: Array) -> Array:
@@ -177,7 +182,7 @@ class BestResponse:
     def equilibrate(self, batch: Array, tolerance: float = 1e-10, guess: Array | None = None) -> Array:
         """Multiply by the inverse of I − Ψ_x: add to an impulse all the responses that it sets off.
 
-        The batch may be overwritten. Only small games use the guess.
+        A writeable batch may be overwritten. Only small games use the guess.
         """
         if len(batch) <= _DENSE_MOVES and self.valuation.resolvent.is_direct:
             with suppress(np.linalg.LinAlgError):
@@ -193,6 +198,7 @@ class BestResponse:
             and (out := self._echoes(batch, tolerance)) is not None
         ):
             return out
+        batch = batch if batch.flags.writeable else batch.copy()
         if (substitute := self._substitution(tolerance)) is not None:
             impulse = self._flow_changes @ self.beliefs.slope(batch)
             batch += self.valuation.dynamics.own_effect @ substitute(impulse)

@@ -119,7 +119,8 @@ class Valuation:
                 p.move_player,
                 p.term_places,
             )
-            slopes, rest = blocks.value_terms(terms, dynamics.own_effect, p.move_starts)
+            slopes = self.warm.pop("spare") if "spare" in self.warm else np.empty((p.n_moves, p.term_places.shape[1]))
+            rest = blocks.value_terms(terms, dynamics.own_effect, p.move_starts, slopes)
             return None, p.from_places(slopes), rest
         rhs = np.zeros((p.n_seats, payoffs.flow.shape[1] + 1))
         np.multiply(payoffs.flow, dynamics.flow_scale, out=rhs[:, :-1])
@@ -133,6 +134,12 @@ class Valuation:
             effect[:, column] += direct
         rest = effect[:, -1] + (0.0 if payoffs.known_lump is None else payoffs.known_lump)
         return values, p.by_parameter(effect), rest
+
+    def release(self) -> None:
+        """Free W, and let the next valuation write its own there, since fresh memory costs as much as filling it."""
+        _, slope, _ = vars(self).pop("basis", (None, None, None))
+        if isinstance(slope, np.ndarray) and self.blocks is not None:
+            self.warm["spare"] = slope
 
     def payoff_gram(self, weights: Array | None = None) -> Array:
         """Compute W' diag(weights) W, a few rows at a time."""

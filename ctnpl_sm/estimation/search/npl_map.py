@@ -253,6 +253,7 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
         del point  # a large game's point is worth freeing
         _mix(npl, run, z, most)
         npl.series = 0.0
+        npl.warm.pop("spare", None)
     if (
         run.status is Status.STALLED
         and len(run.last.index) <= 50 * tolerances.LARGE

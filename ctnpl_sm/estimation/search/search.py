@@ -308,12 +308,9 @@ def _is_borne_out(outcome: Outcome) -> bool:
     """
     best = outcome.best
     problem, point, spread = best.problem, best.point, best.problem.likelihood.design_effect
-    if (
-        not best.is_estimate
-        or problem.likelihood.types
-        or _is_loose(best)
-        or best.run.fall > tolerances.SHORTFALL * spread
-    ):
+    if not best.is_estimate or problem.likelihood.types or _is_loose(best):
+        return False
+    if best.run.interaction > tolerances.CALM or best.run.fall > tolerances.SHORTFALL * spread:
         return False
     with suppress(*SAMPLE_ERRORS):
         gradient = point.likelihood.counts @ (scores := point.equilibrium_scores)

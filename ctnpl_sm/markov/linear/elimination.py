@@ -89,8 +89,8 @@ class BlockSolver(Protocol):
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve for each column."""
 
-    def value_terms(self, terms: Terms, effect: Sparse, rows: Array) -> tuple[Array, Array]:
-        """Give ``effect @ solve(terms)``: the terms' columns, and the rest."""
+    def value_terms(self, terms: Terms, effect: Sparse, rows: Array, slopes: Array) -> Array:
+        """Compute ``effect @ solve(terms)``: put the terms' columns in `slopes`, and give the rest."""
 
     def echoes(self, maps: tuple[Sparse, Sparse, Sparse], rows: Array, batch: Array, tolerance: float) -> Array | None:
         """Sum the powers of ``x → effect @ solve(flows @ slope @ x)`` on a batch; None unless they die out soon.

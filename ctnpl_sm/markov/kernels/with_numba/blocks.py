@@ -263,15 +263,15 @@ class BlockLU:
         self._run(_solve, self._plan.transposed if transpose else self._plan.entries, _given(rhs), out)
         return out
 
-    def value_terms(self, terms: Terms, effect: Sparse, rows: Array) -> tuple[Array, Array]:
+    def value_terms(self, terms: Terms, effect: Sparse, rows: Array, slopes: Array) -> Array:
         """Solve for some terms, and keep only their effects."""
-        slopes, rest = np.empty((effect.shape[0], terms.place.shape[1])), np.empty(effect.shape[0])
+        rest = np.empty(effect.shape[0])
         flows = _given(terms.flow), _given(terms.more), _given(terms.columns, np.uint64)
         layout = _given(terms.owner, np.int32), _given(terms.place, np.uint64)
         self._run(
             _value_terms, flows, _rows(effect), _given(rows, np.int64), _given(terms.direct), layout, slopes, rest
         )
-        return slopes, rest
+        return rest
 
     def echoes(self, maps: tuple[Sparse, Sparse, Sparse], rows: Array, batch: Array, tolerance: float) -> Array | None:
         """Sum a series of solves."""
@@ -287,7 +287,7 @@ def _compile() -> None:
     one, unit, rows = sparse.csr_array(np.eye(1)), np.ones((1, 1)), np.arange(2)
     solver = BlockLU(one, 4.0, Elimination.of(one, rows[:1]))
     solver.solve(unit)
-    solver.value_terms(Terms(unit, unit, unit, rows[1:], rows[:1], 0 * unit), one, rows)
+    solver.value_terms(Terms(unit, unit, unit, rows[1:], rows[:1], 0 * unit), one, rows, unit.copy())
     solver.echoes((one, one, one), rows, unit, 0.5)
 
 
