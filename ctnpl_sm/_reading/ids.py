@@ -115,8 +115,8 @@ def match_ids(labels: pd.Index, known: pd.Index) -> Array:
     )
     if labels.nlevels != known.nlevels:
         return np.full(len(labels), -1)
-    if all(isinstance(ids.dtype, np.dtype) and ids.dtype.kind == "i" for ids in (labels, known)):
-        return known.get_indexer(labels)  # whole numbers have one spelling
+    if all(isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "if" for ids in (labels, known)):
+        return known.get_indexer(labels)  # numbers have one spelling
     found = known.to_flat_index().astype(object).get_indexer(labels.to_flat_index().astype(object))
     if found.min(initial=0) < 0:
         ours, theirs = (

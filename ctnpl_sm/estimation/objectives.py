@@ -215,7 +215,8 @@ class PseudoLikelihood(Objective):
         p = self.choices.primitives
         if (own := self.jacobian[: p.n_params])[p.n_linear :].any():
             return super()._squares(weights)
-        return own.T @ self.response.valuation.payoff_gram(weights) @ own
+        valuation = self.response.valuation
+        return own.T @ (valuation.plain_gram if weights is None else valuation.payoff_gram(weights)) @ own
 
     def lighten(self) -> None:
         """Free the largest arrays of a point that a search has left behind."""

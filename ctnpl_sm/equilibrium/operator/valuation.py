@@ -141,7 +141,7 @@ class Valuation:
         if isinstance(slope, np.ndarray) and self.blocks is not None:
             self.warm["spare"] = slope
 
-    def payoff_gram(self, weights: Array | None = None) -> Array:
+    def payoff_gram(self, weights: Array | None) -> Array:
         """Compute W' diag(weights) W, a few rows at a time."""
         slope, out = self.basis[1], np.zeros((self.primitives.n_params,) * 2)
         step = _ROWS * (64 if sparse.issparse(slope) else 1)
@@ -150,6 +150,11 @@ class Valuation:
             gram = rows.T @ (rows if weights is None else rows * weights[first : first + step, None])
             out += gram.toarray() if sparse.issparse(gram) else gram
         return out
+
+    @cached_property
+    def plain_gram(self) -> Array:
+        """W'W."""
+        return self.payoff_gram(None)
 
     def regress(self, batch: Array, weights: Array, chosen: Array) -> Array:
         """Fit columns of indices by some columns of W, by weighted least squares."""

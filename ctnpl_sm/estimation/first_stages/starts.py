@@ -13,12 +13,13 @@ from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
 from ctnpl_sm.estimation.first_stages.sieve import Sieve, choose_sieve
 from ctnpl_sm.estimation.objectives import Coordinates, Objective
-from ctnpl_sm.estimation.trust_region import Status, is_valid, maximize
+from ctnpl_sm.estimation.trust_region import Optimum, Status, is_valid, maximize
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.markov.uniformization import MAX_RATE_GAP, series_accuracy
 
 STARTS = ("logit", "frequency", "random")
+_RARE = 0.2  # moves a transition, below which snapshots are nearly events
 _RIDGE = 0.02  # a prior precision for each coefficient, which keeps it finite if an action is never seen
 
 
@@ -203,6 +204,10 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
         require_valid(point)
         if final or curvature is None:
             found = maximize(point.at, point, accuracy=100 * tolerances.EXACT if final else 0.2)
+        elif (
+            p.n_moves > 50 * tolerances.LARGE and frequencies.moves.sum() < _RARE * frequencies.likelihood.weights.sum()
+        ):
+            found = Optimum(point, 0 * z, curvature, Status.CONVERGED)
         else:  # one correction of the approximation is start enough
             found = maximize(point.at, point, curvature, accuracy=0.2, most=1)
     point = found.point

@@ -29,7 +29,7 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
     if not len(chosen):
         return
     names = np.array(valuation.game.param_names)[chosen]
-    gram = valuation.payoff_gram()[np.ix_(chosen, chosen)] / p.n_moves
+    gram = valuation.plain_gram[np.ix_(chosen, chosen)] / p.n_moves
     # An effect is nil if it is rounding error beside the most that the term could be worth.
     flow, worth = valuation.payoffs.flow, np.zeros(p.payoffs.own_params.shape)
     if len(flow) == p.seats.n_inner * p.n_players:

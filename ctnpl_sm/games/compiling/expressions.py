@@ -68,7 +68,7 @@ class Rows(Mapping[str, Array | pd.Categorical]):
         """Tell whether an expression's value in a row depends on the other rows, as a deviation from a mean does."""
         if set(re.findall(r"\w+", code)) & set(self.learned):
             return True
-        if "(" not in code and "[" not in code:
+        if ("(" not in code and "[" not in code) or re.fullmatch(r"C\(\w+\)", code):
             return False
         with suppress(Exception), np.errstate(all="ignore"):  # it may need every row
             together = compute(self)

@@ -166,9 +166,9 @@ def _value_terms(
                 store(sums, lane, _product(effect, np.int64(row), work, places, block * count, lane))
             for k, term in enumerate(columns):
                 sums[term] += direct[row, k]
-            rest[row], who = sums[width], np.uint64(owner[row])
+            rest[row], who, sums[width] = sums[width], np.uint64(owner[row]), 0.0
             for column in range(np.uint64(slopes.shape[1])):
-                slopes[row, column] = sums[place[who, column]] if place[who, column] < width else 0.0
+                slopes[row, column] = sums[place[who, column]]
 
 
 @compiled
@@ -188,7 +188,7 @@ def _echoes(
     work, stride, places = _scratch(plan, copies, LANES, out)
     for block in range(first, last):
         longest = max(longest, rows[block + 1] - rows[block])
-    both, norms = aligned(2, (longest + 1) * LANES, out), np.empty((2, LANES))
+    both, norms = aligned(2, (longest + 1) * LANES, out), np.empty((3, LANES))
     echo, total, along = both[0], both[1], (np.arange(longest) * LANES).astype(np.uint64)
     for block in range(first, last):
         low, high = rows[block], rows[block + 1]
@@ -202,6 +202,7 @@ def _echoes(
                 store(total, at, load(echo, at))
                 size = add_scaled(size, 1.0, multiply(load(echo, at), load(echo, at)))
             store(norms, 0, scale(tolerance**2, size))
+            store(norms, LANES, size)
             for _ in range(_MOST_ROUNDS):
                 for at in range(0, len(work), LANES):
                     store(work, at, zero)
@@ -219,9 +220,11 @@ def _echoes(
                     store(echo, at, new)
                     store(total, at, add_scaled(load(total, at), 1.0, new))
                     size = add_scaled(size, 1.0, multiply(new, new))
+                store(norms, 2 * LANES, load(norms, LANES))
                 store(norms, LANES, size)
-                for lane in range(used):
-                    is_done = is_done and norms[1, lane] <= norms[0, lane]
+                for lane in range(used):  # the echoes to come are foretold, with a margin, by the last two
+                    goal, last, before = norms[0, lane], norms[1, lane], norms[2, lane]
+                    is_done = is_done and (last <= goal or (last <= 16 * goal and 16 * last <= before))
                 if is_done:
                     break
             else:
