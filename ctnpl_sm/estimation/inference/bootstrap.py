@@ -13,6 +13,7 @@ from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
+from ctnpl_sm.estimation.inference.tangent import Tangent
 from ctnpl_sm.estimation.search.diagnosis import failure
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import converge, find, first_stage, maximum
@@ -43,6 +44,13 @@ def ladder_rates(likelihood: Likelihood, name: str, refit: bool) -> Array:
     return rates
 
 
+def _is_rough(likelihood: Likelihood, estimate: Estimate) -> bool:
+    """Tell whether draws stop at `DRAWN`: those of a large game, by NPL run to convergence."""
+    settings = estimate.settings
+    is_plain = settings.estimator != "MLE" and settings.steps is None
+    return is_plain and likelihood.game.primitives.n_moves > tolerances.LARGE
+
+
 @dataclass(frozen=True, eq=False)
 class _Draw:
     """Resample and refit. `source` is an equilibrium to simulate, or each market's unit of resampling."""
@@ -53,17 +61,17 @@ class _Draw:
     source: Array | BaseEquilibrium
     root: int
     ladders: dict[str, Array]  # the rates on which each refitted column's draws are centred
+    tangent: Tangent | None
 
     def __call__(self, draw: int) -> Drawn | str:
-        rng = stream(self.root, draw)
+        rng, copies = stream(self.root, draw), None
         try:
             if isinstance(self.source, BaseEquilibrium):
                 drawn = self.likelihood.simulated(self.source, self.estimate.params, rng)
             else:
                 n_units = int(self.source.max()) + 1
-                drawn = self.likelihood.resampled(
-                    np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)[self.source]
-                )
+                copies = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)[self.source]
+                drawn = self.likelihood.resampled(copies)
             factors = {
                 name: np.divide(
                     ladder_rates(drawn, name, True),
@@ -73,25 +81,29 @@ class _Draw:
                 )
                 for name, x in self.ladders.items()
             }
-            found = self._refit(drawn.on(drawn.game.with_scaled_jumps(factors)), rng)
+            found = self._refit(drawn.on(drawn.game.with_scaled_jumps(factors)), copies, rng)
         except SAMPLE_ERRORS as error:
             return f"{type(error).__name__}: {error}"
         return found if isinstance(found, str) else Drawn(found, factors)
 
-    def _refit(self, likelihood: Likelihood, rng: np.random.Generator) -> Array | str:
+    def _refit(self, likelihood: Likelihood, copies: Array | None, rng: np.random.Generator) -> Array | str:
         estimate, settings = self.estimate, self.estimate.settings
         start = Start.at(estimate.params, estimate.index)
         if settings.estimator == "MLE":
             outcome = find(Problem.rough(likelihood, self.base, estimate.free), start, thorough=False)
             problem, peak = maximum(outcome, settings.tol, settings.maxiter)
             return failure(problem, peak.point, peak.status, len(peak.history)) or peak.point.params
-        is_large = settings.steps is None and likelihood.game.primitives.n_moves > tolerances.LARGE
-        enough = tolerances.DRAWN if is_large else tolerances.ENOUGH
-        problem = Problem(likelihood, settings, self.base, estimate.free, enough=enough)
-        if is_large and problem.npl.enough and not likelihood.types:
+        is_rough = _is_rough(likelihood, estimate)
+        problem = Problem(
+            likelihood, settings, self.base, estimate.free, enough=tolerances.DRAWN if is_rough else tolerances.ENOUGH
+        )
+        if is_rough and problem.npl.enough and not likelihood.types:
+            if self.tangent is not None and copies is not None and (near := self.tangent.refit(problem, copies)):
+                return failure(problem, near[0], Status.CONVERGED, 0) or near[1]
             found = converge(problem, start)  # from the estimate, whose branch has been checked
             if found.is_estimate and found.run.fall < tolerances.SHORTFALL:
-                return failure(found.problem, found.point, found.run.status, 0) or found.point.params
+                params = found.problem.coordinates.params(found.run.last.z)
+                return failure(found.problem, found.point, found.run.status, 0) or params
         if settings.steps is not None:  # the first stage is part of the estimator, so it is redone
             start = first_stage(problem, settings.start, estimate.start_index, rng)
         best = find(problem, start, estimate.params, thorough=False).best
@@ -127,7 +139,10 @@ def draw_estimates(
         if x not in likelihood.hidden and len(likelihood.game.primitives.jump_rate)
     ]
     ladders = {name: ladder_rates(likelihood, name, refit=equilibrium is None) for name in names}
-    task = _Draw(likelihood, estimate, base, equilibrium or _units(likelihood, estimate), entropy(seed), ladders)
+    source, tangent = equilibrium or _units(likelihood, estimate), None
+    if equilibrium is None and _is_rough(likelihood, estimate) and not likelihood.types:
+        tangent = Tangent.of(Problem(likelihood, estimate.settings, base, estimate.free), estimate)
+    task = _Draw(likelihood, estimate, base, source, entropy(seed), ladders, tangent)
     outcomes = dict(replicate(task, range(n), n_jobs, "bootstrap", progress, batch=10))
     return [outcomes[draw] for draw in range(n)]
 

@@ -115,11 +115,15 @@ def printed_proposition_3(point: PseudoLikelihood, first: Start, steps: int) -> 
     return covariance
 
 
+def observed_bread(full: FullLikelihood) -> Array:
+    """Differentiate minus the pseudo likelihood's score along the equilibrium path."""
+    return -full.pseudo.differentiate(lambda step: full.along_tangent(step).gradient)
+
+
 def converged_influence(point: PseudoLikelihood, observed: bool) -> Array:
     """Give the influences of Proposition 4, whose bread follows the score along the equilibrium path."""
     if observed:
-        path = FullLikelihood(point, tolerance=1e-7)
-        bread = -point.differentiate(lambda step: path.along_tangent(step).gradient)
+        bread = observed_bread(FullLikelihood(point, tolerance=1e-7))
     else:
         scores = point.equilibrium_scores
         bread = (point.likelihood.gram @ point.scores).T @ scores
