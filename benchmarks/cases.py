@@ -22,7 +22,7 @@ def demand_game():
     )
 
 
-def many_firms(n_firms):
+def many_firms(n_firms, approximate=False):
     """Build Experiment 2 with more firms, each with its own fixed cost."""
     firms = [f"firm{i}" for i in range(1, n_firms + 1)]
     game = ct.entry_exit_game(
@@ -30,6 +30,7 @@ def many_firms(n_firms):
         [ct.Ladder("size", range(1, 6), up=0.2, down=0.2)],
         profit={f"FC_{firm}": f"player == '{firm}'" for firm in firms} | {"RS": "size", "RN": "-log_rivals"},
         entry={"EC": "-1"},
+        approximate=approximate,
     )
     return game, [*np.linspace(-1.9, -1.5, n_firms), 1.0, 1.0, 1.0]
 
@@ -205,13 +206,8 @@ def simulate_ladder30():
 
 
 def thirty_firms():
-    """Build Experiment 2 with 30 firms, whose fixed costs fall with a known trait."""
-    traits = {f"firm{n + 1}": x for n, x in enumerate(np.linspace(-1, 1, 30))}
-    profit = {"FC": "1", "FX": "trait", "RS": "size", "RN": "-log_rivals"}
-    size = ct.Ladder("size", range(1, 6), up=0.2, down=0.2)
-    return ct.entry_exit_game(
-        list(traits), [size], profit, {"EC": "-1"}, features=lambda s, p: {"trait": traits[p]}, approximate=True
-    )
+    """Build Experiment 2 with 30 firms, each with its own fixed cost."""
+    return many_firms(30, approximate=True)[0]
 
 
 def seven_chains():
@@ -236,7 +232,9 @@ def unlisted_case(name, folder):
     if name == "solve":
         return simulate_ladder30
     if name == "firms":
-        events = ct.solve(thirty_firms(), [-0.5, 0.2, 1.0, 1.0, 1.0]).simulate_events(4000, n_events=25, seed=0)
+        events = ct.solve(thirty_firms(), [*np.linspace(-0.7, -0.3, 30), 1.0, 1.0, 1.0]).simulate_events(
+            4000, n_events=25, seed=0
+        )
         return partial(fit_unlisted, ct.EventModel, events, thirty_firms)
     rng = np.random.default_rng(0)
     first = pd.DataFrame({name: rng.binomial(2, 0.3, 2000) for name in ("size", *"abcdefg")})

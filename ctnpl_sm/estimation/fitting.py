@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._runtime import report
+from ctnpl_sm._runtime import give_memory_back, report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import cautions, tolerances
 from ctnpl_sm.estimation.estimate import Estimate, FitOptions, Settings
@@ -30,6 +30,7 @@ from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, InferenceW
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.markov.uniformization import series_accuracy
 
+_MANY_MOVES = 2_000_000
 MLE_TOLERANCE = 10 * tolerances.EXACT
 NPL_COVARIANCES = ("sandwich", "cluster", "prop2", "prop3")
 MLE_COVARIANCES = {
@@ -71,6 +72,8 @@ def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array |
         first = first_stage(asked, settings.start, given, rng)
         outcome = find(asked, first, None if is_mle else options.guess)
     fixed_points = add_random_starts(asked, outcome, options.n_starts - 1, rng)
+    if asked.primitives.n_moves > _MANY_MOVES:
+        give_memory_back()
     end, printed = _finish(outcome, first, settings, options)
     if settings.steps is None and settings.method != "iterate" and printed.top is not None and not is_mle:
         outcome.peak = max(outcome.peak or printed.top, printed.top, key=lambda peak: peak.llf)

@@ -249,6 +249,8 @@ class PseudoLikelihood(Objective):
             )
 
         # A large game's path is not held all at once; equilibrate shares four columns among its threads.
+        if response.primitives.projected is not None:  # its values take twice the room of an index
+            return self._by_columns(along, max(self._width // 2, 1))
         is_whole = response.valuation.resolvent.is_direct or size <= _CHUNK_ENTRIES
         return self._by_columns(along, len(self.z) if is_whole else 4)
 

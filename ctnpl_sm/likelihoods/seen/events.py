@@ -20,6 +20,8 @@ from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.panels.observations import at_events
 from ctnpl_sm.panels.panel import Panel
 
+_ENOUGH_EDGES = 200_000  # to measure the information well enough for a search
+
 
 class EventLikelihood(SeenLikelihood):
     """A cell for minus the exit rate of every state that has moves, then one for the log rate of each edge taken.
@@ -62,9 +64,15 @@ class EventLikelihood(SeenLikelihood):
         return cells, sparse.csc_array((shares, (self.orders.edge, self.orders.change)), shape=(len(rates), len(cells)))
 
     @cached_property
-    def time_at_risk(self) -> Array:
-        """The time spent in each edge's origin."""
-        return self.counts[self.game.primitives.graph.origin]
+    def at_risk(self) -> tuple[Array, Array]:
+        """The edges out of the states visited, and the time spent there. Of very many, a weighted sample."""
+        time = self.counts[self.game.primitives.graph.origin]
+        if np.count_nonzero(time) <= 5 * _ENOUGH_EDGES:
+            return np.flatnonzero(time), time[time > 0]
+        chance = np.minimum(_ENOUGH_EDGES * time / time.sum(), 1.0)
+        chance[self.taken] = time[self.taken] > 0  # so that no rare move is lost
+        edges = np.flatnonzero(np.random.default_rng(0).random(len(time)) < chance)
+        return edges, time[edges] / chance[edges]
 
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "EventEvaluation":
         """Compute the rates of the jumps seen, and of leaving each state."""
@@ -156,9 +164,9 @@ class EventEvaluation(RateEvaluation):
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
         """Use the information expected from the time at risk."""
-        at_risk = self._likelihood.time_at_risk > 0
-        root = self.edges.forward(d_params, d_index, np.flatnonzero(at_risk))
-        root *= np.sqrt(self._likelihood.time_at_risk[at_risk] / self.edges.rates[at_risk])[:, None]
+        edges, time = self._likelihood.at_risk
+        root = self.edges.forward(d_params, d_index, edges)
+        root *= np.sqrt(time / self.edges.rates[edges])[:, None]
         return root
 
 
