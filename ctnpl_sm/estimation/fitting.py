@@ -161,10 +161,10 @@ def _finish(outcome: Outcome, first: Start, settings: Settings, options: FitOpti
 
 def _finish_npl(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> _End:
     problem, run, point = outcome.best.problem, outcome.best.run, outcome.best.point
-    label, compute = _npl_covariance(run, first, settings, options)
+    label, compute, follows_path = _npl_covariance(run, first, settings, options)
     is_plain = options.clusters is None and settings.steps is None and problem.npl.tol > settings.tol
     with series_accuracy(tolerances.SERIES if is_plain else 0.0):  # finite differences need every digit
-        if is_plain and label.startswith("Proposition 4") and outcome.best.is_estimate:
+        if is_plain and follows_path and outcome.best.is_estimate:
             with suppress(np.linalg.LinAlgError, ConvergenceError):
                 _ = point.equilibrium_scores  # asked for first, they bring the plain scores along
         failure = diagnosis.failure(problem, point, run.status, len(run.history), outcome.peak)
@@ -194,22 +194,17 @@ def _with_covariance(end: _End, compute: Callable[[], Array]) -> _End:
     return end._replace(cov=None if weak else cov, weak=weak)
 
 
-def _npl_covariance(run: Run, first: Start, settings: Settings, options: FitOptions) -> tuple[str, Callable[[], Array]]:
-    """Choose the formula: its description, and a function that computes it."""
+def _npl_covariance(
+    run: Run, first: Start, settings: Settings, options: FitOptions
+) -> tuple[str, Callable[[], Array], bool]:
+    """Choose the formula: its description, a function that computes it, and whether that follows the equilibrium."""
     point, steps, clusters = run.last.point, settings.steps, options.clusters
     observed, single = clusters is not None, point.choices.primitives.n_players == 1
-    if options.cov_type == "prop2" or (single and options.cov_type == "sandwich"):
-        caveat = "" if single else ", which ignores the error in the beliefs"
-        if point.likelihood.panel.sampling is not None:
-            return f"Proposition 2{caveat}", lambda: covariance.variance(
-                point.likelihood, point.scores @ np.linalg.inv(point.outer_products)
-            )
-        return f"Proposition 2{caveat}", lambda: np.linalg.inv(point.outer_products)
-    if options.cov_type == "prop3":
-        if point.likelihood.panel.sampling is not None:
-            raise ValueError("Proposition 3 as printed has no form for weights=. Use the default covariance.")
-        label = f"Proposition 3 as printed, for {len(run.history)} step(s), which omits a cross term"
-        return label, lambda: covariance.printed_proposition_3(point, first, len(run.history))
+
+    def inverse_information() -> Array:
+        inverse = np.linalg.inv(point.outer_products)
+        is_weighted = point.likelihood.panel.sampling is not None
+        return covariance.variance(point.likelihood, point.scores @ inverse) if is_weighted else inverse
 
     def compute() -> Array:
         if steps is None:
@@ -218,10 +213,18 @@ def _npl_covariance(run: Run, first: Start, settings: Settings, options: FitOpti
             influence = covariance.fixed_step_influence(point, first, steps, observed)
         return covariance.variance(point.likelihood, influence, clusters)
 
+    if options.cov_type == "prop2" or (single and options.cov_type == "sandwich"):
+        caveat = "" if single else ", which ignores the error in the beliefs"
+        return f"Proposition 2{caveat}", inverse_information, False
+    if options.cov_type == "prop3":
+        if point.likelihood.panel.sampling is not None:
+            raise ValueError("Proposition 3 as printed has no form for weights=. Use the default covariance.")
+        label = f"Proposition 3 as printed, for {len(run.history)} step(s), which omits a cross term"
+        return label, lambda: covariance.printed_proposition_3(point, first, len(run.history)), False
     label = "Proposition 4" if steps is None else "Proposition 3 with its cross term"
     by_market = point.likelihood.units is not point.likelihood.panel or point.likelihood.sums_by_market
     label += ", by market" if by_market and not observed else ""
-    return label + (f", {options.cluster_label}" if observed else ""), compute
+    return label + (f", {options.cluster_label}" if observed else ""), compute, steps is None
 
 
 def _mle_covariance(point: FullLikelihood, cov_type: str, clusters: Array | None) -> Array:

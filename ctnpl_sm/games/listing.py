@@ -136,8 +136,8 @@ class Listing(NamedTuple):
         listed = self.compile(game, Occupancy(visited.keys[:1], np.ones(1)), 0, game.rules.strengths(*visited))
         assert listed is not None
         p = listed.primitives  # it is never valued, so a large sample need not hold its payoffs twice
-        blank = {name: np.broadcast_to(0.0, getattr(p.payoffs, name).shape) for name in ("flow", "lump")}
-        p = dataclasses.replace(p, payoffs=dataclasses.replace(p.payoffs, **blank))
+        flow, lump = (np.broadcast_to(0.0, x.shape) for x in (p.payoffs.flow, p.payoffs.lump))
+        p = dataclasses.replace(p, payoffs=dataclasses.replace(p.payoffs, flow=flow, lump=lump))
         return game.of(listed.compiled._replace(primitives=p), game.rules)
 
 

@@ -136,8 +136,8 @@ class Graph:
     def reachable(self, origin: Array, target: Array) -> Array:
         """Tell, for each pair of states, whether some path leads from the first to the second."""
         if (block := self.template) is not None:
-            (first, origin), (second, target) = (np.divmod(x, block.n_states) for x in (origin, target))
-            return (first == second) & block.reachable(origin, target)
+            size = block.n_states
+            return (origin // size == target // size) & block.reachable(origin % size, target % size)
         n_classes, label, links = self._classes
         source, goal = label[origin], label[target]
         found = source == goal

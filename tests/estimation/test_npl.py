@@ -227,3 +227,14 @@ def test_rounds_of_responses_give_the_errors_that_factoring_does(monkeypatch):
     monkeypatch.setattr(policy, "_MANY_MOVES", 0)
     monkeypatch.setattr(policy.BestResponse, "_substitution", None)
     np.testing.assert_allclose(ct.NPL(model).fit().bse, factored.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_larger_game_stops_sooner_and_as_near(seed, monkeypatch):
+    game, params = ct.catalog.five_firm(2 + seed % 2)
+    npl = ct.NPL(ct.SnapshotModel(ct.solve(game, params).simulate_snapshots(500, 3, seed=seed), game))
+    quick, exact = npl.fit(), npl.fit(tol=1e-11)
+    monkeypatch.setattr("ctnpl_sm.estimation.search.npl_map._is_near_enough", lambda *given: False)
+    assert quick.n_iterations <= npl.fit().n_iterations
+    assert ((quick.params - exact.params).abs() / exact.bse).max() < 1e-3
+    np.testing.assert_allclose(quick.bse, exact.bse, rtol=2e-4)

@@ -70,3 +70,16 @@ def test_two_moves_at_one_time_sum_over_their_orders():
     assert model.loglike(truth.params) == pytest.approx(expected)
     slopes = differences(lambda theta: np.array([model.loglike(theta)]), truth.params.to_numpy())
     np.testing.assert_allclose(model.score(truth.params), slopes[0], rtol=1e-5)
+
+
+def test_a_sample_of_the_edges_gives_nearly_the_information_of_all(monkeypatch):
+    game, params = ct.catalog.five_firm(2)
+    truth = ct.solve(game, params)
+    events = truth.simulate_events(60, n_events=5, seed=0)
+    whole = ct.EventModel(events, game, ccp=truth).point(params).information
+    monkeypatch.setattr("ctnpl_sm.likelihoods.seen.events._ENOUGH_EDGES", 100)
+    point = ct.EventModel(events, game, ccp=truth).point(params)
+    assert len(point.likelihood.at_risk[0]) < 0.6 * np.count_nonzero(
+        point.likelihood.counts[game.primitives.graph.origin]
+    )
+    np.testing.assert_allclose(np.diag(point.information), np.diag(whole), rtol=0.35)

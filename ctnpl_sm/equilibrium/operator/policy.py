@@ -285,18 +285,23 @@ class BestResponse:
         if (label := p.graph.transient_labels) is None or self._rival_effect is not None:
             return None
 
-        def within(matrix: Sparse, state: Array) -> Sparse:
-            entries = matrix.tocoo()
-            kept = label[state[entries.row]] == label[p.seats.state[entries.col]]
-            return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), shape=matrix.shape)
+        def within(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
+            out = matrix.tocsr().copy()
+            out.data *= np.repeat(rows, np.diff(out.indptr)) == columns[out.indices]
+            out.eliminate_zeros()
+            return out
 
-        generator = within(dynamics.seat_generator(), p.seats.state) - sparse.diags_array(
-            self.valuation.discount[p.seats.player]
+        by_seat, copies = label[p.seats.state], p.n_seats // dynamics.generator.shape[0]
+        generator = within(dynamics.generator, by_seat[::copies], by_seat[::copies])
+        effect, shift = (
+            within(dynamics.own_effect, label[p.move_origin], by_seat),
+            self.valuation.discount[p.seats.player],
         )
-        effect, diagonal = within(dynamics.own_effect, p.move_origin), -generator.diagonal()[:, None]
-        solve = (
-            (lambda rhs: rhs / diagonal) if generator.nnz == len(diagonal) else Resolvent(generator.tocsr(), 0.0).solve
-        )
+        if generator.nnz == np.count_nonzero(generator.diagonal()):
+            diagonal = (shift - np.repeat(generator.diagonal(), copies))[:, None]
+            return lambda batch: effect @ (self._flow_changes @ self.beliefs.slope(batch) / diagonal)
+        whole = sparse.kron(generator, sparse.eye_array(copies)) - sparse.diags_array(shift)
+        solve = Resolvent(sparse.csr_array(whole), 0.0).solve
         return lambda batch: effect @ solve(self._flow_changes @ self.beliefs.slope(batch))
 
     @property

@@ -21,15 +21,16 @@ _ROWS = 4096  # at a time, which stay in the cache
 class WarmStart(dict[str, Array]):
     """The last solution for each purpose, which a large game's next valuation starts from, and how exact to be."""
 
-    tolerance = 1e-12
+    tolerance, series = 1e-12, 0.0  # of a solve, and what a search can bear in a transition's probability
 
     @contextmanager
     def loosened(self) -> Iterator[None]:
-        """Let a search change the tolerance, and restore it afterwards."""
+        """Let a search change the tolerances, and restore them afterwards."""
         try:
             yield
         finally:
-            self.tolerance = WarmStart.tolerance
+            self.tolerance, self.series = WarmStart.tolerance, WarmStart.series
+            self.pop("spare", None)
 
 
 class Valuation:
@@ -129,11 +130,12 @@ class Valuation:
         del more  # a large game's arrays are worth freeing as soon as they are used
         values = self.solve(rhs, "basis")
         del rhs
-        effect, values = dynamics.own_effect @ values, dynamics.kept(values)
+        effect, kept = dynamics.own_effect @ values, dynamics.kept(values)
+        del values
         for column, direct in zip(paid, lump.T, strict=True):
             effect[:, column] += direct
         rest = effect[:, -1] + (0.0 if payoffs.known_lump is None else payoffs.known_lump)
-        return values, p.by_parameter(effect), rest
+        return kept, p.by_parameter(effect), rest
 
     def release(self) -> None:
         """Free W, and let the next valuation write its own there, since fresh memory costs as much as filling it."""

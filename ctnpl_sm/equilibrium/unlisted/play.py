@@ -49,7 +49,7 @@ class Play(NamedTuple):
         """Take the best responses in one compiled game."""
         seats = _seats(game := responses[0].game)
         if game.primitives.values_by_term:
-            parts = [x.term_weights @ np.transpose(x.valuation.basis[0]) for x in responses]
+            parts = [x.term_weights @ np.asarray(x.valuation.basis[0]).T for x in responses]
             coefficients = np.stack(parts, axis=2)
         else:
             coefficients = seats.coefficients(np.column_stack([x.values for x in responses]))[None]

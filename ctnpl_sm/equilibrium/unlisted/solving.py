@@ -75,6 +75,8 @@ def solve_unlisted(
             continue
         error, near = np.inf if guess is None or degree == 1 else _change(root, guess), Play.of([root])
         likeness = near.likeness
+        if best is not None and degree == 2 and np.isfinite(best[1]):  # fresh anchors cannot show what a degree lacks
+            error = max(error, best[1])
         if best is not None and degree > 3 and error > best[1]:
             break
         best = root, error

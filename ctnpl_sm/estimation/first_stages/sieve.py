@@ -53,8 +53,10 @@ def _payoff_terms(p: Primitives) -> Iterator[Array]:
         yield payoffs.known_lump
     flows = np.zeros((payoffs.flow.shape[1], p.n_seats + 1))  # the last seat is out of the game
     flows[:, :-1] = payoffs.flow.T
-    terms = [(n, x.take(seats)) for seats in (p.move_seat, after)[: 1 + stays.any()] for n, x in enumerate(flows)]
-    for number, column in (*terms, *zip(payoffs.paid_on_moves[0], payoffs.paid_on_moves[1].T, strict=True)):
+    earned = ((n, x.take(seats)) for seats in (p.move_seat, after)[: 1 + stays.any()] for n, x in enumerate(flows))
+    for number, column in itertools.chain(
+        earned, zip(payoffs.paid_on_moves[0], payoffs.paid_on_moves[1].T, strict=True)
+    ):
         params = np.unique(own := payoffs.own_params[:, number])
         # A term that is constant for each player, such as its own fixed cost, is in the intercepts.
         if len(params) == 1:
@@ -80,7 +82,7 @@ def _assemble(terms: Terms) -> Sieve:
     n_rows, counts = len(terms[0][1]), [group.max() + 1 for _, group in terms]
     offsets = np.cumsum([0, *(x.shape[1] * count for (x, _), count in zip(terms, counts, strict=True))])
     if 4 * sum(x.shape[1] for x, _ in terms) > offsets[-1]:  # full enough for dense products to be quicker
-        matrix = np.empty((n_rows, offsets[-1]), order="F")
+        matrix: Sparse = np.empty((n_rows, offsets[-1]), order="F")
         for (regressors, group), offset, count in zip(terms, offsets, counts, strict=False):
             for number, width in enumerate([regressors.shape[1]] * count):
                 np.multiply(

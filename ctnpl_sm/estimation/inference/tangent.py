@@ -37,7 +37,7 @@ class Tangent(NamedTuple):
     """
 
     z: Array
-    index: Array
+    beliefs: Array
     by_market: Array
     inverse: Array
     path: Array
@@ -61,7 +61,7 @@ class Tangent(NamedTuple):
 
     def refit(self, problem: Problem, copies: Array) -> tuple[PseudoLikelihood, Array] | None:
         """Give a resample's last point and its parameters; None unless the steps shrink quickly."""
-        step, z, index, before = (copies - 1) @ self.by_market, self.z, self.index, np.inf
+        step, z, index, before = (copies - 1) @ self.by_market, self.z, self.beliefs, np.inf
         while True:
             z, beliefs = z + step, index + self.path @ step
             if not is_valid(point := problem.npl.point(beliefs, z)):

@@ -210,7 +210,8 @@ def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
     if (pilot := _pilot(likelihood)) is not None:
         _release(likelihood)
         with suppress(*SAMPLE_ERRORS):  # a part may say too little of some parameter
-            if np.isfinite((grid := _grow(pilot, likelihood, options)).errors).all():
+            grid = _grow(pilot, likelihood, options)
+            if grid.errors is not None and np.isfinite(grid.errors).all():
                 return grid
     return _grow(likelihood, likelihood, options)
 

@@ -34,7 +34,7 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
     flow, worth = valuation.payoffs.flow, np.zeros(p.payoffs.own_params.shape)
     if len(flow) == p.seats.n_inner * p.n_players:
         by_state = flow.reshape(p.seats.n_inner, -1)
-        worth.flat = np.maximum(by_state.max(axis=0), -by_state.min(axis=0))
+        worth += np.maximum(by_state.max(axis=0), -by_state.min(axis=0)).reshape(worth.shape)
     else:
         for term, values in enumerate(flow.T):
             worth[:, term] = p.seats.by_state(np.abs(values), 0.0).max(axis=0)

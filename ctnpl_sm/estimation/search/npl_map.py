@@ -85,7 +85,6 @@ class NPLMap:
     ) -> None:
         self.likelihood, self.coordinates, self.tol, self.bounds = likelihood, coordinates, tol, bounds
         self.warm, self.enough = WarmStart(), enough
-        self.series = 0.0  # the error in a transition's probability that the next step can bear
         # A move rate, an exponent or a discount rate can be traded against the coefficients.
         p = likelihood.game.primitives
         self.has_ridge = (coordinates.free & ~likelihood.is_seen_directly)[p.n_linear : p.n_params].any()
@@ -141,7 +140,7 @@ class NPLMap:
         valuation, curvature = self.valuation(index, self.coordinates.params(z)), None
         if step is not None and self.has_ridge:
             z = z + step.point.offsetting(valuation, index, self.coordinates.params(z))
-        with rougher_series(self.series):
+        with rougher_series(self.warm.series):
             point = PseudoLikelihood(self.likelihood, self.coordinates, z, valuation)
             if not is_valid(point):
                 return None
@@ -252,8 +251,6 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
         first = point.response.interaction() if len(point.choices.index) <= tolerances.LARGE else 0.0
         del point  # a large game's point is worth freeing
         _mix(npl, run, z, most)
-        npl.series = 0.0
-        npl.warm.pop("spare", None)
     if (
         run.status is Status.STALLED
         and len(run.last.index) <= 50 * tolerances.LARGE
@@ -294,7 +291,7 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
         last = run.last
         error = residual(last, z)
         npl.warm.tolerance = float(np.clip(1e-4 * last.gap, 1e-12, tolerances.LOOSE))
-        npl.series = min(2e-4 * last.gap, npl.likelihood.rough_accuracy) * (last.gap > 1000 * npl.tol)
+        npl.warm.series = min(2e-4 * last.gap, npl.likelihood.rough_accuracy) * (last.gap > 1000 * npl.tol)
         size = float(np.linalg.norm(error))
         if size < 0.7 * best:
             best, best_at = size, len(run.history)

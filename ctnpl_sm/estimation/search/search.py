@@ -310,6 +310,8 @@ def _is_borne_out(outcome: Outcome) -> bool:
     problem, point, spread = best.problem, best.point, best.problem.likelihood.design_effect
     if not best.is_estimate or problem.likelihood.types or _is_loose(best):
         return False
+    if problem.likelihood.game.table.timeline is not None:  # the data say too little of where a calendar ends
+        return False
     if best.run.interaction > tolerances.CALM or best.run.fall > tolerances.SHORTFALL * spread:
         return False
     with suppress(*SAMPLE_ERRORS):

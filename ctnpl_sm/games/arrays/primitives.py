@@ -459,7 +459,7 @@ class Primitives:
             bounds = (np.searchsorted(self.windfall_jump, jumps, side) for side in ("left", "right"))
             fields["windfall_jump"], rows["windfall"] = expand_ranges(*bounds)
             lumps = np.append(moves, self.n_moves + rows["windfall"])
-        taken = {
+        taken: dict[str, Any] = {
             name: _rows_of(x, which)
             for kind, which in rows.items()
             for name in ROWS[kind]
@@ -469,7 +469,7 @@ class Primitives:
 
     def with_moves(self, moves: Array) -> "Primitives":
         """Keep only some moves of a game whose moves are plain. It has their rates, but its values would be wrong."""
-        taken = {name: x[moves] for name in ROWS["move"] if (x := getattr(self, name)) is not None}
+        taken: dict[str, Any] = {name: x[moves] for name in ROWS["move"] if (x := getattr(self, name)) is not None}
         return dataclasses.replace(self, payoffs=self.payoffs.take(moves, slice(None)), **taken)
 
     def retargeted(self, seats: Seats, targets: Array) -> "Primitives":

@@ -6,6 +6,7 @@ import pytest
 import ctnpl_sm as ct
 from ctnpl_sm._parallel import entropy, replicate, stream
 from ctnpl_sm._runtime import thread_budget
+from ctnpl_sm.estimation.inference.tangent import Tangent
 from tests import samples
 
 
@@ -75,3 +76,16 @@ def test_one_long_market_needs_the_parametric_bootstrap():
     with pytest.raises(ct.DataError, match="parametric"):
         results.bootstrap(5)
     assert (results.bootstrap(3, seed=0, kind="parametric", progress=False).bse > 0).all()
+
+
+def test_a_large_games_draws_are_near_their_own_fits(monkeypatch):
+    markets = pd.DataFrame({"x": np.linspace(-1, 1, 200)}).rename_axis("market")
+    game = ct.entry_exit_game(["a", "b"], [], "x + rivals", "1", markets=markets)
+    panel = ct.solve(game, [0.3, 0.5, -0.8, -2.0]).simulate_snapshots(200, 12, seed=0)
+    results, refit, outcomes = ct.NPL(ct.SnapshotModel(panel, game)).fit(), Tangent.refit, []
+    monkeypatch.setattr(Tangent, "refit", lambda *given: outcomes.append(refit(*given)) or outcomes[-1])
+    quick = results.bootstrap(6, seed=0, progress=False).draws
+    assert sum(x is not None for x in outcomes) >= 4
+    exact = ct.NPL(results.model).fit(tol=1e-9).bootstrap(6, seed=0, progress=False).draws
+    assert len(outcomes) == 6
+    assert ((quick - exact).abs() / results.bse).max(axis=None) < 0.04

@@ -117,3 +117,21 @@ def test_a_first_fit_to_part_of_the_sample_changes_no_estimate(monkeypatch):
 @pytest.mark.parametrize("seed", [11131, 12971, 13651, 15919])
 def test_efforts_that_explode_away_from_the_data_still_give_a_start(seed):
     assert np.isfinite(ct.NPL(random_games.draw_model(seed)[0]).fit(steps=1).llf)
+
+
+def test_strong_responses_alone_call_for_no_check_of_the_branch():
+    size = ct.Ladder("size", range(5), up=0.2, down=0.2)
+    game = ct.anonymous_entry_game({"n": 10}, [size], "size + log_rivals", "1")
+    model = ct.SnapshotModel(ct.solve(game, [1.0, 0.4, -1.0, -3.0]).simulate_snapshots(200, 5, seed=0), game)
+    results, checked = ct.NPL(model).fit(), ct.NPL(model).fit(method="penalty")
+    assert results.spectral_radius > 0.5
+    assert "penalty path" not in results.estimate.start_label
+    assert "penalty path" in checked.estimate.start_label
+    assert results.llf == pytest.approx(checked.llf, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", [10098, 10446])
+def test_a_fit_with_a_sign_of_a_wrong_branch_or_along_a_calendar_is_checked(seed):
+    row = random_games.try_one(seed)
+    assert row["converged"]
+    assert row["short"] < 2

@@ -192,3 +192,18 @@ def test_a_format_3_file_that_is_not_listed_takes_its_game_again():
     results = ct.load(SAVED / "format3_unlisted.npz", game=samples.duopoly(approximate=True))
     exact = ct.solve(samples.duopoly(), results.params)
     np.testing.assert_allclose(results.equilibrium.at_states(exact.game.states).ccp, exact.ccp, atol=1e-6)
+
+
+def alike_firms(approximate=True):
+    profit = {f"FC_{name}": f"player == '{name}'" for name in "abcd"} | {"RN": "-log_rivals"}
+    return ct.entry_exit_game(list("abcd"), [], profit, {"EC": "-1"}, approximate=approximate)
+
+
+def test_a_format_4_file_with_a_shared_basis_still_opens():
+    results = ct.load(SAVED / "format4_shared.npz", game=alike_firms())
+    assert results.model.game.primitives.projected.likeness.traits.shape == (4, 1)
+    found = format_3_figures("unlisted", results)
+    for figure, values in json.loads((SAVED / "format4.json").read_text()).items():
+        np.testing.assert_allclose(found[figure], values, rtol=1e-4, atol=1e-6, err_msg=figure)
+    exact = ct.solve(alike_firms(approximate=False), results.params)
+    np.testing.assert_allclose(results.equilibrium.at_states(exact.game.states).ccp, exact.ccp, atol=2e-3)

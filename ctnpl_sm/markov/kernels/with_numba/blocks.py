@@ -211,8 +211,8 @@ def _echoes(
                     for n in range(np.uint64(flows[0][row]), np.uint64(flows[0][row + 1])):
                         seat = np.uint64(flows[1][n] - block * count)
                         if seat < np.uint64(count):
-                            at = np.int64(places[seat])
-                            store(work, at, add_scaled(load(work, at), flows[2][n], change))
+                            place = np.int64(places[seat])
+                            store(work, place, add_scaled(load(work, place), flows[2][n], change))
                 _substitute(plan.entries, factors[block], work, stride)
                 size, is_done = zero, True
                 for row in range(low, high):
@@ -237,7 +237,7 @@ def _echoes(
 
 def _given(values: Array, dtype: type = float) -> Array:
     """Give an input the one type that its kernel is compiled for."""
-    view = np.ascontiguousarray(values, dtype=dtype).view()
+    view: Array = np.ascontiguousarray(values, dtype=dtype).view()
     view.flags.writeable = False
     return view
 
