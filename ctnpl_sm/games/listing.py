@@ -8,7 +8,7 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.arrays.basis import Likeness
+from ctnpl_sm.games.arrays.basis import Basis, Likeness
 from ctnpl_sm.games.base import AnyGame, BaseGame
 from ctnpl_sm.games.compiling.traits import MANY_FIRMS
 from ctnpl_sm.games.compiling.unlisted import Rules
@@ -96,14 +96,14 @@ class Listing(NamedTuple):
             raise DataError(TOO_FAST.format("the states on the way are too many to follow")) from None
         return self._replace(keys=keys, corridors=corridors)
 
-    def compile(self, game: AnyGame, anchors: Occupancy, degree: int, likeness: Likeness) -> AnyGame | None:
-        """Compile a game on these states and on some anchors; None if the basis would be too large.
+    def compile(self, game: AnyGame, anchors: Occupancy, basis: Basis | int, likeness: Likeness) -> AnyGame | None:
+        """Compile a game on these states and on some anchors, with a basis or one of some degree; None if too large.
 
         With no state to show, the anchors are shown.
         """
         number, keys = pd.factorize(np.append(self.keys, anchors.keys))
         weights = np.bincount(number[len(self.keys) :], anchors.weights / anchors.weights.mean(), len(keys))
-        compiled = game.rules.compile(keys, weights, degree, likeness, self.n_shown or None, self.corridors)
+        compiled = game.rules.compile(keys, weights, basis, likeness, self.n_shown or None, self.corridors)
         return None if compiled is None else game.of(compiled, game.rules)
 
     def with_basis(

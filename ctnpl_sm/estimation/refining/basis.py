@@ -117,6 +117,13 @@ class _Growth:
         problem = Problem.rough(likelihood, self.options.base, self.options.free)
         return problem.with_settings(tol=tolerances.ROUGH, maxiter=2 * tolerances.PATIENCE)
 
+    def _futures(self, play: Play, visited: Occupancy) -> Occupancy:
+        """Draw futures from the whole sample, whose odd states need anchors too."""
+        if (whole := self.whole) is not self.likelihood:
+            time = np.bincount(whole.panel.origin, whole.panel.gap * whole.weights, len(whole.game.table.rows))
+            visited = _visited(whole, time)
+        return futures(play, visited, self.rng)[0]
+
     def _compiled(self, play: Play, degree: int) -> Problem | None:
         report(f"basis of degree {degree}")
         self.latest = None  # it is large
@@ -140,7 +147,7 @@ class _Growth:
         """Fit on the futures of the data's mean hazards, widening any corridors; give their error and cut too."""
         seen = self._problem(self.likelihood).frequencies
         play = Play.flat(self.likelihood.game, seen.params, seen.pooled_index)
-        self.pool = futures(play, _visited(self.likelihood, seen.time), self.rng)[0]
+        self.pool = self._futures(play, _visited(self.likelihood, seen.time))
         _release(self.likelihood)
         if (problem := self._compiled(play, 1)) is None:
             raise SpecificationError("Not even a linear basis fits in memory. Use fewer columns.")
@@ -169,7 +176,7 @@ class _Growth:
             if degree > _LAST_FUTURES + 1 and change > tolerances.APPROXIMATE:  # by now that is noise from the anchors
                 self.needed = self.needed._replace(effort=min(2 * self.needed.effort, _MOST_EFFORT))
             if degree <= _LAST_FUTURES or change > tolerances.APPROXIMATE:
-                self.pool = futures(last.play, last.visited, self.rng)[0].mixed(self.pool, _KEPT)
+                self.pool = self._futures(last.play, last.visited).mixed(self.pool, _KEPT)
             if (problem := self._compiled(last.play, degree)) is not None:
                 found = self._from(last, problem)
                 return _stage(found if found.is_estimate or last.spread is not None else self._afresh(problem))
@@ -184,7 +191,9 @@ class _Growth:
             del final, seats
             give_memory_back()
             listing = self.needed if self.whole is self.likelihood else Listing.of(self.whole.game.table)
+            # The basis is fitted again, so that its range takes in every state; at a limit on its size, it is kept.
             game = listing.compile(self.whole.game, stage.anchors, play.basis.degree, play.likeness)
+            game = game or listing.compile(self.whole.game, stage.anchors, play.basis, play.likeness)
             assert game is not None
             final = self.whole.on(game)
         index = play.indices_in(final.game)[0]

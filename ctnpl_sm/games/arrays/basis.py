@@ -19,7 +19,7 @@ from ctnpl_sm.markov.kernels.monomials import Monomials
 # all the anchors' neighbours are anchors too, and the second where none is.
 _FEWEST_ANCHORS = (8, 250)
 _WILDEST = 40.0  # a function so many times larger, in mean square, next to the anchors than on them only extrapolates
-_MOST_MONOMIALS, _MOST_COEFFICIENTS = 500, 2_000  # for a group, and for a kind, whose system is dense
+_MOST_MONOMIALS, _MOST_COEFFICIENTS = 500, 3_000  # for a group, and for a kind, whose system is dense
 _ANCHORS_A_FUNCTION = 15  # or fewer, as more of their neighbours are anchors too
 _FEW_VALUES, _A_THREAD = 7, 50_000
 
