@@ -158,7 +158,7 @@ class Basis(NamedTuple):
     @staticmethod
     def groups(kind: Array, level: Array, shape: tuple[int, int], n_near: int) -> Array:
         """Group the own levels, given those of the anchors and the number of nodes that their equations hold."""
-        fewest = np.interp(1 - len(kind) / n_near, [0, 1], _FEWEST_ANCHORS)
+        fewest = np.interp(1 - len(kind) / max(n_near, 1), [0, 1], _FEWEST_ANCHORS)
         counts = np.bincount(kind * shape[1] + level, minlength=shape[0] * shape[1]).reshape(shape)
         is_enough = counts >= np.minimum(fewest, counts.max(axis=1, keepdims=True))
         distance = np.abs(np.arange(shape[1])[:, None] - np.arange(shape[1])) + shape[1] * ~is_enough[:, None]

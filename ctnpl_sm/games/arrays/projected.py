@@ -72,8 +72,8 @@ class ProjectedSeats(ListedSeats):
     @property
     def crowding(self) -> float:
         """The functions for each anchor; fewer, as more of the anchors' neighbours are anchors too."""
-        n_anchors = len(self.anchor_seat)
-        return float(self.basis.starts[-1] / n_anchors * (1 - n_anchors / self.n_near))
+        n_anchors = max(len(self.anchor_seat), 1)
+        return float(self.basis.starts[-1] / n_anchors * (1 - n_anchors / max(self.n_near, 1)))
 
     @cached_property
     def anchor_node(self) -> Array:
