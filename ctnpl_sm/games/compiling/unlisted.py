@@ -29,7 +29,7 @@ from ctnpl_sm.games.states.space import PartialTable, Space
 from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import expand_ranges
 
-MAX_MOVES = 8_000_000  # about 6 GB in a fit
+MAX_MOVES = 8_000_000  # about 8 GB in a fit
 _CHUNK = 100_000  # nodes whose variables are evaluated at once
 _FEW_RIVALS = 2  # up to which each is as important as their total
 
