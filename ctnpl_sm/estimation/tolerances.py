@@ -12,7 +12,7 @@ FLAT = 1e-6  # Information below which a direction is a plateau, so that the cli
 WEAK = 1e-4  # Information below which a parameter is not determined: its error in the index is 100.
 RUNAWAY = 1e4  # A move rate so many times the rate of moves is infinite; a discount rate so far below its start is 0.
 FAST = 30.0  # A hidden rate so many times that of the moves seen is noise, and a trial's hazard thrice that is absurd.
-CERTAIN = 15.0  # The log odds at which a first row makes a type certain.
+CERTAIN = 15.0  # The log odds at which a choice is certain, or a first row makes a type so.
 # Solving for the NPL fixed point
 ENOUGH = 5e-4  # The change that ends a run by default, in units of 1 / √(moves seen), about the best standard error.
 DRAWN = 0.03  # The same for a bootstrap draw of a large game: it adds under a thousandth to the draws' variance.

@@ -203,6 +203,8 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
         return outcome
     if thorough and problem.primitives.n_moves <= tolerances.LARGE:
         _try_other_move_rates(outcome, problem)
+    elif thorough and not problem.likelihood.types and np.abs(outcome.best.run.last.index).max() > tolerances.CERTAIN:
+        _leave_plateau(outcome)
     run = outcome.best.run
     outcome.interaction = max(run.interaction, run.first_interaction)
     if settings.method == "penalty" or (problem.is_checkable and is_in_doubt(outcome) and not _is_borne_out(outcome)):
@@ -212,6 +214,19 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
             point = outcome.best.point
             outcome.add(converge(problem, Start.at(point.params, point.choices.index)), tolerances.SAME)
     return outcome
+
+
+def _leave_plateau(outcome: Outcome) -> None:
+    """Start again with the coefficients that ran off at 0: poor first beliefs can carry them past their maximum."""
+    problem, point = outcome.best.problem, outcome.best.point
+    is_lost = np.isin(problem.likelihood.param_names, problem.undetermined(point))
+    if is_lost[: problem.primitives.n_linear].any():
+        is_lost[problem.primitives.n_linear :] = False
+        with suppress(*SAMPLE_ERRORS):
+            found = converge(problem, Start.at(np.where(is_lost, 0.0, point.params), point.choices.index))
+            if found.run.llf > outcome.best.run.llf + tolerances.SAME:
+                outcome.add(found)
+                outcome.searched.append("a way back from a plateau")
 
 
 def _try_other_move_rates(outcome: Outcome, problem: Problem) -> None:

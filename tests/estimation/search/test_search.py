@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from benchmarks import random_games
+from benchmarks import random_games, unlisted_games
 from ctnpl_sm.estimation.search import search
 from tests import samples
 
@@ -135,3 +135,10 @@ def test_a_fit_with_a_sign_of_a_wrong_branch_or_along_a_calendar_is_checked(seed
     row = random_games.try_one(seed)
     assert row["converged"]
     assert row["short"] < 2
+
+
+def test_a_coefficient_that_a_poor_start_throws_onto_a_plateau_comes_back():
+    *_, build, model, data, fixed = unlisted_games.draw(1042)
+    results = ct.NPL(model(data, build())).fit(fixed=fixed, intervals="wald", disp=False)
+    assert results.converged
+    assert abs(results.params["eta"] - 4) < 3 * results.bse["eta"] < 5
