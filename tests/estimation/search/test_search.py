@@ -139,6 +139,7 @@ def test_a_fit_with_a_sign_of_a_wrong_branch_or_along_a_calendar_is_checked(seed
 
 def test_a_coefficient_that_a_poor_start_throws_onto_a_plateau_comes_back():
     *_, build, model, data, fixed = unlisted_games.draw(1042)
-    results = ct.NPL(model(data, build())).fit(fixed=fixed, intervals="wald", disp=False)
+    with pytest.warns(ct.InferenceWarning, match="another peak, within 1.3"):  # the plateau is not much lower
+        results = ct.NPL(model(data, build())).fit(fixed=fixed, intervals="wald", disp=False)
     assert results.converged
     assert abs(results.params["eta"] - 4) < 3 * results.bse["eta"] < 5

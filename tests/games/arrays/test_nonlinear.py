@@ -100,10 +100,8 @@ def test_discrete_time_takes_nonlinear_payoffs():
 def test_every_parameter_may_be_inside_an_expression(data):
     profit, entry = {1: "FC + RS * pop ** alpha + RN * rivals"}, {1: "EC"}
     starts = {"FC": 0.0, "RS": 0.1, "RN": 0.0, "EC": 0.0, "alpha": 1.0}
-    inside = ct.NPL(
-        ct.SnapshotModel(data, ct.entry_exit_game(["a", "b"], [POP], profit, entry, parameters=starts)), tol=1e-9
-    ).fit()
-    outside = ct.NPL(ct.SnapshotModel(data, market()), tol=1e-9).fit()
+    game = ct.entry_exit_game(["a", "b"], [POP], profit, entry, parameters=starts)
+    inside, outside = (ct.NPL(ct.SnapshotModel(data, x)).fit(tol=1e-9) for x in (game, market()))
     np.testing.assert_allclose([inside.params, inside.bse], [outside.params, outside.bse], atol=1e-6)
 
 
