@@ -15,6 +15,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Out = TypeVar("Out")
 
+_LONG_ARRAY = 1_500_000
 _PROGRESS_DELAY = 5.0  # seconds; a quick fit prints nothing
 LOG_INTERVAL = 30.0  # seconds between the lines of progress in a log file
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
@@ -144,7 +145,11 @@ def forget(*holders: object) -> None:
                 vars(holder).pop(name, None)
 
 
-def give_memory_back() -> None:
-    """Have glibc return the gaps in its heap, which the largest arrays could not use. Elsewhere, do nothing."""
+def give_memory_back(length: float = float("inf")) -> None:
+    """Have glibc return the gaps in its heap, which the largest arrays could not use. Elsewhere, do nothing.
+
+    Fresh memory is slow, so after work on arrays of no great `length` the gaps are kept.
+    """
     with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        if length > _LONG_ARRAY:
+            ctypes.CDLL(None).malloc_trim(0)

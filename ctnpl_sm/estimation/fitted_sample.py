@@ -52,7 +52,8 @@ def _market_weights(panel: Panel) -> Array:
     return weight
 
 
-def _last_shares(likelihood: Likelihood, market: Array, state: Array, chance: Array) -> Array:
+def last_shares(likelihood: Likelihood, market: Array, state: Array, chance: Array) -> Array:
+    """Turn a list of markets' last states into their distribution over the rows of the game's tables."""
     table, panel = likelihood.game.table, likelihood.panel
     state = table.row_of(state, panel.traits.labels, market)
     shares = np.bincount(state, _market_weights(panel)[market] * chance, len(table.rows))
@@ -62,7 +63,7 @@ def _last_shares(likelihood: Likelihood, market: Array, state: Array, chance: Ar
 def summarize_sample(point: PseudoLikelihood, clusters: Array | None, has_errors: bool) -> FittedSample:
     """Reduce the sample at the estimates. A type's share errs with the estimates and with the draw of markets."""
     likelihood, at = point.likelihood, (point.params, point.choices)
-    kept = FittedSample(_last_shares(likelihood, *likelihood.last_states(*at)), likelihood.completed(*at).exposure)
+    kept = FittedSample(last_shares(likelihood, *likelihood.last_states(*at)), likelihood.completed(*at).exposure)
     if not isinstance(likelihood, LatentLikelihood) or not likelihood.hidden:
         return kept
     kind, units = hidden_kinds(likelihood.game.table, likelihood.hidden)[0], likelihood.units
@@ -76,7 +77,7 @@ def summarize_sample(point: PseudoLikelihood, clusters: Array | None, has_errors
     for step in _STEP * point.unit_steps.T:
         choices = ChoiceProbabilities(point.choices.primitives, point.choices.index + full.path @ step)
         found = likelihood.posterior(point.coordinates.params(point.z + step), choices)
-        last = _last_shares(likelihood, *found.at_the_end(likelihood.panel))
+        last = last_shares(likelihood, *found.at_the_end(likelihood.panel))
         moved.append(np.append(weight @ posterior_by_row(likelihood, found, kind)[0] - shares, last - kept.last_states))
     slopes, last_slopes = np.split(np.column_stack(moved) @ np.linalg.inv(_STEP * point.unit_steps), [len(shares)])
     influence = likelihood.loadings @ (full.scores @ np.linalg.solve(full.outer_products, slopes.T))

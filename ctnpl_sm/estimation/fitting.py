@@ -10,7 +10,7 @@ import pandas as pd
 
 from ctnpl_sm._runtime import give_memory_back, report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation import cautions, tolerances
+from ctnpl_sm.estimation import cautions, slices, tolerances
 from ctnpl_sm.estimation.estimate import Estimate, FitOptions, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
@@ -26,11 +26,10 @@ from ctnpl_sm.estimation.search.identification import weak_parameters
 from ctnpl_sm.estimation.search.npl_map import Run
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import Outcome, add_random_starts, find, first_stage, is_in_doubt, maximum
-from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, InferenceWarning, listing, warn
+from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError, ConvergenceWarning, InferenceWarning, listing, warn
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.markov.uniformization import series_accuracy
 
-_MANY_MOVES = 2_000_000
 MLE_TOLERANCE = 10 * tolerances.EXACT
 NPL_COVARIANCES = ("sandwich", "cluster", "prop2", "prop3")
 MLE_COVARIANCES = {
@@ -56,6 +55,43 @@ class _End(NamedTuple):
 
 def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array | None = None) -> Estimate:
     """Fit by NPL or by maximum likelihood, from the first stage that the settings name or from a given index."""
+    found, notes = _by_slices(grid.likelihood, settings, options) or _at_once(grid, settings, options, given)
+    for text, category in notes:
+        if category is not None:
+            warn(text, category)
+    return found
+
+
+def _by_slices(likelihood: Likelihood, settings: Settings, options: FitOptions) -> tuple[Estimate, list[Note]] | None:
+    """Fit some of very many markets, and carry that over to all; None if the fit of those has anything to warn of."""
+    if (pilot := slices.pilot(likelihood, settings, options)) is None:
+        return None
+    with suppress(*SAMPLE_ERRORS):
+        (first, notes), count = _at_once(Grid(pilot), settings, options), np.count_nonzero(pilot.panel.first)
+        del pilot
+        give_memory_back()
+        if not any(category for _, category in notes) and (
+            end := slices.carry(likelihood, first.params, settings, options)
+        ):
+            *params, llf, _ = end.history[-1]
+            return dataclasses.replace(
+                first,
+                params=np.array(params),
+                cov=(end.cov + end.cov.T) / 2,
+                llf=llf * (likelihood.panel.sample.weight_scale or 1.0),
+                start_label=f"a fit of {count:,} of the markets, from {first.start_label}",
+                history=_table(likelihood, end.history, "ccp_change", "iteration", 1),
+                fixed_points=_table(likelihood, [np.array([*params, llf, 1])], "n_starts", "fixed_point", 0),
+                beliefs=end.beliefs,
+                index=end.responses,
+                sample=end.sample,
+            ), notes
+    return None
+
+
+def _at_once(
+    grid: Grid, settings: Settings, options: FitOptions, given: Array | None = None
+) -> tuple[Estimate, list[Note]]:
     likelihood = grid.likelihood
     rng, is_mle = np.random.default_rng(options.seed), settings.estimator == "MLE"
     if likelihood.panel.sampling is not None and options.cov_type in ("hessian", "opg"):
@@ -72,8 +108,7 @@ def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array |
         first = first_stage(asked, settings.start, given, rng)
         outcome = find(asked, first, None if is_mle else options.guess)
     fixed_points = add_random_starts(asked, outcome, options.n_starts - 1, rng)
-    if asked.primitives.n_moves > _MANY_MOVES:
-        give_memory_back()
+    give_memory_back(asked.primitives.n_moves)
     end, printed = _finish(outcome, first, settings, options)
     if settings.steps is None and settings.method != "iterate" and printed.top is not None and not is_mle:
         outcome.peak = max(outcome.peak or printed.top, printed.top, key=lambda peak: peak.llf)
@@ -114,9 +149,6 @@ def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array |
                     None,
                 )
             )
-    for text, category in notes:
-        if category is not None:
-            warn(text, category)
     cov = np.full((len(point.params),) * 2, np.nan) if end.cov is None else point.jacobian @ end.cov @ point.jacobian.T
     start = ("NPL" if options.guess is None else "NPL, and the given parameters") if is_mle else first.name
     start += f", and {options.n_starts - 1} random" if options.n_starts > 1 else ""
@@ -142,7 +174,7 @@ def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array |
         profiles=printed.curves,
         approximation_error=grid.errors,
         n_held=int(asked.free.sum() - end.problem.free.sum()),
-    )
+    ), notes
 
 
 def default_beliefs(likelihood: Likelihood) -> Array:

@@ -42,9 +42,18 @@ class Graph:
         self.n_states, self.n_blocks = n_states, n_blocks
         keys = np.sort((origin.astype(np.int64) * n_states + target)[origin != target])
         self._keys = keys[np.diff(keys, prepend=-1) > 0]
-        self.origin, self.target = np.divmod(self._keys, n_states)
         self.n_edges = len(self._keys)
-        self.starts = np.searchsorted(self.origin, np.arange(n_states + 1))
+        self.starts = np.searchsorted(self._keys, np.arange(n_states + 1, dtype=np.int64) * n_states)
+
+    @cached_property
+    def origin(self) -> Array:
+        """The state that each edge leaves."""
+        return np.repeat(np.arange(self.n_states, dtype=np.int64), np.diff(self.starts))
+
+    @cached_property
+    def target(self) -> Array:
+        """The state that each edge leads to."""
+        return self._keys - self.origin * self.n_states
 
     def find(self, origin: Array, target: Array) -> Array:
         """Number the edges between pairs of states; -1 where there is none."""
@@ -91,7 +100,7 @@ class Graph:
             return None
         keys = self._keys.reshape(self.n_blocks, count)
         is_alike = (np.diff(keys, axis=0) == size * (self.n_states + 1)).all()
-        return Graph(size, self.origin[:count], self.target[:count]) if is_alike else None
+        return Graph(size, *np.divmod(keys[0], self.n_states)) if is_alike else None
 
     @cached_property
     def _classes(self) -> tuple[int, Array, Sparse]:

@@ -76,12 +76,18 @@ class NPLJacobian:
 
 def variance(likelihood: Likelihood, influence: Array, clusters: Array | None = None) -> Array:
     """Sum the outer products of influences by observation, or by each market's cluster."""
-    if clusters is None and likelihood.sums_by_market:
-        clusters = np.arange(likelihood.panel.market[-1] + 1)
-    if clusters is None:
+    if clusters is None and not likelihood.sums_by_market:
         return influence.T @ (likelihood.meat @ influence)
-    present, cluster = np.unique(clusters[likelihood.units.market], return_inverse=True)
-    sums = indicator(cluster, len(present), likelihood.units.weight) @ (likelihood.loadings @ influence)
+    return variance_by_observation(likelihood, likelihood.loadings @ influence, clusters)
+
+
+def variance_by_observation(likelihood: Likelihood, influence: Array, clusters: Array | None) -> Array:
+    """Do the same with a row for each observation, and not for each cell."""
+    units = likelihood.units
+    if clusters is None and not likelihood.sums_by_market:
+        return (influence.T * likelihood.weights * (1.0 if units.sampling is None else units.sampling)) @ influence
+    present, cluster = np.unique(units.market if clusters is None else clusters[units.market], return_inverse=True)
+    sums = indicator(cluster, len(present), units.weight) @ influence
     return sums.T @ sums * ClusterSizes.of(likelihood.units, cluster).correction
 
 
@@ -120,13 +126,15 @@ def observed_bread(full: FullLikelihood) -> Array:
     return -full.pseudo.differentiate(lambda step: full.along_tangent(step).gradient)
 
 
+def expected_bread(point: PseudoLikelihood) -> Array:
+    """Give what the information equality makes of that."""
+    scores = point.equilibrium_scores  # asked for first, they bring the plain scores along
+    return (point.likelihood.gram @ point.scores).T @ scores
+
+
 def converged_influence(point: PseudoLikelihood, observed: bool) -> Array:
     """Give the influences of Proposition 4, whose bread follows the score along the equilibrium path."""
-    if observed:
-        bread = observed_bread(FullLikelihood(point, tolerance=1e-7))
-    else:
-        scores = point.equilibrium_scores
-        bread = (point.likelihood.gram @ point.scores).T @ scores
+    bread = observed_bread(FullLikelihood(point, tolerance=1e-7)) if observed else expected_bread(point)
     return point.scores @ np.linalg.inv(bread).T
 
 

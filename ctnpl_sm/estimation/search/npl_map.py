@@ -25,6 +25,7 @@ from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.markov.uniformization import rougher_series
 
 _MANY_MOVES = 100_000
+_LLF_CHANGE = 1e-7  # relative; it is not flat at a fixed point, so its printed digits can settle last
 
 
 @dataclass
@@ -265,14 +266,17 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
     return run
 
 
-def _is_near_enough(npl: NPLMap, step: Step, before: Array, sizes: list[float]) -> bool:
+def _is_near_enough(npl: NPLMap, run: Run, before: Array, sizes: list[float]) -> bool:
     """Tell whether the step that remains, and those that the residuals' rate of fall foretells, are negligible."""
+    step = run.last
     if not npl.enough or step.status is not Status.CONVERGED or len(sizes) < 3:
         return False
     if len(step.index) <= tolerances.SMALL:  # another iteration costs next to nothing
         return False
     rate, measure = np.sqrt(sizes[-1] / sizes[-3]), step.curvature.in_errors
     if rate > 0.7 or sizes[-1] > 10 * npl.tol or step.gap > 100 * npl.tol:
+        return False
+    if abs(run.llf - run.history[-2][-2]) > _LLF_CHANGE * max(abs(run.llf), 1000):
         return False
     return bool(measure(step.z - step.point.z) + measure(step.z - before) * rate / (1 - rate) < 1.4 * npl.enough)
 
@@ -300,7 +304,7 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
             run.status = Status.FLAT if flats else Status.STALLED
             return
         step, sizes = None, [*sizes, size]
-        if _is_near_enough(npl, last, before, sizes):
+        if _is_near_enough(npl, run, before, sizes):
             run.status = Status.CONVERGED
             return
         before = last.z

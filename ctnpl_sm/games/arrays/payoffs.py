@@ -19,6 +19,12 @@ def empty_lumps(n_moves: int, n_terms: int) -> Array:
     return np.zeros((n_moves, n_terms), order="F")
 
 
+def _as_slice(rows: Array | slice) -> Array | slice:
+    if isinstance(rows, slice) or len(rows) < 2 or rows[-1] - rows[0] != len(rows) - 1 or (np.diff(rows) != 1).any():
+        return rows
+    return slice(rows[0], rows[-1] + 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Payoffs:
     """The terms of the payoffs.
@@ -111,10 +117,14 @@ class Payoffs:
             rows.append(slopes / (np.linalg.norm(values) + 0.1 * np.linalg.norm(slopes) + 1e-300))
         return np.vstack(rows)
 
-    def take(self, moves: Array, seats: Array | slice) -> "Payoffs":
-        """Give the payoffs of some moves and seats."""
-        lump, (columns, paid) = empty_lumps(len(moves), self.lump.shape[1]), self.paid_on_moves
-        lump[:, columns] = paid[moves]
+    def take(self, moves: Array | slice, seats: Array | slice) -> "Payoffs":
+        """Give the payoffs of some moves and seats. An unbroken run of them is not copied."""
+        moves, seats = _as_slice(moves), _as_slice(seats)
+        if isinstance(moves, slice):
+            lump = self.lump[moves]
+        else:
+            lump, (columns, paid) = empty_lumps(len(moves), self.lump.shape[1]), self.paid_on_moves
+            lump[:, columns] = paid[moves]
         return dataclasses.replace(
             self,
             flow=self.flow[seats],

@@ -5,6 +5,7 @@ Every move has a rate, *outcomes* and a payoff. A *choice* is made at a turn; an
 outcome is a target with its chance, and a *windfall* is what one of nature's jumps pays to one seat.
 """
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
@@ -480,11 +481,17 @@ class Primitives:
         moves = outcomes[self.first_outcome[:-1]]
         return dataclasses.replace(self, seats=seats, move_target=moves, outcome_target=outcomes, jump_target=jumps)
 
+    @cached_property
+    def _jumps_by_block(self) -> tuple[Array, Array]:
+        block = self.jump_origin // (self.n_states // self.n_blocks)
+        return np.argsort(block, kind="stable"), np.append(0, np.cumsum(np.bincount(block, minlength=self.n_blocks)))
+
     def take_blocks(self, blocks: Array) -> "Primitives":
         """Stack some blocks, in any order and with repeats."""
         size, width, every = self.n_states // self.n_blocks, self.n_seats // self.n_blocks, np.arange(self.n_blocks + 1)
-        cut = Cut(blocks, self.n_blocks, self.move_block[self.of_outcome], self.jump_origin // size)
-        owner, moves = cut.select(np.searchsorted(self.move_block, every))
+        starts = np.searchsorted(self.move_seat, every * width)
+        cut = Cut(blocks, starts if self.outcome_move is None else self.first_outcome[starts], *self._jumps_by_block)
+        owner, moves = cut.select(starts)
         p = self._taken(self.seats.take_blocks(cut), cut.select(every * width)[1], moves, cut.jumps)
         targets = cut.shifted(np.append(p.targets, p.jump_target), np.append(cut.move_owner, cut.jump_owner), size)
         paid = None if p.windfall_seat is None else cut.shifted(p.windfall_seat, cut.jump_owner[p.windfall_jump], width)
@@ -495,6 +502,14 @@ class Primitives:
             windfall_seat=paid,
             n_blocks=len(blocks),
         )
+
+    def sharing(self, other: "Primitives") -> "Primitives":
+        """Give this game on another's arrays and all that it has worked out, if only their payoffs' values differ."""
+        if not (_are_alike(self, other, "seats", "payoffs") and _are_alike(self.seats, other.seats)):
+            return self
+        twin = copy.copy(other)
+        vars(twin)["payoffs"] = self.payoffs
+        return twin
 
     def moves_of(self, blocks: Array) -> Array:
         """List the moves of some blocks, in their order."""
@@ -530,3 +545,8 @@ def _rows_of(values: Array, which: Array) -> Array:
     """Take some rows. One number for all of them stays one number."""
     is_one = values.ndim == 1 and len(values) and not values.strides[0]
     return np.broadcast_to(values[0], len(which)) if is_one else values[which]
+
+
+def _are_alike(first: Primitives | Seats, second: Primitives | Seats, *but: str) -> bool:
+    names = [field.name for field in dataclasses.fields(first) if field.name not in but]
+    return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in names)

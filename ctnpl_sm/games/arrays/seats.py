@@ -219,18 +219,15 @@ class LinkedSeats(ListedSeats):
 class Cut:
     """Some blocks of a game, in any order and with repeats, and the moves and jumps that come with them.
 
-    An *owner* is a place in the list of blocks.
+    An *owner* is a place in the list of blocks. Of the old game it takes where each block's moves start, the jumps in
+    order of their blocks, and where each block's start among those.
     """
 
-    def __init__(self, blocks: Array, n_old: int, move_block: Array, jump_block: Array) -> None:
-        self.blocks, self.n_old = blocks, n_old
-        order, every = np.argsort(jump_block, kind="stable"), np.arange(n_old + 1)
-        move_starts, jump_starts = np.searchsorted(move_block, every), np.searchsorted(jump_block[order], every)
+    def __init__(self, blocks: Array, move_starts: Array, jump_order: Array, jump_starts: Array) -> None:
+        self.blocks, self.n_old = blocks, len(move_starts) - 1
+        self._move_starts, self._jump_order, self._jump_starts = move_starts, jump_order, jump_starts
         (self.move_owner, self.moves), (self.jump_owner, jumps) = self.select(move_starts), self.select(jump_starts)
-        self.jumps, self._n_moves = order[jumps], len(move_block)
-        self._ranks = np.append(
-            np.arange(len(move_block)) - move_starts[move_block], np.argsort(order) - jump_starts[jump_block]
-        )
+        self.jumps = jump_order[jumps]
 
     def select(self, starts: Array) -> tuple[Array, Array]:
         """List the owner and the old number of each item, given where each old block's items start."""
@@ -243,7 +240,12 @@ class Cut:
     def causes(self, old: Array, owner: Array) -> Array:
         """Renumber moves and jumps, counted moves first."""
         moves, jumps = (np.searchsorted(x, np.arange(len(self.blocks))) for x in (self.move_owner, self.jump_owner))
-        return self._ranks[old] + np.where(old < self._n_moves, moves[owner], len(self.moves) + jumps[owner])
+        n_moves, place = self._move_starts[-1], np.zeros(len(self._jump_order) + 1, np.int64)
+        place[self._jump_order] = np.arange(len(self._jump_order))
+        as_jump = (
+            place[np.maximum(old - n_moves, 0)] + (len(self.moves) + jumps - self._jump_starts[self.blocks])[owner]
+        )
+        return np.where(old < n_moves, old + (moves - self._move_starts[self.blocks])[owner], as_jump)
 
 
 class Causes(NamedTuple):

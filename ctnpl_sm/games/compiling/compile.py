@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._runtime import give_memory_back
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.arrays.compiled import Compiled
 from ctnpl_sm.games.base import Recipe
@@ -36,6 +37,7 @@ def compile_game(
     settings = table if spans is None else table.with_markets(spans.as_markets())
     compiler = (CountCompiler if specification.kinds else Compiler)(specification, settings, designs)
     compiled = compiler.compile()
+    give_memory_back(compiled.primitives.n_moves)
     if spans is not None:
         if np.ptp(1 * compiled.primitives.seats.lasts.reshape(len(spans.settings), -1), axis=0).any():
             raise SpecificationError("In calendar time, absent= must depend on the state's own columns alone.")

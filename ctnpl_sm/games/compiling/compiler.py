@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._runtime import give_memory_back
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import About, Compiled
@@ -48,6 +49,18 @@ class _Action(NamedTuple):
     cost: Rated
 
 
+class _Moves(NamedTuple):
+    """The moves, sorted by seat; then their outcomes, whose `move` and `chance` are None if all are sure."""
+
+    seat: Array
+    action: Array
+    cost: Rated | None
+    move: Array | None
+    target: Array
+    becomes: Array
+    chance: Rated | None
+
+
 class Compiler:
     """Builds the primitives of one game of named players, and collects its parameters' names on the way."""
 
@@ -77,40 +90,22 @@ class Compiler:
     def compile(self) -> Compiled:
         """Compile the moves, the rates and the payoffs."""
         rules, seats = self.rules, self.seats
-        actions = [self._action(action) for action in rules.actions]
-        seat, action = (
-            np.concatenate([x.seat for x in actions]),
-            np.repeat(np.arange(len(actions)), [len(x.seat) for x in actions]),
-        )
-        order = np.argsort(seat, kind="stable")
-        seat, action, powers = (
-            seat[order],
-            action[order],
-            np.array([getattr(x, "power", 0.0) for x in rules.actions], float),
-        )
-        self._check_probit(seat[powers[action] == 0])
-        target, becomes = (
-            np.concatenate([getattr(x, name).T.ravel() for x in actions]) for name in ("target", "becomes")
-        )
-        is_sure = all(getattr(x, "chance", None) is None for x in rules.actions)
-        move, outcomes = np.arange(len(seat)), order
-        if not is_sure:
-            rank = np.split(np.argsort(order), np.cumsum([len(x.seat) for x in actions])[:-1])
-            move = np.concatenate([np.tile(own, x.target.shape[1]) for own, x in zip(rank, actions, strict=True)])
-            move = move[outcomes := np.argsort(move, kind="stable")]
-        target, becomes = target[outcomes], becomes[outcomes]
-
+        powers = np.array([getattr(x, "power", 0.0) for x in rules.actions], float)
+        seat, action, cost, move, target, becomes, chance = self._moves(powers)
         turns = self._move_rates(rules.move_rate) if powers.min() == 0 else Rated.constant(seats.size, 0.0)
-        turns.known[self._is_over[seats.state]], turns.param[self._is_over[seats.state]] = 0.0, -1
-        jumps = [
-            (number, *part)
-            for number, jump in enumerate(rules.nature)
-            for part in self._jumps(jump, f"nature[{number}]")
-        ]
-        natures = Causes(*map(np.concatenate, zip([np.empty(0, np.int64)] * 5, *(x[2] for x in jumps), strict=True)))
-        number = np.repeat([x[0] for x in jumps], [len(x[2].origin) for x in jumps]).astype(np.int64)
-        discount = self._discount_rates(rules.discount_rate)
-        terms, windfalls = self._payoffs(seat, action, natures.origin, number)
+        if self._is_over.any():
+            is_over = self._is_over[seats.state]
+            turns = turns._replace(known=np.where(is_over, 0.0, turns.known), param=np.where(is_over, -1, turns.param))
+        number, jump_rates, natures = self._nature()
+        if isinstance(seats, ListedSeats) or not self.table.is_whole:
+            mover = seat if move is None else seat[move]
+            self.causes = Causes(*map(np.append, (seats.state[mover], target, mover, becomes, 0 * mover), natures))
+        ends, discount = natures[:2], self._discount_rates(rules.discount_rate)
+        del natures, becomes  # the payoffs need the most room
+        give_memory_back(len(seat))
+        terms, windfalls = self._payoffs(seat, action, ends[0], number)
+        self._features = {}
+        give_memory_back(len(seat))
         rates, sizes = self._rates, (len(terms.names), len(self._rates.starts))
         if clash := set(terms.names) & set(rates.starts):
             raise SpecificationError(
@@ -121,21 +116,14 @@ class Compiler:
             raise SpecificationError("The game has no parameter. Give one payoff term a name in place of its number.")
 
         fields: dict[str, Any] = dict(zip(ROWS["seat"], turns.laid_out(*sizes), strict=True)) | windfalls
-        fields |= zip(ROWS["jump"], (*natures[:2], *Rated.joined([x[1] for x in jumps]).laid_out(*sizes)), strict=True)
-        if not is_sure:
-            fields |= zip(
-                ROWS["outcome"],
-                (move, target, *Rated.joined([x.chance for x in actions]).take(outcomes).laid_out(*sizes)),
-                strict=True,
-            )
-        if powers.any():
+        fields |= zip(ROWS["jump"], (*ends, *jump_rates.laid_out(*sizes)), strict=True)
+        if chance is not None:
+            fields |= zip(ROWS["outcome"], (move, target, *chance.laid_out(*sizes)), strict=True)
+        if cost is not None:
             fields |= {"effort_power": powers[action], "effort_pace": 1.0 * ~self._is_over[seats.state[seat]]}
-            fields["effort_cost"] = Rated.joined([x.cost for x in actions]).take(order).laid_out(*sizes)[2]
-        if isinstance(seats, ListedSeats) or not self.table.is_whole:
-            moves = (seats.state[seat[move]], target, seat[move], becomes, 0 * move)
-            self.causes = Causes(*map(np.append, moves, natures))
+            fields["effort_cost"] = cost.laid_out(*sizes)[2]
         if isinstance(seats, ListedSeats) and self.table.is_whole:
-            seats = link_seats(seats, self.causes, len(move), np.array(self.shifts))
+            seats = link_seats(seats, self.causes, len(target), np.array(self.shifts))
         primitives = Primitives(
             seats=seats,
             payoffs=payoffs,
@@ -145,7 +133,7 @@ class Compiler:
             discount_param=discount.laid_out(*sizes)[1],
             move_seat=seat,
             move_action=action,
-            move_target=target if is_sure else target[np.diff(move, prepend=-1) > 0],
+            move_target=target if move is None else target[np.diff(move, prepend=-1) > 0],
             rate_starts=np.array(list(rates.starts.values()), dtype=float),
             rate_scales=None if set(rates.scales.values()) <= {RATE} else np.array(list(rates.scales.values())),
             **fields,
@@ -156,6 +144,31 @@ class Compiler:
         compiled = Compiled(self.table, primitives, names, About(self.learned.terms, rules.capped, kinds, refitted))
         compiled.check_moves(primitives.default_params)
         return compiled
+
+    def _moves(self, powers: Array) -> _Moves:
+        actions = [self._action(action) for action in self.rules.actions]
+        seat, counts = np.concatenate([x.seat for x in actions]), [len(x.seat) for x in actions]
+        order = np.argsort(seat, kind="stable")
+        seat, action = seat[order], np.repeat(np.arange(len(actions)), counts)[order]
+        self._check_probit(seat[powers[action] == 0])
+        move, chance, outcomes = None, None, order
+        if any(getattr(x, "chance", None) is not None for x in self.rules.actions):
+            rank = np.split(np.argsort(order), np.cumsum(counts)[:-1])
+            move = np.concatenate([np.tile(own, x.target.shape[1]) for own, x in zip(rank, actions, strict=True)])
+            move = move[outcomes := np.argsort(move, kind="stable")]
+            chance = Rated.joined([x.chance for x in actions]).take(outcomes)
+        target, becomes = (
+            np.concatenate([getattr(x, name).T.ravel() for x in actions])[outcomes] for name in ("target", "becomes")
+        )
+        cost = Rated.joined([x.cost for x in actions]).take(order) if powers.any() else None
+        return _Moves(seat, action, cost, move, target, becomes, chance)
+
+    def _nature(self) -> tuple[Array, Rated, Causes]:
+        """List nature's jumps: each one's place in `nature`, its rate, and what it does."""
+        jumps = [(n, *part) for n, jump in enumerate(self.rules.nature) for part in self._jumps(jump, f"nature[{n}]")]
+        causes = Causes(*map(np.concatenate, zip([np.empty(0, np.int64)] * 5, *(x[2] for x in jumps), strict=True)))
+        number = np.repeat([x[0] for x in jumps], [len(x[2].origin) for x in jumps]).astype(np.int64)
+        return number, Rated.joined([x[1] for x in jumps]), causes
 
     def _compile_features(self, features: PlayerFunction) -> dict[str, Array]:
         given = [self.caller.columns(features, "features=", player) for player in self.players]

@@ -33,7 +33,7 @@ class Rated(NamedTuple):
     @classmethod
     def constant(cls, size: int, value: float | Array) -> "Rated":
         """Give known values."""
-        return cls(np.full(size, value, dtype=float), np.full(size, -1), {})
+        return cls(np.broadcast_to(np.asarray(value, float), size), np.broadcast_to(np.int64(-1), size), {})
 
     def take(self, rows: Array) -> "Rated":
         """Keep some rows."""
@@ -52,7 +52,7 @@ class Rated(NamedTuple):
         for number, values in self.terms.items():
             terms[:, number] = values  # type: ignore[index]
         known, param = (
-            np.broadcast_to(x[0], len(x)) if len(x) > _MANY_ROWS and not np.ptp(x) else x
+            np.broadcast_to(x[0], len(x)) if len(x) > _MANY_ROWS and not np.ptp(x) else np.ascontiguousarray(x)
             for x in (self.known, np.where(self.param < 0, -1, self.param + n_before))
         )
         return known, param, terms

@@ -106,8 +106,8 @@ class Terms:
 
     def _add_column(self, key: str | float, positions: Array, values: Array) -> None:
         if isinstance(key, str):
-            kept = slice(None) if values.all() else np.flatnonzero(values)
-            self._entries.append((self._number(key), positions[kept], values[kept]))
+            kept = slice(None) if values.all() else np.flatnonzero(values)  # a view would keep a whole design alive
+            self._entries.append((self._number(key), positions[kept], np.ascontiguousarray(values[kept])))
         else:
             self._known[positions] += float(key) * values
 

@@ -83,6 +83,12 @@ class Markets:
         """Give so many markets, each a block of its own, with no covariates."""
         return cls(pd.RangeIndex(count, name="market"), np.arange(count), {})
 
+    def take(self, blocks: Array) -> "Markets":
+        """Give the markets of some blocks, which are in order."""
+        is_kept, covariates = np.isin(self.block, blocks), {name: x[blocks] for name, x in self.covariates.items()}
+        block = np.searchsorted(blocks, self.block[is_kept])
+        return Markets(self.labels[is_kept], block, covariates, self.categories, self.origin)
+
     def describe(self, block: int) -> str:
         """Name a block for a message."""
         label = self.labels[self.first[block]]
