@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.estimation import slices, tolerances
+from ctnpl_sm.estimation import cautions, slices, tolerances
 
 N = 600
 RNG = np.random.default_rng(0)
@@ -134,8 +134,10 @@ def test_other_options_take_all_the_markets_at_once(monkeypatch, options):
     assert not was_sliced(in_slices(monkeypatch, model_of(named()), **options))
 
 
-def test_a_pilot_that_warns_is_set_aside(monkeypatch):
-    model = model_of(named())
-    with pytest.warns(ct.ConvergenceWarning) as caught:
-        results = in_slices(monkeypatch, model, maxiter=2)
-    assert len(caught) == 1 and not results.converged and not was_sliced(results)
+def test_a_warning_that_only_the_pilot_earns_is_not_given(monkeypatch):
+    def on_few_markets(point, sample):
+        return [("Too few.", ct.InferenceWarning)] * (point.likelihood.game.table.n_blocks < 540)
+
+    monkeypatch.setattr(cautions, "near_cap", on_few_markets)
+    results = in_slices(monkeypatch, model_of(named()))
+    assert results.converged and "Too few." not in results.notes
