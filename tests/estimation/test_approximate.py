@@ -1,5 +1,6 @@
 """Games that are not listed, against the same games listed."""
 
+import dataclasses
 import functools
 import io
 
@@ -8,6 +9,8 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
+from ctnpl_sm.equilibrium.unlisted import solving
+from ctnpl_sm.estimation.refining import basis
 from tests import samples
 
 PARAMS = {"FC": -0.6, "RS": 0.4, "RN": 0.9, "EC": 2.5}
@@ -106,6 +109,29 @@ def test_a_poor_basis_warns(monkeypatch):
     with pytest.warns(ct.InferenceWarning, match="too large to ignore"):
         _, exact, rough = both(firms, PARAMS | {"FC": 2.5, "RN": 3.0}, n_markets=3000)
     assert distance(exact, rough) < rough.approximation_error.max()
+
+
+@pytest.mark.parametrize("n_wild", [1, 3], ids=["once", "at every attempt"])
+def test_a_stage_whose_play_runs_wild_is_drawn_again_or_passed_over(monkeypatch, n_wild):
+    (data, exact, _), converge, degrees = five(), basis.converge, []
+
+    def unlucky(problem, start, *args, **options):
+        degrees.append(problem.primitives.projected.basis.degree)
+        if degrees[-1] == 2 and degrees.count(2) <= n_wild + (n_wild > 1):  # the damped try too
+            start = dataclasses.replace(start, index=start.index + 9, params=0 * start.params)
+            return converge(problem.with_settings(maxiter=1), start)
+        return converge(problem, start, *args, **options)
+
+    monkeypatch.setattr(basis, "converge", unlucky)
+    results = ct.NPL(ct.EventModel(data, firms(approximate=True))).fit()
+    assert degrees.count(2) == n_wild + 1
+    assert max(distance(exact, results), results.approximation_error.max()) < 0.1
+
+
+def test_solving_does_not_settle_for_a_rough_equilibrium_when_newtons_method_fails(monkeypatch):
+    monkeypatch.setattr(solving, "newton", lambda *args, **options: None)
+    monkeypatch.setattr(solving, "_POOR", solving._SETTLED)
+    assert ct.solve(firms(approximate=True), PARAMS).approximation_error < solving._SETTLED
 
 
 def test_solving_and_simulating():

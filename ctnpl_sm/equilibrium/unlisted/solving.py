@@ -42,7 +42,7 @@ def _change(root: BestResponse, index: Array) -> float:
 
 
 def _fixed_point(game: BaseGame, params: Array, guess: Array | None, is_needed: bool) -> BestResponse | None:
-    """Solve on one basis. If there is a rougher solution to fall back on, only Newton's method is worth trying."""
+    """Solve on one basis. If there is a fair solution to fall back on, only Newton's method is worth trying."""
     if guess is not None and not is_needed:
         return newton(Equation(game, params), guess, most=8)
     with suppress(ConvergenceError):
@@ -69,7 +69,8 @@ def solve_unlisted(
         if (listed := listing.with_basis(game, pool, degree, likeness, params, rng)) is None:
             break
         guess = None if near is None else near.indices_in(listed)[0]
-        if (root := _fixed_point(listed, params, guess, is_needed=best is None or degree < 3)) is None:
+        is_needed = best is None or degree < 3 or best[1] > _POOR
+        if (root := _fixed_point(listed, params, guess, is_needed)) is None:
             if degree > 2:
                 break
             continue

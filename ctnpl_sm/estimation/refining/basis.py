@@ -24,7 +24,7 @@ from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, Spec
 from ctnpl_sm.games.listing import TOO_FAST, Listing, Occupancy, anchors_of
 from ctnpl_sm.likelihoods.base import Likelihood
 
-_MOST_DEGREE, _MOST_MARGIN, _MOST_EFFORT = 8, 4, 4
+_MOST_DEGREE, _MOST_MARGIN, _MOST_EFFORT, _MOST_ATTEMPTS = 8, 4, 4, 3
 _LAST_FUTURES = 3  # the degree after which futures are kept, if the estimates have nearly settled
 _KEPT = 0.05  # the weight that earlier futures keep, since the play may go back toward theirs
 _SHARED = 0.3  # of the largest change, counted for every parameter: its own may be small by luck
@@ -60,15 +60,15 @@ def _stage(found: Found) -> _Stage:
     return _Stage(start, z, spread if found.is_estimate else None, light, anchors_of(play.game), visited)
 
 
-def _calmly(problem: Problem, start: Start, guess: Array | None = None) -> Found:
-    """Converge; failing that, take damped steps first. Far from the data, best responses can swing wildly."""
-    found = converge(problem, start, guess, check=not start.has_payoffs)
-    if found.is_estimate or problem.settings.maxiter == 1:
-        return found
-    problem = found.problem
+def _is_sound(found: Found) -> bool:
+    """Tell whether a fit converged, and fits about as well as when it began. On unlucky anchors, play runs wild."""
+    return found.is_estimate and found.run.fall < tolerances.SHORTFALL * found.problem.likelihood.design_effect
+
+
+def _calmly(problem: Problem, start: Start) -> Found:
+    """Converge after some damped steps. Far from the data, best responses can swing between 0 and 1."""
     last = npl_map.damped(problem.npl, problem.first_point(start), 4 * tolerances.PATIENCE)
-    again = converge(problem, Start.at(problem.coordinates.params(last.z), last.point.response.beliefs.index))
-    return again if again.beats(found) else found
+    return converge(problem, Start.at(problem.coordinates.params(last.z), last.point.response.beliefs.index))
 
 
 def _change(before: _Stage, after: _Stage) -> Array:
@@ -131,33 +131,48 @@ class _Growth:
         self.latest = None if game is None else self.likelihood.on(game)
         return None if self.latest is None else self._problem(self.latest)
 
-    def _afresh(self, problem: Problem) -> Found:
-        start = first_stage(problem, "logit", None, self.rng)
-        self.start_name = start.name
-        if self.likelihood.types:
-            return find(problem, start, self.options.guess).best
-        return _calmly(problem, start, self.options.guess)
-
-    @staticmethod
-    def _from(last: _Stage, problem: Problem) -> Found:
+    def _start(self, problem: Problem, last: _Stage | None) -> Start:
+        if last is None:
+            self.start_name = (start := first_stage(problem, "logit", None, self.rng)).name
+            return start
         index = last.play.indices_in(problem.likelihood.game)[0]
-        return _calmly(problem, dataclasses.replace(last.start, index=index, smooth=index))
+        return dataclasses.replace(last.start, index=index, smooth=index)
+
+    def _fitted(self, play: Play, visited: Occupancy, degree: int, last: _Stage | None) -> Found | None:
+        """Fit from a stage, or afresh, on other anchors until the fit is sound; None if the basis is too large."""
+        best, guess = None, self.options.guess if last is None else None
+        for attempt in range(_MOST_ATTEMPTS):
+            if attempt:
+                self.pool = self._futures(play, visited).mixed(self.pool, 0.5)
+            if (problem := self._compiled(play, degree)) is None:
+                return best
+            problem = problem.with_settings(tol=10 * tolerances.ROUGH) if degree == 1 else problem
+            start = self._start(problem, last)
+            if last is None and self.likelihood.types:
+                return find(problem, start, guess).best
+            if _is_sound(found := converge(problem, start, guess, check=last is None)):
+                return found
+            best = found if best is None or found.beats(best) else best
+        assert best is not None
+        if not best.is_estimate and (calm := _calmly(found.problem, start)).beats(best):
+            return calm
+        return best
 
     def first(self) -> tuple[_Stage, Array, float]:
         """Fit on the futures of the data's mean hazards, widening any corridors; give their error and cut too."""
         seen = self._problem(self.likelihood).frequencies
         play = Play.flat(self.likelihood.game, seen.params, seen.pooled_index)
-        self.pool = self._futures(play, _visited(self.likelihood, seen.time))
+        self.pool = self._futures(play, visited := _visited(self.likelihood, seen.time))
         _release(self.likelihood)
-        if (problem := self._compiled(play, 1)) is None:
+        if (found := self._fitted(play, visited, 1, None)) is None:
             raise SpecificationError("Not even a linear basis fits in memory. Use fewer columns.")
-        found = self._afresh(problem.with_settings(tol=10 * tolerances.ROUGH))
         (effect, shell), stage = _last_shell(found), _stage(found)
         ratio = float(np.clip(2 * shell, _LEAST_RATIO, 1.0))
         while effect.max() * ratio > tolerances.BASIS and self._widen():
             wider = self._compiled(stage.play, 1)
             assert wider is not None
-            inner, (effect, shell) = shell, _last_shell(self._from(stage, wider.with_settings(maxiter=1)))
+            found = converge(wider.with_settings(maxiter=1), self._start(wider, stage))
+            inner, (effect, shell) = shell, _last_shell(found)
             ratio = float(np.clip(2 * shell / inner, _LEAST_RATIO, 1.0))
         return stage, effect * ratio * self.is_cut, shell * ratio * self.is_cut
 
@@ -177,9 +192,8 @@ class _Growth:
                 self.needed = self.needed._replace(effort=min(2 * self.needed.effort, _MOST_EFFORT))
             if degree <= _LAST_FUTURES or change > tolerances.APPROXIMATE:
                 self.pool = self._futures(last.play, last.visited).mixed(self.pool, _KEPT)
-            if (problem := self._compiled(last.play, degree)) is not None:
-                found = self._from(last, problem)
-                return _stage(found if found.is_estimate or last.spread is not None else self._afresh(problem))
+            found = self._fitted(last.play, last.visited, degree, None if last.spread is None else last)
+            return None if found is None else _stage(found)
         return None
 
     def on_the_whole(self, stage: _Stage) -> tuple[Likelihood, Start]:
@@ -230,13 +244,18 @@ def _grow(likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> Gri
     stage, cut_errors, cut = growth.first()
     if cut > _MOST_CUT:
         raise DataError(TOO_FAST.format(f"about {cut:.0%} of their probability lies beyond the states followed"))
-    stages, changes = [stage], [np.full(len(options.free), np.inf)]
+    stages, changes, failures = [stage], [np.full(len(options.free), np.inf)], 0
     for degree in range(2, _MOST_DEGREE + 1):
         if (new := growth.following(stages[-1], degree, changes[-1].max())) is None:
             break
-        changes.append(precision * _change(stages[-1], new))
-        stages.append(new)
-        if degree > 2 and (changes[-1].max() < tolerances.BASIS or new.spread is stages[-2].spread is None):
+        if (failures := failures + (new.spread is None)) == 2:
+            break
+        if new.spread is not None or stages[-1].spread is None:  # play that ran wild would spoil the next anchors too
+            # From the third degree on, agreement with the stage before last shows that the one between was noise.
+            earlier = [x for x in stages[-2:] if x is stages[-1] or x.play.basis.degree > 2]
+            changes.append(precision * min((_change(x, new) for x in earlier), key=np.max))
+            stages.append(new)
+        if degree > 2 and changes[-1].max() < tolerances.BASIS:
             break
     # A stage is no better than its change from the one before, nor than the next stage's from it.
     errors = np.maximum(changes, [*(np.where(np.isinf(x), 0, x) for x in changes[1:]), changes[-1]])
