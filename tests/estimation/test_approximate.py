@@ -122,6 +122,12 @@ def test_a_stage_whose_play_runs_wild_is_drawn_again_or_passed_over(monkeypatch,
             return converge(problem.with_settings(maxiter=1), start)
         return converge(problem, start, *args, **options)
 
+    def following(growth, last, *args):
+        assert last.spread is not None
+        return original(growth, last, *args)
+
+    original = basis._Growth.following
+    monkeypatch.setattr(basis._Growth, "following", following)
     monkeypatch.setattr(basis, "converge", unlucky)
     results = ct.NPL(ct.EventModel(data, firms(approximate=True))).fit()
     assert degrees.count(2) == n_wild + 1

@@ -111,6 +111,7 @@ class _Growth:
         self.needed = Listing.of(likelihood.game.table)._replace(share=len(likelihood.panel.gap) / len(whole.panel.gap))
         self.rng, self.start_name = np.random.default_rng(0 if options.seed is None else options.seed), ""
         self.latest: Likelihood | None = None
+        self.pool: Occupancy  # the futures from which anchors are drawn
         self.is_cut = True  # until a wider margin is found to add nothing
 
     def _problem(self, likelihood: Likelihood) -> Problem:
