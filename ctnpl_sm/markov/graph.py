@@ -57,6 +57,11 @@ class Graph:
 
     def find(self, origin: Array, target: Array) -> Array:
         """Number the edges between pairs of states; -1 where there is none."""
+        if (block := self.template) is not None and (size := block.n_states) ** 2 < len(origin):
+            numbers, which = np.full((size, size + 2), -self.n_edges - 1), origin // size  # a margin for other blocks
+            numbers[block.origin, block.target + 1] = np.arange(block.n_edges)
+            found = numbers[origin - which * size, np.clip(target - which * size + 1, 0, size + 1)]
+            return np.maximum(found + which * block.n_edges, -1)
         keys = origin.astype(np.int64) * self.n_states + target
         found = np.searchsorted(self._keys, keys)
         return np.where(np.append(self._keys, -1)[found] == keys, found, -1)

@@ -139,7 +139,7 @@ class TransitionProbabilities:
         if (pairs := self._pairs) is None:
             return None
         by_block, count = rates.reshape(self.graph.n_blocks, -1), len(self.gap)
-        eta = np.maximum((self.graph.leaving @ rates).reshape(len(by_block), -1).max(axis=1), 1e-300)
+        eta = np.maximum((self.graph.overlaid.leaving @ by_block.T).max(axis=0), 1e-300)
         if not eta.max() * self._longest <= _PAIRED_MEAN:
             return None
         probability, slopes = np.empty(count), np.empty((count, by_block.shape[1]))

@@ -21,6 +21,14 @@ def stacked(rng, kind):
     return graph, rng.lognormal(-1, 1, graph.n_edges)
 
 
+@pytest.mark.parametrize("kind", ["cyclic", "ragged"])
+def test_every_pair_of_states_finds_its_edge_or_none(kind):
+    graph, _ = stacked(np.random.default_rng(0), kind)
+    expected = np.full((graph.n_states,) * 2, -1)
+    expected[graph.origin, graph.target] = np.arange(graph.n_edges)
+    np.testing.assert_array_equal(graph.find(*np.indices(expected.shape).reshape(2, -1)), expected.ravel())
+
+
 @pytest.mark.parametrize("kind", ["cyclic", "acyclic", "ragged"])
 @pytest.mark.parametrize("width", [1, 17, 40])
 def test_solves_match_dense_ones(kind, width):

@@ -215,7 +215,7 @@ def shares_of_turns(primitives: Primitives, probability: Array) -> Array:
     """Add up each seat's probabilities, efforts left out."""
     shares = probability.copy()
     shares[primitives.efforts] = 0.0
-    return primitives.moves_by_seat @ shares
+    return primitives.sum_by_seat(shares)
 
 
 def to_index(primitives: Primitives, probability: Array, stay: Array | None = None) -> Array:

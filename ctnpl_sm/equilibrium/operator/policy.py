@@ -91,7 +91,7 @@ class BestResponse:
     @cached_property
     def turn_payoff(self) -> Array:
         """The expected lump sum and shock from a turn, by seat."""
-        expected = self.primitives.moves_by_seat @ (self.beliefs.probability * self.lump)
+        expected = self.primitives.sum_by_seat(self.beliefs.probability * self.lump)
         return expected + self.beliefs.expected_shock
 
     @property

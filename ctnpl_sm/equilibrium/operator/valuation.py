@@ -92,9 +92,9 @@ class Valuation:
         turn = np.empty((p.n_seats, len(lumps)))
         turn[:, -1] = self.beliefs.expected_shock
         for number, lump in enumerate(lumps[:-1]):
-            turn[:, number] = p.moves_by_seat @ (chance * lump)
+            turn[:, number] = p.sum_by_seat(chance * lump)
         if payoffs.known_lump is not None:
-            turn[:, -1] += p.moves_by_seat @ (chance * payoffs.known_lump)
+            turn[:, -1] += p.sum_by_seat(chance * payoffs.known_lump)
         for column in turn.T:
             column *= self.turn_rate[:, 0]
         turn = self.dynamics.spread(turn)

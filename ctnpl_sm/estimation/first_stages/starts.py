@@ -154,6 +154,8 @@ def _unknown_move_rate(frequencies: Frequencies, free: Array) -> str | None:
 
 def _hidden_moves(frequencies: Frequencies) -> str | None:
     p = frequencies.primitives
+    if p.moves_are_observable:
+        return None
     movers = np.append(p.moves_by_edge.sum(axis=1), 0)[p.move_edge]
     # A stray case, such as replacing a new engine, is covered by its neighbours.
     if np.mean(movers[p.is_live] != 1) > 0.05:

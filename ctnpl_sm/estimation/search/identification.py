@@ -33,8 +33,8 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
     # An effect is nil if it is rounding error beside the most that the term could be worth.
     flow, worth = valuation.payoffs.flow, np.zeros(p.payoffs.own_params.shape)
     if len(flow) == p.seats.n_inner * p.n_players:
-        by_state = flow.reshape(p.seats.n_inner, -1)
-        worth += np.maximum(by_state.max(axis=0), -by_state.min(axis=0)).reshape(worth.shape)
+        by_block = flow.reshape(p.n_blocks if p.projected is None else 1, -1, worth.size)  # long rows reduce quickly
+        worth += np.maximum(by_block.max(axis=0), -by_block.min(axis=0)).max(axis=0).reshape(worth.shape)
     else:
         for term, values in enumerate(flow.T):
             worth[:, term] = p.seats.by_state(np.abs(values), 0.0).max(axis=0)

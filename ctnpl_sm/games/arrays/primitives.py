@@ -264,6 +264,11 @@ class Primitives:
         """The matrix that sums over the moves at each seat."""
         return indicator(self.move_seat, self.n_seats)
 
+    def sum_by_seat(self, by_move: Array) -> Array:
+        """Multiply by `moves_by_seat`. Where each seat has one move, that gives the argument itself."""
+        is_identity = self.n_moves == self.n_seats and self.is_binary and not len(self.efforts)
+        return by_move if is_identity else self.moves_by_seat @ by_move
+
     @cached_property
     def n_movers(self) -> Array:
         """How many moves and jumps share each edge."""
