@@ -19,7 +19,7 @@ from ctnpl_sm.estimation.refining.grid import Grid
 from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.diagnosis import Note
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.search import Found, converge, find, first_stage
+from ctnpl_sm.estimation.search.search import Found, converge, find, first_stage, off_plateau
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, SpecificationError
 from ctnpl_sm.games.listing import TOO_FAST, Listing, Occupancy, anchors_of
 from ctnpl_sm.likelihoods.base import Likelihood
@@ -151,7 +151,8 @@ class _Growth:
             start = self._start(problem, last)
             if last is None and self.likelihood.types:
                 return find(problem, start, guess).best
-            if _is_sound(found := converge(problem, start, guess, check=last is None)):
+            found = converge(problem, start, guess, check=last is None)
+            if _is_sound(found := off_plateau(found) or found):
                 return found
             best = found if best is None or found.beats(best) else best
         assert best is not None

@@ -203,8 +203,9 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
         return outcome
     if thorough and problem.primitives.n_moves <= tolerances.LARGE:
         _try_other_move_rates(outcome, problem)
-    elif thorough and not problem.likelihood.types and np.abs(outcome.best.run.last.index).max() > tolerances.CERTAIN:
-        _leave_plateau(outcome)
+    elif thorough and (back := off_plateau(outcome.best)) is not None:
+        outcome.add(back)
+        outcome.searched.append("a way back from a plateau")
     run = outcome.best.run
     outcome.interaction = max(run.interaction, run.first_interaction)
     if settings.method == "penalty" or (problem.is_checkable and is_in_doubt(outcome) and not _is_borne_out(outcome)):
@@ -216,17 +217,21 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
     return outcome
 
 
-def _leave_plateau(outcome: Outcome) -> None:
-    """Start again with the coefficients that ran off at 0: poor first beliefs can carry them past their maximum."""
-    problem, point = outcome.best.problem, outcome.best.point
+def off_plateau(found: Found) -> Found | None:
+    """Start again with the coefficients that ran off at 0; None unless that fits better.
+
+    Poor first beliefs can carry a coefficient past its maximum.
+    """
+    problem, point = found.problem, found.point
+    if problem.likelihood.types or np.abs(found.run.last.index).max() <= tolerances.CERTAIN:
+        return None
     is_lost = np.isin(problem.likelihood.param_names, problem.undetermined(point))
-    if is_lost[: problem.primitives.n_linear].any():
-        is_lost[problem.primitives.n_linear :] = False
-        with suppress(*SAMPLE_ERRORS):
-            found = converge(problem, Start.at(np.where(is_lost, 0.0, point.params), point.choices.index))
-            if found.run.llf > outcome.best.run.llf + tolerances.SAME:
-                outcome.add(found)
-                outcome.searched.append("a way back from a plateau")
+    is_lost[problem.primitives.n_linear :] = False
+    with suppress(*SAMPLE_ERRORS):
+        if is_lost.any():
+            back = converge(problem, Start.at(np.where(is_lost, 0.0, point.params), point.choices.index))
+            return back if back.run.llf > found.run.llf + tolerances.SAME else None
+    return None
 
 
 def _try_other_move_rates(outcome: Outcome, problem: Problem) -> None:
@@ -327,7 +332,10 @@ def _is_borne_out(outcome: Outcome) -> bool:
         return False
     if problem.likelihood.game.table.timeline is not None:  # the data say too little of where a calendar ends
         return False
-    if best.run.interaction > tolerances.CALM or best.run.fall > tolerances.SHORTFALL * spread:
+    # A run can slide from a start where responses are strong to a calm, wrong point. In a larger game that sign is too
+    # dear to act on.
+    strength = outcome.interaction if problem.primitives.n_moves <= tolerances.SMALL else best.run.interaction
+    if strength > tolerances.CALM or best.run.fall > tolerances.SHORTFALL * spread:
         return False
     with suppress(*SAMPLE_ERRORS):
         gradient = point.likelihood.counts @ (scores := point.equilibrium_scores)

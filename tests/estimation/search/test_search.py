@@ -130,7 +130,7 @@ def test_strong_responses_alone_call_for_no_check_of_the_branch():
     assert results.llf == pytest.approx(checked.llf, abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", [10098, 10446])
+@pytest.mark.parametrize("seed", [10098, 10446, 11532])
 def test_a_fit_with_a_sign_of_a_wrong_branch_or_along_a_calendar_is_checked(seed):
     row = random_games.try_one(seed)
     assert row["converged"]
@@ -141,5 +141,12 @@ def test_a_coefficient_that_a_poor_start_throws_onto_a_plateau_comes_back():
     *_, build, model, data, fixed = unlisted_games.draw(1042)
     with pytest.warns(ct.InferenceWarning, match="another peak, within 1.3"):  # the plateau is not much lower
         results = ct.NPL(model(data, build())).fit(fixed=fixed, intervals="wald", disp=False)
+    assert results.converged
+    assert abs(results.params["eta"] - 4) < 3 * results.bse["eta"] < 5
+
+
+def test_so_it_does_in_a_game_that_is_not_listed():
+    *_, build, model, data, fixed = unlisted_games.draw(1042)
+    results = ct.NPL(model(data, build(approximate=True))).fit(fixed=fixed, intervals="wald", disp=False)
     assert results.converged
     assert abs(results.params["eta"] - 4) < 3 * results.bse["eta"] < 5
