@@ -134,6 +134,18 @@ def test_a_stage_whose_play_runs_wild_is_drawn_again_or_passed_over(monkeypatch,
     assert max(distance(exact, results), results.approximation_error.max()) < 0.1
 
 
+def test_the_basis_stops_growing_once_the_estimates_move_more_than_before(monkeypatch):
+    def change(before, after):
+        degrees.append(after.play.basis.degree)
+        return np.full(len(after.z), {2: 0.2, 3: 0.15}.get(degrees[-1], 0.22))
+
+    degrees = []
+    monkeypatch.setattr(basis, "_change", change)
+    results = ct.NPL(ct.EventModel(five()[0], firms(approximate=True))).fit()
+    assert max(degrees) == 4
+    np.testing.assert_allclose(results.approximation_error, 0.2)
+
+
 def test_solving_does_not_settle_for_a_rough_equilibrium_when_newtons_method_fails(monkeypatch):
     monkeypatch.setattr(solving, "newton", lambda *args, **options: None)
     monkeypatch.setattr(solving, "_POOR", solving._SETTLED)

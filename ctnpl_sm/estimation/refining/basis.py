@@ -241,17 +241,21 @@ def grow_basis(likelihood: Likelihood, options: FitOptions) -> Grid:
     return _grow(likelihood, likelihood, options)
 
 
+def _errors(changes: list[Array]) -> Array:
+    """Give each stage's error: its change from the one before, or the next stage's from it if that is larger."""
+    return np.maximum(changes, [*(np.where(np.isinf(x), 0, x) for x in changes[1:]), changes[-1]])
+
+
 def _grow(likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> Grid:
     growth, precision = _Growth(likelihood, whole, options), np.sqrt(whole.weights.sum() / likelihood.weights.sum())
     stage, cut_errors, cut = growth.first()
     if cut > _MOST_CUT:
         raise DataError(TOO_FAST.format(f"about {cut:.0%} of their probability lies beyond the states followed"))
-    stages, changes, failures = [stage], [np.full(len(options.free), np.inf)], 0
+    stages, changes, setbacks = [stage], [np.full(len(options.free), np.inf)], 0
     for degree in range(2, _MOST_DEGREE + 1):
         if (new := growth.following(stages[-1], degree, changes[-1].max())) is None:
             break
-        if (failures := failures + (new.spread is None)) == 2:
-            break
+        least = np.max(changes, axis=1).min()
         if new.spread is not None or stages[-1].spread is None:  # play that ran wild would spoil the next anchors too
             # From the third degree on, agreement with the stage before last shows that the one between was noise.
             earlier = [x for x in stages[-2:] if x is stages[-1] or x.play.basis.degree > 2]
@@ -259,8 +263,11 @@ def _grow(likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> Gri
             stages.append(new)
         if degree > 2 and changes[-1].max() < tolerances.BASIS:
             break
-    # A stage is no better than its change from the one before, nor than the next stage's from it.
-    errors = np.maximum(changes, [*(np.where(np.isinf(x), 0, x) for x in changes[1:]), changes[-1]])
+        # Higher degrees can be wilder than they are exact, and each takes longer.
+        setbacks += new.spread is None or (degree > 3 and changes[-1].max() > least)
+        if degree > 2 and setbacks >= 1 + (_errors(changes).max(axis=1).min() > tolerances.APPROXIMATE):
+            break
+    errors = _errors(changes)
     best = len(stages) - 1 - int(errors.max(axis=1)[::-1].argmin())
     if stages[best].spread is None:  # no error could be measured, but an earlier stage may be an estimate
         best = max((n for n, stage in enumerate(stages) if stage.spread is not None), default=0)
