@@ -216,7 +216,7 @@ def needs_mle(outcome: Outcome, failure: str | None) -> str | None:
 
 
 def rival_peaks(outcome: Outcome, point: Objective, cov: Array, profiles: Array | None) -> Iterator[Note]:
-    """Say that the starts disagreed; and warn of another peak or ridge nearly as high, outside the intervals."""
+    """Say that the starts disagreed; and warn of a higher ridge, or of a rival nearly as high outside the intervals."""
     problem, n_game = outcome.best.problem, len(point.choices.primitives.default_params)
     errors, spread = np.sqrt(np.diag(cov))[:n_game], problem.likelihood.design_effect
     rows = np.empty((0, 3)) if profiles is None else profiles
@@ -229,6 +229,14 @@ def rival_peaks(outcome: Outcome, point: Objective, cov: Array, profiles: Array 
     ]
     for found in sorted(others, key=lambda found: -found.run.llf):
         gap = (outcome.best.run.llf - found.run.llf) / spread
+        if gap < -tolerances.LOSS and not found.is_estimate and found.run.history[-1][-1] < tolerances.NEAR:
+            yield (
+                f"This is only a local maximum: from another start the likelihood rose {-gap:.1f} higher, along a "
+                f"ridge in {listing(found.problem.undetermined(found.point)) or 'the types'} that has no peak. "
+                "Hold some parameters with fixed=, or use fewer types.",
+                InferenceWarning,
+            )
+            return
         if abs(gap) < tolerances.LOSS:
             rival = _labelled_like(found, point.params)[:n_game]
             distance = np.abs(rival - point.params[:n_game]) / np.where(errors > 0, errors, np.inf)

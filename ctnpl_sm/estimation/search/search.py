@@ -307,7 +307,10 @@ def is_in_doubt(outcome: Outcome) -> bool:
     if not outcome.best.is_estimate:
         return not (is_large and (run.status is Status.FLAT or bool(problem.likelihood.types)))
     if not is_large:
-        return outcome.interaction >= tolerances.STRONG or _is_loose(outcome.best)
+        if outcome.interaction >= tolerances.STRONG or _is_loose(outcome.best):
+            return True
+        # Types can stand in for strong responses, and so hide them.
+        return bool(problem.likelihood.types) and _promised_gain(outcome.best.point) > tolerances.LOSS
     has_fallen = run.fall > tolerances.SHORTFALL * problem.likelihood.design_effect
     return outcome.interaction >= (tolerances.STRONG / 2 if has_fallen else tolerances.UNSTABLE)
 
@@ -319,6 +322,15 @@ def _is_loose(found: Found) -> bool:
         problem.npl.has_ridge
         and problem.curved(point, np.linalg.inv(point.outer_products + tolerances.WEAK * point.metric))
     )
+
+
+def _promised_gain(point: PseudoLikelihood) -> float:
+    """Give the gain that a scoring step on the full likelihood promises; infinite if there is no such step."""
+    with suppress(*SAMPLE_ERRORS):
+        gradient = point.likelihood.counts @ (scores := point.equilibrium_scores)
+        information = scores.T @ (point.likelihood.gram @ scores) + tolerances.WEAK * point.metric
+        return float(gradient @ np.linalg.solve(information, gradient) / 2 / point.likelihood.design_effect)
+    return np.inf
 
 
 def _is_borne_out(outcome: Outcome) -> bool:
@@ -337,12 +349,7 @@ def _is_borne_out(outcome: Outcome) -> bool:
     strength = outcome.interaction if problem.primitives.n_moves <= tolerances.SMALL else best.run.interaction
     if strength > tolerances.CALM or best.run.fall > tolerances.SHORTFALL * spread:
         return False
-    with suppress(*SAMPLE_ERRORS):
-        gradient = point.likelihood.counts @ (scores := point.equilibrium_scores)
-        information = scores.T @ (point.likelihood.gram @ scores) + tolerances.WEAK * point.metric
-        is_flat = gradient @ np.linalg.solve(information, gradient) / 2 < tolerances.SLOPE * spread
-        return bool(is_flat) and not outcome.shortfall(best.run.llf, tolerances.DOUBT)
-    return False
+    return _promised_gain(point) < tolerances.SLOPE and not outcome.shortfall(best.run.llf, tolerances.DOUBT)
 
 
 def _check_branch(outcome: Outcome, problem: Problem, start: Start, thorough: bool) -> None:

@@ -130,11 +130,18 @@ def test_strong_responses_alone_call_for_no_check_of_the_branch():
     assert results.llf == pytest.approx(checked.llf, abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", [10098, 10446, 11532])
+@pytest.mark.parametrize("seed", [10098, 10446, 11532, 12557])
 def test_a_fit_with_a_sign_of_a_wrong_branch_or_along_a_calendar_is_checked(seed):
     row = random_games.try_one(seed)
     assert row["converged"]
     assert row["short"] < 2
+
+
+@pytest.mark.filterwarnings("ignore:The cap on outlets")
+def test_a_peak_below_a_ridge_is_called_local(monkeypatch):
+    monkeypatch.setattr("ctnpl_sm.estimation.search.search._check_branch", lambda *args: None)  # it is slow
+    with pytest.warns(ct.InferenceWarning, match=r"only a local maximum: .* 7\.7 higher"):
+        assert ct.NPL(random_games.draw_model(12307)[0]).fit(intervals="wald", disp=False).converged
 
 
 def test_a_coefficient_that_a_poor_start_throws_onto_a_plateau_comes_back():
