@@ -26,7 +26,6 @@ from ctnpl_sm.estimation.objectives import Coordinates, FullLikelihood, PseudoLi
 from ctnpl_sm.estimation.search.npl_map import Anderson
 from ctnpl_sm.estimation.trust_region import is_valid
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
 from ctnpl_sm.markov.uniformization import series_accuracy
 
@@ -70,12 +69,8 @@ def pilot(likelihood: Likelihood, settings: Settings, options: FitOptions) -> Li
     is_usual = (settings.estimator, settings.start, settings.steps, settings.method) == ("NPL", "logit", None, "auto")
     is_usual &= settings.tol >= tolerances.EXACT and options.cov_type in ("sandwich", "cluster")
     is_usual &= options.n_starts == 1 and options.intervals == "auto"
-    if (
-        not is_usual
-        or not table.is_whole
-        or not isinstance(likelihood, SeenLikelihood)
-        or isinstance(game, DiscreteTimeGame)
-    ):
+    is_usual &= isinstance(likelihood, SeenLikelihood) and likelihood.panel.sample.scheme in ("snapshots", "events")
+    if not is_usual or not table.is_whole:
         return None
     panel, clusters = likelihood.panel, options.clusters
     if clusters is not None and covariance.ClusterSizes.of(panel, clusters[panel.market]).are_few:
