@@ -111,7 +111,8 @@ def entry_exit_game(
 
     def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
         own = {} if "outlets" in s else {"outlets": s[player].to_numpy()}
-        return own | with_rivals(sum(s[firm].to_numpy() for firm in firms) - s[player].to_numpy(), features, s, player)
+        total = s.loc[:, firms[0] : firms[-1]].to_numpy().sum(axis=1)  # they are adjacent, and a slice is not copied
+        return own | with_rivals(total - s[player].to_numpy(), features, s, player)
 
     actions = [Action("entry", lambda s, player: {player: s[player] + 1}, entry)]
     actions += [Action("exit", lambda s, player: {player: s[player] - 1}, exit)] if reversible else []

@@ -73,16 +73,18 @@ def two_firm(specification: int = 1) -> tuple[Game, pd.Series]:
 
 
 def _logit_profits(firms: Array) -> Array:
-    """Give a firm's profit for each consumer at Nash prices, from the counts by state and quality."""
-    surplus, markup = np.arange(1.0, 8.0) - 5, np.ones(firms.shape)
-    out, unsettled = np.empty(firms.shape), np.arange(len(firms))
-    while len(unsettled):  # each firm takes a Newton step toward markup = 1 / (1 − share), given the others
+    """Give a firm's profit for each consumer at Nash prices, from the counts by quality and state."""
+    surplus, markup, is_held = np.arange(1.0, 8.0)[:, None] - 5, np.ones(firms.shape), firms > 0
+    while True:  # Newton's method on markup = 1 + odds, where the firms meet only in their total appeal
         appeal = np.exp(surplus - markup)
-        odds = appeal / (1 + np.einsum("sq,sq->s", firms, appeal)[:, None] - appeal * (firms > 0))
-        step = (markup - 1 - odds) / (1 + odds)
-        out[unsettled], moving = odds, np.abs(step).max(axis=1) > 1e-13  # markup × share is then the odds
-        markup, firms, unsettled = (markup - step)[moving], firms[moving], unsettled[moving]
-    return out
+        together = firms * appeal
+        others = 1 + together.sum(axis=0) - appeal * is_held
+        odds = appeal / others
+        if np.abs(miss := markup - 1 - odds).max() < 1e-13:
+            return odds  # which is then markup × share
+        slope = 1 + odds + odds * odds * is_held
+        alone, pull = miss / slope, odds / (others * slope)
+        markup -= alone + pull * ((together * alone).sum(axis=0) / (1 - (together * pull).sum(axis=0)))
 
 
 def quality_ladder(
@@ -115,8 +117,9 @@ def quality_ladder(
     def features(s: pd.DataFrame, player: str) -> dict[str, Array]:
         firms = s[levels].to_numpy()
         if not np.array_equal(known.get("firms", ()), firms):  # one price equilibrium serves every player
-            known.update(firms=firms, profits=market_size * _logit_profits(firms.astype(float)))
-        return {"profit": known["profits"][:, levels.index(player)] if player in levels else np.zeros(len(s))}
+            pieces = np.array_split(firms.T.astype(float, order="C"), 1 + len(firms) // 1000, axis=1)  # for the cache
+            known.update(firms=firms, profits=market_size * np.hstack([_logit_profits(x) for x in pieces]))
+        return {"profit": known["profits"][levels.index(player)] if player in levels else np.zeros(len(s))}
 
     flow: dict[str | float, str] = {"kappa": "0", "eta": "0", "fc": "-1", 1: "profit"}  # the zeros only set the order
     low, high = Rate("lam_low", 1.0), Rate("lam_high", 1.0)

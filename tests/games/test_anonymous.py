@@ -242,3 +242,12 @@ def test_a_bad_specification_is_named(build, message):
 def test_too_many_firms_in_the_data_are_placed():
     with pytest.raises(ct.DataError, match=r"market 1, time 2.*lo=2, hi=1"):
         ct.SnapshotModel(pd.DataFrame({"market": 1, "time": [1, 2], "lo": [1, 2], "hi": [1, 1]}), shop())
+
+
+@pytest.mark.parametrize("n_firms", [1, 3, 200])
+def test_the_ladders_profits_are_those_of_the_best_prices(n_firms):
+    firms = np.random.default_rng(0).multinomial(n_firms, np.ones(7) / 7, 20).T
+    profits, surplus = ct.catalog._logit_profits(1.0 * firms), np.arange(-4.0, 3.0)[:, None]
+    appeal, markups = np.exp(surplus - 1 - profits), np.linspace(0.9, 2.6, 3401)[:, None, None]
+    others = 1 + (firms * appeal).sum(axis=0) - appeal * (firms > 0)
+    np.testing.assert_allclose(profits, (markups / (1 + others * np.exp(markups - surplus))).max(axis=0), rtol=1e-6)

@@ -49,3 +49,13 @@ def test_a_change_that_no_copy_can_keep_out_is_refused():
     settings.by = 3.0
     with pytest.raises(ct.SpecificationError, match="no longer give"):
         built.with_markets(MARKETS)
+
+
+def test_a_function_that_writes_in_its_table_changes_no_other_functions():
+    def untidy(s, player):
+        s.loc[:, "a"] = 1
+        s["b"] += 5
+        return {"x": 1.0}
+
+    plain, other = (ct.entry_exit_game(["a", "b"], profit="rivals", entry="1", features=f) for f in (None, untidy))
+    pd.testing.assert_frame_equal(*(ct.solve(x, [0.5, -1.0, -2.0]).ccp for x in (plain, other)))

@@ -101,6 +101,10 @@ class Rows(Mapping[str, Array | pd.Categorical]):
     def _places(self) -> Array:
         return self.state * len(self.players) + self.player
 
+    @cached_property
+    def _player_names(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(self.player, list(self.players), validate=False)
+
     def __getitem__(self, name: str) -> Array | pd.Categorical:
         name = self.variable(name)
         if name in self.table.columns or name in self.table.covariates:
@@ -109,7 +113,7 @@ class Rows(Mapping[str, Array | pd.Categorical]):
         if self.player is None:
             raise KeyError(name)
         if name == "player":
-            return pd.Categorical.from_codes(self.player, list(self.players), validate=False)
+            return self._player_names
         return self.features[name].take(self.state if self.features[name].ndim == 1 else self._places)
 
     def __iter__(self) -> Iterator[str]:

@@ -14,6 +14,7 @@ from ctnpl_sm.games.compiling.expressions import differs
 from ctnpl_sm.games.states.table import StateTable, plain
 
 _WIDE = 100_000  # an integer whose powers soon pass 64 bits
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _ONE = ""  # the key of a function's only column
 
 
@@ -39,7 +40,7 @@ class Caller:
     def _run(self, function: Callable[..., Any], frame: pd.DataFrame, where: str, *player: str) -> dict[str, Array]:
         try:
             with np.errstate(all="ignore"):
-                given = function(frame.copy(), *player)
+                given = function(frame.copy(deep=not _COPIES_ON_WRITE), *player)
         except Exception as error:
             raise SpecificationError(
                 f"{where} failed with {type(error).__name__}: {error}. It is called with "
@@ -59,7 +60,9 @@ class Caller:
             out[name] = np.broadcast_to(column, len(frame))
         return out
 
-    def _on(self, rows: Array | None, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
+    def _on(
+        self, rows: Array | slice | None, function: Callable[..., Any], where: str, *player: str
+    ) -> dict[str, Array]:
         """Call a function on some rows, or on all: on the typed table if it takes that, and else on the plain one."""
         plain_rows, typed_rows = (
             x if rows is None or x is None else x.iloc[rows].reset_index(drop=True) for x in (self._frame, self._typed)
@@ -102,8 +105,9 @@ class Caller:
         return given
 
     def columns_at(self, rows: Array, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
-        """Do the same on some rows alone."""
-        return self._on(rows, function, where, *player)
+        """Do the same on some rows alone, which are ascending."""
+        is_run = rows[-1] - rows[0] == len(rows) - 1
+        return self._on(slice(rows[0], rows[-1] + 1) if is_run else rows, function, where, *player)
 
     def mask(self, function: Callable[..., Any], where: str, *player: str) -> Array:
         """Call a function that marks states."""

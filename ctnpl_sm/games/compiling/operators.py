@@ -7,7 +7,7 @@ rewritten to call these functions in place of its operators.
 import ast
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -91,6 +91,7 @@ class _Rewriter(ast.NodeTransformer):
         return _call("_invert", node.operand, self.keep_types) if isinstance(node.op, ast.Invert) else node
 
 
+@lru_cache(maxsize=1024)
 def rewritten(code: str, keep_types: bool = False) -> str:
     """Rewrite an expression, which then needs `SCOPE`."""
     return ast.unparse(ast.fix_missing_locations(_Rewriter(keep_types).visit(ast.parse(code.strip(), mode="eval"))))

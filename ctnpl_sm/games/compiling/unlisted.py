@@ -30,7 +30,7 @@ from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import expand_ranges
 
 MAX_MOVES = 8_000_000  # about 8 GB in a fit
-_CHUNK = 100_000  # nodes whose variables are evaluated at once
+_CHUNK = 30_000  # nodes whose variables are evaluated at once
 _FEW_RIVALS = 2  # up to which each is as important as their total
 
 
@@ -212,14 +212,16 @@ class Rules:
         if likeness.traits is not None and np.all([x >= 0 for x in slots.values()], axis=0).any():
             slots = {name: np.full_like(x, n) for n, (name, x) in enumerate(slots.items())}  # a term may be 0 for some
         n_terms = max((x.max() + 1 for x in slots.values()), default=0)
-        for first in range(0, len(keys), _CHUNK):
-            table, who = PartialTable(self.space, keys[first : first + _CHUNK]), player[first : first + _CHUNK]
+        for nodes in _chunks(player):
+            table, who = PartialTable(self.space, keys[nodes]), player[nodes]
             columns, weights = zip(*self._columns(table, who, self.own_levels(table.keys, who), likeness), strict=True)
-            out = out if first else np.zeros((len(keys), len(columns) + n_terms), np.float32)
-            out[first : first + _CHUNK, : len(columns)] = np.column_stack(columns)
+            own = np.zeros((len(columns) + n_terms, len(nodes)), np.float32)
+            own[: len(columns)] = columns
             for name, rows, values in self._terms(table, who, Learned({}, designs, True)):
                 slot = slots[name][self.layout.kind[who[rows]]] if name in slots else np.full(len(rows), -1)
-                out[first + rows[slot >= 0], len(columns) + slot[slot >= 0]] = values[slot >= 0]
+                own[len(columns) + slot[slot >= 0], rows[slot >= 0]] = values[slot >= 0]
+            out = out if len(out) else np.empty((len(keys), len(own)), np.float32)
+            out[nodes] = own.T
         return out, np.append(weights, [1] * n_terms).astype(np.int64), np.arange(out.shape[1]) >= len(weights)
 
     def oddness(self, keys: Array, weights: Array, likeness: Likeness) -> Array:
@@ -392,12 +394,18 @@ class Rules:
         out = np.append(lasts, False)[player].astype(bool)
         if (absent := rules.absent) is None:
             return out
-        for first in range(0, len(keys), _CHUNK):
-            caller, who = Caller(PartialTable(self.space, keys[first : first + _CHUNK])), player[first : first + _CHUNK]
+        for nodes in _chunks(player):
+            caller, who = Caller(PartialTable(self.space, keys[nodes])), player[nodes]
             for number, rows in pd.Series(who).groupby(who).indices.items():
                 given = caller.columns_at(rows, lambda s, x: {"is": absent(s, x)}, "absent=", rules.players[number])
-                out[first + rows] &= given["is"] == 0
+                out[nodes[rows]] &= given["is"] == 0
         return out
+
+
+def _chunks(player: Array) -> list[Array]:
+    """Cut some nodes into chunks, by player, so that each needs few calls of the user's functions."""
+    order = np.argsort(player, kind="stable")
+    return [order[first : first + _CHUNK] for first in range(0, len(order), _CHUNK)]
 
 
 def _links(seats: Seats, causes: Causes, shifts: Array, anchors: Array) -> tuple[Array, Array, Array, Array]:

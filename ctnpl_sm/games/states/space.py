@@ -97,8 +97,8 @@ class Space:
 
     def digit(self, keys: Array, name: str) -> Array:
         """Give one column's level in some states."""
-        above = keys // self.strides[name]
-        return above - above // self.sizes[name] * self.sizes[name]  # several times quicker than %
+        above, size = keys // self.strides[name], self.sizes[name]
+        return above & 1 if size == 2 else above - above // size * size  # several times quicker than %
 
     def digits(self, keys: Array) -> Array:
         """Give every digit, with a row for each state."""

@@ -21,7 +21,7 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
 def _place(terms: Monomials, point: Array, lane: int, x: Array) -> None:
     frame = terms.frame
     for n, column in enumerate(terms.chosen):
-        x[n * LANES + lane] = min(max(point[np.uint64(column)], frame[0, n]), frame[1, n])
+        x[np.uint64(n * LANES + lane)] = min(max(point[np.uint64(column)], frame[0, n]), frame[1, n])
 
 
 @inner
@@ -30,7 +30,8 @@ def _multiply_out(terms: Monomials, x: Array, table: Array) -> None:
     for n in range(len(terms.chosen)):
         centre, inverse = terms.frame[2, n], 1 / terms.frame[3, n]
         for lane in range(LANES):
-            x[n * LANES + lane] = (x[n * LANES + lane] - centre) * inverse
+            at = np.uint64(n * LANES + lane)
+            x[at] = (x[at] - centre) * inverse
     for n in range(1, len(terms.parent)):
         store(table, n * LANES, multiply(load(table, terms.parent[n] * LANES), load(x, terms.factor[n] * LANES)))
 
@@ -40,26 +41,24 @@ def polynomial_values(terms: Monomials, points: Array, coefficients: Array, out:
     """Do what `with_numpy.polynomial_values` does."""
     size, width = coefficients.shape
     x, table = aligned(1, (len(terms.chosen) + 1) * LANES, out)[0], aligned(1, size * LANES, out)[0]
-    sums, padded = np.empty(4 * LANES), np.zeros((size, width + 3))
-    x[:], table[:LANES], padded[:, :width] = 0.0, 1.0, coefficients
+    sums, padded = np.empty(2 * LANES), np.zeros((width + 1, size))
+    x[:], table[:LANES], padded[:width] = 0.0, 1.0, coefficients.T
     for first in range(0, len(points), LANES):
         used = min(LANES, len(points) - first)
         for lane in range(LANES):
             _place(terms, points[first + min(lane, used - 1)], lane, x)
         _multiply_out(terms, x, table)
-        for column in range(0, width, 4):  # four running sums hide each other's latency
-            a = b = c = d = scale(0.0, load(table, 0))
-            for n in range(size):
-                term, row = load(table, n * LANES), padded[n, column:]
-                a, b = add_scaled(a, row[0], term), add_scaled(b, row[1], term)
-                c, d = add_scaled(c, row[2], term), add_scaled(d, row[3], term)
+        for column in range(0, width, 2):  # two running sums hide each other's latency, and still fit in the registers
+            a = b = scale(0.0, load(table, 0))
+            for n in range(np.uint64(size)):
+                term = load(table, np.int64(n) * LANES)
+                a = add_scaled(a, padded[np.uint64(column), n], term)
+                b = add_scaled(b, padded[np.uint64(column + 1), n], term)
             store(sums, 0, a)
             store(sums, LANES, b)
-            store(sums, 2 * LANES, c)
-            store(sums, 3 * LANES, d)
-            for n in range(min(4, width - column)):
+            for n in range(min(2, width - column)):
                 for lane in range(used):
-                    out[np.uint64(first + lane), np.uint64(column + n)] = sums[n * LANES + lane]
+                    out[np.uint64(first + lane), np.uint64(column + n)] = sums[np.uint64(n * LANES + lane)]
 
 
 @compiled
