@@ -40,7 +40,7 @@ _accuracy = ContextVar("accuracy", default=ACCURACY)
 
 @contextmanager
 def series_accuracy(accuracy: float) -> Iterator[None]:
-    """Let the probabilities that are computed meanwhile have a larger relative error than usual."""
+    """Let the probabilities that are computed meanwhile have a larger relative error than usual, on average."""
     token = _accuracy.set(max(accuracy, ACCURACY))
     try:
         yield

@@ -95,3 +95,23 @@ def test_a_probability_too_small_for_single_precision_is_still_right(monkeypatch
     with uniformization.series_accuracy(1e-6):
         found = pairs.log_probabilities(np.append(np.full(88, 1e-3), 1.0))
     assert found[0] == pytest.approx(stats.poisson.logpmf(20, 1e-3), abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rough_series_loses_no_mass_and_is_accurate_on_average(seed):
+    _, graph, rates = random_chain(seed)
+    pairs = TransitionProbabilities(graph, *np.divmod(np.arange(1600), 40), np.ones(1600))
+    with uniformization.series_accuracy(1e-3):
+        found = np.exp(pairs.log_probabilities(rates)).reshape(40, 40)
+    errors = np.abs(found / linalg.expm(graph.generator(rates).toarray()) - 1)
+    assert 1e-6 < errors.mean() < 1e-3  # rough enough to have stopped early
+    assert np.abs(found.sum(axis=1) - 1).max() < 1e-10
+
+
+def test_a_rough_series_waits_for_a_long_route_that_is_likelier_than_a_short_one():
+    """The last state is 1 jump away at a tiny rate, and 16 at the usual one."""
+    graph = Graph(17, np.r_[:16, 0], np.r_[1:17, 16])
+    rates = np.where(graph.target - graph.origin > 1, 1e-16, 1.0)
+    pairs = TransitionProbabilities(graph, np.array([0]), np.array([16]), np.array([2.0]))
+    with uniformization.series_accuracy(1e-3):
+        assert pairs.log_probabilities(rates)[0] == pytest.approx(stats.poisson.logsf(15, 2.0), abs=1e-3)

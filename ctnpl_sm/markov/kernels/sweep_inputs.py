@@ -15,6 +15,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 
+ROUGH = 1e-9  # the accuracy from which a series need only have it on average
 _BATCH_PAIRS = 4096  # bounds the table of Poisson weights
 
 

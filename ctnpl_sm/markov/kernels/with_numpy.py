@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.kernels.monomials import Monomials
-from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Pairs, Steps, Subchains
+from ctnpl_sm.markov.kernels.sweep_inputs import ROUGH, ChainSums, Lanes, Pairs, Steps, Subchains
 from ctnpl_sm.markov.linear.elimination import BlockSolver, Elimination
 from ctnpl_sm.markov.linear.krylov import bicgstab
 from ctnpl_sm.markov.linear.plans import Band
@@ -39,7 +39,8 @@ def sweep(
 ) -> Array:
     """Sum the series for the chosen batches, and tell for which of them `terms` terms sufficed.
 
-    A series stops once its last weight, and all that remain, are within `accuracy` of each probability.
+    A series stops once its last weight, and all that remain, are within `accuracy` of each probability. A rough one
+    may stop sooner, by `_is_enough_on_average`. The last power takes the weights that remain, so no mass is lost.
 
     For those batches, fill in `probability`; add to `gradient` that of Σ weights · ln probability in
     the edges' entries of Z, if there are weights; and put in each row of `slopes` the derivative of
@@ -61,13 +62,18 @@ def sweep(
             poisson.append(np.exp(r * log_mean - mean - special.gammaln(r + 1)))
             total += poisson[r] * power.take(position)
             # Past the mean, the weights that remain are below a geometric series.
-            if r > mean.max() and np.all(poisson[r] <= accuracy * total * (1 - mean / (r + 1))):
-                done[number] = True
+            done[number] = r > mean.max() and (
+                np.all(poisson[r] <= accuracy * total * (1 - mean / (r + 1)))
+                or _is_enough_on_average(powers, poisson[r], position, total, mean.max(), accuracy)
+            )
+            if done[number]:
                 break
             power = forward @ power
         if not done[number]:
             continue
-        probability[pairs] = total
+        rest = special.pdtrc(r, mean)
+        poisson[r] += rest
+        probability[pairs] = total = total + rest * power.take(position)
         if len(weights):
             seeds = np.divide(weights[pairs], total, out=np.zeros(len(total)), where=total > 1e-290)
             gradient += _reverse(steps, forward.T, powers, poisson, position, seeds)
@@ -77,6 +83,24 @@ def sweep(
                 tangent = forward @ tangent + change @ powers[r - 1]
                 slope[pairs] += poisson[r] * tangent.take(position)
     return done
+
+
+def _is_enough_on_average(
+    powers: list[Array], weight: Array, position: Array, total: Array, longest: float, accuracy: float
+) -> bool:
+    """Tell whether the terms that remain are within `accuracy` of the probabilities, on average over the pairs.
+
+    Let the last power be at most g times the one before, but for some excess mass e. Then j steps later an entry p is
+    under g^j (p + j e). With g such that the weights fall twice as fast, the rest is under the weight times p + 2 e.
+    """
+    growth = len(powers) / (2 * longest)
+    if accuracy < ROUGH or growth < 1 or total.min() <= 0:
+        return False
+    share, entry = weight / total, powers[-1].take(position)
+    if np.mean(share * entry) > accuracy:
+        return False
+    excess = np.maximum(powers[-1] - growth * powers[-2], 0.0).sum(axis=0)
+    return bool(np.mean(share * (entry + 2 * excess[position % len(excess)])) <= accuracy)
 
 
 def _reverse(

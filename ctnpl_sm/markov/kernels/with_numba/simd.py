@@ -140,6 +140,17 @@ def multiply(typing_context: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def positive(typing_context: Any, vector: Any) -> Any:
+    """Put 0 in the lanes that are negative."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zero = ir.Constant(args[0].type, None)
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[0], zero)
+
+    return vector(vector), emit
+
+
+@intrinsic
 def dot(typing_context: Any, left: Any, right: Any) -> Any:
     """Compute the inner product of two vectors."""
 

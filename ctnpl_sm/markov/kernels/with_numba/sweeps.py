@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.markov.kernels.sweep_inputs import Lanes, Steps
+from ctnpl_sm.markov.kernels.sweep_inputs import ROUGH, Lanes, Steps
 from ctnpl_sm.markov.kernels.with_numba.simd import (
     LANES,
     add_scaled,
@@ -17,13 +17,14 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
     lanes_of,
     load,
     multiply,
+    positive,
     scale,
     store,
 )
 
 RECURSION_MEAN = 600.0  # above it exp(-mean) nears underflow, and each weight is taken from its log
 _FEW_EDGES = 4_000  # up to which a vector for each stays in the cache
-_KEPT = 12  # terms of a reverse sweep that are credited to the directions together
+_KEPT, _BOOKED = 8, 64  # terms of a reverse sweep, and edges, that are credited to the directions together
 
 
 def lanes(n_states: int, itemsize: int) -> int:
@@ -85,6 +86,38 @@ def _pull_by_lane(steps: Steps, power: Array, adjoint: Array, out: Array, by_lan
 
 
 @compiled
+def _is_enough_on_average(
+    powers: Array, size: int, weight: Array, position: Array, total: Array, longest: float, accuracy: float
+) -> bool:
+    lanes, growth, power, before = lanes_of(powers), len(powers) / (2 * longest), powers[-1], powers[-2]
+    if accuracy < ROUGH or growth < 1:
+        return False
+    room = accuracy * len(total)
+    for pair in range(len(total)):
+        room -= weight[pair] / total[pair] * power[np.uint64(position[pair])]
+    if not room >= 0:
+        return False
+    sums, excess = scale(0.0, load(power, 0)), np.empty(lanes, powers.dtype)
+    for at in range(0, size * lanes, lanes):
+        sums = add_scaled(sums, 1.0, positive(add_scaled(load(power, at), -growth, load(before, at))))
+    store(excess, 0, sums)
+    for pair in range(len(total)):
+        room -= weight[pair] / total[pair] * 2 * excess[position[pair] % lanes]
+    return room >= 0
+
+
+@inner
+def _tail(r: int, mean: float) -> float:
+    """Add up the Poisson weights after the r-th, relative to it."""
+    term = total = mean / (r + 1)
+    while term > 1e-8 * total:
+        r += 1
+        term *= mean / (r + 1)
+        total += term
+    return total
+
+
+@compiled
 def _series(
     steps: Steps, position: Array, mean: Array, accuracy: float, powers: Array, poisson: Array, total: Array
 ) -> int:
@@ -106,12 +139,23 @@ def _series(
                 weight[pair] = previous[pair] * mean[pair] * inverse
         for pair in range(len(mean)):
             total[pair] += weight[pair] * power[np.uint64(position[pair])]
-        if r > longest:
+        if r <= longest:
+            continue
+        is_done = True
+        for pair in range(len(mean)):
+            if weight[pair] > accuracy * total[pair] * (1 - mean[pair] / (r + 1)):
+                is_done = False
+                break
+        if is_done or _is_enough_on_average(
+            powers[: r + 1], len(steps.stay), weight, position, total, longest, accuracy
+        ):
+            tail = 0.0
             for pair in range(len(mean)):
-                if weight[pair] > accuracy * total[pair] * (1 - mean[pair] / (r + 1)):
-                    break
-            else:
-                return r + 1
+                tail = tail if pair and mean[pair] == mean[pair - 1] else _tail(r, mean[pair])
+                rest = weight[pair] * tail
+                weight[pair] += rest
+                total[pair] += rest * power[np.uint64(position[pair])]
+            return r + 1
     return 0
 
 
@@ -129,50 +173,75 @@ def _pull_and_keep(steps: Steps, adjoint: Array, out: Array, kept: Array, term: 
 
 
 @inner
-def _overlap(mass: Array, kept: Array, state: int) -> Any:
+def _overlap(mass: Array, kept: Array, state: int, count: int) -> Any:
     """Sum the products of two series, lane by lane. Two running sums hide each other's latency."""
     lanes = lanes_of(mass)
     at = state * _KEPT * lanes
     even = odd = scale(0.0, load(mass, 0))
-    for term in range(0, _KEPT * lanes, 2 * lanes):
+    for term in range(0, count * lanes, 2 * lanes):
         even = add_scaled(even, 1.0, multiply(load(mass, term), load(kept, at + term)))
         odd = add_scaled(odd, 1.0, multiply(load(mass, term + lanes), load(kept, at + term + lanes)))
     return add_scaled(even, 1.0, odd)
 
 
+@inner
+def _book(changes: Array, gains: Array, first: int, count: int, sums: Array) -> None:
+    """Add some edges' gains, times their changes, to each direction's sums."""
+    lanes = lanes_of(gains)
+    for n in range(0, len(sums), 2):
+        other = min(n + 1, len(sums) - 1)
+        a, b = load(sums, n * lanes), load(sums, other * lanes)
+        for edge in range(count):
+            gain, row = load(gains, edge * lanes), np.uint64(first + edge)
+            a, b = add_scaled(a, changes[row, np.uint64(n)], gain), add_scaled(b, changes[row, np.uint64(other)], gain)
+        store(sums, n * lanes, a)
+        store(sums, other * lanes, b)
+
+
 @compiled
-def _credit(steps: Steps, powers: Array, kept: Array, mass: Array, sums: Array) -> None:
+def _credit(steps: Steps, powers: Array, kept: Array, sums: Array) -> None:
     """Add some terms' part to the slopes, by direction and lane."""
-    lanes = lanes_of(mass)
+    lanes, first, count = lanes_of(kept), 0, 0
+    mass, gains = aligned(_KEPT, lanes, kept), aligned(_BOOKED, lanes, kept)
     mass.fill(0.0)
     for state in range(len(steps.stay)):
         for term in range(len(powers)):
             store(mass, term * lanes, load(powers, term * powers.shape[1] + state * lanes))
-        staying = _overlap(mass, kept, state)
+        staying = _overlap(mass, kept, state, len(powers))
         for edge in range(np.uint64(steps.out_starts[state]), np.uint64(steps.out_starts[state + 1])):
-            gain = add_scaled(_overlap(mass, kept, steps.out_state[edge]), -1.0, staying)
-            for n in range(len(sums)):
-                store(sums, n * lanes, add_scaled(load(sums, n * lanes), steps.out_change[edge, n], gain))
+            there = _overlap(mass, kept, steps.out_state[edge], len(powers))
+            store(gains, count * lanes, add_scaled(there, -1.0, staying))
+            count += 1
+            if count == _BOOKED:
+                _book(steps.out_change, gains, first, count, sums)
+                first, count = first + count, 0
+    _book(steps.out_change, gains, first, count, sums)
+
+
+def sweep(steps: Steps, batches: Lanes, chosen: Array, means: Array, weights: Array, terms: int, *more: object) -> Any:
+    """Do what `with_numpy.sweep` does. Where each pair has a lane, one reverse sweep serves every direction."""
+    # Rows a whole number of pages apart would collide in the cache.
+    width, first = len(steps.stay) * lanes(0, steps.stay.itemsize) + 144, 2 + _KEPT * batches.by_pair
+    room = aligned.py_func(first + terms, width, steps.stay)  # type: ignore[attr-defined]  # NumPy asks for huge pages
+    return _sweep(steps, batches, chosen, means, weights, room[:2], room[2:first], room[first:], *more)
 
 
 @compiled
-def sweep(
+def _sweep(
     steps: Steps,
     batches: Lanes,
     chosen: Array,
     means: Array,
     weights: Array,
-    terms: int,
+    work: Array,
+    kept: Array,
+    powers: Array,
     accuracy: float,
     probability: Array,
     gradient: Array,
     slopes: Array,
 ) -> Array:
-    """Do what `with_numpy.sweep` does. Where each pair has a lane, one reverse sweep serves every direction."""
-    lanes = lanes_of(steps.stay)
-    width = len(steps.stay) * lanes + 144  # rows a whole number of pages apart would collide in the cache
-    powers, work = aligned(terms, width, steps.stay), aligned(2, width, steps.stay)
-    kept, mass = aligned(_KEPT * batches.by_pair, width, steps.stay), aligned(_KEPT, lanes, steps.stay)
+    lanes, terms = lanes_of(steps.stay), len(powers)
     sums = aligned(len(slopes) if batches.by_pair else 0, lanes, steps.stay)
     by_lane = aligned(len(gradient) + 1 if len(weights) and len(gradient) <= _FEW_EDGES else 0, lanes, steps.stay)
     kept.fill(0.0)
@@ -208,7 +277,7 @@ def sweep(
                     continue
                 _pull_and_keep(steps, adjoint, work[1 - r % 2], kept, (r - 1) % _KEPT)
                 if (r - 1) % _KEPT == 0:
-                    _credit(steps, powers[r - 1 : min(r - 1 + _KEPT, used - 1)], kept, mass, sums)
+                    _credit(steps, powers[r - 1 : min(r - 1 + _KEPT, used - 1)], kept, sums)
             by_lane[len(gradient) :] = 1.0
             for edge in range(len(by_lane) - 1):
                 gradient[edge] += dot(load(by_lane, edge * lanes), load(by_lane, len(gradient) * lanes))
