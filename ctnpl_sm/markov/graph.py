@@ -10,6 +10,8 @@ from scipy.sparse import csgraph
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.linear.plans import Plan
 
+_FEW_CLASSES = 1_000
+
 
 def expand_ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
     """List every integer of each range, with the number of the range that it belongs to."""
@@ -167,8 +169,19 @@ class Graph:
         return found
 
 
+def _narrow(links: Sparse) -> Sparse:
+    """Give a matrix the narrow indices that Dijkstra's search needs in scipy before 1.15."""
+    out = sparse.csr_matrix(links)
+    out.indices, out.indptr = out.indices.astype(np.int32), out.indptr.astype(np.int32)
+    return out
+
+
 def _descendants(links: Sparse, sources: Array) -> Sparse:
     """Mark in each column the classes that one source leads to, itself included."""
+    if links.shape[0] <= _FEW_CLASSES:  # a search in a dense table is quicker than many sparse products
+        distinct, column = np.unique(sources, return_inverse=True)
+        is_reached = np.isfinite(csgraph.dijkstra(_narrow(links), indices=distinct, unweighted=True))
+        return sparse.csc_array(is_reached.T)[:, column]
     frontier = seen = indicator(sources, links.shape[0]).astype(bool)
     while frontier.nnz:
         frontier = (links.T @ frontier) > seen
@@ -197,8 +210,5 @@ def leads_to(generator: Sparse, goal: Array) -> Array:
     """Mark the states from which the chain can get to one that `goal` marks."""
     if not goal.any():
         return goal
-    backward = sparse.csr_matrix((generator > 0).T)
-    # scipy before 1.15 takes only narrow indices here.
-    backward.indices, backward.indptr = backward.indices.astype(np.int32), backward.indptr.astype(np.int32)
-    steps = csgraph.dijkstra(backward, indices=np.flatnonzero(goal), unweighted=True, min_only=True)
+    steps = csgraph.dijkstra(_narrow((generator > 0).T), indices=np.flatnonzero(goal), unweighted=True, min_only=True)
     return np.isfinite(steps)

@@ -66,3 +66,14 @@ def test_probabilities_and_slopes_match_dense_exponentials(kind, longest, backen
         pairs.derivatives(rates, direction[:, None])[:, 0], (dp / np.where(kept, p, 1))[kept], atol=1e-5
     )
     assert gradient @ direction == pytest.approx(gap[kept] @ (dp[kept] / p[kept]), rel=1e-6)
+
+
+@pytest.mark.parametrize("few", [0, 1000], ids=["sparse", "dense"])
+def test_the_states_between_two_are_those_that_powers_of_the_graph_find(few, monkeypatch):
+    monkeypatch.setattr("ctnpl_sm.markov.graph._FEW_CLASSES", few)
+    graph = Graph(30, *np.random.default_rng(0).integers(30, size=(2, 45)))
+    leads = graph.generator(np.ones(graph.n_edges)).toarray() > 0
+    leads = np.linalg.matrix_power(leads | np.eye(30, dtype=bool), 30)
+    origin, target = np.divmod(np.arange(900), 30)
+    np.testing.assert_array_equal(graph.reachable(origin, target), leads.ravel())
+    np.testing.assert_array_equal(graph.between(origin, target).toarray() > 0, leads[origin] & leads.T[target])

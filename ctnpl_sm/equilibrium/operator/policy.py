@@ -55,9 +55,7 @@ class BestResponse:
         self.game, self.params, self.beliefs = valuation.game, params, valuation.beliefs
         self._is_expanded = expand or p.values_by_term
         if self._is_expanded:
-            _, slope, intercept = valuation.basis
-            self.index = slope @ params
-            self.index += intercept
+            self.index = valuation.index_at(params)
         else:
             self.index = self.lump + valuation.dynamics.own_effect @ self.values
 
@@ -144,7 +142,12 @@ class BestResponse:
 
     def psi_theta_transposed(self, batch: Array) -> Array:
         """Multiply by the transpose of Ψ_θ."""
-        out = self.valuation.basis[1].T @ batch
+        slope = self.valuation.basis[1]
+        is_long = isinstance(slope, np.ndarray) and len(batch) > _MANY_MOVES and batch.shape[1] == 1
+        if is_long and 8 * len(rows := np.flatnonzero(batch[:, 0] != 0)) < len(batch):  # the data touch few moves
+            out = slope[rows].T @ batch[rows]
+        else:
+            out = slope.T @ batch
         if self.primitives.n_params > self.primitives.n_linear:
             out[self.primitives.n_linear :] += self._rate_slopes.T @ batch
         return (

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -51,6 +52,7 @@ class Valuation:
         p = self.primitives = game.primitives
         self.game, self.beliefs, self.warm = game, beliefs, WarmStart() if warm is None else warm
         self.rates = params[p.n_linear : p.n_params]
+        self._params, self._index = params[: p.n_params].copy(), cast("Array | None", None)
         self.dynamics = timing_of(game).dynamics(params, beliefs)
         self.moves, self.turn_rate = self.dynamics.moves, self.dynamics.moves.turn_rate[:, None]
         self.discount, self.payoffs = p.discount_rates(params), p.payoffs_at(params)
@@ -119,9 +121,10 @@ class Valuation:
                 np.array(columns),
                 p.move_player,
                 p.term_places,
+                self._params[payoffs.own_params] if p.term_places.shape[1] < p.n_params else self._params[None],
             )
             slopes = self.warm.pop("spare") if "spare" in self.warm else np.empty((p.n_moves, p.term_places.shape[1]))
-            rest = blocks.value_terms(terms, dynamics.own_effect, p.move_starts, slopes)
+            rest, self._index = blocks.value_terms(terms, dynamics.own_effect, p.move_starts, slopes)
             return None, p.from_places(slopes), rest
         rhs = np.zeros((p.n_seats, payoffs.flow.shape[1] + 1))
         np.multiply(payoffs.flow, dynamics.flow_scale, out=rhs[:, :-1])
@@ -136,6 +139,15 @@ class Valuation:
             effect[:, column] += direct
         rest = effect[:, -1] + (0.0 if payoffs.known_lump is None else payoffs.known_lump)
         return kept, p.by_parameter(effect), rest
+
+    def index_at(self, params: Array) -> Array:
+        """Compute Wθ + e. Block by block, it came with W for the first θ, which spares a pass over W."""
+        _, slope, rest = self.basis
+        index, self._index = self._index, None
+        if index is None or not np.array_equal(params, self._params):
+            index = slope @ params
+            index += rest
+        return index
 
     def release(self) -> None:
         """Free W, and let the next valuation write its own there, since fresh memory costs as much as filling it."""

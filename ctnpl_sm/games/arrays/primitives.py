@@ -272,7 +272,7 @@ class Primitives:
     @cached_property
     def n_movers(self) -> Array:
         """How many moves and jumps share each edge."""
-        return self.moves_by_edge.sum(axis=1) + self.jumps_by_edge.sum(axis=1)
+        return self.moves_by_edge @ np.ones(self.n_moves) + self.jumps_by_edge @ np.ones(len(self.jump_origin))
 
     @cached_property
     def moves_are_observable(self) -> bool:

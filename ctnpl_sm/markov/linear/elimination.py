@@ -73,6 +73,8 @@ class Terms(NamedTuple):
         Those terms.
     owner, place : ndarray
         Effect n holds term ``place[owner[n], j]`` in column j; or 0, if that is the rest.
+    weights : ndarray
+        For each owner, or for all, the weight of each column in a total.
     """
 
     flow: Array
@@ -81,6 +83,7 @@ class Terms(NamedTuple):
     columns: Array
     owner: Array
     place: Array
+    weights: Array
 
 
 class BlockSolver(Protocol):
@@ -89,8 +92,8 @@ class BlockSolver(Protocol):
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve for each column."""
 
-    def value_terms(self, terms: Terms, effect: Sparse, rows: Array, slopes: Array) -> Array:
-        """Compute ``effect @ solve(terms)``: put the terms' columns in `slopes`, and give the rest."""
+    def value_terms(self, terms: Terms, effect: Sparse, rows: Array, slopes: Array) -> tuple[Array, Array]:
+        """Compute ``effect @ solve(terms)``: put the terms' columns in `slopes`, and give the rest and the total."""
 
     def echoes(self, maps: tuple[Sparse, Sparse, Sparse], rows: Array, batch: Array, tolerance: float) -> Array | None:
         """Sum the powers of ``x → effect @ solve(flows @ slope @ x)`` on a batch; None unless they die out soon.

@@ -144,11 +144,12 @@ def _value_terms(
     effect: Rows,
     rows: Array,
     direct: Array,
-    layout: tuple[Array, Array],
+    layout: tuple[Array, Array, Array],
     slopes: Array,
     rest: Array,
+    totals: Array,
 ) -> None:
-    (flow, more, columns), (owner, place) = flows, layout
+    (flow, more, columns), (owner, place, weights) = flows, layout
     count, width = len(flow) // len(factors), np.uint64(flow.shape[1])
     work, stride, places = _scratch(plan, count // len(plan.order), flow.shape[1] + 1, rest)
     sums = np.empty(flow.shape[1] + 1 + LANES)
@@ -166,9 +167,12 @@ def _value_terms(
                 store(sums, lane, _product(effect, np.int64(row), work, places, block * count, lane))
             for k, term in enumerate(columns):
                 sums[term] += direct[row, k]
-            rest[row], who, sums[width] = sums[width], np.uint64(owner[row]), 0.0
+            total = rest[row] = sums[width]
+            who, sums[width] = np.uint64(owner[row]), 0.0
             for column in range(np.uint64(slopes.shape[1])):
-                slopes[row, column] = sums[place[who, column]]
+                slopes[row, column] = slope = sums[place[who, column]]
+                total += slope * weights[who, column]
+            totals[row] = total
 
 
 @compiled
@@ -266,15 +270,16 @@ class BlockLU:
         self._run(_solve, self._plan.transposed if transpose else self._plan.entries, _given(rhs), out)
         return out
 
-    def value_terms(self, terms: Terms, effect: Sparse, rows: Array, slopes: Array) -> Array:
+    def value_terms(self, terms: Terms, effect: Sparse, rows: Array, slopes: Array) -> tuple[Array, Array]:
         """Solve for some terms, and keep only their effects."""
-        rest = np.empty(effect.shape[0])
+        out = np.empty(effect.shape[0]), np.empty(effect.shape[0])
         flows = _given(terms.flow), _given(terms.more), _given(terms.columns, np.uint64)
-        layout = _given(terms.owner, np.int32), _given(terms.place, np.uint64)
+        weights = _given(np.broadcast_to(terms.weights, terms.place.shape))
+        layout = _given(terms.owner, np.int32), _given(terms.place, np.uint64), weights
         self._run(
-            _value_terms, flows, _rows(effect), _given(rows, np.int64), _given(terms.direct), layout, slopes, rest
+            _value_terms, flows, _rows(effect), _given(rows, np.int64), _given(terms.direct), layout, slopes, *out
         )
-        return rest
+        return out
 
     def echoes(self, maps: tuple[Sparse, Sparse, Sparse], rows: Array, batch: Array, tolerance: float) -> Array | None:
         """Sum a series of solves."""
@@ -290,7 +295,7 @@ def _compile() -> None:
     one, unit, rows = sparse.csr_array(np.eye(1)), np.ones((1, 1)), np.arange(2)
     solver = BlockLU(one, 4.0, Elimination.of(one, rows[:1]))
     solver.solve(unit)
-    solver.value_terms(Terms(unit, unit, unit, rows[1:], rows[:1], 0 * unit), one, rows, unit.copy())
+    solver.value_terms(Terms(unit, unit, unit, rows[1:], rows[:1], 0 * unit, unit), one, rows, unit.copy())
     solver.echoes((one, one, one), rows, unit, 0.5)
 
 
