@@ -3,10 +3,11 @@
 import ctypes
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, cached_property
 from pathlib import Path
@@ -44,6 +45,33 @@ def thread_map(function: Callable[[Item], Out], items: Sequence[Item], most: int
         return [function(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, items))
+
+
+class _SerialBlas:
+    """Keeps BLAS to one thread, since its idle ones spin on the cores that `thread_map` needs.
+
+    The setting is the whole process's, so of fits that overlap, the last to end restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock, suppress(ImportError):
+            self._users += 1
+            if self._users == 1 and thread_budget() > 1:
+                from threadpoolctl import threadpool_limits
+
+                self._limit.enter_context(threadpool_limits(1, "blas"))
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+serial_blas = _SerialBlas()
 
 
 def _memory_without_sysconf() -> float:

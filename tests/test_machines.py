@@ -187,3 +187,27 @@ def test_a_small_fit_never_loads_numba_until_much_work_is_done():
     root = Path(__file__).parents[1]
     output = subprocess.check_output([sys.executable, "-c", code], cwd=root, env=os.environ | {"CTNPL_NO_NUMBA": ""})
     assert output.split() == [b"False", b"True", b"True"]
+
+
+def test_blas_has_one_thread_while_any_large_fit_runs_and_its_own_afterwards(monkeypatch):
+    threadpoolctl = pytest.importorskip("threadpoolctl")
+
+    def threads():
+        return {x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"}
+
+    def overlapped(*args):
+        with _runtime.serial_blas:  # as another thread's fit would
+            pass
+        seen.append(threads())
+        raise KeyboardInterrupt
+
+    seen, (game, params) = [], ct.catalog.five_firm(2)
+    model = ct.EventModel(ct.solve(game, params).simulate_events(50, n_events=2, seed=0), game)
+    monkeypatch.setattr(_runtime, "thread_budget", lambda: 2)
+    monkeypatch.setattr("ctnpl_sm.models.fitting.estimate", overlapped)
+    monkeypatch.setattr("ctnpl_sm.models.fitting._MANY_MOVES", 0)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        with pytest.raises(KeyboardInterrupt):
+            ct.NPL(model).fit()
+        assert (seen, threads()) == ([{1}], before)

@@ -1,6 +1,8 @@
 """The one way from a model and a fit's arguments to its results."""
 
-from ctnpl_sm._runtime import progress_line
+from contextlib import nullcontext
+
+from ctnpl_sm._runtime import progress_line, serial_blas
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.estimation.estimate import FitOptions, Settings
 from ctnpl_sm.estimation.fitting import estimate
@@ -11,12 +13,15 @@ from ctnpl_sm.markov.kernels.dispatch import advice_if_slow
 from ctnpl_sm.results.model import PseudoModel
 from ctnpl_sm.results.results import Results
 
+_MANY_MOVES = 20_000  # from which a listed game's work is sparse, and on the kernels' own threads
+
 
 def fit_model(
     model: PseudoModel, settings: Settings, options: FitOptions, given: Beliefs | None, disp: bool
 ) -> Results:
     """Choose any time steps or basis, and estimate on them from the beliefs that are given, if any."""
-    with advice_if_slow(disp), progress_line(settings.estimator, disp):
+    is_sparse = model.game.table.is_whole and model.game.primitives.n_moves > _MANY_MOVES
+    with advice_if_slow(disp), progress_line(settings.estimator, disp), serial_blas if is_sparse else nullcontext():
         model = model if given is None else model.with_ccp(given)
         if model.game.table.is_whole:
             grid = choose_grid(model.likelihood, settings, options)
