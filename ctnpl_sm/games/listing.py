@@ -125,6 +125,11 @@ class Listing(NamedTuple):
         keys, weights = pool if len(pool.keys) <= size else pool.thinned(size, rules.oddness(*pool, likeness), rng)
         anchors = Occupancy(keys, np.maximum(weights / weights.mean(), _FLOOR))
         listed = self.compile(game, anchors, degree, likeness)
+        if listed is None and len(keys) < size:  # a slow game's futures may be too few; their neighbours can join them
+            beside = np.setdiff1d(rules.successors(keys)[1], keys)
+            if 0 < len(beside) <= size - len(keys):
+                anchors = Occupancy(np.append(keys, beside), np.append(anchors.weights, np.full(len(beside), _FLOOR)))
+                listed = self.compile(game, anchors, degree, likeness)
         seats = None if listed is None else listed.primitives.projected
         is_thin = seats is None or (degree > 2 and seats.crowding > 1 / _ANCHORS_TO_SPARE)
         if is_thin and likeness.traits is None and (shared := rules.with_traits(likeness, params)) is not likeness:

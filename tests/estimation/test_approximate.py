@@ -11,6 +11,7 @@ import pytest
 import ctnpl_sm as ct
 from ctnpl_sm.equilibrium.unlisted import solving
 from ctnpl_sm.estimation.refining import basis
+from ctnpl_sm.games.listing import Occupancy
 from tests import samples
 
 PARAMS = {"FC": -0.6, "RS": 0.4, "RN": 0.9, "EC": 2.5}
@@ -214,3 +215,14 @@ def test_what_needs_a_list_is_refused_by_name():
     ):
         with pytest.raises(ValueError, match="approximate=True"):
             call()
+
+
+def test_the_clubs_whose_second_and_third_degrees_agree_by_luck(data_folder):
+    """Their futures also miss some states, so solving needs those as anchors to go past the second degree."""
+    panel, size = pd.read_csv(data_folder / "clubstore_county.csv"), ct.Ladder("pop", range(1, 6), 0.0075, 0.003)
+    build = functools.partial(ct.entry_exit_game, ["active1", "active2", "active3"], [size], entry="1")
+    games = (build("0 + C(player) + pop + log_rivals", approximate=x) for x in (False, True))
+    exact, rough = (ct.NPL(ct.SnapshotModel(panel, game, time="year")).fit() for game in games)
+    assert distance(exact, rough) < min(0.05, rough.approximation_error.max())
+    starts = Occupancy.of(rough.model.game.table.numbers[: rough.model.game.table.n_shown])
+    assert solving.solve_unlisted(rough.model.game, rough.params.to_numpy(), starts)[1] < 0.01

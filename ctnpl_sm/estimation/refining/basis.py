@@ -261,7 +261,9 @@ def _grow(likelihood: Likelihood, whole: Likelihood, options: FitOptions) -> Gri
             earlier = [x for x in stages[-2:] if x is stages[-1] or x.play.basis.degree > 2]
             changes.append(precision * min((_change(x, new) for x in earlier), key=np.max))
             stages.append(new)
-        if degree > 2 and changes[-1].max() < tolerances.BASIS:
+        # Two degrees can agree by luck, so where one more costs next to nothing they must agree closely.
+        is_cheap = len(new.anchors.keys) * likelihood.game.rules.moves_a_state <= tolerances.LARGE
+        if degree > 2 and changes[-1].max() < tolerances.BASIS / (5 if is_cheap else 1):
             break
         # Higher degrees can be wilder than they are exact, and each takes longer.
         setbacks += new.spread is None or (degree > 3 and changes[-1].max() > least)
