@@ -1,4 +1,4 @@
-"""Sweep the size of three families of games, and show that a fit never gets much quicker as its game grows.
+"""Sweep the size of four families of games, and show that a fit never gets much quicker as its game grows.
 
     python benchmarks/sizes.py [--only FAMILY ...]
 
@@ -13,6 +13,7 @@ import time
 import warnings
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 
 import ctnpl_sm as ct
@@ -42,10 +43,17 @@ def anonymous(n_firms):
     return ct.anonymous_entry_game({"n": n_firms}, [SIZE], "size + log_rivals", "1"), [1.0, 0.4, -1.0, -3.0]
 
 
+def unstable(n_levels):
+    """Let four firms compete so hard that their equilibrium is unstable, which is when a branch gets checked."""
+    size = ct.Ladder("size", np.linspace(-1, 1, n_levels), up=0.5, down=0.5)
+    return ct.entry_exit_game(list("abcd"), [size], "size + rivals", "1"), [3.0, 0.5, -2.0, -2.0]
+
+
 FAMILIES = {
     "chains": (chains, [2, 3, 4, 6, 8, 10, 11, 14, 20]),
     "named": (named, range(2, 10)),
     "anonymous": (anonymous, [5, 10, 20, 30, 45, 60, 80, 110, 150]),
+    "unstable": (unstable, [3, 6, 7, 15, 16, 30, 60]),
 }
 
 

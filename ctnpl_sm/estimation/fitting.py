@@ -195,7 +195,7 @@ def _finish_npl(outcome: Outcome, first: Start, settings: Settings, options: Fit
     problem, run, point = outcome.best.problem, outcome.best.run, outcome.best.point
     label, compute, follows_path = _npl_covariance(run, first, settings, options)
     is_plain = options.clusters is None and settings.steps is None and problem.npl.tol > settings.tol
-    with series_accuracy(tolerances.SERIES if is_plain else 0.0):  # finite differences need every digit
+    with series_accuracy(tolerances.SCORES if is_plain else 0.0):  # finite differences need every digit
         if is_plain and follows_path and outcome.best.is_estimate:
             with suppress(np.linalg.LinAlgError, ConvergenceError):
                 _ = point.equilibrium_scores  # asked for first, they bring the plain scores along

@@ -14,10 +14,19 @@ from ctnpl_sm.equilibrium.operator.valuation import Valuation
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.scales import PLAIN, from_scale, scale_slope, to_scale
+from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.markov.uniformization import series_accuracy
 
 _CHUNK_ENTRIES = 12_000_000
 _DIFFERENCE_STEP = 1e-4
+
+
+def activity_shifts(game: BaseGame) -> Array:
+    """Give columns that mark the moves that raise a market's activity, those that lower it, and any others."""
+    p = game.primitives
+    step = game.activity[p.move_target] - game.activity[p.move_origin]
+    return np.column_stack([step > 0, step < 0] + [step == 0] * (not step.all())).astype(float)
 
 
 class Coordinates:
@@ -126,6 +135,13 @@ class Objective(ABC):
     def scores(self) -> Array:
         """Each cell's score."""
         return self._by_columns(self.scores_along)
+
+    @cached_property
+    def shift_scores(self) -> Array:
+        """Each cell's score along the `activity_shifts`, on which the tests of misfit rest."""
+        shifts = activity_shifts(self.likelihood.game)
+        with series_accuracy(tolerances.SCORES):
+            return self.evaluation.scores(np.zeros((len(self.params), shifts.shape[1])), shifts)
 
     @cached_property
     def outer_products(self) -> Array:
@@ -239,8 +255,14 @@ class PseudoLikelihood(Objective):
         # One sweep gives both kinds of score. With many markets, sweeps are not the cost.
         if "scores" not in vars(self) and 8 * size <= _CHUNK_ENTRIES and response.valuation.blocks is None:
             direct = self.push(np.eye(len(self.z)))
-            both = np.hstack([direct, response.equilibrate(direct.copy(), tolerances.PATH)])
-            self.scores, scores = np.hsplit(self.evaluation.scores(np.tile(self.jacobian, 2), both), 2)
+            parts = [direct, response.equilibrate(direct.copy(), tolerances.PATH)]
+            if is_slow := self.likelihood.subsample is not None:  # more directions then cost far less than a new sweep
+                parts.append(activity_shifts(self.likelihood.game))
+            d_index, d_params = np.hstack(parts), np.tile(self.jacobian, 2)
+            found = self.evaluation.scores(np.pad(d_params, [(0, 0), (0, len(d_index.T) - len(d_params.T))]), d_index)
+            self.scores, scores, shifted = np.hsplit(found, [len(self.z), 2 * len(self.z)])
+            if is_slow:
+                self.shift_scores = shifted
             return scores
 
         def along(batch: Array) -> Array:

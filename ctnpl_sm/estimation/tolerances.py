@@ -21,14 +21,15 @@ MEMORY = 8  # The iterations that Anderson's method combines.
 PATIENCE = 15  # Iterations without progress, after which a run has stalled. Newton's method gets twice as many.
 DRIFT = 0.03  # The length that outdates the information, once the residual stops falling.
 LOOSE = 1e-6  # The accuracy of iterative solves far from the fixed point. It tightens with the residual.
-SERIES = 1e-6  # The relative error allowed in a transition's probability in a rough run, and in its scores.
+SERIES = 1e-6  # The mean relative error allowed in the transitions' probabilities in a rough run.
+SCORES = 1e-5  # The same in the scores behind standard errors, where errors do not add up over the sample.
 PATH = 1e-5  # The relative error allowed in the equilibrium's derivative, for standard errors.
 ROUGH = 3e-3  # The accuracy to which rival starts are run, since only the best is finished.
 SAME = 0.1  # Log likelihoods that differ by less, after rough runs, are one peak.
 # Checking the branch of equilibria
 STRONG = 0.5  # The r(Ψ_σ) from which equilibria may be several. In random games, wrong fixed points reached it.
 UNSTABLE = 0.9  # The r(Ψ_σ) that calls for the check in a large game.
-CALM = 0.8  # The r(Ψ_σ) at the estimate up to which a fit that shows no sign of a wrong branch is not checked.
+CALM = 0.8  # The r(Ψ_σ) above which a small game, or one whose markets differ, is checked whatever its signs.
 SLOPE = 0.3  # The gain that a scoring step on the full likelihood promises, from which that is such a sign.
 SMALL = 400  # Choice probabilities up to which the search also tries other move rates and further routes.
 LARGE = 1_000  # Choice probabilities from which the check costs many times the fit, and so needs that stronger sign.

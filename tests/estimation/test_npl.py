@@ -5,6 +5,7 @@ from scipy import stats
 
 import ctnpl_sm as ct
 from ctnpl_sm.equilibrium.operator import policy
+from ctnpl_sm.estimation import cautions, fitting
 from ctnpl_sm.estimation.search import npl_map
 from tests import samples
 from tests.reference import RandomGame
@@ -238,3 +239,20 @@ def test_a_larger_game_stops_sooner_and_as_near(seed, monkeypatch):
     assert quick.n_iterations <= npl.fit().n_iterations
     assert ((quick.params - exact.params).abs() / exact.bse).max() < 1e-3
     np.testing.assert_allclose(quick.bse, exact.bse, rtol=2e-4)
+
+
+def test_the_tests_of_misfit_are_the_same_if_their_scores_come_with_the_covariances(monkeypatch):
+    def recorded(test):
+        return lambda point: found.append(("shift_scores" in vars(point), test(point))) or 1.0
+
+    game, params = ct.catalog.quality_ladder(2)  # some of its moves leave the number of firms as it is
+    kinds = [ct.solve(game, params.to_dict() | {"fc": x}).simulate_snapshots(150, 5, seed=0) for x in (0.8, 1.0)]
+    model, found = ct.SnapshotModel(pd.concat([kinds[0], kinds[1].eval("market = market + 150")]), game), []
+    monkeypatch.setattr(fitting, "drift_pvalue", recorded(fitting.drift_pvalue))
+    monkeypatch.setattr(cautions, "persistence_pvalue", recorded(cautions.persistence_pvalue))
+    for part in (None, model.likelihood):
+        monkeypatch.setattr(type(model.likelihood), "subsample", part)
+        ct.NPL(model).fit(fixed=params[3:], start_params=params)
+    assert [came for came, _ in found[::2]] == [False, True]
+    assert [p for _, p in found[2:]] == pytest.approx([p for _, p in found[:2]], rel=1e-3)
+    assert max(p for _, p in found) < 1

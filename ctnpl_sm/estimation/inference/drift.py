@@ -11,7 +11,7 @@ from scipy import special
 from ctnpl_sm._reading.times import as_years
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.objectives import Objective
+from ctnpl_sm.estimation.objectives import Objective, activity_shifts
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.uniformization import series_accuracy
 
@@ -46,14 +46,20 @@ def drift_pvalue(point: Objective) -> float:
     used, own = (np.flatnonzero(x.market % every == x.market[0] % every) for x in (seen.panel, likelihood.units))
     panel, loadings, weight = seen.panel.take(used), seen.loadings[used], seen.weights[used]
     start, end, is_events = as_years(panel.starts), as_years(panel.ends), panel.sample.scheme == "events"
-    rises = game.activity[p.move_target] > game.activity[p.move_origin]
-    shifts = np.column_stack([rises, ~rises]) * 1.0
-    evaluation = point.evaluation if seen is likelihood else seen.evaluate(point.params[: p.n_params], point.choices)
-    with series_accuracy(tolerances.SERIES):
-        cells = np.nan_to_num(evaluation.scores(np.zeros((p.n_params, 2)), shifts), posinf=0, neginf=0)
+    if not is_events and start.min() == start.max():
+        return 1.0
+    shifts = activity_shifts(game)
+    if seen is likelihood:
+        cells = point.shift_scores
+    else:
+        with series_accuracy(tolerances.SCORES):
+            evaluation = seen.evaluate(point.params[: p.n_params], point.choices)
+            cells = evaluation.scores(np.zeros((p.n_params, shifts.shape[1])), shifts)
+    sides = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]])[: shifts.shape[1]]
+    cells = np.nan_to_num(cells, posinf=0, neginf=0) @ sides
     whole, columns = loadings @ cells, []
     at_risk = loadings[:, : p.seats.n_inner] @ cells[: p.seats.n_inner] if is_events else 0 * whole
-    made = (seen.move_counts.moves @ (loadings.T @ weight)) @ shifts / likelihood.design_effect
+    made = (seen.move_counts.moves @ (loadings.T @ weight)) @ shifts @ sides / likelihood.design_effect
     for side, count in enumerate(made):
         edges = _edges(start, end, int(min(count // _MOVES_A_PERIOD, _MOST_PERIODS)), is_events)
         before = (end if is_events else start)[:, None] <= edges

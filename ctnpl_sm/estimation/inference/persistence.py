@@ -10,10 +10,8 @@ import pandas as pd
 from scipy import special
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.markov.uniformization import series_accuracy
 
 _MOST_OBSERVATIONS = 200_000  # more would add time, and no power that matters
 _FEWEST_MARKETS = 50
@@ -30,10 +28,7 @@ def persistence_pvalue(point: Objective) -> float:
     loadings, add = likelihood.loadings[:used], indicator(market, market[-1] + 1)
     scores = (loadings @ point.scores) @ (point.unit_steps @ vectors / np.sqrt(np.maximum(values, 1e-9)))
     sums, weight = add @ scores, likelihood.weights[:used][np.unique(market, return_index=True)[1]]
-    p, level = likelihood.game.primitives, likelihood.game.activity
-    push = np.sign(level[p.move_target] - level[p.move_origin])[:, None]
-    with series_accuracy(tolerances.SERIES):
-        growth = loadings @ point.evaluation.scores(np.zeros((len(point.params), 1)), push)[:, 0]
+    growth = loadings @ (point.shift_scores[:, 0] - point.shift_scores[:, 1])
     past = _past_activity(point, panel.origin[:used], market)
     statistics = []
     for terms in (add @ (past * growth), (sums**2).sum(axis=1) - add @ (scores**2).sum(axis=1)):

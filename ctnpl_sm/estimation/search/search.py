@@ -318,10 +318,10 @@ def is_in_doubt(outcome: Outcome) -> bool:
 def _is_loose(found: Found) -> bool:
     """Tell whether a rate or an exponent is so loosely determined that its likelihood may have several peaks."""
     problem, point = found.problem, found.point
-    return bool(
-        problem.npl.has_ridge
-        and problem.curved(point, np.linalg.inv(point.outer_products + tolerances.WEAK * point.metric))
-    )
+    if not problem.npl.has_ridge:
+        return False
+    with series_accuracy(tolerances.SCORES if problem.npl.enough else 0.0):  # the covariance uses these scores too
+        return bool(problem.curved(point, np.linalg.inv(point.outer_products + tolerances.WEAK * point.metric)))
 
 
 def _promised_gain(point: PseudoLikelihood) -> float:
@@ -344,10 +344,11 @@ def _is_borne_out(outcome: Outcome) -> bool:
         return False
     if problem.likelihood.game.table.timeline is not None:  # the data say too little of where a calendar ends
         return False
-    # A run can slide from a start where responses are strong to a calm, wrong point. In a larger game that sign is too
-    # dear to act on.
-    strength = outcome.interaction if problem.primitives.n_moves <= tolerances.SMALL else best.run.interaction
-    if strength > tolerances.CALM or best.run.fall > tolerances.SHORTFALL * spread:
+    if problem.primitives.n_moves <= tolerances.SMALL:  # a run can slide from strong responses to a calm, wrong point
+        is_unsafe = outcome.interaction > tolerances.CALM
+    else:  # the check costs ten fits, and only a few markets on a wrong branch may leave no sign
+        is_unsafe = problem.primitives.n_blocks > 1 and best.run.interaction > tolerances.CALM
+    if is_unsafe or best.run.fall > tolerances.SHORTFALL * spread:
         return False
     return _promised_gain(point) < tolerances.SLOPE and not outcome.shortfall(best.run.llf, tolerances.DOUBT)
 

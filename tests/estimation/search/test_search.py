@@ -6,6 +6,7 @@ import pytest
 
 import ctnpl_sm as ct
 from benchmarks import random_games, unlisted_games
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.search import search
 from tests import samples
 
@@ -56,6 +57,39 @@ def test_the_papers_designs_take_the_quick_route(monkeypatch):
     monkeypatch.setattr(search, "penalty_path", None)
     game, params = ct.catalog.five_firm(2)
     assert ct.NPL(ct.SnapshotModel(ct.solve(game, params).simulate_snapshots(400, 2, seed=0), game)).fit().converged
+
+
+def unstable_firms(n_sizes, profit="size + rivals", **options):
+    size = ct.Ladder("size", np.linspace(-1, 1, n_sizes), up=0.5, down=0.5)
+    game = ct.entry_exit_game(list("abcd"), [size], profit, "1", **options)
+    return game, [3.0, 0.5, -2.0, *[0.1] * len(options), -2.0]
+
+
+def unstable_chains():
+    profit = {"RO": "outlets", "RS": "outlets * size", "RN": "outlets * log_rivals", "R2": "outlets ** 2"}
+    game = ct.entry_exit_game(["a", "b"], [ct.Ladder("size", range(4), 0.1, 0.1)], profit, {"EC": "1"}, max_outlets=5)
+    return game, [0.536, 0.08, -0.42, -0.03, -2.0]
+
+
+UNSTABLE = {
+    "no sign": (lambda: unstable_firms(7), False),
+    "small": (lambda: unstable_firms(3), True),
+    "markets": (lambda: unstable_firms(4, "size + rivals + x", markets=pd.DataFrame({"x": np.arange(400) % 2})), True),
+    "a wrong branch": (unstable_chains, True),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The cap on outlets")
+@pytest.mark.parametrize("name", UNSTABLE)
+def test_strong_responses_alone_call_for_the_check_only_in_a_small_game_or_with_markets(name):
+    build, is_checked = UNSTABLE[name]
+    game, params = build()
+    truth, first = ct.solve(game, params), game.states.sample(400, replace=True, random_state=0).reset_index(drop=True)
+    panel = truth.simulate_snapshots(400, 5, seed=0, initial=first if name == "a wrong branch" else None)
+    results = ct.NPL(model := ct.SnapshotModel(panel, game)).fit()
+    assert results.equilibrium.response.interaction() > tolerances.UNSTABLE
+    assert ("penalty" in str(results.summary())) == is_checked
+    assert results.llf > model.with_ccp(truth).loglike(params) - 2
 
 
 def test_a_slice_of_the_random_games():
