@@ -15,7 +15,7 @@ from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.scales import PLAIN, from_scale, scale_slope, to_scale
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods.base import Evaluation, Likelihood
 from ctnpl_sm.markov.uniformization import series_accuracy
 
 _CHUNK_ENTRIES = 12_000_000
@@ -27,6 +27,12 @@ def activity_shifts(game: BaseGame) -> Array:
     p = game.primitives
     step = game.activity[p.move_target] - game.activity[p.move_origin]
     return np.column_stack([step > 0, step < 0] + [step == 0] * (not step.all())).astype(float)
+
+
+def scores_of_shifts(evaluation: Evaluation, n_params: int, shifts: Array) -> Array:
+    """Differentiate each cell along columns of changes in the index alone."""
+    with series_accuracy(tolerances.SCORES):
+        return evaluation.scores(np.zeros((n_params, shifts.shape[1])), shifts)
 
 
 class Coordinates:
@@ -139,9 +145,7 @@ class Objective(ABC):
     @cached_property
     def shift_scores(self) -> Array:
         """Each cell's score along the `activity_shifts`, on which the tests of misfit rest."""
-        shifts = activity_shifts(self.likelihood.game)
-        with series_accuracy(tolerances.SCORES):
-            return self.evaluation.scores(np.zeros((len(self.params), shifts.shape[1])), shifts)
+        return scores_of_shifts(self.evaluation, len(self.params), activity_shifts(self.likelihood.game))
 
     @cached_property
     def outer_products(self) -> Array:

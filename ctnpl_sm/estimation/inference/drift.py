@@ -10,10 +10,8 @@ from scipy import special
 
 from ctnpl_sm._reading.times import as_years
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.objectives import Objective, activity_shifts
+from ctnpl_sm.estimation.objectives import Objective, activity_shifts, scores_of_shifts
 from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.markov.uniformization import series_accuracy
 
 _MOST_OBSERVATIONS = 30_000  # more would add time, and no power that matters
 _MOST_PERIODS, _MOVES_A_PERIOD = 8, 60  # with fewer moves, a period's score is too skewed for a χ² test
@@ -52,9 +50,7 @@ def drift_pvalue(point: Objective) -> float:
     if seen is likelihood:
         cells = point.shift_scores
     else:
-        with series_accuracy(tolerances.SCORES):
-            evaluation = seen.evaluate(point.params[: p.n_params], point.choices)
-            cells = evaluation.scores(np.zeros((p.n_params, shifts.shape[1])), shifts)
+        cells = scores_of_shifts(seen.evaluate(point.params[: p.n_params], point.choices), p.n_params, shifts)
     sides = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]])[: shifts.shape[1]]
     cells = np.nan_to_num(cells, posinf=0, neginf=0) @ sides
     whole, columns = loadings @ cells, []
