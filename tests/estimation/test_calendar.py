@@ -62,9 +62,10 @@ def test_the_reported_effect_of_the_time_step_holds(scheme):
 
 
 def test_a_game_too_large_for_shorter_steps_says_so(monkeypatch):
+    made = case("snapshots")  # before the patch, or the result depends on which test ran first
     monkeypatch.setattr(ct.Game, "top_level", 0)
     with pytest.warns(ct.InferenceWarning, match="could not be measured"):
-        ct.NPL(case("snapshots")[2]).fit()
+        ct.NPL(made[2]).fit()
     with pytest.warns(ct.InferenceWarning, match="too large for shorter time steps"):
         ct.solve(taxed(), TRUTH)
 
