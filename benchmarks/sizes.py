@@ -9,15 +9,12 @@ two thirds of the time of the one before it, or a check of the branch that found
 import argparse
 import os
 import sys
-import time
-import warnings
-from unittest import mock
 
 import numpy as np
 import pandas as pd
+from strong_games import timed_fit
 
 import ctnpl_sm as ct
-from ctnpl_sm.estimation.search import search
 
 SIZE = ct.Ladder("size", range(5), up=0.2, down=0.2)
 
@@ -58,38 +55,25 @@ FAMILIES = {
 
 
 def measure(build, size):
-    """Give the fastest of up to five fits, and the part of it that went on the check of the branch."""
+    """Give the fastest of up to ten fits, and the part of it that went on the check of the branch."""
     game, params = build(size)
     first = game.states.head(len(game.states) // 2).sample(200, replace=True, random_state=0).reset_index(drop=True)
     panel = ct.solve(game, params).simulate_snapshots(200, 5, seed=0, initial=first if build is chains else None)
-    check, runs = search._check_branch, []  # noqa: SLF001
-
-    def timed_check(outcome, *args):
-        began, before = time.perf_counter(), outcome.best.run.llf
-        check(outcome, *args)
-        runs[-1]["check"] += time.perf_counter() - began
-        runs[-1]["gain"] = max(outcome.best.run.llf, outcome.peak.llf if outcome.peak else before) - before
-
-    while len(runs) < 2 or (len(runs) < 5 and runs[-1]["seconds"] < 1):
-        runs.append({"size": size, "probabilities": game.primitives.n_moves, "check": 0.0, "gain": 0.0})
-        with mock.patch.object(search, "_check_branch", timed_check):
-            began = time.perf_counter()
-            results = ct.NPL(ct.SnapshotModel(panel, game)).fit(disp=False)
-        runs[-1] |= {"seconds": time.perf_counter() - began, "converged": results.converged}
-    return min(runs, key=lambda run: run["seconds"])
+    runs = []
+    while len(runs) < 2 or (len(runs) < 10 and runs[-1]["seconds"] < 1):
+        runs.append(timed_fit(lambda: ct.SnapshotModel(panel, game)))
+    return {"size": size, "probabilities": game.primitives.n_moves} | min(runs, key=lambda run: run["seconds"])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     os.environ.setdefault("CTNPL_NO_NUMBA", "0")
-    warnings.simplefilter("ignore")
     met = []
     for name in parser.parse_args().only:
         build, sizes = FAMILIES[name]
         rows = pd.DataFrame([measure(build, size) for size in sizes]).set_index("size")
         rows["growth"] = rows["seconds"] / rows["seconds"].shift()
-        rows["check / rest"] = rows["check"] / (rows["seconds"] - rows["check"])
         rows["met"] = ~(rows["growth"] < 2 / 3) & ((rows["check / rest"] <= 2) | (rows["gain"] > 2))
         print(name, rows.round(3).to_string(), sep="\n", flush=True)
         met.append(rows["met"].all())

@@ -24,8 +24,9 @@ from ctnpl_sm.estimation.search import diagnosis
 from ctnpl_sm.estimation.search.diagnosis import Note
 from ctnpl_sm.estimation.search.identification import weak_parameters
 from ctnpl_sm.estimation.search.npl_map import Run
+from ctnpl_sm.estimation.search.outcome import Outcome, is_in_doubt
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.search import Outcome, add_random_starts, find, first_stage, is_in_doubt, maximum
+from ctnpl_sm.estimation.search.search import add_random_starts, find, first_stage, maximum
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError, ConvergenceWarning, InferenceWarning, listing, warn
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.markov.uniformization import series_accuracy
@@ -281,7 +282,8 @@ def _doubts(
     elif settings.method == "iterate" and not asked.likelihood.hidden:
         # The paper's algorithm is run as it stands, but the search may still tell that it went wrong.
         outcome.interaction = max(outcome.best.run.interaction, asked.first_point(first).response.interaction())
-        best = find(asked.with_settings(method="auto"), first).best if is_in_doubt(outcome) else outcome.best
+        is_doubted = outcome.interaction >= tolerances.STRONG or is_in_doubt(outcome)
+        best = find(asked.with_settings(method="auto"), first).best if is_doubted else outcome.best
         if (gain := best.run.llf - end.point.llf) > tolerances.SHORTFALL:
             yield (
                 f"Iteration has drifted to a wrong fixed point: method='auto' is {gain:,.1f} higher.",

@@ -28,11 +28,12 @@ ROUGH = 3e-3  # The accuracy to which rival starts are run, since only the best 
 SAME = 0.1  # Log likelihoods that differ by less, after rough runs, are one peak.
 # Checking the branch of equilibria
 STRONG = 0.5  # The r(Ψ_σ) from which equilibria may be several. In random games, wrong fixed points reached it.
-UNSTABLE = 0.9  # The r(Ψ_σ) that calls for the check in a large game.
-CALM = 0.8  # The r(Ψ_σ) above which a small game, or one whose markets differ, is checked whatever its signs.
+CALM = 0.8  # The r(Ψ_σ) above which a fit is checked though it shows no sign of a wrong branch.
+UNSTABLE = 0.9  # The same in a large game with hidden types; and for a warning, where a game is too large to check.
 SLOPE = 0.3  # The gain that a scoring step on the full likelihood promises, from which that is such a sign.
+HOME = 4.5  # The check is back at the estimate within this loss in log likelihood, to second order: three errors.
 SMALL = 400  # Choice probabilities up to which the search also tries other move rates and further routes.
-LARGE = 1_000  # Choice probabilities from which the check costs many times the fit, and so needs that stronger sign.
+LARGE = 1_000  # Choice probabilities above which a loose rate, a plateau or a type's failure calls for no check.
 NEAR = 0.01  # The residual in the index from which Newton's method stays on the penalty path's branch.
 SETTLED = 0.02  # A gain in log likelihood that is not worth another step of the penalty path or of a profile.
 LOSS = 2.0  # A loss in log likelihood, against a rival peak or the full maximum, that is worth a warning.

@@ -18,8 +18,9 @@ from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.refining.grid import Grid
 from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.diagnosis import Note
+from ctnpl_sm.estimation.search.outcome import Found
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.search import Found, converge, find, first_stage, off_plateau
+from ctnpl_sm.estimation.search.search import converge, find, first_stage, off_plateau
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, SpecificationError
 from ctnpl_sm.games.listing import TOO_FAST, Listing, Occupancy, anchors_of
 from ctnpl_sm.likelihoods.base import Likelihood

@@ -12,8 +12,9 @@ from ctnpl_sm.estimation.estimate import FitOptions, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.refining.grid import Grid
 from ctnpl_sm.estimation.search.diagnosis import Note
+from ctnpl_sm.estimation.search.outcome import Found
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.search import Found, converge, find, first_stage
+from ctnpl_sm.estimation.search.search import converge, find, first_stage
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, InferenceWarning
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood

@@ -7,6 +7,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.solving.fixed_point import Equation, find_fixed_point, newton
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
 from ctnpl_sm.estimation.search.npl_map import NPLMap
 from ctnpl_sm.estimation.trust_region import Status, is_valid, maximize
@@ -25,6 +26,13 @@ class Peak:
     def llf(self) -> float:
         """The full likelihood there."""
         return self.point.llf
+
+    def beats(self, other: "Peak | None", margin: float = 0.0) -> bool:
+        """Tell whether this is higher by a margin; or about as high, and a maximum where the other is none."""
+        if other is None:
+            return True
+        is_firmer = self.status is Status.CONVERGED and other.status is not Status.CONVERGED
+        return self.llf > other.llf + (-tolerances.SAME if is_firmer else margin)
 
 
 def climb(

@@ -17,8 +17,9 @@ from ctnpl_sm.estimation.search.climb import Peak
 from ctnpl_sm.estimation.search.hidden_starts import other_orders
 from ctnpl_sm.estimation.search.identification import check_data
 from ctnpl_sm.estimation.search.npl_map import NPLMap
+from ctnpl_sm.estimation.search.outcome import Found, Outcome, is_in_doubt
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.search import Found, Outcome, in_order, is_in_doubt, is_same_peak
+from ctnpl_sm.estimation.search.search import in_order, is_same_peak
 from ctnpl_sm.estimation.trust_region import Status, is_valid
 from ctnpl_sm.exceptions import InferenceWarning, listing
 from ctnpl_sm.games.arrays.scales import CHANCE
@@ -183,13 +184,17 @@ def doubt(outcome: Outcome, llf: float) -> Note | None:
             "maximum, so these estimates and their errors are not to be relied on. Use ct.MLE.",
             InferenceWarning,
         )
-    is_fair = problem.free.all() and not is_queried
-    short = outcome.shortfall(llf, tolerances.REJECTION) if is_fair else 0.0
-    if outcome.interaction >= tolerances.STRONG and short > tolerances.SHORTFALL:
+    if short := outcome.rejection(llf):
         return (
             f"The fit may be on the wrong branch of equilibria: the players respond strongly to each other, and "
             f"unrestricted choice probabilities fit better by {short:,.1f} log points, beyond chance. Either the "
             "game is misspecified, or another equilibrium made the data. Try n_starts=, and see fit_test().",
+            InferenceWarning,
+        )
+    if outcome.is_stranded and outcome.interaction >= tolerances.STRONG:
+        return (
+            "The fit may be on the wrong branch of equilibria: the players respond strongly to each other, and no "
+            "route from the data's own choice probabilities led to it, or to anything better. Try n_starts=.",
             InferenceWarning,
         )
     return None

@@ -169,8 +169,10 @@ def penalty_path(
     current = Penalized(npl, np.append(start.z, start.response.beliefs.index), penalties[0])
     for penalty in penalties:
         current.penalty = penalty
-        current = _maximize(current, exposure, start.metric)
+        before, current = np.linalg.norm(current.residual), _maximize(current, exposure, start.metric)
         unrestricted = max(unrestricted, current.llf)
-        if np.abs(current.residual).max() < tolerances.NEAR:
+        # By then the residual should fall as the penalty rises. Inexact steps that lose the path do not regain it.
+        is_lost = len(current.index) > _DENSE_MOVES and penalty > 100 and np.linalg.norm(current.residual) > before / 2
+        if is_lost or np.abs(current.residual).max() < tolerances.NEAR:
             break
     return current.params, current.index, unrestricted

@@ -5,11 +5,9 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
-from scipy import special
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
@@ -28,84 +26,14 @@ from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.climb import Peak, climb
 from ctnpl_sm.estimation.search.hidden_starts import SPLIT, other_orders, relabelled_start, split_start
 from ctnpl_sm.estimation.search.identification import check_discount, check_payoffs, check_scale
-from ctnpl_sm.estimation.search.npl_map import Run
+from ctnpl_sm.estimation.search.linearized import linearized_steps
+from ctnpl_sm.estimation.search.outcome import Found, Outcome, is_in_doubt
 from ctnpl_sm.estimation.search.penalty import penalty_path
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.trust_region import Status, is_valid
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
 from ctnpl_sm.markov.uniformization import series_accuracy
-
-
-@dataclass(eq=False)
-class Found:
-    """Where one start led: its problem, in which coefficients that ran off are held, and its run."""
-
-    problem: Problem
-    run: Run
-
-    @property
-    def point(self) -> PseudoLikelihood:
-        """The last point."""
-        return self.run.last.point
-
-    @cached_property
-    def is_estimate(self) -> bool:
-        """Whether it converged, with no empty or duplicated type."""
-        return self.run.status is Status.CONVERGED and type_flaw(self.point) is None
-
-    def beats(self, other: "Found", margin: float = 1e-5) -> bool:
-        """Rank estimates by likelihood, above runs with a diagnosis, above the rest."""
-        ours, theirs = (
-            (x.is_estimate, x.run.status is Status.CONVERGED, x.run.status is Status.FLAT) for x in (self, other)
-        )
-        return (*ours, self.run.llf) > (*theirs, other.run.llf + margin)
-
-
-@dataclass
-class Outcome:
-    """What a search found.
-
-    Attributes
-    ----------
-    best : Found
-    others : list of Found
-    peak : Peak or None
-        The highest maximum of the full likelihood that the check of the branch met.
-    interaction : float
-        The largest estimate of r(Ψ_σ) met.
-    unrestricted : list of (float, int)
-        The log likelihoods of fits that do not impose the game, with their numbers of coefficients.
-    searched : list of str
-        What was tried besides the first start, for the summary.
-    """
-
-    best: Found
-    others: list[Found] = field(default_factory=list)
-    peak: Peak | None = None
-    interaction: float = 0.0
-    unrestricted: list[tuple[float, int]] = field(default_factory=list)
-    searched: list[str] = field(default_factory=list)
-
-    def add(self, found: Found, margin: float = 1e-5) -> None:
-        """Keep a run, as the best if it beats that by a margin."""
-        if found.beats(self.best, margin):
-            self.best, found = found, self.best
-        self.others.append(found)
-
-    def add_peak(self, peak: Peak) -> None:
-        """Keep a maximum of the full likelihood, and solve for the NPL fixed point beside it."""
-        point = peak.point.pseudo
-        problem = self.best.problem.holding(point.params, point.coordinates.free)
-        self.peak = peak if self.peak is None or peak.llf > self.peak.llf else self.peak
-        self.interaction = max(self.interaction, point.response.interaction())
-        self.add(Found(problem, npl_map.newton(problem.npl, point, problem.settings.maxiter)))
-
-    def shortfall(self, llf: float, level: float) -> float:
-        """Measure how far a fit is below the unrestricted ones, if that is significant at a level; else 0."""
-        spread = self.best.problem.likelihood.design_effect
-        limits = [((other - llf) / spread, special.chdtri(size, level) / 2) for other, size in self.unrestricted]
-        return max((gap for gap, limit in limits if gap > limit), default=0.0)
 
 
 def first_stage(problem: Problem, kind: str, given: Array | None, rng: np.random.Generator) -> Start:
@@ -208,7 +136,7 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
         outcome.searched.append("a way back from a plateau")
     run = outcome.best.run
     outcome.interaction = max(run.interaction, run.first_interaction)
-    if settings.method == "penalty" or (problem.is_checkable and is_in_doubt(outcome) and not _is_borne_out(outcome)):
+    if settings.method == "penalty" or (problem.is_checkable and is_in_doubt(outcome)):
         _check_branch(outcome, problem, start, thorough)
     if (outcome.best.problem.free != problem.free).any():  # what ran off on the way may have a maximum here
         with suppress(*SAMPLE_ERRORS):
@@ -300,73 +228,23 @@ def in_order(problem: Problem, found: Found) -> Found:
     return found
 
 
-def is_in_doubt(outcome: Outcome) -> bool:
-    """Tell whether another branch of equilibria may fit better."""
-    problem, run = outcome.best.problem, outcome.best.run
-    is_large = problem.primitives.n_moves > tolerances.LARGE
-    if not outcome.best.is_estimate:
-        return not (is_large and (run.status is Status.FLAT or bool(problem.likelihood.types)))
-    if not is_large:
-        if outcome.interaction >= tolerances.STRONG or _is_loose(outcome.best):
-            return True
-        # Types can stand in for strong responses, and so hide them.
-        return bool(problem.likelihood.types) and _promised_gain(outcome.best.point) > tolerances.LOSS
-    has_fallen = run.fall > tolerances.SHORTFALL * problem.likelihood.design_effect
-    return outcome.interaction >= (tolerances.STRONG / 2 if has_fallen else tolerances.UNSTABLE)
-
-
-def _is_loose(found: Found) -> bool:
-    """Tell whether a rate or an exponent is so loosely determined that its likelihood may have several peaks."""
-    problem, point = found.problem, found.point
-    if not problem.npl.has_ridge:
-        return False
-    with series_accuracy(tolerances.SCORES if problem.npl.enough else 0.0):  # the covariance uses these scores too
-        return bool(problem.curved(point, np.linalg.inv(point.outer_products + tolerances.WEAK * point.metric)))
-
-
-def _promised_gain(point: PseudoLikelihood) -> float:
-    """Give the gain that a scoring step on the full likelihood promises; infinite if there is no such step."""
-    with suppress(*SAMPLE_ERRORS):
-        gradient = point.likelihood.counts @ (scores := point.equilibrium_scores)
-        information = scores.T @ (point.likelihood.gram @ scores) + tolerances.WEAK * point.metric
-        return float(gradient @ np.linalg.solve(information, gradient) / 2 / point.likelihood.design_effect)
-    return np.inf
-
-
-def _is_borne_out(outcome: Outcome) -> bool:
-    """Tell whether a fixed point shows none of the signs that a wrong one has.
-
-    Where the game made the data, the full likelihood is all but flat at NPL's estimate. On a wrong branch it is not.
-    """
-    best = outcome.best
-    problem, point, spread = best.problem, best.point, best.problem.likelihood.design_effect
-    if not best.is_estimate or problem.likelihood.types or _is_loose(best):
-        return False
-    if problem.likelihood.game.table.timeline is not None:  # the data say too little of where a calendar ends
-        return False
-    if problem.primitives.n_moves <= tolerances.SMALL:  # a run can slide from strong responses to a calm, wrong point
-        is_unsafe = outcome.interaction > tolerances.CALM
-    else:  # the check costs ten fits, and only a few markets on a wrong branch may leave no sign
-        is_unsafe = problem.primitives.n_blocks > 1 and best.run.interaction > tolerances.CALM
-    if is_unsafe or best.run.fall > tolerances.SHORTFALL * spread:
-        return False
-    return _promised_gain(point) < tolerances.SLOPE and not outcome.shortfall(best.run.llf, tolerances.DOUBT)
-
-
 def _check_branch(outcome: Outcome, problem: Problem, start: Start, thorough: bool) -> None:
-    """Climb the full likelihood from the penalty path's end; in a small game, from elsewhere too while in doubt."""
+    """See whether linearized steps lead from the data to the estimate. If not, climb from the ends of other routes."""
     is_small, tries = thorough and problem.primitives.n_moves <= tolerances.SMALL, 0
+    if not problem.likelihood.types:
+        if start.fit is None:
+            with suppress(*SAMPLE_ERRORS):
+                start = logit_start(problem.frequencies, problem.free, final=False)
+                outcome.unrestricted += [start.fit] if start.fit else []
+        outcome.searched.append("linearized steps from the data")
+        if _comes_home(outcome, start, np.inf) and problem.settings.method != "penalty":
+            return
+        if problem.primitives.n_moves > tolerances.SMALL:  # states that the data never visit can throw the steps off
+            _comes_home(outcome, start, tolerances.LONG / 2)
     for route in itertools.islice(_routes(outcome, problem, start), None if is_small else 1):
         tries += 1
         with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
-            params, index = route()
-            peak = climb(
-                outcome.best.problem.npl, params, index, tolerances.SHORT / 10, 60, gain=tolerances.SETTLED / 1e4
-            )
-            if peak is not None and peak.llf > (
-                -np.inf if outcome.peak is None else outcome.peak.llf + tolerances.SAME
-            ):
-                outcome.add_peak(peak)
+            _climb_from(outcome, *route())
         top = max(outcome.best.run.llf, -np.inf if outcome.peak is None else outcome.peak.llf)
         is_matched = outcome.best.run.llf > top - tolerances.LOSS and (
             outcome.best.is_estimate or not problem.likelihood.types
@@ -374,9 +252,32 @@ def _check_branch(outcome: Outcome, problem: Problem, start: Start, thorough: bo
         level = tolerances.REJECTION if problem.likelihood.types else tolerances.DOUBT
         if is_matched and outcome.unrestricted and not outcome.shortfall(top, level):
             break
+    outcome.is_stranded = not is_small and (
+        outcome.peak is None or outcome.peak.llf < outcome.best.run.llf - tolerances.LOSS
+    )
     outcome.searched.append(
         "the penalty path" + (f", and {tries - 1} more routes to an equilibrium" if tries > 1 else "")
     )
+
+
+def _comes_home(outcome: Outcome, start: Start, reach: float) -> bool:
+    """Tell whether linearized steps clear the estimate; if they do not, climb from where they end."""
+    best = outcome.best
+    with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
+        require_valid(first := best.problem.first_point(start))
+        params, index, is_home = linearized_steps(best.problem.npl, first, best.point, reach)
+        is_sound = best.is_estimate and not best.problem.undetermined(best.point)
+        if is_home and is_sound and not outcome.rejection(best.run.llf):
+            return True
+        _climb_from(outcome, params, index)
+    return False
+
+
+def _climb_from(outcome: Outcome, params: Array, index: Array) -> None:
+    """Climb the full likelihood, and keep the peak if it is the highest yet."""
+    peak = climb(outcome.best.problem.npl, params, index, tolerances.SHORT / 10, 60, gain=tolerances.SETTLED / 1e4)
+    if peak is not None and peak.beats(outcome.peak, tolerances.SAME):
+        outcome.add_peak(peak)
 
 
 def _routes(outcome: Outcome, problem: Problem, start: Start) -> Iterator[Callable[[], tuple[Array, Array]]]:

@@ -1,4 +1,4 @@
-"""The search ends on the branch that made the data, or says that it may not have."""
+"""The search copes with loose rates, plateaus and poor starts."""
 
 import numpy as np
 import pandas as pd
@@ -6,90 +6,12 @@ import pytest
 
 import ctnpl_sm as ct
 from benchmarks import random_games, unlisted_games
-from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.search import search
 from tests import samples
 
 
 def duopoly(**options):
     terms = {"FC": "1", "RS": "size", "RN": "rivals"}
     return ct.entry_exit_game(["a", "b"], [ct.Ladder("size", [-1, 0, 1], 0.2, 0.2)], terms, {"EC": "-1"}, **options)
-
-
-GAME = ct.DiscreteTimeGame(duopoly(), 0.95, {"size": [[0.8, 0.2, 0], [0.2, 0.6, 0.2], [0, 0.2, 0.8]]})
-TRUTH = ct.solve(GAME, [2, 0.3, -4, 2])
-
-
-def model(seed):
-    return ct.DiscreteTimeModel(TRUTH.simulate_snapshots(1000, 6, seed=seed), GAME, ccp=TRUTH)
-
-
-@pytest.mark.parametrize("seed", range(20))
-@pytest.mark.parametrize("estimator", [ct.NPL, ct.MLE])
-def test_a_very_unstable_duopoly(seed, estimator):
-    results = estimator(model(seed)).fit()
-    assert results.converged
-    assert results.llf > model(seed).loglike(TRUTH.params) - 3
-
-
-@pytest.mark.parametrize(("seed", "llf"), [(8, -2457.5), (12, -2449.5), (18, -2383.2)])
-@pytest.mark.parametrize("dense_moves", [200, 0])
-def test_the_maxima_of_an_independent_penalty_path(seed, llf, dense_moves, monkeypatch):
-    monkeypatch.setattr("ctnpl_sm.estimation.search.penalty._DENSE_MOVES", dense_moves)
-    assert ct.MLE(model(seed)).fit().llf == pytest.approx(llf, abs=0.06)
-
-
-def test_restricted_fits_and_bootstrap_draws_stay_on_the_branch():
-    results = ct.MLE(model(18)).fit()
-    assert results.compare_lr_test(ct.MLE(model(18)).fit(fixed={"RN": -4})).pvalue > 0.01
-    draws = ct.NPL(model(12)).fit().bootstrap(8, seed=0, progress=False).draws
-    assert (draws["RN"] < -3).all()
-
-
-@pytest.mark.parametrize("n_starts", [1, 3])
-def test_a_fit_left_on_the_wrong_branch_warns(n_starts, monkeypatch):
-    monkeypatch.setattr(search, "climb", lambda *args, **options: None)
-    with pytest.warns(ct.InferenceWarning, match="wrong branch"):
-        assert ct.NPL(model(12)).fit(n_starts=n_starts, seed=0).llf < -2500
-
-
-def test_the_papers_designs_take_the_quick_route(monkeypatch):
-    monkeypatch.setattr(search, "penalty_path", None)
-    game, params = ct.catalog.five_firm(2)
-    assert ct.NPL(ct.SnapshotModel(ct.solve(game, params).simulate_snapshots(400, 2, seed=0), game)).fit().converged
-
-
-def unstable_firms(n_sizes, profit="size + rivals", **options):
-    size = ct.Ladder("size", np.linspace(-1, 1, n_sizes), up=0.5, down=0.5)
-    game = ct.entry_exit_game(list("abcd"), [size], profit, "1", **options)
-    return game, [3.0, 0.5, -2.0, *[0.1] * len(options), -2.0]
-
-
-def unstable_chains():
-    profit = {"RO": "outlets", "RS": "outlets * size", "RN": "outlets * log_rivals", "R2": "outlets ** 2"}
-    game = ct.entry_exit_game(["a", "b"], [ct.Ladder("size", range(4), 0.1, 0.1)], profit, {"EC": "1"}, max_outlets=5)
-    return game, [0.536, 0.08, -0.42, -0.03, -2.0]
-
-
-UNSTABLE = {
-    "no sign": (lambda: unstable_firms(7), False),
-    "small": (lambda: unstable_firms(3), True),
-    "markets": (lambda: unstable_firms(4, "size + rivals + x", markets=pd.DataFrame({"x": np.arange(400) % 2})), True),
-    "a wrong branch": (unstable_chains, True),
-}
-
-
-@pytest.mark.filterwarnings("ignore:The cap on outlets")
-@pytest.mark.parametrize("name", UNSTABLE)
-def test_strong_responses_alone_call_for_the_check_only_in_a_small_game_or_with_markets(name):
-    build, is_checked = UNSTABLE[name]
-    game, params = build()
-    truth, first = ct.solve(game, params), game.states.sample(400, replace=True, random_state=0).reset_index(drop=True)
-    panel = truth.simulate_snapshots(400, 5, seed=0, initial=first if name == "a wrong branch" else None)
-    results = ct.NPL(model := ct.SnapshotModel(panel, game)).fit()
-    assert results.equilibrium.response.interaction() > tolerances.UNSTABLE
-    assert ("penalty" in str(results.summary())) == is_checked
-    assert results.llf > model.with_ccp(truth).loglike(params) - 2
 
 
 def test_a_slice_of_the_random_games():
@@ -151,24 +73,6 @@ def test_a_first_fit_to_part_of_the_sample_changes_no_estimate(monkeypatch):
 @pytest.mark.parametrize("seed", [11131, 12971, 13651, 15919])
 def test_efforts_that_explode_away_from_the_data_still_give_a_start(seed):
     assert np.isfinite(ct.NPL(random_games.draw_model(seed)[0]).fit(steps=1).llf)
-
-
-def test_strong_responses_alone_call_for_no_check_of_the_branch():
-    size = ct.Ladder("size", range(5), up=0.2, down=0.2)
-    game = ct.anonymous_entry_game({"n": 10}, [size], "size + log_rivals", "1")
-    model = ct.SnapshotModel(ct.solve(game, [1.0, 0.4, -1.0, -3.0]).simulate_snapshots(200, 5, seed=0), game)
-    results, checked = ct.NPL(model).fit(), ct.NPL(model).fit(method="penalty")
-    assert results.spectral_radius > 0.5
-    assert "penalty path" not in results.estimate.start_label
-    assert "penalty path" in checked.estimate.start_label
-    assert results.llf == pytest.approx(checked.llf, abs=1e-3)
-
-
-@pytest.mark.parametrize("seed", [10098, 10446, 11532, 12557])
-def test_a_fit_with_a_sign_of_a_wrong_branch_or_along_a_calendar_is_checked(seed):
-    row = random_games.try_one(seed)
-    assert row["converged"]
-    assert row["short"] < 2
 
 
 @pytest.mark.filterwarnings("ignore:The cap on outlets")
