@@ -203,17 +203,17 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
         z, curvature = rough.point.z + rough.step, rough.curvature
     point = ReducedForm(frequencies.likelihood, Start.at(frequencies.params, frequencies.pooled_index), sieve, rates, z)
     with series_accuracy(0.0 if final else frequencies.likelihood.rough_accuracy):
-        require_valid(point)
-        if final or curvature is None:
-            found = maximize(point.at, point, accuracy=100 * tolerances.EXACT if final else 0.2)
-        elif (
-            p.n_moves > 50 * tolerances.LARGE and frequencies.moves.sum() < _RARE * frequencies.likelihood.weights.sum()
-        ):
+        is_rare = frequencies.moves.sum() < _RARE * frequencies.likelihood.weights.sum()
+        if not final and curvature and is_rare and p.n_moves > 50 * tolerances.LARGE and np.isfinite(point.llf):
             found = Optimum(point, 0 * z, curvature, Status.CONVERGED)
-        else:  # one correction of the approximation is start enough
-            found = maximize(point.at, point, curvature, accuracy=0.2, most=1)
+        else:
+            require_valid(point)
+            if final or curvature is None:
+                found = maximize(point.at, point, accuracy=100 * tolerances.EXACT if final else 0.2)
+            else:  # one correction of the approximation is start enough
+                found = maximize(point.at, point, curvature, accuracy=0.2, most=1)
     point = found.point
-    index = point.choices.index + point.push(found.step[:, None])[:, 0]
+    index = point.choices.index + (point.push(found.step[:, None])[:, 0] if found.step.any() else 0.0)
     if len(seen := p.efforts[frequencies.moves[p.efforts] > 0]):  # a log-linear rate explodes away from the data
         index[p.efforts] = np.minimum(index[p.efforts], 2 * index[seen].max())
     flaw = _unknown_move_rate(frequencies, free) or _hidden_moves(frequencies)

@@ -286,6 +286,9 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
     mixer = Anderson(len(z) + len(run.last.index))
     weights, standardize = _weights(run.last), run.last.curvature.standardize
     best, best_at, flats, sizes, before = np.inf, 0, 0, list[float](), z
+    # With many markets the information costs little, and it is outdated by beliefs that start far from their end.
+    has_many = len(weights) > _MANY_MOVES and npl.likelihood.game.primitives.n_blocks > 1
+    is_outdated = has_many and run.last.gap > 2 * tolerances.LONG
 
     def residual(step: Step, start: Array) -> Array:
         travel = step.travel if npl.has_ridge else standardize(step.z - start)
@@ -323,6 +326,9 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
             ):
                 npl.record(run, step)
                 z, step = step.z, npl.follow(None, step.index, step.z, tolerances.UNCHECKED, 8)
+        elif is_outdated and last.gap < tolerances.LONG:
+            mixer.forget()
+            z, step, is_outdated = last.z, npl.follow(None, last.index, last.z, tolerances.UNCHECKED, 8), False
         elif last.status is Status.CONVERGED and len(run.history) > 1:
             z, index = np.split(mixer.extrapolate(np.concatenate([last.z, last.index]), error), [len(z)])
             leap = np.hypot(

@@ -1,6 +1,6 @@
 """What a search has found, and whether another branch of equilibria may fit better."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -112,18 +112,21 @@ def is_in_doubt(outcome: Outcome) -> bool:
         return True
     # Where the game made the data, the full likelihood is all but flat at NPL's estimate. On a wrong branch it is not.
     if has_types:  # they can stand in for strong responses, and so hide them
-        return not is_large and (is_strong or _is_loose(best) or _promised_gain(best.point) > tolerances.LOSS)
+        return not is_large and (is_strong or _is_loose(best) or _promised_gain(best) > tolerances.LOSS)
     if not problem.is_checkable:
-        return is_strong and _promised_gain(best.point) > tolerances.LOSS
+        return is_strong and _promised_gain(best) > tolerances.LOSS
     is_loose = not is_large and _is_loose(best)
     # These can leave no sign: the data say too little of a loose rate, or of where a calendar ends.
     if interaction > tolerances.CALM or (is_strong and (is_loose or problem.likelihood.game.table.timeline)):
         return True
     return (is_strong or is_loose) and (
-        has_fallen
-        or _promised_gain(best.point) > tolerances.SLOPE
-        or outcome.shortfall(best.run.llf, tolerances.DOUBT) > 0
+        has_fallen or _promised_gain(best) > tolerances.SLOPE or outcome.shortfall(best.run.llf, tolerances.DOUBT) > 0
     )
+
+
+def _like_the_covariance(found: Found) -> AbstractContextManager[None]:
+    """Compute scores as exactly as the covariance needs them, since it uses them again."""
+    return series_accuracy(tolerances.SCORES if found.problem.npl.enough else 0.0)
 
 
 def _is_loose(found: Found) -> bool:
@@ -131,13 +134,14 @@ def _is_loose(found: Found) -> bool:
     problem, point = found.problem, found.point
     if not problem.npl.has_ridge:
         return False
-    with series_accuracy(tolerances.SCORES if problem.npl.enough else 0.0):  # the covariance uses these scores too
+    with _like_the_covariance(found):
         return bool(problem.curved(point, np.linalg.inv(point.outer_products + tolerances.WEAK * point.metric)))
 
 
-def _promised_gain(point: PseudoLikelihood) -> float:
+def _promised_gain(found: Found) -> float:
     """Give the gain that a scoring step on the full likelihood promises; infinite if there is no such step."""
-    with suppress(*SAMPLE_ERRORS):
+    point = found.point
+    with suppress(*SAMPLE_ERRORS), _like_the_covariance(found):
         gradient = point.likelihood.counts @ (scores := point.equilibrium_scores)
         information = scores.T @ (point.likelihood.gram @ scores) + tolerances.WEAK * point.metric
         return float(gradient @ np.linalg.solve(information, gradient) / 2 / point.likelihood.design_effect)
