@@ -24,6 +24,7 @@ def iterate(monkeypatch):
     def switch():
         monkeypatch.setattr(resolvent, "DENSE_STATES", 0)
         monkeypatch.setattr(plans.Plan, "method", "iterative")
+        monkeypatch.setattr(plans.Band, "pays_for", lambda *args: False)
 
     return switch
 

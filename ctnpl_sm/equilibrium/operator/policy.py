@@ -25,6 +25,7 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.timeline import Timeline
 from ctnpl_sm.markov.linear.chain import ChainResolvent
 from ctnpl_sm.markov.linear.krylov import Operator, bicgstab, solve_batch, spectral_radius
+from ctnpl_sm.markov.linear.plans import WORTH_PLANNING
 from ctnpl_sm.markov.linear.resolvent import BandedLU, Resolvent
 
 _DENSE_MOVES = 200  # up to here, forming Ψ_x is quicker than iterating with it
@@ -202,7 +203,7 @@ class BestResponse:
         ):
             return out
         batch = batch if batch.flags.writeable else batch.copy()
-        if (substitute := self._substitution(tolerance)) is not None:
+        if (substitute := self._substitution(tolerance, batch.shape[1])) is not None:
             impulse = self._flow_changes @ self.beliefs.slope(batch)
             batch += self.valuation.dynamics.own_effect @ substitute(impulse)
             if not np.isfinite(batch).all():
@@ -254,13 +255,17 @@ class BestResponse:
             rounds.append(total)
         return np.hstack(rounds)
 
-    def _substitution(self, tolerance: float) -> Callable[[Array], Array] | None:
-        """Factor the values' own linear system, feedback included, if blocks or a lack of cycles make that cheap."""
+    def _substitution(self, tolerance: float, n_columns: int) -> Callable[[Array], Array] | None:
+        """Factor the values' own linear system, feedback included, if a band or a lack of cycles makes that cheap."""
         p, dynamics = self.primitives, self.valuation.dynamics
         resolvent = self.valuation.resolvent
         if isinstance(resolvent, ProjectedResolvent):
             return partial(resolvent.solve_around, self._loop[0], tolerance)
-        if resolvent.method not in ("banded", "ordered", "chain") or self._rival_effect is not None:
+        # Where players respond strongly, iterating can take fifty times as long as even a wide band.
+        is_wide = resolvent.method in ("sparse", "iterative")
+        if resolvent.method == "dense" or self._rival_effect is not None:
+            return None
+        if is_wide and not (p.n_states <= WORTH_PLANNING and p.seat_band.pays_for(n_columns)):
             return None
         matrix = (
             dynamics.seat_generator() + self._flow_changes @ (self.beliefs.slope_matrix() @ dynamics.own_effect)
@@ -268,7 +273,7 @@ class BestResponse:
         shift = dynamics.shifts(self.valuation.discount)
         if isinstance(resolvent, ChainResolvent):
             return ChainResolvent(matrix, shift, resolvent.chain).solve
-        if p.graph.plan.method == "banded" and p.seat_band.is_affordable:
+        if (is_wide or p.graph.plan.method == "banded") and p.seat_band.is_affordable:
             return BandedLU(matrix, shift, p.seat_band).solve
         if p.graph.plan.method != "ordered":
             return None

@@ -15,7 +15,7 @@ _BAND_ENTRIES = 250_000_000
 _THIN = 150  # a bandwidth at which sparse LU still fills in little, as on a plane
 _SMALL_CYCLE = 64  # the states in a communicating class, up to which a chain is as good as acyclic
 _FEWEST_BLOCKS, _LARGEST_BLOCK = 4, 5_000  # for one elimination to be worked out for all
-_WORTH_PLANNING = 50_000  # a larger chain with many jumps a state always fills in
+WORTH_PLANNING = 50_000  # a larger chain with many jumps a state always fills in
 
 
 class Band(NamedTuple):
@@ -52,6 +52,10 @@ class Band(NamedTuple):
     def is_affordable(self) -> bool:
         """Whether its factors fit in memory, and take seconds at most."""
         return self.work <= 30 * _BAND_WORK and len(self.order) * (2 * self.lower + self.upper + 1) <= _BAND_ENTRIES
+
+    def pays_for(self, n_columns: int) -> bool:
+        """Tell whether a banded LU beats sparse LU, or nested iterations for so many columns."""
+        return self.work <= 4 * _BAND_WORK * n_columns and self.is_affordable
 
     def transposed(self) -> "Band":
         """Give the band of the transposed matrix."""
@@ -134,7 +138,7 @@ class Plan:
     def method(self) -> str:
         """One of "banded", "ordered" (substitution through small classes), "sparse" (LU) and "iterative"."""
         size, entries = self._pattern.shape[0], self._pattern.nnz
-        if size > _WORTH_PLANNING * self._n_blocks and entries > 6 * size:
+        if size > WORTH_PLANNING * self._n_blocks and entries > 6 * size:
             return "iterative"
         if self.band.is_cheap:
             return "banded"
@@ -148,4 +152,6 @@ class Plan:
         band = Band.of(
             csgraph.reverse_cuthill_mckee(links), links.nonzero()[0], links.nonzero()[1], np.zeros(len(rest), int)
         )
-        return "sparse" if max(band.lower, band.upper) <= _THIN and entries <= 6 * size else "iterative"
+        if max(band.lower, band.upper) > _THIN or entries > 6 * size:
+            return "iterative"
+        return "banded" if self.band.pays_for(1) else "sparse"

@@ -114,3 +114,16 @@ def test_a_ccp_table_is_aligned_by_its_labels_and_checked():
     ]:
         with pytest.raises(ct.SpecificationError, match=message):
             read_ccp(twin.game, bad)
+
+
+@pytest.mark.parametrize(("down", "n_sizes", "method"), [(0.0, 4, "banded"), (0.1, 6, "iterative")])
+def test_strong_feedback_in_a_wide_band_is_factored_and_not_iterated(down, n_sizes, method, backend, monkeypatch):
+    size = ct.Ladder("size", range(n_sizes), 0.1, down)
+    game = ct.entry_exit_game(["a", "b"], [size], "outlets + outlets:log_rivals", "1", max_outlets=13)
+    rng = np.random.default_rng(0)
+    response = BestResponse.at(game, np.array([0.0, 0.5, -0.4, -1.5]), rng.normal(size=game.primitives.n_moves))
+    wanted = rng.normal(size=(game.primitives.n_moves, 6))
+    impulse = wanted - response.psi_x(wanted)
+    monkeypatch.setattr("ctnpl_sm.equilibrium.operator.policy.solve_batch", None)
+    assert response.valuation.resolvent.method == method
+    np.testing.assert_allclose(response.equilibrate(impulse), wanted, atol=1e-6)
