@@ -87,7 +87,7 @@ def try_one(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--games", type=int, default=300)
+    parser.add_argument("--games", type=int, default=150)
     parser.add_argument("--first", type=int, default=1000)
     arguments = parser.parse_args()
     os.environ.setdefault("CTNPL_NO_NUMBA", "0")

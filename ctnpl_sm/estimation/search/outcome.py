@@ -36,6 +36,11 @@ class Found:
         """Whether it converged, with no empty or duplicated type."""
         return self.run.status is Status.CONVERGED and type_flaw(self.point) is None
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether it is an estimate that the data determine, in equilibrium too."""
+        return self.is_estimate and _promised_gain(self) < np.inf and not self.problem.undetermined(self.point)
+
     def beats(self, other: "Found", margin: float = 1e-5) -> bool:
         """Rank estimates by likelihood, above runs with a diagnosis, above the rest."""
         ours, theirs = (

@@ -230,17 +230,16 @@ def in_order(problem: Problem, found: Found) -> Found:
 
 def _check_branch(outcome: Outcome, problem: Problem, start: Start, thorough: bool) -> None:
     """See whether linearized steps lead from the data to the estimate. If not, climb from the ends of other routes."""
-    is_small, tries = thorough and problem.primitives.n_moves <= tolerances.SMALL, 0
+    is_small, is_settled, tries = thorough and problem.primitives.n_moves <= tolerances.SMALL, False, 0
     if not problem.likelihood.types:
         if start.fit is None:
             with suppress(*SAMPLE_ERRORS):
                 start = logit_start(problem.frequencies, problem.free, final=False)
                 outcome.unrestricted += [start.fit] if start.fit else []
         outcome.searched.append("linearized steps from the data")
-        if _comes_home(outcome, start, np.inf) and problem.settings.method != "penalty":
-            return
-        if problem.primitives.n_moves > tolerances.SMALL:  # states that the data never visit can throw the steps off
-            _comes_home(outcome, start, tolerances.LONG / 2)
+        is_settled = _try_linearized_steps(outcome, start)
+    if is_settled and problem.settings.method != "penalty":
+        return
     for route in itertools.islice(_routes(outcome, problem, start), None if is_small else 1):
         tries += 1
         with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
@@ -252,25 +251,35 @@ def _check_branch(outcome: Outcome, problem: Problem, start: Start, thorough: bo
         level = tolerances.REJECTION if problem.likelihood.types else tolerances.DOUBT
         if is_matched and outcome.unrestricted and not outcome.shortfall(top, level):
             break
-    outcome.is_stranded = not is_small and (
-        outcome.peak is None or outcome.peak.llf < outcome.best.run.llf - tolerances.LOSS
-    )
+    is_reached = outcome.peak is not None and outcome.peak.llf > outcome.best.run.llf - tolerances.LOSS
+    outcome.is_stranded = not (is_small or is_settled or is_reached)
     outcome.searched.append(
         "the penalty path" + (f", and {tries - 1} more routes to an equilibrium" if tries > 1 else "")
     )
 
 
-def _comes_home(outcome: Outcome, start: Start, reach: float) -> bool:
-    """Tell whether linearized steps clear the estimate; if they do not, climb from where they end."""
-    best = outcome.best
-    with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
-        require_valid(first := best.problem.first_point(start))
-        params, index, is_home = linearized_steps(best.problem.npl, first, best.point, reach)
-        is_sound = best.is_estimate and not best.problem.undetermined(best.point)
-        if is_home and is_sound and not outcome.rejection(best.run.llf):
+def _try_linearized_steps(outcome: Outcome, start: Start) -> bool:
+    """Take them, and climb from their end unless that is the estimate. Tell whether they settle the doubt."""
+    before, is_small = outcome.best.run.llf, outcome.best.problem.primitives.n_moves <= tolerances.SMALL
+    # States that the data never visit can throw long steps off. A small game has other routes, which cost little.
+    for reach in [np.inf] if is_small else [np.inf, tolerances.LONG / 2]:
+        best = outcome.best
+        with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
+            require_valid(first := best.problem.first_point(start))
+            params, index, is_home = linearized_steps(best.problem.npl, first, best.point, reach)
+            if is_home and best.is_sound and not outcome.rejection(best.run.llf):
+                return True
+            _climb_from(outcome, params, index)
+        if not is_small and _is_beside(outcome, before):
             return True
-        _climb_from(outcome, params, index)
     return False
+
+
+def _is_beside(outcome: Outcome, llf: float) -> bool:
+    """Tell whether a maximum was found that NPL's inefficiency can explain, and that the data do not reject."""
+    if (peak := outcome.peak) is None or peak.status is not Status.CONVERGED or outcome.rejection(peak.llf):
+        return False
+    return -tolerances.LOSS < (peak.llf - llf) / outcome.best.problem.likelihood.design_effect < tolerances.SHORTFALL
 
 
 def _climb_from(outcome: Outcome, params: Array, index: Array) -> None:

@@ -41,7 +41,7 @@ def test_a_very_unstable_duopoly(seed, estimator):
 @pytest.mark.parametrize("dense_moves", [200, 0])
 def test_the_maxima_of_an_independent_penalty_path(seed, llf, dense_moves, monkeypatch):
     monkeypatch.setattr(penalty, "_DENSE_MOVES", dense_moves)
-    monkeypatch.setattr(search, "_comes_home", lambda *args: False)
+    monkeypatch.setattr(search, "_try_linearized_steps", lambda *args: False)
     assert ct.MLE(model(seed)).fit().llf == pytest.approx(llf, abs=0.06)
 
 
@@ -138,6 +138,13 @@ def test_so_is_that_of_a_large_game(seed, monkeypatch):
     sample, truth = strong_games.draw_model(seed)
     assert sample.game.primitives.n_moves > tolerances.LARGE
     assert ct.NPL(sample).fit().llf > truth
+
+
+def test_a_large_game_takes_no_path_once_it_has_found_a_maximum_beside_its_estimate():
+    sample, truth = strong_games.draw_model(22)
+    results = ct.NPL(sample).fit()
+    assert results.llf > truth > results.fixed_points["llf"].iloc[1]
+    assert "penalty" not in results.estimate.start_label
 
 
 @pytest.mark.filterwarnings("ignore:The fit is poor over time")
