@@ -260,9 +260,9 @@ def _check_branch(outcome: Outcome, problem: Problem, start: Start, thorough: bo
 
 def _try_linearized_steps(outcome: Outcome, start: Start) -> bool:
     """Take them, and climb from their end unless that is the estimate. Tell whether they settle the doubt."""
-    before, is_small = outcome.best.run.llf, outcome.best.problem.primitives.n_moves <= tolerances.SMALL
+    before, size = outcome.best.run.llf, outcome.best.problem.primitives.n_moves
     # States that the data never visit can throw long steps off. A small game has other routes, which cost little.
-    for reach in [np.inf] if is_small else [np.inf, tolerances.LONG / 2]:
+    for reach in [np.inf] if size <= tolerances.SMALL else [np.inf, tolerances.LONG / 2]:
         best = outcome.best
         with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
             require_valid(first := best.problem.first_point(start))
@@ -270,7 +270,7 @@ def _try_linearized_steps(outcome: Outcome, start: Start) -> bool:
             if is_home and best.is_sound and not outcome.rejection(best.run.llf):
                 return True
             _climb_from(outcome, params, index)
-        if not is_small and _is_beside(outcome, before):
+        if size > tolerances.LARGE and _is_beside(outcome, before):  # the path would take long, and seldom add much
             return True
     return False
 
