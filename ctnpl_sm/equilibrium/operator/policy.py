@@ -261,7 +261,7 @@ class BestResponse:
         resolvent = self.valuation.resolvent
         if isinstance(resolvent, ProjectedResolvent):
             return partial(resolvent.solve_around, self._loop[0], tolerance)
-        # Where players respond strongly, iterating can take fifty times as long as even a wide band.
+        # Where players respond strongly, iterating can take twenty times as long as even a wide band.
         is_wide = resolvent.method in ("sparse", "iterative")
         if resolvent.method == "dense" or self._rival_effect is not None:
             return None
