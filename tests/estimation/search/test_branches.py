@@ -140,11 +140,13 @@ def test_so_is_that_of_a_large_game(seed, monkeypatch):
     assert ct.NPL(sample).fit().llf > truth
 
 
-def test_a_large_game_takes_no_path_once_it_has_found_a_maximum_beside_its_estimate():
+def test_a_large_game_takes_no_path_once_it_has_found_a_maximum_beside_its_estimate(monkeypatch):
+    ends = recorded(monkeypatch, search, "linearized_steps")
     sample, truth = strong_games.draw_model(22)
     results = ct.NPL(sample).fit()
     assert results.llf > truth > results.fixed_points["llf"].iloc[1]
     assert "penalty" not in results.estimate.start_label
+    assert [is_home for *_, is_home in ends] == [False]
 
 
 @pytest.mark.filterwarnings("ignore:The fit is poor over time")
