@@ -1,18 +1,21 @@
-"""A file of finished replications: a JSON line that names the study, and one for each replication."""
+"""A file of finished replications: a JSON line with the root of the random streams, and one for each replication."""
 
 import json
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from ctnpl_sm.exceptions import InferenceWarning, warn
-from ctnpl_sm.experiments.digest import study_digest
+import numpy as np
 
-Fits: TypeAlias = dict[str, dict[str, list[float]] | str]  # by estimator: [estimate, se] by name, or a reason
-_MARK, _VERSION = "ctnpl_sm monte_carlo", 3
+# By estimator: the reason why it failed; or by parameter, the estimate, its standard error and the p-value of the
+# truth. Files of formats 1 to 3 lack the p-value.
+Fits: TypeAlias = dict[str, dict[str, list[float]] | str]
+
+_MARK, _VERSION = "ctnpl_sm monte_carlo", 4
+_SAME = 0.01  # the difference, in standard errors, that another machine or another release may make
 
 
 class Checkpoint:
@@ -26,18 +29,16 @@ class Checkpoint:
         The outcome of each finished replication.
     """
 
-    def __init__(self, stream: IO[bytes], path: Path, study: object, root: int, seeded: bool) -> None:
-        self._stream = stream
+    def __init__(self, stream: IO[bytes], path: Path, root: int, seeded: bool) -> None:
+        self._stream, self._path = stream, path
         stream.seek(0)
         content = stream.read()
         whole = content[: content.rfind(b"\n") + 1]  # an interruption can cut the last line short
-        header = {_MARK: _VERSION, "study": study_digest(study, _VERSION), "root": root}
+        header = {_MARK: _VERSION, "root": root}
         try:
             lines: list[dict[str, Any]] = list(map(json.loads, whole.splitlines())) if content else [header]
-            # Two runs of an earlier release that began together each wrote a header.
-            headers, version = [line for line in lines if _MARK in line], lines[0][_MARK]
-            digest = study_digest(study, version)
-            matches = all(line["study"] == digest and (line["root"] == root or not seeded) for line in headers)
+            self.root: int = lines[0]["root"]
+            # Two runs of an earlier release that began together each wrote a header, so any line may be one.
             self.finished: dict[int, Fits] = {
                 line["replication"]: line["outcome"] for line in lines if _MARK not in line
             }
@@ -45,22 +46,26 @@ class Checkpoint:
             raise ValueError(
                 f"{path} is not a Monte Carlo checkpoint, and was left as it is. Use another path."
             ) from error
-        if not matches:
-            raise ValueError(
-                f"{path} holds a study with another equilibrium, design, seed or set of estimators. Use another "
-                "path, or delete the file to start over."
-            )
-        if version < _VERSION:
-            warn(
-                f"{path} is from a release that recorded only part of a game, or of what a function reads, so a change "
-                "in "
-                "those would not be noticed. Delete it if the study has changed.",
-                InferenceWarning,
-            )
-        self.root: int = headers[0]["root"]
+        if seeded and self.root != root:
+            raise self._of_another_study()
         stream.truncate(len(whole))
         if not content:
             self._append(header)
+
+    def _of_another_study(self) -> ValueError:
+        return ValueError(
+            f"{self._path} holds a study with another equilibrium, design, seed or set of estimators. Use another "
+            "path, or delete the file to start over."
+        )
+
+    def confirm(self, replicate: Callable[[int], Fits]) -> None:
+        """Repeat the first of the replications with the fewest failures, and refuse the file unless it agrees."""
+        if not self.finished:
+            return
+        number = min(sorted(self.finished), key=lambda n: sum(isinstance(x, str) for x in self.finished[n].values()))
+        stored, repeated = self.finished[number], replicate(number)
+        if set(stored) != set(repeated) or not all(_agree(stored[name], repeated[name]) for name in stored):
+            raise self._of_another_study()
 
     def _append(self, record: Mapping[str, object]) -> None:
         self._stream.write(json.dumps(record).encode() + b"\n")
@@ -70,6 +75,16 @@ class Checkpoint:
     def add(self, replication: int, outcome: Fits) -> None:
         """Put one finished replication on disk."""
         self._append({"replication": replication, "outcome": outcome})
+
+
+def _agree(stored: dict[str, list[float]] | str, repeated: dict[str, list[float]] | str) -> bool:
+    """Tell whether two fits both failed, or have the same estimates and standard errors."""
+    if isinstance(stored, str) or isinstance(repeated, str):
+        return isinstance(stored, str) and isinstance(repeated, str)
+    if list(stored) != list(repeated):
+        return False
+    old, new = (np.array([figures[:2] for figures in fit.values()]) for fit in (stored, repeated))
+    return np.allclose(old, new, rtol=1e-6, atol=_SAME * np.nan_to_num(old[:, 1:]), equal_nan=True)
 
 
 def _lock(stream: IO[bytes]) -> None:
@@ -86,7 +101,7 @@ def _lock(stream: IO[bytes]) -> None:
 
 
 @contextmanager
-def open_checkpoint(file: str | os.PathLike[str], study: object, root: int, seeded: bool) -> Iterator[Checkpoint]:
+def open_checkpoint(file: str | os.PathLike[str], root: int, seeded: bool) -> Iterator[Checkpoint]:
     """Open a study's file, or begin one, for this process alone. If `seeded`, an old file must have this `root`."""
     path = Path(file).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -99,4 +114,4 @@ def open_checkpoint(file: str | os.PathLike[str], study: object, root: int, seed
             ) from None
         except OSError:  # some network file systems have no locks
             pass
-        yield Checkpoint(stream, path, study, root, seeded)
+        yield Checkpoint(stream, path, root, seeded)

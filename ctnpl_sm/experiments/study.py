@@ -109,7 +109,7 @@ def monte_carlo(
         As in joblib, whose `parallel_config` can also send the work to a Dask cluster.
     checkpoint : path, optional
         A file to which each replication is added as it finishes. The same call resumes from it, and
-        may ask for more replications.
+        may ask for more replications. One stored replication is run again, to confirm that the study is the same.
     progress : bool, default True
 
     Returns
@@ -138,9 +138,8 @@ def monte_carlo(
     root, log, outcomes = entropy(seed), None, dict[int, Fits]()
     with ExitStack() as stack:
         if checkpoint is not None:
-            log = stack.enter_context(
-                open_checkpoint(checkpoint, [equilibrium, design, estimators], root, seed is not None)
-            )
+            log = stack.enter_context(open_checkpoint(checkpoint, root, seed is not None))
+            log.confirm(_Replication(equilibrium, design, estimators, log.root))
             root, outcomes = log.root, {n: done for n, done in log.finished.items() if n < n_replications}
         pending = [number for number in range(n_replications) if number not in outcomes]
         task = _Replication(equilibrium, design, estimators, root)

@@ -54,6 +54,12 @@ class BaseGame:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | ({} if isinstance(self.recipe, Rules) else {"recipe": None})  # it may hold lambdas
 
+    def __copy__(self: AnyGame) -> AnyGame:
+        return self
+
+    def __deepcopy__(self: AnyGame, memo: object) -> AnyGame:
+        return self  # it is immutable, and a copy by way of pickling would lose its code
+
     @property
     def rules(self) -> Rules:
         """What compiles a game that is not listed on further states."""

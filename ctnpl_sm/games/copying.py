@@ -1,77 +1,81 @@
-"""Copy what a user gives, down to what its functions read, so that later edits cannot reach a game."""
+"""Copy what a user gives, down to what its functions read, so that later edits cannot reach a game.
 
-import copy
-import dataclasses
-import re
+The copy is a round trip through cloudpickle, which also carries a game's functions to other processes.
+"""
+
+import io
+import pickle
 import sys
-from collections import defaultdict
-from collections.abc import Mapping
-from contextlib import suppress
-from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar
 
-import numpy as np
-import pandas as pd
+import cloudpickle
+from numpy.lib.npyio import NpzFile
 
 Thing = TypeVar("Thing")
 
-
-def is_installed(thing: FunctionType | type) -> bool:
-    """Tell whether a function or a class is a library's, whose globals are not the user's to edit."""
-    package = str(thing.__module__).partition(".")[0]
-    file = getattr(sys.modules.get(package), "__file__", None) or ""
-    return package in ("ctnpl_sm", *sys.stdlib_module_names) or bool(re.search("(site|dist)-packages", file))
+_PLAIN = (str, bytes, int, float, tuple, list, dict, FunctionType, pickle.PickleBuffer, type(None))
 
 
-def _names_read(code: CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names_read(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
+class _CodePickler(cloudpickle.Pickler):
+    """Writes out the user's own functions, with the globals that they read, wherever they were defined."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, NpzFile):  # it reads from an open file, which a copy would close
+            return dict, (dict(thing),)
+        if isinstance(thing, FunctionType) and _is_users(thing):
+            # cloudpickle saves only the name of a function that it can import, and it cannot import this twin.
+            twin = FunctionType(thing.__code__, thing.__globals__, None, thing.__defaults__, thing.__closure__)
+            twin.__kwdefaults__, twin.__dict__ = thing.__kwdefaults__, thing.__dict__
+            thing = twin
+        return super().reducer_override(thing)
 
 
-def things_read(function: FunctionType) -> tuple[dict[str, object], dict[int, object]]:
-    """Give the user's globals that a function names, and what its closure holds, by position."""
-    names = () if is_installed(function) else sorted(_names_read(function.__code__) & set(function.__globals__))
-    held = {}
-    for position, cell in enumerate(function.__closure__ or ()):
-        with suppress(ValueError):  # not yet assigned
-            held[position] = cell.cell_contents
-    return {name: function.__globals__[name] for name in names}, held
+def _is_users(function: FunctionType) -> bool:
+    """Tell a user's function from a library's, whose globals are not the user's to edit."""
+    package, file = str(function.__module__).partition(".")[0], function.__code__.co_filename
+    return package not in ("ctnpl_sm", *sys.stdlib_module_names) and "-packages" not in file
 
 
-def copied(thing: Thing, memo: dict[int, Any] | None = None) -> Thing:
-    """Copy deeply. Unlike `copy.deepcopy`, it enters functions, and keeps what cannot be copied, such as a module."""
-    memo = {} if memo is None else memo
-    if id(thing) not in memo:
-        memo[id(thing)] = thing  # what a circle of containers comes back to
-        memo[id(thing)] = _copy(thing, memo)
-    return memo[id(thing)]
+class _Copier(_CodePickler):
+    """Leaves out what a copy shares with its original: classes, modules and what cannot be copied, such as a lock."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream)
+        self.shared: list[object] = []
+
+    def persistent_id(self, thing: object) -> int | None:
+        if not isinstance(thing, type | ModuleType) and _can_be_copied(thing):
+            return None
+        self.shared.append(thing)
+        return len(self.shared) - 1
 
 
-def _copy(thing: Any, memo: dict[int, Any]) -> Any:
-    if isinstance(thing, np.ndarray | pd.DataFrame | pd.Series | set):
-        return thing.copy()
-    if type(thing) in (list, tuple):
-        return type(thing)(copied(item, memo) for item in thing)
-    if isinstance(thing, Mapping):
-        items = {key: copied(value, memo) for key, value in thing.items()}
-        return defaultdict(thing.default_factory, items) if isinstance(thing, defaultdict) else items
-    if isinstance(thing, partial):
-        return partial(copied(thing.func, memo), *copied(thing.args, memo), **copied(thing.keywords, memo))
-    if isinstance(thing, MethodType):
-        return MethodType(copied(thing.__func__, memo), copied(thing.__self__, memo))
-    if isinstance(thing, FunctionType):
-        (named, held), cells = things_read(thing), tuple(CellType() for _ in thing.__closure__ or ())
-        scope: dict[str, Any] = thing.__globals__ if is_installed(thing) else {"__name__": thing.__module__}
-        new = memo[id(thing)] = FunctionType(thing.__code__, scope, thing.__name__, None, cells)
-        new.__defaults__, new.__kwdefaults__ = copied(thing.__defaults__, memo), copied(thing.__kwdefaults__, memo)
-        scope.update({name: copied(value, memo) for name, value in named.items()})
-        for position, value in held.items():
-            cells[position].cell_contents = copied(value, memo)
-        return new
-    is_record = dataclasses.is_dataclass(thing) or isinstance(thing, SimpleNamespace) or not is_installed(type(thing))
-    if is_record and hasattr(thing, "__dict__") and not isinstance(thing, type):
-        with suppress(TypeError):
-            record = copy.copy(thing)
-            vars(record).update(copied(vars(thing), memo))
-            return record
-    return thing
+def _can_be_copied(thing: object) -> bool:
+    if isinstance(thing, _PLAIN) or type(thing) in _CodePickler.dispatch_table:
+        return True
+    try:
+        thing.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+    except (TypeError, NotImplementedError, pickle.PicklingError):
+        return False
+    return True
+
+
+def copied(thing: Thing) -> Thing:
+    """Copy deeply. Unlike `copy.deepcopy`, it also copies what functions read."""
+    stream = io.BytesIO()
+    copier = _Copier(stream)
+    copier.dump(thing)
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, number: int) -> object:
+            return copier.shared[number]
+
+    return Reader(io.BytesIO(stream.getvalue())).load()
+
+
+def pickled_with_code(thing: object) -> bytes:
+    """Pickle something that may hold lambdas, for `pickle.loads`."""
+    stream = io.BytesIO()
+    _CodePickler(stream).dump(thing)
+    return stream.getvalue()

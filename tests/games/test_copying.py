@@ -1,6 +1,11 @@
 """A game keeps what the user gave as it was when it was given."""
 
+import copy
+import functools
+import pickle
+import threading
 import types
+from collections import Counter, OrderedDict, defaultdict
 
 import numpy as np
 import pandas as pd
@@ -59,3 +64,66 @@ def test_a_function_that_writes_in_its_table_changes_no_other_functions():
 
     plain, other = (ct.entry_exit_game(["a", "b"], profit="rivals", entry="1", features=f) for f in (None, untidy))
     pd.testing.assert_frame_equal(*(ct.solve(x, [0.5, -1.0, -2.0]).ccp for x in (plain, other)))
+
+
+def crowd(s, player):
+    return s.n**2
+
+
+def test_a_function_reads_its_own_array_of_an_open_archive(tmp_path):
+    np.savez(tmp_path / "tables.npz", **{f"key{n}": np.full(3, float(n)) for n in range(12)})
+    tables = np.load(tmp_path / "tables.npz")
+    for number in range(12):
+        built = game(
+            {"FC": "1", 1: "z"},
+            features=lambda s, player, key=f"key{number}": {"z": tables[key][s["size"] - 1]},
+            approximate=True,
+        )
+        for one in (built, pickle.loads(pickle.dumps(built))):
+            assert one.rules.specification.features(pd.DataFrame({"size": [1], "a": 0, "b": 0}), "a")["z"][0] == number
+    assert tables["key3"][0] == 3  # no copy has closed it
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [Counter(a=2), defaultdict(float, a=2), OrderedDict(a=2, b=0), pd.Series({"a": 2, "b": 0})],
+    ids=lambda weights: type(weights).__name__,
+)
+def test_a_mapping_that_a_feature_reads_keeps_its_type(weights):
+    built = game("z", features=lambda s, firm: {"z": weights[firm] * s.x}, markets=MARKETS)
+    expected = game("z", features=lambda s, firm: {"z": 2 * (firm == "a") * s.x}, markets=2 * MARKETS)
+    assert built.with_markets(2 * MARKETS).primitives.agrees_with(expected.primitives)
+
+
+def test_what_cannot_be_copied_is_shared_and_the_rest_is_still_copied():
+    lock, held = threading.Lock(), [1.0]
+
+    def features(s, player):
+        with lock:
+            return {"z": held[0] * s.x}
+
+    built = game("z", features=features, markets=MARKETS)
+    held[0] = 3.0
+    assert built.with_markets(MARKETS).primitives.agrees_with(built.primitives)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_copied_results_keep_the_games_code(duplicate):
+    results = ct.NPL(ct.SnapshotModel(SNAPSHOTS, game("x", markets=MARKETS))).fit()
+    found, expected = (x.counterfactual(markets=MARKETS + 1).steady_state for x in (duplicate(results), results))
+    pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize("term", [crowd, lambda s, player: s.n**2, functools.partial(crowd)])
+def test_a_function_among_the_basis_terms_pickles(term):
+    built = ct.anonymous_entry_game({"n": 9}, [], "log_rivals", "1", approximate=True, basis={"crowd": term})
+    again = pickle.loads(pickle.dumps(built))
+    assert again.rules.terms["crowd"](pd.DataFrame({"n": [3]}), "n")[0] == 9
+
+
+def test_a_basis_term_may_be_a_function():
+    terms = crowd, "n ** 2", "n ** 5"
+    games = [ct.anonymous_entry_game({"n": 30}, [], "log_rivals", "1", approximate=True, basis={"x": x}) for x in terms]
+    keys, player = np.arange(1, 9), np.zeros(8, int)
+    given, written, other = (x.rules.variables(keys, player, x.primitives.projected.likeness)[0] for x in games)
+    assert np.array_equal(given, written) and not np.array_equal(given, other)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+import pickle
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,7 +24,8 @@ from ctnpl_sm.games.compiling.formulas import KNOWN, LEVELS, Designs, Learned
 from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.terms import Terms
 from ctnpl_sm.games.compiling.traits import MANY_FIRMS, find_traits
-from ctnpl_sm.games.specification import Payoff, Restricted, Specification
+from ctnpl_sm.games.copying import pickled_with_code
+from ctnpl_sm.games.specification import Payoff, PlayerFunction, Restricted, Specification
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.space import PartialTable, Space
 from ctnpl_sm.markov.corridors import Corridors
@@ -72,10 +74,7 @@ class Rules:
         self.specification, self.space, self.terms, self._learned_on = specification, space, terms, learned_on or space
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from joblib import wrap_non_picklable_objects
-
-        code = wrap_non_picklable_objects(self.specification, keep_wrapper=False)  # it may hold lambdas
-        return Rules, (code, self.space, self.terms, self._learned_on)
+        return _unpickled_rules, (pickled_with_code((self.specification, self.terms)), self.space, self._learned_on)
 
     def with_markets(self, markets: Markets | None) -> "Rules":
         """Give the same game on other markets."""
@@ -140,11 +139,7 @@ class Rules:
             earns[rows] = caller.columns_at(
                 rows, lambda s, who: {"is": flow.when(s, who)}, flow.prefix, rules.players[number]
             )["is"]
-            parts.append(
-                {}
-                if rules.features is None
-                else caller.columns_at(rows, rules.features, "features=", rules.players[number])
-            )
+            parts.append(self._features_at(caller, rows, rules.players[number]))
         back = np.argsort(np.concatenate(list(groups.values())))
         features = {name: np.concatenate([x[name] for x in parts])[back] for name in parts[0]}
         terms = Terms(player, size, self.layout.kind, rules.parameters, learned)
@@ -156,9 +151,31 @@ class Rules:
                 terms.add(payoff, prefix, rows, Rows(table, rows, player[rows], rules.players, features))
         return terms.columns()
 
+    def _features_at(self, caller: Caller, rows: Array, player: str) -> dict[str, Array]:
+        """Give the user's features on some rows, together with the basis terms that were given as functions."""
+        features, found = self.specification.features, {}
+        if features is not None:
+            found |= caller.columns_at(rows, features, "features=", player)
+        if functions := self._term_functions:
+            found |= caller.columns_at(
+                rows, lambda s, who: {x: f(s, who) for x, f in functions.items()}, "basis=", player
+            )
+        return found
+
+    @property
+    def _term_functions(self) -> dict[str, PlayerFunction]:
+        """The basis terms that were given as functions, each under the name by which `_user_terms` reads it."""
+        terms: Iterable[Any] = self.terms.values() if isinstance(self.terms, Mapping) else ()
+        return {f"_basis_term_{number}": term for number, term in enumerate(terms) if callable(term)}
+
     @property
     def _user_terms(self) -> Payoff:
-        return {f"basis.{name}": x for name, x in self.terms.items()} if isinstance(self.terms, Mapping) else self.terms
+        if not isinstance(self.terms, Mapping):
+            return self.terms
+        return {
+            f"basis.{name}": f"_basis_term_{number}" if callable(term) else term
+            for number, (name, term) in enumerate(self.terms.items())
+        }
 
     @cached_property
     def _term_slots(self) -> tuple[Designs, dict[str, Array]]:
@@ -400,6 +417,11 @@ class Rules:
                 given = caller.columns_at(rows, lambda s, x: {"is": absent(s, x)}, "absent=", rules.players[number])
                 out[nodes[rows]] &= given["is"] == 0
         return out
+
+
+def _unpickled_rules(code: bytes, space: Space, learned_on: Space) -> Rules:
+    specification, terms = pickle.loads(code)
+    return Rules(specification, space, terms, learned_on)
 
 
 def _chunks(player: Array) -> list[Array]:

@@ -377,13 +377,6 @@ class StateTable:
         block, local = np.divmod(self.at_times(state, times), self.n_local)
         return self.timeline.setting[block] * self.n_local + local
 
-    def contents(self) -> list[object]:
-        """Give all that defines the table."""
-        own: list[object] = [self.local, None if self.markets is None else self.markets.frame()]
-        if (timeline := self.timeline) is None:
-            return own
-        return [*own, timeline.covariates, timeline.following, timeline.visit_date, timeline.visit_block]
-
     def describe(self, state: int) -> str:
         """Spell out one state for a message."""
         block, where = state // self.n_local, []

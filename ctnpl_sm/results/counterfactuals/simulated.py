@@ -4,6 +4,7 @@ The estimation error goes by the delta method here too. A mean's derivative is i
 the paths' log likelihood, so one set of paths serves every parameter.
 """
 
+import pickle
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
@@ -21,7 +22,7 @@ from ctnpl_sm.equilibrium.unlisted.play import Play, walk
 from ctnpl_sm.exceptions import SpecificationError, check_count, check_option, check_positive, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.compiling.formulas import term_of
-from ctnpl_sm.games.copying import copied
+from ctnpl_sm.games.copying import pickled_with_code
 from ctnpl_sm.games.listing import Occupancy
 from ctnpl_sm.games.states.space import PartialTable, key_reader
 from ctnpl_sm.results.counterfactuals.counterfactual import Counterfactual, by_time
@@ -68,8 +69,12 @@ class SimulatedCounterfactual(Counterfactual):
     def _tabulate(self, game: BaseGame, statistics: Statistics | None) -> pd.DataFrame:
         if game.table.is_whole:
             raise SpecificationError("game= must be built with approximate=True, like the one that was fitted.")
-        self._wanted = copied(statistics)
+        self._wanted_as_bytes = pickled_with_code(statistics)  # a copy that later edits cannot reach, and that pickles
         return tabulate(game, statistics, PartialTable(game.rules.space, game.rules.examples))
+
+    @property
+    def _wanted(self) -> Statistics | None:
+        return pickle.loads(self._wanted_as_bytes)
 
     def _solve(self, new: Array) -> BaseEquilibrium:
         fitted, game = self._fitted, self._game
