@@ -33,7 +33,7 @@ def paper_recipe(panel, iterations=20):
     ccp, theta = np.full((160, 5), 0.5), np.ones(8)
     for _ in range(iterations):
         payoffs = flow + ccp[:, :, None] * lump
-        payoffs[:, :, 8] = np.euler_gamma + special.entr(ccp) + special.entr(1 - ccp)
+        payoffs[:, :, 8] = special.entr(ccp) + special.entr(1 - ccp)
         values = np.linalg.solve(0.05 * np.eye(160) - generator(ccp), payoffs.reshape(160, -1)).reshape(flow.shape)
         slopes = lump + values[switched, np.arange(5)] - values
         theta = optimize.minimize(loss, theta, args=(slopes,), method="BFGS").x

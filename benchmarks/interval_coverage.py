@@ -1,9 +1,9 @@
 """Measure how often 95% intervals hold the truth.
 
-    python benchmarks/interval_coverage.py [--replications N] [--jobs N] [--only {plain,types,tax,percent}]
+    python benchmarks/interval_coverage.py [--replications N] [--jobs N] [--only DESIGN]
 
-The designs are a duopoly with strong competition, a game with two types, a tax on a known date, and the percentage
-changes of a counterfactual.
+The designs are a duopoly with strong competition, a game with two types, a tax on a known date, the percentage
+changes of a counterfactual, an estimated move rate, snapshots that are far apart, and a ladder fitted from the data.
 
 It exits with status 1 if a row that should hold lies outside 92-98%.
 """
@@ -14,8 +14,10 @@ import sys
 import cases
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import ctnpl_sm as ct
+from ctnpl_sm.exceptions import muted
 
 TRUTH = {"FC1": -0.5, "FC2": -0.3, "RS": 1.0, "RN": 2.5, "EC": 1.0}
 N_MARKETS = 4000
@@ -114,6 +116,83 @@ def percent(replications, jobs):
     return table.to_numpy()
 
 
+def chains(firms, ladder=None, **options):
+    size = ladder or ct.Ladder("size", [1, 2, 3], up=0.2, down=0.2)
+    profit = {"FC": "1", "RS": "size", "RN": "-log_rivals"}
+    return ct.entry_exit_game(list(firms), [size], profit, {"EC": "-1"}, **options)
+
+
+def printed(title, truth, draw, estimate, policy, replications, jobs):
+    """Give the coverage of the printed intervals: the parameters', and a policy's for active firms in the long run."""
+    after = ct.solve(truth.game, dict(truth.params) | policy(truth.params), start=truth)
+    before, after = (ct.market_structure(x)["active firms"] for x in (truth, after))
+    true = np.array([*truth.params, before, after - before])
+
+    def replicate(seed):
+        with muted():
+            results = estimate(draw(seed))
+            row = results.counterfactual(policy).steady_state.loc["active firms"]
+        level = row["before"] + 1.96 * row["se_before"] * np.array([-1, 1])
+        low, high = np.vstack([results.conf_int(), level, row[["lower", "upper"]]]).T
+        wald = np.vstack([results.conf_int(method="wald"), level, row["change"] + 1.96 * row["se"] * np.array([-1, 1])])
+        own = np.array([*results.params, row["before"], row["change"]])
+        covers = (low <= true) & (true <= high), (wald[:, 0] <= true) & (true <= wald[:, 1])
+        return np.array([*covers, (own < low) | (own > high), np.isnan(low + high)])
+
+    shares = 100 * np.mean(Parallel(jobs)(map(delayed(replicate), range(replications))), axis=0)
+    rows = ["covers", "Wald's would cover", "excludes its estimate", "has no interval (a miss)"]
+    print(f"{title}; {replications} replications")
+    print(pd.DataFrame(shares, rows, [*truth.params.index, "level", "change"]).to_string(float_format="%.1f"))
+    return shares[0] * (shares[2] == 0)
+
+
+def rate(replications, jobs):
+    """Give the coverage where the move rate is estimated, and the entry cost is cut to 1."""
+    game = chains("ab", move_rate=ct.Rate("lam", 1.0))
+    truth = ct.solve(game, [-1.0, 0.8, 1.2, 2.0, 1.0])
+    return printed(
+        "A move rate",
+        truth,
+        lambda seed: truth.simulate_snapshots(400, 6, seed=seed),
+        lambda panel: ct.NPL(ct.SnapshotModel(panel, game)).fit(disp=False),
+        lambda params: {"EC": 1.0},
+        replications,
+        jobs,
+    )
+
+
+def far(replications, jobs):
+    """Give the coverage where firms that move yearly are seen every four years."""
+    truth = ct.solve(chains("ab"), [-1.0, 0.8, 1.2, 1.0])
+    return printed(
+        "Snapshots four years apart",
+        truth,
+        lambda seed: truth.simulate_snapshots(300, 4, delta=4, seed=seed),
+        lambda panel: ct.NPL(ct.SnapshotModel(panel, truth.game)).fit(disp=False),
+        lambda params: {"RS": params["RS"] + 0.2},
+        replications,
+        jobs,
+    )
+
+
+def ladder(replications, jobs):
+    """Give the coverage where the rates of size, which moves slowly, are fitted from the same panel."""
+    truth = ct.solve(chains("abc", ct.Ladder("size", [1, 2, 3], up=0.05, down=0.05)), [-1.6, 0.8, 1.2, 4.0])
+
+    def estimate(panel):
+        return ct.NPL(ct.SnapshotModel(panel, chains("abc", ct.Ladder.from_data(panel, "size", 6)))).fit(disp=False)
+
+    return printed(
+        "A fitted ladder",
+        truth,
+        lambda seed: truth.simulate_snapshots(300, 6, seed=seed),
+        estimate,
+        lambda params: {"RS": params["RS"] + 0.2},
+        replications,
+        jobs,
+    )
+
+
 def persistence(replications):
     """Count the one-type samples whose summary points to hidden types."""
     game = ct.entry_exit_game(["a", "b", "c"], [ct.Ladder("size", [1, 2, 3], 0.2, 0.2)], "size + log_rivals", "1")
@@ -148,15 +227,18 @@ def plain(replications, jobs):
     return table.drop(index=[*CONTRAST, *TWIN_CONTRAST], level=1)[list(TRUTH)].to_numpy()
 
 
+STUDIES = plain, types, tax, percent, rate, far, ladder
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replications", type=int, default=1000, help="the types take half as many")
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--only", choices=["plain", "types", "tax", "percent"])
+    parser.add_argument("--only", choices=[study.__name__ for study in STUDIES])
     arguments = parser.parse_args()
     if arguments.only in (None, "types"):
         persistence(arguments.replications)
-    studies = [study for study in (plain, types, tax, percent) if arguments.only in (None, study.__name__)]
+    studies = [study for study in STUDIES if arguments.only in (None, study.__name__)]
     held = np.concatenate([study(arguments.replications, arguments.jobs).ravel() for study in studies])
     print(f"The rows that should hold run from {held.min():.1f}% to {held.max():.1f}%.")
     sys.exit(0 if 92 <= held.min() <= held.max() <= 98 else 1)

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import ctnpl_sm as ct
+from ctnpl_sm.exceptions import muted
 
 SHORTFALL = 2  # log points below the truth's likelihood, past which a fit has missed the best peak
 FEATURES = [
@@ -174,6 +175,7 @@ def draw_game(rng, features, n_markets):
     if "for good" in features:  # staying in is then worth all the future shocks, so it must cost more
         payoffs = {name: value if name == "EC" else value / 3 for name, value in payoffs.items()}
         options["reentry"], payoffs["FC"] = False, payoffs["FC"] - 0.6
+        options["errors"] = ct.Shock(errors, mean=np.euler_gamma * (errors == "logit"))  # which pays firms to stay
     entry = {"EC": "-1"}
     if "irreversible" in features:  # an entry cost cannot be told from a flow cost, and waiting is worth much
         options["reversible"], entry = False, {-payoffs.pop("EC"): "1"}
@@ -194,7 +196,8 @@ def draw_game(rng, features, n_markets):
 def draw_panel(rng, features, equilibrium, n_markets, is_events):
     """Give a panel, and the model's options. Two markets in five start at the hidden column's upper level."""
     game, options, length = equilibrium.game, {}, 12 if "hidden demand" in features else 6
-    first = equilibrium.simulate_snapshots(n_markets, 1, seed=rng)
+    with muted():  # where entry is irreversible, the firms' starts are replaced just below
+        first = equilibrium.simulate_snapshots(n_markets, 1, seed=rng)
     firms = [name for name in game.states if name not in ("size", "hidden")]
     if "irreversible" in features:
         first[firms] = 0

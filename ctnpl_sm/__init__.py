@@ -15,10 +15,11 @@ from ctnpl_sm.experiments.tables import MonteCarloResults
 from ctnpl_sm.games import catalog
 from ctnpl_sm.games.anonymous import AnonymousGame
 from ctnpl_sm.games.builders import anonymous_entry_game, entry_exit_game
-from ctnpl_sm.games.calendar import Calendar
+from ctnpl_sm.games.dated.calendar import Calendar
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.ladder import Ladder
+from ctnpl_sm.games.shocks import Shock
 from ctnpl_sm.games.specification import Action, Chance, Deadline, Effort, FirmJump, Jump, Kind, Rate
 from ctnpl_sm.games.states.table import state_space
 from ctnpl_sm.models.estimators import MLE, NPL
@@ -58,6 +59,7 @@ __all__ = [
     "MonteCarloResults",
     "Rate",
     "Results",
+    "Shock",
     "SnapshotModel",
     "SpecificationError",
     "__version__",

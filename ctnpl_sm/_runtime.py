@@ -100,9 +100,14 @@ def _memory() -> float:
     return min(limits)
 
 
+def usable_memory() -> float:
+    """Give the bytes that one computation may take, beside everything else."""
+    return 0.7 * _memory()
+
+
 def check_memory(n_bytes: float, what: str, remedy: str, error: type[Exception] = ValueError) -> None:
     """Refuse at once what would not fit in memory beside everything else."""
-    if n_bytes > 2**28 and n_bytes > 0.7 * _memory():
+    if n_bytes > 2**28 and n_bytes > usable_memory():
         raise error(
             f"{what} would take about {n_bytes / 1e9:,.1f} GB, and {_memory() / 1e9:,.1f} GB is all there is. {remedy}"
         )

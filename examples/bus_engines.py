@@ -47,6 +47,7 @@ def bus_model(panel, move_rate):
         nature=[ct.Jump(to=lambda s: {"mileage": s.mileage + 1}, rate=ct.Rate("gamma", start=0.5))],
         move_rate=move_rate,
         discount_rate=0.05,
+        errors=ct.Shock("logit", mean=np.euler_gamma),  # as published; it matters once turns depend on mileage
     )
     return ct.SnapshotModel(panel, game, market="bus", time="month", time_unit="month")
 

@@ -57,7 +57,7 @@ class ByODE:
         index = self.index(values)
         own = special.expit(index) * (index + p["EC"] * (1 - self.active))  # this part is in the log-sum
         drift = self.generator(values) @ values - own
-        return (self.rho * values - flow - drift - np.logaddexp(0, index) - np.euler_gamma).ravel()
+        return (self.rho * values - flow - drift - np.logaddexp(0, index)).ravel()
 
     def expected(self, now, date):
         tables = zip((POP, TAX), self.known, strict=True)

@@ -92,7 +92,7 @@ class RandomGame:
     def shock(self, ccp):
         if self.errors == "probit":
             return stats.norm.pdf(stats.norm.ppf(ccp.sum(axis=2)))
-        return np.euler_gamma + stats.entropy(np.dstack([ccp, 1 - ccp.sum(axis=2)]), axis=2)
+        return stats.entropy(np.dstack([ccp, 1 - ccp.sum(axis=2)]), axis=2)
 
     def choose(self, index):
         if self.errors == "probit":

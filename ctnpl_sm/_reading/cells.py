@@ -105,11 +105,17 @@ class Typed(NamedTuple):
     is_ordered: bool = False
 
 
+def are_codes(text: pd.Index) -> bool:
+    """Tell whether text is all digits, with a leading zero that no amount would have, as postal codes are."""
+    return bool(np.all(text.str.fullmatch(r"\d+")) and np.any(text.str.fullmatch(r"0\d+")))
+
+
 def typed(column: pd.Series, name: Column) -> Typed:
     """Read a column whose levels are not known in advance."""
     codes, seen = distinct(column)
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
-    numbers = np.full(len(seen), np.nan) if is_category and seen.inferred_type == "string" else as_numbers(seen, name)
+    are_labels = seen.inferred_type == "string" and (is_category or are_codes(as_text(seen)))
+    numbers = np.full(len(seen), np.nan) if are_labels else as_numbers(seen, name)
     levels = column.cat.categories if is_category else None
     if np.isnan(numbers).all():
         text = as_text(seen)

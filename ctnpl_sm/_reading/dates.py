@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.zones import Written
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError
 
@@ -24,32 +25,23 @@ _UNREADABLE = (
 )
 
 
-def naive(dates: pd.DatetimeIndex) -> Array:
-    """Drop the time zone, and count in microseconds."""
-    if dates.tz is not None:
-        # Midnights are calendar dates; other times are instants, which daylight saving must not shift.
-        local = dates.tz_localize(None)
-        dates = local if (local == local.normalize()).all() else dates.tz_convert("UTC").tz_localize(None)
-    return dates.to_numpy().astype("M8[us]")
-
-
-def parse_dates(text: pd.Index, is_number: Array, refuse: Refusal) -> Array:
+def parse_dates(text: pd.Index, is_number: Array, refuse: Refusal) -> Written:
     """Parse distinct strings, refusing those that have no reading or two."""
     if is_number.any():
         raise refuse(~is_number if is_number.mean() >= 0.5 else is_number, _UNREADABLE)
     if (parts := text.str.extract(_PART_OF_YEAR)).notna().any(axis=1).all():
-        return _parts_of_years(parts, refuse)
+        return Written(_parts_of_years(parts, refuse))
     if np.all(text.str.fullmatch(_ISO)):
         if len(text) > 1 and (text.str[5:] == (text.str[:4].astype(int) + 1).astype(str).str[2:]).all():
             raise refuse(~is_number, "It could be a month or a fiscal year: give the year as a number, or full dates.")
         return _instants(text, "ISO8601", refuse)
     day, clock = (pd.Index(part) for _, part in text.str.extract(_CLOCK).items())
     days = _days(day, refuse)
+    lacks_century = not np.any(day.str.contains(r"\d{4}"))
     if clock.isna().all():
-        return days.astype("M8[us]")
-    return _instants(
-        pd.Index(days.astype(str), dtype=object) + " " + clock.fillna("00:00").astype(object), "mixed", refuse
-    )
+        return Written(days.astype("M8[us]"), lacks_century=lacks_century)
+    text = pd.Index(days.astype(str), dtype=object) + " " + clock.fillna("00:00").astype(object)
+    return _instants(text, "mixed", refuse)._replace(lacks_century=lacks_century)
 
 
 def _parts_of_years(parts: pd.DataFrame, refuse: Refusal) -> Array:
@@ -61,14 +53,23 @@ def _parts_of_years(parts: pd.DataFrame, refuse: Refusal) -> Array:
     return ((year + number * months).astype("M8[D]") + 7 * number * (months == 0)).astype("M8[us]")
 
 
-def _instants(text: pd.Index, form: str, refuse: Refusal) -> Array:
-    offsets = text.str.extract(r"(?i)\d:\d\d[\d:.]*\s*(?:[ap]m)?\s*(z|utc|[+-]\d\d:?\d\d)$")[0]
-    dates = naive(pd.to_datetime(text, format=form, utc=offsets.nunique(dropna=False) > 1, errors="coerce"))
-    far = np.isnat(dates) & np.asarray(text.str.fullmatch(r"\d{4}-(12-31|01-01)"))  # beyond pandas 2's range
-    dates[far] = text[far].to_numpy(dtype=str).astype("M8[us]")
-    if np.isnat(dates).any():
-        raise refuse(np.isnat(dates), _UNREADABLE)
-    return dates
+def _instants(text: pd.Index, form: str, refuse: Refusal) -> Written:
+    """Parse dates with a time of day, and perhaps an offset from UTC."""
+    parts = text.str.extract(r"(?i)^(.*\d:\d\d[\d:.]*\s*(?:[ap]m)?)\s*(z|utc|[+-]\d\d:?\d\d)$")
+    if parts[1].nunique(dropna=False) <= 1:
+        dates = pd.to_datetime(text, format=form, errors="coerce")
+    else:  # the offset changes, as it does with daylight saving
+        on_the_wall = pd.Index(np.where(parts[0].isna(), text, parts[0].str.strip()))
+        dates = pd.to_datetime(on_the_wall, format=form, errors="coerce")
+        if (dates != dates.normalize()).any():
+            first = pd.to_datetime(text[parts[1].notna()][:1], format=form, errors="coerce")
+            dates = pd.to_datetime(text, format=form, utc=True, errors="coerce").tz_convert(first.tz)
+    written = Written.of_dates(dates)
+    far = np.isnat(written.values) & np.asarray(text.str.fullmatch(r"\d{4}-(12-31|01-01)"))  # beyond pandas 2's range
+    written.values[far] = text[far].to_numpy(dtype=str).astype("M8[us]")
+    if np.isnat(written.values).any():
+        raise refuse(np.isnat(written.values), _UNREADABLE)
+    return written
 
 
 def _days(text: pd.Index, refuse: Refusal) -> Array:

@@ -25,7 +25,10 @@ def as_frame(data: object) -> pd.DataFrame | None:
             except ImportError:  # Polars without pyarrow
                 data = pd.DataFrame({column.name: column.to_list() for column in data})  # type: ignore[attr-defined]
         elif hasattr(data, "__dataframe__"):
-            data = pd.api.interchange.from_dataframe(data)
+            # pandas 3 warns in its public function that the protocol will go, and such a frame offers no other.
+            from pandas.core.interchange.from_dataframe import _from_dataframe
+
+            data = _from_dataframe(data.__dataframe__())
     return data if isinstance(data, pd.DataFrame) else None
 
 

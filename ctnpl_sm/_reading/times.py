@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.cells import as_numbers, as_text, distinct, is_plain_numeric
-from ctnpl_sm._reading.dates import Refusal, naive, parse_dates
+from ctnpl_sm._reading.dates import Refusal, parse_dates
 from ctnpl_sm._reading.frames import Place, Source
-from ctnpl_sm._typing import Array, Column, Key, Span
-from ctnpl_sm.exceptions import DataError, check_option, listing
+from ctnpl_sm._reading.zones import Written
+from ctnpl_sm._typing import Array, Column, Key, Time
+from ctnpl_sm.exceptions import DataError, listing
 
 DAYS = {"year": 365.25, "quarter": 365.25 / 4, "month": 365.25 / 12, "week": 7.0, "day": 1.0}
 DAYS |= {"hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400}
+EARLIEST_YEAR, LATEST_YEAR = 1500, 2500  # between which a number may be a year
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _CALENDAR_SLACK = 1.3  # the longest period of a calendar over its shortest, as for retailers' 4-4-5 weeks
 # Each packed form: its name, the width and the range of its last part, the range of the rest, and the distinct
@@ -34,15 +36,14 @@ _PACKED = (
 )
 
 
-class Clock(NamedTuple):
-    """Times as ticks, whose differences divided by `per_unit` are gaps in `unit`."""
+class Ticks(NamedTuple):
+    """Times as whole counts, whose differences divided by `per_unit` are gaps in the rates' unit."""
 
-    ticks: Array
+    counts: Array
     per_unit: float
-    unit: str
 
 
-def read_times(source: Source, key: Key, role: str, place: Place) -> Array:
+def read_times(source: Source, key: Key, role: str, place: Place) -> Written:
     """Read one column with `parse_times`, or a year's column together with a month's or a quarter's."""
     names = source.key(key)
     parts = [source.column(name, role) for name in names]
@@ -57,7 +58,7 @@ def read_times(source: Source, key: Key, role: str, place: Place) -> Array:
     return parse_times(pd.Series(text).where((year >= 0) & (part >= 0)), str(key), place)
 
 
-def read_time_pair(source: Source, first: Column, second: Column, role: str) -> tuple[Array, Array]:
+def read_time_pair(source: Source, first: Column, second: Column, role: str) -> tuple[Written, Written]:
     """Read two columns of times, such as openings and closings, so that either can settle how both are written."""
     columns = [source.column(first, "a time"), source.column(second, role)]
     is_text = [
@@ -73,10 +74,10 @@ def read_time_pair(source: Source, first: Column, second: Column, role: str) -> 
         return f"{source.place(row % len(source))}, column {(first, second)[row // len(source)]!r}"
 
     times = parse_times(both, f"{first} or {second}", place)
-    return times[: len(source)], times[len(source) :]
+    return times._replace(values=times.values[: len(source)]), times._replace(values=times.values[len(source) :])
 
 
-def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
+def parse_times(column: pd.Series, name: Column, place: Place) -> Written:
     """Read a column as numbers, datetime64 or timedelta64, with NaN or NaT where it is missing."""
     if is_plain_numeric(column):
         times = column.to_numpy()
@@ -89,9 +90,13 @@ def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
             return DataError(f"Column {name!r} is {listing([values[first]])} at {place(row)}. {reason}")
 
         parsed = _parse_distinct(values, name, refuse)
-        times = np.append(parsed, np.array("NaT" if parsed.dtype.kind in "mM" else "nan").astype(parsed.dtype))[codes]
-    if times.dtype.kind in "mM":
-        return times
+        blank = np.array("NaT" if parsed.values.dtype.kind in "mM" else "nan").astype(parsed.values.dtype)
+        times = np.append(parsed.values, blank)[codes]
+        if times.dtype.kind in "mM":
+            return parsed._replace(values=times)
+    if times.dtype == np.float32:  # by way of its shortest spelling, so that 2010.1 stays 2010.1
+        codes, values = pd.factorize(times, use_na_sentinel=False)
+        times = values.astype(str).astype(float)[codes]
     times = times.astype(float if times.dtype.kind == "f" else np.int64, copy=False)
     if np.isinf(times).any():
         raise DataError(f"Column {name!r} is infinite at {place(int(np.isinf(times).argmax()))}; correct it.")
@@ -101,7 +106,7 @@ def parse_times(column: pd.Series, name: Column, place: Place) -> Array:
             "differences are not times in the rates' unit. Convert it with pd.to_datetime or to periods; if it "
             f"really counts time in that unit, {'add 100 to it' if np.nanmax(times) < 100 else 'subtract its minimum'}."
         )
-    return times
+    return Written(times)
 
 
 def _packed_form(times: Array) -> str | None:
@@ -133,35 +138,40 @@ def _packed_form(times: Array) -> str | None:
     return None
 
 
-def _parse_distinct(values: pd.Index, name: Column, refuse: Refusal) -> Array:
+def _parse_distinct(values: pd.Index, name: Column, refuse: Refusal) -> Written:
     if values.dtype == object and len(values):
         if all(isinstance(value, datetime.date | np.datetime64) for value in values):
-            values = pd.DatetimeIndex(pd.to_datetime(values, utc=getattr(values[0], "tzinfo", None) is not None))
+            tz = getattr(values[0], "tzinfo", None)
+            values = pd.DatetimeIndex(pd.to_datetime(values, utc=tz is not None))
+            values = values if tz is None else values.tz_convert(tz)
         else:
             values = pd.Index(values.tolist())
     if isinstance(values, pd.PeriodIndex):
         values = values.to_timestamp()
     if isinstance(values, pd.DatetimeIndex):
-        return naive(values)
+        return Written.of_dates(values)
     if isinstance(values, pd.TimedeltaIndex):
-        return values.to_numpy().astype("m8[us]")
+        return Written(values.to_numpy().astype("m8[us]"))
     numbers, text = as_numbers(values, name), as_text(values).str.normalize("NFKC")
     if not np.isnan(numbers).any():
-        return numbers
+        return Written(numbers)
     is_year = (numbers % 1 == 0) & (numbers >= 1700) & (numbers <= 2200)
     if np.array_equal(is_year, ~np.isnan(numbers)):  # beside dates, a bare year is its first day
         return parse_dates(text.where(~is_year, text.str[:4] + "-01-01"), np.zeros(len(text), bool), refuse)
     return parse_dates(text, ~np.isnan(numbers), refuse)
 
 
-def same_kind(times: dict[Column, Array]) -> list[Array]:
-    """Check that several sets of times are all numbers or all dates; one that is all missing fits any."""
-    known = {name: values for name, values in times.items() if not pd.isna(values).all()}
-    if len({values.dtype.kind if values.dtype.kind in "mM" else "f" for values in known.values()}) > 1:
-        raise DataError(f"{listing(known)} must be all numbers or all dates; convert them to one kind.")
-    sample = next(iter(known.values()), np.empty(0))
-    blank = np.array("NaT", dtype=sample.dtype) if sample.dtype.kind in "mM" else np.nan
-    return [values if name in known else np.full(len(values), blank) for name, values in times.items()]
+def read_time(date: Time, argument: str) -> Written:
+    """Read one date that is given as an argument, as an array of one."""
+    is_one = pd.api.types.is_scalar(date) and not isinstance(date, bool) and not pd.isna(date)
+    if is_one and not pd.isna((written := parse_times(pd.Series([date]), argument, lambda _: "the argument")).values):
+        return written
+    raise DataError(f"{argument} must be one date, as a number or a real date, not {date!r}.")
+
+
+def are_years(dates: Array) -> bool:
+    """Tell whether numbers can stand beside real dates."""
+    return bool(np.all((dates > EARLIEST_YEAR) & (dates < LATEST_YEAR)))
 
 
 def _on_calendar(dates: Array, business_days: bool) -> bool:
@@ -177,16 +187,13 @@ def _on_calendar(dates: Array, business_days: bool) -> bool:
     return any(np.array_equal(days, anchor) for anchor in anchors)
 
 
-def make_clock(times: Array, name: Key, unit: str, periodic: bool) -> Clock:
+def count_ticks(times: Array, unit: str, periodic: bool) -> Ticks:
     """Put parsed times, none missing, on one scale. `periodic` admits first and last business days."""
-    unit = unit or "year"
-    check_option("time_unit", unit, DAYS)
     if times.dtype.kind not in "mM":
-        # The default unit is no statement about numbers, but any other is the user's own label.
-        return Clock(times, 1.0, f"as in column {name!r}" + ("" if unit == "year" else f" ({unit})"))
+        return Ticks(times, 1.0)
     if times.dtype.kind == "M" and unit in _MONTHS and _on_calendar(times, periodic):
-        return Clock(times.astype("M8[M]").astype(np.int64), _MONTHS[unit], unit)
-    return Clock(times.astype(np.int64), 86_400e6 * DAYS[unit], unit)
+        return Ticks(times.astype("M8[M]").astype(np.int64), _MONTHS[unit])
+    return Ticks(times.astype(np.int64), 86_400e6 * DAYS[unit])
 
 
 def one_period(gaps: Array) -> Array:
@@ -198,22 +205,7 @@ def one_period(gaps: Array) -> Array:
 
 def calendar_gaps(times: Array) -> Array:
     """Measure the gaps between sorted times, in whole months if they sit on a calendar."""
-    return np.diff(make_clock(times, "", "year", periodic=True).ticks).astype(float)
-
-
-def in_unit(span: Span, unit: str, period: float | None = None) -> float:
-    """Turn a duration into the rates' unit or, given a period's length, into periods. A number is that already."""
-    if isinstance(span, pd.DateOffset) and span.kwds and set(span.kwds) <= {f"{name}s" for name in DAYS}:
-        span = pd.Timedelta(days=span.n * sum(count * DAYS[name[:-1]] for name, count in span.kwds.items()))
-    if not isinstance(span, datetime.timedelta | np.timedelta64):
-        return span
-    length = pd.Timedelta(span) / pd.Timedelta(days=DAYS[unit or "year"]) / (period or 1.0)
-    return round(length) if period and abs(length - round(length)) < 0.1 else length
-
-
-def after(times: Array, spans: Array, unit: str) -> Array:
-    """Add spans, in the rates' unit, to times of any kind."""
-    return times + (np.round(spans * DAYS[unit] * 86_400e6).astype("m8[us]") if times.dtype.kind in "mM" else spans)
+    return np.diff(count_ticks(times, "year", periodic=True).counts).astype(float)
 
 
 def as_years(times: Array) -> Array:

@@ -23,20 +23,26 @@ from ctnpl_sm.markov.long_run import long_run_distribution, waiting_times
 from ctnpl_sm.markov.sampling import RowSampler, sample_jumps
 
 MAX_DENSE_STATES = 6_000
+_TRACE = 1e-14
 MAX_SIMULATED = 200_000_000
 _MAX_STEPS_A_MARKET = 5_000_000  # they come one after another, so they cannot be vectorised
+ALL_OVER = (
+    "Markets start from the steady state, and in this game no player moves again from there, as when entry is "
+    "irreversible. The panel will show no moves. Say where markets start with initial=, such as a state with no firms."
+)
 
 
 class BaseEquilibrium(ABC):
     """A Markov perfect equilibrium: a game, θ and the choice index. Tables are indexed by the state's columns."""
 
     step_error = 0.0  # the estimated error in a choice probability that is due to a calendar's time steps
+    mix: Array | None = None  # a sample's distribution over the states, which weights its markets and closed classes
 
     def __init__(self, game: BaseGame, params: Array, index: Array) -> None:
         self.game, self.theta, self.index = game, params, index
 
     def __getstate__(self) -> dict[str, object]:
-        return {"game": self.game, "theta": self.theta, "index": self.index, "step_error": self.step_error}
+        return {name: getattr(self, name) for name in ("game", "theta", "index", "step_error", "mix")}
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
@@ -69,8 +75,14 @@ class BaseEquilibrium(ABC):
         """Give the means of columns of values, some time after a panel's rows. A calendar needs their times."""
         return self.propagate(values, state, span)
 
-    def chances_ahead(self, state: Array, span: float, times: Array | None = None) -> Array:
+    def chances_ahead(self, state: Array, span: Array, times: Array | None = None) -> Array:
         """Give, in the same way, the chance of each of a market's states."""
+        chances = np.empty((len(state), self.game.n_states))
+        for length in np.unique(span):
+            chances[span == length] = self._chances_after(state[span == length], float(length))
+        return chances
+
+    def _chances_after(self, state: Array, span: float) -> Array:
         n_states, size = self.game.table.n_states, self.game.n_states
         # Blocks do not mix, so the origins that are one state of different blocks share a column.
         shared, lane = np.unique(state % size, return_inverse=True)
@@ -150,13 +162,24 @@ class BaseEquilibrium(ABC):
 
     @cached_property
     def steady_state(self) -> Array:
-        """The long-run distribution, with markets weighted equally, and so too each market's closed classes."""
-        shares, table = long_run_distribution(self.generator), self.game.table
-        return (
-            shares
-            if table.markets is None
-            else self._by_market(shares) * np.repeat(table.markets.sizes / len(table.markets.labels), table.n_local)
-        )
+        """The long-run distribution, from a sample's `mix`; or else with markets and classes weighted equally."""
+        table = self.game.table
+        if self.mix is not None:  # a trace of weight everywhere gives a steady state to markets outside the sample too
+            return long_run_distribution(self.generator, self.mix + _TRACE / table.n_states) / (1 + _TRACE)
+        shares = long_run_distribution(self.generator)
+        if table.markets is None:
+            return shares
+        return self._by_market(shares) * np.repeat(table.markets.sizes / len(table.markets.labels), table.n_local)
+
+    @cached_property
+    def n_closed_classes(self) -> int:
+        """The number of sets of states that play never leaves. Each block of markets has at least one."""
+        return int(closed_classes(self.generator).max()) + 1
+
+    @property
+    def has_traits(self) -> bool:
+        """Whether a market's long run depends on its first state, as it does if a column never changes."""
+        return self.n_closed_classes > self.game.table.n_blocks
 
     def _by_market(self, distribution: Array) -> Array:
         """Make a distribution conditional on the block."""
@@ -172,10 +195,11 @@ class BaseEquilibrium(ABC):
         """The steady state; with `markets=`, that of each market.
 
         If the states fall into several closed classes, as with a fixed trait of the market, there
-        are many. This one weights the classes equally, with a warning; see `long_run_distribution`.
+        are many. A fit's has the sample's mix of them. Any other weights them equally, with a warning; see
+        `long_run_distribution`.
         """
-        n_classes = -(-(closed_classes(self.generator).max() + 1) // self.game.table.n_blocks)
-        if n_classes > 1:
+        n_classes = -(-self.n_closed_classes // self.game.table.n_blocks)
+        if n_classes > 1 and self.mix is None:
             warn(
                 f"The states form {n_classes} closed classes (as with a fixed market trait), so the steady "
                 "state depends on the start. This one weights the classes equally; for your own mix, use "
@@ -251,6 +275,13 @@ class BaseEquilibrium(ABC):
         """Give the weights, by row, from which first states are drawn by default."""
         return self.steady_state[self.game.table.rows]
 
+    def _check_usual_starts(self, weights: Array) -> None:
+        """Warn if markets would start where no player has a move left."""
+        p, size = self.game.primitives, self.game.table.n_local
+        can_move = np.bincount(p.move_origin[p.move_edge >= 0] % size, minlength=size) > 0
+        if weights.reshape(-1, size)[:, can_move].sum() < 1e-9 * weights.sum():
+            warn(ALL_OVER, InferenceWarning)
+
     def _draw_starts(
         self, n_markets: int, initial: Initial | None, rng: np.random.Generator, start: Array | None = None
     ) -> tuple[Array, Array]:
@@ -259,6 +290,8 @@ class BaseEquilibrium(ABC):
         local, market = given_starts(table, n_markets, initial if is_given else None)
         if local is None:
             weights = self._usual_starts(start) if initial is None else read_distribution(table, initial)
+            if initial is None:
+                self._check_usual_starts(weights)
             if table.markets is None:
                 return rng.choice(table.n_local, n_markets, p=weights), market
             sampler = RowSampler(weights.reshape(-1, table.n_local)[market])

@@ -6,6 +6,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.times import are_years, read_time
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Initial, Time
 from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
@@ -13,8 +14,7 @@ from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.games.calendar import are_years, checked_dates, read_time
-from ctnpl_sm.games.states.schedule import off_clock
+from ctnpl_sm.games.dated.checks import checked_dates
 from ctnpl_sm.games.states.timeline import Timeline
 from ctnpl_sm.markov.long_run import long_run_distribution
 from ctnpl_sm.markov.piecewise import PiecewiseChain
@@ -62,13 +62,13 @@ class CalendarEquilibrium(Equilibrium):
     def _rates(self) -> Array:
         return self._chain.by_block(EdgeRates(self.theta, self.choices).rates[:, None])
 
-    def _dates(self, date: Time, argument: str, path: Array) -> Array:
+    def _dates(self, times: Array, argument: str, path: Array) -> Array:
         markets = self.game.table.markets
 
         def place(row: int) -> str:
-            return f"{argument}{date}" + ("" if markets is None else f", for {markets.describe(path[row])}")
+            return f"{argument}{times[0]}" + ("" if markets is None else f", for {markets.describe(path[row])}")
 
-        return checked_dates(self.timeline, path, read_time(date, argument).repeat(len(path)), place)
+        return checked_dates(self.timeline, path, times.repeat(len(path)), place, self.game.clock)
 
     def values_at(self, path: Array, date: Array) -> Array:
         """Give the values at some dates of some paths, with a column for each of a market's seats."""
@@ -83,7 +83,7 @@ class CalendarEquilibrium(Equilibrium):
         """Give the choice probabilities, the hazards and the values at a date; see `Equilibrium.at`."""
         timeline, table = self.timeline, self.game.table
         path = np.arange(len(timeline.spans.begin))
-        dates = self._dates(date, "date=", path)
+        dates = self._dates(self.game.clock.times_nearby(read_time(date, "date=")), "date=", path)
         game = self.game.of(self.game.compiled.take_blocks(timeline.visit_block[timeline.visit_at(path, dates)]))
         p, values = game.primitives, self.values_at(path, dates).ravel()
         moves = Moves(p, self.theta)
@@ -101,7 +101,7 @@ class CalendarEquilibrium(Equilibrium):
     def chances_ahead(self, state: Array, span: Array | float, times: Array | None = None) -> Array:
         """Give the chance of each of a market's states, some time after a panel's rows."""
         assert times is not None
-        (path, local), start = np.divmod(state, self.game.n_states), self.timeline.clock(times)
+        (path, local), start = np.divmod(state, self.game.n_states), self.timeline.dates(times)
         check_memory(16.0 * len(state) * self.game.n_states, "These probabilities", "Predict for fewer rows.")
         return self.carry(local[:, None] == np.arange(self.game.n_states), path, start, start + span)
 
@@ -114,7 +114,7 @@ class CalendarEquilibrium(Equilibrium):
     ) -> tuple[Array, Array, Array]:
         """Sample through the blocks in force, and give each state in its home."""
         assert times is not None
-        timeline, size, begin = self.timeline, self.game.n_states, self.timeline.clock(times)
+        timeline, size, begin = self.timeline, self.game.n_states, self.timeline.dates(times)
         visits = Visits(timeline.visit_at(starts // size, begin), timeline.visit_block, timeline.visit_end, begin, size)
         path, time, state = sample_jumps(
             self.generator, timeline.placed(starts, size, begin), horizon, n_jumps, rng, visits
@@ -125,8 +125,8 @@ class CalendarEquilibrium(Equilibrium):
         spans = self.timeline.spans
         if start is None:
             if any(one.role == "calendar" for one in spans.schedules):
-                return off_clock(spans.begin.max(keepdims=True), spans.unit)
-            if spans.unit is not None or are_years(spans.listed_dates):
+                return spans.clock.off_scale(spans.begin.max(keepdims=True))
+            if spans.clock.has_dates or are_years(spans.listed_dates):
                 raise SpecificationError("A game with only a deadline has no first date. Give the simulation start=.")
         return super()._first_time(start)
 
@@ -135,7 +135,7 @@ class CalendarEquilibrium(Equilibrium):
     ) -> tuple[Array, Array]:
         assert start is not None
         state, market = super()._draw_starts(n_markets, initial, rng, start)
-        self._dates(start[0], "start=", state // self.game.n_states)
+        self._dates(start, "start=", state // self.game.n_states)
         return state, market
 
     def _usual_starts(self, start: Array | None) -> Array:

@@ -1,5 +1,6 @@
 """An equilibrium of a continuous-time game, and data simulated from it."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -8,12 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ctnpl_sm._reading.times import read_time
 from ctnpl_sm._typing import Array, Initial, Seed, Sparse, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import check_count, check_positive
-from ctnpl_sm.games.calendar import read_time
-from ctnpl_sm.games.states.schedule import off_clock, on_clock
 from ctnpl_sm.markov.linear.resolvent import DENSE_STATES, Resolvent
 from ctnpl_sm.markov.sampling import sample_steps
 from ctnpl_sm.markov.uniformization import means_over_time, propagate
@@ -106,14 +106,13 @@ class Equilibrium(BaseEquilibrium):
 
     def _first_time(self, start: Time | None) -> Array:
         """Read the time of a simulation's first rows, as an array of one."""
-        return np.zeros(1, np.int64) if start is None else read_time(start, "start=")
+        return np.zeros(1, np.int64) if start is None else self.game.clock.times_nearby(read_time(start, "start="))
 
     def _later(self, first: Array, elapsed: Array) -> Array:
         if first.dtype.kind != "M":
             return first + elapsed
-        spans = None if self.game.table.timeline is None else self.game.table.timeline.spans
-        unit = (spans and spans.unit) or "year"
-        return off_clock(on_clock(first, unit) + elapsed, unit)
+        clock = dataclasses.replace(self.game.clock, has_dates=True)
+        return clock.off_scale(clock.on_scale(first) + elapsed)
 
     def simulate_snapshots(
         self,

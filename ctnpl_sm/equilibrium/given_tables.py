@@ -1,11 +1,13 @@
 """Read tables that are labelled by state: choice probabilities, and starting states."""
 
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.frames import Source, as_frame
+from ctnpl_sm._reading.levels import MISSING, read_levels
 from ctnpl_sm._typing import Array, Initial, Key
 from ctnpl_sm.equilibrium.operator.choices import shares_of_turns, to_index
 from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, listing
@@ -80,14 +82,20 @@ def read_ccp(game: BaseGame, ccp: pd.DataFrame) -> Array:
     return to_index(p, np.where(probability > 0, probability, 1e-15))
 
 
-def read_states(table: StateTable, initial: Initial, key: Key = None) -> tuple[Array, Array | None]:
-    """Do as `StateTable.read`, for starting states given as a mapping or as the rows of a DataFrame."""
+def as_rows(initial: Initial) -> pd.DataFrame:
+    """Write starting states that were given as a mapping, or as any data frame, as a DataFrame."""
     if isinstance(initial, Mapping | pd.Series):
         initial = pd.DataFrame({name: pd.Series(np.atleast_1d(value)) for name, value in initial.items()}).ffill()
     if (rows := as_frame(initial)) is None or rows.empty:
         raise SpecificationError(
             "initial must be a state (a mapping), a DataFrame of states, or a Series of weights by state."
         )
+    return rows
+
+
+def read_states(table: StateTable, initial: Initial, key: Key = None) -> tuple[Array, Array | None]:
+    """Do as `StateTable.read`, for starting states given as a mapping or as the rows of a DataFrame."""
+    rows = as_rows(initial)
     try:
         return table.read(Source(rows, "The rows of initial"), key)
     except DataError as error:
@@ -136,12 +144,14 @@ def read_distribution(table: StateTable, initial: Initial, key: Key = None) -> A
     return mass / mass.sum()
 
 
-def carry_distribution(shares: Array, old: StateTable, new: StateTable) -> Array:
-    """Move a distribution over one table's rows to another's states, market by market."""
+def carry_distribution(
+    shares: Array, old: StateTable, new: StateTable, levels: Mapping[str, int] | None = None
+) -> Array:
+    """Move a distribution over one table's rows to another's states, market by market; see `match_local`."""
     if new is old:
         return old.collapse(shares)
     market, local = np.divmod(np.flatnonzero(shares), old.n_local)
-    state, mass = old.match_local(new)[local], shares[shares != 0]
+    state, mass = old.match_local(new, levels)[local], shares[shares != 0]
     if state.min() < 0:
         raise SpecificationError(
             f"The new game lacks the state ({old.describe(int(local[state.argmin()]))}), so markets there have "
@@ -155,3 +165,35 @@ def carry_distribution(shares: Array, old: StateTable, new: StateTable) -> Array
     present, market = np.unique(market, return_inverse=True)
     block = new.markets.block[new.markets.require(old.markets.labels[present])][market]
     return np.bincount(block * new.n_local + state, mass, new.n_states)
+
+
+class Group(NamedTuple):
+    """Some of the starts that a user gave: their share of all, and their levels in the columns that a new game adds."""
+
+    initial: Any
+    share: float
+    levels: dict[str, int]
+
+
+def by_added_columns(initial: Initial | str, added: Mapping[str, Array]) -> list[Group]:
+    """Split starts by what they say of some columns, given with their levels, that the fitted game lacks."""
+    if isinstance(initial, str) or not added:
+        return [Group(initial, 1.0, {})]
+    is_weights = isinstance(initial, pd.Series) and bool(set(initial.index.names) & set(added))
+    rows = initial.index.to_frame(index=False) if isinstance(initial, pd.Series) and is_weights else as_rows(initial)
+    source = Source(rows, "The rows of initial")
+    codes = {
+        name: read_levels(source, name, levels, source.place) for name, levels in added.items() if source.matches(name)
+    }
+    if not codes:
+        return [Group(initial, 1.0, {})]
+    for name, levels in codes.items():
+        source.refuse(levels == MISSING, f"Column {name!r} is missing", "Fill it in, or leave the column out.")
+    starts = pd.Series(initial) if is_weights else source.frame
+    weights = starts.to_numpy(dtype=float) if is_weights else np.ones(len(source))
+    groups = pd.DataFrame(codes).groupby(list(codes)).indices.values()
+    return [
+        Group(starts.iloc[own], weights[own].sum() / weights.sum(), {name: x[own[0]] for name, x in codes.items()})
+        for own in groups
+        if weights[own].any()
+    ]

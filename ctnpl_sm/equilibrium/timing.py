@@ -16,10 +16,9 @@ from ctnpl_sm.equilibrium.operator.dynamics import (
 )
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.equilibrium.operator.projection import ProjectedDynamics
-from ctnpl_sm.exceptions import listing
 from ctnpl_sm.games.arrays.primitives import rows_matrix
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.calendar import describe_schedule
+from ctnpl_sm.games.dated.calendar import describe_schedule
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.states.schedule import number_rows
 from ctnpl_sm.markov.graph import Graph, indicator
@@ -135,8 +134,11 @@ class Timing:
         if len(rates := pd.unique(p.jump_rate[p.jump_rate_param < 0])):
             parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else _span(rates)))
         text = f"Known rates: {'; '.join(parts) or 'none'}."
-        if names := self.game.about.refitted:
-            text += f" Those of {listing(names)} were estimated beforehand, which only bootstrap() allows for."
+        for name, error in self.game.about.ladders.items():
+            allowing = "only bootstrap() allows" if error is None else "the standard errors allow"
+            text += f" Those of {name!r} were estimated beforehand, which {allowing} for."
+        for name, centre in self.game.about.centres.items():
+            text += f" The term of {name!r} is measured from {centre:.10g}, where its rate or chance is the one shown."
         return text
 
 
@@ -208,7 +210,7 @@ class CalendarTiming(Timing):
         counts = np.bincount(graph.origin // size, minlength=timeline.n_blocks)[~timeline.is_ended]
         possible = graph.overlaid.reachable(origin % size, target % size)
         if times is not None and counts.min() < graph.overlaid.n_edges and possible.any():
-            start, end = (timeline.clock(x[possible]) for x in times)
+            start, end = (timeline.dates(x[possible]) for x in times)
             stretch, first = number_rows(origin[possible] // size, start, end)
             pieces = timeline.pieces(origin[possible][first] // size, start[first], end[first])
             rates = np.full(graph.n_edges, 1 / max(np.diff(graph.starts).max(), 1))

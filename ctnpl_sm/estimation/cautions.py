@@ -8,8 +8,10 @@ from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.estimation.estimate import FittedSample
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
+from ctnpl_sm.estimation.inference.curvature import excess_variance
+from ctnpl_sm.estimation.inference.drift import drift_pvalue, worst_years
 from ctnpl_sm.estimation.inference.persistence import persistence_pvalue
-from ctnpl_sm.estimation.objectives import Objective
+from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search.diagnosis import Note
 from ctnpl_sm.exceptions import InferenceWarning
 from ctnpl_sm.markov.linear.resolvent import Resolvent
@@ -61,17 +63,34 @@ def misfit(point: Objective) -> Iterator[Note]:
         )
 
 
-def drift(pvalue: float, has_doubts: bool) -> Iterator[Note]:
-    """Point to calendars, if the moves' rates shift over time in a way that a stationary game cannot follow."""
-    if pvalue <= _MISFIT:
-        size = f"= {pvalue:.1g}" if pvalue > 1e-12 else "< 1e-12"
-        also = " That may also be the cause of the doubts that follow." if has_doubts else ""
+def understated_errors(point: PseudoLikelihood, cov_type: str) -> Iterator[Note]:
+    """Say if the covariances disagree, under one that takes the game as true."""
+    if cov_type != "cluster" and (ratio := excess_variance(point)) is not None:
         yield (
-            f"The fit is poor over time: moves are too many in some periods and too few in others (p {size}; see "
-            "fit_table(by='year')). A stationary game is biased where markets grow or rules change: give what changes "
-            f"in a Calendar.{also}",
-            InferenceWarning if has_doubts else None,
+            f"The covariances disagree: the scores vary {ratio:.1f} times as much as the game implies, as when markets "
+            "differ more than it allows. These standard errors may be too small by that factor. Use "
+            "cov_type='cluster', which does not take the game as true.",
+            None,
         )
+
+
+def drift(point: Objective, has_doubts: bool) -> Iterator[Note]:
+    """Point to calendars, if the moves' rates shift over time in a way that the game does not follow."""
+    if (pvalue := drift_pvalue(point)) > _MISFIT:
+        return
+    size = f"= {pvalue:.1g}" if pvalue > 1e-12 else "< 1e-12"
+    worst = "".join(f" {sentence}" for sentence in worst_years(point))
+    advice = "A stationary game is biased where markets grow or rules change: give what changes in a Calendar."
+    if point.likelihood.game.table.timeline is not None:
+        advice = (
+            "The calendar leaves out something that changes, which biases the fit; or those years are ill recorded."
+        )
+    also = " That may also be the cause of the doubts that follow." if has_doubts else ""
+    yield (
+        f"The fit is poor over time: moves are too many in some periods and too few in others (p {size}; see "
+        f"fit_table(by='year')).{worst} {advice}{also}",
+        InferenceWarning if has_doubts else None,
+    )
 
 
 def poor_start(first: Start) -> Iterator[Note]:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate, stats
+from scipy import stats
 
 from ctnpl_sm._typing import Array, Seed
+from ctnpl_sm.estimation.curves import profile_limits, profile_statistic
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,16 @@ class FittedSample:
         With hidden columns, the derivative of `last_states` in each parameter.
     type_shares : ndarray or None
         With hidden columns, each combination's mean posterior and its standard error.
+    has_starts : bool
+        False once the data are removed, if `last_states` would have given single markets away. It then holds only
+        the mix of markets.
     """
 
     last_states: Array
     exposure: Array | None = None
     last_slopes: Array | None = None
     type_shares: Array | None = None
+    has_starts: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +101,11 @@ class Estimate:
         The parameters that the search itself held, where the likelihood had no maximum in them.
     approximation_error : ndarray or None
         If the game is not listed, how far each estimate may be from the exact one, in standard errors.
+    ridges : ndarray or None
+        Points along the profiles that counterfactuals follow. A row holds the number of the parameter that is held,
+        the signed root, all the parameters, and their covariance given the one that is held.
+    ladder_effects : ndarray or None
+        The change in the estimates along each independent error in the rates of fitted ladders. `cov` includes them.
     """
 
     settings: Settings
@@ -119,6 +129,8 @@ class Estimate:
     profiles: Array | None = None
     n_held: int = 0
     approximation_error: Array | None = None
+    ridges: Array | None = None
+    ladder_effects: Array | None = None
 
     def critical_value(self, alpha: float) -> float:
         """Give the standard errors that an interval reaches on each side."""
@@ -128,14 +140,46 @@ class Estimate:
         """Give the two-sided p-values of some absolute z statistics."""
         return 2 * (stats.norm.sf(size) if self.df is None else stats.t.sf(size, self.df))
 
-    def intervals(self, alpha: float, profiled: bool = True) -> Array:
-        """Give each parameter's limits: Wald's, or the profile's where the fit kept one."""
+    @property
+    def own_cov(self) -> Array:
+        """The covariance that the estimates would have if the rates of fitted ladders were known."""
+        return self.cov - ladder_variance(self.ladder_effects)
+
+    def _curves(self) -> dict[int, Array]:
+        rows = np.empty((0, 3)) if self.profiles is None else self.profiles
+        return {int(number): rows[rows[:, 0] == number] for number in np.unique(rows[:, 0])}
+
+    def wald_intervals(self, alpha: float) -> Array:
+        """Give each parameter's estimate, less and plus so many standard errors."""
         critical = self.critical_value(alpha)
-        limits = self.params[:, None] + np.outer(np.sqrt(np.diag(self.cov)), [-critical, critical])
-        if profiled and self.profiles is not None:
-            for number in np.unique(self.profiles[:, 0]):
-                limits[int(number)] = profile_limits(self.profiles[self.profiles[:, 0] == number], critical)
+        return self.params[:, None] + np.outer(np.sqrt(np.diag(self.cov)), [-critical, critical])
+
+    def intervals(self, alpha: float) -> Array:
+        """Give each parameter's limits: the profile's where the fit kept one, and otherwise Wald's."""
+        limits = self.wald_intervals(alpha)
+        for number, curve in self._curves().items():
+            limits[number] = profile_limits(curve, self.critical_value(alpha), self.params[number])
         return limits
+
+    def z_statistics(self, values: Array | float = 0.0) -> Array:
+        """Test each parameter against a value, in agreement with `intervals`; NaN for a fixed one."""
+        values = np.broadcast_to(values, len(self.params))
+        statistics = (self.params - values) / np.where(self.free, np.sqrt(np.diag(self.cov)), np.nan)
+        for number, curve in self._curves().items():
+            if np.isfinite(values[number]):
+                statistics[number] = profile_statistic(curve, values[number], self.params[number])
+        return statistics
+
+    def ridge_points(self, critical: float) -> list[list[tuple[float, Array, Array]]]:
+        """List the root, the parameters and their covariance along each ridge, until just past a critical root."""
+        ridges, size = [], len(self.params)
+        for number in [] if self.ridges is None else np.unique(self.ridges[:, 0]):
+            assert self.ridges is not None
+            rows = self.ridges[self.ridges[:, 0] == number]
+            inside = np.flatnonzero(np.abs(rows[:, 1]) <= max(critical, np.abs(rows[:, 1]).min()))
+            rows = rows[max(inside[0] - 1, 0) : inside[-1] + 2]
+            ridges.append([(row[1], row[2 : 2 + size], row[2 + size :].reshape(size, size)) for row in rows])
+        return ridges
 
     @property
     def df_model(self) -> int:
@@ -155,20 +199,6 @@ def critical_value(alpha: float, df: float | None) -> float:
     return float(stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df))
 
 
-def profile_limits(curve: Array, critical: float) -> Array:
-    """Read an interval off one parameter's rows of `Estimate.profiles`; NaN beyond where they reach."""
-    _, values, roots = curve.T
-    return np.array([_crossing(values[::-1], -roots[::-1], critical), _crossing(values, roots, critical)])
-
-
-def _crossing(values: Array, roots: Array, critical: float) -> float:
-    """Interpolate the last value whose root is below a critical one. An endless profile ends at 0, 1 or ±inf."""
-    last = int(np.flatnonzero(roots <= critical)[-1])
-    if last == len(roots) - 1:
-        return float(values[last]) if abs(values[last]) in (0, 1, np.inf) else np.nan
-    near = slice(max(last - 1, 0), last + 3)
-    is_smooth = (
-        np.isfinite(values[near]).all() and np.all(np.diff(roots[near]) > 0) and roots[near].max() < 3 * critical
-    )
-    near = near if is_smooth else slice(last, last + 2)
-    return float(interpolate.PchipInterpolator(roots[near], values[near])(critical))
+def ladder_variance(effects: Array | None) -> Array | float:
+    """Give the part of a covariance that is due to the rates of fitted ladders."""
+    return 0.0 if effects is None else effects @ effects.T

@@ -11,13 +11,13 @@ import pandas as pd
 from ctnpl_sm._runtime import give_memory_back, report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import cautions, slices, tolerances
-from ctnpl_sm.estimation.estimate import Estimate, FitOptions, Settings
+from ctnpl_sm.estimation.estimate import Estimate, FitOptions, Settings, ladder_variance
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
 from ctnpl_sm.estimation.inference import covariance
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
-from ctnpl_sm.estimation.inference.drift import drift_pvalue
 from ctnpl_sm.estimation.inference.intervals import Printed, printed_intervals
+from ctnpl_sm.estimation.inference.ladders import ladder_effects
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.refining.grid import Grid
 from ctnpl_sm.estimation.search import diagnosis
@@ -52,6 +52,7 @@ class _End(NamedTuple):
     cov_label: str
     cov: Array | None = None
     weak: Sequence[str] = ()
+    ladder_effects: Array | None = None
 
 
 def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array | None = None) -> Estimate:
@@ -78,7 +79,7 @@ def _by_slices(likelihood: Likelihood, settings: Settings, options: FitOptions) 
             return dataclasses.replace(
                 first,
                 params=np.array(params),
-                cov=(end.cov + end.cov.T) / 2,
+                cov=(end.cov + end.cov.T) / 2 + ladder_variance(first.ladder_effects),
                 llf=llf * (likelihood.panel.sample.weight_scale or 1.0),
                 start_label=f"a fit of {count:,} of the markets, from {first.start_label}",
                 history=_table(likelihood, end.history, "ccp_change", "iteration", 1),
@@ -107,6 +108,8 @@ def _at_once(
         first, outcome = grid.start, find(asked, grid.start, thorough=asked.primitives.n_moves <= tolerances.LARGE)
     else:
         first = first_stage(asked, settings.start, given, rng)
+        if settings.steps is not None and settings.start == "logit" and first.flaw is not None:
+            return _to_convergence(grid, settings, options, first.flaw)
         outcome = find(asked, first, None if is_mle else options.guess)
     fixed_points = add_random_starts(asked, outcome, options.n_starts - 1, rng)
     give_memory_back(asked.primitives.n_moves)
@@ -139,8 +142,9 @@ def _at_once(
             (f"NOT CONVERGED: these are not estimates, and have no standard errors. {end.failure}", ConvergenceWarning)
         )
     else:
-        drift, doubts = drift_pvalue(point), list(_doubts(asked, outcome, end, first, settings, printed))
-        notes += [*cautions.drift(drift, bool(doubts)), *doubts, *cautions.near_cap(point, sample), *printed.notes]
+        doubts = list(_doubts(asked, outcome, end, first, settings, printed))
+        notes += cautions.understated_errors(end.pseudo, options.cov_type)
+        notes += [*cautions.drift(point, bool(doubts)), *doubts, *cautions.near_cap(point, sample), *printed.notes]
         notes += diagnosis.about_types(asked, end.problem, point) if likelihood.hidden else cautions.misfit(point)
         if len(fixed_points) > 1 and not is_mle:
             notes.append(
@@ -156,7 +160,7 @@ def _at_once(
     return Estimate(
         settings=settings,
         params=point.params,
-        cov=(cov + cov.T) / 2,
+        cov=(cov + cov.T) / 2 + ladder_variance(end.ladder_effects),
         free=end.problem.free,
         llf=point.llf * (likelihood.panel.sample.weight_scale or 1.0),
         converged=end.failure is None,
@@ -173,9 +177,21 @@ def _at_once(
         sample=sample,
         df=None if sizes is None else sizes.df,
         profiles=printed.curves,
+        ridges=printed.ridges,
+        ladder_effects=end.ladder_effects,
         approximation_error=grid.errors,
         n_held=int(asked.free.sum() - end.problem.free.sum()),
     ), notes
+
+
+def _to_convergence(grid: Grid, settings: Settings, options: FitOptions, flaw: str) -> tuple[Estimate, list[Note]]:
+    """Iterate until the start no longer matters, in place of a few steps that would keep its bias."""
+    found, notes = _at_once(grid, dataclasses.replace(settings, steps=None), options)
+    text = (
+        f"NPL was run to convergence, and not for {settings.steps} step(s), because the logit first stage is "
+        f"inconsistent here ({flaw}). To stop early, give consistent beliefs as start= or ccp=."
+    )
+    return dataclasses.replace(found, notes=(text, *found.notes)), notes
 
 
 def default_beliefs(likelihood: Likelihood) -> Array:
@@ -187,9 +203,12 @@ def default_beliefs(likelihood: Likelihood) -> Array:
 def _finish(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> tuple[_End, Printed]:
     """Take the estimator's end of a search, with its covariance and its intervals."""
     end = (_finish_mle if settings.estimator == "MLE" else _finish_npl)(outcome, first, settings, options)
-    if end.cov is None or settings.steps is not None:
+    if end.cov is None:
         return end, Printed()
-    return end, printed_intervals(end.problem, end.point, end.cov, options.clusters, options.intervals)
+    cov, end = end.cov, end._replace(ladder_effects=ladder_effects(end.pseudo, settings))
+    if settings.steps is not None:
+        return end, Printed()
+    return end, printed_intervals(end.problem, end.point, cov, end.ladder_effects, options.clusters, options.intervals)
 
 
 def _finish_npl(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> _End:

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from ctnpl_sm._parallel import entropy, replicate, stream
 from ctnpl_sm._typing import Seed
@@ -17,7 +18,7 @@ from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceWarning, check_count, check_option, muted, warn
 from ctnpl_sm.experiments.checkpoint import Fits, open_checkpoint
 from ctnpl_sm.experiments.tables import MonteCarloResults
-from ctnpl_sm.models.estimators import MLE, NPL
+from ctnpl_sm.models.estimators import NPL
 from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
 from ctnpl_sm.results.results import Results
 from ctnpl_sm.results.tables.escaping import NamedFrame
@@ -48,9 +49,8 @@ class _Replication:
                 own = stream(self.root, number, zlib.crc32(name.encode()))
                 tolerated = Exception if callable(estimator) else SAMPLE_ERRORS
                 try:
-                    outcome[name] = _record(
-                        estimator(data.copy()) if callable(estimator) else self._fit(data, estimator, own)
-                    )
+                    results = estimator(data.copy()) if callable(estimator) else self._fit(data, estimator, own)
+                    outcome[name] = _record(results, self.equilibrium.params)
                 except tolerated as error:
                     outcome[name] = f"{type(error).__name__}: {error}"
         return outcome
@@ -64,18 +64,28 @@ class _Replication:
         method = options.pop("estimator", NPL)
         if isinstance(options.get("start"), str) and options["start"] == "true":
             options["start"] = self.equilibrium
-        if method in (NPL, MLE):  # the tables use only the standard errors
-            options.setdefault("intervals", "wald")
         if method is NPL:  # a study of NPL is of NPL alone
             options.setdefault("fallback", False)
         reading = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
         return method(model(data, game, **reading)).fit(**options)
 
 
-def _record(results: Results) -> dict[str, list[float]] | str:
+def _record(results: Results, truth: pd.Series) -> dict[str, list[float]] | str:
     if not getattr(results, "converged", True):
         return " ".join(getattr(results, "notes", [])) or "It did not converge."
-    return {str(name): [float(value), float(results.bse[name])] for name, value in results.params.items()}
+    figures = {str(name): [float(value), float(results.bse[name])] for name, value in results.params.items()}
+    if isinstance(results, Results):  # whose own intervals may be profiles, or Student's
+        statistics = results.estimate.z_statistics(truth.reindex(results.params.index).to_numpy())
+        for own, pvalue in zip(figures.values(), results.estimate.pvalue(np.abs(statistics)), strict=True):
+            own.append(float(pvalue))
+    return figures
+
+
+def _with_pvalue(truth: float, estimate: float, se: float, pvalue: float | None = None) -> tuple[float, ...]:
+    """Complete a record with the normal p-value of the truth, if it has none of its own."""
+    if pvalue is None:
+        pvalue = 2 * stats.norm.sf(abs(estimate - truth) / se) if se > 0 else np.nan
+    return truth, estimate, se, pvalue
 
 
 def monte_carlo(
@@ -161,15 +171,15 @@ def monte_carlo(
 def _collect(outcomes: dict[int, Fits], names: list[str], truth: pd.Series) -> MonteCarloResults:
     fits = [(number, name, outcomes[number][name]) for number in sorted(outcomes) for name in names]
     rows = [
-        (number, name, parameter, truth.get(parameter, np.nan), *values)
+        (number, name, parameter, *_with_pvalue(truth.get(parameter, np.nan), *values))
         for number, name, fit in fits
         if not isinstance(fit, str)
         for parameter, values in fit.items()
     ]
-    draws = NamedFrame(rows, columns=["replication", "estimator", "parameter", "truth", "estimate", "se"])
+    draws = NamedFrame(rows, columns=["replication", "estimator", "parameter", "truth", "estimate", "se", "pvalue"])
     failures = NamedFrame(
         [fit for fit in fits if isinstance(fit[2], str)], columns=["replication", "estimator", "reason"]
     )
     return MonteCarloResults(
-        draws.astype({"truth": float, "estimate": float, "se": float}), failures, names, len(outcomes)
+        draws.astype({"truth": float, "estimate": float, "se": float, "pvalue": float}), failures, names, len(outcomes)
     )

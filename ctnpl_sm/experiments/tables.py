@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ctnpl_sm.exceptions import check_option
 from ctnpl_sm.results.tables.escaping import NamedFrame
@@ -17,7 +16,8 @@ class MonteCarloResults:
     Attributes
     ----------
     draws : DataFrame
-        Tidy: replication, estimator, parameter, truth, estimate and se, for each fit that converged.
+        Tidy: replication, estimator, parameter, truth, estimate, se and pvalue (of the truth), for each fit that
+        converged.
     failures : DataFrame
         The replication, estimator and reason of each other fit. They enter no table.
     estimators : list of str
@@ -72,8 +72,8 @@ class MonteCarloResults:
         return (self._by_cell(own.where(reference.notna())) / self._by_cell(reference)) ** 0.5
 
     def coverage(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate how often the normal interval holds the truth. A fit with no standard error misses."""
-        covers = (self._error.abs() <= stats.norm.isf(alpha / 2) * self.draws["se"]).astype(float)
+        """Tabulate how often each fit's own interval holds the truth. A fit with no standard error misses."""
+        covers = (self.draws["pvalue"] >= alpha).astype(float)
         return self._by_cell(covers.where(self._error.notna())).where(self._by_cell(self.draws["se"]) > 0, np.nan)
 
     def summary(self, baseline: str | None = None, alpha: float = 0.05) -> pd.DataFrame:

@@ -6,9 +6,10 @@ import pandas as pd
 
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.calendar import Calendars
 from ctnpl_sm.games.compiling.compile import build
+from ctnpl_sm.games.dated.calendar import Calendars
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.shocks import Errors
 from ctnpl_sm.games.specification import (
     OUT,
     Action,
@@ -49,7 +50,7 @@ class AnonymousGame(Game):
         Each one's `to` says which level a firm goes to; "out" leaves the market.
     nature : list of Jump and FirmJump, optional
         A `Jump` changes the market's own variables, and a `FirmJump` the firms' levels.
-    move_rate, discount_rate, errors, features, markets, parameters, calendar, deadline, approximate, basis
+    move_rate, discount_rate, errors, features, markets, parameters, calendar, deadline, approximate, basis, time_unit
         As for `Game`.
 
     Examples
@@ -77,9 +78,9 @@ class AnonymousGame(Game):
         flow: Payoff | Restricted = None,
         actions: Sequence[Action | Effort] = (),
         nature: Sequence[Jump | FirmJump] = (),
-        move_rate: MoveRate = 1.0,
-        discount_rate: DiscountRate = 0.05,
-        errors: str = "logit",
+        move_rate: MoveRate | None = None,
+        discount_rate: DiscountRate | None = None,
+        errors: Errors = "logit",
         features: PlayerFunction | None = None,
         markets: pd.DataFrame | None = None,
         parameters: Mapping[str, float] | None = None,
@@ -87,6 +88,7 @@ class AnonymousGame(Game):
         deadline: Deadline | None = None,
         approximate: bool = False,
         basis: Payoff = None,
+        time_unit: str | None = None,
     ) -> None:
         kinds, actions = checked_list(kinds, Kind, "kinds"), checked_actions(actions)
         checked_names([kind.name for kind in kinds], "The kinds' names")
@@ -115,5 +117,6 @@ class AnonymousGame(Game):
             parameters,
             kinds=kinds,
             deadline=deadline,
+            time_unit=time_unit,
         )
         BaseGame.__init__(self, *build(rules, states, markets, calendar, approximate, basis))

@@ -1,21 +1,28 @@
 """What games share, whatever their timing: names for states, players, actions and parameters."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ctnpl_sm._names import by_plain_name
+from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._runtime import usable_memory
 from ctnpl_sm._typing import Array, Params
-from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.arrays.compiled import About, Compiled
+from ctnpl_sm.exceptions import DataError, SpecificationError, listing
+from ctnpl_sm.games.arrays.compiled import BYTES_A_DATED_SEAT, About, Compiled
+from ctnpl_sm.games.arrays.ladder_rates import Factors, jump_factors
 from ctnpl_sm.games.arrays.nonlinear import names_in
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN
+from ctnpl_sm.games.compiling.compile import Recipe
 from ctnpl_sm.games.compiling.unlisted import Rules
+from ctnpl_sm.games.dated.calendar import Calendar
+from ctnpl_sm.games.dated.revision import as_revision
+from ctnpl_sm.games.specification import Conventions
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule
 from ctnpl_sm.games.states.space import PartialTable
@@ -23,7 +30,6 @@ from ctnpl_sm.games.states.table import MAX_DECISIONS, StateTable
 from ctnpl_sm.games.states.timeline import Timeline
 
 AnyGame = TypeVar("AnyGame", bound="BaseGame")
-Recipe: TypeAlias = Callable[[StateTable, Sequence[Schedule]], Compiled]  # compiles a copy of the specification
 
 
 class BaseGame:
@@ -75,42 +81,82 @@ class BaseGame:
         if not self.table.is_whole:
             raise SpecificationError(f"{what} is not available with approximate=True. {instead}")
 
-    def _rebuilt(self: AnyGame, markets: Markets | None, calendars: Sequence[Schedule]) -> AnyGame:
-        if calendars:
-            self.require_listed("A calendar", "Change the parameters, or markets=, once and for all.")
-        if not self.table.is_whole:
-            return self.of((rules := self.rules.with_markets(markets)).bare(), rules)
-        if not callable(self.recipe):
+    # The same game, compiled again
+
+    @property
+    def clock(self) -> Clock:
+        """The clock on which the game's rates and dates were read."""
+        return self.about.clock
+
+    def conventions(self, clock: Clock) -> Conventions:
+        """Give what a fit of this game, on a sample's clock, supplies to other games and calendars."""
+        calendars = [one for one in self.compiled.schedules if one.role == "calendar"]
+        foresight = {name: one.known for one in calendars for name in one.columns}
+        return Conventions(clock, self.about.year, self.primitives.shock, foresight)
+
+    def on_clock(self: AnyGame, clock: Clock) -> AnyGame:
+        """Give the game as it is read on a panel's clock."""
+        own = Conventions() if self.recipe is None else self.recipe.specification.conventions
+        return self.under(dataclasses.replace(own, clock=clock, year=clock.year))
+
+    def under(self: AnyGame, conventions: Conventions) -> AnyGame:
+        """Give the game with all that it leaves unsaid settled by some conventions."""
+        if self.recipe is not None:
+            recipe = self.recipe.under(conventions)
+            return self if recipe is self.recipe else self._from(recipe)
+        if (self.clock.unit, self.about.year) == (conventions.clock.unit, conventions.year):
+            return self
+        if self.about.depends_on_unit:
+            raise DataError(
+                "The game's rates were set for another unit of time, or another period, than the "
+                f"{conventions.clock.unit} that is used here, and a saved or pickled game cannot be compiled again. "
+                "Build it again; or before pickling it, state its time_unit= or its discount_factor=."
+            )
+        about = dataclasses.replace(self.about, clock=conventions.clock, year=conventions.year)
+        return self.of(self.compiled._replace(about=about))
+
+    def _from(self: AnyGame, recipe: Recipe | Rules) -> AnyGame:
+        return self.of(recipe.bare(), recipe) if isinstance(recipe, Rules) else self.of(*recipe.compile())
+
+    def _recipe_for_changes(self) -> Recipe:
+        """Give the recipe with the formulas' designs held, once it is certain that it still makes this game."""
+        if not isinstance(self.recipe, Recipe):
             raise SpecificationError(
                 "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets "
                 "or calendars. Build the game again with the new markets= or calendar=, and pass that as game=; or "
                 "give load the old one."
             )
-        again = self.recipe(self.table.with_markets(self._fixed_markets), self._calendars)
-        if not again.primitives.agrees_with(self.at_level(0).primitives):
+        recipe = dataclasses.replace(self.recipe, keeps_designs=True)
+        if not recipe.compile()[0].primitives.agrees_with(self.at_level(0).primitives):
             raise SpecificationError(
                 "The game's functions no longer give what they gave when it was built: something that they read, "
                 "such as a file or a module's attribute, has changed. Restore it, or build the new game and pass game=."
             )
-        return self.of(self.recipe(self.table.with_markets(markets), calendars), self.recipe)
+        return recipe
 
     def with_code_of(self: AnyGame, other: "BaseGame") -> AnyGame:
         """Give a game from a file the code of the same game, built again."""
-        is_same = isinstance(other, BaseGame) and type(other) is type(self) and other.recipe is not None
-        is_same = (
-            is_same
-            and [*map(list, other.names)] == [*map(list, self.names)]
-            and other.table.is_whole == self.table.is_whole
-        )
-        if is_same and isinstance(table := self.table, PartialTable):
-            is_same = other.rules.made(table, self.primitives)
-        elif is_same:
-            is_same = other.table.index.equals(self.table.index) and other.primitives.agrees_with(
-                self.at_level(0).primitives
-            )
-        if not is_same:
+        if not self.is_built_again_by(other):
             raise SpecificationError("game= is not the game that was saved. Build it with the very same arguments.")
         return self.of(self.compiled, other.recipe)
+
+    def is_built_again_by(self, other: "BaseGame") -> bool:
+        """Tell whether another game has code, and has this one's names, states, payoffs, rates, shocks and dates."""
+        if type(other) is not type(self) or other.recipe is None or other.table.is_whole != self.table.is_whole:
+            return False
+        if [*map(list, other.names)] != [*map(list, self.names)]:
+            return False
+        if isinstance(self.table, PartialTable):
+            return other.rules.made(self.table, self.primitives)
+        ours, theirs = self.compiled.schedules, other.compiled.schedules
+        matrices = zip((self.transitions or {}).values(), (other.transitions or {}).values(), strict=False)
+        return (
+            other.table.index.equals(self.table.index)
+            and len(ours) == len(theirs)
+            and all(map(Schedule.is_dated_like, ours, theirs))
+            and all(np.allclose(first, second) for first, second in matrices)
+            and other.primitives.agrees_with(self.at_level(0).primitives)
+        )
 
     @property
     def _fixed_markets(self) -> Markets | None:
@@ -119,41 +165,39 @@ class BaseGame:
                 return Markets(one.labels, one.path, one.columns, one.categories)
         return None
 
-    @property
-    def _calendars(self) -> list[Schedule]:
-        return [one for one in self.compiled.schedules if one.role == "calendar"]
-
     def with_markets(self: AnyGame, changes: pd.DataFrame) -> AnyGame:
         """Build the same game with some markets' covariates changed, and any new markets added."""
         if (markets := self._fixed_markets) is None:
             raise SpecificationError("This game was built without markets=, so it has no covariates to change.")
-        return self._rebuilt(markets.updated(changes), self._calendars)
+        if not self.table.is_whole:
+            return self._from(self.rules.with_markets(markets.updated(changes)))
+        recipe = self._recipe_for_changes()
+        deadline = recipe.specification.deadline
+        table = recipe.table.with_markets(markets.updated(changes, deadline and deadline.date))
+        return self._from(dataclasses.replace(recipe, table=table))
 
-    def with_calendars(self: AnyGame, new: Sequence[Schedule]) -> AnyGame:
-        """Build the same game with some of its calendars' variables, or of its covariates, on other paths."""
-        names, markets = {name for one in new for name in one.columns}, self._fixed_markets
-        if unknown := names - set(self.table.covariates):
-            raise SpecificationError(
-                f"calendar= has {listing(unknown)}, and the game's calendars and markets= have "
-                f"{listing(self.table.covariates) or 'nothing'}. To change a parameter for a time, give params= "
-                "and start=."
-            )
+    def with_calendars(self: AnyGame, new: Sequence[Calendar], clock: Clock, sampled: pd.Index | None) -> AnyGame:
+        """Build the same game with other paths for some variables, where and when some new calendars give them.
 
-        def rest(columns: dict[str, Array]) -> dict[str, Array]:
-            return {name: values for name, values in columns.items() if name not in names}
+        `sampled` holds the ids of the sample's markets.
+        """
+        self.require_listed("A calendar", "Change the parameters, or markets=, once and for all.")
+        conventions = self.conventions(clock)
+        for one in new:
+            if one.time_unit not in (None, clock.unit):
+                raise DataError(f"The fit's unit of time is the {clock.unit}. Leave time_unit= out of the Calendar.")
+        revisions = [as_revision(one.schedule(clock, conventions.foresight), self.table, clock, sampled) for one in new]
+        recipe = self._recipe_for_changes()
+        return self._from(dataclasses.replace(recipe, revisions=(*recipe.revisions, *revisions)))
 
-        kept = [dataclasses.replace(one, columns=rest(one.columns)) for one in self._calendars if rest(one.columns)]
-        markets = markets and dataclasses.replace(markets, covariates=rest(markets.covariates))
-        return self._rebuilt(markets, [*kept, *new])
-
-    def with_scaled_jumps(self: AnyGame, factors: Mapping[str, Array]) -> AnyGame:
-        """Multiply the known rates of the jumps in some columns by a matrix, from level to level."""
-        p, rates = self.primitives, self.primitives.jump_rate
-        for name in (x for x in factors if x in self.about.refitted and len(factors[x]) == len(self.table.levels[x])):
-            rates = rates * factors[name][self.table.codes[name][p.jump_origin], self.table.codes[name][p.jump_target]]
-        if rates is p.jump_rate:
+    def with_scaled_jumps(self: AnyGame, factors: Factors) -> AnyGame:
+        """Multiply the rates of the ladders that were fitted beforehand by some factors."""
+        if not factors:
             return self
-        return self.of(self.compiled._replace(primitives=dataclasses.replace(p, jump_rate=rates)), self.recipe)
+        p = self.primitives
+        primitives = dataclasses.replace(p, jump_rate=p.jump_rate * jump_factors(self.compiled, factors))
+        vars(primitives)["graph"] = p.graph  # it is costly to list, and the same
+        return self.of(self.compiled._replace(primitives=primitives), self.recipe)
 
     @property
     def level(self) -> int:
@@ -168,11 +212,12 @@ class BaseGame:
 
     @property
     def top_level(self) -> int:
-        """The highest level at which the game stays within the limit on its size."""
+        """The highest level at which the game stays within the limit on its size, and within the memory."""
         if (timeline := self.table.timeline) is None or not (steps := np.count_nonzero(timeline.following >= 0)):
             return self.level
-        room = MAX_DECISIONS // (self.n_states * len(self.players)) - (timeline.n_blocks - steps)
-        return self.level + int(np.log2(room / steps))
+        most = min(MAX_DECISIONS, usable_memory() / BYTES_A_DATED_SEAT)
+        room = most // (self.n_states * len(self.players)) - (timeline.n_blocks - steps)
+        return self.level + int(np.log2(max(room / steps, 1)))
 
     @cached_property
     def stationary_part(self) -> "BaseGame":

@@ -10,10 +10,11 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.anonymous import AnonymousGame
-from ctnpl_sm.games.calendar import Calendars
 from ctnpl_sm.games.compiling.compile import build
+from ctnpl_sm.games.dated.calendar import Calendars
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.ladder import Ladder
+from ctnpl_sm.games.shocks import Errors
 from ctnpl_sm.games.specification import (
     OUT,
     Action,
@@ -39,9 +40,9 @@ def entry_exit_game(
     profit: Payoff = None,
     entry: Payoff = None,
     exit: Payoff = None,
-    move_rate: MoveRate = 1.0,
-    discount_rate: DiscountRate = 0.05,
-    errors: str = "logit",
+    move_rate: MoveRate | None = None,
+    discount_rate: DiscountRate | None = None,
+    errors: Errors = "logit",
     features: PlayerFunction | None = None,
     markets: pd.DataFrame | None = None,
     max_outlets: int | Mapping[str, int] = 1,
@@ -53,6 +54,7 @@ def entry_exit_game(
     approximate: bool = False,
     basis: Payoff = None,
     entrants: int = 1,
+    time_unit: str | None = None,
 ) -> Game:
     """Build a game in which each firm enters and leaves a market.
 
@@ -79,7 +81,7 @@ def entry_exit_game(
     reentry : bool, default True
         Whether a firm that is out waits, and values its chance to come back. With False it leaves for good,
         and its place goes to entrants who are gone if they pass up their turn.
-    parameters, calendar, deadline, approximate, basis
+    parameters, calendar, deadline, approximate, basis, time_unit
         As for `Game`.
     entrants : int, default 1
         With ``reentry=False``, the number of potential entrants to each vacant place.
@@ -129,6 +131,7 @@ def entry_exit_game(
         absent=None if reentry else lambda s, player: s[player] == 0,
         capped=tuple(firm for firm in firms if caps[firm] > 1),
         deadline=deadline,
+        time_unit=time_unit,
         entrants=entrants,
     )
     return Game.of(*build(rules, levels, markets, calendar, approximate, basis))
@@ -140,9 +143,9 @@ def anonymous_entry_game(
     profit: Payoff = None,
     entry: Payoff = None,
     exit: Payoff = None,
-    move_rate: MoveRate = 1.0,
-    discount_rate: DiscountRate = 0.05,
-    errors: str = "logit",
+    move_rate: MoveRate | None = None,
+    discount_rate: DiscountRate | None = None,
+    errors: Errors = "logit",
     features: PlayerFunction | None = None,
     markets: pd.DataFrame | None = None,
     reversible: bool = True,
@@ -153,6 +156,7 @@ def anonymous_entry_game(
     approximate: bool = False,
     basis: Payoff = None,
     entrants: int = 1,
+    time_unit: str | None = None,
 ) -> AnonymousGame:
     """Build a game of entry and exit whose data only count the active firms.
 
@@ -164,7 +168,7 @@ def anonymous_entry_game(
         For each kind of firm, the panel's column of counts and the most firms, as in ``{"n": 30}``.
     exogenous, profit, entry, exit, move_rate, discount_rate, errors, features, markets, reversible, parameters
         As for `entry_exit_game`.
-    calendar, deadline, approximate, basis
+    calendar, deadline, approximate, basis, time_unit
         As for `Game`.
     reentry : bool, default True
         With True, each of the firms that are out waits and has turns. With False, firms leave for good, and each
@@ -211,6 +215,7 @@ def anonymous_entry_game(
         parameters=parameters,
         calendar=calendar,
         deadline=deadline,
+        time_unit=time_unit,
         approximate=approximate,
         basis=basis,
     )

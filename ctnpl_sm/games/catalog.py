@@ -9,6 +9,7 @@ from ctnpl_sm.games.anonymous import AnonymousGame
 from ctnpl_sm.games.builders import entry_exit_game
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.ladder import Ladder
+from ctnpl_sm.games.shocks import Shock
 from ctnpl_sm.games.specification import OUT, Action, FirmJump, Kind, Rate
 
 __all__ = ["five_firm", "quality_ladder", "two_firm"]
@@ -95,6 +96,7 @@ def quality_ladder(
     A firm of quality w = 1, ..., 7 earns its Nash profit under logit demand, at marginal cost 5, less `fc`. At its
     turns it may pay `kappa` to rise a level, or leave for good. An entrant pays `eta` to start at 4. Turns come at
     `lam_low` up to quality 4 and for the entrant, and at `lam_high` above. At rate `gamma` all firms slip a level.
+    The shocks have the mean γ = 0.5772, as published, which firms receive at each turn until they leave.
 
     Parameters
     ----------
@@ -134,6 +136,7 @@ def quality_ladder(
         ],
         nature=[FirmJump(dict(zip(levels[1:], levels, strict=False)), Rate("gamma", 1.0), together=True)],
         move_rate=dict(zip([*levels, "entrant"], [*[low] * 4, *[high] * 3, low], strict=True)),
+        errors=Shock("logit", mean=np.euler_gamma),
         features=features,
         approximate=approximate,
     )

@@ -22,12 +22,14 @@ from ctnpl_sm.exceptions import SpecificationError, check_count, listing
 from ctnpl_sm.games.arrays.compiled import Compiled
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.compiling.compile import Recipe
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.markov.graph import expand_ranges, indicator
 from ctnpl_sm.markov.linear.plans import Plan
 
 MAX_PROFILES = 6_000_000
+_YEARLY_FACTOR = 0.95  # the default discount factor
 _BYTES_AN_ENTRY = 80  # of the period's transition matrix, with the copies that a solve holds
 
 
@@ -51,7 +53,8 @@ class DiscreteTimeGame(BaseGame):
     ----------
     game : Game
         No two players, nor a player and nature, may move the same column.
-    discount_factor : float or mapping by player, default 0.95
+    discount_factor : float or mapping by player, optional
+        For one period. The default is 0.95 a year, where a panel's dates tell the period's length; or else 0.95.
     transitions : mapping, optional
         For each column that nature moves, its transition matrix over one period. Rows and columns
         run over the levels in ascending order (strings: in the state table's order), or are labelled
@@ -73,7 +76,7 @@ class DiscreteTimeGame(BaseGame):
     def __init__(
         self,
         game: Game,
-        discount_factor: float | Mapping[str, float] = 0.95,
+        discount_factor: float | Mapping[str, float] | None = None,
         transitions: Mapping[str, ArrayLike] | None = None,
         max_repeats: int = 1,
     ) -> None:
@@ -98,9 +101,14 @@ class DiscreteTimeGame(BaseGame):
         check_count("max_repeats", max_repeats)
         _check_columns(game, transitions or {})
         matrices = {name: _checked_matrix(game.table, name, given) for name, given in (transitions or {}).items()}
-        factors, recipe = _discount_factors(discount_factor, game.players), game.recipe
-        convert = partial(_in_periods, discount=1 / factors - 1, transitions=matrices, max_repeats=max_repeats)
-        super().__init__(convert(game.compiled), (lambda *given: convert(recipe(*given))) if callable(recipe) else None)
+        factors = None if discount_factor is None else _discount_factors(discount_factor, game.players)
+        finish = partial(_in_periods, factors=factors, transitions=matrices, max_repeats=max_repeats)
+        recipe = dataclasses.replace(game.recipe, finish=finish) if isinstance(game.recipe, Recipe) else None
+        about = dataclasses.replace(game.about, year=1.0)  # until a panel tells otherwise, a period counts as a year
+        if recipe is not None:
+            conventions = dataclasses.replace(recipe.specification.conventions, year=1.0)
+            recipe = dataclasses.replace(recipe, specification=recipe.specification.under(conventions))
+        super().__init__(finish(game.compiled._replace(about=about)), recipe)
         _ = self.nature_step  # it refuses what is too large, or leads out of the states
 
     @cached_property
@@ -132,13 +140,16 @@ class DiscreteTimeGame(BaseGame):
         return Plan((self.nature_step @ choices + sparse.eye_array(choices.shape[0])).tocsr(), self.table.n_blocks)
 
 
-def _in_periods(game: Compiled, discount: Array, transitions: dict[str, Array], max_repeats: int) -> Compiled:
+def _in_periods(game: Compiled, factors: Array | None, transitions: dict[str, Array], max_repeats: int) -> Compiled:
     """Give each player one turn a period, and put nature's matrices in place of its jumps."""
     (players, actions, params), none = game.names, np.empty(0, dtype=np.int64)
     p, actions = _with_repeats(game.primitives, actions, max_repeats)
+    about = dataclasses.replace(game.about, ladders={}, depends_on_unit=factors is None)
+    if factors is None:
+        factors = np.full(p.n_players, _YEARLY_FACTOR ** (1 / about.year))
     primitives = dataclasses.replace(
         p,
-        discount=discount,
+        discount=1 / factors - 1,
         discount_param=np.full(p.n_players, -1),
         rate_starts=np.empty(0),
         move_rate=np.ones(p.n_seats),
@@ -151,14 +162,14 @@ def _in_periods(game: Compiled, discount: Array, transitions: dict[str, Array], 
         move_rate_terms=None,
         jump_rate_terms=None,
     )
-    return Compiled(game.table, primitives, (players, actions, params[: primitives.n_params]), game.about, transitions)
+    return Compiled(game.table, primitives, (players, actions, params[: primitives.n_params]), about, transitions)
 
 
 def _with_repeats(p: Primitives, names: Sequence[str], most: int) -> tuple[Primitives, Sequence[str]]:
     """Add the moves that take an action several times over, the others standing still."""
     if most == 1:
         return p, names
-    if p.errors == "probit":
+    if p.shock.kind == "probit":
         raise SpecificationError("max_repeats gives a player several actions, which needs errors='logit'.")
     keys = pd.Index(p.move_seat * len(names) + p.move_action)
     following = keys.get_indexer(p.seats.find(p.move_target, p.move_player) * len(names) + p.move_action)

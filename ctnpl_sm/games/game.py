@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.calendar import Calendars
 from ctnpl_sm.games.compiling.compile import build
+from ctnpl_sm.games.dated.calendar import Calendars
+from ctnpl_sm.games.shocks import Errors
 from ctnpl_sm.games.specification import (
     Action,
     Deadline,
@@ -44,12 +45,13 @@ class Game(BaseGame):
         place is a known coefficient, as is ``offset(...)`` in a formula.
     actions : list of Action and Effort
     nature : list of Jump, optional
-    move_rate : float, callable, Rate or mapping by player, default 1.0
-        The rate at which a player's turn comes. A callable gets ``(states, player)``.
-    discount_rate : float, Rate or mapping by player, default 0.05
-    errors : {"logit", "probit"}
-        The shocks' distribution. Probit allows one action a state, and makes the difference between
-        the two shocks standard normal.
+    move_rate : float, callable, Rate or mapping by player, optional
+        The rate at which a player's turn comes. A callable gets ``(states, player)``. The default is one turn a year,
+        whatever the unit of time.
+    discount_rate : float, Rate or mapping by player, optional
+        The default is 5% a year, whatever the unit of time.
+    errors : {"logit", "probit"} or Shock
+        The shocks' distribution. A name stands for that kind of `Shock`, with a mean of zero.
     features : callable, optional
         ``features(states, player)`` returns a mapping of further variables for the payoffs.
     markets : DataFrame, optional
@@ -68,6 +70,9 @@ class Game(BaseGame):
         Never list the states, and value them by basis functions. Results say how much that may matter.
     basis : str or mapping, optional
         Further terms for that basis, written as a payoff is.
+    time_unit : str, optional
+        The unit of the rates and the flow payoffs. A model supplies its own, so give this only to solve or simulate
+        a game in another unit than the year.
 
     Attributes
     ----------
@@ -96,9 +101,9 @@ class Game(BaseGame):
         flow: Payoff | Restricted = None,
         actions: Sequence[Action | Effort] = (),
         nature: Sequence[Jump] = (),
-        move_rate: MoveRate = 1.0,
-        discount_rate: DiscountRate = 0.05,
-        errors: str = "logit",
+        move_rate: MoveRate | None = None,
+        discount_rate: DiscountRate | None = None,
+        errors: Errors = "logit",
         features: PlayerFunction | None = None,
         markets: pd.DataFrame | None = None,
         absent: PlayerFunction | None = None,
@@ -107,6 +112,7 @@ class Game(BaseGame):
         deadline: Deadline | None = None,
         approximate: bool = False,
         basis: Payoff = None,
+        time_unit: str | None = None,
     ) -> None:
         players = checked_names(players, "players")
         actions, nature = checked_actions(actions), checked_list(nature, Jump, "nature")
@@ -122,5 +128,6 @@ class Game(BaseGame):
             parameters,
             absent,
             deadline=deadline,
+            time_unit=time_unit,
         )
         super().__init__(*build(rules, states, markets, calendar, approximate, basis))

@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from ctnpl_sm._reading.cells import as_numbers, distinct
+from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading.codes import refuse_missing_codes
 from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._reading.ids import require_ids
-from ctnpl_sm._reading.times import make_clock, read_times
+from ctnpl_sm._reading.times import count_ticks, read_times
 from ctnpl_sm._typing import Array, Key, Level
 from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, check_count, listing, warn
+from ctnpl_sm.games.arrays.compiled import LadderError
 from ctnpl_sm.games.specification import FittedJump, Jump, NatureRate, StateFunction
-from ctnpl_sm.markov.rates_from_data import fit_rates
+from ctnpl_sm.markov.rates_from_data import fit_rates, log_rate_covariance
 
 _EXPLAINED = 0.8  # the share of a column's variance below which its bins are too coarse
 _SIGNIFICANT = 1e-3
@@ -109,7 +112,7 @@ class Ladder:
         n_levels: int,
         market: Key = "market",
         time: Key = "time",
-        time_unit: str = "year",
+        time_unit: str | None = None,
     ) -> "BinnedLadder":
         """Cut a continuous column into levels of equal frequency, and estimate their rates by maximum likelihood.
 
@@ -119,15 +122,15 @@ class Ladder:
             Snapshots of the column. It is never changed. A blank is bridged, and counted in the ladder's `notes`.
         column : str
         n_levels : int
-            A level's value is the mean of its bin. There are fewer if many rows share one value.
+            A level's value is the mean of its bin. There are fewer if the column has fewer values.
         market, time, time_unit
             As for `SnapshotModel`.
 
         Returns
         -------
         Ladder
-            It also has `edges`, `notes` and ``assign(panel)``. A fit takes its rates as known, but `bootstrap`
-            estimates them again in each draw.
+            It also has `edges`, `notes` and ``assign(panel)``. The error of its rates enters the standard errors of
+            every fit and counterfactual. If the times are dates, a fit converts the rates to its own unit.
 
         Warns
         -----
@@ -138,7 +141,8 @@ class Ladder:
         source = Source(panel)
         values = _read_values(source, column)
         ids = np.zeros(len(values), np.int64) if market is None else require_ids(source, market, "the market")[0]
-        times = read_times(source, time, "the time", source.place)
+        written = read_times(source, time, "the time", source.place)
+        times, clock = written.values, Clock.of(written, time_unit or "year")
         source.refuse(pd.isna(times), f"Column {time!r} is missing", "Fill it in, or drop the row.")
         row = np.lexsort((times, ids))
         source.refuse(
@@ -148,29 +152,37 @@ class Ladder:
         )
         row = row[~np.isnan(values[row])]
         seen, later = values[row], np.flatnonzero(np.diff(ids[row]) == 0) + 1
-        edges = (
-            np.unique(np.quantile(seen, np.arange(1, n_levels) / n_levels, method="lower")) if len(later) else seen[:0]
-        )
-        edges = edges[edges < seen.max(initial=-np.inf)]
+        edges = _edges(seen, n_levels)
         level = np.searchsorted(edges, seen)
         if not np.any(level[later] != level[later - 1]):
             raise DataError(
                 f"No market moves between the bins of {column!r}, so they have no rates. Use more levels, or give it "
                 "in markets=."
             )
-        ticks, per_unit, _ = make_clock(times[row], time, time_unit, periodic=True)
+        ticks, per_unit = count_ticks(times[row], clock.unit, periodic=True)
         size, gap = len(edges) + 1, (ticks[later] - ticks[later - 1]) / per_unit
         counts = np.bincount(level[later - 1] * size + level[later], minlength=size**2).reshape(size, size)
         rates = fit_rates(counts > 0, level[later - 1], level[later], gap, np.ones(len(gap)))
         means = np.bincount(level, seen) / np.bincount(level)
         levels = np.round(means, 3 - int(np.floor(np.log10(np.diff(means).min())))).tolist()
+        is_inside, cov = log_rate_covariance(rates, level[later - 1], level[later], gap, ids[row][later])
+        origin, target = np.array(levels)[np.array(is_inside.nonzero())]
         doubts = list(_doubts(column, seen, means[level], level, later))
         for text in doubts:
             warn(text, InferenceWarning)
         notes = [f"Blank cells, which were bridged: {len(values) - len(row):,}."] * (len(row) < len(values))
-        notes += [f"Many rows share one value, so there are only {size} levels."] * (size < n_levels)
+        notes += [f"The column has only {size} values, so there are only {size} levels."] * (size < n_levels)
         table = pd.DataFrame(rates - np.diag(rates.sum(axis=1)), levels, levels)
-        return BinnedLadder(column, levels, rates=table, edges=tuple(edges.tolist()), notes=(*notes, *doubts))
+        knows_unit = time_unit is not None or times.dtype.kind in "mM" or clock.counts_years
+        return BinnedLadder(
+            column,
+            levels,
+            rates=table,
+            edges=tuple(edges.tolist()),
+            notes=(*notes, *doubts),
+            time_unit=clock.unit if knows_unit else None,
+            error=LadderError(origin, target, cov),
+        )
 
 
 @dataclass(frozen=True)
@@ -182,10 +194,16 @@ class BinnedLadder(Ladder):
     edges : tuple of float
         The top of each bin but the last.
     notes : tuple of str
+    time_unit : str or None
+        The unit of the rates, if the data tell it.
+    error : LadderError
+        The sampling error of the rates.
     """
 
     edges: tuple[float, ...] = ()
     notes: tuple[str, ...] = field(default=(), repr=False)
+    time_unit: str | None = None
+    error: LadderError | None = field(default=None, repr=False, compare=False)
 
     def assign(self, panel: pd.DataFrame) -> pd.Series:
         """Give the level of each row of a panel, as in ``panel.assign(pop=ladder.assign)``. A blank stays blank."""
@@ -194,7 +212,7 @@ class BinnedLadder(Ladder):
         return pd.Series(levels, panel.index if isinstance(panel, pd.DataFrame) else source.frame.index, name=self.name)
 
     def _jump(self, step: dict[Level, Level], rate: NatureRate) -> Jump:
-        return FittedJump(super()._jump(step, rate).to, rate, column=self.name)
+        return FittedJump(super()._jump(step, rate).to, rate, column=self.name, unit=self.time_unit, error=self.error)
 
 
 def _read_values(source: Source, name: str) -> Array:
@@ -203,7 +221,23 @@ def _read_values(source: Source, name: str) -> Array:
     source.refuse(
         (codes >= 0) & ~np.isfinite(values), f"Column {name!r} is not a finite number", "Correct it, or leave it blank."
     )
+    refuse_missing_codes(values, f"Column {name!r}", source.place, "Leave those cells blank, and they are bridged.")
     return values
+
+
+def _edges(values: Array, n_levels: int) -> Array:
+    """Give the top of each bin but the last, for bins that are as nearly equal as ties allow."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= n_levels:
+        return distinct[:-1]
+    edges = np.unique(np.quantile(values, np.arange(1, n_levels) / n_levels, method="lower"))
+    edges = edges[edges < distinct[-1]]
+    while len(edges) < n_levels - 1:  # a heap of ties took several quantiles, so the fullest bin that can be is halved
+        level = np.searchsorted(edges, distinct)
+        fullest = level == np.argmax(np.bincount(level, counts) * (np.bincount(level) > 1))
+        below = np.cumsum(counts[fullest])
+        edges = np.sort(np.append(edges, distinct[fullest][np.abs(below[:-1] - below[-1] / 2).argmin()]))
+    return edges
 
 
 def _doubts(name: str, values: Array, means: Array, level: Array, later: Array) -> Iterator[str]:

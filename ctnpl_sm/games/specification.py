@@ -1,17 +1,23 @@
 """The pieces from which a user writes a game, and the frozen value that holds them all."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 
+from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading.times import DAYS
 from ctnpl_sm._typing import Time
-from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.exceptions import DataError, SpecificationError, listing
+from ctnpl_sm.games.arrays.compiled import LadderError
+from ctnpl_sm.games.shocks import Errors, Shock
 
 Item = TypeVar("Item")
 OUT = "out"
+_YEARLY_TURNS, _YEARLY_DISCOUNT = 1.0, 0.05  # the default move rate and discount rate
 Payoff: TypeAlias = str | Mapping[str, str | float] | Mapping[str | float, str | float] | None
 PlayerFunction: TypeAlias = Callable[[pd.DataFrame, str], Any]
 StateFunction: TypeAlias = Callable[[pd.DataFrame], Any]
@@ -32,7 +38,8 @@ class Rate:
         a rate of its own, named like ``lam[True]``.
     terms : str or mapping, optional
         The rate is then ``name * exp(terms)``. They are written as a payoff is; a formula has no intercept of its own,
-        and its parameters are named ``<name>.<column>``.
+        and its parameters are named ``<name>.<column>``. A term that lies over 20 times its range from 0, as a year
+        does, is measured from a round value in its middle, which the summary states.
     """
 
     name: str
@@ -187,9 +194,24 @@ class Jump:
 
 @dataclass(frozen=True)
 class FittedJump(Jump):
-    """A jump whose known rates were fitted to a column of the data, so that a bootstrap fits them again."""
+    """A jump whose rates were fitted to a column of the data beforehand.
+
+    Attributes
+    ----------
+    column : str
+    unit : str or None
+        The rates' unit of time, if the data told it.
+    error : LadderError or None
+        The sampling error of the column's rates.
+    """
 
     column: str = ""
+    unit: str | None = None
+    error: LadderError | None = None
+
+    def factor_for(self, unit: str) -> float:
+        """Give the factor that puts the rates in some unit of time."""
+        return DAYS[unit] / DAYS[self.unit or unit]
 
 
 @dataclass(frozen=True)
@@ -262,17 +284,17 @@ class Deadline:
     Parameters
     ----------
     date : number, date or str
-        A date, or the column of `markets=` that holds each market's.
+        A date, or the column of `markets=` that holds each market's. A blank, infinity or 9999 means never.
     payoff : str or mapping, optional
         The last payoff, by state. It is written as the flow payoff is, and goes to the firms that earn that. A
         formula's parameters are named ``deadline.<column>``.
-    time_unit : str, default "year"
-        The rates' unit, as in `SnapshotModel`. It matters only for real dates.
+    time_unit : str, optional
+        The rates' unit. The default is the game's, or the fit's.
     """
 
     date: Time
     payoff: Payoff = None
-    time_unit: str = "year"
+    time_unit: str | None = None
 
 
 def checked_list(items: object, kind: type[Item], argument: str) -> list[Item]:
@@ -313,6 +335,27 @@ def entrant_names(kinds: Sequence[Kind]) -> list[str]:
 
 
 @dataclass(frozen=True)
+class Conventions:
+    """What settles all that a game leaves unsaid. A model supplies its clock, and a fit supplies all of its own.
+
+    Attributes
+    ----------
+    clock : Clock
+    year : float
+        The length of the year to which the default rates refer, in the game's time.
+    shock : Shock or None
+        The shock for which its kind's name stands, if its mean is not 0.
+    foresight : mapping
+        For some calendar variables, the date on the clock's scale from which firms foresee them.
+    """
+
+    clock: Clock = field(default_factory=Clock)
+    year: float = 1.0
+    shock: Shock | None = None
+    foresight: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Specification:
     """The rules of a game, apart from its states and markets. The fields are the arguments of `Game`.
 
@@ -324,15 +367,16 @@ class Specification:
         The columns that count a chain's outlets, whose top level is only a computing limit.
     entrants : int
         The short-lived entrants to each place that `absent` marks.
+    conventions : Conventions
     """
 
     players: Sequence[str]
     flow: Payoff | Restricted
     actions: Sequence[Action | Effort]
     nature: Sequence[Jump | FirmJump]
-    move_rate: MoveRate
-    discount_rate: DiscountRate
-    errors: str
+    move_rate: MoveRate | None
+    discount_rate: DiscountRate | None
+    errors: Errors
     features: PlayerFunction | None
     parameters: Mapping[str, float] | None
     absent: PlayerFunction | None = None
@@ -340,8 +384,55 @@ class Specification:
     capped: tuple[str, ...] = ()
     deadline: Deadline | None = None
     entrants: int = 1
+    time_unit: str | None = None
+    conventions: Conventions = field(default_factory=Conventions)
 
     def __post_init__(self) -> None:
         checked_names([action.name for action in self.actions], "The actions' names")
-        if self.errors not in ("logit", "probit"):
-            raise SpecificationError(f"errors must be 'logit' or 'probit', not {self.errors!r}.")
+        if self.deadline is not None and not isinstance(self.deadline, Deadline):
+            raise SpecificationError(
+                f"deadline= must be a Deadline, as in Deadline(2030, payoff), not {self.deadline!r}."
+            )
+
+    @property
+    def turn_rate(self) -> MoveRate:
+        """The move rate: as given, or one turn a year."""
+        return _YEARLY_TURNS / self.conventions.year if self.move_rate is None else self.move_rate
+
+    @property
+    def discount(self) -> DiscountRate:
+        """The discount rate: as given, or 5% a year."""
+        return _YEARLY_DISCOUNT / self.conventions.year if self.discount_rate is None else self.discount_rate
+
+    @property
+    def shock(self) -> Shock:
+        """The shocks: as given, or the usual ones of the kind that was named."""
+        if isinstance(self.errors, Shock):
+            return self.errors
+        usual = self.conventions.shock
+        return usual if usual is not None and usual.kind == self.errors else Shock(self.errors)
+
+    @property
+    def ladder_units(self) -> list[str]:
+        """The units of time of the ladders that were fitted to dated data."""
+        return [jump.unit for jump in self.nature if isinstance(jump, FittedJump) and jump.unit is not None]
+
+    @property
+    def depends_on_unit(self) -> bool:
+        """Whether the rates would be other numbers, or would be refused, in another unit of time."""
+        has_defaults = self.move_rate is None or self.discount_rate is None
+        return has_defaults or bool(self.ladder_units) or self.time_unit is not None
+
+    def under(self, conventions: Conventions) -> "Specification":
+        """Give the same rules under other conventions."""
+        if self.time_unit not in (None, unit := conventions.clock.unit):
+            raise DataError(
+                f"The rates' unit is the {unit} here, and the game or its calendar has time_unit={self.time_unit!r}. "
+                "State it in one place only."
+            )
+        return dataclasses.replace(self, conventions=conventions)
+
+    def reads_like(self, other: "Specification") -> bool:
+        """Tell whether two sets of conventions make the same rates and shocks of these rules."""
+        ours, theirs = self.conventions, other.conventions
+        return (ours.clock.unit, ours.year, self.shock) == (theirs.clock.unit, theirs.year, other.shock)

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import optimize, sparse
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.uniformization import TransitionProbabilities
 
 _LEAST = 1e-9  # of a rate's rough error: no rate is quite 0, so that every transition stays possible
+_FEWEST_MOVES = 0.01  # a rate at which the sample would show fewer moves is at its bound of 0
+_MARKETS_A_RATE = 4
 
 
 def fit_rates(
@@ -42,3 +44,26 @@ def fit_rates(
         )
     out[graph.origin, graph.target] = rates
     return out
+
+
+def log_rate_covariance(rates: Array, origin: Array, target: Array, gap: Array, market: Array) -> tuple[Array, Array]:
+    """Mark the fitted rates that are not at 0, and give the covariance of their logarithms.
+
+    A binned column is not quite a Markov chain, so with enough markets the scores are summed by market.
+    """
+    is_inside = rates * np.bincount(origin, gap, len(rates))[:, None] > _FEWEST_MOVES
+    rows, columns = (rates > 0).nonzero()
+    graph = Graph(len(rates), rows, columns)
+    by_edge, used = rates[graph.origin, graph.target], is_inside[graph.origin, graph.target]
+    cell, cells = pd.MultiIndex.from_arrays([origin, target, gap]).factorize(sort=True)
+    chances = TransitionProbabilities(graph, *(cells.get_level_values(n).to_numpy() for n in range(3)))
+    scores = chances.derivatives(by_edge, np.diag(by_edge)[chances.edges][:, used])
+
+    information = (scores.T * np.bincount(cell)) @ scores
+    # Rates that the data cannot tell apart get an error of about 3 in their logs, which is as far as a slope can tell.
+    inverse = np.linalg.inv(information + 0.1 * np.eye(len(information)))
+    number, present = pd.factorize(market)
+    if len(present) < _MARKETS_A_RATE * max(len(inverse), 5):
+        return is_inside, inverse
+    sums = sparse.csr_array((np.ones(len(cell)), (number, cell))) @ scores
+    return is_inside, inverse @ (sums.T @ sums + 0.1 * np.eye(len(inverse))) @ inverse

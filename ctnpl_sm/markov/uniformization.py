@@ -285,4 +285,5 @@ def means_over_time(generator: Sparse, initial: Array, values: Array, times: Arr
     means = np.empty((len(terms), values.shape[1]))
     for r in terms:
         means[r], initial = initial @ values, step @ initial
-    return stats.poisson.pmf(terms, eta * times[:, None]) @ means
+    batches = np.array_split(times, 1 + len(times) * len(terms) // 1_000_000)
+    return np.vstack([stats.poisson.pmf(terms, eta * batch[:, None]) @ means for batch in batches])

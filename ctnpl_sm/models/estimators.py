@@ -61,7 +61,8 @@ class NPL:
         start : {"logit", "frequency", "random"}, DataFrame or Equilibrium
             The first beliefs. A table of choice probabilities is taken as known.
         steps : int, optional
-            1 is the two-step estimator. The default runs to convergence.
+            1 is the two-step estimator. The default runs to convergence. So does a fit whose logit start is
+            inconsistent, as it is if a move rate is estimated.
         cov_type : {"sandwich", "cluster", "prop2", "prop3"}
             "sandwich" is the paper's Proposition 2 for one agent, 3 (with the cross term that it
             omits) after a fixed number of steps, and 4 at convergence. "cluster" allows any

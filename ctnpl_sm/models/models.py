@@ -17,7 +17,7 @@ from ctnpl_sm.games.game import Game
 from ctnpl_sm.models.fitting import fit_model
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.panels.intake import read_panel
-from ctnpl_sm.panels.reading.rows import Layout
+from ctnpl_sm.panels.reading.keys import Layout
 from ctnpl_sm.results.model import PseudoModel
 from ctnpl_sm.results.results import Results
 
@@ -54,7 +54,8 @@ class Model(PseudoModel):
         """Maximise the pseudo likelihood once: the two-step estimator.
 
         Beliefs that were given are taken as known. Otherwise they are the logit first stage, whose
-        error enters the covariance. The arguments are those of `NPL.fit`.
+        error enters the covariance. Where that first stage is inconsistent, as it is if a move rate is estimated, the
+        fit goes on to convergence and says so. The arguments are those of `NPL.fit`.
 
         Returns
         -------
@@ -79,9 +80,10 @@ class SnapshotModel(Model):
     game : Game
     market, time : str
         Columns or index levels. ``market=None`` reads the data as one market.
-    time_unit : str, default "year"
-        The rates' unit, into which dates and periods are converted: "year", "quarter", "month",
-        "week", "day", "hour", "minute" or "second". Numeric time is used as it is.
+    time_unit : str, optional
+        The rates' unit, into which dates and periods are converted: "year", "quarter", "month", "week", "day",
+        "hour", "minute" or "second". Numeric time is taken to be in it already. The default is the game's own
+        unit, if it has one, and otherwise the year.
     missing : {"raise", "drop", "integrate"}
         "drop" leaves out each row with a missing value and bridges the longer gap. "integrate" sums
         over a blank cell, and uses the rest of its row. The summary counts both.
@@ -121,7 +123,7 @@ class SnapshotModel(Model):
         game: Game,
         market: Key = "market",
         time: Key = "time",
-        time_unit: str = "year",
+        time_unit: str | None = None,
         missing: str = "raise",
         ccp: Beliefs | None = None,
         weights: Column = None,
@@ -147,8 +149,8 @@ class EventModel(Model):
         column is `sampled`.
     end : number, date or str, optional
         The time at which every history closes, or a column that gives it for each market. Without it
-        or closing rows, a history ends at its last event, which overstates the rates if the market
-        was in fact watched for longer.
+        or closing rows, a history ends at its last event. That is right only if each market was watched for a set
+        number of events, so histories that seem to have been cut short otherwise are refused.
     weights : str, optional
         As for `SnapshotModel`.
     ties : {"raise", "any"}
@@ -174,7 +176,7 @@ class EventModel(Model):
         game: Game,
         market: Key = "market",
         time: Key = "time",
-        time_unit: str = "year",
+        time_unit: str | None = None,
         missing: str = "raise",
         ccp: Beliefs | None = None,
         end: Time | None = None,
@@ -219,7 +221,7 @@ class DiscreteTimeModel(Model):
         game: DiscreteTimeGame,
         market: Key = "market",
         time: Key = "time",
-        time_unit: str = "year",
+        time_unit: str | None = None,
         missing: str = "raise",
         ccp: Beliefs | None = None,
         lagged: Mapping[str, Column] | None = None,

@@ -13,7 +13,8 @@ from ctnpl_sm.panels import observations
 from ctnpl_sm.panels.checking import calendar_time, selection, time_scale
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.incomplete_rows import IncompleteRows
-from ctnpl_sm.panels.reading.rows import Layout, SortedRows
+from ctnpl_sm.panels.reading.keys import Keys, Layout
+from ctnpl_sm.panels.reading.rows import SortedRows
 
 
 class _Scheme(NamedTuple):
@@ -43,7 +44,6 @@ _SCHEMES = {
             calendar_time.check_calendar,
             time_scale.check_time_scale,
             selection.check_readings,
-            selection.check_ends,
             selection.check_empty_markets,
         ),
     ),
@@ -63,28 +63,36 @@ _SCHEMES = {
 def read_panel(data: pd.DataFrame, game: BaseGame, layout: Layout, scheme: str) -> tuple[BaseGame, Panel]:
     """Turn a user's table into checked observations, and warn of whatever would bias a fit to them.
 
-    Also give the game: itself, or if it is not listed, the same on the states that the observations need.
+    Also give the game on the panel's clock; and if it is not listed, on the states that the observations need.
     """
     remedy, reduce, checks = _SCHEMES[scheme]
-    rows = _read_rows(data, game, layout, remedy)
+    keys = Keys(data, layout, game.clock.unit)
+    if scheme != "discrete time":  # whose clock is complete only once the period is known
+        game = game.on_clock(keys.clock)
+    rows = _read_rows(keys, game, remedy)
     game = game if game.table.is_whole else _on_sample(game, rows, scheme)
     panel = reduce(rows, game)
+    if scheme == "events":
+        selection.check_ends(rows, game, panel)
+    if scheme == "discrete time":
+        game = game.on_clock(panel.sample.clock)
     for check in checks:
         for complaint in check(rows, game, panel):
             rows.source.remark(complaint, warning=True)
     return game, rows.finish(panel)
 
 
-def _read_rows(data: pd.DataFrame, game: BaseGame, layout: Layout, remedy: str) -> SortedRows:
+def _read_rows(keys: Keys, game: BaseGame, remedy: str) -> SortedRows:
     """Read the rows, as incomplete ones only if something is in fact unseen."""
+    layout = keys.layout
     check_option("ties", layout.ties, ("raise", "any"))
     own, lagged = game.player_columns if layout.lagged is not None else [], layout.lagged
     if lagged is not None and (not isinstance(lagged, Mapping) or set(lagged) != set(own) - set(layout.hidden or ())):
         raise DataError(f"lagged must map each of {listing(own)} to the column that holds its previous value.")
-    if layout.hides and (rows := IncompleteRows(data, game.table, layout, remedy)).hides_something:
+    if layout.hides and (rows := IncompleteRows(keys, game.table, remedy)).hides_something:
         rows.fixed = game.fixed_columns
         return rows
-    return SortedRows(data, game.table, layout, remedy)
+    return SortedRows(keys, game.table, remedy)
 
 
 def _on_sample(game: BaseGame, rows: SortedRows, scheme: str) -> BaseGame:

@@ -6,8 +6,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.aligning import aligned
 from ctnpl_sm._reading.levels import MISSING
-from ctnpl_sm._reading.times import make_clock, one_period, parse_times, read_times, same_kind
+from ctnpl_sm._reading.times import count_ticks, one_period, parse_times, read_times
+from ctnpl_sm._reading.zones import Written
 from ctnpl_sm._typing import Array, Time, Times
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import DataError
@@ -41,9 +43,9 @@ def _impossible(rows: SortedRows, row: int, origin: int, target: int, remedy: st
 
 def read_transitions(rows: SortedRows) -> tuple[Array, Panel]:
     """Pair each snapshot with the one before; also give the rows that end a pair."""
-    later, gap, unit = rows.pairs
+    later, gap = rows.pairs
     states, times = (rows.state[later - 1], rows.state[later]), (rows.times[later - 1], rows.times[later])
-    return later, rows.panel("snapshots", unit, *states, gap, rows.market[later], times, later)
+    return later, rows.panel("snapshots", *states, gap, rows.market[later], times, later)
 
 
 def snapshots(rows: SortedRows, game: BaseGame) -> Panel:
@@ -101,7 +103,7 @@ def _read_ends(rows: SortedRows, end: Time, last: Array) -> Array:
     """Give the time at which each market's history closes."""
     name = str(rows.layout.time)
     if isinstance(end, str) and (rows.source.matches(end) or not re.search(r"\d\d", end)):
-        given = read_times(rows.source, end, "the end of each history", rows.place_in_data)
+        given = read_times(rows.source, end, "the end of each history", rows.place_in_data).in_zone(rows.clock.zone)
         given = given[rows.position]
         ends = given[last]
         if (bad := given != np.repeat(ends, np.diff(last, prepend=-1))).any():
@@ -110,10 +112,11 @@ def _read_ends(rows: SortedRows, end: Time, last: Array) -> Array:
                 "Give each market one closing time on all its rows."
             )
     else:
-        ends = np.repeat(parse_times(pd.Series([end]), "end", lambda _: "the argument end="), len(last))
+        written = parse_times(pd.Series([end]), "end", lambda _: "the argument end=")
+        ends = np.repeat(written.in_zone(rows.clock.zone), len(last))
         if pd.isna(ends[0]):
             raise DataError(f"end={end!r} is not a time; give a time, a column's name or None.")
-    ends = same_kind({name: rows.times, "end": ends})[1]
+    (_, ends), _ = aligned({name: Written(rows.times[last]), "end": Written(ends)})
     if (late := rows.times[last] > ends).any():
         raise DataError(
             f"Column {name!r} passes the end of the history at {rows.place(last[late.argmax()])}. Move end= "
@@ -149,7 +152,7 @@ def events(rows: SortedRows, game: BaseGame) -> Panel:
         times = np.insert(times.astype(np.result_type(times, ends)), after, ends[still_open])
         market, state, row = (np.insert(values, after, values[after - 1]) for values in (market, state, row))
     is_closing = np.diff(row, prepend=-1) == 0
-    ticks, per_unit, unit = make_clock(times, layout.time, layout.time_unit, periodic=False)
+    ticks, per_unit = count_ticks(times, rows.clock.unit, periodic=False)
     # A row that changes nothing continues its spell, unless it closes the history.
     boundary = np.diff(market, prepend=-1, append=-1) != 0
     kept = boundary[:-1] | boundary[1:] | (np.diff(rows.dated(state), prepend=-1) != 0) | rows.has_reading[row]
@@ -158,7 +161,6 @@ def events(rows: SortedRows, game: BaseGame) -> Panel:
     gap = (ticks[later] - ticks[later - 1]) / per_unit
     panel = rows.panel(
         "events",
-        unit,
         state[later - 1],
         state[later],
         gap,
@@ -167,7 +169,11 @@ def events(rows: SortedRows, game: BaseGame) -> Panel:
         row[kept][later - 1],
     )
     refuse_long_gaps(
-        game, float(np.median(gap)), 20 * MAX_RATE_GAP, f"In column {layout.time!r}, the median spell", unit
+        game,
+        float(np.median(gap)),
+        20 * MAX_RATE_GAP,
+        f"In column {layout.time!r}, the median spell",
+        rows.unit_in_words,
     )
     return rows.attach(
         panel, row[kept][later - 1], row[kept][later], closing=is_closing[kept][later], ties=ties == "any"
@@ -206,7 +212,7 @@ def own_targets(game: BaseGame, origin: Array, target: Array) -> Array:
 def choices(rows: SortedRows, game: BaseGame) -> Panel:
     """Read each row as the choices made, given nature's columns now and the players' a period ago."""
     table, own, layout, lagged = game.table, game.player_columns, rows.layout, rows.layout.lagged
-    later, gap, unit = rows.pairs
+    later, gap = rows.pairs
     next_period = one_period(gap)
     period = float(np.median(gap[next_period])) if len(gap) else 1.0
     if rows.is_complete:
@@ -250,10 +256,8 @@ def choices(rows: SortedRows, game: BaseGame) -> Panel:
             )
     previous = np.where(np.diff(rows.market, prepend=-1)[chosen] == 0, chosen - 1, chosen)
     skipped = 0 if lagged is not None else int((~next_period).sum())
-    unit = f"one period = {period:.3g} ({unit})"
     panel = rows.panel(
         "discrete time",
-        unit,
         origin,
         target,
         np.ones(len(chosen)),
@@ -262,5 +266,9 @@ def choices(rows: SortedRows, game: BaseGame) -> Panel:
         chosen,
         skipped,
     )
-    panel = dataclasses.replace(panel, sample=dataclasses.replace(panel.sample, period=period))
+    clock = dataclasses.replace(panel.sample.clock, period=period)
+    sample = dataclasses.replace(
+        panel.sample, clock=clock, time_unit=f"one period = {period:.3g} ({rows.unit_in_words})"
+    )
+    panel = dataclasses.replace(panel, sample=sample)
     return rows.attach(panel, previous, chosen, lags={name: rows.extra[x] for name, x in (lagged or {}).items()})

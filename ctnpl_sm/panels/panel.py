@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._reading.frames import Source, as_frame
 from ctnpl_sm._reading.ids import combine_ids, number_ids, read_ids
-from ctnpl_sm._reading.times import in_unit
-from ctnpl_sm._typing import Array, Column, Groups, Span, Times
+from ctnpl_sm._reading.times import as_years, from_years
+from ctnpl_sm._typing import Array, Column, Groups, Times
 from ctnpl_sm.exceptions import DataError, listing
+from ctnpl_sm.markov.graph import expand_ranges
 from ctnpl_sm.panels.measurements import Unseen
 
 
@@ -21,7 +23,7 @@ class Sample:
     """What a summary says of the data. It outlives the data themselves.
 
     `digest` tells samples apart, whatever the order of their rows or of the game's states. `time_unit` is
-    worded for a summary; `unit` is the argument itself, and `period` the length in it of a discrete period.
+    the unit of the `clock`, worded for a summary.
     """
 
     scheme: str
@@ -34,8 +36,7 @@ class Sample:
     n_dropped: int = 0
     n_empty: int = 0
     n_skipped: int = 0
-    unit: str = "year"
-    period: float | None = None
+    clock: Clock = dataclasses.field(default_factory=Clock)
     remarks: tuple[str, ...] = ()
     weight_scale: float | None = None  # the mean sampling weight, if there are any; a panel's own have mean 1
     time_name: str = ""
@@ -43,10 +44,6 @@ class Sample:
     hidden: tuple[str, ...] = ()
     initial_names: tuple[str, ...] = ()  # the parameters of the hidden columns' first distribution
     is_queried: bool = False  # whether a remark warns of something that would explain a poor fit
-
-    def span(self, span: Span) -> float:
-        """Put a duration in the game's time."""
-        return in_unit(span, self.unit, self.period)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,3 +194,30 @@ class Panel:
         """Stack copies of the sample, as further markets."""
         market = (self.market + len(self.traits.labels) * np.arange(copies, dtype=np.int64)[:, None]).ravel()
         return dataclasses.replace(self.take(np.tile(np.arange(len(self.gap)), copies)), market=market)
+
+    def cut_at(self, years: Array) -> tuple["Panel", Array, Array]:
+        """Cut spells at some sorted dates, written as `as_years` does, so that each piece has its own time at risk.
+
+        Also give each piece's spell, and the number of the dates that are at or before its start.
+        """
+        starts, ends = as_years(self.starts), as_years(self.ends)
+        first = np.searchsorted(years, starts, "right")
+        # An event on one of the dates belongs to the period that starts then, though no time at risk does.
+        last = np.where(self.origin != self.target, np.searchsorted(years, ends, "right"), np.searchsorted(years, ends))
+        spell, period = expand_ranges(first, np.maximum(last, first) + 1)
+        bounds = np.concatenate([[-np.inf], years, [np.inf]])
+        start, end = np.maximum(starts[spell], bounds[period]), np.minimum(ends[spell], bounds[period + 1])
+        share = (end - start) / np.maximum(ends - starts, 1e-300)[spell]
+        if self.ends.dtype.kind == "M":
+            start, end = from_years(start), from_years(end)
+        elif self.ends.dtype.kind == "m":
+            start, end = (Clock().later(np.zeros(1, self.ends.dtype), x) for x in (start, end))
+        pieces, is_last = self.take(spell), np.diff(spell, append=-1) != 0
+        target = np.where(is_last, pieces.target, pieces.origin)
+        return dataclasses.replace(pieces, gap=pieces.gap * share, target=target, start=start, time=end), spell, period
+
+    def cut_at_years(self) -> tuple["Panel", Array]:
+        """Cut spells where a year, or a unit of numeric time, ends; also give each piece's year."""
+        first = int(np.floor(as_years(self.starts).min()))
+        pieces, _, period = self.cut_at(np.arange(first + 1, as_years(self.ends).max() + 1))
+        return pieces, first + period

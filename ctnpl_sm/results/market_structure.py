@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.cells import as_numbers, distinct
+from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._reading.levels import read_levels
-from ctnpl_sm._reading.times import in_unit, one_period
+from ctnpl_sm._reading.times import one_period
 from ctnpl_sm._typing import Initial, Key, Span
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.given_tables import read_distribution
@@ -23,7 +24,8 @@ from ctnpl_sm.exceptions import DataError, check_positive
 from ctnpl_sm.games.specification import checked_names
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.panels.observations import read_transitions
-from ctnpl_sm.panels.reading.rows import Layout, SortedRows
+from ctnpl_sm.panels.reading.keys import Keys, Layout
+from ctnpl_sm.panels.reading.rows import SortedRows
 from ctnpl_sm.results.results import Results
 
 
@@ -34,7 +36,7 @@ def market_structure(
     initial: Initial | None = None,
     market: Key = "market",
     time: Key = "time",
-    time_unit: str = "year",
+    time_unit: str | None = None,
 ) -> pd.Series:
     """Describe the number of firms and their turnover, as in the paper's steady-state table.
 
@@ -62,12 +64,14 @@ def market_structure(
         of entrants and exits; and each firm's probability of being active. With counts, these are of
         outlets, changes are net within each column or kind, and each column's mean is added.
     """
-    if delta is not None:
-        delta = in_unit(delta, time_unit)
-        check_positive("delta", delta)
-    start = None
+    clock = Clock(time_unit or "year")
     if isinstance(source, Results):
-        start, source = source.estimate.sample.last_states, source.equilibrium
+        clock, source = source.model.sample.clock, source.equilibrium
+    elif isinstance(source, BaseEquilibrium) and time_unit is None:
+        clock = source.game.clock
+    if delta is not None:
+        delta = clock.duration(delta)
+        check_positive("delta", delta)
     if isinstance(firms, Mapping):
         kinds = {name: kind for kind, levels in firms.items() for name in checked_names(levels, f"firms[{kind!r}]")}
     elif isinstance(source, BaseEquilibrium):
@@ -76,7 +80,7 @@ def market_structure(
     else:
         kinds = {name: name for name in checked_names(firms, "For a panel, firms")}
     if isinstance(source, BaseEquilibrium):
-        start = start if initial is None else read_distribution(source.game.table, initial)
+        start = None if initial is None else read_distribution(source.game.table, initial)
         return exact_structure(source, kinds, delta or 1.0, start)
     return sample_structure(source, kinds, delta, Layout(market, time, time_unit))
 
@@ -88,7 +92,7 @@ def sample_structure(data: pd.DataFrame, kinds: dict[str, str], delta: float | N
         most = np.nanmax(as_numbers(distinct(source.column(name, "a firm's column"))[1]), initial=1)
         columns[name] = read_levels(source, name, np.arange(int(min(most, 9_999)) + 1), source.place)
     table = StateTable.from_frame(pd.DataFrame(columns).clip(lower=0).drop_duplicates())
-    rows = SortedRows(data, table, layout, "Fill them in, or drop those rows.")
+    rows = SortedRows(Keys(data, layout), table, "Fill them in, or drop those rows.")
     _, panel = read_transitions(rows)
     used = one_period(panel.gap) if delta is None else np.isclose(panel.gap, delta, rtol=0.02)
     if not (used.all() if delta is None else used.any()):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from ctnpl_sm._typing import Array, Params, Span
+from ctnpl_sm._typing import Array, Params, Span, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.valuation import Valuation
@@ -135,10 +135,6 @@ class PseudoModel(GenericLikelihoodModel):
         model.__dict__["_given"] = index
         return model
 
-    def without_data(self) -> "PseudoModel":
-        """Copy the model without its observations."""
-        return self.from_parts(self.game, self.sample, None).with_index(self.beliefs.index)
-
     @cached_property
     def _valuation(self) -> Valuation:
         return Valuation(self.game, self.game.primitives.default_params, self.beliefs)
@@ -204,7 +200,7 @@ class PseudoModel(GenericLikelihoodModel):
         return Observations(self.game, self.sample, self._likelihood)
 
     def predict(
-        self, params: Params, exog: pd.DataFrame | None = None, horizon: Span = 1.0, which: str = "mean"
+        self, params: Params, exog: pd.DataFrame | None = None, horizon: Span | Time = 1.0, which: str = "mean"
     ) -> pd.DataFrame:
         """Predict under the equilibrium at `params` that is nearest the beliefs; see `Results.predict`."""
         scales = np.append(self.game.primitives.scales, np.full(len(self.sample.initial_names), PLAIN))
@@ -216,7 +212,7 @@ class PseudoModel(GenericLikelihoodModel):
             exog,
             vector,
             self.beliefs,
-            self.sample.span(horizon),
+            horizon,
             which,
         )
 

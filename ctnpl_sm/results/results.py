@@ -22,7 +22,7 @@ from ctnpl_sm.equilibrium.solving.solve import as_equilibrium, settled
 from ctnpl_sm.equilibrium.unlisted.equilibrium import ApproximateEquilibrium
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
-from ctnpl_sm.estimation.inference.bootstrap import draw_estimates
+from ctnpl_sm.estimation.inference.bootstrap import draw_estimates, resampling_kind
 from ctnpl_sm.estimation.inference.covariance import NPLJacobian
 from ctnpl_sm.estimation.inference.fit_test import score_test
 from ctnpl_sm.estimation.inference.profile import Profiles
@@ -36,7 +36,7 @@ from ctnpl_sm.exceptions import (
     warn,
 )
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.calendar import Calendars, schedules_of
+from ctnpl_sm.games.dated.calendar import Calendars, listed_calendars
 from ctnpl_sm.games.meaning import check_meanings
 from ctnpl_sm.results import wald
 from ctnpl_sm.results.bootstrap import BootstrapResults
@@ -53,6 +53,7 @@ from ctnpl_sm.results.counterfactuals.dated import DatedCounterfactual, Policy
 from ctnpl_sm.results.counterfactuals.simulated import SimulatedCounterfactual
 from ctnpl_sm.results.counterfactuals.statistics import Statistics
 from ctnpl_sm.results.files import format as saved_format
+from ctnpl_sm.results.files.removal import anonymous, restored, without_rows
 from ctnpl_sm.results.model import Fit, PseudoModel
 from ctnpl_sm.results.prediction import predict
 from ctnpl_sm.results.tables import hidden, summary
@@ -104,6 +105,8 @@ class Results(GenericLikelihoodModelResults):
         model = model.with_index(estimate.beliefs)
         self.estimate, self._names = estimate, model.param_names
         params, cov = labelled(estimate.params, self._names), labelled(estimate.cov, self._names, self._names)
+        if (time := (model.game.clock.unit, model.game.about.year)) != ("year", 1.0):
+            params.attrs["time"] = time  # so that solve reads a game in the same unit
         LikelihoodModelResults.__init__(self, model, params, cov)
         self.endog, self.exog, self.nobs = model.endog, None, model.sample.nobs
         self.df_model, self.df_resid = estimate.df_model, self.nobs - estimate.df_model
@@ -164,23 +167,33 @@ class Results(GenericLikelihoodModelResults):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The z statistics; NaN for a fixed parameter."""
-        return labelled((self.params / self.bse.where(self.estimate.free)).to_numpy(), self._names)
+        """The z statistics: signed roots of the likelihood ratio where intervals are profiles; NaN if fixed."""
+        return labelled(self.estimate.z_statistics(), self._names)
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of the z statistics."""
+        """The two-sided p-values of the z statistics. One is below alpha just where `conf_int` leaves out 0."""
         return labelled(self.estimate.pvalue(self.tvalues.abs()), self._names)
+
+    @property
+    def _deviance(self) -> float:
+        """Minus twice the log likelihood, with any sampling weights scaled to a mean of 1."""
+        return -2 * self.llf / (self.model.sample.weight_scale or 1.0)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return self._deviance + 2 * self.df_model
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion; with hidden columns, it is `bic_markets`."""
-        return self.bic_markets if self.model.sample.hidden else -2 * self.llf + np.log(self.nobs) * self.df_model
+        return self.bic_markets if self.model.sample.hidden else self._deviance + np.log(self.nobs) * self.df_model
 
     @property
     def bic_markets(self) -> float:
         """The same with markets as the sample's size, for choosing the number of types."""
-        return float(-2 * self.llf + np.log(self.model.sample.n_markets) * self.df_model)
+        return float(self._deviance + np.log(self.model.sample.n_markets) * self.df_model)
 
     def _positions(self, columns: Parameters) -> list[int]:
         wanted = [plain_name(name) for name in np.atleast_1d(np.array(columns, dtype=object))]
@@ -223,7 +236,7 @@ class Results(GenericLikelihoodModelResults):
     def _profiles(self) -> Profiles:
         return Profiles.of_estimate(self.model.likelihood, self.estimate)
 
-    def conf_int(self, alpha: float = 0.05, cols: Parameters | None = None, method: str = "wald") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, cols: Parameters | None = None, method: str = "summary") -> pd.DataFrame:
         """Give confidence intervals.
 
         Parameters
@@ -231,11 +244,11 @@ class Results(GenericLikelihoodModelResults):
         alpha : float, default 0.05
         cols : list, optional
             The parameters wanted, by name or position.
-        method : {"wald", "profile", "summary"}
-            The estimate plus and minus so many standard errors; or the values that a likelihood-ratio
-            test does not reject. Those come from the full likelihood, whatever the estimator, and can
-            reach 0 or infinity. Each takes about a dozen fits. "summary" gives what `summary` prints: the
-            profile's where the fit found Wald's to be poor.
+        method : {"summary", "wald", "profile"}
+            "summary" gives what `summary` prints: the profile likelihood's interval where the fit found Wald's to be
+            poor, and otherwise Wald's. "wald" is always the estimate plus and minus so many standard errors.
+            "profile" is always the values that a likelihood-ratio test does not reject, found by a thorough search.
+            Those come from the full likelihood, whatever the estimator, and can reach 0 or infinity.
 
         Returns
         -------
@@ -243,13 +256,18 @@ class Results(GenericLikelihoodModelResults):
             The lower limits in column 0, and the upper in column 1.
         """
         check_option("method", method, ("wald", "profile", "summary"))
-        table = pd.DataFrame(self.estimate.intervals(alpha, profiled=method == "summary"), self._names)
-        chosen = list(range(len(table))) if cols is None else self._positions(cols)
+        estimate = self.estimate
+        limits = estimate.wald_intervals(alpha) if method == "wald" else estimate.intervals(alpha)
+        chosen = list(range(len(limits))) if cols is None else self._positions(cols)
+        # The fit's own profiles reach only as far as a 99% interval.
+        can_walk = self.model.endog is not None and np.isfinite(estimate.cov).all()
         with progress_line("profile"):
-            for number in chosen if method == "profile" else ():
-                if self.estimate.free[number]:
-                    table.iloc[number] = self._profiles.interval(number, self.estimate.critical_value(alpha))
-        return labelled(table.to_numpy()[chosen], [self._names[number] for number in chosen])
+            for number in chosen:
+                if estimate.free[number] and (method == "profile" or (can_walk and np.isnan(limits[number]).any())):
+                    low, high = self._profiles.interval(number, estimate.critical_value(alpha))
+                    centre = estimate.params[number] if estimate.converged else np.nan
+                    limits[number] = min(low, centre), max(high, centre)
+        return labelled(limits[chosen], [self._names[number] for number in chosen])
 
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
         """Maximise the full likelihood with one parameter held at each of some values; `plots.profile` draws it.
@@ -277,7 +295,7 @@ class Results(GenericLikelihoodModelResults):
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one at a time, as in statsmodels: ``t_test("FC1 = FC2")``."""
-        return wald.t_test(self._plain, self._names, r_matrix, cov_p, use_t)
+        return wald.t_test(self._plain, self.estimate, self._names, r_matrix, cov_p, use_t)
 
     def wald_test(
         self,
@@ -289,14 +307,16 @@ class Results(GenericLikelihoodModelResults):
         scalar: bool = True,
     ) -> Any:
         """Test linear hypotheses jointly, as in statsmodels: ``wald_test("RS = 0, RN = 0")``."""
-        constraint = wald.joint_constraint(self._plain, self._names, r_matrix, cov_p, invcov is None)
+        constraint = wald.joint_constraint(self._plain, self.estimate, self._names, r_matrix, cov_p, invcov is None)
         return self._plain.wald_test(constraint, cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
         self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: bool = True
     ) -> Any:
-        """Test each parameter, and jointly those whose names contain each of `combine_terms`."""
-        return super().wald_test_terms(skip_single, extra_constraints, combine_terms, scalar)
+        """Test each estimated parameter, and jointly those whose names contain each of `combine_terms`."""
+        wald.require_errors(self.estimate, None)
+        estimated = wald.estimated_part(self._plain, self.estimate, self._names)
+        return estimated.wald_test_terms(skip_single, extra_constraints, combine_terms, scalar)
 
     def get_nlfun(self, fun: Callable[[pd.Series], float | pd.Series]) -> pd.DataFrame:
         """Estimate a smooth function of the parameters, with its error by the delta method.
@@ -399,7 +419,7 @@ class Results(GenericLikelihoodModelResults):
         return bootstrap_ratio(self.as_fit, restricted.as_fit, restricted.equilibrium, n, seed, n_jobs, progress)
 
     def bootstrap(
-        self, n: int = 200, seed: Seed = None, n_jobs: int | None = None, kind: str = "market", progress: bool = True
+        self, n: int = 200, seed: Seed = None, n_jobs: int | None = None, kind: str | None = None, progress: bool = True
     ) -> BootstrapResults:
         """Repeat the whole fit on resampled data, starting each time from these estimates.
 
@@ -410,9 +430,10 @@ class Results(GenericLikelihoodModelResults):
             The draws depend on it alone, and not on `n_jobs`.
         n_jobs : int, optional
             As in joblib, whose `parallel_config` can also send the draws to a Dask cluster.
-        kind : {"market", "parametric"}
+        kind : {"market", "parametric"}, optional
             Resample whole markets (whole clusters, if the fit was clustered); or simulate the fitted
-            equilibrium from the observed first states, which also serves one long market.
+            equilibrium from the observed first states, which also serves one long market. The default is
+            "market", unless there are fewer than 20 markets.
         progress : bool, default True
 
         Returns
@@ -420,12 +441,10 @@ class Results(GenericLikelihoodModelResults):
         BootstrapResults
         """
         check_count("n", n, least=2)
-        check_option("kind", kind, ("market", "parametric"))
         likelihood = self.model.likelihood
         if not self.converged:
             raise ValueError("The fit did not converge, so there is no estimate to bootstrap. See results.notes.")
-        if kind == "parametric":
-            likelihood.require_simulation()
+        kind = resampling_kind(likelihood, self.estimate, kind)
         source = self.equilibrium if kind == "parametric" else None
         draws = draw_estimates(likelihood, self.estimate, source, n, seed, n_jobs, progress)
         return BootstrapResults.collect(self.params, [x if isinstance(x, str) else x.params for x in draws], kind)
@@ -487,6 +506,13 @@ class Results(GenericLikelihoodModelResults):
             equilibrium = as_equilibrium(game, params, find_fixed_point(game, params, estimate.index).beliefs.index)
         if game.level:  # the fit chose its time steps by their effect on the estimates
             equilibrium.step_error = np.nan
+        is_stationary = game.table.is_whole and game.table.timeline is None
+        if (
+            is_stationary
+            and equilibrium.n_closed_classes > 1
+            and (estimate.sample.has_starts or not equilibrium.has_traits)
+        ):
+            equilibrium.mix = game.table.collapse(estimate.sample.last_states)
         return equilibrium
 
     @property
@@ -503,7 +529,7 @@ class Results(GenericLikelihoodModelResults):
     def predict(
         self,
         exog: pd.DataFrame | None = None,
-        horizon: Span = 1.0,
+        horizon: Span | Time = 1.0,
         which: str = "mean",
         markets: pd.DataFrame | None = None,
         game: BaseGame | None = None,
@@ -515,9 +541,9 @@ class Results(GenericLikelihoodModelResults):
         exog : DataFrame, optional
             Rows with the state's columns, the market if the game has `markets=`, and the time if it has a calendar.
             The default is each market's last row.
-        horizon : float or Timedelta, default 1.0
-            In the rates' unit of time; in discrete time, a number of periods. A duration is converted
-            by the model's `time_unit`.
+        horizon : float, Timedelta or date, default 1.0
+            How far ahead: a number in the rates' unit (in discrete time, of periods), or a duration. Or the date to
+            predict for, if the sample's times are dates or years; a number that is a year near them is such a date.
         which : {"mean", "prob"}
             The expected value of each state variable, or the probability of each state.
         markets : DataFrame, optional
@@ -543,8 +569,7 @@ class Results(GenericLikelihoodModelResults):
                 else ApproximateEquilibrium.solved(game, params)
             )
         choices = ChoiceProbabilities(self.model.game.primitives, self.estimate.index)
-        known, span = self.model.observations, self.model.sample.span(horizon)
-        return predict(equilibrium, known, exog, self.estimate.params, choices, span, which)
+        return predict(equilibrium, self.model.observations, exog, self.estimate.params, choices, horizon, which)
 
     @property
     def hazards(self) -> pd.DataFrame:
@@ -607,11 +632,12 @@ class Results(GenericLikelihoodModelResults):
         markets : DataFrame, optional
             New covariates. Markets and columns that it leaves out stay as they are.
         calendar : Calendar or list of Calendar, optional
-            Other paths for some of the calendars' variables or the covariates, in the past or the future. Paths then
-            start from the sample's first rows.
+            Other paths for some of the calendars' variables or the covariates, in the past or the future. The fitted
+            paths hold until its first row, and in the markets that it leaves out. Its unit and its `known` are the
+            fit's, unless it gives its own. Paths then start from the sample's first rows.
         start, until : number, date or Timedelta, optional
-            When `params` start to hold, and cease to: by default at the sample's end, and never. They are dates of the
-            fit's calendar, or else the time since the sample's last rows.
+            When `params` start to hold, and cease to: by default at the sample's end, and never. Each is a date, or
+            the time since the sample's last rows.
         known : number, date, Timedelta, "always" or "never", optional
             When firms learn both dates, as for a `Calendar`. The default is `start`.
 
@@ -625,7 +651,10 @@ class Results(GenericLikelihoodModelResults):
         if calendar is not None:
             if game is not None and markets is None:
                 raise ValueError("Give calendar= or game=, not both: build the new game with the new calendar.")
-            game = (game or self.model.game).with_calendars(schedules_of(calendar))
+            sampled = None if self.model.endog is None else self.model.likelihood.panel.traits.labels
+            game = (game or self.model.game).with_calendars(
+                listed_calendars(calendar), self.model.sample.clock, sampled
+            )
         given = self.equilibrium, self.estimate, self.model.observations, params, game, statistics, alpha
         has_dates = any(isinstance(x, BaseGame) and x.table.timeline is not None for x in (game, self.model.game))
         if has_dates or any(date is not None for date in (start, until, known)):
@@ -636,13 +665,17 @@ class Results(GenericLikelihoodModelResults):
         return (Counterfactual if self.model.game.table.is_whole else SimulatedCounterfactual)(*given)
 
     def _other_game(self, game: BaseGame | None, markets: pd.DataFrame | None) -> BaseGame | None:
-        if markets is None:
-            return game
-        if game is not None:
+        """Give the game that a call names, with all that it leaves unsaid taken from this fit."""
+        fitted = self.model.game
+        if game is not None and markets is not None:
             raise ValueError("Give markets= or game=, not both: build the new game on the new markets.")
-        return self.model.game.with_markets(markets)
+        game = game if markets is None else fitted.with_markets(markets)
+        return game.under(fitted.conventions(self.model.sample.clock)) if isinstance(game, BaseGame) else game
 
     # Output
+
+    def _figures(self, alpha: float) -> summary.Figures:
+        return summary.Figures(self.aic, self.bic, self.conf_int(alpha).to_numpy())
 
     def summary(
         self,
@@ -668,7 +701,7 @@ class Results(GenericLikelihoodModelResults):
         Summary
             It prints as text, and has `as_latex`, `as_html` and `as_csv`.
         """
-        return summary.of_fit(self.as_fit, (self.aic, self.bic), yname, xname, title, alpha)
+        return summary.of_fit(self.as_fit, self._figures(alpha), yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -679,13 +712,14 @@ class Results(GenericLikelihoodModelResults):
         float_format: str = "%.4f",
     ) -> Summary2:
         """Summarize the fit with DataFrames as tables. The arguments are those of `summary`."""
-        return summary.of_fit2(self.as_fit, (self.aic, self.bic), yname, xname, title, alpha, float_format)
+        return summary.of_fit2(self.as_fit, self._figures(alpha), yname, xname, title, alpha, float_format)
 
     def remove_data(self) -> None:
         """Drop the observations from these results. The model that was passed to the fit keeps them."""
-        self.__dict__.pop("_profiles", None)
-        self.model, self.endog, self._cache = self.model.without_data(), None, {}
-        self.estimate = dataclasses.replace(self.estimate, clusters=None)
+        self.model, self.estimate = without_rows(self.as_fit)
+        self.endog, self._cache = None, {}
+        for name in ("_profiles", "equilibrium"):
+            self.__dict__.pop(name, None)
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Save the results as plain arrays and names, which every later version can open.
@@ -693,14 +727,19 @@ class Results(GenericLikelihoodModelResults):
         Parameters
         ----------
         fname : path or binary file
-            A path is replaced only once the new file is whole.
+            A path is replaced only if it holds saved results, and only once the new file is whole.
         remove_data : bool, default False
-            Leave the observations out of the file. These results keep them.
+            Leave out the observations, the markets' ids and the covariates that the game does not use. These results
+            keep them. The manual's page on saving says what a file without them can still do.
         """
-        model, keep = self.model, not remove_data and self.model.endog is not None
-        panel = model.likelihood.panel if keep else None
+        (model, estimate), game, panel = self.as_fit, self.model.game, None
+        if remove_data or model.endog is None:
+            model, estimate = without_rows(self.as_fit)
+            game = anonymous(model.game)
+        else:
+            panel = model.likelihood.panel
         radius = vars(self).get("npl_radius")  # it needs the data, so it is kept if it is known
-        saved_format.write(fname, saved_format.Saved(model.game, model.sample, panel, self.estimate, radius))
+        saved_format.write(fname, saved_format.Saved(game, model.sample, panel, estimate, radius))
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> "Results":
@@ -747,14 +786,16 @@ def load(fname: str | os.PathLike[str] | IO[bytes], game: BaseGame | None = None
     fname : path or binary file
     game : Game, optional
         The game that was fitted, built again. It restores what needs the game's code: other markets or calendars,
-        and with `approximate`, predictions, simulations and counterfactuals.
+        and with `approximate`, predictions, simulations and counterfactuals. It also restores ids that were removed.
 
     Returns
     -------
     Results
     """
     saved, sample, panel, estimate, npl_radius = saved_format.read(fname)
-    game = saved if game is None else saved.with_code_of(game)
+    if game is not None and not isinstance(game, BaseGame):
+        raise SpecificationError(f"game= must be the game that was saved, not {type(game).__name__}.")
+    game = saved if game is None else restored(saved, game.under(saved.conventions(sample.clock)))
     model = PseudoModel.from_parts(game, sample, panel).with_index(estimate.beliefs)
     if panel is not None and estimate.sample.exposure is None:  # an older file kept less, but has the rows
         point, has_errors = model.point(estimate.params, estimate.free), bool(np.isfinite(estimate.cov).all())

@@ -1,6 +1,7 @@
 """Wald's tests and the delta method: statsmodels' own, with their traps closed."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from ctnpl_sm._names import labelled, plain_name
 from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.exceptions import listing
 
 
@@ -24,20 +26,75 @@ def _constraint(names: list[str], given: Any) -> tuple[Array, Array]:
     return parsed.coefs, parsed.constants[:, 0]
 
 
-def t_test(plain: LikelihoodModelResults, names: list[str], given: Any, cov_p: Any, use_t: bool | None) -> Any:
-    """Test hypotheses one at a time, with NaN where statsmodels would report t = 0 for a fixed parameter."""
-    test = plain.t_test(_constraint(names, given), cov_p, use_t)
-    if np.any(fixed := np.asarray(test.sd) == 0):
+def require_errors(estimate: Estimate, cov_p: Any) -> None:
+    """Refuse to test a fit that has no standard errors, unless the user brings a covariance."""
+    if not estimate.converged:
+        raise ValueError("The fit did not converge, so there is no estimate to test. See results.notes.")
+    if cov_p is None and not np.isfinite(estimate.cov).all():
+        raise ValueError("The fit has no standard errors, so nothing can be tested. See results.notes for the cause.")
+
+
+def _refuse_fixed(matrix: Array, estimate: Estimate, names: list[str]) -> None:
+    """Refuse hypotheses of which some combination involves only the parameters that were held."""
+    rows = matrix / np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-300)
+    estimated = np.linalg.matrix_rank(rows[:, estimate.free]) if estimate.free.any() else 0
+    if estimated < np.linalg.matrix_rank(rows):
+        held = np.array(names)[~estimate.free & matrix.any(axis=0)]
+        raise ValueError(
+            f"{listing(held)} was fixed in this fit, and not estimated, so it cannot be tested. Leave it out of the "
+            "hypotheses, or fit with it free."
+        )
+
+
+def t_test(
+    plain: LikelihoodModelResults, estimate: Estimate, names: list[str], given: Any, cov_p: Any, use_t: bool | None
+) -> Any:
+    """Test hypotheses one at a time. One on a single parameter agrees with its interval, and is NaN if it is fixed."""
+    require_errors(estimate, cov_p)
+    matrix, constants = _constraint(names, given)
+    test = plain.t_test((matrix, constants), cov_p, use_t)
+    if np.any(fixed := np.asarray(test.sd) == 0):  # statsmodels would report t = 0
         test.statistic = test.tvalue = np.where(fixed, np.nan, test.tvalue)
         test.pvalue = np.where(fixed.reshape(np.shape(test.pvalue)), np.nan, test.pvalue)
+    if cov_p is not None or estimate.profiles is None:
+        return test
+    statistics, wald_limits = np.array(test.tvalue, ndmin=1).ravel(), test.conf_int
+    single = {row: int(np.abs(matrix[row]).argmax()) for row in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)}
+    for row, number in single.items():
+        statistics[row] = (
+            np.sign(matrix[row, number]) * estimate.z_statistics(constants[row] / matrix[row, number])[number]
+        )
+    test.statistic = test.tvalue = statistics.reshape(np.shape(test.tvalue))
+    test.pvalue = estimate.pvalue(np.abs(statistics)).reshape(np.shape(test.pvalue))
+
+    def conf_int(alpha: float = 0.05) -> Array:
+        limits = wald_limits(alpha)
+        for row, number in single.items():
+            limits[row] = np.sort(matrix[row, number] * estimate.intervals(alpha)[number])
+        return limits
+
+    test.conf_int = conf_int
     return test
 
 
+def estimated_part(plain: LikelihoodModelResults, estimate: Estimate, names: list[str]) -> LikelihoodModelResults:
+    """Give statsmodels' results for the estimated parameters alone."""
+    kept = np.array(names)[estimate.free].tolist()
+    model = SimpleNamespace(exog_names=kept, data=SimpleNamespace(param_names=kept, cov_names=kept))
+    part = LikelihoodModelResults(
+        model, estimate.params[estimate.free], estimate.cov[np.ix_(estimate.free, estimate.free)], use_t=plain.use_t
+    )
+    part.df_resid = plain.df_resid
+    return part
+
+
 def joint_constraint(
-    plain: LikelihoodModelResults, names: list[str], given: Any, cov_p: Any, rescale: bool
+    plain: LikelihoodModelResults, estimate: Estimate, names: list[str], given: Any, cov_p: Any, rescale: bool
 ) -> tuple[Array, Array]:
     """Parse hypotheses. Unless they are rescaled, statsmodels' rank test drops one on a regressor in large units."""
+    require_errors(estimate, cov_p)
     matrix, constants = _constraint(names, given)
+    _refuse_fixed(matrix, estimate, names)
     scale = np.sqrt(np.diag(plain.cov_params(matrix, cov_p=cov_p))) if rescale else np.ones(len(matrix))
     scale = np.where(scale > 0, scale, 1.0)
     return matrix / scale[:, None], constants / scale

@@ -109,7 +109,7 @@ def test_a_deadline_matches_its_closed_form():
         assert integrate.quad(lambda g: 1 / (rate * np.logaddexp(0, g)), gain, scrap - cost)[0] == pytest.approx(
             left, abs=2e-4
         )
-        assert found.at(10 - left).values.loc[1, "a"] == pytest.approx(scrap + rate * np.euler_gamma * left, abs=1e-6)
+        assert found.at(10 - left).values.loc[1, "a"] == pytest.approx(scrap, abs=1e-6)
     assert not found.at(10.5).hazards.to_numpy().any()
 
 
@@ -127,7 +127,7 @@ def test_a_deadline_by_market_discounts_each_ones_last_payoff():
     )
     values = ct.solve(game, {"F": 0.3, "deadline.Intercept": 2.0}).at("2010-01-01").values.xs(1, level="a")["a"]
     kept = np.exp(-0.1 * np.array([2, 20]))
-    assert_allclose(values, (0.3 + np.euler_gamma) / 0.1 * (1 - kept) + 2 * kept, atol=1e-4)
+    assert_allclose(values, 0.3 / 0.1 * (1 - kept) + 2 * kept, atol=1e-4)
 
 
 def test_anonymous_firms_are_named_ones_counted():

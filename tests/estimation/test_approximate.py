@@ -157,7 +157,7 @@ def test_solving_and_simulating():
     exact, rough = (ct.solve(firms(approximate=x), PARAMS) for x in (False, True))
     there = rough.at_states(exact.game.states)
     np.testing.assert_allclose(there.hazards.fillna(0), exact.hazards.fillna(0), atol=3e-3)
-    np.testing.assert_allclose(there.values, exact.values, rtol=2e-3)
+    np.testing.assert_allclose(there.values, exact.values, atol=5e-3)
     first = pd.DataFrame(0, range(4000), exact.game.states.columns)
     later = rough.simulate_snapshots(4000, 2, 3.0, seed=0, initial=first).iloc[1::2][first.columns]
     expected = exact.transition_matrix(3.0).iloc[0].to_numpy() @ exact.game.states

@@ -183,8 +183,8 @@ def test_the_tax_sample_gives_the_estimates_of_a_runge_kutta_program(data_folder
 @pytest.mark.parametrize(
     ("by_year", "expected", "llf"),
     [
-        (False, [-0.45255, 0.09998, 0.20836, 0.16024, 4.50043], -2874.7705),
-        (True, [-0.45360, 0.09909, 0.20596, 0.16030, 4.50100], -2874.6737),
+        (False, [0.12466, 0.09998, 0.20836, 0.16024, 4.50043], -2874.7705),
+        (True, [-0.45360 + np.euler_gamma, 0.09909, 0.20596, 0.16030, 4.50100], -2874.6737),
     ],
 )
 def test_cinemas_give_them_too(data_folder, by_year, expected, llf):

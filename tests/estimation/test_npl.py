@@ -5,7 +5,7 @@ from scipy import stats
 
 import ctnpl_sm as ct
 from ctnpl_sm.equilibrium.operator import policy
-from ctnpl_sm.estimation import cautions, fitting
+from ctnpl_sm.estimation import cautions
 from ctnpl_sm.estimation.search import npl_map
 from tests import samples
 from tests.reference import RandomGame
@@ -91,8 +91,9 @@ def test_a_tug_of_war_in_which_the_mover_is_not_seen():
     game = ct.Game(ct.state_space(x=range(4)), ["a", "b"], {"u": "x * (1 - 2 * (player == 'a'))"}, actions)
     model = ct.EventModel(ct.solve(game, [0.6, -1, -0.5]).simulate_events(1000, horizon=8, seed=0), game)
     assert_recovers(ct.NPL(model).fit(start_params={"u": 0.3}), [0.6, -1, -0.5])
-    with pytest.warns(ct.InferenceWarning, match="not valid.*cannot tell them apart"):
-        assert model.fit().converged
+    results = model.fit()
+    assert results.converged
+    assert "cannot tell them apart" in results.notes[0]
 
 
 @pytest.mark.parametrize("seed", [3, 7])
@@ -180,7 +181,7 @@ def test_the_penalty_path_reaches_the_fixed_point_alone(monkeypatch, dense_moves
     [
         ("events", "random", {}, "not valid.*random"),
         ("snapshots", "frequency", {}, "not valid.*shares of switches"),
-        ("events", "logit", {"move_rate": ct.Rate("lam", 1.0)}, "not valid.*move rate"),
+        ("events", "frequency", {"move_rate": ct.Rate("lam", 1.0)}, "not valid.*move rate"),
     ],
 )
 def test_fixed_steps_from_an_inconsistent_start_say_so(scheme, start, options, message):
@@ -248,7 +249,8 @@ def test_the_tests_of_misfit_are_the_same_if_their_scores_come_with_the_covarian
     game, params = ct.catalog.quality_ladder(2)  # some of its moves leave the number of firms as it is
     kinds = [ct.solve(game, params.to_dict() | {"fc": x}).simulate_snapshots(150, 5, seed=0) for x in (0.8, 1.0)]
     model, found = ct.SnapshotModel(pd.concat([kinds[0], kinds[1].eval("market = market + 150")]), game), []
-    monkeypatch.setattr(fitting, "drift_pvalue", recorded(fitting.drift_pvalue))
+    monkeypatch.setattr(cautions, "drift_pvalue", recorded(cautions.drift_pvalue))
+    monkeypatch.setattr(cautions, "excess_variance", lambda point: None)  # it would ask for the scores first
     monkeypatch.setattr(cautions, "persistence_pvalue", recorded(cautions.persistence_pvalue))
     for part in (None, model.likelihood):
         monkeypatch.setattr(type(model.likelihood), "subsample", part)

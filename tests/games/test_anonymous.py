@@ -102,7 +102,7 @@ def test_a_lone_firm_that_leaves_for_good_has_a_closed_form():
     for game in (named, ct.anonymous_entry_game({"n": 1}, profit="1", entry="1", reentry=False)):
         equilibrium = ct.solve(game, [-0.4, -1.0])
         value = equilibrium.values.loc[1, "n"]
-        assert 0.05 * value == pytest.approx(-0.4 + np.euler_gamma + np.log1p(np.exp(-value)))
+        assert 0.05 * value == pytest.approx(-0.4 + np.log1p(np.exp(-value)))
         assert equilibrium.ccp.loc[0].sum() == pytest.approx(1 / (1 + np.exp(1 - value)))
         assert np.nansum(equilibrium.values.loc[0]) == 0
 
@@ -150,7 +150,7 @@ def test_values_satisfy_bellmans_equation_firm_by_firm():
         options = [here, 0.0]
         if me != "one":
             options.append(value(moved(row, me, "hi"), "hi") - p["cost"] * np.exp(p["alpha"] * row["lo"] / 4))
-        total += p[f"lam[{me == 'hi'}]"] * (np.logaddexp.reduce(options) + np.euler_gamma - here)
+        total += p[f"lam[{me == 'hi'}]"] * (np.logaddexp.reduce(options) - here)
         assert total == pytest.approx((0.2 if me == "one" else p["rho"]) * here, abs=1e-8)
 
 

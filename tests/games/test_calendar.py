@@ -62,8 +62,8 @@ def test_real_dates_in_months_are_the_same_game_as_years():
     found = ct.SnapshotModel(as_dates(panel()), game, time_unit="month", ccp=monthly).loglike(TRUTH)
     assert found == pytest.approx(ct.SnapshotModel(panel(), yearly.game, ccp=yearly).loglike(TRUTH), abs=1e-3)
     assert monthly.simulate_snapshots(1, 2, delta=12, seed=0)["time"].dt.year.tolist() == [2010, 2011]
-    with pytest.raises(ct.DataError, match="time_unit='year'"):
-        ct.SnapshotModel(as_dates(panel()), game)
+    with pytest.raises(ct.DataError, match="time_unit='month'"):
+        ct.SnapshotModel(as_dates(panel()), game, time_unit="year")
 
 
 def test_a_calendar_may_hold_categories():

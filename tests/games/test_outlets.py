@@ -28,9 +28,9 @@ def results():
 
 def test_one_chain_matches_working_back_from_the_cap():
     def bellman(value, outlets, above):
-        return 0.2 * outlets + np.euler_gamma + np.logaddexp(0, above - value - 2) - 0.05 * value
+        return 0.2 * outlets + np.logaddexp(0, above - value - 2) - 0.05 * value
 
-    value, expected = 0.2 * 3 / 0.05 + np.euler_gamma / 0.05, []
+    value, expected = 0.2 * 3 / 0.05, []
     for outlets in (2, 1, 0):
         above = value
         value = optimize.brentq(bellman, -99, 99, (outlets, above))

@@ -33,7 +33,7 @@ class ChoiceProbabilities:
         self.primitives, self.index = primitives, index
         seat, n_seats, efforts = primitives.move_seat, primitives.n_seats, primitives.efforts
         self._staying: Array | None = None  # by move, for a logit between two options; most games need no more
-        if primitives.errors == "logit" and primitives.is_binary and not len(efforts):
+        if primitives.shock.kind == "logit" and primitives.is_binary and not len(efforts):
             odds = np.clip(index, _LOG_FLOOR, -_LOG_FLOOR)
             total = np.exp(odds, out=odds) + 1.0
             self.probability = self._shares = np.divide(odds, total, out=odds)
@@ -42,7 +42,7 @@ class ChoiceProbabilities:
         if len(efforts):
             index = index.copy()
             index[efforts] = -np.inf
-        if primitives.errors == "logit":
+        if primitives.shock.kind == "logit":
             best = np.zeros(n_seats)
             with np.errstate(invalid="ignore"):  # NaN marks a trial at which a payoff is undefined
                 np.maximum.at(best, seat, index)
@@ -133,7 +133,7 @@ class ChoiceProbabilities:
         p = self.primitives
         if self._staying is not None:
             return self._shares * self._staying
-        if p.errors == "probit":
+        if p.shock.kind == "probit":
             density = np.exp(np.maximum(-0.5 * self.index**2, _LOG_FLOOR)) / np.sqrt(2 * np.pi)
         else:
             density = self._shares * (self.stay[p.move_seat] if p.is_binary else 1 - self._shares)
@@ -151,10 +151,10 @@ class ChoiceProbabilities:
             out = np.clip(self.index, _LOG_FLOOR, -_LOG_FLOOR)
             out *= self._shares
             out += np.log(self._staying)
-            return self._at_seats(np.subtract(np.euler_gamma, out, out=out), np.euler_gamma)
-        if p.errors == "probit":
-            return p.moves_by_seat @ self._with_efforts(self.density, 0.0)
-        return np.euler_gamma - self.stay * np.log(self.stay) - p.moves_by_seat @ (self._shares * np.log(self._shares))
+            return self._at_seats(np.subtract(p.shock.mean, out, out=out), p.shock.mean)
+        if p.shock.kind == "probit":
+            return p.shock.mean + p.moves_by_seat @ self._with_efforts(self.density, 0.0)
+        return p.shock.mean - self.stay * np.log(self.stay) - p.moves_by_seat @ (self._shares * np.log(self._shares))
 
     @cached_property
     def log_options(self) -> Array:
@@ -223,7 +223,7 @@ def to_index(primitives: Primitives, probability: Array, stay: Array | None = No
     if stay is None:
         stay = np.maximum(1 - shares_of_turns(primitives, probability), 1e-15)
     staying = stay[primitives.move_seat]
-    if primitives.errors == "probit":
+    if primitives.shock.kind == "probit":
         index = np.where(probability < staying, 1, -1) * special.ndtri(np.minimum(probability, staying))
     else:
         index = np.log(probability) - np.log(staying)

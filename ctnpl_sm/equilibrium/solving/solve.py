@@ -1,11 +1,13 @@
 """Solve a game."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import overload
 
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Params, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
@@ -76,6 +78,18 @@ def _checked_vector(game: BaseGame, params: Params) -> Array:
     return vector
 
 
+def _on_clock_of(params: Params, game: BaseGame) -> BaseGame:
+    """Read a game in the unit of time in which some parameters were estimated, if they are a fit's."""
+    unit, year = getattr(params, "attrs", {}).get("time", (game.clock.unit, game.about.year))
+    if (unit, year) == (game.clock.unit, game.about.year):
+        return game
+    return game.under(
+        dataclasses.replace(
+            game.conventions(Clock(unit, game.clock.has_dates, game.clock.zone)), year=year, foresight={}
+        )
+    )
+
+
 @overload
 def solve(game: Game, params: Params, start: Beliefs | None = None) -> Equilibrium: ...
 @overload
@@ -89,7 +103,7 @@ def solve(game: BaseGame, params: Params, start: Beliefs | None = None) -> BaseE
     ----------
     game : Game or DiscreteTimeGame
     params : mapping, Series or array
-        By name, or in the order of ``game.param_names``.
+        By name, or in the order of ``game.param_names``. A fit's `params` bring its unit of time with them.
     start : DataFrame or Equilibrium, optional
         Choice probabilities near the equilibrium wanted, which may be unstable.
 
@@ -109,6 +123,7 @@ def solve(game: BaseGame, params: Params, start: Beliefs | None = None) -> BaseE
     0.8326
     """
     vector = _checked_vector(game, params)
+    game = _on_clock_of(params, game)
     with progress_line("solve"):
         if not game.table.is_whole:
             return ApproximateEquilibrium.solved(game, vector, near=None if start is None else _play_in(game, start))
@@ -133,6 +148,7 @@ def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: S
         Distinct ones, the first being that of `solve`.
     """
     vector, rng = _checked_vector(game, params), np.random.default_rng(seed)
+    game = _on_clock_of(params, game)
     check_count("n_starts", n_starts)
     game.require_listed("find_equilibria", "Use solve, from other equilibria as start=.")
     with progress_line("find_equilibria"):

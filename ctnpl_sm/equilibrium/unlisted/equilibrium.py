@@ -6,14 +6,16 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._runtime import progress_line
+from ctnpl_sm._limits import MAX_SIMULATED_JUMPS
+from ctnpl_sm._runtime import check_memory, progress_line
 from ctnpl_sm._typing import Array, Initial, Key
+from ctnpl_sm.equilibrium.base import ALL_OVER
 from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
 from ctnpl_sm.equilibrium.given_tables import given_starts, is_distribution, read_states
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.equilibrium.unlisted.play import Play, leaps, walk
 from ctnpl_sm.equilibrium.unlisted.solving import solve_unlisted
-from ctnpl_sm.exceptions import DataError, SpecificationError, listing
+from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, listing, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.listing import Occupancy, anchors_of
 from ctnpl_sm.games.states.space import PartialTable, key_reader
@@ -59,6 +61,16 @@ class ApproximateEquilibrium(Equilibrium):
         if self.play.covers(keys):
             return self
         return self.solved(self.game, self.theta, Occupancy.of(keys), self.play)
+
+    def check_horizon(self, horizon: float, n_paths: int) -> None:
+        """Refuse to simulate a forecast so far ahead that its paths would hardly end."""
+        remedy = "Ask for an earlier time, and check that it is in the rates' unit."
+        if (n_jumps := self._top_rate * horizon) > MAX_SIMULATED_JUMPS:
+            raise ValueError(
+                f"By the time {horizon:g}, a simulated market makes up to {n_jumps:.2g} moves; with "
+                f"approximate=True the limit is {MAX_SIMULATED_JUMPS:,}. {remedy}"
+            )
+        check_memory(80.0 * n_jumps * n_paths, "The simulated paths", remedy)
 
     def read(self, rows: Initial, key: Key = None) -> Array:
         """Give the keys of a user's rows."""
@@ -124,7 +136,11 @@ class ApproximateEquilibrium(Equilibrium):
         anchors = anchors_of(self.game)
         keys = rng.permutation(anchors.keys[anchors.draw(n_markets, rng)]) if keys is None else keys
         keys = keys if space.markets is None else space.changed(keys, {BLOCK: space.markets.block[market]})
-        return self._long_after(keys, rng) if initial is None else keys, market
+        if initial is None:
+            keys = self._long_after(keys, rng)
+            if not self.play.compiled_at(np.unique(keys)).primitives.n_moves:
+                warn(ALL_OVER, InferenceWarning)
+        return keys, market
 
     def _long_after(self, keys: Array, rng: np.random.Generator) -> Array:
         """Leap far ahead, and then go on exactly for two moves a firm, which undoes the leaps' roughness."""

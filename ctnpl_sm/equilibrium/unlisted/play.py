@@ -12,6 +12,7 @@ from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.arrays.basis import Basis, Likeness, Nodes
+from ctnpl_sm.games.arrays.ladder_rates import Factors, jump_factors
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
 from ctnpl_sm.games.base import BaseGame
@@ -43,6 +44,7 @@ class Play(NamedTuple):
     params: Array  # a row for each set
     coefficients: Array  # by player, unless the same serve all; by function; and by set
     flat_index: Array | None = None  # by player and action, for play that is the same in every state
+    factors: Sequence[Factors] = ()  # for each set, any factors on the rates of fitted ladders
 
     @classmethod
     def of(cls, responses: Sequence[BestResponse]) -> "Play":
@@ -107,6 +109,8 @@ class Play(NamedTuple):
         for params, index in zip(self.params, self.indices_in(game), strict=True):
             columns.append(Moves(p, params).causes(ChoiceProbabilities(p, index).exact().probability * p.move_firms))
             columns[-1][len(p.targets) :] *= p.jump_firms
+        for column, factors in zip(columns, self.factors, strict=False):
+            column[len(p.targets) :] *= jump_factors(game.compiled, factors)
         origin, target = np.append(p.move_origin[p.of_outcome], p.jump_origin), np.append(p.targets, p.jump_target)
         rates = np.column_stack(columns)
         if not np.isfinite(rates).all():

@@ -18,7 +18,8 @@ from ctnpl_sm.estimation.search.diagnosis import failure
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import converge, find, first_stage, maximum
 from ctnpl_sm.estimation.trust_region import Status
-from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, muted, warn
+from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, check_option, muted, warn
+from ctnpl_sm.games.arrays.ladder_rates import error_root, factors_of
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.mixture import likelihood_of
 from ctnpl_sm.likelihoods.latent.simulation import with_rows
@@ -44,6 +45,16 @@ def ladder_rates(likelihood: Likelihood, name: str, refit: bool) -> Array:
     return rates
 
 
+def _came_from_sample(likelihood: Likelihood, name: str) -> bool:
+    """Tell whether a ladder's rates were fitted to these very rows, and not to a longer or another panel."""
+    if name in likelihood.hidden or not len(likelihood.game.primitives.jump_rate):
+        return False
+    if likelihood.game.about.ladders[name] is None:  # an older file kept no error, so refitting is all there is
+        return True
+    own, refitted = ladder_rates(likelihood, name, refit=False), ladder_rates(likelihood, name, refit=True)
+    return np.allclose(own, refitted, rtol=0.01, atol=1e-3 * own.max())
+
+
 def _is_rough(likelihood: Likelihood, estimate: Estimate) -> bool:
     """Tell whether draws stop at `DRAWN`: those of a large game, by NPL run to convergence."""
     settings = estimate.settings
@@ -60,7 +71,7 @@ class _Draw:
     base: Array
     source: Array | BaseEquilibrium
     root: int
-    ladders: dict[str, Array]  # the rates on which each refitted column's draws are centred
+    ladders: dict[str, Array]  # for each column that is refitted, the rates on which its draws are centred
     tangent: Tangent | None
 
     def __call__(self, draw: int) -> Drawn | str:
@@ -72,19 +83,25 @@ class _Draw:
                 n_units = int(self.source.max()) + 1
                 copies = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)[self.source]
                 drawn = self.likelihood.resampled(copies)
-            factors = {
-                name: np.divide(
-                    ladder_rates(drawn, name, True),
-                    x,
-                    out=np.ones(x.shape),
-                    where=x > 1e-6 * x.max(),
-                )
-                for name, x in self.ladders.items()
-            }
+            factors = self._ladder_factors(drawn, rng)
             found = self._refit(drawn.on(drawn.game.with_scaled_jumps(factors)), copies, rng)
         except SAMPLE_ERRORS as error:
             return f"{type(error).__name__}: {error}"
         return found if isinstance(found, str) else Drawn(found, factors)
+
+    def _ladder_factors(self, drawn: Likelihood, rng: np.random.Generator) -> dict[str, Array]:
+        """Refit the ladders that came from this sample. Draw the rates of any other from their estimated error."""
+        game = self.likelihood.game.compiled
+        factors: dict[str, Array] = {}
+        if set(game.about.ladders) - set(self.ladders):
+            root = error_root(game)
+            factors.update(factors_of(game, root @ rng.standard_normal(len(root))))
+        for name, centre in self.ladders.items():
+            is_positive = centre > 1e-6 * centre.max()
+            factors[name] = np.divide(
+                ladder_rates(drawn, name, True), centre, out=np.ones(centre.shape), where=is_positive
+            )
+        return factors
 
     def _refit(self, likelihood: Likelihood, copies: Array | None, rng: np.random.Generator) -> Array | str:
         estimate, settings = self.estimate, self.estimate.settings
@@ -122,6 +139,18 @@ def _units(likelihood: Likelihood, estimate: Estimate) -> Array:
     return by_market
 
 
+def resampling_kind(likelihood: Likelihood, estimate: Estimate, kind: str | None) -> str:
+    """Check the kind of bootstrap. By default markets are resampled, unless they are too few for that to work."""
+    if kind is None:
+        are_few = ClusterSizes.of(likelihood.panel, likelihood.panel.market).are_few
+        can_simulate = likelihood.game.table.is_whole and estimate.clusters is None  # draws would ignore the clusters
+        return "parametric" if are_few and can_simulate else "market"
+    check_option("kind", kind, ("market", "parametric"))
+    if kind == "parametric":
+        likelihood.require_simulation()
+    return kind
+
+
 def draw_estimates(
     likelihood: Likelihood,
     estimate: Estimate,
@@ -133,11 +162,7 @@ def draw_estimates(
 ) -> list[Drawn | str]:
     """Refit on n samples, simulated from an equilibrium or else resampled. A failed draw gives its reason."""
     base = np.where(estimate.free, likelihood.default_params, estimate.params)
-    names = [
-        x
-        for x in likelihood.game.about.refitted
-        if x not in likelihood.hidden and len(likelihood.game.primitives.jump_rate)
-    ]
+    names = [name for name in likelihood.game.about.ladders if _came_from_sample(likelihood, name)]
     ladders = {name: ladder_rates(likelihood, name, refit=equilibrium is None) for name in names}
     source, tangent = equilibrium or _units(likelihood, estimate), None
     if equilibrium is None and _is_rough(likelihood, estimate) and not likelihood.types:

@@ -7,9 +7,11 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.estimate import critical_value, profile_limits
+from ctnpl_sm.estimation.curves import profile_limits
+from ctnpl_sm.estimation.estimate import critical_value
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
-from ctnpl_sm.estimation.inference.profile import Profiles
+from ctnpl_sm.estimation.inference.curvature import curved_coefficients
+from ctnpl_sm.estimation.inference.profile import Profiles, widening_of
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.estimation.search.climb import Peak, climb
 from ctnpl_sm.estimation.search.diagnosis import Note
@@ -17,56 +19,72 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.exceptions import InferenceWarning, listing
 
 _AGREES = 0.1  # in standard errors: a profile's limit this close to Wald's leaves Wald's standing
+_MOST_RIDGES = 2  # that a counterfactual follows; each costs it about ten further tables
 
 
 class Printed(NamedTuple):
-    """The profiles that replace Wald's intervals, the notes that say so, the maximum and any higher peak."""
+    """The profiles that replace Wald's intervals, the notes that say so, the maximum, any higher peak, and ridges."""
 
     curves: Array | None = None
     notes: Sequence[Note] = ()
     top: Peak | None = None
     higher: Peak | None = None
+    ridges: Array | None = None
 
 
-def printed_intervals(problem: Problem, point: Objective, cov: Array, clusters: Array | None, choice: str) -> Printed:
+def printed_intervals(
+    problem: Problem, point: Objective, cov: Array, ladder_effects: Array | None, clusters: Array | None, choice: str
+) -> Printed:
     """Walk every profile if some parameter is curved and the game is small enough, or if the user asked for that."""
-    curved, likelihood = problem.curved(point, cov), problem.likelihood
+    is_large = problem.primitives.n_moves > tolerances.PROFILED
+    curved = problem.curved(point, cov)
+    if not curved and not is_large and choice != "profile":
+        curved = curved_coefficients(problem, point, cov)
     if not curved and choice != "profile":
         return Printed()
     advice = (
         f"The likelihood may be far from quadratic in {listing(curved or problem.names)}, so the intervals above, "
-        "which "
-        "are Wald's, can mislead. Use conf_int(method='profile'), or fit with intervals='profile'."
+        "which are Wald's, can mislead. Use conf_int(method='profile'), or fit with intervals='profile'."
     )
     if choice == "wald":
         return Printed(notes=[(advice, None)])
-    is_large = choice == "auto" and problem.primitives.n_moves > tolerances.PROFILED
-    if is_large or (top := climb(problem.npl, point.params, point.choices.index, tolerances.SHORT, 100)) is None:
+    here = point.params, point.choices.index
+    if (is_large and choice == "auto") or (top := climb(problem.npl, *here, tolerances.SHORT, 100)) is None:
         return Printed(notes=[(advice, InferenceWarning)])
-    df = None if clusters is None else ClusterSizes.of(likelihood.panel, clusters[likelihood.panel.market]).df
+    own_cov = point.jacobian @ cov @ point.jacobian.T
+    profiles = Profiles(problem, top, here, clusters, widening_of(own_cov, ladder_effects))
+    return _walked(profiles, point.params, np.sqrt(np.diag(own_cov)) * profiles.widening, curved)
+
+
+def _walked(profiles: Profiles, params: Array, errors: Array, curved: Sequence[str]) -> Printed:
+    """Walk each of the game's profiles, and keep those whose limits are not Wald's."""
+    problem, top, clusters = profiles.problem, profiles.top, profiles.clusters
+    names, panel = problem.likelihood.param_names, problem.likelihood.panel
+    df = None if clusters is None else ClusterSizes.of(panel, clusters[panel.market]).df
     criticals = [critical_value(alpha, df) for alpha in (0.05, 0.01)]
-    profiles, errors, curves = (
-        Profiles(problem, top, clusters),
-        np.sqrt(np.diag(point.jacobian @ cov @ point.jacobian.T)),
-        {},
-    )
+    profiles.find_escapes(criticals[-1])
+    curves, gaps = {}, {}
     for number in np.flatnonzero(problem.free[: problem.primitives.n_params]).tolist():
         curve = profiles[number].curve(criticals)
-        wald = point.params[number] + np.array([-1, 1]) * criticals[0] * errors[number]
-        if not np.abs(profile_limits(curve, criticals[0]) - wald).max() < _AGREES * errors[number]:
-            curves[likelihood.param_names[number]] = curve
-    best = max((profile.best for profile in profiles.values()), key=lambda found: found.llf)
-    higher = (
-        climb(problem.npl, best.params, best.play, tolerances.SHORT, 100)
-        if best.llf > top.llf + 5 * tolerances.SAME
-        else None
-    )
+        wald = params[number] + np.array([-1, 1]) * criticals[0] * errors[number]
+        gap = np.abs(profile_limits(curve, criticals[0], params[number]) - wald).max() / errors[number]
+        if not gap < _AGREES:
+            curves[number], gaps[number] = curve, gap
+
+    best, higher = max((profile.best for profile in profiles.values()), key=lambda found: found.llf), None
+    if best.llf > top.llf + 5 * tolerances.SAME:
+        higher = climb(problem.npl, best.params, best.play, tolerances.SHORT, 100)
     cost = f"{sum(profile.n_climbs for profile in profiles.values())} restricted fits"
     if not curves:
         return Printed(None, [(f"The intervals agree with the profile likelihood's ({cost}).", None)], top, higher)
+
+    profiled = [names[number] for number in curves]
     note = (
-        f"The likelihood is far from quadratic in {listing(curved or curves)}. The intervals of {listing(curves, 40)} "
-        "are "
-        f"the profile likelihood's ({cost}), and are a better guide than their standard errors and p-values."
+        f"The likelihood is far from quadratic in {listing(curved or profiled)}. The intervals, z statistics and "
+        f"p-values of {listing(profiled, 40)} are the profile likelihood's ({cost}), and are a better guide than "
+        "their standard errors."
     )
-    return Printed(np.vstack(list(curves.values())), [(note, None)], top, higher)
+    causes = [number for number in curves if names[number] in curved] or list(curves)
+    followed = sorted(causes, key=lambda number: -gaps[number])[:_MOST_RIDGES]
+    ridges = [profiles[number].ridge(profiles.inflation, profiles.widening[number]) for number in followed]
+    return Printed(np.vstack(list(curves.values())), [(note, None)], top, higher, np.vstack(ridges))

@@ -8,7 +8,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.estimate import profile_limits
+from ctnpl_sm.estimation.curves import profile_limits
 from ctnpl_sm.estimation.first_stages.starts import given_start, require_valid
 from ctnpl_sm.estimation.first_stages.types import Types, type_flaw
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective
@@ -225,7 +225,9 @@ def rival_peaks(outcome: Outcome, point: Objective, cov: Array, profiles: Array 
     problem, n_game = outcome.best.problem, len(point.choices.primitives.default_params)
     errors, spread = np.sqrt(np.diag(cov))[:n_game], problem.likelihood.design_effect
     rows = np.empty((0, 3)) if profiles is None else profiles
-    profiled = {int(n): profile_limits(rows[rows[:, 0] == n], 1.96) for n in np.unique(rows[:, 0])}
+    profiled = {
+        int(n): profile_limits(rows[rows[:, 0] == n], 1.96, point.params[int(n)]) for n in np.unique(rows[:, 0])
+    }
     others = [
         found
         for found in outcome.others

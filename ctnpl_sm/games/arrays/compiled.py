@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.arrays.moves import Moves
@@ -14,6 +16,24 @@ from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule, number_rows
 from ctnpl_sm.games.states.table import MAX_DECISIONS, StateTable
 from ctnpl_sm.games.states.timeline import Timeline
+
+BYTES_A_DATED_SEAT = 900  # the peak of a solve along a calendar, for each state, player and time step
+
+
+class LadderError(NamedTuple):
+    """The sampling error of the rates that were fitted between a ladder's levels.
+
+    Attributes
+    ----------
+    origin, target : ndarray
+        For each rate, its two levels.
+    cov : ndarray
+        The covariance of the rates' logarithms.
+    """
+
+    origin: Array
+    target: Array
+    cov: Array
 
 
 @dataclass(frozen=True)
@@ -28,14 +48,26 @@ class About:
         The columns that count outlets.
     kinds : dict
         For each column that counts anonymous firms, their kind.
-    refitted : tuple of str
-        The columns whose known rates were fitted to data.
+    ladders : dict
+        The columns whose rates were fitted to data beforehand, each with its error. Older files lack the errors.
+    centres : dict
+        The terms of rates and chances that are measured from another value than 0, with that value.
+    clock : Clock
+        The clock on which the game was compiled.
+    year : float
+        The length of the year to which any default rates refer, in the game's time.
+    depends_on_unit : bool
+        Whether the game would be another one on a clock with another unit.
     """
 
     learned: dict[str, str] | None = None
     capped: tuple[str, ...] = ()
     kinds: dict[str, str] = field(default_factory=dict)
-    refitted: tuple[str, ...] = ()
+    ladders: dict[str, LadderError | None] = field(default_factory=dict)
+    centres: dict[str, float] = field(default_factory=dict)
+    clock: Clock = field(default_factory=Clock)
+    year: float = 1.0
+    depends_on_unit: bool = False
 
 
 class Compiled(NamedTuple):
@@ -91,6 +123,13 @@ class Compiled(NamedTuple):
                 f"steps, so {size:,} states × players; the limit is {MAX_DECISIONS:,}. Use fewer dates, or round the "
                 "calendar's values so that more markets share a path."
             )
+        halvings = int(timeline.has_steps and not timeline.level)  # one is needed, to measure the steps' error
+        check_memory(
+            BYTES_A_DATED_SEAT * size * 2**halvings,
+            f"Solving the game in each of {timeline.n_blocks * 2**halvings:,} time steps along the calendar",
+            "Use fewer dates or markets, or round the calendar's values so that more markets share a path.",
+            SpecificationError,
+        )
         primitives = self.primitives.take_blocks(block[timeline.setting])
         return self._replace(table=self.table.with_markets(timeline), primitives=primitives)
 

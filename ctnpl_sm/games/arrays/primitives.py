@@ -19,6 +19,7 @@ from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
 from ctnpl_sm.games.arrays.scales import PLAIN, RATE
 from ctnpl_sm.games.arrays.seats import Cut, LinkedSeats, ListedSeats, Seats
+from ctnpl_sm.games.shocks import Shock
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 from ctnpl_sm.markov.linear.plans import Band, Plan
 
@@ -41,8 +42,7 @@ class Primitives:
     ----------
     seats : Seats
     payoffs : Payoffs
-    errors : str
-        "logit" or "probit".
+    shock : Shock
     discount, discount_param : ndarray
         By player: the known discount rate, or else the number of its parameter (-1 where it is known).
     move_seat, move_action, move_target : ndarray
@@ -70,7 +70,7 @@ class Primitives:
 
     seats: Seats
     payoffs: Payoffs
-    errors: str
+    shock: Shock
     discount: Array
     discount_param: Array
     move_seat: Array
@@ -521,20 +521,22 @@ class Primitives:
         return expand_ranges(*(np.searchsorted(self.move_block, blocks, side) for side in ("left", "right")))[1]
 
     def agrees_with(self, other: "Primitives") -> bool:
-        """Tell whether two games have the same moves, and the same payoffs and rates at arbitrary parameters."""
-        params = self.default_params + np.sqrt(np.arange(2, self.n_params + 2)) * (
-            np.arange(self.n_params) < self.n_linear
-        )
-        methods = (Primitives.flow_payoffs, Primitives.lump_payoffs, Primitives.move_rates, Primitives.jump_rates)
-        others = "move_rate_terms", "jump_rate_terms", "outcome_chance", "outcome_terms", "effort_power", "effort_cost"
-        pairs = [[np.zeros(0) if (x := getattr(p, name)) is None else x for p in (self, other)] for name in others]
-        return (
-            self.n_params == other.n_params
-            and all(a.shape == b.shape and np.allclose(a, b, 1e-10, 1e-12) for a, b in pairs)
-            and np.array_equal(self.targets, other.targets)
-            and np.array_equal(self.jump_target, other.jump_target)
-            and all(np.allclose(method(self, params), method(other, params), 1e-10, 1e-12) for method in methods)
-        )
+        """Tell whether two games have the same moves and shocks, and the same payoffs and rates at arbitrary values."""
+        if (self.n_params, self.shock) != (other.n_params, other.shock):
+            return False
+        is_coefficient = np.arange(self.n_params) < self.n_linear
+        params = self.default_params + np.sqrt(np.arange(2, self.n_params + 2)) * is_coefficient
+        pairs = zip(self._fingerprint(params), other._fingerprint(params), strict=True)  # noqa: SLF001
+        return all(np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-10, 1e-12) for a, b in pairs)
+
+    def _fingerprint(self, params: Array) -> list[Array]:
+        """List all that decides play at some parameters."""
+        rates = [self.move_rates(params), self.jump_rates(params), self.discount_rates(params)]
+        structure = [self.targets, self.jump_target, self.seats.firms, self.seats.lasts]
+        optional = [self.move_rate_terms, self.jump_rate_terms, self.outcome_chance, self.outcome_terms]
+        optional += [self.effort_power, self.effort_cost]
+        payoffs = [self.flow_payoffs(params), self.lump_payoffs(params)]
+        return [*rates, *structure, *payoffs, *(np.zeros(0) if x is None else x for x in optional)]
 
 
 def rows_matrix(values: Array, columns: Array, n_columns: int) -> Sparse:

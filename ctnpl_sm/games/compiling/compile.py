@@ -1,22 +1,25 @@
 """The one way from a specification to arrays."""
 
-import numbers
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._runtime import give_memory_back
-from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import Compiled
-from ctnpl_sm.games.base import Recipe
-from ctnpl_sm.games.calendar import Calendars, check_together, deadline_schedule, schedules_of
 from ctnpl_sm.games.compiling.compiler import Compiler
 from ctnpl_sm.games.compiling.counts import CountCompiler
 from ctnpl_sm.games.compiling.formulas import Designs
 from ctnpl_sm.games.compiling.unlisted import Rules
 from ctnpl_sm.games.copying import copied
-from ctnpl_sm.games.specification import Deadline, Payoff, Specification
+from ctnpl_sm.games.dated.calendar import Calendar, Calendars, listed_calendars
+from ctnpl_sm.games.dated.checks import check_together
+from ctnpl_sm.games.dated.deadline import deadline_schedule, read_deadline
+from ctnpl_sm.games.specification import Conventions, Payoff, Specification
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.placements import with_counts
 from ctnpl_sm.games.states.schedule import Schedule
@@ -25,39 +28,84 @@ from ctnpl_sm.games.states.table import StateTable, state_space
 from ctnpl_sm.games.states.timeline import Spans, Timeline
 
 
-def compile_game(
-    specification: Specification, table: StateTable, calendars: Sequence[Schedule] = (), designs: Designs | None = None
-) -> tuple[Compiled, Designs]:
-    """Run a specification's functions and formulas on a table of states, in each setting of its calendars.
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that compiles a listed game, so that it can be compiled again with a part of it changed.
 
-    Also give the centres and levels that its formulas learned. With those of an earlier table as `designs`, the
-    parameters keep the meaning that they had there.
+    Attributes
+    ----------
+    specification : Specification
+    table : StateTable
+        The states, in each of the markets that have fixed covariates.
+    calendars : tuple of Calendar
+    revisions : tuple of Schedule
+        A counterfactual's changes to the calendars.
+    designs : dict
+        The centres and levels that the formulas have learned.
+    keeps_designs : bool
+        Whether they are used again, so that the parameters keep the meaning that they had on an earlier table.
+    finish : callable or None
+        What turns the continuous-time game into one of another timing.
     """
-    spans = _spans(specification, table, calendars)
-    settings = table if spans is None else table.with_markets(spans.as_markets())
-    compiler = (CountCompiler if specification.kinds else Compiler)(specification, settings, designs)
-    compiled = compiler.compile()
-    give_memory_back(compiled.primitives.n_moves)
-    if spans is not None:
-        if np.ptp(1 * compiled.primitives.seats.lasts.reshape(len(spans.settings), -1), axis=0).any():
-            raise SpecificationError("In calendar time, absent= must depend on the state's own columns alone.")
-        compiled = compiled.stacked(Timeline(spans, compiled.first_step), np.arange(len(spans.settings)))
-    return compiled, compiler.learned.designs
 
+    specification: Specification
+    table: StateTable
+    calendars: tuple[Calendar, ...] = ()
+    revisions: tuple[Schedule, ...] = ()
+    designs: Designs = dataclasses.field(default_factory=dict)
+    keeps_designs: bool = False
+    finish: Callable[[Compiled], Compiled] | None = None
 
-def _spans(specification: Specification, table: StateTable, calendars: Sequence[Schedule]) -> Spans | None:
-    deadline, given = specification.deadline, specification.discount_rate
-    if not calendars and deadline is None:
-        return None
-    schedules = [*([] if table.markets is None else [Schedule.of_markets(table.markets)]), *calendars]
-    if deadline is not None:
-        if not isinstance(deadline, Deadline):
-            raise SpecificationError(f"deadline= must be a Deadline, as in Deadline(2030, payoff), not {deadline!r}.")
-        rates = [getattr(x, "start", x) for x in pd.Series(given)]
-        patient = min((float(x) for x in rates if isinstance(x, numbers.Real) and float(x) > 0), default=1.0)
-        schedules.append(deadline_schedule(deadline, table.markets, patient))
-    check_together(schedules, table.names)
-    return Spans(schedules)
+    def compile(self, hidden: Collection[str] = ()) -> tuple[Compiled, "Recipe"]:
+        """Run the functions and formulas on the states, in each setting of the calendars. Also keep their designs.
+
+        They are not shown any covariates that are `hidden`.
+        """
+        specification, table, dated = self.specification, self.table, self.schedules()
+        if not any(one.role == "deadline" for one in dated):  # a deadline that never comes pays nothing
+            specification = dataclasses.replace(specification, deadline=None)
+        spans = None
+        if dated:
+            schedules = dated if table.markets is None else [Schedule.of_markets(table.markets), *dated]
+            check_together(schedules, table.names)
+            spans = Spans(schedules)
+            table = table.with_markets(spans.as_markets())
+        if hidden and table.markets is not None:
+            table = table.with_markets(table.markets.without(hidden))
+        designs = self.designs if self.keeps_designs else None
+        compiler = (CountCompiler if specification.kinds else Compiler)(specification, table, designs)
+        compiled = compiler.compile()
+        give_memory_back(compiled.primitives.n_moves)
+        if spans is not None:
+            if np.ptp(1 * compiled.primitives.seats.lasts.reshape(len(spans.settings), -1), axis=0).any():
+                raise SpecificationError("In calendar time, absent= must depend on the state's own columns alone.")
+            compiled = compiled.stacked(Timeline(spans, compiled.first_step), np.arange(len(spans.settings)))
+            compiled = compiled._replace(about=dataclasses.replace(compiled.about, depends_on_unit=True))
+        compiled = compiled if self.finish is None else self.finish(compiled)
+        return compiled, dataclasses.replace(self, designs=compiler.learned.designs)
+
+    def schedules(self) -> list[Schedule]:
+        """Put all that has dates on the clock."""
+        specification, conventions = self.specification, self.specification.conventions
+        schedules = [
+            *(one.schedule(conventions.clock, conventions.foresight) for one in self.calendars),
+            *self.revisions,
+        ]
+        if specification.deadline is None:
+            return schedules
+        end = deadline_schedule(specification.deadline, self.table.markets, specification.discount, conventions.clock)
+        return schedules if end is None else [*schedules, end]
+
+    def under(self, conventions: Conventions) -> "Recipe":
+        """Give the recipe under other conventions; or itself, if they make no difference."""
+        other = dataclasses.replace(self, specification=self.specification.under(conventions))
+        if not other.specification.reads_like(self.specification):
+            return other
+        ours, theirs = self.schedules(), other.schedules()
+        if not ours and not theirs:
+            return self
+        is_same = len(ours) == len(theirs) and all(map(Schedule.is_dated_like, ours, theirs))
+        return self if is_same and conventions.clock.zone == self.specification.conventions.clock.zone else other
 
 
 def build(
@@ -68,23 +116,50 @@ def build(
     approximate: bool,
     basis: Payoff,
 ) -> tuple[Compiled, Recipe | Rules]:
-    """Compile a game on all its states, or on a few; and give what compiles a copy of its specification on others."""
+    """Compile a game on all its states, or on a few; and give what compiles a copy of it again."""
     if not isinstance(approximate, bool | np.bool_) or (basis is not None and not approximate):
         raise SpecificationError("approximate= is True or False, and basis= adds terms only where it is True.")
-    kept, kinds = copied(specification), specification.kinds
+    kinds, deadline = specification.kinds, specification.deadline
     if approximate:
-        if calendar is not None or specification.deadline is not None:
+        if calendar is not None or deadline is not None:
             raise SpecificationError(
                 "approximate=True takes no calendar= or deadline=. Count the smaller firms with an anonymous game, so "
                 "that the states can be listed; or give the variable as a Ladder that only rises."
             )
-        rules = Rules(kept, Space.of(states, kinds, markets), copied(basis))
+        rules = Rules(copied(_on_own_clock(specification, (), None)), Space.of(states, kinds, markets), copied(basis))
         return rules.bare(), rules
     states = state_space(**states) if isinstance(states, Mapping) else states
+    covariates = None if markets is None else Markets.from_frame(markets, deadline=deadline and deadline.date)
     if kinds:
-        columns = with_counts(states, kinds, len(specification.players))
-        table = StateTable(columns, None if markets is None else Markets.from_frame(markets))
+        table = StateTable(with_counts(states, kinds, len(specification.players)), covariates)
     else:
-        table = StateTable.from_frame(states, markets)
-    compiled, designs = compile_game(specification, table, schedules_of(calendar))
-    return compiled, lambda other, calendars: compile_game(kept, other, calendars, designs)[0]
+        table = StateTable.from_frame(states, covariates)
+    calendars = listed_calendars(calendar)
+    specification = _on_own_clock(specification, calendars, covariates)
+    kept = copied(specification)
+    compiled, recipe = Recipe(specification, table, calendars).compile()
+    return compiled, dataclasses.replace(recipe, specification=kept)
+
+
+def _on_own_clock(
+    specification: Specification, calendars: Sequence[Calendar], markets: Markets | None
+) -> Specification:
+    """Settle the clock on which a game is read until it meets a panel: that of its own dates and stated unit."""
+    stated = {specification.time_unit, *(one.time_unit for one in calendars)}
+    clocks = [one.clock for one in calendars]
+    if (deadline := specification.deadline) is not None:
+        stated.add(deadline.time_unit)
+        clocks.append(Clock.of(read_deadline(deadline, markets)[0], "year"))
+    units = [unit for unit in stated if unit is not None]
+    if len(units) > 1:
+        raise SpecificationError(
+            f"The game, its calendars and its deadline state {listing(units)} as time_unit=. Use one."
+        )
+    clock = Clock(
+        unit=[*units, *specification.ladder_units, "year"][0],
+        has_dates=any(one.has_dates for one in clocks),
+        zone=next((one.zone for one in clocks if one.zone is not None), None),
+    )
+    return dataclasses.replace(
+        specification, time_unit=next(iter(units), None), conventions=Conventions(clock, clock.year)
+    )

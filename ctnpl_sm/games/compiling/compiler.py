@@ -15,7 +15,7 @@ from ctnpl_sm.games.arrays.primitives import REST, ROWS, Primitives
 from ctnpl_sm.games.arrays.scales import RATE
 from ctnpl_sm.games.arrays.seats import Causes, ListedSeats, Seats, link_seats
 from ctnpl_sm.games.compiling.expressions import Rows
-from ctnpl_sm.games.compiling.formulas import Designs, Learned
+from ctnpl_sm.games.compiling.formulas import CENTRE, Designs, Learned
 from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.rates import Rated, RateParameters
 from ctnpl_sm.games.compiling.terms import Terms
@@ -92,7 +92,7 @@ class Compiler:
         rules, seats = self.rules, self.seats
         powers = np.array([getattr(x, "power", 0.0) for x in rules.actions], float)
         seat, action, cost, move, target, becomes, chance = self._moves(powers)
-        turns = self._move_rates(rules.move_rate) if powers.min() == 0 else Rated.constant(seats.size, 0.0)
+        turns = self._move_rates(rules.turn_rate) if powers.min() == 0 else Rated.constant(seats.size, 0.0)
         if self._is_over.any():
             is_over = self._is_over[seats.state]
             turns = turns._replace(known=np.where(is_over, 0.0, turns.known), param=np.where(is_over, -1, turns.param))
@@ -100,7 +100,7 @@ class Compiler:
         if isinstance(seats, ListedSeats) or not self.table.is_whole:
             mover = seat if move is None else seat[move]
             self.causes = Causes(*map(np.append, (seats.state[mover], target, mover, becomes, 0 * mover), natures))
-        ends, discount = natures[:2], self._discount_rates(rules.discount_rate)
+        ends, discount = natures[:2], self._discount_rates(rules.discount)
         del natures, becomes  # the payoffs need the most room
         give_memory_back(len(seat))
         terms, windfalls = self._payoffs(seat, action, ends[0], number)
@@ -127,7 +127,7 @@ class Compiler:
         primitives = Primitives(
             seats=seats,
             payoffs=payoffs,
-            errors=rules.errors,
+            shock=rules.shock,
             n_blocks=self.table.n_blocks,
             discount=discount.known,
             discount_param=discount.laid_out(*sizes)[1],
@@ -140,8 +140,17 @@ class Compiler:
         )
         names = self.players, [x.name for x in rules.actions], [*terms.names, *rates.starts]
         kinds = {level: kind.name for kind in rules.kinds for level in kind.levels}
-        refitted = tuple(dict.fromkeys(jump.column for jump in rules.nature if isinstance(jump, FittedJump)))
-        compiled = Compiled(self.table, primitives, names, About(self.learned.terms, rules.capped, kinds, refitted))
+        about = About(
+            learned=self.learned.terms,
+            capped=rules.capped,
+            kinds=kinds,
+            ladders={jump.column: jump.error for jump in rules.nature if isinstance(jump, FittedJump)},
+            centres={name: x for (kind, name), x in self.learned.designs.items() if kind == CENTRE},
+            clock=rules.conventions.clock,
+            year=rules.conventions.year,
+            depends_on_unit=rules.depends_on_unit,
+        )
+        compiled = Compiled(self.table, primitives, names, about)
         compiled.check_moves(primitives.default_params)
         return compiled
 
@@ -228,7 +237,7 @@ class Compiler:
         return _Action(seat, target, np.where(fails, seats.player[seat, None], becomes), Rated.joined(chances), cost)
 
     def _check_probit(self, seat: Array) -> None:
-        if self.rules.errors == "probit" and (np.diff(seat) == 0).any():
+        if self.rules.shock.kind == "probit" and (np.diff(seat) == 0).any():
             place = self._rows(seat).describe(int(np.diff(seat).argmin()))
             raise SpecificationError(
                 f"Probit shocks allow one action besides staying, but there are more in {place}. "
@@ -334,6 +343,8 @@ class Compiler:
         if not len(origin := np.flatnonzero((targets >= 0) & allowed & ~self._is_over)):
             raise _nowhere(where)
         rated = self._rate(jump.rate, Rows.every(self.table), origin, f"The rate of {where}")
+        if isinstance(jump, FittedJump):
+            rated = rated._replace(known=rated.known * jump.factor_for(self.rules.conventions.clock.unit))
         origin = origin[happens := (rated.known > 0) | (rated.param >= 0)]
         same = (np.full(len(origin), value) for value in (becomes, shift))
         return rated.take(happens), Causes(origin, targets[origin], mover[origin], *same)

@@ -78,12 +78,20 @@ class Rows(Mapping[str, Array | pd.Categorical]):
         return False
 
     def over_markets(self, code: str) -> tuple["Rows", Array | slice]:
-        """Give rows in which each market counts once, for an expression's statistics; and these rows' places there."""
+        """Give the rows over which an expression's statistics are taken, and these rows' places among them.
+
+        Each market counts once, and so does each line of a calendar.
+        """
         markets, words = self.table.uneven_markets, {loosely(word) for word in re.findall(r"\w+", code)}
         used = {name for name in self if loosely(name) in words or f'"{name}"' in code.replace("'", '"')}
-        if markets is None or used <= {*self.table.names, "player"}:
+        if self.table.markets is None or used <= {*self.table.names, "player"}:
             return self, slice(None)
         block = self.state // self.table.n_local
+        for columns, (by_line, by_block) in self.table.markets.tables.items():
+            if used <= columns:
+                return Rows(self.table, by_line * self.table.n_local), by_block[block]
+        if markets is None:
+            return self, slice(None)
         if used <= set(markets.covariates):
             return Rows(self.table, markets.block * self.table.n_local), markets.first[block]
         copies = markets.sizes[block]

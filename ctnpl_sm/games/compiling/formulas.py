@@ -9,16 +9,26 @@ import pandas as pd
 import patsy
 from patsy.parse_formula import parse_formula
 
+from ctnpl_sm._limits import MAX_PARAMETERS
 from ctnpl_sm._names import plain_name
+from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Level
-from ctnpl_sm.exceptions import listing
+from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.nonlinear import names_in
 from ctnpl_sm.games.compiling.expressions import Rows, evaluate
 from ctnpl_sm.games.compiling.operators import SCOPE, rewritten
 
 LEVELS = "levels"  # marks a term that learns only which levels a category has
 KNOWN = "known term "  # begins the name of a term that has no parameter to be named after
-Designs: TypeAlias = dict[tuple[str, str], patsy.DesignInfo]
+CENTRE = "(centre)"  # with a term's name, the key of the number from which it is measured
+Designs: TypeAlias = dict[tuple[str, str], Any]
+
+
+_FEWER_TERMS = "Use fewer terms, or broader groups."
+
+
+class TooManyParametersError(SpecificationError):
+    """The game has more parameters than the stated limit."""
 
 
 class Learned(NamedTuple):
@@ -29,7 +39,7 @@ class Learned(NamedTuple):
     terms : dict
         The terms whose values depend on the whole table.
     designs : dict
-        patsy's centres and levels, by payoff and formula.
+        patsy's centres and levels, by payoff and formula; and the centres of rates' terms.
     is_reused : bool
         Whether the designs are those of an earlier table.
     """
@@ -76,12 +86,30 @@ class _Factor(patsy.EvalFactor):
             values = (
                 _with_levels(values, _present(values)) if self.levels is None else _with_levels(values, self.levels)
             )
+        if self.levels is None:  # patsy would first make a square matrix of contrasts
+            _check_levels(values, hasattr(result, "contrast"))
         if _unboxed(result) is result or (
             isinstance(values, pd.Categorical) and result.contrast is result.levels is None
         ):
             return values  # patsy would read a boxed one row by row
         result.data = values
         return result
+
+
+def check_parameter_count(count: int) -> None:
+    """Refuse more parameters than a fit could handle."""
+    if count > MAX_PARAMETERS:
+        raise TooManyParametersError(
+            f"The game would have {count:,} parameters or more, and the limit is {MAX_PARAMETERS:,}. {_FEWER_TERMS} A "
+            "dummy for each market is biased in short panels anyway: use a few hidden types, with hidden=."
+        )
+
+
+def _check_levels(values: Any, is_category: bool) -> None:
+    if isinstance(values, pd.Categorical):
+        check_parameter_count(len(values.categories))
+    elif is_category:
+        check_parameter_count(len(pd.unique(np.ravel(values))))
 
 
 def _unboxed(result: Any) -> Any:
@@ -134,6 +162,8 @@ def _design(terms: list[patsy.Term], rows: Rows, key: tuple[str, str], learned: 
             (learned.designs[key],) = patsy.design_matrix_builders([terms], lambda: iter([rows]), scope, keep)
             for factor, about in learned.designs[key].factor_infos.items():
                 factor.levels = about.categories
+            check_parameter_count(len(learned.designs[key].column_names))
+        check_memory(24.0 * len(rows.state) * len(learned.designs[key].column_names), "Its columns", _FEWER_TERMS)
         return patsy.build_design_matrices([learned.designs[key]], rows, keep)[0]
 
 
@@ -161,6 +191,8 @@ def formula_columns(
             learned.terms.update({term_of(f"{prefix}.{name}"): how for name, how in fitted})
             columns = dict(zip(design.design_info.column_names, np.asarray(design).T, strict=True))
     except Exception as error:
+        if isinstance(cause := error.__cause__ or error, TooManyParametersError):  # patsy wraps what a factor raises
+            raise SpecificationError(f"In {where}, {formula!r} has too many terms. {cause}") from None
         raise rows.failure(where, formula, error) from error
     sums = [code.removeprefix("offset") for (code,) in offsets.values()]
     known = [(1.0, evaluate(code, rows, where, learned.terms, KNOWN + code)) for code in sums]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -83,14 +84,24 @@ class Caller:
         return found
 
     def _call(self, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
-        given, table = self._on(None, function, where, *player), self._table
-        if table.uneven_markets is not None and self.learned(function, given, *player):
-            remedy, size = "Write its statistics out as numbers.", 32.0 * len(table.rows) * self._frame.shape[1]
+        given, rows = self._on(None, function, where, *player), self._counted_rows
+        if rows is not None and self.learned(function, given, *player):
+            remedy, size = "Write its statistics out as numbers.", 32.0 * len(rows) * self._frame.shape[1]
             check_memory(size, f"Calling {where} on every market", remedy, SpecificationError)
             with suppress(SpecificationError):  # it may be written for a table of just this length
-                first = np.unique(table.rows, return_index=True)[1]
-                given = {name: x[first] for name, x in self._on(table.rows, function, where, *player).items()}
+                first = np.unique(rows, return_index=True)[1]
+                given = {name: x[first] for name, x in self._on(rows, function, where, *player).items()}
         return given
+
+    @cached_property
+    def _counted_rows(self) -> Array | None:
+        """The states, once for each market or each line of a lone calendar; None if each would come once anyway."""
+        table = self._table
+        if table.markets is not None and len(table.markets.tables) == 1:
+            ((blocks, _),) = table.markets.tables.values()
+            if len(np.unique(blocks)) == table.n_blocks:
+                return (blocks[:, None] * table.n_local + np.arange(table.n_local)).ravel()
+        return None if table.uneven_markets is None else table.rows
 
     def column(self, function: Callable[..., Any], where: str, *player: str) -> Array:
         """Call a function that gives a value for each state."""

@@ -12,12 +12,17 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN, RATE
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
-from ctnpl_sm.games.compiling.formulas import KNOWN, Learned, formula_columns, term_of
+from ctnpl_sm.games.compiling.formulas import CENTRE, KNOWN, Learned, check_parameter_count, formula_columns, term_of
 from ctnpl_sm.games.specification import Chance, Effort, Payoff, Rate
 
 _WHAT = {PLAIN: "term", RATE: "Rate", CHANCE: "Chance"}
 
+_FAR = 20.0  # a term that lies so many times its range from 0 is measured from its middle
 _MANY_ROWS = 100_000  # from which a constant is held as one number
+
+
+def _is_numeric_term(key: str | float, values: Array) -> bool:
+    return isinstance(key, str) and values.dtype.kind in "if" and bool(np.isfinite(values).all())
 
 
 class Rated(NamedTuple):
@@ -77,7 +82,7 @@ class RateParameters:
         return list(self.starts).index(name)
 
     def _columns(
-        self, payoff: Payoff, prefix: str, rows: Rows, used: Array | slice, where: str
+        self, payoff: Payoff, prefix: str, rows: Rows, used: Array | slice, where: str, is_centred: bool = False
     ) -> list[tuple[str | float, Array]]:
         """Evaluate terms on some rows, and keep their values on those that are used."""
         if isinstance(payoff, str):
@@ -91,9 +96,29 @@ class RateParameters:
             raise SpecificationError(
                 f"Write {where} as a formula, or a mapping from parameter names to expressions, not {payoff!r}."
             )
+        if is_centred:
+            columns = [
+                (key, x - self._centre(key, x, rows)) if _is_numeric_term(key, x) else (key, x) for key, x in columns
+            ]
         return [
             (key, 1.0 * checked_term(x[used], key, rows.take(np.arange(len(x))[used]), where)) for key, x in columns
         ]
+
+    def _centre(self, name: str | float, values: Array, rows: Rows) -> float:
+        """Choose the round value from which a rate's term is measured: 0, unless the term lies very far from it.
+
+        A slope of 0.5 on a year would otherwise make the rate's own parameter smaller than any float.
+        """
+        spread, key = np.ptp(values), (CENTRE, str(name))
+        if (
+            not self._learned.is_reused
+            and key not in self._learned.designs
+            and 0 < spread * _FAR < np.abs(values).min()
+        ):
+            self._learned.designs[key] = round(float(values.min() + spread / 2), -int(np.floor(np.log10(spread))))
+            if rows.table.is_whole:
+                self._learned.terms[term_of(str(name))] = str(name)
+        return self._learned.designs.get(key, 0.0)
 
     def _gathered(self, columns: list[tuple[str | float, Array]], starts: Mapping[str, float]) -> dict[int, Array]:
         terms: dict[int, Array] = {}
@@ -113,10 +138,11 @@ class RateParameters:
             )
             if group.min() < 0:
                 raise SpecificationError(f"by= of {what} has no value in {rows.describe(int(group.argmin()))}.")
+            check_parameter_count(len(self.starts) + len(labels))
             names = [f"{given.name}[{label}]" for label in labels]
         param, columns = np.array([self._number(name, scale, given.start) for name in names])[group], []
         if given.terms is not None:
-            columns = self._columns(given.terms, given.name, everywhere, used, f"terms= of {what}")
+            columns = self._columns(given.terms, given.name, everywhere, used, f"terms= of {what}", is_centred=True)
         if isinstance(given.terms, str):  # the parameter itself is the intercept
             columns = [(key, x) for key, x in columns if key != f"{given.name}.Intercept" and x.any()]
         return Rated(np.zeros(len(used)), param, self._gathered(columns, {}))

@@ -10,7 +10,7 @@ from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.nonlinear import Curve, names_in, parse
 from ctnpl_sm.games.arrays.payoffs import Payoffs, empty_lumps
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
-from ctnpl_sm.games.compiling.formulas import KNOWN, Learned, formula_columns, term_of
+from ctnpl_sm.games.compiling.formulas import KNOWN, Learned, check_parameter_count, formula_columns, term_of
 from ctnpl_sm.games.specification import Payoff
 from ctnpl_sm.markov.graph import indicator
 
@@ -102,6 +102,7 @@ class Terms:
             )
         if name not in self._coefficients:
             self._coefficients.append(name)
+            check_parameter_count(len(self._coefficients))
         return self._coefficients.index(name)
 
     def _add_column(self, key: str | float, positions: Array, values: Array) -> None:

@@ -25,7 +25,7 @@ from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.terms import Terms
 from ctnpl_sm.games.compiling.traits import MANY_FIRMS, find_traits
 from ctnpl_sm.games.copying import pickled_with_code
-from ctnpl_sm.games.specification import Payoff, PlayerFunction, Restricted, Specification
+from ctnpl_sm.games.specification import Conventions, Payoff, PlayerFunction, Restricted, Specification
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.space import PartialTable, Space
 from ctnpl_sm.markov.corridors import Corridors
@@ -79,6 +79,12 @@ class Rules:
     def with_markets(self, markets: Markets | None) -> "Rules":
         """Give the same game on other markets."""
         return Rules(self.specification, dataclasses.replace(self.space, markets=markets), self.terms, self._learned_on)
+
+    def under(self, conventions: Conventions) -> "Rules":
+        """Give the same game under other conventions; or itself, if they make no difference."""
+        if (other := self.specification.under(conventions)).reads_like(self.specification):
+            return self
+        return Rules(other, self.space, self.terms, self._learned_on)
 
     def _compiler(self, table: PartialTable, designs: Designs | None) -> Compiler:
         return (CountCompiler if self.specification.kinds else Compiler)(self.specification, table, designs)
@@ -153,7 +159,7 @@ class Rules:
 
     def _features_at(self, caller: Caller, rows: Array, player: str) -> dict[str, Array]:
         """Give the user's features on some rows, together with the basis terms that were given as functions."""
-        features, found = self.specification.features, {}
+        features, found = self.specification.features, dict[str, Array]()
         if features is not None:
             found |= caller.columns_at(rows, features, "features=", player)
         if functions := self._term_functions:

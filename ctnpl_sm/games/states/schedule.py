@@ -3,12 +3,13 @@
 import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._reading.ids import match_ids
-from ctnpl_sm._reading.times import DAYS, as_years, from_years
 from ctnpl_sm._typing import Array, Level
 from ctnpl_sm.exceptions import DataError, listing
 from ctnpl_sm.games.states.markets import Markets
@@ -32,19 +33,11 @@ def number_rows(*columns: Array) -> tuple[Array, Array]:
     return codes, np.unique(codes, return_index=True)[1]
 
 
-def on_clock(times: Array, unit: str) -> Array:
-    """Put times on a scale whose differences are in the rates' unit. Numbers are on it already."""
-    return as_years(times) * (DAYS["year"] / DAYS[unit] if times.dtype.kind in "mM" else 1.0)
+class Regular(NamedTuple):
+    """The last of some dates that come at regular intervals, and the longest gap between them."""
 
-
-def off_clock(dates: Array, unit: str | None) -> Array:
-    """Undo `on_clock`; a unit of None stands for numbers."""
-    return dates if unit is None else from_years(dates * DAYS[unit] / DAYS["year"])
-
-
-def show_date(date: float, unit: str | None) -> str:
-    """Write one date of the clock for a message."""
-    return f"{date:.7g}" if unit is None else str(off_clock(np.array([date]), unit)[0])[:10]
+    end: float
+    gap: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +47,8 @@ class Schedule:
     Attributes
     ----------
     role : str
-        "markets", "calendar", "deadline" or "policy"; or "dates" for one that only cuts time where another does.
+        "markets", "calendar", "deadline" or "policy"; "revision" for one whose rows, but for row 0, overrule those of
+        the schedules before it; or "dates" for one that only cuts time where another does.
     labels : Index or None
         The markets; None if all share one path.
     path : ndarray
@@ -67,6 +61,10 @@ class Schedule:
         The date from which firms foresee the changes.
     unit : str or None
         The rates' unit, if the dates came as real dates.
+    given : ndarray, optional
+        The row of every line of the user's table. Statistics such as a mean are taken over these.
+    regular : Regular, optional
+        How the lines are spaced, if there is one for every period.
     """
 
     role: str
@@ -79,6 +77,8 @@ class Schedule:
     categories: dict[str, tuple[list[Level], bool]] = field(default_factory=dict)
     known: float = -np.inf
     unit: str | None = None
+    given: Array | None = None
+    regular: Regular | None = None
 
     @classmethod
     def of_rows(
@@ -86,6 +86,7 @@ class Schedule:
     ) -> "Schedule":
         """Reduce rows that are in order of market and date: drop those that change nothing, and merge like paths."""
         row, first = number_rows(*columns.values())
+        given = row
         changes = (np.diff(market, prepend=-1) != 0) | (np.diff(row, prepend=-1) != 0)
         market, date, row = market[changes], date[changes], row[changes]
         change = number_rows(date, row)[0]
@@ -93,7 +94,7 @@ class Schedule:
         marks = np.random.default_rng(0).integers(2**63, size=(change.max() + 1, 2), dtype=np.uint64)[change]
         path, examples = number_rows(*np.add.reduceat(marks, np.flatnonzero(np.diff(market, prepend=-1))).T)
         kept, values = np.isin(market, examples), {name: x[first] for name, x in columns.items()}
-        return cls(role, labels, path, path[market[kept]], date[kept], row[kept], values)
+        return cls(role, labels, path, path[market[kept]], date[kept], row[kept], values, given=given)
 
     @classmethod
     def of_markets(cls, markets: Markets) -> "Schedule":
@@ -101,7 +102,15 @@ class Schedule:
         blocks = np.arange(len(markets.sizes))
         always = np.full(len(blocks), -np.inf)
         return cls(
-            "markets", markets.labels, markets.block, blocks, always, blocks, markets.covariates, markets.categories
+            "markets",
+            markets.labels,
+            markets.block,
+            blocks,
+            always,
+            blocks,
+            markets.covariates,
+            markets.categories,
+            given=markets.block,
         )
 
     @classmethod
@@ -118,16 +127,21 @@ class Schedule:
         return dataclasses.replace(self, role="dates", columns={}, categories={})
 
     @property
+    def clock(self) -> Clock:
+        """A clock that writes the dates as they were given."""
+        return Clock(self.unit or "year", has_dates=self.unit is not None)
+
+    @property
     def title(self) -> str:
         """Its name in a message."""
-        return f"the Calendar of {listing(self.columns)}" if self.role == "calendar" else f"{self.role}="
+        return f"the Calendar of {listing(self.columns)}" if self.role in ("calendar", "revision") else f"{self.role}="
 
     @property
     def listed_dates(self) -> Array:
         """The dates that the user gave."""
-        return (
-            self.date[self.columns[ENDED][self.row] > 0] if ENDED in self.columns else self.date[np.isfinite(self.date)]
-        )
+        if ENDED in self.columns:
+            return self.date[self.columns[ENDED][self.row] > 0]
+        return self.date[self.row > 0] if self.role == "revision" else self.date[np.isfinite(self.date)]
 
     @cached_property
     def starts(self) -> Array:
@@ -137,6 +151,10 @@ class Schedule:
     def row_at(self, path: Array, date: Array) -> Array:
         """Find the row that holds on some paths at some dates, none before its path begins."""
         return self.row[np.searchsorted(pair_keys(self.owner, self.date), pair_keys(path, date), "right") - 1]
+
+    def is_dated_like(self, other: "Schedule") -> bool:
+        """Tell whether two readings of one table put its changes, and the news of them, at the same dates."""
+        return (self.unit, self.known) == (other.unit, other.known) and np.array_equal(self.date, other.date)
 
     def paths_of(self, labels: pd.Index | None) -> Array:
         """Give some markets' paths."""

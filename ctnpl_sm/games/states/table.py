@@ -14,7 +14,6 @@ from ctnpl_sm._reading.levels import MISSING, match_levels, read_levels
 from ctnpl_sm._typing import Array, Key, Level
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.games.states.schedule import off_clock, show_date
 from ctnpl_sm.games.states.timeline import Timeline
 from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import expand_ranges
@@ -162,7 +161,7 @@ class StateTable:
         return self.columns[name][states] if name in self.columns else self.covariates[name][self.codes[BLOCK][states]]
 
     @classmethod
-    def from_frame(cls, states: pd.DataFrame, markets: pd.DataFrame | None = None) -> "StateTable":
+    def from_frame(cls, states: pd.DataFrame, markets: Markets | None = None) -> "StateTable":
         """Check a user's DataFrame of states."""
         states = as_frame(states)
         if states is None or states.empty:
@@ -170,7 +169,7 @@ class StateTable:
         check_size(len(states))
         if states.columns.has_duplicates or not all(isinstance(name, str) for name in states.columns):
             raise SpecificationError("The state table's columns need distinct names that are strings.")
-        return cls(dict(states.items()), None if markets is None else Markets.from_frame(markets))
+        return cls(dict(states.items()), markets)
 
     def _build_lookup(self) -> None:
         # Rows get mixed-radix keys, renumbered whenever the next column would overflow them.
@@ -279,11 +278,14 @@ class StateTable:
             return state
         return match_ids(labels, self.markets.labels)[market] * self.n_local + state % self.n_local
 
-    def match_local(self, other: "StateTable") -> Array:
-        """Find one market's states among another table's; -1 if absent. A new column takes its first level."""
+    def match_local(self, other: "StateTable", levels: Mapping[str, int] | None = None) -> Array:
+        """Find one market's states among another table's; -1 if absent.
+
+        A new column takes its first level, unless `levels` numbers another.
+        """
         own = {name: codes[: self.n_local] for name, codes in self.codes.items()}
         shared = {name: other.encode(name, self.levels[name])[own[name]] for name in other.names if name in self.names}
-        return other.find(dict.fromkeys(other.names, np.zeros(self.n_local, dtype=np.int64)) | shared)
+        return other.find({name: np.full(self.n_local, (levels or {}).get(name, 0)) for name in other.names} | shared)
 
     def locate_in(self, other: "StateTable") -> Array:
         """Do as `match_local` for every state, taking each block to its first market's at the same date."""
@@ -358,7 +360,7 @@ class StateTable:
         path = timeline.spans.path
         market, visit = expand_ranges(*(np.searchsorted(timeline.visit_path, path, side) for side in ("left", "right")))
         states = (timeline.visit_block[visit, None] * self.n_local + np.arange(self.n_local)).ravel()
-        return states, self.index_at(market, off_clock(timeline.visit_date[visit], timeline.spans.unit))
+        return states, self.index_at(market, timeline.spans.clock.off_scale(timeline.visit_date[visit]))
 
     def label(self, by_state: Array, columns: pd.Index) -> pd.DataFrame:
         """Turn an array by state into a table for the user."""
@@ -368,7 +370,7 @@ class StateTable:
         """Move a panel's states to the blocks in force at their times. Without a calendar or times, they stay."""
         if self.timeline is None or times is None:
             return state
-        return self.timeline.placed(state, self.n_local, self.timeline.clock(times), just_before)
+        return self.timeline.placed(state, self.n_local, self.timeline.dates(times), just_before)
 
     def in_settings(self, state: Array, times: Array | None = None) -> Array:
         """Renumber states by their block's setting, which the time steps' length does not affect; see `at_times`."""
@@ -383,7 +385,7 @@ class StateTable:
         if self.timeline is not None:
             spans = self.timeline.spans
             entry = spans.example[self.timeline.span[block]]
-            block, where = spans.owner[entry], [f"date {show_date(spans.date[entry], spans.unit)}"]
+            block, where = spans.owner[entry], [f"date {spans.clock.show(spans.date[entry])}"]
         market = [] if self.markets is None else [self.markets.describe(block)]
         return ", ".join([*market, *where, *(f"{name}={values[state]}" for name, values in self.columns.items())])
 

@@ -16,14 +16,26 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._limits import MAX_EXPECTATIONS
+from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._typing import Array, Level
+from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.games.states.schedule import ENDED, POLICY, Schedule, number_rows, off_clock, on_clock, pair_keys
+from ctnpl_sm.games.states.schedule import ENDED, POLICY, Schedule, number_rows, pair_keys
 from ctnpl_sm.markov.graph import expand_ranges
 from ctnpl_sm.markov.linear.chain import Chain
 from ctnpl_sm.markov.piecewise import Pieces
 
 _EVEN = 8.0  # steps this near to the next change are equal; beyond, they grow in proportion to the distance
+
+
+def _check_expectations(count: int) -> None:
+    if count > MAX_EXPECTATIONS:
+        raise SpecificationError(
+            f"The calendars make {count:,} stretches of time that firms expect, counted over the distinct paths and "
+            f"again after each surprise; the limit is {MAX_EXPECTATIONS:,}. Use fewer dates, or round the calendars' "
+            "values so that more markets share a path."
+        )
 
 
 class Spans:
@@ -64,22 +76,28 @@ class Spans:
 
     def _expect(self) -> None:
         """List the surprises on each path, and after each the changes that are foreseen."""
-        every, parts = np.arange(len(self.begin)), []
-        news = [pair_keys(every, self.begin)]
+        news, changes = [pair_keys(np.arange(len(self.begin)), self.begin)], []
         for one, own in zip(self.schedules, self.own.T, strict=True):
+            _check_expectations(np.diff(one.starts)[own].sum())
             path, change = expand_ranges(one.starts[own], one.starts[own + 1])
             path, date = (x[one.date[change] > self.begin[path]] for x in (path, one.date[change]))
-            parts.append((pair_keys(path, date), np.full(len(path), one.known)))
+            changes.append(pair_keys(path, date))
             news.append(pair_keys(path, np.clip(one.known, self.begin[path], date)))
-        surprises, (changes, known) = np.unique(np.concatenate(news)), map(np.concatenate, zip(*parts, strict=True))
-        known, changes = known[np.argsort(changes, kind="stable")], np.sort(changes)
+        surprises = np.unique(np.concatenate(news))
         path, since = surprises.real.astype(np.int64), surprises.imag
         until = np.where(np.diff(path, append=-1) == 0, np.roll(since, -1), np.inf)
-        ahead = (np.searchsorted(changes, keys, "right") for keys in (surprises, pair_keys(path, np.array(np.inf))))
-        surprise, change = expand_ranges(*ahead)
-        foreseen = pair_keys(surprise, changes.imag[change])[known[change] <= since[surprise]]
-        expected = np.unique(np.append(pair_keys(np.arange(len(since)), since), foreseen))
-        self._surprise, self.date = expected.real.astype(np.int64), expected.imag
+
+        expected = [pair_keys(np.arange(len(since)), since)]
+        for one, keys in zip(self.schedules, changes, strict=True):
+            following = np.searchsorted(keys, surprises, "right")
+            end = np.where(
+                one.known <= since, np.searchsorted(keys, pair_keys(path, np.array(np.inf)), "right"), following
+            )
+            _check_expectations((end - following).sum())
+            surprise, change = expand_ranges(following, end)
+            expected.append(pair_keys(surprise, keys.imag[change]))
+        entries = np.unique(np.concatenate(expected))
+        self._surprise, self.date = entries.real.astype(np.int64), entries.imag
         self.owner, self.since, self.until = (x[self._surprise] for x in (path, since, until))
 
     def _merge(self, setting: Array) -> None:
@@ -101,8 +119,11 @@ class Spans:
     @cached_property
     def columns(self) -> dict[str, Array]:
         """Every schedule's values, by setting."""
-        pairs = zip(self.schedules, self.settings.T, strict=True)
-        return {name: values[row] for one, row in pairs for name, values in one.columns.items()}
+        columns: dict[str, Array] = {}
+        for one, row in zip(self.schedules, self.settings.T, strict=True):
+            for name, values in one.columns.items():
+                columns[name] = np.where(row > 0, values[row], columns[name]) if one.role == "revision" else values[row]
+        return columns
 
     @property
     def categories(self) -> dict[str, tuple[list[Level], bool]]:
@@ -117,13 +138,15 @@ class Spans:
         for one, own in zip(self.schedules, self.own.T, strict=True):
             if one.role == "markets":
                 covariates = {name: values[own] for name, values in one.columns.items()}
-                return Markets(self.labels, self.path, covariates, one.categories, "markets= or Calendar")
+                is_common = all(other is one or other.labels is None for other in self.schedules)
+                origin = "markets=" if is_common else "markets= or Calendar"
+                return Markets(self.labels, self.path, covariates, one.categories, origin)
         return Markets(self.labels, self.path, {}, {}, "Calendar")
 
     @cached_property
-    def unit(self) -> str | None:
-        """The rates' unit, if any dates are real ones."""
-        return next((one.unit for one in self.schedules if one.unit), None)
+    def clock(self) -> Clock:
+        """A clock that writes the dates as they were given: as real dates, if any were."""
+        return next((one.clock for one in self.schedules if one.unit), Clock())
 
     @cached_property
     def listed_dates(self) -> Array:
@@ -136,9 +159,23 @@ class Spans:
         starts = np.searchsorted(self.owner[first], np.arange(len(self.begin) + 1))
         market, place = expand_ranges(starts[self.path], starts[self.path + 1])
         levels = {} if self.labels is None else {"market": self.labels.to_flat_index()[market]}
-        levels["date"] = off_clock(self.date[first[place]], self.unit)
+        levels["date"] = self.clock.off_scale(self.date[first[place]])
         labels = pd.MultiIndex.from_arrays(list(levels.values()), names=[f"({name})" for name in levels])
-        return Markets(labels, self.setting[self.span[first[place]]], self.columns, self.categories)
+        setting = self.setting[self.span[first[place]]]
+        return Markets(labels, setting, self.columns, self.categories, tables=self._tables())
+
+    def _tables(self) -> dict[frozenset[str], tuple[Array, Array]]:
+        """Describe the tables that the user gave, as `Markets.tables` does. Lines that never hold are left out."""
+        revised = {name for one in self.schedules if one.role == "revision" for name in one.columns}
+        tables = {}
+        for one, row in zip(self.schedules, self.settings.T, strict=True):
+            if one.given is not None and one.role != "deadline":
+                lines = one.given[np.isin(one.given, row)]
+                rows, setting = np.unique(row, return_index=True)
+                line = np.unique(lines, return_index=True)[1]
+                by_line, by_setting = setting[np.searchsorted(rows, lines)], line[np.searchsorted(rows, row)]
+                tables[frozenset(one.columns) - revised] = by_line, by_setting
+        return tables
 
 
 class Timeline:
@@ -232,9 +269,9 @@ class Timeline:
     def _visits(self) -> Array:
         return pair_keys(self.visit_path, self.visit_date)
 
-    def clock(self, times: Array) -> Array:
+    def dates(self, times: Array) -> Array:
         """Put a panel's times on the scale of the dates here."""
-        return on_clock(times, self.spans.unit or "year")
+        return self.spans.clock.on_scale(times)
 
     def visit_at(self, path: Array, date: Array, just_before: bool = False) -> Array:
         """Find the visits in force at some dates. A date before its path begins finds the first."""

@@ -9,7 +9,7 @@ from scipy import sparse
 from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._reading.ids import match_ids, require_ids
 from ctnpl_sm._reading.levels import read_levels
-from ctnpl_sm._reading.times import make_clock, read_times
+from ctnpl_sm._reading.times import count_ticks, read_times
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
@@ -121,14 +121,14 @@ def _filtered(
     times, order = np.zeros(len(source)), np.arange(len(source))
     has_histories = len(np.unique(history)) < len(history) or game.table.timeline is not None
     if is_timed := bool(source.matches(sample.time_name)) and has_histories:
-        times = read_times(source, sample.time_name, "the time", source.place)
+        times = sample.clock.times(read_times(source, sample.time_name, "the time", source.place))
         source.refuse(pd.isna(times), f"Column {sample.time_name!r} is missing", "Fill it in, or drop the row.")
         order = np.lexsort((times, history))
-    ticks, per_unit, _ = make_clock(times, sample.time_name, sample.unit, periodic=sample.scheme != "events")
+    ticks, per_unit = count_ticks(times, sample.clock.unit, periodic=sample.scheme != "events")
     gap = np.diff(ticks[order]) / per_unit
     follows = is_timed & (np.diff(history[order]) == 0) & (gap > 0)
-    if sample.period is not None:  # in discrete time a history starts again after a hole
-        follows &= np.isclose(gap, sample.period, rtol=0.3)
+    if sample.clock.period is not None:  # in discrete time a history starts again after a hole
+        follows &= np.isclose(gap, sample.clock.period, rtol=0.3)
     market, before, after = np.cumsum(np.append(0, ~follows)), order[:-1][follows], order[1:][follows]
     first, out = order[np.append(True, ~follows)], np.zeros((len(source), size))
     traits = MarketColumns(pd.DataFrame(), market, pd.RangeIndex(len(first)))

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ctnpl_sm._reading.times import after
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.continuous import Equilibrium
@@ -49,7 +48,7 @@ class EventLikelihood(SeenLikelihood):
         self.loadings = rows_matrix(np.column_stack([panel.gap, jumped | tied]), cells, self.n_single + n_ties)
         if (timeline := game.table.timeline) is not None and panel.times is not None:  # time at risk goes by block
             path, local = np.divmod(panel.origin, game.n_states)
-            pieces = timeline.pieces(path, timeline.clock(panel.starts), timeline.clock(panel.ends), panel.gap)
+            pieces = timeline.pieces(path, timeline.dates(panel.starts), timeline.dates(panel.ends), panel.gap)
             time = pieces.length * ~timeline.is_ended[pieces.block], pieces.block * game.n_states + local[pieces.owner]
             jumps = rows_matrix(1.0 * (jumped | tied)[:, None], cells[:, 1:], self.loadings.shape[1])
             self.loadings = sparse.csr_array((*time, pieces.starts), shape=jumps.shape) + jumps
@@ -174,6 +173,6 @@ def dated_like(sample: Panel, drawn: Panel, elapsed: Array, is_censored: Array) 
     """Date simulated spells. A history that was watched for as long as the sample's ends on the sample's own date."""
     path = np.searchsorted(sample.market[sample.first], drawn.market)
     start, end = sample.starts[sample.first][path], sample.ends[sample.last][path]
-    ends = after(start, elapsed, sample.sample.unit)
+    ends = sample.sample.clock.later(start, elapsed)
     ends = np.where(is_censored[path] & (drawn.last | (ends > end)), end, ends)
     return dataclasses.replace(drawn, start=np.where(drawn.first, start, np.roll(ends, 1)), time=ends)

@@ -32,7 +32,7 @@ def distinct_transitions(
     """
     size, stretch = graph.n_states // graph.n_blocks, None
     if timeline is not None and times is not None:
-        start, end = map(timeline.clock, times)
+        start, end = map(timeline.dates, times)
         stretch, first = number_rows(origin // size, start, end, gap)
         pieces = timeline.pieces(origin[first] // size, start[first], end[first], gap[first])
         shift = timeline.placed(origin, size, (start + end) / 2) - origin

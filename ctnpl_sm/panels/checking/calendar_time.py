@@ -28,7 +28,7 @@ def dated_columns(rows: SortedRows, game: BaseGame) -> dict[str, str]:
         changes, can_rise = pairs[step != 0], level[pairs - 1] < len(game.table.levels[name]) - 1
         dates = np.unique(times[changes], return_counts=True)[1]
         at_those_dates = np.isin(times[pairs], times[changes])
-        if np.mean(step[can_rise] == 1) > 0.98 and step.min() >= 0:
+        if step.min() >= 0 and np.mean(step[can_rise] == 1) > 0.98:
             found[name] = "rises by one level from each row to the next"
         elif dates.min() >= _FEWEST and np.mean(step[at_those_dates] != 0) > 0.98 and not at_those_dates.all():
             found[name] = "changes in every market at the same dates"

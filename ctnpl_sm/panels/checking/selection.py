@@ -8,6 +8,7 @@ from scipy import optimize, stats
 from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._reading.times import one_period
 from ctnpl_sm._typing import Array
+from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.rows import SortedRows
@@ -17,7 +18,7 @@ _TOO_MANY_TO_MISS = 12.0  # an expected count; the chance of seeing none of so m
 
 def check_snapshot_times(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
     """Tell of snapshots that seem to have been taken because something changed, or to be out of order."""
-    later, gap, _ = rows.pairs
+    later, gap = rows.pairs
     if rows.durations_hint and rows.is_complete:
         yield (rows.durations_hint.strip())
     inner = later[np.diff(later, append=-1) == 1][:100_000]
@@ -32,8 +33,8 @@ def check_snapshot_times(rows: SortedRows, game: BaseGame, panel: Panel) -> Iter
         )
 
 
-def check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
-    """Tell of histories that stop at their last event, unless each was watched for so many events."""
+def check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
+    """Refuse histories that stop at their last event, unless each was watched for so many events."""
     if rows.layout.end is not None:
         return
     final, graph = panel.target[panel.last], game.primitives.graph
@@ -44,10 +45,11 @@ def check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
     is_open &= rows.times[last_rows] < rows.times.max()
     n_events = np.bincount(np.cumsum(panel.first) - 1, changes)[is_open]
     if is_open.mean() > 0.05 and (np.ptp(n_events) > 0 or panel.sample.n_seen_once > 0.05 * len(final)):
-        yield (
+        raise DataError(
             f"{is_open.sum():,} of {len(final):,} histories stop at their last event, after unequal numbers of events. "
-            "If those markets were watched for longer, the rates come out too high: pass end=, or close each "
-            "history with a row that changes nothing."
+            "If those markets were watched for longer, the rates would come out far too high: pass end=, or "
+            "close each history with a row that changes nothing. If watching really stopped at the last event, pass "
+            "end= a column that holds that time."
         )
 
 
@@ -106,7 +108,7 @@ def check_empty_rows(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator
     activity = game.activity
     if not all(rows.shows(name).all() for name in game.player_columns) or activity[rows.state].min() != 1:
         return
-    later, gap, _ = rows.pairs
+    later, gap = rows.pairs
     before_hole = rows.times < rows.times.max()
     before_hole[later[one_period(gap)] - 1] = False
     graph, is_alone = game.primitives.graph, activity[rows.state] == 1

@@ -45,10 +45,10 @@ def _unit_advice(ratio: float, panel: Panel) -> str:
     """Name the unit that fits, if the rates' unit holds `ratio` of the data's."""
     if ratio == 0:
         return "No unit of time explains so many: check the rates and the column."
-    unit, in_dates = panel.sample.unit, panel.sample.time_unit in DAYS
+    unit, in_dates = panel.sample.clock.unit, panel.sample.time_unit in DAYS
     wanted = DAYS[unit] * ratio if in_dates or ratio < 1 else DAYS[unit] / ratio
     nearest = min(DAYS, key=lambda name: abs(np.log(DAYS[name] / wanted)))
-    if panel.sample.period is not None:
+    if panel.sample.clock.period is not None:
         length = f"{1 / ratio:.3g} times as long as" if ratio < 1 else f"1/{ratio:.3g} of"
         named = f", as a {nearest} is beside a {unit}" if ratio > 1 and nearest != unit else ""
         return (
@@ -80,7 +80,7 @@ def _natural_rates(game: BaseGame, name: str, weight: Array) -> Array | None:
     flows = np.bincount(
         level[origin].astype(np.int64) * size + level[target], p.jump_rate[moved] * weight[origin], size**2
     )
-    return flows.reshape(size, size) / np.bincount(level, weight, size)[:, None]
+    return flows.reshape(size, size) / np.maximum(np.bincount(level, weight, size), 1e-300)[:, None]
 
 
 def _snapshot_changes(rates: Array, level: Array, gap: Array) -> Callable[[float], float]:
@@ -104,7 +104,7 @@ def _check_nature(game: BaseGame, panel: Panel, names: list[str]) -> tuple[str |
             continue
         before = level[panel.origin]
         seen = int(np.count_nonzero(before != level[panel.target]))
-        expected = float(np.bincount(level, time) @ rates.sum(axis=1))
+        expected = float(np.bincount(level, time, len(rates)) @ rates.sum(axis=1))
         factor = (seen + 0.5) / (expected + 0.5)
         if panel.sample.scheme == "snapshots" and not 0.5 < factor < 2:
             changes = _snapshot_changes(rates, before, panel.gap)  # snapshots miss round trips

@@ -6,12 +6,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.codes import NEVER_CODES, refuse_missing_codes
 from ctnpl_sm._reading.ids import match_ids, require_ids
-from ctnpl_sm._reading.times import read_time_pair, read_times, same_kind
+from ctnpl_sm._reading.times import LATEST_YEAR, are_years, read_time_pair, read_times
+from ctnpl_sm._reading.zones import NEVER, Written
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 from ctnpl_sm.panels.converting.records import MarketIds, Records, given_times, required_times
 from ctnpl_sm.panels.converting.renaming import check_names
+from ctnpl_sm.panels.converting.repeats import repeated_records, undone_closings
 
 Limit: TypeAlias = Time | pd.Series | Mapping[Hashable, Time]  # one time, a column's name, or a time by market
 _HEAP = 8  # times the count of the third busiest time
@@ -29,39 +32,89 @@ class _Outlets(Records):
     periods : ndarray
     """
 
-    def read(self, start: Limit | None, end: Limit | None, opened: Column, closed: Column, periods: Array) -> None:
+    def read(self, start: Limit | None, end: Limit | None, opened: Column, closed: Column, periods: Written) -> None:
         """Read the times. Without a start or an end, the first or last of the periods serves."""
         rows = self.rows
         self._limits: list[Column] = []
         role = "the closing dates; pass closed=None if nothing closes"
         opens, closes = (
-            (read_times(rows, opened, "a time", rows.place), np.full(len(rows), np.nan))
+            (read_times(rows, opened, "a time", rows.place), Written(np.full(len(rows), np.nan)))
             if closed is None
             else read_time_pair(rows, opened, closed, role)
         )
         rows.refuse(
-            pd.isna(opens),
+            pd.isna(opens.values),
             f"Column {opened!r} is missing",
             "If it opened before the data begin, give any time up to start.",
         )
-        given: dict[Column, Array] = {
-            "periods": periods,
-            "start": np.repeat(periods[:1], len(self.labels)) if start is None else self._limit(start, "start"),
-            "end": np.repeat(periods[-1:], len(self.labels)) if end is None else self._limit(end, "end"),
-            "the openings": opens,
-            "the closings": closes,
-            "the states' times": self.table.index.get_level_values(1).to_numpy() if self.is_dated else np.empty(0),
-        }
-        parsed = same_kind(given)
+        self._check_codes(opens.values, opened)
+        first, last = (
+            periods._replace(values=np.repeat(x, len(self.labels))) for x in (periods.values[:1], periods.values[-1:])
+        )
+        parsed = self.align(
+            {
+                "periods": periods,
+                "start": first if start is None else self._limit(start, "start"),
+                "end": last if end is None else self._limit(end, "end"),
+                "the openings": opens,
+                "the closings": closes,
+            }
+        )
         kind = np.result_type(*(part for part in parsed if len(part)))
         self.periods = parsed[0]
         self.first, self.last, self.opens, self.closes, self._changes = (part.astype(kind) for part in parsed[1:])
         rows.refuse(self.closes < self.opens, f"Column {closed!r} is earlier than {opened!r}", "Correct the dates.")
         self._check_scale("The openings and closings", np.append(self.opens, self.closes))
+        self._check_closings(closed)
         if self.is_dated:
             self._check_scale("The times in states=", self._changes)
         self._check_heap(self.opens, "openings")
         self._check_heap(self.closes, "closings")
+
+    def _check_codes(self, opens: Array, name: Column) -> None:
+        """Refuse opening dates that stand for an unknown one. Such outlets would never open, or always be there."""
+        remedy = "Give the true dates; or for an outlet that opened before the data begin, any time up to start."
+        if opens.dtype.kind == "M":
+            self.rows.refuse(
+                opens >= NEVER, f"Column {name!r} has a code for a missing date, such as 9999-12-31,", remedy
+            )
+        elif opens.dtype.kind != "m":
+            refuse_missing_codes(opens, f"Column {name!r}", self.rows.place, remedy)
+            is_blank = np.isin(opens, (0, -1))
+            if 0 < is_blank.sum() < len(opens) and are_years(opens[~is_blank]):
+                self.say(
+                    f"Column {name!r} is {opens[is_blank][0]:g} in {is_blank.sum():,} rows, and a year in the rest. "
+                    "Those outlets count as open from the start. If their dates are unknown, that biases the fit."
+                )
+
+    def _check_closings(self, name: Column) -> None:
+        """Refuse closings that are too large to be years, if all else is. Codes such as 9999 mean never."""
+        if self.closes.dtype.kind in "mM" or not are_years(np.append(self.first, self.last)):
+            return
+        self.rows.refuse(
+            (self.closes >= LATEST_YEAR) & ~np.isin(self.closes, NEVER_CODES),
+            f"The observation is in years, and column {name!r} is on another scale",
+            "Put both on one scale: spreadsheet day numbers convert with pd.to_datetime(..., unit='D', "
+            "origin='1899-12-30'). Leave the date blank for an outlet that is still open.",
+        )
+
+    def check_records(self, firm: Array, used: Sequence[Key]) -> None:
+        """Warn of records that seem to be there twice, or to be one outlet under two licences."""
+        roles = {found for key in used for name in self.rows.key(key) for found in self.rows.matches(name)}
+        if (repeats := repeated_records(self.rows, roles)).any():
+            self.say(
+                f"{repeats.sum():,} rows are like an earlier one in every column, the first in "
+                f"{self.rows.place(int(repeats.argmax()))}. Each counts as another outlet. If they are one record "
+                "twice, use data.drop_duplicates()."
+            )
+        watched = (self.closes > self.first[self.market]) & (self.closes <= self.last[self.market])
+        undone = undone_closings(self.market * (firm.max() + 1) + firm, self.opens, self.closes, watched)
+        if undone.any():
+            self.say(
+                f"{undone.sum():,} of the {watched.sum():,} closings are undone within days, by an opening in the same "
+                f"market; the first is in {self.rows.place(int(undone.argmax()))}. If those are new owners or "
+                "licences of one outlet, join the two records: as an exit and an entry they understate the entry cost."
+            )
 
     def _check_heap(self, times: Array, what: str) -> None:
         """Point out one time that has far more openings, or closings, than any other."""
@@ -113,7 +166,7 @@ class _Outlets(Records):
                 InferenceWarning,
             )
 
-    def _limit(self, limit: Limit, argument: str) -> Array:
+    def _limit(self, limit: Limit, argument: str) -> Written:
         """Give each market's start, or its end."""
         if isinstance(limit, Mapping | pd.Series):
             series = pd.Series(limit)
@@ -125,15 +178,16 @@ class _Outlets(Records):
         elif isinstance(limit, str) and self.rows.matches(limit):
             market, times = self.market, required_times(self.rows, limit)
         else:
-            return np.repeat(given_times([limit], argument), len(self.labels))
-        grouped = pd.Series(times).groupby(market)
+            times = given_times([limit], argument)
+            return times._replace(values=np.repeat(times.values, len(self.labels)))
+        grouped = pd.Series(times.values).groupby(market)
         found = grouped.nunique().reindex(range(len(self.labels)), fill_value=0).to_numpy()
         if (bad := found != 1).any():
             raise DataError(
                 f"{argument}= gives market {self.labels[bad.argmax()]} {found[bad.argmax()]} times, and it needs one. "
                 "Put it in the table of states, or give a Series by market."
             )
-        return grouped.first().loc[0:].to_numpy().astype(times.dtype)
+        return times._replace(values=grouped.first().loc[0:].to_numpy().astype(times.values.dtype))
 
     @property
     def changes(self) -> tuple[Array, Array]:
@@ -260,7 +314,7 @@ def events_from_dates(
     if start is None or end is None:
         raise DataError("An event history needs both start= and end=, the times between which markets were watched.")
     records = _Outlets(data, states, market, time, markets)
-    records.read(start, end, opened, closed, np.empty(0))
+    records.read(start, end, opened, closed, Written(np.empty(0)))
     if (bad := records.first >= records.last).any():
         row = bad.argmax()
         raise DataError(
@@ -268,6 +322,7 @@ def events_from_dates(
         )
     number, names = records.firms(firm, firms)
     records.check_firms(number, names)
+    records.check_records(number, [firm, market, opened, closed])
     records.warn_unseen(records.opens == records.closes, "at one time")
     everywhere = np.arange(len(records.labels))
     moments = [
@@ -341,9 +396,11 @@ def snapshots_from_dates(
     if isinstance(periods, str) or not isinstance(periods, Iterable) or not len(periods := list(periods)):
         raise DataError(f"periods must list the times of the snapshots, as in range(2000, 2011), not {periods!r}.")
     records = _Outlets(data, states, market, time, markets)
-    records.read(start, end, opened, closed, np.unique(given_times(periods, "periods")))
+    written = given_times(periods, "periods")
+    records.read(start, end, opened, closed, written._replace(values=np.unique(written.values)))
     number, names = records.firms(firm, firms)
     records.check_firms(number, names)
+    records.check_records(number, [firm, market, opened, closed])
     where, period = np.nonzero((records.periods >= records.first[:, None]) & (records.periods <= records.last[:, None]))
     if (bad := np.bincount(where, minlength=len(records.labels)) == 0).any():
         raise DataError(

@@ -10,7 +10,8 @@ from ctnpl_sm._reading.cells import numbers_of
 from ctnpl_sm._reading.files import read_file
 from ctnpl_sm._reading.frames import as_frame
 from ctnpl_sm._reading.levels import read_levels
-from ctnpl_sm._reading.times import calendar_gaps, one_period, same_kind
+from ctnpl_sm._reading.times import calendar_gaps, one_period
+from ctnpl_sm._reading.zones import Written
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, warn
 from ctnpl_sm.panels.converting.records import Records, given_times, required_times
@@ -64,7 +65,7 @@ def snapshots_from_rows(
     1       1  2002  1  1
     """
     records = Records(data, _table(states), market, time)
-    rows, times = records.rows, required_times(records.rows, time)
+    rows, (times, observed) = records.rows, _read_times(records, periods)
     number, names = records.firms(firm, firms)
     flags, listed = np.ones(len(rows), dtype=np.int64), None
     if active is not None:
@@ -81,7 +82,7 @@ def snapshots_from_rows(
         listed = _lists_every_firm(records.market, times, number, flags) if flags.min() == 0 else None
     is_on = flags > 0
     check_names(names, number[is_on], records.market[is_on], times[is_on], times[is_on], "firms")
-    grid, row = _grid(records, times, periods, listed)
+    grid, row = _grid(records, times, observed, listed)
     present = np.zeros((len(grid), len(names)), dtype=np.int64)
     if counts:
         np.add.at(present, (row, number), flags.astype(np.int64))
@@ -130,14 +131,14 @@ def counts_from_rows(
     1       1  2002   0   2
     """
     records = Records(data, _table(states), market, time)
-    times = required_times(records.rows, time)
+    times, observed = _read_times(records, periods)
     if level is None and levels is not None:
         raise ValueError("levels= needs level=, the column that holds them.")
     number, names = records.firms(level, None if levels is None else list(levels), argument="levels")
     if isinstance(levels, Mapping):
         merged, distinct_names = pd.factorize(np.array(list(levels.values()), dtype=object))
         number, names = merged[number], list(map(str, distinct_names))
-    grid, row = _grid(records, times, periods, None)
+    grid, row = _grid(records, times, observed, None)
     if firm is not None:
         twice = pd.DataFrame({"row": row, "firm": records.firms(firm, None)[0]}).duplicated().to_numpy()
         remedy = "Keep one row for each firm, or pass firm=None to count every row."
@@ -151,6 +152,21 @@ def _table(states: Sequence[Column] | pd.DataFrame) -> pd.DataFrame | None:
     return read_file(states) if isinstance(states, os.PathLike) else as_frame(states)
 
 
+def _read_times(records: Records, periods: Sequence[Time] | None) -> tuple[Array, Array | None]:
+    """Give the rows' times and any periods on one scale, which the table of states takes too."""
+    listed = Written(np.empty(0)) if periods is None else given_times(periods, "periods")
+    given: dict[Column, Written] = {
+        "the data's times": required_times(records.rows, records.time),
+        "the periods": listed,
+    }
+    times, observed, changes = records.align(given)
+    if records.is_dated:
+        records.table = records.table.set_axis(
+            pd.MultiIndex.from_arrays([records.table.index.get_level_values(0), changes])
+        )
+    return times, None if periods is None else observed
+
+
 def _lists_every_firm(market: Array, times: Array, firm: Array, flags: Array) -> bool:
     """Tell whether firms have rows whether or not they are active, from a market's first period on."""
     rows = pd.DataFrame({"market": market, "time": times, "firm": firm})
@@ -160,9 +176,7 @@ def _lists_every_firm(market: Array, times: Array, firm: Array, flags: Array) ->
     return bool(complete and (flags[first].min() == 0 or everyone.min() == firm.max() + 1 > 1))
 
 
-def _grid(
-    records: Records, times: Array, periods: Sequence[Time] | None, listed: bool | None
-) -> tuple[pd.MultiIndex, Array]:
+def _grid(records: Records, times: Array, periods: Array | None, listed: bool | None) -> tuple[pd.MultiIndex, Array]:
     """List the (market, time) pairs that were observed, and find each row among them.
 
     `listed` says whether the rows list every firm, active or not; None if they list only active ones.
@@ -174,7 +188,7 @@ def _grid(
             raise DataError("The table of states has a time column, which already gives the periods; omit periods=.")
         grid = records.table.index
     else:
-        when = np.unique(times if periods is None else given_times(periods, "periods"))
+        when = np.unique(times if periods is None else periods)
         if periods is None and not listed and not (even := one_period(calendar_gaps(when))).all():
             raise DataError(
                 f"Column {records.time!r} skips the time after {when[even.argmin()]}: either no firm was active then, "
@@ -182,7 +196,6 @@ def _grid(
                 "nothing was observed. List the periods that were observed in periods=."
             )
         grid = pd.MultiIndex.from_product([range(len(records.labels)), when])
-    same_kind({"the data's times": times, "the periods": grid.get_level_values(1).to_numpy()})
     problem = f"Column {records.time!r} has a period that periods= or the table of states lacks"
     records.rows.refuse(grid.get_indexer(keys) < 0, problem, "Add it there.")
     blank = ~grid.isin(keys) & np.isin(grid.get_level_values(0), records.market)

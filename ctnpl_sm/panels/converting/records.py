@@ -6,26 +6,28 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.aligning import aligned
 from ctnpl_sm._reading.frames import Source, as_frame
 from ctnpl_sm._reading.ids import match_ids, read_ids, require_ids
 from ctnpl_sm._reading.times import parse_times, read_times
+from ctnpl_sm._reading.zones import Written, Zone
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 
 MarketIds: TypeAlias = pd.DataFrame | Iterable[Hashable] | None
 
 
-def required_times(source: Source, name: Key, remedy: str = "Fill it in, or drop the row.") -> Array:
+def required_times(source: Source, name: Key, remedy: str = "Fill it in, or drop the row.") -> Written:
     """Read a column of times, none of which may be missing."""
     times = read_times(source, name, "a time", source.place)
-    source.refuse(pd.isna(times), f"Column {name!r} is missing", remedy)
+    source.refuse(pd.isna(times.values), f"Column {name!r} is missing", remedy)
     return times
 
 
-def given_times(values: Iterable[Time], argument: str) -> Array:
+def given_times(values: Iterable[Time], argument: str) -> Written:
     """Read the times in an argument."""
     times = parse_times(pd.Series(list(values)), argument, lambda _: f"the argument {argument}=")
-    if pd.isna(times).any():
+    if pd.isna(times.values).any():
         raise DataError(f"{argument}= has a missing time; fill it in.")
     return times
 
@@ -59,6 +61,8 @@ class Records:
     table : DataFrame
         The states' variables, indexed by market number, and by time too if `is_dated`.
     notes : list of str
+    zone : Zone or None
+        The zone in which all the times are compared, once they have been aligned.
     """
 
     def __init__(
@@ -67,6 +71,7 @@ class Records:
         self.rows, self.time, self.is_dated = Source(data).without_empty_rows(), time, False
         self.states = None if states is None else Source(states, "The market states").without_empty_rows()
         self.notes: list[str] = []
+        self.zone: Zone | None = None
         if markets is not None:
             self._keep_to(_ids_of(markets, self.rows.key(market)), market)
         self.market, self.labels = require_ids(self.rows, market, "the market")
@@ -78,6 +83,18 @@ class Records:
         """Warn of something, and keep it for the panel's `attrs`."""
         self.notes.append(text)
         warn(text, InferenceWarning)
+
+    @property
+    def state_times(self) -> Written:
+        """The time of each row of a dated table of states."""
+        if not self.is_dated:
+            return Written(np.empty(0))
+        return Written(self.table.index.get_level_values(1).to_numpy(), self._states_zone)
+
+    def align(self, times: dict[Column, Written]) -> list[Array]:
+        """Put some sets of times, and last those of the states, on the scale of the first."""
+        values, self.zone = aligned(times | {"the states' times": self.state_times})
+        return values
 
     def _keep_to(self, ids: Source, market: Key) -> None:
         """Make some markets the sample, and say which rows that leaves out."""
@@ -119,9 +136,10 @@ class Records:
         )
         keys = [found for name in (*states.key(market), self.time) for found in states.matches(name)]
         self.is_dated = bool(states.matches(self.time))
-        index = (
-            pd.MultiIndex.from_arrays([codes, required_times(states, self.time)]) if self.is_dated else pd.Index(codes)
-        )
+        index = pd.Index(codes)
+        if self.is_dated:
+            times, self._states_zone, _ = required_times(states, self.time)
+            index = pd.MultiIndex.from_arrays([codes, times])
         table = states.frame.drop(columns=keys).set_axis(index)
         copies = table.reset_index(allow_duplicates=True).astype(str).duplicated().to_numpy()
         if self.is_dated:
@@ -155,6 +173,8 @@ class Records:
         """Put the ids, the time, the market's variables and the firms' columns side by side."""
         ids = self.labels[market].to_frame(index=False)
         ids[self.time] = times
+        if self.zone is not None and self.zone.offset is not None:  # they are instants, and not calendar dates
+            ids[self.time] = self.zone.aware(times)
         panel = pd.concat([ids, variables.reset_index(drop=True), pd.DataFrame(counts, columns=names)], axis=1)
         panel.attrs = {"notes": list(self.notes)} if self.notes else {}
         return panel

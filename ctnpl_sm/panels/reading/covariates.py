@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._reading.frames import Place, Source
 from ctnpl_sm._reading.ids import match_ids
 from ctnpl_sm._typing import Array, Key
 from ctnpl_sm.exceptions import DataError, listing
-from ctnpl_sm.games.calendar import checked_dates
+from ctnpl_sm.games.dated.checks import check_sample_scale, checked_dates
 from ctnpl_sm.games.states.markets import Markets, differ, read_like
 from ctnpl_sm.games.states.timeline import Timeline
 
@@ -95,10 +96,13 @@ def check_dates(
     position: Array,
     market: Array,
     place: Place,
-    unit: str,
+    clock: Clock,
 ) -> None:
     """Refuse sorted rows that lie outside the game's time; remark on columns that are not the calendar's."""
-    dates = checked_dates(timeline, path, times, place, unit or "year")
+    for schedule in timeline.spans.schedules:
+        check_sample_scale(schedule, clock, place(0))
+    dates = checked_dates(timeline, path, times, place, clock)
+    _check_reach(timeline, source, dates.max())
     is_over = timeline.is_ended[timeline.visit_block[timeline.visit_at(path, dates)]]
     if (late := is_over[:-1] & (np.diff(market) == 0)).any():
         raise DataError(
@@ -107,6 +111,18 @@ def check_dates(
         )
     for name, row in other_than_calendar(timeline, source, path, dates, position).items():
         source.remark(f"{OTHER_PATH.format(name)} They first differ at {place(row)}.")
+
+
+def _check_reach(timeline: Timeline, source: Source, last: float) -> None:
+    """Warn of a calendar that has a row for every period, and that stops before the panel does."""
+    for one in timeline.spans.schedules:
+        if one.regular is not None and last > one.regular.end + 1.01 * one.regular.gap:
+            source.remark(
+                f"The rows of {one.title} come at regular dates and then stop, at {one.clock.show(one.regular.end)}. "
+                f"The panel goes on to {one.clock.show(last)}, so the last values are carried on, as if frozen. Add "
+                "the later rows, or end the panel sooner. If the values really stay, repeat them in one last row.",
+                warning=True,
+            )
 
 
 def _agreement(given: pd.Series, listed: pd.Series) -> float:

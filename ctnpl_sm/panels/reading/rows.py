@@ -2,8 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -11,44 +10,15 @@ import pandas as pd
 
 from ctnpl_sm._reading.cells import numbers_of
 from ctnpl_sm._reading.frames import Place, Source
-from ctnpl_sm._reading.ids import read_ids
 from ctnpl_sm._reading.levels import MISSING, read_levels
-from ctnpl_sm._reading.times import make_clock, read_times
-from ctnpl_sm._typing import Array, Column, Key, Time
+from ctnpl_sm._reading.times import count_ticks
+from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, check_option
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.table import BLOCK, StateTable
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.reading.covariates import check_covariates, check_dates, locate_markets, only_market
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A model's arguments that say how its data are laid out."""
-
-    market: Key = "market"
-    time: Key = "time"
-    time_unit: str = "year"
-    missing: str = "raise"
-    weights: Column = None
-    hidden: Sequence[str] = ()
-    initial: str | None = None
-    observed: Mapping[str, str] | None = None
-    sampled: Sequence[str] = ()
-    end: Time | None = None
-    ties: str = "raise"
-    lagged: Mapping[str, Column] | None = None
-
-    @property
-    def hides(self) -> bool:
-        """Whether a row may show less than the whole state."""
-        return bool(
-            len(self.hidden or ())
-            or self.observed
-            or len(self.sampled or ())
-            or self.missing == "integrate"
-            or self.initial
-        )
+from ctnpl_sm.panels.reading.keys import Keys
 
 
 class SortedRows:
@@ -56,9 +26,8 @@ class SortedRows:
 
     Parameters
     ----------
-    data : DataFrame
+    keys : Keys
     table : StateTable
-    layout : Layout
     remedy : str
         What to advise about a missing value.
 
@@ -73,24 +42,17 @@ class SortedRows:
         The levels in the `lagged` columns.
     """
 
-    def __init__(self, data: pd.DataFrame, table: StateTable, layout: Layout, remedy: str) -> None:
+    def __init__(self, keys: Keys, table: StateTable, remedy: str) -> None:
+        layout, source, data = keys.layout, keys.source, keys.source.frame
         extra = {column: name for name, column in (layout.lagged or {}).items()}
         check_option("missing", layout.missing, ("raise", "drop", "integrate"))
-        source = self.source = Source(data)
-        self.table, self.layout, data = table, layout, source.frame
-        market_role, time_role = "the market; set market= to its name, or to None", "the time; set time= to its name"
-        self._ids = (
-            [] if layout.market is None else [source.column(name, market_role) for name in source.key(layout.market)]
-        )
-        self._when = [source.column(name, time_role) for name in source.key(layout.time)]
-        if layout.market is None:
-            market, labels = np.zeros(len(data), dtype=np.int64), only_market(table.markets)
-        else:
-            market, labels = read_ids(source, layout.market, market_role, self._when[0])
-        times = read_times(source, layout.time, time_role, self.place_in_data)
+        self.source, self.table, self.layout = source, table, layout
+        self.clock, self.unit_in_words, self.place_in_data = keys.clock, keys.unit_in_words, keys.place
+        market, times = keys.market, keys.times
+        labels = only_market(table.markets) if keys.labels is None else keys.labels
         codes, optional = self._read_columns()
         codes |= {name: read_levels(source, name, table.levels[of], self.place_in_data) for name, of in extra.items()}
-        absent = [(layout.market, market < 0)] if self._ids else []
+        absent = [(layout.market, market < 0)] if keys.labels is not None else []
         absent += [
             (layout.time, pd.isna(times)),
             *(
@@ -113,9 +75,7 @@ class SortedRows:
             self.codes[BLOCK] = table.markets.block[listed[self.market]]
         if table.timeline is not None:
             path = self.codes.setdefault(BLOCK, np.zeros(len(self.market), np.int64))
-            check_dates(
-                table.timeline, source, path, self.times, self.position, self.market, self.place, layout.time_unit
-            )
+            check_dates(table.timeline, source, path, self.times, self.position, self.market, self.place, self.clock)
         table = self.table = table.showing(self.codes)
         self.state = self._find_states()
         self._weights = (
@@ -182,13 +142,6 @@ class SortedRows:
         ordered = np.all((market[1:] > market[:-1]) | ((market[1:] == market[:-1]) & (times[1:] >= times[:-1])))
         self._in_order = bool(complete and ordered)
         return position if ordered else position[np.lexsort((times, market))]
-
-    def place_in_data(self, position: int) -> str:
-        """Name a row of the user's data by its market and time."""
-        ids, when = ([column.iloc[position] for column in key] for key in (self._ids, self._when))
-        where = f"market {'/'.join(map(str, ids))}, " if ids else ""
-        nameless = any(part is None or part is pd.NA or part != part for part in (*ids, *when))
-        return f"{where}time {'/'.join(map(str, when))}" + (f" ({self.source.place(position)})" if nameless else "")
 
     def place(self, row: int) -> str:
         """Name one of the sorted rows."""
@@ -271,16 +224,15 @@ class SortedRows:
         return np.flatnonzero(follows) + 1
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array, str]:
-        """The rows that follow another of their market, the gap before each, and the unit of time."""
+    def pairs(self) -> tuple[Array, Array]:
+        """The rows that follow another of their market, and the gap before each."""
         later = self.successors("Keep one row for each; rows by firm can be converted with snapshots_from_rows.")
-        ticks, per_unit, unit = make_clock(self.times, self.layout.time, self.layout.time_unit, periodic=True)
-        return later, (ticks[later] - ticks[later - 1]) / per_unit, unit
+        ticks, per_unit = count_ticks(self.times, self.clock.unit, periodic=True)
+        return later, (ticks[later] - ticks[later - 1]) / per_unit
 
     def panel(
         self,
         scheme: str,
-        unit: str,
         origin: Array,
         target: Array,
         gap: Array,
@@ -305,13 +257,13 @@ class SortedRows:
             nobs=len(origin),
             n_markets=n_markets,
             n_visited=int(np.count_nonzero(left)),
-            time_unit=unit,
+            time_unit=self.unit_in_words,
             digest=hashlib.sha256(f"{scheme} {profile} {gap.sum():.8g}".encode()).hexdigest()[:16],
             n_seen_once=self._n_markets - n_markets,
             n_dropped=self._n_dropped,
             n_empty=self._n_empty,
             n_skipped=n_skipped,
-            unit=self.layout.time_unit or "year",
+            clock=self.clock.covering(*time),
             time_name=str(self.layout.time),
         )
         row = (row if self._in_order else self.position[row]).astype(np.int32 if len(self.source) < 2**31 else np.int64)
@@ -347,7 +299,8 @@ def apply_weights(panel: Panel, by_market: Array, source: Source, name: Column) 
     scale, idle = float(weights[weights > 0].mean()), len(np.unique(panel.market[weights == 0]))
     which = f", which gives {idle:,} markets no weight" if idle else ""
     source.remark(
-        f"Sampling weights: column {name!r}{which}. The log likelihood is weighted, so AIC and BIC have no meaning."
+        f"Sampling weights: column {name!r}{which}. The log likelihood is weighted. "
+        "AIC and BIC scale the weights to a mean of 1, and are only a rough guide."
     )
     sample = dataclasses.replace(panel.sample, weight_scale=scale, nobs=int(np.count_nonzero(weights)))
     return dataclasses.replace(panel, sampling=weights / scale, sample=sample).weighted(weights / scale)

@@ -4,15 +4,19 @@ Both equilibria are solved on the same time steps, cut wherever either game chan
 comparison, and the two agree exactly until firms learn of the change.
 """
 
+import dataclasses
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._limits import MAX_DATED_PATH_TIMES
+from ctnpl_sm._reading.clock import Moments
 from ctnpl_sm._reading.frames import as_frame
+from ctnpl_sm._reading.times import are_years
 from ctnpl_sm._typing import Array, Initial, Span, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.calendar import CalendarEquilibrium
@@ -23,20 +27,22 @@ from ctnpl_sm.equilibrium.solving.solve import as_equilibrium
 from ctnpl_sm.equilibrium.solving.time_steps import refined, settle
 from ctnpl_sm.equilibrium.timing import CalendarTiming, timing_of
 from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.exceptions import DataError, SpecificationError, check_option, listing
+from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, check_option, warn
 from ctnpl_sm.games.arrays.switching import interleaved, switched
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.calendar import are_years, checked_dates, read_time
-from ctnpl_sm.games.states.schedule import POLICY, Schedule, number_rows, off_clock, show_date
+from ctnpl_sm.games.dated.calendar import FORESIGHT
+from ctnpl_sm.games.dated.checks import dates_within
+from ctnpl_sm.games.states.schedule import POLICY, Schedule, number_rows
+from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.games.states.timeline import Spans, Timeline
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.results.counterfactuals.counterfactual import Change, Counterfactual, Measure, by_time
 from ctnpl_sm.results.counterfactuals.statistics import Statistics, firm_values, tabulate
-from ctnpl_sm.results.prediction import Observations, starting_states
+from ctnpl_sm.results.prediction import Observations, Starts, starting_states
 from ctnpl_sm.results.tables.escaping import Summary
 
 _ERRORS = 1e-3, 3e-5  # as for solve, but larger: the comparison keeps only a part of the steps' error
-_LONG_BEFORE = 100  # a number so far below the sample's dates is a duration
+_AT_ONCE = 500  # probabilities, up to which a call to carry them costs more than the work
 _AFTERWARDS = 10  # units of time for which paths go on after the last date
 
 
@@ -69,6 +75,7 @@ class DatedCounterfactual(Counterfactual):
 
     before: CalendarEquilibrium
     after: CalendarEquilibrium
+    _most_times = MAX_DATED_PATH_TIMES
 
     def __init__(
         self,
@@ -88,12 +95,14 @@ class DatedCounterfactual(Counterfactual):
                 "start=, until= and known= date a change in params=. To change a variable from some date on, give "
                 "calendar= alone: a Calendar has its own known=."
             )
-        # With no calendar at all, time counts from the sample's last rows.
         dated = (game or before.game).table.timeline or before.game.table.timeline
         self._timeline, self._sample = dated, observations.sample
-        self._first, self._last = (0.0, 0.0) if dated is None else _extent(observations, dated)
+        moments = self._policy_moments(policy)
+        # Unless there is a calendar, or the policy has a date, time counts from the sample's last rows.
+        self._has_dates = dated is not None or any(x.is_date[0] for x in moments.values())
+        self._first, self._last = _extent(observations, dated) if self._has_dates else (0.0, 0.0)
         self._zero = self._last if game is None else self._first
-        self._marks = None if game is not None or params is None else self._read_policy(policy)
+        self._marks = None if game is not None or params is None else self._read_policy(policy, moments)
         super().__init__(before, estimate, observations, params, game, statistics, alpha)
         self._known = self._known if dated is None else observations
         self._statistics = [
@@ -101,46 +110,57 @@ class DatedCounterfactual(Counterfactual):
             *((x, tabulate(x, statistics)) for x in (self.before.game, self._game)),
         ]
 
-    def _read_times(self, given: Sequence[Any], argument: str) -> tuple[Array, bool]:
-        """Put times on the clock; also tell whether they were durations, which count from `_zero`."""
-        spans, timeline = [self._sample.span(x) for x in given], self._timeline
-        are_numbers = all(isinstance(x, numbers.Real) for x in spans)
-        if timeline is None:
-            if not are_numbers or (self._sample.unit == "year" and are_years(np.array(spans, float))):
-                raise DataError(
-                    f"This fit has no calendar, so {argument} must count time from the sample's last rows, as in "
-                    f"start=2; got {listing(given)}."
-                )
-            return np.array(spans, float), True
-        if are_numbers and (
-            any(x is not y for x, y in zip(spans, given, strict=True)) or max(spans) < self._first - _LONG_BEFORE
-        ):
-            return self._zero + np.array(spans, float), True
-        times, path = [read_time(x, argument) for x in given], timeline.spans.begin.argmin(keepdims=True)
-        return np.concatenate([checked_dates(timeline, path, x, lambda _: argument) for x in times]), False
+    def _policy_moments(self, policy: Policy) -> dict[str, Moments]:
+        """Read those of a policy's arguments that are times, each by its own type."""
+        clock, moments = self._sample.clock, {}
+        for name, given in policy._asdict().items():
+            if given is not None and not (name == "known" and str(given) in FORESIGHT):
+                moments[name] = clock.moments([given], f"{name}=", numbers_are_dates=self._timeline is not None)
+                if (
+                    isinstance(given, numbers.Real)
+                    and not moments[name].is_date[0]
+                    and self._is_stray_year(float(given))
+                ):
+                    raise DataError(
+                        f"This fit has no calendar, so {name}= must count time from the sample's last rows, as in "
+                        f"start=2, unless the sample's times are years or dates near it; got {given!r}."
+                    )
+        return moments
 
-    def _read_policy(self, policy: Policy) -> dict[str, float]:
-        fixed = {"always": -np.inf, "never": np.inf}
-        given = {
-            name: x
-            for name, x in policy._asdict().items()
-            if x is not None and not (name == "known" and str(x) in fixed)
-        }
-        dates = self._read_times(list(given.values()), "start=, until= or known=")[0] if given else np.empty(0)
-        read = dict(zip(given, map(float, dates), strict=True))
+    def _is_stray_year(self, number: float) -> bool:
+        return self._timeline is None and self._sample.clock.unit == "year" and are_years(np.array(number))
+
+    def _on_timeline(self, moments: Moments, argument: str) -> Array:
+        """Put times on the scale of both equilibria. Durations count from `_zero`."""
+        if not self._has_dates:
+            return moments.since(self._sample.clock.last or 0.0)
+        dates = moments.dates(self._zero)
+        if self._timeline is None:
+            return dates
+        path = self._timeline.spans.begin.argmin(keepdims=True).repeat(len(dates))
+        return dates_within(self._timeline, path, dates, lambda _: argument)
+
+    def _read_policy(self, policy: Policy, moments: dict[str, Moments]) -> dict[str, float]:
+        read = {name: float(self._on_timeline(x, f"{name}=")[0]) for name, x in moments.items()}
         start, until = read.get("start", self._zero), read.get("until", np.inf)
-        if not -np.inf < start < until or np.isnan(known := fixed.get(str(policy.known), read.get("known", start))):
+        known = FORESIGHT.get(str(policy.known), read.get("known", start))
+        if not -np.inf < start < until or np.isnan(known):
             raise ValueError(f"until= must come after start=, and both must be times; got {policy}.")
-        if self._timeline is None and min(start, known if np.isfinite(known) else 0) < 0:
-            raise ValueError("start= and known= count from the sample's last rows, so neither can be negative.")
+        if self._timeline is None and min(start, known if np.isfinite(known) else start) < self._last - 1e-9:
+            raise ValueError(
+                "The fit has no calendar, so start= and known= count from the sample's last rows. Neither can be "
+                "negative, or a date before the sample's end."
+            )
         return {"announced": known, "starts": start, "ends": until}
 
     def _games(self) -> tuple[BaseGame, BaseGame]:
         """Lay both games along one timeline."""
         old, new, policy = self._fitted.game.compiled, self._game.compiled, []
         if (marks := self._marks) is not None:
-            begin = 0.0 if self._timeline is None else -np.inf
-            policy = [Schedule.of_policy(begin, marks["starts"], marks["ends"], marks["announced"])]
+            begin, clock = self._last if self._timeline is None else -np.inf, self._sample.clock
+            rows = Schedule.of_policy(begin, marks["starts"], marks["ends"], marks["announced"])
+            is_real = self._timeline is None and self._has_dates and clock.has_dates
+            policy = [dataclasses.replace(rows, unit=clock.unit if is_real else None)]
         ours, theirs = old.schedules, (*new.schedules, *policy)
         step = min(x.first_step if x.table.timeline is None else x.table.timeline.step for x in (old, new))
         timeline = Timeline(Spans([*(x.dates_only for x in ours), *theirs]), step)
@@ -162,7 +182,6 @@ class DatedCounterfactual(Counterfactual):
                     "A policy cannot change a discount rate at a date. Pass the new game as game=."
                 )
             new = interleaved(fitted.theta, new)
-            self._nearby_params = [(old, interleaved(old, other)) for old, other in self._nearby_params]
         old_game, game = self._games()
         old = find_fixed_point(old_game, fitted.theta, carry_index(fitted, old_game))
         assert game.table.timeline is not None
@@ -180,7 +199,7 @@ class DatedCounterfactual(Counterfactual):
         return after
 
     def _shown(self, dates: Array) -> Array:
-        return off_clock(dates, self.after.timeline.spans.unit)
+        return self.after.timeline.spans.clock.off_scale(dates)
 
     @property
     def dates(self) -> dict[str, Any]:
@@ -208,33 +227,87 @@ class DatedCounterfactual(Counterfactual):
         """Not available for a dated change."""
         raise SpecificationError("A dated change has no single steady state. Use paths(), as far ahead as you like.")
 
+    def _or_sample(self, initial: Initial | str | None) -> Initial | str:
+        if initial is not None:
+            return initial
+        return "first" if self._timeline is not None and self._origin < self._last else "sample"
+
     def _lanes(self, before: BaseEquilibrium, params: Array, initial: Initial | str) -> Lanes:
         """Say where and when markets start, among the states of the fitted game."""
-        fitted, table = self._fitted, before.game.table
+        fitted, rows = self._fitted, as_frame(initial)
         # Only a hidden column's posterior, and a steady state, move with the fitted play.
         index = fitted.index
         if self._sample.hidden or self._timeline is None:
             index = index + carried(before.game, before.index - self.before.index, fitted.game)
         at = as_equilibrium(fitted.game, before.theta, index)
-        rows = as_frame(initial)
         if self._timeline is None or not (isinstance(initial, str) or rows is not None):
-            shares = self._shares(at, params, initial)
-            mass = carry_distribution(shares, fitted.game.table, table).reshape(-1, table.n_local)
-            path = np.flatnonzero(mass.any(axis=1))
-            return Lanes(path, np.maximum(self._origin, self.after.timeline.spans.begin[path]), mass[path])
+            return self._lanes_at(self._origin, self._shares(at, params, initial))
         if isinstance(initial, str):
             check_option("initial", initial, ("sample", "first", "last"))
-        is_first = initial == "first" or (initial == "sample" and self._origin < self._last) if rows is None else False
-        starts = starting_states(self._known, rows, params, at.choices, before.game, bool(is_first))
+            if self._known.likelihood is None:
+                if initial == "first":
+                    raise DataError(
+                        "This starts from the sample's first rows, which were removed with the data. Say where markets "
+                        "start with initial=, or use results that were saved with remove_data=False."
+                    )
+                return self._lanes_at(self._last, self._shares(at, params, "sample"))
+        is_first = isinstance(initial, str) and initial == "first"
+        starts = starting_states(self._known, rows, params, at.choices, before.game, is_first)
+        return self._lanes_of(starts, is_sample=rows is None)
+
+    def _lanes_at(self, date: float, shares: Array) -> Lanes:
+        """Start all the markets at one date, from a distribution over the rows of the fitted game."""
+        table = self.before.game.table
+        mass = carry_distribution(shares, self._fitted.game.table, table).reshape(-1, table.n_local)
+        path = np.flatnonzero(mass.any(axis=1))
+        return Lanes(path, np.maximum(date, self.after.timeline.spans.begin[path]), mass[path])
+
+    def _lanes_of(self, starts: Starts, is_sample: bool) -> Lanes:
+        """Start each market at the date of its own row."""
         assert starts.times is not None
-        weight = starts.chance
-        if rows is None and (panel := self._known.require().panel).weight is not None:
+        weight, size = starts.chance, self.before.game.table.n_local
+        if is_sample and (panel := self._known.require().panel).weight is not None:
             weight = weight * panel.weight[panel.first][starts.row]
-        (path, local), timeline = np.divmod(starts.state, table.n_local), self.after.timeline
-        date = checked_dates(timeline, path, starts.times, lambda row: f"the start of {starts.labels[starts.row[row]]}")
-        lane, first = number_rows(path, date)
-        mass = np.bincount(lane * table.n_local + local, weight / weight.sum(), len(first) * table.n_local)
-        return Lanes(path[first], date[first], mass.reshape(len(first), -1))
+        path, local = np.divmod(starts.state, size)
+        dates = self._sample.clock.on_scale(starts.times)
+        dates = dates_within(
+            self.after.timeline, path, dates, lambda row: f"the start of {starts.labels[starts.row[row]]}"
+        )
+        lane, first = number_rows(path, dates)
+        mass = np.bincount(lane * size + local, weight / weight.sum(), len(first) * size)
+        return Lanes(path[first], dates[first], mass.reshape(len(first), -1))
+
+    def _cutoff(self, initial: Initial | str, first_time: float = np.inf) -> float:
+        """Give the date by which a market must have started, to count in a table.
+
+        Every time in a table then refers to the same markets. A market that joins the sample late has already met the
+        true history, so from the first rows only the earlier half are sure to count.
+        """
+        lanes = self._lanes(self.before, self.estimate.params, initial)
+        order, cutoff = np.argsort(lanes.date), lanes.date.max()
+        if isinstance(initial, str) and initial == "first":
+            cutoff = lanes.date[order][np.searchsorted(np.cumsum(lanes.mass.sum(axis=1)[order]), 0.5 - 1e-9)]
+        return float(max(min(cutoff, first_time), lanes.date.min()))
+
+    def _left_out(self, initial: Initial | str, cutoff: float) -> str | None:
+        """Say which markets start too late to count."""
+        lanes, show = self._lanes(self.before, self.estimate.params, initial), self.after.timeline.spans.clock.show
+        if not (is_late := lanes.date > cutoff + 1e-9).any():
+            return None
+        share, dates = (
+            lanes.mass[is_late].sum(),
+            dict.fromkeys(map(show, (lanes.date[is_late].min(), lanes.date.max()))),
+        )
+        is_counted = isinstance(initial, str) and self._sample.weight_scale is None
+        count = (
+            f"{share * self._sample.n_markets:,.0f} markets ({share:.0%})"
+            if is_counted
+            else f"{share:.0%} of the markets"
+        )
+        return (
+            f"{count} join only at {' to '.join(dates)}, and are left out, so that every time refers to the same "
+            "markets. To follow them all, start from initial='sample' and ask for times from the last row on."
+        )
 
     @property
     def _origin(self) -> float:
@@ -243,16 +316,20 @@ class DatedCounterfactual(Counterfactual):
             return self._last
         return self._first
 
-    def _from(self, initial: Initial | str, measure: Callable[[Any, Any, Array], pd.Series]) -> Measure:
+    def _from(
+        self, initial: Initial | str, measure: Callable[[Any, Any, Array], pd.Series], first_time: float = np.inf
+    ) -> Measure:
+        groups, cutoff = self._groups(initial), self._cutoff(initial, first_time)
+        if (left_out := self._left_out(initial, cutoff)) is not None:
+            warn(left_out, InferenceWarning)
+
         def both(before: BaseEquilibrium, after: BaseEquilibrium, params: Array) -> tuple[pd.Series, pd.Series]:
-            lanes, old, new = self._lanes(before, params, initial), before.game.table, after.game.table
-            there = old.match_local(new)
-            if lanes.mass[:, there < 0].any():
-                raise SpecificationError(
-                    "The new game lacks a state in which markets start. Keep it, and forbid moves into it with when=."
-                )
-            moved = lanes._replace(mass=(indicator(there, new.n_local) @ lanes.mass.T).T)
-            return measure(before, lanes, params), measure(after, moved, params)
+            old, new = [], []
+            for own, share, levels in groups:
+                lanes = self._lanes(before, params, own)
+                old.append(lanes._replace(mass=share * lanes.mass))
+                new.append(_in_other_game(old[-1], before.game.table, after.game.table, levels))
+            return measure(before, _started_by(cutoff, old), params), measure(after, _started_by(cutoff, new), params)
 
         return both
 
@@ -264,9 +341,9 @@ class DatedCounterfactual(Counterfactual):
         times : sequence, optional
             Dates of the calendar, or durations. The default runs until well after the last change.
         initial : mapping, DataFrame, Series or str, optional
-            With no calendar, as for `Counterfactual.paths`. With one: the sample's "first" or "last" rows, or rows
-            with their dates. The default is the last if the change lies wholly after them, and else the first. A
-            market counts from its own row on.
+            With no calendar, as for `Counterfactual.paths`. With one: the sample's "first" rows; its "last", for
+            which "sample" is another name; or rows with their dates. The default is the last if the change lies
+            wholly after them, and else the first. Markets that start late are left out, with a warning.
 
         Returns
         -------
@@ -277,35 +354,33 @@ class DatedCounterfactual(Counterfactual):
 
     def _paths(self, times: Sequence[Any] | None, initial: Initial | str | None) -> Measure:
         if initial is None:
-            initial = "steady" if self._timeline is None and not self._is_absorbing else "sample"
-        begun = self._lanes(self.before, self.estimate.params, initial).date
+            initial = "steady" if self._timeline is None and not self._is_absorbing else self._or_sample(None)
         if times is None:
-            when = self._usual_times(begun.max() if begun.max() >= self._last else begun.min())
-            labels = self._shown(when)
-        else:
-            given = list(times) if isinstance(times, Iterable) and not isinstance(times, str) else [times]
-            when, are_spans = (
-                (self._times(given), True) if self._timeline is None or not given else self._read_times(given, "times")
-            )
-            when = np.unique(when)
-            labels = when - self._zero if are_spans else self._shown(when)
-        if not begun.min() - 1e-9 <= when[0] <= when[-1] < np.inf:
+            when = self._usual_times(self._cutoff(initial))
+            return self._paths_at(when, self._shown(when), initial)
+        moments = self._moments(times, numbers_are_dates=self._timeline is not None)
+        when, first = np.unique(self._on_timeline(moments, "times"), return_index=True)
+        if not len(when):
+            raise ValueError("times must hold one or more finite times.")
+        if not moments.is_date.any():
+            return self._paths_at(when, moments.values[first], initial)
+        if self._has_dates:
+            return self._paths_at(when, self._shown(when), initial)
+        return self._paths_at(when, self._sample.clock.off_scale(when + self._sample.clock.last), initial)
+
+    def _paths_at(self, when: Array, labels: Array, initial: Initial | str) -> Measure:
+        begun = self._lanes(self.before, self.estimate.params, initial).date.min(keepdims=True)
+        if not begun[0] - 1e-9 <= when[0] <= when[-1] < np.inf:
             raise ValueError(
-                f"times must be finite, and the markets start only at {self._shown(begun.min(keepdims=True))[0]}. For "
-                "earlier dates, start from initial='first'."
+                f"times must be finite, and the markets start only at {self._shown(begun)[0]}, so none can be earlier "
+                "or negative. Along a calendar, earlier dates need initial='first'."
             )
 
         def path(equilibrium: CalendarEquilibrium, lanes: Lanes, _: Array) -> pd.Series:
-            columns, timeline = self._variables(equilibrium.game), equilibrium.timeline
-            values, means = columns.to_numpy().reshape(timeline.n_blocks, lanes.mass.shape[1], -1), []
-            for date in when:
-                lanes = _advanced(equilibrium, lanes, date)
-                mass = lanes.mass * (lanes.date <= date + 1e-9)[:, None]
-                here = values[timeline.visit_block[timeline.visit_at(lanes.path, lanes.date)]]
-                means.append(np.einsum("ls,lsk->k", mass, here) / mass.sum())
-            return by_time(np.array(means), columns.columns, labels)
+            columns = self._variables(equilibrium.game)
+            return by_time(_means_at(equilibrium, lanes, columns.to_numpy(), when), columns.columns, labels)
 
-        return self._from(initial, path)
+        return self._from(initial, path, when[0])
 
     def _usual_times(self, begin: float) -> Array:
         marks = [x for x in (self._marks or {}).values() if np.isfinite(x)]
@@ -335,30 +410,62 @@ class DatedCounterfactual(Counterfactual):
 
     def summary(self) -> Summary:
         """Tabulate the paths at a few dates, those of the change among them."""
-        initial = "sample" if self.caveat or self._timeline is not None else "steady"
-        usual = self._usual_times(self._origin)
+        initial = self._or_sample(None) if self.caveat or self._timeline is not None else "steady"
+        usual = self._usual_times(self._cutoff(initial))
         marks = [x for x in (self._marks or {}).values() if usual[0] <= x < np.inf]
-        marks = marks or [usual[np.searchsorted(usual, (usual[0] + self._last) / 2)], self._last]
+        marks = marks or [usual[np.searchsorted(usual, (usual[0] + self._last) / 2)], max(self._last, usual[0])]
         when = np.unique([*marks, min(max(marks) + 1, usual[-1]), usual[len(usual) // 2], usual[-1]])
-        paths = self.paths(list(self._shown(when)), initial)
-        unit = self.after.timeline.spans.unit
-        rows = [f"{name}, t = {show_date(date, unit)}" for name in paths.index.unique("statistic") for date in when]
-        where = "the steady state" if initial == "steady" else "the sample's last rows"
-        where = "the sample's first rows" if self._origin < self._last else where
-        events = [f"{name} at {show_date(x, unit)}" for name, x in (self._marks or {}).items() if np.isfinite(x)]
+        paths, show = self._table(self._paths_at(when, when, initial)), self.after.timeline.spans.clock.show
+        rows = [f"{name}, t = {show(date)}" for name, date in paths.index]
+        events = [f"{name} at {show(x)}" for name, x in (self._marks or {}).items() if np.isfinite(x)]
         news = {-np.inf: ["always known"], np.inf: ["never foreseen"]}.get((self._marks or {}).get("announced", 0), [])
         lead = [f"Policy: {', '.join(news + events)}."] if events else timing_of(self._game).describe_blocks()
-        lead.append(f"Markets start from {where}.")
+        where = {"steady": "the steady state", "sample": "the sample's last rows", "first": "the sample's first rows"}
+        lead.append(
+            f"Markets start from {where[str(initial)]}. {self._left_out(initial, self._cutoff(initial)) or ''}".strip()
+        )
         return self._summary("Counterfactual Paths", paths.set_axis(rows), lead)
 
 
-def _advanced(equilibrium: CalendarEquilibrium, lanes: Lanes, date: float) -> Lanes:
+def _in_other_game(lanes: Lanes, old: StateTable, new: StateTable, levels: dict[str, int]) -> Lanes:
+    """Move lanes to the states of a new game, with some levels in the columns that it adds."""
+    there = old.match_local(new, levels)
+    if lanes.mass[:, there < 0].any():
+        raise SpecificationError(
+            "The new game lacks a state in which markets start. Keep it, and forbid moves into it with when=."
+        )
+    return lanes._replace(mass=(indicator(there, new.n_local) @ lanes.mass.T).T)
+
+
+def _started_by(cutoff: float, parts: Sequence[Lanes]) -> Lanes:
+    """Join some lanes, and give all the mass to those that have started by a date."""
+    path, date, mass = map(np.concatenate, zip(*parts, strict=True))
+    kept = date <= cutoff + 1e-9
+    return Lanes(path[kept], date[kept], mass[kept] / mass[kept].sum())
+
+
+def _means_at(equilibrium: CalendarEquilibrium, lanes: Lanes, values: Array, dates: Array) -> Array:
+    """Give the means of some columns of values at sorted dates. Few lanes are carried to many dates at once."""
+    timeline, (n_lanes, size) = equilibrium.timeline, lanes.mass.shape
+    by_block, means = values.reshape(timeline.n_blocks, size, -1), []
+    for batch in np.array_split(dates, -(-len(dates) // max(_AT_ONCE // lanes.mass.size, 1))):
+        copies = Lanes(*(np.concatenate([part] * len(batch)) for part in lanes))
+        there = _advanced(equilibrium, copies, batch.repeat(n_lanes))
+        here = by_block[timeline.visit_block[timeline.visit_at(there.path, there.date)]]
+        means.append(np.einsum("ls,lsk->lk", there.mass, here).reshape(len(batch), n_lanes, -1).sum(axis=1))
+        lanes = Lanes(*(part[-n_lanes:] for part in there))
+    return np.vstack(means)
+
+
+def _advanced(equilibrium: CalendarEquilibrium, lanes: Lanes, date: Array | float) -> Lanes:
     """Carry the lanes that have started on to a date."""
     end = np.maximum(lanes.date, date)
     return Lanes(lanes.path, end, equilibrium.carry(lanes.mass, lanes.path, lanes.date, end))
 
 
-def _extent(observations: Observations, timeline: Timeline) -> tuple[float, float]:
-    """Give the sample's first and last dates."""
-    panel = observations.require().panel
-    return float(timeline.clock(panel.starts).min()), float(timeline.clock(panel.ends).max())
+def _extent(observations: Observations, timeline: Timeline | None) -> tuple[float, float]:
+    """Give the dates at which paths can start: the sample's first and last, or with no calendar only its last."""
+    clock = observations.sample.clock
+    if clock.first is None or clock.last is None:
+        raise DataError("This needs the sample's dates, which the saved file does not hold. Fit again.")
+    return clock.last if timeline is None else clock.first, clock.last

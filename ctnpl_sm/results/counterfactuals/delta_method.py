@@ -6,87 +6,117 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium.solving.solve import as_equilibrium
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.exceptions import listing
+from ctnpl_sm.games.arrays.ladder_rates import Factors, error_root, factors_of
 from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN
+from ctnpl_sm.games.base import BaseGame
 
 STEP = 1e-3  # of a standard deviation
 
 
-def perturbations(estimate: Estimate) -> list[Array]:
-    """Step each way along each principal axis of the covariance; none if there is no covariance."""
-    free, params, n_params = estimate.free, estimate.params, len(estimate.params)
-    cov = estimate.cov[np.ix_(free, free)]
+class Case(NamedTuple):
+    """One value of the estimates, and what it makes of the two games.
+
+    Attributes
+    ----------
+    params : ndarray
+        All the fit's parameters.
+    new : ndarray
+        The parameters after the change.
+    factors : mapping
+        Any factors on the rates of fitted ladders.
+    """
+
+    params: Array
+    new: Array
+    factors: Factors
+
+
+def steps_around(params: Array, cov: Array) -> list[Array]:
+    """Step each way along each principal axis of a covariance; none if there is no covariance."""
     if not np.isfinite(cov).all():
         return []
-    scale = np.sqrt(np.diag(cov))
-    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-    axes = np.zeros((len(cov), n_params))
-    axes[:, free] = (vectors * np.sqrt(np.maximum(values, 0)) * scale[:, None]).T
+    varies = np.diag(cov) > 0
+    scale = np.sqrt(np.diag(cov)[varies])
+    values, vectors = np.linalg.eigh(cov[np.ix_(varies, varies)] / np.outer(scale, scale))
+    axes = np.zeros((len(values), len(params)))
+    axes[:, varies] = (vectors * np.sqrt(np.maximum(values, 0)) * scale[:, None]).T
     return [params + sign * STEP * axis for axis in axes for sign in (1, -1)]
 
 
-def along_tangent(centre: BaseEquilibrium, params: Sequence[Array]) -> list[Array]:
-    """Give the index at nearby parameters, to first order. Central differences cancel the second."""
+def perturbations(estimate: Estimate, game: BaseGame) -> list[tuple[Array, Factors]]:
+    """Step each way along each independent error: first the fit's own, and then those of its ladders' rates."""
+    steps: list[tuple[Array, Factors]] = [(x, {}) for x in steps_around(estimate.params, estimate.own_cov)]
+    if estimate.ladder_effects is not None:
+        for effect, in_logs in zip(estimate.ladder_effects.T, error_root(game.compiled).T, strict=True):
+            steps += [(estimate.params + x * effect, factors_of(game.compiled, x * in_logs)) for x in (STEP, -STEP)]
+    return steps
+
+
+def along_tangent(
+    centre: BaseEquilibrium, params: Sequence[Array], factors: Sequence[Factors]
+) -> list[BaseEquilibrium]:
+    """Give the equilibria at nearby parameters and ladders, to first order. Central differences cancel the second."""
     response = BestResponse(centre.response.valuation, centre.theta)
-    steps = np.column_stack(params) - centre.theta[:, None]
-    return list(centre.index + response.equilibrate(response.psi_theta(steps)).T)
-
-
-class Compared(NamedTuple):
-    """A table of levels, changes and percentage changes with their intervals; and the changes' covariance."""
-
-    table: pd.DataFrame
-    cov: pd.DataFrame
-
-    @property
-    def in_levels(self) -> pd.DataFrame:
-        """The table without its percentages."""
-        return self.table.loc[:, ~self.table.columns.str.startswith("percent")]
+    direct = response.psi_theta(np.column_stack(params) - centre.theta[:, None])
+    games = [centre.game.with_scaled_jumps(own) for own in factors]
+    for column, game in zip(direct.T, games, strict=True):
+        if game is not centre.game:
+            column += BestResponse.at(game, centre.theta, centre.index, expand=False).index - centre.response.index
+    return list(map(as_equilibrium, games, params, centre.index + response.equilibrate(direct).T))
 
 
 def levels(before: pd.Series, after: pd.Series) -> pd.DataFrame:
     """Put two levels beside their change, and that in percent of the first's size."""
     table = pd.concat([before, after], axis=1, keys=["before", "after"], sort=False)
-    change, size = table["after"] - table["before"], table["before"].abs()
-    change = change.mask(change.abs() < 1e-13 * size, 0.0)  # rounding
-    return table.assign(change=change, percent=100 * change / size.where(size > 1e-12))
-
-
-def compared(centre: pd.DataFrame, values: Array | None, critical: float, noise: Array | None = None) -> Compared:
-    """Add errors to `levels`, from the same at each of the `perturbations`, if there are any.
-
-    `noise` holds further independent errors, such as each simulated path's share of the mean's.
-    """
-    table = centre.iloc[:, :3].copy()
-    slopes = np.full((1, *centre.shape), np.nan) if values is None else (values[::2] - values[1::2]) / (2 * STEP)
-    slopes = slopes if noise is None else np.concatenate([slopes, noise])
-    errors = np.sqrt((slopes**2).sum(axis=0))
-    errors[errors < 1e-11 * np.abs(table.to_numpy(dtype=float)).max(axis=1, keepdims=True)] = 0.0
-    table[["se_before", "se_after", "se"]], percent = errors[:, :3], centre["percent"]
-    table = table.assign(
-        lower=table["change"] - critical * errors[:, 2], upper=table["change"] + critical * errors[:, 2]
+    old, new = table.to_numpy(dtype=float).T
+    change = np.where(np.abs(new - old) < 1e-13 * np.abs(old), 0.0, new - old)  # the rest is rounding
+    percent = 100 * change / np.where(np.abs(old) > 1e-12, np.abs(old), np.nan)
+    return pd.DataFrame(
+        np.column_stack([old, new, change, percent]), table.index, [*table.columns, "change", "percent"]
     )
-    table = table.assign(
-        percent=percent, percent_se=np.where(percent.isna(), np.nan, errors[:, 3] * (errors[:, 2] != 0))
-    )
-    table = table.assign(
-        percent_lower=percent - critical * table["percent_se"], percent_upper=percent + critical * table["percent_se"]
-    )
-    return Compared(table, pd.DataFrame(slopes[:, :, 2].T @ slopes[:, :, 2], table.index, table.index))
 
 
-def stretched(centre: BaseEquilibrium, params: Array, index: Array, factor: float) -> tuple[Array, Array]:
-    """Go so many times as far from an equilibrium along a perturbation, keeping the rates above 0."""
-    far = centre.theta + factor * (params - centre.theta)
-    scales = centre.game.primitives.scales
-    far = np.where(
-        scales == PLAIN, far, np.clip(far, centre.theta / 2, np.where(scales == CHANCE, (1 + centre.theta) / 2, np.inf))
-    )
-    return far, centre.index + factor * (index - centre.index)
+class Linearized(NamedTuple):
+    """A table of `levels`, and its slopes: by independent error of unit variance, by row and by column."""
+
+    centre: pd.DataFrame
+    slopes: Array
+
+    @classmethod
+    def of(cls, centre: pd.DataFrame, values: Sequence[Array]) -> "Linearized":
+        """Take central differences of the same table at pairs of steps. With no steps, the errors are unknown."""
+        if not len(values):
+            return cls(centre, np.full((1, *centre.shape), np.nan))
+        return cls(centre, (np.array(values[::2]) - np.array(values[1::2])) / (2 * STEP))
+
+    @property
+    def errors(self) -> Array:
+        """The standard errors, by row and column."""
+        errors, values = np.sqrt((self.slopes**2).sum(axis=0)), self.centre.to_numpy()
+        errors[errors < 1e-11 * np.abs(values[:, :3]).max(axis=1, keepdims=True)] = 0.0
+        errors[:, 3] = np.where(np.isnan(values[:, 3]), np.nan, errors[:, 3] * (errors[:, 2] != 0))
+        return errors
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The joint covariance of the changes."""
+        check_memory(16.0 * len(self.centre) ** 2, "The joint covariance of these changes", "Ask for fewer times.")
+        return pd.DataFrame(self.slopes[:, :, 2].T @ self.slopes[:, :, 2], self.centre.index, self.centre.index)
+
+
+def stretched(centre: BaseEquilibrium, near: BaseEquilibrium, factor: float) -> BaseEquilibrium:
+    """Go so many times as far from an equilibrium as one that is near it, keeping the rates above 0."""
+    far, scales = centre.theta + factor * (near.theta - centre.theta), centre.game.primitives.scales
+    highest = np.where(scales == CHANCE, (1 + centre.theta) / 2, np.inf)
+    far = np.where(scales == PLAIN, far, np.clip(far, centre.theta / 2, highest))
+    return as_equilibrium(near.game, far, centre.index + factor * (near.index - centre.index))
 
 
 def check_smooth(table: pd.DataFrame, values: Array, at: Callable[[int, float], Array]) -> None:
@@ -101,7 +131,7 @@ def check_smooth(table: pd.DataFrame, values: Array, at: Callable[[int, float], 
     if is_rough.any():
         raise ValueError(
             f"The statistic {listing(table.index[is_rough.any(axis=1)])} is not a smooth function of the equilibrium, "
-            "as when "
-            "it is simulated or is a quantile, so the delta method cannot give its error. Compute it exactly, as from "
-            "stationary_distribution or transition_matrix; or call it on before and after, with no error."
+            "as when it is simulated or is a quantile, so the delta method cannot give its error. Compute it "
+            "exactly, as from stationary_distribution or transition_matrix; or call it on before and after, with no "
+            "error."
         )

@@ -12,21 +12,32 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from ctnpl_sm._limits import MAX_SIMULATED_PATH_TIMES
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Array, Initial, Span
+from ctnpl_sm._typing import Array, Initial, Span, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.given_tables import read_states
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.unlisted.equilibrium import ApproximateEquilibrium
 from ctnpl_sm.equilibrium.unlisted.play import Play, walk
-from ctnpl_sm.exceptions import SpecificationError, check_count, check_option, check_positive, listing
+from ctnpl_sm.exceptions import (
+    InferenceWarning,
+    SpecificationError,
+    check_count,
+    check_option,
+    check_positive,
+    listing,
+    warn,
+)
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.compiling.formulas import term_of
 from ctnpl_sm.games.copying import pickled_with_code
 from ctnpl_sm.games.listing import Occupancy
 from ctnpl_sm.games.states.space import PartialTable, key_reader
+from ctnpl_sm.games.states.table import BLOCK
 from ctnpl_sm.results.counterfactuals.counterfactual import Counterfactual, by_time
-from ctnpl_sm.results.counterfactuals.delta_method import Compared, along_tangent, compared, levels
+from ctnpl_sm.results.counterfactuals.delta_method import Linearized, along_tangent, levels
+from ctnpl_sm.results.counterfactuals.intervals import in_levels
 from ctnpl_sm.results.counterfactuals.statistics import Statistics, by_state, firm_values, tabulate
 from ctnpl_sm.results.tables.escaping import Summary
 
@@ -65,6 +76,16 @@ class SimulatedCounterfactual(Counterfactual):
     before: ApproximateEquilibrium
     after: ApproximateEquilibrium
     n_paths = 2_000
+    _most_times = MAX_SIMULATED_PATH_TIMES
+
+    def _ridges_to_follow(self) -> list[list[tuple[float, Array, Array]]]:
+        if self.estimate.ridges is not None:
+            warn(
+                "The fit's likelihood is far from quadratic. With approximate=True a counterfactual's intervals cannot "
+                "follow its profile, so they are the delta method's, and may be too narrow.",
+                InferenceWarning,
+            )
+        return []
 
     def _tabulate(self, game: BaseGame, statistics: Statistics | None) -> pd.DataFrame:
         if game.table.is_whole:
@@ -89,7 +110,7 @@ class SimulatedCounterfactual(Counterfactual):
                 f"{listing(lost)} is in only one of the games, so its term may have another reference "
                 "level. Fit '0 + C(...)'."
             )
-        starts = self._last_rows = self._sample_starts()
+        starts = self._last_rows = self._sample_starts()  # without the rows, they only say where to solve
         first, second = (Occupancy.of(keys, starts.shares[0]) for keys in starts.keys)
         self.before, self.reached = ApproximateEquilibrium.solved(fitted.game, fitted.theta, first, fitted.play), 1.0
         near = self.before.play if game.rules.specification is fitted.game.rules.specification else None
@@ -128,11 +149,14 @@ class SimulatedCounterfactual(Counterfactual):
         return keys, there
 
     def _sample_starts(self) -> _Starts:
-        fitted, assumed = self._fitted, [self.estimate.params, *self._steps[::2]]
-        if self._game is fitted.game or self._game.table.markets is None or fitted.game.table.markets is None:
+        fitted, assumed = self._fitted, [self.estimate.params, *(step.params for step in self._steps[::2])]
+        table, markets = fitted.game.table, fitted.game.table.markets
+        needs_ids = self._game is not fitted.game and self._game.table.markets is not None and markets is not None
+        if not needs_ids or not self.estimate.sample.has_starts:
             shares = np.array([self._start(fitted, params) for params in assumed])
             state = np.flatnonzero(shares[0] > 1e-12)
-            return _Starts(self._carried(fitted.game.table.numbers[state], None), shares[:, state])
+            labels = None if markets is None else markets.labels[markets.first[table.codes[BLOCK][state]]]
+            return _Starts(self._carried(table.numbers[state], labels), shares[:, state])
         assert self._for_draws is not None
         likelihood = self._for_draws[0].require()
         market, state, chance = likelihood.last_states(self.estimate.params, fitted.choices)
@@ -147,25 +171,36 @@ class SimulatedCounterfactual(Counterfactual):
     def _starts(self, initial: Initial | str | None) -> _Starts:
         if initial is None or isinstance(initial, str):
             check_option("initial", initial or "sample", ("sample",))
+            self._require_starts()
             return self._last_rows
+        parts = [(self._given_starts(own, levels), share) for own, share, levels in self._groups(initial)]
+        old, new = map(np.concatenate, zip(*(keys for keys, _ in parts), strict=True))
+        shares = np.concatenate([np.full(len(keys[0]), share / len(keys[0])) for keys, share in parts])
+        return _Starts((old, new), np.tile(shares, (len(self._last_rows.shares), 1)))
+
+    def _given_starts(self, initial: Initial, levels: dict[str, int]) -> tuple[Array, Array]:
+        """Find a user's rows in both games, with some levels in the columns that the new one adds."""
         space = self._fitted.game.rules.space
         keys, market = (
             self.before.read(initial, self._market_key),
             read_states(key_reader(space), initial, self._market_key)[1],
         )
         labels = None if space.markets is None else space.markets.labels[market]
-        return _Starts(self._carried(keys, labels), np.full((len(self._last_rows.shares), len(keys)), 1 / len(keys)))
+        old, new = self._carried(keys, labels)
+        return old, self._game.rules.space.changed(new, {name: np.full(len(new), x) for name, x in levels.items()})
 
     def _play(self, side: int, keys: Array) -> Play:
         """Give one equilibrium's play from some states, at the estimates and one step along each of their axes."""
         one = (self.before, self.after)[side].covering(keys)
-        params = [pair[side] for pair in self._nearby_params[::2]] if self.continuous else []
-        indices = along_tangent(one, params) if params else []
-        return Play.of(
-            [one.response, *(BestResponse.at(one.game, *x, expand=False) for x in zip(params, indices, strict=True))]
-        )
+        steps = self._steps[::2] if self.continuous else []
+        params, factors = [self._thetas(step)[side] for step in steps], [step.factors for step in steps]
+        nearby = along_tangent(one, params, factors) if steps else []
+        return Play.of([one.response, *(near.response for near in nearby)])._replace(factors=[{}, *factors])
 
-    def _compared(self, measure: Callable[[Play, Array, Array], _Side], initial: Initial | str | None) -> Compared:
+    def _compared(
+        self, measure: Callable[[Play, Array, Array], _Side], initial: Initial | str | None
+    ) -> tuple[Linearized, Array]:
+        """Give a table whose errors include each simulated path's, and the change's error from those alone."""
         starts = self._starts(initial)
         with progress_line("counterfactual"):
             plays = [self._play(side, keys) for side, keys in enumerate(starts.keys)]
@@ -189,15 +224,17 @@ class SimulatedCounterfactual(Counterfactual):
             ],
             axis=2,
         )
-        table, cov = compared(
-            centre, np.array(values) if values else None, self.estimate.critical_value(self.alpha), noise
-        )
-        return Compared(table.assign(monte_carlo_se=np.linalg.norm(new - old, axis=0)), cov)
+        slopes = np.concatenate([Linearized.of(centre, values).slopes, noise])
+        return Linearized(centre, slopes), np.linalg.norm(new - old, axis=0)
+
+    def _simulated_table(self, table: Linearized, noise: Array) -> pd.DataFrame:
+        return self._with_intervals(table).assign(monte_carlo_se=noise)
 
     def _simulated(self, play: Play, keys: Array, shares: Array, times: Array, statistics: Statistics | None) -> _Side:
         """Give the statistics' means at some times, by statistic and time."""
         check_count("n_paths", self.n_paths, least=2)
         rng, size = np.random.default_rng(0), self.n_paths
+        self.before.check_horizon(times.max(), size * len(play.params))
         start = Occupancy(keys, shares[0]).draw(size, rng)
         paths = walk(play, keys[start], np.full(size, times.max()), np.full(size, np.inf), rng)
         reached, ratios = paths.at(np.repeat(np.arange(size), len(times)), np.tile(times, size))
@@ -214,21 +251,26 @@ class SimulatedCounterfactual(Counterfactual):
             deviations.transpose(0, 2, 1).reshape(size, -1),
         )
 
-    def _over_time(self, times: Sequence[Span] | None, initial: Initial | str | None) -> Compared:
-        when = self._times(times)
-        return self._compared(
-            lambda play, keys, shares: self._simulated(play, keys, shares, when, self._wanted), initial
-        )
+    def _over_time(
+        self, times: Sequence[Span | Time] | None, initial: Initial | str | None
+    ) -> tuple[Linearized, Array]:
+        when, labels = self._times(times)
 
-    def paths(self, times: Sequence[Span] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
+        def measure(play: Play, keys: Array, shares: Array) -> _Side:
+            side = self._simulated(play, keys, shares, when, self._wanted)
+            return side._replace(index=side.index.set_levels(labels, level="time"))
+
+        return self._compared(measure, initial)
+
+    def paths(self, times: Sequence[Span | Time] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
         """Simulate the statistics' means over time, from the sample's last rows or from rows of your own."""
-        return self._over_time(times, initial).table
+        return self._simulated_table(*self._over_time(times, initial))
 
-    def cov(self, times: Sequence[Span] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
+    def cov(self, times: Sequence[Span | Time] | None = None, initial: Initial | str | None = None) -> pd.DataFrame:
         """Give the joint covariance of the changes in `paths`."""
-        return self._over_time(times, initial).cov
+        return self._over_time(times, initial)[0].cov
 
-    def values(self, initial: Initial | str = "sample") -> pd.DataFrame:
+    def values(self, initial: Initial | str | None = None) -> pd.DataFrame:
         """Compare the firms' values, which need no simulation; see `Counterfactual.values`."""
 
         def measure(play: Play, keys: Array, shares: Array) -> _Side:
@@ -242,10 +284,10 @@ class SimulatedCounterfactual(Counterfactual):
             ]
             return _Side(found[0].index, np.array(found), np.zeros((1, len(found[0]))))
 
-        return self._compared(measure, initial).in_levels
+        return in_levels(self._simulated_table(*self._compared(measure, initial)))
 
     def discounted(
-        self, flows: Statistics, initial: Initial | str = "sample", discount_rate: float | None = None
+        self, flows: Statistics, initial: Initial | str | None = None, discount_rate: float | None = None
     ) -> pd.DataFrame:
         """Simulate the expected discounted totals of some flows; see `Counterfactual.discounted`."""
         p = self._fitted.game.primitives
@@ -262,7 +304,7 @@ class SimulatedCounterfactual(Counterfactual):
                 *(x.reshape(len(x), -1, _QUANTILES).mean(axis=2) / rate for x in parts),
             )
 
-        return self._compared(measure, initial).in_levels
+        return in_levels(self._simulated_table(*self._compared(measure, initial)))
 
     @cached_property
     def caveat(self) -> str:

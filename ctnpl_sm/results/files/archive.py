@@ -1,12 +1,13 @@
 """The file: a zip of .npy arrays, one of which holds a JSON header. Nothing in it is pickled."""
 
 import hashlib
-import io
 import json
 import os
 import shutil
+import stat
 import uuid
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +15,8 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
+from ctnpl_sm._limits import MAX_HEADER_BYTES
+from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import listing
 
@@ -37,10 +40,33 @@ def _pack(stream: IO[bytes], header: dict[str, Any], arrays: dict[str, Array]) -
         ).encode(),
         dtype=np.uint8,
     )
+    if len(text) > MAX_HEADER_BYTES - 1024:
+        raise ValueError(
+            f"The names and ids take {len(text):,} bytes; the limit is {MAX_HEADER_BYTES:,}. Shorten them."
+        )
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in ({"header": text} | arrays).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _check_replaceable(path: Path, file: str | os.PathLike[str]) -> None:
+    """Refuse to replace a file that is read-only, or that holds anything but saved results."""
+    if not path.stat().st_mode & stat.S_IWUSR or not os.access(path, os.W_OK):
+        raise PermissionError(f"{file} is read-only, and was left as it is. Save under another name.")
+    if not path.stat().st_size:
+        return
+    with (
+        suppress(zipfile.BadZipFile, KeyError, zlib.error),
+        zipfile.ZipFile(path) as archive,
+        archive.open("header.npy") as header,
+    ):
+        if json.dumps(_FORMAT).encode() in header.read(1024):
+            return
+    raise FileExistsError(
+        f"{file} exists and does not hold saved results, so it was left as it is. Save under another name, or "
+        "delete it first."
+    )
 
 
 def write(file: File, header: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -51,6 +77,8 @@ def write(file: File, header: dict[str, Any], arrays: dict[str, Array]) -> None:
     path = Path(file).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {file}: the folder {path.parent} does not exist. Create it first.")
+    if path.is_file():
+        _check_replaceable(path, file)
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as stream:
@@ -85,16 +113,31 @@ def refusing_damage(file: File) -> Iterator[None]:
         ) from error
 
 
+def _member(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name) as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read(1):  # reaching the end also checks the zip's checksum
+            raise ValueError(f"{name} is longer than its array")
+    return array
+
+
 def read(file: File) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Read an archive's header and arrays, and check each against the zip's checksum and the header's."""
+    """Read an archive's header and arrays, and check each against the zip's checksum and the header's.
+
+    A zip declares each member's size, so one that is too large is refused before any of it is unpacked.
+    """
     with zipfile.ZipFile(Path(file).expanduser() if isinstance(file, str | os.PathLike) else file) as archive:
-        arrays = {
-            name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
-            for name in archive.namelist()
-        }
-    header = json.loads(arrays.pop("header").tobytes())
-    if header["format"] != _FORMAT:
-        raise ValueError("its header names another format")
+        if (size := archive.getinfo("header.npy").file_size) > MAX_HEADER_BYTES:
+            raise ValueError(f"its header has {size:,} bytes, and the limit is {MAX_HEADER_BYTES:,}")
+        unpacked = sum(member.file_size for member in archive.infolist())
+        check_memory(1.5 * unpacked, "Its arrays", "Open it on a larger machine.", MemoryError)
+        header = json.loads(_member(archive, "header.npy").tobytes())
+        if header["format"] != _FORMAT:
+            raise ValueError("its header names another format")
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name != "header.npy"]
+        if strays := set(names) - set(header.get("members", names)):
+            raise ValueError(f"{listing(sorted(strays))} is missing or changed")
+        arrays = {name: _member(archive, f"{name}.npy") for name in names}
     found = {name: _checksum(array) for name, array in arrays.items()}
     if wrong := {name for name, _ in set(found.items()) ^ set(header.get("members", found).items())}:
         raise ValueError(f"{listing(sorted(wrong))} is missing or changed")

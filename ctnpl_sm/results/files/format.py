@@ -13,13 +13,15 @@ import pandas as pd
 from scipy import sparse
 
 from ctnpl_sm._names import plain_name
+from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._reading.times import DAYS
+from ctnpl_sm._reading.zones import Zone
 from ctnpl_sm._typing import Array
 from ctnpl_sm._version import __version__
 from ctnpl_sm.estimation.estimate import Estimate, FittedSample, Settings
 from ctnpl_sm.games.anonymous import AnonymousGame
 from ctnpl_sm.games.arrays.basis import Basis, Likeness, Nodes, Polynomials
-from ctnpl_sm.games.arrays.compiled import About, Compiled
+from ctnpl_sm.games.arrays.compiled import About, Compiled, LadderError
 from ctnpl_sm.games.arrays.nonlinear import Curve
 from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.primitives import Primitives
@@ -28,6 +30,7 @@ from ctnpl_sm.games.arrays.seats import LinkedSeats, Seats
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.shocks import Shock
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule
 from ctnpl_sm.games.states.space import PartialTable, Space
@@ -42,11 +45,13 @@ from ctnpl_sm.results.files.consistency import check_consistent
 from ctnpl_sm.results.files.labels import pack_index, pack_label, unpack_index, unpack_label
 
 _HEADER = {
-    "game": "errors",
     "projected": "n_listed",
     "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty "
-    "n_skipped unit period weight_scale time_name counts_first_rows",
+    "n_skipped weight_scale time_name counts_first_rows",
     "unseen": "is_steady allows_ties",
+    "shock": "kind mean",
+    "clock": "unit has_dates first last period",
+    "fitted": "has_starts",
     "recipe": "estimator start steps method maxiter tol",
     "estimate": "llf converged cov_type cov_label start_label df n_held",
 }
@@ -63,7 +68,7 @@ _ARRAYS = {
     "move_rate_param jump_origin jump_target jump_rate jump_rate_param rate_scales move_rate_terms jump_rate_terms "
     "outcome_move outcome_target outcome_chance outcome_param outcome_terms effort_power effort_pace effort_cost "
     "windfall_jump windfall_seat",
-    "estimate": "params cov free index start_index clusters profiles approximation_error",
+    "estimate": "params cov free index start_index clusters profiles approximation_error ridges ladder_effects",
     "fitted": "last_states exposure last_slopes type_shares",
     "panel": "origin target gap market weight sampling start time origin_pattern target_pattern",
     "unseen": "measures is_dated patterns regressors terms block",
@@ -99,6 +104,8 @@ class Contents:
 
 
 _MONOMIALS = ("chosen", "frame", "parent", "factor")
+_ABOUT = ("learned", "capped", "kinds", "centres", "year", "depends_on_unit")
+_LADDER = ("origin", "target", "cov")
 _SPREADS = ("seats", "moves")
 _SCHEDULE = ("path", "owner", "date", "row")
 
@@ -106,10 +113,9 @@ _SCHEDULE = ("path", "owner", "date", "row")
 def put_game(out: Contents, game: BaseGame) -> None:
     """Add a game's names and arrays."""
     p = game.primitives
-    out.header |= {
-        "names": [game.players, game.action_names, game.param_names],
-        "about": dataclasses.asdict(game.about),
-    }
+    out.header["names"] = [game.players, game.action_names, game.param_names]
+    _put_about(out, game.about)
+    out.put("shock", p.shock)
     out.put("game", p)
     out.put("payoffs", p.payoffs)
     out.header["game"] |= {"n_states": p.n_states, "n_players": p.n_players, "n_payoffs": p.n_linear}
@@ -135,6 +141,32 @@ def put_game(out: Contents, game: BaseGame) -> None:
         out.header["game_markets"], out.arrays["game/blocks"] = pack_index(markets.labels), markets.block
     if game.transitions is not None:
         out.put_named("transitions", game.transitions)
+
+
+def _put_about(out: Contents, about: About) -> None:
+    out.header["about"] = {name: getattr(about, name) for name in _ABOUT} | {"ladders": list(about.ladders)}
+    for number, error in enumerate(about.ladders.values()):
+        if error is not None:
+            out.arrays |= {f"ladders/{number}/{name}": getattr(error, name) for name in _LADDER}
+
+
+def _take_about(saved: Contents, clock: Clock) -> About:
+    said, ladders = saved.header["about"], dict[str, LadderError | None]()
+    for number, name in enumerate(said["ladders"]):
+        parts = [saved.arrays.get(f"ladders/{number}/{part}") for part in _LADDER]
+        ladders[name] = None if parts[0] is None else LadderError(*map(np.asarray, parts))
+    fields: dict[str, Any] = {name: said[name] for name in _ABOUT} | {"capped": tuple(said["capped"])}
+    return About(**fields, ladders=ladders, clock=clock)
+
+
+def _put_clock(out: Contents, clock: Clock) -> None:
+    out.put("clock", clock)
+    out.header["zone"] = None if clock.zone is None else clock.zone.spelling()
+
+
+def _take_clock(saved: Contents) -> Clock:
+    zone = saved.header["zone"]
+    return Clock(**saved.take("clock"), zone=None if zone is None else Zone.from_spelling(*zone))
 
 
 def _put_unlisted(out: Contents, table: PartialTable, seats: ProjectedSeats) -> None:
@@ -219,7 +251,7 @@ def _payoffs(saved: Contents, n_linear: int) -> Payoffs:
     return Payoffs(n_linear, arrays["game/slots"], *designs, curves=tuple(curves), **saved.take("payoffs"))
 
 
-def take_game(saved: Contents) -> BaseGame:
+def take_game(saved: Contents, clock: Clock) -> BaseGame:
     """Rebuild a game from them."""
     header, fields, arrays, markets = saved.header, saved.take("game"), saved.arrays, None
     sizes = fields.pop("n_states"), fields.pop("n_players")
@@ -236,16 +268,18 @@ def take_game(saved: Contents) -> BaseGame:
     else:
         table = StateTable(saved.take_named("states"), _take_timeline(saved) if "timeline" in header else markets)
         seats = LinkedSeats(*sizes, **saved.take("seats")) if "seats" in header else Seats(*sizes)
-    primitives = Primitives(seats, payoffs, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields)
-    said = header["about"]
-    about = About(said["learned"], tuple(said["capped"]), said["kinds"], tuple(said.get("refitted", ())))
+    shock = Shock(**saved.take("shock"))
+    primitives = Primitives(
+        seats, payoffs, shock, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields
+    )
+    about = _take_about(saved, clock)
     transitions = saved.take_named("transitions") if "transitions" in header else None
     kind: type[BaseGame] = DiscreteTimeGame if "transitions" in header else AnonymousGame if about.kinds else Game
     players, actions, params = header["names"]
     return kind.of(Compiled(table, primitives, (players, actions, [*map(plain_name, params)]), about, transitions))
 
 
-VERSION = 4
+VERSION = 5
 _LISTS = ("remarks", "hidden", "initial_names")
 _TABLES = ("history", "fixed_points")
 
@@ -265,6 +299,7 @@ def write(file: archive.File, saved: Saved) -> None:
     game, sample, panel, estimate, npl_radius = saved
     out = Contents({"version": VERSION, "written_by": __version__}, {"beliefs": estimate.beliefs})
     put_game(out, game)
+    _put_clock(out, sample.clock)
     out.header |= {"notes": list(estimate.notes), "npl_radius": npl_radius} | {
         name: list(getattr(sample, name)) for name in _LISTS
     }
@@ -339,6 +374,24 @@ def _upgrade_3(saved: Contents) -> None:
         saved.header["likeness"], saved.arrays["likeness/strengths"] = {}, saved.arrays.pop("projected/strengths")
 
 
+def _upgrade_4(saved: Contents) -> None:
+    """Bring format 4 up to 5. In it, logit shocks had the mean γ, and default rates were per unit of time."""
+    header, about = saved.header, saved.header["about"]
+    kind = header["game"].pop("errors")
+    header["shock"] = {"kind": kind, "mean": np.euler_gamma if kind == "logit" else 0.0}
+    about |= {"ladders": about.pop("refitted", []), "centres": {}, "year": 1.0, "depends_on_unit": False}
+    header["fitted"]["has_starts"] = True
+
+    clock = Clock(header["sample"].pop("unit"), period=header["sample"].pop("period"))
+    if (ends := saved.arrays.get("panel/time")) is not None:
+        clock = dataclasses.replace(clock, has_dates=ends.dtype.kind == "M").covering(
+            saved.arrays.get("panel/start", ends), ends
+        )
+    elif "timeline" in header:
+        clock = dataclasses.replace(clock, has_dates=any(unit for *_, unit in header["timeline"]["schedules"]))
+    _put_clock(saved, clock)
+
+
 def read(fname: archive.File) -> Saved:
     """Read a file of this format or any earlier one."""
     with archive.refusing_damage(fname):
@@ -350,7 +403,7 @@ def read(fname: archive.File) -> Saved:
             f"reads formats up to {VERSION}. Upgrade ctnpl_sm."
         )
     with archive.refusing_damage(fname):
-        for upgrade in (_upgrade_1, _upgrade_2, _upgrade_3)[header["version"] - 1 :]:
+        for upgrade in (_upgrade_1, _upgrade_2, _upgrade_3, _upgrade_4)[header["version"] - 1 :]:
             upgrade(saved)
         found = _take_all(saved)
         check_consistent(found.game, found.sample, found.panel, found.estimate)
@@ -359,7 +412,8 @@ def read(fname: archive.File) -> Saved:
 
 def _take_all(saved: Contents) -> Saved:
     header = saved.header
-    sample = Sample(**saved.take("sample"), **{name: tuple(map(plain_name, header.get(name, ()))) for name in _LISTS})  # type: ignore[arg-type]
+    lists: dict[str, Any] = {name: tuple(map(plain_name, header.get(name, ()))) for name in _LISTS}
+    sample = Sample(**saved.take("sample"), **lists, clock=_take_clock(saved))
     tables = {}
     for name in _TABLES:
         values, layout = saved.arrays[name], header[name]
@@ -373,4 +427,4 @@ def _take_all(saved: Contents) -> Saved:
         **tables,
         **saved.take("estimate"),
     )
-    return Saved(take_game(saved), sample, _panel(saved, sample), estimate, header["npl_radius"])
+    return Saved(take_game(saved, sample.clock), sample, _panel(saved, sample), estimate, header["npl_radius"])

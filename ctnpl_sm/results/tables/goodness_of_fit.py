@@ -1,37 +1,18 @@
 """The sample beside what the fitted equilibrium expects of it."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.times import as_years, from_years
+from ctnpl_sm._reading.times import as_years
 from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
-from ctnpl_sm.markov.graph import expand_ranges, indicator
+from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.long_run import time_on_the_way
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.results.model import Fit
-
-
-def _split_at_years(panel: Panel) -> tuple[Panel, Array]:
-    """Cut spells where a year (or a unit of numeric time) ends, so that each gets its own time at risk."""
-    starts, ends = as_years(panel.starts), as_years(panel.ends)
-    first = np.floor(starts).astype(np.int64)
-    # An event on the first day of a year belongs to that year, though no time at risk does.
-    stop = np.where(panel.origin != panel.target, np.floor(ends) + 1, np.ceil(ends)).astype(np.int64)
-    spell, year = expand_ranges(first, np.maximum(stop, first + 1))
-    share = (np.minimum(ends[spell], year + 1) - np.maximum(starts[spell], year)) / np.maximum(ends - starts, 1e-300)[
-        spell
-    ]
-    pieces, is_last = panel.take(spell), np.diff(spell, append=-1) != 0
-    times = np.maximum(starts[spell], year), np.minimum(ends[spell], year + 1)
-    start, end = (from_years(x) if panel.ends.dtype.kind == "M" else x for x in times)
-    target = np.where(is_last, pieces.target, pieces.origin)
-    return dataclasses.replace(pieces, gap=pieces.gap * share, target=target, start=start, time=end), year
 
 
 def _groups(likelihood: SeenLikelihood, by: Column) -> tuple[SeenLikelihood, Array]:
@@ -44,7 +25,7 @@ def _groups(likelihood: SeenLikelihood, by: Column) -> tuple[SeenLikelihood, Arr
     source = Source(panel.traits.columns)
     if by == panel.sample.time_name or (by == "year" and not source.matches(by)):
         if panel.sample.scheme == "events":
-            pieces, year = _split_at_years(panel)
+            pieces, year = panel.cut_at_years()
             return type(likelihood)(likelihood.game, pieces), year
         times = panel.ends
         return likelihood, times if by == panel.sample.time_name else np.floor(as_years(times)).astype(np.int64)

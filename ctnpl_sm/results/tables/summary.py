@@ -2,11 +2,13 @@
 
 import textwrap
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
+from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.results.model import Fit
@@ -15,6 +17,14 @@ from ctnpl_sm.results.tables.hidden import share_table
 
 Facts = list[tuple[str, str]]
 _WIDTH = 78
+
+
+class Figures(NamedTuple):
+    """What a summary takes from the results' own methods, so that the two cannot differ."""
+
+    aic: float
+    bic: float
+    limits: Array
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -40,7 +50,10 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
         ("No. States:", f"{game.n_states:,}"),
         ("States visited:", f"{sample.n_visited:,}"),
         ("No. Players:", str(len(game.players))),
-        ("Shocks:", "none" if len(game.primitives.efforts) == game.primitives.n_moves else game.primitives.errors),
+        (
+            "Shocks:",
+            "none" if len(game.primitives.efforts) == game.primitives.n_moves else game.primitives.shock.describe(),
+        ),
         ("Estimator:", _title(estimate)),
         ("Iterations:", str(len(estimate.history))),
         ("Converged:", str(estimate.converged)),
@@ -91,13 +104,13 @@ def build_summary(
     return out
 
 
-def _coefficients(fit: Fit, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
+def _coefficients(fit: Fit, limits: Array, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
     estimate, names = fit.estimate, fit.model.param_names if xname is None else list(map(str, xname))
     if len(names) != len(estimate.params):
         raise ValueError(f"xname needs {len(estimate.params)} names, one for each parameter, not {len(names)}.")
     errors, letter = np.sqrt(np.diag(estimate.cov)), "z" if estimate.df is None else "t"
-    z = estimate.params / np.where(estimate.free, errors, np.nan)
-    values = np.column_stack([estimate.params, errors, z, estimate.pvalue(np.abs(z)), estimate.intervals(alpha)])
+    z = estimate.z_statistics()
+    values = np.column_stack([estimate.params, errors, z, estimate.pvalue(np.abs(z)), limits])
     return pd.DataFrame(values, names, ["coef", "std err", letter, f"P>|{letter}|", *interval_header(alpha)])
 
 
@@ -112,14 +125,14 @@ def _heading(title: str | None, yname: str | None) -> str:
 
 def of_fit(
     fit: Fit,
-    criteria: tuple[float, float],
+    figures: Figures,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
 ) -> Summary:
     """Do the work of `Results.summary`."""
-    (facts, notes), table = _describe(fit, *criteria), _coefficients(fit, xname, alpha)
+    (facts, notes), table = _describe(fit, figures.aic, figures.bic), _coefficients(fit, figures.limits, xname, alpha)
     cells = [
         [number(b), number(se), f"{z:.3f}", f"{p:.3f}", number(low, 3), number(high, 3)]
         if estimated
@@ -131,7 +144,7 @@ def of_fit(
 
 def of_fit2(
     fit: Fit,
-    criteria: tuple[float, float],
+    figures: Figures,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
@@ -139,7 +152,11 @@ def of_fit2(
     float_format: str,
 ) -> Summary2:
     """Do the work of `Results.summary2`."""
-    (facts, notes), table, out = _describe(fit, *criteria), _coefficients(fit, xname, alpha), Summary2()
+    (facts, notes), table, out = (
+        _describe(fit, figures.aic, figures.bic),
+        _coefficients(fit, figures.limits, xname, alpha),
+        Summary2(),
+    )
     if not fit.estimate.free.all():
         notes.append(f"Fixed: {', '.join(table.index[~fit.estimate.free])}.")
     half = len(facts) // 2

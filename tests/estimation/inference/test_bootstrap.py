@@ -74,7 +74,7 @@ def test_one_long_market_needs_the_parametric_bootstrap():
     game = samples.duopoly()
     results = ct.NPL(ct.SnapshotModel(ct.solve(game, samples.DUOPOLY).simulate_snapshots(1, 800, seed=0), game)).fit()
     with pytest.raises(ct.DataError, match="parametric"):
-        results.bootstrap(5)
+        results.bootstrap(5, kind="market")
     assert (results.bootstrap(3, seed=0, kind="parametric", progress=False).bse > 0).all()
 
 

@@ -26,7 +26,7 @@ def test_the_summary_prints_the_profiles_interval_where_walds_is_poor(bent, alph
     printed, profile = (bent.conf_int(alpha, method=method) for method in ("summary", "profile"))
     np.testing.assert_allclose(printed.loc["lam"], profile.loc["lam"], rtol=0.05)
     np.testing.assert_allclose(printed[:3], profile[:3], atol=0.05 if alpha > 0.01 else 0.1)  # walked more coarsely
-    assert (printed - bent.conf_int(alpha)).loc["lam"].abs().max() > 0.3 * bent.bse["lam"]
+    assert (printed - bent.conf_int(alpha, method="wald")).loc["lam"].abs().max() > 0.3 * bent.bse["lam"]
     assert re.search(
         rf"lam .* {printed.loc['lam', 0]:.3f} +{printed.loc['lam', 1]:.3f}", str(bent.summary(alpha=alpha))
     )

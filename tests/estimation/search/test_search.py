@@ -26,7 +26,7 @@ def test_a_move_rate_is_flagged_and_its_profile_interval_inverts_the_likelihood_
     results = ct.NPL(
         ct.EventModel(ct.solve(game, [0.2, 0.3, -0.4, 3, 1]).simulate_events(1000, n_events=5, seed=5), game)
     ).fit()
-    assert results.conf_int().loc["lam", 1] < 0.5
+    assert results.conf_int(method="wald").loc["lam", 1] < 0.5
     assert "far from quadratic in 'lam'" in " ".join(str(results.summary()).split())
     low, high = results.conf_int(cols="lam", method="profile").iloc[0]
     best = ct.MLE(results.model).fit().llf

@@ -26,8 +26,8 @@ FALL = ct.Jump(lambda s: {"a": s.a - 1}, 0.3)
 
 def test_the_research_games_equilibrium():
     """The figures are from an independent dense solution."""
-    solved = ct.solve(research_game(), RESEARCH)
-    found = pd.concat([solved.values["a"], solved.hazards["a", "research"], solved.ccp["a", "buy"]], axis=1)
+    solved, of_shocks = ct.solve(research_game(), RESEARCH), np.euler_gamma / 0.05  # whose mean was γ there
+    found = pd.concat([solved.values["a"] + of_shocks, solved.hazards["a", "research"], solved.ccp["a", "buy"]], axis=1)
     expected = [[21.669579, 0.496327, 0.300681], [22.317016, 0.426951, 0.225100], [29.333699, 0, 0]]
     np.testing.assert_allclose(found.loc[[(0, 0), (1, 2), (4, 0)]].fillna(0), expected, atol=1e-6)
 
@@ -78,13 +78,7 @@ def test_several_outcomes_against_the_bellman_equation():
 
     def bellman(v):
         level = np.arange(3)
-        return (
-            0.4 * level
-            + np.logaddexp(0, index(v))
-            + np.euler_gamma
-            + 0.3 * (1.5 * level - np.diff(v, prepend=v[0]))
-            - 0.05 * v
-        )
+        return 0.4 * level + np.logaddexp(0, index(v)) + 0.3 * (1.5 * level - np.diff(v, prepend=v[0])) - 0.05 * v
 
     values = optimize.fsolve(bellman, np.zeros(3), xtol=1e-12)
     np.testing.assert_allclose(solved.values["a"], values, rtol=1e-8)

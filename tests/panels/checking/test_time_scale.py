@@ -46,7 +46,7 @@ def test_a_placeholder_date(kind, data):
 
 
 def test_histories_with_no_end():
-    with pytest.warns(ct.InferenceWarning, match="stop at their last event"):
+    with pytest.raises(ct.DataError, match="stop at their last event"):
         ct.EventModel(EVENTS.groupby("market").head(-1), GAME)
     for design in ({"n_events": 3}, {"n_events": 3, "horizon": 5}):
         assert not ct.EventModel(TRUTH.simulate_events(200, seed=0, **design), GAME).sample.remarks

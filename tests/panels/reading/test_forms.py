@@ -12,7 +12,8 @@ from tests import samples
 from tests.samples import DUOPOLY
 
 STATES = ["size", "firm1", "firm2"]
-_, CLEAN, GAME = samples.sample("snapshots", 30)
+CLEAN = samples.sample("snapshots", 30)[1]
+GAME = samples.duopoly(move_rate=1.0, discount_rate=0.05)  # so that its rates are the same numbers in any unit
 CLEAN["time"] = CLEAN["time"].astype(int) + 2011
 TRUTH = ct.solve(GAME, DUOPOLY)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from tests.faults import CHOICES, EVENTS, GAME, MODELS, SNAPSHOTS, YEARLY, loglike, outlets
+from tests.faults import CHOICES, EVENTS, GAME, MODELS, SNAPSHOTS, YEARLY, game, loglike, outlets
 
 CLEAN = loglike(ct.SnapshotModel, SNAPSHOTS, GAME)
 each_model = pytest.mark.parametrize(("kind", "data", "game"), MODELS)
@@ -49,7 +49,8 @@ def test_packed_wrapped_and_ambiguous_times_are_refused(times, message):
 
 def test_a_time_in_two_columns():
     data = SNAPSHOTS.assign(year=2000 + SNAPSHOTS["time"] // 4, quarter=1 + SNAPSHOTS["time"] % 4)
-    assert loglike(ct.SnapshotModel, data, GAME, time=["year", "quarter"], time_unit="quarter") == CLEAN
+    quarterly = game(move_rate=1.0, discount_rate=0.05)
+    assert loglike(ct.SnapshotModel, data, quarterly, time=["year", "quarter"], time_unit="quarter") == CLEAN
 
 
 def labelled_stata_file(data):

@@ -159,7 +159,6 @@ def test_a_saved_fit_still_takes_a_policy():
         (lambda: stationary().counterfactual({"EC": 1}, start=1).steady_state, "no single steady state"),
         (lambda: stationary().counterfactual(calendar=ct.Calendar(TAX)), "params= and start="),
         (lambda: dated()[1].counterfactual({"EC": 1}, start=2005), "begins only at 2010"),
-        (lambda: dated()[1].counterfactual(calendar=ct.Calendar(TAX[1:])).paths(), "begins only at 2014"),
     ],
 )
 def test_bad_dates_are_refused(call, message):

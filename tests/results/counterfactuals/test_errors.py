@@ -46,7 +46,8 @@ def test_percentages_have_their_own_errors(results, change):
     table = change.steady_state.loc[ROWS]
     np.testing.assert_allclose(table["percent"], percent(*means(results, results.params)), rtol=1e-6)
     np.testing.assert_allclose(table["percent_se"] ** 2, np.diag(covariance(results, percent)), rtol=1e-3)
-    np.testing.assert_allclose(table["percent"] - table["percent_lower"], 1.959964 * table["percent_se"])
+    ratio, lowest = (100 + table[name] for name in ("percent", "percent_lower"))
+    np.testing.assert_allclose(np.log(ratio / lowest), 1.959964 * table["percent_se"] / ratio)
     np.testing.assert_allclose(change.paths([400])["percent_se"], change.steady_state["percent_se"], atol=1e-5)
 
 

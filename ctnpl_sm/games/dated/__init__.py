@@ -1,0 +1,1 @@
+"""What changes on known dates: calendars, their revisions and deadlines, each read into a schedule."""

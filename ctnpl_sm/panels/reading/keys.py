@@ -1,0 +1,91 @@
+"""Read the market and the time of each of a panel's rows, and with them the panel's clock."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading.ids import read_ids
+from ctnpl_sm._reading.times import read_times
+from ctnpl_sm._typing import Column, Key, Time
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A model's arguments that say how its data are laid out."""
+
+    market: Key = "market"
+    time: Key = "time"
+    time_unit: str | None = None
+    missing: str = "raise"
+    weights: Column = None
+    hidden: Sequence[str] = ()
+    initial: str | None = None
+    observed: Mapping[str, str] | None = None
+    sampled: Sequence[str] = ()
+    end: Time | None = None
+    ties: str = "raise"
+    lagged: Mapping[str, Column] | None = None
+
+    @property
+    def hides(self) -> bool:
+        """Whether a row may show less than the whole state."""
+        return bool(
+            len(self.hidden or ())
+            or self.observed
+            or len(self.sampled or ())
+            or self.missing == "integrate"
+            or self.initial
+        )
+
+
+class Keys:
+    """What can be read of a panel before its game is known.
+
+    Parameters
+    ----------
+    data : DataFrame
+    layout : Layout
+    usual_unit : str
+        The unit of time, unless the layout states one.
+
+    Attributes
+    ----------
+    source : Source
+    market : ndarray
+        The number of each row's market, or -1 if it is missing.
+    labels : Index or None
+        The markets' ids; None if the data are one market.
+    times : ndarray
+    clock : Clock
+    """
+
+    def __init__(self, data: pd.DataFrame, layout: Layout, usual_unit: str = "year") -> None:
+        source = self.source = Source(data)
+        self.layout = layout
+        market_role, time_role = "the market; set market= to its name, or to None", "the time; set time= to its name"
+        names = [] if layout.market is None else source.key(layout.market)
+        self._ids = [source.column(name, market_role) for name in names]
+        self._when = [source.column(name, time_role) for name in source.key(layout.time)]
+        self.market, self.labels = np.zeros(len(source), dtype=np.int64), None
+        if layout.market is not None:
+            self.market, self.labels = read_ids(source, layout.market, market_role, self._when[0])
+        written = read_times(source, layout.time, time_role, self.place)
+        self.times, self.clock = written.values, Clock.of(written, layout.time_unit or usual_unit)
+
+    def place(self, position: int) -> str:
+        """Name a row of the user's data by its market and time."""
+        ids, when = ([column.iloc[position] for column in key] for key in (self._ids, self._when))
+        where = f"market {'/'.join(map(str, ids))}, " if ids else ""
+        nameless = any(part is None or part is pd.NA or part != part for part in (*ids, *when))
+        return f"{where}time {'/'.join(map(str, when))}" + (f" ({self.source.place(position)})" if nameless else "")
+
+    @property
+    def unit_in_words(self) -> str:
+        """The unit of time, for a summary. The default unit is no statement about numbers, but any other is."""
+        if self.times.dtype.kind in "mM":
+            return self.clock.unit
+        return f"as in column {self.layout.time!r}" + ("" if self.clock.unit == "year" else f" ({self.clock.unit})")
