@@ -137,10 +137,11 @@ def printed(title, truth, draw, estimate, policy, replications, jobs):
         wald = np.vstack([results.conf_int(method="wald"), level, row["change"] + 1.96 * row["se"] * np.array([-1, 1])])
         own = np.array([*results.params, row["before"], row["change"]])
         covers = (low <= true) & (true <= high), (wald[:, 0] <= true) & (true <= wald[:, 1])
-        return np.array([*covers, (own < low) | (own > high), np.isnan(low + high)])
+        return np.where(np.isnan(low + high), np.nan, [*covers, (own < low) | (own > high)])
 
-    shares = 100 * np.mean(Parallel(jobs)(map(delayed(replicate), range(replications))), axis=0)
-    rows = ["covers", "Wald's would cover", "excludes its estimate", "has no interval (a miss)"]
+    outcomes = np.array(Parallel(jobs)(map(delayed(replicate), range(replications))))
+    shares = 100 * np.vstack([np.nanmean(outcomes, axis=0), np.isnan(outcomes[:, 0]).mean(axis=0)])
+    rows = ["covers", "Wald's would cover", "excludes its estimate", "none is printed"]
     print(f"{title}; {replications} replications")
     print(pd.DataFrame(shares, rows, [*truth.params.index, "level", "change"]).to_string(float_format="%.1f"))
     return shares[0] * (shares[2] == 0)

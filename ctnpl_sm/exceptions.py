@@ -1,5 +1,6 @@
 """The package's errors and warnings, and the small checks that raise them."""
 
+import functools
 import inspect
 import numbers
 import os
@@ -50,7 +51,7 @@ def warn(message: str, category: type[Warning]) -> None:
         return
     root = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(root):
+    while frame is not None and frame.f_code.co_filename.startswith((root, functools.__file__)):  # cached properties
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -45,7 +45,7 @@ def test_a_pages_code_runs(name, tmp_path, monkeypatch, request):
 
 def test_links_lead_somewhere():
     links = [link for text in PAGES.values() for link in re.findall(r"\]\((?:docs/)?(\w+\.md)(?:#([\w-]+))?\)", text)]
-    assert {page for page, _ in links} == set(PAGES) - {"README.md", "index.md"}
+    assert {page for page, _ in links} == set(PAGES) - {"README.md", "index.md", "changelog.md"}
     for page, anchor in links:
         titles = re.findall(r"^#+ (.*)", PAGES[page], flags=re.MULTILINE)
         assert anchor in ["", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)]

@@ -1,5 +1,6 @@
 """The one way to type a column: as numbers, or as categories. Text is read as the column as a whole settles it."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ctnpl_sm.exceptions import DataError, InferenceWarning, warn
 _BLANKS = ("", ".")  # an empty cell, and Stata's missing value
 _CURRENCY = r"[$€£¥₹₩¢]|\b(?:usd|eur|gbp|chf)\b"
 _GROUPED = r"[1-9]\d{{0,2}}(?:{0}\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}}"  # by thousands, or as in India
+_CODE_NAMES = r"(?:^|[^a-z])(?:zip|zcta|postal|postcode|zipcode|fips|geoid|cbsa|msa|naics|sic|code|id)(?:$|[^a-z])"
 _WITH_UNIT = r"[-+]?[\d.,]+ ?([^\W\d_][^\d]*)"
 
 
@@ -98,23 +100,27 @@ class Typed(NamedTuple):
     levels : list or None
         The categories in order, if the column came as a Categorical.
     is_ordered : bool
+    complaint : str or None
+        Why its numbers cannot be taken as amounts, if they cannot.
     """
 
     values: Array
     levels: list[Level] | None = None
     is_ordered: bool = False
+    complaint: str | None = None
 
 
-def are_codes(text: pd.Index) -> bool:
-    """Tell whether text is all digits, with a leading zero that no amount would have, as postal codes are."""
-    return bool(np.all(text.str.fullmatch(r"\d+")) and np.any(text.str.fullmatch(r"0\d+")))
+def _are_codes(text: pd.Index, name: Column) -> bool:
+    """Tell digits that are codes from amounts: by a leading zero, which no amount has, or by the column's name."""
+    is_named = re.search(_CODE_NAMES, str(name).lower()) is not None
+    return bool(np.all(text.str.fullmatch(r"\d+")) and (is_named or np.any(text.str.fullmatch(r"0\d+"))))
 
 
 def typed(column: pd.Series, name: Column) -> Typed:
     """Read a column whose levels are not known in advance."""
     codes, seen = distinct(column)
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
-    are_labels = seen.inferred_type == "string" and (is_category or are_codes(as_text(seen)))
+    are_labels = seen.inferred_type == "string" and (is_category or _are_codes(as_text(seen), name))
     numbers = np.full(len(seen), np.nan) if are_labels else as_numbers(seen, name)
     levels = column.cat.categories if is_category else None
     if np.isnan(numbers).all():

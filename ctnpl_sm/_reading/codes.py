@@ -24,16 +24,24 @@ def missing_codes(values: Array) -> Array:
     if len(rest) < 2:
         return np.zeros(len(values), bool)
     spread = _APART * np.ptp(rest)
-    is_below_amounts = (suspects < 0) & (rest[0] >= 0) & (len(rest) >= _SEVERAL)
-    return np.isin(values, suspects[(suspects > rest[-1] + spread) | (suspects < rest[0] - spread) | is_below_amounts])
+    is_above = suspects > max(rest[-1] + spread, 2 * rest[-1])  # a price of 99 among others of 79 is no code
+    is_below = (suspects < rest[0] - spread) | ((suspects < 0) & (rest[0] >= 0) & (len(rest) >= _SEVERAL))
+    return np.isin(values, suspects[is_above | is_below])
+
+
+def code_complaint(values: Array, what: str, place: Place, remedy: str) -> str | None:
+    """Say so, if a numeric column holds a code for a missing value, which would pass for a measurement."""
+    if not (is_code := missing_codes(values)).any():
+        return None
+    row, others = int(is_code.argmax()), values[~is_code]
+    return (
+        f"{what} is {values[row]:.12g} at {place(row)} ({is_code.sum():,} rows in all), and otherwise runs from "
+        f"{np.nanmin(others):g} to {np.nanmax(others):g}. That looks like a code for a missing value. {remedy} If it "
+        "is a real value, rescale the column, as by dividing it by 100."
+    )
 
 
 def refuse_missing_codes(values: Array, what: str, place: Place, remedy: str) -> None:
-    """Refuse a numeric column that holds a code for a missing value, which would pass for a measurement."""
-    if (is_code := missing_codes(values)).any():
-        row, others = int(is_code.argmax()), values[~is_code]
-        raise DataError(
-            f"{what} is {values[row]:.12g} at {place(row)} ({is_code.sum():,} rows in all), and otherwise runs from "
-            f"{np.nanmin(others):g} to {np.nanmax(others):g}. That looks like a code for a missing value. {remedy} If "
-            "it is a real value, rescale the column or change it a little."
-        )
+    """Raise that complaint."""
+    if (complaint := code_complaint(values, what, place, remedy)) is not None:
+        raise DataError(complaint)

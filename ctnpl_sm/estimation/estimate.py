@@ -149,6 +149,11 @@ class Estimate:
         rows = np.empty((0, 3)) if self.profiles is None else self.profiles
         return {int(number): rows[rows[:, 0] == number] for number in np.unique(rows[:, 0])}
 
+    @property
+    def profiled(self) -> list[int]:
+        """The parameters whose intervals are their profiles'."""
+        return list(self._curves())
+
     def wald_intervals(self, alpha: float) -> Array:
         """Give each parameter's estimate, less and plus so many standard errors."""
         critical = self.critical_value(alpha)

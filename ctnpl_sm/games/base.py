@@ -18,7 +18,7 @@ from ctnpl_sm.games.arrays.ladder_rates import Factors, jump_factors
 from ctnpl_sm.games.arrays.nonlinear import names_in
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN
-from ctnpl_sm.games.compiling.compile import Recipe
+from ctnpl_sm.games.compiling.compile import Recipe, refuse_complaints
 from ctnpl_sm.games.compiling.unlisted import Rules
 from ctnpl_sm.games.dated.calendar import Calendar
 from ctnpl_sm.games.dated.revision import as_revision
@@ -116,7 +116,16 @@ class BaseGame:
         return self.of(self.compiled._replace(about=about))
 
     def _from(self: AnyGame, recipe: Recipe | Rules) -> AnyGame:
-        return self.of(recipe.bare(), recipe) if isinstance(recipe, Rules) else self.of(*recipe.compile())
+        compiled, recipe = (recipe.bare(), recipe) if isinstance(recipe, Rules) else recipe.compile()
+        refuse_complaints(compiled, recipe)
+        return self.of(compiled, recipe)
+
+    def on_markets(self: AnyGame, markets: Markets) -> AnyGame:
+        """Build the same game on another table of markets."""
+        if not self.table.is_whole:
+            return self._from(self.rules.with_markets(markets))
+        recipe = self._recipe_for_changes()
+        return self._from(dataclasses.replace(recipe, table=recipe.table.with_markets(markets)))
 
     def _recipe_for_changes(self) -> Recipe:
         """Give the recipe with the formulas' designs held, once it is certain that it still makes this game."""
@@ -137,7 +146,10 @@ class BaseGame:
     def with_code_of(self: AnyGame, other: "BaseGame") -> AnyGame:
         """Give a game from a file the code of the same game, built again."""
         if not self.is_built_again_by(other):
-            raise SpecificationError("game= is not the game that was saved. Build it with the very same arguments.")
+            raise SpecificationError(
+                "game= is not the game that was saved. Build it with the very same arguments. If the file is from an "
+                "earlier release, see the changelog: centred terms and covariates that are codes may be read otherwise."
+            )
         return self.of(self.compiled, other.recipe)
 
     def is_built_again_by(self, other: "BaseGame") -> bool:
@@ -169,12 +181,8 @@ class BaseGame:
         """Build the same game with some markets' covariates changed, and any new markets added."""
         if (markets := self._fixed_markets) is None:
             raise SpecificationError("This game was built without markets=, so it has no covariates to change.")
-        if not self.table.is_whole:
-            return self._from(self.rules.with_markets(markets.updated(changes)))
-        recipe = self._recipe_for_changes()
-        deadline = recipe.specification.deadline
-        table = recipe.table.with_markets(markets.updated(changes, deadline and deadline.date))
-        return self._from(dataclasses.replace(recipe, table=table))
+        deadline = None if self.recipe is None else self.recipe.specification.deadline
+        return self.on_markets(markets.updated(changes, deadline and deadline.date))
 
     def with_calendars(self: AnyGame, new: Sequence[Calendar], clock: Clock, sampled: pd.Index | None) -> AnyGame:
         """Build the same game with other paths for some variables, where and when some new calendars give them.

@@ -308,7 +308,10 @@ class Results(GenericLikelihoodModelResults):
     ) -> Any:
         """Test linear hypotheses jointly, as in statsmodels: ``wald_test("RS = 0, RN = 0")``."""
         constraint = wald.joint_constraint(self._plain, self.estimate, self._names, r_matrix, cov_p, invcov is None)
-        return self._plain.wald_test(constraint, cov_p, invcov, use_f, df_constraints, scalar)
+        test = self._plain.wald_test(constraint, cov_p, invcov, use_f, df_constraints, scalar)
+        if cov_p is not None or invcov is not None:
+            return test
+        return wald.with_profiles(test, self.estimate, self._names, *constraint)
 
     def wald_test_terms(
         self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: bool = True
@@ -316,7 +319,8 @@ class Results(GenericLikelihoodModelResults):
         """Test each estimated parameter, and jointly those whose names contain each of `combine_terms`."""
         wald.require_errors(self.estimate, None)
         estimated = wald.estimated_part(self._plain, self.estimate, self._names)
-        return estimated.wald_test_terms(skip_single, extra_constraints, combine_terms, scalar)
+        tests = estimated.wald_test_terms(skip_single, extra_constraints, combine_terms, scalar)
+        return wald.terms_with_profiles(tests, self.estimate, self._names)
 
     def get_nlfun(self, fun: Callable[[pd.Series], float | pd.Series]) -> pd.DataFrame:
         """Estimate a smooth function of the parameters, with its error by the delta method.
@@ -735,7 +739,7 @@ class Results(GenericLikelihoodModelResults):
         (model, estimate), game, panel = self.as_fit, self.model.game, None
         if remove_data or model.endog is None:
             model, estimate = without_rows(self.as_fit)
-            game = anonymous(model.game)
+            game, estimate = anonymous(Fit(model, estimate))
         else:
             panel = model.likelihood.panel
         radius = vars(self).get("npl_radius")  # it needs the data, so it is kept if it is known

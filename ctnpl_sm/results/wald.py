@@ -12,7 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from ctnpl_sm._names import labelled, plain_name
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.exceptions import listing
+from ctnpl_sm.exceptions import InferenceWarning, listing, warn
 
 
 def _constraint(names: list[str], given: Any) -> tuple[Array, Array]:
@@ -60,6 +60,9 @@ def t_test(
         return test
     statistics, wald_limits = np.array(test.tvalue, ndmin=1).ravel(), test.conf_int
     single = {row: int(np.abs(matrix[row]).argmax()) for row in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)}
+    mixed = np.delete(matrix, list(single), axis=0).any(axis=0)
+    if len(profiled := np.intersect1d(np.flatnonzero(mixed), estimate.profiled)):
+        _warn_of_profiles(np.array(names)[profiled])
     for row, number in single.items():
         statistics[row] = (
             np.sign(matrix[row, number]) * estimate.z_statistics(constants[row] / matrix[row, number])[number]
@@ -75,6 +78,36 @@ def t_test(
 
     test.conf_int = conf_int
     return test
+
+
+def with_profiles(test: Any, estimate: Estimate, names: list[str], matrix: Array, constants: Array) -> Any:
+    """Make Wald's test of one parameter agree with its interval. Warn of any other test that involves a profile."""
+    involved = np.flatnonzero(matrix.any(axis=0))
+    if not len(profiled := np.intersect1d(involved, estimate.profiled)):
+        return test
+    if len(matrix) == len(involved) == 1:
+        z = estimate.z_statistics(constants[0] / matrix[0, involved[0]])[involved[0]]
+        test.statistic = test.fvalue = np.reshape(z**2, np.shape(test.statistic))[()]
+        test.pvalue = np.reshape(estimate.pvalue(abs(z)), np.shape(test.pvalue))[()]
+    else:
+        _warn_of_profiles(np.array(names)[profiled])
+    return test
+
+
+def _warn_of_profiles(names: Array) -> None:
+    warn(
+        f"This is Wald's test, and the likelihood is far from quadratic in {listing(names)}, so it can mislead. Fit "
+        "by MLE with and without the restriction, and use compare_lr_test.",
+        InferenceWarning,
+    )
+
+
+def terms_with_profiles(tests: Any, estimate: Estimate, names: list[str]) -> Any:
+    """Make the rows of single parameters in a table of tests agree with their intervals."""
+    z = estimate.z_statistics()
+    for number in (n for n in estimate.profiled if names[n] in tests.table.index):
+        tests.table.loc[names[number], ["statistic", "pvalue"]] = z[number] ** 2, estimate.pvalue(abs(z[number]))
+    return tests
 
 
 def estimated_part(plain: LikelihoodModelResults, estimate: Estimate, names: list[str]) -> LikelihoodModelResults:

@@ -153,3 +153,15 @@ def test_saved_results_are_replaced_unless_they_are_read_only(tmp_path, name):
     with pytest.raises(PermissionError, match="read-only"):
         chains_fit().save(path)
     assert ct.load(path).llf == tax_fit().llf
+
+
+def test_neither_the_order_of_the_markets_nor_an_unused_column_shapes_a_file_without_the_data():
+    markets = pd.DataFrame({"x": np.arange(300) % 3})
+    shuffled = markets.assign(unused=np.arange(300) / 7).sample(frac=1, random_state=0)
+    fits = [ct.MLE(ct.SnapshotModel(tax_panel(), duopoly("rivals + x", markets=x))).fit() for x in (markets, shuffled)]
+    plain, other = (np.load(saved(results, remove_data=True)) for results in fits)
+    for name in ("game/blocks", "covariates/0", "game/flow", "fitted/last_states", "beliefs"):
+        assert_allclose(other[name], plain[name], atol=1e-6)
+    loaded = ct.load(saved(fits[1], remove_data=True), game=duopoly("rivals + x", markets=shuffled))
+    assert_allclose(loaded.counterfactual(CUT).values(), fits[1].counterfactual(CUT).values(), atol=1e-8)
+    assert_allclose(loaded.predict(tax_panel()[::97]), fits[1].predict(tax_panel()[::97]), atol=1e-8)

@@ -265,3 +265,11 @@ def test_a_ladder_of_a_continuous_column_has_an_error_for_each_rate():
     ladder = ct.Ladder.from_data(drifting(1), "x", 5)
     assert len(ladder.error.origin) >= 8
     assert (np.linalg.eigvalsh(ladder.error.cov) > 0).all()
+
+
+def test_every_test_of_one_parameter_agrees_with_its_interval():
+    results = with_rate(1)
+    pvalues = [getattr(results, test)("RN = 0").pvalue for test in ("t_test", "wald_test", "f_test")]
+    assert_allclose([*pvalues, results.wald_test_terms().table.loc["RN", "pvalue"]], results.pvalues["RN"])
+    with pytest.warns(ct.InferenceWarning, match="compare_lr_test"):
+        results.wald_test("RN = 0, RS = 0")

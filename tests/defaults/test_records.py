@@ -54,12 +54,14 @@ def test_closings_that_are_undone_within_days_are_counted(days, as_years):
 @pytest.mark.parametrize("code", [999, -99, 9999, -999, 99.9, 99999])
 def test_a_missing_value_code_in_a_covariate_is_refused(code):
     with pytest.raises(ct.DataError, match=f"'tax' is {code} at market 0, date 2017 .30 rows"):
-        ct.Calendar(PATHS.assign(tax=PATHS["tax"].mask(PATHS.index % 100 == 7, code)), market="market")
+        taxed(PATHS.assign(tax=PATHS["tax"].mask(PATHS.index % 100 == 7, code)), market="market")
     with pytest.raises(ct.DataError, match=f"'x' is {code} at market 3"):
         duopoly("x", markets=pd.DataFrame({"x": [1, 2, 5, code]}).astype(str))
 
 
-@pytest.mark.parametrize("values", [[0, 99], [10, 50, 99], [-99, -20, 40], [3, 400, 999], [1, 2, 1000]])
+@pytest.mark.parametrize(
+    "values", [[0, 99], [10, 50, 99], [-99, -20, 40], [3, 400, 999], [1, 2, 1000], [49, 59, 99], [79, 79.5, 99]]
+)
 def test_a_value_like_a_code_among_its_like_is_a_value(values):
     assert duopoly("x", markets=pd.DataFrame({"x": values})).markets["x"].tolist() == values
 
@@ -146,3 +148,27 @@ def test_histories_with_no_end_are_refused(horizon):
     assert ct.EventModel(cut, chains(), end=horizon).loglike(TRUTH) == pytest.approx(
         ct.EventModel(events, chains()).loglike(TRUTH)
     )
+
+
+@pytest.mark.parametrize("approximate", [False, True])
+def test_a_code_matters_only_in_a_column_that_is_used_as_an_amount(approximate):
+    markets = pd.DataFrame({"x": [1.0, 2, 3] * 100, "kind": [1, 2, 99] * 100})
+    for profit in ("x", "C(kind)"):
+        assert duopoly(profit, markets=markets, approximate=approximate).n_states == 4
+    with pytest.raises(ct.DataError, match="'kind' is 99"):
+        duopoly("z", markets=markets, approximate=approximate, features=lambda s, firm: {"z": s["kind"]})
+    results = fit(tax_panel(), duopoly("x", markets=markets, approximate=approximate))
+    with pytest.raises(ct.DataError, match="'x' is 999"):
+        results.counterfactual(markets=pd.DataFrame({"x": [999]}))
+
+
+def test_codes_are_also_known_by_their_name():
+    markets = pd.DataFrame(dict.fromkeys(["county_fips", "people"], ("60601", "10001", "94110")))
+    assert len(duopoly("county_fips", markets=markets).param_names) == 4
+    assert len(duopoly("people", markets=markets).param_names) == 3
+
+
+def test_dates_that_are_known_only_to_the_year_undo_no_closing():
+    stores = STORES.assign(market=STORES["id"] % 3, closed=(STORES["opened"] + 4).astype(str) + "-12-31")
+    stores["opened"] = stores["opened"].astype(str) + "-01-01"
+    assert not ct.counts_from_dates(stores, start="1989-01-01", end="2020-01-01").attrs

@@ -164,7 +164,7 @@ class _Profile:
         return self._root_of(self.at(z, thorough))
 
     def _root_of(self, llf: float) -> float:
-        return float(np.sqrt(min(2 * (self.highest - llf), 1e4))) / self.inflation
+        return float(np.sqrt(np.clip(2 * (self.highest - llf), 0, 1e4))) / self.inflation
 
     def _is_endless(self, z: float, side: int) -> bool:
         """Tell whether the likelihood falls no further: this parameter has run off, or another has and it is flat."""

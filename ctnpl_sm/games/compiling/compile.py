@@ -1,6 +1,7 @@
 """The one way from a specification to arrays."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._runtime import give_memory_back
-from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import Compiled
 from ctnpl_sm.games.compiling.compiler import Compiler
 from ctnpl_sm.games.compiling.counts import CountCompiler
@@ -96,6 +97,20 @@ class Recipe:
         end = deadline_schedule(specification.deadline, self.table.markets, specification.discount, conventions.clock)
         return schedules if end is None else [*schedules, end]
 
+    def ignores(self, name: str, compiled: Compiled) -> bool:
+        """Tell whether the game that this recipe made would be the same without some covariate."""
+        try:
+            without, _ = dataclasses.replace(self, keeps_designs=True).compile(hidden=[name])
+        except SpecificationError:
+            return False
+        return without.primitives.agrees_with(compiled.primitives)
+
+    @property
+    def complaints(self) -> dict[str, str]:
+        """What is wrong with any covariate or calendar, if the game uses it as an amount."""
+        of_markets = {} if self.table.markets is None else self.table.markets.complaints
+        return of_markets | {name: text for one in self.schedules() for name, text in one.complaints.items()}
+
     def under(self, conventions: Conventions) -> "Recipe":
         """Give the recipe under other conventions; or itself, if they make no difference."""
         other = dataclasses.replace(self, specification=self.specification.under(conventions))
@@ -106,6 +121,16 @@ class Recipe:
             return self
         is_same = len(ours) == len(theirs) and all(map(Schedule.is_dated_like, ours, theirs))
         return self if is_same and conventions.clock.zone == self.specification.conventions.clock.zone else other
+
+
+def refuse_complaints(compiled: Compiled, recipe: Recipe | Rules) -> None:
+    """Refuse a column with a code for a missing value, unless the game ignores it or takes it as categories."""
+    names = " ".join(compiled.names[2])
+    for name, complaint in recipe.complaints.items():
+        uses = len(re.findall(rf"\b{re.escape(name)}\b", names))
+        is_category = 0 < uses == len(re.findall(rf"C\({re.escape(name)}\b", names))
+        if not is_category and not recipe.ignores(name, compiled):
+            raise DataError(complaint)
 
 
 def build(
@@ -127,7 +152,8 @@ def build(
                 "that the states can be listed; or give the variable as a Ladder that only rises."
             )
         rules = Rules(copied(_on_own_clock(specification, (), None)), Space.of(states, kinds, markets), copied(basis))
-        return rules.bare(), rules
+        refuse_complaints(compiled := rules.bare(), rules)
+        return compiled, rules
     states = state_space(**states) if isinstance(states, Mapping) else states
     covariates = None if markets is None else Markets.from_frame(markets, deadline=deadline and deadline.date)
     if kinds:
@@ -138,6 +164,7 @@ def build(
     specification = _on_own_clock(specification, calendars, covariates)
     kept = copied(specification)
     compiled, recipe = Recipe(specification, table, calendars).compile()
+    refuse_complaints(compiled, recipe)
     return compiled, dataclasses.replace(recipe, specification=kept)
 
 

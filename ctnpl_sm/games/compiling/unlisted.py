@@ -86,6 +86,20 @@ class Rules:
             return self
         return Rules(other, self.space, self.terms, self._learned_on)
 
+    def ignores(self, name: str, compiled: Compiled) -> bool:
+        """Tell whether the game would be the same, on its example states, without some covariate."""
+        assert self.space.markets is not None
+        try:
+            without = self.with_markets(self.space.markets.without([name])).bare()
+        except SpecificationError:
+            return False
+        return without.primitives.agrees_with(self.bare().primitives)
+
+    @property
+    def complaints(self) -> dict[str, str]:
+        """What is wrong with any covariate, if the game uses it as an amount."""
+        return {} if self.space.markets is None else self.space.markets.complaints
+
     def _compiler(self, table: PartialTable, designs: Designs | None) -> Compiler:
         return (CountCompiler if self.specification.kinds else Compiler)(self.specification, table, designs)
 

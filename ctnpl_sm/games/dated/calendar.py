@@ -90,6 +90,7 @@ class Calendar:
         self._ranked = dataclasses.replace(
             Schedule.of_rows("calendar", labels, owner[rows], rank, columns),
             categories={name: (x.levels, x.is_ordered) for name, x in variables.items() if x.levels is not None},
+            complaints={name: x.complaint for name, x in variables.items() if x.complaint},
         )
         self._times, self._known, self.time_unit = times._replace(values=distinct), known, time_unit
         self._has_every_date = len(rows) >= 0.8 * len(distinct) * (owner.max() + 1)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.cells import Typed, as_numbers, as_text, distinct, typed
-from ctnpl_sm._reading.codes import NINES, refuse_missing_codes
+from ctnpl_sm._reading.codes import NINES, code_complaint
 from ctnpl_sm._reading.frames import Place, Source
 from ctnpl_sm._reading.ids import match_ids, number_ids, require_ids
 from ctnpl_sm._reading.times import parse_times
@@ -39,6 +39,8 @@ class Markets:
     tables : dict
         Where the blocks combine the rows of several of the user's tables: for each table's columns, a block that has
         each line's values, and a line that has each block's.
+    complaints : dict
+        What is wrong with any covariate, if a game uses it as an amount.
     """
 
     labels: pd.Index
@@ -47,6 +49,7 @@ class Markets:
     categories: dict[str, tuple[list[Level], bool]] = field(default_factory=dict)
     origin: str = "markets="
     tables: dict[frozenset[str], tuple[Array, Array]] = field(default_factory=dict)
+    complaints: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def from_frame(cls, table: pd.DataFrame, key: Sequence[Column] = (), deadline: object = None) -> "Markets":
@@ -88,7 +91,9 @@ class Markets:
         categories = {
             name: (found.levels, found.is_ordered) for name, found in read.items() if found.levels is not None
         }
-        return cls(labels, block, {name: values[first] for name, values in columns.items()}, categories)
+        complaints = {name: found.complaint for name, found in read.items() if found.complaint}
+        covariates = {name: values[first] for name, values in columns.items()}
+        return cls(labels, block, covariates, categories, complaints=complaints)
 
     @classmethod
     def numbered(cls, count: int) -> "Markets":
@@ -105,7 +110,15 @@ class Markets:
         """Leave out some covariates. The blocks stay as they are."""
         covariates = {name: x for name, x in self.covariates.items() if name not in names}
         categories = {name: x for name, x in self.categories.items() if name not in names}
-        return dataclasses.replace(self, covariates=covariates, categories=categories)
+        return dataclasses.replace(self, covariates=covariates, categories=categories, complaints={})
+
+    def in_order_of_covariates(self) -> "Markets":
+        """Merge the blocks that have the same covariates, and sort the markets by them."""
+        columns = pd.DataFrame(self.covariates, range(len(self.sizes))).assign(**{REMOVED: 0})
+        merged = columns.groupby(list(columns), sort=True).ngroup().to_numpy(dtype=np.int64)
+        order, first = np.argsort(merged[self.block], kind="stable"), np.unique(merged, return_index=True)[1]
+        covariates = {name: values[first] for name, values in self.covariates.items()}
+        return Markets(self.labels[order], merged[self.block][order], covariates, self.categories)
 
     @property
     def is_anonymous(self) -> bool:
@@ -276,8 +289,8 @@ def read_covariate(column: pd.Series, name: str, table: str, place: Place) -> Ty
         codes, levels = number_ids(pd.Series(found.values), name)  # one level may be typed in two ways
         return found._replace(values=levels.to_numpy(dtype=object)[codes])
     if found.levels is None:
-        remedy = "Fill in the true values, or drop those markets."
-        refuse_missing_codes(found.values, f"In {table}, covariate {name!r}", place, remedy)
+        remedy = "Fill in the true values, drop those markets, or make the column a pd.Categorical."
+        return found._replace(complaint=code_complaint(found.values, f"In {table}, covariate {name!r}", place, remedy))
     return found
 
 

@@ -65,6 +65,8 @@ class Schedule:
         The row of every line of the user's table. Statistics such as a mean are taken over these.
     regular : Regular, optional
         How the lines are spaced, if there is one for every period.
+    complaints : dict
+        What is wrong with any column, if a game uses it as an amount.
     """
 
     role: str
@@ -79,6 +81,7 @@ class Schedule:
     unit: str | None = None
     given: Array | None = None
     regular: Regular | None = None
+    complaints: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_rows(

@@ -40,6 +40,8 @@ def undone_closings(owner: Array, opens: Array, closes: Array, counted: Array) -
         return undone
     if np.median(as_years(closes[counted]) - as_years(opens[counted])) < 10 * _DAYS:  # here, days are a long time
         return undone
+    if np.diff(np.unique(as_years(opens))).min(initial=1.0) > 3 * _DAYS:  # they are known only to the month or year
+        return undone
     openings = np.sort(owner + 1j * as_years(opens))
     closings = owner[counted] + 1j * as_years(closes[counted])
 

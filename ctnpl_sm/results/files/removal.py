@@ -9,12 +9,12 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.unlisted.equilibrium import ApproximateEquilibrium
-from ctnpl_sm.estimation.estimate import FittedSample
+from ctnpl_sm.estimation.estimate import Estimate, FittedSample
 from ctnpl_sm.exceptions import SpecificationError, muted
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.compiling.compile import Recipe
 from ctnpl_sm.games.compiling.unlisted import Rules
 from ctnpl_sm.games.states.markets import REMOVED, Markets
+from ctnpl_sm.games.states.schedule import number_rows
 from ctnpl_sm.games.states.space import PartialTable
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.games.states.timeline import Spans, Timeline
@@ -51,15 +51,15 @@ def _without_places(notes: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _pooled(fit: Fit) -> FittedSample:
-    """Share each block's last states among its markets; or if they are few or end at several dates, drop those."""
+    """Share the last states among like markets; or if they are few or end at several dates, drop those."""
     (model, estimate), table = fit, fit.model.game.table
-    kept, markets = estimate.sample, table.markets or Markets.numbered(1)
+    kept, group = estimate.sample, _like_markets(model.game)
     by_market = kept.last_states.reshape(-1, table.n_local)
-    counts = np.bincount(markets.block, by_market.any(axis=1)) if table.markets else np.array([model.sample.n_markets])
+    counts = np.bincount(group, by_market.any(axis=1)) if table.markets else np.array([model.sample.n_markets])
 
     def shared(by_row: Array) -> Array:
-        """Give every market the mean of its block."""
-        means = pd.DataFrame(by_row.reshape(len(markets.block), -1)).groupby(markets.block).transform("mean")
+        """Give every market the mean of its group."""
+        means = pd.DataFrame(by_row.reshape(len(group), -1)).groupby(group).transform("mean")
         return means.to_numpy().reshape(by_row.shape)
 
     ends_together = True
@@ -69,7 +69,18 @@ def _pooled(fit: Fit) -> FittedSample:
     if counts[counts > 0].min() < _FEWEST or not ends_together:
         return FittedSample(_mix_only(shared(by_market)), type_shares=kept.type_shares, has_starts=False)
     slopes = None if kept.last_slopes is None else shared(kept.last_slopes)
-    return dataclasses.replace(kept, last_states=shared(kept.last_states), last_slopes=slopes)
+    is_split = table.markets is not None and len(table.markets.sizes) > len(counts)  # by columns that are not used
+    exposure = None if is_split else kept.exposure
+    return dataclasses.replace(kept, last_states=shared(kept.last_states), last_slopes=slopes, exposure=exposure)
+
+
+def _like_markets(game: BaseGame) -> Array:
+    """Number the groups of markets that differ in nothing that the game uses."""
+    if (markets := game.table.markets) is None:
+        return np.zeros(1, np.int64)
+    used = markets.without(_unused_columns(game)).covariates.values()
+    paths = [one.paths_of(markets.labels) for one in game.compiled.schedules if one.role != "markets"]
+    return number_rows(0 * markets.block, *(values[markets.block] for values in used), *paths)[0]
 
 
 def _mix_only(by_market: Array) -> Array:
@@ -91,7 +102,7 @@ def _solved_afresh(fit: Fit) -> ApproximateEquilibrium:
             "code. Build the game again, and pass it to load as game=."
         )
     if rules.space.markets is not None:
-        rules = rules.with_markets(rules.space.markets.without(_unused_columns(game)))
+        rules = rules.with_markets(rules.space.markets.without(_unused_columns(game)).in_order_of_covariates())
     with muted():
         params = fit.estimate.params[: game.primitives.n_params]
         return ApproximateEquilibrium.solved(game.of(rules.bare(), rules), params)
@@ -102,32 +113,53 @@ def _unused_columns(game: BaseGame) -> list[str]:
     if game.recipe is None:
         words = set(re.findall(r"\w+", " ".join(game.param_names)))
         return [name for name in game.table.covariates if name not in words]
-    return [name for name in game.table.covariates if _compiles_without(game, name)]
+    compiled = game.at_level(0).compiled
+    return [name for name in game.table.covariates if game.recipe.ignores(name, compiled)]
 
 
-def _compiles_without(game: BaseGame, name: str) -> bool:
-    try:
-        if isinstance(game.recipe, Recipe):
-            compiled, _ = dataclasses.replace(game.recipe, keeps_designs=True).compile(hidden=[name])
-            return compiled.primitives.agrees_with(game.at_level(0).primitives)
-        rules = game.rules
-        assert rules.space.markets is not None
-        return (
-            rules.with_markets(rules.space.markets.without([name]))
-            .bare()
-            .primitives.agrees_with(rules.bare().primitives)
-        )
-    except SpecificationError:
-        return False
+def anonymous(fit: Fit) -> tuple[BaseGame, Estimate]:
+    """Put numbers in place of the markets' ids, and keep only the covariates that are used."""
+    game, estimate = fit.model.game, fit.estimate
+    markets = game.table.markets
+    if (markets is not None and markets.is_anonymous) or (markets is None and not game.table.covariates):
+        return game, estimate
+    unused = _unused_columns(game)
+    if markets is not None and game.table.is_whole and game.table.timeline is None:
+        game, estimate = _on_sorted_markets(fit, markets.without(unused).in_order_of_covariates())
+    labels = None if markets is None else pd.RangeIndex(len(markets.labels), name=REMOVED)
+    return _relabelled(game, labels, unused), estimate
 
 
-def anonymous(game: BaseGame) -> BaseGame:
-    """Give the same arrays, with numbers in place of the markets' ids and with only the covariates that are used."""
-    table = game.table
-    if table.markets is not None and table.markets.is_anonymous:
-        return game
-    labels = None if table.markets is None else pd.RangeIndex(len(table.markets.labels), name=REMOVED)
-    return _relabelled(game, labels, _unused_columns(game)) if table.covariates or labels is not None else game
+def _on_sorted_markets(fit: Fit, markets: Markets) -> tuple[BaseGame, Estimate]:
+    """Move a fit to the same markets in another order and in merged blocks, so that neither tells which is which."""
+    game, estimate, old = fit.model.game, fit.estimate, fit.model.game.table.markets
+    assert old is not None
+    market, size = old.require(markets.labels), game.table.n_local
+    blocks = old.block[market[markets.first]]
+    moves = game.primitives.moves_of(blocks)
+    rows, states = ((own[:, None] * size + np.arange(size)).ravel() for own in (market, blocks))
+
+    def taken(values: Array | None, which: Array) -> Array | None:
+        return None if values is None else values[which]
+
+    kept = estimate.sample
+    kept = dataclasses.replace(
+        kept,
+        last_states=kept.last_states[rows],
+        last_slopes=taken(kept.last_slopes, rows),
+        exposure=taken(kept.exposure, states),
+    )
+    estimate = dataclasses.replace(
+        estimate,
+        beliefs=estimate.beliefs[moves],
+        index=estimate.index[moves],
+        start_index=taken(estimate.start_index, moves),
+        sample=kept,
+    )
+    compiled = game.compiled._replace(
+        table=game.table.with_markets(markets), primitives=game.primitives.take_blocks(blocks)
+    )
+    return game.of(compiled), estimate
 
 
 def _relabelled(game: BaseGame, labels: pd.Index | None, unused: Collection[str] = ()) -> BaseGame:
@@ -162,8 +194,9 @@ def restored(saved: BaseGame, game: BaseGame) -> BaseGame:
     ours, theirs = saved.table.markets, game.table.markets
     if ours is None or theirs is None or not ours.is_anonymous or len(ours.labels) != len(theirs.labels):
         return saved.with_code_of(game)
-    if not saved.table.is_whole and isinstance(rules := game.recipe, Rules):
-        rules = rules.with_markets(theirs.without(set(theirs.covariates) - set(ours.covariates)))
-        return _relabelled(saved, theirs.labels).with_code_of(game.of(rules.bare(), rules))
-    _relabelled(saved, theirs.labels).with_code_of(game)  # it refuses any other game
-    return game.at_level(saved.level)
+    if saved.table.timeline is not None:
+        _relabelled(saved, theirs.labels).with_code_of(game)  # it refuses any other game
+        return game.at_level(saved.level)
+    markets = theirs.without(set(theirs.covariates) - set(ours.covariates)).in_order_of_covariates()
+    again = game.on_markets(markets)
+    return _relabelled(saved, markets.labels).with_code_of(again)

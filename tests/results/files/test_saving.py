@@ -207,3 +207,35 @@ def test_a_format_4_file_with_a_shared_basis_still_opens():
         np.testing.assert_allclose(found[figure], values, rtol=1e-4, atol=1e-6, err_msg=figure)
     exact = ct.solve(alike_firms(approximate=False), results.params)
     np.testing.assert_allclose(results.equilibrium.at_states(exact.game.states).ccp, exact.ccp, atol=2e-3)
+
+
+def format_5_game():
+    """A game on real dates in months, with a fitted ladder, a move rate to estimate, and shocks with a mean."""
+    rows = ct.solve(samples.duopoly(), samples.DUOPOLY).simulate_snapshots(600, 6, seed=1, start="2010-01-01")
+    rows["time"] = rows["time"].dt.tz_localize("America/Denver")
+    ladder, options = ct.Ladder.from_data(rows, "size", 5), {"move_rate": ct.Rate("lam", 0.1)}
+    shock = ct.Shock("logit", mean=0.2)
+    return rows, ct.entry_exit_game(["firm1", "firm2"], [ladder], "size + rivals", "1", errors=shock, **options)
+
+
+def format_5_figures(results):
+    policy = results.counterfactual({"profit.rivals": 0.0})
+    out = {"params": results.params, "bse": results.bse, "intervals": results.conf_int(), "pvalues": results.pvalues}
+    out |= {"values": policy.values(), "paths": policy.paths([2020]), "predict": results.predict(horizon=2020).head()}
+    return {name: np.asarray(value, dtype=float).ravel().tolist() for name, value in out.items()}
+
+
+def test_a_format_5_file_still_opens():
+    results = ct.load(SAVED / "format5_monthly.npz")
+    assert str(results.model.sample.clock.zone.tz) == "America/Denver"
+    found = format_5_figures(results)
+    for figure, values in json.loads((SAVED / "format5.json").read_text()).items():
+        np.testing.assert_allclose(found[figure], values, rtol=1e-4, atol=1e-6, err_msg=figure)
+    assert ct.load(SAVED / "format5_monthly.npz", game=format_5_game()[1]).llf == results.llf
+
+
+def test_a_format_4_file_keeps_its_monthly_defaults_and_its_shocks_mean():
+    game = ct.entry_exit_game(["a", "b"], [], "rivals", "1", reentry=False)
+    results, expected = ct.load(SAVED / "format4_monthly.npz", game=game), (SAVED / "format4_monthly.json").read_text()
+    found = [*results.params, *results.predict(horizon=3).mean(), *results.counterfactual(game=game).values()["after"]]
+    np.testing.assert_allclose(found, json.loads(expected), rtol=1e-6)
