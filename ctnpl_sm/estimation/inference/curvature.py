@@ -11,9 +11,11 @@ from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood, activity_shifts
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
+from ctnpl_sm.panels.panel import Panel
 
 _PROBE = 0.05  # the step, in a log rate or in the index, over which a second derivative is taken
 _MOST_PROBED = 3
+_OFTEN = 0.4  # levels an observation
 _DISAGREE, _SURE = 1.35, 3.5  # the ratio of variances, and its z statistic, from which it is worth a note
 
 
@@ -59,6 +61,12 @@ def _full_likelihood(problem: Problem, point: Objective, step: Array) -> float:
     return np.nan
 
 
+def _changes_often(level: Array, panel: Panel) -> bool:
+    """Tell whether a column moves often enough for its changes to be counts. A rare yes or no cannot vary too much."""
+    some = slice(None, None, 1 + len(panel.gap) // 10_000)
+    return bool(np.abs(level[panel.target[some]] - level[panel.origin[some]]).mean() > _OFTEN)
+
+
 def excess_variance(point: PseudoLikelihood) -> float | None:
     """Give the score's variance over the likelihood's curvature, if that is well above the 1 of a true model.
 
@@ -68,9 +76,12 @@ def excess_variance(point: PseudoLikelihood) -> float | None:
     likelihood, game, probes = point.likelihood, point.likelihood.game, []
     if likelihood.panel.unseen is not None:
         return None
-    if (along := 1.0 * (likelihood.is_seen_directly & likelihood.is_rate)[point.coordinates.free]).any():
+    panel, codes = likelihood.panel, game.table.codes
+    counts = {name for name in game.table.names if _changes_often(codes[name], panel)}
+    along = 1.0 * (likelihood.is_seen_directly & likelihood.is_rate)[point.coordinates.free]
+    if along.any() and counts - set(game.player_columns):
         probes.append((point.scores @ along, point.moved(_PROBE * along).llf))
-    if any(len(game.table.levels[name]) > 2 for name in game.player_columns):
+    if any(len(game.table.levels[name]) > 2 for name in counts & set(game.player_columns)):
         shifted = ChoiceProbabilities(game.primitives, point.choices.index + _PROBE * activity_shifts(game)[:, 0])
         probes.append((point.shift_scores[:, 0], likelihood.total(likelihood.evaluate(point.params, shifted))))
     ratios = []
