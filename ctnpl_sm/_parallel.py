@@ -1,13 +1,11 @@
 """Run many seeded, independent tasks through joblib, on whatever backend the user has configured."""
 
-import sys
-import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from ctnpl_sm._runtime import LOG_INTERVAL, is_interactive, parallel_task
+from ctnpl_sm._runtime import parallel_task, progress_bar
 from ctnpl_sm._typing import Seed
 
 Out = TypeVar("Out")
@@ -30,22 +28,11 @@ def _run_one(task: Callable[[int], Out], number: int, shared: bool) -> tuple[int
         return number, task(number)
 
 
-def _logged(items: Iterator[Out], title: str, total: int) -> Iterator[Out]:
-    """Count the items off in plain lines, for a log file."""
-    logged = time.monotonic()
-    for done, item in enumerate(items, start=1):
-        if done == total or time.monotonic() > logged + LOG_INTERVAL:
-            logged = time.monotonic()
-            print(f"{title}: {done}/{total}", file=sys.stderr, flush=True)
-        yield item
-
-
 def replicate(
     task: Callable[[int], Out], numbers: Sequence[int], n_jobs: int | None, title: str, progress: bool, batch: int = 1
 ) -> Iterator[tuple[int, Out]]:
     """Yield each number with its task's result, as the tasks finish. Up to a `batch` share one copy of it."""
     import joblib
-    from tqdm.auto import tqdm
 
     workers = joblib.effective_n_jobs(n_jobs)
     calls = [joblib.delayed(_run_one)(task, number, workers > 1) for number in numbers]
@@ -57,9 +44,6 @@ def replicate(
         rounds = (calls[first : first + 4 * workers] for first in range(0, len(calls), 4 * workers))
         finished = (result for some in rounds for result in joblib.Parallel(n_jobs)(some))
     try:
-        if progress and not is_interactive():
-            yield from _logged(finished, title, len(calls))
-        else:
-            yield from tqdm(finished, title, total=len(calls), disable=not progress)
+        yield from progress_bar(title, iterable=finished, total=len(calls), disable=not progress)
     finally:
         finished.close()

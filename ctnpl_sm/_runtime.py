@@ -4,21 +4,20 @@ import ctypes
 import os
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Out = TypeVar("Out")
 
 _LONG_ARRAY = 1_500_000
 _PROGRESS_DELAY = 5.0  # seconds; a quick fit prints nothing
-LOG_INTERVAL = 30.0  # seconds between the lines of progress in a log file
+_LOG_INTERVAL = 30.0  # seconds
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 _reporter: ContextVar[Callable[[str], None] | None] = ContextVar("reporter", default=None)
 
@@ -113,9 +112,13 @@ def check_memory(n_bytes: float, what: str, remedy: str, error: type[Exception] 
         )
 
 
-def is_interactive() -> bool:
-    """Tell whether standard error is a terminal or a notebook, where a line can be redrawn."""
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+def progress_bar(title: str, **options: Any) -> Any:
+    """Make a tqdm bar on standard error. A log file keeps every redraw, so there it is redrawn rarely."""
+    from tqdm.auto import tqdm
+
+    is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    interval = 1.0 if is_watched else _LOG_INTERVAL
+    return tqdm(desc=title, mininterval=interval, maxinterval=interval, miniters=1, **options)
 
 
 @contextmanager
@@ -134,33 +137,18 @@ def progress_line(title: str, show: bool = True) -> Iterator[None]:
     if _in_task.get() or _reporter.get() is not None:
         yield
         return
-    began, bar, logged = time.monotonic(), None, -LOG_INTERVAL
+    layout = "{desc} [{elapsed}]{postfix}"
+    with progress_bar(title, bar_format=layout, delay=_PROGRESS_DELAY, leave=False, disable=not show) as bar:
 
-    def display(text: str) -> None:
-        nonlocal bar, logged
-        elapsed = time.monotonic() - began
-        if not show or elapsed < _PROGRESS_DELAY:
-            return
-        line = f"{title} [{elapsed:.0f} s] {text}"
-        if not is_interactive():
-            if elapsed >= logged + LOG_INTERVAL:
-                logged = elapsed
-                print(line, file=sys.stderr, flush=True)
-            return
-        if bar is None:
-            from tqdm.auto import tqdm
+        def display(text: str) -> None:
+            bar.set_postfix_str(text, refresh=False)
+            bar.update()
 
-            bar = tqdm(desc=line, bar_format="{desc}", leave=False, mininterval=1.0, miniters=1)
-        bar.set_description_str(line, refresh=False)
-        bar.update()
-
-    token = _reporter.set(display)
-    try:
-        yield
-    finally:
-        _reporter.reset(token)
-        if bar is not None:
-            bar.close()
+        token = _reporter.set(display)
+        try:
+            yield
+        finally:
+            _reporter.reset(token)
 
 
 def report(text: str) -> None:

@@ -158,12 +158,13 @@ def test_what_would_not_fit_is_refused_at_once(monkeypatch):
         TRUTH.simulate_snapshots(1, 10**8)
 
 
-def test_a_log_file_gets_plain_lines(monkeypatch, capsys):
+def test_a_log_file_gets_few_lines_of_progress(monkeypatch, capsys):
     monkeypatch.setattr(_runtime, "_PROGRESS_DELAY", 0)
-    ct.NPL(ct.SnapshotModel(SNAPSHOTS, GAME, ccp=ct.solve(GAME, THETA))).fit().bootstrap(3, seed=0)
+    results = ct.NPL(ct.SnapshotModel(SNAPSHOTS, GAME, ccp=ct.solve(GAME, THETA))).fit(disp=False)
+    results.bootstrap(20, seed=0)
     text = capsys.readouterr().err
-    assert "\r" not in text
-    assert text.endswith("bootstrap: 3/3\n")
+    assert text.count("bootstrap") == 2
+    assert "20/20" in text
 
 
 def test_a_slow_fit_on_the_numpy_kernels_says_so_once(monkeypatch, capsys):

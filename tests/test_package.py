@@ -108,7 +108,8 @@ def test_only_long_fits_show_progress(monkeypatch, capsys):
     npl.fit()
     assert capsys.readouterr() == ("", "")
     monkeypatch.setattr(_runtime, "_PROGRESS_DELAY", 0)
+    monkeypatch.setattr(_runtime, "_LOG_INTERVAL", 0)
     npl.fit(disp=False)
     assert capsys.readouterr() == ("", "")
     npl.fit()
-    assert "NPL [0 s] log likelihood" in capsys.readouterr().err
+    assert "NPL [00:00], log likelihood" in capsys.readouterr().err

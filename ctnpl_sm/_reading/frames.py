@@ -1,12 +1,10 @@
 """Take any data frame, and find its columns."""
 
-import os
 import re
 from collections.abc import Callable, Hashable
 
 import pandas as pd
 
-from ctnpl_sm._reading.files import read_file
 from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 
@@ -48,11 +46,11 @@ class Source:
     """
 
     def __init__(self, data: object, what: str = "The data") -> None:
-        frame = read_file(data) if isinstance(data, str | os.PathLike) else as_frame(data)
+        frame = as_frame(data)
         if frame is None:
             raise DataError(
-                f"{what} must be a pandas DataFrame, a frame that converts to one, or the name of a CSV file, not "
-                f"{type(data).__name__}."
+                f"{what} must be a pandas DataFrame, or a frame that converts to one, not {type(data).__name__}. "
+                "Read a file with pandas first, as with pd.read_csv."
             )
         if not len(frame):
             raise DataError(f"{what} have no rows.")

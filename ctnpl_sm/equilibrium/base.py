@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ctnpl_sm._names import labelled
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Initial, Sparse
 from ctnpl_sm.equilibrium.given_tables import given_starts, is_distribution, read_distribution
@@ -121,7 +120,7 @@ class BaseEquilibrium(ABC):
     @property
     def params(self) -> pd.Series:
         """The parameters, by name."""
-        return labelled(self.theta, self.game.param_names)
+        return pd.Series(self.theta, self.game.param_names, copy=True)
 
     @property
     def ccp(self) -> pd.DataFrame:

@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._names import by_plain_name
 from ctnpl_sm._reading.clock import Clock
 from ctnpl_sm._runtime import usable_memory
 from ctnpl_sm._typing import Array, Params
@@ -354,7 +353,7 @@ def ordered_params(
     """Check parameters that are given by name or in order, and put them in order."""
     values: object = params
     if isinstance(params, Mapping | pd.Series):
-        given = by_plain_name(params)
+        given = dict(params.items())
         if unknown := [name for name in given if name not in names]:
             raise SpecificationError(
                 f"The game has no parameter {listing(unknown)}; its parameters are {listing(names, 40)}."

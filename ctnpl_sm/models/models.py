@@ -144,9 +144,8 @@ class EventModel(Model):
     ----------
     data, game, market, time, time_unit, ccp
         As for `SnapshotModel`.
-    missing : {"raise", "drop", "integrate"}
-        An event history cannot be bridged, so under each a missing value is an error, unless its
-        column is `sampled`.
+    missing : {"raise"}
+        An event history cannot be bridged, so a missing value is an error, unless its column is `sampled`.
     end : number, date or str, optional
         The time at which every history closes, or a column that gives it for each market. Without it
         or closing rows, a history ends at its last event. That is right only if each market was watched for a set
@@ -187,7 +186,11 @@ class EventModel(Model):
         observed: Mapping[str, str] | None = None,
         sampled: Sequence[str] = (),
     ) -> None:
-        missing = "raise" if missing in ("drop", "integrate") else missing
+        if missing != "raise":
+            raise ValueError(
+                f"An event history cannot bridge a missing value, so missing={missing!r} has no meaning. Leave it out. "
+                "If a column is only read now and then, name it in sampled=."
+            )
         layout = Layout(market, time, time_unit, missing, weights, hidden, initial, observed, sampled, end, ties)
         self._read(data, game, layout, ccp)
 

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._names import by_plain_name
 from ctnpl_sm._typing import Array, Groups, Params, Seed
 from ctnpl_sm.estimation.estimate import FitOptions
 from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, check_option, listing
@@ -29,7 +28,7 @@ def read_options(
     check_option("intervals", intervals, ("auto", "wald", "profile"))
     if fixed is not None and not isinstance(fixed, Mapping | pd.Series):
         raise SpecificationError(f"fixed must map parameter names to values, not {fixed!r}.")
-    held = {} if fixed is None else by_plain_name(fixed)
+    held = {} if fixed is None else dict(fixed.items())
     base = likelihood.param_vector(held, likelihood.default_params)
     free = np.array([name not in held for name in likelihood.param_names])
     if not free.any():

@@ -11,9 +11,8 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 
-from ctnpl_sm._names import labelled, plain_name
 from ctnpl_sm._runtime import progress_line
-from ctnpl_sm._typing import Column, Seed, Span, Time
+from ctnpl_sm._typing import Array, Column, Seed, Span, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.solving.continuation import carry_index
@@ -104,7 +103,7 @@ class Results(GenericLikelihoodModelResults):
     def __init__(self, model: PseudoModel, estimate: Estimate) -> None:
         model = model.with_index(estimate.beliefs)
         self.estimate, self._names = estimate, model.param_names
-        params, cov = labelled(estimate.params, self._names), labelled(estimate.cov, self._names, self._names)
+        params, cov = self._labelled(estimate.params), pd.DataFrame(estimate.cov, self._names, self._names, copy=True)
         if (time := (model.game.clock.unit, model.game.about.year)) != ("year", 1.0):
             params.attrs["time"] = time  # so that solve reads a game in the same unit
         LikelihoodModelResults.__init__(self, model, params, cov)
@@ -116,6 +115,9 @@ class Results(GenericLikelihoodModelResults):
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_profiles"}
+
+    def _labelled(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
 
     @property
     def as_fit(self) -> Fit:
@@ -157,23 +159,23 @@ class Results(GenericLikelihoodModelResults):
     @property
     def bse(self) -> pd.Series:
         """The standard errors; 0 for a fixed parameter."""
-        return labelled(np.sqrt(np.diag(self.estimate.cov)), self._names)
+        return self._labelled(np.sqrt(np.diag(self.estimate.cov)))
 
     @property
     def approximation_error(self) -> pd.Series:
         """How far each estimate may be from the exact one, in standard errors; 0 unless the game is `approximate`."""
         errors = self.estimate.approximation_error
-        return labelled(np.zeros(len(self._names)) if errors is None else errors, self._names)
+        return self._labelled(np.zeros(len(self._names)) if errors is None else errors)
 
     @property
     def tvalues(self) -> pd.Series:
         """The z statistics: signed roots of the likelihood ratio where intervals are profiles; NaN if fixed."""
-        return labelled(self.estimate.z_statistics(), self._names)
+        return self._labelled(self.estimate.z_statistics())
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of the z statistics. One is below alpha just where `conf_int` leaves out 0."""
-        return labelled(self.estimate.pvalue(self.tvalues.abs()), self._names)
+        return self._labelled(self.estimate.pvalue(self.tvalues.abs()))
 
     @property
     def _deviance(self) -> float:
@@ -196,7 +198,7 @@ class Results(GenericLikelihoodModelResults):
         return float(self._deviance + np.log(self.model.sample.n_markets) * self.df_model)
 
     def _positions(self, columns: Parameters) -> list[int]:
-        wanted = [plain_name(name) for name in np.atleast_1d(np.array(columns, dtype=object))]
+        wanted = np.atleast_1d(np.array(columns, dtype=object)).tolist()
         if unknown := [name for name in wanted if isinstance(name, str) and name not in self._names]:
             raise KeyError(f"No parameter {listing(unknown)}; the parameters are {listing(self._names, 40)}.")
         return [self._names.index(name) if isinstance(name, str) else int(name) for name in wanted]
@@ -226,7 +228,7 @@ class Results(GenericLikelihoodModelResults):
         """
         if r_matrix is not None or other is not None:
             return self._plain.cov_params(r_matrix, column, scale, cov_p, other)
-        cov = labelled(np.asarray(self._plain.cov_params(scale=scale, cov_p=cov_p)), self._names, self._names)
+        cov = pd.DataFrame(np.array(self._plain.cov_params(scale=scale, cov_p=cov_p)), self._names, self._names)
         if column is None:
             return cov
         chosen = cov.iloc[self._positions(column), self._positions(column)]
@@ -267,7 +269,7 @@ class Results(GenericLikelihoodModelResults):
                     low, high = self._profiles.interval(number, estimate.critical_value(alpha))
                     centre = estimate.params[number] if estimate.converged else np.nan
                     limits[number] = min(low, centre), max(high, centre)
-        return labelled(limits[chosen], [self._names[number] for number in chosen])
+        return pd.DataFrame(limits[chosen], [self._names[number] for number in chosen])
 
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
         """Maximise the full likelihood with one parameter held at each of some values; `plots.profile` draws it.

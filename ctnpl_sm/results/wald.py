@@ -9,7 +9,6 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import LikelihoodModelResults
 
-from ctnpl_sm._names import labelled, plain_name
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.exceptions import InferenceWarning, listing, warn
@@ -18,9 +17,7 @@ from ctnpl_sm.exceptions import InferenceWarning, listing, warn
 def _constraint(names: list[str], given: Any) -> tuple[Array, Array]:
     # Always patsy's parser: statsmodels' other engine trips on the ':' of an interaction.
     try:
-        parsed = patsy.DesignInfo(names).linear_constraint(
-            [*map(plain_name, given)] if isinstance(given, list) else plain_name(given)
-        )
+        parsed = patsy.DesignInfo(names).linear_constraint(given)
     except patsy.PatsyError as error:
         raise ValueError(f"{error}\nThe parameters are {listing(names, 40)}.") from error
     return parsed.coefs, parsed.constants[:, 0]
@@ -137,7 +134,7 @@ def function_of(params: pd.Series, cov: Array, fun: Callable[[pd.Series], float 
     """Give a function's value at the estimates, and its standard error."""
 
     def at(step: Array | float) -> pd.Series:
-        return pd.Series(fun(labelled(params.to_numpy() + step, list(params.index))), dtype=float)
+        return pd.Series(fun(params + step), dtype=float)
 
     value, steps = at(0.0), 1e-4 * np.sqrt(np.diag(cov))
     slopes = np.column_stack([at(step) - at(-step) for step in np.diag(steps)])

@@ -1,4 +1,4 @@
-"""Numbers that came as text, and tables that came as files."""
+"""Numbers and ids that came as text."""
 
 import pandas as pd
 import pytest
@@ -48,29 +48,13 @@ def test_weights_and_times_are_typed_alike():
     assert loglike(ct.SnapshotModel, text, GAME, weights="w") == loglike(ct.SnapshotModel, plain, GAME, weights="w")
 
 
-@pytest.mark.parametrize(
-    ("above", "options", "encoding"),
-    [
-        ("", {}, "utf-8-sig"),
-        ("", {"sep": ";", "decimal": ","}, "utf-8"),
-        ("sep=;\r\n", {"sep": ";", "lineterminator": "\r\n"}, "utf-8"),
-        ("Stores by town, 2020\n\n", {"sep": "\t"}, "utf-16"),
-        ("Stores by town,,,,\n,,,,\n", {}, "utf-8"),
-    ],
-)
-def test_a_file_is_read_as_it_was_saved(tmp_path, above, options, encoding):
+def test_the_name_of_a_file_is_refused_with_the_remedy(tmp_path):
     path = tmp_path / "panel.csv"
-    path.write_bytes((above + SNAPSHOTS.to_csv(index=False, **options)).encode(encoding))
-    assert loglike(ct.SnapshotModel, path, GAME) == loglike(ct.SnapshotModel, SNAPSHOTS, GAME)
-
-
-def test_a_file_of_markets_keeps_its_ids_and_refuses_an_unsettled_column(tmp_path):
-    path = tmp_path / "markets.csv"
-    path.write_text("market;X\n01001;1,5\n01003;2\n")
-    assert game("x", markets=path).markets["X"].to_dict() == {"01001": 1.5, "01003": 2}
-    path.write_text("market;x\n1;6.923\n2;950\n")
-    with pytest.raises(ct.DataError, match="may be 6.923 or 6923"):
-        game("x", markets=path)
+    SNAPSHOTS.to_csv(path, index=False)
+    with pytest.raises(ct.DataError, match="pd.read_csv"):
+        ct.SnapshotModel(path, GAME)
+    with pytest.raises(ct.DataError, match="pd.read_csv"):
+        game("x", markets=str(path))
 
 
 @pytest.mark.parametrize("spelling", ["TOWN 7", "Town\u00a07 ", "<b>Town 7</b>", "Ｔown 7"])

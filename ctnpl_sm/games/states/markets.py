@@ -60,8 +60,7 @@ class Markets:
         frame = _indexed(table, key)
         if len(header := [*frame.index.names, *frame.columns]) <= 2 and re.search(r"\w[;\t|]\w", str(header[-1])):
             raise DataError(
-                f"The header of markets= was read as one name, {header[-1]!r}: read the file with the right sep=, or "
-                "pass its name."
+                f"The header of markets= was read as one name, {header[-1]!r}: read the file with the right sep=."
             )
         if (
             frame.columns.has_duplicates

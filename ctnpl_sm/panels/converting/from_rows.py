@@ -1,13 +1,11 @@
 """Turn rows by firm, market and period into snapshots."""
 
-import os
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.cells import numbers_of
-from ctnpl_sm._reading.files import read_file
 from ctnpl_sm._reading.frames import as_frame
 from ctnpl_sm._reading.levels import read_levels
 from ctnpl_sm._reading.times import calendar_gaps, one_period
@@ -64,7 +62,7 @@ def snapshots_from_rows(
     0       1  2001  1  0
     1       1  2002  1  1
     """
-    records = Records(data, _table(states), market, time)
+    records = Records(data, as_frame(states), market, time)
     rows, (times, observed) = records.rows, _read_times(records, periods)
     number, names = records.firms(firm, firms)
     flags, listed = np.ones(len(rows), dtype=np.int64), None
@@ -130,7 +128,7 @@ def counts_from_rows(
     0       1  2001   1   0
     1       1  2002   0   2
     """
-    records = Records(data, _table(states), market, time)
+    records = Records(data, as_frame(states), market, time)
     times, observed = _read_times(records, periods)
     if level is None and levels is not None:
         raise ValueError("levels= needs level=, the column that holds them.")
@@ -145,11 +143,6 @@ def counts_from_rows(
         records.rows.refuse(twice, f"Column {firm!r} lists a firm twice in one market and period", remedy)
     counts = np.bincount(row * len(names) + number, minlength=len(grid) * len(names)).reshape(len(grid), -1)
     return _assemble(records, grid, row, states, counts, names)
-
-
-def _table(states: Sequence[Column] | pd.DataFrame) -> pd.DataFrame | None:
-    """Tell a table of states, or its file, from the names of columns."""
-    return read_file(states) if isinstance(states, os.PathLike) else as_frame(states)
 
 
 def _read_times(records: Records, periods: Sequence[Time] | None) -> tuple[Array, Array | None]:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._limits import MAX_PATH_TIMES
-from ctnpl_sm._names import by_plain_name, labelled
 from ctnpl_sm._reading.clock import Moments
 from ctnpl_sm._reading.frames import as_frame
 from ctnpl_sm._runtime import progress_line, report
@@ -215,20 +214,16 @@ class Counterfactual:
 
     def _new_params(self, change: Change | None, estimates: Array) -> Array:
         old = pd.Series(estimates, self.before.game.param_names)
-        given = (
-            change(labelled(estimates, self.before.game.param_names))
-            if callable(change)
-            else {}
-            if change is None
-            else change
-        )
+        given = change(old.copy()) if callable(change) else change
+        if given is None:
+            given = {}
         if not isinstance(given, Mapping | pd.Series):
             given = dict(zip(self._changed_game.param_names, self._changed_game.param_vector(given), strict=True))
         # A value passed back unchanged is still an estimate.
         fitted = dict(zip(self._sample.initial_names, self.estimate.params[len(old) :], strict=True))
         if not callable(change):
             fitted.update(self.before.params.items())
-        given = {name: value for name, value in by_plain_name(given).items() if fitted.get(name) != value}
+        given = {name: value for name, value in given.items() if fitted.get(name) != value}
         if odds := [name for name in given if is_first_row_param(name) and name not in self._changed_game.param_names]:
             raise SpecificationError(
                 f"A counterfactual cannot change {listing(odds, 2)}: markets keep the posterior of their hidden "

@@ -14,7 +14,7 @@ from statsmodels.iolib.table import SimpleTable
 Item = TypeVar("Item")
 Cells = Sequence[Sequence[str]]
 _NUMBER = re.compile(r"[+-]?(\d[\d,]*\.?\d*|\.\d+)(e[+-]?\d+)?")
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
+_LATEX_SPECIALS = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
@@ -28,16 +28,15 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 def _latex(text: str) -> str:
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$", 1) if text.startswith("-") else text
-    escaped = "".join(_LATEX.get(char, char) for char in text)
+    escaped = text.translate(str.maketrans(_LATEX_SPECIALS))
     return "{}" + escaped if escaped.startswith(("[", "*")) else escaped  # either would join a preceding \\
 
 
 def _html_table(cells: Cells, title: str | None, header: bool) -> str:
-    lines = ['<table class="simpletable">', *([f"<caption>{html.escape(title)}</caption>"] if title else [])]
-    for number, row in enumerate(cells):
-        tags = ["th" if column == 0 or (header and number == 0) else "td" for column in range(len(row))]
-        lines.append("<tr>" + "".join(f"<{t}>{html.escape(c)}</{t}>" for t, c in zip(tags, row, strict=True)) + "</tr>")
-    return "\n".join([*lines, "</table>"])
+    rows = pd.DataFrame(cells[1:], columns=cells[0]) if header else pd.DataFrame(cells)
+    table = rows.to_html(header=header, index=False, border=0, classes="simpletable", escape=True)
+    opening, rest = table.split("\n", 1)
+    return "\n".join([opening, *([f"<caption>{html.escape(title)}</caption>"] if title else []), rest])
 
 
 def _latex_table(cells: Cells, title: str | None, header: bool) -> str:

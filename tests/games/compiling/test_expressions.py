@@ -135,16 +135,6 @@ def test_a_covariates_header_is_read_as_a_panels_is():
             game("x", markets=pd.read_csv(io.StringIO("market;x\n0;1.5\n1;2.5\n"), index_col=index_col))
 
 
-def test_levels_are_named_plainly_and_the_old_names_still_select():
-    new, old = "profit.C(size)[T.2]", "profit.C(size)[T.np.int64(2)]"
-    model = ct.SnapshotModel(SNAPSHOTS, game("C(size)"))
-    results = ct.NPL(model).fit()
-    assert results.params.index[1] == new
+def test_levels_are_named_plainly():
+    assert game("C(size)").param_names[1] == "profit.C(size)[T.2]"
     assert game("C(size / 2)").param_names[1] == "profit.C(size / 2)[T.1.0]"
-    for table in (results.params, results.bse, results.pvalues, results.cov_params()):
-        np.testing.assert_array_equal(table.loc[old], table.loc[new])
-    assert results.params[old] == results.params[new] == results.equilibrium.params[old]
-    np.testing.assert_array_equal(results.conf_int().loc[old], results.conf_int(cols=old).iloc[0])
-    assert results.t_test(f"{old} = 0").effect == results.params[new]
-    assert ct.NPL(model).fit(fixed={old: 0.25}).params[new] == 0.25
-    assert results.counterfactual(lambda p: {old: 2 * p[old]}).after.params[new] == 2 * results.params[new]
