@@ -8,6 +8,7 @@ from ctnpl_sm import plots
 from ctnpl_sm._version import __version__
 from ctnpl_sm.equilibrium.continuous import Equilibrium
 from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
+from ctnpl_sm.equilibrium.solving.best_response import best_response
 from ctnpl_sm.equilibrium.solving.solve import find_equilibria, solve
 from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, DataError, InferenceWarning, SpecificationError
 from ctnpl_sm.experiments.study import monte_carlo
@@ -19,8 +20,9 @@ from ctnpl_sm.games.dated.calendar import Calendar
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.ladder import Ladder
+from ctnpl_sm.games.parameters import Chance, Rate
 from ctnpl_sm.games.shocks import Shock
-from ctnpl_sm.games.specification import Action, Chance, Deadline, Effort, FirmJump, Jump, Kind, Rate
+from ctnpl_sm.games.specification import Action, Deadline, Effort, FirmJump, Jump, Kind
 from ctnpl_sm.games.states.table import state_space
 from ctnpl_sm.models.estimators import MLE, NPL
 from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
@@ -64,6 +66,7 @@ __all__ = [
     "SpecificationError",
     "__version__",
     "anonymous_entry_game",
+    "best_response",
     "catalog",
     "counts_from_dates",
     "counts_from_rows",

@@ -18,13 +18,14 @@ FIRMS = ["active1", "active2", "active3"]
 INITIAL = "pop + I(active1 + active2 + active3)"
 
 
-def club_game(types=False):
+def club_game(types=False, errors="logit"):
     fixed_costs = {f"FC{i}": f"player == '{firm}'" for i, firm in enumerate(FIRMS, start=1)}
     return ct.entry_exit_game(
         firms=FIRMS,
         exogenous=[ct.Ladder("pop", [1, 2, 3, 4, 5], up=0.0075, down=0.003), *[ct.Ladder("type", [0, 1])] * types],
         profit=fixed_costs | {"RS": "pop", "RN": "-log_rivals"} | ({"shift": "type"} if types else {}),
         entry={"EC": "-1"},
+        errors=errors,
     )
 
 

@@ -15,10 +15,11 @@ class RandomGame:
     """Players on ladders q0, q1, ... of three rungs, and a demand state d that nature moves.
 
     Logit games have three actions, one of which can lead where another does or nowhere at all. Move
-    rates vary by state, and discount rates by player.
+    rates vary by state, and discount rates by player. With `shocks`, the game has those in place of `errors`, and
+    the twin's `shock` and `choose` do not apply.
     """
 
-    def __init__(self, seed, n_players=2, errors="logit", estimated_rates=True):
+    def __init__(self, seed, n_players=2, errors="logit", estimated_rates=True, shocks=None):
         rng = self.rng = np.random.default_rng(seed)
         self.players, self.errors = [f"q{i}" for i in range(n_players)], errors
         self.states = list(itertools.product(range(2), *[range(3)] * n_players))
@@ -43,10 +44,10 @@ class RandomGame:
             if estimated_rates
             else lambda s, player: self.known[:, self.players.index(player)],
             discount_rate=dict(zip(self.players, self.discount, strict=True)),
-            errors=errors,
+            errors=errors if shocks is None else shocks,
         )
         values = np.r_[rng.uniform(-0.4, 0.4, 3), rng.uniform(-1.5, 0, 3), rng.uniform(0.5, 1.5, 3)]
-        self.params = pd.Series(values, NAMES)[self.game.param_names]
+        self.params = pd.Series(values, NAMES).reindex(self.game.param_names, fill_value=1.7)  # any scale
 
     def moves(self):
         """Yield (state, player, action, target) for every available action."""

@@ -85,6 +85,22 @@ def test_warehouse_clubs_in_continuous_time(data_folder):
     assert (results.nobs, results.llf, results.spectral_radius) == pytest.approx((17_710, -2514.8758, 0.1997), abs=1e-4)
 
 
+def test_warehouse_clubs_reject_a_common_scale_of_shocks(data_folder):
+    errors = {"entry": "logit", "exit": ct.Shock("logit", ct.Rate("scale", 1.0))}
+    panel = pd.read_csv(data_folder / "clubstore_county.csv")
+    model = ct.SnapshotModel(panel, warehouse_clubs.club_game(errors=errors), time="year")
+    results = ct.MLE(model).fit(cov_type="opg", intervals="wald")
+    assert results.llf == pytest.approx(-2488.747, abs=1e-3)
+    np.testing.assert_allclose(results.params[:5], [0.1789, 0.1651, 0.0732, 0.1266, 0.1284], atol=2e-4)
+    assert (results.params["EC"], results.bse["EC"]) == pytest.approx((16.70, 2.72), abs=0.01)
+    scale, error = results.params["scale"], results.bse["scale"]
+    assert (np.log(scale), error / scale) == pytest.approx((1.108, 0.221), abs=1e-3)
+    last = panel[panel["year"] == 2021]
+    for change, percent in ((lambda p: {"EC": 0.9 * p["EC"]}, 36.04), (lambda p: {"EC": p["EC"] - 0.5}, 7.99)):
+        paths = results.counterfactual(change).paths([10], last)
+        assert paths.loc[("active firms", 10), "percent"] == pytest.approx(percent, abs=0.01)
+
+
 def test_warehouse_clubs_match_dearing_and_blevins_in_discrete_time(data_folder):
     panel = pd.read_csv(data_folder / "clubstore_county.csv")
     results = warehouse_clubs.discrete_time(panel, data_folder / "clubstore_size_transitions.txt")

@@ -145,14 +145,7 @@ class BaseEquilibrium(ABC):
     @property
     def values(self) -> pd.DataFrame:
         """Each player's value of each state: 0 for a short-lived entrant, and NaN where no firm is at a level."""
-        return self.game.table.label(
-            self.game.primitives.seats.by_state(self._values()), pd.Index(self.game.players, name="player")
-        )
-
-    def _values(self) -> Array:
-        return np.where(
-            self.game.primitives.seats.lasts, self.response.valuation.dynamics.at_seats(self.response.values), 0.0
-        )
+        return self.response.value_table()
 
     @cached_property
     def spectral_radius(self) -> float:

@@ -87,7 +87,7 @@ class CalendarEquilibrium(Equilibrium):
         game = self.game.of(self.game.compiled.take_blocks(timeline.visit_block[timeline.visit_at(path, dates)]))
         p, values = game.primitives, self.values_at(path, dates).ravel()
         moves = Moves(p, self.theta)
-        chances = ChoiceProbabilities(p, p.lump_payoffs(self.theta) + moves.effect @ values).exact().probability
+        chances = ChoiceProbabilities(p, moves.index(values)).exact().probability
         chances *= ~timeline.is_ended[timeline.visit_block[timeline.visit_at(path, dates)]][p.move_block]
         parts = (game.by_state(x) for x in (chances, chances * moves.pace))
         ccp, hazards = (pd.DataFrame(x[table.rows], table.index, game.move_columns) for x in parts)

@@ -9,7 +9,7 @@ import pandas as pd
 from ctnpl_sm._reading.frames import Source, as_frame
 from ctnpl_sm._reading.levels import MISSING, read_levels
 from ctnpl_sm._typing import Array, Initial, Key
-from ctnpl_sm.equilibrium.operator.choices import shares_of_turns, to_index
+from ctnpl_sm.equilibrium.operator.choices import chance_of_acting, to_index
 from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.table import StateTable, plain
@@ -71,7 +71,7 @@ def read_ccp(game: BaseGame, ccp: pd.DataFrame) -> Array:
     probability = _ccp_array(game, ccp).reshape(p.n_states, p.n_players, -1)[
         p.move_origin, p.move_player, p.move_action
     ]
-    valid = (probability >= 0) & (probability < np.inf) & (shares_of_turns(p, probability) <= 1 + 1e-9)[p.move_seat]
+    valid = (probability >= 0) & (probability < np.inf) & (chance_of_acting(p, probability) <= 1 + 1e-9)
     if not valid.all():
         move = int(valid.argmin())
         raise SpecificationError(

@@ -65,7 +65,7 @@ def misfit(point: Objective) -> Iterator[Note]:
 
 def understated_errors(point: PseudoLikelihood, cov_type: str) -> Iterator[Note]:
     """Say if the covariances disagree, under one that takes the game as true."""
-    if cov_type != "cluster" and (ratio := excess_variance(point)) is not None:
+    if cov_type not in ("HC0", "cluster") and (ratio := excess_variance(point)) is not None:
         yield (
             f"The covariances disagree: the scores vary {ratio:.1f} times as much as the game implies, as when markets "
             "differ more than it allows. These standard errors may be too small by that factor. Use "

@@ -14,7 +14,8 @@ from ctnpl_sm.estimation.curves import profile_limits, profile_statistic
 class Settings:
     """How a fit was made, so that the bootstrap can repeat it.
 
-    `start` is "logit", "frequency", "random" or "given".
+    `start` is "logit", "frequency", "random" or "given". `override` names any method of a user's subclass that
+    replaced the likelihood.
     """
 
     estimator: str
@@ -23,6 +24,7 @@ class Settings:
     method: str
     maxiter: int
     tol: float
+    override: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,11 @@ class FitOptions:
     seed: Seed = None
     intervals: str = "auto"
     fallback: bool = False
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether NPL's covariance differentiates the score, and so does without the information equality."""
+        return self.cov_type in ("HC0", "cluster")
 
 
 @dataclass(frozen=True, eq=False)

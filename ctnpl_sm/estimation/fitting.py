@@ -32,11 +32,12 @@ from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.markov.uniformization import series_accuracy
 
 MLE_TOLERANCE = 10 * tolerances.EXACT
-NPL_COVARIANCES = ("sandwich", "cluster", "prop2", "prop3")
+NPL_COVARIANCES = ("sandwich", "HC0", "cluster", "prop2", "prop3")
 MLE_COVARIANCES = {
     "hessian": "inverse Hessian",
     "opg": "outer product of the scores",
     "sandwich": "Hessian around the outer product of the scores",
+    "HC0": "Hessian around the outer product of the scores",
     "cluster": "Hessian around the scores",
 }
 
@@ -82,8 +83,8 @@ def _by_slices(likelihood: Likelihood, settings: Settings, options: FitOptions) 
                 cov=(end.cov + end.cov.T) / 2 + ladder_variance(first.ladder_effects),
                 llf=llf * (likelihood.panel.sample.weight_scale or 1.0),
                 start_label=f"a fit of {count:,} of the markets, from {first.start_label}",
-                history=_table(likelihood, end.history, "ccp_change", "iteration", 1),
-                fixed_points=_table(likelihood, [np.array([*params, llf, 1])], "n_starts", "fixed_point", 0),
+                history=history_table(likelihood, end.history, "ccp_change", "iteration", 1),
+                fixed_points=history_table(likelihood, [np.array([*params, llf, 1])], "n_starts", "fixed_point", 0),
                 beliefs=end.beliefs,
                 index=end.responses,
                 sample=end.sample,
@@ -168,8 +169,8 @@ def _at_once(
         cov_label=end.cov_label,
         start_label=start + (f". Searched: {'; '.join(outcome.searched)}" if outcome.searched else ""),
         notes=tuple(text for text, _ in notes),
-        history=_table(likelihood, end.history, "ccp_change", "iteration", 1),
-        fixed_points=_table(likelihood, [] if is_mle else fixed_points, "n_starts", "fixed_point", 0),
+        history=history_table(likelihood, end.history, "ccp_change", "iteration", 1),
+        fixed_points=history_table(likelihood, [] if is_mle else fixed_points, "n_starts", "fixed_point", 0),
         beliefs=end.pseudo.response.beliefs.index,
         index=point.choices.index,
         start_index=first.index if settings.steps is not None and settings.start in ("given", "random") else None,
@@ -187,11 +188,15 @@ def _at_once(
 def _to_convergence(grid: Grid, settings: Settings, options: FitOptions, flaw: str) -> tuple[Estimate, list[Note]]:
     """Iterate until the start no longer matters, in place of a few steps that would keep its bias."""
     found, notes = _at_once(grid, dataclasses.replace(settings, steps=None), options)
-    text = (
-        f"NPL was run to convergence, and not for {settings.steps} step(s), because the logit first stage is "
+    return dataclasses.replace(found, notes=(note_on_convergence(settings.steps, flaw), *found.notes)), notes
+
+
+def note_on_convergence(steps: int | None, flaw: str) -> str:
+    """Explain why a fit did not stop after the steps that were asked for."""
+    return (
+        f"NPL was run to convergence, and not for {steps} step(s), because the logit first stage is "
         f"inconsistent here ({flaw}). To stop early, give consistent beliefs as start= or ccp=."
     )
-    return dataclasses.replace(found, notes=(text, *found.notes)), notes
 
 
 def default_beliefs(likelihood: Likelihood) -> Array:
@@ -214,7 +219,7 @@ def _finish(outcome: Outcome, first: Start, settings: Settings, options: FitOpti
 def _finish_npl(outcome: Outcome, first: Start, settings: Settings, options: FitOptions) -> _End:
     problem, run, point = outcome.best.problem, outcome.best.run, outcome.best.point
     label, compute, follows_path = _npl_covariance(run, first, settings, options)
-    is_plain = options.clusters is None and settings.steps is None and problem.npl.tol > settings.tol
+    is_plain = not options.is_robust and settings.steps is None and problem.npl.tol > settings.tol
     with series_accuracy(tolerances.SCORES if is_plain else 0.0):  # finite differences need every digit
         if is_plain and follows_path and outcome.best.is_estimate:
             with suppress(np.linalg.LinAlgError, ConvergenceError):
@@ -251,7 +256,7 @@ def _npl_covariance(
 ) -> tuple[str, Callable[[], Array], bool]:
     """Choose the formula: its description, a function that computes it, and whether that follows the equilibrium."""
     point, steps, clusters = run.last.point, settings.steps, options.clusters
-    observed, single = clusters is not None, point.choices.primitives.n_players == 1
+    observed, single = options.is_robust, point.choices.primitives.n_players == 1
 
     def inverse_information() -> Array:
         inverse = np.linalg.inv(point.outer_products)
@@ -275,8 +280,11 @@ def _npl_covariance(
         return label, lambda: covariance.printed_proposition_3(point, first, len(run.history)), False
     label = "Proposition 4" if steps is None else "Proposition 3 with its cross term"
     by_market = point.likelihood.units is not point.likelihood.panel or point.likelihood.sums_by_market
-    label += ", by market" if by_market and not observed else ""
-    return label + (f", {options.cluster_label}" if observed else ""), compute, steps is None
+    if clusters is not None:
+        label += f", {options.cluster_label}"
+    else:
+        label += ", with observed derivatives" * observed + ", by market" * by_market
+    return label, compute, steps is None
 
 
 def _mle_covariance(point: FullLikelihood, cov_type: str, clusters: Array | None) -> Array:
@@ -317,7 +325,7 @@ def _doubts(
             )
 
 
-def _table(likelihood: Likelihood, rows: Sequence[Array], extra: str, name: str, first: int) -> pd.DataFrame:
+def history_table(likelihood: Likelihood, rows: Sequence[Array], extra: str, name: str, first: int) -> pd.DataFrame:
     """Label rows that hold the parameters, the log likelihood and one figure more."""
     columns = [*likelihood.param_names, "llf", extra]
     values = np.array(rows, dtype=float).reshape(len(rows), len(columns))

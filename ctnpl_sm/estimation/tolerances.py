@@ -5,6 +5,7 @@ A *length* is a step's root mean square effect on the choice index and the log r
 
 # Maximising
 EXACT = 1e-8  # The length of a step that ends a maximisation: the square root of rounding error.
+NUMERICAL = 1e-6  # The same for a likelihood that a user has overridden, whose derivatives are central differences.
 SHORT = 1e-3  # Over a shorter step the likelihood is quadratic, and its change is lost in rounding.
 LONG = 2.0  # The first trust region, and the longest extrapolation: logit probabilities are not linear beyond it.
 STALE = 1.5  # The length after which the information is computed afresh.

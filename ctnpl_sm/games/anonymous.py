@@ -9,6 +9,7 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.compiling.compile import build
 from ctnpl_sm.games.dated.calendar import Calendars
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.parameters import Payoff
 from ctnpl_sm.games.shocks import Errors
 from ctnpl_sm.games.specification import (
     OUT,
@@ -20,7 +21,6 @@ from ctnpl_sm.games.specification import (
     Jump,
     Kind,
     MoveRate,
-    Payoff,
     PlayerFunction,
     Restricted,
     Specification,

@@ -91,7 +91,7 @@ class BaseGame:
         """Give what a fit of this game, on a sample's clock, supplies to other games and calendars."""
         calendars = [one for one in self.compiled.schedules if one.role == "calendar"]
         foresight = {name: one.known for one in calendars for name in one.columns}
-        return Conventions(clock, self.about.year, self.primitives.shock, foresight)
+        return Conventions(clock, self.about.year, self.primitives.shocks, foresight)
 
     def on_clock(self: AnyGame, clock: Clock) -> AnyGame:
         """Give the game as it is read on a panel's clock."""
@@ -149,7 +149,8 @@ class BaseGame:
                 "game= is not the game that was saved. Build it with the very same arguments. If the file is from an "
                 "earlier release, see the changelog: centred terms and covariates that are codes may be read otherwise."
             )
-        return self.of(self.compiled, other.recipe)
+        primitives = dataclasses.replace(self.primitives, shocks=other.primitives.shocks)  # a subclass is code too
+        return self.of(self.compiled._replace(primitives=primitives), other.recipe)
 
     def is_built_again_by(self, other: "BaseGame") -> bool:
         """Tell whether another game has code, and has this one's names, states, payoffs, rates, shocks and dates."""

@@ -14,6 +14,7 @@ from ctnpl_sm.games.compiling.compile import build
 from ctnpl_sm.games.dated.calendar import Calendars
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.ladder import Ladder
+from ctnpl_sm.games.parameters import Payoff
 from ctnpl_sm.games.shocks import Errors
 from ctnpl_sm.games.specification import (
     OUT,
@@ -22,7 +23,6 @@ from ctnpl_sm.games.specification import (
     DiscountRate,
     Kind,
     MoveRate,
-    Payoff,
     PlayerFunction,
     Restricted,
     Specification,

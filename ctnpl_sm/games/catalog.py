@@ -9,8 +9,9 @@ from ctnpl_sm.games.anonymous import AnonymousGame
 from ctnpl_sm.games.builders import entry_exit_game
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.games.ladder import Ladder
+from ctnpl_sm.games.parameters import Rate
 from ctnpl_sm.games.shocks import Shock
-from ctnpl_sm.games.specification import OUT, Action, FirmJump, Kind, Rate
+from ctnpl_sm.games.specification import OUT, Action, FirmJump, Kind
 
 __all__ = ["five_firm", "quality_ladder", "two_firm"]
 

@@ -24,6 +24,7 @@ from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.compiling.compile import Recipe
 from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.shocks import Shocks
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.markov.graph import expand_ranges, indicator
 from ctnpl_sm.markov.linear.plans import Plan
@@ -86,7 +87,12 @@ class DiscreteTimeGame(BaseGame):
         if not game.primitives.is_plain:
             raise SpecificationError(
                 "Discrete time takes no Effort, chance= or Jump(payoff=), which are rates and events in continuous "
-                "time. Use SnapshotModel with the continuous-time game."
+                "time, and no Shock(scale=). Use SnapshotModel with the continuous-time game."
+            )
+        if game.primitives.shocks.are_separate and not game.primitives.has_one_choice_a_seat:
+            raise SpecificationError(
+                "In discrete time a player makes one choice a period, so its actions in one state cannot have turns "
+                "of their own. Give errors= one shock for all of them."
             )
         if game.primitives.linked is not None:
             raise SpecificationError(
@@ -169,7 +175,7 @@ def _with_repeats(p: Primitives, names: Sequence[str], most: int) -> tuple[Primi
     """Add the moves that take an action several times over, the others standing still."""
     if most == 1:
         return p, names
-    if p.shock.kind == "probit":
+    if p.shocks.kinds != {"logit"} or p.shocks.are_separate:
         raise SpecificationError("max_repeats gives a player several actions, which needs errors='logit'.")
     keys = pd.Index(p.move_seat * len(names) + p.move_action)
     following = keys.get_indexer(p.seats.find(p.move_target, p.move_player) * len(names) + p.move_action)
@@ -185,8 +191,9 @@ def _with_repeats(p: Primitives, names: Sequence[str], most: int) -> tuple[Primi
     order, (used, action) = np.lexsort((action, seat)), np.unique(action, return_inverse=True)
     payoffs = p.payoffs.combined(sparse.vstack([part[3] for part in parts], format="csr")[order])
     labels = [names[j % len(names)] + (f" x{j // len(names) + 1}" if j >= len(names) else "") for j in used]
+    shocks = Shocks(p.shocks.errors, labels, labels)
     return dataclasses.replace(
-        p, move_seat=seat[order], move_action=action[order], move_target=target[order], payoffs=payoffs
+        p, move_seat=seat[order], move_action=action[order], move_target=target[order], payoffs=payoffs, shocks=shocks
     ), labels
 
 

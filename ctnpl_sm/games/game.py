@@ -7,6 +7,7 @@ import pandas as pd
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.compiling.compile import build
 from ctnpl_sm.games.dated.calendar import Calendars
+from ctnpl_sm.games.parameters import Payoff
 from ctnpl_sm.games.shocks import Errors
 from ctnpl_sm.games.specification import (
     Action,
@@ -15,7 +16,6 @@ from ctnpl_sm.games.specification import (
     Effort,
     Jump,
     MoveRate,
-    Payoff,
     PlayerFunction,
     Restricted,
     Specification,
@@ -50,8 +50,9 @@ class Game(BaseGame):
         whatever the unit of time.
     discount_rate : float, Rate or mapping by player, optional
         The default is 5% a year, whatever the unit of time.
-    errors : {"logit", "probit"} or Shock
-        The shocks' distribution. A name stands for that kind of `Shock`, with a mean of zero.
+    errors : {"logit", "probit", "exponential"}, Shock or mapping
+        The shocks' distribution. A name stands for that kind of `Shock`, with a scale of 1 and a mean of 0. With a
+        mapping from actions to shocks, each action has turns of its own, at which the player takes it or stays.
     features : callable, optional
         ``features(states, player)`` returns a mapping of further variables for the payoffs.
     markets : DataFrame, optional

@@ -49,7 +49,7 @@ def _footprint(game: BaseGame, name: str, actions: list[str], seats: Array) -> A
         p.move_seat,
     )
     column = number - p.n_params + len(p.rate_starts)
-    for seat, terms in zip(rows, (p.jump_rate_terms, p.move_rate_terms, p.outcome_terms, p.effort_cost), strict=True):
+    for seat, terms in zip(rows, (p.jump_rate_terms, p.move_rate_terms, p.outcome_terms, p.index_scale), strict=True):
         by_row = np.zeros(len(seat)) if terms is None or column < 0 else terms[:, column]
         by_seat = np.zeros(p.n_seats + 1)  # a term has one value at a seat, wherever it applies
         by_seat[seat[by_row != 0].T] = by_row[by_row != 0]

@@ -13,71 +13,14 @@ from ctnpl_sm._reading.times import DAYS
 from ctnpl_sm._typing import Time
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import LadderError
-from ctnpl_sm.games.shocks import Errors, Shock
+from ctnpl_sm.games.parameters import Chance, Payoff, Rate
+from ctnpl_sm.games.shocks import Errors, Shocks
 
 Item = TypeVar("Item")
 OUT = "out"
 _YEARLY_TURNS, _YEARLY_DISCOUNT = 1.0, 0.05  # the default move rate and discount rate
-Payoff: TypeAlias = str | Mapping[str, str | float] | Mapping[str | float, str | float] | None
 PlayerFunction: TypeAlias = Callable[[pd.DataFrame, str], Any]
 StateFunction: TypeAlias = Callable[[pd.DataFrame], Any]
-
-
-@dataclass(frozen=True)
-class Rate:
-    """A rate to estimate. It is reported in levels, and stays positive.
-
-    Parameters
-    ----------
-    name : str
-        The parameter's name. Rates that share a name are one parameter.
-    start : float
-        A starting value, per unit of time.
-    by : str, optional
-        An expression in the state's columns (and `player`, for a move rate). Each of its values gets
-        a rate of its own, named like ``lam[True]``.
-    terms : str or mapping, optional
-        The rate is then ``name * exp(terms)``. They are written as a payoff is; a formula has no intercept of its own,
-        and its parameters are named ``<name>.<column>``. A term that lies over 20 times its range from 0, as a year
-        does, is measured from a round value in its middle, which the summary states.
-    """
-
-    name: str
-    start: float
-    by: str | None = None
-    terms: Payoff = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name:
-            raise SpecificationError(f"A Rate's name must be a string, not {self.name!r}.")
-        if not isinstance(self.start, numbers.Real) or not 0 < self.start < float("inf"):
-            raise SpecificationError(f"Rate {self.name!r} needs a positive start, not {self.start!r}.")
-
-
-@dataclass(frozen=True)
-class Chance:
-    """A probability to estimate. It is reported in levels, and stays between 0 and 1.
-
-    Parameters
-    ----------
-    name : str
-        The parameter's name. Chances that share a name are one parameter.
-    start : float
-    terms : str or mapping, optional
-        They are added to its log odds, and written as for a `Rate`.
-    """
-
-    name: str
-    start: float
-    terms: Payoff = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name:
-            raise SpecificationError(f"A Chance's name must be a string, not {self.name!r}.")
-        if not isinstance(self.start, numbers.Real) or not 0 < self.start < 1:
-            raise SpecificationError(
-                f"Chance {self.name!r} needs a start strictly between 0 and 1, not {self.start!r}."
-            )
 
 
 Target: TypeAlias = PlayerFunction | Mapping[str, str]
@@ -343,15 +286,15 @@ class Conventions:
     clock : Clock
     year : float
         The length of the year to which the default rates refer, in the game's time.
-    shock : Shock or None
-        The shock for which its kind's name stands, if its mean is not 0.
+    shocks : Shocks or None
+        A fit's shocks. The bare name of their kind stands for them, with their mean and their scales.
     foresight : mapping
         For some calendar variables, the date on the clock's scale from which firms foresee them.
     """
 
     clock: Clock = field(default_factory=Clock)
     year: float = 1.0
-    shock: Shock | None = None
+    shocks: Shocks | None = None
     foresight: Mapping[str, float] = field(default_factory=dict)
 
 
@@ -405,12 +348,13 @@ class Specification:
         return _YEARLY_DISCOUNT / self.conventions.year if self.discount_rate is None else self.discount_rate
 
     @property
-    def shock(self) -> Shock:
-        """The shocks: as given, or the usual ones of the kind that was named."""
-        if isinstance(self.errors, Shock):
-            return self.errors
-        usual = self.conventions.shock
-        return usual if usual is not None and usual.kind == self.errors else Shock(self.errors)
+    def shocks(self) -> Shocks:
+        """The shocks: as given, or the fit's if only their kind was named."""
+        errors, fitted = self.errors, self.conventions.shocks
+        if isinstance(errors, str) and fitted is not None and fitted.kinds == {errors}:
+            errors = fitted.errors
+        choices = [action.name for action in self.actions if isinstance(action, Action)]
+        return Shocks(errors, [action.name for action in self.actions], choices)
 
     @property
     def ladder_units(self) -> list[str]:
@@ -435,4 +379,4 @@ class Specification:
     def reads_like(self, other: "Specification") -> bool:
         """Tell whether two sets of conventions make the same rates and shocks of these rules."""
         ours, theirs = self.conventions, other.conventions
-        return (ours.clock.unit, ours.year, self.shock) == (theirs.clock.unit, theirs.year, other.shock)
+        return (ours.clock.unit, ours.year, self.shocks) == (theirs.clock.unit, theirs.year, other.shocks)

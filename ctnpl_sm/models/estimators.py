@@ -63,10 +63,11 @@ class NPL:
         steps : int, optional
             1 is the two-step estimator. The default runs to convergence. So does a fit whose logit start is
             inconsistent, as it is if a move rate is estimated.
-        cov_type : {"sandwich", "cluster", "prop2", "prop3"}
+        cov_type : {"sandwich", "HC0", "cluster", "prop2", "prop3"}
             "sandwich" is the paper's Proposition 2 for one agent, 3 (with the cross term that it
-            omits) after a fixed number of steps, and 4 at convergence. "cluster" allows any
-            dependence within a cluster. "prop2" and "prop3" are those propositions as printed.
+            omits) after a fixed number of steps, and 4 at convergence. "HC0" is the same with observed
+            derivatives, so it does not take the game as true. "cluster" also allows any dependence within a
+            cluster. "prop2" and "prop3" are those propositions as printed.
         fixed : mapping, optional
             Values at which to hold some parameters.
         method : {"auto", "iterate", "penalty"}
@@ -168,9 +169,9 @@ class MLE:
         ----------
         start_params : mapping, Series or array, optional
             A start to try besides the NPL estimate. The higher maximum is kept.
-        cov_type : {"hessian", "opg", "sandwich", "cluster"}
+        cov_type : {"hessian", "opg", "sandwich", "HC0", "cluster"}
             The inverse Hessian; the inverse outer product of the scores; or the Hessian around that
-            product, summed by observation or by cluster.
+            product, summed by observation or by cluster. "HC0" is statsmodels' name for "sandwich".
         fixed, n_starts, seed, groups, cov_kwds, maxiter, disp, intervals
             As for `NPL.fit`.
 

@@ -1,20 +1,23 @@
 """The three models: of snapshots, of events, and of simultaneous choices."""
 
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Column, Groups, Key, Params, Time
+from ctnpl_sm._typing import Array, Column, Groups, Key, Params, Time
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.timing import DiscreteTiming, Timing, timing_of
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.fitting import NPL_COVARIANCES
-from ctnpl_sm.exceptions import SpecificationError, check_count, check_option
+from ctnpl_sm.exceptions import SpecificationError, check_count, check_option, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
 from ctnpl_sm.models.fitting import fit_model
+from ctnpl_sm.models.optimizers import METHODS, optimize
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.panels.intake import read_panel
 from ctnpl_sm.panels.reading.keys import Layout
@@ -43,6 +46,7 @@ class Model(PseudoModel):
     def fit(
         self,
         start_params: Params | None = None,
+        method: str = "auto",
         *,
         cov_type: str = "sandwich",
         fixed: Mapping[str, float] | None = None,
@@ -50,22 +54,52 @@ class Model(PseudoModel):
         cov_kwds: Mapping[str, Groups] | None = None,
         maxiter: int = 300,
         disp: bool = True,
+        callback: Callable[[Array], object] | None = None,
+        **optimizer_options: Any,
     ) -> Results:
         """Maximise the pseudo likelihood once: the two-step estimator.
 
         Beliefs that were given are taken as known. Otherwise they are the logit first stage, whose
         error enters the covariance. Where that first stage is inconsistent, as it is if a move rate is estimated, the
-        fit goes on to convergence and says so. The arguments are those of `NPL.fit`.
+        fit goes on to convergence and says so.
+
+        Parameters
+        ----------
+        method : str, default "auto"
+            "auto" is the package's own trust-region method. The others are statsmodels': "newton", "nm", "bfgs",
+            "lbfgs", "powell", "cg", "ncg", "basinhopping" and "minimize". The package's method then goes on from where
+            the optimizer stopped, so the estimates do not depend on that one's tolerances.
+        start_params, cov_type, fixed, groups, cov_kwds, maxiter, disp
+            As for `NPL.fit`.
+        callback : callable, optional
+            Called with the parameters after each iteration of a statsmodels optimizer.
+        **optimizer_options
+            For that optimizer, as in statsmodels. It works in units of about a standard error.
 
         Returns
         -------
         Results
         """
+        check_option("method", method, ("auto", *METHODS))
         check_option("cov_type", cov_type, NPL_COVARIANCES)
         check_count("maxiter", maxiter)
         settings = Settings("NPL", "logit" if self._given is None else "given", 1, "auto", int(maxiter), 1e-8)
         options = read_options(self.likelihood, fixed, start_params, cov_type, groups, cov_kwds)
-        return fit_model(self, settings, options, None, disp)
+        if method == "auto":
+            if unused := [*optimizer_options, *["callback"] * (callback is not None)]:
+                raise TypeError(
+                    f"fit takes {listing(unused)} only for one of statsmodels' optimizers, named by method=."
+                )
+            return fit_model(self, settings, options, None, disp)
+        optimized = optimize(self, settings, options, method, callback, optimizer_options)
+        guess = optimized.params if np.isfinite(optimized.params).all() else options.guess
+        results = fit_model(self, settings, dataclasses.replace(options, guess=guess), None, disp)
+        results.mle_retvals = optimized.retvals | {
+            "optimizer_converged": bool(optimized.retvals["converged"]),
+            "converged": results.converged,
+        }
+        results.mle_settings = optimized.settings | {"cov_type": cov_type}
+        return results
 
 
 class SnapshotModel(Model):

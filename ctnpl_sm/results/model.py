@@ -1,6 +1,7 @@
 """A likelihood at fixed beliefs, with statsmodels' interface: what results hold as their `model`."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import ClassVar, NamedTuple, NoReturn, TypeVar
 
@@ -26,12 +27,17 @@ from ctnpl_sm.panels.panel import Panel, Sample
 from ctnpl_sm.results.prediction import Observations, predict
 
 AnyModel = TypeVar("AnyModel", bound="PseudoModel")
+BY_OBSERVATION = ("loglikeobs", "nloglikeobs")
+OBJECTIVES = ("loglike", *BY_OBSERVATION)  # the methods by which a subclass can replace the likelihood
 
 
 class PseudoModel(GenericLikelihoodModel):
     """The likelihood of a panel when players best respond to fixed beliefs, `ccp`.
 
     Parameters go in by name, or as an array in the order of `param_names`.
+
+    As in statsmodels, a subclass may override `loglike`, `loglikeobs` or `nloglikeobs`, and every fit then maximises
+    what it defines. The derivatives become numerical, unless the subclass overrides them too.
 
     Attributes
     ----------
@@ -147,8 +153,25 @@ class PseudoModel(GenericLikelihoodModel):
         coordinates = Coordinates(self.likelihood.scales, vector, np.ones(len(vector), bool) if free is None else free)
         return PseudoLikelihood(self.likelihood, coordinates, coordinates.locate(vector), self._valuation)
 
+    @classmethod
+    def overrides(cls, *methods: str) -> bool:
+        """Tell whether a subclass has replaced any of some methods."""
+        return any(getattr(cls, name) is not getattr(PseudoModel, name) for name in methods)
+
+    def _is_numerical(self, derivative: str, *methods: str) -> bool:
+        """Tell whether a derivative must follow an override. One that is overridden itself calls for the plain one."""
+        return self.overrides(*methods) and not self.overrides(derivative)
+
+    def _slopes(self, function: Callable[[Array], Array | float], params: Params) -> Array:
+        """Differentiate a function of the parameters, by central differences."""
+        point = self.point(params)
+        slopes = point.differentiate(lambda step: np.atleast_1d(function(point.coordinates.params(point.z + step))))
+        return slopes / np.diag(point.jacobian)
+
     def loglike(self, params: Params) -> float:
         """Compute the log pseudo likelihood: a sum, given each market's first state."""
+        if self.overrides(*BY_OBSERVATION):
+            return float(np.sum(self.loglikeobs(self.likelihood.param_vector(params))))
         return self.point(params).llf * self._scale
 
     @property
@@ -164,6 +187,11 @@ class PseudoModel(GenericLikelihoodModel):
 
         With permanent hidden types, an observation is a whole market.
         """
+        if self.overrides("nloglikeobs") and not self.overrides("loglikeobs"):
+            return -self.nloglikeobs(params)
+        return self._plain_loglikeobs(params)
+
+    def _plain_loglikeobs(self, params: Params) -> Array:
         return self._weights * (self.likelihood.loadings @ self.point(params).evaluation.cells)
 
     def nloglike(self, params: Params) -> float:
@@ -172,25 +200,35 @@ class PseudoModel(GenericLikelihoodModel):
 
     def nloglikeobs(self, params: Params) -> Array:
         """Compute minus `loglikeobs`."""
-        return -self.loglikeobs(params)
+        return -(self.loglikeobs(params) if self.overrides("loglikeobs") else self._plain_loglikeobs(params))
 
     def score(self, params: Params) -> Array:
-        """Compute the analytic gradient of `loglike`."""
+        """Compute the gradient of `loglike`, which is analytic unless that is overridden."""
+        if self._is_numerical("score", *OBJECTIVES):
+            return self._slopes(self.loglike, params)[0]
         return self._scale * _in_levels(self.point(params))
 
     def score_obs(self, params: Params) -> Array:
-        """Compute the analytic gradient of each of `loglikeobs`."""
+        """Compute the gradient of each of `loglikeobs`, likewise."""
+        if self._is_numerical("score_obs", *BY_OBSERVATION):
+            return self._slopes(self.loglikeobs, params)
         point = self.point(params)
         return self._weights[:, None] * (self.likelihood.loadings @ (point.scores / np.diag(point.jacobian)))
 
     def hessian(self, params: Params) -> Array:
-        """Compute the Hessian of `loglike`, by central differences of the analytic score."""
+        """Compute the Hessian of `loglike`, by central differences of the score."""
+        if self._is_numerical("hessian", *OBJECTIVES):
+            hessian = self._slopes(self.score, params)
+            return (hessian + hessian.T) / 2
         point = self.point(params)
         hessian = point.differentiate(lambda step: _in_levels(point.moved(step))) / np.diag(point.jacobian)
         return self._scale * (hessian + hessian.T) / 2
 
     def information(self, params: Params) -> Array:
         """Sum the outer products of `score_obs`: the paper's Ω."""
+        if self.overrides(*BY_OBSERVATION):
+            scores = self.score_obs(params)
+            return (scores.T / self._weights) @ scores
         point = self.point(params)
         return self._scale * point.outer_products / np.outer(np.diag(point.jacobian), np.diag(point.jacobian))
 
@@ -246,3 +284,11 @@ class Fit(NamedTuple):
 
     model: PseudoModel
     estimate: Estimate
+
+    def require_plain(self, what: str) -> None:
+        """Refuse what would use the package's likelihood, if the fit maximised another."""
+        if override := self.estimate.settings.override:
+            raise NotImplementedError(
+                f"{what} cannot honour {override}, which this fit maximised in place of the game's own likelihood. "
+                "Use the standard errors, with conf_int, t_test and wald_test."
+            )

@@ -110,7 +110,9 @@ class Results(GenericLikelihoodModelResults):
         self.endog, self.exog, self.nobs = model.endog, None, model.sample.nobs
         self.df_model, self.df_resid = estimate.df_model, self.nobs - estimate.df_model
         self.cov_type, self.cov_kwds = estimate.cov_type, {"description": estimate.cov_label}
-        self.mle_retvals = {"converged": estimate.converged, "iterations": len(estimate.history)}
+        self.mle_retvals: dict[str, Any] = {"converged": estimate.converged, "iterations": len(estimate.history)}
+        settings = estimate.settings
+        self.mle_settings = {"optimizer": settings.method, "maxiter": settings.maxiter, "cov_type": estimate.cov_type}
         self._cache: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -137,6 +139,7 @@ class Results(GenericLikelihoodModelResults):
 
         From snapshots, it is that of the other columns given those that only nature moves.
         """
+        self.as_fit.require_plain("llf_players")
         choices = ChoiceProbabilities(self.model.game.primitives, self.estimate.index)
         nature = natures_part(self.model.likelihood, self.estimate.params, choices)
         return self.llf - nature * (self.model.sample.weight_scale or 1.0)
@@ -236,6 +239,7 @@ class Results(GenericLikelihoodModelResults):
 
     @cached_property
     def _profiles(self) -> Profiles:
+        self.as_fit.require_plain("A profile")
         return Profiles.of_estimate(self.model.likelihood, self.estimate)
 
     def conf_int(self, alpha: float = 0.05, cols: Parameters | None = None, method: str = "summary") -> pd.DataFrame:
@@ -355,6 +359,7 @@ class Results(GenericLikelihoodModelResults):
         statistic, pvalue : float
         df : int
         """
+        self.as_fit.require_plain("fit_test")
         if not self.converged:
             raise ValueError("The fit did not converge, so there is no estimate to test. See results.notes.")
         with progress_line("fit_test"):
@@ -366,6 +371,11 @@ class Results(GenericLikelihoodModelResults):
                 "There is nothing to test: the game has as many parameters as the data have pools of moves."
             )
         return ChiSquareTest(statistic, float(stats.chi2.sf(statistic, df)), df)
+
+    def _compared_with(self, other: "Results", test: str) -> tuple[Fit, Fit]:
+        for results in (self, other):
+            results.as_fit.require_plain(test)
+        return self.as_fit, other.as_fit
 
     def compare_lr_test(self, restricted: "Results") -> ChiSquareTest:
         """Test a nested fit to the same data by the likelihood ratio.
@@ -380,7 +390,7 @@ class Results(GenericLikelihoodModelResults):
         statistic, pvalue : float
         df : int
         """
-        return likelihood_ratio(self.as_fit, restricted.as_fit)
+        return likelihood_ratio(*self._compared_with(restricted, "compare_lr_test"))
 
     def compare_vuong(self, other: "Results", correction: str | None = None) -> VuongTest:
         """Test which of two fits, neither nested in the other, is closer to the data.
@@ -399,7 +409,7 @@ class Results(GenericLikelihoodModelResults):
         statistic, pvalue : float
             A standard normal z, positive in favour of this fit, and its two-sided p-value.
         """
-        return vuong(self.as_fit, other.as_fit, correction)
+        return vuong(*self._compared_with(other, "compare_vuong"), correction)
 
     def compare_bootstrap_test(
         self, restricted: "Results", n: int = 99, seed: Seed = None, n_jobs: int | None = None, progress: bool = True
@@ -422,7 +432,8 @@ class Results(GenericLikelihoodModelResults):
             The statistic in each sample whose restricted fit converged.
         """
         check_count("n", n)
-        return bootstrap_ratio(self.as_fit, restricted.as_fit, restricted.equilibrium, n, seed, n_jobs, progress)
+        fits = self._compared_with(restricted, "compare_bootstrap_test")
+        return bootstrap_ratio(*fits, restricted.equilibrium, n, seed, n_jobs, progress)
 
     def bootstrap(
         self, n: int = 200, seed: Seed = None, n_jobs: int | None = None, kind: str | None = None, progress: bool = True
@@ -446,6 +457,7 @@ class Results(GenericLikelihoodModelResults):
         -------
         BootstrapResults
         """
+        self.as_fit.require_plain("The bootstrap")
         check_count("n", n, least=2)
         likelihood = self.model.likelihood
         if not self.converged:
@@ -529,6 +541,7 @@ class Results(GenericLikelihoodModelResults):
     @cached_property
     def npl_radius(self) -> float:
         """r(M Ψ_σ) of Proposition 5: plain NPL iteration converges to this fit only if it is below 1."""
+        self.as_fit.require_plain("npl_radius")
         point = self.model.point(self.estimate.params, self.estimate.free)
         return NPLJacobian(point, observed=False).radius()
 

@@ -12,6 +12,7 @@ from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse import linalg
 
@@ -58,7 +59,7 @@ class BestResponse:
         if self._is_expanded:
             self.index = valuation.index_at(params)
         else:
-            self.index = self.lump + valuation.dynamics.own_effect @ self.values
+            self.index = valuation.moves.scaled(self.lump) + valuation.dynamics.own_effect @ self.values
 
     @classmethod
     def at(
@@ -91,7 +92,7 @@ class BestResponse:
     def turn_payoff(self) -> Array:
         """The expected lump sum and shock from a turn, by seat."""
         expected = self.primitives.sum_by_seat(self.beliefs.probability * self.lump)
-        return expected + self.beliefs.expected_shock
+        return expected + self.beliefs.shock_payoff(self.valuation.moves.scale)
 
     @property
     def term_weights(self) -> Array:
@@ -108,6 +109,12 @@ class BestResponse:
         flow = valuation.payoffs.flows(self.params, self.primitives.seats.player)
         return valuation.value(flow[:, None], self.turn_payoff[:, None], "values")[:, 0]
 
+    def value_table(self) -> pd.DataFrame:
+        """Label the values by state and player, with 0 for a short-lived entrant."""
+        seats = self.primitives.seats
+        values = np.where(seats.lasts, self.valuation.dynamics.at_seats(self.values), 0.0)
+        return self.game.table.label(seats.by_state(values), pd.Index(self.game.players, name="player"))
+
     @cached_property
     def _rate_slopes(self) -> Array:
         """Ψ's derivative in the parameters after the coefficients."""
@@ -123,10 +130,10 @@ class BestResponse:
             turn = p.moves_by_seat @ (self.beliefs.probability[:, None] * lump)
             rhs[:, :size] = dynamics.flow_scale * flow + dynamics.spread(valuation.turn_rate * turn)
         if not p.is_plain:
-            rhs += valuation.moves.flow_slopes(self.beliefs.exertion)
+            rhs += valuation.moves.flow_slopes(self.beliefs.expected_shock - self.beliefs.exertion)
         slopes = dynamics.own_effect @ valuation.solve(rhs, "rates") + valuation.moves.index_slopes(self.values)
         if size:
-            slopes[:, :size] += lump
+            slopes[:, :size] += valuation.moves.scaled(lump)
         return slopes
 
     def psi_theta(self, d_params: Array) -> Array:
@@ -163,7 +170,7 @@ class BestResponse:
     @property
     def _feedback_terms(self) -> tuple[Array, Array, Array]:
         moves, own = self.valuation.moves, self.index - self.beliefs.index
-        return self.values, own if moves.cost is None else own * moves.cost, moves.pace
+        return self.values, own if moves.scale is None else own * moves.scale, moves.pace
 
     @cached_property
     def _rival_effect(self) -> Sparse | None:

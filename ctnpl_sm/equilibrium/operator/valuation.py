@@ -92,7 +92,7 @@ class Valuation:
         p, payoffs, chance = self.primitives, self.payoffs, self.beliefs.probability
         lumps = [*payoffs.paid_on_moves[1].T, payoffs.known_lump]
         turn = np.empty((p.n_seats, len(lumps)))
-        turn[:, -1] = self.beliefs.expected_shock
+        turn[:, -1] = self.beliefs.shock_payoff(self.moves.scale)
         for number, lump in enumerate(lumps[:-1]):
             turn[:, number] = p.sum_by_seat(chance * lump)
         if payoffs.known_lump is not None:
@@ -117,7 +117,7 @@ class Valuation:
             terms = Terms(
                 payoffs.flow,
                 self._turn_terms(),
-                payoffs.paid_with_rest,
+                self.moves.scaled(payoffs.paid_with_rest),
                 np.array(columns),
                 p.move_player,
                 p.term_places,
@@ -135,9 +135,9 @@ class Valuation:
         del rhs
         effect, kept = dynamics.own_effect @ values, dynamics.kept(values)
         del values
-        for column, direct in zip(paid, lump.T, strict=True):
+        for column, direct in zip(paid, self.moves.scaled(lump).T, strict=True):
             effect[:, column] += direct
-        rest = effect[:, -1] + (0.0 if payoffs.known_lump is None else payoffs.known_lump)
+        rest = effect[:, -1] + (0.0 if payoffs.known_lump is None else self.moves.scaled(payoffs.known_lump))
         return kept, p.by_parameter(effect), rest
 
     def index_at(self, params: Array) -> Array:

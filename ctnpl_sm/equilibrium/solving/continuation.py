@@ -23,7 +23,7 @@ def _same_moves(old: BaseGame, new: BaseGame) -> bool:
         and a.linked is b.linked is None
         and a.is_plain
         and b.is_plain
-        and (old.players, old.action_names, a.shock) == (new.players, new.action_names, b.shock)
+        and (old.players, old.action_names, a.shocks) == (new.players, new.action_names, b.shocks)
         and old.table.index.equals(new.table.index)
         and np.array_equal(old.table.rows, new.table.rows)
         and all(np.array_equal(getattr(a, f), getattr(b, f)) for f in ("move_seat", "move_action", "move_target"))

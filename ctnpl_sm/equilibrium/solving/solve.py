@@ -69,7 +69,8 @@ def _play_in(game: BaseGame, given: Beliefs) -> Play:
     return given.play
 
 
-def _checked_vector(game: BaseGame, params: Params) -> Array:
+def checked_vector(game: BaseGame, params: Params) -> Array:
+    """Put a game's parameters in order, and refuse values at which it is undefined."""
     if not isinstance(game, BaseGame):
         raise SpecificationError(f"Expected a Game or a DiscreteTimeGame, not {type(game).__name__}.")
     if isinstance(params, Mapping | pd.Series):  # a fit with hidden columns also has their first-row logit
@@ -78,7 +79,7 @@ def _checked_vector(game: BaseGame, params: Params) -> Array:
     return vector
 
 
-def _on_clock_of(params: Params, game: BaseGame) -> BaseGame:
+def on_clock_of(params: Params, game: BaseGame) -> BaseGame:
     """Read a game in the unit of time in which some parameters were estimated, if they are a fit's."""
     unit, year = getattr(params, "attrs", {}).get("time", (game.clock.unit, game.about.year))
     if (unit, year) == (game.clock.unit, game.about.year):
@@ -122,8 +123,8 @@ def solve(game: BaseGame, params: Params, start: Beliefs | None = None) -> BaseE
     >>> ct.solve(*ct.catalog.two_firm(1)).ccp.loc[(0, 0), ("firm1", "entry")].round(4).item()
     0.8326
     """
-    vector = _checked_vector(game, params)
-    game = _on_clock_of(params, game)
+    vector = checked_vector(game, params)
+    game = on_clock_of(params, game)
     with progress_line("solve"):
         if not game.table.is_whole:
             return ApproximateEquilibrium.solved(game, vector, near=None if start is None else _play_in(game, start))
@@ -147,8 +148,8 @@ def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: S
     list of Equilibrium
         Distinct ones, the first being that of `solve`.
     """
-    vector, rng = _checked_vector(game, params), np.random.default_rng(seed)
-    game = _on_clock_of(params, game)
+    vector, rng = checked_vector(game, params), np.random.default_rng(seed)
+    game = on_clock_of(params, game)
     check_count("n_starts", n_starts)
     game.require_listed("find_equilibria", "Use solve, from other equilibria as start=.")
     with progress_line("find_equilibria"):

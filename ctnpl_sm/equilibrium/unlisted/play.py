@@ -97,10 +97,7 @@ class Play(NamedTuple):
             keys = game.table.numbers[: p.seats.n_inner]
             game = game.of(game.rules.compile_with(keys, self.basis, self.likeness), game.rules)
             p = game.primitives
-        return [
-            p.lump_payoffs(params) + Moves(p, params).effect @ x
-            for params, x in zip(self.params, self.values_in(game).T, strict=True)
-        ]
+        return [Moves(p, params).index(x) for params, x in zip(self.params, self.values_in(game).T, strict=True)]
 
     def changes(self, keys: Array) -> Changes:
         """List what can happen in some distinct states."""

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, shares_of_turns, to_index
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, chance_of_acting, sum_of_choices, to_index
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.markov.graph import indicator
@@ -65,7 +65,7 @@ class Frequencies:
         rough = np.divide(np.maximum(jumps, 0.5), at_risk, out=params.copy(), where=at_risk > 0)
         # Only the product λσ is seen, so the data give only a floor for a move rate: the rate of moves
         # in the busiest state, less two standard errors.
-        count = shares_of_turns(p, self.moves / np.maximum(rates.success, 1e-3))
+        count = sum_of_choices(p, self.moves / np.maximum(rates.success, 1e-3))
         time = self.time[p.seats.state] * p.seats.firms * rates.turn_rate / own[p.move_rate_param]
         moves, at_risk = by_param(p.move_rate_param, count), by_param(p.move_rate_param, time)
         seen, busiest = moves > 0, np.zeros(len(params) + 1)
@@ -81,7 +81,7 @@ class Frequencies:
     def _within(self, shares: Array, room: Array | float) -> Array:
         """Scale a seat's choices down where they take more of its turns than there is room for."""
         p = self.primitives
-        out = shares / np.maximum(shares_of_turns(p, shares)[p.move_seat] / room, 1.0)
+        out = shares / np.maximum(chance_of_acting(p, shares) / room, 1.0)
         out[p.efforts] = shares[p.efforts]
         return out
 

@@ -47,7 +47,7 @@ def _payoff_terms(p: Primitives) -> Iterator[Array]:
     payoffs, after, stays = p.payoffs_at(p.default_params), p.move_landing, p.move_landing >= 0
     if payoffs.known_flow is not None:
         yield from (payoffs.known_flow[p.move_seat], payoffs.known_flow[after] * stays)
-    for terms in (p.effort_cost, None if p.outcome_terms is None else p.outcome_terms[p.first_outcome[:-1]]):
+    for terms in (p.index_scale, None if p.outcome_terms is None else p.outcome_terms[p.first_outcome[:-1]]):
         yield from () if terms is None else terms.T
     if payoffs.known_lump is not None:
         yield payoffs.known_lump

@@ -174,7 +174,7 @@ def _foresight(frequencies: Frequencies) -> list[Array]:
 
 
 def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start | None = None) -> Start:
-    """Maximise the likelihood over a flexible logit (a probit, for probit shocks).
+    """Maximise the likelihood over a flexible logit, or its like under other shocks.
 
     Unless it is `final`, that is, will leave its mark on the estimates, a small and rough fit will do. Hidden types
     need a start `near` the answer, since even odds between like types are a saddle point.

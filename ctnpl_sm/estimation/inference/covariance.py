@@ -91,15 +91,20 @@ def variance_by_observation(likelihood: Likelihood, influence: Array, clusters: 
     return sums.T @ sums * ClusterSizes.of(likelihood.units, cluster).correction
 
 
-def fixed_step_influence(point: PseudoLikelihood, first: Start, steps: int, observed: bool) -> Array:
-    """Carry the influences through Proposition 3, the first stage's included."""
-    step = NPLJacobian(point, observed)
-    on_score = step.inverse.T
+def fixed_step_loadings(step: NPLJacobian, steps: int) -> tuple[Array, Array]:
+    """Run Proposition 3 backward, to how the estimates depend on the score and on the first beliefs."""
+    point, on_score = step.point, step.inverse.T
     on_beliefs = -step.cross @ on_score
     for _ in range(steps - 1):
         earlier = step.inverse.T @ point.pull(on_beliefs)
         on_score = on_score + earlier
         on_beliefs = point.response.psi_x_transposed(on_beliefs) - step.cross @ earlier
+    return on_score, on_beliefs
+
+
+def fixed_step_influence(point: PseudoLikelihood, first: Start, steps: int, observed: bool) -> Array:
+    """Carry the influences through Proposition 3, the first stage's included."""
+    on_score, on_beliefs = fixed_step_loadings(NPLJacobian(point, observed), steps)
     inherited = first.influence(on_beliefs, observed)
     return point.scores @ on_score + (0.0 if inherited is None else inherited)
 

@@ -59,17 +59,17 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
 
 
 def check_scale(point: PseudoLikelihood) -> None:
-    """Refuse payoffs and costs of effort that can all be multiplied by one factor with no effect."""
+    """Refuse payoffs, costs of effort and scales of shocks that can all be multiplied by one factor with no effect."""
     p, names, free = point.choices.primitives, np.array(point.likelihood.param_names), point.coordinates.free
-    is_cost = np.append(p.params_in(None, p.effort_cost), np.zeros(len(free) - p.n_params, bool)) & free
+    is_cost = np.append(p.params_in(None, p.index_scale), np.zeros(len(free) - p.n_params, bool)) & free
     if is_cost.any():
         growth = point.params * (is_cost | (free & (np.arange(len(free)) < p.n_linear)))
         if np.linalg.norm(point.response.psi_theta(growth[:, None])) < 1e-8 * np.linalg.norm(point.choices.index):
             name = str(names[is_cost][0])
             raise SpecificationError(
-                "Not identified: the payoffs' scale. An effort has no shocks to measure payoffs by, so doubling them "
-                f"and its cost changes nothing. Hold one of them, as with fixed={{{name!r}: 1}}; the rest are then "
-                "in its units."
+                "Not identified: the payoffs' scale. No shock of known scale measures them, so doubling them, the "
+                "costs of efforts and the shocks' scales changes nothing. Hold one of these, as with "
+                f"fixed={{{name!r}: 1}}; the rest are then in its units."
             )
 
 

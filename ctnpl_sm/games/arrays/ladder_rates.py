@@ -77,7 +77,7 @@ def with_ladder_parameters(game: Compiled) -> Compiled:
         move_rate_terms=widened(p.move_rate_terms),
         jump_rate_terms=widened(p.jump_rate_terms),
         outcome_terms=widened(p.outcome_terms),
-        effort_cost=widened(p.effort_cost),
+        index_scale=widened(p.index_scale),
     )
     players, actions, params = game.names
     names = [*params, *(f"(ladder rate {n})" for n in range(count))]

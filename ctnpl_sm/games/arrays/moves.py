@@ -2,7 +2,8 @@
 
 One firm brings an outcome about at the rate ``pace · σ · chance``. For a choice, the pace is that of the turns and σ
 its probability. For an effort, the pace is 1 and σ the rate chosen. A move's index is its lump sum plus its expected
-gain over its cost, which is 1 for a choice. So one operator serves both, and it is linear in the payoffs' coefficients.
+gain, over a scale: an effort's cost, or the scale of a choice's shock. So one operator serves both, and it is linear in
+the payoffs' coefficients.
 """
 
 from functools import cached_property
@@ -24,7 +25,7 @@ class Moves:
     ----------
     pace : ndarray
         By move, for one firm.
-    chance, cost : ndarray or None
+    chance, scale : ndarray or None
         By outcome, and by move.
     fault : (str, int) or None
         If the parameters make no game, what is wrong and at which move. The arrays then hold harmless values.
@@ -33,15 +34,24 @@ class Moves:
     def __init__(self, p: Primitives, params: Array) -> None:
         self.primitives, self.params, self.fault = p, params[: p.n_params], cast("tuple[str, int] | None", None)
         self.turn_rate, self.pace = p.known_paces or (rates := p.move_rates(params), rates[p.move_seat])
-        self.chance, self.cost = self._chances(), None
-        if p.effort_cost is not None and p.effort_pace is not None:
-            self.pace[p.efforts], self.cost = p.effort_pace[p.efforts], p.sum_of(p.effort_cost, params)
-            if not (is_valid := self.cost > 0).all():
-                self.fault = (
-                    f"its cost is {self.cost[is_valid.argmin()]:.3g}, and must be positive",
-                    int(is_valid.argmin()),
-                )
-                self.cost = np.ones(p.n_moves)
+        self.chance, self.scale = self._chances(), None
+        if p.effort_pace is not None:
+            self.pace[p.efforts] = p.effort_pace[p.efforts]
+        if p.index_scale is not None:
+            self.scale = p.sum_of(p.index_scale, params)
+            if not (is_valid := self.scale > 0).all():
+                move = int(is_valid.argmin())
+                what = "cost" if move in p.efforts else "shock's scale"
+                self.fault = f"its {what} is {self.scale[move]:.3g}, and must be positive", move
+                self.scale = np.ones(p.n_moves)
+
+    def scaled(self, lumps: Array) -> Array:
+        """Give the part of the index that is due to some lump sums, which have a row for each move."""
+        return lumps if self.scale is None else (lumps.T / self.scale).T
+
+    def index(self, values: Array) -> Array:
+        """Give each move's index, from the players' values."""
+        return self.scaled(self.primitives.lump_payoffs(self.params)) + self.effect @ values
 
     def _chances(self) -> Array | None:
         p = self.primitives
@@ -69,7 +79,7 @@ class Moves:
     @cached_property
     def effect(self) -> Sparse:
         """The matrix from values to their part of the index."""
-        return self.gain if self.cost is None else (sparse.diags_array(1 / self.cost) @ self.gain).tocsr()
+        return self.gain if self.scale is None else (sparse.diags_array(1 / self.scale) @ self.gain).tocsr()
 
     @cached_property
     def by_edge(self) -> Sparse:
@@ -149,23 +159,26 @@ class Moves:
         )
 
     def index_slopes(self, values: Array) -> Array | float:
-        """Differentiate ``effect @ values`` at fixed values."""
+        """Differentiate `index` in the chances and the scales, at fixed values."""
         p, out = self.primitives, cast("Array | float", 0.0)
-        if p.outcome_move is not None:  # these are all choices, whose cost is 1
-            out = indicator(p.outcome_move, p.n_moves, p.own_gain @ values) @ self._chance_slopes
-        if self.cost is not None:
-            out = out - (self.effect @ values / self.cost)[:, None] * self._linear(None, p.effort_cost)
+        if p.outcome_move is not None:
+            out = self.scaled(indicator(p.outcome_move, p.n_moves, p.own_gain @ values) @ self._chance_slopes)
+        if self.scale is not None:
+            out = out - (self.index(values) / self.scale)[:, None] * self._linear(None, p.index_scale)
         return out
 
     def effort_flows(self, exertion: Array) -> Array:
         """Give what efforts add to each seat's flow, given each move's flow cost for a cost of 1."""
-        return -(self.primitives.moves_by_seat @ (self.pace * exertion * self.cost))
+        return -(self.primitives.moves_by_seat @ (self.pace * exertion * self.scale))
 
-    def flow_slopes(self, exertion: Array) -> Array | float:
-        """Differentiate the flows of efforts and of windfalls, through the costs and nature's rates."""
+    def flow_slopes(self, unit_payoff: Array) -> Array | float:
+        """Differentiate the flows in the scales, and those of windfalls in nature's rates.
+
+        `unit_payoff` is what each move pays at a scale of 1: its expected shock, or minus its exertion.
+        """
         p, out = self.primitives, cast("Array | float", 0.0)
-        if self.cost is not None:
-            out = -(p.moves_by_seat @ ((self.pace * exertion)[:, None] * self._linear(None, p.effort_cost)))
+        if self.scale is not None:
+            out = p.moves_by_seat @ ((self.pace * unit_payoff)[:, None] * self._linear(None, p.index_scale))
         if p.windfall_seat is not None:
             amounts = p.payoffs.lumps(self.params, p.seats.player[np.append(p.move_seat, p.windfall_seat)])[p.n_moves :]
             out = out + indicator(p.windfall_seat, p.n_seats, amounts) @ self.jump_slopes[p.windfall_jump]
@@ -183,8 +196,8 @@ class Moves:
             if param is not None and terms is not None:
                 rows = np.isin(param, param[terms[:, :-1].any(axis=1)])
                 parts.append(self._log_slopes(param[rows], terms[rows]))
-        if self.cost is not None:
-            parts.append((self._linear(None, p.effort_cost) / self.cost[:, None])[p.efforts])
+        if self.scale is not None:
+            parts.append((self._linear(None, p.index_scale) / self.scale[:, None])[p.efforts])
         tail = slice(p.n_linear, None)
         out, own = np.zeros((p.n_params,) * 2), p.is_rate / (scale_slope(p.scales, self.params) ** 2 + 1e-300)
         for rows in parts:

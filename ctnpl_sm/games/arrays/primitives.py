@@ -19,7 +19,7 @@ from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.projected import ProjectedSeats
 from ctnpl_sm.games.arrays.scales import PLAIN, RATE
 from ctnpl_sm.games.arrays.seats import Cut, LinkedSeats, ListedSeats, Seats
-from ctnpl_sm.games.shocks import Shock
+from ctnpl_sm.games.shocks import BinaryChoice, Shocks
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 from ctnpl_sm.markov.linear.plans import Band, Plan
 
@@ -27,7 +27,7 @@ REST = -1.0
 # The fields that have a row for each of something.
 ROWS = {
     "seat": ("move_rate", "move_rate_param", "move_rate_terms"),
-    "move": ("move_seat", "move_action", "move_target", "effort_power", "effort_pace", "effort_cost"),
+    "move": ("move_seat", "move_action", "move_target", "effort_power", "effort_pace", "index_scale"),
     "outcome": ("outcome_move", "outcome_target", "outcome_chance", "outcome_param", "outcome_terms"),
     "jump": ("jump_origin", "jump_target", "jump_rate", "jump_rate_param", "jump_rate_terms"),
     "windfall": ("windfall_jump", "windfall_seat"),
@@ -42,7 +42,7 @@ class Primitives:
     ----------
     seats : Seats
     payoffs : Payoffs
-    shock : Shock
+    shocks : Shocks
     discount, discount_param : ndarray
         By player: the known discount rate, or else the number of its parameter (-1 where it is known).
     move_seat, move_action, move_target : ndarray
@@ -62,15 +62,18 @@ class Primitives:
     outcome_move, outcome_target, outcome_chance, outcome_param : ndarray or None
         Sorted by move, with the chances in the form of the rates; `REST` is what the others leave. None if each
         move has one outcome, which is sure.
-    effort_power, effort_pace, effort_cost : ndarray or None
-        By move: the power, which is 0 for a choice; 1, or 0 once the game has ended; and the cost, as terms.
+    effort_power, effort_pace : ndarray or None
+        By move: the power, which is 0 for a choice; and 1, or 0 once the game has ended.
+    index_scale : ndarray or None
+        By move and as terms, what divides its advantage to give its index: an effort's cost, or the scale of a
+        choice's shock. None if that is always 1.
     windfall_jump, windfall_seat : ndarray or None
         Sorted by jump. Their lump sums follow the moves' among the payoffs.
     """
 
     seats: Seats
     payoffs: Payoffs
-    shock: Shock
+    shocks: Shocks
     discount: Array
     discount_param: Array
     move_seat: Array
@@ -94,7 +97,7 @@ class Primitives:
     outcome_terms: Array | None = None
     effort_power: Array | None = None
     effort_pace: Array | None = None
-    effort_cost: Array | None = None
+    index_scale: Array | None = None
     windfall_jump: Array | None = None
     windfall_seat: Array | None = None
 
@@ -141,8 +144,8 @@ class Primitives:
 
     @property
     def is_plain(self) -> bool:
-        """Whether there is no effort, chance or windfall."""
-        return self.outcome_move is None and self.effort_power is None and self.windfall_jump is None
+        """Whether there is no effort, scale of shocks, chance or windfall."""
+        return self.outcome_move is None and self.index_scale is None and self.windfall_jump is None
 
     @cached_property
     def efforts(self) -> Array:
@@ -212,9 +215,25 @@ class Primitives:
         return self.seats.player[self.move_seat]
 
     @cached_property
-    def is_binary(self) -> bool:
+    def n_choices(self) -> Array:
+        """The number of moves at each seat, efforts left out."""
+        return np.bincount(np.delete(self.move_seat, self.efforts), minlength=self.n_seats)
+
+    @cached_property
+    def has_one_choice_a_seat(self) -> bool:
         """Whether no seat has more than one choice."""
         return bool(np.all(np.diff(np.delete(self.move_seat, self.efforts)) > 0))
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether every turn is a choice between one action and staying."""
+        return self.shocks.are_separate or self.has_one_choice_a_seat
+
+    @cached_property
+    def common_binary_choice(self) -> BinaryChoice | None:
+        """The formulas of such a choice, if they are the same for all the actions."""
+        first, *rest = self.shocks.binary_choices
+        return first if all(other is first for other in rest) else None
 
     @cached_property
     def is_move_rate(self) -> Array:
@@ -266,7 +285,7 @@ class Primitives:
 
     def sum_by_seat(self, by_move: Array) -> Array:
         """Multiply by `moves_by_seat`. Where each seat has one move, that gives the argument itself."""
-        is_identity = self.n_moves == self.n_seats and self.is_binary and not len(self.efforts)
+        is_identity = self.n_moves == self.n_seats and self.has_one_choice_a_seat and not len(self.efforts)
         return by_move if is_identity else self.moves_by_seat @ by_move
 
     @cached_property
@@ -522,7 +541,7 @@ class Primitives:
 
     def agrees_with(self, other: "Primitives") -> bool:
         """Tell whether two games have the same moves and shocks, and the same payoffs and rates at arbitrary values."""
-        if (self.n_params, self.shock) != (other.n_params, other.shock):
+        if (self.n_params, self.shocks) != (other.n_params, other.shocks):
             return False
         is_coefficient = np.arange(self.n_params) < self.n_linear
         params = self.default_params + np.sqrt(np.arange(2, self.n_params + 2)) * is_coefficient
@@ -534,7 +553,7 @@ class Primitives:
         rates = [self.move_rates(params), self.jump_rates(params), self.discount_rates(params)]
         structure = [self.targets, self.jump_target, self.seats.firms, self.seats.lasts]
         optional = [self.move_rate_terms, self.jump_rate_terms, self.outcome_chance, self.outcome_terms]
-        optional += [self.effort_power, self.effort_cost]
+        optional += [self.effort_power, self.index_scale]
         payoffs = [self.flow_payoffs(params), self.lump_payoffs(params)]
         return [*rates, *structure, *payoffs, *(np.zeros(0) if x is None else x for x in optional)]
 

@@ -70,7 +70,7 @@ def switched(game: Compiled, is_on: Array) -> Compiled:
         move_rate_terms=doubled(p.move_rate_terms, seat),
         jump_rate_terms=doubled(p.jump_rate_terms, jump),
         outcome_terms=doubled(p.outcome_terms, outcome),
-        effort_cost=doubled(p.effort_cost, move),
+        index_scale=doubled(p.index_scale, move),
     )
     players, actions, params = game.names
     names = [one for name in params for one in (name, f"{name}, under the policy")]

@@ -20,7 +20,8 @@ from ctnpl_sm.games.copying import copied
 from ctnpl_sm.games.dated.calendar import Calendar, Calendars, listed_calendars
 from ctnpl_sm.games.dated.checks import check_together
 from ctnpl_sm.games.dated.deadline import deadline_schedule, read_deadline
-from ctnpl_sm.games.specification import Conventions, Payoff, Specification
+from ctnpl_sm.games.parameters import Payoff
+from ctnpl_sm.games.specification import Conventions, Specification
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.placements import with_counts
 from ctnpl_sm.games.states.schedule import Schedule

@@ -19,9 +19,9 @@ from ctnpl_sm.games.compiling.formulas import CENTRE, Designs, Learned
 from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.rates import Rated, RateParameters
 from ctnpl_sm.games.compiling.terms import Terms
+from ctnpl_sm.games.parameters import Chance, Rate
 from ctnpl_sm.games.specification import (
     Action,
-    Chance,
     DiscountRate,
     Effort,
     FirmJump,
@@ -29,7 +29,6 @@ from ctnpl_sm.games.specification import (
     Jump,
     MoveRate,
     PlayerFunction,
-    Rate,
     Restricted,
     Specification,
     Target,
@@ -46,7 +45,7 @@ class _Action(NamedTuple):
     target: Array
     becomes: Array
     chance: Rated  # outcome after outcome
-    cost: Rated
+    scale: Rated
 
 
 class _Moves(NamedTuple):
@@ -54,7 +53,7 @@ class _Moves(NamedTuple):
 
     seat: Array
     action: Array
-    cost: Rated | None
+    scale: Rated | None
     move: Array | None
     target: Array
     becomes: Array
@@ -72,6 +71,7 @@ class Compiler:
         if taken := {"player", "np"} & set(table.names):
             raise SpecificationError(f"Payoffs give {listing(taken)} a meaning; rename that state column.")
         self.rules, self.table, self.players = specification, table, players
+        self.shocks = specification.shocks
         self.learned = Learned({}, dict(designs or {}), designs is not None)
         self._rates = RateParameters(self.learned)
         self._learned_features: set[str] = set()
@@ -91,7 +91,7 @@ class Compiler:
         """Compile the moves, the rates and the payoffs."""
         rules, seats = self.rules, self.seats
         powers = np.array([getattr(x, "power", 0.0) for x in rules.actions], float)
-        seat, action, cost, move, target, becomes, chance = self._moves(powers)
+        seat, action, scale, move, target, becomes, chance = self._moves(powers)
         turns = self._move_rates(rules.turn_rate) if powers.min() == 0 else Rated.constant(seats.size, 0.0)
         if self._is_over.any():
             is_over = self._is_over[seats.state]
@@ -119,15 +119,16 @@ class Compiler:
         fields |= zip(ROWS["jump"], (*ends, *jump_rates.laid_out(*sizes)), strict=True)
         if chance is not None:
             fields |= zip(ROWS["outcome"], (move, target, *chance.laid_out(*sizes)), strict=True)
-        if cost is not None:
+        if powers.any():
             fields |= {"effort_power": powers[action], "effort_pace": 1.0 * ~self._is_over[seats.state[seat]]}
-            fields["effort_cost"] = cost.laid_out(*sizes)[2]
+        if scale is not None:
+            fields["index_scale"] = scale.laid_out(*sizes)[2]
         if isinstance(seats, ListedSeats) and self.table.is_whole:
             seats = link_seats(seats, self.causes, len(target), np.array(self.shifts))
         primitives = Primitives(
             seats=seats,
             payoffs=payoffs,
-            shock=rules.shock,
+            shocks=self.shocks,
             n_blocks=self.table.n_blocks,
             discount=discount.known,
             discount_param=discount.laid_out(*sizes)[1],
@@ -159,7 +160,8 @@ class Compiler:
         seat, counts = np.concatenate([x.seat for x in actions]), [len(x.seat) for x in actions]
         order = np.argsort(seat, kind="stable")
         seat, action = seat[order], np.repeat(np.arange(len(actions)), counts)[order]
-        self._check_probit(seat[powers[action] == 0])
+        is_choice = powers[action] == 0
+        self._check_shocks(seat[is_choice], action[is_choice])
         move, chance, outcomes = None, None, order
         if any(getattr(x, "chance", None) is not None for x in self.rules.actions):
             rank = np.split(np.argsort(order), np.cumsum(counts)[:-1])
@@ -169,8 +171,9 @@ class Compiler:
         target, becomes = (
             np.concatenate([getattr(x, name).T.ravel() for x in actions])[outcomes] for name in ("target", "becomes")
         )
-        cost = Rated.joined([x.cost for x in actions]).take(order) if powers.any() else None
-        return _Moves(seat, action, cost, move, target, becomes, chance)
+        is_scaled = powers.any() or self.shocks.are_scaled
+        scale = Rated.joined([x.scale for x in actions]).take(order) if is_scaled else None
+        return _Moves(seat, action, scale, move, target, becomes, chance)
 
     def _nature(self) -> tuple[Array, Rated, Causes]:
         """List nature's jumps: each one's place in `nature`, its rate, and what it does."""
@@ -224,9 +227,9 @@ class Compiler:
         target, becomes, sure = target[seat], becomes[seat], Rated.constant(len(seat), 1.0)
         if isinstance(action, Effort):
             return _Action(seat, target, becomes, sure, self._rates.cost(action, self._rows(seat)))
-        cost = sure._replace(terms={-1: sure.known})
+        scale = self._shock_scale(action.name, seat)
         if action.chance is None:
-            return _Action(seat, target, becomes, sure, cost)
+            return _Action(seat, target, becomes, sure, scale)
         rows, where = self._rows(np.arange(seats.size)), f"chance= of {where}"
         chances = [
             Rated.constant(len(seat), REST) if x is None else self._rate(x, rows, seat, where, Chance)
@@ -234,14 +237,25 @@ class Compiler:
         ]
         fails = (target < 0) | np.column_stack([(x.known == 0) & (x.param < 0) for x in chances])
         target = np.where(fails, self.table.numbers[seats.state[seat], None], target)
-        return _Action(seat, target, np.where(fails, seats.player[seat, None], becomes), Rated.joined(chances), cost)
+        return _Action(seat, target, np.where(fails, seats.player[seat, None], becomes), Rated.joined(chances), scale)
 
-    def _check_probit(self, seat: Array) -> None:
-        if self.rules.shock.kind == "probit" and (np.diff(seat) == 0).any():
+    def _shock_scale(self, action: str, seat: Array) -> Rated:
+        """Give the scale of an action's shock at some seats, as terms."""
+        scale, nothing = self.shocks.by_action[action].scale, Rated.constant(len(seat), 0.0)
+        if not isinstance(scale, Rate):
+            return nothing._replace(terms={-1: Rated.constant(len(seat), scale).known})
+        param = self._rates.estimated(scale, self._rows(np.arange(self.seats.size)), seat).param
+        return nothing._replace(terms={int(number): 1.0 * (param == number) for number in np.unique(param)})
+
+    def _check_shocks(self, seat: Array, action: Array) -> None:
+        """Check that the shocks suit the actions that each seat chooses among."""
+        self.shocks.check(seat, action)
+        if not self.shocks.allow_several_actions and (np.diff(seat) == 0).any():
             place = self._rows(seat).describe(int(np.diff(seat).argmin()))
             raise SpecificationError(
-                f"Probit shocks allow one action besides staying, but there are more in {place}. "
-                "Use errors='logit', or restrict the actions with when=."
+                f"{str(*self.shocks.kinds).capitalize()} shocks allow one action besides staying, but there are more "
+                f"in {place}. Use errors='logit', map each action to a shock of its own, or restrict the actions "
+                "with when=."
             )
 
     def _payoffs(self, seat: Array, action: Array, origin: Array, number: Array) -> tuple[Terms, dict[str, Array]]:

@@ -13,7 +13,8 @@ from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN, RATE
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
 from ctnpl_sm.games.compiling.formulas import CENTRE, KNOWN, Learned, check_parameter_count, formula_columns, term_of
-from ctnpl_sm.games.specification import Chance, Effort, Payoff, Rate
+from ctnpl_sm.games.parameters import Chance, Payoff, Rate
+from ctnpl_sm.games.specification import Effort
 
 _WHAT = {PLAIN: "term", RATE: "Rate", CHANCE: "Chance"}
 

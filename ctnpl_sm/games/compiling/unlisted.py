@@ -25,7 +25,8 @@ from ctnpl_sm.games.compiling.functions import Caller
 from ctnpl_sm.games.compiling.terms import Terms
 from ctnpl_sm.games.compiling.traits import MANY_FIRMS, find_traits
 from ctnpl_sm.games.copying import pickled_with_code
-from ctnpl_sm.games.specification import Conventions, Payoff, PlayerFunction, Restricted, Specification
+from ctnpl_sm.games.parameters import Payoff
+from ctnpl_sm.games.specification import Conventions, PlayerFunction, Restricted, Specification
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.space import PartialTable, Space
 from ctnpl_sm.markov.corridors import Corridors

@@ -40,7 +40,9 @@ def _check_game(game: BaseGame) -> None:
             p, n_outcomes, outcome_move=(0, p.n_moves), outcome_target=state, outcome_chance=None, outcome_param=param
         )
     if p.effort_power is not None:
-        _check(p, p.n_moves, effort_power=None, effort_pace=None, effort_cost=None)
+        _check(p, p.n_moves, effort_power=None, effort_pace=None, index_scale=None)
+    elif p.index_scale is not None:
+        _check(p, p.n_moves, index_scale=None)
     if p.windfall_jump is not None:
         _check(p, n_windfalls, windfall_jump=(0, len(p.jump_rate)), windfall_seat=seat)
     if (seats := p.linked) is not None:

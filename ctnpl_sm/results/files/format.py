@@ -30,7 +30,7 @@ from ctnpl_sm.games.arrays.seats import LinkedSeats, Seats
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.game import Game
-from ctnpl_sm.games.shocks import Shock
+from ctnpl_sm.games.shocks import Shocks
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule
 from ctnpl_sm.games.states.space import PartialTable, Space
@@ -49,10 +49,9 @@ _HEADER = {
     "sample": "scheme nobs n_markets n_visited time_unit digest n_seen_once n_dropped n_empty "
     "n_skipped weight_scale time_name counts_first_rows",
     "unseen": "is_steady allows_ties",
-    "shock": "kind mean",
     "clock": "unit has_dates first last period",
     "fitted": "has_starts",
-    "recipe": "estimator start steps method maxiter tol",
+    "recipe": "estimator start steps method maxiter tol override",
     "estimate": "llf converged cov_type cov_label start_label df n_held",
 }
 _ARRAYS = {
@@ -66,7 +65,7 @@ _ARRAYS = {
     "corridors": "origin target starts state depth",
     "game": "discount discount_param move_action move_target rate_starts move_rate "
     "move_rate_param jump_origin jump_target jump_rate jump_rate_param rate_scales move_rate_terms jump_rate_terms "
-    "outcome_move outcome_target outcome_chance outcome_param outcome_terms effort_power effort_pace effort_cost "
+    "outcome_move outcome_target outcome_chance outcome_param outcome_terms effort_power effort_pace "
     "windfall_jump windfall_seat",
     "estimate": "params cov free index start_index clusters profiles approximation_error ridges ladder_effects",
     "fitted": "last_states exposure last_slopes type_shares",
@@ -115,11 +114,13 @@ def put_game(out: Contents, game: BaseGame) -> None:
     p = game.primitives
     out.header["names"] = [game.players, game.action_names, game.param_names]
     _put_about(out, game.about)
-    out.put("shock", p.shock)
+    out.header["shock"] = p.shocks.record
     out.put("game", p)
     out.put("payoffs", p.payoffs)
     out.header["game"] |= {"n_states": p.n_states, "n_players": p.n_players, "n_payoffs": p.n_linear}
     out.arrays |= {"game/move_decision": p.move_seat, "game/slots": p.payoffs.own_params}
+    if p.index_scale is not None:
+        out.arrays["game/effort_cost"] = p.index_scale
     out.arrays |= {"game/flow": p.payoffs.flow, "game/lump": p.payoffs.lump}
     if p.linked is not None:
         out.put("seats", p.linked)
@@ -268,14 +269,16 @@ def take_game(saved: Contents, clock: Clock) -> BaseGame:
     else:
         table = StateTable(saved.take_named("states"), _take_timeline(saved) if "timeline" in header else markets)
         seats = LinkedSeats(*sizes, **saved.take("seats")) if "seats" in header else Seats(*sizes)
-    shock = Shock(**saved.take("shock"))
-    primitives = Primitives(
-        seats, payoffs, shock, move_seat=arrays["game/move_decision"], n_blocks=table.n_blocks, **fields
-    )
+    players, actions, params = header["names"]
+    power = fields["effort_power"]
+    efforts = set() if power is None else set(fields["move_action"][power > 0].tolist())
+    choices = [name for number, name in enumerate(actions) if number not in efforts]
+    fields |= {"move_seat": arrays["game/move_decision"], "index_scale": arrays.get("game/effort_cost")}
+    shocks = Shocks.from_record(header["shock"], actions, choices)
+    primitives = Primitives(seats, payoffs, shocks, n_blocks=table.n_blocks, **fields)
     about = _take_about(saved, clock)
     transitions = saved.take_named("transitions") if "transitions" in header else None
     kind: type[BaseGame] = DiscreteTimeGame if "transitions" in header else AnonymousGame if about.kinds else Game
-    players, actions, params = header["names"]
     return kind.of(Compiled(table, primitives, (players, actions, [*map(plain_name, params)]), about, transitions))
 
 

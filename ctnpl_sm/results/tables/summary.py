@@ -52,7 +52,7 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
         ("No. Players:", str(len(game.players))),
         (
             "Shocks:",
-            "none" if len(game.primitives.efforts) == game.primitives.n_moves else game.primitives.shock.describe(),
+            "none" if len(game.primitives.efforts) == game.primitives.n_moves else game.primitives.shocks.describe(),
         ),
         ("Estimator:", _title(estimate)),
         ("Iterations:", str(len(estimate.history))),
@@ -68,7 +68,7 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
         f"Time unit: {sample.time_unit}.",
         timing_of(game).describe_known(),
     ]
-    notes += [*timing_of(game).describe_blocks(), *timing_of(game).notes]
+    notes += [*game.primitives.shocks.details(), *timing_of(game).describe_blocks(), *timing_of(game).notes]
     if sample.counts_first_rows:
         notes.append("First rows are taken as draws from the steady state, and count in the log likelihood.")
     counts = {

@@ -1,0 +1,226 @@
+"""What players choose at their turns, given each move's index. There is one class for each form that a turn can take.
+
+An effort is not chosen at a turn. Its index arrives here as minus infinity, and its entries are overwritten afterwards.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.shocks import SMALLEST, BinaryChoice, SuppliedShock
+
+
+class Turns(ABC):
+    """The choices that the shocks make of an index.
+
+    Attributes
+    ----------
+    acting, staying : ndarray
+        For each move, its probability and that of staying at the same turn.
+    """
+
+    acting: Array
+    staying: Array
+
+    def __init__(self, primitives: Primitives, index: Array) -> None:
+        self.primitives, self.index = primitives, index
+
+    @abstractmethod
+    def density(self) -> Array:
+        """Differentiate each probability in its own index."""
+
+    @abstractmethod
+    def expected_shock(self) -> Array:
+        """Give the mean shock of the option chosen, for a scale of 1. The moves of a turn share it equally."""
+
+    @abstractmethod
+    def slope_matrix(self) -> Sparse:
+        """Give the Jacobian of the probabilities in the index, which is symmetric."""
+
+    def slope(self, batch: Array) -> Array:
+        """Multiply by that Jacobian."""
+        return self.slope_matrix() @ batch
+
+    def inverse_slope(self, batch: Array) -> Array:
+        """Multiply by its inverse."""
+        return linalg.splu(sparse.csc_matrix(self.slope_matrix())).solve(batch)
+
+    @staticmethod
+    @abstractmethod
+    def invert(primitives: Primitives, acting: Array, staying: Array) -> Array:
+        """Find the index that gives some probabilities."""
+
+    def _shared(self, by_seat: Array) -> Array:
+        """Divide each seat's amount among its choices."""
+        p = self.primitives
+        out = (by_seat / np.maximum(p.n_choices, 1))[p.move_seat]
+        out[p.efforts] = 0.0
+        return out
+
+
+class BinaryTurns(Turns):
+    """Every turn offers one action. The actions may have different kinds of shock."""
+
+    def __init__(self, primitives: Primitives, index: Array) -> None:
+        super().__init__(primitives, index)
+        if (formulas := primitives.common_binary_choice) is not None:
+            self.acting, self.staying = formulas.probabilities(index)
+            return
+        self.acting, self.staying = np.empty((2, len(index)))
+        for formulas, moves in _by_action(primitives):
+            self.acting[moves], self.staying[moves] = formulas.probabilities(index[moves])
+
+    def density(self) -> Array:
+        """Differentiate each probability in its own index."""
+        return _apply(self.primitives, "density", self.index, self.acting, self.staying)
+
+    def expected_shock(self) -> Array:
+        """Give the mean shock of the option chosen."""
+        return _apply(self.primitives, "expected_shock", self.index, self.acting, self.staying)
+
+    def slope_matrix(self) -> Sparse:
+        """Give the Jacobian, which is diagonal."""
+        return sparse.diags_array(self.density()).tocsr()
+
+    @staticmethod
+    def invert(primitives: Primitives, acting: Array, staying: Array) -> Array:
+        """Invert each probability by itself."""
+        return _apply(primitives, "index", acting, staying)
+
+
+def _by_action(primitives: Primitives) -> Iterator[tuple[BinaryChoice, Array]]:
+    for action, formulas in enumerate(primitives.shocks.binary_choices):
+        if len(moves := np.flatnonzero(primitives.move_action == action)):
+            yield formulas, moves
+
+
+def _apply(primitives: Primitives, formula: str, *arguments: Array) -> Array:
+    """Evaluate one of the formulas of `BinaryChoice`, for each move under its own action's shock."""
+    if (formulas := primitives.common_binary_choice) is not None:
+        return getattr(formulas, formula)(*arguments)
+    out = np.empty(primitives.n_moves)
+    for formulas, moves in _by_action(primitives):
+        out[moves] = getattr(formulas, formula)(*(argument[moves] for argument in arguments))
+    return out
+
+
+class MultinomialLogitTurns(Turns):
+    """Some turns offer several actions, whose shocks are independent and type I extreme value."""
+
+    def __init__(self, primitives: Primitives, index: Array) -> None:
+        super().__init__(primitives, index)
+        seat, best = primitives.move_seat, np.zeros(primitives.n_seats)
+        with np.errstate(invalid="ignore"):  # NaN marks a trial at which a payoff is undefined
+            np.maximum.at(best, seat, index)
+        move, stay = np.exp(index - best[seat]), np.exp(-best)
+        total = stay + np.bincount(seat, move, primitives.n_seats)
+        self._stay = np.maximum(stay / total, SMALLEST)
+        self.acting, self.staying = np.maximum(move / total[seat], SMALLEST), self._stay[seat]
+
+    def density(self) -> Array:
+        """Give p (1 − p)."""
+        return self.acting * (1 - self.acting)
+
+    def expected_shock(self) -> Array:
+        """Give the entropy of each turn's choice."""
+        by_seat = self._stay * np.log(self._stay) + self.primitives.moves_by_seat @ (self.acting * np.log(self.acting))
+        return self._shared(-by_seat)
+
+    def slope_matrix(self) -> Sparse:
+        """Give diag(p) − p p' for each turn."""
+        by_seat = self.primitives.moves_by_seat @ sparse.diags_array(self.acting)
+        return (sparse.diags_array(self.acting) - by_seat.T @ by_seat).tocsr()
+
+    def slope(self, batch: Array) -> Array:
+        """Multiply by that without forming it."""
+        p, out = self.primitives, self.acting[:, None] * batch
+        out -= self.acting[:, None] * (p.moves_by_seat @ out)[p.move_seat]
+        return out
+
+    def inverse_slope(self, batch: Array) -> Array:
+        """Differentiate the log odds against staying."""
+        p = self.primitives
+        return batch / self.acting[:, None] + (p.moves_by_seat @ batch)[p.move_seat] / self.staying[:, None]
+
+    @staticmethod
+    def invert(primitives: Primitives, acting: Array, staying: Array) -> Array:
+        """Give the log odds against staying."""
+        return np.log(acting) - np.log(staying)
+
+
+class _Table:
+    """The layout that a user's shock sees: a row for each seat that has a choice, and a column for each action."""
+
+    def __init__(self, primitives: Primitives) -> None:
+        shocks = primitives.shocks
+        assert shocks.supplied is not None
+        self.shock: SuppliedShock = shocks.supplied
+        self.moves = np.delete(np.arange(primitives.n_moves), primitives.efforts)
+        self.seats, self.row = np.unique(primitives.move_seat[self.moves], return_inverse=True)
+        column_of_action = np.cumsum([name in shocks.by_action for name in shocks.actions]) - 1
+        self.column, self.n_moves = column_of_action[primitives.move_action[self.moves]], primitives.n_moves
+
+    def of(self, by_move: Array, elsewhere: float) -> Array:
+        table = np.full((len(self.seats), len(self.shock.actions)), elsewhere)
+        table[self.row, self.column] = by_move[self.moves]
+        return table
+
+    def by_move(self, table: Array) -> Array:
+        out = np.zeros(self.n_moves)
+        out[self.moves] = table[self.row, self.column]
+        return out
+
+
+class SuppliedTurns(Turns):
+    """All the actions of a turn share one shock, which is a user's subclass of `Shock`."""
+
+    def __init__(self, primitives: Primitives, index: Array) -> None:
+        super().__init__(primitives, index)
+        self._table = _Table(primitives)
+        self._advantages = self._table.of(index, -np.inf)
+        self._probabilities = self._table.shock.probabilities(self._advantages)
+        acting = self._table.by_move(self._probabilities)
+        self.acting = np.maximum(acting, SMALLEST)
+        self.staying = np.maximum(1 - primitives.moves_by_seat @ acting, SMALLEST)[primitives.move_seat]
+        self._slopes: Sparse | None = None
+
+    def density(self) -> Array:
+        """Differentiate each probability in its own index."""
+        return np.maximum(self.slope_matrix().diagonal(), SMALLEST)
+
+    def expected_shock(self) -> Array:
+        """Give the surplus less the advantages that are expected."""
+        by_seat = np.zeros(self.primitives.n_seats)
+        by_seat[self._table.seats] = self._table.shock.expected_shock(self._advantages, self._probabilities)
+        return self._shared(by_seat)
+
+    def slope_matrix(self) -> Sparse:
+        """Gather the turns' own Jacobians."""
+        if self._slopes is None:
+            table, size = self._table, self.primitives.n_moves
+            slopes = table.shock.slopes(self._advantages)
+            move = table.of(np.arange(size), -1)
+            rows, columns = np.broadcast_arrays(move[:, :, None], move[:, None, :])
+            exists = (rows >= 0) & (columns >= 0)
+            matrix = sparse.csr_array((slopes[exists], (rows[exists], columns[exists])), shape=(size, size))
+            self._slopes = (matrix + SMALLEST * sparse.eye_array(size)).tocsr()
+        return self._slopes
+
+    @staticmethod
+    def invert(primitives: Primitives, acting: Array, staying: Array) -> Array:
+        """Invert each turn's probabilities numerically, starting from their log odds."""
+        table = _Table(primitives)
+        start = table.of(np.log(acting) - np.log(staying), -np.inf)
+        return table.by_move(table.shock.advantages(table.of(acting, 0.0), start))
+
+
+def turns_of(primitives: Primitives) -> type[Turns]:
+    """Choose the class that suits a game's shocks and actions."""
+    if primitives.shocks.supplied is not None:
+        return SuppliedTurns
+    return BinaryTurns if primitives.is_binary else MultinomialLogitTurns
