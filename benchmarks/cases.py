@@ -263,24 +263,25 @@ def fit_research(panel):
 
 def build(name, folder):
     """Give a case as a function of nothing, which pickles with its data."""
+    from_files = {
+        "research": (fit_research, "research_sample.csv"),
+        "burgers": (fit_burgers, "uk_burgers.csv"),
+        "typed_burgers": (fit_typed_burgers, "uk_burgers.csv"),
+        "cinemas": (fit_cinemas, "cinemas.csv"),
+    }
+    if name in from_files:
+        function, file = from_files[name]
+        return partial(function, pd.read_csv(folder / file))
     if name.startswith("unlisted"):
         return unlisted_case(name.split("_")[1], folder)
-    if name == "research":
-        return partial(fit_research, pd.read_csv(folder / "research_sample.csv"))
-    if name == "burgers":
-        return partial(fit_burgers, pd.read_csv(folder / "uk_burgers.csv"))
     if name.startswith("ladder"):
         _, n_firms, scheme = name.split("_")
         return ladder_case(folder, int(n_firms), scheme)
     if name == "hundred":
         truth = ct.solve(hundred_firms(), [1.0, 0.4, -1.0, -3.0])
         return partial(fit_hundred_firms, truth.simulate_snapshots(1000, 11, seed=0))
-    if name == "typed_burgers":
-        return partial(fit_typed_burgers, pd.read_csv(folder / "uk_burgers.csv"))
     if name.startswith("types"):
         return typed_case(folder, int(name[5:] or 0))
-    if name == "cinemas":
-        return partial(fit_cinemas, pd.read_csv(folder / "cinemas.csv"))
     if name == "calendar":
         return partial(fit_taxed, pd.read_csv(folder / "calendar_sample.csv").rename(columns={"year": "time"}))
     if name.startswith("calendar"):

@@ -137,14 +137,8 @@ def ladder_game(players, ladders, terms, actions, nature, **options):
     )
 
 
-def draw_game(rng, features, n_markets):
-    """Give a game, and its true parameters."""
-    is_wide = {*ON_A_LADDER, "outlets", "types", "hidden demand", "blanks", "covariates"} & set(features)
-    players = list("abcd"[: rng.choice([1, 2, 2, 2, 3] if is_wide else [1, 2, 2, 2, 3, 4])])
-    errors = "probit" if rng.random() < 0.25 and "outlets" not in features else "logit"
-    terms, options, rates = {"FC": "1", "RS": "size"}, {"errors": errors}, {}
-    payoffs = {"FC": rng.uniform(-0.5, 0.5), "RS": signed(rng, 0.2, 0.8), "EC": rng.uniform(0.5, 3)}
-    ladders, matrices = draw_ladders(rng, features, rates)
+def draw_further_terms(rng, features, players, ladders, n_markets, terms, payoffs, rates, options):
+    """Add what some features bring to the profit: its terms, their true values, and the game's options."""
     if "nonlinear" in features:
         terms["RS"], rates["alpha"], options["parameters"] = "size ** alpha", rng.uniform(0.5, 1.5), {"alpha": 1.0}
         payoffs["RS"] = signed(rng, 0.5, 1.0)
@@ -168,6 +162,17 @@ def draw_game(rng, features, n_markets):
         payoffs["FC"] -= strength / 2  # keeps firms from being always in, or always out
     if "outlets" in features:
         terms["R2"], payoffs["R2"], options["max_outlets"] = "outlets == 2", signed(rng, 0.0, 0.5), 2
+
+
+def draw_game(rng, features, n_markets):
+    """Give a game, and its true parameters."""
+    is_wide = {*ON_A_LADDER, "outlets", "types", "hidden demand", "blanks", "covariates"} & set(features)
+    players = list("abcd"[: rng.choice([1, 2, 2, 2, 3] if is_wide else [1, 2, 2, 2, 3, 4])])
+    errors = "probit" if rng.random() < 0.25 and "outlets" not in features else "logit"
+    terms, options, rates = {"FC": "1", "RS": "size"}, {"errors": errors}, {}
+    payoffs = {"FC": rng.uniform(-0.5, 0.5), "RS": signed(rng, 0.2, 0.8), "EC": rng.uniform(0.5, 3)}
+    ladders, matrices = draw_ladders(rng, features, rates)
+    draw_further_terms(rng, features, players, ladders, n_markets, terms, payoffs, rates, options)
     if "move rate" in features:
         options["move_rate"], rates["lam"] = ct.Rate("lam", 1.0), rng.uniform(0.5, 2)
     if "discount rate" in features:

@@ -57,7 +57,9 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def _native(item: object) -> object:
-    return tuple(map(_native, item)) if isinstance(item, tuple) else item.item() if hasattr(item, "item") else item
+    if isinstance(item, tuple):
+        return tuple(map(_native, item))
+    return item.item() if hasattr(item, "item") else item
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -97,7 +97,9 @@ def hazards(
         if action not in (None, game.action_names[j]):
             continue
         x = line.index.get_level_values(2).map(lambda x: _text(x) if isinstance(x, str) else x)
-        marker = "o" if len(line) < 20 and "moves" not in line else "_" if len(line) == 1 else ""
+        marker = "_" if len(line) == 1 else ""
+        if len(line) < 20 and "moves" not in line:
+            marker = "o"
         label = _text(f"{game.players[i]}: {game.action_names[j]}")
         ax.plot(
             x,
@@ -221,11 +223,12 @@ def structure(
     rows = Rows.every(table)
     params = results.estimate.params
     beliefs = equilibrium.response.beliefs
-    values = (
-        {name: table.codes[name] if table.columns[name].dtype.kind == "O" else table.columns[name] for name in names}
-        if statistic is None
-        else {statistic: evaluate(statistic, rows, "statistic=")}
-    )
+    if statistic is None:
+        values = {
+            name: table.codes[name] if table.columns[name].dtype.kind == "O" else table.columns[name] for name in names
+        }
+    else:
+        values = {statistic: evaluate(statistic, rows, "statistic=")}
     grid = np.unique(as_years(np.append(likelihood.panel.starts, likelihood.panel.ends)))
     grid = grid if len(grid) <= 60 else np.linspace(grid[0], grid[-1], 40)
     rng, ax = np.random.default_rng(seed), _axes(ax)

@@ -156,7 +156,9 @@ def _at_once(
                 )
             )
     cov = np.full((len(point.params),) * 2, np.nan) if end.cov is None else point.jacobian @ end.cov @ point.jacobian.T
-    start = ("NPL" if options.guess is None else "NPL, and the given parameters") if is_mle else first.name
+    start = first.name
+    if is_mle:
+        start = "NPL" if options.guess is None else "NPL, and the given parameters"
     start += f", and {options.n_starts - 1} random" if options.n_starts > 1 else ""
     return Estimate(
         settings=settings,

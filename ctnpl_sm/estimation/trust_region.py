@@ -103,6 +103,23 @@ def is_valid(point: Objective | None) -> bool:
     return point is not None and bool(np.isfinite(point.gradient).all()) and bool(np.isfinite(point.llf))
 
 
+def _rise(point: Objective, trial: Objective, step: Array, length: float) -> float:
+    """Measure a step's gain. Over a short step rounding swamps the change in value, but not the gradients."""
+    if length > tolerances.SHORT:
+        return trial.llf - point.llf
+    return 0.5 * (point.gradient + trial.gradient) @ step
+
+
+def _adopts(curvature: Curvature, point: Objective, trial: Objective, step: Array, ratio: float, is_bent: bool) -> bool:
+    """Let the curvature learn from a trial, and tell whether that gained enough of what was expected to be kept."""
+    axes = trial.carried(curvature.axes, point) if is_bent else curvature.axes
+    if ratio > -2 or curvature.length(step) < 0.1:
+        curvature.learn(step, point, trial, axes)
+    if ratio > 1e-4:
+        curvature.turn(axes, point.z + step, trial.z)
+    return ratio > 1e-4
+
+
 def maximize(
     objective: Callable[[Array], AnyObjective | None],
     point: AnyObjective,
@@ -139,17 +156,11 @@ def maximize(
             status = Status.STALLED
             break
         bends = bend is not None and length > tolerances.SHORT
-        trial, ratio = bend(point, step) if bend and bends else objective(point.z + step), -1.0
+        trial = bend(point, step) if bend and bends else objective(point.z + step)
+        ratio = -1.0
         if trial is not None and is_valid(trial):
-            # Over a short step rounding swamps the change in value, but not the gradients.
-            rise = (
-                trial.llf - point.llf if length > tolerances.SHORT else 0.5 * (point.gradient + trial.gradient) @ step
-            )
-            ratio, axes = rise / expected, trial.carried(curvature.axes, point) if bends else curvature.axes
-            if ratio > -2 or length < 0.1:
-                curvature.learn(step, point, trial, axes)
-            if ratio > 1e-4:
-                curvature.turn(axes, point.z + step, trial.z)
+            ratio = _rise(point, trial, step, length) / expected
+            if _adopts(curvature, point, trial, step, ratio, bends):
                 point = trial
                 if on_step is not None:
                     on_step(point)

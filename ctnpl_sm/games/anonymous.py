@@ -94,13 +94,9 @@ class AnonymousGame(Game):
         checked_names([kind.name for kind in kinds], "The kinds' names")
         levels = [x for kind in kinds for x in checked_names(kind.levels, f"The levels of {kind.name!r}")]
         players = [x for kind, last in zip(kinds, entrant_names(kinds), strict=True) for x in (*kind.levels, last)]
-        own = (
-            []
-            if states is None
-            else list(states)
-            if isinstance(states, Mapping)
-            else StateTable.from_frame(states).names
-        )
+        own: Sequence[str] = []
+        if states is not None:
+            own = list(states) if isinstance(states, Mapping) else StateTable.from_frame(states).names
         checked_names([*own, *players, OUT], f"The state's columns, the levels, the entrants and {OUT!r}")
         if not isinstance(nature, Sequence) or not all(isinstance(jump, Jump | FirmJump) for jump in nature):
             raise SpecificationError(f"nature must be a list of Jump and FirmJump, not {nature!r}.")

@@ -56,5 +56,7 @@ def _read_clusters(
             f"Clustering needs more clusters than parameters, and there are {count} for {n_free}. Use the "
             "default covariance, which also holds for one long market."
         )
-    by = "market" if groups is None else repr(groups) if isinstance(groups, Hashable) else "the given groups"
+    by = "market"
+    if groups is not None:
+        by = repr(groups) if isinstance(groups, Hashable) else "the given groups"
     return clusters, f"clustered by {by} ({count:,} clusters)"

@@ -204,9 +204,10 @@ def vuong(first: Fit, second: Fit, correction: str | None) -> VuongTest:
     markets = np.unique(market)
     clusters = next((fit.estimate.clusters for fit in (first, second) if fit.estimate.clusters is not None), None)
     # Neither model need be true, so terms may be correlated within a market. Only a few long ones go term by term.
-    unit = (
-        clusters[market] if clusters is not None else market if len(markets) >= MANY_MARKETS else np.arange(len(market))
-    )
+    if clusters is not None:
+        unit = clusters[market]
+    else:
+        unit = market if len(markets) >= MANY_MARKETS else np.arange(len(market))
     unit = np.unique(unit, return_inverse=True)[1]
     sums, sizes = np.bincount(unit, difference), np.bincount(unit, weights)
     spread = np.linalg.norm(sums - sizes * sums.sum() / sizes.sum())

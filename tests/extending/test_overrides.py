@@ -193,7 +193,9 @@ def test_the_error_of_a_fitted_ladder_is_not_silently_dropped():
     panel = SNAPSHOTS.assign(size=SNAPSHOTS["size"] + np.random.default_rng(0).uniform(0, 0.1, len(SNAPSHOTS)))
     ladder = ct.Ladder.from_data(panel, "size", 3)
     with pytest.raises(ct.SpecificationError, match="ladder that was fitted"):
-        Penalised(panel.assign(size=ladder.assign(panel)), ct.entry_exit_game(["a", "b"], [ladder], "size + rivals", "1")).fit()
+        Penalised(
+            panel.assign(size=ladder.assign(panel)), ct.entry_exit_game(["a", "b"], [ladder], "size + rivals", "1")
+        ).fit()
 
 
 @pytest.mark.parametrize(

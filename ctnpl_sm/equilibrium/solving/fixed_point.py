@@ -1,5 +1,6 @@
 """Find fixed points of Ψ, stable or not, and follow them as the game changes."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,49 @@ def _trace_blocks(equation: Equation, index: Array, solved: Array) -> BestRespon
     return newton(equation, index)
 
 
+class _Homotopy:
+    """The curve of roots of x = tΨ(x) + (1 − t)a. A point on it is x followed by t."""
+
+    def __init__(self, equation: Equation, warm: WarmStart, anchor: Array) -> None:
+        self.equation, self.warm, self.anchor = equation, warm, anchor
+        self._weights = np.append(np.full(len(anchor), 1 / len(anchor)), 1.0)
+
+    def length(self, step: Array) -> float:
+        """Measure a step, so that x as a whole counts as much as t."""
+        return float(np.sqrt(self._weights @ step**2))
+
+    def solve(self, point: Array, heading: Array, tangent: bool) -> Array:
+        """Take Newton's step across the heading, or else find the curve's tangent."""
+        response = BestResponse.at(self.equation.game, self.equation.params, point[:-1], self.warm, expand=False)
+        t, pull = point[-1], (response.index - self.anchor)[:, None]
+
+        def bordered(batch: Array) -> Array:
+            top = batch[:-1] - t * response.psi_x(batch[:-1]) - pull * batch[-1]
+            return np.vstack([top, (self._weights * heading) @ batch])
+
+        if tangent:
+            rhs = np.append(np.zeros(len(self.anchor)), 1.0)
+        else:
+            rhs = np.append(self.anchor + t * pull[:, 0] - point[:-1], 0.0)
+        return solve_batch(bordered, rhs[:, None], 1e-5)[:, 0]
+
+    def correct(self, point: Array, heading: Array) -> tuple[Array, Array] | None:
+        """Bring a predicted point back to the curve, and give the heading there; None if it was too far off."""
+        limit = 0.3
+        with suppress(ConvergenceError):
+            for _ in range(5):
+                step = self.solve(point, heading, tangent=False)
+                point, size = point + step, index_gap(point, point + step)
+                if size > limit:
+                    return None
+                if size < 1e-4:
+                    tangent = self.solve(point, heading, tangent=True)
+                    length = self.length(tangent)
+                    return (point, tangent / length) if length < 1.1 else None  # else it turned too sharply
+                limit = size / 2
+        return None
+
+
 def trace_homotopy(
     equation: Equation, warm: WarmStart, most: int = 3000, anchor: Array | None = None
 ) -> BestResponse | None:
@@ -113,44 +157,15 @@ def trace_homotopy(
     Ψ is bounded, so for almost every anchor a that curve arrives.
     """
     n_moves = equation.game.primitives.n_moves
-    origin = np.random.default_rng(0).normal(scale=0.3, size=n_moves) if anchor is None else anchor
-    weights = np.append(np.full(n_moves, 1 / n_moves), 1.0)
-
-    def solve(point: Array, heading: Array, tangent: bool) -> Array:
-        """Take Newton's step across the heading, or else find the curve's tangent."""
-        response = BestResponse.at(equation.game, equation.params, point[:-1], warm, expand=False)
-        t, pull = point[-1], (response.index - origin)[:, None]
-
-        def bordered(batch: Array) -> Array:
-            top = batch[:-1] - t * response.psi_x(batch[:-1]) - pull * batch[-1]
-            return np.vstack([top, (weights * heading) @ batch])
-
-        rhs = np.append(np.zeros(n_moves), 1.0) if tangent else np.append(origin + t * pull[:, 0] - point[:-1], 0.0)
-        return solve_batch(bordered, rhs[:, None], 1e-5)[:, 0]
-
-    def advance(point: Array, heading: Array) -> tuple[Array, Array] | None:
-        limit = 0.3
-        for _ in range(5):
-            step = solve(point, heading, tangent=False)
-            point, size = point + step, index_gap(point, point + step)
-            if size > limit:
-                return None
-            if size < 1e-4:
-                tangent = solve(point, heading, tangent=True)
-                length = np.sqrt(weights @ tangent**2)
-                return (point, tangent / length) if length < 1.1 else None  # else it turned too sharply
-            limit = size / 2
-        return None
-
-    point, length = np.append(origin, 0.0), 0.1
-    heading = solve(point, np.append(np.zeros(n_moves), 1.0), tangent=True)
-    heading /= np.sqrt(weights @ heading**2)
+    if anchor is None:
+        anchor = np.random.default_rng(0).normal(scale=0.3, size=n_moves)
+    curve = _Homotopy(equation, warm, anchor)
+    point, length = np.append(anchor, 0.0), 0.1
+    heading = curve.solve(point, np.append(np.zeros(n_moves), 1.0), tangent=True)
+    heading /= curve.length(heading)
     for _ in range(most):
         report(f"equilibrium, homotopy at {point[-1]:.3f}")
-        try:
-            ahead = advance(point + length * heading, heading)
-        except ConvergenceError:
-            ahead = None
+        ahead = curve.correct(point + length * heading, heading)
         if ahead is not None and ahead[0][-1] >= 1:
             share = (1 - point[-1]) / (ahead[0][-1] - point[-1])
             if (root := newton(equation, (point + share * (ahead[0] - point))[:-1], warm=warm)) is not None:
@@ -207,13 +222,9 @@ def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None, 
         if solved.all():
             return response
         roots = response.beliefs.index
-    found = (
-        None
-        if not trace
-        else trace_homotopy(equation, warm)
-        if len(solved) == 1
-        else _trace_blocks(equation, roots, solved)
-    )
+    found = None
+    if trace:
+        found = trace_homotopy(equation, warm) if len(solved) == 1 else _trace_blocks(equation, roots, solved)
     if found is None:
         raise ConvergenceError(
             "No equilibrium was found: damped iteration, Newton's method and a homotopy all failed. Check the "

@@ -281,71 +281,110 @@ def _is_near_enough(npl: NPLMap, run: Run, before: Array, sizes: list[float]) ->
     return bool(measure(step.z - step.point.z) + measure(step.z - before) * rate / (1 - rate) < 1.4 * npl.enough)
 
 
+class _Mixing:
+    """Anderson's method on a run: it extrapolates the coordinates and the index from the last few steps.
+
+    `z` is where the run's last step began. Each way of making a step gives None if it fails.
+    """
+
+    def __init__(self, npl: NPLMap, run: Run, z: Array) -> None:
+        self.npl, self.run, self.z = npl, run, z
+        self.mixer = Anderson(len(z) + len(run.last.index))
+        self._weights, self._standardize = _weights(run.last), run.last.curvature.standardize
+
+    def residual(self, step: Step) -> Array:
+        """Give how far a step from `z` moved the coordinates and the index."""
+        travel = step.travel if self.npl.has_ridge else self._standardize(step.z - self.z)
+        return np.concatenate([travel, self._weights * (step.index - step.point.response.beliefs.index)])
+
+    def _from(self, step: Step, is_fresh: bool, accuracy: float = tolerances.UNCHECKED, most: int = 8) -> Step | None:
+        self.z = step.z
+        return self.npl.follow(None if is_fresh else step, step.index, step.z, accuracy, most)
+
+    def plain_step(self, last: Step) -> Step | None:
+        """Apply the map once more after a step."""
+        return self._from(last, is_fresh=False)
+
+    def fresh_step(self) -> Step | None:
+        """Do the same with the curvature measured anew."""
+        self.mixer.forget()
+        return self._from(self.run.last, is_fresh=True)
+
+    def climb(self) -> Step | None:
+        """Measure the curvature anew and climb far, since in a bent ridge an old one makes every step too short."""
+        self.mixer.forget()
+        step = self._from(self.run.last, is_fresh=True, accuracy=tolerances.DRIFT, most=30)
+        if step is None or step.status is not Status.CONVERGED:
+            return step
+        if not step.curvature.is_stale(step.point.z, tolerances.DRIFT):
+            return step
+        self.npl.record(self.run, step)
+        return self._from(step, is_fresh=True)
+
+    def extrapolated_step(self, error: Array) -> Step | None:
+        """Apply the map at the extrapolated point, unless that is far away or makes the residual much larger."""
+        last, step = self.run.last, None
+        if last.status is not Status.CONVERGED or len(self.run.history) <= 1:
+            self.mixer.forget()
+            return None
+        reached = np.concatenate([last.z, last.index])
+        self.z, index = np.split(self.mixer.extrapolate(reached, error), [len(last.z)])
+        if self.npl.has_ridge:
+            travel = last.curvature.length(self.z - last.z)
+        else:
+            travel = float(np.linalg.norm(self._standardize(self.z - last.z)))
+        leap = np.hypot(travel, np.linalg.norm(self._weights * (index - last.index)))
+        if self.mixer.depth > 1 and leap < tolerances.LONG:
+            step = self.npl.follow(last, index, self.z, tolerances.UNCHECKED, 8)
+            if step is not None and np.linalg.norm(self.residual(step)) > 3 * np.linalg.norm(error):
+                step = None
+        if step is None and self.mixer.depth > 1:
+            self.mixer.forget()
+            self.mixer.extrapolate(reached, error)
+        return step
+
+
+def _is_slow(npl: NPLMap, sizes: list[float]) -> bool:
+    """Tell whether the residuals have all but stopped falling."""
+    if len(sizes) > 3 and sizes[-1] > 0.5 * sizes[-4]:
+        return True
+    return bool(npl.has_ridge and len(sizes) > 2 and 0.8 * sizes[-2] < sizes[-1] < tolerances.DRIFT)
+
+
 def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
     """Carry a run on, until it converges or goes in circles."""
-    mixer = Anderson(len(z) + len(run.last.index))
-    weights, standardize = _weights(run.last), run.last.curvature.standardize
-    best, best_at, flats, sizes, before = np.inf, 0, 0, list[float](), z
+    mixing, before = _Mixing(npl, run, z), z
+    sizes: list[float] = []
+    best, best_at, flats = np.inf, 0, 0
     # With many markets the information costs little, and it is outdated by beliefs that start far from their end.
-    has_many = len(weights) > _MANY_MOVES and npl.likelihood.game.primitives.n_blocks > 1
+    has_many = len(run.last.index) > _MANY_MOVES and npl.likelihood.game.primitives.n_blocks > 1
     is_outdated = has_many and run.last.gap > 2 * tolerances.LONG
-
-    def residual(step: Step, start: Array) -> Array:
-        travel = step.travel if npl.has_ridge else standardize(step.z - start)
-        return np.concatenate([travel, weights * (step.index - step.point.response.beliefs.index)])
 
     while run.status is Status.LIMIT and len(run.history) < most:
         last = run.last
-        error = residual(last, z)
+        error = mixing.residual(last)
         npl.warm.tolerance = float(np.clip(1e-4 * last.gap, 1e-12, tolerances.LOOSE))
         npl.warm.series = min(2e-4 * last.gap, npl.likelihood.rough_accuracy) * (last.gap > 1000 * npl.tol)
-        size = float(np.linalg.norm(error))
-        if size < 0.7 * best:
-            best, best_at = size, len(run.history)
+        sizes.append(float(np.linalg.norm(error)))
+        if sizes[-1] < 0.7 * best:
+            best, best_at = sizes[-1], len(run.history)
         flats = flats + 1 if last.status is Status.FLAT else 0
         if flats == 3 or len(run.history) > best_at + tolerances.PATIENCE:
             run.status = Status.FLAT if flats else Status.STALLED
             return
-        step, sizes = None, [*sizes, size]
         if _is_near_enough(npl, run, before, sizes):
             run.status = Status.CONVERGED
             return
         before = last.z
         if len(last.index) > _MANY_MOVES and not npl.has_ridge:
             last.point.lighten()
-        is_slow = len(sizes) > 3 and size > 0.5 * sizes[-1 - 3]
-        is_slow |= bool(npl.has_ridge and len(sizes) > 2 and 0.8 * sizes[-2] < size < tolerances.DRIFT)
-        if is_slow and last.curvature.is_stale(last.z, tolerances.DRIFT):
-            # In a bent ridge an old curvature makes every step too short, so measure it anew and climb.
-            mixer.forget()
-            z, step, sizes = last.z, npl.follow(None, last.index, last.z, tolerances.DRIFT, 30), []
-            if (
-                step is not None
-                and step.status is Status.CONVERGED
-                and step.curvature.is_stale(step.point.z, tolerances.DRIFT)
-            ):
-                npl.record(run, step)
-                z, step = step.z, npl.follow(None, step.index, step.z, tolerances.UNCHECKED, 8)
+        if _is_slow(npl, sizes) and last.curvature.is_stale(last.z, tolerances.DRIFT):
+            step, sizes = mixing.climb(), []
         elif is_outdated and last.gap < tolerances.LONG:
-            mixer.forget()
-            z, step, is_outdated = last.z, npl.follow(None, last.index, last.z, tolerances.UNCHECKED, 8), False
-        elif last.status is Status.CONVERGED and len(run.history) > 1:
-            z, index = np.split(mixer.extrapolate(np.concatenate([last.z, last.index]), error), [len(z)])
-            leap = np.hypot(
-                (last.curvature.length(z - last.z) if npl.has_ridge else np.linalg.norm(standardize(z - last.z))),
-                np.linalg.norm(weights * (index - last.index)),
-            )
-            if mixer.depth > 1 and leap < tolerances.LONG:
-                step = npl.follow(last, index, z, tolerances.UNCHECKED, 8)
-                if step is None or np.linalg.norm(residual(step, z)) > 3 * size:
-                    step = None
-            if step is None and mixer.depth > 1:
-                mixer.forget()
-                mixer.extrapolate(np.concatenate([last.z, last.index]), error)
+            step, is_outdated = mixing.fresh_step(), False
         else:
-            mixer.forget()
-        if step is None:
-            z, step = last.z, npl.follow(last, last.index, last.z, tolerances.UNCHECKED, 8)
+            step = mixing.extrapolated_step(error)
+        step = step or mixing.plain_step(last)
         if step is None:
             run.status = Status.STALLED
         else:

@@ -69,13 +69,10 @@ def converge(problem: Problem, start: Start, guess: Array | None = None, check: 
     """Run from one start by the route that the settings name. With `check`, first refuse what is not identified."""
     problem = problem if start.free is None else problem.holding(start.params, start.free)
     npl, settings = problem.npl, problem.settings
-    route = (
-        npl_map.fixed_steps
-        if settings.steps
-        else npl_map.iterate
-        if settings.method == "iterate"
-        else npl_map.accelerate
-    )
+    route: Callable[[npl_map.NPLMap, PseudoLikelihood, int], npl_map.Run]
+    route = npl_map.iterate if settings.method == "iterate" else npl_map.accelerate
+    if settings.steps:
+        route = npl_map.fixed_steps
     guess = start.params if guess is None and start.has_payoffs else guess
     if guess is None and route is npl_map.accelerate and (part := problem.likelihood.subsample) is not None:
         rough = Problem.rough(part, problem.coordinates.base, problem.free).with_settings(tol=10 * tolerances.ROUGH)

@@ -209,7 +209,9 @@ Calendars: TypeAlias = Calendar | Sequence[Calendar] | None
 
 def listed_calendars(calendar: Calendars) -> tuple[Calendar, ...]:
     """Read the argument calendar=."""
-    listed = [calendar] if isinstance(calendar, Calendar | pd.DataFrame) else [] if calendar is None else calendar
+    if calendar is None:
+        return ()
+    listed = [calendar] if isinstance(calendar, Calendar | pd.DataFrame) else calendar
     if not isinstance(listed, Sequence) or not all(isinstance(one, Calendar) for one in listed):
         raise SpecificationError(
             f"calendar= must be a Calendar or a list of them, as in Calendar(table, time='year'), not "

@@ -510,7 +510,9 @@ class Counterfactual:
             columns = self._variables(equilibrium.game)
             return by_time(equilibrium.means_over_time(start, columns.to_numpy(), when), columns.columns, labels)
 
-        return self._from(("sample" if self._is_absorbing else "steady") if initial is None else initial, path)
+        if initial is None:
+            initial = "sample" if self._is_absorbing else "steady"
+        return self._from(initial, path)
 
     def values(self, initial: Initial | str | None = None) -> pd.DataFrame:
         """Compare the firms' values at the moment at which they learn of the change.

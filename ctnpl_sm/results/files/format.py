@@ -278,7 +278,9 @@ def take_game(saved: Contents, clock: Clock) -> BaseGame:
     primitives = Primitives(seats, payoffs, shocks, n_blocks=table.n_blocks, **fields)
     about = _take_about(saved, clock)
     transitions = saved.take_named("transitions") if "transitions" in header else None
-    kind: type[BaseGame] = DiscreteTimeGame if "transitions" in header else AnonymousGame if about.kinds else Game
+    kind: type[BaseGame] = AnonymousGame if about.kinds else Game
+    if transitions is not None:
+        kind = DiscreteTimeGame
     return kind.of(Compiled(table, primitives, (players, actions, [*map(plain_name, params)]), about, transitions))
 
 

@@ -37,7 +37,9 @@ def _title(estimate: Estimate) -> str:
     steps = estimate.settings.steps
     if estimate.settings.estimator == "MLE":
         return "Maximum likelihood"
-    return "NPL" if steps is None else "Two-step" if steps == 1 else f"NPL, {steps} steps"
+    if steps is None:
+        return "NPL"
+    return "Two-step" if steps == 1 else f"NPL, {steps} steps"
 
 
 def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:

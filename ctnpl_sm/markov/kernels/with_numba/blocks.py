@@ -175,6 +175,39 @@ def _value_terms(
             totals[row] = total
 
 
+@inner
+def _spread_flows(
+    slope: Rows,
+    flows: Rows,
+    low: int,
+    high: int,
+    first_seat: int,
+    echo: Array,
+    along: Array,
+    places: Array,
+    work: Array,
+) -> None:
+    """Put in `work` what a change in a block's indices does to its seats' flows."""
+    work.fill(0.0)
+    for row in range(low, high):
+        change = _product(slope, row, echo, along, low, 0)
+        for n in range(np.uint64(flows[0][row]), np.uint64(flows[0][row + 1])):
+            seat = np.uint64(flows[1][n] - first_seat)
+            if seat < np.uint64(len(places)):
+                place = np.int64(places[seat])
+                store(work, place, add_scaled(load(work, place), flows[2][n], change))
+
+
+@inner
+def _have_died_out(norms: Array, used: int) -> bool:
+    """Tell whether the echoes to come, as the last two foretell them with a margin, are below their goals."""
+    for lane in range(used):
+        goal, last, before = norms[0, lane], norms[1, lane], norms[2, lane]
+        if not (last <= goal or (last <= 16 * goal and 16 * last <= before)):
+            return False
+    return True
+
+
 @compiled
 def _echoes(
     plan: Elimination,
@@ -208,17 +241,9 @@ def _echoes(
             store(norms, 0, scale(tolerance**2, size))
             store(norms, LANES, size)
             for _ in range(_MOST_ROUNDS):
-                for at in range(0, len(work), LANES):
-                    store(work, at, zero)
-                for row in range(low, high):
-                    change = _product(slope, row, echo, along, low, 0)
-                    for n in range(np.uint64(flows[0][row]), np.uint64(flows[0][row + 1])):
-                        seat = np.uint64(flows[1][n] - block * count)
-                        if seat < np.uint64(count):
-                            place = np.int64(places[seat])
-                            store(work, place, add_scaled(load(work, place), flows[2][n], change))
+                _spread_flows(slope, flows, low, high, block * count, echo, along, places, work)
                 _substitute(plan.entries, factors[block], work, stride)
-                size, is_done = zero, True
+                size = zero
                 for row in range(low, high):
                     new, at = _product(effect, row, work, places, block * count, 0), (row - low) * LANES
                     store(echo, at, new)
@@ -226,10 +251,7 @@ def _echoes(
                     size = add_scaled(size, 1.0, multiply(new, new))
                 store(norms, 2 * LANES, load(norms, LANES))
                 store(norms, LANES, size)
-                for lane in range(used):  # the echoes to come are foretold, with a margin, by the last two
-                    goal, last, before = norms[0, lane], norms[1, lane], norms[2, lane]
-                    is_done = is_done and (last <= goal or (last <= 16 * goal and 16 * last <= before))
-                if is_done:
+                if _have_died_out(norms, used):
                     break
             else:
                 return False

@@ -18,6 +18,21 @@ from ctnpl_sm.markov.linear.plans import Band
 
 
 @compiled
+def _lay_out(
+    starts: Array, columns: Array, entries: Array, shift: Array, band: Band, first: int, rows: Array, reach: Array
+) -> None:
+    """Write the shift less a CSR matrix into the rows of a band."""
+    size, lower = len(rows), band.lower
+    for i in range(size):
+        state = band.order[first + i]
+        rows[i, lower], reach[i] = shift[state], i
+        for entry in range(starts[state], starts[state + 1]):
+            j = band.position[columns[entry]] - first
+            rows[i, j - i + lower] -= entries[entry]
+            reach[i] = max(reach[i], j)
+
+
+@compiled
 def _factor_band(
     starts: Array, columns: Array, entries: Array, shift: Array, band: Band, first: int, last: int
 ) -> tuple[Array, Array, Array]:
@@ -27,13 +42,7 @@ def _factor_band(
     flat, top = np.zeros(size * width + LANES), np.zeros(width + LANES)  # with room for a vector past the end
     rows, pivots = flat[: size * width].reshape(size, width), np.arange(size)
     reach = np.zeros(size, dtype=np.int64)  # the last column in use, which spares most of the band
-    for i in range(size):
-        state = band.order[first + i]
-        rows[i, lower], reach[i] = shift[state], i
-        for entry in range(starts[state], starts[state + 1]):
-            j = band.position[columns[entry]] - first
-            rows[i, j - i + lower] -= entries[entry]
-            reach[i] = max(reach[i], j)
+    _lay_out(starts, columns, entries, shift, band, first, rows, reach)
     for k in range(size):
         below, best = min(k + lower + 1, size), k
         for i in range(k + 1, below):
@@ -101,8 +110,33 @@ def factor_band(matrix: Sparse, shift: Array, band: Band, first: int, last: int)
 
 
 @compiled
+def _invert(own: Array, pivots: Array, lead: Array) -> None:
+    """Invert a matrix in place by Gauss-Jordan elimination, with partial pivoting."""
+    size = len(own)
+    for step in range(size):
+        best = step
+        for row in range(step + 1, size):
+            best = row if abs(own[row, step]) > abs(own[best, step]) else best
+        pivots[step], factor = best, 1 / own[best, step] if own[best, step] else np.nan
+        own[best, step] = 1.0
+        for column in range(size):
+            lead[column], own[best, column] = own[best, column] * factor, own[step, column]
+        for row in range(size):
+            weight, own[row, step] = own[row, step], 0.0
+            if weight:
+                for column in range(size):
+                    own[row, column] -= weight * lead[column]
+        for column in range(size):
+            own[step, column] = lead[column]
+    for step in range(size - 1, -1, -1):
+        if pivots[step] != step:
+            for row in range(size):
+                own[row, step], own[row, pivots[step]] = own[row, pivots[step]], own[row, step]
+
+
+@compiled
 def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, blocks: Array, out: Array) -> None:
-    """Invert diagonal blocks by Gauss-Jordan elimination in place, with partial pivoting."""
+    """Invert some diagonal blocks of a diagonal less a CSR matrix."""
     size = out.shape[1]
     pivots, lead = np.empty(size, np.int64), np.empty(size)
     for number in range(len(blocks)):
@@ -112,22 +146,4 @@ def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, b
             own[row, row] = diagonal[first + row]
             for entry in range(starts[first + row], starts[first + row + 1]):
                 own[row, columns[entry] - first] -= data[entry]
-        for step in range(size):
-            best = step
-            for row in range(step + 1, size):
-                best = row if abs(own[row, step]) > abs(own[best, step]) else best
-            pivots[step], factor = best, 1 / own[best, step] if own[best, step] else np.nan
-            own[best, step] = 1.0
-            for column in range(size):
-                lead[column], own[best, column] = own[best, column] * factor, own[step, column]
-            for row in range(size):
-                weight, own[row, step] = own[row, step], 0.0
-                if weight:
-                    for column in range(size):
-                        own[row, column] -= weight * lead[column]
-            for column in range(size):
-                own[step, column] = lead[column]
-        for step in range(size - 1, -1, -1):
-            if pivots[step] != step:
-                for row in range(size):
-                    own[row, step], own[row, pivots[step]] = own[row, pivots[step]], own[row, step]
+        _invert(own, pivots, lead)

@@ -31,6 +31,20 @@ def _backward(pairs: Pairs, step: Array, power: Array, adjoint: Array, out: Arra
         store(out, state * LANES, total)
 
 
+@inner
+def _subtract_exits(pairs: Pairs, step: Array, stay: Array) -> None:
+    """Take each state's chances of leaving from its chance of staying."""
+    for state in range(len(pairs.out_starts) - 1):
+        for edge in range(pairs.out_starts[state], pairs.out_starts[state + 1]):
+            store(stay, state * LANES, add_scaled(load(stay, state * LANES), -1.0, load(step, edge * LANES)))
+
+
+@inner
+def _copy_lane(batch: Array, lane: int, factor: float, out: Array) -> None:
+    for row in range(len(out)):
+        out[row] = batch[np.uint64(row * LANES + lane)] * factor
+
+
 @compiled
 def pair_slopes(
     pairs: Pairs, rates: Array, eta: Array, accuracy: float, probability: Array, slopes: Array, first: int, last: int
@@ -51,9 +65,7 @@ def pair_slopes(
             mean[lane], end[lane] = pairs.gap[pair] / inverse, pairs.target[pair] * LANES + lane
             powers[0, pairs.origin[pair] * LANES + lane], poisson[0, lane] = 1.0, math.exp(-mean[lane])
             total[lane] = poisson[0, lane] * powers[0, end[lane]]
-        for state in range(size // LANES):
-            for edge in range(pairs.out_starts[state], pairs.out_starts[state + 1]):
-                store(stay, state * LANES, add_scaled(load(stay, state * LANES), -1.0, load(step, edge * LANES)))
+        _subtract_exits(pairs, step, stay)
         is_done = False
         while not is_done:
             r, is_done = r + 1, True
@@ -71,7 +83,6 @@ def pair_slopes(
                 work[term % 2, end[lane]] += poisson[term, lane]
             _backward(pairs, step, powers[term - 1], work[term % 2], work[1 - term % 2], by_edge)
         for lane in range(min(LANES, last - low)):
-            probability[low + lane], out = max(total[lane], 0.0), slopes[low + lane]
+            probability[low + lane] = max(total[lane], 0.0)
             factor = 1 / (total[lane] * eta[pairs.block[low + lane]]) if total[lane] > 1e-290 else 0.0
-            for edge in range(n_edges):
-                out[edge] = by_edge[np.uint64(edge * LANES + lane)] * factor
+            _copy_lane(by_edge, lane, factor, slopes[low + lane])

@@ -100,26 +100,46 @@ def sweep_chains(
                     by_link,
                     by_node,
                 )
-                for link in range(len(edge)):
-                    for direction in range(len(slope)):
-                        slope[direction] += by_link[link] * d_rates[np.uint64(edge[link]), direction]
-                for n in range(len(state)):
-                    for direction in range(len(slope)):
-                        slope[direction] -= by_node[n] * d_exits[np.uint64(state[n]), direction]
+                _add_slopes(slope, by_link, d_rates, edge, 1.0)
+                _add_slopes(slope, by_node, d_exits, state, -1.0)
             continue
         for direction in range(d_rates.shape[1]):  # with many pairs, a forward sweep for each direction is quicker
-            tangent, following = np.zeros(len(state)), np.zeros(len(state))
-            for r in range(1, len(powers)):
-                for n in range(len(state)):
-                    following[n] = stay[n] * tangent[n] - d_exits[state[n], direction] / eta * powers[r - 1, n]
-                for link in range(len(edge)):
-                    following[node[link]] += (
-                        step[link] * tangent[source[link]]
-                        + d_rates[edge[link], direction] / eta * powers[r - 1, source[link]]
-                    )
-                tangent, following = following, tangent
-                for pair in range(len(total)):
-                    sums.slopes[pair0 + pair, direction] += poisson[r, pair] * tangent[ends[pair]]
+            d_step, d_exit = d_rates[:, direction][edge] / eta, d_exits[:, direction][state] / eta
+            by_pair = sums.slopes[pair0:pair1, direction]
+            _chain_forward(stay, source, node, step, ends, powers, poisson, d_step, d_exit, by_pair)
+
+
+@compiled
+def _add_slopes(slope: Array, partials: Array, changes: Array, rows: Array, sign: float) -> None:
+    """Apply the chain rule: add the partial derivatives, times some rows of the changes, to each direction's slope."""
+    for n in range(len(rows)):
+        for direction in range(len(slope)):
+            slope[direction] += sign * partials[n] * changes[np.uint64(rows[n]), direction]
+
+
+@compiled
+def _chain_forward(
+    stay: Array,
+    source: Array,
+    node: Array,
+    step: Array,
+    ends: Array,
+    powers: Array,
+    poisson: Array,
+    d_step: Array,
+    d_exit: Array,
+    slope: Array,
+) -> None:
+    """Carry one direction of change forward through a subchain's series."""
+    tangent, following = np.zeros(len(stay)), np.zeros(len(stay))
+    for r in range(1, len(powers)):
+        for n in range(len(stay)):
+            following[n] = stay[n] * tangent[n] - d_exit[n] * powers[r - 1, n]
+        for link in range(len(step)):
+            following[node[link]] += step[link] * tangent[source[link]] + d_step[link] * powers[r - 1, source[link]]
+        tangent, following = following, tangent
+        for pair in range(len(ends)):
+            slope[pair] += poisson[r, pair] * tangent[ends[pair]]
 
 
 @compiled

@@ -117,6 +117,20 @@ def _tail(r: int, mean: float) -> float:
     return total
 
 
+@inner
+def _poisson_weights(r: int, mean: Array, longest: float, poisson: Array) -> None:
+    """Fill in the r-th weights: by recursion, unless the first ones underflow."""
+    weight = poisson[r]
+    if r == 0 or longest > RECURSION_MEAN:
+        log_factorial = math.lgamma(r + 1.0)
+        for pair in range(len(mean)):
+            weight[pair] = math.exp((r * math.log(mean[pair]) if r else 0.0) - mean[pair] - log_factorial)
+    else:
+        previous, inverse = poisson[r - 1], 1.0 / r
+        for pair in range(len(mean)):
+            weight[pair] = previous[pair] * mean[pair] * inverse
+
+
 @compiled
 def _series(
     steps: Steps, position: Array, mean: Array, accuracy: float, powers: Array, poisson: Array, total: Array
@@ -129,14 +143,7 @@ def _series(
         power, weight = powers[r], poisson[r]
         if r:
             _push(steps, powers[r - 1], power)
-        if r == 0 or longest > RECURSION_MEAN:
-            log_factorial = math.lgamma(r + 1.0)
-            for pair in range(len(mean)):
-                weight[pair] = math.exp((r * math.log(mean[pair]) if r else 0.0) - mean[pair] - log_factorial)
-        else:
-            previous, inverse = poisson[r - 1], 1.0 / r
-            for pair in range(len(mean)):
-                weight[pair] = previous[pair] * mean[pair] * inverse
+        _poisson_weights(r, mean, longest, poisson)
         for pair in range(len(mean)):
             total[pair] += weight[pair] * power[np.uint64(position[pair])]
         if r <= longest:
@@ -227,6 +234,49 @@ def sweep(steps: Steps, batches: Lanes, chosen: Array, means: Array, weights: Ar
 
 
 @compiled
+def _reverse(
+    steps: Steps,
+    position: Array,
+    seeds: Array,
+    powers: Array,
+    poisson: Array,
+    work: Array,
+    kept: Array,
+    by_lane: Array,
+    sums: Array,
+    gradient: Array,
+) -> None:
+    """Carry one batch's seeds back through its series. The slopes go to `by_lane` or `sums`, or else to `gradient`."""
+    used = len(powers)
+    for r in range(used - 1, 0, -1):
+        adjoint, weight = work[r % 2], poisson[r]
+        for pair in range(len(position)):
+            adjoint[np.uint64(position[pair])] += weight[pair] * seeds[pair]
+        if len(by_lane):
+            _pull_by_lane(steps, powers[r - 1], adjoint, work[1 - r % 2], by_lane)
+            continue
+        if not len(sums):
+            _pull(steps, powers[r - 1], adjoint, work[1 - r % 2], gradient)
+            continue
+        _pull_and_keep(steps, adjoint, work[1 - r % 2], kept, (r - 1) % _KEPT)
+        if (r - 1) % _KEPT == 0:
+            _credit(steps, powers[r - 1 : min(r - 1 + _KEPT, used - 1)], kept, sums)
+
+
+@compiled
+def _forward(
+    steps: Steps, direction: int, position: Array, powers: Array, poisson: Array, work: Array, slope: Array
+) -> None:
+    """Carry one direction of change forward through a batch's series."""
+    work.fill(0.0)
+    for r in range(1, len(powers)):
+        tangent, weight = work[r % 2], poisson[r]
+        _push_tangent(steps, direction, powers[r - 1], work[1 - r % 2], tangent)
+        for pair in range(len(position)):
+            slope[pair] += weight[pair] * tangent[np.uint64(position[pair])]
+
+
+@compiled
 def _sweep(
     steps: Steps,
     batches: Lanes,
@@ -265,19 +315,7 @@ def _sweep(
             work.fill(0.0)
             sums.fill(0.0)
             by_lane.fill(0.0)
-            for r in range(used - 1, 0, -1):
-                adjoint, weight = work[r % 2], poisson[r]
-                for pair in range(len(total)):
-                    adjoint[np.uint64(position[pair])] += weight[pair] * seeds[pair]
-                if len(by_lane):
-                    _pull_by_lane(steps, powers[r - 1], adjoint, work[1 - r % 2], by_lane)
-                    continue
-                if not len(sums):
-                    _pull(steps, powers[r - 1], adjoint, work[1 - r % 2], gradient)
-                    continue
-                _pull_and_keep(steps, adjoint, work[1 - r % 2], kept, (r - 1) % _KEPT)
-                if (r - 1) % _KEPT == 0:
-                    _credit(steps, powers[r - 1 : min(r - 1 + _KEPT, used - 1)], kept, sums)
+            _reverse(steps, position, seeds, powers[:used], poisson, work, kept, by_lane, sums, gradient)
             by_lane[len(gradient) :] = 1.0
             for edge in range(len(by_lane) - 1):
                 gradient[edge] += dot(load(by_lane, edge * lanes), load(by_lane, len(gradient) * lanes))
@@ -285,11 +323,5 @@ def _sweep(
                 for pair in range(len(total)):
                     slopes[direction, first + pair] = sums[direction, pair]
         for direction in range(len(sums), len(slopes)):
-            slope = slopes[direction, first:last]
-            work.fill(0.0)
-            for r in range(1, used):
-                tangent, weight = work[r % 2], poisson[r]
-                _push_tangent(steps, direction, powers[r - 1], work[1 - r % 2], tangent)
-                for pair in range(len(total)):
-                    slope[pair] += weight[pair] * tangent[np.uint64(position[pair])]
+            _forward(steps, direction, position, powers[:used], poisson, work, slopes[direction, first:last])
     return done
