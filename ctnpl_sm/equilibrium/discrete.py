@@ -59,10 +59,6 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
         """Sum the flows of this row and all later ones, with discount factor 1 / (1 + rate)."""
         return Resolvent(minus_identity(self._row_step), rate).solve((1 + rate) * flows)
 
-    def _values(self) -> Array:
-        after = self.game.primitives.seats.by_state(self.response.values)
-        return self.response.turn_payoff + (self.dynamics.joint_step @ after).ravel()
-
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
         """Step from row to row, a whole number of periods."""
         periods = np.broadcast_to(_whole_periods(times), len(rows))

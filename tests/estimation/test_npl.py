@@ -196,7 +196,7 @@ def test_fixed_steps_from_an_inconsistent_start_say_so(scheme, start, options, m
     [
         {"start": "logits"},
         {"steps": 0},
-        {"cov_type": "HC0"},
+        {"cov_type": "HC3"},
         {"method": "bfgs"},
         {"fixed": {"FC9": 1}},
         {"fixed": DUOPOLY},

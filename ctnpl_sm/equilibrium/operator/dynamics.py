@@ -70,6 +70,10 @@ class Dynamics(ABC):
         """Give each seat's value."""
         return values
 
+    def before_turns(self, values: Array, turn_payoff: Array) -> Array:
+        """Give each seat's value as users know it, before any choice is made there."""
+        return self.at_seats(values)
+
     def kept(self, by_term: Array) -> Array | None:
         """Give what to keep of the terms' values, for `combined`; None if a solve for their sum is the better way."""
         return by_term
@@ -285,6 +289,10 @@ class DiscreteDynamics(Dynamics):
     def effects(self, values: Array) -> Array:
         """Take the expected value after each move less that after staying."""
         return self._effect @ self.primitives.seats.by_state(values)
+
+    def before_turns(self, values: Array, turn_payoff: Array) -> Array:
+        """Add what the period's choices pay to the expected value after them."""
+        return turn_payoff + (self.joint_step @ self.primitives.seats.by_state(values)).ravel()
 
     def spread(self, batch: Array, transpose: bool = False) -> Array:
         """Take expectations over nature's step, since a turn pays in the next period."""

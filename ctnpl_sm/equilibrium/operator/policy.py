@@ -112,7 +112,7 @@ class BestResponse:
     def value_table(self) -> pd.DataFrame:
         """Label the values by state and player, with 0 for a short-lived entrant."""
         seats = self.primitives.seats
-        values = np.where(seats.lasts, self.valuation.dynamics.at_seats(self.values), 0.0)
+        values = np.where(seats.lasts, self.valuation.dynamics.before_turns(self.values, self.turn_payoff), 0.0)
         return self.game.table.label(seats.by_state(values), pd.Index(self.game.players, name="player"))
 
     @cached_property

@@ -124,7 +124,8 @@ def test_choices_that_are_certain_in_some_states():
     equilibrium = ct.solve(game, [0.2, 1, 1])
     assert equilibrium.ccp.max().max() == 1
     results = ct.NPL(ct.SnapshotModel(equilibrium.simulate_snapshots(1000, 5, seed=0), game)).fit()
-    assert results.wald_test((np.eye(3), [0.2, 1, 1])).pvalue > 1e-3
+    with pytest.warns(ct.InferenceWarning, match="far from quadratic"):
+        assert results.wald_test((np.eye(3), [0.2, 1, 1])).pvalue > 1e-3
 
 
 def test_a_frequency_start_on_thin_data_is_flagged():

@@ -82,10 +82,12 @@ def test_a_peak_below_a_ridge_is_called_local(monkeypatch):
         assert ct.NPL(random_games.draw_model(12307)[0]).fit(intervals="wald", disp=False).converged
 
 
+# The plateau is not much lower. Rounding decides whether a run on it counts as converged, and so as a rival peak.
+@pytest.mark.filterwarnings("ignore:The likelihood has another peak, within 1.3")
 def test_a_coefficient_that_a_poor_start_throws_onto_a_plateau_comes_back():
     *_, build, model, data, fixed = unlisted_games.draw(1042)
-    with pytest.warns(ct.InferenceWarning, match="another peak, within 1.3"):  # the plateau is not much lower
-        results = ct.NPL(model(data, build())).fit(fixed=fixed, intervals="wald", disp=False)
+    results = ct.NPL(model(data, build())).fit(fixed=fixed, intervals="wald", disp=False)
+    assert "a way back from a plateau" in " ".join(str(results.summary()).split())
     assert results.converged
     assert abs(results.params["eta"] - 4) < 3 * results.bse["eta"] < 5
 

@@ -171,7 +171,8 @@ def test_a_long_history_does_not_underflow():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_hiding_nothing_changes_nothing(scheme):
     kind, data, game = sample(scheme, 300)
-    plain, same = ct.NPL(kind(data, game)).fit(), ct.NPL(kind(data, game, hidden=[], missing="integrate")).fit()
+    missing = "raise" if kind is ct.EventModel else "integrate"
+    plain, same = ct.NPL(kind(data, game)).fit(), ct.NPL(kind(data, game, hidden=[], missing=missing)).fit()
     pd.testing.assert_series_equal(plain.params, same.params)
     pd.testing.assert_series_equal(plain.bse, same.bse)
 

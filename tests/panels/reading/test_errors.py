@@ -111,7 +111,7 @@ def test_time_in_days_with_yearly_rates_is_queried():
         (PANEL, {"end": "2004-01-01"}, "all numbers or all dates"),
         (PANEL, {"end": "stop"}, "no column 'stop'"),
         (PANEL.assign(stop=range(2010, 2016)), {"end": "stop"}, "changes within the market"),
-        (edit("size", np.nan), {"missing": "drop"}, "cannot bridge"),
+        (edit("size", np.nan), {}, "cannot bridge"),
     ],
 )
 def test_bad_event_histories(data, options, message):
