@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", sorted(name for name, text in PAGES.items() if "```python" in text and name != "studies.md")
 )
@@ -51,12 +52,14 @@ def test_links_lead_somewhere():
         assert anchor in ["", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)]
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples():
     names = [module.name for module in pkgutil.walk_packages(ct.__path__, "ctnpl_sm.")]
     outcomes = [doctest.testmod(importlib.import_module(name)) for name in names if "numba" not in name]
     assert sum(outcome.failed for outcome in outcomes) == 0 < sum(outcome.attempted for outcome in outcomes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "arguments", "expected"),
     [
@@ -78,6 +81,7 @@ def test_an_example_script(script, arguments, expected, request, monkeypatch, ca
     assert re.search(expected, capsys.readouterr().out, flags=re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ctnpl_sm.InferenceWarning")
 @pytest.mark.parametrize(
     ("script", "files"), [("farmers_markets", ["farmers_markets", "us_counties"]), ("cinemas", ["cinemas"])]
@@ -96,6 +100,7 @@ def test_a_study_runs_and_is_the_code_on_its_page(script, files, data_folder, tm
     assert scope["results"].converged
 
 
+@pytest.mark.slow
 def test_the_quick_replication_makes_every_table_and_figure(tmp_path):
     pytest.importorskip("matplotlib")
     pytest.importorskip("numba")

@@ -236,11 +236,13 @@ def check_saving(row, truth, data, model, npl):
 CHECKS = {name.removeprefix("check_"): check for name, check in list(globals().items()) if name.startswith("check_")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("row", "column"), [pytest.param(r, c, id=f"{'+'.join(r)}-{c}") for r in ROWS for c in CHECKS])
 def test_a_cell(row, column):
     CHECKS[column](row, *case(row))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", MOVING, ids="+".join)
 def test_richer_moves_with_each_feature(row):
     """The estimators do not branch on the kind of move, so each pair takes the quicker checks."""
@@ -248,6 +250,7 @@ def test_richer_moves_with_each_feature(row):
         CHECKS[column](row, *case(row))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FEATURES, "calendar", "moves"])
 def test_an_unlisted_game_with_each_feature(name):
     (_, data, _, exact), options = case((name,)), model_options((name,))

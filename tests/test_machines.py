@@ -99,6 +99,7 @@ def test_the_memory_is_found_without_sysconf(monkeypatch):
         assert _runtime._memory() == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.slow
 def test_fits_in_threads_leave_the_warning_filters_as_they_were():
     def fit(seed):
         dated = SNAPSHOTS.assign(time=(2000 + SNAPSHOTS["time"].astype(int)).astype(str) + "-01-01")
@@ -136,6 +137,7 @@ def test_a_failure_of_numba_falls_back_with_one_warning(monkeypatch, error):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_numba_with_its_compiler_switched_off():
     pytest.importorskip("numba")
     root = Path(__file__).parents[1]
@@ -177,6 +179,7 @@ def test_a_slow_fit_on_the_numpy_kernels_says_so_once(monkeypatch, capsys):
         assert capsys.readouterr().err.count("'fast' extra") == expected
 
 
+@pytest.mark.slow
 def test_a_small_fit_never_loads_numba_until_much_work_is_done():
     pytest.importorskip("numba")
     code = (

@@ -74,6 +74,7 @@ def test_public_names_are_documented():
         assert f"`{name}" in manual
 
 
+@pytest.mark.slow
 def test_importing_loads_neither_numba_nor_matplotlib():
     code = "import sys, ctnpl_sm; print(sorted({'numba', 'matplotlib', 'pandas'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True).strip() == "['pandas']"

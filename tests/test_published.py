@@ -35,6 +35,7 @@ def bus_model(buses, column, start=0.1):
     return bus_engines.bus_model(buses, 1.0 if by is None else ct.Rate("lam", start, by))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", BUS)
 @pytest.mark.parametrize("start", [0.01, 1.0])
 def test_bus_engines_by_npl(buses, column, start):
@@ -57,6 +58,7 @@ def dense_bus_loglike(theta, counts):
     return counts[counts > 0] @ np.log(linalg.expm(q)[counts > 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", BUS)
 def test_bus_engines_hessian_errors(buses, column):
     results = ct.MLE(bus_model(buses, column)).fit()
@@ -150,6 +152,7 @@ def burgers(data_folder):
     return pd.read_csv(data_folder / "uk_burgers.csv")
 
 
+@pytest.mark.slow
 def test_uk_burgers(burgers):
     model = uk_burgers.burger_model(burgers)
     npl, mle = ct.NPL(model).fit(), ct.MLE(model).fit()

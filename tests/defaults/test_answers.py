@@ -26,6 +26,7 @@ def test_the_shocks_mean_is_a_flow_payoff(kind, options):
     assert_allclose(paid.values - plain.values, 0.3 * options.get("move_rate", 1) / options.get("discount_rate", 0.05))
 
 
+@pytest.mark.slow
 def test_more_turns_do_not_pay_firms_to_stay():
     panel = ct.solve(chains(reentry=False, errors=PUBLISHED), [-1.5, 0.8, 1.2, 6]).simulate_snapshots(1000, 6, seed=0)
     plain, published = (fit(panel, chains(reentry=False, errors=x)) for x in ("logit", PUBLISHED))
@@ -52,6 +53,7 @@ def with_column(**options):
 ROWS = pd.DataFrame({"size": [1, 2, 3, 3], "a": [0, 1, 1, 0], "b": 0, "c": 0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("initial", "mean"),
     [
@@ -67,6 +69,7 @@ def test_a_new_games_column_starts_where_it_is_said_to(initial, mean):
     assert_allclose(paths.loc["m", "after"], mean, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_new_column_starts_where_it_is_said_to_along_a_calendar_and_in_simulations():
     wider = duopoly("rivals + tax + offset(m)", [ct.Ladder("m", [0, 1])], calendar=ct.Calendar(TAX))
     rows = pd.DataFrame({"time": 2012, "a": [0, 1, 1, 0], "b": 0, "m": [1, 1, 1, 0]})
@@ -79,6 +82,7 @@ def test_a_new_column_starts_where_it_is_said_to_along_a_calendar_and_in_simulat
         unlisted.paths([1], ROWS.assign(m=7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_covariate", [False, True])
 def test_fixed_traits_keep_the_samples_mix(as_covariate):
     rich = 1 * (np.arange(600) % 10 == 0)
@@ -97,6 +101,7 @@ def test_fixed_traits_keep_the_samples_mix(as_covariate):
     assert expected["before"] == pytest.approx(far_ahead)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimate", [lambda x: x.fit(), lambda x: ct.NPL(x).fit(steps=1), lambda x: ct.NPL(x).fit(steps=3)]
 )
@@ -122,6 +127,7 @@ def wearing(built, terms):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("origin", "terms"), [(1990, {"slope": "built"}), (-500, {"slope": "built"}), (1e6, "built")])
 def test_a_rates_term_may_lie_far_from_zero(origin, terms):
     x = np.arange(200) % 5 - 2.0
@@ -152,6 +158,7 @@ def test_an_unlisted_game_may_have_levels_that_the_data_never_reach(initial):
 LATE_TAX = pd.DataFrame({"time": range(2010, 2020), "tax": [0] * 8 + [2] * 2})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("profit", "options"),
     [
@@ -184,6 +191,7 @@ def test_irreversible_entry_is_not_simulated_from_a_full_market_in_silence(game)
     assert truth.simulate_events(100, 6, seed=0, initial=empty)[game.player_columns].to_numpy().any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["snapshots", "events"])
 def test_a_calendar_fit_is_tested_for_misfit_over_time(sampling):
     def note(game):

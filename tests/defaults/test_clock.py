@@ -43,6 +43,7 @@ def monthly_fit():
 # The default rates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", PER_YEAR)
 def test_the_default_rates_are_yearly_in_any_unit(unit):
     dated = on_dates(chains_panel().assign(time=chains_panel()["time"] + 2000))
@@ -55,6 +56,7 @@ def test_the_default_rates_are_yearly_in_any_unit(unit):
     assert_allclose(ct.solve(in_unit(unit), reloaded(results).params).hazards, results.hazards, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_games_own_unit_is_the_models_unless_the_two_clash():
     game, months = in_unit("month", time_unit="month"), chains_panel().assign(time=12 * chains_panel()["time"])
     assert fit(months, game).llf == pytest.approx(chains_fit().llf)
@@ -174,6 +176,7 @@ def test_a_deadline_that_never_comes_is_none(never):
     assert fit(tax_panel(), duopoly(deadline=ct.Deadline(never))).llf == pytest.approx(-2371.36, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pair",
     [
@@ -200,6 +203,7 @@ def test_a_market_may_have_no_deadline(pair):
     assert parts[0] == pytest.approx(parts[1] + parts[2], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("written", ["12/31/30", "31 Dec 30", "31dec30"])
 def test_a_two_digit_year_that_lies_ahead_is_near_the_sample(written):
     assert fit(on_dates(tax_panel()), duopoly(deadline=ct.Deadline(written))).llf == pytest.approx(-2371.28, abs=5e-3)
@@ -242,6 +246,7 @@ def test_openings_and_periods_are_compared_in_one_zone(opened, periods):
     assert ct.counts_from_dates(later, in_zone("2002", "2003", zone="Asia/Tokyo"), closed=None)["n"].tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_panel_its_end_and_its_calendar_share_a_zone():
     def loglike(zone, calendar_zone):
         rows = pd.DataFrame({"market": 0, "time": in_zone("2010-07-01 09:00", "2010-07-01 15:00"), "a": [0, 1], "b": 0})

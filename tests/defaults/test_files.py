@@ -48,6 +48,7 @@ def contents(file):
         return b"".join(map(archive.read, archive.namelist()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", GAMES)
 def test_a_file_without_the_data_holds_no_ids_and_no_unused_columns(kind):
     secrets = [b"Town0", b"sales", np.float64(12345.678).tobytes(), b"Secret", "Secret".encode("utf-32-le")]
@@ -59,6 +60,7 @@ def test_a_file_without_the_data_holds_no_ids_and_no_unused_columns(kind):
         assert_allclose(ct.load(file).params, town_fit(kind).params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", GAMES)
 def test_a_file_without_the_data_holds_no_rows(kind):
     """Nothing by state differs between two markets' states, apart from what the estimates make of them."""
@@ -69,12 +71,14 @@ def test_a_file_without_the_data_holds_no_rows(kind):
         ct.load(saved(town_fit(kind), remove_data=True), game=GAMES[kind]()).counterfactual(CUT).values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", GAMES)
 def test_the_game_gives_a_file_its_ids_back(kind):
     loaded, rows = ct.load(saved(town_fit(kind), remove_data=True), game=GAMES[kind]()), town_panel().tail(9)
     assert_allclose(loaded.predict(rows, 2), town_fit(kind).predict(rows, 2), atol=0.03 if kind == "unlisted" else 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["covariates", "features"])
 def test_without_ids_rows_are_placed_by_their_covariates(kind):
     results, loaded = town_fit(kind), reloaded(town_fit(kind), remove_data=True)
@@ -94,6 +98,7 @@ def test_notes_name_no_market_once_the_data_are_removed():
     assert b"Town0" not in contents(saved(results, remove_data=True))
 
 
+@pytest.mark.slow
 def test_one_calendar_for_all_markets_needs_only_the_shares_of_their_last_states():
     found, expected = (x.counterfactual({"profit.tax": 0}) for x in (reloaded(tax_fit(), remove_data=True), tax_fit()))
     for table in (lambda x: x.values(), lambda x: x.paths([2022]), lambda x: x.discounted({"a": "a"})):
@@ -111,6 +116,7 @@ def test_markets_that_end_at_several_dates_have_no_common_start():
         reloaded(results, remove_data=True).counterfactual({"profit.tax": 0}).values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("approximate", [False, True])
 @pytest.mark.parametrize(
     "other", [{"discount_rate": 0.3}, {"reentry": False}, {"errors": "probit"}, {"errors": ct.Shock("logit", mean=1)}]

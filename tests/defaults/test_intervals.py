@@ -28,6 +28,7 @@ def printed(results, alpha=0.05):
     return results.summary2(alpha=alpha).tables[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 13])
 def test_a_rate_that_runs_off_is_not_held_in_the_other_profiles(seed):
     limits = printed(with_rate(seed)).iloc[:, -2:]
@@ -41,6 +42,7 @@ def test_a_rate_that_runs_off_is_not_held_in_the_other_profiles(seed):
     assert at[1] - at[0] == pytest.approx(1.92, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.5, 0.05, 0.01, 0.001])
 @pytest.mark.parametrize("seed", [0, 1, 2, 13])
 def test_the_summary_and_the_methods_agree(seed, alpha):
@@ -67,6 +69,7 @@ def test_a_test_of_an_intervals_limit_has_its_level(name):
     assert_allclose(test.conf_int(0.1)[0], 2 * results.conf_int(0.1).loc[name])
 
 
+@pytest.mark.slow
 def test_a_studys_coverage_is_that_of_the_printed_intervals():
     panels = []
 
@@ -81,6 +84,7 @@ def test_a_studys_coverage_is_that_of_the_printed_intervals():
         assert_allclose(study.coverage(alpha).iloc[0], covers)
 
 
+@pytest.mark.slow
 def test_a_payoff_gets_its_profile_where_snapshots_are_far_apart():
     results = fit(ct.solve(chains("ab"), TRUTH).simulate_snapshots(150, 4, delta=4, seed=1), chains("ab"))
     limits, errors = results.conf_int(), results.bse.to_numpy()[:, None]
@@ -89,6 +93,7 @@ def test_a_payoff_gets_its_profile_where_snapshots_are_far_apart():
     assert_allclose(chains_fit().conf_int(), chains_fit().conf_int(method="wald"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dates", [{}, {"start": 1}])
 def test_a_counterfactuals_interval_holds_every_fit_that_is_not_rejected(dates):
     results, times = with_rate(2), [30]
@@ -104,6 +109,7 @@ def test_a_counterfactuals_interval_holds_every_fit_that_is_not_rejected(dates):
     assert row["lower"] > min(changes) - 0.1
 
 
+@pytest.mark.slow
 def test_a_saved_or_pickled_counterfactual_still_follows_the_profile():
     made = with_rate(2).counterfactual(lambda p: {"EC": p["EC"] / 2})
     pickled = pickle.loads(pickle.dumps(made))
@@ -124,6 +130,7 @@ def test_what_cannot_be_negative_cannot_fall_by_over_100_percent(statistic):
     assert net["percent_upper"] - net["percent"] == pytest.approx(1.96 * net["percent_se"], 1e-3, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_markets", "kind"), [(1, "parametric"), (3, "parametric"), (15, "parametric"), (40, "market")]
 )
@@ -159,6 +166,7 @@ def test_a_ladders_error_is_that_of_its_counts():
     assert_allclose(np.diag(ladder.error.cov), 1 / moves[[1, -1]], rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimate", [lambda x: ct.NPL(x).fit(tol=1e-10), lambda x: ct.MLE(x).fit()])
 def test_a_ladders_error_enters_as_actual_refits_say(estimate):
     ladder = ct.Ladder.from_data(slow_panel(), "size", 6)
@@ -175,6 +183,7 @@ def test_a_ladders_error_enters_as_actual_refits_say(estimate):
     assert whole[-2] > 2 * known[-2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["the same panel", "another panel"])
 def test_a_ladders_error_enters_the_bootstrap(source):
     rows = slow_panel() if source == "the same panel" else slow_panel().query("market < 100")
@@ -183,6 +192,7 @@ def test_a_ladders_error_enters_the_bootstrap(source):
     assert draws.bse["active firms"] == pytest.approx(policy.steady_state.loc["active firms", "se"], rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_ladders_error_reaches_dated_simulated_and_saved_counterfactuals():
     ladder = ct.Ladder.from_data(slow_panel(), "size", 3)
     listed = fit(slow_panel(), chains(ladder=ladder))

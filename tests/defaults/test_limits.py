@@ -17,6 +17,7 @@ def ramp(n_rows):
     return pd.DataFrame({"time": np.linspace(2010, 2020, n_rows), "tax": np.linspace(0, 2, n_rows)})
 
 
+@pytest.mark.slow
 def test_a_simulated_forecast_has_a_limit_on_its_horizon():
     results = fit(tax_panel(), duopoly(approximate=True))
     policy = results.counterfactual(CUT)

@@ -18,6 +18,7 @@ def market_fit():
     return fit(tax_panel(), taxed(BY_MARKET, market="market"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", ["never", 2013, "always"])
 def test_a_new_calendar_keeps_what_firms_foresaw(known):
     results = fit(tax_panel(), taxed(known=known))
@@ -26,6 +27,7 @@ def test_a_new_calendar_keeps_what_firms_foresaw(known):
     assert abs(change(results.counterfactual(calendar=ct.Calendar(TAX, known=2013.9)), 2014)) > 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "frequency"), [("quarter", "Q"), ("month", "M"), ("week", "W")])
 @pytest.mark.parametrize("is_stated", [True, False])
 def test_a_new_calendar_keeps_the_unit_of_time(unit, frequency, is_stated):
@@ -72,6 +74,7 @@ def test_a_path_from_rows_of_several_dates_follows_one_set_of_them():
     assert_allclose(policy.paths([2018], rows)["after"], np.mean(each, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("results", [market_fit, tax_fit])
 def test_markets_that_a_new_calendar_leaves_out_keep_their_paths(results):
     some = BY_MARKET.query("market < 100").assign(tax=0)
@@ -90,6 +93,7 @@ def test_a_new_calendars_markets_must_be_the_fits():
         tax_fit().counterfactual(calendar=ct.Calendar(TAX.assign(time=[0, 5])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("results", [tax_fit, market_fit])
 def test_the_fitted_path_holds_until_a_new_calendars_first_row(results):
     future = pd.DataFrame({"time": [2022], "tax": [0]})
@@ -108,6 +112,7 @@ def test_news_of_a_new_calendar_leaves_the_fitted_foresight_until_then():
     assert_allclose(found.loc["active firms", "change"].iloc[:2], 0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("results", "params", "dates"),
     [

@@ -111,6 +111,7 @@ def test_a_heap_of_ties_leaves_as_many_levels(tie):
     assert ladder.assign(rows).value_counts().min() > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
 def test_codes_that_are_text_are_categories(dtype):
     markets = pd.DataFrame({"zip": ["02134", "10001", "94110"] * 100}).astype(dtype)
@@ -150,6 +151,7 @@ def test_histories_with_no_end_are_refused(horizon):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("approximate", [False, True])
 def test_a_code_matters_only_in_a_column_that_is_used_as_an_amount(approximate):
     markets = pd.DataFrame({"x": [1.0, 2, 3] * 100, "kind": [1, 2, 99] * 100})

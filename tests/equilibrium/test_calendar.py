@@ -21,6 +21,7 @@ def as_dates(known):
     return [{"always": -np.inf, "never": np.inf}.get(x, x) for x in known]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", KNOWN)
 @pytest.mark.parametrize("firms", ["a", "ab"])
 def test_play_and_values_match_an_ode_solver(firms, known):
@@ -38,6 +39,7 @@ def test_the_reported_error_is_the_real_one():
     assert 0.3 < step_error(coarse, fine) / real < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", KNOWN[:3])
 def test_the_likelihood_of_snapshots_is_kolmogorovs(known, backend):
     equilibrium, reference = ct.solve(taxed(known=known), TRUTH), ByODE(2, as_dates(known))
@@ -48,6 +50,7 @@ def test_the_likelihood_of_snapshots_is_kolmogorovs(known, backend):
     assert_allclose(ct.SnapshotModel(data, taxed(known=known), ccp=equilibrium).loglikeobs(TRUTH), expected, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_the_likelihood_of_events_integrates_the_hazards():
     equilibrium, reference = ct.solve(taxed(firms="a"), TRUTH), ByODE(1)
     data = pd.DataFrame({"market": 0, "time": [2011, 2012.3, 2013.7], "a": [0, 1, 1]})
@@ -59,6 +62,7 @@ def test_the_likelihood_of_events_integrates_the_hazards():
     assert_allclose(ct.EventModel(data, equilibrium.game, ccp=equilibrium).loglikeobs(TRUTH), expected, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [False, True])
 def test_simulated_markets_follow_the_equations(events):
     equilibrium, first = ct.solve(taxed(known=KNOWN[1]), TRUTH), {"a": 0, "b": 1}
@@ -167,6 +171,7 @@ def random_game(seed):
     return game, pd.Series(rng.uniform(0.3, 0.9, len(game.param_names)), game.param_names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_gradients_match_differences(seed, backend, monkeypatch):
     if seed >= 6:  # as for blocks too large to invert
@@ -191,6 +196,7 @@ def test_gradients_match_differences(seed, backend, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_stationary_end_chooses_among_equilibria():
     rivalry = ct.Calendar(pd.DataFrame({"time": [0, 3], "k": [0.5, 1.0]}))
     values, firms = {"FC": 2.0, "RN": 6.0, "EC": 1.0}, ["a", "b"]

@@ -45,6 +45,7 @@ def distance(exact, rough):
     return ((rough.params - exact.params).abs() / exact.bse).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [ct.NPL, ct.MLE])
 def test_a_basis_that_spans_the_states_gives_the_exact_fit(estimator):
     _, exact, rough = both(samples.duopoly, samples.DUOPOLY, estimator=estimator)
@@ -53,6 +54,7 @@ def test_a_basis_that_spans_the_states_gives_the_exact_fit(estimator):
     assert rough.llf == pytest.approx(exact.llf, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_terms_join_the_basis():
     data, exact, plain = five()
     richer = ct.NPL(ct.EventModel(data, firms(approximate=True, basis={"pair": "a * b * c * d * e"}))).fit()
@@ -79,6 +81,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_fit_is_near_the_exact_one_and_says_how_near(name):
     build, params, options = CASES[name]
@@ -90,6 +93,7 @@ def test_the_fit_is_near_the_exact_one_and_says_how_near(name):
     assert f"{rough.approximation_error.max():.2g} standard errors" in " ".join(rough.notes)
 
 
+@pytest.mark.slow
 def test_thirty_firms(data_folder):
     """The figures are from an independent projection on cubics, with the rates known."""
     game, truth = ct.catalog.quality_ladder(30, 1.55, approximate=True)
@@ -112,6 +116,7 @@ def test_a_poor_basis_warns(monkeypatch):
     assert distance(exact, rough) < rough.approximation_error.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_wild", [1, 3], ids=["once", "at every attempt"])
 def test_a_stage_whose_play_runs_wild_is_drawn_again_or_passed_over(monkeypatch, n_wild):
     (data, exact, _), converge, degrees = five(), basis.converge, []
@@ -153,6 +158,7 @@ def test_solving_does_not_settle_for_a_rough_equilibrium_when_newtons_method_fai
     assert ct.solve(firms(approximate=True), PARAMS).approximation_error < solving._SETTLED
 
 
+@pytest.mark.slow
 def test_solving_and_simulating():
     exact, rough = (ct.solve(firms(approximate=x), PARAMS) for x in (False, True))
     there = rough.at_states(exact.game.states)
@@ -164,6 +170,7 @@ def test_solving_and_simulating():
     assert ((later.mean() - expected).abs() < 4 * later.sem()).all()
 
 
+@pytest.mark.slow
 def test_predictions_and_counterfactuals_agree_with_exact_ones():
     data, exact, rough = five()
     predicted = rough.predict(data.head(20), 2.0)
@@ -196,6 +203,7 @@ def test_a_saved_fit_opens():
     )
 
 
+@pytest.mark.slow
 def test_what_needs_a_list_is_refused_by_name():
     data, _, rough = five()
     game, many = rough.model.game, [f"f{n}" for n in range(30)]
@@ -217,6 +225,7 @@ def test_what_needs_a_list_is_refused_by_name():
             call()
 
 
+@pytest.mark.slow
 def test_the_clubs_whose_second_and_third_degrees_agree_by_luck(data_folder):
     """Their futures also miss some states, so solving needs those as anchors to go past the second degree."""
     panel, size = pd.read_csv(data_folder / "clubstore_county.csv"), ct.Ladder("pop", range(1, 6), 0.0075, 0.003)

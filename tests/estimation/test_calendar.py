@@ -30,6 +30,7 @@ def case(scheme):
     return truth, data, model, ct.MLE(model).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["snapshots", "events"])
 def test_every_estimator_and_covariance_agrees(scheme):
     truth, _, model, mle = case(scheme)
@@ -90,6 +91,7 @@ def test_predictions_follow_the_calendar():
         model.predict(TRUTH, rows.assign(tax=[0, 1]))
 
 
+@pytest.mark.slow
 def test_sampled_columns_and_a_deadline_in_event_data():
     size, deadline = ct.Ladder("size", [0, 1], up=0.3, down=0.3), ct.Deadline(2016, {"S": "1"})
     game = ct.entry_exit_game(
@@ -140,6 +142,7 @@ def test_a_stationary_fit_points_to_the_calendar(scheme):
     assert not has_note(mle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["snapshots", "events"])
 def test_the_check_over_time_has_its_size_in_growing_stationary_markets(scheme):
     game = ct.entry_exit_game(["a", "b"], [], "log_rivals", "1")
@@ -163,6 +166,7 @@ def tax_game(panel, pop, tax):
     return ct.entry_exit_game(["a", "b", "c"], [], PROFIT, {"EC": "-1"}, calendar=calendar)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("known", "expected", "llf"),
     [
@@ -180,6 +184,7 @@ def test_the_tax_sample_gives_the_estimates_of_a_runge_kutta_program(data_folder
         assert_allclose(found.bse, [0.0249, 0.0231, 0.0521, 0.0319, 0.0463], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("by_year", "expected", "llf"),
     [

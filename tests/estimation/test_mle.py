@@ -7,6 +7,7 @@ from tests import samples
 from tests.reference import RandomGame, differences
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", samples.SCHEMES)
 def test_the_maximum_and_its_covariances_match_differences_of_the_solved_likelihood(scheme):
     model = samples.model(scheme, 300)

@@ -17,6 +17,7 @@ def assert_recovers(results, truth):
     assert results.wald_test((np.eye(len(truth)), np.asarray(truth)), scalar=True).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiment", range(1, 7))
 @pytest.mark.parametrize("events", [False, True])
 def test_every_start_gives_the_same_estimate_in_the_papers_experiments(experiment, events):

@@ -68,6 +68,7 @@ def test_traits_are_what_the_firms_differ_by():
     assert traits_of(firms({"FC": "1"}, max_outlets=dict.fromkeys(NAMES, 1) | {"a": 2})) is None
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("many")
 @pytest.mark.parametrize("name", PROFITS)
 def test_a_shared_basis_comes_near_the_exact_fit_and_is_saved(name):
@@ -89,6 +90,7 @@ def test_a_shared_basis_comes_near_the_exact_fit_and_is_saved(name):
     np.testing.assert_allclose(game.move_table(moved.index - rough.estimate.index).head(50), expected, atol=0.003)
 
 
+@pytest.mark.slow
 def test_a_few_firms_share_a_basis_once_their_own_would_be_too_large(monkeypatch):
     monkeypatch.setattr("ctnpl_sm.games.arrays.basis._MOST_MONOMIALS", 25)
     exact, rough = (ct.NPL(ct.EventModel(sample("trait")[0], firms({"FC": "1"}, x))).fit() for x in (False, True))

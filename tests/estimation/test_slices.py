@@ -63,6 +63,7 @@ def was_sliced(results):
     return "of the markets, from logit" in results.estimate.start_label
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "data", "options"),
     [

@@ -39,6 +39,7 @@ def test_the_tables_summarize_fits_that_can_be_redone_by_hand():
     assert len(study.draws) == 5 * 3 * 5
 
 
+@pytest.mark.slow
 def test_parallel_and_serial_studies_agree():
     pd.testing.assert_frame_equal(run(n_jobs=2).draws, run().draws, rtol=1e-8)
 

@@ -110,6 +110,7 @@ def test_the_first_stages_error_is_carried_through_an_override(steps):
     assert np.abs(known.bse / theirs.bse - 1).max() > 0.03
 
 
+@pytest.mark.slow
 def test_an_override_works_with_weights_hidden_types_rates_and_calendars():
     weighted = SNAPSHOTS.assign(w=1.0 + SNAPSHOTS["market"] % 3)
     calendar = ct.Calendar(pd.DataFrame({"time": [0, 3], "tax": [0, 1]}), known=1)
@@ -198,6 +199,7 @@ def test_the_error_of_a_fitted_ladder_is_not_silently_dropped():
         ).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fit", [lambda model: model.with_ccp(TRUTH).fit(), lambda model: ct.NPL(model).fit(maxiter=20)]
 )

@@ -125,6 +125,7 @@ def test_a_subclass_that_changes_nothing_fits_as_its_kind_does(kind):
     np.testing.assert_allclose(same.bse, plain.bse, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The cap on outlets", "ignore:The likelihood may be far from quadratic")
 @pytest.mark.parametrize("feature", ["covariates", "outlets", "anonymous", "for good", "nonlinear", "calendar"])
 def test_a_scale_of_two_doubles_the_payoffs_and_leaves_a_policys_effect(feature):

@@ -23,6 +23,7 @@ def build(case, events):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("events", [False, True])
 def test_the_likelihood_matches_the_dense_twin_and_its_derivatives_match_differences(case, events, backend):

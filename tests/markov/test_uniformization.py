@@ -34,6 +34,7 @@ def test_probabilities_and_derivatives_match_the_dense_exponential(seed):
     assert gradient @ directions[:, 1] == pytest.approx(weights @ (dp / p))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gap", "jumps"), [(0.01, 6), (0.5, 70), (900.0, 880)])
 def test_a_pure_birth_chain_is_poisson_however_small_the_probability(gap, jumps):
     graph = Graph(1200, np.arange(1199), np.arange(1, 1200))

@@ -18,6 +18,7 @@ def weighted_and_repeated(scheme):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", samples.SCHEMES)
 @pytest.mark.parametrize("estimator", [ct.NPL, ct.MLE])
 def test_integer_weights_equal_repeated_markets(scheme, estimator):

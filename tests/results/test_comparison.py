@@ -7,6 +7,7 @@ import ctnpl_sm as ct
 from tests import faults, samples
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", samples.SCHEMES)
 @pytest.mark.filterwarnings("ignore:These are maximum likelihood estimates")  # in one of the small samples
 def test_the_fit_test_holds_its_size_and_rejects_a_wrong_game(scheme):
@@ -54,6 +55,7 @@ def test_vuong_needs_one_panel():
         fits[0].compare_vuong(fits[0])
 
 
+@pytest.mark.slow
 def test_one_dominant_cluster_is_warned_of_and_covered():
     covered = []
     for seed in range(60):

@@ -15,6 +15,7 @@ def results():
     return ct.NPL(samples.model("snapshots", 300)).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", samples.SCHEMES)
 @pytest.mark.parametrize("kind", ["market", "parametric"])
 def test_bootstrap_errors_are_near_the_asymptotic_ones(scheme, kind):
@@ -36,6 +37,7 @@ def test_a_draw_is_the_whole_estimator_on_resampled_markets(fit):
     np.testing.assert_allclose(draws.loc[1], fit(kind(resample, game)).params, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_the_draws_do_not_depend_on_the_jobs(results, backend):
     with joblib.parallel_config(backend=backend):
@@ -43,6 +45,7 @@ def test_the_draws_do_not_depend_on_the_jobs(results, backend):
     pd.testing.assert_frame_equal(parallel.draws, results.bootstrap(4, seed=1, progress=False).draws, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_result(results):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -58,6 +61,7 @@ def test_parallel_tasks_get_one_thread_each():
         assert {budget for _, budget in replicate(lambda _: thread_budget(), range(4), 2, "", False)} == {1}
 
 
+@pytest.mark.slow
 def test_failed_draws_are_counted_and_reported(capsys):
     kind, data, _ = samples.sample("snapshots", 100)
     data["size"] = np.where(data["market"] == 0, [1, 2, 2, 2] * 100, 1 + data["market"] % 2)

@@ -43,6 +43,7 @@ def test_the_npl_radius_is_the_papers_0_6_where_best_responses_diverge():
     assert (results.npl_radius, results.spectral_radius) == pytest.approx((0.617, 1.088), abs=6e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", samples.SCHEMES)
 @pytest.mark.parametrize(("start", "steps"), [("logit", None), ("logit", 1), ("logit", 3), ("frequency", 2)])
 @pytest.mark.filterwarnings("ignore:The standard errors are not valid")
@@ -64,6 +65,7 @@ def test_clustered_errors_match_the_effect_of_reweighting_each_cluster(scheme, s
     np.testing.assert_allclose(results.bse, np.sqrt((influence**2).sum(axis=1) * 8 / 7), rtol=0.04 if steps else 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", samples.SCHEMES)
 def test_in_a_large_sample_the_formulas_that_should_agree_do(scheme):
     kind, data, game = samples.sample(scheme, 30_000)

@@ -21,6 +21,7 @@ def bent():
     ).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.05, 0.1, 0.01])
 def test_the_summary_prints_the_profiles_interval_where_walds_is_poor(bent, alpha):
     printed, profile = (bent.conf_int(alpha, method=method) for method in ("summary", "profile"))
@@ -48,6 +49,7 @@ def test_the_user_can_choose_the_intervals(bent):
     assert "agree with the profile" in ct.MLE(model).fit(intervals="profile").notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cov_type": "cluster"}, {"weights": "w"}])
 def test_a_discount_rate_that_runs_to_zero_has_an_interval_from_zero(options):
     panel = ct.solve(PATIENT, [*THETA, 0.1]).simulate_snapshots(600, 8, seed=0)
@@ -60,6 +62,7 @@ def test_a_discount_rate_that_runs_to_zero_has_an_interval_from_zero(options):
     assert 2 * (top - there) < 3.84 and high > 3
 
 
+@pytest.mark.slow
 def test_a_discount_rate_that_runs_off_is_not_blamed_on_the_types():
     ladders = [ct.Ladder("size", [1, 2, 3], 0.2, 0.2), ct.Ladder("type", [0, 1])]
     patient = ct.entry_exit_game(["a", "b"], ladders, "size + rivals + type", "1", discount_rate=ct.Rate("rho", 0.05))
@@ -77,6 +80,7 @@ def test_a_discount_rate_that_runs_off_is_not_blamed_on_the_types():
     assert not any("many types" in note for note in notes)
 
 
+@pytest.mark.slow
 def test_a_clustered_profile_with_types_is_as_wide_as_its_clusters_make_it():
     once = typed_panel()
     twice = pd.concat(
@@ -90,6 +94,7 @@ def test_a_clustered_profile_with_types_is_as_wide_as_its_clusters_make_it():
         )
 
 
+@pytest.mark.slow
 def test_weights_that_depend_on_the_history_give_errors_that_match_the_spread():
     draws, errors = [], []
     for seed in range(150):

@@ -29,6 +29,7 @@ def model(seed):
     return ct.DiscreteTimeModel(TRUTH.simulate_snapshots(1000, 6, seed=seed), GAME, ccp=TRUTH)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 @pytest.mark.parametrize("estimator", [ct.NPL, ct.MLE])
 def test_a_very_unstable_duopoly(seed, estimator):
@@ -37,6 +38,7 @@ def test_a_very_unstable_duopoly(seed, estimator):
     assert results.llf > model(seed).loglike(TRUTH.params) - 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "llf"), [(8, -2457.5), (12, -2449.5), (18, -2383.2)])
 @pytest.mark.parametrize("dense_moves", [200, 0])
 def test_the_maxima_of_an_independent_penalty_path(seed, llf, dense_moves, monkeypatch):
@@ -45,6 +47,7 @@ def test_the_maxima_of_an_independent_penalty_path(seed, llf, dense_moves, monke
     assert ct.MLE(model(seed)).fit().llf == pytest.approx(llf, abs=0.06)
 
 
+@pytest.mark.slow
 def test_restricted_fits_and_bootstrap_draws_stay_on_the_branch():
     results = ct.MLE(model(18)).fit()
     assert results.compare_lr_test(ct.MLE(model(18)).fit(fixed={"RN": -4})).pvalue > 0.01
@@ -52,6 +55,7 @@ def test_restricted_fits_and_bootstrap_draws_stay_on_the_branch():
     assert (draws["RN"] < -3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_starts", [1, 3])
 def test_a_fit_left_on_the_wrong_branch_warns(n_starts, monkeypatch):
     monkeypatch.setattr(search, "climb", lambda *args, **options: None)
@@ -86,6 +90,7 @@ def test_linearized_steps_leave_a_wrong_branch_for_a_maximum_of_the_full_likelih
     assert sample.with_ccp(equilibrium).loglike(truth) < loglike(params) == pytest.approx(-top.fun, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_sizes", "has_markets"), [(3, False), (7, False), (20, False), (4, True)])
 def test_a_few_linearized_steps_clear_a_right_estimate_of_any_size(n_sizes, has_markets, monkeypatch):
     size = ct.Ladder("size", np.linspace(-1, 1, n_sizes), up=0.5, down=0.5)
@@ -122,6 +127,7 @@ def test_nor_does_a_loose_rate_alone():
     assert results.llf == pytest.approx(ct.NPL(sample).fit(intervals="wald", method="penalty").llf, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [10098, 10446, 11532, 11601, 11826, 12189, 12557])
 def test_a_wrong_fixed_point_of_a_small_game_is_left(seed):
     sample, equilibrium, truth, _ = random_games.draw_model(seed)
@@ -132,6 +138,7 @@ def test_a_wrong_fixed_point_of_a_small_game_is_left(seed):
     assert results.llf > sample.with_ccp(equilibrium).loglike(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [16, 46, 70], ids=["only a slope shows it", "strong responses", "short steps"])
 def test_so_is_that_of_a_large_game(seed, monkeypatch):
     monkeypatch.setattr(search, "_routes", lambda *args: iter(()))  # they are slow

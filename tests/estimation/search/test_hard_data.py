@@ -45,6 +45,7 @@ def test_a_parameter_of_states_never_visited_is_named():
         ct.NPL(ct.SnapshotModel(data, game({"FC": "1", "far": "region == 2", "RN": "rivals"}))).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(("level", "heading"), [(0, "-infinity"), (1, r"\+infinity")])
 @pytest.mark.parametrize("fit", [lambda m: ct.NPL(m).fit(), lambda m: ct.MLE(m).fit(), lambda m: m.fit()])
@@ -97,6 +98,7 @@ def test_a_regressors_units_change_nothing(estimator, scale):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_far_starts_reach_the_same_fit(scheme):
     model = samples.model(scheme, 400)
@@ -112,6 +114,7 @@ def test_far_starts_reach_the_same_fit(scheme):
     np.testing.assert_allclose(ct.MLE(model).fit([50, -50, 30, -40, 60]).params, ct.MLE(model).fit().params, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [1e-6, 1e6])
 def test_far_starts_of_rates_reach_the_same_fit(start):
     kind, data, _ = samples.sample("snapshots", 2000)

@@ -10,6 +10,7 @@ from examples import warehouse_clubs
 from tests.faults import TYPED, game, typed_panel
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "effect", "seed"), [((0.1, 0.2), -2.0, 0), ((0.2, 0.05), -2.0, 1), ((0.05, 0.2), 2.0, 2)]
 )
@@ -32,6 +33,7 @@ def test_a_mirror_image_that_fits_nearly_as_well_is_reported():
         ct.NPL(ct.SnapshotModel(panel, slump, hidden=["slump"], initial="steady")).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_relabellings_are_one_fixed_point(seed):
     model = ct.SnapshotModel(typed_panel(), TYPED, hidden=["type"])
@@ -41,6 +43,7 @@ def test_relabellings_are_one_fixed_point(seed):
     assert min(results.params["profit.type"], ct.MLE(model).fit(n_starts=3, seed=seed).params["profit.type"]) > 1
 
 
+@pytest.mark.slow
 def test_starts_that_disagree_are_noted(data_folder):
     results = ct.NPL(warehouse_clubs.typed_model(pd.read_csv(data_folder / "clubstore_county.csv"))).fit()
     assert any("starts disagreed" in note and "31.3 lower" in note for note in results.notes)
@@ -68,6 +71,7 @@ def test_a_better_branch_of_two_chains():
     assert mle.llf >= npl.llf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [ct.NPL, ct.MLE])
 def test_an_exponent_that_runs_off_is_not_converged(estimator):
     curved = game({"FC": "1", "RS": "size ** alpha", "RN": "rivals"}, parameters={"alpha": 1.0})

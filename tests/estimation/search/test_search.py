@@ -14,6 +14,7 @@ def duopoly(**options):
     return ct.entry_exit_game(["a", "b"], [ct.Ladder("size", [-1, 0, 1], 0.2, 0.2)], terms, {"EC": "-1"}, **options)
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_random_games():
     rows = pd.DataFrame([random_games.try_one(seed) for seed in range(16, 40)])
     assert (rows["crash"] == "").all()
@@ -75,6 +76,7 @@ def test_efforts_that_explode_away_from_the_data_still_give_a_start(seed):
     assert np.isfinite(ct.NPL(random_games.draw_model(seed)[0]).fit(steps=1).llf)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The cap on outlets")
 def test_a_peak_below_a_ridge_is_called_local(monkeypatch):
     monkeypatch.setattr("ctnpl_sm.estimation.search.search._check_branch", lambda *args: None)  # it is slow
@@ -83,6 +85,7 @@ def test_a_peak_below_a_ridge_is_called_local(monkeypatch):
 
 
 # The plateau is not much lower. Rounding decides whether a run on it counts as converged, and so as a rival peak.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The likelihood has another peak, within 1.3")
 def test_a_coefficient_that_a_poor_start_throws_onto_a_plateau_comes_back():
     *_, build, model, data, fixed = unlisted_games.draw(1042)
@@ -92,6 +95,7 @@ def test_a_coefficient_that_a_poor_start_throws_onto_a_plateau_comes_back():
     assert abs(results.params["eta"] - 4) < 3 * results.bse["eta"] < 5
 
 
+@pytest.mark.slow
 def test_so_it_does_in_a_game_that_is_not_listed():
     *_, build, model, data, fixed = unlisted_games.draw(1042)
     results = ct.NPL(model(data, build(approximate=True))).fit(fixed=fixed, intervals="wald", disp=False)

@@ -69,6 +69,7 @@ def test_the_two_type_sample(data_folder, initial, payoffs, odds, llf):
     np.testing.assert_allclose([*found.params.iloc[7:], found.llf], [*odds, llf], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_clubs_with_two_types(data_folder):
     panel = pd.read_csv(data_folder / "clubstore_county.csv")
     model = warehouse_clubs.typed_model(panel)
@@ -129,6 +130,7 @@ def test_a_moving_hidden_demand_is_recovered():
     assert np.corrcoef(found.posterior[1], data["type"])[0, 1] > 0.6
 
 
+@pytest.mark.slow
 def test_types_may_differ_in_a_rate_alone():
     kinds = [ct.Ladder("size", [1, 2], 0.2, 0.2), ct.Ladder("type", [0, 1])]
     game = ct.entry_exit_game(FIRMS, kinds, "size + rivals", "1", move_rate=ct.Rate("lam", 1.0, by="type"))
@@ -148,6 +150,7 @@ def test_blanks_in_a_first_row_are_covered(one_type):
     assert found.bootstrap(3, seed=0, kind="parametric", progress=False).params.notna().all().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["market", "parametric"])
 def test_draws_keep_the_order_of_the_types(data, kind):
     found = ct.NPL(ct.SnapshotModel(data.drop(columns="type"), typed_game(), hidden=["type"])).fit()
@@ -170,6 +173,7 @@ def test_short_histories_are_diagnosed(data):
     assert any("too short" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_the_number_of_types_is_tested_by_a_bootstrap(data, results):
     restricted = ct.MLE(ct.SnapshotModel(data.drop(columns="type"), typed_game(1))).fit()
     with pytest.raises(ValueError, match="compare_bootstrap_test"):

@@ -138,6 +138,7 @@ def test_a_discount_rate_that_payoffs_can_mimic_is_refused():
         ct.NPL(ct.SnapshotModel(data, game)).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_weak_discount_rate_points_to_the_profile(seed):

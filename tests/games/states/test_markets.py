@@ -43,6 +43,7 @@ def simulate(scheme, game):
 pytestmark = pytest.mark.filterwarnings("ignore:The cap on outlets")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["snapshots", "events", "discrete"])
 @pytest.mark.parametrize("dense_states", [700, 0])
 def test_fits_predictions_and_counterfactuals_are_those_of_a_state_column(scheme, dense_states, monkeypatch, backend):
@@ -116,6 +117,7 @@ def regional_panel():
     return ct.solve(regional("x + C(region)"), [-0.5, 0.3, 0.6, 1, -1]).simulate_snapshots(300, 4, seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profit", ["center(x) + C(region)", "standardize(x) + C(region, Sum)", "x + region"])
 def test_new_covariates_keep_the_fitted_centres_and_levels(regional_panel, profit):
     written_out = {"one": "1", "x": "x", "north": "region == 'north'", "west": "region == 'west'"}

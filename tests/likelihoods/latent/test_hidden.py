@@ -94,6 +94,7 @@ def without_type(data, scheme):
     return data[seen.diff().ne(0).any(axis=1) | (data["time"] == 3)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("moving", [False, True])
 @pytest.mark.parametrize("seed", range(2))

@@ -28,6 +28,7 @@ def times(*values):
     return PANEL.assign(time=list(values) * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ct.SnapshotModel, ct.EventModel, ct.DiscreteTimeModel])
 @pytest.mark.parametrize(
     ("data", "message"),

@@ -152,6 +152,7 @@ def test_lagged_columns_stand_for_an_earlier_row():
         ct.DiscreteTimeModel(data.join(1 - lags).dropna(), game, lagged=lagged)
 
 
+@pytest.mark.slow
 def test_later_edits_to_the_data_do_not_reach_the_model():
     data = CLEAN.assign(region=CLEAN["market"])
     model = ct.SnapshotModel(data, GAME)

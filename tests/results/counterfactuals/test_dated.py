@@ -36,6 +36,7 @@ def dated():
     return data, ct.NPL(ct.SnapshotModel(data, taxed())).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reentry", [True, False])
 def test_an_unannounced_permanent_policy_is_the_stationary_counterfactual(reentry):
     def change(p):
@@ -74,6 +75,7 @@ def mean_firms(reference, data, date):
     return np.bincount(2 * first["a"] + first["b"]) / len(first) @ reference.transition(2010, date) @ [0, 1, 1, 2]
 
 
+@pytest.mark.slow
 def test_a_rewritten_history_and_its_errors_match_the_equations():
     data, fit = dated()
     change = fit.counterfactual(calendar=ct.Calendar(TAX, known=2013), statistics=FIRMS)
@@ -88,6 +90,7 @@ def test_a_rewritten_history_and_its_errors_match_the_equations():
     assert found["se"] == pytest.approx(np.sqrt(slope @ fit.cov_params() @ slope), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_policy_is_the_calendar_that_does_the_same():
     _, fit = dated()
     policy = fit.counterfactual({"TAX": 0.0}, statistics=FIRMS, start=2015, until=2018, known="always")
@@ -97,6 +100,7 @@ def test_a_policy_is_the_calendar_that_does_the_same():
         pd.testing.assert_frame_equal(table(policy), table(rewritten), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_welfare_is_the_integral_of_the_paths():
     _, fit = dated()
     change = fit.counterfactual(calendar=ct.Calendar(TAX.assign(tax=[0, 2])), statistics={"revenue": "tax * (a + b)"})

@@ -66,6 +66,7 @@ def test_a_function_of_both_equilibria(results, change):
     assert row["se"] ** 2 == pytest.approx(covariance(results, np.multiply)[0, 0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_delta_method(change):
     drawn = change.bootstrap(120, seed=0, progress=False)
     assert (drawn.n_failed, list(drawn.draws)) == (0, list(change.steady_state.index))

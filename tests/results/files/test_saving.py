@@ -45,6 +45,7 @@ def figures(results, with_data):
     return {name: np.asarray(value, dtype=float).ravel().tolist() for name, value in out.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", samples.SCHEMES)
 @pytest.mark.parametrize("with_data", [True, False])
 def test_a_round_trip_keeps_everything(scheme, with_data, tmp_path):
@@ -67,6 +68,7 @@ def test_a_round_trip_keeps_everything(scheme, with_data, tmp_path):
     assert figures(ct.load(again), with_data) == figures(loaded, with_data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_files_saved_by_every_release_still_open(name):
     """Never regenerate these files: add new ones when the format changes."""
@@ -225,6 +227,7 @@ def format_5_figures(results):
     return {name: np.asarray(value, dtype=float).ravel().tolist() for name, value in out.items()}
 
 
+@pytest.mark.slow
 def test_a_format_5_file_still_opens():
     results = ct.load(SAVED / "format5_monthly.npz")
     assert str(results.model.sample.clock.zone.tz) == "America/Denver"
