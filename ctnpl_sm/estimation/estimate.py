@@ -143,6 +143,14 @@ class Estimate:
         """Give the standard errors that an interval reaches on each side."""
         return critical_value(alpha, self.df)
 
+    def require_plain(self, what: str) -> None:
+        """Refuse what would use the package's likelihood, if the fit maximised another."""
+        if override := self.settings.override:
+            raise NotImplementedError(
+                f"{what} cannot honour {override}, which this fit maximised in place of the game's own likelihood. "
+                "Use the standard errors, with conf_int, t_test and wald_test."
+            )
+
     def pvalue(self, size: Array) -> Array:
         """Give the two-sided p-values of some absolute z statistics."""
         return 2 * (stats.norm.sf(size) if self.df is None else stats.t.sf(size, self.df))

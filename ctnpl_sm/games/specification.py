@@ -351,9 +351,11 @@ class Specification:
     def shocks(self) -> Shocks:
         """The shocks: as given, or the fit's if only their kind was named."""
         errors, fitted = self.errors, self.conventions.shocks
+        choices = [action.name for action in self.actions if isinstance(action, Action)]
         if isinstance(errors, str) and fitted is not None and fitted.kinds == {errors}:
             errors = fitted.errors
-        choices = [action.name for action in self.actions if isinstance(action, Action)]
+            if isinstance(errors, dict):  # the new game may have lost an action
+                errors = {name: shock for name, shock in errors.items() if name in choices}
         return Shocks(errors, [action.name for action in self.actions], choices)
 
     @property

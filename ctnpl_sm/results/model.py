@@ -284,11 +284,3 @@ class Fit(NamedTuple):
 
     model: PseudoModel
     estimate: Estimate
-
-    def require_plain(self, what: str) -> None:
-        """Refuse what would use the package's likelihood, if the fit maximised another."""
-        if override := self.estimate.settings.override:
-            raise NotImplementedError(
-                f"{what} cannot honour {override}, which this fit maximised in place of the game's own likelihood. "
-                "Use the standard errors, with conf_int, t_test and wald_test."
-            )

@@ -139,7 +139,7 @@ class Results(GenericLikelihoodModelResults):
 
         From snapshots, it is that of the other columns given those that only nature moves.
         """
-        self.as_fit.require_plain("llf_players")
+        self.estimate.require_plain("llf_players")
         choices = ChoiceProbabilities(self.model.game.primitives, self.estimate.index)
         nature = natures_part(self.model.likelihood, self.estimate.params, choices)
         return self.llf - nature * (self.model.sample.weight_scale or 1.0)
@@ -239,7 +239,7 @@ class Results(GenericLikelihoodModelResults):
 
     @cached_property
     def _profiles(self) -> Profiles:
-        self.as_fit.require_plain("A profile")
+        self.estimate.require_plain("A profile")
         return Profiles.of_estimate(self.model.likelihood, self.estimate)
 
     def conf_int(self, alpha: float = 0.05, cols: Parameters | None = None, method: str = "summary") -> pd.DataFrame:
@@ -359,7 +359,7 @@ class Results(GenericLikelihoodModelResults):
         statistic, pvalue : float
         df : int
         """
-        self.as_fit.require_plain("fit_test")
+        self.estimate.require_plain("fit_test")
         if not self.converged:
             raise ValueError("The fit did not converge, so there is no estimate to test. See results.notes.")
         with progress_line("fit_test"):
@@ -374,7 +374,7 @@ class Results(GenericLikelihoodModelResults):
 
     def _compared_with(self, other: "Results", test: str) -> tuple[Fit, Fit]:
         for results in (self, other):
-            results.as_fit.require_plain(test)
+            results.estimate.require_plain(test)
         return self.as_fit, other.as_fit
 
     def compare_lr_test(self, restricted: "Results") -> ChiSquareTest:
@@ -457,7 +457,6 @@ class Results(GenericLikelihoodModelResults):
         -------
         BootstrapResults
         """
-        self.as_fit.require_plain("The bootstrap")
         check_count("n", n, least=2)
         likelihood = self.model.likelihood
         if not self.converged:
@@ -541,7 +540,7 @@ class Results(GenericLikelihoodModelResults):
     @cached_property
     def npl_radius(self) -> float:
         """r(M Ψ_σ) of Proposition 5: plain NPL iteration converges to this fit only if it is below 1."""
-        self.as_fit.require_plain("npl_radius")
+        self.estimate.require_plain("npl_radius")
         point = self.model.point(self.estimate.params, self.estimate.free)
         return NPLJacobian(point, observed=False).radius()
 

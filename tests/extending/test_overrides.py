@@ -133,6 +133,7 @@ def test_what_cannot_honour_an_override_refuses_by_name_even_from_a_file():
     for fit in (results, reloaded(results)):
         for attempt in (
             fit.bootstrap,
+            fit.counterfactual({"entry.Intercept": -1.0}).bootstrap,
             fit.fit_test,
             lambda fit=fit: fit.profile("profit.size"),
             lambda fit=fit: fit.conf_int(method="profile"),

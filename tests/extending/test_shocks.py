@@ -170,6 +170,8 @@ def test_an_estimated_scale_is_recovered_saved_and_kept_by_a_new_game():
     again = reloaded(results)
     pd.testing.assert_frame_equal(again.equilibrium.values, results.equilibrium.values)
     pd.testing.assert_frame_equal(results.counterfactual(game=game()).after.ccp, results.equilibrium.ccp, atol=1e-8)
+    no_exit = ct.solve(game(reversible=False), results.params.drop("s"))
+    pd.testing.assert_frame_equal(results.counterfactual(game=game(reversible=False)).after.ccp, no_exit.ccp, atol=1e-8)
 
 
 def test_a_saved_fit_keeps_its_estimates_and_asks_for_the_code_of_a_subclass():

@@ -161,6 +161,7 @@ def draw_estimates(
     progress: bool,
 ) -> list[Drawn | str]:
     """Refit on n samples, simulated from an equilibrium or else resampled. A failed draw gives its reason."""
+    estimate.require_plain("The bootstrap")
     base = np.where(estimate.free, likelihood.default_params, estimate.params)
     names = [name for name in likelihood.game.about.ladders if _came_from_sample(likelihood, name)]
     ladders = {name: ladder_rates(likelihood, name, refit=equilibrium is None) for name in names}
