@@ -59,7 +59,7 @@ def test_firms_act_on_news_and_not_before():
         {"FC": 0.0}, statistics=FIRMS, start=3, until=pd.Timedelta(days=6 * 365.25), known=1
     )
     path = change.paths(np.arange(0, 12.1, 0.25)).loc["firms", "change"]
-    assert (path[:1].abs() < 1e-10).all()
+    assert (path.loc[:1].abs() < 1e-10).all()
     assert path[3] > 0.1
     assert 3 < path.idxmax() < 6
     assert change.dates == pytest.approx({"announced": 1, "starts": 3, "ends": 6})
