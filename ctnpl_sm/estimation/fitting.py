@@ -285,7 +285,8 @@ def _npl_covariance(
     if clusters is not None:
         label += f", {options.cluster_label}"
     else:
-        label += ", with observed derivatives" * observed + ", by market" * by_market
+        label += ", with observed derivatives" if observed else ""
+        label += ", by market" if by_market else ""
     return label, compute, steps is None
 
 

@@ -107,21 +107,26 @@ def estimate_override(
 
 
 def _refuse_what_cannot_be_honoured(override: Override, grid: Grid, options: FitOptions) -> None:
-    refusals = {
-        "n_starts. Try other start_params": options.n_starts > 1,
-        "intervals='profile'. Its intervals are Wald's": options.intervals == "profile",
-        f"cov_type={options.cov_type!r}. Use the default": options.cov_type in ("prop2", "prop3"),
-        "the error of a ladder that was fitted to data. Estimate the ladder's rates in the game, with ct.Rate": len(
-            error_root(grid.likelihood.game.compiled)
-        ),
-    }
-    for what, applies in refusals.items():
-        if applies:
-            raise SpecificationError(f"A fit of {override.name} cannot take {what}.")
+    refusal = f"A fit of {override.name} cannot take"
+    if options.n_starts > 1:
+        raise SpecificationError(f"{refusal} n_starts. Try other start_params.")
+    if options.intervals == "profile":
+        raise SpecificationError(f"{refusal} intervals='profile'. Its intervals are Wald's.")
+    if options.cov_type in ("prop2", "prop3"):
+        raise SpecificationError(f"{refusal} cov_type={options.cov_type!r}. Use the default.")
+    if len(error_root(grid.likelihood.game.compiled)):
+        raise SpecificationError(
+            f"{refusal} the error of a ladder that was fitted to data. Estimate the ladder's rates in the game, with "
+            "ct.Rate."
+        )
 
 
 def _starting_point(override: Override, problem: Problem, first: Start, guess: Array | None) -> UsersPseudoLikelihood:
-    """Start from the first stage if the path from it matters, and otherwise from the plain estimate's branch."""
+    """Start from a fit without the override.
+
+    Fixed steps and plain iteration must begin at the first stage's beliefs, so for them that fit takes one step.
+    Otherwise it is the full search, which also chooses the branch of equilibria.
+    """
     settings = problem.settings
     if settings.steps is not None or settings.method == "iterate":
         plain = find(problem.with_settings(steps=1), first, guess).best
