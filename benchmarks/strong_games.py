@@ -62,10 +62,10 @@ def timed_fit(build_model):
     check, row = search._check_branch, {"check": 0.0, "gain": 0.0}  # noqa: SLF001
 
     def timed_check(outcome, *args):
-        began, before = time.perf_counter(), outcome.best.run.llf
+        began, before = time.perf_counter(), outcome.best.llf
         check(outcome, *args)
         row["check"] += time.perf_counter() - began
-        row["gain"] = max(outcome.best.run.llf, outcome.peak.llf if outcome.peak else before) - before
+        row["gain"] = max(outcome.best.llf, outcome.peak.llf if outcome.peak else before) - before
 
     with mock.patch.object(search, "_check_branch", timed_check), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -16,8 +16,8 @@ from ctnpl_sm.equilibrium.market_structure import firm_columns
 from ctnpl_sm.exceptions import check_count, check_option
 from ctnpl_sm.games.compiling.expressions import Rows, evaluate
 from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.results.counterfactuals.counterfactual import Counterfactual
-from ctnpl_sm.results.results import Results
+from ctnpl_sm.models.results import Results
+from ctnpl_sm.results.counterfactual import Counterfactual
 from ctnpl_sm.results.tables.goodness_of_fit import hazard_table, mean_over_time
 
 if TYPE_CHECKING:
@@ -80,12 +80,9 @@ def hazards(
     if action is not None:
         check_option("action", action, game.action_names)
     fitted = source.as_fit if isinstance(source, Results) else None
-    hidden = () if fitted is None else fitted.model.sample.hidden
-    by = (
-        next(name for name in (*table.names, *hidden) if name not in hidden or len(hidden) == len(table.names))
-        if by is None
-        else by
-    )
+    if by is None:
+        seen = table.names if fitted is None else fitted.sample.seen(table.names)
+        by = (seen or table.names)[0]
     named = by in table.names or by in table.covariates
     level = table.variable(by) if named else evaluate(by, Rows.every(table), "by=")
     if level.dtype.kind != "O" and len(np.unique(level)) > (100 if not table.covariates or by in table.names else 12):

@@ -24,9 +24,13 @@ TIERS = [
     ["panels"],
     ["likelihoods"],
     ["estimation"],
+    ["forecasts"],
+    ["files"],
+    ["unlisted"],
+    ["builders"],
     ["results"],
     ["models"],
-    ["experiments", "plots"],
+    ["experiments", "plots", "structure"],
 ]
 
 
@@ -59,8 +63,8 @@ def test_imports_point_one_way():
 def test_one_place_tells_continuous_from_discrete_time():
     pattern = re.compile(r"isinstance\([\w.]+, (Game|DiscreteTimeGame)\)|\.transitions (is|or) |one_mover")
     found = {file.name for file in PACKAGE.rglob("*.py") if pattern.search(file.read_text(encoding="utf-8"))}
-    # The game checks its constructor's argument, lists what never moves, and is saved.
-    assert found == {"timing.py", "discrete.py", "base.py", "format.py"}
+    # The game checks its constructor's argument, lists what never moves, and is saved and restored.
+    assert found == {"timing.py", "discrete.py", "base.py", "games.py", "anonymous.py", "recipe.py"}
 
 
 def test_no_folder_is_crowded():

@@ -17,8 +17,9 @@ from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.markov.graph import closed_classes
-from ctnpl_sm.markov.long_run import long_run_distribution, waiting_times
+from ctnpl_sm.markov.long_run import long_run_distribution, time_on_the_way, waiting_times
 from ctnpl_sm.markov.sampling import RowSampler, sample_jumps
 
 MAX_DENSE_STATES = 6_000
@@ -155,6 +156,7 @@ class BaseEquilibrium(ABC):
     @cached_property
     def steady_state(self) -> Array:
         """The long-run distribution, from a sample's `mix`; or else with markets and classes weighted equally."""
+        self.game.table.require(Task.STEADY_STATE)
         table = self.game.table
         if self.mix is not None:  # a trace of weight everywhere gives a steady state to markets outside the sample too
             return long_run_distribution(self.generator, self.mix + _TRACE / table.n_states) / (1 + _TRACE)
@@ -173,6 +175,16 @@ class BaseEquilibrium(ABC):
         """Whether a market's long run depends on its first state, as it does if a column never changes."""
         return self.n_closed_classes > self.game.table.n_blocks
 
+    def move_weights(self) -> Array:
+        """Return weights with which to average over the moves: the steady state of the states in which they are made.
+
+        An action that is never available in the steady state is weighted by the time spent on the way there.
+        """
+        p = self.game.primitives
+        weight = self.steady_state[p.move_origin]
+        lasts = (np.bincount(p.move_action, weight) > 0)[p.move_action]
+        return weight if lasts.all() else np.where(lasts, weight, time_on_the_way(self.generator)[p.move_origin])
+
     def _by_market(self, distribution: Array) -> Array:
         """Make a distribution conditional on the block."""
         blocks = distribution.reshape(self.game.table.n_blocks, -1)
@@ -190,6 +202,7 @@ class BaseEquilibrium(ABC):
         are many. A fit's has the sample's mix of them. Any other weights them equally, with a warning; see
         `long_run_distribution`.
         """
+        self.game.table.require(Task.STEADY_STATE)
         n_classes = -(-self.n_closed_classes // self.game.table.n_blocks)
         if n_classes > 1 and self.mix is None:
             warn(
@@ -212,6 +225,7 @@ class BaseEquilibrium(ABC):
         -------
         Series
         """
+        self.game.table.require(Task.STEADY_STATE)
         table = self.game.table
         return self._label(long_run_distribution(self.generator, table.collapse(read_distribution(table, initial))))
 
@@ -230,6 +244,7 @@ class BaseEquilibrium(ABC):
         DataFrame
             By state and player.
         """
+        self.game.table.require(Task.WHOLE_CHAIN, "table of durations")
         times = [waiting_times(*self._without(i)) for i in range(len(self.game.players))]
         return self.game.table.label(np.column_stack(times), pd.Index(self.game.players, name="player"))
 
@@ -244,6 +259,7 @@ class BaseEquilibrium(ABC):
         -------
         DataFrame
         """
+        self.game.table.require(Task.WHOLE_CHAIN, "transition matrix")
         n_states, table = self.game.n_states, self.game.table
         check_memory(
             24.0 * len(table.rows) * n_states, "P(Δ) for every market", "Use results.predict.", SpecificationError
@@ -270,7 +286,7 @@ class BaseEquilibrium(ABC):
     def _check_usual_starts(self, weights: Array) -> None:
         """Warn if markets would start where no player has a move left."""
         p, size = self.game.primitives, self.game.table.n_local
-        can_move = np.bincount(p.move_origin[p.move_edge >= 0] % size, minlength=size) > 0
+        can_move = np.bincount(p.move_origin[p.edges.of_move >= 0] % size, minlength=size) > 0
         if weights.reshape(-1, size)[:, can_move].sum() < 1e-9 * weights.sum():
             warn(ALL_OVER, InferenceWarning)
 

@@ -14,6 +14,7 @@ from ctnpl_sm._typing import Array, Initial, Seed, Sparse, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import check_count, check_positive
+from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.markov.linear.resolvent import DENSE_STATES, Resolvent
 from ctnpl_sm.markov.sampling import sample_steps
 from ctnpl_sm.markov.uniformization import means_over_time, propagate
@@ -55,6 +56,7 @@ class Equilibrium(BaseEquilibrium):
     @property
     def intensity_matrix(self) -> Sparse:
         """Q, sparse, with rows and columns in the order of the tables' rows."""
+        self.game.table.require(Task.WHOLE_CHAIN, "intensity matrix")
         table, entries = self.game.table, self.generator[self.game.table.rows].tocoo()
         column = entries.row // table.n_local * table.n_local + entries.col % table.n_local
         return sparse.csr_array((entries.data, (entries.row, column)), shape=(len(table.rows),) * 2)
@@ -65,13 +67,14 @@ class Equilibrium(BaseEquilibrium):
 
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
         """Take rows of exp(tQ) @ batch, or of its transpose's."""
+        self.game.table.require(Task.WHOLE_CHAIN, "exact chances of a later snapshot")
         return propagate(self.generator.T if forward else self.generator, batch, rows, times)
 
     def _without(self, player: int) -> tuple[Sparse, Array]:
         p = self.game.primitives
         own = self.moves.by_edge @ (self.move_hazards * p.move_firms * (p.move_player == player))
         rest = self.moves.by_edge @ (self.move_hazards * p.move_firms * (p.move_player != player))
-        return p.graph.generator(rest + p.jumps_by_edge @ p.jump_rates(self.theta)), p.graph.leaving @ own
+        return p.graph.generator(rest + p.edges.sum_of_jumps @ p.jump_rates(self.theta)), p.graph.leaving @ own
 
     @property
     def _top_rate(self) -> float:
@@ -155,7 +158,7 @@ class Equilibrium(BaseEquilibrium):
         starts, number = self._draw_starts(n_markets, initial, rng, first)
         market, time = np.repeat(np.arange(n_markets), n_periods), np.tile(np.arange(n_periods) * delta, n_markets)
         table = self.game.table
-        if table.is_whole and table.n_states <= DENSE_STATES and table.n_blocks == 1 and table.timeline is None:
+        if table.allows(Task.WHOLE_CHAIN) and table.n_states <= DENSE_STATES and table.n_blocks == 1:
             state = sample_steps(self._transition_matrix(delta), starts, n_periods - 1, rng).ravel()
         else:
             check_volume(self.game, n_markets, 1 + self._top_rate * time[-1])

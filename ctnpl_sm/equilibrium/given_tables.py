@@ -9,10 +9,11 @@ import pandas as pd
 from ctnpl_sm._reading.frames import Source, as_frame
 from ctnpl_sm._reading.levels import MISSING, read_levels
 from ctnpl_sm._typing import Array, Initial, Key
-from ctnpl_sm.equilibrium.operator.choices import chance_of_acting, to_index
+from ctnpl_sm.equilibrium.operator.efforts import link_of
 from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, listing
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.table import StateTable, plain
+from ctnpl_sm.games.states.tasks import Task
 
 
 def _locate(table: StateTable, labels: pd.Index) -> Array:
@@ -39,12 +40,9 @@ def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
             raise SpecificationError(f"The ccp table lacks the (player, action) columns {listing(lacking)}.")
         ccp = ccp[list(columns)]
     values = ccp.to_numpy(dtype=float, na_value=np.nan)
-    table, out = game.table, np.empty((game.table.n_states, len(columns)))
-    if table.timeline is not None and "date" in ccp.index.names:
-        raise SpecificationError(
-            "A table by date shows only the expectations that came true, and beliefs need them all. Pass the "
-            "equilibrium itself, or a table without dates."
-        )
+    table = game.table
+    if "date" in ccp.index.names:
+        table.require(Task.BELIEFS_BY_DATE)
     if not ccp.index.is_(table.index):
         row = _locate(table, ccp.index)
         # A table of one market's states serves for all.
@@ -58,20 +56,16 @@ def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
                 "exactly one."
             )
         values = np.resize(values[np.argsort(row)[-len(found) :]], (len(table.rows), len(columns)))
-    out[table.rows] = values
-    if table.timeline is not None:  # the same at every date
-        out = out.reshape(table.n_blocks, -1)[table.timeline.path].reshape(out.shape)
-    return out
+    return table.from_rows(values)
 
 
 def read_ccp(game: BaseGame, ccp: pd.DataFrame) -> Array:
     """Turn a table of choice probabilities into an index. An exact 0 or 1 is moved just inside."""
-    game.require_listed("A table of choice probabilities", "Pass the equilibrium itself.")
     p = game.primitives
     probability = _ccp_array(game, ccp).reshape(p.n_states, p.n_players, -1)[
         p.move_origin, p.move_player, p.move_action
     ]
-    valid = (probability >= 0) & (probability < np.inf) & (chance_of_acting(p, probability) <= 1 + 1e-9)
+    valid = (probability >= 0) & (probability < np.inf) & (link_of(p).chance_of_acting(probability) <= 1 + 1e-9)
     if not valid.all():
         move = int(valid.argmin())
         raise SpecificationError(
@@ -79,7 +73,7 @@ def read_ccp(game: BaseGame, ccp: pd.DataFrame) -> Array:
             f"{probability[move]} in state ({game.table.describe(p.move_origin[move])}). Probabilities "
             "cannot be negative or missing, and a player's cannot sum to more than 1."
         )
-    return to_index(p, np.where(probability > 0, probability, 1e-15))
+    return link_of(p).index_of(np.where(probability > 0, probability, 1e-15))
 
 
 def as_rows(initial: Initial) -> pd.DataFrame:

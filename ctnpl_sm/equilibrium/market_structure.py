@@ -10,6 +10,7 @@ from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, listing, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.long_run import long_run_distribution
 
@@ -79,7 +80,7 @@ def exact_structure(
     equilibrium: BaseEquilibrium, kinds: Mapping[str, str], delta: float, start: Array | None
 ) -> pd.Series:
     """Sum over all pairs of states a time `delta` apart, in the long run from a distribution over the table's rows."""
-    equilibrium.game.require_listed("Exact market structure", "Pass a simulated panel.")
+    equilibrium.game.table.require(Task.MARKET_STRUCTURE)
     table, firms = equilibrium.game.table, list(kinds)
     active = activity(table, firms)
     size = table.n_local
@@ -88,8 +89,8 @@ def exact_structure(
             f"Exact turnover sums over all pairs of {size:,} states; the limit is {_MAX_STATES:,} "
             "states. Pass a large simulated panel instead."
         )
-    if start is None or table.timeline is not None:
-        _ = equilibrium.stationary_distribution  # for its warning of several closed classes, or its refusal
+    if start is None:
+        _ = equilibrium.stationary_distribution  # for its warning of several closed classes
     shares = equilibrium.as_recorded(
         equilibrium.steady_state
         if start is None

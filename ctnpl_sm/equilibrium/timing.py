@@ -1,4 +1,9 @@
-"""How time passes in a game: continuously, by periods or along a calendar. Nothing else asks if it is discrete."""
+"""How time passes in a game, and what follows from that for its values, its data and its search.
+
+`Timing` is for a listed, stationary game in continuous time. Any other kind of game overrides what differs.
+"""
+
+from functools import singledispatch
 
 import numpy as np
 import pandas as pd
@@ -6,8 +11,6 @@ import pandas as pd
 from ctnpl_sm._typing import Array, Sparse, Times
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.dynamics import (
-    CalendarDynamics,
-    CalendarSeatDynamics,
     ContinuousDynamics,
     DiscreteDynamics,
     Dynamics,
@@ -15,15 +18,16 @@ from ctnpl_sm.equilibrium.operator.dynamics import (
     options_against_staying,
 )
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.equilibrium.operator.projection import ProjectedDynamics
-from ctnpl_sm.games.arrays.primitives import rows_matrix
+from ctnpl_sm.equilibrium.operator.listed import ListedSystem
+from ctnpl_sm.equilibrium.operator.system import ValueSystem
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.dated.calendar import describe_schedule
 from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.games.states.schedule import number_rows
-from ctnpl_sm.markov.graph import Graph, indicator
-from ctnpl_sm.markov.piecewise import PiecewiseProbabilities
+from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.markov.graph import Graph, indicator, rows_matrix
+from ctnpl_sm.markov.linear.resolvent import Resolvent
+from ctnpl_sm.markov.pairs import Probabilities, distinct_pairs
 from ctnpl_sm.markov.sampling import RowSampler
+from ctnpl_sm.markov.uniformization import max_rate_gap
 
 
 class PeriodChain:
@@ -70,19 +74,70 @@ class Timing:
         Whether data show the turns at which a player stays.
     notes : tuple of str
         What a summary has to say of the timing.
+    drift_advice : str
+        What to tell a user whose data have too many moves in some periods and too few in others.
+    impossible : str
+        How to say that the game cannot make an observation.
+    has_constant_hazards : bool
+        Whether a market's hazards stay the same until its state changes.
+    shares_sweeps : bool
+        Whether all the snapshots that leave one state share one series for their probabilities.
+    has_sparse_values : bool
+        Whether a large game's valuation is sparse work, on the kernels' own threads and not on those of BLAS.
+    wrong_branch_shows : bool
+        Whether a fit on a wrong branch of equilibria can be expected to show some sign of that.
+    most_moves_checked : int
+        The size of the largest game whose fit checks its branch of equilibria unasked.
     """
 
-    kind, rates_blend, shows_stays = "Game", True, False
+    kind = "Game"
+    rates_blend = True
+    shows_stays = False
     samplings: tuple[str, ...] = ("snapshots", "events")
     notes: tuple[str, ...] = ()
+    drift_advice = "A stationary game is biased where markets grow or rules change: give what changes in a Calendar."
+    impossible = "which the game makes impossible"
+    has_constant_hazards = True
+    shares_sweeps = True
+    has_sparse_values = True
+    wrong_branch_shows = True
+    most_moves_checked = 50_000
 
     def __init__(self, game: BaseGame) -> None:
         self.game, self.transitions = game, game.transitions or {}
 
     def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
         """Set up the valuation at some beliefs."""
-        kind = ContinuousDynamics if self.game.primitives.linked is None else SeatDynamics
+        kind = ContinuousDynamics if self.game.primitives.seats.pattern is None else SeatDynamics
         return kind(self.game, params, choices)
+
+    def value_system(self, dynamics: Dynamics, discount: Array) -> ValueSystem:
+        """Prepare to solve for the values under some dynamics."""
+        return ListedSystem(dynamics, discount)
+
+    def require_values(self) -> None:
+        """Refuse a game that cannot be valued as it stands."""
+
+    @property
+    def independent_blocks(self) -> tuple[Array, int]:
+        """Each move's part of the game, and the number of parts. No part's equilibrium depends on another's."""
+        return self.game.primitives.move_block, self.game.primitives.n_blocks
+
+    @property
+    def needs_present_values(self) -> bool:
+        """Whether a first stage needs the payoffs' present values, since the payoffs next to a move say too little."""
+        return False
+
+    def discounted_chance(self, is_marked: Array, start: Array, params: Array, choices: ChoiceProbabilities) -> float:
+        """Return E exp(−ρ τ), where τ is the time that markets take from a distribution of rows to a marked state."""
+        p = self.game.primitives
+        table = self.game.table
+        discount = float(p.discount_rates(params).min())
+        # With the marked states made absorbing, that is their discounted share of all time.
+        rates = EdgeRates(params, choices).rates * ~is_marked[p.graph.origin]
+        resolvent = Resolvent(p.graph.generator(rates), discount, p.graph.plan)
+        at_the_end = table.at_times(table.rows, np.full(len(table.rows), np.inf))
+        return float(start @ resolvent.solve(discount * is_marked[:, None])[at_the_end, 0])
 
     def chain(self, params: Array, choices: ChoiceProbabilities) -> EdgeRates | PeriodChain:
         """Give a continuous-time chain whose steady state is the game's."""
@@ -117,6 +172,29 @@ class Timing:
         """Tell which pairs of a panel's states some of the game's edges can join, between their two times."""
         return graph.reachable(origin, target)
 
+    @property
+    def longest_series(self) -> float:
+        """The largest product of a rate and a gap for which a snapshot's probability can be computed."""
+        return max_rate_gap(self.game.n_states)
+
+    def pairs_on(
+        self, graph: Graph, origin: Array, target: Array, gap: Array, times: Times
+    ) -> tuple[Probabilities, Array]:
+        """Return the distinct transitions of a chain that has the game's blocks, and each observation's among them."""
+        return distinct_pairs(graph, origin, target, gap)
+
+    def snapshot_pairs(self, origin: Array, target: Array, gap: Array, times: Times) -> tuple[Probabilities, Array]:
+        """Return the distinct transitions between the game's own states, and each observation's among them."""
+        return self.pairs_on(self.game.primitives.graph, origin, target, gap, times)
+
+    def at_events(self, origin: Array, target: Array, times: Times) -> tuple[Array, Array]:
+        """Return the states just before and just after the events that end some spells."""
+        return origin, target
+
+    def time_at_risk(self, origin: Array, gap: Array, times: Times) -> tuple[Array, Array, Array] | None:
+        """Return the spells' time in each state as the arrays of a CSR matrix, or None if each has only its origin."""
+        return None
+
     def describe_blocks(self) -> list[str]:
         """Say what differs by market or by date, for a summary."""
         table = self.game.table
@@ -128,10 +206,10 @@ class Timing:
     def describe_known(self) -> str:
         """Say what is taken as known, for a summary."""
         p = self.game.primitives
-        parts = [f"discount rate {_span(p.discount[known])}"] if (known := p.discount_param < 0).any() else []
-        if (known := p.move_rate_param[self.playing] < 0).any() and len(p.efforts) < p.n_moves:
-            parts.append(f"move rate {_span(p.move_rate[self.playing][known])}")
-        if len(rates := pd.unique(p.jump_rate[p.jump_rate_param < 0])):
+        parts = [f"discount rate {_span(p.discount.known[known])}"] if (known := p.discount.param < 0).any() else []
+        if (known := p.turns.param[self.playing] < 0).any() and p.shocks.by_action:
+            parts.append(f"move rate {_span(p.turns.known[self.playing][known])}")
+        if len(rates := pd.unique(p.jumps.rate.known[p.jumps.rate.param < 0])):
             parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else _span(rates)))
         text = f"Known rates: {'; '.join(parts) or 'none'}."
         for name, error in self.game.about.ladders.items():
@@ -183,67 +261,19 @@ class DiscreteTiming(Timing):
 
     def describe_known(self) -> str:
         """Say what is taken as known, for a summary."""
-        return f"Known: discount factor {_span(1 / (1 + self.game.primitives.discount))}; nature's transition matrices."
+        factors = 1 / (1 + self.game.primitives.discount.known)
+        return f"Known: discount factor {_span(factors)}; nature's transition matrices."
 
 
-class CalendarTiming(Timing):
-    """Continuous time along a calendar, cut into steps."""
-
-    def __init__(self, game: BaseGame) -> None:
-        super().__init__(game)
-        assert game.table.timeline is not None
-        self.timeline = game.table.timeline
-
-    def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
-        """Set up the valuation at some beliefs."""
-        kind = CalendarDynamics if self.game.primitives.linked is None else CalendarSeatDynamics
-        return kind(self.game, params, choices)
-
-    @property
-    def playing(self) -> Array:
-        """The seats before any deadline."""
-        return np.repeat(~self.timeline.is_ended, self.game.primitives.n_seats // self.timeline.n_blocks)
-
-    def reachable(self, graph: Graph, origin: Array, target: Array, times: Times) -> Array:
-        """Allow for moves that are open only at some dates."""
-        size, timeline = self.game.n_states, self.timeline
-        counts = np.bincount(graph.origin // size, minlength=timeline.n_blocks)[~timeline.is_ended]
-        possible = graph.overlaid.reachable(origin % size, target % size)
-        if times is not None and counts.min() < graph.overlaid.n_edges and possible.any():
-            start, end = (timeline.dates(x[possible]) for x in times)
-            stretch, first = number_rows(origin[possible] // size, start, end)
-            pieces = timeline.pieces(origin[possible][first] // size, start[first], end[first])
-            rates = np.full(graph.n_edges, 1 / max(np.diff(graph.starts).max(), 1))
-            pieces = pieces._replace(length=np.ones(len(pieces.length)))
-            pairs = PiecewiseProbabilities(graph, origin[possible], target[possible], stretch, pieces)
-            possible[possible] = np.isfinite(pairs.log_probabilities(rates))
-        return possible
-
-    def describe_blocks(self) -> list[str]:
-        """Repeat what firms foresee of each calendar."""
-        return [text for one in self.timeline.spans.schedules if (text := describe_schedule(one))]
-
-
-class ProjectedTiming(Timing):
-    """Continuous time, on only some of a game's states."""
-
-    def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
-        """Set up the valuation at some beliefs."""
-        return ProjectedDynamics(self.game, params, choices)
-
-    def reachable(self, graph: Graph, origin: Array, target: Array, times: Times) -> Array:
-        """Tell which pairs have a corridor."""
-        assert self.game.table.corridors is not None
-        return self.game.table.corridors.find(origin, target) >= 0
+@singledispatch
+def timing_for(table: StateTable, game: BaseGame) -> Timing:
+    """Return the timing of a continuous-time game. Each further kind of table registers its own."""
+    return Timing(game)
 
 
 def timing_of(game: BaseGame) -> Timing:
-    """Give a game's timing."""
-    if isinstance(game, DiscreteTimeGame):
-        return DiscreteTiming(game)
-    if not game.table.is_whole:
-        return ProjectedTiming(game)
-    return Timing(game) if game.table.timeline is None else CalendarTiming(game)
+    """Return a game's timing."""
+    return DiscreteTiming(game) if isinstance(game, DiscreteTimeGame) else timing_for(game.table, game)
 
 
 def _span(values: Array) -> str:

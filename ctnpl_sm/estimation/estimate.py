@@ -1,6 +1,8 @@
 """What a fit found, as plain data: all that results need besides the model."""
 
+import dataclasses
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,8 @@ from scipy import stats
 
 from ctnpl_sm._typing import Array, Seed
 from ctnpl_sm.estimation.curves import profile_limits, profile_statistic
+
+Note: TypeAlias = tuple[str, type[Warning] | None]  # a text for the summary, and its warning's class if it is one
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,16 @@ class FittedSample:
     last_slopes: Array | None = None
     type_shares: Array | None = None
     has_starts: bool = True
+
+    def without_errors(self) -> "FittedSample":
+        """Return the same with the standard errors of its shares unknown."""
+        if self.type_shares is None:
+            return self
+        return dataclasses.replace(self, type_shares=self.type_shares * [1.0, np.nan])
+
+    def without_starts(self, mix: Array) -> "FittedSample":
+        """Return only what tells of no single market, with a mix of markets in place of their last states."""
+        return FittedSample(mix, type_shares=self.type_shares, has_starts=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,52 +1,18 @@
-"""What a fit keeps of its sample: where the markets ended, where they spent their time, and their hidden types."""
+"""What a fit keeps of its sample: where the markets ended, and where they spent their time."""
 
-import dataclasses
-from collections.abc import Sequence
+from functools import singledispatch
 
 import numpy as np
-import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.estimation.estimate import FittedSample
-from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.likelihoods.base import MANY_MARKETS, Likelihood
-from ctnpl_sm.likelihoods.latent.base import LatentLikelihood, Posterior
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.estimation.objectives import PseudoLikelihood
+from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.panels.panel import Panel
 
-_STEP = 1e-6
 
-
-def hidden_kinds(table: StateTable, hidden: Sequence[str]) -> tuple[Array, pd.Index]:
-    """Number each state's combination of hidden levels, and label the combinations."""
-    if not hidden:
-        raise AttributeError("This fit has no hidden column. Name one in the model's hidden=.")
-    codes, labels = pd.MultiIndex.from_arrays([table.codes[name] for name in hidden]).factorize(sort=True)
-    levels = [pd.Index(table.levels[name][labels.get_level_values(n)], name=name) for n, name in enumerate(hidden)]
-    return codes, levels[0] if len(hidden) == 1 else pd.MultiIndex.from_arrays(levels)
-
-
-def posterior_by_row(likelihood: LatentLikelihood, found: Posterior, kind: Array) -> tuple[Array, Array, Array]:
-    """Give each row's posterior, market and time; or only each market's first, if the hidden columns are fixed."""
-    panel, (market, state), size = likelihood.panel, likelihood.first_states, kind.max() + 1
-
-    def table(row: Array, state: Array, chance: Array) -> Array:
-        return np.bincount(row * size + kind[state], chance, (row.max() + 1) * size).reshape(-1, size)
-
-    chances = table(np.unique(market, return_inverse=True)[1], state, found.first)
-    first = chances, panel.market[panel.first], panel.starts[panel.first]
-    if set(likelihood.hidden) <= set(likelihood.game.fixed_columns):
-        return first
-    own = panel.gap[panel.first] > 0  # a lagged first row is no row of its own
-    rest = table(found.observation, found.state, found.chance), panel.market, panel.ends
-    chances, market, times = (np.concatenate([head[own], tail]) for head, tail in zip(first, rest, strict=True))
-    order = np.argsort(market, kind="stable")
-    return chances[order], market[order], times[order]
-
-
-def _market_weights(panel: Panel) -> Array:
+def market_weights(panel: Panel) -> Array:
+    """Return each market's weight, which is 0 if it has no observation."""
     weight = np.zeros(len(panel.traits.labels))
     weight[panel.market] = 1.0 if panel.weight is None else panel.weight
     return weight
@@ -56,35 +22,19 @@ def last_shares(likelihood: Likelihood, market: Array, state: Array, chance: Arr
     """Turn a list of markets' last states into their distribution over the rows of the game's tables."""
     table, panel = likelihood.game.table, likelihood.panel
     state = table.row_of(state, panel.traits.labels, market)
-    shares = np.bincount(state, _market_weights(panel)[market] * chance, len(table.rows))
+    shares = np.bincount(state, market_weights(panel)[market] * chance, len(table.rows))
     return shares / shares.sum()
 
 
+@singledispatch
+def summary_for(
+    likelihood: Likelihood, point: PseudoLikelihood, clusters: Array | None, has_errors: bool
+) -> FittedSample:
+    """Return where the markets ended and spent their time. Another kind of likelihood may register a fuller summary."""
+    last_states = last_shares(likelihood, *likelihood.last_states(point.params, point.choices))
+    return FittedSample(last_states, likelihood.completed(point.params, point.choices).exposure)
+
+
 def summarize_sample(point: PseudoLikelihood, clusters: Array | None, has_errors: bool) -> FittedSample:
-    """Reduce the sample at the estimates. A type's share errs with the estimates and with the draw of markets."""
-    likelihood, at = point.likelihood, (point.params, point.choices)
-    kept = FittedSample(last_shares(likelihood, *likelihood.last_states(*at)), likelihood.completed(*at).exposure)
-    if not isinstance(likelihood, LatentLikelihood) or not likelihood.hidden:
-        return kept
-    kind, units = hidden_kinds(likelihood.game.table, likelihood.hidden)[0], likelihood.units
-    chances, market, _ = posterior_by_row(likelihood, likelihood.posterior(*at), kind)
-    weight = _market_weights(likelihood.panel)[market]
-    weight /= weight.sum()
-    shares = weight @ chances
-    if not has_errors:
-        return dataclasses.replace(kept, type_shares=np.column_stack([shares, np.nan * shares]))
-    full, moved = FullLikelihood(point, tolerance=1e-7), []
-    for step in _STEP * point.unit_steps.T:
-        choices = ChoiceProbabilities(point.choices.primitives, point.choices.index + full.path @ step)
-        found = likelihood.posterior(point.coordinates.params(point.z + step), choices)
-        last = last_shares(likelihood, *found.at_the_end(likelihood.panel))
-        moved.append(np.append(weight @ posterior_by_row(likelihood, found, kind)[0] - shares, last - kept.last_states))
-    slopes, last_slopes = np.split(np.column_stack(moved) @ np.linalg.inv(_STEP * point.unit_steps), [len(shares)])
-    influence = likelihood.loadings @ (full.scores @ np.linalg.solve(full.outer_products, slopes.T))
-    influence *= likelihood.weights[:, None]
-    if likelihood.panel.sample.n_markets >= MANY_MARKETS:
-        cluster = np.arange(len(units.traits.labels)) if clusters is None else clusters
-        influence = indicator(cluster[units.market], cluster.max() + 1) @ influence
-        influence += indicator(cluster[market], cluster.max() + 1, weight) @ (chances - shares)
-    type_shares = np.column_stack([shares, np.linalg.norm(influence, axis=0)])
-    return dataclasses.replace(kept, last_slopes=last_slopes @ np.linalg.pinv(point.jacobian), type_shares=type_shares)
+    """Reduce the sample, at the estimates, to what results need of it once its rows are gone."""
+    return summary_for(point.likelihood, point, clusters, has_errors)

@@ -116,8 +116,13 @@ class Objective(ABC):
         return self.likelihood.total(self.evaluation)
 
     @property
-    def _width(self) -> int:
+    def _affordable_width(self) -> int:
+        """The number of columns by move that may be held at once."""
         return max(1, _CHUNK_ENTRIES // len(self.choices.index))
+
+    @property
+    def _width(self) -> int:
+        return self._affordable_width
 
     def _by_columns(self, function: Callable[[Array], Array], width: int | None = None) -> Array:
         """Apply a function to the identity, `width` columns at a time: by default a few, if the game is large."""
@@ -170,19 +175,21 @@ class Objective(ABC):
         Every tolerance and step limit is in this metric, so a regressor's units change nothing.
         """
         p, shapes = self.choices.primitives, np.empty((0, len(self.z)))
-        own, weights = self.jacobian[: p.n_params], self.choices.unit**-2 if len(p.efforts) else None
+        own = self.jacobian[: p.n_params]
+        unit = self.choices.unit
+        weights = unit**-2 if isinstance(unit, np.ndarray) else None
         if (payoffs := p.payoffs).curves:
             # A little of the slopes at the starts keeps a step's length where a term has stopped responding.
             slopes = [
                 2 * payoffs.relative_slopes(self.params),
-                0.1 * payoffs.relative_slopes(self.likelihood.default_params),
+                0.1 * payoffs.relative_slopes(self.likelihood.parameters.starts),
             ]
             shapes = np.vstack(slopes) @ self.jacobian[payoffs.shape]
         return (
             self._squares(weights) / len(self.choices.index)
             + own.T @ Moves(p, self.params).metric @ own
             + shapes.T @ shapes
-            + self.jacobian.T @ self.likelihood.side_metric @ self.jacobian
+            + self.jacobian.T @ self.likelihood.parameters.metric @ self.jacobian
         )
 
     @cached_property
@@ -229,7 +236,7 @@ class PseudoLikelihood(Objective):
 
     @property
     def _width(self) -> int:
-        return max(super()._width, len(self.z) * (self.response.valuation.blocks is not None))
+        return max(super()._width, len(self.z) * (self.response.valuation.system.blocks is not None))
 
     def _squares(self, weights: Array | None) -> Array:
         p = self.choices.primitives
@@ -257,7 +264,7 @@ class PseudoLikelihood(Objective):
         """The scores of `FullLikelihood`, to the accuracy of a standard error."""
         size, response = len(self.z) * len(self.choices.index), self.response
         # One sweep gives both kinds of score. With many markets, sweeps are not the cost.
-        if "scores" not in vars(self) and 8 * size <= _CHUNK_ENTRIES and response.valuation.blocks is None:
+        if "scores" not in vars(self) and 8 * size <= _CHUNK_ENTRIES and response.valuation.system.blocks is None:
             direct = self.push(np.eye(len(self.z)))
             parts = [direct, response.equilibrate(direct.copy(), tolerances.PATH)]
             if is_slow := self.likelihood.subsample is not None:  # more directions then cost far less than a new sweep
@@ -274,11 +281,8 @@ class PseudoLikelihood(Objective):
                 self.jacobian @ batch, response.equilibrate(self.push(batch), tolerances.PATH)
             )
 
-        # A large game's path is not held all at once; equilibrate shares four columns among its threads.
-        if response.primitives.projected is not None:  # its values take twice the room of an index
-            return self._by_columns(along, max(self._width // 2, 1))
-        is_whole = response.valuation.resolvent.is_direct or size <= _CHUNK_ENTRIES
-        return self._by_columns(along, len(self.z) if is_whole else 4)
+        # A large game's path is not held all at once.
+        return self._by_columns(along, response.valuation.system.batch_width(len(self.z), self._affordable_width))
 
     def stepped(self, step: Array) -> "PseudoLikelihood":
         """Evaluate after a long step, with the coefficients bent so that the index goes straight.

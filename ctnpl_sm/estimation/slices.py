@@ -16,6 +16,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import FitOptions, FittedSample, Settings
 from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
@@ -25,6 +26,7 @@ from ctnpl_sm.estimation.inference import covariance
 from ctnpl_sm.estimation.objectives import Coordinates, FullLikelihood, PseudoLikelihood
 from ctnpl_sm.estimation.search.npl_map import Anderson
 from ctnpl_sm.estimation.trust_region import is_valid
+from ctnpl_sm.games.arrays.selecting import sharing_arrays
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
 from ctnpl_sm.markov.uniformization import series_accuracy
@@ -64,13 +66,13 @@ def _runs(game: BaseGame) -> list[Array]:
 def pilot(likelihood: Likelihood, settings: Settings, options: FitOptions) -> Likelihood | None:
     """Give the likelihood of every few markets, if they are very many and the fit is NPL's default one."""
     game, table = likelihood.game, likelihood.game.table
-    if game.primitives.n_moves <= _MANY_MOVES or table.markets is None or table.timeline is not None:
+    if game.primitives.n_moves <= _MANY_MOVES or table.markets is None or timing_of(game).independent_blocks[1] == 1:
         return None
     is_usual = (settings.estimator, settings.start, settings.steps, settings.method) == ("NPL", "logit", None, "auto")
     is_usual &= settings.tol >= tolerances.EXACT and options.cov_type in ("sandwich", "cluster")
     is_usual &= options.n_starts == 1 and options.intervals == "auto"
     is_usual &= isinstance(likelihood, SeenLikelihood) and likelihood.panel.sample.scheme in ("snapshots", "events")
-    if not is_usual or not table.is_whole:
+    if not is_usual:
         return None
     panel, clusters = likelihood.panel, options.clusters
     if clusters is not None and covariance.ClusterSizes.of(panel, clusters[panel.market]).are_few:
@@ -97,7 +99,7 @@ class _Slices:
             report(f"first stage, block {blocks[0]:,} of {game.table.n_blocks:,}")
             own = game.compiled.take_blocks(blocks)
             if last is not None and last.table.n_blocks == len(blocks):
-                own = own._replace(table=last.table, primitives=own.primitives.sharing(last.primitives))
+                own = own._replace(table=last.table, primitives=sharing_arrays(own.primitives, last.primitives))
             likelihood, rows = _part(whole, blocks, last := game.of(own))
             # As in a fit of the whole, it is the data that choose among a market's equilibria.
             seen, moves = (
@@ -144,7 +146,7 @@ class _Ending:
 
 def carry(whole: Likelihood, params: Array, settings: Settings, options: FitOptions) -> Carried | None:
     """Iterate from a pilot's estimates, with one scoring step a pass; None unless that soon ends at a calm point."""
-    coordinates = Coordinates(whole.scales, options.base, options.free)
+    coordinates = Coordinates(whole.parameters.scales, options.base, options.free)
     slices, z = _Slices(whole, coordinates, params), coordinates.locate(params)
     beliefs, index, identity = slices.beliefs, slices.index, np.eye(len(z))
     slopes = np.empty((len(index), len(z)), np.float32)  # they only carry a step, which needs few digits

@@ -27,6 +27,7 @@ SCORES = 1e-5  # The same in the scores behind standard errors, where errors do 
 PATH = 1e-5  # The relative error allowed in the equilibrium's derivative, for standard errors.
 ROUGH = 3e-3  # The accuracy to which rival starts are run, since only the best is finished.
 SAME = 0.1  # Log likelihoods that differ by less, after rough runs, are one peak.
+PLATEAU = 1.0  # A climb that ends on a plateau outranks a peak only if its log likelihood is this much higher.
 # Checking the branch of equilibria
 STRONG = 0.5  # The r(Ψ_σ) from which equilibria may be several. In random games, wrong fixed points reached it.
 CALM = 0.8  # The r(Ψ_σ) above which a fit is checked though it shows no sign of a wrong branch.

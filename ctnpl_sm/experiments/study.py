@@ -20,7 +20,7 @@ from ctnpl_sm.experiments.checkpoint import Fits, open_checkpoint
 from ctnpl_sm.experiments.tables import MonteCarloResults
 from ctnpl_sm.models.estimators import NPL
 from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
-from ctnpl_sm.results.results import Results
+from ctnpl_sm.models.results import Results
 from ctnpl_sm.results.tables.escaping import NamedFrame
 
 _MODEL_OPTIONS = ("hidden", "initial", "observed", "sampled", "missing", "weights", "ties")

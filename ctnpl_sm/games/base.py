@@ -9,24 +9,21 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._runtime import usable_memory
 from ctnpl_sm._typing import Array, Params
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
-from ctnpl_sm.games.arrays.compiled import BYTES_A_DATED_SEAT, About, Compiled
+from ctnpl_sm.games.arrays.compiled import About, Compiled
 from ctnpl_sm.games.arrays.ladder_rates import Factors, jump_factors
 from ctnpl_sm.games.arrays.nonlinear import names_in
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN
-from ctnpl_sm.games.compiling.compile import Recipe, refuse_complaints
-from ctnpl_sm.games.compiling.unlisted import Rules
+from ctnpl_sm.games.compiling.recipe import ListedRecipe, Recipe
 from ctnpl_sm.games.dated.calendar import Calendar
 from ctnpl_sm.games.dated.revision import as_revision
+from ctnpl_sm.games.dated.stacking import at_level
 from ctnpl_sm.games.specification import Conventions
 from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.games.states.schedule import Schedule
-from ctnpl_sm.games.states.space import PartialTable
-from ctnpl_sm.games.states.table import MAX_DECISIONS, StateTable
-from ctnpl_sm.games.states.timeline import Timeline
+from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games.states.tasks import Task
 
 AnyGame = TypeVar("AnyGame", bound="BaseGame")
 
@@ -39,13 +36,13 @@ class BaseGame:
     names: tuple[Sequence[str], Sequence[str], Sequence[str]]
     about: About
     transitions: dict[str, Array] | None
-    recipe: Recipe | Rules | None
+    recipe: Recipe | None
 
-    def __init__(self, compiled: Compiled, recipe: Recipe | Rules | None = None) -> None:
+    def __init__(self, compiled: Compiled, recipe: Recipe | None = None) -> None:
         self.__dict__.update(compiled._asdict(), recipe=recipe)
 
     @classmethod
-    def of(cls: type[AnyGame], compiled: Compiled, recipe: Recipe | Rules | None = None) -> AnyGame:
+    def of(cls: type[AnyGame], compiled: Compiled, recipe: Recipe | None = None) -> AnyGame:
         """Wrap what is already compiled."""
         game = cls.__new__(cls)
         BaseGame.__init__(game, compiled, recipe)
@@ -57,28 +54,14 @@ class BaseGame:
         return Compiled(self.table, self.primitives, self.names, self.about, self.transitions)
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | ({} if isinstance(self.recipe, Rules) else {"recipe": None})  # it may hold lambdas
+        keeps_recipe = self.recipe is not None and self.recipe.is_pickled
+        return self.__dict__ if keeps_recipe else self.__dict__ | {"recipe": None}
 
     def __copy__(self: AnyGame) -> AnyGame:
         return self
 
     def __deepcopy__(self: AnyGame, memo: object) -> AnyGame:
         return self  # it is immutable, and a copy by way of pickling would lose its code
-
-    @property
-    def rules(self) -> Rules:
-        """What compiles a game that is not listed on further states."""
-        if not isinstance(self.recipe, Rules):
-            raise SpecificationError(
-                "This needs states that the fit did not meet, and a saved file keeps a game's arrays but not its code. "
-                "Build the game again, and pass it to load as game=."
-            )
-        return self.recipe
-
-    def require_listed(self, what: str, instead: str) -> None:
-        """Refuse what needs every state, if they are not listed."""
-        if not self.table.is_whole:
-            raise SpecificationError(f"{what} is not available with approximate=True. {instead}")
 
     # The same game, compiled again
 
@@ -89,7 +72,7 @@ class BaseGame:
 
     def conventions(self, clock: Clock) -> Conventions:
         """Give what a fit of this game, on a sample's clock, supplies to other games and calendars."""
-        calendars = [one for one in self.compiled.schedules if one.role == "calendar"]
+        calendars = [one for one in self.table.schedules if one.role == "calendar"]
         foresight = {name: one.known for one in calendars for name in one.columns}
         return Conventions(clock, self.about.year, self.primitives.shocks, foresight)
 
@@ -114,33 +97,21 @@ class BaseGame:
         about = dataclasses.replace(self.about, clock=conventions.clock, year=conventions.year)
         return self.of(self.compiled._replace(about=about))
 
-    def _from(self: AnyGame, recipe: Recipe | Rules) -> AnyGame:
-        compiled, recipe = (recipe.bare(), recipe) if isinstance(recipe, Rules) else recipe.compile()
-        refuse_complaints(compiled, recipe)
-        return self.of(compiled, recipe)
+    def _from(self: AnyGame, recipe: Recipe) -> AnyGame:
+        return self.of(*recipe.checked())
 
     def on_markets(self: AnyGame, markets: Markets) -> AnyGame:
         """Build the same game on another table of markets."""
-        if not self.table.is_whole:
-            return self._from(self.rules.with_markets(markets))
-        recipe = self._recipe_for_changes()
-        return self._from(dataclasses.replace(recipe, table=recipe.table.with_markets(markets)))
+        return self._from(self._require_recipe().on_markets(markets, self.compiled))
 
-    def _recipe_for_changes(self) -> Recipe:
-        """Give the recipe with the formulas' designs held, once it is certain that it still makes this game."""
-        if not isinstance(self.recipe, Recipe):
+    def _require_recipe(self) -> Recipe:
+        if self.recipe is None:
             raise SpecificationError(
                 "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets "
                 "or calendars. Build the game again with the new markets= or calendar=, and pass that as game=; or "
                 "give load the old one."
             )
-        recipe = dataclasses.replace(self.recipe, keeps_designs=True)
-        if not recipe.compile()[0].primitives.agrees_with(self.at_level(0).primitives):
-            raise SpecificationError(
-                "The game's functions no longer give what they gave when it was built: something that they read, "
-                "such as a file or a module's attribute, has changed. Restore it, or build the new game and pass game=."
-            )
-        return recipe
+        return self.recipe
 
     def with_code_of(self: AnyGame, other: "BaseGame") -> AnyGame:
         """Give a game from a file the code of the same game, built again."""
@@ -154,25 +125,14 @@ class BaseGame:
 
     def is_built_again_by(self, other: "BaseGame") -> bool:
         """Tell whether another game has code, and has this one's names, states, payoffs, rates, shocks and dates."""
-        if type(other) is not type(self) or other.recipe is None or other.table.is_whole != self.table.is_whole:
+        if type(other) is not type(self) or type(other.table) is not type(self.table) or other.recipe is None:
             return False
-        if [*map(list, other.names)] != [*map(list, self.names)]:
-            return False
-        if isinstance(self.table, PartialTable):
-            return other.rules.made(self.table, self.primitives)
-        ours, theirs = self.compiled.schedules, other.compiled.schedules
-        matrices = zip((self.transitions or {}).values(), (other.transitions or {}).values(), strict=False)
-        return (
-            other.table.index.equals(self.table.index)
-            and len(ours) == len(theirs)
-            and all(map(Schedule.is_dated_like, ours, theirs))
-            and all(np.allclose(first, second) for first, second in matrices)
-            and other.primitives.agrees_with(self.at_level(0).primitives)
-        )
+        has_same_names = [*map(list, other.names)] == [*map(list, self.names)]
+        return has_same_names and other.recipe.reproduces(self.compiled, other.compiled)
 
     @property
     def _fixed_markets(self) -> Markets | None:
-        for one in self.compiled.schedules:
+        for one in self.table.schedules:
             if one.role == "markets" and one.labels is not None:
                 return Markets(one.labels, one.path, one.columns, one.categories)
         return None
@@ -189,13 +149,15 @@ class BaseGame:
 
         `sampled` holds the ids of the sample's markets.
         """
-        self.require_listed("A calendar", "Change the parameters, or markets=, once and for all.")
+        self.table.require(Task.NEW_CALENDAR)
         conventions = self.conventions(clock)
         for one in new:
             if one.time_unit not in (None, clock.unit):
                 raise DataError(f"The fit's unit of time is the {clock.unit}. Leave time_unit= out of the Calendar.")
         revisions = [as_revision(one.schedule(clock, conventions.foresight), self.table, clock, sampled) for one in new]
-        recipe = self._recipe_for_changes()
+        recipe = self._require_recipe()
+        assert isinstance(recipe, ListedRecipe)
+        recipe = recipe.for_changes(self.compiled)
         return self._from(dataclasses.replace(recipe, revisions=(*recipe.revisions, *revisions)))
 
     def with_scaled_jumps(self: AnyGame, factors: Factors) -> AnyGame:
@@ -203,35 +165,19 @@ class BaseGame:
         if not factors:
             return self
         p = self.primitives
-        primitives = dataclasses.replace(p, jump_rate=p.jump_rate * jump_factors(self.compiled, factors))
+        rate = dataclasses.replace(p.jumps.rate, known=p.jumps.rate.known * jump_factors(self.compiled, factors))
+        primitives = dataclasses.replace(p, jumps=dataclasses.replace(p.jumps, rate=rate))
         vars(primitives)["graph"] = p.graph  # it is costly to list, and the same
         return self.of(self.compiled._replace(primitives=primitives), self.recipe)
 
-    @property
-    def level(self) -> int:
-        """The number of times that a calendar's time steps have been halved."""
-        return 0 if self.table.timeline is None else self.table.timeline.level
-
     def at_level(self: AnyGame, level: int) -> AnyGame:
-        """Give the same game on a calendar's first time steps, halved so many times."""
-        if (timeline := self.table.timeline) is None or level == timeline.level:
-            return self
-        return self.of(self.compiled.along(Timeline(timeline.spans, timeline.step, level)), self.recipe)
+        """Return the same game on a calendar's first time steps, halved so many times."""
+        compiled = at_level(self.compiled, level)
+        return self if compiled.table is self.table else self.of(compiled, self.recipe)
 
-    @property
-    def top_level(self) -> int:
-        """The highest level at which the game stays within the limit on its size, and within the memory."""
-        if (timeline := self.table.timeline) is None or not (steps := np.count_nonzero(timeline.following >= 0)):
-            return self.level
-        most = min(MAX_DECISIONS, usable_memory() / BYTES_A_DATED_SEAT)
-        room = most // (self.n_states * len(self.players)) - (timeline.n_blocks - steps)
-        return self.level + int(np.log2(max(room / steps, 1)))
-
-    @cached_property
-    def stationary_part(self) -> "BaseGame":
-        """The games in which a calendar's paths end."""
-        assert self.table.timeline is not None
-        return self.of(self.compiled.take_blocks(self.table.timeline.stationary))
+    def on_blocks(self: AnyGame, blocks: Array) -> AnyGame:
+        """Return the stationary games of some blocks, with their covariates built in."""
+        return self.of(self.compiled.take_blocks(blocks))
 
     @property
     def markets(self) -> pd.DataFrame | None:
@@ -246,8 +192,7 @@ class BaseGame:
 
     def __repr__(self) -> str:
         markets = "" if self.table.markets is None else f" in each of {len(self.table.markets.labels):,} markets"
-        markets += "" if self.table.timeline is None else ", in calendar time"
-        markets += "" if self.table.is_whole else ", not listed"
+        markets += self.table.qualifier
         return (
             f"<{type(self).__name__}: {self.n_states:,} states{markets}; players {listing(self.players)}; "
             f"actions {listing(self.action_names)}; parameters {listing(self.param_names)}>"
@@ -285,9 +230,10 @@ class BaseGame:
     def own_columns(self) -> dict[str, list[str]]:
         """The columns that each player's moves change."""
         p = self.primitives
-        origin, player = p.move_origin[p.of_outcome], p.move_player[p.of_outcome]
+        origin, player = p.move_origin[p.events.move], p.move_player[p.events.move]
         return {
-            who: self.table.changed(origin[player == n], p.targets[player == n]) for n, who in enumerate(self.players)
+            who: self.table.changed(origin[player == n], p.events.target[player == n])
+            for n, who in enumerate(self.players)
         }
 
     @cached_property
@@ -310,7 +256,7 @@ class BaseGame:
 
     def param_vector(self, params: Params, base: Array | None = None) -> Array:
         """Put parameters in order. Those not named come from `base`, if it is given. A move may have rate 0."""
-        is_discount = np.isin(np.arange(self.primitives.n_params), self.primitives.discount_param)
+        is_discount = np.isin(np.arange(self.primitives.n_params), self.primitives.discount.param)
         return ordered_params(self.param_names, self.primitives.scales, params, base, may_vanish=~is_discount)
 
     def check_defined(self, params: Array) -> None:

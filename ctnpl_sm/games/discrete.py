@@ -20,12 +20,14 @@ from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import SpecificationError, check_count, listing
 from ctnpl_sm.games.arrays.compiled import Compiled
+from ctnpl_sm.games.arrays.events import Events, Jumps
 from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.arrays.rates import RateParams, Rates
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.compiling.compile import Recipe
-from ctnpl_sm.games.game import Game
+from ctnpl_sm.games.compiling.recipe import ListedRecipe
 from ctnpl_sm.games.shocks import Shocks
 from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.markov.graph import expand_ranges, indicator
 from ctnpl_sm.markov.linear.plans import Plan
 
@@ -76,14 +78,14 @@ class DiscreteTimeGame(BaseGame):
 
     def __init__(
         self,
-        game: Game,
+        game: BaseGame,
         discount_factor: float | Mapping[str, float] | None = None,
         transitions: Mapping[str, ArrayLike] | None = None,
         max_repeats: int = 1,
     ) -> None:
-        if not isinstance(game, Game):
+        if not isinstance(game, BaseGame) or isinstance(game, DiscreteTimeGame):
             raise SpecificationError(f"DiscreteTimeGame is built from a Game, not from {type(game).__name__}.")
-        game.require_listed("Discrete time", "Use SnapshotModel with the continuous-time game.")
+        game.table.require(Task.DISCRETE_TIME)
         if not game.primitives.is_plain:
             raise SpecificationError(
                 "Discrete time takes no Effort, chance= or Jump(payoff=), which are rates and events in continuous "
@@ -94,22 +96,18 @@ class DiscreteTimeGame(BaseGame):
                 "In discrete time a player makes one choice a period, so its actions in one state cannot have turns "
                 "of their own. Give errors= one shock for all of them."
             )
-        if game.primitives.linked is not None:
+        if game.primitives.seats.pattern is not None:
             raise SpecificationError(
                 "Discrete time takes only named, long-lived firms: like firms that move at once have too many "
                 "joint outcomes. Use SnapshotModel with the continuous-time game, or name the firms and let them "
                 "re-enter."
-            )
-        if game.table.timeline is not None:
-            raise SpecificationError(
-                "Discrete time takes no calendar= or deadline=. Use SnapshotModel with the continuous-time game."
             )
         check_count("max_repeats", max_repeats)
         _check_columns(game, transitions or {})
         matrices = {name: _checked_matrix(game.table, name, given) for name, given in (transitions or {}).items()}
         factors = None if discount_factor is None else _discount_factors(discount_factor, game.players)
         finish = partial(_in_periods, factors=factors, transitions=matrices, max_repeats=max_repeats)
-        recipe = dataclasses.replace(game.recipe, finish=finish) if isinstance(game.recipe, Recipe) else None
+        recipe = dataclasses.replace(game.recipe, finish=finish) if isinstance(game.recipe, ListedRecipe) else None
         about = dataclasses.replace(game.about, year=1.0)  # until a panel tells otherwise, a period counts as a year
         if recipe is not None:
             conventions = dataclasses.replace(recipe.specification.conventions, year=1.0)
@@ -148,25 +146,17 @@ class DiscreteTimeGame(BaseGame):
 
 def _in_periods(game: Compiled, factors: Array | None, transitions: dict[str, Array], max_repeats: int) -> Compiled:
     """Give each player one turn a period, and put nature's matrices in place of its jumps."""
-    (players, actions, params), none = game.names, np.empty(0, dtype=np.int64)
+    players, actions, params = game.names
     p, actions = _with_repeats(game.primitives, actions, max_repeats)
     about = dataclasses.replace(game.about, ladders={}, depends_on_unit=factors is None)
     if factors is None:
         factors = np.full(p.n_players, _YEARLY_FACTOR ** (1 / about.year))
     primitives = dataclasses.replace(
         p,
-        discount=1 / factors - 1,
-        discount_param=np.full(p.n_players, -1),
-        rate_starts=np.empty(0),
-        move_rate=np.ones(p.n_seats),
-        move_rate_param=np.full(p.n_seats, -1),
-        jump_origin=none,
-        jump_target=none,
-        jump_rate=np.empty(0),
-        jump_rate_param=none,
-        rate_scales=None,
-        move_rate_terms=None,
-        jump_rate_terms=None,
+        discount=Rates.given(1 / factors - 1),
+        turns=Rates.given(np.ones(p.n_seats)),
+        jumps=Jumps.none(),
+        rate_params=RateParams(np.empty(0), np.empty(0, np.int64)),
     )
     return Compiled(game.table, primitives, (players, actions, params[: primitives.n_params]), about, transitions)
 
@@ -193,17 +183,22 @@ def _with_repeats(p: Primitives, names: Sequence[str], most: int) -> tuple[Primi
     labels = [names[j % len(names)] + (f" x{j // len(names) + 1}" if j >= len(names) else "") for j in used]
     shocks = Shocks(p.shocks.errors, labels, labels)
     return dataclasses.replace(
-        p, move_seat=seat[order], move_action=action[order], move_target=target[order], payoffs=payoffs, shocks=shocks
+        p,
+        move_seat=seat[order],
+        move_action=action[order],
+        events=Events(target[order]),
+        payoffs=payoffs,
+        shocks=shocks,
     ), labels
 
 
-def _check_columns(game: Game, transitions: Mapping[str, ArrayLike]) -> None:
+def _check_columns(game: BaseGame, transitions: Mapping[str, ArrayLike]) -> None:
     p = game.primitives
     if unknown := set(transitions) - set(game.table.names):
         raise SpecificationError(
             f"transitions names {listing(unknown)}, but the state's columns are {listing(game.table.names)}."
         )
-    natural = game.table.changed(p.jump_origin, p.jump_target)
+    natural = game.table.changed(p.jumps.origin, p.jumps.target)
     mover = dict.fromkeys([*natural, *transitions], "nature")
     for player, columns in game.own_columns.items():
         for name in columns:

@@ -40,16 +40,18 @@ def _footprint(game: BaseGame, name: str, actions: list[str], seats: Array) -> A
     unit = base + (np.arange(p.n_params) == number)
     lumps, rest = np.full((p.n_seats, len(game.action_names)), np.nan), 0.0 if name.startswith(KNOWN) else 1.0
     lumps[p.move_seat, p.move_action] = p.lump_payoffs(unit) - rest * p.lump_payoffs(base)
-    jumps = np.bincount(p.jump_origin, p.jump_rate_param == number, p.n_states)[p.seats.state] > 0
-    others = [p.flow_payoffs(unit) - rest * p.flow_payoffs(base), p.move_rate_param == number, jumps]
+    jumps = np.bincount(p.jumps.origin, p.jumps.rate.param == number, p.n_states)[p.seats.state] > 0
+    others = [p.flow_payoffs(unit) - rest * p.flow_payoffs(base), p.turns.param == number, jumps]
     rows = (
-        p.seats.find(p.jump_origin[:, None], np.arange(p.n_players)),
+        p.seats.find(p.jumps.origin[:, None], np.arange(p.n_players)),
         np.arange(p.n_seats),
-        p.move_seat[p.of_outcome],
+        p.move_seat[p.events.move],
         p.move_seat,
     )
-    column = number - p.n_params + len(p.rate_starts)
-    for seat, terms in zip(rows, (p.jump_rate_terms, p.move_rate_terms, p.outcome_terms, p.index_scale), strict=True):
+    column = number - p.n_params + len(p.rate_params.starts)
+    for seat, terms in zip(
+        rows, (p.jumps.rate.terms, p.turns.terms, p.events.chance.terms, p.index_scale), strict=True
+    ):
         by_row = np.zeros(len(seat)) if terms is None or column < 0 else terms[:, column]
         by_seat = np.zeros(p.n_seats + 1)  # a term has one value at a seat, wherever it applies
         by_seat[seat[by_row != 0].T] = by_row[by_row != 0]
@@ -77,6 +79,8 @@ def _absorbs_change(old: BaseGame, new: BaseGame, code: str) -> bool:
 
 def check_meanings(old: BaseGame, new: BaseGame, supplied: Collection[str] = ()) -> None:
     """Refuse to carry an estimate to a term that has changed; only warn if the user has `supplied` values near it."""
+    if new.table.is_whole != old.table.is_whole:
+        raise SpecificationError("game= must have the same approximate= as the game that was fitted.")
     if new is old or not (learned := new.about.learned or {}):
         return
     old_seats, new_seats = _common_seats(old, new)

@@ -10,38 +10,28 @@ Where part of the state is unseen, a cell is a whole market's history (`mixture`
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from ctnpl_sm._typing import Array, Params, Sparse
+from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.arrays.scales import PLAIN
-from ctnpl_sm.games.base import BaseGame, ordered_params
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.likelihoods.terms import Cells, Parameters, Term
 from ctnpl_sm.panels.panel import Panel
 
 MANY_MARKETS = 20  # with fewer, sums by market say too little of their own variance
 
 
-class Evaluation(Protocol):
-    """The cells at one (θ, y). Directions come as columns of changes in θ and in y."""
-
-    @property
-    def cells(self) -> Array:
-        """Each cell's f."""
-
-    def gradient(self, weights: Array) -> tuple[Array, Array]:
-        """Differentiate the weighted sum of the cells in θ at fixed y, and in y."""
-
-    def scores(self, d_params: Array, d_index: Array) -> Array:
-        """Differentiate each cell along each direction."""
+class Evaluation(Cells, Protocol):
+    """A whole likelihood's cells at one (θ, y)."""
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
-        """Give a matrix R, a column for each direction, whose R'R estimates the information cheaply."""
+        """Return a matrix R, with a column for each direction, such that R'R estimates the information cheaply."""
 
 
 class MoveCounts(NamedTuple):
@@ -60,50 +50,29 @@ class Likelihood(ABC):
     loadings : sparse array
         Observations by cells.
     sees_moves : bool
-        Whether the move_counts counts moves exactly, and does not merely approximate them.
+        Whether the data show each move, so that counts of moves are exact.
+    sums_series : bool
+        Whether an evaluation sums a Poisson series, whose length grows with the hazards.
+    is_multimodal : bool
+        Whether it has several peaks by construction, as a mixture does. A search then takes no shortcuts.
     """
 
     loadings: Sparse
     sees_moves: bool
-    hidden: Sequence[str] = ()
+    sums_series = False
+    is_multimodal = False
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         self.game, self.panel = game, panel
 
-    @property
-    def param_names(self) -> list[str]:
-        """The names in θ."""
-        return self.game.param_names
+    @cached_property
+    def parameters(self) -> Parameters:
+        """All of θ: the game's parameters, followed by those of any terms that have their own."""
+        return Parameters.of_game(self.game)
 
-    @property
-    def types(self) -> list[str]:
-        """The hidden columns whose levels are only labels."""
-        return []
-
-    def param_vector(self, params: Params, base: Array | None = None) -> Array:
-        """Put parameters in order. Those not named come from `base`, if it is given."""
-        return ordered_params(self.param_names, self.scales, params, base)
-
-    @property
-    def default_params(self) -> Array:
-        """The starts of θ."""
-        return self.game.primitives.default_params
-
-    @property
-    def scales(self) -> Array:
-        """The scale on which each parameter is estimated."""
-        return self.game.primitives.scales
-
-    @property
-    def is_rate(self) -> Array:
-        """Which parameters must be positive."""
-        return self.scales != PLAIN
-
-    @property
-    def is_seen_directly(self) -> Array:
-        """Which parameters the data identify whatever the choice probabilities: nature's rates."""
-        p = self.game.primitives
-        return p.params_in(p.jump_rate_param, p.jump_rate_terms, p.jump_origin != p.jump_target) & ~p.is_move_rate
+    def flaw(self, params: Array, choices: ChoiceProbabilities) -> str | None:
+        """Say why a maximum would be degenerate, and so no estimate. Return None if it would not be."""
+        return None
 
     @property
     def units(self) -> Panel:
@@ -114,16 +83,6 @@ class Likelihood(ABC):
     def weights(self) -> Array:
         """Each observation's weight."""
         return np.ones(len(self.units.gap)) if self.units.weight is None else self.units.weight
-
-    @property
-    def is_unseen_rate(self) -> Array:
-        """Which rates no count of the data tells of."""
-        return np.zeros(len(self.is_rate), dtype=bool)
-
-    @property
-    def side_metric(self) -> Array:
-        """The part of a step's squared length that is due to parameters beside the game's."""
-        return np.zeros((len(self.is_rate),) * 2)
 
     @property
     def design_effect(self) -> float:
@@ -210,22 +169,24 @@ class Likelihood(ABC):
         """Give the same likelihood with a calendar's time steps halved so many times."""
         return self.on(self.game.at_level(level))
 
-    def require_simulation(self) -> None:
-        """Refuse to draw a sample that would leave the states that are compiled."""
-        self.game.require_listed(
-            "Drawing new samples in the data's design, as a parametric bootstrap, fit_test and some plots do,",
-            "Use bootstrap(kind='market'), or simulate from results.equilibrium and fit again.",
-        )
-
-    @abstractmethod
     def simulated(
         self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
     ) -> "Likelihood":
-        """Give the likelihood of a sample drawn in the same design, with each market so many times."""
+        """Return the likelihood of a sample that is drawn in the same design, with each market so many times."""
+        self.game.table.require(Task.SIMULATED_SAMPLES)
+        if self.panel.further_terms:
+            raise NotImplementedError("The data of the likelihood's further terms cannot be simulated.")
+        return type(self)(self.game, self.simulated_panel(equilibrium, params, rng, copies))
+
+    @abstractmethod
+    def simulated_panel(
+        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int
+    ) -> Panel:
+        """Draw the observations of such a sample."""
 
 
-class SeenLikelihood(Likelihood):
-    """The likelihood of a panel whose rows show the whole state."""
+class SeenLikelihood(Likelihood, Term):
+    """The likelihood of a panel whose rows show the whole state. It is one term, that of the transitions."""
 
     @property
     @abstractmethod
@@ -251,14 +212,11 @@ class SeenLikelihood(Likelihood):
     def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
         """Draw a new sample with the same first states and the same design."""
 
-    def simulated(
-        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
-    ) -> Likelihood:
+    def simulated_panel(
+        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int
+    ) -> Panel:
         """Simulate from each market's first state."""
-        self.require_simulation()
-        return type(self)(
-            self.game, self.simulate(self.panel if copies == 1 else self.panel.repeated(copies), equilibrium, rng)
-        )
+        return self.simulate(self.panel if copies == 1 else self.panel.repeated(copies), equilibrium, rng)
 
     def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
         """List each market's last state, which is certain."""

@@ -212,3 +212,12 @@ def leads_to(generator: Sparse, goal: Array) -> Array:
         return goal
     steps = csgraph.dijkstra(_narrow((generator > 0).T), indices=np.flatnonzero(goal), unweighted=True, min_only=True)
     return np.isfinite(steps)
+
+
+def rows_matrix(values: Array, columns: Array, n_columns: int) -> Sparse:
+    """Build a sparse matrix with as many entries in every row, from their values and columns."""
+    n_rows, width = values.shape
+    starts = np.arange(n_rows + 1, dtype=np.int32) * width
+    return sparse.csr_array(
+        (values.ravel(), columns.astype(np.int32, copy=False).ravel(), starts), shape=(n_rows, n_columns)
+    )

@@ -2,17 +2,27 @@
 
 import dataclasses
 from collections.abc import Mapping
+from contextlib import nullcontext
 
+from ctnpl_sm._runtime import progress_line, serial_blas
 from ctnpl_sm._typing import Groups, Params, Seed
 from ctnpl_sm.equilibrium.base import Beliefs
-from ctnpl_sm.estimation.estimate import Settings
+from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.estimation.ending import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES
+from ctnpl_sm.estimation.estimate import FitOptions, Settings
 from ctnpl_sm.estimation.first_stages.starts import STARTS
-from ctnpl_sm.estimation.fitting import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES
+from ctnpl_sm.estimation.fitting import estimate
+from ctnpl_sm.estimation.overrides import estimate_override
+from ctnpl_sm.estimation.refining.grid import refine
 from ctnpl_sm.exceptions import check_count, check_option, check_positive
-from ctnpl_sm.models.fitting import fit_model
+from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.markov.kernels.dispatch import advice_if_slow
+from ctnpl_sm.models.base import PseudoModel
 from ctnpl_sm.models.options import read_options
-from ctnpl_sm.results.model import PseudoModel
-from ctnpl_sm.results.results import Results
+from ctnpl_sm.models.overrides import overridden_method, override_of
+from ctnpl_sm.models.results import Results
+
+_SPARSE_MOVES = 20_000  # above which a listed game's work is sparse, and runs on the kernels' own threads
 
 
 class NPL:
@@ -186,6 +196,28 @@ class MLE:
         )
         settings = Settings("MLE", "logit", None, "auto", int(maxiter), MLE_TOLERANCE)
         return fit_model(self.model, settings, options, None, disp)
+
+
+def fit_model(
+    model: PseudoModel, settings: Settings, options: FitOptions, given: Beliefs | None, disp: bool
+) -> Results:
+    """Fit a model, from any beliefs that are given. Every estimator comes this way."""
+    game = model.game
+    is_sparse = timing_of(game).has_sparse_values and game.primitives.n_moves > _SPARSE_MOVES
+    with advice_if_slow(disp), progress_line(settings.estimator, disp), serial_blas if is_sparse else nullcontext():
+        if given is not None:
+            model = model.with_ccp(given)
+        overridden = overridden_method(model)
+        if settings.start == "given":
+            game.table.require(Task.GIVEN_BELIEFS)
+
+        # A calendar's time steps, or the basis of a game that is not listed, are chosen first.
+        grid = refine(model.game.table, model.likelihood, settings, options)
+        model = model.on(grid.likelihood)
+        index = model.beliefs.index if settings.start == "given" else None
+        if overridden is None:
+            return Results(model, estimate(grid, settings, options, index))
+        return Results(model, estimate_override(override_of(model, overridden), grid, settings, options, index))
 
 
 def _check_model(model: object, estimator: str) -> None:

@@ -11,7 +11,8 @@ from ctnpl_sm.estimation.estimate import FitOptions, Settings
 from ctnpl_sm.estimation.first_stages.starts import given_start, require_valid
 from ctnpl_sm.estimation.search.identification import check_payoffs
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.results.model import PseudoModel
+from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.models.base import PseudoModel
 
 METHODS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
 _ORIGIN = 20.0  # Nelder and Mead's first simplex spans 5% of the start, which is then one standard error
@@ -75,7 +76,7 @@ def optimize(
     keywords: dict[str, Any],
 ) -> Optimized:
     """Run an optimizer from the user's start, or else from the least-squares fit to the beliefs."""
-    model.game.require_listed(f"method={method!r}", "Leave method out.")
+    model.game.table.require(Task.OPTIMIZER, f"method={method!r}")
     standardized = _Standardized(model, settings, options)
     start = np.full(int(options.free.sum()), _ORIGIN)
     found = standardized.fit(

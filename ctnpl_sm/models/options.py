@@ -28,12 +28,14 @@ def read_options(
     check_option("intervals", intervals, ("auto", "wald", "profile"))
     if fixed is not None and not isinstance(fixed, Mapping | pd.Series):
         raise SpecificationError(f"fixed must map parameter names to values, not {fixed!r}.")
+    if likelihood.panel.sampling is not None and cov_type in ("hessian", "opg"):
+        cov_type = "sandwich"  # Neither holds alone where there are sampling weights.
     held = {} if fixed is None else dict(fixed.items())
-    base = likelihood.param_vector(held, likelihood.default_params)
-    free = np.array([name not in held for name in likelihood.param_names])
+    base = likelihood.parameters.vector(held, likelihood.parameters.starts)
+    free = np.array([name not in held for name in likelihood.parameters.names])
     if not free.any():
         raise SpecificationError("Every parameter is fixed. To evaluate the likelihood, use model.loglike(params).")
-    guess = None if start_params is None else np.where(free, likelihood.param_vector(start_params, base), base)
+    guess = None if start_params is None else np.where(free, likelihood.parameters.vector(start_params, base), base)
     clusters, label = _read_clusters(likelihood.panel, cov_type, groups, dict(cov_kwds or {}), int(free.sum()))
     likelihood.game.check_defined(base if guess is None else guess)
     return FitOptions(base, free, guess, cov_type, clusters, label, n_starts, seed, intervals)

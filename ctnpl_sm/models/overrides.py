@@ -6,11 +6,12 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.overrides import Override
 from ctnpl_sm.estimation.overrides.objectives import Functions
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.results.model import BY_OBSERVATION, OBJECTIVES, PseudoModel
+from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.models.base import BY_OBSERVATION, OBJECTIVES, PseudoModel
 
 
-def override_of(model: PseudoModel) -> Override | None:
-    """Give the likelihood that a model's class puts in place of the package's, if any."""
+def overridden_method(model: PseudoModel) -> str | None:
+    """Name the method by which a model's class replaces the likelihood, if any. Refuse what a fit cannot honour."""
     if assigned := [name for name in (*OBJECTIVES, "score") if name in vars(model)]:
         raise SpecificationError(
             f"{assigned[0]} was assigned to this model, and would not follow the beliefs of each iteration. Define it "
@@ -21,7 +22,13 @@ def override_of(model: PseudoModel) -> Override | None:
             raise SpecificationError("As in statsmodels, a fit does not call nloglike. Override loglike instead.")
         return None
     name = f"{type(model).__name__}.{written[0]}"
-    model.game.require_listed(f"A fit of {name}", "Fit the listed game.")
+    model.game.table.require(Task.OVERRIDE, name)
+    return name
+
+
+def override_of(model: PseudoModel, name: str) -> Override:
+    """Present a model's own likelihood to the estimators, under the name of the method that defines it."""
+    written = [method for method in OBJECTIVES if model.overrides(method)]
 
     # A score that is inherited from above the likelihood's class belongs to another likelihood.
     has_score = _depth(model, "score") <= min(_depth(model, method) for method in written)

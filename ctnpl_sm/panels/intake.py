@@ -1,14 +1,14 @@
 """The one way in for a panel: read the rows, reduce them to observations, and check those."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import singledispatch
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from ctnpl_sm.exceptions import DataError, check_option, listing
+from ctnpl_sm.exceptions import check_option
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.listing import Listing, Occupancy
+from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.panels import observations
 from ctnpl_sm.panels.checking import calendar_time, selection, time_scale
 from ctnpl_sm.panels.panel import Panel
@@ -70,7 +70,7 @@ def read_panel(data: pd.DataFrame, game: BaseGame, layout: Layout, scheme: str) 
     if scheme != "discrete time":  # whose clock is complete only once the period is known
         game = game.on_clock(keys.clock)
     rows = _read_rows(keys, game, remedy)
-    game = game if game.table.is_whole else _on_sample(game, rows, scheme)
+    game = game_on_sample(game.table, game, rows, scheme)
     panel = reduce(rows, game)
     if scheme == "events":
         selection.check_ends(rows, game, panel)
@@ -86,27 +86,14 @@ def _read_rows(keys: Keys, game: BaseGame, remedy: str) -> SortedRows:
     """Read the rows, as incomplete ones only if something is in fact unseen."""
     layout = keys.layout
     check_option("ties", layout.ties, ("raise", "any"))
-    own, lagged = game.player_columns if layout.lagged is not None else [], layout.lagged
-    if lagged is not None and (not isinstance(lagged, Mapping) or set(lagged) != set(own) - set(layout.hidden or ())):
-        raise DataError(f"lagged must map each of {listing(own)} to the column that holds its previous value.")
+    layout.check_lagged(game.player_columns)
     if layout.hides and (rows := IncompleteRows(keys, game.table, remedy)).hides_something:
         rows.fixed = game.fixed_columns
         return rows
     return SortedRows(keys, game.table, remedy)
 
 
-def _on_sample(game: BaseGame, rows: SortedRows, scheme: str) -> BaseGame:
-    """Compile a game on the rows' states and any corridors between them."""
-    rules, keys = game.rules, rows.table.numbers
-    hidden = rows.hidden if isinstance(rows, IncompleteRows) else ()
-    if moving := set(hidden) - set(rules.layout.fixed):
-        game.require_listed(f"A hidden column that changes, as {listing(moving)} does,", "Hide only permanent types.")
-    state = (
-        pd.Index(keys).get_indexer(rules.space.with_all_levels(keys, hidden).ravel()).reshape(len(keys), -1)[rows.state]
-    )
-    needed, later = Listing(keys, len(keys)), np.flatnonzero(np.diff(rows.market) == 0) + 1
-    if len(later) and (scheme == "snapshots" or rows.layout.ties == "any"):
-        pairs = np.array([state[later - 1].ravel(), state[later].ravel()])
-        origin, target = pairs[:, pairs.min(axis=0) >= 0]
-        needed = needed.joining(rules, origin, target, margin=int(scheme == "snapshots"))
-    return needed.bare(game, Occupancy.of(keys[state[state >= 0]]))
+@singledispatch
+def game_on_sample(table: StateTable, game: BaseGame, rows: SortedRows, scheme: str) -> BaseGame:
+    """Return the game on all the states that some rows need. A listed game has them already."""
+    return game

@@ -16,7 +16,7 @@ from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.move_orders import list_orders
 from ctnpl_sm.markov.graph import Graph
-from ctnpl_sm.markov.uniformization import MAX_RATE_GAP, max_rate_gap
+from ctnpl_sm.markov.uniformization import MAX_RATE_GAP
 from ctnpl_sm.panels.checking.time_scale import refuse_long_gaps
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.rows import SortedRows
@@ -29,16 +29,13 @@ _TWO_MOVERS = (
 )
 
 
-def _impossible(rows: SortedRows, row: int, origin: int, target: int, remedy: str) -> DataError:
+def _impossible(rows: SortedRows, game: BaseGame, row: int, origin: int, target: int, remedy: str) -> DataError:
     table = rows.table
     names = table.changed(np.array([origin]), np.array([target]))
     changes = " and ".join(
         f"column {name!r} goes from {table.columns[name][origin]} to {table.columns[name][target]}" for name in names
     )
-    then = "" if table.timeline is None else " at that date"
-    return DataError(
-        f"At {rows.place(row)}, {changes}, which the game makes impossible{then}. {rows.durations_hint}{remedy}"
-    )
+    return DataError(f"At {rows.place(row)}, {changes}, {timing_of(game).impossible}. {rows.durations_hint}{remedy}")
 
 
 def read_transitions(rows: SortedRows) -> tuple[Array, Panel]:
@@ -58,13 +55,13 @@ def snapshots(rows: SortedRows, game: BaseGame) -> Panel:
         bad = int(possible.argmin())
         remedy = "No sequence of moves leads there: correct the rows, or give the game an action or a rate that does."
         remedy += " With reversible=False nothing closes." if game.action_names == ["entry"] else ""
-        raise _impossible(rows, later[bad], panel.origin[bad], panel.target[bad], remedy)
+        raise _impossible(rows, game, later[bad], panel.origin[bad], panel.target[bad], remedy)
     longest = int(panel.gap.argmax())
     where = f"In column {layout.time!r}, the gap before {rows.place(later[longest])}"
     refuse_long_gaps(
         game,
         panel.gap[longest],
-        max_rate_gap(game.n_states if game.table.is_whole else 1),
+        timing_of(game).longest_series,
         where,
         panel.sample.time_unit,
     )
@@ -81,22 +78,11 @@ def can_follow(
     if scheme == "discrete time":
         alone = own_targets(game, origin, target)
         return (((alone >= 0) & (graph.find(origin[:, None], alone) >= 0)) | (alone == origin[:, None])).all(axis=1)
-    origin, target = at_events(game, origin, target, times)
+    origin, target = timing_of(game).at_events(origin, target, times)
     possible = (origin == target) | (graph.find(origin, target) >= 0)
     if ties and not possible.all():
         possible[~possible] = list_orders(game, origin[~possible], target[~possible]).is_possible
     return possible
-
-
-def at_events(game: BaseGame, origin: Array, target: Array, times: Times) -> tuple[Array, Array]:
-    """Move spells' states to the blocks in force when they end; to the one before, if a move is closed that day."""
-    table = game.table
-    if table.timeline is None or times is None:
-        return origin, target
-    then, before = (table.at_times(origin, times[1], just_before) - origin for just_before in (False, True))
-    is_closed = game.primitives.graph.find(origin + then, target + then) < 0
-    shift = np.where(is_closed, before, then)
-    return origin + shift, target + shift
 
 
 def _read_ends(rows: SortedRows, end: Time, last: Array) -> Array:
@@ -141,7 +127,7 @@ def events(rows: SortedRows, game: BaseGame) -> Panel:
         bad = int(possible.argmin())
         several = ties == "raise" and list_orders(game, origin[bad : bad + 1], target[bad : bad + 1]).is_possible[0]
         remedy = _TWO_MOVERS if several else "No single move does that: add the missed events, or use SnapshotModel."
-        raise _impossible(rows, later[bad], origin[bad], target[bad], remedy)
+        raise _impossible(rows, game, later[bad], origin[bad], target[bad], remedy)
 
     market, times, state, row = rows.market, rows.times, rows.state, np.arange(len(rows.state))
     if end is not None:
@@ -243,11 +229,12 @@ def choices(rows: SortedRows, game: BaseGame) -> Panel:
     origin = target = rows.state[chosen]
     if len(chosen) and rows.is_complete:
         now = {name: codes[target] for name, codes in table.codes.items()}
-        origin = table.require(now | before, lambda row: rows.place(chosen[row]))
+        origin = table.require_states(now | before, lambda row: rows.place(chosen[row]))
         if not (possible := can_follow(game, "discrete time", origin, target)).all():
             bad = int(possible.argmin())
             raise _impossible(
                 rows,
+                game,
                 chosen[bad],
                 origin[bad],
                 target[bad],

@@ -1,7 +1,8 @@
 """A checked panel, reduced to its transitions."""
 
 import dataclasses
-from collections.abc import Hashable
+import math
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,8 @@ from ctnpl_sm._reading.ids import combine_ids, number_ids, read_ids
 from ctnpl_sm._reading.times import as_years, from_years
 from ctnpl_sm._typing import Array, Column, Groups, Times
 from ctnpl_sm.exceptions import DataError, listing
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.markov.graph import expand_ranges
 from ctnpl_sm.panels.measurements import Unseen
 
@@ -44,6 +47,23 @@ class Sample:
     hidden: tuple[str, ...] = ()
     initial_names: tuple[str, ...] = ()  # the parameters of the hidden columns' first distribution
     is_queried: bool = False  # whether a remark warns of something that would explain a poor fit
+
+    def seen(self, columns: Iterable[str]) -> list[str]:
+        """Return those of some state columns that the data have."""
+        return [name for name in columns if name not in self.hidden]
+
+    def n_types(self, table: StateTable) -> int:
+        """Return the number of combinations of levels that the other columns can take. It is 1 if there are none."""
+        return math.prod(len(table.levels[name]) for name in self.hidden)
+
+    @property
+    def size_for_bic(self) -> int:
+        """The number of independent observations. Where a market has a type, that is the number of markets."""
+        return self.n_markets if self.hidden else self.nobs
+
+    def param_names(self, game: BaseGame) -> list[str]:
+        """Return the names of a game's parameters, followed by those of the first rows' distribution."""
+        return [*game.param_names, *self.initial_names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +137,8 @@ class Panel:
 
     If something is `unseen`, `origin` and `target` are only examples of what the rows allow, and `origin_pattern`
     and `target_pattern` number what they show.
+
+    Each of `further_terms` makes a `likelihoods.terms.Term` of a game and some of these observations.
     """
 
     origin: Array
@@ -133,6 +155,7 @@ class Panel:
     origin_pattern: Array | None = None
     target_pattern: Array | None = None
     unseen: Unseen | None = None
+    further_terms: tuple[Callable[[BaseGame, "Panel"], Any], ...] = ()
 
     @property
     def first(self) -> Array:
@@ -146,8 +169,7 @@ class Panel:
 
     def take(self, which: Array) -> "Panel":
         """Keep some observations, or repeat them."""
-        names = [field.name for field in dataclasses.fields(self) if field.name not in ("sample", "traits", "unseen")]
-        parts: dict[str, Any] = {name: values[which] for name in names if (values := getattr(self, name)) is not None}
+        parts: dict[str, Any] = {name: x[which] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return dataclasses.replace(self, **parts)
 
     def weighted(self, weight: Array) -> "Panel":
@@ -182,6 +204,53 @@ class Panel:
         """What is unseen, and the patterns at each observation's two ends."""
         assert self.unseen is not None and self.origin_pattern is not None and self.target_pattern is not None
         return self.unseen, self.origin_pattern, self.target_pattern
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every row shows the whole state, and nothing else is modelled."""
+        return self.unseen is None
+
+    def measured(self, table: StateTable) -> list[str]:
+        """Name what the rows measure: state columns, and any functions of the state."""
+        return list(table.names if self.unseen is None else self.unseen.names)
+
+    def shown_at_ends(self, table: StateTable) -> dict[str, Array]:
+        """Return the level of each measurement in the row that ends each observation. A blank is negative."""
+        if self.unseen is None:
+            return {name: table.codes[name][self.target] for name in table.names}
+        return dict(zip(self.unseen.names, self.unseen.patterns[self.target_pattern].T, strict=True))
+
+    def countable_columns(self, table: StateTable) -> list[str]:
+        """Name the state columns whose changes can be counted. Readings among events miss the round trips between."""
+        columns = self.sample.seen(table.names)
+        if self.unseen is None or self.sample.scheme != "events":
+            return columns
+        only_read = np.array(self.unseen.names)[~self.unseen.is_dated]
+        return [name for name in columns if name not in only_read]
+
+    def complete_columns(self, table: StateTable) -> list[str]:
+        """Name the state columns that every row shows."""
+        if self.unseen is None:
+            return list(table.names)
+        is_complete = self.unseen.is_dated & (self.unseen.patterns >= 0).all(axis=0)
+        return [name for name in table.names if name in np.array(self.unseen.names)[is_complete]]
+
+    def without_blanks(self) -> "Panel":
+        """Keep the observations whose two rows show every measurement, apart from those that are only sampled."""
+        if self.unseen is None:
+            return self
+        is_whole_row = np.all(self.unseen.patterns[:, self.unseen.is_dated] >= 0, axis=1)
+        return self.take(is_whole_row[self.origin_pattern] & is_whole_row[self.target_pattern])
+
+    def sampled_readings(self) -> dict[str, tuple[Array, Array]]:
+        """Return, for each measurement that is only sampled, its levels at the two ends of each observation."""
+        if self.unseen is None:
+            return {}
+        patterns = self.unseen.patterns
+        return {
+            self.unseen.names[column]: (patterns[self.origin_pattern, column], patterns[self.target_pattern, column])
+            for column in np.flatnonzero(~self.unseen.is_dated)
+        }
 
     def place(self, observation: int) -> str:
         """Name the row that ends an observation."""

@@ -1,6 +1,5 @@
 """Compare two fits to one panel: nested ones by the likelihood ratio, and others by Vuong's test."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +9,10 @@ from ctnpl_sm._parallel import entropy, replicate
 from ctnpl_sm._typing import Array, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.estimation.inference.bootstrap import RatioDraw
+from ctnpl_sm.estimation.fit import Fit
+from ctnpl_sm.estimation.hidden.ratio_test import RatioDraw
 from ctnpl_sm.exceptions import ConvergenceWarning, check_option, warn
 from ctnpl_sm.likelihoods.base import MANY_MARKETS, Likelihood
-from ctnpl_sm.results.model import Fit
 
 
 class ChiSquareTest(NamedTuple):
@@ -40,7 +39,7 @@ class BootstrapTest(NamedTuple):
 
 
 def _n_types(fit: Fit) -> int:
-    return math.prod(len(fit.model.game.table.levels[name]) for name in fit.model.sample.hidden)
+    return fit.sample.n_types(fit.game.table)
 
 
 def bootstrap_ratio(
@@ -53,7 +52,7 @@ def bootstrap_ratio(
     progress: bool,
 ) -> BootstrapTest:
     """Do the work of `Results.compare_bootstrap_test`."""
-    one, two = larger.model.likelihood, restricted.model.likelihood
+    one, two = larger.likelihood, restricted.likelihood
     if (
         larger.estimate.settings.estimator != restricted.estimate.settings.estimator
         or not restricted.estimate.is_equilibrium
@@ -62,10 +61,7 @@ def bootstrap_ratio(
             "The test needs two fits by one estimator, NPL to convergence or MLE, and the restricted one must "
             "have converged."
         )
-    same_rows = (
-        np.array_equal(one.panel.market, two.panel.market)
-        and larger.model.sample.scheme == restricted.model.sample.scheme
-    )
+    same_rows = np.array_equal(one.panel.market, two.panel.market) and larger.sample.scheme == restricted.sample.scheme
     if _n_types(larger) <= _n_types(restricted) or not same_rows or _measured(one) != _measured(two):
         raise ValueError(
             "Call this on the fit with more types. Both must be to the same rows and columns, and both or neither must "
@@ -76,15 +72,13 @@ def bootstrap_ratio(
     draws = np.array([outcomes[number] for number in range(n) if np.isfinite(outcomes[number])])
     if len(draws) < n:
         warn(f"{n - len(draws)} of {n} samples could not be fitted, and are left out.", ConvergenceWarning)
-    statistic = max(
-        2 * (larger.estimate.llf - restricted.estimate.llf) / (larger.model.sample.weight_scale or 1.0), 0.0
-    )
+    statistic = max(2 * (larger.estimate.llf - restricted.estimate.llf) / (larger.sample.weight_scale or 1.0), 0.0)
     return BootstrapTest(statistic, float((1 + np.sum(draws >= statistic - 1e-6)) / (1 + len(draws))), draws)
 
 
 def _measured(likelihood: Likelihood) -> tuple[set[str], bool]:
-    unseen = likelihood.panel.unseen
-    return (set(likelihood.game.table.names), False) if unseen is None else (set(unseen.names), unseen.is_steady)
+    """Return what a likelihood's rows measure, and whether its first rows count."""
+    return set(likelihood.panel.measured(likelihood.game.table)), likelihood.panel.sample.counts_first_rows
 
 
 def likelihood_ratio(larger: Fit, restricted: Fit) -> ChiSquareTest:
@@ -95,19 +89,17 @@ def likelihood_ratio(larger: Fit, restricted: Fit) -> ChiSquareTest:
             "boundary at 0, and that type's payoffs are not identified. Use compare_bootstrap_test, or compare "
             "bic_markets."
         )
-    if larger.model.sample.counts_first_rows != restricted.model.sample.counts_first_rows:
+    if larger.sample.counts_first_rows != restricted.sample.counts_first_rows:
         raise ValueError("Both fits or neither must have initial='steady', which counts the first rows.")
     for fit in (larger, restricted):
-        if not fit.estimate.is_equilibrium or (
-            fit.estimate.settings.estimator == "NPL" and len(fit.model.game.players) > 1
-        ):
+        if not fit.estimate.is_equilibrium or (fit.estimate.settings.estimator == "NPL" and len(fit.game.players) > 1):
             raise ValueError(
                 "A likelihood-ratio test needs two converged maxima of the full likelihood, and NPL finds one "
                 "only for a single agent. Fit both with ct.MLE, or use wald_test."
             )
-    if larger.model.sample.weight_scale or restricted.model.sample.weight_scale:
+    if larger.sample.weight_scale or restricted.sample.weight_scale:
         raise ValueError("With sampling weights the likelihood ratio is not χ². Use wald_test, or a profile interval.")
-    if larger.model.sample.digest != restricted.model.sample.digest:
+    if larger.sample.digest != restricted.sample.digest:
         raise ValueError("The two fits are not to the same observations, so their likelihoods cannot be compared.")
     df = larger.estimate.df_model - restricted.estimate.df_model
     statistic = 2 * (larger.estimate.llf - restricted.estimate.llf)
@@ -137,7 +129,7 @@ def _natures_terms(own: Likelihood, other: Likelihood, ours: Array, theirs: Arra
     rival = timing_of(other.game)
     known = ~own.panel.first[ours] if rival.stepped_columns() else slice(None)
     for name, matrix in timing_of(own.game).transitions.items():
-        if name in own.hidden or np.array_equal(matrix, rival.transitions.get(name, ())):
+        if not own.panel.sample.seen([name]) or np.array_equal(matrix, rival.transitions.get(name, ())):
             continue
         if rival.stepped_columns():  # neither has a first row's nature, so both take that step as given
             before = table.codes[name][np.roll(own.panel.target, 1)[ours]]
@@ -157,11 +149,8 @@ def _natures_terms(own: Likelihood, other: Likelihood, ours: Array, theirs: Arra
 
 
 def _shown(likelihood: Likelihood, kept: Array) -> dict[str, Array]:
-    """Give what the row that ends each observation shows."""
-    panel, table = likelihood.panel, likelihood.game.table
-    if panel.unseen is None:
-        return {name: table.codes[name][panel.target[kept]] for name in table.names}
-    return dict(zip(panel.unseen.names, panel.unseen.patterns[panel.patterns[2][kept]].T, strict=True))
+    """Return what is shown by the rows that end some of the observations."""
+    return {name: levels[kept] for name, levels in likelihood.panel.shown_at_ends(likelihood.game.table).items()}
 
 
 def _check_alike(one: Likelihood, two: Likelihood, rows: tuple[Array, Array]) -> None:
@@ -180,7 +169,7 @@ def _check_alike(one: Likelihood, two: Likelihood, rows: tuple[Array, Array]) ->
             "with the same weights, and both or neither with initial='steady'. Fit them to one panel."
         )
     blanks = any(codes.min() < 0 for codes in ours.values())
-    trimmed = any(own.panel.unseen is not None and not kept.all() for own, kept in zip((one, two), rows, strict=True))
+    trimmed = any(not own.panel.is_complete and not kept.all() for own, kept in zip((one, two), rows, strict=True))
     if trimmed or (blanks and samples[0].scheme != samples[1].scheme):
         raise ValueError("Across timings, Vuong's test takes no blank cells, nor lagged= together with hidden columns.")
 
@@ -191,13 +180,13 @@ def vuong(first: Fit, second: Fit, correction: str | None) -> VuongTest:
         check_option("correction", correction, ("aic", "bic"))
     if not (first.estimate.converged and second.estimate.converged):
         raise ValueError("Vuong's test needs two converged fits. See their notes.")
-    one, two = first.model.likelihood, second.model.likelihood
+    one, two = first.likelihood, second.likelihood
     rows = _aligned(one, two), _aligned(two, one)
     _check_alike(one, two, rows)
     market, difference = one.panel.market[rows[0]], 0.0
     weights = np.ones(len(market)) if one.panel.weight is None else one.panel.weight[rows[0]]
     for sign, fit, own, other, ours, theirs in ((1, first, one, two, *rows), (-1, second, two, one, *rows[::-1])):
-        terms = own.loadings @ fit.model.point(fit.estimate.params).evaluation.cells
+        terms = own.loadings @ fit.point().evaluation.cells
         if own.units is not own.panel:  # a mixture has one term a market, which is put on its first observation
             terms = np.bincount(np.flatnonzero(own.panel.first), terms, len(ours))
         difference = difference + sign * weights * (terms[ours] + _natures_terms(own, other, ours, theirs))

@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import ctnpl_sm as ct
-from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
-from ctnpl_sm.equilibrium.solving.solve import as_equilibrium
-from ctnpl_sm.equilibrium.solving.time_steps import step_error
+from ctnpl_sm.equilibrium.dated.time_steps import step_error
+from ctnpl_sm.equilibrium.solving.solver import as_equilibrium, find_fixed_point
 from ctnpl_sm.markov.linear import chain
 from tests.calendars import PROFIT, TAX, TRUTH, ByODE, growing, moving, taxed
 from tests.reference import differences

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.equilibrium.unlisted import solving
-from ctnpl_sm.estimation.refining import basis
-from ctnpl_sm.games.listing import Occupancy
+from ctnpl_sm.unlisted import growth
+from ctnpl_sm.unlisted.compiling.listing import Occupancy
+from ctnpl_sm.unlisted.compiling.seats import projected_seats
+from ctnpl_sm.unlisted.solving import fixed_point
 from tests import samples
 
 PARAMS = {"FC": -0.6, "RS": 0.4, "RN": 0.9, "EC": 2.5}
@@ -110,7 +111,7 @@ def test_the_same_seed_gives_the_same_fit():
 
 
 def test_a_poor_basis_warns(monkeypatch):
-    monkeypatch.setattr("ctnpl_sm.estimation.refining.basis._MOST_DEGREE", 2)
+    monkeypatch.setattr("ctnpl_sm.unlisted.growth._MOST_DEGREE", 2)
     with pytest.warns(ct.InferenceWarning, match="too large to ignore"):
         _, exact, rough = both(firms, PARAMS | {"FC": 2.5, "RN": 3.0}, n_markets=3000)
     assert distance(exact, rough) < rough.approximation_error.max()
@@ -119,10 +120,10 @@ def test_a_poor_basis_warns(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("n_wild", [1, 3], ids=["once", "at every attempt"])
 def test_a_stage_whose_play_runs_wild_is_drawn_again_or_passed_over(monkeypatch, n_wild):
-    (data, exact, _), converge, degrees = five(), basis.converge, []
+    (data, exact, _), converge, degrees = five(), growth.converge, []
 
     def unlucky(problem, start, *args, **options):
-        degrees.append(problem.primitives.projected.basis.degree)
+        degrees.append(projected_seats(problem.primitives).basis.degree)
         if degrees[-1] == 2 and degrees.count(2) <= n_wild + (n_wild > 1):  # the damped try too
             start = dataclasses.replace(start, index=start.index + 9, params=0 * start.params)
             return converge(problem.with_settings(maxiter=1), start)
@@ -132,9 +133,9 @@ def test_a_stage_whose_play_runs_wild_is_drawn_again_or_passed_over(monkeypatch,
         assert last.spread is not None
         return original(growth, last, *args)
 
-    original = basis._Growth.following
-    monkeypatch.setattr(basis._Growth, "following", following)
-    monkeypatch.setattr(basis, "converge", unlucky)
+    original = growth._Growth.following
+    monkeypatch.setattr(growth._Growth, "following", following)
+    monkeypatch.setattr(growth, "converge", unlucky)
     results = ct.NPL(ct.EventModel(data, firms(approximate=True))).fit()
     assert degrees.count(2) == n_wild + 1
     assert max(distance(exact, results), results.approximation_error.max()) < 0.1
@@ -146,16 +147,16 @@ def test_the_basis_stops_growing_once_the_estimates_move_more_than_before(monkey
         return np.full(len(after.z), {2: 0.2, 3: 0.15}.get(degrees[-1], 0.22))
 
     degrees = []
-    monkeypatch.setattr(basis, "_change", change)
+    monkeypatch.setattr(growth, "_change", change)
     results = ct.NPL(ct.EventModel(five()[0], firms(approximate=True))).fit()
     assert max(degrees) == 4
     np.testing.assert_allclose(results.approximation_error, 0.2)
 
 
 def test_solving_does_not_settle_for_a_rough_equilibrium_when_newtons_method_fails(monkeypatch):
-    monkeypatch.setattr(solving, "newton", lambda *args, **options: None)
-    monkeypatch.setattr(solving, "_POOR", solving._SETTLED)
-    assert ct.solve(firms(approximate=True), PARAMS).approximation_error < solving._SETTLED
+    monkeypatch.setattr(fixed_point, "newton", lambda *args, **options: None)
+    monkeypatch.setattr(fixed_point, "_POOR", fixed_point._SETTLED)
+    assert ct.solve(firms(approximate=True), PARAMS).approximation_error < fixed_point._SETTLED
 
 
 @pytest.mark.slow
@@ -234,4 +235,4 @@ def test_the_clubs_whose_second_and_third_degrees_agree_by_luck(data_folder):
     exact, rough = (ct.NPL(ct.SnapshotModel(panel, game, time="year")).fit() for game in games)
     assert distance(exact, rough) < min(0.05, rough.approximation_error.max())
     starts = Occupancy.of(rough.model.game.table.numbers[: rough.model.game.table.n_shown])
-    assert solving.solve_unlisted(rough.model.game, rough.params.to_numpy(), starts)[1] < 0.01
+    assert fixed_point.solve_unlisted(rough.model.game, rough.params.to_numpy(), starts)[1] < 0.01

@@ -57,14 +57,14 @@ def test_the_reported_effect_of_the_time_step_holds(scheme):
     _, data, model, _ = case(scheme)
     found = ct.NPL(model).fit()
     reported = float(re.search(r"about (\S+) standard", found.notes[0])[1])
-    finer = ct.NPL(type(model)(data, found.model.game.at_level(found.model.game.level + 3))).fit()
+    finer = ct.NPL(type(model)(data, found.model.game.at_level(found.model.game.table.level + 3))).fit()
     assert reported <= 0.05
     assert 0.1 * reported < ((found.params - finer.params).abs() / found.bse).max() < 2.5 * reported
 
 
 def test_a_game_too_large_for_shorter_steps_says_so(monkeypatch):
     made = case("snapshots")  # before the patch, or the result depends on which test ran first
-    monkeypatch.setattr(ct.Game, "top_level", 0)
+    monkeypatch.setattr("ctnpl_sm.games.dated.stacking.usable_memory", lambda: 0)
     with pytest.warns(ct.InferenceWarning, match="could not be measured"):
         ct.NPL(made[2]).fit()
     with pytest.warns(ct.InferenceWarning, match="too large for shorter time steps"):

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import ctnpl_sm as ct
-from ctnpl_sm.equilibrium.operator import policy
-from ctnpl_sm.estimation import cautions
+from ctnpl_sm.equilibrium.operator.feedback import Feedback
+from ctnpl_sm.estimation.diagnosis import cautions
 from ctnpl_sm.estimation.search import npl_map
 from tests import samples
 from tests.reference import RandomGame
@@ -227,8 +227,8 @@ def test_rounds_of_responses_give_the_errors_that_factoring_does(monkeypatch):
     )
     model = ct.SnapshotModel(ct.solve(game, [0, 0.3, 0.3, -0.3, -2]).simulate_snapshots(100, 9, seed=0), game)
     factored = ct.NPL(model).fit()
-    monkeypatch.setattr(policy, "_MANY_MOVES", 0)
-    monkeypatch.setattr(policy.BestResponse, "_substitution", None)
+    monkeypatch.setattr("ctnpl_sm.equilibrium.operator.listed._WORTH_ECHOES", 0)
+    monkeypatch.setattr(Feedback, "closed_loop_generator", None)
     np.testing.assert_allclose(ct.NPL(model).fit().bse, factored.bse, rtol=1e-4)
 
 

@@ -9,8 +9,10 @@ import pytest
 
 import ctnpl_sm as ct
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.unlisted.play import Play
-from ctnpl_sm.games.arrays.basis import Likeness
+from ctnpl_sm.unlisted.compiling.basis import Likeness
+from ctnpl_sm.unlisted.compiling.rules import rules_of
+from ctnpl_sm.unlisted.compiling.seats import projected_seats
+from ctnpl_sm.unlisted.solving.play import Play
 
 NAMES = list("abcdef")
 TRAIT = dict(zip(NAMES, [-1.0, -0.7, 0.0, 0.1, 0.6, 1.0], strict=True))
@@ -34,8 +36,8 @@ def firms(profit, approximate=True, **options):
 @pytest.fixture
 def many(monkeypatch):
     """Count six firms as many, since their game can also be listed."""
-    for module in ("compiling.traits", "compiling.unlisted", "listing"):
-        monkeypatch.setattr(f"ctnpl_sm.games.{module}.MANY_FIRMS", len(NAMES))
+    for module in ("traits", "rules", "listing"):
+        monkeypatch.setattr(f"ctnpl_sm.unlisted.compiling.{module}.MANY_FIRMS", len(NAMES))
 
 
 @functools.cache
@@ -55,7 +57,7 @@ def check(rough, exact):
 
 def traits_of(game, params=()):
     vector = game.primitives.default_params + np.pad(params, (0, len(game.param_names) - len(params)))
-    return game.rules.with_traits(Likeness(np.zeros(len(NAMES))), vector).traits
+    return rules_of(game).with_traits(Likeness(np.zeros(len(NAMES))), vector).traits
 
 
 def test_traits_are_what_the_firms_differ_by():
@@ -74,7 +76,7 @@ def test_traits_are_what_the_firms_differ_by():
 def test_a_shared_basis_comes_near_the_exact_fit_and_is_saved(name):
     data, exact = sample(name)
     rough = ct.NPL(ct.EventModel(data, firms(PROFITS[name][0]))).fit()
-    assert len(rough.model.game.primitives.projected.basis.parts) == 2
+    assert len(projected_seats(rough.model.game.primitives).basis.parts) == 2
     check(rough, exact)
     rough.save(file := io.BytesIO())
     loaded, rows = ct.load(file, game=firms(PROFITS[name][0])), rough.model.game.states.head(50)
@@ -92,14 +94,14 @@ def test_a_shared_basis_comes_near_the_exact_fit_and_is_saved(name):
 
 @pytest.mark.slow
 def test_a_few_firms_share_a_basis_once_their_own_would_be_too_large(monkeypatch):
-    monkeypatch.setattr("ctnpl_sm.games.arrays.basis._MOST_MONOMIALS", 25)
+    monkeypatch.setattr("ctnpl_sm.unlisted.compiling.basis._MOST_MONOMIALS", 25)
     exact, rough = (ct.NPL(ct.EventModel(sample("trait")[0], firms({"FC": "1"}, x))).fit() for x in (False, True))
-    assert rough.model.game.primitives.projected.likeness.traits is not None
+    assert projected_seats(rough.model.game.primitives).likeness.traits is not None
     check(rough, exact)
 
 
 def test_a_basis_grown_on_a_part_serves_the_whole_sample(monkeypatch):
-    monkeypatch.setattr("ctnpl_sm.estimation.refining.basis._PILOT_MOVES", 300)
+    monkeypatch.setattr("ctnpl_sm.unlisted.growth._PILOT_MOVES", 300)
     data, exact = sample("trait")
     rough = ct.NPL(ct.EventModel(data, firms(PROFITS["trait"][0]))).fit()
     check(rough, exact)

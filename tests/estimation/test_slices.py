@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.estimation import cautions, slices, tolerances
+from ctnpl_sm.estimation import slices, tolerances
+from ctnpl_sm.estimation.diagnosis import cautions
 
 N = 600
 RNG = np.random.default_rng(0)

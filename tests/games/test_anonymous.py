@@ -8,6 +8,7 @@ import pytest
 
 import ctnpl_sm as ct
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.games.arrays.scales import PLAIN
 from ctnpl_sm.games.states.placements import list_placements
 from tests.reference import differences
 
@@ -43,7 +44,7 @@ def random_game(seed, markets=None):
         markets=markets,
         parameters={"alpha": 1.0},
     )
-    return game, np.where(game.primitives.is_rate, rng.uniform(0.1, 0.8, 10), rng.normal(0, 0.4, 10))
+    return game, np.where(game.primitives.scales != PLAIN, rng.uniform(0.1, 0.8, 10), rng.normal(0, 0.4, 10))
 
 
 @pytest.mark.parametrize(("n_levels", "most"), [(1, 5), (3, 4), (5, 2)])

@@ -12,6 +12,9 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
+from ctnpl_sm.games.arrays.selecting import are_same_game
+from ctnpl_sm.unlisted.compiling.rules import rules_of
+from ctnpl_sm.unlisted.compiling.seats import projected_seats
 from tests.faults import SNAPSHOTS, game
 
 MARKETS = pd.DataFrame({"x": np.resize([-1.0, 1.0], 200)})
@@ -80,7 +83,9 @@ def test_a_function_reads_its_own_array_of_an_open_archive(tmp_path):
             approximate=True,
         )
         for one in (built, pickle.loads(pickle.dumps(built))):
-            assert one.rules.specification.features(pd.DataFrame({"size": [1], "a": 0, "b": 0}), "a")["z"][0] == number
+            assert (
+                rules_of(one).specification.features(pd.DataFrame({"size": [1], "a": 0, "b": 0}), "a")["z"][0] == number
+            )
     assert tables["key3"][0] == 3  # no copy has closed it
 
 
@@ -92,7 +97,7 @@ def test_a_function_reads_its_own_array_of_an_open_archive(tmp_path):
 def test_a_mapping_that_a_feature_reads_keeps_its_type(weights):
     built = game("z", features=lambda s, firm: {"z": weights[firm] * s.x}, markets=MARKETS)
     expected = game("z", features=lambda s, firm: {"z": 2 * (firm == "a") * s.x}, markets=2 * MARKETS)
-    assert built.with_markets(2 * MARKETS).primitives.agrees_with(expected.primitives)
+    assert are_same_game(built.with_markets(2 * MARKETS).primitives, expected.primitives)
 
 
 def test_what_cannot_be_copied_is_shared_and_the_rest_is_still_copied():
@@ -104,7 +109,7 @@ def test_what_cannot_be_copied_is_shared_and_the_rest_is_still_copied():
 
     built = game("z", features=features, markets=MARKETS)
     held[0] = 3.0
-    assert built.with_markets(MARKETS).primitives.agrees_with(built.primitives)
+    assert are_same_game(built.with_markets(MARKETS).primitives, built.primitives)
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
@@ -118,12 +123,14 @@ def test_copied_results_keep_the_games_code(duplicate):
 def test_a_function_among_the_basis_terms_pickles(term):
     built = ct.anonymous_entry_game({"n": 9}, [], "log_rivals", "1", approximate=True, basis={"crowd": term})
     again = pickle.loads(pickle.dumps(built))
-    assert again.rules.terms["crowd"](pd.DataFrame({"n": [3]}), "n")[0] == 9
+    assert rules_of(again).terms["crowd"](pd.DataFrame({"n": [3]}), "n")[0] == 9
 
 
 def test_a_basis_term_may_be_a_function():
     terms = crowd, "n ** 2", "n ** 5"
     games = [ct.anonymous_entry_game({"n": 30}, [], "log_rivals", "1", approximate=True, basis={"x": x}) for x in terms]
     keys, player = np.arange(1, 9), np.zeros(8, int)
-    given, written, other = (x.rules.variables(keys, player, x.primitives.projected.likeness)[0] for x in games)
+    given, written, other = (
+        rules_of(x).variables(keys, player, projected_seats(x.primitives).likeness)[0] for x in games
+    )
     assert np.array_equal(given, written) and not np.array_equal(given, other)

@@ -21,14 +21,13 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.games.arrays.primitives import Primitives, rows_matrix
+from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.seats import LinkedSeats
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.markov.graph import rows_matrix
 from ctnpl_sm.markov.kernels.dispatch import kernels
-from ctnpl_sm.markov.linear.chain import ChainResolvent
 from ctnpl_sm.markov.linear.plans import Plan
-from ctnpl_sm.markov.linear.resolvent import Resolvent
 
 
 class Dynamics(ABC):
@@ -61,41 +60,9 @@ class Dynamics(ABC):
     def effects(self, values: Array) -> Array:
         """Give each move's effect on every player."""
 
-    @property
-    def player(self) -> Array:
-        """The player in each row of values."""
-        return self.primitives.seats.player
-
-    def at_seats(self, values: Array) -> Array:
-        """Give each seat's value."""
-        return values
-
     def before_turns(self, values: Array, turn_payoff: Array) -> Array:
         """Give each seat's value as users know it, before any choice is made there."""
-        return self.at_seats(values)
-
-    def kept(self, by_term: Array) -> Array | None:
-        """Give what to keep of the terms' values, for `combined`; None if a solve for their sum is the better way."""
-        return by_term
-
-    def combined(self, kept: Array, weights: Array) -> Array:
-        """Add the terms' values up, with a row of weights for each player."""
-        return np.einsum("st,st->s", kept, weights.take(self.player, axis=0))
-
-    def resolvent(self, discount: Array) -> Resolvent | ChainResolvent:
-        """Prepare to solve (ρ − G) v = b. Players who discount alike share one system."""
-        if discount.min() == discount.max():
-            return Resolvent(self.generator, discount[0], self.plan)
-        return Resolvent((self.seat_generator() - sparse.diags_array(self.shifts(discount))).tocsr(), 0.0)
-
-    def shifts(self, discount: Array) -> Array:
-        """Give the ρ in each seat's equation, from each player's."""
-        return discount[self.primitives.seats.player]
-
-    @property
-    def is_discounted(self) -> Array | bool:
-        """Which seats have the discount rate in their equation."""
-        return True
+        return values
 
     def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
         """Build the matrix from changes in the moves' probabilities to changes in the seats' flows.
@@ -142,13 +109,13 @@ class ContinuousDynamics(Dynamics):
     def effects(self, values: Array) -> Array:
         """Take the expected value at each move's target less that at its origin."""
         p, values = self.primitives, self.primitives.seats.by_state(values)
-        out = values[p.targets]
-        out -= values[p.move_origin[p.of_outcome]]
-        return out if self.moves.mix is None else self.moves.mix @ out
+        out = values[p.events.target]
+        out -= values[p.move_origin[p.events.move]]
+        return self.moves.expected(out)
 
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
         """Sum the effects state by state, with no entry for each move and player."""
-        if self.moves.mix is not None:
+        if not self.moves.are_sure:
             return super().feedback(values, own, turn_rate)
         p, table = self.primitives, np.ascontiguousarray(self.primitives.seats.by_state(values))
         starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
@@ -188,16 +155,16 @@ class SeatDynamics(ContinuousDynamics):
 
     def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
         """Take each link's gain in value, and put `own` in place of the mover's."""
-        p, gains = self.primitives, self.gains(values).tocsc()[:, : len(self.primitives.targets)]
-        gains = gains if self.moves.mix is None else gains @ self.moves.mix.T
+        p, gains = self.primitives, self.gains(values).tocsc()[:, : len(self.primitives.events.target)]
+        gains = self.moves.expected_columns(gains)
         return ((gains + p.moves_by_seat * (own - self.moves.gain @ values)) * turn_rate).tocsr()
 
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
         """Do the same, without the cost of merging the matrices."""
-        if self.moves.mix is not None:
+        if not self.moves.are_sure:
             return self.flow_changes(values, own, turn_rate).dot
         p, gains, losses = self.primitives, self.seats.gains(values), self.seats.losses
-        bonus, jumps = own - self.moves.gain @ values, np.zeros(len(p.jump_origin))
+        bonus, jumps = own - self.moves.gain @ values, np.zeros(len(p.jumps.origin))
 
         def product(change: Array) -> Array:
             rates = np.append(change * turn_rate, jumps)
@@ -207,36 +174,8 @@ class SeatDynamics(ContinuousDynamics):
 
     def rate_effects(self, values: Array) -> Array:
         """Differentiate G @ values in each parameter after the coefficients."""
-        slopes = np.vstack([self.moves.outcome_slopes(self.choices.probability), self.moves.jump_slopes])
+        slopes = np.vstack([self.moves.event_slopes(self.choices.probability), self.moves.jump_slopes])
         return self.along(values, slopes)
-
-
-class CalendarDynamics(ContinuousDynamics):
-    """One mover at a time, in blocks that are time steps. Once a game has ended, a value is simply the last payoff."""
-
-    def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
-        super().__init__(game, params, choices)
-        assert game.table.timeline is not None
-        self.timeline = game.table.timeline
-
-    @property
-    def is_discounted(self) -> Array:
-        """The seats before any deadline."""
-        return np.repeat(~self.timeline.is_ended, self.primitives.n_seats // self.timeline.n_blocks)
-
-    def shifts(self, discount: Array) -> Array:
-        """Give 1 where the game has ended."""
-        return np.where(self.is_discounted, super().shifts(discount), 1.0)
-
-    def resolvent(self, discount: Array) -> ChainResolvent:
-        """Prepare to solve back in time."""
-        generator = self.generator if discount.min() == discount.max() else self.seat_generator()
-        copies = self.primitives.n_seats // generator.shape[0]
-        return ChainResolvent(generator, self.shifts(discount)[::copies], self.timeline.chain)
-
-
-class CalendarSeatDynamics(CalendarDynamics, SeatDynamics):
-    """The same, on the seats' own chain."""
 
 
 def options_against_staying(p: Primitives) -> Sparse:
@@ -264,7 +203,7 @@ class DiscreteDynamics(Dynamics):
         shape = (p.n_states, p.n_states)
         self.joint_step = sparse.csr_array((np.exp(joint), (profiles.origin, profiles.target)), shape=shape)
         self.generator = (game.nature_step @ self.joint_step - sparse.eye_array(p.n_states)).tocsr()
-        self.flow_scale = (1 + p.discount)[p.seats.player, None]
+        self.flow_scale = (1 + p.discount.known)[p.seats.player, None]
         lands = rows_matrix(np.ones((len(joint), 1)), profiles.target, p.n_states)
         self._effect = (self._difference @ (self._by_option(self._rivals).T @ lands)).tocsr()
         player = np.repeat(p.move_player, np.diff(self._effect.indptr))

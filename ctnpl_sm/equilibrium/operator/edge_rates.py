@@ -25,9 +25,9 @@ class EdgeRates:
     def rate_slopes(self) -> Array:
         """The derivative of each edge's rate in each parameter after the coefficients, at fixed probabilities."""
         p = self.primitives
-        out = p.jumps_by_edge @ (self.moves.jump_slopes.T * p.jump_firms).T
+        out = p.edges.sum_of_jumps @ (self.moves.jump_slopes.T * p.seats.firms_struck).T
         if p.is_move_rate.any():
-            out += p.outcomes_by_edge @ self.moves.outcome_slopes(self.choices.probability * p.move_firms)
+            out += p.edges.sum_of_events @ self.moves.event_slopes(self.choices.probability * p.move_firms)
         return out
 
     def _through_choices(self, by_move: Sparse) -> Sparse:
@@ -59,9 +59,9 @@ class EdgeRates:
     def reverse(self, gradient: Array) -> tuple[Array, Array]:
         """Carry a gradient in the rates back to the parameters and the index."""
         p = self.primitives
-        by_param, by_outcome = np.zeros(p.n_params), np.append(gradient, 0.0)[p.outcome_edge]
+        by_param, by_event = np.zeros(p.n_params), np.append(gradient, 0.0)[p.edges.of_event]
         if p.n_params > p.n_linear:
             by_param[p.n_linear :] = gradient @ self.rate_slopes
-        by_move = by_outcome if self.moves.mix is None else self.moves.mix @ by_outcome
+        by_move = self.moves.expected(by_event)
         by_move *= self.turn_rate
         return by_param, self.choices.slope(by_move[:, None])[:, 0]

@@ -1,6 +1,6 @@
 """What players choose at their turns, given each move's index. There is one class for each form that a turn can take.
 
-An effort is not chosen at a turn. Its index arrives here as minus infinity, and its entries are overwritten afterwards.
+A move that is not made at a turn has an index of minus infinity here. `efforts` fills in its entries afterwards.
 """
 
 from abc import ABC, abstractmethod
@@ -50,25 +50,43 @@ class Turns(ABC):
         """Multiply by its inverse."""
         return linalg.splu(sparse.csc_matrix(self.slope_matrix())).solve(batch)
 
+    def exact_acting(self) -> Array:
+        """Return the probabilities as users should see them, without any floor that the likelihood needs."""
+        return self.acting
+
+    def exertion(self) -> Array | None:
+        """Return each move's flow cost for a scale of 1, or None if no move has one."""
+        return None
+
+    def unit(self) -> Array | None:
+        """Return the change in each index that counts as 1 in a step's length, or None if that is 1 itself."""
+        return None
+
+    def information(self, density: Array) -> Array:
+        """Return about how much each index matters to the likelihood in a unit of time at risk, given the density."""
+        return density
+
+    def _shared(self, by_seat: Array) -> Array:
+        """Divide each seat's amount among its choices."""
+        p = self.primitives
+        return (by_seat / np.maximum(p.n_choices, 1))[p.move_seat]
+
+
+class InvertibleTurns(Turns):
+    """Turns whose probabilities determine the index, as Hotz and Miller showed."""
+
     @staticmethod
     @abstractmethod
     def invert(primitives: Primitives, acting: Array, staying: Array) -> Array:
         """Find the index that gives some probabilities."""
 
-    def _shared(self, by_seat: Array) -> Array:
-        """Divide each seat's amount among its choices."""
-        p = self.primitives
-        out = (by_seat / np.maximum(p.n_choices, 1))[p.move_seat]
-        out[p.efforts] = 0.0
-        return out
 
-
-class BinaryTurns(Turns):
+class BinaryTurns(InvertibleTurns):
     """Every turn offers one action. The actions may have different kinds of shock."""
 
     def __init__(self, primitives: Primitives, index: Array) -> None:
         super().__init__(primitives, index)
-        if (formulas := primitives.common_binary_choice) is not None:
+        if (formulas := primitives.shocks.common_binary_choice) is not None:
             self.acting, self.staying = formulas.probabilities(index)
             return
         self.acting, self.staying = np.empty((2, len(index)))
@@ -101,7 +119,7 @@ def _by_action(primitives: Primitives) -> Iterator[tuple[BinaryChoice, Array]]:
 
 def _apply(primitives: Primitives, formula: str, *arguments: Array) -> Array:
     """Evaluate one of the formulas of `BinaryChoice`, for each move under its own action's shock."""
-    if (formulas := primitives.common_binary_choice) is not None:
+    if (formulas := primitives.shocks.common_binary_choice) is not None:
         return getattr(formulas, formula)(*arguments)
     out = np.empty(primitives.n_moves)
     for formulas, moves in _by_action(primitives):
@@ -109,7 +127,7 @@ def _apply(primitives: Primitives, formula: str, *arguments: Array) -> Array:
     return out
 
 
-class MultinomialLogitTurns(Turns):
+class MultinomialLogitTurns(InvertibleTurns):
     """Some turns offer several actions, whose shocks are independent and type I extreme value."""
 
     def __init__(self, primitives: Primitives, index: Array) -> None:
@@ -160,9 +178,10 @@ class _Table:
         shocks = primitives.shocks
         assert shocks.supplied is not None
         self.shock: SuppliedShock = shocks.supplied
-        self.moves = np.delete(np.arange(primitives.n_moves), primitives.efforts)
+        has_shock = np.array([name in shocks.by_action for name in shocks.actions])
+        self.moves = np.flatnonzero(has_shock[primitives.move_action])
         self.seats, self.row = np.unique(primitives.move_seat[self.moves], return_inverse=True)
-        column_of_action = np.cumsum([name in shocks.by_action for name in shocks.actions]) - 1
+        column_of_action = np.cumsum(has_shock) - 1
         self.column, self.n_moves = column_of_action[primitives.move_action[self.moves]], primitives.n_moves
 
     def of(self, by_move: Array, elsewhere: float) -> Array:
@@ -176,7 +195,7 @@ class _Table:
         return out
 
 
-class SuppliedTurns(Turns):
+class SuppliedTurns(InvertibleTurns):
     """All the actions of a turn share one shock, which is a user's subclass of `Shock`."""
 
     def __init__(self, primitives: Primitives, index: Array) -> None:
@@ -219,7 +238,7 @@ class SuppliedTurns(Turns):
         return table.by_move(table.shock.advantages(table.of(acting, 0.0), start))
 
 
-def turns_of(primitives: Primitives) -> type[Turns]:
+def turns_of(primitives: Primitives) -> type[InvertibleTurns]:
     """Choose the class that suits a game's shocks and actions."""
     if primitives.shocks.supplied is not None:
         return SuppliedTurns

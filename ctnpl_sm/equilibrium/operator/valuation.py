@@ -13,8 +13,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.markov.linear.elimination import BlockSolver, Terms
-from ctnpl_sm.markov.linear.resolvent import Resolvent
+from ctnpl_sm.markov.linear.elimination import Terms
 
 _ROWS = 4096  # at a time, which stay in the cache
 
@@ -53,15 +52,16 @@ class Valuation:
         self.game, self.beliefs, self.warm = game, beliefs, WarmStart() if warm is None else warm
         self.rates = params[p.n_linear : p.n_params]
         self._params, self._index = params[: p.n_params].copy(), cast("Array | None", None)
-        self.dynamics = timing_of(game).dynamics(params, beliefs)
+        timing = timing_of(game)
+        self.dynamics = timing.dynamics(params, beliefs)
         self.moves, self.turn_rate = self.dynamics.moves, self.dynamics.moves.turn_rate[:, None]
         self.discount, self.payoffs = p.discount_rates(params), p.payoffs_at(params)
-        if len(p.efforts):  # at given beliefs, their cost is a known flow
-            known = self.moves.effort_flows(beliefs.exertion) + (
-                0.0 if self.payoffs.known_flow is None else self.payoffs.known_flow
-            )
+        if beliefs.flow_cost is not None:  # At given beliefs, what the moves cost is a known flow.
+            known = -(p.moves_by_seat @ (self.moves.pace * beliefs.flow_cost * self.moves.scale))
+            if self.payoffs.known_flow is not None:
+                known += self.payoffs.known_flow
             self.payoffs = dataclasses.replace(self.payoffs, known_flow=known)
-        self.resolvent = self.dynamics.resolvent(self.discount)
+        self.system = timing.value_system(self.dynamics, self.discount)
 
     def for_params(self, params: Array) -> "Valuation":
         """Give this valuation if it has the right rates, and else one that does."""
@@ -69,17 +69,12 @@ class Valuation:
             return self
         return Valuation(self.game, params, self.beliefs, self.warm)
 
-    @property
-    def blocks(self) -> BlockSolver | None:
-        """The solver, if it works block by block."""
-        return self.resolvent.blocks if isinstance(self.resolvent, Resolvent) else None
-
     def solve(self, rhs: Array, purpose: str) -> Array:
         """Solve the system, starting from the last solution that had the same purpose."""
         if self.moves.fault or (self.primitives.payoffs.curves and np.isnan(rhs).any()):  # a search backs away from NaN
             return np.full((self.dynamics.own_effect.shape[1], rhs.shape[1]), np.nan)
-        solution = self.resolvent.solve(rhs, guess=self.warm.get(purpose), tolerance=self.warm.tolerance)
-        if not self.resolvent.is_direct:
+        solution = self.system.solve(rhs, guess=self.warm.get(purpose), tolerance=self.warm.tolerance)
+        if not self.system.is_direct:
             self.warm[purpose] = solution
         return solution
 
@@ -112,7 +107,7 @@ class Valuation:
         """
         p, payoffs, dynamics = self.primitives, self.payoffs, self.dynamics
         paid, lump = payoffs.paid_on_moves
-        columns, blocks = [*paid, payoffs.flow.shape[1]], self.blocks
+        columns, blocks = [*paid, payoffs.flow.shape[1]], self.system.blocks
         if blocks is not None and not self.moves.fault:
             terms = Terms(
                 payoffs.flow,
@@ -120,12 +115,16 @@ class Valuation:
                 self.moves.scaled(payoffs.paid_with_rest),
                 np.array(columns),
                 p.move_player,
-                p.term_places,
-                self._params[payoffs.own_params] if p.term_places.shape[1] < p.n_params else self._params[None],
+                p.slope_layout.places,
+                self._params[payoffs.own_params] if p.slope_layout.places.shape[1] < p.n_params else self._params[None],
             )
-            slopes = self.warm.pop("spare") if "spare" in self.warm else np.empty((p.n_moves, p.term_places.shape[1]))
+            slopes = (
+                self.warm.pop("spare")
+                if "spare" in self.warm
+                else np.empty((p.n_moves, p.slope_layout.places.shape[1]))
+            )
             rest, self._index = blocks.value_terms(terms, dynamics.own_effect, p.move_starts, slopes)
-            return None, p.from_places(slopes), rest
+            return None, p.slope_layout.from_stored(slopes), rest
         rhs = np.zeros((p.n_seats, payoffs.flow.shape[1] + 1))
         np.multiply(payoffs.flow, dynamics.flow_scale, out=rhs[:, :-1])
         for column, more in zip(columns, self._turn_terms().T, strict=True):
@@ -133,12 +132,12 @@ class Valuation:
         del more  # a large game's arrays are worth freeing as soon as they are used
         values = self.solve(rhs, "basis")
         del rhs
-        effect, kept = dynamics.own_effect @ values, dynamics.kept(values)
+        effect, kept = dynamics.own_effect @ values, self.system.kept(values)
         del values
         for column, direct in zip(paid, self.moves.scaled(lump).T, strict=True):
             effect[:, column] += direct
         rest = effect[:, -1] + (0.0 if payoffs.known_lump is None else self.moves.scaled(payoffs.known_lump))
-        return kept, p.by_parameter(effect), rest
+        return kept, p.slope_layout.from_terms(effect), rest
 
     def index_at(self, params: Array) -> Array:
         """Compute Wθ + e. Block by block, it came with W for the first θ, which spares a pass over W."""
@@ -152,7 +151,7 @@ class Valuation:
     def release(self) -> None:
         """Free W, and let the next valuation write its own there, since fresh memory costs as much as filling it."""
         _, slope, _ = vars(self).pop("basis", (None, None, None))
-        if isinstance(slope, np.ndarray) and self.blocks is not None:
+        if isinstance(slope, np.ndarray) and self.system.blocks is not None:
             self.warm["spare"] = slope
 
     def payoff_gram(self, weights: Array | None) -> Array:

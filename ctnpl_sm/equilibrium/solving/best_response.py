@@ -14,9 +14,10 @@ from scipy.sparse.linalg import LinearOperator
 from ctnpl_sm._typing import Array, Params
 from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.solving.solve import checked_vector, on_clock_of, read_beliefs
-from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.equilibrium.solving.solve import checked_vector, on_clock_of
+from ctnpl_sm.equilibrium.solving.solver import solver_of
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.states.tasks import Task
 
 
 class BestResponseResults:
@@ -109,10 +110,5 @@ def best_response(game: BaseGame, params: Params, ccp: Beliefs) -> BestResponseR
     """
     vector = checked_vector(game, params)
     game = on_clock_of(params, game)
-    game.require_listed("best_response", "It needs a table of every state. Use solve.")
-    if game.table.timeline is not None:
-        raise SpecificationError(
-            "best_response is not available with a calendar or a deadline, where play changes at every instant and "
-            "fits no table. Use solve, and its equilibrium's at(date)."
-        )
-    return BestResponseResults(BestResponse.at(game, vector, read_beliefs(game, ccp)))
+    game.table.require(Task.BEST_RESPONSE)
+    return BestResponseResults(BestResponse.at(game, vector, solver_of(game).read_beliefs(ccp)))

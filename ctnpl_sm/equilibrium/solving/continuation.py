@@ -7,53 +7,54 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import index_gap, random_index
+from ctnpl_sm.equilibrium.operator.choices import index_gap
+from ctnpl_sm.equilibrium.operator.efforts import link_of
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import WarmStart
 from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton, trace_homotopy
 from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.games.arrays.events import Jumps
 from ctnpl_sm.games.arrays.payoffs import Payoffs
+from ctnpl_sm.games.arrays.rates import RateParams, Rates
 from ctnpl_sm.games.base import BaseGame
 
 
 def _same_moves(old: BaseGame, new: BaseGame) -> bool:
-    a, b = old.primitives, new.primitives
+    """Tell whether two games differ only in their payoffs and rates, so that a mean of the two is again a game."""
+    first, second = old.primitives, new.primitives
+    if not timing_of(old).rates_blend or not all(p.is_plain and p.seats.pattern is None for p in (first, second)):
+        return False
     return (
-        timing_of(old).rates_blend
-        and a.linked is b.linked is None
-        and a.is_plain
-        and b.is_plain
-        and (old.players, old.action_names, a.shocks) == (new.players, new.action_names, b.shocks)
+        (old.players, old.action_names, first.shocks) == (new.players, new.action_names, second.shocks)
         and old.table.index.equals(new.table.index)
         and np.array_equal(old.table.rows, new.table.rows)
-        and all(np.array_equal(getattr(a, f), getattr(b, f)) for f in ("move_seat", "move_action", "move_target"))
+        and np.array_equal(first.move_seat, second.move_seat)
+        and np.array_equal(first.move_action, second.move_action)
+        and np.array_equal(first.move_target, second.move_target)
     )
 
 
 def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t: float) -> Equation:
     """Build the game whose every payoff and rate lies a share t of the way from one game to the other."""
-    a, b = old.primitives, new.primitives
-    jump_rate = np.concatenate([(1 - t) * a.jump_rates(old_params), t * b.jump_rates(new_params)])
+    first, second = old.primitives, new.primitives
+    jumps = Jumps(
+        origin=np.concatenate([first.jumps.origin, second.jumps.origin]),
+        target=np.concatenate([first.jumps.target, second.jumps.target]),
+        rate=Rates.given(np.concatenate([(1 - t) * first.jump_rates(old_params), t * second.jump_rates(new_params)])),
+    )
+    payoffs = Payoffs(
+        n_linear=2,
+        own_params=np.tile([0, 1], (first.n_players, 1)),
+        flow=np.column_stack([first.flow_payoffs(old_params), second.flow_payoffs(new_params)]),
+        lump=np.column_stack([first.lump_payoffs(old_params), second.lump_payoffs(new_params)]),
+    )
     primitives = dataclasses.replace(
-        a,
-        discount=(1 - t) * a.discount_rates(old_params) + t * b.discount_rates(new_params),
-        discount_param=np.full(a.n_players, -1),
-        payoffs=Payoffs(
-            n_linear=2,
-            own_params=np.tile([0, 1], (a.n_players, 1)),
-            flow=np.column_stack([a.flow_payoffs(old_params), b.flow_payoffs(new_params)]),
-            lump=np.column_stack([a.lump_payoffs(old_params), b.lump_payoffs(new_params)]),
-        ),
-        rate_starts=np.empty(0),
-        rate_scales=None,
-        move_rate_terms=None,
-        jump_rate_terms=None,
-        move_rate=(1 - t) * a.move_rates(old_params) + t * b.move_rates(new_params),
-        move_rate_param=np.full(a.n_seats, -1),
-        jump_origin=np.concatenate([a.jump_origin, b.jump_origin]),
-        jump_target=np.concatenate([a.jump_target, b.jump_target]),
-        jump_rate=jump_rate,
-        jump_rate_param=np.full(len(jump_rate), -1),
+        first,
+        jumps=jumps,
+        turns=Rates.given((1 - t) * first.move_rates(old_params) + t * second.move_rates(new_params)),
+        discount=Rates.given((1 - t) * first.discount_rates(old_params) + t * second.discount_rates(new_params)),
+        payoffs=payoffs,
+        rate_params=RateParams(np.empty(0), np.empty(0, np.int64)),
     )
     game = old.of(old.compiled._replace(primitives=primitives, names=(old.players, old.action_names, ["old", "new"])))
     return Equation(game, np.array([1 - t, t]))
@@ -130,7 +131,7 @@ def continue_to(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple
     if reached < 1 and game is not origin.game and not _same_moves(origin.game, game):
         equation, rng = Equation(game, params), np.random.default_rng(0)
         if (root := trace_homotopy(equation, WarmStart(), anchor=start)) is not None:
-            others = (newton(equation, random_index(game.primitives, rng)) for _ in range(10))
+            others = (newton(equation, link_of(game.primitives).random_index(rng)) for _ in range(10))
             if all(other is None or other.beliefs.distance(root.beliefs) < 1e-6 for other in others):
                 return 1.0, root.beliefs.index
     return reached, index

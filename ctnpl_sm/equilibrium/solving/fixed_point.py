@@ -10,6 +10,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import index_gap
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import WarmStart
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.markov.linear.krylov import solve_batch
@@ -38,9 +39,7 @@ def _newton(equation: Equation, index: Array, most: int, warm: WarmStart, persis
     With `persist`, the others go on when one fails.
     """
     game, params, offset = equation
-    block, n_blocks = game.primitives.move_block, game.primitives.n_blocks
-    if game.table.timeline is not None:  # time steps depend on each other, so they move as one
-        block, n_blocks = 0 * block, 1
+    block, n_blocks = timing_of(game).independent_blocks
     starts = np.minimum(np.searchsorted(block, np.arange(n_blocks)), len(block) - 1)
 
     def size(response: BestResponse) -> Array:
@@ -52,7 +51,7 @@ def _newton(equation: Equation, index: Array, most: int, warm: WarmStart, persis
         residual = response.index + offset - index
         gap = np.maximum.reduceat(np.abs(residual) / (1 + np.abs(index)), starts)
         report(f"equilibrium, residual {gap.max():.1e}")
-        at_limit = stuck | (gap > 0.5 * previous) | (not response.valuation.resolvent.is_direct)
+        at_limit = stuck | (gap > 0.5 * previous) | (not response.valuation.system.is_direct)
         solved = gap < np.where(at_limit, _ADEQUATE, _EXACT)
         going = ~solved & ~stuck
         if not going.any() or turn == most or (not persist and (stuck & ~solved).any()):
@@ -74,7 +73,7 @@ def _newton(equation: Equation, index: Array, most: int, warm: WarmStart, persis
     return response, solved
 
 
-def _relax(
+def relax(
     equation: Equation, index: Array, weight: float, most: int, near: float, warm: WarmStart, held: Array | None = None
 ) -> Array:
     """Move part of the way to the best response, again and again, until Newton can take over; but not `held` moves."""
@@ -84,7 +83,7 @@ def _relax(
             response = BestResponse.at(equation.game, equation.params, index, warm, expand=False)
         distance = response.beliefs.distance(response.choices)
         report(f"equilibrium, best responses differ by {distance:.1e}")
-        if distance < near or (distance < 10 * near and not response.valuation.resolvent.is_direct):
+        if distance < near or (distance < 10 * near and not response.valuation.system.is_direct):
             return response.index
         moved = response.beliefs.blend(response.choices, weight)
         index = moved if held is None else np.where(held, index, moved)
@@ -97,7 +96,7 @@ def _trace_blocks(equation: Equation, index: Array, solved: Array) -> BestRespon
     for block in np.flatnonzero(~solved).tolist():
         if (
             root := trace_homotopy(
-                Equation(equation.game.of(equation.game.compiled.take_blocks(np.array([block]))), equation.params),
+                Equation(equation.game.on_blocks(np.array([block])), equation.params),
                 WarmStart(),
             )
         ) is None:
@@ -180,35 +179,12 @@ def trace_homotopy(
     return None
 
 
-def _back_in_time(equation: Equation, start: Array | None, trace: bool) -> BestResponse:
-    """Solve the stationary games in which a calendar ends, and then the steps that lead to them."""
-    game, params, _ = equation
-    assert game.table.timeline is not None
-    p, warm, timeline = game.primitives, WarmStart(), game.table.timeline
-    ends, index = p.moves_of(timeline.stationary), np.zeros(p.n_moves) if start is None else start.copy()
-    held = np.isin(p.move_block, timeline.stationary)
-    if len(ends):
-        last = find_fixed_point(game.stationary_part, params, None if start is None else start[ends], trace)
-        index[ends] = last.beliefs.index
-    # With the ends held, each best response settles the steps a little further back.
-    for weight, most, near in ((1.0, 12, 1e-3), (0.6, 300, 1e-4), (0.2, 1500, 1e-6)):
-        index = _relax(equation, index, weight, most, near, warm, held)
-        if (root := newton(equation, index, 15, warm)) is not None:
-            return root
-    raise ConvergenceError(
-        "No equilibrium was found along the calendar, though its last, stationary game has one. Check the payoffs' "
-        "scale against the shocks', which is 1."
-    )
-
-
-def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None, trace: bool = True) -> BestResponse:
+def stationary_fixed_point(game: BaseGame, params: Array, start: Array | None, trace: bool) -> BestResponse:
     """Find an equilibrium: the one near `start` if Newton's method reaches one, and else any.
 
     Without `trace`, it gives up short of the homotopy, which is slow and may end anywhere.
     """
     equation, warm = Equation(game, params), WarmStart()
-    if game.table.timeline is not None:
-        return _back_in_time(equation, start, trace)
     block = game.primitives.move_block
     index, solved = np.zeros(len(block)) if start is None else start, np.zeros(game.primitives.n_blocks, bool)
     roots = index
@@ -217,7 +193,7 @@ def find_fixed_point(game: BaseGame, params: Array, start: Array | None = None, 
     layered = game.primitives.graph.transient_labels is not None
     rounds = [(0.6, 40, 0.01), (0.7, 600, 1e-6) if layered else (0.2, 200, 0.01)]
     for weight, most, near in ([] if start is None else [(0.0, 0, 0.0)]) + rounds:
-        index = np.where(solved[block], roots, _relax(equation, index, weight, most, near, warm))
+        index = np.where(solved[block], roots, relax(equation, index, weight, most, near, warm))
         response, solved = _newton(equation, index, 40, warm, persist=True)
         if solved.all():
             return response

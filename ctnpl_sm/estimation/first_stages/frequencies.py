@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, chance_of_acting, sum_of_choices, to_index
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.efforts import link_of
 from ctnpl_sm.games.arrays.moves import Moves
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.markov.graph import indicator
@@ -39,15 +40,17 @@ class Frequencies:
 
     def __init__(self, likelihood: Likelihood, params: Array, free: Array) -> None:
         p = self.primitives = likelihood.game.primitives
-        self.likelihood, seen = likelihood, likelihood.imputed
+        self.likelihood = likelihood
+        self.link = link_of(p)
+        seen = likelihood.imputed
         self.time = seen.exposure
         self.moves = seen.move_counts.moves @ seen.counts
         self._jumps = seen.move_counts.jumps @ seen.counts
         self.group = p.move_player * (p.move_action.max() + 1) + p.move_action
         self.move_hazard = np.full(len(params), np.nan)
         self.params = (
-            np.where(free & ~likelihood.is_unseen_rate, self._rates_from_counts(params), params)
-            if len(p.rate_starts)
+            np.where(free & ~likelihood.parameters.is_uncounted, self._rates_from_counts(params), params)
+            if len(p.rate_params.starts)
             else params
         )
         self.turns = Moves(p, self.params).tries(self.time)
@@ -58,20 +61,20 @@ class Frequencies:
         def by_param(param: Array, values: Array) -> Array:
             return np.bincount(param + 1, values, len(params) + 1)[1:]
 
-        jumps = by_param(p.jump_rate_param, self._jumps)
+        jumps = by_param(p.jumps.rate.param, self._jumps)
         rates, own = Moves(p, params), np.append(params, 1.0)
-        per_unit = p.jump_rates(params) / own[p.jump_rate_param] * (p.jump_origin != p.jump_target)
-        at_risk = by_param(p.jump_rate_param, self.time[p.jump_origin] * per_unit)
+        per_unit = p.jump_rates(params) / own[p.jumps.rate.param] * (p.jumps.origin != p.jumps.target)
+        at_risk = by_param(p.jumps.rate.param, self.time[p.jumps.origin] * per_unit)
         rough = np.divide(np.maximum(jumps, 0.5), at_risk, out=params.copy(), where=at_risk > 0)
         # Only the product λσ is seen, so the data give only a floor for a move rate: the rate of moves
         # in the busiest state, less two standard errors.
-        count = sum_of_choices(p, self.moves / np.maximum(rates.success, 1e-3))
-        time = self.time[p.seats.state] * p.seats.firms * rates.turn_rate / own[p.move_rate_param]
-        moves, at_risk = by_param(p.move_rate_param, count), by_param(p.move_rate_param, time)
+        count = p.sum_by_seat(self.link.where_bounded(self.moves / np.maximum(rates.success, 1e-3), 0.0))
+        time = self.time[p.seats.state] * p.seats.firms * rates.turn_rate / own[p.turns.param]
+        moves, at_risk = by_param(p.turns.param, count), by_param(p.turns.param, time)
         seen, busiest = moves > 0, np.zeros(len(params) + 1)
         hazard = self.move_hazard[seen] = moves[seen] / at_risk[seen]
         lowest = np.divide(count - 2 * np.sqrt(count), time, out=np.zeros(len(time)), where=time > 0)
-        np.maximum.at(busiest, p.move_rate_param, lowest)
+        np.maximum.at(busiest, p.turns.param, lowest)
         floor, panel = np.maximum(busiest[:-1][seen], hazard), self.likelihood.panel
         if panel.sample.scheme == "snapshots":  # they show at most one of a gap's moves, and miss round trips
             floor = np.maximum(floor, -1.5 * np.log1p(-np.minimum(floor * panel.gap.mean(), 0.8)) / panel.gap.mean())
@@ -80,32 +83,28 @@ class Frequencies:
 
     def _within(self, shares: Array, room: Array | float) -> Array:
         """Scale a seat's choices down where they take more of its turns than there is room for."""
-        p = self.primitives
-        out = shares / np.maximum(chance_of_acting(p, shares) / room, 1.0)
-        out[p.efforts] = shares[p.efforts]
-        return out
+        return shares / np.maximum(self.link.chance_of_acting(shares) / room, 1.0)
 
     def _index(self, shares: Array) -> Array:
-        return to_index(self.primitives, self._within(shares, 1 - 0.25 / (1 + self.turns)))
+        return self.link.index_of(self._within(shares, 1 - 0.25 / (1 + self.turns)))
 
     @cached_property
     def pooled_shares(self) -> Array:
         """Each player's share of each action, over all the states in which it can be seen."""
         p = self.primitives
-        turns = np.bincount(self.group, self.turns * (p.move_edge >= 0))
+        turns = np.bincount(self.group, self.turns * (p.edges.of_move >= 0))
         shares = ((np.bincount(self.group, self.moves) + 0.5) / (turns + 2))[self.group]
-        capped = np.minimum(shares, 0.9)
-        capped[p.efforts] = shares[p.efforts]
+        capped = self.link.where_bounded(np.minimum(shares, 0.9), shares)
         return self._within(capped, 0.9)
 
     @cached_property
     def pooled_index(self) -> Array:
         """The index of `pooled_shares`."""
-        return to_index(self.primitives, self.pooled_shares)
+        return self.link.index_of(self.pooled_shares)
 
     @cached_property
     def _denominator(self) -> Array:
-        return self.turns * (self.primitives.move_edge >= 0) + _PRIOR_TURNS
+        return self.turns * (self.primitives.edges.of_move >= 0) + _PRIOR_TURNS
 
     @cached_property
     def index(self) -> Array:

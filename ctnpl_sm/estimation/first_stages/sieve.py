@@ -13,8 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.games.arrays.primitives import Primitives, rows_matrix
+from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.markov.graph import rows_matrix
 
 Terms = list[tuple[Array, Array]]  # columns of regressors by move, and the group whose slopes they share
 
@@ -44,11 +45,15 @@ def _standardized(columns: Iterator[Array], group: Array) -> Array:
 
 
 def _payoff_terms(p: Primitives) -> Iterator[Array]:
-    payoffs, after, stays = p.payoffs_at(p.default_params), p.move_landing, p.move_landing >= 0
+    payoffs = p.payoffs_at(p.default_params)
+    after = p.landing[p.events.first]
+    stays = after >= 0
     if payoffs.known_flow is not None:
         yield from (payoffs.known_flow[p.move_seat], payoffs.known_flow[after] * stays)
-    for terms in (p.index_scale, None if p.outcome_terms is None else p.outcome_terms[p.first_outcome[:-1]]):
-        yield from () if terms is None else terms.T
+    if p.index_scale is not None:
+        yield from p.index_scale.T
+    if p.events.chance.terms is not None:
+        yield from p.events.chance.terms[p.events.first].T
     if payoffs.known_lump is not None:
         yield payoffs.known_lump
     flows = np.zeros((payoffs.flow.shape[1], p.n_seats + 1))  # the last seat is out of the game
@@ -106,7 +111,7 @@ def choose_sieve(game: BaseGame, group: Array, budget: int, more: Sequence[Array
     `group` numbers each move's (player, action). `more` are regressors to treat like the payoffs' terms.
     """
     p = game.primitives
-    if p.n_moves <= budget and p.moves_are_observable:
+    if p.n_moves <= budget and p.edges.reveal_moves:
         return Sieve(sparse.eye_array(p.n_moves, format="csr"), np.sqrt(p.n_moves) * np.eye(p.n_moves))
     intercepts, payoffs = (
         (np.ones((p.n_moves, 1)), group),

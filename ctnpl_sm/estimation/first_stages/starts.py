@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, random_index
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.efforts import link_of
 from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
 from ctnpl_sm.estimation.first_stages.sieve import Sieve, choose_sieve
@@ -80,12 +82,9 @@ class ReducedForm(Objective):
         self.rough, self.sieve, self.rates = rough, sieve, rates
         params = rates.params(rates.locate(rough.params) + z[sieve.size :])
         jacobian = np.column_stack([np.zeros((len(params), sieve.size)), rates.jacobian(params)])
-        p, change = likelihood.game.primitives, sieve.matrix @ (sieve.rotation @ z[: sieve.size])
-        index, self._stretch = rough.index + change, None
-        if p.effort_power is not None:  # an effort's rate is log-linear, and so stays positive
-            bend, self._stretch = p.effort_power[p.efforts] - 1, np.ones((p.n_moves, 1))
-            index[p.efforts] = rough.index[p.efforts] * np.exp(np.clip(bend * change[p.efforts], -50, 50))
-            self._stretch[p.efforts, 0] = bend * index[p.efforts]
+        p = likelihood.game.primitives
+        shift = sieve.matrix @ (sieve.rotation @ z[: sieve.size])
+        index, self._stretch = link_of(p).shifted(rough.index, shift)
         choices = ChoiceProbabilities(p, index)
         super().__init__(likelihood, z, params, jacobian, choices)
         self.ridge = _RIDGE * np.where(np.arange(len(z)) < sieve.size, sieve.size, 1.0)
@@ -147,16 +146,16 @@ def require_valid(point: Objective) -> None:
 
 def _unknown_move_rate(frequencies: Frequencies, free: Array) -> str | None:
     if free[np.flatnonzero(frequencies.primitives.is_move_rate)].any():
-        what = "move rate" if frequencies.primitives.outcome_move is None else "move rate or chance"
+        what = "move rate or chance" if frequencies.primitives.events.chance.has_parameters else "move rate"
         return f"the data show only the product of a {what} and a choice probability, and the {what} is estimated"
     return None
 
 
 def _hidden_moves(frequencies: Frequencies) -> str | None:
     p = frequencies.primitives
-    if p.moves_are_observable:
+    if p.edges.reveal_moves:
         return None
-    movers = np.append(p.moves_by_edge.sum(axis=1), 0)[p.move_edge]
+    movers = np.append(p.edges.sum_of_moves.sum(axis=1), 0)[p.edges.of_move]
     # A stray case, such as replacing a new engine, is covered by its neighbours.
     if np.mean(movers[p.is_live] != 1) > 0.05:
         return "many actions change nothing or have the same effect as another, so the data cannot tell them apart"
@@ -164,9 +163,9 @@ def _hidden_moves(frequencies: Frequencies) -> str | None:
 
 
 def _foresight(frequencies: Frequencies) -> list[Array]:
-    """Give each payoff term's present value, along a calendar or where the terms after a move are not compiled."""
+    """Return each payoff term's present value as a regressor, if the game's first stage needs them."""
     game = frequencies.likelihood.game
-    if game.table.timeline is None and (game.table.is_whole or game.primitives.n_moves > 500_000):
+    if not timing_of(game).needs_present_values:
         return []
     beliefs = ChoiceProbabilities(game.primitives, frequencies.pooled_index)
     _, slopes, rest = Valuation(game, frequencies.params, beliefs).basis
@@ -184,15 +183,13 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
     budget = min(np.sqrt(frequencies.moves.sum()), 1000 if final else 24, 2e6 / p.n_moves)
     sieve = choose_sieve(frequencies.likelihood.game, frequencies.group, int(budget), _foresight(frequencies))
     rates = Coordinates(
-        frequencies.likelihood.scales, frequencies.params, free & frequencies.likelihood.is_seen_directly
+        frequencies.likelihood.parameters.scales,
+        frequencies.params,
+        free & frequencies.likelihood.parameters.is_seen_directly,
     )
     z, curvature = np.zeros(sieve.size + rates.free.sum()), None
     if near is not None:
-        change, pooled = near.index - frequencies.pooled_index, frequencies.pooled_index[p.efforts]
-        if p.effort_power is not None:
-            change[p.efforts] = np.log(np.maximum(near.index[p.efforts] / pooled, 0.05)) / (
-                p.effort_power[p.efforts] - 1
-            )
+        change = frequencies.link.shift_between(frequencies.pooled_index, near.index)
         z[: sieve.size] = sieve.rotation.T @ (sieve.matrix.T @ change) / p.n_moves
         z[sieve.size :] = rates.locate(near.params) - rates.locate(frequencies.params)
     elif (approximation := frequencies.likelihood.approximation) is not None:
@@ -214,8 +211,7 @@ def logit_start(frequencies: Frequencies, free: Array, final: bool, near: Start 
                 found = maximize(point.at, point, curvature, accuracy=0.2, most=1)
     point = found.point
     index = point.choices.index + (point.push(found.step[:, None])[:, 0] if found.step.any() else 0.0)
-    if len(seen := p.efforts[frequencies.moves[p.efforts] > 0]):  # a log-linear rate explodes away from the data
-        index[p.efforts] = np.minimum(index[p.efforts], 2 * index[seen].max())
+    index = frequencies.link.near_data(index, frequencies.moves > 0)
     flaw = _unknown_move_rate(frequencies, free) or _hidden_moves(frequencies)
     if found.status is not Status.CONVERGED:
         flaw = "its own fit did not converge"
@@ -228,8 +224,6 @@ def frequency_start(frequencies: Frequencies, free: Array) -> Start:
     """Take each move's share of its player's turns."""
     likelihood = frequencies.likelihood
     flaw = _unknown_move_rate(frequencies, free)
-    if likelihood.panel.unseen is not None:
-        raise ValueError("Frequencies need the whole state, and these data hide part of it. Use start='logit'.")
     if not likelihood.sees_moves:
         flaw = "these data do not show each move, so shares of switches do not estimate choice probabilities"
     thin, caution = np.mean(frequencies.turns < 5), None
@@ -253,5 +247,5 @@ def given_start(frequencies: Frequencies, index: Array) -> Start:
 
 def random_start(frequencies: Frequencies, rng: np.random.Generator) -> Start:
     """Draw choice probabilities uniformly."""
-    index = random_index(frequencies.primitives, rng)
+    index = frequencies.link.random_index(rng)
     return Start(index, frequencies.params, "random", frequencies.pooled_index, "it is random")

@@ -74,11 +74,9 @@ def excess_variance(point: PseudoLikelihood) -> float | None:
     estimated rates together, and the moves that raise a count of firms or outlets.
     """
     likelihood, game, probes = point.likelihood, point.likelihood.game, []
-    if likelihood.panel.unseen is not None:
-        return None
     panel, codes = likelihood.panel, game.table.codes
     counts = {name for name in game.table.names if _changes_often(codes[name], panel)}
-    along = 1.0 * (likelihood.is_seen_directly & likelihood.is_rate)[point.coordinates.free]
+    along = 1.0 * (likelihood.parameters.is_seen_directly & likelihood.parameters.is_rate)[point.coordinates.free]
     if along.any() and counts - set(game.player_columns):
         probes.append((point.scores @ along, point.moved(_PROBE * along).llf))
     if any(len(game.table.levels[name]) > 2 for name in counts & set(game.player_columns)):

@@ -13,6 +13,7 @@ from scipy import special
 
 from ctnpl_sm._reading.times import as_years
 from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation.objectives import Objective, activity_shifts, scores_of_shifts
 from ctnpl_sm.exceptions import listing
 from ctnpl_sm.likelihoods.base import SeenLikelihood
@@ -77,7 +78,7 @@ def _shift_terms(point: Objective, seen: SeenLikelihood, used: Array) -> Array:
     made = (seen.move_counts.moves @ (seen.loadings[used].T @ weight)) @ shifts @ _SIDES[: shifts.shape[1]]
     n_periods = np.minimum(made / likelihood.design_effect // _MOVES_A_PERIOD, _MOST_PERIODS).astype(int)
     edges = [_edges(as_years(panel.starts), as_years(panel.ends), n, is_events) for n in n_periods]
-    if is_events and likelihood.game.table.timeline is not None:  # the hazards change within a spell
+    if is_events and not timing_of(likelihood.game).has_constant_hazards:
         pieces, spell, _ = panel.cut_at(np.unique(np.concatenate(edges)))
         scores, add = _Scores.of(point, type(seen)(seen.game, pieces)), indicator(spell, len(used), weight[spell])
     else:

@@ -28,9 +28,8 @@ def pool_moves(p: Primitives, choices: ChoiceProbabilities, turns: Array) -> tup
 
     A move that is common enough has a pool to itself.
     """
-    rarer = np.minimum(choices.probability, 1 - choices.probability)
-    rarer[p.efforts] = choices.probability[p.efforts]
-    expected = turns * rarer * (p.move_edge >= 0)
+    rarer = choices.link.where_bounded(np.minimum(choices.probability, 1 - choices.probability), choices.probability)
+    expected = turns * rarer * (p.edges.of_move >= 0)
     size, group = max(_POOL, expected.sum() / _MOST_POOLS), p.move_player * (p.move_action.max() + 1) + p.move_action
     order = np.lexsort((choices.probability, group))
     thin = np.where(expected[order] < size, expected[order], 0.0)
@@ -48,7 +47,7 @@ def score_test(
 ) -> tuple[float, int]:
     """Give the statistic and its degrees of freedom."""
     p, response = likelihood.game.primitives, equilibrium.response
-    coordinates = Coordinates(likelihood.scales, estimate.params, estimate.free)
+    coordinates = Coordinates(likelihood.parameters.scales, estimate.params, estimate.free)
     point = FullLikelihood(
         PseudoLikelihood(likelihood, coordinates, coordinates.locate(estimate.params), response.valuation)
     )

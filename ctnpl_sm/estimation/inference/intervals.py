@@ -8,13 +8,13 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.curves import profile_limits
-from ctnpl_sm.estimation.estimate import critical_value
+from ctnpl_sm.estimation.estimate import Note, critical_value
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.estimation.inference.curvature import curved_coefficients
 from ctnpl_sm.estimation.inference.profile import Profiles, widening_of
 from ctnpl_sm.estimation.objectives import Objective
-from ctnpl_sm.estimation.search.climb import Peak, climb
-from ctnpl_sm.estimation.search.diagnosis import Note
+from ctnpl_sm.estimation.search.candidate import Peak
+from ctnpl_sm.estimation.search.climb import climb
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.exceptions import InferenceWarning, listing
 
@@ -49,7 +49,7 @@ def printed_intervals(
     if choice == "wald":
         return Printed(notes=[(advice, None)])
     here = point.params, point.choices.index
-    if (is_large and choice == "auto") or (top := climb(problem.npl, *here, tolerances.SHORT, 100)) is None:
+    if (is_large and choice == "auto") or (top := climb(problem, *here, tolerances.SHORT, 100)) is None:
         return Printed(notes=[(advice, InferenceWarning)])
     own_cov = point.jacobian @ cov @ point.jacobian.T
     profiles = Profiles(problem, top, here, clusters, widening_of(own_cov, ladder_effects))
@@ -59,7 +59,7 @@ def printed_intervals(
 def _walked(profiles: Profiles, params: Array, errors: Array, curved: Sequence[str]) -> Printed:
     """Walk each of the game's profiles, and keep those whose limits are not Wald's."""
     problem, top, clusters = profiles.problem, profiles.top, profiles.clusters
-    names, panel = problem.likelihood.param_names, problem.likelihood.panel
+    names, panel = problem.likelihood.parameters.names, problem.likelihood.panel
     df = None if clusters is None else ClusterSizes.of(panel, clusters[panel.market]).df
     criticals = [critical_value(alpha, df) for alpha in (0.05, 0.01)]
     profiles.find_escapes(criticals[-1])
@@ -73,7 +73,7 @@ def _walked(profiles: Profiles, params: Array, errors: Array, curved: Sequence[s
 
     best, higher = max((profile.best for profile in profiles.values()), key=lambda found: found.llf), None
     if best.llf > top.llf + 5 * tolerances.SAME:
-        higher = climb(problem.npl, best.params, best.play, tolerances.SHORT, 100)
+        higher = climb(problem, best.params, best.play, tolerances.SHORT, 100)
     cost = f"{sum(profile.n_climbs for profile in profiles.values())} restricted fits"
     if not curves:
         return Printed(None, [(f"The intervals agree with the profile likelihood's ({cost}).", None)], top, higher)

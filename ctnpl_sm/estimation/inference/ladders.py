@@ -23,11 +23,11 @@ def ladder_effects(point: PseudoLikelihood, settings: Settings) -> Array | None:
         return None
     wider = game.of(with_ladder_parameters(game.compiled), game.recipe)
     likelihood, place = point.likelihood.on(wider), [game.primitives.n_params] * len(root)
-    params = np.insert(point.params, place, wider.primitives.rate_starts[-len(root) :])
+    params = np.insert(point.params, place, wider.primitives.rate_params.starts[-len(root) :])
     free = np.insert(point.coordinates.free, place, True)
     is_ladder = np.insert(np.zeros(len(point.params), bool), place, True)[free]
 
-    coordinates = Coordinates(likelihood.scales, params, free)
+    coordinates = Coordinates(likelihood.parameters.scales, params, free)
     beliefs = ChoiceProbabilities(wider.primitives, point.response.beliefs.index)
     there = PseudoLikelihood(likelihood, coordinates, coordinates.locate(params), Valuation(wider, params, beliefs))
     bread = _bread(there, settings)[~is_ladder]

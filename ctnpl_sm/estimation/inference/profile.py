@@ -17,7 +17,8 @@ from ctnpl_sm.estimation.estimate import Estimate, ladder_variance
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference.covariance import full_hessian, variance
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective
-from ctnpl_sm.estimation.search.climb import Peak, climb
+from ctnpl_sm.estimation.search.candidate import Peak
+from ctnpl_sm.estimation.search.climb import climb
 from ctnpl_sm.estimation.search.identification import weak_parameters
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find, maximum
@@ -63,8 +64,8 @@ class _Profile:
 
     def __init__(self, problem: Problem, base: FullLikelihood, number: int, inflation: float, highest: float) -> None:
         self.problem, self.base, self.number, self.inflation, self._highest = problem, base, number, inflation, highest
-        self.is_rate, self.place = bool(problem.likelihood.is_rate[number]), int(problem.free[:number].sum())
-        self.scale = int(problem.likelihood.scales[number])
+        self.is_rate, self.place = bool(problem.likelihood.parameters.is_rate[number]), int(problem.free[:number].sum())
+        self.scale = int(problem.likelihood.parameters.scales[number])
         column = _covariance(base)[self.place]
         self.centre, self.error = float(base.z[self.place]), float(np.sqrt(column[self.place]))
         self._tangent, self.n_climbs = column / column[self.place], 0
@@ -143,10 +144,10 @@ class _Profile:
             if z not in self.known:
                 # Refitting the coefficients to the predicted play keeps to the ridge, where a straight line leaves it.
                 guess = held.first_point(Start.at(params, index)).params if held.free.any() else params
-                peaks.append(climb(held.npl, guess, index, tolerances.SHORT, 40, gain=tolerances.SETTLED / 100))
+                peaks.append(climb(held, guess, index, tolerances.SHORT, 40, gain=tolerances.SETTLED / 100))
             if thorough and held.free.any():
-                outcome = find(held, Start.at(params, index), thorough=False)
-                peaks.append(maximum(outcome, tolerances.SHORT, 40)[1])
+                search = find(held, Start.at(params, index), thorough=False)
+                peaks.append(maximum(search, tolerances.SHORT, 40))
         for point in (peak.point for peak in peaks if peak is not None):
             cov = np.zeros((len(params),) * 2)
             with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
@@ -201,7 +202,7 @@ class _Profile:
     def _walk(self, side: int, critical: float, accuracy: float, thorough: bool) -> float:
         """Step outward until the root passes a critical value, and close in on where it does."""
         start = (
-            float(to_scale(self.scale, self.problem.likelihood.default_params[self.number]))
+            float(to_scale(self.scale, self.problem.likelihood.parameters.starts[self.number]))
             if self.is_rate
             else self.centre
         )
@@ -301,21 +302,22 @@ class Profiles(dict[int, _Profile]):
         self.top, self.clusters, self.widening = top, clusters, widening
         self.base = top.point
         if top.status is not Status.CONVERGED or self.problem.npl.runs_off(top.point.params).any():
-            self.base = (climb(self.problem.npl, *estimate, tolerances.SHORT, 0) or top).point
+            self.base = (climb(self.problem, *estimate, tolerances.SHORT, 0) or top).point
 
     @classmethod
     def of_estimate(cls, likelihood: Likelihood, estimate: Estimate) -> "Profiles":
         """Climb the full likelihood from a fit, searching afresh unless that fit was its maximum."""
         problem, here = Problem.rough(likelihood, estimate.params, estimate.free), (estimate.params, estimate.index)
         is_top = estimate.converged and estimate.settings.estimator == "MLE"
-        if not is_top or (top := climb(problem.npl, *here, tolerances.SHORT / 100, 300)) is None:
-            problem, top = maximum(find(problem, Start.at(*here), thorough=False), tolerances.SHORT / 100, 300, [here])
+        if not is_top or (top := climb(problem, *here, tolerances.SHORT / 100, 300)) is None:
+            top = maximum(find(problem, Start.at(*here), thorough=False), tolerances.SHORT / 100, 300, [here])
+            problem = top.problem
         return cls(problem, top, here, estimate.clusters, widening_of(estimate.own_cov, estimate.ladder_effects))
 
     def __missing__(self, number: int) -> _Profile:
         if not self.problem.free[number]:
             raise ValueError(
-                f"The likelihood has no maximum in {self.problem.likelihood.param_names[number]!r}, so it has no "
+                f"The likelihood has no maximum in {self.problem.likelihood.parameters.names[number]!r}, so it has no "
                 "profile."
             )
         inflation = self.inflation[number] * self.widening[number]
@@ -343,17 +345,17 @@ class Profiles(dict[int, _Profile]):
     def find_escapes(self, critical: float) -> None:
         """Walk the rates that the data do not show, and tell the other profiles of any ridge that has no end."""
         likelihood = self.problem.likelihood
-        is_indirect = ~likelihood.is_seen_directly | likelihood.is_unseen_rate
-        for number in np.flatnonzero(self.problem.free & likelihood.is_rate & is_indirect).tolist():
+        is_indirect = likelihood.parameters.is_indirect
+        for number in np.flatnonzero(self.problem.free & likelihood.parameters.is_rate & is_indirect).tolist():
             for side in (-1, 1):
                 if np.isinf(self[number].limit(side, critical, 0.6)):
                     point, directions = self[number].carried_off(side)
-                    for other in np.flatnonzero(directions * ~likelihood.is_rate).tolist():
+                    for other in np.flatnonzero(directions * ~likelihood.parameters.is_rate).tolist():
                         self[other].escapes.setdefault(int(directions[other]), point)
 
     def interval(self, number: int, critical: float) -> tuple[float, float]:
         """Give the values whose root is below a critical value. A higher peak met on the way restarts the walk."""
-        profile, name = self[number], self.problem.likelihood.param_names[number]
+        profile, name = self[number], self.problem.likelihood.parameters.names[number]
         if not profile.is_rate:
             self.find_escapes(critical)
         for _ in range(3):

@@ -6,22 +6,23 @@ from contextlib import suppress
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation import cautions, tolerances
+from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.diagnosis import cautions
+from ctnpl_sm.estimation.ending import MLE_COVARIANCES, Ending, sandwich_label
 from ctnpl_sm.estimation.estimate import Estimate, FitOptions, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
-from ctnpl_sm.estimation.fitting import MLE_COVARIANCES, history_table, note_on_convergence
-from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.estimation.objectives import PseudoLikelihood
 from ctnpl_sm.estimation.overrides import covariance, search
 from ctnpl_sm.estimation.overrides.objectives import Override, UsersFullLikelihood, UsersPseudoLikelihood
+from ctnpl_sm.estimation.recording import cluster_sizes, note_on_convergence, note_on_failure, record, remarks_on_data
 from ctnpl_sm.estimation.refining.grid import Grid
-from ctnpl_sm.estimation.search.diagnosis import Note
+from ctnpl_sm.estimation.search.first_stage import first_stage
 from ctnpl_sm.estimation.search.identification import weak_parameters
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.search import find, first_stage
+from ctnpl_sm.estimation.search.search import find
 from ctnpl_sm.estimation.trust_region import Status, is_valid
-from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, SpecificationError, listing, warn
+from ctnpl_sm.exceptions import ConvergenceError, SpecificationError, listing
 from ctnpl_sm.games.arrays.ladder_rates import error_root
 
 _FAILURES = {
@@ -38,17 +39,14 @@ def estimate_override(
     likelihood = grid.likelihood
     _refuse_what_cannot_be_honoured(override, grid, options)
     settings = dataclasses.replace(settings, override=override.name)
-    if likelihood.panel.sampling is not None and options.cov_type in ("hessian", "opg"):
-        options = dataclasses.replace(options, cov_type="sandwich")  # neither alone holds with weights
-    notes: list[Note] = [(text, None) for text in likelihood.panel.sample.remarks]
-
+    notes = remarks_on_data(likelihood)
     problem = Problem(likelihood, settings, options.base, options.free)
     first = first_stage(problem, settings.start, given, np.random.default_rng(options.seed))
     if settings.steps is not None and settings.start == "logit" and first.flaw is not None:
-        notes.append((note_on_convergence(settings.steps, first.flaw), None))
+        notes.append(note_on_convergence(settings.steps, first.flaw))
         settings = dataclasses.replace(settings, steps=None)
         problem = problem.with_settings(steps=None)
-    start = _starting_point(override, problem, first, options.guess)
+    problem, start = _starting_point(override, problem, first, options.guess)
     if settings.steps is not None and first.carry is not None and covariance.extra_term_uses_beliefs(start):
         raise SpecificationError(
             f"What {override.name} adds to the sum of loglikeobs depends on the beliefs, so the first stage's error "
@@ -61,49 +59,22 @@ def estimate_override(
     if not failure:
         _check_score(point)
         failure, cov = _covariance(point, first, settings, options)
-    sizes = (
-        None
-        if options.clusters is None
-        else ClusterSizes.of(likelihood.panel, options.clusters[likelihood.panel.market])
-    )
-    notes += [*grid.notes, *([] if sizes is None else cautions.few_clusters(sizes))]
-    notes += [] if settings.steps is None else cautions.poor_start(first)
+    notes += [*grid.notes, *cautions.few_clusters(cluster_sizes(likelihood, options))]
+    if settings.steps is not None:
+        notes += cautions.poor_start(first)
     notes.append((f"The likelihood is {override.name}, and every interval is Wald's.", None))
     if failure:
-        text = f"NOT CONVERGED: these are not estimates, and have no standard errors. {failure}"
-        notes.append((text, ConvergenceWarning))
-    for text, category in notes:
-        if category is not None:
-            warn(text, category)
+        notes.append(note_on_failure(failure))
 
+    end = Ending(settings, problem, point, point, history, failure or None, _covariance_label(settings, options), cov)
     plain = PseudoLikelihood(likelihood, point.coordinates, point.z, point.response.valuation)
-    sample = summarize_sample(plain, options.clusters, cov is not None)
-    if sample.type_shares is not None:  # their errors would be those of the plain likelihood
-        sample.type_shares[:, 1] = np.nan
-    cov = np.full((len(point.params),) * 2, np.nan) if cov is None else point.jacobian @ cov @ point.jacobian.T
+    # The errors of any shares in the sample would be those of the plain likelihood.
+    sample = summarize_sample(plain, options.clusters, has_errors=cov is not None).without_errors()
     is_fixed_point = not failure and settings.estimator == "NPL" and settings.steps is None
     fixed_points = [np.append(history[-1][:-1], 1)] if is_fixed_point else []
-    return Estimate(
-        settings=settings,
-        params=point.params,
-        cov=(cov + cov.T) / 2,
-        free=point.coordinates.free,
-        llf=point.llf * (likelihood.panel.sample.weight_scale or 1.0),
-        converged=not failure,
-        cov_type=options.cov_type,
-        cov_label=_covariance_label(settings, options),
-        start_label=first.name,
-        notes=tuple(text for text, _ in notes),
-        history=history_table(likelihood, history, "ccp_change", "iteration", 1),
-        fixed_points=history_table(likelihood, fixed_points, "n_starts", "fixed_point", 0),
-        beliefs=point.response.beliefs.index,
-        index=point.choices.index,
-        start_index=None,
-        clusters=options.clusters,
-        sample=sample,
-        df=None if sizes is None else sizes.df,
-        n_held=int(options.free.sum() - point.coordinates.free.sum()),
-    )
+    return record(
+        end, options, sample=sample, notes=notes, start_label=first.name, fixed_points=fixed_points
+    ).announced()
 
 
 def _refuse_what_cannot_be_honoured(override: Override, grid: Grid, options: FitOptions) -> None:
@@ -121,8 +92,10 @@ def _refuse_what_cannot_be_honoured(override: Override, grid: Grid, options: Fit
         )
 
 
-def _starting_point(override: Override, problem: Problem, first: Start, guess: Array | None) -> UsersPseudoLikelihood:
-    """Start from a fit without the override.
+def _starting_point(
+    override: Override, problem: Problem, first: Start, guess: Array | None
+) -> tuple[Problem, UsersPseudoLikelihood]:
+    """Fit without the override. Return the problem as that fit has left it, and the point from which to go on.
 
     Fixed steps and plain iteration must begin at the first stage's beliefs, so for them that fit takes one step.
     Otherwise it is the full search, which also chooses the branch of equilibria.
@@ -135,13 +108,13 @@ def _starting_point(override: Override, problem: Problem, first: Start, guess: A
     problem = plain.problem
     point = UsersPseudoLikelihood.at(override, plain.point if plain.is_estimate else problem.first_point(first))
     if guess is not None and is_valid(guessed := point.at_coordinates(problem.coordinates.locate(guess))):
-        return guessed
+        return problem, guessed
     if not is_valid(point):
         raise SpecificationError(
             f"{override.name} is {point.llf} at or next to the starting values {point.params.round(4).tolist()}. Give "
             "start_params at which it is finite."
         )
-    return point
+    return problem, point
 
 
 def _search(start: UsersPseudoLikelihood, settings: Settings) -> search.Reached:
@@ -170,7 +143,7 @@ def _covariance(
     point: UsersPseudoLikelihood, first: Start, settings: Settings, options: FitOptions
 ) -> tuple[str, Array | None]:
     """Give the covariance in the coordinates, or else the reason why the point is no estimate."""
-    names = np.array(point.likelihood.param_names)[point.coordinates.free]
+    names = np.array(point.likelihood.parameters.names)[point.coordinates.free]
     try:
         full = UsersFullLikelihood(point) if settings.estimator == "MLE" else None
         if weak := weak_parameters(point, (full or point).information, names):
@@ -186,8 +159,5 @@ def _covariance(
 
 
 def _covariance_label(settings: Settings, options: FitOptions) -> str:
-    if settings.estimator == "MLE":
-        label = MLE_COVARIANCES[options.cov_type]
-    else:
-        label = "Proposition 4" if settings.steps is None else "Proposition 3 with its cross term"
+    label = MLE_COVARIANCES[options.cov_type] if settings.estimator == "MLE" else sandwich_label(settings)
     return f"{label}, with numerical derivatives" + (f", {options.cluster_label}" if options.cluster_label else "")

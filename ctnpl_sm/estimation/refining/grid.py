@@ -1,11 +1,13 @@
 """What a refinement hands to the fit."""
 
 from collections.abc import Sequence
+from functools import singledispatch
 from typing import NamedTuple
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation.estimate import FitOptions, Note, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
-from ctnpl_sm.estimation.search.diagnosis import Note
+from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.likelihoods.base import Likelihood
 
 
@@ -19,3 +21,9 @@ class Grid(NamedTuple):
     start: Start | None = None
     notes: Sequence[Note] = ()
     errors: Array | None = None
+
+
+@singledispatch
+def refine(table: StateTable, likelihood: Likelihood, settings: Settings, options: FitOptions) -> Grid:
+    """Make the approximations of a likelihood's game fine enough for a fit. A listed, stationary game has none."""
+    return Grid(likelihood)

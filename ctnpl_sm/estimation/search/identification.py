@@ -6,12 +6,13 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.valuation import Valuation
-from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
+from ctnpl_sm.equilibrium.solving.solver import find_fixed_point
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search.npl_map import NPLMap
 from ctnpl_sm.estimation.trust_region import is_valid
 from ctnpl_sm.exceptions import ConvergenceError, SpecificationError, listing
+from ctnpl_sm.games.arrays.rates import params_in_terms
 
 _NIL = 1e-9  # information that is rounding error
 
@@ -33,7 +34,7 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
     # An effect is nil if it is rounding error beside the most that the term could be worth.
     flow, worth = valuation.payoffs.flow, np.zeros(p.payoffs.own_params.shape)
     if len(flow) == p.seats.n_inner * p.n_players:
-        by_block = flow.reshape(p.n_blocks if p.projected is None else 1, -1, worth.size)  # long rows reduce quickly
+        by_block = flow.reshape(p.n_blocks, -1, worth.size)  # long rows reduce quickly
         worth += np.maximum(by_block.max(axis=0), -by_block.min(axis=0)).max(axis=0).reshape(worth.shape)
     else:
         for term, values in enumerate(flow.T):
@@ -60,8 +61,8 @@ def check_payoffs(valuation: Valuation, free: Array) -> None:
 
 def check_scale(point: PseudoLikelihood) -> None:
     """Refuse payoffs, costs of effort and scales of shocks that can all be multiplied by one factor with no effect."""
-    p, names, free = point.choices.primitives, np.array(point.likelihood.param_names), point.coordinates.free
-    is_cost = np.append(p.params_in(None, p.index_scale), np.zeros(len(free) - p.n_params, bool)) & free
+    p, names, free = point.choices.primitives, np.array(point.likelihood.parameters.names), point.coordinates.free
+    is_cost = np.append(params_in_terms(p.index_scale, p.n_params), np.zeros(len(free) - p.n_params, bool)) & free
     if is_cost.any():
         growth = point.params * (is_cost | (free & (np.arange(len(free)) < p.n_linear)))
         if np.linalg.norm(point.response.psi_theta(growth[:, None])) < 1e-8 * np.linalg.norm(point.choices.index):
@@ -75,9 +76,9 @@ def check_scale(point: PseudoLikelihood) -> None:
 
 def check_discount(point: PseudoLikelihood) -> None:
     """Refuse a discount rate whose effect on every choice the payoffs' coefficients can undo."""
-    p, names, free = point.choices.primitives, point.likelihood.param_names, point.coordinates.free
-    for number in (n for n in np.unique(p.discount_param) if n >= 0 and free[n]):
-        if number in p.move_rate_param or number in p.jump_rate_param:
+    p, names, free = point.choices.primitives, point.likelihood.parameters.names, point.coordinates.free
+    for number in (n for n in np.unique(p.discount.param) if n >= 0 and free[n]):
+        if number in p.turns.param or number in p.jumps.rate.param:
             continue
         slopes = point.response.psi_theta(np.eye(len(names))[:, [*np.flatnonzero(free[: p.n_linear]), number]])
         slopes /= np.linalg.norm(slopes, axis=0) + 1e-300

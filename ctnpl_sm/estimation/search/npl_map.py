@@ -8,7 +8,6 @@ parameters and the beliefs together. The second stays with the fixed point neare
 
 import copy
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -48,22 +47,12 @@ class Run:
     last: Step
     status: Status
     history: list[Array] = field(default_factory=list)
-    first_interaction: float = 0.0  # as `interaction`, at the start; measured only in a game that is not large
+    first_interaction: float = 0.0  # an estimate of r(Ψ_σ) at the start, made only in a game that is not large
 
     @property
     def llf(self) -> float:
         """The pseudo likelihood at the end."""
         return self.last.point.llf
-
-    @cached_property
-    def interaction(self) -> float:
-        """An estimate of r(Ψ_σ) at the end."""
-        return self.last.point.response.interaction()
-
-    @property
-    def fall(self) -> float:
-        """How much worse the run fits at its end than after its first step."""
-        return float(self.history[0][-2] - self.llf)
 
 
 class NPLMap:
@@ -88,7 +77,7 @@ class NPLMap:
         self.warm, self.enough = WarmStart(), enough
         # A move rate, an exponent or a discount rate can be traded against the coefficients.
         p = likelihood.game.primitives
-        self.has_ridge = (coordinates.free & ~likelihood.is_seen_directly)[p.n_linear : p.n_params].any()
+        self.has_ridge = (coordinates.free & ~likelihood.parameters.is_seen_directly)[p.n_linear : p.n_params].any()
 
     def runs_off(self, params: Array) -> Array:
         """Mark the free parameters that are past their bounds."""
@@ -107,7 +96,7 @@ class NPLMap:
         self, point: PseudoLikelihood, curvature: Curvature | None, accuracy: float = tolerances.EXACT, most: int = 200
     ) -> Step:
         """Maximise from a valid point at its beliefs, and best respond."""
-        if not point.response.valuation.resolvent.is_direct:
+        if not point.response.valuation.system.is_direct:
             accuracy = max(accuracy, 10 * tolerances.EXACT)
         found = maximize(
             lambda z: point.moved(z - point.z),
@@ -127,8 +116,10 @@ class NPLMap:
         return Step(best, z, index, found.status, gap, found.curvature, found.curvature.standardize(z - point.z))
 
     def is_separated(self, params: Array) -> bool:
-        """Tell whether the first rows' logit makes most markets' types all but certain."""
-        return bool(params @ self.likelihood.side_metric @ params > tolerances.CERTAIN**2)
+        """Tell whether log odds that may diverge have made most of their outcomes all but certain."""
+        parameters = self.likelihood.parameters
+        log_odds = params * parameters.may_diverge
+        return bool(log_odds @ parameters.metric @ log_odds > tolerances.CERTAIN**2)
 
     def follow(
         self, step: Step | None, index: Array, z: Array, accuracy: float = tolerances.EXACT, most: int = 200
@@ -256,7 +247,7 @@ def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
         run.status is Status.STALLED
         and len(run.last.index) <= 50 * tolerances.LARGE
         and not npl.has_ridge
-        and not run.last.point.likelihood.types
+        and not npl.likelihood.is_multimodal
         and len(run.history) < most
     ):
         finish = newton(npl, run.last.point, min(most - len(run.history), tolerances.PATIENCE))

@@ -66,11 +66,11 @@ class Penalized:
     def _log_slopes(self) -> tuple[Array, Array]:
         """The derivatives of the log rate at which each move, and each jump, changes the state."""
         p, moves = self.response.primitives, self.response.valuation.moves
-        counts = (p.outcome_edge >= 0) | (p.move_edge < 0)[p.of_outcome]
-        by_move = indicator(np.arange(p.n_moves)[p.of_outcome], p.n_moves, 1.0 * counts) @ moves.outcome_slopes(
+        counts = (p.edges.of_event >= 0) | (p.edges.of_move < 0)[p.events.move]
+        by_move = indicator(np.arange(p.n_moves)[p.events.move], p.n_moves, 1.0 * counts) @ moves.event_slopes(
             np.ones(p.n_moves)
         )
-        by_jump = moves.jump_slopes / (p.jump_rates(self.params) / p.jump_firms + 1e-300)[:, None]
+        by_jump = moves.jump_slopes / (p.jump_rates(self.params) / p.seats.firms_struck + 1e-300)[:, None]
         return by_move / (moves.pace * moves.success + 1e-300)[:, None], by_jump
 
     def _information(self, batch: Array, exposure: Array) -> Array:
@@ -79,12 +79,12 @@ class Penalized:
         d_params, d_index = self.jacobian @ batch[: len(self.z)], batch[len(self.z) :]
         moves = self.response.valuation.moves
         turns = moves.tries(exposure)[:, None]
-        beside = 0.1 * len(self.npl.likelihood.units.gap) * self.npl.likelihood.side_metric @ d_params
+        beside = 0.1 * len(self.npl.likelihood.units.gap) * self.npl.likelihood.parameters.metric @ d_params
         if timing_of(self.response.game).shows_stays:
             return np.vstack([self.jacobian.T @ beside, turns * choices.slope(d_index)])
         (by_move, by_jump), tail = self._log_slopes, slice(p.n_linear, p.n_params)
         weighted = turns * (by_move @ d_params[tail] + choices.slope(d_index) / choices.probability[:, None])
-        by_param, jumps = np.zeros(d_params.shape), exposure[p.jump_origin] * p.jump_rates(self.params)
+        by_param, jumps = np.zeros(d_params.shape), exposure[p.jumps.origin] * p.jump_rates(self.params)
         by_param[tail] = (
             by_move.T @ (weighted * choices.probability[:, None]) + (by_jump.T * jumps) @ by_jump @ d_params[tail]
         )

@@ -8,6 +8,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
@@ -50,14 +51,14 @@ class Problem:
         self.likelihood, self.settings, self.free, self.enough = likelihood, settings, free, enough
         self.frequencies = frequencies or Frequencies(likelihood, base, free)
         seen, fastest = max(self.frequencies.moves.sum(), 1.0) / self.frequencies.time.sum(), np.inf
-        is_open = len(p.efforts) or p.params_in(p.move_rate_param, p.move_rate_terms)[free[: p.n_params]].any()
-        if is_open and (likelihood.panel.sample.scheme == "snapshots" or likelihood.panel.unseen is not None):
-            fastest = tolerances.FAST * max(3 * seen, 1 / likelihood.panel.gap.mean(), p.move_rate.max())
-        self.coordinates = Coordinates(likelihood.scales, base, free, fastest)
-        lowest = np.where(np.isin(np.arange(len(base)), p.discount_param), likelihood.default_params, np.nan)
+        is_open = not p.has_bounded_hazards(free)
+        if is_open and likelihood.sums_series:
+            fastest = tolerances.FAST * max(3 * seen, 1 / likelihood.panel.gap.mean(), p.turns.known.max())
+        self.coordinates = Coordinates(likelihood.parameters.scales, base, free, fastest)
+        lowest = np.where(np.isin(np.arange(len(base)), p.discount.param), likelihood.parameters.starts, np.nan)
         bounds = np.column_stack([lowest / tolerances.RUNAWAY, self.frequencies.move_hazard * tolerances.RUNAWAY])
-        if (is_hidden := likelihood.is_unseen_rate & (likelihood.scales == RATE)).any():
-            bounds[is_hidden, 1] = tolerances.FAST * np.maximum(seen, likelihood.default_params[is_hidden] / 3)
+        if (is_hidden := likelihood.parameters.is_uncounted & (likelihood.parameters.scales == RATE)).any():
+            bounds[is_hidden, 1] = tolerances.FAST * np.maximum(seen, likelihood.parameters.starts[is_hidden] / 3)
         tol = settings.tol
         if tol >= tolerances.EXACT and settings.method != "iterate":  # which may creep, far from where it will end
             tol = max(tol, enough / np.sqrt(self.frequencies.moves.sum() + 100))
@@ -67,7 +68,7 @@ class Problem:
     def rough(cls, likelihood: Likelihood, params: Array, free: Array) -> "Problem":
         """Set up an NPL search that only has to say where to start something else."""
         settings = Settings("NPL", "logit", None, "auto", 300, tolerances.SHORT)
-        return cls(likelihood, settings, np.where(free, likelihood.default_params, params), free)
+        return cls(likelihood, settings, np.where(free, likelihood.parameters.starts, params), free)
 
     def holding(self, params: Array, free: Array) -> "Problem":
         """Give the same problem with other parameters free, and the rest at some values."""
@@ -88,26 +89,26 @@ class Problem:
     @property
     def names(self) -> Array:
         """The free parameters."""
-        return np.array(self.likelihood.param_names)[self.free]
+        return np.array(self.likelihood.parameters.names)[self.free]
 
     @property
     def is_checkable(self) -> bool:
         """Whether the game is small enough for the check of the branch to be made unasked."""
-        return self.primitives.n_moves <= (50 if self.likelihood.game.table.is_whole else 1) * tolerances.LARGE
+        return self.primitives.n_moves <= timing_of(self.likelihood.game).most_moves_checked
 
     def first_point(self, start: Start) -> PseudoLikelihood:
         """Choose the coefficients whose best responses are closest to the start's smooth index, by least squares.
 
         An effort has no bound, so a start's may be impossibly fast. It is then held nearer to the sample's mean.
         """
-        point, efforts = self._fitted_to(start), self.primitives.efforts
-        for most in (8, 2, 1) if len(efforts) else ():
-            if not is_valid(point):
-                cap = np.full(self.primitives.n_moves, np.inf)
-                cap[efforts] = most * self.frequencies.pooled_index[efforts]
-                point = self._fitted_to(
-                    dataclasses.replace(start, index=np.minimum(start.index, cap), smooth=np.minimum(start.smooth, cap))
-                )
+        point = self._fitted_to(start)
+        for cap in self.frequencies.link.ceilings(self.frequencies.pooled_index):
+            if is_valid(point):
+                break
+            slower = dataclasses.replace(
+                start, index=np.minimum(start.index, cap), smooth=np.minimum(start.smooth, cap)
+            )
+            point = self._fitted_to(slower)
         return point
 
     def _fitted_to(self, start: Start) -> PseudoLikelihood:
@@ -131,9 +132,7 @@ class Problem:
         scale[p.payoffs.shape] = 2 * np.linalg.norm(p.payoffs.relative_slopes(point.params), axis=0)
         terms = np.flatnonzero(p.scales == PLAIN)[p.payoffs.shape.stop :]
         scale[terms] = np.sqrt(Moves(p, point.params).metric.diagonal()[terms])
-        is_nonlinear = (np.arange(len(scale)) >= p.n_linear) & (
-            ~likelihood.is_seen_directly | likelihood.is_unseen_rate
-        )
+        is_nonlinear = (np.arange(len(scale)) >= p.n_linear) & likelihood.parameters.is_indirect
         return self.names[
             is_nonlinear[self.free] & (np.diag(cov) * scale[self.free] ** 2 > tolerances.CURVED**2)
         ].tolist()

@@ -13,6 +13,7 @@ from scipy import linalg
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.games.arrays.compiled import Compiled, LadderError
+from ctnpl_sm.games.arrays.rates import RateParams, Rates
 from ctnpl_sm.games.arrays.scales import RATE
 
 Factors: TypeAlias = Mapping[str, Array]  # by column, the factor on the rate from each level to each
@@ -48,36 +49,39 @@ def factors_of(game: Compiled, change_in_logs: Array) -> Factors:
 def jump_factors(game: Compiled, factors: Factors) -> Array:
     """Give the factor on each of nature's jumps. A ladder that the game does not take from data is left as it is."""
     p, table = game.primitives, game.table
-    by_jump = np.ones(len(p.jump_rate))
+    by_jump = np.ones(len(p.jumps.rate.known))
     for name, matrix in factors.items():
         if name in game.about.ladders and len(matrix) == len(table.levels[name]):
-            by_jump *= matrix[table.codes[name][p.jump_origin], table.codes[name][p.jump_target]]
+            by_jump *= matrix[table.codes[name][p.jumps.origin], table.codes[name][p.jumps.target]]
     return by_jump
 
 
 def with_ladder_parameters(game: Compiled) -> Compiled:
     """Make each fitted rate a parameter, after the game's own. Its start is its estimate."""
     p, codes, count = game.primitives, game.table.codes, len(error_root(game))
-    number = np.full(len(p.jump_rate), -1)
+    number = np.full(len(p.jumps.rate.known), -1)
     for name, matrix in _numbers(game).items():
-        number = np.maximum(number, matrix[codes[name][p.jump_origin], codes[name][p.jump_target]])
-    is_fitted = (number >= 0) & (p.jump_rate_param < 0)
+        number = np.maximum(number, matrix[codes[name][p.jumps.origin], codes[name][p.jumps.target]])
+    is_fitted = (number >= 0) & (p.jumps.rate.param < 0)
     estimates = np.ones(count)
-    estimates[number[is_fitted]] = p.jump_rate[is_fitted]
+    estimates[number[is_fitted]] = p.jumps.rate.known[is_fitted]
 
-    def widened(terms: Array | None) -> Array | None:
-        return None if terms is None else np.insert(terms, [terms.shape[1] - 1] * count, 0.0, axis=1)
+    def with_more_terms(rates: Rates, _: Array) -> Rates:
+        """Add a column of zeros for each new parameter, before the column of what is known."""
+        if rates.terms is None:
+            return rates
+        return Rates(rates.known, rates.param, np.insert(rates.terms, [rates.terms.shape[1] - 1] * count, 0.0, axis=1))
 
+    wider = p.with_rates(with_more_terms)
+    jump_rate = Rates(
+        known=np.where(is_fitted, 0.0, p.jumps.rate.known),
+        param=np.where(is_fitted, p.n_params + number, p.jumps.rate.param),
+        terms=wider.jumps.rate.terms,
+    )
+    starts = np.append(p.rate_params.starts, estimates)
+    scales = np.append(p.rate_params.scales, np.full(count, RATE))
     primitives = dataclasses.replace(
-        p,
-        rate_starts=np.append(p.rate_starts, estimates),
-        rate_scales=None if p.rate_scales is None else np.append(p.rate_scales, np.full(count, RATE)),
-        jump_rate=np.where(is_fitted, 0.0, p.jump_rate),
-        jump_rate_param=np.where(is_fitted, p.n_params + number, p.jump_rate_param),
-        move_rate_terms=widened(p.move_rate_terms),
-        jump_rate_terms=widened(p.jump_rate_terms),
-        outcome_terms=widened(p.outcome_terms),
-        index_scale=widened(p.index_scale),
+        wider, jumps=dataclasses.replace(p.jumps, rate=jump_rate), rate_params=RateParams(starts, scales)
     )
     players, actions, params = game.names
     names = [*params, *(f"(ladder rate {n})" for n in range(count))]

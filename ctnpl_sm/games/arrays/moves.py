@@ -1,20 +1,21 @@
-"""What the rates, the chances and the costs of a game's moves are at some parameters, and their derivatives.
+"""The rates, the chances and the scales of a game's moves at given parameters, and their derivatives.
 
-One firm brings an outcome about at the rate ``pace · σ · chance``. For a choice, the pace is that of the turns and σ
-its probability. For an effort, the pace is 1 and σ the rate chosen. A move's index is its lump sum plus its expected
-gain, over a scale: an effort's cost, or the scale of a choice's shock. So one operator serves both, and it is linear in
-the payoffs' coefficients.
+One firm brings an event about at the rate ``pace · σ · chance``. For a move that is made at a turn, the pace is the
+rate of the turns and σ is the choice probability. For an effort, the pace is 1 and σ is the rate chosen. A move's
+*index* is its lump sum plus its expected gain in value, divided by a scale: that of its shock, or the cost of an
+effort. So one operator serves both kinds of move, and it is linear in the payoffs' coefficients.
 """
 
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from scipy import sparse, special
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.games.arrays.primitives import REST, Primitives
-from ctnpl_sm.games.arrays.scales import scale_slope, to_scale
+from ctnpl_sm.games.arrays.events import REST, ChanceEvents
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.arrays.rates import Rates, sum_of_terms
+from ctnpl_sm.games.arrays.scales import PLAIN, scale_slope, to_scale
 from ctnpl_sm.markov.graph import indicator
 
 
@@ -23,183 +24,221 @@ class Moves:
 
     Attributes
     ----------
-    pace : ndarray
-        By move, for one firm.
-    chance, scale : ndarray or None
-        By outcome, and by move.
+    turn_rate, pace : ndarray
+        The rate of one firm's turns by seat, and its pace by move.
+    chance : ndarray or None
+        By event. It is None if every move is sure.
+    scale : ndarray or None
+        By move. It is None if every scale is 1.
     fault : (str, int) or None
         If the parameters make no game, what is wrong and at which move. The arrays then hold harmless values.
     """
 
     def __init__(self, p: Primitives, params: Array) -> None:
-        self.primitives, self.params, self.fault = p, params[: p.n_params], cast("tuple[str, int] | None", None)
-        self.turn_rate, self.pace = p.known_paces or (rates := p.move_rates(params), rates[p.move_seat])
-        self.chance, self.scale = self._chances(), None
-        if p.effort_pace is not None:
-            self.pace[p.efforts] = p.effort_pace[p.efforts]
-        if p.index_scale is not None:
-            self.scale = p.sum_of(p.index_scale, params)
-            if not (is_valid := self.scale > 0).all():
-                move = int(is_valid.argmin())
-                what = "cost" if move in p.efforts else "shock's scale"
-                self.fault = f"its {what} is {self.scale[move]:.3g}, and must be positive", move
-                self.scale = np.ones(p.n_moves)
+        self.primitives = p
+        self.params = params[: p.n_params]
+        self.fault: tuple[str, int] | None = None
+        if p.constant_paces is None:
+            self.turn_rate = p.move_rates(params)
+            self.pace = self.turn_rate[p.move_seat]
+            self.pace[p.efforts.moves] = p.efforts.pace[p.efforts.moves]
+        else:
+            self.turn_rate, self.pace = p.constant_paces
+        self.chance = self._checked_chances(p.events) if isinstance(p.events, ChanceEvents) else None
+        self.scale = None if p.index_scale is None else self._checked_scales(p.index_scale)
+
+    @classmethod
+    def fault_at(cls, p: Primitives, params: Array) -> tuple[str, int] | None:
+        """Return the `fault` at some parameters. A plain game can have none, so no work is done for it."""
+        return None if p.is_plain else cls(p, params).fault
+
+    def _checked_chances(self, events: ChanceEvents) -> Array:
+        chances = events.chances
+        log_odds = np.append(to_scale(self.primitives.scales, self.params), 0.0)[chances.param]
+        if chances.terms is not None:
+            log_odds += sum_of_terms(chances.terms, self.params)
+        chance = np.where(chances.param >= 0, special.expit(log_odds), np.maximum(chances.known, 0.0))
+        total = np.bincount(events.moves, chance)
+        if total.max(initial=0) > 1 + 1e-9:
+            self.fault = f"its chances add up to {total.max():.3g}, which is more than 1", int(total.argmax())
+            chance /= np.maximum(total, 1.0)[events.moves]
+        return np.where(chances.known == REST, np.maximum(1 - total, 0.0)[events.moves], chance)
+
+    def _checked_scales(self, terms: Array) -> Array:
+        scale = sum_of_terms(terms, self.params)
+        is_positive = scale > 0
+        if is_positive.all():
+            return scale
+        move = int(is_positive.argmin())
+        what = "cost" if move in self.primitives.efforts.moves else "shock's scale"
+        self.fault = f"its {what} is {scale[move]:.3g}, and must be positive", move
+        return np.ones(len(scale))
+
+    # From events to moves
+
+    @cached_property
+    def _expectation(self) -> Sparse:
+        """The matrix that takes each move's expectation over its events."""
+        p = self.primitives
+        return indicator(np.arange(p.n_moves)[p.events.move], p.n_moves, self.chance).tocsr()
+
+    @property
+    def are_sure(self) -> bool:
+        """Whether each move has one event, so that arrays by event are also arrays by move."""
+        return self.chance is None
+
+    def expected(self, by_event: Array | Sparse) -> Sparse:
+        """Return each move's expectation of something that has a row for each event."""
+        return by_event if self.are_sure else self._expectation @ by_event
+
+    def expected_columns(self, by_event: Sparse) -> Sparse:
+        """Return each move's expectation of something that has a column for each event."""
+        return by_event if self.are_sure else by_event @ self._expectation.T
+
+    @cached_property
+    def success(self) -> Array | float:
+        """The chance that each move changes the state. It is 1 for a move that never can."""
+        if self.are_sure:
+            return 1.0
+        edges = self.primitives.edges
+        return np.where(edges.of_move >= 0, self.expected(1.0 * (edges.of_event >= 0)), 1.0)
+
+    # The index
 
     def scaled(self, lumps: Array) -> Array:
-        """Give the part of the index that is due to some lump sums, which have a row for each move."""
+        """Return the part of the index that is due to some lump sums, which have a row for each move."""
         return lumps if self.scale is None else (lumps.T / self.scale).T
 
     def index(self, values: Array) -> Array:
-        """Give each move's index, from the players' values."""
+        """Return each move's index, given the players' values."""
         return self.scaled(self.primitives.lump_payoffs(self.params)) + self.effect @ values
-
-    def _chances(self) -> Array | None:
-        p = self.primitives
-        if p.outcome_chance is None or p.outcome_param is None or p.outcome_move is None:
-            return None
-        odds = np.append(to_scale(p.scales, self.params), 0.0)[p.outcome_param]
-        odds += 0.0 if p.outcome_terms is None else p.sum_of(p.outcome_terms, self.params)
-        chance = np.where(p.outcome_param >= 0, special.expit(odds), np.maximum(p.outcome_chance, 0.0))
-        if (total := np.bincount(p.outcome_move, chance)).max(initial=0) > 1 + 1e-9:
-            self.fault = f"its chances add up to {total.max():.3g}, which is more than 1", int(total.argmax())
-            chance /= np.maximum(total, 1.0)[p.outcome_move]
-        return np.where(p.outcome_chance == REST, np.maximum(1 - total, 0.0)[p.outcome_move], chance)
-
-    @cached_property
-    def mix(self) -> Sparse | None:
-        """The matrix that takes each move's expectation over its outcomes; None if those are the moves."""
-        p = self.primitives
-        return None if p.outcome_move is None else indicator(p.outcome_move, p.n_moves, self.chance).tocsr()
 
     @cached_property
     def gain(self) -> Sparse:
-        """The matrix from values to each mover's expected gain."""
-        return self.primitives.own_gain if self.mix is None else self.mix @ self.primitives.own_gain
+        """The matrix from the values to each mover's expected gain."""
+        return self.expected(self.primitives.own_gain)
 
     @cached_property
     def effect(self) -> Sparse:
-        """The matrix from values to their part of the index."""
+        """The matrix from the values to their part of the index."""
         return self.gain if self.scale is None else (sparse.diags_array(1 / self.scale) @ self.gain).tocsr()
+
+    # The rates
 
     @cached_property
     def by_edge(self) -> Sparse:
         """The matrix from the rates of the moves to those of the edges."""
-        return self.primitives.outcomes_by_edge if self.mix is None else self.primitives.outcomes_by_edge @ self.mix.T
-
-    @cached_property
-    def success(self) -> Array | float:
-        """The chance that each move changes the state; 1 for one that cannot."""
-        if self.mix is None:
-            return 1.0
-        return np.where(self.primitives.move_edge >= 0, self.mix @ (1.0 * (self.primitives.outcome_edge >= 0)), 1.0)
+        return self.expected_columns(self.primitives.edges.sum_of_events)
 
     def tries(self, exposure: Array) -> Array:
-        """Give how often each move would be seen if its σ were 1, from the time spent in each state."""
+        """Return how often each move would be seen if its σ were 1, given the time spent in each state."""
         return self.pace * self.success * self.primitives.move_firms * exposure[self.primitives.move_origin]
 
     def causes(self, probability: Array) -> Array:
-        """Give one firm's rate of each outcome, and then of each jump."""
-        p, hazards = self.primitives, (self.pace * probability)[self.primitives.of_outcome]
-        return np.append(
-            hazards if self.chance is None else hazards * self.chance, p.jump_rates(self.params) / p.jump_firms
-        )
+        """Return one firm's rate of each event, followed by that of each jump."""
+        p = self.primitives
+        rates = (self.pace * probability)[p.events.move]
+        if self.chance is not None:
+            rates = rates * self.chance
+        return np.append(rates, p.jump_rates(self.params) / p.seats.firms_struck)
 
-    def _linear(self, param: Array | None, terms: Array | None, own: Array | float = 1.0) -> Array:
-        """Lay out the derivatives of each row's own parameter, times `own`, plus its terms."""
-        p, estimated = self.primitives, np.arange(self.primitives.n_linear, self.primitives.n_params)
-        rows = len(param if param is not None else cast(Array, terms))
-        out = np.zeros((rows, len(estimated))) if param is None else (param[:, None] == estimated) * own
-        if terms is not None:
-            out[:, len(estimated) - len(p.rate_starts) :] += terms[:, :-1]
-        return out
+    # Derivatives
+
+    def _intercept_slopes(self, param: Array, slope: Array | float = 1.0) -> Array:
+        """Return a matrix that holds `slope` in the column of each row's own parameter."""
+        p = self.primitives
+        return (param[:, None] == np.arange(p.n_linear, p.n_params)) * slope
+
+    def _term_slopes(self, terms: Array) -> Array:
+        """Return the derivatives of a sum of terms."""
+        n_shapes = len(self.primitives.payoffs.shape_starts)
+        return np.pad(terms[:, :-1], [(0, 0), (n_shapes, 0)])
 
     def _log_slopes(self, param: Array, terms: Array | None) -> Array:
+        """Return the derivatives of some log rates, or of some log odds."""
         p = self.primitives
-        return self._linear(param, terms, 1 / (scale_slope(p.scales, self.params)[p.n_linear :] + 1e-300))
+        slopes = self._intercept_slopes(param, 1 / (scale_slope(p.scales, self.params)[p.n_linear :] + 1e-300))
+        return slopes if terms is None else slopes + self._term_slopes(terms)
 
-    def _rate_slopes(self, known: Array, param: Array, terms: Array | None) -> Array:
-        if terms is None:
-            return self._linear(param, None)
-        factor = np.exp(np.clip(self.primitives.sum_of(terms, self.params), -200, 200))[:, None]
-        base = known + np.append(self.params, 0.0)[param]
-        return factor * self._linear(param, terms * base[:, None])
+    def _rate_slopes(self, rates: Rates) -> Array:
+        slopes = self._intercept_slopes(rates.param)
+        if rates.terms is None:
+            return slopes
+        slopes += self._term_slopes(rates.terms * rates.intercepts(self.params)[:, None])
+        return rates.factors(self.params)[:, None] * slopes
 
     @cached_property
     def turn_slopes(self) -> Array:
         """The derivatives of the rate of one firm's turns, by seat."""
-        p = self.primitives
-        return self._rate_slopes(p.move_rate, p.move_rate_param, p.move_rate_terms)
+        return self._rate_slopes(self.primitives.turns)
 
     @cached_property
     def jump_slopes(self) -> Array:
         """The derivatives of each jump's rate for one firm."""
-        p = self.primitives
-        return self._rate_slopes(p.jump_rate, p.jump_rate_param, p.jump_rate_terms)
+        return self._rate_slopes(self.primitives.jumps.rate)
 
     @cached_property
     def _chance_slopes(self) -> Array:
-        p = self.primitives
-        assert self.chance is not None and p.outcome_param is not None and p.outcome_move is not None
-        slopes = (self.chance * (1 - self.chance))[:, None] * self._log_slopes(p.outcome_param, p.outcome_terms)
-        return (
-            slopes
-            - (np.asarray(p.outcome_chance) == REST)[:, None]
-            * (indicator(p.outcome_move, p.n_moves) @ slopes)[p.outcome_move]
-        )
+        """The derivatives of each event's chance. An event that takes the rest loses what the others gain."""
+        events = self.primitives.events
+        assert self.chance is not None and isinstance(events, ChanceEvents)
+        log_odds_slopes = self._log_slopes(events.chances.param, events.chances.terms)
+        slopes = (self.chance * (1 - self.chance))[:, None] * log_odds_slopes
+        gain_of_move = indicator(events.moves, self.primitives.n_moves) @ slopes
+        return slopes - (events.chances.known == REST)[:, None] * gain_of_move[events.moves]
 
-    def outcome_slopes(self, probability: Array) -> Array:
-        """Differentiate one firm's rate of each outcome, at fixed probabilities."""
-        p, slopes = self.primitives, self.turn_slopes[self.primitives.move_seat] * probability[:, None]
-        slopes[p.efforts] = 0.0
+    def event_slopes(self, probability: Array) -> Array:
+        """Return the derivatives of one firm's rate of each event, at fixed choice probabilities."""
+        p = self.primitives
+        by_move = self.turn_slopes[p.move_seat] * probability[:, None]
+        by_move[p.efforts.moves] = 0.0
         if self.chance is None:
-            return slopes
-        return (
-            slopes[p.of_outcome] * self.chance[:, None]
-            + (self.pace * probability)[p.of_outcome, None] * self._chance_slopes
-        )
+            return by_move
+        hazard = (self.pace * probability)[p.events.move, None]
+        return by_move[p.events.move] * self.chance[:, None] + hazard * self._chance_slopes
 
     def index_slopes(self, values: Array) -> Array | float:
-        """Differentiate `index` in the chances and the scales, at fixed values."""
-        p, out = self.primitives, cast("Array | float", 0.0)
-        if p.outcome_move is not None:
-            out = self.scaled(indicator(p.outcome_move, p.n_moves, p.own_gain @ values) @ self._chance_slopes)
+        """Return the derivatives of `index` in the chances and the scales, at fixed values."""
+        p = self.primitives
+        slopes: Array | float = 0.0
+        if isinstance(p.events, ChanceEvents):
+            slopes = self.scaled(indicator(p.events.moves, p.n_moves, p.own_gain @ values) @ self._chance_slopes)
         if self.scale is not None:
-            out = out - (self.index(values) / self.scale)[:, None] * self._linear(None, p.index_scale)
-        return out
+            slopes = slopes - (self.index(values) / self.scale)[:, None] * self._scale_slopes
+        return slopes
 
-    def effort_flows(self, exertion: Array) -> Array:
-        """Give what efforts add to each seat's flow, given each move's flow cost for a cost of 1."""
-        return -(self.primitives.moves_by_seat @ (self.pace * exertion * self.scale))
+    @property
+    def _scale_slopes(self) -> Array:
+        assert self.primitives.index_scale is not None
+        return self._term_slopes(self.primitives.index_scale)
 
-    def flow_slopes(self, unit_payoff: Array) -> Array | float:
-        """Differentiate the flows in the scales, and those of windfalls in nature's rates.
+    def flow_slopes_in_scales(self, unit_payoff: Array) -> Array:
+        """Return the derivatives of the seats' flows in the scales, given what each move pays at a scale of 1."""
+        return self.primitives.moves_by_seat @ ((self.pace * unit_payoff)[:, None] * self._scale_slopes)
 
-        `unit_payoff` is what each move pays at a scale of 1: its expected shock, or minus its exertion.
-        """
-        p, out = self.primitives, cast("Array | float", 0.0)
-        if self.scale is not None:
-            out = p.moves_by_seat @ ((self.pace * unit_payoff)[:, None] * self._linear(None, p.index_scale))
-        if p.windfall_seat is not None:
-            amounts = p.payoffs.lumps(self.params, p.seats.player[np.append(p.move_seat, p.windfall_seat)])[p.n_moves :]
-            out = out + indicator(p.windfall_seat, p.n_seats, amounts) @ self.jump_slopes[p.windfall_jump]
-        return out
+    def windfall_slopes(self) -> Array:
+        """Return the derivatives, in nature's rates, of the flows that the seats expect of windfalls."""
+        p = self.primitives
+        windfalls = p.jumps.windfalls
+        assert windfalls is not None
+        payee = p.seats.player[np.append(p.move_seat, windfalls.seat)]
+        amounts = p.payoffs.lumps(self.params, payee)[p.n_moves :]
+        return indicator(windfalls.seat, p.n_seats, amounts) @ self.jump_slopes[windfalls.jump]
 
     @cached_property
     def metric(self) -> Array:
-        """The mean square effect of a change in θ on the log rates, the log odds and the log costs."""
-        p, parts = self.primitives, []
-        for param, terms in (
-            (p.move_rate_param, p.move_rate_terms),
-            (p.jump_rate_param, p.jump_rate_terms),
-            (p.outcome_param, p.outcome_terms),
-        ):
-            if param is not None and terms is not None:
-                rows = np.isin(param, param[terms[:, :-1].any(axis=1)])
-                parts.append(self._log_slopes(param[rows], terms[rows]))
+        """The quadratic form that gives a change in θ its mean square effect on the log rates, odds and costs."""
+        p = self.primitives
+        slopes = []
+        for rates in (p.turns, p.jumps.rate, p.events.chance):
+            if rates.terms is not None:
+                has_terms = np.isin(rates.param, rates.param[rates.terms[:, :-1].any(axis=1)])
+                slopes.append(self._log_slopes(rates.param[has_terms], rates.terms[has_terms]))
         if self.scale is not None:
-            parts.append((self._linear(None, p.index_scale) / self.scale[:, None])[p.efforts])
-        tail = slice(p.n_linear, None)
-        out, own = np.zeros((p.n_params,) * 2), p.is_rate / (scale_slope(p.scales, self.params) ** 2 + 1e-300)
-        for rows in parts:
-            out[tail, tail] += rows.T @ rows / max(len(rows), 1)
-        return out + np.diag(own * (out.diagonal() == 0))
+            slopes.append((self._scale_slopes / self.scale[:, None])[p.efforts.moves])
+        metric = np.zeros((p.n_params, p.n_params))
+        for rows in slopes:
+            metric[p.n_linear :, p.n_linear :] += rows.T @ rows / max(len(rows), 1)
+        # A rate that has no terms is measured by its own log.
+        own_log = (p.scales != PLAIN) / (scale_slope(p.scales, self.params) ** 2 + 1e-300)
+        return metric + np.diag(own_log * (metric.diagonal() == 0))

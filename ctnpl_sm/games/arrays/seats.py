@@ -72,6 +72,34 @@ class Seats:
         """Lay a value for each seat out by state and player, with `fill` where there is no such seat."""
         return values.reshape(self.n_states, self.n_players)
 
+    @property
+    def cover_every_state(self) -> bool:
+        """Whether the game is compiled in full, with no state that is only the target of moves."""
+        return True
+
+    @property
+    def firms_struck(self) -> Array | float:
+        """The number of firms that each of nature's jumps may strike. It is 1 for a jump that strikes the market."""
+        return 1.0
+
+    @property
+    def pattern(self) -> Sparse | None:
+        """The entries of the seats' own generator, or None if every firm simply follows the market's chain."""
+        return None
+
+    @property
+    def n_values(self) -> int:
+        """The length of a vector of values."""
+        return self.size
+
+    def landing_seats(self, target: Array, player: Array) -> Array:
+        """Return the seat that each event takes its mover to, given each event's target and player."""
+        return self.find(target, player)
+
+    def value_rows(self, mover: Array, target: Array) -> tuple[Array, Array]:
+        """Return where the mover's value stands after each event, and before it. -1 stands for a value of 0."""
+        return self.landing_seats(target, self.player[mover]), np.where(self.lasts[mover], mover, -1)
+
 
 _CHUNK = 40_000  # seats linked at once, so that the temporaries stay in the cache
 _BYTES_A_LINK = 120  # with all that a solve holds
@@ -162,6 +190,15 @@ class LinkedSeats(ListedSeats):
     def n_causes(self) -> int:
         """The number of moves and jumps."""
         return len(self.landing) + len(self.jump_firms)
+
+    @property
+    def firms_struck(self) -> Array:
+        """The number of firms that each of nature's jumps may strike."""
+        return self.jump_firms
+
+    def landing_seats(self, target: Array, player: Array) -> Array:
+        """Return the seat that each event takes its mover to, which the links have recorded."""
+        return self.landing
 
     @cached_property
     def pattern(self) -> Sparse:

@@ -12,6 +12,8 @@ from scipy import sparse
 from ctnpl_sm._typing import Array
 from ctnpl_sm.games.arrays.compiled import Compiled
 from ctnpl_sm.games.arrays.nonlinear import Tree
+from ctnpl_sm.games.arrays.payoffs import Payoffs
+from ctnpl_sm.games.arrays.rates import RateParams, Rates
 
 
 def interleaved(off: Array, on: Array) -> Array:
@@ -26,52 +28,52 @@ def _renumbered(tree: Tree, on: int) -> Tree:
     return tree if name == "leaf" else [name, *(_renumbered(operand, on) for operand in operands)]
 
 
-def switched(game: Compiled, is_on: Array) -> Compiled:
-    """Give every parameter a second value, which holds in the blocks that are marked."""
-    p, size = game.primitives, game.table.n_local
-    seat, move, jump = is_on[p.seats.state // size], is_on[p.move_block], is_on[p.jump_origin // size]
-    old, own, outcome = p.payoffs, p.payoffs.own_params, move[p.of_outcome]
-    lump = move if p.windfall_jump is None else np.append(move, jump[p.windfall_jump])
+def _switched_rates(rates: Rates, is_on: Array) -> Rates:
+    """Point each row of some rates at the first or the second value of its parameters."""
+    terms = rates.terms
+    if terms is not None:
+        estimated = interleaved(terms[:, :-1] * ~is_on[:, None], terms[:, :-1] * is_on[:, None])
+        terms = np.column_stack([estimated, terms[:, -1]])
+    return Rates(rates.known, np.maximum(2 * rates.param + is_on, -1), terms)
 
-    def doubled(terms: Array | None, on: Array) -> Array | None:
-        if terms is None:
-            return None
-        return np.column_stack([interleaved(terms[:, :-1] * ~on[:, None], terms[:, :-1] * on[:, None]), terms[:, -1]])
 
-    is_used = np.diff(own, axis=1, prepend=-1) > 0
+def _switched_payoffs(payoffs: Payoffs, seat_is_on: Array, lump_is_on: Array) -> Payoffs:
+    """Split each term of the payoffs into its part where the policy is off, and its part where it is on."""
     curves = tuple(
         curve._replace(
             coefficient=-1 if curve.coefficient < 0 else 2 * curve.coefficient + on,
             tree=_renumbered(curve.tree, on),
-            seats=(sparse.diags_array(1.0 * (seat == on)) @ curve.seats).tocsr(),
-            moves=(sparse.diags_array(1.0 * (lump == on)) @ curve.moves).tocsr(),
+            seats=(sparse.diags_array(1.0 * (seat_is_on == on)) @ curve.seats).tocsr(),
+            moves=(sparse.diags_array(1.0 * (lump_is_on == on)) @ curve.moves).tocsr(),
         )
-        for curve in old.curves
+        for curve in payoffs.curves
         for on in (0, 1)
     )
-    payoffs = dataclasses.replace(
-        old,
-        n_linear=2 * old.n_linear,
-        own_params=interleaved(2 * own, (2 * own + 1) * is_used),
-        flow=interleaved(old.flow * ~seat[:, None], old.flow * seat[:, None]),
-        lump=interleaved(old.lump * ~lump[:, None], old.lump * lump[:, None]),
+    is_used = np.diff(payoffs.own_params, axis=1, prepend=-1) > 0
+    return dataclasses.replace(
+        payoffs,
+        n_linear=2 * payoffs.n_linear,
+        own_params=interleaved(2 * payoffs.own_params, (2 * payoffs.own_params + 1) * is_used),
+        flow=interleaved(payoffs.flow * ~seat_is_on[:, None], payoffs.flow * seat_is_on[:, None]),
+        lump=interleaved(payoffs.lump * ~lump_is_on[:, None], payoffs.lump * lump_is_on[:, None]),
         curves=curves,
-        shape_starts=old.shape_starts.repeat(2),
+        shape_starts=payoffs.shape_starts.repeat(2),
     )
+
+
+def switched(game: Compiled, is_on: Array) -> Compiled:
+    """Give every parameter a second value, which holds in the blocks that are marked."""
+    p = game.primitives
+    state_is_on = is_on.repeat(game.table.n_local)
+    paid_in = p.move_origin
+    if p.jumps.windfalls is not None:
+        paid_in = np.append(paid_in, p.jumps.origin[p.jumps.windfalls.jump])
     primitives = dataclasses.replace(
-        p,
-        payoffs=payoffs,
-        rate_starts=p.rate_starts.repeat(2),
-        discount_param=np.maximum(2 * p.discount_param, -1),
-        move_rate_param=np.maximum(2 * p.move_rate_param + seat, -1),
-        jump_rate_param=np.maximum(2 * p.jump_rate_param + jump, -1),
-        rate_scales=None if p.rate_scales is None else p.rate_scales.repeat(2),
-        outcome_param=None if p.outcome_param is None else np.maximum(2 * p.outcome_param + outcome, -1),
-        move_rate_terms=doubled(p.move_rate_terms, seat),
-        jump_rate_terms=doubled(p.jump_rate_terms, jump),
-        outcome_terms=doubled(p.outcome_terms, outcome),
-        index_scale=doubled(p.index_scale, move),
+        p.with_rates(lambda rates, state: _switched_rates(rates, state_is_on[state])),
+        payoffs=_switched_payoffs(p.payoffs, state_is_on[p.seats.state], state_is_on[paid_in]),
+        discount=_switched_rates(p.discount, np.zeros(p.n_players, bool)),
+        rate_params=RateParams(p.rate_params.starts.repeat(2), p.rate_params.scales.repeat(2)),
     )
     players, actions, params = game.names
-    names = [one for name in params for one in (name, f"{name}, under the policy")]
+    names = [version for name in params for version in (name, f"{name}, under the policy")]
     return game._replace(primitives=primitives, names=(players, actions, names))

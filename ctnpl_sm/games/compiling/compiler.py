@@ -11,8 +11,8 @@ from ctnpl_sm._runtime import give_memory_back
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import About, Compiled
-from ctnpl_sm.games.arrays.primitives import REST, ROWS, Primitives
-from ctnpl_sm.games.arrays.scales import RATE
+from ctnpl_sm.games.arrays.events import REST, ChanceEvents, Efforts, Events, Jumps, Windfalls
+from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.seats import Causes, ListedSeats, Seats, link_seats
 from ctnpl_sm.games.compiling.expressions import Rows
 from ctnpl_sm.games.compiling.formulas import CENTRE, Designs, Learned
@@ -49,7 +49,7 @@ class _Action(NamedTuple):
 
 
 class _Moves(NamedTuple):
-    """The moves, sorted by seat; then their outcomes, whose `move` and `chance` are None if all are sure."""
+    """The moves, sorted by seat; then their events, whose `move` and `chance` are None if all are sure."""
 
     seat: Array
     action: Array
@@ -58,6 +58,12 @@ class _Moves(NamedTuple):
     target: Array
     becomes: Array
     chance: Rated | None
+
+    def events(self, n_payoff_params: int, n_rate_params: int) -> Events:
+        """Return the table of events, once the numbers of parameters are known."""
+        if self.move is None or self.chance is None:
+            return Events(self.target)
+        return ChanceEvents(self.target, self.move, self.chance.laid_out(n_payoff_params, n_rate_params))
 
 
 class Compiler:
@@ -89,71 +95,85 @@ class Compiler:
 
     def compile(self) -> Compiled:
         """Compile the moves, the rates and the payoffs."""
-        rules, seats = self.rules, self.seats
-        powers = np.array([getattr(x, "power", 0.0) for x in rules.actions], float)
-        seat, action, scale, move, target, becomes, chance = self._moves(powers)
-        turns = self._move_rates(rules.turn_rate) if powers.min() == 0 else Rated.constant(seats.size, 0.0)
-        if self._is_over.any():
-            is_over = self._is_over[seats.state]
-            turns = turns._replace(known=np.where(is_over, 0.0, turns.known), param=np.where(is_over, -1, turns.param))
-        number, jump_rates, natures = self._nature()
+        rules = self.rules
+        seats = self.seats
+        powers = np.array([getattr(action, "power", 0.0) for action in rules.actions], float)
+        moves = self._moves(powers)
+        turns = self._turns(has_choices=powers.min() == 0)
+        jump_number, jump_rates, jumps = self._nature()
         if isinstance(seats, ListedSeats) or not self.table.is_whole:
-            mover = seat if move is None else seat[move]
-            self.causes = Causes(*map(np.append, (seats.state[mover], target, mover, becomes, 0 * mover), natures))
-        ends, discount = natures[:2], self._discount_rates(rules.discount)
-        del natures, becomes  # the payoffs need the most room
-        give_memory_back(len(seat))
-        terms, windfalls = self._payoffs(seat, action, ends[0], number)
+            mover = moves.seat if moves.move is None else moves.seat[moves.move]
+            events = Causes(seats.state[mover], moves.target, mover, moves.becomes, 0 * mover)
+            self.causes = Causes(*map(np.append, events, jumps))
+            del events
+        jump_origin, jump_target = jumps.origin, jumps.target
+        discount = self._discount_rates(rules.discount)
+
+        # The payoffs need the most room, so what is no longer needed goes first.
+        del jumps
+        moves = moves._replace(becomes=np.empty(0))
+        give_memory_back(len(moves.seat))
+        terms, windfalls = self._payoffs(moves.seat, moves.action, jump_origin, jump_number)
         self._features = {}
-        give_memory_back(len(seat))
-        rates, sizes = self._rates, (len(terms.names), len(self._rates.starts))
-        if clash := set(terms.names) & set(rates.starts):
+        give_memory_back(len(moves.seat))
+        names = self._param_names(terms)
+        sizes = len(terms.names), len(self._rates.starts)
+
+        if isinstance(seats, ListedSeats) and self.table.is_whole:
+            seats = link_seats(seats, self.causes, len(moves.target), np.array(self.shifts))
+        efforts = Efforts()
+        if powers.any():
+            efforts = Efforts(power=powers[moves.action], pace=1.0 * ~self._is_over[seats.state[moves.seat]])
+        primitives = Primitives(
+            seats=seats,
+            move_seat=moves.seat,
+            move_action=moves.action,
+            events=moves.events(*sizes),
+            efforts=efforts,
+            jumps=Jumps(jump_origin, jump_target, jump_rates.laid_out(*sizes), windfalls),
+            turns=turns.laid_out(*sizes),
+            discount=discount.laid_out(*sizes),
+            payoffs=terms.payoffs(),
+            shocks=self.shocks,
+            index_scale=None if moves.scale is None else moves.scale.laid_out(*sizes).terms,
+            rate_params=self._rates.gathered,
+            n_blocks=self.table.n_blocks,
+        )
+        action_names = [action.name for action in rules.actions]
+        compiled = Compiled(self.table, primitives, (self.players, action_names, names), self._about())
+        compiled.check_moves(primitives.default_params)
+        return compiled
+
+    def _turns(self, has_choices: bool) -> Rated:
+        """Return the rate of turns at each seat. It is 0 once the game has ended, and in a game of efforts alone."""
+        turns = self._move_rates(self.rules.turn_rate) if has_choices else Rated.constant(self.seats.size, 0.0)
+        if not self._is_over.any():
+            return turns
+        is_over = self._is_over[self.seats.state]
+        return turns._replace(known=np.where(is_over, 0.0, turns.known), param=np.where(is_over, -1, turns.param))
+
+    def _param_names(self, terms: Terms) -> list[str]:
+        """Return the names in θ, and refuse a game that has none, or that uses one name for two things."""
+        if clash := set(terms.names) & set(self._rates.starts):
             raise SpecificationError(
                 f"{listing(clash)} names both a payoff parameter and a rate, a chance or a cost; rename one."
             )
-        payoffs = terms.payoffs()
-        if not sum(sizes):
+        if not terms.names and not self._rates.starts:
             raise SpecificationError("The game has no parameter. Give one payoff term a name in place of its number.")
+        return [*terms.names, *self._rates.starts]
 
-        fields: dict[str, Any] = dict(zip(ROWS["seat"], turns.laid_out(*sizes), strict=True)) | windfalls
-        fields |= zip(ROWS["jump"], (*ends, *jump_rates.laid_out(*sizes)), strict=True)
-        if chance is not None:
-            fields |= zip(ROWS["outcome"], (move, target, *chance.laid_out(*sizes)), strict=True)
-        if powers.any():
-            fields |= {"effort_power": powers[action], "effort_pace": 1.0 * ~self._is_over[seats.state[seat]]}
-        if scale is not None:
-            fields["index_scale"] = scale.laid_out(*sizes)[2]
-        if isinstance(seats, ListedSeats) and self.table.is_whole:
-            seats = link_seats(seats, self.causes, len(target), np.array(self.shifts))
-        primitives = Primitives(
-            seats=seats,
-            payoffs=payoffs,
-            shocks=self.shocks,
-            n_blocks=self.table.n_blocks,
-            discount=discount.known,
-            discount_param=discount.laid_out(*sizes)[1],
-            move_seat=seat,
-            move_action=action,
-            move_target=target if move is None else target[np.diff(move, prepend=-1) > 0],
-            rate_starts=np.array(list(rates.starts.values()), dtype=float),
-            rate_scales=None if set(rates.scales.values()) <= {RATE} else np.array(list(rates.scales.values())),
-            **fields,
-        )
-        names = self.players, [x.name for x in rules.actions], [*terms.names, *rates.starts]
-        kinds = {level: kind.name for kind in rules.kinds for level in kind.levels}
-        about = About(
+    def _about(self) -> About:
+        rules = self.rules
+        return About(
             learned=self.learned.terms,
             capped=rules.capped,
-            kinds=kinds,
+            kinds={level: kind.name for kind in rules.kinds for level in kind.levels},
             ladders={jump.column: jump.error for jump in rules.nature if isinstance(jump, FittedJump)},
-            centres={name: x for (kind, name), x in self.learned.designs.items() if kind == CENTRE},
+            centres={name: centre for (kind, name), centre in self.learned.designs.items() if kind == CENTRE},
             clock=rules.conventions.clock,
             year=rules.conventions.year,
             depends_on_unit=rules.depends_on_unit,
         )
-        compiled = Compiled(self.table, primitives, names, about)
-        compiled.check_moves(primitives.default_params)
-        return compiled
 
     def _moves(self, powers: Array) -> _Moves:
         actions = [self._action(action) for action in self.rules.actions]
@@ -258,7 +278,7 @@ class Compiler:
                 "with when=."
             )
 
-    def _payoffs(self, seat: Array, action: Array, origin: Array, number: Array) -> tuple[Terms, dict[str, Array]]:
+    def _payoffs(self, seat: Array, action: Array, origin: Array, number: Array) -> tuple[Terms, Windfalls | None]:
         """Gather the payoffs' terms, and list the windfalls, given each jump's state and its place in `nature`."""
         rules, seats, flow, earning = self.rules, self.seats, self.rules.flow, np.flatnonzero(self.seats.lasts)
         if isinstance(flow, Restricted):
@@ -290,7 +310,7 @@ class Compiler:
         parts += [] if rules.deadline is None else [(rules.deadline.payoff, "deadline", earning[is_over])]
         for payoff, prefix, positions in parts:
             terms.add(payoff, prefix, positions, self._rows(owner[positions]))
-        return terms, {"windfall_jump": jumps[jump], "windfall_seat": earning[place]} if paying else {}
+        return terms, Windfalls(jumps[jump], earning[place]) if paying else None
 
     def _rate(self, rate: Any, everywhere: Rows, used: Array, where: str, kind: type[Rate | Chance] = Rate) -> Rated:
         """Give a rate, or a chance, on some of all the seats or of all the states."""

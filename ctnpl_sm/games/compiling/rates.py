@@ -10,6 +10,7 @@ from scipy import optimize
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.games.arrays.rates import RateParams, Rates
 from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN, RATE
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
 from ctnpl_sm.games.compiling.formulas import CENTRE, KNOWN, Learned, check_parameter_count, formula_columns, term_of
@@ -52,8 +53,8 @@ class Rated(NamedTuple):
         terms = {n: np.concatenate([x.terms.get(n, np.zeros(len(x.known))) for x in parts]) for n in numbers}
         return cls(np.concatenate([x.known for x in parts]), np.concatenate([x.param for x in parts]), terms)
 
-    def laid_out(self, n_before: int, n_own: int) -> tuple[Array, Array, Array | None]:
-        """Give the three arrays of `Primitives`, with so many parameters before those gathered here."""
+    def laid_out(self, n_before: int, n_own: int) -> Rates:
+        """Return the rates as a game holds them, given the numbers of payoff parameters and of rate parameters."""
         terms = np.zeros((len(self.known), n_own + 1)) if self.terms else None
         for number, values in self.terms.items():
             terms[:, number] = values  # type: ignore[index]
@@ -61,7 +62,7 @@ class Rated(NamedTuple):
             np.broadcast_to(x[0], len(x)) if len(x) > _MANY_ROWS and not np.ptp(x) else np.ascontiguousarray(x)
             for x in (self.known, np.where(self.param < 0, -1, self.param + n_before))
         )
-        return known, param, terms
+        return Rates(known, param, terms)
 
 
 class RateParameters:
@@ -69,6 +70,11 @@ class RateParameters:
 
     def __init__(self, learned: Learned) -> None:
         self.starts, self.scales, self._learned = dict[str, float](), dict[str, int](), learned
+
+    @property
+    def gathered(self) -> RateParams:
+        """The starts and the scales, as a game holds them."""
+        return RateParams(np.array(list(self.starts.values()), float), np.array(list(self.scales.values()), np.int64))
 
     def _number(self, name: str, scale: int, start: float) -> int:
         if self.scales.setdefault(name, scale) != scale:

@@ -25,8 +25,7 @@ def as_revision(new: Schedule, table: StateTable, clock: Clock, sampled: pd.Inde
         raise DataError(f"The dates of {new.title} are real dates, on another scale than the fit's. Write them alike.")
     labels, path = _paths(new, table, sampled)
 
-    fitted = np.inf if table.timeline is None else table.timeline.spans.begin.min()
-    begin = min(fitted, new.date.min(), np.inf if clock.first is None else clock.first)
+    begin = min(table.first_date, new.date.min(), np.inf if clock.first is None else clock.first)
     is_late = np.append(new.date[new.starts[:-1]] > begin, path.max() > new.path.max())
     late, place = np.flatnonzero(is_late), new.starts[is_late]
     return dataclasses.replace(

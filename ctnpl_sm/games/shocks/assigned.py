@@ -94,6 +94,12 @@ class Shocks:
             formulas[name] = KINDS[shock.kind] if is_known else SuppliedBinaryChoice(SuppliedShock(shock, [name]))
         return list(formulas.values())
 
+    @cached_property
+    def common_binary_choice(self) -> BinaryChoice | None:
+        """Those formulas, if they are the same for all the actions."""
+        first, *rest = self.binary_choices
+        return first if all(other is first for other in rest) else None
+
     def check(self, seat: Array, action: Array) -> None:
         """Check any subclass's formulas, given the seat and the action of each move that has a shock."""
         if self.supplied is not None and len(seat):
@@ -108,6 +114,8 @@ class Shocks:
 
     def describe(self) -> str:
         """Name the shocks in a few words, for the head of a summary."""
+        if not self.by_action:
+            return "none"
         name = "by action" if self.are_separate else _name(self._given[0])
         return name + (f", mean {self.mean:.4g}" if self.mean else "")
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Mapping, Sized
 from functools import cached_property
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,10 @@ from ctnpl_sm._reading.levels import MISSING, match_levels, read_levels
 from ctnpl_sm._typing import Array, Key, Level
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.games.states.timeline import Timeline
-from ctnpl_sm.markov.corridors import Corridors
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.games.states.schedule import Schedule
+from ctnpl_sm.games.states.tasks import Task
 
+States: TypeAlias = pd.DataFrame | Mapping[str, Iterable[Level]]
 BLOCK = "(block)"  # the key of the block's number among a table's codes
 MAX_STATES = 2_000_000
 MAX_DECISIONS = 12_000_000  # states × players
@@ -86,12 +87,14 @@ class StateTable:
     State ``block * n_local + k`` is row k of the user's table in that block. The tables that users see have
     a *row* for each market and state instead, since markets may share a block.
 
+    This class is for a stationary game whose states are all listed. A calendar and ``approximate=True`` each have a
+    subclass, and the rest of the package chooses its methods by the class of the game's table.
+
     Parameters
     ----------
     columns : mapping
         The values of each state variable, one entry a state.
-    markets : Markets or Timeline, optional
-        With a timeline, the blocks are its steps, and a market's own block is the home of its path.
+    markets : Markets, optional
 
     Attributes
     ----------
@@ -102,17 +105,19 @@ class StateTable:
     """
 
     is_whole = True  # whether every state of the game is here
-    corridors: Corridors | None = None
+    refusals: ClassVar[Mapping[Task, str]] = {}  # the message for each task that such a game cannot do
+    qualifier = ""  # what a game's description adds to the number of its states
+    level = 0  # the number of times that the time steps have been halved, if there are any
+    first_date = np.inf  # the date before which the game is not defined, if it has dates
 
-    def __init__(self, columns: Mapping[str, ArrayLike], markets: Markets | Timeline | None = None) -> None:
+    def __init__(self, columns: Mapping[str, ArrayLike], markets: Markets | None = None) -> None:
         self._labels = {
             name for name, x in columns.items() if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype)
         }
         given = {name: np.asarray(values) for name, values in columns.items()}
         self.columns = {name: (x if x.dtype == bool else plain(x)).copy() for name, x in given.items()}
         self.names = list(self.columns)
-        self.timeline = markets if isinstance(markets, Timeline) else None
-        self.markets = markets.spans.markets if isinstance(markets, Timeline) else markets
+        self.markets = markets
         self.n_blocks = 1
         self.n_states = self.n_local = len(self.columns[self.names[0]])
         self.levels: dict[str, Array] = {}
@@ -127,34 +132,48 @@ class StateTable:
             self.codes[name], self.levels[name] = pd.factorize(plain(values), sort=numeric)
         self._build_lookup()
         if markets is not None:
-            self._stack(markets)
+            self._check_names(markets.covariates)
+            check_size(self.n_local, 1, len(markets.sizes))
+            self._stack(len(markets.sizes))
 
-    def _stack(self, blocks: Markets | Timeline) -> None:
+    def _check_names(self, covariates: Collection[str]) -> None:
         ids = () if self.markets is None else self.markets.labels.names
-        if taken := {*blocks.covariates, *ids} & {*self.names, "player", "np"}:
+        if taken := {*covariates, *ids} & {*self.names, "player", "np"}:
             raise SpecificationError(
                 f"{listing(taken)} is in markets= and also names a state variable; rename or drop one."
             )
-        self.n_blocks = blocks.n_blocks if isinstance(blocks, Timeline) else len(blocks.sizes)
-        if self.timeline is None:  # whoever cuts time into steps has checked their number
-            check_size(self.n_local, 1, self.n_blocks)
+
+    def _stack(self, n_blocks: int) -> None:
+        """Repeat the states for each block."""
+        self.n_blocks = n_blocks
         self.n_states = self.n_local * self.n_blocks
         self.columns = {name: np.tile(values, self.n_blocks) for name, values in self.columns.items()}
         self.codes = {name: np.tile(values, self.n_blocks) for name, values in self.codes.items()}
         self.codes[BLOCK] = np.repeat(np.arange(self.n_blocks, dtype=np.int64), self.n_local)
 
+    def allows(self, task: Task) -> bool:
+        """Tell whether a game on this kind of table can do a task."""
+        return task not in self.refusals
+
+    def require(self, task: Task, what: str = "") -> None:
+        """Refuse a task that a game on this kind of table cannot do. Some messages name `what` was asked for."""
+        if not self.allows(task):
+            raise SpecificationError(self.refusals[task].format(what=what))
+
     @property
     def covariates(self) -> dict[str, Array]:
-        """The covariates and the calendars' variables, by block."""
-        blocks = self.timeline or self.markets
-        return {} if blocks is None else blocks.covariates
+        """The covariates, by block."""
+        return {} if self.markets is None else self.markets.covariates
+
+    @property
+    def schedules(self) -> tuple[Schedule, ...]:
+        """All that differs by market or by date."""
+        return () if self.markets is None else (Schedule.of_markets(self.markets),)
 
     @property
     def uneven_markets(self) -> Markets | None:
         """The markets, if the blocks stand for unequal numbers of them."""
-        return (
-            self.markets if self.timeline is None and self.markets is not None and np.ptp(self.markets.sizes) else None
-        )
+        return self.markets if self.markets is not None and np.ptp(self.markets.sizes) else None
 
     def variable(self, name: str, states: Array | slice = slice(None)) -> Array:
         """Give a state column or a covariate, in some states."""
@@ -196,7 +215,7 @@ class StateTable:
         codes = {name: read_levels(source, name, self.levels[name], source.place, role) for name in self.names}
         for name, levels in codes.items():
             source.refuse(levels == MISSING, f"Column {name!r} is missing", f"Fill it in, or drop the row; {other}.")
-        return self.require(codes, source.place), self.markets_of(source, key)
+        return self.require_states(codes, source.place), self.markets_of(source, key)
 
     def markets_of(self, source: Source, key: Key = None) -> Array | None:
         """Find each row's market, if one is named. A row cannot give its market other covariates."""
@@ -217,17 +236,23 @@ class StateTable:
             name: (list(x), True) for name, x in self.levels.items() if x.dtype.kind == "O" or name in self._labels
         }
         found |= {name: (sorted(set(x)), False) for name, x in self.covariates.items() if x.dtype.kind == "O"}
-        source = self.markets if self.timeline is None else self.timeline.spans
-        found |= {} if source is None else source.categories
+        found |= self._categories_of_covariates
         return {name: pd.CategoricalDtype(*kind) for name, kind in found.items()}
 
-    def with_markets(self, markets: Markets | Timeline | None) -> "StateTable":
-        """Give the same states in other markets, or along a timeline."""
-        return StateTable(
-            {name: pd.Categorical(x) if name in self._labels else x for name, x in self.local.items()}, markets
-        )
+    @property
+    def _categories_of_covariates(self) -> dict[str, tuple[list[Level], bool]]:
+        return {} if self.markets is None else self.markets.categories
 
-    def require(self, codes: Mapping[str, Array], place: Place) -> Array:
+    @property
+    def given_columns(self) -> dict[str, ArrayLike]:
+        """The columns of one market, with those that came as categories restored."""
+        return {name: pd.Categorical(values) if name in self._labels else values for name, values in self.local.items()}
+
+    def with_markets(self, markets: Markets | None) -> "StateTable":
+        """Return the same states in other markets."""
+        return StateTable(self.given_columns, markets)
+
+    def require_states(self, codes: Mapping[str, Array], place: Place) -> Array:
         """Do as `find`, for rows of data that must all be states."""
         state = self.find(codes)
         if state.min() < 0:
@@ -288,20 +313,27 @@ class StateTable:
         return other.find({name: np.full(self.n_local, (levels or {}).get(name, 0)) for name in other.names} | shared)
 
     def locate_in(self, other: "StateTable") -> Array:
-        """Do as `match_local` for every state, taking each block to its first market's at the same date."""
-        block, local = (
-            np.zeros(1 if self.markets is None else len(self.markets.sizes), np.int64),
-            self.match_local(other),
-        )
-        if self.markets is not None and other.markets is not None:
-            block = np.append(other.markets.block, -1)[
-                match_ids(self.markets.labels, other.markets.labels)[self.markets.first]
-            ]
-        if self.timeline is not None and other.timeline is not None:
-            block = self.timeline.blocks_in(other.timeline, block)
-        elif self.timeline is not None:
-            block = block[self.timeline.path]
-        return np.where((block[:, None] >= 0) & (local >= 0), block[:, None] * other.n_local + local, -1).ravel()
+        """Find every state among another table's, or -1. A block is matched to that of its first market."""
+        block = self._blocks_in(other)[:, None]
+        local = self.match_local(other)
+        return np.where((block >= 0) & (local >= 0), block * other.n_local + local, -1).ravel()
+
+    def _blocks_in(self, other: "StateTable") -> Array:
+        if self.markets is None:
+            return np.zeros(1, np.int64)
+        if other.markets is None:
+            return np.zeros(len(self.markets.sizes), np.int64)
+        market = match_ids(self.markets.labels, other.markets.labels)[self.markets.first]
+        return np.append(other.markets.block, -1)[market]
+
+    def in_blocks(self, local: Array, block: Array | int) -> Array:
+        """Return the states that have the columns of some states of one market, and lie in given blocks."""
+        return block * self.n_local + local
+
+    @property
+    def block_of_local(self) -> Array | None:
+        """The block of each of the first `n_local` states, or None if they are the states of every block alike."""
+        return None
 
     def index_at(self, market: Array, dates: Array | None = None) -> pd.Index:
         """Label the states of some markets, by their rows in the table of markets, and perhaps at some dates."""
@@ -352,42 +384,36 @@ class StateTable:
         """The rows' labels: the market, if there are markets, and the state's columns."""
         return self.local_index if self.markets is None else self.index_at(np.arange(len(self.markets.labels)))
 
-    @cached_property
+    @property
     def shown(self) -> tuple[Array, pd.Index]:
-        """The states in the tables that users see, and their labels: the rows, at each time step of a calendar."""
-        if (timeline := self.timeline) is None:
-            return self.rows, self.index
-        path = timeline.spans.path
-        market, visit = expand_ranges(*(np.searchsorted(timeline.visit_path, path, side) for side in ("left", "right")))
-        states = (timeline.visit_block[visit, None] * self.n_local + np.arange(self.n_local)).ravel()
-        return states, self.index_at(market, timeline.spans.clock.off_scale(timeline.visit_date[visit]))
+        """The states in the tables that users see, and their labels."""
+        return self.rows, self.index
+
+    def from_rows(self, by_row: Array) -> Array:
+        """Turn an array that has an entry for each row into one that has an entry for each state."""
+        by_state = np.empty((self.n_states, *by_row.shape[1:]))
+        by_state[self.rows] = by_row
+        return by_state
 
     def label(self, by_state: Array, columns: pd.Index) -> pd.DataFrame:
         """Turn an array by state into a table for the user."""
         return pd.DataFrame(by_state[self.shown[0]], self.shown[1], columns)
 
     def at_times(self, state: Array, times: Array | None, just_before: bool = False) -> Array:
-        """Move a panel's states to the blocks in force at their times. Without a calendar or times, they stay."""
-        if self.timeline is None or times is None:
-            return state
-        return self.timeline.placed(state, self.n_local, self.timeline.dates(times), just_before)
+        """Return a panel's states in the blocks that are in force at their times. Here those are their own."""
+        return state
 
     def in_settings(self, state: Array, times: Array | None = None) -> Array:
-        """Renumber states by their block's setting, which the time steps' length does not affect; see `at_times`."""
-        if self.timeline is None:
-            return state
-        block, local = np.divmod(self.at_times(state, times), self.n_local)
-        return self.timeline.setting[block] * self.n_local + local
+        """Renumber states by the values of their covariates at some times. Here each block has values of its own."""
+        return state
 
     def describe(self, state: int) -> str:
         """Spell out one state for a message."""
-        block, where = state // self.n_local, []
-        if self.timeline is not None:
-            spans = self.timeline.spans
-            entry = spans.example[self.timeline.span[block]]
-            block, where = spans.owner[entry], [f"date {spans.clock.show(spans.date[entry])}"]
-        market = [] if self.markets is None else [self.markets.describe(block)]
-        return ", ".join([*market, *where, *(f"{name}={values[state]}" for name, values in self.columns.items())])
+        columns = [f"{name}={values[state]}" for name, values in self.columns.items()]
+        return ", ".join([*self._describe_block(state // self.n_local), *columns])
+
+    def _describe_block(self, block: int) -> list[str]:
+        return [] if self.markets is None else [self.markets.describe(block)]
 
     def changed(self, origin: Array, target: Array) -> list[str]:
         """Name the columns that differ within any of the pairs of states."""

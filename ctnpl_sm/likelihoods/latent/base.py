@@ -5,6 +5,7 @@ a sum over paths is the posterior mean of the arcs' own, so one weighted pass of
 """
 
 import dataclasses
+import itertools
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
@@ -13,23 +14,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, to_index
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.equilibrium.operator.efforts import link_of
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.arrays.scales import PLAIN
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
 from ctnpl_sm.likelihoods.latent.simulation import hide_again
-from ctnpl_sm.likelihoods.seen.choices import ChoiceLikelihood
-from ctnpl_sm.likelihoods.seen.events import EventLikelihood
-from ctnpl_sm.likelihoods.seen.snapshots import SnapshotLikelihood
+from ctnpl_sm.likelihoods.seen.further import SCHEMES
+from ctnpl_sm.likelihoods.terms import Parameters, Term
 from ctnpl_sm.markov.graph import expand_ranges
 from ctnpl_sm.markov.sampling import RowSampler
 from ctnpl_sm.markov.trellis import log_shares
@@ -37,12 +37,9 @@ from ctnpl_sm.panels.measurements import state_groups
 from ctnpl_sm.panels.observations import can_follow
 from ctnpl_sm.panels.panel import Panel
 
-SCHEMES: dict[str, type[SeenLikelihood]] = {
-    "snapshots": SnapshotLikelihood,
-    "events": EventLikelihood,
-    "discrete time": ChoiceLikelihood,
-}
 _BYTES_AN_ARC = 400
+_EMPTY = 0.5  # the expected number of markets below which a type has none
+_ALIKE = 1e-3  # the relative difference in their rates below which two types are one
 _LOWEST = -1e4  # the log weight of an arc whose chance has underflowed
 
 
@@ -93,6 +90,8 @@ class LatentLikelihood(Likelihood):
     """A likelihood that sums over what the rows leave unseen. θ ends with the coefficients of `initial=`."""
 
     sees_moves = False
+    sums_series = True
+    inner: Term  # the log likelihood of each arc
     first_rows: FirstRows
     first_states: tuple[Array, Array]  # (market, state) for each candidate of each market's first row
     steps: Panel  # an observation for each arc, as the ordinary likelihood reads it
@@ -101,50 +100,62 @@ class LatentLikelihood(Likelihood):
         super().__init__(game, panel)
         self.unseen, self.hidden = panel.patterns[0], panel.sample.hidden
         self.seen_type = SCHEMES[panel.sample.scheme]
-
-    @property
-    def param_names(self) -> list[str]:
-        """The game's, then those of the first rows' logit."""
-        return [*self.game.param_names, *self.panel.sample.initial_names]
-
-    def _padded(self, values: Array, fill: float) -> Array:
-        return np.append(values, np.full(len(self.unseen.terms), fill, dtype=values.dtype))
+        self.types = self._find_types()
+        self.is_multimodal = bool(self.types)
 
     @cached_property
-    def default_params(self) -> Array:
-        """The game's starts, and even odds."""
-        return self._padded(self.game.primitives.default_params, 0)
-
-    @cached_property
-    def scales(self) -> Array:
-        """The game's, and plain log odds."""
-        return self._padded(self.game.primitives.scales, PLAIN)
-
-    @property
-    def is_seen_directly(self) -> Array:
-        """Nature's rates, and the logit's coefficients."""
-        return self._padded(super().is_seen_directly, True)
-
-    @cached_property
-    def is_unseen_rate(self) -> Array:
-        """The rates of jumps that change a hidden column, of which no count of the data tells."""
-        p, moved = self.game.primitives, np.zeros(len(self.game.primitives.jump_origin), dtype=bool)
+    def parameters(self) -> Parameters:
+        """The game's parameters, then those of any further terms, and last the logit of the first rows."""
+        jumps = self.game.primitives.jumps
+        is_unseen = np.zeros(len(jumps), dtype=bool)
         for name in self.hidden:
-            moved |= self.game.table.codes[name][p.jump_origin] != self.game.table.codes[name][p.jump_target]
-        return self._padded(p.params_in(p.jump_rate_param, p.jump_rate_terms, moved), False)
+            level = self.game.table.codes[name]
+            is_unseen |= level[jumps.origin] != level[jumps.target]
+        return Parameters.of_game(self.game, is_unseen) + self.inner.own_parameters + self.first_rows.own_parameters
 
-    @cached_property
-    def side_metric(self) -> Array:
-        """The mean square effect of the logit's coefficients on the log odds."""
-        return block_diag(np.zeros((self.game.primitives.n_params,) * 2), self.first_rows.metric)
+    def _find_types(self) -> list[str]:
+        """Name the hidden columns whose levels are only labels: no player moves them, and no measurement shows them."""
+        table = self.game.table
+        measures = self.unseen.measures
+        types = []
+        for name in self.hidden:
+            alike_otherwise = state_groups(table, set(table.names) - {name})[: measures.shape[1]]
+            is_unmeasured = pd.DataFrame(measures.T).groupby(alike_otherwise).nunique().max().max() == 1
+            if is_unmeasured and name not in self.game.player_columns:
+                types.append(name)
+        return types
 
-    @cached_property
-    def types(self) -> list[str]:
-        """The hidden columns whose levels are only labels: no player moves them, and no measurement depends on them."""
-        table, measures, own = self.game.table, self.unseen.measures, self.game.player_columns
-        others = [state_groups(table, set(table.names) - {name})[: measures.shape[1]] for name in self.hidden]
-        blind = [pd.DataFrame(measures.T).groupby(group).nunique().max().max() == 1 for group in others]
-        return [name for name, is_blind in zip(self.hidden, blind, strict=True) if is_blind and name not in own]
+    def type_shares(self, params: Array, choices: ChoiceProbabilities) -> dict[str, Array]:
+        """Return, for each type column, each market's posterior chance of each level, averaged over its rows."""
+        table = self.game.table
+        posterior = self.posterior(params, choices)
+        market = self.panel.market[posterior.observation]
+        n_markets = len(self.panel.traits.labels)
+        shares = {}
+        for name in self.types:
+            n_levels = len(table.levels[name])
+            cell = market * n_levels + table.codes[name][posterior.state]
+            sums = np.bincount(cell, posterior.chance, n_markets * n_levels).reshape(n_markets, n_levels)
+            shares[name] = sums / np.maximum(sums.sum(axis=1, keepdims=True), 1e-300)
+        return shares
+
+    def flaw(self, params: Array, choices: ChoiceProbabilities) -> str | None:
+        """Name a type that is empty, or two that behave alike."""
+        if not self.types:
+            return None
+        table = self.game.table
+        leaving = self.game.primitives.graph.leaving @ EdgeRates(params, choices).rates
+        for name, shares in self.type_shares(params, choices).items():
+            levels = table.levels[name]
+            sizes = shares.sum(axis=0)
+            if sizes.min() < _EMPTY:
+                return f"Type {name}={levels[sizes.argmin()]} is empty: no market belongs to it."
+            alike_otherwise = state_groups(table, set(table.names) - {name})
+            rates = pd.Series(leaving, [alike_otherwise, table.codes[name]]).unstack().to_numpy()
+            for one, other in itertools.combinations(range(len(levels)), 2):
+                if np.nanmax(np.abs(rates[:, one] - rates[:, other])) < _ALIKE * np.nanmax(rates):
+                    return f"Types {name}={levels[one]} and {name}={levels[other]} are duplicates: they behave alike."
+        return None
 
     def seen_steps(self, arcs: Arcs, observation: Array, gap: Array) -> tuple[Arcs, Panel, Array]:
         """Keep the arcs that the game can make; give them as observations, with the log chance of nature's part."""
@@ -197,10 +208,9 @@ class LatentLikelihood(Likelihood):
     @cached_property
     def _plain_guess(self) -> Panel:
         """The transitions, as if every move were rather rare."""
-        p, index = self.game.primitives, np.full(self.game.primitives.n_moves, -2.0)
-        index[p.efforts] = to_index(p, np.full(p.n_moves, 0.1))[p.efforts]
-        choices = ChoiceProbabilities(p, index)
-        return self._as_seen(self.posterior(self.default_params, choices).arcs)
+        p = self.game.primitives
+        choices = ChoiceProbabilities(p, link_of(p).rare_index())
+        return self._as_seen(self.posterior(self.parameters.starts, choices).arcs)
 
     @cached_property
     def imputed(self) -> SeenLikelihood:
@@ -210,7 +220,8 @@ class LatentLikelihood(Likelihood):
     @property
     def approximation(self) -> tuple[Likelihood, Array | slice] | None:
         """That of the imputed transitions, if it has the same parameters."""
-        return None if len(self.unseen.terms) else self.imputed.approximation or (self.imputed, slice(None))
+        has_more = len(self.parameters) > self.game.primitives.n_params
+        return None if has_more else self.imputed.approximation or (self.imputed, slice(None))
 
     @cached_property
     def _one_type(self) -> Panel:
@@ -276,11 +287,10 @@ class LatentLikelihood(Likelihood):
         )
         return np.where(panel.first, np.bincount(market, found.first * first)[panel.market], np.roll(ends, 1)), ends
 
-    def simulated(
-        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
-    ) -> Likelihood:
+    def simulated_panel(
+        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int
+    ) -> Panel:
         """Draw the unseen part of each first row, simulate on, and show what the sample showed."""
-        self.require_simulation()
         panel, (market, state) = self.panel.repeated(copies), self.first_states
         logs = self.first_logs(params, equilibrium.response.beliefs)
         row = np.unique(market, return_inverse=True)[1]
@@ -288,7 +298,7 @@ class LatentLikelihood(Likelihood):
             (log_shares(logs, row)[1], (row, state)), shape=(row.max() + 1, self.game.table.n_states)
         )
         starts = RowSampler(chances).draw(np.tile(np.arange(row.max() + 1), copies), rng)
-        return type(self)(self.game, hide_again(panel, equilibrium, starts, self.seen_type, rng))
+        return hide_again(panel, equilibrium, starts, self.seen_type, rng)
 
     @abstractmethod
     def first_logs(self, params: Array, choices: ChoiceProbabilities) -> Array:

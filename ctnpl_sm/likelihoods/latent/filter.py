@@ -18,10 +18,11 @@ from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.latent.base import Arcs, LatentLikelihood, Posterior, arc_logs, pair_up
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
 from ctnpl_sm.likelihoods.latent.quiet_spells import QuietSpells
+from ctnpl_sm.likelihoods.terms import Term, TermsAt, with_further_terms
 from ctnpl_sm.markov.graph import Graph, indicator
 from ctnpl_sm.markov.trellis import Trellis, log_shares
 from ctnpl_sm.panels.measurements import state_groups
-from ctnpl_sm.panels.observations import at_events, can_follow
+from ctnpl_sm.panels.observations import can_follow
 from ctnpl_sm.panels.panel import Panel
 
 
@@ -66,12 +67,14 @@ class FilterLikelihood(LatentLikelihood):
             )
         kept = alive[arcs.source]
         arcs, self.steps, self.known = arcs.take(kept), steps.take(kept), known[kept]
-        self.inner = (
+        transitions: Term = (
             self.seen_type(game, self.steps) if self._dated is None else QuietSpells(game, self.steps, self._dated)
         )
+        ends_observation = np.diff(observation, append=-1) != 0
+        self.inner = with_further_terms(transitions, game, self.steps, ends_observation[arcs.step])
         source, sink = np.append(np.full(n_first, root), arcs.source), np.append(np.arange(n_first), arcs.sink)
         self.trellis = Trellis(source, sink, np.append(np.zeros(n_first, int), layer[arcs.step]))
-        closes = np.flatnonzero(alive[n_first:root] & (np.diff(observation, append=-1) != 0)[step])
+        closes = np.flatnonzero(alive[n_first:root] & ends_observation[step])
         self.ends, self.end_observation, self.end_state = n_first + closes, observation[step[closes]], state[closes]
         self.loadings = sparse.eye_array(n_obs, format="csr")
 
@@ -89,7 +92,7 @@ class FilterLikelihood(LatentLikelihood):
             return super()._are_possible(steps)
         game, graph, quiet = self.game, self.game.primitives.graph, steps.gap > 0
         unseen, spells = self._dated[graph.origin] == self._dated[graph.target], steps.take(quiet)
-        possible = graph.find(*at_events(game, steps.origin, steps.target, steps.times)) >= 0
+        possible = graph.find(*timing_of(game).at_events(steps.origin, steps.target, steps.times)) >= 0
         undated = Graph(graph.n_states, graph.origin[unseen], graph.target[unseen], graph.n_blocks)
         possible[quiet] = timing_of(game).reachable(undated, spells.origin, spells.target, spells.times)
         if self.unseen.allows_ties:  # several dated changes at once, during which nothing else changes
@@ -120,7 +123,7 @@ class FilterLikelihood(LatentLikelihood):
 
     def first_logs(self, params: Array, choices: ChoiceProbabilities) -> Array:
         """Give the prior log chance of each of `first_states`."""
-        return self.first_rows.at(params, choices).logs
+        return self.first_rows.evaluate(params, choices).cells
 
     def posterior(self, params: Array, choices: ChoiceProbabilities) -> Posterior:
         """Run the filter forward and back."""
@@ -133,12 +136,12 @@ class FilterEvaluation:
     """The filter at one point."""
 
     def __init__(self, likelihood: FilterLikelihood, params: Array, choices: ChoiceProbabilities) -> None:
-        self._likelihood, self._n_game = likelihood, choices.primitives.n_params
-        self._inner = likelihood.inner.evaluate(params[: self._n_game], choices)
-        self._first = likelihood.first_rows.at(params, choices)
+        self._likelihood = likelihood
+        self._terms = TermsAt([likelihood.inner, likelihood.first_rows], params, choices)
+        inner, first_rows = self._terms.parts
         with np.errstate(invalid="ignore"):
-            arcs = likelihood.inner.loadings @ arc_logs(self._inner.cells) + likelihood.known
-            sums, self._shares = likelihood.trellis.forward(np.append(self._first.logs, arcs))
+            arcs = likelihood.inner.loadings @ arc_logs(inner.cells) + likelihood.known
+            sums, self._shares = likelihood.trellis.forward(np.append(first_rows.cells, arcs))
             totals, self.filtered = log_shares(sums[likelihood.ends], likelihood.end_observation)
         self.cells = self._increments(totals)
 
@@ -156,16 +159,15 @@ class FilterEvaluation:
 
     def gradient(self, weights: Array) -> tuple[Array, Array]:
         """Differentiate the weighted sum of the cells in θ at fixed y, and in y."""
-        first, arcs = np.split(self.backward(weights)[0], [len(self._first.logs)])
-        return self._first.add_gradient(first, *self._inner.gradient(self._likelihood.inner.loadings.T @ arcs))
+        first, arcs = np.split(self.backward(weights)[0], [len(self._likelihood.first_rows.state)])
+        return self._terms.gradient_of([self._likelihood.inner.loadings.T @ arcs, first])
 
     def scores(self, d_params: Array, d_index: Array) -> Array:
         """Differentiate each cell along each direction."""
         likelihood = self._likelihood
-        arcs = likelihood.inner.loadings @ np.nan_to_num(
-            self._inner.scores(d_params[: self._n_game], d_index), posinf=0, neginf=0
-        )
-        nodes = likelihood.trellis.tangent(self._shares, np.vstack([self._first.scores(d_params, d_index), arcs]))
+        inner, first_rows = self._terms.scores_by_term(d_params, d_index)
+        arcs = likelihood.inner.loadings @ np.nan_to_num(inner, posinf=0, neginf=0)
+        nodes = likelihood.trellis.tangent(self._shares, np.vstack([first_rows, arcs]))
         return self._increments(
             indicator(likelihood.end_observation, len(self.cells), self.filtered) @ nodes[likelihood.ends]
         )

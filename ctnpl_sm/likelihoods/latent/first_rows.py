@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import optimize, sparse
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
@@ -20,6 +20,7 @@ from ctnpl_sm.exceptions import ConvergenceError, DataError
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.compiling.formulas import term_of
 from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.likelihoods.terms import Parameters, Term
 from ctnpl_sm.markov.graph import closed_classes, indicator
 from ctnpl_sm.markov.long_run import SteadyStates
 from ctnpl_sm.markov.trellis import log_shares
@@ -66,8 +67,18 @@ def _fill_blanks(table: StateTable, unseen: Unseen, owner: Array, state: Array, 
     return (score - log_shares(score, row)[0][row])[back]
 
 
-class FirstRows:
-    """The states that some first rows allow: for each candidate, its `owner` row and its `state`."""
+class FirstRows(Term):
+    """The term of the first rows. It has a cell for each *candidate*: a state that a row allows.
+
+    Attributes
+    ----------
+    owner, state : ndarray
+        Each candidate's row, and its state.
+    barred : ndarray of bool or None
+        Any candidates that are given next to no chance.
+    """
+
+    barred: Array | None = None
 
     def __init__(self, game: BaseGame, panel: Panel, observations: Array, weight: Array) -> None:
         unseen, pattern, _ = panel.patterns
@@ -92,7 +103,10 @@ class FirstRows:
         _, first, self._choice = np.unique(group * table.n_states + outcome, return_index=True, return_inverse=True)
         self._design, self._group = design[first], group[first]
         centred = self._centred(1 / np.bincount(self._group)[self._group])
-        self.metric = 2 * centred.T @ centred / (self._group.max() + 1)
+        mean_square_effect = 2 * centred.T @ centred / (self._group.max() + 1)  # on the log odds
+        even_odds = dict.fromkeys(panel.sample.initial_names, 0.0)
+        self.own_parameters = Parameters.of_term(even_odds, mean_square_effect, may_diverge=True)
+        self.loadings = sparse.eye_array(len(self.state), format="csr")
 
     def _check_recurrent(self, panel: Panel, observations: Array) -> None:
         lasting = np.bincount(self.owner, closed_classes(self._timing.pattern())[self.state] >= 0) > 0
@@ -105,44 +119,55 @@ class FirstRows:
     def _centred(self, shares: Array) -> Array:
         return self._design - (indicator(self._group, self._group.max() + 1, shares) @ self._design)[self._group]
 
-    def at(self, params: Array, choices: ChoiceProbabilities, barred: Array | None = None) -> "FirstChances":
-        """Give the candidates' log chances at a point, with next to none for any that are `barred`."""
-        n_game = self.game.primitives.n_params
-        score = self._design @ params[n_game:]
-        if barred is not None:
-            score[self._choice[barred]] = -1e4
+    def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "FirstChances":
+        """Return the candidates' log chances, from a vector that starts with the game's θ and ends with the logit's."""
+        score = self._design @ params[len(params) - len(self.own_parameters) :]
+        if self.barred is not None:
+            score[self._choice[self.barred]] = -1e4
         total, shares = log_shares(score, self._group)
         logs, slopes = self.known + (score - total[self._group])[self._choice], self._centred(shares)[self._choice]
         if not self.is_steady:
-            return FirstChances(logs, slopes)
+            return FirstChances(logs, slopes, self.game.primitives.n_params)
         chain = self._timing.chain(params, choices)
         try:
             steady = SteadyStates(chain.graph, chain.rates)
         except (ConvergenceError, np.linalg.LinAlgError):
-            return FirstChances(np.full(len(logs), np.nan), slopes)
-        return FirstChances(logs + np.log(steady.shares[self.node]), slopes, (chain, steady, self.node))
+            return FirstChances(np.full(len(logs), np.nan), slopes, self.game.primitives.n_params)
+        return FirstChances(
+            logs + np.log(steady.shares[self.node]), slopes, self.game.primitives.n_params, (chain, steady, self.node)
+        )
 
 
 class FirstChances(NamedTuple):
-    """The candidates' log chances, their slopes in the logit's coefficients, and any steady state behind them."""
+    """The first rows' term at one point.
 
-    logs: Array
+    Attributes
+    ----------
+    cells, slopes : ndarray
+        The candidates' log chances, and their derivatives in the logit's coefficients.
+    n_game : int
+        The number of the game's own parameters.
+    steady : tuple or None
+        If first rows are draws from the steady state: the chain, its steady state, and each candidate's node in it.
+    """
+
+    cells: Array
     slopes: Array
+    n_game: int
     steady: tuple[EdgeRates | PeriodChain, SteadyStates, Array] | None = None
 
-    def add_gradient(self, weights: Array, by_param: Array, by_index: Array) -> tuple[Array, Array]:
-        """Add the gradient of ``weights @ logs`` to one in the game's parameters and the index."""
+    def gradient(self, weights: Array) -> tuple[Array, Array]:
+        """Return the derivatives of a weighted sum of the cells in θ, and in the index."""
+        by_param, by_index = np.zeros(self.n_game), np.zeros(1)
         if self.steady is not None:
             chain, steady, node = self.steady
-            more = chain.reverse(steady.gradient(np.bincount(node, weights, chain.graph.n_states)))
-            by_param, by_index = by_param + more[0], by_index + more[1]
+            by_param, by_index = chain.reverse(steady.gradient(np.bincount(node, weights, chain.graph.n_states)))
         return np.append(by_param, weights @ self.slopes), by_index
 
     def scores(self, d_params: Array, d_index: Array) -> Array:
-        """Differentiate the logs along each direction."""
-        n_game = len(d_params) - self.slopes.shape[1]
-        out = self.slopes @ d_params[n_game:]
+        """Return the derivative of each cell along each direction."""
+        scores = self.slopes @ d_params[self.n_game :]
         if self.steady is not None:
             chain, steady, node = self.steady
-            out += steady.tangent(chain.forward(d_params[:n_game], d_index))[node]
-        return out
+            scores += steady.tangent(chain.forward(d_params[: self.n_game], d_index))[node]
+        return scores

@@ -12,13 +12,14 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.arrays.primitives import rows_matrix
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.likelihoods.latent.base import SCHEMES, LatentLikelihood, Posterior, arc_logs, pair_up
+from ctnpl_sm.likelihoods.latent.base import LatentLikelihood, Posterior, arc_logs, pair_up
 from ctnpl_sm.likelihoods.latent.filter import FilterLikelihood
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.likelihoods.seen.further import SCHEMES, SumLikelihood
+from ctnpl_sm.likelihoods.terms import TermsAt, with_further_terms
+from ctnpl_sm.markov.graph import indicator, rows_matrix
 from ctnpl_sm.markov.trellis import log_shares
 from ctnpl_sm.panels.measurements import Unseen, state_groups
 from ctnpl_sm.panels.panel import Panel
@@ -33,8 +34,6 @@ def is_mixture(game: BaseGame, unseen: Unseen) -> bool:
 
 class MixtureLikelihood(LatentLikelihood):
     """The ordinary likelihood of each market under each type, mixed."""
-
-    barred: Array | None = None
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
@@ -55,7 +54,7 @@ class MixtureLikelihood(LatentLikelihood):
             FilterLikelihood(game, panel)  # it names the row
         kept = np.append(is_possible, False)[self._of_arc]
         self.steps, self._of_arc, self._arcs = steps.take(kept), self._of_arc[kept], arcs.take(kept)
-        self.inner = self.seen_type(game, self.steps)
+        self.inner = with_further_terms(self.seen_type(game, self.steps), game, self.steps)
         by_type = (indicator(self._of_arc, len(owner)) @ self.inner.loadings).tocsr()
         by_type.sort_indices()
 
@@ -83,7 +82,8 @@ class MixtureLikelihood(LatentLikelihood):
     def without(self, name: str, level: int) -> "MixtureLikelihood":
         """Copy the likelihood with one type given no chance."""
         fewer = copy.copy(self)
-        fewer.barred = self.game.table.codes[name][self.first_rows.state] == level
+        fewer.first_rows = copy.copy(self.first_rows)
+        fewer.first_rows.barred = self.game.table.codes[name][self.first_rows.state] == level
         return fewer
 
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "MixtureEvaluation":
@@ -92,7 +92,7 @@ class MixtureLikelihood(LatentLikelihood):
 
     def first_logs(self, params: Array, choices: ChoiceProbabilities) -> Array:
         """Give the prior log chance of each of `first_states`."""
-        return self.first_rows.at(params, choices).logs[self._merged]
+        return self.first_rows.evaluate(params, choices).cells[self._merged]
 
     def posterior(self, params: Array, choices: ChoiceProbabilities) -> Posterior:
         """Apply Bayes' rule to each market."""
@@ -105,23 +105,22 @@ class MixtureEvaluation:
 
     def __init__(self, likelihood: MixtureLikelihood, params: Array, choices: ChoiceProbabilities) -> None:
         self._likelihood = likelihood
-        self._n_game = choices.primitives.n_params
         self._history = likelihood.first_rows.owner
-        self._inner = likelihood.inner.evaluate(params[: self._n_game], choices)
-        self._first = likelihood.first_rows.at(params, choices, likelihood.barred)
+        self._terms = TermsAt([likelihood.inner, likelihood.first_rows], params, choices)
+        inner, first_rows = self._terms.parts
         with np.errstate(invalid="ignore"):
-            joint = self._first.logs + likelihood.by_type @ arc_logs(self._inner.cells)
+            joint = first_rows.cells + likelihood.by_type @ arc_logs(inner.cells)
             self.cells, self.posterior = log_shares(np.where(likelihood.excluded, -1e100, joint), self._history)
 
     def gradient(self, weights: Array) -> tuple[Array, Array]:
         """Differentiate the weighted sum of the cells in θ at fixed y, and in y."""
         on_types = weights[self._history] * self.posterior
-        return self._first.add_gradient(on_types, *self._inner.gradient(self._likelihood.by_type.T @ on_types))
+        return self._terms.gradient_of([self._likelihood.by_type.T @ on_types, on_types])
 
     def scores(self, d_params: Array, d_index: Array) -> Array:
         """Average each type's score over the posterior."""
-        inner = np.nan_to_num(self._inner.scores(d_params[: self._n_game], d_index), posinf=0, neginf=0)
-        by_type = self._likelihood.by_type @ inner + self._first.scores(d_params, d_index)
+        inner, first_rows = self._terms.scores_by_term(d_params, d_index)
+        by_type = self._likelihood.by_type @ np.nan_to_num(inner, posinf=0, neginf=0) + first_rows
         return indicator(self._history, len(self.cells), self.posterior) @ by_type
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
@@ -132,5 +131,5 @@ class MixtureEvaluation:
 def likelihood_of(game: BaseGame, panel: Panel) -> Likelihood:
     """Choose the likelihood that suits what a panel shows."""
     if panel.unseen is None:
-        return SCHEMES[panel.sample.scheme](game, panel)
+        return SumLikelihood(game, panel) if panel.further_terms else SCHEMES[panel.sample.scheme](game, panel)
     return (MixtureLikelihood if is_mixture(game, panel.unseen) else FilterLikelihood)(game, panel)

@@ -1,6 +1,7 @@
 """The posterior of the unseen part of rows that were not in the sample."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from ctnpl_sm._reading.times import count_ticks, read_times
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood
@@ -119,7 +121,7 @@ def _filtered(
     game, sample, size = likelihood.game, likelihood.panel.sample, likelihood.game.n_states
     check_memory(8.0 * len(source) * size, "The posterior of these rows", "Predict for fewer rows at a time.")
     times, order = np.zeros(len(source)), np.arange(len(source))
-    has_histories = len(np.unique(history)) < len(history) or game.table.timeline is not None
+    has_histories = len(np.unique(history)) < len(history) or not timing_of(game).has_constant_hazards
     if is_timed := bool(source.matches(sample.time_name)) and has_histories:
         times = sample.clock.times(read_times(source, sample.time_name, "the time", source.place))
         source.refuse(pd.isna(times), f"Column {sample.time_name!r} is missing", "Fill it in, or drop the row.")
@@ -134,7 +136,7 @@ def _filtered(
     traits = MarketColumns(pd.DataFrame(), market, pd.RangeIndex(len(first)))
 
     def observations(before: Array, after: Array, gap: Array, market: Array) -> Panel:
-        ends = {
+        ends: dict[str, Any] = {
             "start": times[before],
             "time": times[after],
             "origin_pattern": pattern[before],
@@ -148,7 +150,7 @@ def _filtered(
         np.arange(len(first)),
         np.ones(len(first)),
     )
-    out[first[rows.owner], rows.state % size] = log_shares(rows.at(params, choices).logs, rows.owner)[1]
+    out[first[rows.owner], rows.state % size] = log_shares(rows.evaluate(params, choices).cells, rows.owner)[1]
     if len(after):
         later = FilterLikelihood(game, observations(before, after, gap[follows], market[1:][follows]))
         out[after[later.end_observation], later.end_state % size] = later.evaluate(params, choices).filtered

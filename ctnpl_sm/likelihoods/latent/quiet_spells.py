@@ -9,15 +9,15 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.arrays.primitives import rows_matrix
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.seen.events import EventLikelihood
-from ctnpl_sm.likelihoods.seen.transitions import distinct_transitions
-from ctnpl_sm.markov.graph import Graph, indicator
+from ctnpl_sm.likelihoods.terms import Term
+from ctnpl_sm.markov.graph import Graph, indicator, rows_matrix
 from ctnpl_sm.panels.panel import Panel
 
 
-class QuietSpells:
+class QuietSpells(Term):
     """A cell for each distinct quiet spell, then those of `EventLikelihood` for the events, whose gap is 0."""
 
     def __init__(self, game: BaseGame, panel: Panel, dated: Array) -> None:
@@ -32,8 +32,8 @@ class QuietSpells:
         chain = Graph(graph.n_states + graph.n_blocks, origin, target, graph.n_blocks)
         self.to_chain = indicator(chain.find(origin, target), chain.n_edges)
         spells = panel.take(quiet)
-        self.spells, cell = distinct_transitions(
-            chain, game.table.timeline, padded(spells.origin), padded(spells.target), spells.gap, spells.times
+        self.spells, cell = timing_of(game).pairs_on(
+            chain, padded(spells.origin), padded(spells.target), spells.gap, spells.times
         )
         self.events = EventLikelihood(game, panel.take(~quiet))
         both = sparse.block_diag(

@@ -10,11 +10,10 @@ from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.dynamics import options_against_staying
-from ctnpl_sm.games.arrays.primitives import rows_matrix
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.likelihoods.base import MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.rates import count_moves
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov.graph import indicator, rows_matrix
 from ctnpl_sm.markov.sampling import RowSampler
 from ctnpl_sm.panels.observations import own_targets
 from ctnpl_sm.panels.panel import Panel
@@ -28,11 +27,11 @@ class ChoiceLikelihood(SeenLikelihood):
     def __init__(self, game: DiscreteTimeGame, panel: Panel) -> None:
         super().__init__(game, panel)
         p = game.primitives
-        n_edges, self.sees_moves = p.graph.n_edges, p.moves_are_observable
+        n_edges, self.sees_moves = p.graph.n_edges, p.edges.reveal_moves
         edge = p.graph.find(panel.origin[:, None], own_targets(game, panel.origin, panel.target))
         stays = n_edges + p.seats.find(panel.origin[:, None], np.arange(p.n_players))
         self.loadings = rows_matrix(np.ones(edge.shape), np.where(edge >= 0, edge, stays), n_edges + p.n_seats)
-        move_cell = np.where(p.move_edge >= 0, p.move_edge, n_edges + p.move_seat)
+        move_cell = np.where(p.edges.of_move >= 0, p.edges.of_move, n_edges + p.move_seat)
         self.by_cell = indicator(np.append(move_cell, n_edges + np.arange(p.n_seats)), n_edges + p.n_seats)
         self.cell_slopes = (self.by_cell @ options_against_staying(p).T).tocsr()
         self._cell_state = np.append(p.graph.origin, p.seats.state)

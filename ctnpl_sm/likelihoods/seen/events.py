@@ -10,13 +10,13 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.continuous import Equilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.arrays.primitives import rows_matrix
+from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.move_orders import list_orders
 from ctnpl_sm.likelihoods.base import MoveCounts, SeenLikelihood
-from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves, distinct_keys
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.panels.observations import at_events
+from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
+from ctnpl_sm.markov.graph import indicator, rows_matrix
+from ctnpl_sm.markov.pairs import distinct_keys
 from ctnpl_sm.panels.panel import Panel
 
 _ENOUGH_EDGES = 200_000  # to measure the information well enough for a search
@@ -32,9 +32,9 @@ class EventLikelihood(SeenLikelihood):
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
         p = game.primitives
-        self.sees_moves, self.n_spells = p.moves_are_observable, p.seats.n_inner
+        self.sees_moves, self.n_spells = p.edges.reveal_moves, p.seats.n_inner
         self.leaving = p.graph.leaving if self.n_spells == p.n_states else indicator(p.graph.origin, self.n_spells)
-        origin, target = at_events(game, panel.origin, panel.target, panel.times)
+        origin, target = timing_of(game).at_events(panel.origin, panel.target, panel.times)
         edge = p.graph.find(origin, target)
         jumped = edge >= 0
         self.taken, cell = distinct_keys(edge[jumped], p.graph.n_edges)
@@ -46,12 +46,10 @@ class EventLikelihood(SeenLikelihood):
             self.orders, n_ties = list_orders(game, ties // p.n_states, ties % p.n_states), len(ties)
             cells[tied, 1] = self.n_single + cell
         self.loadings = rows_matrix(np.column_stack([panel.gap, jumped | tied]), cells, self.n_single + n_ties)
-        if (timeline := game.table.timeline) is not None and panel.times is not None:  # time at risk goes by block
-            path, local = np.divmod(panel.origin, game.n_states)
-            pieces = timeline.pieces(path, timeline.dates(panel.starts), timeline.dates(panel.ends), panel.gap)
-            time = pieces.length * ~timeline.is_ended[pieces.block], pieces.block * game.n_states + local[pieces.owner]
+        time_at_risk = timing_of(game).time_at_risk(panel.origin, panel.gap, panel.times)
+        if time_at_risk is not None:
             jumps = rows_matrix(1.0 * (jumped | tied)[:, None], cells[:, 1:], self.loadings.shape[1])
-            self.loadings = sparse.csr_array((*time, pieces.starts), shape=jumps.shape) + jumps
+            self.loadings = sparse.csr_array(time_at_risk, shape=jumps.shape) + jumps
 
     def tied_edges(self, rates: Array) -> tuple[Array, Sparse]:
         """Give the cells of the ties, and the chance that each (column) took each edge (row)."""

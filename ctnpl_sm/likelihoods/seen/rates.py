@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
@@ -29,13 +28,5 @@ class RateEvaluation(ABC):
 
 def count_moves(p: Primitives, by_edge: Sparse, exposure: Sparse) -> MoveCounts:
     """Credit each edge's count to its movers, in equal shares if there are several."""
-    shared = by_edge if p.n_movers.max() == 1 else sparse.diags_array(1 / p.n_movers) @ by_edge
-    return MoveCounts(p.moves_by_edge.T @ shared, p.jumps_by_edge.T @ shared, exposure)
-
-
-def distinct_keys(keys: Array, span: int) -> tuple[Array, Array]:
-    """Do as ``np.unique(keys, return_inverse=True)`` for keys below `span`, unsorted if that is quicker."""
-    if span > 4 * len(keys) + 100_000:
-        return np.unique(keys, return_inverse=True)
-    present = np.bincount(keys, minlength=span) > 0
-    return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[keys]
+    shared = by_edge if p.edges.n_movers.max() == 1 else sparse.diags_array(1 / p.edges.n_movers) @ by_edge
+    return MoveCounts(p.edges.sum_of_moves.T @ shared, p.edges.sum_of_jumps.T @ shared, exposure)

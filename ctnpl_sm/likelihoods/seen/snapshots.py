@@ -11,13 +11,14 @@ from scipy import sparse
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.arrays.primitives import rows_matrix
+from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.games.arrays.selecting import with_moves_from
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood, MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.events import EventLikelihood
 from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
-from ctnpl_sm.likelihoods.seen.transitions import Probabilities, distinct_transitions
-from ctnpl_sm.markov.graph import expand_ranges, indicator
+from ctnpl_sm.markov.graph import expand_ranges, indicator, rows_matrix
+from ctnpl_sm.markov.pairs import Probabilities
 from ctnpl_sm.markov.uniformization import ACCURACY, is_rough
 from ctnpl_sm.panels.panel import Panel
 
@@ -30,18 +31,11 @@ class SnapshotLikelihood(SeenLikelihood):
     """A cell for each distinct (origin, target, gap)."""
 
     sees_moves = False
+    sums_series = True
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
-        self.pairs, self._cell = distinct_transitions(
-            game.primitives.graph,
-            game.table.timeline,
-            panel.origin,
-            panel.target,
-            panel.gap,
-            panel.times,
-            game.table.corridors,
-        )
+        self.pairs, self._cell = timing_of(game).snapshot_pairs(panel.origin, panel.target, panel.gap, panel.times)
         self.loadings = rows_matrix(np.ones((len(self._cell), 1)), self._cell, len(self.pairs.gap))
 
     @cached_property
@@ -53,7 +47,8 @@ class SnapshotLikelihood(SeenLikelihood):
     def thinned(self) -> "SnapshotLikelihood | None":
         """Of many transitions, those from every few origins: a fair sample, since each is given its origin."""
         origin, every = np.unique(self.pairs.origin), min(len(self.pairs.gap) // _ENOUGH_CELLS, 6)
-        if every < 3 or len(origin) < _MANY_ORIGINS or self.pairs.graph.n_blocks > 1 or self.game.table.corridors:
+        saves_sweeps = self.pairs.graph.n_blocks == 1 and timing_of(self.game).shares_sweeps
+        if every < 3 or len(origin) < _MANY_ORIGINS or not saves_sweeps:
             return None
         return SnapshotLikelihood(
             self.game, self.panel.take(np.flatnonzero(np.isin(self.panel.origin, origin[::every])))
@@ -109,9 +104,9 @@ class SnapshotLikelihood(SeenLikelihood):
         origin, target = np.append(graph.origin[edges], states), np.append(graph.target[edges], states)
         gap, weight = np.append(np.zeros(len(edges)), np.ones(len(states))), np.append(switches[edges], time[states])
         game, p, moves = self.game, self.game.primitives, cast("Array | slice", slice(None))
-        if p.n_moves > _MANY_MOVES and 4 * len(states) < p.n_states and p.is_plain and p.projected is None:
-            moves = np.flatnonzero(time[p.move_origin])
-            game = game.of(game.compiled._replace(primitives=p.with_moves(moves)))
+        if p.n_moves > _MANY_MOVES and 4 * len(states) < p.n_states:
+            smaller, moves = with_moves_from(p, time > 0)
+            game = game.of(game.compiled._replace(primitives=smaller))
         return EventLikelihood(
             game, Panel(origin, target, gap, 0 * origin, self.panel.sample, self.panel.traits, weight)
         ), moves

@@ -55,18 +55,14 @@ def check_ends(rows: SortedRows, game: BaseGame, panel: Panel) -> None:
 
 def check_readings(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
     """Tell of a sampled column that was filled forward into the rows of events, where it passes for readings."""
-    if panel.unseen is None:
-        return
-    unseen, origin, target = panel.patterns
-    is_event = rows.dated(panel.origin) != rows.dated(panel.target)
-    for number in np.flatnonzero(~unseen.is_dated):
-        before, after = unseen.patterns[origin, number], unseen.patterns[target, number]
+    for name, (before, after) in panel.sampled_readings().items():
+        is_event = rows.dated(panel.origin) != rows.dated(panel.target)
         read = (before != MISSING) & (after != MISSING)
         time, changes = (np.bincount(is_event, x * read, 2) for x in (panel.gap, before != after))
         expected = changes[0] * time[1] / max(time[0], 1e-300)
         if expected > _TOO_MANY_TO_MISS and changes[1] < 0.1 * expected:
             yield (
-                f"Column {unseen.names[number]!r} is filled in at events, but hardly ever differs there from the row "
+                f"Column {name!r} is filled in at events, but hardly ever differs there from the row "
                 "before. If it was carried forward, it passes for readings that nobody took: leave it blank in those "
                 "rows, as events_from_dates does with sampled=."
             )

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ctnpl_sm._reading.levels import MISSING
 from ctnpl_sm._reading.times import DAYS, one_period
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.timing import timing_of
@@ -31,8 +30,8 @@ _MOST_LEVELS = 200
 def refuse_long_gaps(game: BaseGame, gap: float, limit: float, where: str, unit: str) -> None:
     """Refuse times that are too long for the series to be summed at the known rates."""
     p = game.primitives
-    rates = np.bincount(p.seats.state, p.move_rate * p.seats.firms, p.n_states)
-    rates += np.bincount(p.jump_origin, p.jump_rate * p.jump_firms, p.n_states)
+    rates = np.bincount(p.seats.state, p.turns.known * p.seats.firms, p.n_states)
+    rates += np.bincount(p.jumps.origin, p.jumps.rate.known * p.seats.firms_struck, p.n_states)
     if rates.max() * gap > limit:
         raise DataError(
             f"{where} is {gap:.4g} (unit: {unit}) and the game's rates add up to {rates.max():.4g}: rate × gap "
@@ -73,12 +72,12 @@ def _is_far(seen: float, expected: float) -> bool:
 def _natural_rates(game: BaseGame, name: str, weight: Array) -> Array | None:
     """Give the known rates between a column's levels, averaged over the sample; None unless nature alone moves it."""
     p, level, size = game.primitives, game.table.codes[name], len(game.table.levels[name])
-    moved = level[p.jump_origin] != level[p.jump_target]
-    if name in game.player_columns or size > _MOST_LEVELS or not moved.any() or p.jump_rate_param[moved].max() >= 0:
+    moved = level[p.jumps.origin] != level[p.jumps.target]
+    if name in game.player_columns or size > _MOST_LEVELS or not moved.any() or p.jumps.rate.param[moved].max() >= 0:
         return None
-    origin, target = p.jump_origin[moved], p.jump_target[moved]
+    origin, target = p.jumps.origin[moved], p.jumps.target[moved]
     flows = np.bincount(
-        level[origin].astype(np.int64) * size + level[target], p.jump_rate[moved] * weight[origin], size**2
+        level[origin].astype(np.int64) * size + level[target], p.jumps.rate.known[moved] * weight[origin], size**2
     )
     return flows.reshape(size, size) / np.maximum(np.bincount(level, weight, size), 1e-300)[:, None]
 
@@ -123,13 +122,13 @@ def _check_nature(game: BaseGame, panel: Panel, names: list[str]) -> tuple[str |
 def _check_turns(game: BaseGame, panel: Panel, confirmed: bool) -> str | None:
     """Compare the players' moves with the turns that they had."""
     p, table = game.primitives, game.table
-    if p.move_rate_param.max() >= 0 or len(p.efforts):
+    if not p.has_bounded_hazards(np.ones(p.n_params, bool)):
         return None
-    natural = table.changed(p.jump_origin, p.jump_target)
+    natural = table.changed(p.jumps.origin, p.jumps.target)
     own = [name for name in table.names if name not in natural]
     can_move = np.bincount(p.move_seat, minlength=p.n_seats) > 0
     turns = float(
-        np.bincount(p.seats.state, p.move_rate * p.seats.firms * can_move, p.n_states)[panel.origin] @ panel.gap
+        np.bincount(p.seats.state, p.turns.known * p.seats.firms * can_move, p.n_states)[panel.origin] @ panel.gap
     )
     pairs = np.logical_or.reduce([table.codes[name][panel.origin] != table.codes[name][panel.target] for name in own])
     seen = int(np.count_nonzero(pairs))
@@ -154,7 +153,11 @@ def _check_turns(game: BaseGame, panel: Panel, confirmed: bool) -> str | None:
 def _check_placeholders(rows: SortedRows, game: BaseGame, panel: Panel) -> str | None:
     """Notice one time that lies far from all the rest."""
     p = game.primitives
-    if panel.gap.max() * max(p.move_rate.max(), p.jump_rate.max(initial=0), *p.default_params[p.scales == RATE]) < 20:
+    if (
+        panel.gap.max()
+        * max(p.turns.known.max(), p.jumps.rate.known.max(initial=0), *p.default_params[p.scales == RATE])
+        < 20
+    ):
         return None
     times = np.sort(pd.unique(rows.times))
     if len(times) > 3:
@@ -169,19 +172,18 @@ def _check_placeholders(rows: SortedRows, game: BaseGame, panel: Panel) -> str |
 
 def check_time_scale(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
     """Say if the times of a continuous-time panel seem to be in another unit than the rates."""
-    p, seen = game.primitives, [name for name in game.table.names if rows.shows(name).any()]
-    if panel.unseen is not None:
-        unseen, origin, target = panel.patterns
-        whole = (unseen.patterns != MISSING)[:, unseen.is_dated].all(axis=1)
-        seen = [name for name, dated in zip(unseen.names, unseen.is_dated, strict=True) if dated and name in seen]
-        if not (panel := panel.take(whole[origin] & whole[target])).gap.size or not seen:
-            return
+    p = game.primitives
+    sampled = panel.sampled_readings()
+    seen = [name for name in game.table.names if rows.shows(name).any() and name not in sampled]
+    panel = panel.without_blanks()
+    if not panel.gap.size or not seen:
+        return
     complaint, confirmed = _check_nature(game, panel, seen)
     if complaint is not None and (dated := dated_columns(rows, game)):  # they have a complaint of their own
         complaint, confirmed = _check_nature(game, panel, [name for name in seen if name not in dated])
-    confirmed |= panel.unseen is not None  # hidden types and movers make the count of turns unsure
+    confirmed |= not rows.is_complete  # hidden types and movers make the count of turns unsure
     complaint = _check_placeholders(rows, game, panel) or complaint or _check_turns(game, panel, confirmed)
-    turns = max(p.move_rate.max(), p.jump_rate.max(initial=0)) * panel.gap.min()
+    turns = max(p.turns.known.max(), p.jumps.rate.known.max(initial=0)) * panel.gap.min()
     if panel.sample.scheme == "snapshots" and turns > 100 and not confirmed:
         lead = (
             f"Even the shortest gap in column {rows.layout.time!r} holds {turns:,.0f} turns at the game's known rates. "

@@ -14,6 +14,7 @@ from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
 from ctnpl_sm.games.compiling.formulas import Learned, formula_columns, term_of
 from ctnpl_sm.games.states.schedule import number_rows
 from ctnpl_sm.games.states.table import BLOCK, StateTable, plain
+from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.panels.measurements import Unseen, state_groups
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.rows import SortedRows
@@ -38,13 +39,8 @@ class IncompleteRows(SortedRows):
     def _read_columns(self) -> tuple[dict[Column, Array], Collection[Column]]:
         layout, table, source = self.layout, self.table, self.source
         observed = dict(layout.observed or {})
-        if not table.is_whole and (
-            observed or layout.sampled or layout.missing == "integrate" or layout.initial == "steady"
-        ):
-            raise SpecificationError(
-                "With approximate=True, all that may be unseen is a permanent type, in hidden=. Leave out observed=, "
-                "sampled= and initial='steady', and pass missing='drop' for blank cells."
-            )
+        if observed or layout.sampled or layout.missing == "integrate" or layout.initial == "steady":
+            table.require(Task.PARTLY_SEEN_ROWS)
         if taken := set(observed) & set(table.names):
             raise SpecificationError(
                 f"observed= names {listing(taken)}, which is a state column. Its keys are the data's own columns."
@@ -93,22 +89,20 @@ class IncompleteRows(SortedRows):
 
     def _find_states(self) -> Array:
         table = self.table
-        measures = np.array(
-            [x if table.is_whole else table.codes[name] for name, x in self._measures.items()], np.int64
-        )
-        is_dated = np.array([name not in self._sampled for name in self._measures])
-        nothing, steady = np.empty((0, 3), dtype=np.int64), self.layout.initial == "steady"
+        # The table may have changed since the columns were read, to one that has the rows' states.
+        state_columns = {name: table.codes[name][: table.n_local] for name in table.names if name in self._measures}
+        nothing = np.empty((0, 3), dtype=np.int64)
         design = Unseen(
-            self.hidden,
-            tuple(self._measures),
-            measures,
-            is_dated,
-            nothing,
-            np.ones((self.table.n_states, 1)),
-            nothing,
-            steady,
-            False,
-            None if table.is_whole else table.codes.get(BLOCK),
+            hidden=self.hidden,
+            names=tuple(self._measures),
+            measures=np.array(list((self._measures | state_columns).values()), np.int64),
+            is_dated=np.array([name not in self._sampled for name in self._measures]),
+            patterns=nothing,
+            regressors=np.ones((table.n_states, 1)),
+            terms=nothing,
+            is_steady=self.layout.initial == "steady",
+            allows_ties=False,
+            block=table.block_of_local,
         )
         self._design, pattern = design.showing(self._shown)
         allowed = self._design.allowed
@@ -119,9 +113,7 @@ class IncompleteRows(SortedRows):
                 "the row."
             )
         example = allowed.indices[allowed.indptr[pattern]].astype(np.int64)
-        if not table.is_whole:
-            return table.find({name: table.codes[name][example] for name in self.hidden} | self.codes)
-        return self.codes.get(BLOCK, 0) * table.n_local + example
+        return table.in_blocks(example, self.codes.get(BLOCK, 0))
 
     def dated(self, state: Array) -> Array:
         """Number the dated measurements of each state."""
@@ -203,12 +195,8 @@ class IncompleteRows(SortedRows):
             for level in range(1, len(table.levels[name]))
             for x in range(len(regressors))
         ]
-        if unseen.is_steady and table.timeline is not None:
-            raise SpecificationError(
-                "A game with a calendar or a deadline has no steady state for first rows to be drawn from. Use the "
-                "default initial=."
-            )
-        if unseen.is_steady:  # the steady state itself covers the hidden columns that move
+        if unseen.is_steady:  # The steady state itself covers the hidden columns that move.
+            table.require(Task.STEADY_FIRST_ROWS)
             terms = [term for term in terms if self.hidden[term[0]] in self.fixed]
         values = np.array(list(regressors.values())).reshape(-1, table.n_states).T
         values = values[np.unique(table.in_settings(np.arange(table.n_states)), return_index=True)[1]]

@@ -11,6 +11,7 @@ from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._reading.ids import read_ids
 from ctnpl_sm._reading.times import read_times
 from ctnpl_sm._typing import Column, Key, Time
+from ctnpl_sm.exceptions import DataError, listing
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,15 @@ class Layout:
             or self.missing == "integrate"
             or self.initial
         )
+
+    def check_lagged(self, player_columns: Sequence[str]) -> None:
+        """Refuse `lagged` unless it names each of the players' columns that the data have."""
+        if self.lagged is None:
+            return
+        if not isinstance(self.lagged, Mapping) or set(self.lagged) != set(player_columns) - set(self.hidden or ()):
+            raise DataError(
+                f"lagged must map each of {listing(player_columns)} to the column that holds its previous value."
+            )
 
 
 class Keys:

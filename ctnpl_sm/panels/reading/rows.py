@@ -17,7 +17,8 @@ from ctnpl_sm.exceptions import DataError, check_option
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.states.table import BLOCK, StateTable
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
-from ctnpl_sm.panels.reading.covariates import check_covariates, check_dates, locate_markets, only_market
+from ctnpl_sm.panels.reading.covariates import check_covariates, locate_markets, only_market
+from ctnpl_sm.panels.reading.dates import check_dates
 from ctnpl_sm.panels.reading.keys import Keys
 
 
@@ -73,9 +74,7 @@ class SortedRows:
             listed[present] = locate_markets(table.markets, source, layout.market, labels[present])
             check_covariates(table.markets, source, listed[market], self.place_in_data)
             self.codes[BLOCK] = table.markets.block[listed[self.market]]
-        if table.timeline is not None:
-            path = self.codes.setdefault(BLOCK, np.zeros(len(self.market), np.int64))
-            check_dates(table.timeline, source, path, self.times, self.position, self.market, self.place, self.clock)
+        check_dates(table, source, self.codes, self.times, self.position, self.market, self.place, self.clock)
         table = self.table = table.showing(self.codes)
         self.state = self._find_states()
         self._weights = (
@@ -100,7 +99,7 @@ class SortedRows:
         return {name: read_levels(self.source, name, levels[name], self.place_in_data, role) for name in levels}, ()
 
     def _find_states(self) -> Array:
-        return self.table.require(self.codes, self.place)
+        return self.table.require_states(self.codes, self.place)
 
     def _hint_of_durations(self) -> str:
         """Notice times that scramble a history which is smoother in the order of the rows."""

@@ -7,12 +7,11 @@ from ctnpl_sm._reading.frames import Source
 from ctnpl_sm._reading.times import as_years
 from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.estimation.fit import Fit
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
 from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.markov.long_run import time_on_the_way
 from ctnpl_sm.panels.panel import Panel
-from ctnpl_sm.results.model import Fit
 
 
 def _groups(likelihood: SeenLikelihood, by: Column) -> tuple[SeenLikelihood, Array]:
@@ -39,17 +38,14 @@ def _groups(likelihood: SeenLikelihood, by: Column) -> tuple[SeenLikelihood, Arr
 
 def fit_table(source: Likelihood, params: Array, equilibrium: BaseEquilibrium, by: Column) -> pd.DataFrame:
     """Count each state variable's rises and falls, as observed and as the equilibrium expects."""
-    likelihood, unseen = source.completed(params, equilibrium.response.beliefs), source.panel.unseen
-    skipped = list(source.panel.sample.hidden)
-    if unseen is not None and source.panel.sample.scheme == "events":  # readings miss the round trips between them
-        skipped += [name for name, is_dated in zip(unseen.names, unseen.is_dated, strict=True) if not is_dated]
+    likelihood = source.completed(params, equilibrium.response.beliefs)
     codes, labels = np.zeros(len(likelihood.panel.gap), dtype=np.int64), pd.RangeIndex(1)
     if by is not None:
         likelihood, values = _groups(likelihood, by)
         codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
     panel, table, parts = likelihood.panel, likelihood.game.table, {}
     total = indicator(codes, len(labels), likelihood.weights * (panel.sample.weight_scale or 1.0))
-    for name in [name for name in table.names if name not in skipped]:
+    for name in source.panel.countable_columns(table):
         level = table.codes[name]
         observed = total @ likelihood.observed_changes(level)
         expected = total @ likelihood.loadings @ likelihood.expected_changes(equilibrium, level)
@@ -80,16 +76,6 @@ def mean_over_time(panel: Panel, values: tuple[Array, Array], grid: Array) -> Ar
     return total / np.where(mass > 1e-9, mass, np.nan)
 
 
-def _equilibrium_weights(equilibrium: BaseEquilibrium) -> Array:
-    p = equilibrium.game.primitives
-    if (timeline := equilibrium.game.table.timeline) is not None:
-        time = np.where(np.isinf(timeline.visit_end), timeline.step, timeline.visit_end - timeline.visit_date)
-        return (np.bincount(timeline.visit_block, time, timeline.n_blocks) * ~timeline.is_ended)[p.move_block]
-    weight = equilibrium.steady_state[p.move_origin]
-    lasts = (np.bincount(p.move_action, weight) > 0)[p.move_action]
-    return weight if lasts.all() else np.where(lasts, weight, time_on_the_way(equilibrium.generator)[p.move_origin])
-
-
 def hazard_table(equilibrium: BaseEquilibrium, source: Fit | None, level: Array) -> pd.DataFrame:
     """Give the fitted rate by action, player and level; and, where there are data, the observed one and its count."""
     p, columns = equilibrium.game.primitives, dict[str, Array]()
@@ -99,19 +85,17 @@ def hazard_table(equilibrium: BaseEquilibrium, source: Fit | None, level: Array)
         return of.move_counts.moves @ of.counts, of.exposure[p.move_origin] * p.move_firms
 
     if source is None:
-        weight = _equilibrium_weights(equilibrium) * p.move_firms
-    elif source.model.endog is None:
+        weight = equilibrium.move_weights() * p.move_firms
+    elif not source.has_data:
         kept = source.estimate.sample
         time = equilibrium.game.table.collapse(kept.last_states) if kept.exposure is None else kept.exposure
         weight = time[p.move_origin] * p.move_firms
     else:
-        seen = source.model.likelihood.completed(source.estimate.params, equilibrium.response.beliefs)
+        seen = source.likelihood.completed(source.estimate.params, equilibrium.response.beliefs)
         columns["moves"], weight = tally(seen)
         if seen.panel.sample.scheme == "snapshots":
             copies = int(np.clip(400_000 // len(seen.panel.gap), 1, 200))
-            drawn = source.model.likelihood.simulated(
-                equilibrium, source.estimate.params, np.random.default_rng(0), copies
-            )
+            drawn = source.likelihood.simulated(equilibrium, source.estimate.params, np.random.default_rng(0), copies)
             columns["shown"], time = tally(drawn.completed(source.estimate.params, equilibrium.response.beliefs))
             columns["made"] = time * hazards
     moves = pd.DataFrame(columns | {"fitted": weight * hazards, "weight": weight})

@@ -4,36 +4,47 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.estimation.fitted_sample import hidden_kinds, posterior_by_row
+from ctnpl_sm.estimation.fit import Fit
+from ctnpl_sm.estimation.hidden.sample import hidden_kinds, posterior_by_row
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
-from ctnpl_sm.results.model import Fit
 
 
 def posterior_table(fit: Fit) -> pd.DataFrame:
     """Do the work of `Results.posterior`."""
-    (model, estimate), game = fit, fit.model.game
-    (kind, labels), likelihood = hidden_kinds(game.table, model.sample.hidden), model.likelihood
+    game = fit.game
+    kind, labels = hidden_kinds(game.table, fit.sample.hidden)
+    likelihood = fit.likelihood
     assert isinstance(likelihood, LatentLikelihood)
-    found = likelihood.posterior(estimate.params, ChoiceProbabilities(game.primitives, estimate.index))
+    found = likelihood.posterior(fit.estimate.params, fit.choices)
     chances, market, times = posterior_by_row(likelihood, found, kind)
     index = likelihood.panel.traits.labels[market]
-    if not set(model.sample.hidden) <= set(game.fixed_columns):
+    if not set(fit.sample.hidden) <= set(game.fixed_columns):
         levels = [*map(index.get_level_values, range(index.nlevels)), times]
-        index = pd.MultiIndex.from_arrays(levels, names=[*index.names, model.sample.time_name])
+        index = pd.MultiIndex.from_arrays(levels, names=[*index.names, fit.sample.time_name])
     return pd.DataFrame(chances, index, labels)
 
 
 def share_table(fit: Fit) -> pd.DataFrame:
     """Do the work of `Results.type_shares`."""
-    labels = hidden_kinds(fit.model.game.table, fit.model.sample.hidden)[1]
+    labels = hidden_kinds(fit.game.table, fit.sample.hidden)[1]
     return pd.DataFrame(fit.estimate.sample.type_shares, labels, ["share", "se"], copy=True)
+
+
+def describe_hidden(fit: Fit) -> list[str]:
+    """Return a summary's note on the hidden columns, if there are any."""
+    if not fit.sample.hidden:
+        return []
+    shares = "; ".join(f"{level}: {share:.3f} ({se:.3f})" for level, (share, se) in share_table(fit).iterrows())
+    return [
+        f"Hidden: {', '.join(fit.sample.hidden)}. Shares (errors): {shares}. BIC counts markets; compare it with "
+        "another fit's bic_markets."
+    ]
 
 
 def averaged(fit: Fit, by_move: Array) -> pd.DataFrame:
     """Label a value of each move, averaged over the hidden columns by the sample's posterior time in each state."""
-    table, hidden, sample = fit.model.game.table, fit.model.sample.hidden, fit.estimate.sample
-    full = fit.model.game.move_table(by_move)
+    table, hidden, sample = fit.game.table, fit.sample.hidden, fit.estimate.sample
+    full = fit.game.move_table(by_move)
     if not hidden or len(hidden) == len(full.index.names):
         return full
     kind, last = hidden_kinds(table, hidden)[0], table.collapse(sample.last_states)

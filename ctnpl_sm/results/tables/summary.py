@@ -11,9 +11,9 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.results.model import Fit
+from ctnpl_sm.estimation.fit import Fit
 from ctnpl_sm.results.tables.escaping import Summary, Summary2, Table
-from ctnpl_sm.results.tables.hidden import share_table
+from ctnpl_sm.results.tables.hidden import describe_hidden
 
 Facts = list[tuple[str, str]]
 _WIDTH = 78
@@ -44,7 +44,7 @@ def _title(estimate: Estimate) -> str:
 
 def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
     """List the facts for the head of a summary, as two equal columns, and the notes for its foot."""
-    game, sample, estimate = fit.model.game, fit.model.sample, fit.estimate
+    game, sample, estimate = fit.game, fit.sample, fit.estimate
     facts = [
         ("Sampling:", sample.scheme),
         ("No. Markets:", f"{sample.n_markets:,}"),
@@ -52,10 +52,7 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
         ("No. States:", f"{game.n_states:,}"),
         ("States visited:", f"{sample.n_visited:,}"),
         ("No. Players:", str(len(game.players))),
-        (
-            "Shocks:",
-            "none" if len(game.primitives.efforts) == game.primitives.n_moves else game.primitives.shocks.describe(),
-        ),
+        ("Shocks:", game.primitives.shocks.describe()),
         ("Estimator:", _title(estimate)),
         ("Iterations:", str(len(estimate.history))),
         ("Converged:", str(estimate.converged)),
@@ -81,12 +78,7 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
     }
     notes += [f"{what}: {count:,}." for what, count in counts.items() if count]
     notes += estimate.notes
-    if sample.hidden:
-        shares = "; ".join(f"{level}: {share:.3f} ({se:.3f})" for level, (share, se) in share_table(fit).iterrows())
-        notes.append(
-            f"Hidden: {', '.join(sample.hidden)}. Shares (errors): {shares}. BIC counts markets; compare it with "
-            "another fit's bic_markets."
-        )
+    notes += describe_hidden(fit)
     return facts, notes
 
 
@@ -107,7 +99,7 @@ def build_summary(
 
 
 def _coefficients(fit: Fit, limits: Array, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
-    estimate, names = fit.estimate, fit.model.param_names if xname is None else list(map(str, xname))
+    estimate, names = fit.estimate, fit.observations.param_names if xname is None else list(map(str, xname))
     if len(names) != len(estimate.params):
         raise ValueError(f"xname needs {len(estimate.params)} names, one for each parameter, not {len(names)}.")
     errors, letter = np.sqrt(np.diag(estimate.cov)), "z" if estimate.df is None else "t"

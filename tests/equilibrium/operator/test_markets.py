@@ -53,7 +53,7 @@ def test_responses_that_do_not_die_out_are_solved_for():
 
 
 def test_a_gradient_that_touches_few_moves_is_carried_back_like_any_other(monkeypatch):
-    monkeypatch.setattr("ctnpl_sm.equilibrium.operator.policy._MANY_MOVES", 0)
+    monkeypatch.setattr("ctnpl_sm.equilibrium.operator.policy._LONG_COLUMN", 0)
     response = ct.solve(*ct.catalog.five_firm(2)).response
     slopes, batch = response.psi_theta(np.eye(8)), np.zeros((800, 1))
     batch[[3, 500, 799], 0] = 1.0, -2.0, 0.5

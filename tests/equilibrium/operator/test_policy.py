@@ -65,7 +65,7 @@ def test_the_iterative_path_agrees_with_the_direct_one(iterate, backend):
             response.equilibrate(batch.copy()),
             response.psi_theta(np.eye(9)),
         ]
-        return response.valuation.resolvent.is_direct, np.column_stack([response.index, *parts])
+        return response.valuation.system.is_direct, np.column_stack([response.index, *parts])
 
     _, direct = everything()
     iterate()
@@ -124,6 +124,6 @@ def test_strong_feedback_in_a_wide_band_is_factored_and_not_iterated(down, n_siz
     response = BestResponse.at(game, np.array([0.0, 0.5, -0.4, -1.5]), rng.normal(size=game.primitives.n_moves))
     wanted = rng.normal(size=(game.primitives.n_moves, 6))
     impulse = wanted - response.psi_x(wanted)
-    monkeypatch.setattr("ctnpl_sm.equilibrium.operator.policy.solve_batch", None)
-    assert response.valuation.resolvent.method == method
+    monkeypatch.setattr("ctnpl_sm.equilibrium.operator.listed.solve_batch", None)
+    assert response.valuation.system.resolvent.method == method
     np.testing.assert_allclose(response.equilibrate(impulse), wanted, atol=1e-6)

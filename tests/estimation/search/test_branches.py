@@ -1,7 +1,10 @@
 """The search ends on the branch that made the data, or says that it may not have; and checks cheaply if it can."""
 
+import itertools
 import warnings
+from functools import partial
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,12 +13,14 @@ from scipy import optimize
 
 import ctnpl_sm as ct
 from benchmarks import random_games, strong_games
-from ctnpl_sm.equilibrium.solving.fixed_point import find_fixed_point
-from ctnpl_sm.equilibrium.solving.solve import settled
+from ctnpl_sm.equilibrium.solving.solver import find_fixed_point, solver_of
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.search import linearized, penalty, search
-from ctnpl_sm.estimation.search.climb import Peak
+from ctnpl_sm.estimation.first_stages.starts import Start
+from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
+from ctnpl_sm.estimation.search import linearized, penalty, search, strategies
+from ctnpl_sm.estimation.search.candidate import Candidate
 from ctnpl_sm.estimation.search.problem import Problem
+from ctnpl_sm.estimation.search.state import Attempt
 from ctnpl_sm.estimation.trust_region import Status
 from tests.estimation.search.test_search import duopoly
 
@@ -27,6 +32,11 @@ TRUTH = ct.solve(GAME, [2, 0.3, -4, 2])
 
 def model(seed):
     return ct.DiscreteTimeModel(TRUTH.simulate_snapshots(1000, 6, seed=seed), GAME, ccp=TRUTH)
+
+
+def check_with(monkeypatch, *checks):
+    """Give the search another list of strategies with which to check the branch."""
+    monkeypatch.setattr(search, "BRANCH_CHECKS", list(checks))
 
 
 @pytest.mark.slow
@@ -43,7 +53,7 @@ def test_a_very_unstable_duopoly(seed, estimator):
 @pytest.mark.parametrize("dense_moves", [200, 0])
 def test_the_maxima_of_an_independent_penalty_path(seed, llf, dense_moves, monkeypatch):
     monkeypatch.setattr(penalty, "_DENSE_MOVES", dense_moves)
-    monkeypatch.setattr(search, "_try_linearized_steps", lambda *args: False)
+    check_with(monkeypatch, strategies.routes_to_other_equilibria)
     assert ct.MLE(model(seed)).fit().llf == pytest.approx(llf, abs=0.06)
 
 
@@ -58,13 +68,13 @@ def test_restricted_fits_and_bootstrap_draws_stay_on_the_branch():
 @pytest.mark.slow
 @pytest.mark.parametrize("n_starts", [1, 3])
 def test_a_fit_left_on_the_wrong_branch_warns(n_starts, monkeypatch):
-    monkeypatch.setattr(search, "climb", lambda *args, **options: None)
+    monkeypatch.setattr(strategies, "climb", lambda *args, **options: None)
     with pytest.warns(ct.InferenceWarning, match="wrong branch"):
         assert ct.NPL(model(12)).fit(n_starts=n_starts, seed=0).llf < -2500
 
 
 def test_the_papers_designs_take_the_quick_route(monkeypatch):
-    monkeypatch.setattr(search, "_check_branch", None)
+    check_with(monkeypatch, lambda search: pytest.fail("The branch was checked."))
     game, params = ct.catalog.five_firm(2)
     assert ct.NPL(ct.SnapshotModel(ct.solve(game, params).simulate_snapshots(400, 2, seed=0), game)).fit().converged
 
@@ -78,11 +88,11 @@ def recorded(monkeypatch, module, name):
 
 @pytest.mark.parametrize("seed", [10098, 10184, 10283, 10286])
 def test_linearized_steps_leave_a_wrong_branch_for_a_maximum_of_the_full_likelihood(seed, monkeypatch):
-    ends = recorded(monkeypatch, search, "linearized_steps")
+    ends = recorded(monkeypatch, strategies, "linearized_steps")
     sample, equilibrium, truth, _ = random_games.draw_model(seed)
     ct.NPL(sample).fit(intervals="wald")
     params, index, is_home = ends[0]
-    reached = settled(find_fixed_point(sample.game, params, index))
+    reached = solver_of(sample.game).settled(find_fixed_point(sample.game, params, index))
     assert not is_home
     assert np.abs(reached.response.index - index).max() < 0.01
     loglike = sample.with_ccp(reached).loglike
@@ -141,14 +151,14 @@ def test_a_wrong_fixed_point_of_a_small_game_is_left(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [16, 46, 70], ids=["only a slope shows it", "strong responses", "short steps"])
 def test_so_is_that_of_a_large_game(seed, monkeypatch):
-    monkeypatch.setattr(search, "_routes", lambda *args: iter(()))  # they are slow
+    check_with(monkeypatch, strategies.linearized_steps_from_data)  # The other routes are slow.
     sample, truth = strong_games.draw_model(seed)
     assert sample.game.primitives.n_moves > tolerances.LARGE
     assert ct.NPL(sample).fit().llf > truth
 
 
 def test_a_large_game_takes_no_path_once_it_has_found_a_maximum_beside_its_estimate(monkeypatch):
-    ends = recorded(monkeypatch, search, "linearized_steps")
+    ends = recorded(monkeypatch, strategies, "linearized_steps")
     sample, truth = strong_games.draw_model(22)
     results = ct.NPL(sample).fit()
     assert results.llf > truth > results.fixed_points["llf"].iloc[1]
@@ -165,8 +175,8 @@ def test_a_game_too_large_to_check_warns_of_a_slope_in_the_full_likelihood(monke
 
 
 def test_a_fit_to_which_no_route_leads_warns(monkeypatch):
-    monkeypatch.setattr(search, "climb", lambda *args, **options: None)
-    monkeypatch.setattr(search, "_routes", lambda *args: iter(()))
+    monkeypatch.setattr(strategies, "climb", lambda *args, **options: None)
+    monkeypatch.setattr(strategies, "_Routes", lambda search: ())  # They are slow.
     sample, truth = strong_games.draw_model(46)
     with pytest.warns(ct.InferenceWarning, match="no route from the data"):
         assert ct.NPL(sample).fit().llf < truth - 5
@@ -181,10 +191,37 @@ def test_inexact_steps_give_up_a_path_whose_residual_has_stopped_falling(monkeyp
     assert penalties == pytest.approx([0.1, 1, 10, 100, 1000])
 
 
-def test_a_maximum_replaces_an_unfinished_climb_that_is_about_as_high():
-    def peak(llf, status):
-        return Peak(SimpleNamespace(llf=llf), status, [])
+def candidate(objective, llf, status, flaw=None):
+    point = mock.Mock(objective, llf=llf, params=None, choices=None)
+    problem = SimpleNamespace(likelihood=SimpleNamespace(flaw=lambda *args: flaw))
+    return Candidate(problem, point, status, [], None, None)
 
+
+def test_a_maximum_replaces_an_unfinished_climb_that_is_about_as_high():
+    peak = partial(candidate, FullLikelihood)
     assert peak(-0.05, Status.CONVERGED).beats(peak(0, Status.LIMIT), 0.1)
     assert not peak(-1, Status.CONVERGED).beats(peak(0, Status.LIMIT), 0.1)
     assert not peak(0.05, Status.CONVERGED).beats(peak(0, Status.CONVERGED), 0.1)
+
+
+def test_a_pseudo_likelihood_ranks_only_runs_that_ended_alike():
+    run = partial(candidate, PseudoLikelihood)
+    best_first = [
+        run(-500, Status.CONVERGED),
+        run(-600, Status.CONVERGED),
+        run(-300, Status.CONVERGED, flaw="a type is empty"),
+        run(-200, Status.FLAT),
+        run(-100, Status.STALLED),
+    ]
+    assert all(a.beats(b) and not b.beats(a) for a, b in itertools.combinations(best_first, 2))
+
+
+def test_a_new_strategy_needs_only_a_place_in_the_list(monkeypatch):
+    def from_the_truth(searching):
+        yield Attempt(lambda: searching.restart(Start.at(TRUTH.params.to_numpy(), TRUTH.response.index)))
+        searching.searched.append("the truth")
+
+    check_with(monkeypatch, from_the_truth)
+    results = ct.NPL(model(12)).fit()
+    assert results.estimate.start_label.endswith("the truth")
+    assert results.llf > model(12).loglike(TRUTH.params) - 3  # With no check, it ends 50 lower.

@@ -79,7 +79,7 @@ def test_efforts_that_explode_away_from_the_data_still_give_a_start(seed):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The cap on outlets")
 def test_a_peak_below_a_ridge_is_called_local(monkeypatch):
-    monkeypatch.setattr("ctnpl_sm.estimation.search.search._check_branch", lambda *args: None)  # it is slow
+    monkeypatch.setattr("ctnpl_sm.estimation.search.search.BRANCH_CHECKS", [])  # They are slow.
     with pytest.warns(ct.InferenceWarning, match=r"only a local maximum: .* 7\.7 higher"):
         assert ct.NPL(random_games.draw_model(12307)[0]).fit(intervals="wald", disp=False).converged
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.results.counterfactuals import counterfactual
+from ctnpl_sm.forecasts import exact
 from tests import samples
 from tests.reference import differences
 
@@ -74,8 +74,8 @@ def test_the_bootstrap_agrees_with_the_delta_method(change):
 
 
 def test_a_draw_whose_equilibrium_fails_is_counted(change, monkeypatch):
-    follow, calls = counterfactual.continue_to, iter(range(99))
-    monkeypatch.setattr(counterfactual, "continue_to", lambda *args: (0.5, None) if next(calls) == 3 else follow(*args))
+    follow, calls = exact.continue_to, iter(range(99))
+    monkeypatch.setattr(exact, "continue_to", lambda *args: (0.5, None) if next(calls) == 3 else follow(*args))
     with pytest.warns(ct.ConvergenceWarning, match="1 of 4"):
         drawn = change.bootstrap(4, seed=0, progress=False)
     assert (drawn.n_failed, len(drawn.draws.dropna())) == (1, 3)

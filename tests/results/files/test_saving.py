@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.results.files import archive
-from ctnpl_sm.results.files import format as saved_format
+from ctnpl_sm.files import archive
+from ctnpl_sm.files import format as saved_format
+from ctnpl_sm.unlisted.compiling.seats import projected_seats
 from tests import samples
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -203,7 +204,7 @@ def alike_firms(approximate=True):
 
 def test_a_format_4_file_with_a_shared_basis_still_opens():
     results = ct.load(SAVED / "format4_shared.npz", game=alike_firms())
-    assert results.model.game.primitives.projected.likeness.traits.shape == (4, 1)
+    assert projected_seats(results.model.game.primitives).likeness.traits.shape == (4, 1)
     found = format_3_figures("unlisted", results)
     for figure, values in json.loads((SAVED / "format4.json").read_text()).items():
         np.testing.assert_allclose(found[figure], values, rtol=1e-4, atol=1e-6, err_msg=figure)

@@ -1,0 +1,1 @@
+"""The classes and functions with which users write games."""

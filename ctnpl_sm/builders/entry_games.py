@@ -1,0 +1,235 @@
+"""Entry and exit games, as thin builders on `Game` and `AnonymousGame`."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.builders.anonymous import AnonymousGame
+from ctnpl_sm.builders.compiling import build
+from ctnpl_sm.builders.game import Game
+from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.games.dated.calendar import Calendars
+from ctnpl_sm.games.ladder import Ladder
+from ctnpl_sm.games.parameters import Payoff
+from ctnpl_sm.games.shocks import Errors
+from ctnpl_sm.games.specification import (
+    OUT,
+    Action,
+    Deadline,
+    DiscountRate,
+    Kind,
+    MoveRate,
+    PlayerFunction,
+    Restricted,
+    Specification,
+    check_entrants,
+    checked_list,
+    checked_names,
+    entrant_names,
+)
+from ctnpl_sm.games.states.table import check_size
+
+
+def entry_exit_game(
+    firms: Sequence[str],
+    exogenous: Sequence[Ladder] = (),
+    profit: Payoff = None,
+    entry: Payoff = None,
+    exit: Payoff = None,
+    move_rate: MoveRate | None = None,
+    discount_rate: DiscountRate | None = None,
+    errors: Errors = "logit",
+    features: PlayerFunction | None = None,
+    markets: pd.DataFrame | None = None,
+    max_outlets: int | Mapping[str, int] = 1,
+    reversible: bool = True,
+    reentry: bool = True,
+    parameters: Mapping[str, float] | None = None,
+    calendar: Calendars = None,
+    deadline: Deadline | None = None,
+    approximate: bool = False,
+    basis: Payoff = None,
+    entrants: int = 1,
+    time_unit: str | None = None,
+) -> Game:
+    """Build a game in which each firm enters and leaves a market.
+
+    Payoffs can use `outlets`, the firm's own count; `rivals`, the others' total; and `log_rivals` = ln(1 + rivals).
+
+    Parameters
+    ----------
+    firms : list of str
+        The panel's columns of outlets (by default 0 or 1), which also name the players.
+    exogenous : list of Ladder, optional
+    profit : str or mapping
+        The flow payoff while active; an inactive firm gets nothing. A formula's parameters are
+        named ``profit.<column>``.
+    entry, exit : str or mapping, optional
+        The lump sums received on entry and on exit, so ``entry="1"`` estimates minus the entry cost
+        and ``entry={"EC": "-1"}`` the cost itself.
+    move_rate, discount_rate, errors, features, markets
+        As for `Game`.
+    max_outlets : int or mapping by firm, default 1
+        The most outlets that a firm can have in a market. Entry opens one and exit closes one, and
+        `profit` is earned while the firm has any.
+    reversible : bool, default True
+        False leaves out exit, for an industry in which nothing closes.
+    reentry : bool, default True
+        Whether a firm that is out waits, and values its chance to come back. With False it leaves for good,
+        and its place goes to entrants who are gone if they pass up their turn.
+    parameters, calendar, deadline, approximate, basis, time_unit
+        As for `Game`.
+    entrants : int, default 1
+        With ``reentry=False``, the number of potential entrants to each vacant place.
+
+    Returns
+    -------
+    Game
+        With actions "entry" and "exit".
+
+    Examples
+    --------
+    >>> size = Ladder("size", [1, 2, 3], up=0.1, down=0.1)
+    >>> entry_exit_game(["a", "b"], [size], profit="size + rivals", entry="1").param_names
+    ['profit.Intercept', 'profit.size', 'profit.rivals', 'entry.Intercept']
+    """
+    firms = checked_names(firms, "firms")
+    ladders = checked_list(exogenous, Ladder, "exogenous")
+    checked_names([*(ladder.name for ladder in ladders), *firms], "The ladders' and firms' names")
+    caps = dict(max_outlets) if isinstance(max_outlets, Mapping) else dict.fromkeys(firms, max_outlets)
+    if set(caps) != set(firms) or not all(isinstance(cap, numbers.Integral) and cap >= 1 for cap in caps.values()):
+        raise SpecificationError(
+            f"max_outlets must be a whole number of at least 1, or one for each firm, not {max_outlets!r}."
+        )
+    _check_exit(exit, reversible)
+    check_entrants(entrants, reentry)
+    levels = {ladder.name: ladder.levels for ladder in ladders} | {firm: range(caps[firm] + 1) for firm in firms}
+    if not approximate:
+        check_size(math.prod(map(len, levels.values())), len(firms))
+
+    def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
+        own = {} if "outlets" in s else {"outlets": s[player].to_numpy()}
+        total = s.loc[:, firms[0] : firms[-1]].to_numpy().sum(axis=1)  # they are adjacent, and a slice is not copied
+        return own | with_rivals(total - s[player].to_numpy(), features, s, player)
+
+    actions = [Action("entry", lambda s, player: {player: s[player] + 1}, entry)]
+    actions += [Action("exit", lambda s, player: {player: s[player] - 1}, exit)] if reversible else []
+    rules = Specification(
+        players=firms,
+        flow=Restricted(profit, lambda s, player: s[player] > 0, "profit"),
+        actions=actions,
+        nature=[jump for ladder in ladders for jump in ladder.jumps()],
+        move_rate=move_rate,
+        discount_rate=discount_rate,
+        errors=errors,
+        features=all_features,
+        parameters=parameters,
+        absent=None if reentry else lambda s, player: s[player] == 0,
+        capped=tuple(firm for firm in firms if caps[firm] > 1),
+        deadline=deadline,
+        time_unit=time_unit,
+        entrants=entrants,
+    )
+    return Game.of(*build(rules, levels, markets, calendar, approximate, basis))
+
+
+def anonymous_entry_game(
+    firms: Mapping[str, int],
+    exogenous: Sequence[Ladder] = (),
+    profit: Payoff = None,
+    entry: Payoff = None,
+    exit: Payoff = None,
+    move_rate: MoveRate | None = None,
+    discount_rate: DiscountRate | None = None,
+    errors: Errors = "logit",
+    features: PlayerFunction | None = None,
+    markets: pd.DataFrame | None = None,
+    reversible: bool = True,
+    reentry: bool = True,
+    parameters: Mapping[str, float] | None = None,
+    calendar: Calendars = None,
+    deadline: Deadline | None = None,
+    approximate: bool = False,
+    basis: Payoff = None,
+    entrants: int = 1,
+    time_unit: str | None = None,
+) -> AnonymousGame:
+    """Build a game of entry and exit whose data only count the active firms.
+
+    Payoffs can use `rivals`, the other active firms of all kinds, and `log_rivals` = ln(1 + rivals).
+
+    Parameters
+    ----------
+    firms : mapping
+        For each kind of firm, the panel's column of counts and the most firms, as in ``{"n": 30}``.
+    exogenous, profit, entry, exit, move_rate, discount_rate, errors, features, markets, reversible, parameters
+        As for `entry_exit_game`.
+    calendar, deadline, approximate, basis, time_unit
+        As for `Game`.
+    reentry : bool, default True
+        With True, each of the firms that are out waits and has turns. With False, firms leave for good, and each
+        kind with room has short-lived entrants.
+    entrants : int, default 1
+        The number of those, for each kind.
+
+    Returns
+    -------
+    AnonymousGame
+        Its players are the columns, and "entrant" (or "<column>_entrant", if there are several kinds).
+
+    Examples
+    --------
+    >>> size = Ladder("size", [1, 2, 3], up=0.1, down=0.1)
+    >>> anonymous_entry_game({"n": 30}, [size], profit="size + log_rivals", entry="1").n_states
+    93
+    """
+    if not isinstance(firms, Mapping):
+        raise SpecificationError(
+            f"firms must map each column of counts to its most firms, as in {{'n': 30}}, not {firms!r}."
+        )
+    names, ladders = checked_names(list(firms), "firms"), checked_list(exogenous, Ladder, "exogenous")
+    checked_names([*(ladder.name for ladder in ladders), *names], "The ladders' and firms' names")
+    _check_exit(exit, reversible)
+    kinds = [Kind(name, [name], firms[name], reentry, entrants) for name in names]
+    actions = [Action("entry", dict(zip(entrant_names(kinds), names, strict=True)), entry)]
+    actions += [Action("exit", dict.fromkeys(names, OUT), exit)] if reversible else []
+
+    def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
+        return with_rivals(np.maximum(s[names].to_numpy().sum(axis=1) - (player in names), 0), features, s, player)
+
+    return AnonymousGame(
+        states={ladder.name: ladder.levels for ladder in ladders} or None,
+        kinds=kinds,
+        flow=Restricted(profit, lambda s, player: player in names, "profit"),
+        actions=actions,
+        nature=[jump for ladder in ladders for jump in ladder.jumps()],
+        move_rate=move_rate,
+        discount_rate=discount_rate,
+        errors=errors,
+        features=all_features,
+        markets=markets,
+        parameters=parameters,
+        calendar=calendar,
+        deadline=deadline,
+        time_unit=time_unit,
+        approximate=approximate,
+        basis=basis,
+    )
+
+
+def _check_exit(exit: Payoff, reversible: bool) -> None:
+    if exit is not None and not reversible:
+        raise SpecificationError("With reversible=False no firm exits, so exit= has no meaning; leave it out.")
+
+
+def with_rivals(rivals: Array, features: PlayerFunction | None, states: pd.DataFrame, player: str) -> dict[str, Array]:
+    """Put the builders' own features together with the user's."""
+    built_in = {"rivals": rivals, "log_rivals": np.log1p(rivals)}
+    added = {} if features is None else dict(features(states, player))
+    if taken := set(added) & set(built_in):
+        raise SpecificationError(f"{listing(taken)} is built in; rename yours")
+    return built_in | added

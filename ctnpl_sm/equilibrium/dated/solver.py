@@ -1,0 +1,77 @@
+"""Solve a game along a calendar: first the stationary games in which it ends, and then back in time."""
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
+from ctnpl_sm.equilibrium.dated.equilibrium import CalendarEquilibrium
+from ctnpl_sm.equilibrium.dated.time_steps import settle
+from ctnpl_sm.equilibrium.dated.timing import CalendarTiming, last_games
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium.operator.valuation import WarmStart
+from ctnpl_sm.equilibrium.solving.continuation import carry_index
+from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton, relax
+from ctnpl_sm.equilibrium.solving.solver import Solver, find_fixed_point, solver_for
+from ctnpl_sm.exceptions import ConvergenceError
+
+# Each round of damped best responses: their weight, the most iterations, and the distance at which Newton takes over
+_ROUNDS = ((1.0, 12, 1e-3), (0.6, 300, 1e-4), (0.2, 1500, 1e-6))
+
+
+class CalendarSolver(Solver):
+    """The solver of a game with a calendar or a deadline. Only where the calendar ends can equilibria be several."""
+
+    equilibrium_type = CalendarEquilibrium
+
+    def fixed_point(self, params: Array, start: Array | None = None, trace: bool = True) -> BestResponse:
+        """Solve the last, stationary games, and then the steps that lead to them."""
+        p = self.game.primitives
+        index = np.zeros(p.n_moves) if start is None else start.copy()
+        is_held = np.zeros(p.n_moves, bool)
+        last = last_games(self.game)
+        if last is not None:
+            game, moves = last
+            index[moves] = find_fixed_point(game, params, None if start is None else start[moves], trace).beliefs.index
+            is_held[moves] = True
+        # With the ends held, each best response settles the steps a little further back.
+        equation = Equation(self.game, params)
+        warm = WarmStart()
+        for weight, most, near in _ROUNDS:
+            index = relax(equation, index, weight, most, near, warm, is_held)
+            root = newton(equation, index, 15, warm)
+            if root is not None:
+                return root
+        raise ConvergenceError(
+            "No equilibrium was found along the calendar, though its last, stationary game has one. Check the payoffs' "
+            "scale against the shocks', which is 1."
+        )
+
+    def newton_from(self, params: Array, index: Array) -> BestResponse | None:
+        """Run Newton's method in the last games alone, and solve back from where it ends."""
+        last = last_games(self.game)
+        if last is None:
+            return None
+        game, moves = last
+        root = newton(Equation(game, params), index[moves])
+        if root is None:
+            return None
+        index[moves] = root.beliefs.index
+        return self.fixed_point(params, index)
+
+    def settled(self, root: BestResponse) -> CalendarEquilibrium:
+        """Halve the time steps until their error is small."""
+        root, error = settle(root)
+        equilibrium = CalendarEquilibrium(root.game, root.params, root.beliefs.index)
+        equilibrium.step_error = error
+        return equilibrium
+
+    def read_beliefs(self, given: Beliefs) -> Array:
+        """Take an equilibrium on the same states date by date, and anything else as the same at every date."""
+        if isinstance(given, BaseEquilibrium) and given.game.table.local_index.equals(self.game.table.local_index):
+            return carry_index(given, self.game)
+        return super().read_beliefs(given)
+
+
+@solver_for.register
+def _solver_along_calendar(timing: CalendarTiming) -> Solver:
+    return CalendarSolver(timing.game)

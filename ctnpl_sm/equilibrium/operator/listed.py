@@ -1,0 +1,180 @@
+"""The valuation equation of a stationary game whose states are all listed."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from ctnpl_sm._runtime import report, thread_map
+from ctnpl_sm._typing import Array, Sparse
+from ctnpl_sm.equilibrium.operator.dynamics import Dynamics
+from ctnpl_sm.equilibrium.operator.feedback import Feedback
+from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem, growth_rate
+from ctnpl_sm.markov.linear.krylov import Operator, bicgstab, solve_batch, spectral_radius
+from ctnpl_sm.markov.linear.plans import WORTH_PLANNING
+from ctnpl_sm.markov.linear.resolvent import BandedLU, Resolvent
+
+_WORTH_ECHOES = 20_000  # moves, above which a few products with Ψ_x may be quicker than factoring
+_ECHO_TOLERANCE = 1e-7  # the tightest tolerance that so few products can meet
+_ECHO_DECAY = 0.3  # the most that one round of responses may keep of the last
+_THREADED_COLUMNS = 4  # that are solved for at once, since each needs much memory
+
+
+class ListedSystem(ValueSystem):
+    """A value for every seat, from a sparse or a dense solve. Players who discount alike share one system."""
+
+    def __init__(self, dynamics: Dynamics, discount: Array) -> None:
+        super().__init__(dynamics, discount)
+        if discount.min() == discount.max():
+            self.resolvent = Resolvent(dynamics.generator, discount[0], dynamics.plan)
+        else:
+            self.resolvent = Resolvent((dynamics.seat_generator() - sparse.diags_array(self.shifts)).tocsr(), 0.0)
+        self.is_direct = self.resolvent.is_direct
+        self.blocks = self.resolvent.blocks
+
+    def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 1e-12) -> Array:
+        """Return the values of each column of flows, or multiply by the transpose of that map."""
+        return self.resolvent.solve(rhs, transpose, guess, tolerance)
+
+    def batch_width(self, wanted: int, affordable: int) -> int:
+        """Take all the columns, unless the game is so large that it is solved by iteration and they do not fit."""
+        return wanted if self.is_direct or wanted <= affordable else _THREADED_COLUMNS
+
+    def _equilibrate(self, feedback: Feedback, batch: Array, tolerance: float, guess: Array | None) -> Array:
+        """Take the first method that suits the game: a short series, one factorisation, or a Krylov method."""
+        summed = self._sum_of_echoes(feedback, batch, tolerance)
+        if summed is not None:
+            return summed
+        solve_closed_loop = self._factor_closed_loop(feedback, batch.shape[1])
+        if solve_closed_loop is not None:
+            return feedback.add_responses(batch, solve_closed_loop)
+        batch = batch if batch.flags.writeable else batch.copy()
+        if self.is_direct or feedback.rival_effect is not None:
+            return solve_batch(lambda columns: columns - feedback.product(columns), batch, tolerance, guess)
+        return self._iterate_on_values(feedback, batch, tolerance)
+
+    def _sum_of_echoes(self, feedback: Feedback, batch: Array, tolerance: float) -> Array | None:
+        """Add up the rounds of responses, (I + Ψ_x + Ψ_x² + …) batch. Return None unless that is the quickest way."""
+        if self.blocks is not None:
+            maps = feedback.beliefs.slope_matrix(), feedback.flow_changes, self.dynamics.own_effect
+            return self.blocks.echoes(maps, self.primitives.move_starts, batch, tolerance)
+        if tolerance < _ECHO_TOLERANCE or len(batch) <= _WORTH_ECHOES:
+            return None
+        # A band with cycles has to be eliminated, which is dear for all the players at once.
+        if self.resolvent.method != "banded" or self.resolvent.plan.band.lower == 0:
+            return None
+        width = max(16 // self.primitives.n_players, 1)
+        totals = []
+        for first in range(0, batch.shape[1], width):
+            total = _echo_series(feedback, np.ascontiguousarray(batch[:, first : first + width]), tolerance)
+            if total is None:
+                return None
+            totals.append(total)
+        return np.hstack(totals)
+
+    def _factor_closed_loop(self, feedback: Feedback, n_columns: int) -> Callable[[Array], Array] | None:
+        """Factor the values' system with the feedback in it, if a band or a lack of cycles makes that cheap."""
+        p = self.primitives
+        if self.resolvent.method == "dense" or feedback.rival_effect is not None:
+            return None
+        # Where players respond strongly, iterating can take twenty times as long as even a wide band.
+        is_wide = self.resolvent.method in ("sparse", "iterative")
+        if is_wide and not (p.n_states <= WORTH_PLANNING and p.seat_band.pays_for(n_columns)):
+            return None
+        if (is_wide or p.graph.plan.method == "banded") and p.seat_band.is_affordable:
+            return BandedLU(feedback.closed_loop_generator(), self.shifts, p.seat_band).solve
+        if p.graph.plan.method != "ordered":
+            return None
+        # With upstream states first, the matrix is triangular but for small squares, within which any pivot stays.
+        order = np.argsort(-np.argsort(p.graph.plan.downstream_first)[p.seats.state], kind="stable")
+        matrix = (sparse.diags_array(self.shifts) - feedback.closed_loop_generator()).tocsr()
+        factors = linalg.splu(sparse.csc_matrix(matrix[order][:, order]), "NATURAL")
+        return lambda rhs: factors.solve(rhs[order])[np.argsort(order)]
+
+    def _iterate_on_values(self, feedback: Feedback, batch: Array, tolerance: float) -> Array:
+        """Solve for the change in the values, and add its effect to the batch.
+
+        Each product with Ψ_x would be an iterative solve of its own. This way the two iterations become one.
+        """
+        correction = self.resolvent.correction
+        effect = self.dynamics.own_effect
+        flows = feedback.flow_operator()
+
+        def flows_from(d_index: Array) -> Array:
+            return flows(feedback.beliefs.slope(d_index[:, None])[:, 0])[:, None]
+
+        def system(d_values: Array) -> Array:
+            return correction(d_values, flows_from(effect @ d_values[:, 0]))
+
+        def solve_column(column: int) -> None:
+            impulse = flows_from(batch[:, column])
+            rhs = -correction(np.zeros_like(impulse), impulse)
+            d_values = solve_batch(system, rhs, max(tolerance, 1e-8), lean=partial(bicgstab, system))
+            batch[:, column] += effect @ d_values[:, 0]
+
+        n_columns = batch.shape[1]
+        for first in range(0, n_columns, _THREADED_COLUMNS):
+            report(f"equilibrium derivatives, {first} of {n_columns}")
+            thread_map(solve_column, range(first, min(first + _THREADED_COLUMNS, n_columns)))
+        return batch
+
+    def _within_classes(self, feedback: Feedback) -> Operator | None:
+        """Return Ψ_x without its links from one communicating class to another, or None if it has no such links.
+
+        They make it triangular. So they leave its eigenvalues as they are, but hide them from iterative methods.
+        """
+        p = self.primitives
+        label = p.graph.transient_labels
+        if label is None or feedback.rival_effect is not None:
+            return None
+        seat_label = label[p.seats.state]
+        copies = p.n_seats // self.dynamics.generator.shape[0]
+        generator = _with_equal_labels(self.dynamics.generator, seat_label[::copies], seat_label[::copies])
+        effect = _with_equal_labels(self.dynamics.own_effect, label[p.move_origin], seat_label)
+
+        def flows_from(batch: Array) -> Array:
+            return feedback.flow_changes @ feedback.beliefs.slope(batch)
+
+        if generator.nnz == np.count_nonzero(generator.diagonal()):
+            diagonal = (self.shifts - np.repeat(generator.diagonal(), copies))[:, None]
+            return lambda batch: effect @ (flows_from(batch) / diagonal)
+        matrix = sparse.kron(generator, sparse.eye_array(copies)) - sparse.diags_array(self.shifts)
+        resolvent = Resolvent(sparse.csr_array(matrix), 0.0)
+        return lambda batch: effect @ resolvent.solve(flows_from(batch))
+
+    def interaction(self, point: Linearization) -> float:
+        """Estimate r(Ψ_x) by a few rough products with it."""
+        operator = self._within_classes(point.feedback)
+        if operator is None:
+            flows = None if self.is_direct else point.feedback.flow_operator()
+            operator = partial(point.feedback.product, tolerance=1e-3, flows=flows)
+        return growth_rate(operator, self.primitives.n_moves, n_steps=5 if self.is_direct else 3)
+
+    def spectral_radius(self, point: Linearization) -> float:
+        """Compute r(Ψ_x)."""
+        return spectral_radius(self._within_classes(point.feedback) or point.feedback.product, self.primitives.n_moves)
+
+
+def _echo_series(feedback: Feedback, echo: Array, tolerance: float) -> Array | None:
+    """Add an impulse to the rounds of responses that it sets off. Return None unless they die out quickly."""
+    scale = np.linalg.norm(echo, axis=0) + 1e-300
+    total = echo.copy()
+    size = 1.0
+    while size > tolerance:
+        echo = feedback.product(echo)
+        total += echo
+        last_size = size
+        size = float((np.sqrt(np.einsum("mc,mc->c", echo, echo)) / scale).max())
+        if not size < _ECHO_DECAY * last_size:
+            return None
+    return total
+
+
+def _with_equal_labels(matrix: Sparse, row_label: Array, column_label: Array) -> Sparse:
+    """Keep the entries of a matrix whose row and column have the same label."""
+    kept = matrix.tocsr().copy()
+    kept.data *= np.repeat(row_label, np.diff(kept.indptr)) == column_label[kept.indices]
+    kept.eliminate_zeros()
+    return kept

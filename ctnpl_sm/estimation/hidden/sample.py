@@ -1,0 +1,85 @@
+"""What a fit keeps of its sample's hidden columns: each combination's share, and how the posterior moves with θ."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.estimation.estimate import FittedSample
+from ctnpl_sm.estimation.fitted_sample import last_shares, market_weights, summary_for
+from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
+from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.likelihoods.base import MANY_MARKETS, Likelihood
+from ctnpl_sm.likelihoods.latent.base import LatentLikelihood, Posterior
+from ctnpl_sm.markov.graph import indicator
+
+_STEP = 1e-6  # of the forward differences, in the metric of the search
+
+
+def hidden_kinds(table: StateTable, hidden: Sequence[str]) -> tuple[Array, pd.Index]:
+    """Number each state's combination of hidden levels, and label the combinations."""
+    if not hidden:
+        raise AttributeError("This fit has no hidden column. Name one in the model's hidden=.")
+    codes, labels = pd.MultiIndex.from_arrays([table.codes[name] for name in hidden]).factorize(sort=True)
+    levels = [pd.Index(table.levels[name][labels.get_level_values(n)], name=name) for n, name in enumerate(hidden)]
+    return codes, levels[0] if len(hidden) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def posterior_by_row(likelihood: LatentLikelihood, found: Posterior, kind: Array) -> tuple[Array, Array, Array]:
+    """Give each row's posterior, market and time; or only each market's first, if the hidden columns are fixed."""
+    panel, (market, state), size = likelihood.panel, likelihood.first_states, kind.max() + 1
+
+    def table(row: Array, state: Array, chance: Array) -> Array:
+        return np.bincount(row * size + kind[state], chance, (row.max() + 1) * size).reshape(-1, size)
+
+    chances = table(np.unique(market, return_inverse=True)[1], state, found.first)
+    first = chances, panel.market[panel.first], panel.starts[panel.first]
+    if set(likelihood.hidden) <= set(likelihood.game.fixed_columns):
+        return first
+    own = panel.gap[panel.first] > 0  # a lagged first row is no row of its own
+    rest = table(found.observation, found.state, found.chance), panel.market, panel.ends
+    chances, market, times = (np.concatenate([head[own], tail]) for head, tail in zip(first, rest, strict=True))
+    order = np.argsort(market, kind="stable")
+    return chances[order], market[order], times[order]
+
+
+@summary_for.register
+def _with_type_shares(
+    likelihood: LatentLikelihood, point: PseudoLikelihood, clusters: Array | None, has_errors: bool
+) -> FittedSample:
+    """Add each combination's mean posterior. Its error comes from the estimates and from the draw of the markets."""
+    kept = summary_for.dispatch(Likelihood)(likelihood, point, clusters, has_errors)
+    if not likelihood.hidden:
+        return kept
+    kind, _ = hidden_kinds(likelihood.game.table, likelihood.hidden)
+    chances, market, _ = posterior_by_row(likelihood, likelihood.posterior(point.params, point.choices), kind)
+    weight = market_weights(likelihood.panel)[market]
+    weight /= weight.sum()
+    shares = weight @ chances
+    if not has_errors:
+        return dataclasses.replace(kept, type_shares=np.column_stack([shares, np.nan * shares]))
+
+    # The shares and the last states are differentiated along the equilibrium path.
+    full = FullLikelihood(point, tolerance=1e-7)
+    changes = []
+    for step in _STEP * point.unit_steps.T:
+        choices = ChoiceProbabilities(point.choices.primitives, point.choices.index + full.path @ step)
+        posterior = likelihood.posterior(point.coordinates.params(point.z + step), choices)
+        moved_shares = weight @ posterior_by_row(likelihood, posterior, kind)[0]
+        moved_last_states = last_shares(likelihood, *posterior.at_the_end(likelihood.panel))
+        changes.append(np.append(moved_shares - shares, moved_last_states - kept.last_states))
+    slopes = np.column_stack(changes) @ np.linalg.inv(_STEP * point.unit_steps)
+    share_slopes, last_slopes = np.split(slopes, [len(shares)])
+
+    influence = likelihood.loadings @ (full.scores @ np.linalg.solve(full.outer_products, share_slopes.T))
+    influence *= likelihood.weights[:, None]
+    if likelihood.panel.sample.n_markets >= MANY_MARKETS:
+        units = likelihood.units
+        cluster = np.arange(len(units.traits.labels)) if clusters is None else clusters
+        influence = indicator(cluster[units.market], cluster.max() + 1) @ influence
+        influence += indicator(cluster[market], cluster.max() + 1, weight) @ (chances - shares)
+    type_shares = np.column_stack([shares, np.linalg.norm(influence, axis=0)])
+    return dataclasses.replace(kept, last_slopes=last_slopes @ np.linalg.pinv(point.jacobian), type_shares=type_shares)

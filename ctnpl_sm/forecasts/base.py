@@ -1,0 +1,192 @@
+"""The interface through which a counterfactual, or a prediction, learns what an equilibrium expects.
+
+There are three kinds of forecast: stationary, dated and simulated. Each solves the game before and after a change, and
+then gives means over time, discounted sums and firms' values under both.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.clock import Moments
+from ctnpl_sm._typing import Array, Span, Time
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.solving.continuation import continue_to
+from ctnpl_sm.equilibrium.solving.solver import find_fixed_point
+from ctnpl_sm.exceptions import ConvergenceWarning, warn
+from ctnpl_sm.forecasts.change import Change
+from ctnpl_sm.forecasts.delta_method import Case, Linearized
+from ctnpl_sm.forecasts.intervals import Ridge, with_intervals
+from ctnpl_sm.forecasts.origins import Origins, StartsGiven
+from ctnpl_sm.forecasts.prediction import Prediction
+from ctnpl_sm.forecasts.statistics import Statistics, tabulate
+from ctnpl_sm.games.base import BaseGame
+
+PathTimes: TypeAlias = Sequence[Span | Time]
+
+
+class Effects(ABC):
+    """Some numbers before and after a change, with their estimation error. Each is computed when it is asked for."""
+
+    @abstractmethod
+    def linearized(self) -> Linearized:
+        """Return the numbers, and their slopes along each independent error."""
+
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """Return the numbers, with their standard errors and the change's interval."""
+
+
+class Overview(NamedTuple):
+    """What a summary shows: its title, a table of `Effects`, and the notes that introduce the table."""
+
+    title: str
+    table: pd.DataFrame
+    lead: list[str]
+
+
+class Forecast(ABC):
+    """The equilibria before and after a change, and what each expects.
+
+    A subclass takes the `Change` and the user's statistics, and sets `before` and `after` as it is built.
+
+    Attributes
+    ----------
+    reached : float
+        The share of the change up to which the fitted equilibrium could be followed.
+    notes : list of str
+        What a summary says of the equilibria and of the intervals.
+    n_paths : int
+        The number of paths under each equilibrium, if the forecast simulates any.
+    most_times : int
+        The limit on the number of times in a path.
+    refusal : str
+        The message for `what` this kind of forecast cannot give.
+    """
+
+    before: BaseEquilibrium
+    after: BaseEquilibrium
+    origins: Origins
+    n_paths = 2_000
+    most_times: ClassVar[int]
+    refusal: ClassVar[str] = "{what} is not available for this counterfactual."
+
+    def __init__(self, change: Change, statistics: Statistics | None) -> None:
+        self.change = change
+        self.reached = 1.0
+        self.notes = [f"Intervals: delta method, from the fit's covariance ({change.estimate.cov_label})."]
+        # A bad expression should fail before the solving, and a user's function would not pickle.
+        self._statistics = [
+            (game.table, self._tabulate(game, statistics)) for game in (change.fitted.game, change.game)
+        ]
+
+    @staticmethod
+    @abstractmethod
+    def predict(asked: Prediction) -> pd.DataFrame:
+        """Predict from some rows, under one equilibrium of a game of this kind."""
+
+    @abstractmethod
+    def means(self, times: PathTimes | None, initial: StartsGiven | None) -> Effects:
+        """Compare the statistics' means, by statistic and time."""
+
+    @abstractmethod
+    def discounted(self, flows: Statistics, initial: StartsGiven | None, discount_rate: float | None) -> Effects:
+        """Compare the expected discounted totals of some flows."""
+
+    @abstractmethod
+    def values(self, initial: StartsGiven | None) -> Effects:
+        """Compare the firms' values."""
+
+    @abstractmethod
+    def overview(self) -> Overview:
+        """Choose what a summary shows."""
+
+    @property
+    @abstractmethod
+    def caveat(self) -> str | None:
+        """Why the steady state says little of the sample's markets, if it does."""
+
+    def headline(self, times: PathTimes | None, initial: StartsGiven | None) -> Effects:
+        """Return the effects that a joint covariance or a bootstrap covers."""
+        return self.means(times, initial)
+
+    @property
+    def dates(self) -> dict[str, Any]:
+        """When the change is announced, starts and ends, if it has dates."""
+        return {}
+
+    @property
+    def how_reached(self) -> tuple[str, str]:
+        """Whether the path between the equilibria is continuous, and how far it was followed, for a summary."""
+        return "continuous" if self.reached == 1 else "broken", f"{self.reached:.0%}"
+
+    def thetas(self, case: Case) -> tuple[Array, Array]:
+        """Return the parameters at which `before` and `after` are solved, for one value of the estimates."""
+        return case.params[: len(self.change.fitted.theta)], case.new
+
+    def with_intervals(self, table: Linearized, ridges: Sequence[Ridge] = ()) -> pd.DataFrame:
+        """Add standard errors and intervals to a table of levels."""
+        lowest = pd.concat([values.min() for _, values in self._statistics], axis=1).min(axis=1)
+        is_nonnegative = table.centre.index.get_level_values(0).isin(lowest.index[lowest >= 0])
+        n_ladder_errors = sum(bool(step.factors) for step in self.change.steps) // 2
+        return with_intervals(table, self.change.critical_value, is_nonnegative, ridges, n_ladder_errors)
+
+    # For subclasses
+
+    def _tabulate(self, game: BaseGame, statistics: Statistics | None) -> pd.DataFrame:
+        return tabulate(game, statistics)
+
+    def _statistics_in(self, game: BaseGame) -> pd.DataFrame:
+        """Return the statistics in each state of one of the games."""
+        return next(values for table, values in self._statistics if table is game.table)
+
+    def _follow(self, origin: BaseEquilibrium, game: BaseGame, params: Array) -> Array:
+        """Follow a stationary equilibrium to a new game, and return the index there. Warn if the path breaks."""
+        self.reached, index = continue_to(origin, game, params)
+        if self.reached == 1:
+            return index
+        self.notes = [
+            f"The equilibrium path breaks {self.reached:.1%} of the way to the counterfactual: the fitted "
+            "equilibrium ceases to exist there. 'after' is another equilibrium, to which play need not "
+            "jump, and has no intervals. find_equilibria lists the candidates."
+        ]
+        warn(self.notes[0], ConvergenceWarning)
+        return find_fixed_point(game, params, index).beliefs.index
+
+    def _read_times(self, times: PathTimes, numbers_are_dates: bool = False) -> Moments:
+        """Read the times of a path on the fit's clock."""
+        given = times if isinstance(times, Iterable) and not isinstance(times, str) else [times]
+        given = given if isinstance(given, Sequence | np.ndarray | pd.Index) else list(given)
+        if len(given) > self.most_times:
+            raise ValueError(
+                f"times has {len(given):,} times; the limit here is {self.most_times:,}. Use a coarser grid."
+            )
+        return self.change.sample.clock.moments(given, "times", numbers_are_dates)
+
+    def _times_since_change(self, times: PathTimes | None) -> tuple[Array, Array]:
+        """Return the times since a change that comes at the sample's end, in order, and the labels for them."""
+        moments = self._read_times(range(21) if times is None else times)
+        clock = self.change.sample.clock
+        spans = dates = moments.values
+        if moments.is_date.any() and clock.last is not None:
+            spans = np.where(moments.is_date, clock.in_periods(moments.values - clock.last), moments.values)
+            dates = np.where(moments.is_date, moments.values, clock.last + moments.values * (clock.period or 1.0))
+        when, first = np.unique(np.where(np.abs(spans) < 1e-9, 0.0, spans), return_index=True)
+        if not len(when) or not 0 <= when[0] <= when[-1] < np.inf:
+            raise ValueError(
+                "times must hold one or more finite times, none negative and no date before the sample's end."
+            )
+        return when, clock.off_scale(dates[first]) if moments.is_date.any() else when
+
+
+def by_time(means: Array, names: pd.Index, times: Array) -> pd.Series:
+    """Label means that have a row for each time and a column for each statistic."""
+    return pd.Series(means.T.ravel(), pd.MultiIndex.from_product([names, times], names=["statistic", "time"]))
+
+
+def with_rows_by_time(paths: pd.DataFrame, show: Callable[[Any], str] = "{:g}".format) -> pd.DataFrame:
+    """Give a table of paths one label for each row, as a summary needs."""
+    return paths.set_axis([f"{name}, t = {show(time)}" for name, time in paths.index])

@@ -1,0 +1,128 @@
+"""What a counterfactual changes: the new game, and its parameters at the estimates and at other values of them."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import pandas as pd
+
+from ctnpl_sm._typing import Array, Params, Span, Time
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.estimation.fit import Fit
+from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.forecasts.delta_method import Case, perturbations
+from ctnpl_sm.games.arrays.ladder_rates import Factors
+from ctnpl_sm.games.base import BaseGame, is_first_row_param
+from ctnpl_sm.games.meaning import check_meanings
+
+NewParams: TypeAlias = Params | Callable[[pd.Series], Params]
+
+
+class Policy(NamedTuple):
+    """When new parameters start to hold, when they cease to, and when firms learn that, as the user gave them."""
+
+    start: Time | Span | None = None
+    until: Time | Span | None = None
+    known: Time | Span | None = None
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether any of the three was given."""
+        return any(time is not None for time in self)
+
+
+class Change:
+    """A user's change, checked against a fit.
+
+    Parameters
+    ----------
+    fit : Fit
+    fitted : Equilibrium
+        The equilibrium at the estimates.
+    params, game, alpha
+        As for `Results.counterfactual`.
+    policy : Policy
+
+    Attributes
+    ----------
+    game : Game
+        The game after the change, which may be the fitted one.
+    new : ndarray
+        Its parameters, at the estimates.
+    steps : list of Case
+        The small steps of the estimates from which the delta method takes its derivatives, each way in turn.
+    observations : Observations
+        A pickle keeps neither their likelihood nor the user's `params`, which may be a lambda.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        fitted: BaseEquilibrium,
+        params: NewParams | None,
+        game: BaseGame | None,
+        policy: Policy,
+        alpha: float,
+    ) -> None:
+        if params is None and game is None:
+            raise ValueError("Say what changes: give params=, game=, markets= or calendar=.")
+        if game is not None and not (
+            isinstance(game, BaseGame) and timing_of(game).kind == timing_of(fitted.game).kind
+        ):
+            raise SpecificationError(f"game= must be a {type(fitted.game).__name__}, like the one that was fitted.")
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        self.observations = fit.observations
+        self.estimate = fit.estimate
+        self.sample = fit.sample
+        self.fitted = fitted
+        self.game = game or fitted.game
+        self.has_new_game = game is not None
+        self.policy = policy
+        self.alpha = alpha
+        self.is_from_pickle = False
+        self._params = params
+        self._estimates = dict(zip(fit.observations.param_names, fit.estimate.params, strict=True))
+
+        self.new = self._new_params(fitted.theta)
+        self.game.check_defined(self.new)
+        estimates = fitted.params
+        named = zip(self.game.param_names, self.new, strict=True)
+        check_meanings(fitted.game, self.game, [name for name, value in named if estimates.get(name) != value])
+        self.steps = [self.case(step, factors) for step, factors in perturbations(self.estimate, fitted.game)]
+
+    def __getstate__(self) -> dict[str, object]:
+        without_data = self.observations._replace(likelihood=None)
+        return self.__dict__ | {"observations": without_data, "_params": None, "is_from_pickle": True}
+
+    @property
+    def critical_value(self) -> float:
+        """The standard errors that an interval reaches on each side."""
+        return self.estimate.critical_value(self.alpha)
+
+    def case(self, estimates: Array, factors: Factors | None = None) -> Case:
+        """Apply the change to another value of the estimates."""
+        assert not self.is_from_pickle
+        return Case(estimates, self._new_params(estimates[: len(self.fitted.theta)]), factors or {})
+
+    def _new_params(self, theta: Array) -> Array:
+        """Return the new game's parameters, given the fitted game's."""
+        old = pd.Series(theta, self.fitted.game.param_names)
+        given = self._params(old.copy()) if callable(self._params) else self._params
+        if given is None:
+            given = {}
+        if not isinstance(given, Mapping | pd.Series):
+            given = dict(zip(self.game.param_names, self.game.param_vector(given), strict=True))
+
+        # A value that is passed back unchanged is still an estimate, and keeps its error.
+        unchanged = self._estimates
+        if callable(self._params):
+            unchanged = {name: value for name, value in unchanged.items() if name not in old.index}
+        given = {name: value for name, value in given.items() if unchanged.get(name) != value}
+        if odds := [name for name in given if is_first_row_param(name) and name not in self.game.param_names]:
+            raise SpecificationError(
+                f"A counterfactual cannot change {listing(odds, 2)}: markets keep the posterior of their hidden "
+                "columns. For another mix, give paths() initial= rows that have those columns."
+            )
+        kept = {name: value for name, value in old.items() if name in self.game.param_names}
+        return self.game.param_vector(kept | given)

@@ -1,0 +1,86 @@
+"""Follow markets along a calendar. A *cohort* is the markets that share a path of the calendar and a first date."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.dated.equilibrium import CalendarEquilibrium
+from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.markov.graph import indicator
+
+_AT_ONCE = 500  # probabilities, up to which a call to carry them costs more than the work
+
+
+class Cohorts(NamedTuple):
+    """Each cohort's path, its date, and its mass in each state of one market. All the masses add up to 1."""
+
+    path: Array
+    date: Array
+    mass: Array
+
+    def in_other_game(self, old: StateTable, new: StateTable, levels: dict[str, int]) -> "Cohorts":
+        """Move the mass to the states of a new game, with some levels in the columns that it adds."""
+        there = old.match_local(new, levels)
+        if self.mass[:, there < 0].any():
+            raise SpecificationError(
+                "The new game lacks a state in which markets start. Keep it, and forbid moves into it with when=."
+            )
+        return self._replace(mass=(indicator(there, new.n_local) @ self.mass.T).T)
+
+    def advanced(self, equilibrium: CalendarEquilibrium, date: Array | float) -> "Cohorts":
+        """Carry the cohorts on to a date. Those that start later stay as they are."""
+        end = np.maximum(self.date, date)
+        return Cohorts(self.path, end, equilibrium.carry(self.mass, self.path, self.date, end))
+
+    def means_at(self, equilibrium: CalendarEquilibrium, values: Array, dates: Array) -> Array:
+        """Return the mean of each column of values by state, with a row for each of some sorted dates."""
+        timeline = equilibrium.timeline
+        n_cohorts, n_states = self.mass.shape
+        by_block = values.reshape(timeline.n_blocks, n_states, -1)
+        # If the cohorts are few, copies of them are carried to several dates at once.
+        dates_at_once = max(_AT_ONCE // self.mass.size, 1)
+        cohorts = self
+        means = []
+        for batch in np.array_split(dates, math.ceil(len(dates) / dates_at_once)):
+            copies = Cohorts(*(np.concatenate([array] * len(batch)) for array in cohorts))
+            later = copies.advanced(equilibrium, batch.repeat(n_cohorts))
+            values_then = by_block[timeline.visit_block[timeline.visit_at(later.path, later.date)]]
+            by_copy = np.einsum("ls,lsk->lk", later.mass, values_then)
+            means.append(by_copy.reshape(len(batch), n_cohorts, -1).sum(axis=1))
+            cohorts = Cohorts(*(array[-n_cohorts:] for array in later))
+        return np.vstack(means)
+
+    def present_values(self, equilibrium: CalendarEquilibrium, flows: Array, rate: float) -> Array:
+        """Return the expected discounted total of each column of flows by state.
+
+        Each time step is worth the value of staying in its game for ever, less the same value from the step's end.
+        """
+        timeline = equilibrium.timeline
+        path, date, mass = self
+        for_ever = equilibrium.present_values(flows, rate).reshape(timeline.n_blocks, mass.shape[1], -1)
+        for_ever[timeline.is_ended] = 0.0
+        total = np.zeros(flows.shape[1])
+        visit = timeline.visit_at(path, date)
+        while True:
+            value = for_ever[timeline.visit_block[visit]]
+            total += np.einsum("ls,lsk->k", mass, value)
+            goes_on = np.isfinite(timeline.visit_end[visit])
+            if not goes_on.any():
+                return total
+            path, date, mass, visit, value = (array[goes_on] for array in (path, date, mass, visit, value))
+            end = timeline.visit_end[visit]
+            mass = equilibrium.carry(mass, path, date, end) * np.exp(-rate * (end - date))[:, None]
+            total -= np.einsum("ls,lsk->k", mass, value)
+            date = end
+            visit = visit + 1
+
+
+def started_by(cutoff: float, parts: Sequence[Cohorts]) -> Cohorts:
+    """Join some lists of cohorts, and give all the mass to those that have started by a date."""
+    path, date, mass = map(np.concatenate, zip(*parts, strict=True))
+    has_started = date <= cutoff + 1e-9
+    return Cohorts(path[has_started], date[has_started], mass[has_started] / mass[has_started].sum())

@@ -1,0 +1,338 @@
+"""Changes that come at a date: a policy that is announced or temporary, or another calendar.
+
+Both equilibria are solved on the same time steps, cut wherever either game changes. So the steps' error cancels in the
+comparison, and the two agree exactly until firms learn of the change.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._limits import MAX_DATED_PATH_TIMES
+from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading.frames import as_frame
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.dated.equilibrium import CalendarEquilibrium
+from ctnpl_sm.equilibrium.dated.time_steps import refined, settle
+from ctnpl_sm.equilibrium.dated.timing import CalendarTiming
+from ctnpl_sm.equilibrium.solving.continuation import carried, carry_index
+from ctnpl_sm.equilibrium.solving.solver import as_equilibrium, find_fixed_point
+from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, check_option, warn
+from ctnpl_sm.forecasts.base import Overview, PathTimes, by_time, with_rows_by_time
+from ctnpl_sm.forecasts.change import Change
+from ctnpl_sm.forecasts.cohorts import Cohorts, started_by
+from ctnpl_sm.forecasts.dates import Dating
+from ctnpl_sm.forecasts.delta_method import Case
+from ctnpl_sm.forecasts.exact import ExactForecast, Measure, MeasuredEffects, OneSided, Pair
+from ctnpl_sm.forecasts.origins import Origins, StartsGiven
+from ctnpl_sm.forecasts.starts import Starts, needs_posterior, row_starts, sample_starts
+from ctnpl_sm.forecasts.statistics import Statistics, firm_values, tabulate
+from ctnpl_sm.games.arrays.switching import interleaved, switched
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.dated.checks import dates_within
+from ctnpl_sm.games.dated.stacking import along, first_step
+from ctnpl_sm.games.dated.table import timeline_of
+from ctnpl_sm.games.states.schedule import POLICY, number_rows
+from ctnpl_sm.games.states.timeline import Spans, Timeline
+
+_STEP_ERRORS = 1e-3, 3e-5  # as for solve, but larger, since the comparison keeps only a part of the steps' error
+_AFTERWARDS = 10  # units of time for which paths go on after the last date
+_STARTS_IN_WORDS = {
+    "steady": "the steady state",
+    "sample": "the sample's last rows",
+    "first": "the sample's first rows",
+}
+
+
+class DatedForecast(ExactForecast):
+    """Two equilibria along one calendar. Markets start in cohorts, each at its own date."""
+
+    before: CalendarEquilibrium
+    after: CalendarEquilibrium
+    most_times = MAX_DATED_PATH_TIMES
+    refusal = "A dated change has no single steady state. Use paths(), as far ahead as you like."
+
+    def __init__(self, change: Change, statistics: Statistics | None) -> None:
+        fitted = change.fitted
+        if timing_of(fitted.game).kind != CalendarTiming.kind:
+            raise SpecificationError("A dated change needs continuous time. In discrete time, leave the dates out.")
+        if change.has_new_game and change.policy.is_dated:
+            raise ValueError(
+                "start=, until= and known= date a change in params=. To change a variable from some date on, give "
+                "calendar= alone: a Calendar has its own known=."
+            )
+        self._dating = Dating(change)
+        self._has_calendar = self._dating.calendar is not None
+        super().__init__(change, statistics)
+        self.origins = Origins(change, needs_rows=self._has_calendar)
+        self._solve()
+        self._statistics[1:] = [
+            (side.game.table, tabulate(side.game, statistics)) for side in (self.before, self.after)
+        ]
+
+    # Solving
+
+    def thetas(self, case: Case) -> tuple[Array, Array]:
+        """Return both games' parameters. Under a policy, the second has each one's value without it and with it."""
+        old, new = super().thetas(case)
+        return old, new if self._dating.policy is None else interleaved(old, new)
+
+    def _games_on_one_timeline(self) -> tuple[BaseGame, BaseGame]:
+        """Lay the fitted game and the new one along time steps that are cut wherever either changes."""
+        old_game, new_game = self.change.fitted.game, self.change.game
+        old_schedules = old_game.table.schedules
+        new_schedules = (*new_game.table.schedules, *self._dating.policy_schedules())
+        step = min(first_step(old_game.compiled), first_step(new_game.compiled))
+
+        timeline = Timeline(Spans([*(schedule.dates_only for schedule in old_schedules), *new_schedules]), step)
+        new = along(new_game.compiled, timeline, len(old_schedules))
+        if self._dating.policy is not None:
+            new = switched(new, timeline.spans.columns[POLICY][timeline.setting] > 0)
+        timeline = Timeline(Spans([*old_schedules, *(schedule.dates_only for schedule in new_schedules)]), step)
+        return old_game.of(along(old_game.compiled, timeline)), new_game.of(new)
+
+    def _solve(self) -> None:
+        """Solve both games, on time steps that are short enough for the new one."""
+        change = self.change
+        fitted = change.fitted
+        discount_rates = fitted.game.primitives.discount_rates
+        if self._dating.policy is not None and np.any(discount_rates(fitted.theta) != discount_rates(change.new)):
+            raise SpecificationError("A policy cannot change a discount rate at a date. Pass the new game as game=.")
+        old_theta, new_theta = self.thetas(Case(fitted.theta, change.new, {}))
+        old_game, new_game = self._games_on_one_timeline()
+        old = find_fixed_point(old_game, old_theta, carry_index(fitted, old_game))
+        index = carried(old_game, old.beliefs.index, new_game)
+
+        # Only where the calendar ends can equilibria be several, so only there is the fitted one followed.
+        ends = timeline_of(new_game.table).stationary
+        if len(ends):
+            old_ends = old_game.on_blocks(ends)
+            root = find_fixed_point(old_ends, old_theta, old.beliefs.index[old_game.primitives.moves_of(ends)])
+            origin = as_equilibrium(old_ends, old_theta, root.beliefs.index)
+            index[new_game.primitives.moves_of(ends)] = self._follow(origin, new_game.on_blocks(ends), new_theta)
+        new, error = settle(find_fixed_point(new_game, new_theta, index), *_STEP_ERRORS)
+        old = refined(old, new.game.table.level)
+        self.before = CalendarEquilibrium(old.game, old.params, old.beliefs.index)
+        self.before.step_error = np.nan
+        self.after = CalendarEquilibrium(new.game, new_theta, new.beliefs.index)
+        self.after.step_error = error
+
+    # Dates
+
+    @property
+    def _clock(self) -> Clock:
+        return self.after.timeline.spans.clock
+
+    @property
+    def dates(self) -> dict[str, Any]:
+        """When the change is announced, starts and ends, on the scale of the paths."""
+        policy = self._dating.policy
+        dates = {"first known": self._first_known} if policy is None else policy.finite
+        return {name: self._clock.off_scale(np.array([date]))[0] for name, date in dates.items() if np.isfinite(date)}
+
+    @property
+    def _policy_dates(self) -> list[float]:
+        return [] if self._dating.policy is None else list(self._dating.policy.finite.values())
+
+    @cached_property
+    def _first_known(self) -> float:
+        """The first date at which firms' values differ between the two equilibria."""
+        timeline = self.after.timeline
+        old = self.before.response.values.reshape(timeline.n_blocks, -1)
+        new = self.after.response.values.reshape(timeline.n_blocks, -1)
+        if old.shape != new.shape:
+            return -np.inf
+        differs = (np.abs(new - old) > 1e-7 * (1 + np.abs(old))).any(axis=1)[timeline.visit_block]
+        return float(timeline.visit_date[differs].min()) if differs.any() else -np.inf
+
+    def _usual_times(self, begin: float) -> Array:
+        """Return up to about 60 dates, from the first until well after the last change."""
+        last = self._dating.last
+        last_listed = self.after.timeline.spans.listed_dates.max(initial=begin)
+        last_change = max([last, min(last_listed, last + 50), *self._policy_dates])
+        end = max(last_change + _AFTERWARDS, begin + 20)
+        return begin + np.arange(0, end - begin + 1e-9, np.ceil((end - begin) / 60))
+
+    # Where and when markets start
+
+    @cached_property
+    def caveat(self) -> str | None:
+        """Why a stationary fit's steady state is a poor start for its markets, if it is."""
+        return None if self._has_calendar else self.origins.caveat(self._statistics_in(self.change.fitted.game))
+
+    @property
+    def _where_change_takes_hold(self) -> str:
+        return "first" if self._has_calendar and self._dating.origin < self._dating.last else "sample"
+
+    def _cohorts(self, before: BaseEquilibrium, params: Array, initial: StartsGiven) -> Cohorts:
+        """Say where and when markets start, among the states of the fitted game."""
+        known = self.origins.known
+        fitted = self.change.fitted
+        index = fitted.index
+        if needs_posterior(known) or not self._has_calendar:  # Only a posterior or a steady state moves with the play.
+            index = index + carried(before.game, before.index - self.before.index, fitted.game)
+        moved = as_equilibrium(fitted.game, before.theta, index)
+
+        rows = as_frame(initial)
+        if self._has_calendar and rows is not None:
+            return self._cohorts_of(row_starts(known, rows, params, moved.choices, before.game))
+        if not self._has_calendar or not isinstance(initial, str):
+            return self._cohorts_at(self._dating.origin, self.origins.shares(moved, params, initial))
+        check_option("initial", initial, ("sample", "first", "last"))
+        if known.likelihood is not None:
+            starts = sample_starts(known, params, moved.choices, before.game.table, first=initial == "first")
+            panel = known.likelihood.panel
+            return self._cohorts_of(starts, None if panel.weight is None else panel.weight[panel.first])
+        if initial == "first":
+            raise DataError(
+                "This starts from the sample's first rows, which were removed with the data. Say where markets "
+                "start with initial=, or use results that were saved with remove_data=False."
+            )
+        return self._cohorts_at(self._dating.last, self.origins.shares(moved, params, "sample"))
+
+    def _cohorts_at(self, date: float, shares: Array) -> Cohorts:
+        """Start all the markets at one date, from a distribution over the rows of the fitted game."""
+        mass = self.origins.carried(shares, self.before.game).reshape(-1, self.before.game.table.n_local)
+        path = np.flatnonzero(mass.any(axis=1))
+        return Cohorts(path, np.maximum(date, self.after.timeline.spans.begin[path]), mass[path])
+
+    def _cohorts_of(self, starts: Starts, row_weight: Array | None = None) -> Cohorts:
+        """Start each market at the date of its own row."""
+        assert starts.times is not None
+        n_local = self.before.game.table.n_local
+        weight = starts.chance if row_weight is None else starts.chance * row_weight[starts.row]
+        path, local = np.divmod(starts.state, n_local)
+
+        def place(entry: int) -> str:
+            return f"the start of {starts.labels[starts.row[entry]]}"
+
+        dates = dates_within(self.after.timeline, path, self.change.sample.clock.on_scale(starts.times), place)
+        cohort, first = number_rows(path, dates)
+        mass = np.bincount(cohort * n_local + local, weight / weight.sum(), len(first) * n_local)
+        return Cohorts(path[first], dates[first], mass.reshape(len(first), -1))
+
+    def _estimated_cohorts(self, initial: StartsGiven) -> Cohorts:
+        return self._cohorts(self.before, self.change.estimate.params, initial)
+
+    def _cutoff(self, initial: StartsGiven, first_time: float = np.inf) -> float:
+        """Return the date by which a market must have started, to count in a table whose times begin at `first_time`.
+
+        Every time in a table then refers to the same markets. A market that joins the sample late has already met the
+        true history, so from the first rows only the earlier half are sure to count.
+        """
+        cohorts = self._estimated_cohorts(initial)
+        cutoff = cohorts.date.max()
+        if isinstance(initial, str) and initial == "first":
+            order = np.argsort(cohorts.date)
+            share_started = np.cumsum(cohorts.mass.sum(axis=1)[order])
+            cutoff = cohorts.date[order][np.searchsorted(share_started, 0.5 - 1e-9)]
+        return float(max(min(cutoff, first_time), cohorts.date.min()))
+
+    def _left_out(self, initial: StartsGiven, cutoff: float) -> str | None:
+        """Say which markets start too late to count, if any do."""
+        cohorts = self._estimated_cohorts(initial)
+        is_late = cohorts.date > cutoff + 1e-9
+        if not is_late.any():
+            return None
+        share = cohorts.mass[is_late].sum()
+        dates = dict.fromkeys([self._clock.show(cohorts.date[is_late].min()), self._clock.show(cohorts.date.max())])
+        sample = self.change.sample
+        count = f"{share:.0%} of the markets"
+        if isinstance(initial, str) and sample.weight_scale is None:
+            count = f"{share * sample.n_markets:,.0f} markets ({share:.0%})"
+        return (
+            f"{count} join only at {' to '.join(dates)}, and are left out, so that every time refers to the same "
+            "markets. To follow them all, start from initial='sample' and ask for times from the last row on."
+        )
+
+    # Measures
+
+    def _from(self, initial: StartsGiven | None, function: OneSided, first_time: float = np.inf) -> Measure:
+        if initial is None:
+            initial = self._where_change_takes_hold
+        groups = self.origins.groups(initial)
+        cutoff = self._cutoff(initial, first_time)
+        left_out = self._left_out(initial, cutoff)
+        if left_out is not None:
+            warn(left_out, InferenceWarning)
+
+        def measure(pair: Pair) -> tuple[pd.Series, pd.Series]:
+            in_old_game, in_new_game = [], []
+            for group in groups:
+                cohorts = self._cohorts(pair.before, pair.params, group.initial)
+                cohorts = cohorts._replace(mass=group.share * cohorts.mass)
+                in_old_game.append(cohorts)
+                in_new_game.append(cohorts.in_other_game(pair.before.game.table, pair.after.game.table, group.levels))
+            before = function(pair.before, started_by(cutoff, in_old_game), pair.params)
+            return before, function(pair.after, started_by(cutoff, in_new_game), pair.params)
+
+        return measure
+
+    def _means(self, times: PathTimes | None, initial: StartsGiven | None) -> Measure:
+        if initial is None:
+            has_steady_state = not self._has_calendar and not self.origins.is_absorbing
+            initial = "steady" if has_steady_state else self._where_change_takes_hold
+        if times is None:
+            when = self._usual_times(self._cutoff(initial))
+            return self._means_at(when, self._clock.off_scale(when), initial)
+        moments = self._read_times(times, numbers_are_dates=self._has_calendar)
+        when, first = np.unique(self._dating.on_scale(moments, "times"), return_index=True)
+        if not len(when):
+            raise ValueError("times must hold one or more finite times.")
+        if not moments.is_date.any():
+            labels = moments.values[first]
+        elif self._dating.has_dates:
+            labels = self._clock.off_scale(when)
+        else:
+            sample_clock = self.change.sample.clock
+            labels = sample_clock.off_scale(when + sample_clock.last)
+        return self._means_at(when, labels, initial)
+
+    def _means_at(self, when: Array, labels: Array, initial: StartsGiven) -> Measure:
+        begin = self._estimated_cohorts(initial).date.min(keepdims=True)
+        if not begin[0] - 1e-9 <= when[0] <= when[-1] < np.inf:
+            raise ValueError(
+                f"times must be finite, and the markets start only at {self._clock.off_scale(begin)[0]}, so none can "
+                "be earlier or negative. Along a calendar, earlier dates need initial='first'."
+            )
+
+        def path(equilibrium: CalendarEquilibrium, cohorts: Cohorts, params: Array) -> pd.Series:
+            statistics = self._statistics_in(equilibrium.game)
+            return by_time(cohorts.means_at(equilibrium, statistics.to_numpy(), when), statistics.columns, labels)
+
+        return self._from(initial, path, when[0])
+
+    def _firm_values(self, equilibrium: CalendarEquilibrium, start: Cohorts, params: Array) -> pd.Series:
+        cohorts = start.advanced(equilibrium, self._first_known)
+        return firm_values(equilibrium.game, cohorts.mass, equilibrium.values_at(cohorts.path, cohorts.date))
+
+    def _present_values(self, equilibrium: CalendarEquilibrium, start: Cohorts, flows: Array, rate: float) -> Array:
+        return start.present_values(equilibrium, flows, rate)
+
+    def overview(self) -> Overview:
+        """Show the paths at a few dates, with those of the change among them."""
+        initial = self._where_change_takes_hold if self.caveat or self._has_calendar else "steady"
+        cutoff = self._cutoff(initial)
+        usual = self._usual_times(cutoff)
+        last = self._dating.last
+        dates = [date for date in self._policy_dates if date >= usual[0]]
+        if not dates:
+            dates = [usual[np.searchsorted(usual, (usual[0] + last) / 2)], max(last, usual[0])]
+        when = np.unique([*dates, min(max(dates) + 1, usual[-1]), usual[len(usual) // 2], usual[-1]])
+        paths = MeasuredEffects(self, self._means_at(when, when, initial)).table()
+        starts = f"Markets start from {_STARTS_IN_WORDS[initial]}. {self._left_out(initial, cutoff) or ''}".strip()
+        return Overview("Counterfactual Paths", with_rows_by_time(paths, self._clock.show), [*self._describe(), starts])
+
+    def _describe(self) -> list[str]:
+        """Put the policy's dates in words, or else what firms foresee of the new calendar."""
+        policy = self._dating.policy
+        if policy is None:
+            return timing_of(self.after.game).describe_blocks()
+        events = [f"{name} at {self._clock.show(date)}" for name, date in policy.finite.items()]
+        if np.isinf(policy.announced):
+            events.insert(0, "always known" if policy.announced < 0 else "never foreseen")
+        return [f"Policy: {', '.join(events)}."]

@@ -1,0 +1,137 @@
+"""The delta method through an equilibrium: small steps of the estimates, and the equilibria that go with them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._runtime import check_memory
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium.solving.solver import as_equilibrium
+from ctnpl_sm.estimation.estimate import Estimate
+from ctnpl_sm.exceptions import listing
+from ctnpl_sm.games.arrays.ladder_rates import Factors, error_root, factors_of
+from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN
+from ctnpl_sm.games.base import BaseGame
+
+STEP = 1e-3  # of a standard deviation
+
+
+class Case(NamedTuple):
+    """One value of the estimates, and what it makes of the two games.
+
+    Attributes
+    ----------
+    params : ndarray
+        All the fit's parameters.
+    new : ndarray
+        The parameters after the change.
+    factors : mapping
+        Any factors on the rates of fitted ladders.
+    """
+
+    params: Array
+    new: Array
+    factors: Factors
+
+
+def steps_around(params: Array, cov: Array) -> list[Array]:
+    """Step each way along each principal axis of a covariance; none if there is no covariance."""
+    if not np.isfinite(cov).all():
+        return []
+    varies = np.diag(cov) > 0
+    scale = np.sqrt(np.diag(cov)[varies])
+    values, vectors = np.linalg.eigh(cov[np.ix_(varies, varies)] / np.outer(scale, scale))
+    axes = np.zeros((len(values), len(params)))
+    axes[:, varies] = (vectors * np.sqrt(np.maximum(values, 0)) * scale[:, None]).T
+    return [params + sign * STEP * axis for axis in axes for sign in (1, -1)]
+
+
+def perturbations(estimate: Estimate, game: BaseGame) -> list[tuple[Array, Factors]]:
+    """Step each way along each independent error: first the fit's own, and then those of its ladders' rates."""
+    steps: list[tuple[Array, Factors]] = [(x, {}) for x in steps_around(estimate.params, estimate.own_cov)]
+    if estimate.ladder_effects is not None:
+        for effect, in_logs in zip(estimate.ladder_effects.T, error_root(game.compiled).T, strict=True):
+            steps += [(estimate.params + x * effect, factors_of(game.compiled, x * in_logs)) for x in (STEP, -STEP)]
+    return steps
+
+
+def along_tangent(
+    centre: BaseEquilibrium, params: Sequence[Array], factors: Sequence[Factors]
+) -> list[BaseEquilibrium]:
+    """Give the equilibria at nearby parameters and ladders, to first order. Central differences cancel the second."""
+    response = BestResponse(centre.response.valuation, centre.theta)
+    direct = response.psi_theta(np.column_stack(params) - centre.theta[:, None])
+    games = [centre.game.with_scaled_jumps(own) for own in factors]
+    for column, game in zip(direct.T, games, strict=True):
+        if game is not centre.game:
+            column += BestResponse.at(game, centre.theta, centre.index, expand=False).index - centre.response.index
+    return list(map(as_equilibrium, games, params, centre.index + response.equilibrate(direct).T))
+
+
+def levels(before: pd.Series, after: pd.Series) -> pd.DataFrame:
+    """Put two levels beside their change, and that in percent of the first's size."""
+    table = pd.concat([before, after], axis=1, keys=["before", "after"], sort=False)
+    old, new = table.to_numpy(dtype=float).T
+    change = np.where(np.abs(new - old) < 1e-13 * np.abs(old), 0.0, new - old)  # the rest is rounding
+    percent = 100 * change / np.where(np.abs(old) > 1e-12, np.abs(old), np.nan)
+    return pd.DataFrame(
+        np.column_stack([old, new, change, percent]), table.index, [*table.columns, "change", "percent"]
+    )
+
+
+class Linearized(NamedTuple):
+    """A table of `levels`, and its slopes: by independent error of unit variance, by row and by column."""
+
+    centre: pd.DataFrame
+    slopes: Array
+
+    @classmethod
+    def of(cls, centre: pd.DataFrame, values: Sequence[Array]) -> "Linearized":
+        """Take central differences of the same table at pairs of steps. With no steps, the errors are unknown."""
+        if not len(values):
+            return cls(centre, np.full((1, *centre.shape), np.nan))
+        return cls(centre, (np.array(values[::2]) - np.array(values[1::2])) / (2 * STEP))
+
+    @property
+    def errors(self) -> Array:
+        """The standard errors, by row and column."""
+        errors, values = np.sqrt((self.slopes**2).sum(axis=0)), self.centre.to_numpy()
+        errors[errors < 1e-11 * np.abs(values[:, :3]).max(axis=1, keepdims=True)] = 0.0
+        errors[:, 3] = np.where(np.isnan(values[:, 3]), np.nan, errors[:, 3] * (errors[:, 2] != 0))
+        return errors
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The joint covariance of the changes."""
+        check_memory(16.0 * len(self.centre) ** 2, "The joint covariance of these changes", "Ask for fewer times.")
+        return pd.DataFrame(self.slopes[:, :, 2].T @ self.slopes[:, :, 2], self.centre.index, self.centre.index)
+
+
+def stretched(centre: BaseEquilibrium, near: BaseEquilibrium, factor: float) -> BaseEquilibrium:
+    """Go so many times as far from an equilibrium as one that is near it, keeping the rates above 0."""
+    far, scales = centre.theta + factor * (near.theta - centre.theta), centre.game.primitives.scales
+    highest = np.where(scales == CHANCE, (1 + centre.theta) / 2, np.inf)
+    far = np.where(scales == PLAIN, far, np.clip(far, centre.theta / 2, highest))
+    return as_equilibrium(near.game, far, centre.index + factor * (near.index - centre.index))
+
+
+def check_smooth(table: pd.DataFrame, values: Array, at: Callable[[int, float], Array]) -> None:
+    """Refuse a statistic that is noisy, or that moves in steps: tiny differences say nothing of its error."""
+    centre = table.to_numpy(dtype=float)[:, :2]
+    near, rounding = values[:, :, :2] - centre, 1e-9 * np.abs(centre) + 1e-14
+    slope, bend = (np.abs(near[::2] + sign * near[1::2]).max(axis=0) for sign in (-1, 1))
+    is_rough = bend > 0.1 * slope + rounding
+    if (is_flat := ~near.any(axis=0)).any():  # it may be a constant, or on one tread of a staircase
+        far = np.array([at(number, 0.5 / STEP)[:, :2] for number in range(len(values))])
+        is_rough |= is_flat & (np.abs(far - centre) > rounding).any(axis=0)
+    if is_rough.any():
+        raise ValueError(
+            f"The statistic {listing(table.index[is_rough.any(axis=1)])} is not a smooth function of the equilibrium, "
+            "as when it is simulated or is a quantile, so the delta method cannot give its error. Compute it "
+            "exactly, as from stationary_distribution or transition_matrix; or call it on before and after, with no "
+            "error."
+        )

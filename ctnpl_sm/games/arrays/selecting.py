@@ -1,0 +1,141 @@
+"""Make games out of parts of a game, and tell whether two games are the same."""
+
+import copy
+import dataclasses
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.games.arrays.events import Jumps, Windfalls
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.arrays.seats import Cut, ListedSeats, Seats
+from ctnpl_sm.markov.graph import expand_ranges
+
+
+def _part(p: Primitives, new_seats: Seats, seats: Array, moves: Array, jumps: Array) -> Primitives:
+    """Keep some seats, moves and jumps, without renumbering the states and seats that they point to."""
+    lumps = moves
+    windfalls = p.jumps.windfalls
+    if windfalls is not None:
+        first = np.searchsorted(windfalls.jump, jumps, "left")
+        last = np.searchsorted(windfalls.jump, jumps, "right")
+        jump, rows = expand_ranges(first, last)
+        windfalls = Windfalls(jump, windfalls.seat[rows])
+        lumps = np.append(moves, p.n_moves + rows)
+    return dataclasses.replace(
+        p,
+        seats=new_seats,
+        move_seat=p.move_seat[moves],
+        move_action=p.move_action[moves],
+        events=p.events.of_moves(moves),
+        efforts=p.efforts.of_moves(moves),
+        index_scale=None if p.index_scale is None else p.index_scale[moves],
+        turns=p.turns.take(seats),
+        jumps=Jumps(p.jumps.origin[jumps], p.jumps.target[jumps], p.jumps.rate.take(jumps), windfalls),
+        payoffs=p.payoffs.take(lumps, seats),
+    )
+
+
+def on_first_states(p: Primitives, n_states: int) -> Primitives:
+    """Keep what happens in the first states of a game whose seats are not yet linked."""
+    seats = np.arange(np.searchsorted(p.seats.state, n_states))
+    moves = np.arange(np.searchsorted(p.move_origin, n_states))
+    place = p.seats.state[seats] * p.n_players + p.seats.player[seats]
+    listed = ListedSeats(n_states, p.n_players, place, p.seats.firms[seats], p.seats.lasts[seats])
+    return _part(p, listed, seats, moves, np.flatnonzero(p.jumps.origin < n_states))
+
+
+def with_moves_from(p: Primitives, is_kept: Array) -> tuple[Primitives, Array | slice]:
+    """Drop the moves out of the states that are not marked. Return the smaller game, and the moves that it keeps.
+
+    The result has the right rates out of the marked states, but its values would be wrong. A game that is not plain,
+    or that has no seats in some of its states, is returned whole.
+    """
+    if not p.is_plain or not p.seats.cover_every_state:
+        return p, slice(None)
+    moves = np.flatnonzero(is_kept[p.move_origin])
+    smaller = dataclasses.replace(
+        p,
+        move_seat=p.move_seat[moves],
+        move_action=p.move_action[moves],
+        events=p.events.of_moves(moves),
+        payoffs=p.payoffs.take(moves, slice(None)),
+    )
+    return smaller, moves
+
+
+def retargeted(p: Primitives, seats: Seats, targets: Array) -> Primitives:
+    """Return the game on other seats, with new numbers for where its events, and then its jumps, lead."""
+    of_events, of_jumps = np.split(targets, [len(p.events.target)])
+    return dataclasses.replace(
+        p,
+        seats=seats,
+        events=dataclasses.replace(p.events, target=of_events),
+        jumps=dataclasses.replace(p.jumps, target=of_jumps),
+    )
+
+
+def take_blocks(p: Primitives, blocks: Array) -> Primitives:
+    """Stack some of a game's blocks, in any order and with repeats."""
+    states_a_block = p.n_states // p.n_blocks
+    seats_a_block = p.n_seats // p.n_blocks
+    seat_starts = np.arange(p.n_blocks + 1) * seats_a_block
+    move_starts = np.searchsorted(p.move_seat, seat_starts)
+    cut = Cut(blocks, p.events.starts_of(move_starts), *p.jumps.by_block(states_a_block, p.n_blocks))
+    move_owner, moves = cut.select(move_starts)
+    _, seats = cut.select(seat_starts)
+    part = _part(p, p.seats.take_blocks(cut), seats, moves, cut.jumps)
+
+    windfalls = part.jumps.windfalls
+    if windfalls is not None:
+        paid_seat = cut.shifted(windfalls.seat, cut.jump_owner[windfalls.jump], seats_a_block)
+        windfalls = Windfalls(windfalls.jump, paid_seat)
+    jumps = Jumps(
+        origin=cut.shifted(part.jumps.origin, cut.jump_owner, states_a_block),
+        target=cut.shifted(part.jumps.target, cut.jump_owner, states_a_block),
+        rate=part.jumps.rate,
+        windfalls=windfalls,
+    )
+    return dataclasses.replace(
+        part,
+        move_seat=cut.shifted(part.move_seat, move_owner, seats_a_block),
+        events=dataclasses.replace(part.events, target=cut.shifted(part.events.target, cut.move_owner, states_a_block)),
+        jumps=jumps,
+        n_blocks=len(blocks),
+    )
+
+
+def sharing_arrays(p: Primitives, other: Primitives) -> Primitives:
+    """Return a game on another's arrays, and on all that the other has cached, if only their payoffs differ."""
+    structure = [field.name for field in dataclasses.fields(p) if field.name != "payoffs"]
+    if not all(_are_identical(getattr(p, name), getattr(other, name)) for name in structure):
+        return p
+    twin = copy.copy(other)
+    vars(twin)["payoffs"] = p.payoffs
+    return twin
+
+
+def _are_identical(first: object, second: object) -> bool:
+    """Compare two arrays, or two dataclasses field by field."""
+    if not dataclasses.is_dataclass(first):
+        return np.array_equal(np.asarray(first), np.asarray(second))
+    names = [field.name for field in dataclasses.fields(first)]
+    return type(first) is type(second) and all(_are_identical(getattr(first, x), getattr(second, x)) for x in names)
+
+
+def are_same_game(first: Primitives, second: Primitives) -> bool:
+    """Tell whether two games have the same moves and shocks, and the same payoffs and rates at arbitrary values."""
+    if (first.n_params, first.shocks) != (second.n_params, second.shocks):
+        return False
+    is_coefficient = np.arange(first.n_params) < first.n_linear
+    params = first.default_params + np.sqrt(np.arange(2, first.n_params + 2)) * is_coefficient
+    pairs = zip(_all_that_decides_play(first, params), _all_that_decides_play(second, params), strict=True)
+    return all(np.shape(ours) == np.shape(theirs) and np.allclose(ours, theirs, 1e-10, 1e-12) for ours, theirs in pairs)
+
+
+def _all_that_decides_play(p: Primitives, params: Array) -> list[Array]:
+    rates = [p.move_rates(params), p.jump_rates(params), p.discount_rates(params)]
+    structure = [p.events.target, p.events.chance.known, p.efforts.power, p.jumps.target, p.seats.firms, p.seats.lasts]
+    payoffs = [p.flow_payoffs(params), p.lump_payoffs(params)]
+    terms = [p.turns.terms, p.jumps.rate.terms, p.events.chance.terms, p.index_scale]
+    return [*rates, *structure, *payoffs, *(np.zeros(0) if matrix is None else matrix for matrix in terms)]

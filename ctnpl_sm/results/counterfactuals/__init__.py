@@ -1,1 +1,0 @@
-"""A fitted equilibrium beside the one that follows a change."""

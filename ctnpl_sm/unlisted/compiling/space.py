@@ -1,0 +1,357 @@
+"""The states of a game that is too large to list, and tables of some of them.
+
+A state's *key* is one integer whose digits are its columns' levels, with its market's block on top.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ctnpl_sm._reading.levels import match_levels
+from ctnpl_sm._typing import Array
+from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.games.specification import Kind
+from ctnpl_sm.games.states.markets import Markets
+from ctnpl_sm.games.states.table import BLOCK, States, StateTable, state_space
+from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.markov.corridors import Corridors
+
+_MOST_LEVELS = 2**15 - 1
+_NOT_AVAILABLE = "{} is not available with approximate=True. {}"
+NOT_LISTED = (
+    "With approximate=True the states are not listed, so there can be no {what}. Simulate a panel, or use "
+    "results.predict."
+)
+_FEW_STATES = 1_000_000  # up to which a table keeps the columns that it has worked out
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Every combination of some columns' levels that the rules allow.
+
+    Attributes
+    ----------
+    levels : dict of ndarray
+    labels : list of str
+        The columns that came as categories.
+    totals : list of (list of str, int)
+        For each kind of anonymous firms, its columns and the most firms. They follow the market's own columns.
+    allowed : ndarray or None
+        The keys that the market's own columns may make, if not all.
+    markets : Markets or None
+    """
+
+    levels: dict[str, Array]
+    labels: Sequence[str] = ()
+    totals: Sequence[tuple[Sequence[str], int]] = ()
+    allowed: Array | None = None
+    markets: Markets | None = None
+
+    def __post_init__(self) -> None:
+        if (span := math.prod(self.sizes.values())) >= 2**63 or max(map(len, self.levels.values())) > _MOST_LEVELS:
+            raise SpecificationError(
+                f"The columns' levels and the distinct markets make {float(span):.2g} combinations. Even with "
+                f"approximate=True the limit is {2.0**63:.2g}, with {_MOST_LEVELS:,} levels a column. Count the "
+                "smaller firms with an AnonymousGame, or use fewer levels."
+            )
+
+    @classmethod
+    def of(cls, states: States | None, kinds: Sequence[Kind] = (), markets: pd.DataFrame | None = None) -> "Space":
+        """Check the levels of each column, or a table of their combinations; and add the kinds' counts."""
+        if isinstance(states, Mapping) and states:
+            parts = [StateTable.from_frame(state_space(**{name: x})) for name, x in states.items()]
+        else:
+            parts = [] if states is None and kinds else [StateTable.from_frame(states)]
+        levels = {name: x for part in parts for name, x in part.levels.items()}
+        labels, allowed = [name for part in parts for name in part.categories], None
+        if len(parts) == 1 and parts[0].n_states < math.prod(map(len, levels.values())):
+            allowed = np.sort(cls(levels).keys(parts[0].codes))
+        levels |= {name: np.arange(kind.max_firms + 1) for kind in kinds for name in kind.levels}
+        given = None if markets is None else Markets.from_frame(markets)
+        StateTable({name: x[:1] for name, x in levels.items()}, given)  # it refuses names that clash
+        return cls(levels, labels, [(list(kind.levels), int(kind.max_firms)) for kind in kinds], allowed, given)
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The base of each digit."""
+        blocks = {} if self.markets is None else {BLOCK: len(self.markets.sizes)}
+        return {name: len(x) for name, x in self.levels.items()} | blocks
+
+    @cached_property
+    def strides(self) -> dict[str, int]:
+        """What a step in each digit adds to a key."""
+        sizes = list(self.sizes.values())
+        return {name: math.prod(sizes[:place]) for place, name in enumerate(self.sizes)}
+
+    @cached_property
+    def _own_span(self) -> int:
+        counted = {name for names, _ in self.totals for name in names}
+        return math.prod(len(x) for name, x in self.levels.items() if name not in counted)
+
+    @property
+    def size(self) -> int:
+        """The number of states of one market."""
+        own = self._own_span if self.allowed is None else len(self.allowed)
+        return own * math.prod(math.comb(most + len(names), most) for names, most in self.totals)
+
+    def digit(self, keys: Array, name: str) -> Array:
+        """Give one column's level in some states."""
+        above, size = keys // self.strides[name], self.sizes[name]
+        return above & 1 if size == 2 else above - above // size * size  # several times quicker than %
+
+    def digits(self, keys: Array) -> Array:
+        """Give every digit, with a row for each state."""
+        return np.column_stack(
+            [self.digit(keys, name).astype(np.int16 if name != BLOCK else np.int32) for name in self.sizes]
+        )
+
+    def keys(self, codes: Mapping[str, Array]) -> Array:
+        """Give the key of each combination of levels; -1 if it is no state. A digit that is left out is 0."""
+        return self.changed(np.zeros(max(map(np.size, codes.values())), np.int64), codes)
+
+    def changed(self, keys: Array, codes: Mapping[str, Array]) -> Array:
+        """Put other levels in some columns; -1 where that makes no state."""
+        out, is_state = keys.copy(), np.ones(len(keys), bool)
+        for name, level in codes.items():
+            out += (level - self.digit(keys, name)) * self.strides[name]
+            is_state &= (level >= 0) & (level < self.sizes[name])
+        for names, most in self.totals:
+            is_state &= sum(self.digit(out, name) for name in names) <= most
+        if self.allowed is not None:
+            is_state &= np.isin(out % self._own_span, self.allowed)
+        return np.where(is_state, out, -1)
+
+    def with_all_levels(self, keys: Array, names: Sequence[str]) -> Array:
+        """Give each state under every combination of some columns' levels, as a row; -1 for no state."""
+        combinations = list(np.ndindex(*(self.sizes[name] for name in names)))
+        return np.column_stack([self.changed(keys, dict(zip(names, np.array(x), strict=True))) for x in combinations])
+
+    def examples(self, rng: np.random.Generator) -> Array:
+        """Draw states that are empty, full and in between, and that show every level and every category of market."""
+        size, blocks = max(96, 3 * max(map(len, self.levels.values()))), np.zeros(1, np.int64)
+        if self.markets is not None:
+            kinds = [x for name, x in self.markets.covariates.items() if len(set(x)) <= 200 or x.dtype.kind == "O"]
+            blocks = np.unique(np.concatenate([blocks, *(np.unique(x, return_index=True)[1] for x in kinds)]))
+            size = max(size, 3 * len(blocks))
+        fullness, codes = np.linspace(0, 1, size), {}
+        for name, levels in self.levels.items():
+            codes[name] = rng.binomial(len(levels) - 1, fullness)
+            codes[name][1:-1:2] = rng.permutation(np.arange(len(codes[name][1:-1:2])) % len(levels))
+        for names, most in self.totals:
+            total = rng.permutation(np.arange(size) % (most + 1))
+            codes |= dict(zip(names, rng.multinomial(total, rng.dirichlet([0.5] * len(names), size)).T, strict=True))
+        if self.markets is not None:
+            spare = rng.integers(self.sizes[BLOCK], size=size - 2 * len(blocks))
+            codes[BLOCK] = rng.permutation(np.concatenate([blocks, blocks, spare]))
+        if self.allowed is not None:
+            own = rng.permutation(np.resize(rng.permutation(self.allowed), size))
+            codes |= {name: self.digit(own, name) for name in self.levels if self.strides[name] < self._own_span}
+        return np.unique(self.keys(codes))
+
+    def carried(self, keys: Array, other: "Space", blocks: Array | None) -> Array:
+        """Find states among another game's, in some of its blocks. A new column takes its first level."""
+        shared = [name for name in other.levels if name in self.levels]
+        codes = {name: match_levels(other.levels[name], self.levels[name])[self.digit(keys, name)] for name in shared}
+        return other.changed(np.zeros(len(keys), np.int64), codes | ({} if blocks is None else {BLOCK: blocks}))
+
+
+class _Columns(Mapping[str, Array]):
+    """Arrays that are computed when they are asked for."""
+
+    def __init__(self, names: Iterable[str], compute: Callable[[str], Array]) -> None:
+        self._names, self._compute = dict.fromkeys(names), compute
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._names:
+            raise KeyError(name)
+        return self._compute(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __or__(self, other: Mapping[str, Array]) -> dict[str, Array]:
+        return {**self, **other}
+
+
+class PartialTable(StateTable):
+    """Some states of a space, of any markets, as one block. Users see the first `n_shown`.
+
+    Parameters
+    ----------
+    space : Space
+    keys : ndarray
+    n_shown : int, optional
+    corridors : Corridors, optional
+        The states through which each pair of snapshots is followed.
+    """
+
+    is_whole = False
+    qualifier = ", not listed"
+    refusals: ClassVar[Mapping[Task, str]] = {
+        Task.STEADY_STATE: NOT_LISTED.format(what="table of the steady state"),
+        Task.WHOLE_CHAIN: NOT_LISTED,
+        Task.MARKET_STRUCTURE: _NOT_AVAILABLE.format("Exact market structure", "Pass a simulated panel."),
+        Task.STATE_PROBABILITIES: _NOT_AVAILABLE.format(
+            "A probability for every state", "Use which='mean', or simulate from the rows."
+        ),
+        Task.BEST_RESPONSE: _NOT_AVAILABLE.format("best_response", "It needs a table of every state. Use solve."),
+        Task.ALL_EQUILIBRIA: _NOT_AVAILABLE.format("find_equilibria", "Use solve, from other equilibria as start=."),
+        Task.DISCRETE_TIME: _NOT_AVAILABLE.format("Discrete time", "Use SnapshotModel with the continuous-time game."),
+        Task.PARTLY_SEEN_ROWS: (
+            "With approximate=True, all that may be unseen is a permanent type, in hidden=. Leave out observed=, "
+            "sampled= and initial='steady', and pass missing='drop' for blank cells."
+        ),
+        Task.GIVEN_BELIEFS: (
+            "With approximate=True the fit chooses its own states, so it takes no given beliefs. Use the default start."
+        ),
+        Task.OPTIMIZER: _NOT_AVAILABLE.format("{what}", "Leave method out."),
+        Task.OVERRIDE: _NOT_AVAILABLE.format("A fit of {what}", "Fit the listed game."),
+        Task.SIMULATED_SAMPLES: _NOT_AVAILABLE.format(
+            "Drawing new samples in the data's design, as a parametric bootstrap, fit_test and some plots do,",
+            "Use bootstrap(kind='market'), or simulate from results.equilibrium and fit again.",
+        ),
+        Task.NEW_CALENDAR: _NOT_AVAILABLE.format("A calendar", "Change the parameters, or markets=, once and for all."),
+        Task.DATED_POLICY: _NOT_AVAILABLE.format("A dated change", "Leave out start=, until= and known=."),
+    }
+
+    def __init__(
+        self, space: Space, keys: Array, n_shown: int | None = None, corridors: Corridors | None = None
+    ) -> None:
+        self.space, self.keys, self.corridors = space, keys, corridors
+        self.n_shown = len(keys) if n_shown is None else n_shown
+        self.names, self.levels, self._labels = list(space.levels), space.levels, set(space.labels)
+        self.markets = space.markets
+        self.n_blocks = 1
+        self.n_states = self.n_local = len(keys)
+        self._digits: dict[str, Array] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: x for name, x in vars(self).items() if name != "_index"} | {"_digits": {}}
+
+    def _digit(self, name: str) -> Array:
+        if (digit := self._digits.get(name)) is None:
+            digit = self.space.digit(self.keys, name).astype(np.int64 if name == BLOCK else np.int16)
+        if len(self.keys) <= _FEW_STATES:
+            self._digits[name] = digit
+        return digit
+
+    @property
+    def codes(self) -> Mapping[str, Array]:  # type: ignore[override]
+        """Each column's level in every state, and the block if there are markets."""
+        return _Columns(self.space.sizes, self._digit)
+
+    @property
+    def columns(self) -> Mapping[str, Array]:  # type: ignore[override]
+        """Each column's value in every state."""
+        return _Columns(self.names, self.variable)
+
+    def variable(self, name: str, states: Array | slice = slice(None)) -> Array:
+        """Give a state column or a covariate, in some states."""
+        if name in self.levels:
+            return self.levels[name][self._digit(name)[states]]
+        return self.covariates[name][self._digit(BLOCK)[states]]
+
+    @property
+    def size(self) -> int:
+        """The number of states that one market has, listed or not."""
+        return self.space.size
+
+    @property
+    def uneven_markets(self) -> None:
+        """None, since no expression may take a statistic over markets here."""
+        return None
+
+    @property
+    def numbers(self) -> Array:
+        """The keys, by which moves name their targets until those are listed."""
+        return self.keys
+
+    def after(self, changes: Mapping[str, Array]) -> Array:
+        """Give the key that some new levels make of each state; -1 for none."""
+        return self.space.changed(self.keys, changes)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.keys)
+
+    def find(self, codes: Mapping[str, Array]) -> Array:
+        """Number the state with each combination of levels; -1 where the table has none."""
+        return self._index.get_indexer(self.space.keys(codes))
+
+    def in_blocks(self, local: Array, block: Array | int) -> Array:
+        """Return the states that have the columns of some states, and lie in given blocks."""
+        codes = {name: self.codes[name][local] for name in self.names}
+        return self.find(codes if self.markets is None else codes | {BLOCK: np.asarray(block)})
+
+    @property
+    def block_of_local(self) -> Array | None:
+        """The block of each state, since the states here are not listed market by market."""
+        return self.codes.get(BLOCK)
+
+    def showing(self, codes: Mapping[str, Array]) -> "PartialTable":
+        """List the states of some rows, under every level of the columns that they lack."""
+        seen = {name: x for name, x in codes.items() if name in self.space.sizes}
+        free = dataclasses.replace(self.space, allowed=None, totals=())
+        keys = self.space.with_all_levels(np.unique(free.keys(seen)), [x for x in self.names if x not in seen])
+        return PartialTable(self.space, keys[keys >= 0])
+
+    @cached_property
+    def local(self) -> dict[str, Array]:
+        """The columns of the states that users see."""
+        return {name: self.levels[name][self.space.digit(self.keys[: self.n_shown], name)] for name in self.names}
+
+    @cached_property
+    def rows(self) -> Array:
+        """The state in each row."""
+        return np.arange(self.n_shown)
+
+    def row_of(self, state: Array, labels: pd.Index, market: Array) -> Array:
+        """Give the states themselves, since like markets share their rows here."""
+        return state
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The rows' labels: the covariates, and the state's columns."""
+        if not self.covariates:
+            return self.local_index
+        columns = {name: self.variable(name, self.rows) for name in self.covariates} | self.local
+        return pd.MultiIndex.from_arrays(list(columns.values()), names=list(columns))
+
+    def describe(self, state: int) -> str:
+        """Spell out one state for a message."""
+        one = PartialTable(self.space, self.keys[[state]])
+        market = [] if self.markets is None else [self.markets.describe(one.codes[BLOCK][0])]
+        return ", ".join([*market, *(f"{name}={values[0]}" for name, values in one.local.items())])
+
+    def changed(self, origin: Array, target: Array) -> list[str]:
+        """Name the columns that differ within any of the pairs of states."""
+        before, after, digit = self.keys[origin], self.keys[target], self.space.digit
+        return [name for name in self.space.sizes if np.any(digit(before, name) != digit(after, name))]
+
+
+class _ByKey(PartialTable):
+    def find(self, codes: Mapping[str, Array]) -> Array:
+        return self.space.keys(codes)
+
+
+def key_reader(space: Space) -> StateTable:
+    """Give a table whose `read` turns any rows into their keys, with no market's block in them."""
+    return _ByKey(space, np.empty(0, np.int64))
+
+
+def partial_table(table: StateTable) -> PartialTable:
+    """Return the table of a game that is known not to be listed."""
+    assert isinstance(table, PartialTable)
+    return table

@@ -1,0 +1,402 @@
+"""Counterfactuals of a game that is not listed, by simulation.
+
+The estimation error goes by the delta method here too. A mean's derivative is its covariance with the derivative of
+the paths' log likelihood, so one set of paths serves every parameter.
+"""
+
+import pickle
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ctnpl_sm._limits import MAX_SIMULATED_PATH_TIMES
+from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._runtime import progress_line
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium.given_tables import read_states
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.exceptions import (
+    InferenceWarning,
+    SpecificationError,
+    check_count,
+    check_option,
+    listing,
+    warn,
+)
+from ctnpl_sm.forecasts.base import Effects, Forecast, Overview, PathTimes, by_time, with_rows_by_time
+from ctnpl_sm.forecasts.change import Change
+from ctnpl_sm.forecasts.choosing import forecast_for
+from ctnpl_sm.forecasts.delta_method import Linearized, along_tangent, levels
+from ctnpl_sm.forecasts.origins import Origins, StartsGiven
+from ctnpl_sm.forecasts.prediction import Prediction
+from ctnpl_sm.forecasts.starts import Starts, read_row_times
+from ctnpl_sm.forecasts.statistics import Statistics, by_state, firm_values, tabulate
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games.compiling.formulas import term_of
+from ctnpl_sm.games.copying import pickled_with_code
+from ctnpl_sm.games.states.schedule import number_rows
+from ctnpl_sm.games.states.table import BLOCK
+from ctnpl_sm.unlisted.compiling.listing import Occupancy
+from ctnpl_sm.unlisted.compiling.rules import rules_of
+from ctnpl_sm.unlisted.compiling.seats import projected_seats
+from ctnpl_sm.unlisted.compiling.space import PartialTable, key_reader
+from ctnpl_sm.unlisted.solving.equilibrium import ApproximateEquilibrium
+from ctnpl_sm.unlisted.solving.play import Play, walk
+
+_QUANTILES = 48  # of the discounted time, at which a flow is read
+_SUMMARY_TIMES = (1, 5, 10)
+_PREDICTED_PATHS = 40_000  # in all, which a prediction shares among its distinct starts
+
+
+class _Starts(NamedTuple):
+    """Where markets start.
+
+    Attributes
+    ----------
+    old_keys, new_keys : ndarray
+        The states, in the games before and after the change.
+    shares : ndarray
+        Their shares: a row at the estimates, and one for a step along each independent error.
+    """
+
+    old_keys: Array
+    new_keys: Array
+    shares: Array
+
+
+class _Side(NamedTuple):
+    """One equilibrium's part of a table.
+
+    Attributes
+    ----------
+    index : Index
+    means : ndarray
+        A row at the estimates, and one for a step along each independent error.
+    deviations : ndarray
+        Each simulated path's share of the simulation's error.
+    """
+
+    index: pd.Index
+    means: Array
+    deviations: Array
+
+    def stepped(self, number: int, sign: float) -> pd.Series:
+        """Return the means one step forward or back along an error. Number 0 is the estimates themselves."""
+        return pd.Series(self.means[0] + sign * (self.means[number] - self.means[0]), self.index)
+
+
+class _SimulatedEffects(Effects):
+    """The effects between two sides. Each simulated path counts as one more independent error."""
+
+    def __init__(self, forecast: Forecast, before: _Side, after: _Side) -> None:
+        self._forecast = forecast
+        self._before = before
+        self._after = after
+        self._centre = self._levels(0, 1.0)
+        rows = self._centre.index
+        self._old_noise = pd.DataFrame(before.deviations, columns=before.index).reindex(columns=rows).to_numpy()
+        self._new_noise = pd.DataFrame(after.deviations, columns=after.index).reindex(columns=rows).to_numpy()
+
+    def _levels(self, number: int, sign: float) -> pd.DataFrame:
+        return levels(self._before.stepped(number, sign), self._after.stepped(number, sign))
+
+    def linearized(self) -> Linearized:
+        """Return the numbers, with their slopes along the estimates' errors and then along the paths'."""
+        centre = self._centre
+        steps = [self._levels(n, sign).to_numpy() for n in range(1, len(self._before.means)) for sign in (1, -1)]
+        before = centre["before"].where(centre["percent"].notna()).to_numpy()
+        old, new = self._old_noise, self._new_noise
+        in_percent = 100 * (new - old * centre["after"].to_numpy() / before) / np.abs(before)
+        noise = np.stack([old, new, new - old, in_percent], axis=2)
+        return Linearized(centre, np.concatenate([Linearized.of(centre, steps).slopes, noise]))
+
+    def table(self) -> pd.DataFrame:
+        """Return the usual table, and beside it the change's error from the simulation alone."""
+        monte_carlo_se = np.linalg.norm(self._new_noise - self._old_noise, axis=0)
+        return self._forecast.with_intervals(self.linearized()).assign(monte_carlo_se=monte_carlo_se)
+
+
+class SimulatedForecast(Forecast):
+    """Two equilibria, each on a basis of its own. Markets start from a list of states."""
+
+    before: ApproximateEquilibrium
+    after: ApproximateEquilibrium
+    most_times = MAX_SIMULATED_PATH_TIMES
+    refusal = "{what} is not available with approximate=True. Use paths(), as far ahead as you like."
+
+    def __init__(self, change: Change, statistics: Statistics | None) -> None:
+        super().__init__(change, statistics)
+        self._pickled_statistics = pickled_with_code(statistics)  # It is a copy that later edits cannot reach.
+        if change.estimate.ridges is not None:
+            warn(
+                "The fit's likelihood is far from quadratic. With approximate=True a counterfactual's intervals cannot "
+                "follow its profile, so they are the delta method's, and may be too narrow.",
+                InferenceWarning,
+            )
+        _check_reference_levels(change.fitted.game, change.game)
+        self.origins = Origins(change)
+        self._last_rows = self._sample_starts()  # If the rows were removed, these only say where to solve.
+        self._solve()
+
+    @staticmethod
+    def predict(asked: Prediction) -> pd.DataFrame:
+        """Predict the variables' means by simulation, with their Monte Carlo errors in `attrs`."""
+        equilibrium = asked.equilibrium
+        assert isinstance(equilibrium, ApproximateEquilibrium)
+        starts = _predicted_starts(asked, equilibrium)
+        spans = asked.spans(starts.times, len(starts.state))
+        forecast, first = number_rows(starts.state, spans)
+        copies = int(np.clip(_PREDICTED_PATHS // len(first), 20, 2_000))
+        ends = spans[first].repeat(copies)
+        equilibrium.check_horizon(ends.max(), len(ends))
+        rng = np.random.default_rng(0)
+        reached = equilibrium.states_at(starts.state[first].repeat(copies), np.arange(len(ends)), ends, rng, None)
+
+        variables = PartialTable(rules_of(equilibrium.game).space, reached).numeric()
+        values = np.column_stack(list(variables.values())).reshape(len(first), copies, -1)
+        to_rows = sparse.csr_array((starts.chance, (starts.row, forecast)), shape=(len(starts.labels), len(first)))
+        means = pd.DataFrame(to_rows @ values.mean(axis=1), starts.labels, list(variables))
+        variances = to_rows.power(2) @ values.var(axis=1, ddof=1) / copies
+        means.attrs["monte_carlo_se"] = dict(zip(variables, np.sqrt(variances.mean(axis=0)).tolist(), strict=True))
+        return means
+
+    def _tabulate(self, game: BaseGame, statistics: Statistics | None) -> pd.DataFrame:
+        return tabulate(game, statistics, _examples(game))
+
+    def _solve(self) -> None:
+        """Solve both games for the futures of the sample's last rows."""
+        change = self.change
+        fitted = change.fitted
+        assert isinstance(fitted, ApproximateEquilibrium)
+        starts = self._last_rows
+        old_starts = Occupancy.of(starts.old_keys, starts.shares[0])
+        self.before = ApproximateEquilibrium.solved(fitted.game, fitted.theta, old_starts, fitted.play)
+        near = None
+        if change.game is fitted.game:
+            index = self._follow(self.before, self.before.game, change.new)
+            near = Play.of([BestResponse.at(self.before.game, change.new, index, expand=False)])
+        elif rules_of(change.game).specification is rules_of(fitted.game).specification:
+            near = self.before.play
+        new_starts = Occupancy.of(starts.new_keys, starts.shares[0])
+        self.after = ApproximateEquilibrium.solved(change.game, change.new, new_starts, near)
+        error = max(self.before.approximation_error, self.after.approximation_error)
+        self.notes.append(
+            f"Neither equilibrium's hazards changed by over {error:.1%} when its basis last grew; the "
+            "intervals leave that out."
+        )
+
+    @property
+    def how_reached(self) -> tuple[str, str]:
+        """Whether the path between the equilibria is continuous. None is traced between two games."""
+        return super().how_reached if self.change.game is self.change.fitted.game else ("not traced", "")
+
+    @property
+    def caveat(self) -> str:
+        """Why the summary shows paths."""
+        return "The states are not listed, so there is no table of the steady state."
+
+    # Where markets start
+
+    def _in_new_game(self, keys: Array, labels: pd.Index | None) -> Array:
+        """Find some states of the fitted game in the new one, given their markets' ids if they have any."""
+        old, new = rules_of(self.change.fitted.game).space, rules_of(self.change.game).space
+        if new is old:
+            return keys
+        blocks = None
+        if new.markets is not None:
+            if labels is None:
+                raise SpecificationError(
+                    "The new game has markets= and the fitted one has none, so no market has a start."
+                )
+            number, distinct = labels.factorize()
+            blocks = new.markets.block[new.markets.require(distinct)[number]]
+        new_keys = old.carried(keys, new, blocks)
+        if new_keys.min() < 0:
+            lacking = PartialTable(old, keys).describe(int(new_keys.argmin()))
+            raise SpecificationError(
+                f"The new game lacks the state ({lacking}), in which markets start. Keep it, and forbid "
+                "moves into it with when=."
+            )
+        return new_keys
+
+    def _sample_starts(self) -> _Starts:
+        """Return the sample's last states. They are kept apart by market if the new game has other covariates."""
+        change = self.change
+        table = change.fitted.game.table
+        markets = table.markets
+        estimates = [change.estimate.params, *(step.params for step in change.steps[::2])]
+        needs_ids = change.game is not change.fitted.game and change.game.table.markets is not None
+        if markets is None or not needs_ids or not change.estimate.sample.has_starts:
+            shares = np.array([self.origins.last_states(params) for params in estimates])
+            state = np.flatnonzero(shares[0] > 1e-12)
+            labels = None if markets is None else markets.labels[markets.first[table.codes[BLOCK][state]]]
+            keys = table.numbers[state]
+            return _Starts(keys, self._in_new_game(keys, labels), shares[:, state])
+        likelihood = change.observations.require()
+        panel = likelihood.panel
+        market, state, chance = likelihood.last_states(change.estimate.params, change.fitted.choices)
+        if panel.weight is not None:
+            chance = chance * panel.weight[np.searchsorted(panel.market, market)]
+        kept = chance > 1e-12
+        keys = table.numbers[state[kept]]
+        new_keys = self._in_new_game(keys, panel.traits.labels[market[kept]])
+        return _Starts(keys, new_keys, np.tile(chance[kept] / chance.sum(), (len(estimates), 1)))
+
+    def _starts(self, initial: StartsGiven | None) -> _Starts:
+        if initial is None or isinstance(initial, str):
+            check_option("initial", initial or "sample", ("sample",))
+            self.origins.require_sample()
+            return self._last_rows
+        space = rules_of(self.change.fitted.game).space
+        old_keys, new_keys, shares = [], [], []
+        for group in self.origins.groups(initial):
+            keys = self.before.read(group.initial, self.origins.market_key)
+            _, market = read_states(key_reader(space), group.initial, self.origins.market_key)
+            carried = self._in_new_game(keys, None if space.markets is None else space.markets.labels[market])
+            added = {name: np.full(len(keys), level) for name, level in group.levels.items()}
+            old_keys.append(keys)
+            new_keys.append(rules_of(self.change.game).space.changed(carried, added))
+            shares.append(np.full(len(keys), group.share / len(keys)))
+        for_each_step = np.tile(np.concatenate(shares), (len(self._last_rows.shares), 1))
+        return _Starts(np.concatenate(old_keys), np.concatenate(new_keys), for_each_step)
+
+    # Simulating
+
+    def _play(self, side: int, keys: Array) -> Play:
+        """Return the play before (0) or after (1) from some states, at the estimates and a step along each error."""
+        equilibrium = (self.before, self.after)[side].covering(keys)
+        steps = self.change.steps[::2] if self.reached == 1 else []
+        factors = [step.factors for step in steps]
+        nearby = along_tangent(equilibrium, [self.thetas(step)[side] for step in steps], factors) if steps else []
+        return Play.of([equilibrium.response, *(near.response for near in nearby)])._replace(factors=[{}, *factors])
+
+    def _compared(self, measure: Callable[[Play, Array, Array], _Side], initial: StartsGiven | None) -> Effects:
+        """Apply a measure to each side's play, its starting states and their shares."""
+        starts = self._starts(initial)
+        sides = []
+        with progress_line("counterfactual"):
+            for side, keys in enumerate((starts.old_keys, starts.new_keys)):
+                play = self._play(side, keys)
+                sides.append(measure(play, keys, starts.shares[: len(play.params)]))
+        return _SimulatedEffects(self, *sides)
+
+    def _simulated(self, play: Play, keys: Array, shares: Array, times: Array, statistics: Statistics | None) -> _Side:
+        """Simulate the statistics' means, by statistic and time."""
+        n_paths = self.n_paths
+        check_count("n_paths", n_paths, least=2)
+        self.before.check_horizon(times.max(), n_paths * len(play.params))
+        rng = np.random.default_rng(0)
+        start = Occupancy(keys, shares[0]).draw(n_paths, rng)
+        paths = walk(play, keys[start], np.full(n_paths, times.max()), np.full(n_paths, np.inf), rng)
+        reached, log_ratios = paths.at(np.repeat(np.arange(n_paths), len(times)), np.tile(times, n_paths))
+        state, distinct = pd.factorize(reached)
+        table = tabulate(play.game, statistics, PartialTable(rules_of(play.game).space, distinct))
+        values = table.to_numpy()[state].reshape(n_paths, len(times), -1)
+        means = values.mean(axis=0)
+        deviations = (values - means) / n_paths
+
+        # A step changes a mean by its covariance with the change in the log likelihood of the path and of its start.
+        of_starts = (shares[1:, start] / shares[0, start] - 1).T[:, None]
+        log_ratios = log_ratios.reshape(n_paths, len(times), -1) + of_starts
+        nearby = means.T + np.einsum("ptk,pts->kst", log_ratios, deviations)
+        index = by_time(means, table.columns, times).index
+        all_means = np.vstack([means.T.ravel(), nearby.reshape(-1, len(index))])
+        return _Side(index, all_means, deviations.transpose(0, 2, 1).reshape(n_paths, -1))
+
+    def means(self, times: PathTimes | None, initial: StartsGiven | None) -> Effects:
+        """Simulate the statistics' means, from the sample's last rows or from a user's."""
+        when, labels = self._times_since_change(times)
+
+        def measure(play: Play, keys: Array, shares: Array) -> _Side:
+            side = self._simulated(play, keys, shares, when, pickle.loads(self._pickled_statistics))
+            return side._replace(index=side.index.set_levels(labels, level="time"))
+
+        return self._compared(measure, initial)
+
+    def values(self, initial: StartsGiven | None) -> Effects:
+        """Compare the firms' values, which need no simulation."""
+
+        def measure(play: Play, keys: Array, shares: Array) -> _Side:
+            state, distinct = pd.factorize(keys)
+            game = play.compiled_at(distinct)
+            by_node = np.vstack([play.values_in(game), np.zeros(len(shares))])  # The last row is for node -1.
+            by_seat = by_node[projected_seats(game.primitives).seat_node]
+            means = [
+                firm_values(game, np.bincount(state, mass)[None], values[None])
+                for mass, values in zip(shares, by_seat.T, strict=True)
+            ]
+            return _Side(means[0].index, np.array(means), np.zeros((1, len(means[0]))))
+
+        return self._compared(measure, initial)
+
+    def discounted(self, flows: Statistics, initial: StartsGiven | None, discount_rate: float | None) -> Effects:
+        """Simulate the discounted totals, as the flows' mean over the quantiles of an exponential time."""
+        firms_rates = self.change.fitted.game.primitives.discount
+        if discount_rate is None and (np.ptp(firms_rates.known) > 0 or firms_rates.has_parameters):
+            raise ValueError("The players' discount rates differ, or are estimated, so give discount_rate=.")
+        rate = discount_rate or float(firms_rates.known[0])
+        by_state(_examples(self.change.game), flows, "flows")  # A bad expression should fail before the simulation.
+        times = -np.log1p(-(np.arange(_QUANTILES) + 0.5) / _QUANTILES) / rate
+
+        def total(by_flow_and_time: Array) -> Array:
+            return by_flow_and_time.reshape(len(by_flow_and_time), -1, _QUANTILES).mean(axis=2) / rate
+
+        def measure(play: Play, keys: Array, shares: Array) -> _Side:
+            side = self._simulated(play, keys, shares, times, flows)
+            return _Side(side.index.unique("statistic").rename(None), total(side.means), total(side.deviations))
+
+        return self._compared(measure, initial)
+
+    def overview(self) -> Overview:
+        """Show the paths from the sample's last rows."""
+        paths = self.means(_SUMMARY_TIMES, None).table()
+        lead = (
+            f"Means of {self.n_paths:,} paths simulated from the sample's last rows. The errors include the "
+            f"simulation's own, which is at most {paths['monte_carlo_se'].max():.2g}."
+        )
+        return Overview("Counterfactual Paths", with_rows_by_time(paths), [lead])
+
+
+@forecast_for.register
+def _forecast_by_simulation(table: PartialTable) -> type[Forecast]:
+    return SimulatedForecast
+
+
+def _examples(game: BaseGame) -> PartialTable:
+    rules = rules_of(game)
+    return PartialTable(rules.space, rules.examples)
+
+
+def _check_reference_levels(old: BaseGame, new: BaseGame) -> None:
+    """Refuse a categorical term whose levels differ between the games, since its coefficients may differ too."""
+    old_levels = {name for name in old.param_names if "[T." in name}
+    new_levels = {name for name in new.param_names if "[T." in name}
+    shared_terms = set(map(term_of, old_levels)) & set(map(term_of, new_levels))
+    if lost := [name for name in old_levels ^ new_levels if term_of(name) in shared_terms]:
+        raise SpecificationError(
+            f"{listing(lost)} is in only one of the games, so its term may have another reference "
+            "level. Fit '0 + C(...)'."
+        )
+
+
+def _predicted_starts(asked: Prediction, equilibrium: ApproximateEquilibrium) -> Starts:
+    """Place the rows of a prediction. Their states are keys, which hold the market too."""
+    known = asked.known
+    if asked.rows is not None:
+        rows = known.trimmed(asked.rows)
+        keys = equilibrium.read(rows, known.market_key)
+        times = read_row_times(known, Source(rows)) if asked.horizon.is_date[0] else None
+        return Starts(rows.index, np.arange(len(keys)), keys, np.ones(len(keys)), np.zeros_like(keys), times)
+    likelihood = known.require()
+    panel = likelihood.panel
+    space = rules_of(equilibrium.game).space
+    market, state, chance = likelihood.last_states(asked.params, asked.choices)
+    present, row = np.unique(market, return_inverse=True)
+    labels = panel.traits.labels[present]
+    times = None if panel.time is None else panel.time[panel.last][row]
+    blocks = None if space.markets is None else space.markets.block[space.markets.require(labels)][row]
+    keys = rules_of(known.game).space.carried(known.game.table.numbers[state], space, blocks)
+    return Starts(labels, row, keys, chance, np.zeros_like(keys), times)

@@ -1,0 +1,1 @@
+"""Equilibria on such a basis, and their play at any state."""

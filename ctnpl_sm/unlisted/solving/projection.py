@@ -1,0 +1,224 @@
+"""The valuation of a game that is not listed.
+
+Write V = Φc, and impose the valuation equation on average over the anchors, with their weights D:
+``Φ'D(ρ − G)Φ c = Φ'D b``. So ``Φ (Φ'D(ρ − G)Φ)⁻¹ Φ'D`` stands in for the resolvent, and all else stays: the index is
+still linear in the coefficients. This is least-squares temporal difference, with the exact generator. It is stable
+where D is a discounted occupancy of the believed play, and may not be otherwise.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.linalg import lapack
+
+from ctnpl_sm._runtime import thread_map
+from ctnpl_sm._typing import Array, Sparse, Times
+from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium.operator.dynamics import Dynamics, SeatDynamics
+from ctnpl_sm.equilibrium.operator.feedback import Feedback
+from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem, growth_rate
+from ctnpl_sm.equilibrium.timing import Timing, timing_for
+from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.markov.graph import Graph
+from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.linear.krylov import Operator, solve_batch, spectral_radius
+from ctnpl_sm.markov.pairs import Probabilities, distinct_pairs
+from ctnpl_sm.markov.uniformization import max_rate_gap
+from ctnpl_sm.unlisted.compiling.seats import ProjectedSeats, projected_seats
+from ctnpl_sm.unlisted.compiling.space import PartialTable, partial_table
+
+_POWER_STEPS = 16  # They are cheap here, and the first few may grow much though no eigenvalue is large.
+_MOST_MOVES_WITH_PRESENT_VALUES = 500_000  # above which a first stage does without them
+
+
+def values_by_term(p: Primitives) -> bool:
+    """Tell whether players share a basis but not their coefficients, so that it spans only each term's value."""
+    return projected_seats(p).likeness.traits is not None and bool(np.ptp(p.payoffs.own_params, axis=0).any())
+
+
+class ProjectedSystem(ValueSystem):
+    """The stand-in for the inverse of ρ − G, from flows by seat to values by node."""
+
+    def __init__(self, dynamics: Dynamics, discount: Array) -> None:
+        super().__init__(dynamics, discount)
+        self.seats = seats = projected_seats(self.primitives)
+        self.needs_terms = values_by_term(self.primitives)
+        generator = dynamics.generator
+        anchors = np.arange(len(seats.anchor_seat))
+        diagonal = sparse.csr_array((self.shifts[seats.anchor_seat], (anchors, seats.anchor_node)), generator.shape)
+        matrix = diagonal - generator
+        _ = seats.test_functions  # before any threads need them
+        self._factors = thread_map(
+            lambda kind: self._factor(matrix, *kind), list(itertools.pairwise(seats.basis.kind_starts)), 30
+        )
+
+    def _factor(self, matrix: Sparse, first: int, last: int) -> tuple[Array, Array]:
+        """Factor one kind's system. A firm keeps its kind, so the kinds' are apart."""
+        seats, rows, cuts = self.seats, self.seats.anchor_starts, self.seats.node_starts[0]
+        starts, own = seats.basis.starts - seats.basis.starts[first], matrix[rows[first] : rows[last]]
+        dense = np.zeros((starts[last],) * 2)
+        for group in range(first, last):
+            block = own[rows[group] - rows[first] : rows[group + 1] - rows[first]]
+            for other in np.flatnonzero(np.bincount(np.searchsorted(cuts, block.indices, "right") - 1)):
+                links, part = block[:, cuts[other] : cuts[other + 1]], seats.basis.parts[other]
+                used, points = (
+                    np.flatnonzero(np.diff(links.indptr)),
+                    seats.nodes.variables[cuts[other] : cuts[other + 1]],
+                )
+                bounds = np.append(links.indptr[used], links.nnz).astype(np.int64)
+                ahead = kernels(links.nnz * len(part.rotation)).monomial_sums(
+                    part.terms, points, bounds, links.indices.astype(np.int64), links.data
+                )
+                tests = seats.test_functions[group]
+                product = (tests if len(used) == len(tests) else tests[used]).T @ ahead @ part.rotation
+                dense[starts[group] : starts[group + 1], starts[other] : starts[other + 1]] = product
+        idle = np.flatnonzero(~dense.any(axis=1))  # a kind that no anchor holds
+        dense[idle, idle] = 1.0
+        return lapack.dgetrf(dense)[:2]
+
+    def _invert(self, moments: Array, transpose: bool = False) -> Array:
+        pieces = np.split(moments, self.seats.basis.starts[self.seats.basis.kind_starts[1:-1]])
+        return np.vstack(
+            [
+                linalg.lu_solve(lu, x, int(transpose), check_finite=False)
+                for lu, x in zip(self._factors, pieces, strict=True)
+            ]
+        )
+
+    def _coefficients(self, by_anchor: Array) -> Array:
+        return self._invert(self.seats.tested(by_anchor))
+
+    def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 0.0) -> Array:
+        """Value each column of flows; or multiply by the transpose of that map."""
+        seats = self.seats
+        if not transpose:
+            return seats.expand(self._coefficients(rhs[seats.anchor_seat]))
+        out, pieces = (
+            np.zeros((seats.size, rhs.shape[1])),
+            np.split(self._invert(seats.contract(rhs), True), seats.basis.starts[1:-1]),
+        )
+        out[seats.anchor_seat] = np.vstack([x @ y for x, y in zip(seats.test_functions, pieces, strict=True)])
+        return out
+
+    def at_seats(self, values: Array) -> Array:
+        """Pick each seat's value."""
+        return np.append(values, 0.0)[self.seats.seat_node]
+
+    def kept(self, by_term: Array) -> Array | None:
+        """Keep only the coefficients, and those only if a solve for the terms' sum would give another value."""
+        return self.seats.coefficients(by_term) if self.needs_terms else None
+
+    def combined(self, kept: Array, weights: Array) -> Array:
+        """Expand the terms one at a time."""
+        out = np.zeros(len(self.seats.node_player))
+        for coefficients, weight in zip(kept.T, weights.T, strict=True):
+            out += self.seats.expand(coefficients[:, None])[:, 0] * weight[self.seats.node_player]
+        return out
+
+    def batch_width(self, wanted: int, affordable: int) -> int:
+        """Take half as many columns as would fit, since the values by node take twice the room of an index."""
+        return max(affordable // 2, 1)
+
+    def _loop(self, feedback: Feedback) -> Operator:
+        """Return Ψ_x as it acts on the coefficients: values move the anchors' choices, which move the flows."""
+        seats = self.seats
+        matrix = feedback.flow_changes[seats.anchor_seat] @ feedback.beliefs.slope_matrix() @ self.dynamics.own_effect
+        from_near_nodes = matrix[:, : seats.n_near]
+        return lambda coefficients: self._coefficients(from_near_nodes @ seats.expand(coefficients, 1))
+
+    def _equilibrate(self, feedback: Feedback, batch: Array, tolerance: float, guess: Array | None) -> Array:
+        loop = self._loop(feedback)
+
+        def solve_closed_loop(flows: Array) -> Array:
+            direct = self._coefficients(flows[self.seats.anchor_seat])
+            return self.seats.expand(solve_batch(lambda columns: columns - loop(columns), direct, max(tolerance, 1e-9)))
+
+        return feedback.add_responses(batch, solve_closed_loop)
+
+    def interaction(self, point: Linearization) -> float:
+        """Estimate r(Ψ_x) on the coefficients."""
+        return growth_rate(self._loop(point.feedback), int(self.seats.basis.starts[-1]), _POWER_STEPS)
+
+    def spectral_radius(self, point: Linearization) -> float:
+        """Compute r(Ψ_x) on the coefficients."""
+        return spectral_radius(self._loop(point.feedback), int(self.seats.basis.starts[-1]))
+
+
+class ProjectedDynamics(SeatDynamics):
+    """One mover at a time, with values by node, and a generator that has rows for the anchors alone."""
+
+    seats: ProjectedSeats  # type: ignore[assignment]
+
+    def gains(self, values: Array) -> Sparse:
+        """Differentiate G @ values in the causes' rates."""
+        return self.seats.gains(values)
+
+    def along(self, values: Array, d_rates: Array) -> Array:
+        """Multiply by `gains`."""
+        return self.gains(values) @ d_rates
+
+    def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
+        """Multiply by `flow_changes`."""
+        return self.flow_changes(values, own, turn_rate).dot
+
+
+class ProjectedTiming(Timing):
+    """Continuous time, on only some of a game's states."""
+
+    shares_sweeps = False  # Each pair of snapshots is followed through a corridor of its own.
+    has_sparse_values = False
+    most_moves_checked = 1_000
+
+    def __init__(self, game: BaseGame) -> None:
+        super().__init__(game)
+        self._seats = projected_seats(game.primitives)
+        self._corridors = partial_table(game.table).corridors
+
+    def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
+        """Set up the valuation at some beliefs."""
+        return ProjectedDynamics(self.game, params, choices)
+
+    def value_system(self, dynamics: Dynamics, discount: Array) -> ProjectedSystem:
+        """Prepare to project."""
+        return ProjectedSystem(dynamics, discount)
+
+    def require_values(self) -> None:
+        """Refuse a game that has no basis yet."""
+        if not self._seats.basis.degree:
+            raise SpecificationError(
+                "A model's likelihood, before a fit has chosen its basis, is not available with approximate=True. "
+                "Use results.model."
+            )
+
+    @property
+    def needs_present_values(self) -> bool:
+        """True unless the game is huge, since the payoffs after a move are not compiled."""
+        return self.game.primitives.n_moves <= _MOST_MOVES_WITH_PRESENT_VALUES
+
+    def discounted_chance(self, is_marked: Array, start: Array, params: Array, choices: ChoiceProbabilities) -> float:
+        """Return the marked states' share of the anchors, which are a sample of the discounted future."""
+        seats = self._seats
+        return float(np.average(is_marked[seats.state[seats.anchor_seat]], weights=seats.anchor_weight))
+
+    def reachable(self, graph: Graph, origin: Array, target: Array, times: Times) -> Array:
+        """Tell which pairs of states have a corridor."""
+        assert self._corridors is not None
+        return self._corridors.find(origin, target) >= 0
+
+    @property
+    def longest_series(self) -> float:
+        """The limit of the smallest game, since a corridor has few states."""
+        return max_rate_gap(1)
+
+    def snapshot_pairs(self, origin: Array, target: Array, gap: Array, times: Times) -> tuple[Probabilities, Array]:
+        """Follow each distinct transition through its corridor."""
+        return distinct_pairs(self.game.primitives.graph, origin, target, gap, self._corridors)
+
+
+@timing_for.register
+def _timing_on_a_basis(table: PartialTable, game: BaseGame) -> Timing:
+    return ProjectedTiming(game)
