@@ -1,4 +1,4 @@
-"""Turn opening and closing dates into an event history, or into snapshots."""
+"""Turn outlets' opening and closing dates into an event history, or into snapshots."""
 
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading.zones import Written
-from ctnpl_sm._typing import Column, Key, Time
+from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.panels.converting.outlets import Limit, Outlets
 from ctnpl_sm.panels.converting.records import MarketIds, given_times
@@ -35,33 +35,34 @@ def events_from_dates(
     Parameters
     ----------
     data : DataFrame
-        A row for each outlet.
+        A table with a row for each outlet.
     start, end : number, date, str or Series
-        When observation begins and ends: one time, a column of `states` or `data`, or a time by
-        market. What happened up to `start` makes the first row.
+        When observation begins and ends. Each is one time for all markets, the name of a column of `states` or `data`,
+        or a Series of times by market. A market's first row shows all that happened up to `start`.
     firm, market, opened, closed : str
-        Columns of `data`. A missing closing date, or ``closed=None``, means still open. A list of
-        columns can name the market. With ``firm=None`` all outlets go in one column, "n".
+        The names of columns of `data`. A list of columns can name the market. An outlet is still open if its closing
+        date is missing, or if ``closed=None``. With ``firm=None`` all outlets go in one column, "n".
     states : DataFrame, optional
-        Market variables by market and `time`, each row holding from its time on; or by market alone
-        for fixed traits. Its markets with no outlet are included.
+        A table of market variables. If it is by market and `time`, each row holds from its time on. If it is by market
+        alone, it holds fixed traits. Its markets are in the result even if they have no outlet.
     time : str
         The name of the time column, in `states` and in the result.
     firms : list, optional
-        The firms, in the order wanted, with any that never appear.
+        The firms, in the order wanted for their columns. The list may include firms that never appear.
     counts : bool, default False
-        Give each firm's number of outlets, for a game with `max_outlets`, in place of 0 or 1.
+        Whether to give each firm's number of outlets, for a game with `max_outlets`, in place of 0 or 1.
     sampled : list of str, optional
-        Columns of `states` that are readings, such as a yearly population, and do not hold until the next.
-        They are left blank in the other rows, for ``EventModel(sampled=...)``.
+        Columns of `states` that are readings at a moment, such as a yearly population, and that do not hold until the
+        next reading. They are left blank in the other rows, as ``EventModel(sampled=...)`` expects.
     markets : DataFrame or list, optional
-        The sample's markets: their ids, or a table of them such as a game takes. Those with no outlet are included.
-        Rows with another market, or with none, are left out with a warning, which ``attrs["notes"]`` repeats.
+        The sample's markets, as a list of ids or as a table of markets such as a game takes. They are in the result
+        even if they have no outlet. Rows of `data` with another market, or with none, are left out with a warning,
+        which the result's ``attrs["notes"]`` repeats.
 
     Returns
     -------
     DataFrame
-        A row at `start`, one for each change or reading, and a closing row at `end`.
+        For each market, a row at `start`, a row for each change or reading, and a closing row at `end`.
 
     Examples
     --------
@@ -76,43 +77,58 @@ def events_from_dates(
     if start is None or end is None:
         raise DataError("An event history needs both start= and end=, the times between which markets were watched.")
     records = Outlets(data, states, market, time, markets)
-    records.read(start, end, opened, closed, Written(np.empty(0)))
-    if (bad := records.first >= records.last).any():
-        row = bad.argmax()
+    records.read(start=start, end=end, opened=opened, closed=closed, periods=Written(np.empty(0)))
+    is_never_observed = records.first >= records.last
+    if is_never_observed.any():
+        bad = is_never_observed.argmax()
         raise DataError(
-            f"start ({records.first[row]}) must come before end ({records.last[row]}), in market {records.labels[row]}."
+            f"start ({records.first[bad]}) must come before end ({records.last[bad]}), in market {records.labels[bad]}."
         )
-    number, names = records.firms(firm, firms)
-    records.check_firms(number, names)
-    records.check_records(number, [firm, market, opened, closed])
+    firm_of_outlet, names = records.firms(firm, firms)
+    records.check_renaming(firm_of_outlet, names)
+    records.check_repeats(firm_of_outlet, [firm, market, opened, closed])
     records.warn_unseen(records.opens == records.closes, "at one time")
-    everywhere = np.arange(len(records.labels))
-    moments = [
-        (everywhere, records.first),
-        (everywhere, records.last),
-        (records.market, records.opens),
-        (records.market, records.closes),
-        records.changes,
-    ]
-    where, when = (np.concatenate(part) for part in zip(*moments, strict=True))
-    watched = (when >= records.first[where]) & (when <= records.last[where])
-    grid = pd.MultiIndex.from_arrays([where[watched], when[watched]]).unique().sort_values()
-    where, when = (grid.get_level_values(level).to_numpy() for level in (0, 1))
+
+    grid = _possible_events(records)
+    row_market = grid.get_level_values(0).to_numpy()
+    row_time = grid.get_level_values(1).to_numpy()
     readings = records.readings(sampled)
+    lasting_variables = [name for name in records.variables if name not in readings]
     if records.is_dated:
-        records.check_states_last([name for name in records.variables if name not in readings])
-    variables, outlets = records.at(
-        where, when, number, names, needs_states=not readings or len(readings) < len(records.variables)
-    )
-    history = records.panel(where, when, variables, outlets if counts else np.minimum(outlets, 1), names)
-    state = history.iloc[:, records.labels.nlevels + 1 :].drop(columns=readings)
-    changed = state.ne(state.shift()).fillna(True).any(axis=1).to_numpy()
+        records.warn_if_states_end_early(lasting_variables)
+    # Readings may begin after the start. Variables that hold until the next row must be known from the start.
+    needs_states = not readings or len(readings) < len(records.variables)
+    variables, outlets = records.state_at(row_market, row_time, firm_of_outlet, names, needs_states=needs_states)
+    history = records.panel(row_market, row_time, variables, _firm_columns(outlets, counts), names)
+
+    # Keep the rows in which the state changes or a reading is taken, and each market's first and last.
+    n_key_columns = records.labels.nlevels + 1  # the market's id, and the time
+    state = history.iloc[:, n_key_columns:].drop(columns=readings)
+    has_news = state.ne(state.shift()).fillna(True).any(axis=1).to_numpy()
     if readings:
-        history[readings] = history[readings].where(
-            pd.Series(grid.isin(pd.MultiIndex.from_arrays(records.changes))), axis=0
-        )
-        changed = changed | history[readings].notna().any(axis=1).to_numpy()
-    return history[changed | (when == records.first[where]) | (when == records.last[where])].reset_index(drop=True)
+        is_time_of_reading = pd.Series(grid.isin(pd.MultiIndex.from_arrays(records.state_keys)))
+        history[readings] = history[readings].where(is_time_of_reading, axis=0)
+        has_news = has_news | history[readings].notna().any(axis=1).to_numpy()
+    is_start_or_end = (row_time == records.first[row_market]) | (row_time == records.last[row_market])
+    return history[has_news | is_start_or_end].reset_index(drop=True)
+
+
+def _possible_events(records: Outlets) -> pd.MultiIndex:
+    """Return the sorted (market, time) pairs at which an event history may need a row.
+
+    They are each market's start and end, and the openings, closings and rows of the table of states between the two.
+    """
+    all_markets = np.arange(len(records.labels))
+    state_markets, state_times = records.state_keys
+    market = np.concatenate([all_markets, all_markets, records.market, records.market, state_markets])
+    times = np.concatenate([records.first, records.last, records.opens, records.closes, state_times])
+    is_observed = (times >= records.first[market]) & (times <= records.last[market])
+    return pd.MultiIndex.from_arrays([market[is_observed], times[is_observed]]).unique().sort_values()
+
+
+def _firm_columns(outlets: Array, counts: bool) -> Array:
+    """Return the firms' numbers of outlets if `counts` is true, and otherwise 1 for a firm that has any outlet."""
+    return outlets if counts else np.minimum(outlets, 1)
 
 
 def snapshots_from_dates(
@@ -135,16 +151,17 @@ def snapshots_from_dates(
     Parameters
     ----------
     data, firm, market, opened, closed, states, time, firms, counts, markets
-        As for `events_from_dates`.
+        These are described under `events_from_dates`.
     periods : list
-        The times of the snapshots. Each shows what opened up to that time and has not closed by it.
+        The times of the snapshots. A snapshot shows the outlets that have opened by its time and have not closed by it.
     start, end : number, date, str or Series, optional
-        As for `events_from_dates`. A market has rows only for the periods from its start to its end.
+        When observation begins and ends, in the forms that `events_from_dates` takes. A market has rows only for the
+        periods from its start to its end.
 
     Returns
     -------
     DataFrame
-        The market, the time, the states, and a column for each firm.
+        A row for each market and period, with the market, the time, the states, and a column for each firm.
 
     Examples
     --------
@@ -155,30 +172,40 @@ def snapshots_from_dates(
     1       1  2001  1  1
     2       1  2002  0  1
     """
-    if isinstance(periods, str) or not isinstance(periods, Iterable) or not len(periods := list(periods)):
+    if isinstance(periods, Iterable) and not isinstance(periods, str):
+        periods = list(periods)
+    if not isinstance(periods, list) or not periods:
         raise DataError(f"periods must list the times of the snapshots, as in range(2000, 2011), not {periods!r}.")
     records = Outlets(data, states, market, time, markets)
-    written = given_times(periods, "periods")
-    records.read(start, end, opened, closed, written._replace(values=np.unique(written.values)))
-    number, names = records.firms(firm, firms)
-    records.check_firms(number, names)
-    records.check_records(number, [firm, market, opened, closed])
-    where, period = np.nonzero((records.periods >= records.first[:, None]) & (records.periods <= records.last[:, None]))
-    if (bad := np.bincount(where, minlength=len(records.labels)) == 0).any():
-        raise DataError(
-            f"No period lies between the start and the end of market {records.labels[bad.argmax()]}; correct them, "
-            "or drop it."
-        )
+    given_periods = given_times(periods, "periods")
+    sorted_periods = given_periods._replace(values=np.unique(given_periods.values))
+    records.read(start=start, end=end, opened=opened, closed=closed, periods=sorted_periods)
+    firm_of_outlet, names = records.firms(firm, firms)
+    records.check_renaming(firm_of_outlet, names)
+    records.check_repeats(firm_of_outlet, [firm, market, opened, closed])
+
+    row_market, row_time = _observed_periods(records)
     records.warn_unseen(
         np.searchsorted(records.periods, records.opens) == np.searchsorted(records.periods, records.closes),
         "between two snapshots",
     )
     if records.is_dated:
-        records.check_states_last(records.variables)
-    variables, outlets = records.at(where, records.periods[period], number, names)
-    return records.panel(
-        where, records.periods[period], variables, outlets if counts else np.minimum(outlets, 1), names
-    )
+        records.warn_if_states_end_early(records.variables)
+    variables, outlets = records.state_at(row_market, row_time, firm_of_outlet, names)
+    return records.panel(row_market, row_time, variables, _firm_columns(outlets, counts), names)
+
+
+def _observed_periods(records: Outlets) -> tuple[Array, Array]:
+    """Return the market and the time of each snapshot, and refuse a market that is observed in no period."""
+    is_observed = (records.periods >= records.first[:, None]) & (records.periods <= records.last[:, None])
+    market, period = np.nonzero(is_observed)
+    has_no_period = np.bincount(market, minlength=len(records.labels)) == 0
+    if has_no_period.any():
+        raise DataError(
+            f"No period lies between the start and the end of market {records.labels[has_no_period.argmax()]}; correct "
+            "them, or drop it."
+        )
+    return market, records.periods[period]
 
 
 def counts_from_dates(
@@ -198,11 +225,12 @@ def counts_from_dates(
     Parameters
     ----------
     data, market, opened, closed, markets, time, start, end
-        As for `events_from_dates`.
+        These are described under `events_from_dates`.
     periods : list, optional
-        The times of snapshots. Without them the result is an event history from `start` to `end`.
+        The times of the snapshots. Without them the result is an event history from `start` to `end`.
     kind : str, optional
-        A column of kinds of firms, each of which gets a column of counts. By default there is one, "n".
+        The name of a column that holds each firm's kind. Each kind gets a column of counts. By default one column,
+        "n", counts all the firms.
 
     Returns
     -------
@@ -215,6 +243,18 @@ def counts_from_dates(
     >>> counts_from_dates(stalls, [2001, 2002], markets=["x", "y"])["n"].tolist()
     [2, 1, 0, 0]
     """
-    shared: dict[str, Any] = {"time": time, "start": start, "end": end, "counts": True, "markets": markets}
-    shared |= {"firm": kind, "market": market, "opened": opened, "closed": closed}
-    return events_from_dates(data, **shared) if periods is None else snapshots_from_dates(data, periods, **shared)
+    # Each kind is treated as one firm, whose outlets are counted.
+    options: dict[str, Any] = {
+        "firm": kind,
+        "market": market,
+        "opened": opened,
+        "closed": closed,
+        "time": time,
+        "start": start,
+        "end": end,
+        "counts": True,
+        "markets": markets,
+    }
+    if periods is None:
+        return events_from_dates(data, **options)
+    return snapshots_from_dates(data, periods, **options)
