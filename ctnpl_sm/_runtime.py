@@ -1,4 +1,4 @@
-"""How work is run: the budgets of threads and memory, and the progress of a long fit."""
+"""The resources that a computation may use, threads and memory, and the display of a long fit's progress."""
 
 import ctypes
 import os
@@ -15,58 +15,82 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Out = TypeVar("Out")
 
-_LONG_ARRAY = 1_500_000
-_PROGRESS_DELAY = 5.0  # seconds; a quick fit prints nothing
-_LOG_INTERVAL = 30.0  # seconds
+# The share of the process's memory that one computation may take. The rest is left for everything else.
+_USABLE_SHARE_OF_MEMORY = 0.7
+# A computation of at most this many bytes (256 MiB) is always allowed, without asking the system how much there is.
+_MAX_UNCHECKED_BYTES = 2**28
+# Freed memory is returned to the system only after work on arrays with more than this many entries.
+_MIN_LENGTH_TO_TRIM = 1_500_000
+_PROGRESS_DELAY = 5.0  # the seconds before a progress line appears, so that a quick fit prints nothing
+_SCREEN_INTERVAL = 1.0  # the seconds between redraws of a progress bar in a terminal or a notebook
+_LOG_INTERVAL = 30.0  # the seconds between redraws elsewhere, since a log file keeps every one
+
+# Whether the code is running inside `parallel_task`.
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
+# The function that writes to the current progress line, if there is such a line.
 _reporter: ContextVar[Callable[[str], None] | None] = ContextVar("reporter", default=None)
 
 
 @cache
 def _cores() -> int:
-    from joblib import cpu_count  # unlike os.cpu_count, it sees container limits
+    """Return the number of cores that this process may use."""
+    from joblib import cpu_count  # unlike os.cpu_count, it sees a container's limits
 
     return int(cpu_count())
 
 
 def thread_budget() -> int:
-    """Count the threads that a kernel may use here."""
+    """Return the number of threads that a kernel may use.
+
+    Inside a parallel task that is one. Elsewhere it is the number of cores, unless OMP_NUM_THREADS or NUMBA_NUM_THREADS
+    is lower.
+    """
     if _in_task.get():
         return 1
-    limits = [os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")]
-    return max(1, min([_cores(), *(int(limit) for limit in limits if limit.isdigit())]))
+    limits = [_cores()]
+    for variable in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        setting = os.environ.get(variable, "")
+        if setting.isdigit():
+            limits.append(int(setting))
+    return max(1, min(limits))
 
 
 def thread_map(function: Callable[[Item], Out], items: Sequence[Item], most: int = 8) -> list[Out]:
-    """Map a function that releases the GIL over the items, in order, on at most `most` threads."""
-    threads = min(len(items), most, thread_budget()) if len(items) > 1 else 1
-    if threads <= 1:
+    """Apply a function to each item on at most `most` threads, and return the results in the order of the items.
+
+    The threads save time only if the function releases the GIL.
+    """
+    n_threads = min(len(items), most, thread_budget()) if len(items) > 1 else 1
+    if n_threads <= 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(n_threads) as pool:
         return list(pool.map(function, items))
 
 
 class _SerialBlas:
-    """Keeps BLAS to one thread, since its idle ones spin on the cores that `thread_map` needs.
+    """A context manager that keeps BLAS to one thread, because its idle threads spin on the cores `thread_map` needs.
 
-    The setting is the whole process's, so of fits that overlap, the last to end restores it.
+    The setting belongs to the whole process. If several fits overlap, the first to begin sets it and the last to end
+    restores it. Nothing is set if threadpoolctl is not installed, or if only one thread may be used anyway.
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._n_users = 0
+        self._limit = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock, suppress(ImportError):
-            self._users += 1
-            if self._users == 1 and thread_budget() > 1:
+            self._n_users += 1
+            if self._n_users == 1 and thread_budget() > 1:
                 from threadpoolctl import threadpool_limits
 
                 self._limit.enter_context(threadpool_limits(1, "blas"))
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._users -= 1
-            if not self._users:
+            self._n_users -= 1
+            if self._n_users == 0:
                 self._limit.close()
 
 
@@ -74,18 +98,24 @@ serial_blas = _SerialBlas()
 
 
 def _memory_without_sysconf() -> float:
-    """Ask Windows, or else read Linux's table. Where neither answers, nothing is refused for its size."""
+    """Return the machine's memory in bytes, by asking Windows or else by reading Linux's /proc/meminfo.
+
+    If neither answers, the result is infinite, so that the machine's size refuses nothing.
+    """
     with suppress(AttributeError, OSError):
-        status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX: its length, and then the physical memory
+        # This is Windows' MEMORYSTATUSEX. Its first entry must hold its length in bytes, and its second receives the
+        # size of the physical memory.
+        status = (ctypes.c_uint64 * 8)(64)
         if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):  # type: ignore[attr-defined]
             return float(status[1])
     with suppress(OSError, ValueError, IndexError):
-        return 1024.0 * int(Path("/proc/meminfo").read_text().split()[1])
+        kilobytes = int(Path("/proc/meminfo").read_text().split()[1])
+        return 1024.0 * kilobytes
     return float("inf")
 
 
 def _memory() -> float:
-    """Find the bytes that this process may use: the least of the machine's, a container's and its own limit."""
+    """Return the bytes that this process may use: the least of the machine's, a container's and its own limit."""
     try:
         limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
     except (AttributeError, ValueError, OSError):
@@ -95,35 +125,40 @@ def _memory() -> float:
     with suppress(ImportError):
         import resource
 
-        limits += [cap for cap in resource.getrlimit(resource.RLIMIT_AS)[:1] if cap > 0]
+        soft_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if soft_limit > 0:
+            limits.append(soft_limit)
     return min(limits)
 
 
 def usable_memory() -> float:
-    """Give the bytes that one computation may take, beside everything else."""
-    return 0.7 * _memory()
+    """Return the bytes that one computation may take, leaving room for everything else."""
+    return _USABLE_SHARE_OF_MEMORY * _memory()
 
 
 def check_memory(n_bytes: float, what: str, remedy: str, error: type[Exception] = ValueError) -> None:
-    """Refuse at once what would not fit in memory beside everything else."""
-    if n_bytes > 2**28 and n_bytes > usable_memory():
+    """Raise `error` before a computation begins, if its `n_bytes` are more than the usable memory.
+
+    In the message, `what` names the computation and `remedy` is a sentence that tells the user what to do.
+    """
+    if n_bytes > _MAX_UNCHECKED_BYTES and n_bytes > usable_memory():
         raise error(
             f"{what} would take about {n_bytes / 1e9:,.1f} GB, and {_memory() / 1e9:,.1f} GB is all there is. {remedy}"
         )
 
 
 def progress_bar(title: str, **options: Any) -> Any:
-    """Make a tqdm bar on standard error. A log file keeps every redraw, so there it is redrawn rarely."""
+    """Return a tqdm bar on standard error, which is redrawn rarely unless that is a terminal or a notebook."""
     from tqdm.auto import tqdm
 
-    is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    interval = 1.0 if is_watched else _LOG_INTERVAL
+    is_on_screen = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    interval = _SCREEN_INTERVAL if is_on_screen else _LOG_INTERVAL
     return tqdm(desc=title, mininterval=interval, maxinterval=interval, miniters=1, **options)
 
 
 @contextmanager
 def parallel_task() -> Iterator[None]:
-    """Mark one of many jobs that share the cores: it gets one thread and no progress line."""
+    """Mark the enclosed code as one of many jobs that share the cores. It gets one thread and no progress line."""
     token = _in_task.set(True)
     try:
         yield
@@ -133,7 +168,10 @@ def parallel_task() -> Iterator[None]:
 
 @contextmanager
 def progress_line(title: str, show: bool = True) -> Iterator[None]:
-    """Show what `report` says on standard error, once the work has taken a few seconds."""
+    """Show on standard error what the enclosed code passes to `report`, once the work has taken a few seconds.
+
+    No new line is opened inside a parallel task, or inside another progress line.
+    """
     if _in_task.get() or _reporter.get() is not None:
         yield
         return
@@ -152,25 +190,27 @@ def progress_line(title: str, show: bool = True) -> Iterator[None]:
 
 
 def report(text: str) -> None:
-    """Say where a long computation stands."""
+    """Show how far a long computation has come on the current progress line, if there is one."""
     display = _reporter.get()
     if display is not None:
         display(text)
 
 
 def forget(*holders: object) -> None:
-    """Free what some objects have cached, which is computed again if it is needed."""
+    """Free the values of some objects' cached properties. Each is computed again if it is needed."""
     for holder in holders:
         for name in list(vars(holder)):
-            if isinstance(getattr(type(holder), name, None), cached_property):
+            is_cached = isinstance(getattr(type(holder), name, None), cached_property)
+            if is_cached:
                 vars(holder).pop(name, None)
 
 
 def give_memory_back(length: float = float("inf")) -> None:
-    """Have glibc return the gaps in its heap, which the largest arrays could not use. Elsewhere, do nothing.
+    """Ask glibc to return the gaps in its heap to the system, since the largest arrays could not use them.
 
-    Fresh memory is slow, so after work on arrays of no great `length` the gaps are kept.
+    `length` is the length of the arrays that were just in use. Fresh memory is slow to obtain, so the gaps are kept
+    after work on short arrays. On a system without glibc the function does nothing.
     """
     with suppress(AttributeError, OSError, TypeError):
-        if length > _LONG_ARRAY:
+        if length > _MIN_LENGTH_TO_TRIM:
             ctypes.CDLL(None).malloc_trim(0)

@@ -1,4 +1,7 @@
-"""Simulate and estimate, many times over."""
+"""Run a Monte Carlo study: simulate many samples from an equilibrium, and apply some estimators to each.
+
+A *replication* is one simulated sample together with every estimator's fit to it.
+"""
 
 import os
 import zlib
@@ -23,6 +26,7 @@ from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
 from ctnpl_sm.results.results import Results
 from ctnpl_sm.results.tables.escaping import NamedFrame
 
+# The options of an estimator that go to the model's constructor. The remaining ones go to `fit`.
 _MODEL_OPTIONS = ("hidden", "initial", "observed", "sampled", "missing", "weights", "ties")
 Design: TypeAlias = Mapping[str, Any] | Callable[[BaseEquilibrium, np.random.Generator], pd.DataFrame]
 Estimator: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame], Results]
@@ -30,59 +34,84 @@ Estimator: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame], Results]
 
 @dataclass(frozen=True, eq=False)
 class _Replication:
+    """A task that runs one replication, given its number.
+
+    `root` is the integer from which every random stream of the study is derived. The other attributes are the arguments
+    of `monte_carlo`.
+    """
+
     equilibrium: BaseEquilibrium
     design: Design
     estimators: Mapping[str, Estimator]
     root: int
 
     def __call__(self, number: int) -> Fits:
-        rng = stream(self.root, number)
+        """Simulate one sample, and return each estimator's figures or the reason why it failed."""
+        sample_rng = stream(self.root, number)
         outcome: Fits = {}
         with muted():
-            if callable(self.design):
-                data = self.design(self.equilibrium, rng)
-            else:
-                options = dict(self.design)
-                data = getattr(self.equilibrium, f"simulate_{options.pop('sampling')}")(seed=rng, **options)
+            data = self._simulate(sample_rng)
             for name, estimator in self.estimators.items():
-                # Keyed by name, so that adding an estimator changes no other's random start.
-                own = stream(self.root, number, zlib.crc32(name.encode()))
+                # The stream is keyed by name, so that adding an estimator changes no other's random start.
+                fit_rng = stream(self.root, number, zlib.crc32(name.encode()))
+                # Any error in a user's function counts as a failed fit. Otherwise only a hard sample's errors do.
                 tolerated = Exception if callable(estimator) else SAMPLE_ERRORS
                 try:
-                    results = estimator(data.copy()) if callable(estimator) else self._fit(data, estimator, own)
+                    results = estimator(data.copy()) if callable(estimator) else self._fit(data, estimator, fit_rng)
                     outcome[name] = _record(results, self.equilibrium.params)
                 except tolerated as error:
                     outcome[name] = f"{type(error).__name__}: {error}"
         return outcome
 
+    def _simulate(self, rng: np.random.Generator) -> pd.DataFrame:
+        """Simulate one sample according to the design."""
+        if callable(self.design):
+            return self.design(self.equilibrium, rng)
+        options = dict(self.design)
+        sampling = options.pop("sampling")
+        simulate = getattr(self.equilibrium, f"simulate_{sampling}")
+        return simulate(seed=rng, **options)
+
     def _fit(self, data: pd.DataFrame, estimator: Mapping[str, Any], rng: np.random.Generator) -> Results:
+        """Fit one sample with an estimator that was given as a mapping of options."""
         options: dict[str, Any] = {"seed": rng, "disp": False} | dict(estimator)
         game = options.pop("game", self.equilibrium.game)
-        events = isinstance(self.design, Mapping) and self.design["sampling"] == "events"
-        candidates = (EventModel if events else SnapshotModel, DiscreteTimeModel)
-        model = options.pop("model", next((kind for kind in candidates if kind.accepts(game)), SnapshotModel))
-        method = options.pop("estimator", NPL)
+
+        has_events = isinstance(self.design, Mapping) and self.design["sampling"] == "events"
+        candidates = (EventModel if has_events else SnapshotModel, DiscreteTimeModel)
+        natural_model = next((candidate for candidate in candidates if candidate.accepts(game)), SnapshotModel)
+        model_class = options.pop("model", natural_model)
+        estimator_class = options.pop("estimator", NPL)
+
         if isinstance(options.get("start"), str) and options["start"] == "true":
             options["start"] = self.equilibrium
-        if method is NPL:  # a study of NPL is of NPL alone
+        if estimator_class is NPL:  # a study of NPL should not include the fits of a fallback estimator
             options.setdefault("fallback", False)
-        reading = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
-        return method(model(data, game, **reading)).fit(**options)
+        model_options = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
+        model = model_class(data, game, **model_options)
+        return estimator_class(model).fit(**options)
 
 
 def _record(results: Results, truth: pd.Series) -> dict[str, list[float]] | str:
+    """Return what a study keeps of one fit: its figures by parameter or, if it did not converge, the reason.
+
+    The figures are the estimate and its standard error. The package's own results add the p-value of the true value.
+    """
     if not getattr(results, "converged", True):
         return " ".join(getattr(results, "notes", [])) or "It did not converge."
     figures = {str(name): [float(value), float(results.bse[name])] for name, value in results.params.items()}
-    if isinstance(results, Results):  # whose own intervals may be profiles, or Student's
-        statistics = results.estimate.z_statistics(truth.reindex(results.params.index).to_numpy())
-        for own, pvalue in zip(figures.values(), results.estimate.pvalue(np.abs(statistics)), strict=True):
-            own.append(float(pvalue))
+    if isinstance(results, Results):
+        # The fit's own intervals may come from a profile or from Student's t, so a normal p-value need not match them.
+        true_values = truth.reindex(results.params.index).to_numpy()
+        statistics = results.estimate.z_statistics(true_values)
+        pvalues = results.estimate.pvalue(np.abs(statistics))
+        for parameter_figures, pvalue in zip(figures.values(), pvalues, strict=True):
+            parameter_figures.append(float(pvalue))
     return figures
 
 
 def _with_pvalue(truth: float, estimate: float, se: float, pvalue: float | None = None) -> tuple[float, ...]:
-    """Complete a record with the normal p-value of the truth, if it has none of its own."""
+    """Return the four arguments in order. If `pvalue` is None, the normal p-value of the true value takes its place."""
     if pvalue is None:
         pvalue = 2 * stats.norm.sf(abs(estimate - truth) / se) if se > 0 else np.nan
     return truth, estimate, se, pvalue
@@ -103,24 +132,28 @@ def monte_carlo(
     Parameters
     ----------
     equilibrium : Equilibrium or DiscreteTimeEquilibrium
+        The equilibrium from which the samples are drawn. Its parameters are the true values.
     design : mapping or callable
-        "sampling" ("snapshots" or "events") with the arguments of that simulation, as in
-        ``{"sampling": "events", "n_markets": 400, "n_events": 1}``; or a function
-        ``design(equilibrium, rng)`` that returns a panel.
+        How to simulate a sample. A mapping has the key "sampling", which is "snapshots" or "events", and the arguments
+        of that simulation, as in ``{"sampling": "events", "n_markets": 400, "n_events": 1}``. A function is called as
+        ``design(equilibrium, rng)``, and returns a panel.
     estimators : mapping, optional
-        By name, the options of `NPL.fit`, or a function from a panel to results with `params` and
-        `bse`. The options may also hold ``start="true"``, and a "game", "model" or "estimator" (such
-        as `MLE`) to use in place of the natural one, and the model's own `hidden`, `initial`, `observed`, `sampled`,
-        `missing`, `weights` and `ties`. The default is converged NPL.
+        The estimators, by name. The default is converged NPL. Each is either a mapping of the options of `NPL.fit`, or
+        a function that takes a panel and returns results with `params` and `bse`. A mapping may also hold
+        ``start="true"``, to start from the true equilibrium; a "game", "model" or "estimator" (such as `MLE`) to use in
+        place of the natural one; and the model's own options `hidden`, `initial`, `observed`, `sampled`, `missing`,
+        `weights` and `ties`.
     n_replications : int, default 100
+        The number of samples.
     seed : int or Generator, optional
-        Each replication depends on it and on the replication's number alone.
+        Each replication's random numbers depend only on the seed and on the replication's number.
     n_jobs : int, optional
-        As in joblib, whose `parallel_config` can also send the work to a Dask cluster.
+        The number of parallel jobs, as in joblib. Its `parallel_config` can also send the work to a Dask cluster.
     checkpoint : path, optional
-        A file to which each replication is added as it finishes. The same call resumes from it, and
-        may ask for more replications. One stored replication is run again, to confirm that the study is the same.
+        A file to which each replication is added as it finishes. Repeating the call resumes from the file, and the new
+        call may ask for more replications. One stored replication is run again, to confirm that the study is the same.
     progress : bool, default True
+        Whether to show a progress bar.
 
     Returns
     -------
@@ -136,27 +169,25 @@ def monte_carlo(
     (2, 8)
     """
     check_count("n_replications", n_replications)
-    estimators = {"NPL": {}} if estimators is None else estimators
-    if not isinstance(equilibrium, BaseEquilibrium):
-        raise TypeError(f"monte_carlo takes an equilibrium, as ct.solve returns, not {type(equilibrium).__name__}.")
-    if not callable(design):
-        schemes = timing_of(equilibrium.game).samplings
-        check_option("design['sampling']", design.get("sampling") if isinstance(design, Mapping) else design, schemes)
-    if not isinstance(estimators, Mapping) or not estimators or not all(isinstance(name, str) for name in estimators):
-        raise ValueError("estimators must map names to fit options, as in {'two-step': {'steps': 1}}.")
+    if estimators is None:
+        estimators = {"NPL": {}}
+    _check_study(equilibrium, design, estimators)
 
-    root, log, outcomes = entropy(seed), None, dict[int, Fits]()
+    root = entropy(seed)
+    outcomes: dict[int, Fits] = {}
+    saved = None
     with ExitStack() as stack:
         if checkpoint is not None:
-            log = stack.enter_context(open_checkpoint(checkpoint, root, seed is not None))
-            log.confirm(_Replication(equilibrium, design, estimators, log.root))
-            root, outcomes = log.root, {n: done for n, done in log.finished.items() if n < n_replications}
+            saved = stack.enter_context(open_checkpoint(checkpoint, root, seeded=seed is not None))
+            root = saved.root  # a study without a seed resumes with the random streams in its file
+            saved.confirm(_Replication(equilibrium, design, estimators, root))
+            outcomes = {number: fits for number, fits in saved.finished.items() if number < n_replications}
         pending = [number for number in range(n_replications) if number not in outcomes]
         task = _Replication(equilibrium, design, estimators, root)
         for number, outcome in replicate(task, pending, n_jobs, "monte_carlo", progress):
             outcomes[number] = outcome
-            if log is not None:
-                log.add(number, outcome)
+            if saved is not None:
+                saved.add(number, outcome)
 
     study = _collect(outcomes, list(estimators), equilibrium.params)
     if len(study.failures):
@@ -168,18 +199,37 @@ def monte_carlo(
     return study
 
 
+def _check_study(equilibrium: BaseEquilibrium, design: Design, estimators: Mapping[str, Estimator]) -> None:
+    """Refuse arguments of `monte_carlo` that have the wrong type, and a way of sampling that the game lacks."""
+    if not isinstance(equilibrium, BaseEquilibrium):
+        raise TypeError(f"monte_carlo takes an equilibrium, as ct.solve returns, not {type(equilibrium).__name__}.")
+    if not callable(design):
+        samplings = timing_of(equilibrium.game).samplings
+        sampling = design.get("sampling") if isinstance(design, Mapping) else design
+        check_option("design['sampling']", sampling, samplings)
+    if not isinstance(estimators, Mapping) or not estimators or not all(isinstance(name, str) for name in estimators):
+        raise ValueError("estimators must map names to fit options, as in {'two-step': {'steps': 1}}.")
+
+
 def _collect(outcomes: dict[int, Fits], names: list[str], truth: pd.Series) -> MonteCarloResults:
-    fits = [(number, name, outcomes[number][name]) for number in sorted(outcomes) for name in names]
-    rows = [
-        (number, name, parameter, *_with_pvalue(truth.get(parameter, np.nan), *values))
-        for number, name, fit in fits
-        if not isinstance(fit, str)
-        for parameter, values in fit.items()
-    ]
-    draws = NamedFrame(rows, columns=["replication", "estimator", "parameter", "truth", "estimate", "se", "pvalue"])
-    failures = NamedFrame(
-        [fit for fit in fits if isinstance(fit[2], str)], columns=["replication", "estimator", "reason"]
-    )
+    """Gather the replications' outcomes into a study's results. `names` lists the estimators, in order."""
+    draw_rows = []
+    failure_rows = []
+    for number in sorted(outcomes):
+        for name in names:
+            fit = outcomes[number][name]
+            if isinstance(fit, str):
+                failure_rows.append((number, name, fit))
+                continue
+            for parameter, figures in fit.items():
+                true_value = truth.get(parameter, np.nan)
+                draw_rows.append((number, name, parameter, *_with_pvalue(true_value, *figures)))
+
+    numeric_columns = ["truth", "estimate", "se", "pvalue"]
+    draws = NamedFrame(draw_rows, columns=["replication", "estimator", "parameter", *numeric_columns])
     return MonteCarloResults(
-        draws.astype({"truth": float, "estimate": float, "se": float, "pvalue": float}), failures, names, len(outcomes)
+        draws=draws.astype(dict.fromkeys(numeric_columns, float)),
+        failures=NamedFrame(failure_rows, columns=["replication", "estimator", "reason"]),
+        estimators=names,
+        n_replications=len(outcomes),
     )

@@ -1,4 +1,4 @@
-"""The results of a Monte Carlo study."""
+"""The results of a Monte Carlo study, and the tables that summarise them."""
 
 from dataclasses import dataclass
 
@@ -11,16 +11,19 @@ from ctnpl_sm.results.tables.escaping import NamedFrame
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonteCarloResults:
-    """The draws of `monte_carlo`. Each table has a row for each estimator and a column for each parameter.
+    """The estimates from every replication of `monte_carlo`, with methods that tabulate them.
+
+    Each table, apart from `summary`, has a row for each estimator and a column for each parameter.
 
     Attributes
     ----------
     draws : DataFrame
-        Tidy: replication, estimator, parameter, truth, estimate, se and pvalue (of the truth), for each fit that
-        converged.
+        A row for each parameter of each fit that converged. The columns are replication, estimator, parameter, truth,
+        estimate, se and pvalue. The p-value tests that the parameter equals its true value.
     failures : DataFrame
-        The replication, estimator and reason of each other fit. They enter no table.
+        A row for each fit that failed, with the columns replication, estimator and reason. These fits enter no table.
     estimators : list of str
+        The estimators' names.
     n_replications : int
     """
 
@@ -31,7 +34,8 @@ class MonteCarloResults:
 
     def __repr__(self) -> str:
         failed = ", ".join(f"{name} {count}" for name, count in self.n_failed.items())
-        return f"{self.n_replications} replications (failed: {failed})\n{self.summary().to_string(float_format='%.4f')}"
+        table = self.summary().to_string(float_format="%.4f")
+        return f"{self.n_replications} replications (failed: {failed})\n{table}"
 
     @property
     def n_failed(self) -> pd.Series:
@@ -40,54 +44,74 @@ class MonteCarloResults:
 
     @property
     def _error(self) -> pd.Series:
+        """The estimate less the true value, for each row of `draws`."""
         return self.draws["estimate"] - self.draws["truth"]
 
-    def _by_cell(self, values: pd.Series, how: str = "mean") -> pd.DataFrame:
-        cells = values.groupby([self.draws["estimator"], self.draws["parameter"]]).agg(how).unstack()
-        return NamedFrame(cells.reindex(index=self.estimators, columns=self.draws["parameter"].unique()))
+    def _tabulate(self, values: pd.Series, statistic: str = "mean") -> pd.DataFrame:
+        """Tabulate a statistic of `values` by estimator and parameter. There is one value for each row of `draws`."""
+        table = values.groupby([self.draws["estimator"], self.draws["parameter"]]).agg(statistic).unstack()
+        return NamedFrame(table.reindex(index=self.estimators, columns=self.draws["parameter"].unique()))
 
     def mean(self) -> pd.DataFrame:
-        """Tabulate the estimates' means."""
-        return self._by_cell(self.draws["estimate"])
+        """Tabulate the means of the estimates."""
+        return self._tabulate(self.draws["estimate"])
 
     def std(self) -> pd.DataFrame:
-        """Tabulate the estimates' standard deviations."""
-        return self._by_cell(self.draws["estimate"], "std")
+        """Tabulate the standard deviations of the estimates."""
+        return self._tabulate(self.draws["estimate"], "std")
 
     def bias(self) -> pd.DataFrame:
-        """Tabulate the mean errors."""
-        return self._by_cell(self._error)
+        """Tabulate the biases, which are the means of the estimates less the true values."""
+        return self._tabulate(self._error)
 
     def rmse(self) -> pd.DataFrame:
         """Tabulate the root mean squared errors."""
-        return self._by_cell(self._error**2) ** 0.5
+        return self._tabulate(self._error**2) ** 0.5
 
     def relative_rmse(self, baseline: str | None = None) -> pd.DataFrame:
-        """Divide each RMSE by that of a baseline (by default the first), over replications that both have."""
+        """Tabulate each estimator's root mean squared error divided by that of a baseline estimator.
+
+        The baseline is by default the first estimator. Each ratio uses only the replications in which both converged.
+        """
         baseline = self.estimators[0] if baseline is None else baseline
         check_option("baseline", baseline, self.estimators)
-        own = self._error**2
-        keys = [self.draws["replication"], self.draws["parameter"]]
-        reference = own.where(self.draws["estimator"] == baseline).groupby(keys).transform("max")
-        return (self._by_cell(own.where(reference.notna())) / self._by_cell(reference)) ** 0.5
+        squared_error = self._error**2
+        # Give every row the baseline's squared error for the same replication and parameter. Each group has at most one
+        # such error, which "max" picks out.
+        groups = [self.draws["replication"], self.draws["parameter"]]
+        is_baseline = self.draws["estimator"] == baseline
+        baseline_squared_error = squared_error.where(is_baseline).groupby(groups).transform("max")
+        mse = self._tabulate(squared_error.where(baseline_squared_error.notna()))
+        baseline_mse = self._tabulate(baseline_squared_error)
+        return (mse / baseline_mse) ** 0.5
 
     def coverage(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate how often each fit's own interval holds the truth. A fit with no standard error misses."""
+        """Tabulate the share of fits whose own confidence interval, at level 1 - `alpha`, holds the true value.
+
+        A fit with no standard error counts as a miss. The share is NaN for a parameter that has no true value, or that
+        has a positive standard error in none of the fits.
+        """
         covers = (self.draws["pvalue"] >= alpha).astype(float)
-        return self._by_cell(covers.where(self._error.notna())).where(self._by_cell(self.draws["se"]) > 0, np.nan)
+        share = self._tabulate(covers.where(self._error.notna()))
+        has_standard_errors = self._tabulate(self.draws["se"]) > 0
+        return share.where(has_standard_errors, np.nan)
 
     def summary(self, baseline: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Put all the tables side by side, with a row for each estimator and parameter."""
+        """Return all the tables side by side, with a row for each estimator and parameter.
+
+        `baseline` is passed to `relative_rmse`, and `alpha` to `coverage`.
+        """
         tables = {
-            "truth": self._by_cell(self.draws["truth"]),
+            "truth": self._tabulate(self.draws["truth"]),
             "mean": self.mean(),
             "std": self.std(),
-            "mean se": self._by_cell(self.draws["se"]),
+            "mean se": self._tabulate(self.draws["se"]),
             "bias": self.bias(),
             "rmse": self.rmse(),
             "relative rmse": self.relative_rmse(baseline),
             "coverage": self.coverage(alpha),
         }
-        index = pd.MultiIndex.from_product([self.estimators, tables["mean"].columns], names=["estimator", "parameter"])
-        stacked = NamedFrame({name: table.to_numpy(dtype=float).ravel() for name, table in tables.items()}, index)
-        return stacked.dropna(subset="mean")
+        parameters = tables["mean"].columns
+        index = pd.MultiIndex.from_product([self.estimators, parameters], names=["estimator", "parameter"])
+        columns = {name: table.to_numpy(dtype=float).ravel() for name, table in tables.items()}
+        return NamedFrame(columns, index).dropna(subset="mean")
