@@ -1,4 +1,9 @@
-"""The one way to call a user's function of the state table, and to check what it gives."""
+"""Call a user's function of the state table, and check what it returns.
+
+Every such function, whether it is a `to`, a `when`, a rate or the features, is called through this module. It gets
+the same protection as an expression does: large integers do not overflow, and a statistic such as a mean is taken over
+markets.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -11,117 +16,173 @@ import pandas as pd
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.compiling.expressions import differs
+from ctnpl_sm.games.compiling.expressions import PROBE_ROWS, differs
 from ctnpl_sm.games.states.table import StateTable, plain
 
-_WIDE = 100_000  # an integer whose powers soon pass 64 bits
+# An integer column that reaches this size is passed as floats, because its powers would soon overflow 64 bits.
+_MIN_INTEGER_PASSED_AS_FLOAT = 100_000
+
+# The bytes that are allowed for each entry of the table and its copies, when a function is called on every market.
+_BYTES_PER_ENTRY = 32.0
+
+# From version 3, pandas copies on write, so a shallow copy protects the table from a function that edits it.
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-_ONE = ""  # the key of a function's only column
+
+# The name under which a result is kept if the function returned a single column, and not a mapping.
+_UNNAMED = ""
+
+
+def _typed_frame(table: StateTable, frame: pd.DataFrame) -> pd.DataFrame | None:
+    """Return a version of the table's `frame` on which more functions work as meant, or None if it would be the same.
+
+    In that version, large integers are floats, text with an order is an ordered Categorical, and each covariate can
+    also be named in lower case.
+    """
+    dtypes: dict[str, Any] = {}
+    for name, values in (table.levels | table.covariates).items():
+        if values.dtype.kind == "i" and np.abs(values).max() >= _MIN_INTEGER_PASSED_AS_FLOAT:
+            dtypes[name] = float
+    for name, dtype in table.categories.items():
+        if dtype.ordered and dtype.categories.inferred_type == "string":
+            dtypes[name] = dtype
+    aliases = {name.lower(): frame[name] for name in table.covariates if name.lower() not in frame}
+    if not dtypes and not aliases:
+        return None
+    return frame.astype(dtypes).assign(**aliases)
+
+
+def _take_rows(frame: pd.DataFrame, rows: Array | slice | None) -> pd.DataFrame:
+    """Return some rows of a frame, numbered from 0. If `rows` is None, return the frame itself."""
+    return frame if rows is None else frame.iloc[rows].reset_index(drop=True)
+
+
+def _checked_column(values: Any, frame: pd.DataFrame, what: str) -> Array:
+    """Return one column of a function's result, as an array with a value for each row of the `frame` that it got."""
+    column = plain(values)
+    if column.shape not in ((), (len(frame),)):
+        raise SpecificationError(
+            f"{what} gave shape {column.shape}; it must give one value, or one for each of the {len(frame)} states."
+        )
+    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+        raise SpecificationError(f"{what} gave a Series in another order than the state table's.")
+    return np.broadcast_to(column, len(frame))
 
 
 class Caller:
-    """Calls functions on one table. As in an expression, integers do not wrap, and statistics are over markets."""
+    """An object that calls the user's functions on one state table.
+
+    Its methods share three arguments. `function` is the user's function, and `where` names it in messages. `player` is
+    a player's name if the function takes ``(states, player)``, and is left out if the function takes only ``(states)``.
+    """
 
     def __init__(self, table: StateTable) -> None:
-        self._table, self._frame = table, table.frame()
-        frame = self._frame
-        distinct = table.levels | table.covariates
-        kinds: dict[str, Any] = {
-            name: float for name, x in distinct.items() if x.dtype.kind == "i" and np.abs(x).max() >= _WIDE
-        }
-        kinds |= {
-            name: kind
-            for name, kind in table.categories.items()
-            if kind.ordered and kind.categories.inferred_type == "string"
-        }
-        aliases = {name.lower(): frame[name] for name in table.covariates if name.lower() not in frame}
-        # Some functions need plain integers or text, so this is tried beside the plain table and not in its place.
-        self._typed = frame.astype(kinds).assign(**aliases) if kinds or aliases else None
+        self._table = table
+        self._frame = table.frame()
+        # Some functions need plain integers or text, so the plain frame is kept for those that fail on the typed one.
+        self._typed = _typed_frame(table, self._frame)
 
-    def _run(self, function: Callable[..., Any], frame: pd.DataFrame, where: str, *player: str) -> dict[str, Array]:
+    def _call_on_frame(
+        self, function: Callable[..., Any], frame: pd.DataFrame, where: str, *player: str
+    ) -> dict[str, Array]:
+        """Call a function on a copy of `frame`, and return its checked columns by name."""
         try:
             with np.errstate(all="ignore"):
-                given = function(frame.copy(deep=not _COPIES_ON_WRITE), *player)
+                result = function(frame.copy(deep=not _COPIES_ON_WRITE), *player)
         except Exception as error:
+            arguments = "(states, player)" if player else "(states)"
             raise SpecificationError(
-                f"{where} failed with {type(error).__name__}: {error}. It is called with "
-                f"{'(states, player)' if player else '(states)'}, where states is the whole table, with columns "
-                f"{listing(self._frame.columns)}."
+                f"{where} failed with {type(error).__name__}: {error}. It is called with {arguments}, where states is "
+                f"the whole table, with columns {listing(self._frame.columns)}."
             ) from error
-        out = {}
-        for name, values in given.items() if isinstance(given, Mapping | pd.DataFrame) else [(_ONE, given)]:
-            column, what = plain(values), where if name == _ONE else f"{where}, for {name!r},"
-            if column.shape not in ((), (len(frame),)):
-                raise SpecificationError(
-                    f"{what} gave shape {column.shape}; it must give one value, or one for each of the {len(frame)} "
-                    "states."
-                )
-            if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-                raise SpecificationError(f"{what} gave a Series in another order than the state table's.")
-            out[name] = np.broadcast_to(column, len(frame))
-        return out
 
-    def _on(
+        if not isinstance(result, Mapping | pd.DataFrame):
+            result = {_UNNAMED: result}
+        columns = {}
+        for name, values in result.items():
+            what = where if name == _UNNAMED else f"{where}, for {name!r},"
+            columns[name] = _checked_column(values, frame, what)
+        return columns
+
+    def _call_on_rows(
         self, rows: Array | slice | None, function: Callable[..., Any], where: str, *player: str
     ) -> dict[str, Array]:
-        """Call a function on some rows, or on all: on the typed table if it takes that, and else on the plain one."""
-        plain_rows, typed_rows = (
-            x if rows is None or x is None else x.iloc[rows].reset_index(drop=True) for x in (self._frame, self._typed)
-        )
-        if typed_rows is not None:
+        """Call a function on some rows of the table, or on all if `rows` is None, and return its columns by name.
+
+        The typed frame is tried first. If the function fails on that, it is called again on the plain frame.
+        """
+        plain_rows = _take_rows(self._frame, rows)
+        if self._typed is not None:
+            typed_rows = _take_rows(self._typed, rows)
             with suppress(SpecificationError):
-                return self._run(function, typed_rows, where, *player)
-        return self._run(function, plain_rows, where, *player)
+                return self._call_on_frame(function, typed_rows, where, *player)
+        return self._call_on_frame(function, plain_rows, where, *player)
 
     def learned(self, function: Callable[..., Any], given: Mapping[str, Array], *player: str) -> set[str]:
-        """Name the columns, among those that a function gave, whose value in a state depends on the other states."""
-        found = set()
-        for rows in map(np.array, ([0, 0], [-1, -1], [0, 0, 0, -1], [0, -1, -1, -1])):
-            with suppress(SpecificationError, KeyError):  # it may need every row
-                found |= {
-                    name for name, x in self._on(rows, function, "", *player).items() if differs(x, given[name][rows])
-                }
-        return found
+        """Return the names of a function's columns whose value in one state depends on the other states.
+
+        `given` holds the columns that the function returned for the whole table.
+        """
+        names = set()
+        for probe in map(np.array, PROBE_ROWS):
+            with suppress(SpecificationError, KeyError):  # the function may fail unless it has every row
+                alone = self._call_on_rows(probe, function, "", *player)
+                names |= {name for name, values in alone.items() if differs(values, given[name][probe])}
+        return names
 
     def _call(self, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
-        given, rows = self._on(None, function, where, *player), self._counted_rows
-        if rows is not None and self.learned(function, given, *player):
-            remedy, size = "Write its statistics out as numbers.", 32.0 * len(rows) * self._frame.shape[1]
-            check_memory(size, f"Calling {where} on every market", remedy, SpecificationError)
-            with suppress(SpecificationError):  # it may be written for a table of just this length
-                first = np.unique(rows, return_index=True)[1]
-                given = {name: x[first] for name, x in self._on(rows, function, where, *player).items()}
-        return given
+        """Return a function's columns by name, with a value for each state and with statistics taken over markets."""
+        columns = self._call_on_rows(None, function, where, *player)
+        rows = self._rows_over_markets
+        if rows is None or not self.learned(function, columns, *player):
+            return columns
+
+        n_bytes = _BYTES_PER_ENTRY * len(rows) * self._frame.shape[1]
+        remedy = "Write its statistics out as numbers."
+        check_memory(n_bytes, f"Calling {where} on every market", remedy, SpecificationError)
+        with suppress(SpecificationError):  # the function may be written for a table of just the original length
+            first_row_of_state = np.unique(rows, return_index=True)[1]
+            over_markets = self._call_on_rows(rows, function, where, *player)
+            columns = {name: values[first_row_of_state] for name, values in over_markets.items()}
+        return columns
 
     @cached_property
-    def _counted_rows(self) -> Array | None:
-        """The states, once for each market or each line of a lone calendar; None if each would come once anyway."""
+    def _rows_over_markets(self) -> Array | None:
+        """The states, repeated so that a statistic over them has the right weights; None if no repeats are needed.
+
+        A block's states come once for each of its markets. If the game's only table of covariates is one calendar, they
+        come once for each line of that calendar.
+        """
         table = self._table
         if table.markets is not None and len(table.markets.tables) == 1:
-            ((blocks, _),) = table.markets.tables.values()
-            if len(np.unique(blocks)) == table.n_blocks:
-                return (blocks[:, None] * table.n_local + np.arange(table.n_local)).ravel()
+            block_of_line, _ = next(iter(table.markets.tables.values()))
+            has_every_block = len(np.unique(block_of_line)) == table.n_blocks
+            if has_every_block:
+                return (block_of_line[:, None] * table.n_local + np.arange(table.n_local)).ravel()
         return None if table.uneven_markets is None else table.rows
 
     def column(self, function: Callable[..., Any], where: str, *player: str) -> Array:
-        """Call a function that gives a value for each state."""
-        if list(given := self._call(function, where, *player)) != [_ONE]:
+        """Call a function that must return a single column, and return its value in each state."""
+        columns = self._call(function, where, *player)
+        if list(columns) != [_UNNAMED]:
             raise SpecificationError(f"{where} must give a value for each state, and not a mapping.")
-        return given[_ONE]
+        return columns[_UNNAMED]
 
     def columns(self, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
-        """Call a function that gives several, by name."""
-        if _ONE in (given := self._call(function, where, *player)):
+        """Call a function that must return a mapping of columns, and return each column's value in each state."""
+        columns = self._call(function, where, *player)
+        if _UNNAMED in columns:
             raise SpecificationError(f"{where} must return a mapping from names to values, as in {{'x': s.x + 1}}.")
-        return given
+        return columns
 
     def columns_at(self, rows: Array, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
-        """Do the same on some rows alone, which are ascending."""
-        is_run = rows[-1] - rows[0] == len(rows) - 1
-        return self._on(slice(rows[0], rows[-1] + 1) if is_run else rows, function, where, *player)
+        """Call a function on only some rows of the table, and return its columns by name. `rows` must be ascending."""
+        are_consecutive = rows[-1] - rows[0] == len(rows) - 1
+        selection = slice(rows[0], rows[-1] + 1) if are_consecutive else rows
+        return self._call_on_rows(selection, function, where, *player)
 
     def mask(self, function: Callable[..., Any], where: str, *player: str) -> Array:
-        """Call a function that marks states."""
-        if not np.isin(mask := self.column(function, where, *player), (0, 1)).all():
+        """Call a function that must return True or False for each state, and return those as a boolean array."""
+        marks = self.column(function, where, *player)
+        if not np.isin(marks, (0, 1)).all():
             raise SpecificationError(f"{where} must give True or False for each state.")
-        return mask == 1
+        return marks == 1
