@@ -1,4 +1,12 @@
-"""All that a game needs of a user's subclass of `Shock`, worked out from its probabilities and its surplus."""
+"""Derive all that a game needs from the two methods of a user's subclass of `Shock`.
+
+Let x be the vector of the actions' advantages over staying at one turn. The user supplies the choice probabilities P(x)
+and the surplus G(x), which is convex and has the gradient P(x). From those, this module finds
+
+- the expected shock of the chosen option, G(x) − x'P(x);
+- the derivatives of P, by central differences;
+- the advantages at which P(x) equals some given probabilities p, by minimising G(x) − p'x.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -11,18 +19,57 @@ from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.shocks.binary import SMALLEST
 from ctnpl_sm.games.shocks.shock import Shock
 
-_STEP = 1e-5  # of a central difference: about the cube root of rounding error
-_MOST_NEWTON_STEPS = 100
+# The step of a central difference, in units of the shock's scale. It is about the cube root of rounding error.
+_DIFFERENCE_STEP = 1e-5
+
+# The settings of Newton's method, which inverts the probabilities. Advantages are in units of the shock's scale.
+# The largest size of a starting advantage. Further out, the slopes of the probabilities vanish.
+_MAX_START = 2.0
+# The most iterations, after which the answer is judged as it stands.
+_MAX_NEWTON_STEPS = 100
+# The largest change of an advantage in one iteration, since small slopes would make a full step overshoot.
+_MAX_STEP_LENGTH = 1.0
+# The most times that a step is halved in search of a lower objective.
+_MAX_HALVINGS = 20
+# The rise in the objective that is put down to rounding, and so does not cause a step to be halved.
+_OBJECTIVE_SLACK = 1e-13
+# The share of each wanted probability that is added to the diagonal of the slopes, to keep that matrix invertible.
+_RIDGE = 1e-9
+# The iterations stop once every probability's error is within this share of its wanted value, plus the next constant.
+_RELATIVE_TOLERANCE = 1e-12
+# The error in a probability that is always small enough, so that a wanted probability near 0 can be met.
+_ABSOLUTE_TOLERANCE = 1e-18
+# The largest error in a probability that is still accepted when the iterations end.
+_MAX_FINAL_ERROR = 1e-7
+
+# The settings of the check of a user's formulas.
+# The number of random turns that are tried for each set of available actions.
+_TRIALS_PER_ACTION_SET = 8
+# The most by which the probabilities may sum to more than 1, through rounding.
+_SUM_TOLERANCE = 1e-12
+# The most by which a probability may differ from the numerical derivative of the surplus, which has its own error.
+_DERIVATIVE_TOLERANCE = 1e-6
+
+# The number of turns in a fingerprint, and the decimal places that it keeps so that rounding error does not show. Saved
+# files hold fingerprints, so these cannot change.
+_FINGERPRINT_TURNS = 4
+_FINGERPRINT_DECIMALS = 8
 
 
 class SuppliedShock:
-    """A user's shock on tables of advantages, with a row for each turn and a column for each of `actions`."""
+    """A user's shock, applied to arrays.
+
+    In every method, `table` holds advantages, with a row for each turn and a column for each of `actions`. An action
+    that is not available has minus infinity. Probabilities have the same shape.
+    """
 
     def __init__(self, shock: Shock, actions: Sequence[str]) -> None:
-        self.shock, self.actions = shock, list(actions)
+        self.shock = shock
+        self.actions = list(actions)
         self.name = type(shock).__name__
 
     def _call(self, method: Callable[[pd.DataFrame], ArrayLike], table: Array, shape: tuple[int, ...]) -> Array:
+        """Call one of the user's methods on a table of advantages, and return its result, which must have `shape`."""
         with np.errstate(all="ignore"):  # actions that are not available bring infinities
             values = np.array(method(pd.DataFrame(table, columns=self.actions, copy=True)), dtype=float)
         if values.shape != shape:
@@ -30,48 +77,65 @@ class SuppliedShock:
                 f"{self.name}.{method.__name__} was given {len(table)} turns of {len(self.actions)} action(s), and "
                 f"must return the shape {shape}, not {values.shape}."
             )
-        values[np.isnan(table).any(axis=1)] = np.nan  # pandas' sums would skip a payoff that is undefined
+        # An undefined advantage must give an undefined result, but pandas' sums in the user's code would skip it.
+        values[np.isnan(table).any(axis=1)] = np.nan
         return values
 
     def probabilities(self, table: Array) -> Array:
-        """Give each action's probability, which is 0 where it is not available."""
-        return np.where(table == -np.inf, 0.0, self._call(self.shock.probabilities, table, table.shape))
+        """Return each action's probability at each turn, which is 0 where the action is not available."""
+        probabilities = self._call(self.shock.probabilities, table, table.shape)
+        return np.where(table == -np.inf, 0.0, probabilities)
 
     def surplus(self, table: Array) -> Array:
-        """Give the expected best payoff of each turn."""
+        """Return the surplus G(x) of each turn, which is the expected payoff of the best option."""
         return self._call(self.shock.surplus, table, table.shape[:1])
 
     def expected_shock(self, table: Array, probabilities: Array) -> Array:
-        """Give the part of the surplus that is due to the shock of the option chosen."""
-        return self.surplus(table) - np.sum(probabilities * np.where(table == -np.inf, 0.0, table), axis=1)
+        """Return G(x) − x'P(x) for each turn, which is the expected shock of the option that is chosen."""
+        surplus = self.surplus(table)
+        expected_advantage = np.sum(probabilities * np.where(table == -np.inf, 0.0, table), axis=1)
+        return surplus - expected_advantage
 
     def slopes(self, table: Array) -> Array:
-        """Differentiate the probabilities in the advantages. Each turn has a symmetric matrix."""
-        slopes = _differences(self.probabilities, table)
+        """Return the derivatives of the probabilities in the advantages, with shape (turns, actions, actions).
+
+        Each turn's matrix is the Hessian of the surplus, so it is made exactly symmetric.
+        """
+        slopes = _central_differences(self.probabilities, table)
         return (slopes + slopes.transpose(0, 2, 1)) / 2
 
     def advantages(self, probabilities: Array, start: Array) -> Array:
-        """Invert `probabilities` by Newton's method. The answer minimises the convex function G(x) − p'x."""
+        """Return the advantages at which the actions have some wanted probabilities.
+
+        The answer x minimises the convex function G(x) − p'x, and is found by Newton's method.
+
+        Parameters
+        ----------
+        probabilities : ndarray, shape (turns, actions)
+            The wanted probabilities p.
+        start : ndarray, shape (turns, actions)
+            A first guess at the advantages, with minus infinity for the actions that are not available.
+        """
         is_available = start > -np.inf
-        table = np.where(is_available, np.clip(start, -2.0, 2.0), -np.inf)  # far out, slopes vanish
-        ridge = np.eye(table.shape[1]) * np.where(is_available, 1e-9 * probabilities, 1.0)[:, None]
+        table = np.where(is_available, np.clip(start, -_MAX_START, _MAX_START), -np.inf)
+        # An action that is not available has no slopes, so it gets a 1 on the diagonal.
+        diagonal = np.where(is_available, _RIDGE * probabilities, 1.0)
+        ridge = np.eye(table.shape[1]) * diagonal[:, None]
 
-        def loss(table: Array) -> Array:
-            return self.surplus(table) - np.sum(probabilities * np.where(is_available, table, 0.0), axis=1)
+        def objective(trial: Array) -> Array:
+            return self.surplus(trial) - np.sum(probabilities * np.where(is_available, trial, 0.0), axis=1)
 
-        for _ in range(_MOST_NEWTON_STEPS):
-            miss = probabilities - self.probabilities(table)
-            if (np.abs(miss) <= 1e-12 * probabilities + 1e-18).all():
+        for _ in range(_MAX_NEWTON_STEPS):
+            residual = probabilities - self.probabilities(table)
+            if (np.abs(residual) <= _RELATIVE_TOLERANCE * probabilities + _ABSOLUTE_TOLERANCE).all():
                 break
-            step = np.linalg.solve(self.slopes(table) + ridge, miss[:, :, None])[:, :, 0]
-            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1.0)
-            before = loss(table)
-            for _ in range(20):
-                if not (is_worse := ~(loss(table + step) <= before + 1e-13)).any():
-                    break
-                step[is_worse] /= 2
+            step = np.linalg.solve(self.slopes(table) + ridge, residual[:, :, None])[:, :, 0]
+            length = np.abs(step).max(axis=1, keepdims=True)
+            step /= np.maximum(length / _MAX_STEP_LENGTH, 1.0)
+            _halve_until_no_worse(objective, table, step)
             table += step
-        if not np.allclose(self.probabilities(table), probabilities, rtol=0, atol=1e-7):
+
+        if not np.allclose(self.probabilities(table), probabilities, rtol=0, atol=_MAX_FINAL_ERROR):
             raise SpecificationError(
                 f"No advantages give the choice probabilities wanted under {self.name}. A shock must be able to make "
                 "every option likely and every option unlikely."
@@ -79,52 +143,74 @@ class SuppliedShock:
         return table
 
     def check(self, is_available: Array) -> None:
-        """Refuse formulas that are not those of any distribution, given each set of actions that a turn offers."""
-        is_available = np.tile(is_available, (8, 1))
-        table = np.where(is_available, np.random.default_rng(0).normal(-0.5, 1.0, is_available.shape), -np.inf)
+        """Refuse the user's formulas if, at some random advantages, they are not those of any distribution.
+
+        `is_available` has a row for each set of actions that a turn can offer, and a column for each action.
+        """
+        is_available = np.tile(is_available, (_TRIALS_PER_ACTION_SET, 1))
+        draws = np.random.default_rng(0).normal(-0.5, 1.0, is_available.shape)
+        table = np.where(is_available, draws, -np.inf)
+
         probabilities = self.probabilities(table)
-        is_valid = (probabilities >= 0).all(axis=1) & (probabilities.sum(axis=1) <= 1 + 1e-12)
-        is_consistent = np.isclose(_differences(self.surplus, table), probabilities, rtol=0, atol=1e-6).all(axis=1)
-        for is_right, fault in (
-            (is_valid, "probabilities are undefined, negative or sum to more than 1"),
-            (is_consistent, "probabilities are not the derivatives of its surplus"),
-        ):
-            if not is_right.all():
-                turn = dict(zip(self.actions, table[is_right.argmin()].round(3).tolist(), strict=True))
-                raise SpecificationError(f"{self.name}'s {fault}, at the advantages {turn}. Correct the two methods.")
+        is_valid = (probabilities >= 0).all(axis=1) & (probabilities.sum(axis=1) <= 1 + _SUM_TOLERANCE)
+        gradient = _central_differences(self.surplus, table)
+        is_consistent = np.isclose(gradient, probabilities, rtol=0, atol=_DERIVATIVE_TOLERANCE).all(axis=1)
+        self._require(is_valid, table, "probabilities are undefined, negative or sum to more than 1")
+        self._require(is_consistent, table, "probabilities are not the derivatives of its surplus")
+
+    def _require(self, is_right: Array, table: Array, fault: str) -> None:
+        """Raise an error that states the `fault` and the first turn that has it, unless every turn `is_right`."""
+        if not is_right.all():
+            advantages = table[is_right.argmin()].round(3).tolist()
+            turn = dict(zip(self.actions, advantages, strict=True))
+            raise SpecificationError(f"{self.name}'s {fault}, at the advantages {turn}. Correct the two methods.")
 
     def fingerprint(self) -> list[float]:
-        """Give the surplus at a few points, by which a saved fit knows this shock again."""
-        table = np.cos(np.arange(4.0 * len(self.actions))).reshape(4, -1)
-        return self.surplus(table).round(8).tolist()
+        """Return the surplus at a few fixed advantages, by which a saved fit recognises this shock."""
+        n_entries = _FINGERPRINT_TURNS * len(self.actions)
+        table = np.cos(np.arange(n_entries, dtype=float)).reshape(_FINGERPRINT_TURNS, -1)
+        return self.surplus(table).round(_FINGERPRINT_DECIMALS).tolist()
 
 
-def _differences(function: Callable[[Array], Array], table: Array) -> Array:
-    """Differentiate a function of each row in each column, along a new last axis."""
-    steps = _STEP * np.eye(table.shape[1])
-    return np.stack([function(table + step) - function(table - step) for step in steps], axis=-1) / (2 * _STEP)
+def _halve_until_no_worse(objective: Callable[[Array], Array], table: Array, step: Array) -> None:
+    """Halve each row of `step`, in place, until adding it to that row of `table` does not raise the objective."""
+    before = objective(table)
+    for _ in range(_MAX_HALVINGS):
+        is_worse = ~(objective(table + step) <= before + _OBJECTIVE_SLACK)  # NaN counts as worse
+        if not is_worse.any():
+            break
+        step[is_worse] /= 2
+
+
+def _central_differences(function: Callable[[Array], Array], table: Array) -> Array:
+    """Return the derivatives of a function of each row of `table`, along a new last axis with one for each column."""
+    steps = _DIFFERENCE_STEP * np.eye(table.shape[1])
+    differences = np.stack([function(table + step) - function(table - step) for step in steps], axis=-1)
+    differences /= 2 * _DIFFERENCE_STEP
+    return differences
 
 
 class SuppliedBinaryChoice:
-    """A user's shock to one action, as a `BinaryChoice`."""
+    """A user's shock to a single action, with the methods of a `BinaryChoice`."""
 
     def __init__(self, supplied: SuppliedShock) -> None:
         self.supplied = supplied
 
     def probabilities(self, index: Array) -> tuple[Array, Array]:
-        """Give the probabilities of acting and of staying."""
+        """Return the probabilities of acting and of staying."""
         acting = self.supplied.probabilities(index[:, None])[:, 0]
         return np.maximum(acting, SMALLEST), np.maximum(1 - acting, SMALLEST)
 
     def density(self, index: Array, acting: Array, staying: Array) -> Array:
-        """Differentiate the probability of acting."""
+        """Return the derivative of the probability of acting, kept positive."""
         return np.maximum(self.supplied.slopes(index[:, None])[:, 0, 0], SMALLEST)
 
     def expected_shock(self, index: Array, acting: Array, staying: Array) -> Array:
-        """Give the mean shock of the option that is chosen."""
+        """Return the expected shock of the option that is chosen."""
         return self.supplied.expected_shock(index[:, None], acting[:, None])
 
     def index(self, acting: Array, staying: Array) -> Array:
-        """Invert the probabilities, starting from their log odds."""
-        start = np.log(acting) - np.log(staying)
-        return self.supplied.advantages((acting / (acting + staying))[:, None], start[:, None])[:, 0]
+        """Return the index at which acting and staying have the given probabilities, by a search from the log odds."""
+        log_odds = np.log(acting) - np.log(staying)
+        wanted = acting / (acting + staying)
+        return self.supplied.advantages(wanted[:, None], log_odds[:, None])[:, 0]
