@@ -1,6 +1,10 @@
-"""A market variable that nature moves among some levels, given or made from a continuous column."""
+"""Ladders, which are market variables that nature moves among a few levels.
 
-from collections.abc import Iterator, Sequence, Sized
+A user either states a ladder's levels and rates, or has `Ladder.from_data` make them from a continuous column. That
+method cuts the column into bins, and fits a continuous-time Markov chain to the moves between the bins.
+"""
+
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,25 +25,40 @@ from ctnpl_sm.games.arrays.compiled import LadderError
 from ctnpl_sm.games.specification import FittedJump, Jump, NatureRate, StateFunction
 from ctnpl_sm.markov.rates_from_data import fit_rates, log_rate_covariance
 
-_EXPLAINED = 0.8  # the share of a column's variance below which its bins are too coarse
-_SIGNIFICANT = 1e-3
+# The largest relative difference between a diagonal entry of `rates` and minus the rest of its row. It allows for a
+# matrix that was copied with few digits.
+_DIAGONAL_TOLERANCE = 1e-3
+
+# A bin's level is its mean, rounded to this many digits after the first digit of the smallest gap between two means.
+# The levels are then short to write, and still distinct.
+_LEVEL_DIGITS = 3
+
+# The share of a column's variance that its bins must keep, or else they are too coarse.
+_MIN_EXPLAINED_VARIANCE = 0.8
+
+# A warning of a trend, or of moves that are undone, needs a count that is both large and significant. It must exceed
+# this many times the count with which it is compared, so that a large sample does not warn of a small departure.
+_MIN_COUNT_RATIO = 2
+# The count's p-value must also be below this, so that a small sample does not warn by chance.
+_SIGNIFICANCE_LEVEL = 1e-3
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """A market variable that nature moves: one level at a time, or by a whole matrix of rates.
+    """A market variable that nature moves, either one level at a time or by a whole matrix of rates.
 
     Parameters
     ----------
     name : str
-        Its column in the panel.
+        The variable's column in the panel.
     levels : sequence
-        Its values, from the bottom to the top.
+        The variable's values, from the bottom to the top.
     up, down : float, callable or Rate, optional
-        The rates of a step up and a step down. With neither, and no `rates`, it is a fixed trait of the market.
+        The rates of a step up and of a step down. If neither is given, and no `rates`, the variable is a fixed trait of
+        the market.
     rates : array or DataFrame, optional
-        In their place, the known rate from each level (rows) to each (columns). The diagonal is 0, or minus the rest
-        of its row.
+        In place of `up` and `down`, the known rate from each level (the rows) to each other level (the columns). Each
+        entry on the diagonal is either 0 or minus the sum of the rest of its row.
     """
 
     name: str
@@ -52,30 +71,21 @@ class Ladder:
         if isinstance(self.levels, str) or not isinstance(self.levels, Sized) or not len(self.levels):
             raise SpecificationError(f"Ladder {self.name!r} needs a list of levels, not {self.levels!r}.")
         if self.rates is not None:
-            self._matrix()
+            self._checked_rates()
 
-    def _matrix(self) -> Array:
-        """Check the rates, and give them with a diagonal of 0."""
-        given, levels, what = self.rates, list(self.levels), f"rates= of Ladder {self.name!r}"
+    def _checked_rates(self) -> Array:
+        """Check `rates`, and return them as a matrix in the order of the levels, with 0 on the diagonal."""
         if self.up is not None or self.down is not None:
             raise SpecificationError(f"Ladder {self.name!r} takes up= and down=, or rates=, but not both.")
-        if isinstance(given, pd.DataFrame):
-            text, labelled = list(map(str, levels)), given.rename(index=str, columns=str)
-            if set(labelled.index) == set(labelled.columns) == set(text):
-                given = labelled.loc[text, text]
-            elif not isinstance(given.index, pd.RangeIndex):
-                raise SpecificationError(f"Label {what} by its levels, {listing(levels)}.")
-        try:
-            matrix = np.array(given, dtype=float)
-        except (TypeError, ValueError):
-            raise SpecificationError(f"{what} must be a square matrix of numbers.") from None
-        if matrix.shape != (len(levels),) * 2:
-            raise SpecificationError(f"{what} has shape {matrix.shape}, but the ladder has {len(levels)} levels.")
+        levels = list(self.levels)
+        what = f"rates= of Ladder {self.name!r}"
+        matrix = _square_matrix(self.rates, levels, what)
+
         diagonal = matrix.diagonal().copy()
         np.fill_diagonal(matrix, 0.0)
-        is_valid = (np.isfinite(matrix) & (matrix >= 0)).all(axis=1) & (
-            (diagonal == 0) | np.isclose(diagonal, -matrix.sum(axis=1), 1e-3, 0)
-        )
+        has_valid_rates = (np.isfinite(matrix) & (matrix >= 0)).all(axis=1)
+        sums_to_zero = np.isclose(diagonal, -matrix.sum(axis=1), rtol=_DIAGONAL_TOLERANCE, atol=0)
+        is_valid = has_valid_rates & ((diagonal == 0) | sums_to_zero)
         if not is_valid.all():
             raise SpecificationError(
                 f"In {what}, the row for level {levels[is_valid.argmin()]} is not one of rates: none may be negative, "
@@ -84,26 +94,44 @@ class Ladder:
         return matrix
 
     def jumps(self) -> list[Jump]:
-        """List the ladder's steps, for the `nature` of a `Game`."""
+        """Return the ladder's moves as a list of `Jump`, to be passed to a `Game` as `nature`."""
+        if self.rates is not None:
+            return self._jumps_of_matrix()
         levels = list(self.levels)
-        if self.rates is None:
-            moves = [(self.up, levels[:-1], levels[1:]), (self.down, levels[1:], levels[:-1])]
-            return [self._jump(dict(zip(a, b, strict=True)), rate) for rate, a, b in moves if rate is not None]
-        matrix, jumps = self._matrix(), []
+        lower, upper = levels[:-1], levels[1:]
+        jumps = []
+        if self.up is not None:
+            jumps.append(self._jump(dict(zip(lower, upper, strict=True)), self.up))
+        if self.down is not None:
+            jumps.append(self._jump(dict(zip(upper, lower, strict=True)), self.down))
+        return jumps
+
+    def _jumps_of_matrix(self) -> list[Jump]:
+        """Return a jump for each diagonal of `rates` that is not all zero. Each moves by a fixed number of levels."""
+        levels = list(self.levels)
+        matrix = self._checked_rates()
         origin, target = matrix.nonzero()
-        for step in np.unique(target - origin):
-            rows = origin[target - origin == step]
-            rates = dict.fromkeys(levels, 0.0) | {levels[n]: matrix[n, n + step] for n in rows}
-            jumps.append(self._jump({levels[n]: levels[n + step] for n in rows}, self._by_level(rates)))
+        distance = target - origin
+        jumps = []
+        for step in np.unique(distance):
+            new_level = {}
+            rate = dict.fromkeys(levels, 0.0)
+            for row in origin[distance == step]:
+                new_level[levels[row]] = levels[row + step]
+                rate[levels[row]] = matrix[row, row + step]
+            jumps.append(self._jump(new_level, self._by_level(rate)))
         return jumps
 
     def _by_level(self, values: dict[Level, Any]) -> StateFunction:
+        """Return a function of the state table that looks up each state's level of the ladder in `values`."""
         name = self.name
-        return lambda s: s[name].map(values)
+        return lambda states: states[name].map(values)
 
-    def _jump(self, step: dict[Level, Level], rate: NatureRate) -> Jump:
-        name, after = self.name, self._by_level(step)
-        return Jump(lambda s: {name: after(s)}, rate)
+    def _jump(self, new_level: dict[Level, Level], rate: NatureRate) -> Jump:
+        """Return a jump that takes each level in `new_level` to its value there, and moves no other level."""
+        name = self.name
+        level_after = self._by_level(new_level)
+        return Jump(lambda states: {name: level_after(states)}, rate)
 
     @staticmethod
     def from_data(
@@ -114,88 +142,97 @@ class Ladder:
         time: Key = "time",
         time_unit: str | None = None,
     ) -> "BinnedLadder":
-        """Cut a continuous column into levels of equal frequency, and estimate their rates by maximum likelihood.
+        """Cut a continuous column into bins of equal frequency, and estimate the rates of moves between them.
+
+        The rates are estimated by maximum likelihood.
 
         Parameters
         ----------
         panel : DataFrame
-            Snapshots of the column. It is never changed. A blank is bridged, and counted in the ladder's `notes`.
+            Snapshots of the column, with a row for each market and time. The table is never changed. A blank is
+            bridged, which means that the snapshots on either side of it are paired. The ladder's `notes` count the
+            blanks.
         column : str
+            The name of the column, which also becomes the ladder's name.
         n_levels : int
-            A level's value is the mean of its bin. There are fewer if the column has fewer values.
+            The number of bins. There are fewer if the column has fewer distinct values. Each bin becomes a level, whose
+            value is the mean of the column in that bin.
         market, time, time_unit
-            As for `SnapshotModel`.
+            The columns of the market and of the time, and the rates' unit of time, as for `SnapshotModel`.
 
         Returns
         -------
         Ladder
-            It also has `edges`, `notes` and ``assign(panel)``. The error of its rates enters the standard errors of
-            every fit and counterfactual. If the times are dates, a fit converts the rates to its own unit.
+            A ladder that also has `edges`, `notes` and ``assign(panel)``. The sampling error of its rates enters the
+            standard errors of every fit and counterfactual. If the times are dates, a fit converts the rates to its own
+            unit.
 
         Warns
         -----
         InferenceWarning
-            If the bins fit badly.
+            If the bins fit badly: they hide much of the column's variance, the column has a trend, or moves between
+            bins are often undone at once.
         """
         check_count("n_levels", n_levels, least=2)
         source = Source(panel)
-        values = _read_values(source, column)
-        ids = np.zeros(len(values), np.int64) if market is None else require_ids(source, market, "the market")[0]
-        written = read_times(source, time, "the time", source.place)
-        times, clock = written.values, Clock.of(written, time_unit or "year")
-        source.refuse(pd.isna(times), f"Column {time!r} is missing", "Fill it in, or drop the row.")
-        row = np.lexsort((times, ids))
-        source.refuse(
-            np.isin(np.arange(len(row)), row[1:][(np.diff(ids[row]) == 0) & (times[row][1:] == times[row][:-1])]),
-            "A market and time come twice",
-            "Keep one row for each.",
-        )
-        row = row[~np.isnan(values[row])]
-        seen, later = values[row], np.flatnonzero(np.diff(ids[row]) == 0) + 1
-        edges = _edges(seen, n_levels)
-        level = np.searchsorted(edges, seen)
-        if not np.any(level[later] != level[later - 1]):
+        values, markets, times, clock = _read_snapshots(source, column, market, time, time_unit)
+        n_blanks = len(source) - len(values)
+
+        # Each snapshot at a position in `later` is paired with the one just before it, which is of the same market.
+        later = np.flatnonzero(np.diff(markets) == 0) + 1
+        edges = _edges(values, n_levels)
+        n_bins = len(edges) + 1
+        level = np.searchsorted(edges, values)
+        origin, target = level[later - 1], level[later]
+        if not np.any(target != origin):
             raise DataError(
                 f"No market moves between the bins of {column!r}, so they have no rates. Use more levels, or give it "
                 "in markets=."
             )
-        ticks, per_unit = count_ticks(times[row], clock.unit, periodic=True)
-        size, gap = len(edges) + 1, (ticks[later] - ticks[later - 1]) / per_unit
-        counts = np.bincount(level[later - 1] * size + level[later], minlength=size**2).reshape(size, size)
-        rates = fit_rates(counts > 0, level[later - 1], level[later], gap, np.ones(len(gap)))
-        means = np.bincount(level, seen) / np.bincount(level)
-        levels = np.round(means, 3 - int(np.floor(np.log10(np.diff(means).min())))).tolist()
-        is_inside, cov = log_rate_covariance(rates, level[later - 1], level[later], gap, ids[row][later])
-        origin, target = np.array(levels)[np.array(is_inside.nonzero())]
-        doubts = list(_doubts(column, seen, means[level], level, later))
-        for text in doubts:
-            warn(text, InferenceWarning)
-        notes = [f"Blank cells, which were bridged: {len(values) - len(row):,}."] * (len(row) < len(values))
-        notes += [f"The column has only {size} values, so there are only {size} levels."] * (size < n_levels)
-        table = pd.DataFrame(rates - np.diag(rates.sum(axis=1)), levels, levels)
+
+        ticks, ticks_per_unit = count_ticks(times, clock.unit, periodic=True)
+        gap = (ticks[later] - ticks[later - 1]) / ticks_per_unit
+        counts = np.bincount(origin * n_bins + target, minlength=n_bins**2).reshape(n_bins, n_bins)
+        rates = fit_rates(counts > 0, origin, target, gap, np.ones(len(gap)))
+        means = np.bincount(level, values) / np.bincount(level)
+        levels = _rounded_levels(means)
+        is_interior, cov = log_rate_covariance(rates, origin, target, gap, markets[later])
+        rate_origin, rate_target = np.array(levels)[np.array(is_interior.nonzero())]
+
+        doubts = _doubts(column, values, means[level], level, later)
+        for doubt in doubts:
+            warn(doubt, InferenceWarning)
+        notes = []
+        if n_blanks:
+            notes.append(f"Blank cells, which were bridged: {n_blanks:,}.")
+        if n_bins < n_levels:
+            notes.append(f"The column has only {n_bins} values, so there are only {n_bins} levels.")
+
+        generator = rates - np.diag(rates.sum(axis=1))
         knows_unit = time_unit is not None or times.dtype.kind in "mM" or clock.counts_years
         return BinnedLadder(
             column,
             levels,
-            rates=table,
+            rates=pd.DataFrame(generator, index=levels, columns=levels),
             edges=tuple(edges.tolist()),
             notes=(*notes, *doubts),
             time_unit=clock.unit if knows_unit else None,
-            error=LadderError(origin, target, cov),
+            error=LadderError(rate_origin, rate_target, cov),
         )
 
 
 @dataclass(frozen=True)
 class BinnedLadder(Ladder):
-    """What `Ladder.from_data` gives.
+    """A ladder that `Ladder.from_data` has fitted to a continuous column.
 
     Attributes
     ----------
     edges : tuple of float
-        The top of each bin but the last.
+        The top of each bin but the last. A value that equals an edge belongs to the bin below it.
     notes : tuple of str
+        Remarks on the data and on the fit, which include the text of any warning.
     time_unit : str or None
-        The unit of the rates, if the data tell it.
+        The rates' unit of time, or None if neither the user nor the data stated it.
     error : LadderError
         The sampling error of the rates.
     """
@@ -206,62 +243,172 @@ class BinnedLadder(Ladder):
     error: LadderError | None = field(default=None, repr=False, compare=False)
 
     def assign(self, panel: pd.DataFrame) -> pd.Series:
-        """Give the level of each row of a panel, as in ``panel.assign(pop=ladder.assign)``. A blank stays blank."""
-        values = _read_values(source := Source(panel), self.name)
-        levels = np.where(np.isnan(values), np.nan, np.array(self.levels)[np.searchsorted(self.edges, values)])
-        return pd.Series(levels, panel.index if isinstance(panel, pd.DataFrame) else source.frame.index, name=self.name)
+        """Return the level of each row of a panel, as in ``panel.assign(pop=ladder.assign)``. A blank stays blank."""
+        source = Source(panel)
+        values = _read_values(source, self.name)
+        level_of_bin = np.array(self.levels)[np.searchsorted(self.edges, values)]
+        levels = np.where(np.isnan(values), np.nan, level_of_bin)
+        index = panel.index if isinstance(panel, pd.DataFrame) else source.frame.index
+        return pd.Series(levels, index, name=self.name)
 
-    def _jump(self, step: dict[Level, Level], rate: NatureRate) -> Jump:
-        return FittedJump(super()._jump(step, rate).to, rate, column=self.name, unit=self.time_unit, error=self.error)
+    def _jump(self, new_level: dict[Level, Level], rate: NatureRate) -> Jump:
+        """Return the jump that a plain ladder would make, together with the unit and the error of the fitted rates."""
+        plain_jump = super()._jump(new_level, rate)
+        return FittedJump(plain_jump.to, rate, column=self.name, unit=self.time_unit, error=self.error)
+
+
+def _square_matrix(rates: ArrayLike | None, levels: list[Level], what: str) -> Array:
+    """Return a copy of the user's `rates` as floats, with a row and a column for each of the levels in order.
+
+    A DataFrame is matched to the levels by its labels, unless it has pandas' default index. `what` names the argument
+    in messages.
+    """
+    if isinstance(rates, pd.DataFrame):
+        level_names = list(map(str, levels))
+        labelled = rates.rename(index=str, columns=str)
+        if set(labelled.index) == set(labelled.columns) == set(level_names):
+            rates = labelled.loc[level_names, level_names]
+        elif not isinstance(rates.index, pd.RangeIndex):
+            raise SpecificationError(f"Label {what} by its levels, {listing(levels)}.")
+    try:
+        matrix = np.array(rates, dtype=float)
+    except (TypeError, ValueError):
+        raise SpecificationError(f"{what} must be a square matrix of numbers.") from None
+    if matrix.shape != (len(levels), len(levels)):
+        raise SpecificationError(f"{what} has shape {matrix.shape}, but the ladder has {len(levels)} levels.")
+    return matrix
 
 
 def _read_values(source: Source, name: str) -> Array:
-    codes, seen = distinct(source.column(name, "the column to bin"))
-    values = np.append(as_numbers(seen, name), np.nan)[codes]
-    source.refuse(
-        (codes >= 0) & ~np.isfinite(values), f"Column {name!r} is not a finite number", "Correct it, or leave it blank."
-    )
+    """Return the column to bin as numbers, with NaN for a blank. Refuse other entries, and codes for missing values."""
+    codes, entries = distinct(source.column(name, "the column to bin"))
+    values = np.append(as_numbers(entries, name), np.nan)[codes]  # a blank has the code -1
+    is_unreadable = (codes >= 0) & ~np.isfinite(values)
+    source.refuse(is_unreadable, f"Column {name!r} is not a finite number", "Correct it, or leave it blank.")
     refuse_missing_codes(values, f"Column {name!r}", source.place, "Leave those cells blank, and they are bridged.")
     return values
 
 
+def _read_snapshots(
+    source: Source, column: str, market: Key, time: Key, time_unit: str | None
+) -> tuple[Array, Array, Array, Clock]:
+    """Read the snapshots of a column, sorted by market and then by time, and leave out the blanks.
+
+    Returns
+    -------
+    values, markets, times : ndarray
+        The column's value, the market's number and the time of each snapshot.
+    clock : Clock
+        The clock of the panel's times.
+    """
+    values = _read_values(source, column)
+    markets = np.zeros(len(values), np.int64) if market is None else require_ids(source, market, "the market")[0]
+    written = read_times(source, time, "the time", source.place)
+    times = written.values
+    clock = Clock.of(written, time_unit or "year")
+    source.refuse(pd.isna(times), f"Column {time!r} is missing", "Fill it in, or drop the row.")
+
+    order = np.lexsort((times, markets))
+    has_same_market = np.diff(markets[order]) == 0
+    has_same_time = times[order][1:] == times[order][:-1]
+    repeated_rows = order[1:][has_same_market & has_same_time]
+    is_repeat = np.isin(np.arange(len(order)), repeated_rows)
+    source.refuse(is_repeat, "A market and time come twice", "Keep one row for each.")
+
+    kept = order[~np.isnan(values[order])]
+    return values[kept], markets[kept], times[kept], clock
+
+
 def _edges(values: Array, n_levels: int) -> Array:
-    """Give the top of each bin but the last, for bins that are as nearly equal as ties allow."""
-    distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) <= n_levels:
-        return distinct[:-1]
+    """Return the top of each bin but the last, for bins whose frequencies are as nearly equal as ties allow."""
+    distinct_values, counts = np.unique(values, return_counts=True)
+    if len(distinct_values) <= n_levels:
+        return distinct_values[:-1]
     edges = np.unique(np.quantile(values, np.arange(1, n_levels) / n_levels, method="lower"))
-    edges = edges[edges < distinct[-1]]
-    while len(edges) < n_levels - 1:  # a heap of ties took several quantiles, so the fullest bin that can be is halved
-        level = np.searchsorted(edges, distinct)
-        fullest = level == np.argmax(np.bincount(level, counts) * (np.bincount(level) > 1))
-        below = np.cumsum(counts[fullest])
-        edges = np.sort(np.append(edges, distinct[fullest][np.abs(below[:-1] - below[-1] / 2).argmin()]))
+    edges = edges[edges < distinct_values[-1]]
+
+    # A heap of ties can take several quantiles, and so leave too few bins. Each pass then splits the fullest bin that
+    # has more than one distinct value, as near to its middle as possible.
+    while len(edges) < n_levels - 1:
+        bin_of_value = np.searchsorted(edges, distinct_values)
+        frequency = np.bincount(bin_of_value, counts)
+        can_be_split = np.bincount(bin_of_value) > 1
+        is_in_fullest = bin_of_value == np.argmax(frequency * can_be_split)
+        cumulative = np.cumsum(counts[is_in_fullest])
+        middle = np.abs(cumulative[:-1] - cumulative[-1] / 2).argmin()
+        edges = np.sort(np.append(edges, distinct_values[is_in_fullest][middle]))
     return edges
 
 
-def _doubts(name: str, values: Array, means: Array, level: Array, later: Array) -> Iterator[str]:
-    """Say how the bins fail: by hiding the variation, by a trend, or by a memory of the last move."""
-    if (explained := means.var() / values.var()) < _EXPLAINED:
-        yield f"The bins of {name!r} keep only {explained:.0%} of its variance. Use more levels, or bin its logarithm."
-    step = np.zeros(len(level), np.int64)
-    step[later] = np.sign(level[later] - level[later - 1])
-    rises, falls = int((step > 0).sum()), int((step < 0).sum())
-    if max(rises, falls) > 2 * min(rises, falls) and stats.binomtest(rises, rises + falls).pvalue < _SIGNIFICANT:
-        yield (
+def _rounded_levels(means: Array) -> list[float]:
+    """Return the bins' means, rounded to the digits that tell them well apart."""
+    smallest_gap = np.diff(means).min()
+    decimals = _LEVEL_DIGITS - int(np.floor(np.log10(smallest_gap)))
+    return np.round(means, decimals).tolist()
+
+
+def _doubts(name: str, values: Array, means: Array, level: Array, later: Array) -> list[str]:
+    """Return a warning for each way in which a Markov chain on the bins fails to describe the column.
+
+    The bins may hide the column's variation, the column may have a trend, or a move may depend on the move before it.
+
+    Parameters
+    ----------
+    name : str
+        The column's name.
+    values, means, level : ndarray
+        For each snapshot, in order of market and time: the column's value, the mean of its bin and that bin's number.
+    later : ndarray
+        The positions of the snapshots that follow another snapshot of the same market.
+    """
+    doubts = []
+    explained = means.var() / values.var()
+    if explained < _MIN_EXPLAINED_VARIANCE:
+        doubts.append(
+            f"The bins of {name!r} keep only {explained:.0%} of its variance. Use more levels, or bin its logarithm."
+        )
+
+    direction = np.zeros(len(level), np.int64)
+    direction[later] = np.sign(level[later] - level[later - 1])
+    rises = int((direction > 0).sum())
+    falls = int((direction < 0).sum())
+    is_lopsided = max(rises, falls) > _MIN_COUNT_RATIO * min(rises, falls)
+    if is_lopsided and stats.binomtest(rises, rises + falls).pvalue < _SIGNIFICANCE_LEVEL:
+        doubts.append(
             f"Column {name!r} moves up a bin {rises:,} times and down {falls:,}. If that is a trend which firms "
             "foresee, give it in a Calendar."
         )
-    moved, seen, expected = later[step[later - 1] != 0], 0, 0.0
-    for direction in (-1, 1):
-        usual = np.bincount(level[later - 1], step[later] == direction, level.max() + 1) / np.maximum(
-            np.bincount(level[later - 1], minlength=level.max() + 1), 1
-        )
-        after = moved[step[moved - 1] == -direction]
-        seen, expected = seen + int((step[after] == direction).sum()), expected + usual[level[after - 1]].sum()
-    if seen > 2 * expected and stats.poisson.sf(seen - 1, expected) < _SIGNIFICANT:
-        yield (
-            f"A move between the bins of {name!r} is undone at once {seen:,} times, where its rates expect "
+
+    observed, expected = _count_reversals(level, direction, later)
+    if observed > _MIN_COUNT_RATIO * expected and stats.poisson.sf(observed - 1, expected) < _SIGNIFICANCE_LEVEL:
+        doubts.append(
+            f"A move between the bins of {name!r} is undone at once {observed:,} times, where its rates expect "
             f"{expected:,.0f}: markets near an edge cross it back and forth, and the rest hardly move. Use more "
             "levels, or a Calendar."
         )
+    return doubts
+
+
+def _count_reversals(level: Array, direction: Array, later: Array) -> tuple[int, float]:
+    """Return how often a move is followed at once by a move the other way, and how often a Markov chain would do that.
+
+    Parameters
+    ----------
+    level : ndarray
+        The bin of each snapshot, in order of market and time.
+    direction : ndarray
+        For each snapshot, 1 if the market has moved up since the snapshot before, -1 if it has moved down, and else 0.
+    later : ndarray
+        The positions of the snapshots that follow another snapshot of the same market.
+    """
+    n_bins = level.max() + 1
+    origin = level[later - 1]
+    pairs_by_origin = np.maximum(np.bincount(origin, minlength=n_bins), 1)
+    observed = 0
+    expected = 0.0
+    for way in (-1, 1):
+        share_moving_this_way = np.bincount(origin, direction[later] == way, n_bins) / pairs_by_origin
+        after_opposite_move = later[direction[later - 1] == -way]
+        observed += int((direction[after_opposite_move] == way).sum())
+        expected += share_moving_this_way[level[after_opposite_move - 1]].sum()
+    return observed, expected

@@ -1,4 +1,4 @@
-"""The parameters, other than the payoffs', that a user can ask to have estimated."""
+"""`Rate` and `Chance`, with which a user asks for a rate or a probability to be estimated."""
 
 import numbers
 from collections.abc import Mapping
@@ -7,26 +7,29 @@ from typing import TypeAlias
 
 from ctnpl_sm.exceptions import SpecificationError
 
+# A payoff is a patsy formula, or a mapping from each coefficient to the expression that it multiplies, or None. In a
+# mapping, a coefficient is either a parameter's name or a known number.
 Payoff: TypeAlias = str | Mapping[str, str | float] | Mapping[str | float, str | float] | None
 
 
 @dataclass(frozen=True)
 class Rate:
-    """A rate to estimate. It is reported in levels, and stays positive.
+    """A rate to estimate. The estimate is always positive, and is reported in levels and not in logs.
 
     Parameters
     ----------
     name : str
         The parameter's name. Rates that share a name are one parameter.
     start : float
-        A starting value, per unit of time.
+        A positive starting value, per unit of time.
     by : str, optional
-        An expression in the state's columns (and `player`, for a move rate). Each of its values gets
-        a rate of its own, named like ``lam[True]``.
+        An expression in the state's columns, and for a move rate also in `player`. Each value that the expression
+        takes gets a rate of its own, with a name such as ``lam[True]``.
     terms : str or mapping, optional
-        The rate is then ``name * exp(terms)``. They are written as a payoff is; a formula has no intercept of its own,
-        and its parameters are named ``<name>.<column>``. A term that lies over 20 times its range from 0, as a year
-        does, is measured from a round value in its middle, which the summary states.
+        Terms on which the rate depends, written as a payoff is. The rate is then ``name * exp(terms)``. A formula gets
+        no intercept of its own, and its parameters are named ``<name>.<column>``. If a term's distance from 0 is over
+        20 times its range, as a year's is, the term is measured from a round value in the middle of that range. The
+        summary states that value.
     """
 
     name: str
@@ -43,15 +46,16 @@ class Rate:
 
 @dataclass(frozen=True)
 class Chance:
-    """A probability to estimate. It is reported in levels, and stays between 0 and 1.
+    """A probability to estimate. The estimate stays between 0 and 1, and is reported in levels and not in log odds.
 
     Parameters
     ----------
     name : str
         The parameter's name. Chances that share a name are one parameter.
     start : float
+        A starting value, strictly between 0 and 1.
     terms : str or mapping, optional
-        They are added to its log odds, and written as for a `Rate`.
+        Terms that are added to the log odds of the probability. They are written as the terms of a `Rate` are.
     """
 
     name: str
