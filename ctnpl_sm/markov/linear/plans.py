@@ -1,4 +1,8 @@
-"""Choose how to solve systems with a given pattern, by the fill that elimination would cause."""
+"""Choose how to solve linear systems with a given pattern, by the fill that elimination would cause.
+
+The *pattern* of a sparse matrix is the places of its entries. The *fill* is the further entries that its LU factors
+have. A direct solve is best where some order of the states keeps the fill small, and iteration is best elsewhere.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -10,16 +14,54 @@ from scipy.sparse import csgraph
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.linear.elimination import Elimination
 
-_BAND_WORK = 5_000  # multiplications a row, up to which a banded LU beats iteration
-_BAND_ENTRIES = 250_000_000
-_THIN = 150  # a bandwidth at which sparse LU still fills in little, as on a plane
-_SMALL_CYCLE = 64  # the states in a communicating class, up to which a chain is as good as acyclic
-_FEWEST_BLOCKS, _LARGEST_BLOCK = 4, 5_000  # for one elimination to be worked out for all
-WORTH_PLANNING = 50_000  # a larger chain with many jumps a state always fills in
+# A chain with more states than this in a block always fills in if it has many jumps for each state, so no order of its
+# states is tried.
+WORTH_PLANNING = 50_000
+# A pattern with more entries than this in an average row has many jumps for each state.
+_MAX_SPARSE_ROW_ENTRIES = 6
+
+# The limits on a band's work are in multiplications for each row. Up to this work, a banded LU beats iteration.
+_CHEAP_BAND_WORK = 5_000
+# Below this work, a band is so cheap that no other order is tried.
+_NEGLIGIBLE_BAND_WORK = _CHEAP_BAND_WORK / 8
+# Up to this work for each column to be solved, a banded LU beats a sparse LU or nested iterations.
+_BAND_WORK_PER_COLUMN = 4 * _CHEAP_BAND_WORK
+# Up to this work, a banded LU takes seconds at most.
+_MAX_BAND_WORK = 30 * _CHEAP_BAND_WORK
+# The substitutions that a band's factors are expected to serve, which count towards its work.
+_SUBSTITUTIONS = 12
+# The most entries that the factors of a band, or of all blocks, may have. They take 8 bytes each.
+_MAX_FACTOR_ENTRIES = 250_000_000
+# A band is cut into pieces for the threads: one more for every so many rows, up to the limit after it.
+_ROWS_PER_PIECE = 20_000
+_MAX_PIECES = 8
+
+# Up to this bandwidth a sparse LU still fills in little, as it does for states on a plane.
+_MAX_THIN_BANDWIDTH = 150
+# A chain whose communicating classes have at most this many states each is as good as acyclic.
+_MAX_SMALL_CLASS_STATES = 64
+# A state is a hub if its column has at least this many entries beyond the square root of a block's states.
+_HUB_EXTRA_ENTRIES = 20
+
+# It takes at least this many blocks for one elimination to be worth working out for all.
+_MIN_SHARING_BLOCKS = 4
+# The most states in each of those blocks, whose common pattern is gathered in a dense table.
+_MAX_SHARING_BLOCK_STATES = 5_000
 
 
 class Band(NamedTuple):
-    """An order of the states that keeps entries near the diagonal, cut where no entry crosses."""
+    """An order of the states that keeps a matrix's entries near the diagonal.
+
+    Attributes
+    ----------
+    order, position : ndarray, shape (n_states,)
+        The states in that order, and each state's place in it.
+    lower, upper : int
+        How far the entries reach below the diagonal, and how far above it.
+    cuts : ndarray
+        Places in the order, from 0 to the number of states, that no entry crosses. The pieces between them can be
+        factored apart.
+    """
 
     order: Array
     position: Array
@@ -29,129 +71,179 @@ class Band(NamedTuple):
 
     @classmethod
     def of(cls, order: Array, rows: Array, columns: Array, part: Array) -> "Band":
-        """Measure the band of some entries, in an order that keeps each part together."""
+        """Return the band that a matrix has in a given order, once each of its independent parts is kept together.
+
+        Parameters
+        ----------
+        order : ndarray, shape (n_states,)
+            The proposed order of the states.
+        rows, columns : ndarray, shape (n_entries,)
+            The places of the matrix's entries.
+        part : ndarray, shape (n_states,)
+            The part that each state belongs to. No entry may join two parts.
+        """
+        n_states = len(order)
         order = order[np.argsort(part[order], kind="stable")].astype(np.int64)
         position = np.argsort(order)
-        reach = position[columns] - position[rows]
-        starts = np.append(np.flatnonzero(np.diff(part[order], prepend=-1)), len(order))
-        shares = np.linspace(0, len(order), 1 + min(8, 1 + len(order) // 20_000))
-        cuts = np.unique(starts[np.searchsorted(starts, shares)])
-        return cls(order, position, int(-reach.min(initial=0)), int(reach.max(initial=0)), cuts)
+        offset = position[columns] - position[rows]
+        lower = int(-offset.min(initial=0))
+        upper = int(offset.max(initial=0))
+
+        # Cuts that would make equal pieces are moved on to where the next part starts.
+        part_starts = np.append(np.flatnonzero(np.diff(part[order], prepend=-1)), n_states)
+        n_pieces = min(_MAX_PIECES, 1 + n_states // _ROWS_PER_PIECE)
+        even_cuts = np.linspace(0, n_states, n_pieces + 1)
+        cuts = np.unique(part_starts[np.searchsorted(part_starts, even_cuts)])
+        return cls(order, position, lower, upper, cuts)
 
     @property
     def work(self) -> int:
-        """The cost of a row: its elimination, and its part in a dozen substitutions."""
-        return (self.lower + 12) * (self.lower + self.upper)
+        """The multiplications that one row costs: its elimination, and its part in the expected substitutions."""
+        return (self.lower + _SUBSTITUTIONS) * (self.lower + self.upper)
 
     @property
     def is_cheap(self) -> bool:
-        """Whether a banded LU is the way to solve."""
-        return self.work <= _BAND_WORK and self.is_affordable
+        """Whether a banded LU is the best way to solve."""
+        return self.work <= _CHEAP_BAND_WORK and self.is_affordable
 
     @property
     def is_affordable(self) -> bool:
-        """Whether its factors fit in memory, and take seconds at most."""
-        return self.work <= 30 * _BAND_WORK and len(self.order) * (2 * self.lower + self.upper + 1) <= _BAND_ENTRIES
+        """Whether the band's factors fit in memory, and take seconds at most to compute."""
+        row_width = 2 * self.lower + self.upper + 1  # pivoting may widen the upper band by the lower
+        return self.work <= _MAX_BAND_WORK and len(self.order) * row_width <= _MAX_FACTOR_ENTRIES
 
     def pays_for(self, n_columns: int) -> bool:
-        """Tell whether a banded LU beats sparse LU, or nested iterations for so many columns."""
-        return self.work <= 4 * _BAND_WORK * n_columns and self.is_affordable
+        """Return whether a banded LU beats a sparse LU, or nested iterations, for so many columns."""
+        return self.work <= _BAND_WORK_PER_COLUMN * n_columns and self.is_affordable
 
     def transposed(self) -> "Band":
-        """Give the band of the transposed matrix."""
+        """Return the band of the transposed matrix."""
         return self._replace(lower=self.upper, upper=self.lower)
 
 
 class Plan:
-    """How to solve with matrices of one pattern. It is worked out once, when first needed.
+    """The way to solve with the matrices of one pattern. Each part of the plan is worked out when it is first needed.
 
     Parameters
     ----------
     pattern : csr_array
+        A matrix with that pattern. Its values do not matter.
     n_blocks : int
-        The number of independent chains that it is known to stack.
+        The number of independent chains that the matrix is known to hold along its diagonal.
     is_generator : bool
         Whether the matrices are generators, which need no pivoting.
     """
 
     def __init__(self, pattern: Sparse, n_blocks: int = 1, is_generator: bool = False) -> None:
-        self._pattern, self._n_blocks, self._is_generator = pattern, n_blocks, is_generator
+        self._pattern = pattern
+        self._n_blocks = n_blocks
+        self._is_generator = is_generator
 
     def fits(self, matrix: Sparse) -> bool:
-        """Tell whether a matrix has this very pattern."""
-        return all(np.array_equal(getattr(matrix, x), getattr(self._pattern, x)) for x in ("indptr", "indices"))
+        """Return whether a CSR matrix has exactly this plan's pattern."""
+        pattern = self._pattern
+        return np.array_equal(matrix.indptr, pattern.indptr) and np.array_equal(matrix.indices, pattern.indices)
 
     @cached_property
     def _links(self) -> Sparse:
-        links = sparse.csr_array(
-            (
-                np.ones(self._pattern.nnz, bool),
-                self._pattern.indices.astype(np.int32),
-                self._pattern.indptr.astype(np.int32),
-            ),
-            self._pattern.shape,
-        )
+        """The pattern as a Boolean matrix, with 32-bit indices and no repeated entries."""
+        pattern = self._pattern
+        marks = np.ones(pattern.nnz, bool)
+        columns = pattern.indices.astype(np.int32)
+        row_starts = pattern.indptr.astype(np.int32)
+        links = sparse.csr_array((marks, columns, row_starts), shape=pattern.shape)
         links.sum_duplicates()
         return links
 
     @cached_property
     def _classes(self) -> Array:
-        return csgraph.connected_components(self._links, connection="strong")[1]
+        """The communicating class of each state."""
+        _, label = csgraph.connected_components(self._links, connection="strong")
+        return label
 
     @cached_property
     def band(self) -> Band:
-        """The narrower of two orders: the states' own with each class together, and reverse Cuthill-McKee."""
+        """The cheaper band of two orders: the states' own with each class kept together, and reverse Cuthill-McKee."""
         rows, columns = self._links.nonzero()
-        part = csgraph.connected_components(self._links, connection="weak")[1]
-        first_of_class = np.unique(self._classes, return_index=True)[1][self._classes]
-        own = Band.of(np.argsort(first_of_class, kind="stable"), rows, columns, part)
-        if own.work < _BAND_WORK / 8:
-            return own
-        return min(
-            own, Band.of(csgraph.reverse_cuthill_mckee(self._links), rows, columns, part), key=lambda band: band.work
-        )
+        _, component = csgraph.connected_components(self._links, connection="weak")
+        _, first_state_of_class = np.unique(self._classes, return_index=True)
+        natural_order = np.argsort(first_state_of_class[self._classes], kind="stable")
+        natural = Band.of(natural_order, rows, columns, component)
+        if natural.work < _NEGLIGIBLE_BAND_WORK:
+            return natural
+        reordered = Band.of(csgraph.reverse_cuthill_mckee(self._links), rows, columns, component)
+        return reordered if reordered.work < natural.work else natural
 
     @cached_property
     def downstream_first(self) -> Array:
-        """An order in which each class follows those that it leads to, so that substitution solves the chain."""
+        """An order of the states in which each class follows those that it leads to.
+
+        In this order the matrix is block triangular, so substitution solves it one class after another.
+        """
         return np.argsort(self._classes, kind="stable")  # scipy numbers classes in the order that it closes them
 
     @cached_property
     def elimination(self) -> Elimination | None:
-        """One elimination that serves every block, if they are many and can be solved directly."""
-        pattern, (size, spare) = self._pattern, divmod(self._pattern.shape[0], self._n_blocks)
-        if not self._is_generator or spare or self._n_blocks < _FEWEST_BLOCKS or size > _LARGEST_BLOCK:
+        """One elimination that serves every block, or None unless the blocks are many and can be solved directly."""
+        size, leftover = divmod(self._pattern.shape[0], self._n_blocks)
+        if not self._is_generator or leftover:
             return None
+        if self._n_blocks < _MIN_SHARING_BLOCKS or size > _MAX_SHARING_BLOCK_STATES:
+            return None
+        links = self._links_of_any_block(size)
+        if links is None:
+            return None
+        block_plan = Plan(links)
+        if block_plan.method not in ("banded", "ordered"):
+            return None
+        elimination = Elimination.of(links, block_plan.downstream_first)
+        n_entries = len(elimination.entries.slot) * self._n_blocks
+        return elimination if n_entries <= _MAX_FACTOR_ENTRIES else None
+
+    def _links_of_any_block(self, size: int) -> Sparse | None:
+        """Return a Boolean matrix of the entries that any block has, or None if an entry joins two blocks."""
+        pattern = self._pattern
         rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(pattern.indptr))
-        first = rows // size * size
-        columns, is_used = pattern.indices - first, np.zeros((size, size), bool)
+        block_start = rows // size * size
+        columns = pattern.indices - block_start
         if columns.min() < 0 or columns.max() >= size:
             return None
-        is_used[rows - first, columns] = True
-        block = Plan(links := sparse.csr_array(is_used))
-        if block.method not in ("banded", "ordered"):
-            return None
-        found = Elimination.of(links, block.downstream_first)
-        return found if len(found.entries.slot) * self._n_blocks <= _BAND_ENTRIES else None
+        is_used = np.zeros((size, size), bool)
+        is_used[rows - block_start, columns] = True
+        return sparse.csr_array(is_used)
 
     @cached_property
     def method(self) -> str:
-        """One of "banded", "ordered" (substitution through small classes), "sparse" (LU) and "iterative"."""
-        size, entries = self._pattern.shape[0], self._pattern.nnz
-        if size > WORTH_PLANNING * self._n_blocks and entries > 6 * size:
+        """The way to solve the whole matrix.
+
+        It is "banded" for a banded LU, "ordered" for substitution through small communicating classes, "sparse" for a
+        general sparse LU, or "iterative".
+        """
+        n_states = self._pattern.shape[0]
+        has_many_jumps = self._pattern.nnz > _MAX_SPARSE_ROW_ENTRIES * n_states
+        if n_states > WORTH_PLANNING * self._n_blocks and has_many_jumps:
             return "iterative"
         if self.band.is_cheap:
             return "banded"
-        if np.bincount(self._classes).max() <= _SMALL_CYCLE:
+        if np.bincount(self._classes).max() <= _MAX_SMALL_CLASS_STATES:
             return "ordered"
-        # A few hubs, such as a state to which every other resets, are eliminated last and cost little.
-        rest = np.flatnonzero(np.bincount(self._links.indices, minlength=size) < 20 + np.sqrt(size / self._n_blocks))
-        if not len(rest):
-            return "iterative"
-        links = self._links[rest][:, rest]
-        band = Band.of(
-            csgraph.reverse_cuthill_mckee(links), links.nonzero()[0], links.nonzero()[1], np.zeros(len(rest), int)
-        )
-        if max(band.lower, band.upper) > _THIN or entries > 6 * size:
+        if not self._is_thin_but_for_hubs() or has_many_jumps:
             return "iterative"
         return "banded" if self.band.pays_for(1) else "sparse"
+
+    def _is_thin_but_for_hubs(self) -> bool:
+        """Return whether the states other than the hubs have a thin band. Return False if all states are hubs.
+
+        A hub is a state that very many others lead to, such as a state to which every other resets. A sparse LU
+        eliminates a few hubs last, so they cost little.
+        """
+        n_states = self._pattern.shape[0]
+        column_entries = np.bincount(self._links.indices, minlength=n_states)
+        others = np.flatnonzero(column_entries < _HUB_EXTRA_ENTRIES + np.sqrt(n_states / self._n_blocks))
+        if not len(others):
+            return False
+        links = self._links[others][:, others]
+        order = csgraph.reverse_cuthill_mckee(links)
+        rows, columns = links.nonzero()
+        band = Band.of(order, rows, columns, part=np.zeros(len(others), int))
+        return max(band.lower, band.upper) <= _MAX_THIN_BANDWIDTH
