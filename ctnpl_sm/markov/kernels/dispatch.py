@@ -1,4 +1,4 @@
-"""Choose between the compiled kernels and their NumPy twins. numba is imported once it is worth waiting for."""
+"""Choose between the compiled kernels and their NumPy twins. numba is imported only once it is worth waiting for."""
 
 import importlib
 import os
@@ -14,33 +14,58 @@ from typing import Any
 from ctnpl_sm.exceptions import warn
 from ctnpl_sm.markov.kernels import with_numpy
 
+# A fit that takes more seconds than this on the NumPy kernels prints advice to install numba.
+SLOW_SECONDS = 2.0
+# The compiled kernels are used once a process has done this many multiplications. Those take NumPy about a second, as
+# loading the compiled kernels does.
+_MIN_WORK_TO_COMPILE = 5e8
+# The overhead of any call to a NumPy kernel, in multiplications.
+_CALL_OVERHEAD = 1e5
+
 
 class _Compiled:
-    """The compiled kernels, which hand over to their twins for good if numba fails."""
+    """The compiled kernels, as attributes. If numba ever fails, their NumPy twins take over for good.
+
+    A kernel that is reached through this object takes its arguments by position only.
+
+    Attributes
+    ----------
+    work_so_far : float
+        The multiplications that this process has asked of either kind of kernel.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._broken, self.work_so_far = threading.Lock(), False, 0.0
+        self._lock = threading.Lock()
+        self._has_failed = False
+        self.work_so_far = 0.0
 
     @cached_property
     def _module(self) -> ModuleType | None:
+        """The package of compiled kernels, or None if it cannot be used. Only a missing numba causes no warning."""
         try:
             if importlib.import_module("numba").config.DISABLE_JIT:
                 raise RuntimeError("NUMBA_DISABLE_JIT is set")
             return importlib.import_module("ctnpl_sm.markov.kernels.with_numba")
         except Exception as error:
-            if not (isinstance(error, ModuleNotFoundError) and error.name == "numba"):
+            is_not_installed = isinstance(error, ModuleNotFoundError) and error.name == "numba"
+            if not is_not_installed:
                 self._give_up(error)
             return None
 
     @property
     def works(self) -> bool:
-        return self._module is not None and not self._broken
+        """Whether the compiled kernels can be imported and have never failed."""
+        return self._module is not None and not self._has_failed
 
     def _give_up(self, error: Exception) -> None:
+        """Stop using the compiled kernels. Warn only once, even if several threads fail."""
         with self._lock:
-            first, self._broken = not self._broken, True
-        if first:
-            reason = f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error).strip() else ''}"
+            is_first_failure = not self._has_failed
+            self._has_failed = True
+        if is_first_failure:
+            message = str(error).strip()
+            first_line = message.splitlines()[0] if message else ""
+            reason = f"{type(error).__name__}: {first_line}"
             warn(
                 f"numba could not be used ({reason}), so the slower NumPy kernels are. The results are the same. A "
                 "damaged cache is cleared for the next process; otherwise check the disk and numba's settings.",
@@ -48,6 +73,8 @@ class _Compiled:
             )
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
+        """Return a function that runs the compiled kernel of this name, or its NumPy twin if that fails."""
+
         def run(*args: object) -> object:
             if self.works:
                 try:
@@ -62,23 +89,27 @@ class _Compiled:
         return run
 
 
-SLOW_SECONDS = 2.0
-_WORTH_COMPILING = 5e8  # multiplications that take NumPy about a second, as loading the compiled kernels would
-_A_CALL = 1e5  # what any call to a NumPy kernel costs, in multiplications
-_compiled, _advised = _Compiled(), threading.Event()
+_compiled = _Compiled()
+# This is set once the advice to install numba has been printed.
+_advised = threading.Event()
 
 
 def is_compiled() -> bool:
-    """Tell whether numba is installed and works, and CTNPL_NO_NUMBA is not set."""
-    return os.environ.get("CTNPL_NO_NUMBA", "") in ("", "0") and _compiled.works
+    """Return whether numba is installed and works, and CTNPL_NO_NUMBA does not switch it off."""
+    is_allowed = os.environ.get("CTNPL_NO_NUMBA", "") in ("", "0")
+    return is_allowed and _compiled.works
 
 
 @contextmanager
 def advice_if_slow(show: bool) -> Iterator[None]:
-    """Say, once in a process, that a slow fit ran on the NumPy kernels."""
+    """Advise installing numba if the enclosed fit is slow and runs on the NumPy kernels.
+
+    The advice is printed at most once in a process, and only if `show` is true.
+    """
     began = time.monotonic()
     yield
-    if show and time.monotonic() - began > SLOW_SECONDS and not is_compiled() and not _advised.is_set():
+    was_slow = time.monotonic() - began > SLOW_SECONDS
+    if show and was_slow and not is_compiled() and not _advised.is_set():
         _advised.set()
         print(
             "This fit ran on the NumPy kernels. The compiled ones are about five times faster on snapshots: install "
@@ -88,10 +119,11 @@ def advice_if_slow(show: bool) -> Iterator[None]:
 
 
 def kernels(work: float) -> ModuleType | _Compiled:
-    """Give the kernels for a job of about so many multiplications.
+    """Return the kernels to use for a job of about `work` multiplications, and add that work to the process's total.
 
-    A process starts on the twins, so that a small fit never waits for numba. CTNPL_NO_NUMBA=0 compiles at once.
+    A process starts on the NumPy kernels, so that a small fit never waits for numba. It changes to the compiled kernels
+    once its total is large enough, or at once if CTNPL_NO_NUMBA is 0.
     """
-    _compiled.work_so_far += work + _A_CALL
-    is_worth = _compiled.work_so_far > _WORTH_COMPILING or os.environ.get("CTNPL_NO_NUMBA") == "0"
-    return _compiled if is_worth and is_compiled() else with_numpy
+    _compiled.work_so_far += work + _CALL_OVERHEAD
+    is_worth_compiling = _compiled.work_so_far > _MIN_WORK_TO_COMPILE or os.environ.get("CTNPL_NO_NUMBA") == "0"
+    return _compiled if is_worth_compiling and is_compiled() else with_numpy

@@ -1,8 +1,12 @@
-"""What a uniformization sweep is given: named tuples, because numba takes them as they are.
+"""The inputs of the uniformization kernels. They are named tuples, because numba takes those as they are.
 
-A whole chain is swept in `Lanes`, several origins at once. Where a chain has blocks, fixed traits or no cycles, only a
-small part of it lies between an origin and its targets, and `Subchains` holds those parts. Mass that leaves a part
-cannot come back to a target, so it is simply lost.
+The module `markov.uniformization` defines a pair, a sweep and a direction, and the transition matrix Z = I + Q/η of a
+generator Q at the rate η. There are three kinds of sweep:
+
+- A whole chain is swept for several origins at once. `Steps` holds its Z, and `Lanes` holds the batches of origins.
+- Where a chain has blocks, fixed traits or no cycles, only a small part of it lies between an origin and its targets.
+  `Subchains` holds those parts. Mass that leaves a part cannot come back to a target, so it is simply lost.
+- Where many blocks have the same edges, each pair may be swept by itself. `Pairs` holds the pairs and those edges.
 """
 
 from functools import partial
@@ -15,12 +19,32 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 
-ROUGH = 1e-9  # the accuracy from which a series need only have it on average
-_BATCH_PAIRS = 4096  # bounds the table of Poisson weights
+# A series that is allowed at least this relative error is rough. It need only be that accurate on average over pairs.
+ROUGH = 1e-9
+# The most pairs in a batch. This bounds the table of Poisson weights, which has an entry for each term and pair.
+_MAX_BATCH_PAIRS = 4096
 
 
 class Steps(NamedTuple):
-    """Z = I + Q/η by row and by column, with changes in it (a row of `stay_change` and `in_change` each)."""
+    """The matrix Z, by row and by column, and its change along each direction.
+
+    Attributes
+    ----------
+    stay : ndarray, shape (n_states,)
+        The diagonal of Z, which is the probability of staying in each state.
+    out_starts, out_state, out_step : ndarray
+        The edges in order of origin. Those out of state k are ``out_starts[k]:out_starts[k + 1]``. Each has its target
+        in `out_state` and its entry of Z in `out_step`.
+    in_starts, in_state, in_step : ndarray
+        The edges in order of target. Those into state k are ``in_starts[k]:in_starts[k + 1]``. Each has its origin in
+        `in_state` and its entry of Z in `in_step`.
+    stay_change : ndarray, shape (n_directions, n_states)
+        The changes in `stay`.
+    in_change : ndarray, shape (n_directions, n_edges)
+        The changes in `in_step`.
+    out_change : ndarray, shape (n_edges, n_directions)
+        The changes in `out_step`.
+    """
 
     stay: Array
     out_starts: Array
@@ -35,27 +59,55 @@ class Steps(NamedTuple):
 
     @classmethod
     def build(cls, graph: Graph, steps: Array, stay: Array, changes: Array, dtype: type = float) -> "Steps":
-        """Lay out the probability of each edge, that of staying, and changes in the former."""
-        (order, in_starts), cast = graph.incoming, partial(np.ascontiguousarray, dtype=dtype)
+        """Lay out Z and its changes for the kernels.
+
+        Parameters
+        ----------
+        graph : Graph
+        steps : ndarray, shape (n_edges,)
+            Each edge's entry of Z.
+        stay : ndarray, shape (n_states,)
+            The diagonal of Z.
+        changes : ndarray, shape (n_edges, n_directions)
+            The changes in `steps`. The diagonal changes so that each row of Z keeps its sum.
+        dtype : type
+            The precision of the sweep.
+        """
+        by_target, in_starts = graph.incoming
+        cast = partial(np.ascontiguousarray, dtype=dtype)
+        if changes.size:
+            stay_change = cast(-(graph.leaving @ changes).T)
+        else:
+            stay_change = cast(np.zeros((changes.shape[1], len(stay))))
         return cls(
-            cast(stay),
-            graph.starts,
-            graph.target,
-            cast(steps),
-            in_starts,
-            graph.origin[order],
-            cast(steps[order]),
-            cast(-(graph.leaving @ changes).T if changes.size else np.zeros((changes.shape[1], len(stay)))),
-            cast(changes[order].T),
-            cast(changes),
+            stay=cast(stay),
+            out_starts=graph.starts,
+            out_state=graph.target,
+            out_step=cast(steps),
+            in_starts=in_starts,
+            in_state=graph.origin[by_target],
+            in_step=cast(steps[by_target]),
+            stay_change=stay_change,
+            in_change=cast(changes[by_target].T),
+            out_change=cast(changes),
         )
 
 
 class Lanes(NamedTuple):
-    """Pairs cut into batches whose origins are pushed through Z together, one to a lane.
+    """Pairs cut into batches, whose origins are multiplied by Z together.
 
-    Batch b holds pairs ``starts[b]:starts[b + 1]`` and has `origins[b]` in its lanes (-1 for none).
-    `position` is a pair's place in a flattened (state, lane) array.
+    Each column of a batch is a distribution that starts at one origin. In the compiled kernel, each column is a lane.
+
+    Attributes
+    ----------
+    starts : ndarray, shape (n_batches + 1,)
+        Batch b holds the pairs ``starts[b]:starts[b + 1]``.
+    origins : ndarray, shape (n_batches, width)
+        The origin of each column, or -1 for a column that is not used.
+    position : ndarray, shape (n_pairs,)
+        The place of each pair's target and column in a flattened array by state and column.
+    by_pair : bool
+        Whether each pair has a column of its own. Otherwise the pairs with one origin share a column.
     """
 
     starts: Array
@@ -64,22 +116,43 @@ class Lanes(NamedTuple):
     by_pair: bool
 
     @classmethod
-    def arrange(cls, origin: Array, target: Array, lanes: int, by_pair: bool = False) -> "Lanes":
-        """Cut up pairs that are sorted by origin. Those with one origin share a lane, unless `by_pair`."""
-        group, lane = np.divmod(np.cumsum((np.diff(origin, prepend=-1) > 0) | by_pair) - 1, lanes)
-        first = (np.arange(len(group)) - np.searchsorted(group, group)) % _BATCH_PAIRS == 0
-        origins = np.full((int(first.sum()), lanes), -1)
-        origins[np.cumsum(first) - 1, lane] = origin
+    def arrange(cls, origin: Array, target: Array, width: int, by_pair: bool = False) -> "Lanes":
+        """Return batches of `width` columns for pairs that are sorted by origin."""
+        needs_new_column = (np.diff(origin, prepend=-1) > 0) | by_pair
+        group, column = np.divmod(np.cumsum(needs_new_column) - 1, width)
+        # A group of `width` columns makes one batch, or several if it has too many pairs.
+        starts_batch = (np.arange(len(group)) - np.searchsorted(group, group)) % _MAX_BATCH_PAIRS == 0
+        origins = np.full((int(starts_batch.sum()), width), -1)
+        origins[np.cumsum(starts_batch) - 1, column] = origin
         return cls(
-            np.append(np.flatnonzero(first), len(origin)), origins, target.astype(np.int64) * lanes + lane, by_pair
+            starts=np.append(np.flatnonzero(starts_batch), len(origin)),
+            origins=origins,
+            position=target.astype(np.int64) * width + column,
+            by_pair=by_pair,
         )
 
 
 class Subchains(NamedTuple):
-    """Small chains laid end to end. A named tuple, because numba takes it as it is.
+    """Small chains that are cut out of a graph and laid end to end. Each serves some pairs with one origin.
 
-    Chain c has nodes ``starts[c]:starts[c + 1]`` and pairs ``pair_starts[c]:pair_starts[c + 1]``. Node n stands for
-    `state[n]`, and has links ``link_starts[n]:link_starts[n + 1]``, each to a node along an edge of the whole graph.
+    A *node* is a subchain's copy of a state. A *link* is its copy of an edge, and joins two of its nodes.
+
+    Attributes
+    ----------
+    starts : ndarray, shape (n_chains + 1,)
+        Subchain c has the nodes ``starts[c]:starts[c + 1]``.
+    state : ndarray, shape (n_nodes,)
+        The state that each node stands for.
+    link_starts : ndarray, shape (n_nodes + 1,)
+        The links out of node n are ``link_starts[n]:link_starts[n + 1]``.
+    link_node, link_edge : ndarray, shape (n_links,)
+        The node that each link leads to, and the edge that the link stands for.
+    origin : ndarray, shape (n_chains,)
+        The node at which each subchain starts.
+    pair_starts : ndarray, shape (n_chains + 1,)
+        Subchain c serves the pairs ``pair_starts[c]:pair_starts[c + 1]``.
+    pair_node : ndarray, shape (n_pairs,)
+        The node of each pair's target.
     """
 
     starts: Array
@@ -92,52 +165,86 @@ class Subchains(NamedTuple):
     pair_node: Array
 
     @classmethod
-    def build(cls, graph: Graph, origin: Array, target: Array, most: float) -> "Subchains | None":
-        """Cut out the chains of pairs that are sorted by origin; None if they would average over `most` nodes."""
-        size, n_states = graph.n_states // graph.n_blocks, graph.n_states
-        origins, chain = np.unique(origin, return_inverse=True)
-        ends = np.unique(chain.astype(np.int64) * n_states + target)
-        members = indicator(ends // n_states, len(origins)) @ graph.between(origins[ends // n_states], ends % n_states)
-        if members.nnz > most * len(origins):
+    def build(cls, graph: Graph, origin: Array, target: Array, max_mean_nodes: float) -> "Subchains | None":
+        """Return a subchain for each distinct origin, which holds the states between that origin and its targets.
+
+        The pairs must be sorted by origin. Return None if the subchains would average over `max_mean_nodes` nodes.
+        """
+        n_states = graph.n_states
+        block_size = n_states // graph.n_blocks
+        origins, pair_chain = np.unique(origin, return_inverse=True)
+        n_chains = len(origins)
+        distinct_pairs = np.unique(pair_chain.astype(np.int64) * n_states + target)
+        distinct_chain, distinct_target = np.divmod(distinct_pairs, n_states)
+        # This matrix has a row for each subchain, which marks the states of its block that it holds.
+        members = indicator(distinct_chain, n_chains) @ graph.between(origins[distinct_chain], distinct_target)
+        if members.nnz > max_mean_nodes * n_chains:
             return None
         members = sparse.csr_array(members)
         members.sort_indices()
-        owner = np.repeat(np.arange(len(origins), dtype=np.int64), np.diff(members.indptr))
-        return cls._of_states(graph, owner, origins[owner] // size * size + members.indices, chain, origin, target)
+        node_chain = np.repeat(np.arange(n_chains, dtype=np.int64), np.diff(members.indptr))
+        state = origins[node_chain] // block_size * block_size + members.indices
+        return cls._of_nodes(graph, node_chain, state, pair_chain=pair_chain, origin=origin, target=target)
 
     @classmethod
     def along(cls, graph: Graph, corridors: Corridors, origin: Array, target: Array) -> "Subchains":
-        """Take the corridors of pairs that are sorted by origin and target."""
-        used, chain = np.unique(corridors.find(origin, target), return_inverse=True)
-        owner, position = expand_ranges(corridors.starts[used], corridors.starts[used + 1])
-        return cls._of_states(graph, owner, corridors.state[position], chain, origin, target)
+        """Return a subchain for each corridor that some pairs use. The pairs must be sorted by origin and target."""
+        used, pair_chain = np.unique(corridors.find(origin, target), return_inverse=True)
+        node_chain, position = expand_ranges(corridors.starts[used], corridors.starts[used + 1])
+        state = corridors.state[position]
+        return cls._of_nodes(graph, node_chain, state, pair_chain=pair_chain, origin=origin, target=target)
 
     @classmethod
-    def _of_states(
-        cls, graph: Graph, owner: Array, state: Array, chain: Array, origin: Array, target: Array
+    def _of_nodes(
+        cls, graph: Graph, node_chain: Array, state: Array, pair_chain: Array, origin: Array, target: Array
     ) -> "Subchains":
-        """Link the nodes, given each one's chain and state in ascending order, and each pair's chain."""
-        n_states, every = graph.n_states, np.arange(chain[-1] + 2, dtype=np.int64)
-        pair_starts = np.searchsorted(chain, every)
-        keys = np.append(owner * n_states + state, np.iinfo(np.int64).max)
-        node, edge = expand_ranges(graph.starts[state], graph.starts[state + 1])
-        wanted = owner[node] * n_states + graph.target[edge]
-        found = np.searchsorted(keys, wanted)
-        inside = keys[found] == wanted
+        """Return the subchains that have the given nodes, with a link for every edge that stays within a subchain.
+
+        Parameters
+        ----------
+        graph : Graph
+        node_chain, state : ndarray, shape (n_nodes,)
+            The subchain and the state of each node, sorted by subchain and then by state.
+        pair_chain, origin, target : ndarray, shape (n_pairs,)
+            The subchain of each pair, in ascending order, and the pair's two states.
+        """
+        n_states = graph.n_states
+        n_chains = pair_chain[-1] + 1
+        chain_bounds = np.arange(n_chains + 1, dtype=np.int64)
+        pair_starts = np.searchsorted(pair_chain, chain_bounds)
+        # A node's key is its subchain × n_states + its state. The extra key at the end keeps every search in bounds.
+        node_keys = np.append(node_chain * n_states + state, np.iinfo(np.int64).max)
+
+        from_node, edge = expand_ranges(graph.starts[state], graph.starts[state + 1])
+        wanted_keys = node_chain[from_node] * n_states + graph.target[edge]
+        to_node = np.searchsorted(node_keys, wanted_keys)
+        is_link = node_keys[to_node] == wanted_keys
         return cls(
-            np.searchsorted(owner, every),
-            state,
-            np.searchsorted(node[inside], np.arange(len(state) + 1)),
-            found[inside],
-            edge[inside],
-            np.searchsorted(keys, every[:-1] * n_states + origin[pair_starts[:-1]]),
-            pair_starts,
-            np.searchsorted(keys, chain.astype(np.int64) * n_states + target),
+            starts=np.searchsorted(node_chain, chain_bounds),
+            state=state,
+            link_starts=np.searchsorted(from_node[is_link], np.arange(len(state) + 1)),
+            link_node=to_node[is_link],
+            link_edge=edge[is_link],
+            origin=np.searchsorted(node_keys, chain_bounds[:-1] * n_states + origin[pair_starts[:-1]]),
+            pair_starts=pair_starts,
+            pair_node=np.searchsorted(node_keys, pair_chain.astype(np.int64) * n_states + target),
         )
 
 
 class ChainSums(NamedTuple):
-    """What a sweep over subchains fills in: by pair, by link, by node, and by pair and direction."""
+    """The arrays that a sweep over subchains fills in. They must start at 0.
+
+    Attributes
+    ----------
+    probability : ndarray, shape (n_pairs,)
+        The transition probability of each pair.
+    by_link : ndarray, shape (n_links,)
+        The gradient of the weighted sum of the log probabilities in each link's rate, at fixed exit rates.
+    by_node : ndarray, shape (n_nodes,)
+        The gradient of that sum in each node's diagonal entry of Q, which is minus its exit rate.
+    slopes : ndarray, shape (n_pairs, n_directions)
+        The derivative of each probability along each direction.
+    """
 
     probability: Array
     by_link: Array
@@ -146,7 +253,18 @@ class ChainSums(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """One block's edges, by origin and by target; and pairs of its states, each in some block and with a gap."""
+    """Pairs of states in blocks that all have the same edges. States and edges are numbered within a block.
+
+    Attributes
+    ----------
+    out_starts, out_state : ndarray
+        The edges out of state k are ``out_starts[k]:out_starts[k + 1]``. Each has its target in `out_state`.
+    in_starts, in_state, in_edge : ndarray
+        The edges in order of target. Those into state k are ``in_starts[k]:in_starts[k + 1]``. Each has its origin in
+        `in_state` and its number in `in_edge`.
+    block, origin, target, gap : ndarray, shape (n_pairs,)
+        The block of each pair, its two states, and the time between them.
+    """
 
     out_starts: Array
     out_state: Array
@@ -160,16 +278,21 @@ class Pairs(NamedTuple):
 
     @classmethod
     def build(cls, graph: Graph, origin: Array, target: Array, gap: Array) -> "Pairs":
-        """Take the graph that every block has, and pairs of the states of all."""
-        (order, in_starts), size = graph.incoming, graph.n_states
-        parts = (
-            graph.starts,
-            graph.target,
-            in_starts,
-            graph.origin[order],
-            order,
-            origin // size,
-            origin % size,
-            target % size,
+        """Lay out pairs for the kernels.
+
+        `graph` is the graph of one block, whereas `origin` and `target` number the states of all blocks together.
+        """
+        by_target, in_starts = graph.incoming
+        size = graph.n_states
+        integers = partial(np.array, dtype=np.int64)
+        return cls(
+            out_starts=integers(graph.starts),
+            out_state=integers(graph.target),
+            in_starts=integers(in_starts),
+            in_state=integers(graph.origin[by_target]),
+            in_edge=integers(by_target),
+            block=integers(origin // size),
+            origin=integers(origin % size),
+            target=integers(target % size),
+            gap=np.array(gap, float),
         )
-        return cls(*(np.array(x, np.int64) for x in parts), np.array(gap, float))  # type: ignore[call-arg]

@@ -1,6 +1,13 @@
 """Solves with many small generators that share a pattern. Each block's work is finished while it is in the cache.
 
-A block's vectors lie in a scratch array, row by row in the order of elimination, with whole lanes for each row.
+The module `linear.elimination` describes the factors L D U of a block and their slots. Here `factors` has a row of
+slots for each block, in which the diagonal's slots hold the inverse of D. Each kernel that takes `first` and `last`
+works on the blocks ``first:last``.
+
+A block's right-hand sides are solved in place, in a flat scratch array called `work`. It has one row for each state, in
+the order of elimination. A row takes `stride` numbers, which is a whole number of vectors. A state may have several
+*copies*, such as one for each player, which lie side by side in its row. `places` holds the offset in `work` of each
+(state, copy), with the states in their own order.
 """
 
 import itertools
@@ -26,80 +33,109 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
 )
 from ctnpl_sm.markov.linear.elimination import Elimination, Terms, Triangles
 
-Rows = tuple[Array, Array, Array]  # a CSR matrix's starts, columns and entries
-_A_THREAD = 20_000  # rows
-_MOST_ROUNDS = 60
+# A CSR matrix, as the starts of its rows, its entries' columns, and its entries' values.
+Rows = tuple[Array, Array, Array]
+
+# The blocks are split into tasks for the threads: one task, and one more for every so many rows of the matrix.
+_ROWS_PER_TASK = 20_000
+# The most tasks beyond the first.
+_MAX_EXTRA_TASKS = 7
+# The most echoes that are summed. If they have not died out by then, the caller must solve in another way.
+_MAX_ECHOES = 60
 
 
 @compiled
 def _factor(plan: Elimination, factors: Array, first: int, last: int, matrix: Rows, shift: float) -> None:
-    """Store the unit triangles L and U, and the inverse of D. Here a lane is a block."""
-    (starts, diagonal, column, _), size, one = plan.entries, len(plan.order), np.uint32(1)
-    row, own = aligned(1, size * LANES, factors)[0], aligned(1, len(column) * LANES, factors)[0]
+    """Factor some blocks of ``shift − matrix`` into their rows of `factors`, with a lane for each block."""
+    starts, diagonal, column, _ = plan.entries
+    size = len(plan.order)
+    one = np.uint32(1)
+    # `row` holds the row that is being eliminated, with a vector for each column. It is all zeros between rows.
+    row = aligned(1, size * LANES, factors)[0]
+    lu = aligned(1, len(column) * LANES, factors)[0]  # a vector for each slot
     row[:] = 0.0
     zero = load(row, 0)
-    for low in range(first, last, LANES):
+    for first_block in range(first, last, LANES):
         for i in range(size):
+            # Read row i of each lane's block. Any spare lanes repeat the last block.
             for lane in range(LANES):
-                base = min(low + lane, last - 1) * size
-                row[np.uint64(i * LANES + lane)], state = shift, np.uint64(base + plan.order[i])
+                block_start = min(first_block + lane, last - 1) * size
+                row[np.uint64(i * LANES + lane)] = shift
+                state = np.uint64(block_start + plan.order[i])
                 for entry in range(np.uint64(matrix[0][state]), np.uint64(matrix[0][state + one])):
-                    at = plan.position[np.uint64(matrix[1][entry] - base)] * LANES + lane
-                    row[np.uint64(at)] -= matrix[2][entry]
+                    offset = plan.position[np.uint64(matrix[1][entry] - block_start)] * LANES + lane
+                    row[np.uint64(offset)] -= matrix[2][entry]
+            # Eliminate each entry left of the diagonal with the earlier row k, which gives row i of L.
             for slot in range(starts[i], diagonal[i]):
                 k = column[slot]
-                lead = load(row, k * LANES)
+                leading = load(row, k * LANES)
                 store(row, k * LANES, zero)
-                store(own, slot * LANES, multiply(lead, load(own, diagonal[k] * LANES)))
-                for other in range(diagonal[k] + one, starts[k + one]):
-                    at = column[other] * LANES
-                    store(row, at, add_scaled(load(row, at), -1.0, multiply(lead, load(own, other * LANES))))
+                store(lu, slot * LANES, multiply(leading, load(lu, diagonal[k] * LANES)))
+                for u_slot in range(diagonal[k] + one, starts[k + one]):
+                    offset = column[u_slot] * LANES
+                    store(row, offset, add_scaled(load(row, offset), -1.0, multiply(leading, load(lu, u_slot * LANES))))
+            # What remains gives the inverse of D and row i of U.
             for lane in range(LANES):
-                own[np.uint64(diagonal[i] * LANES + lane)] = 1.0 / row[np.uint64(i * LANES + lane)]
+                lu[np.uint64(diagonal[i] * LANES + lane)] = 1.0 / row[np.uint64(i * LANES + lane)]
             store(row, i * LANES, zero)
             for slot in range(diagonal[i] + one, starts[i + 1]):
-                store(own, slot * LANES, multiply(load(row, column[slot] * LANES), load(own, diagonal[i] * LANES)))
+                store(lu, slot * LANES, multiply(load(row, column[slot] * LANES), load(lu, diagonal[i] * LANES)))
                 store(row, column[slot] * LANES, zero)
-        for lane in range(min(LANES, last - low)):
-            out = factors[low + lane]
-            for slot in range(len(out)):
-                out[slot] = own[np.uint64(slot * LANES + lane)]
+        for lane in range(min(LANES, last - first_block)):
+            block_factors = factors[first_block + lane]
+            for slot in range(len(block_factors)):
+                block_factors[slot] = lu[np.uint64(slot * LANES + lane)]
 
 
 @inner
 def _eliminate(
-    entries: Triangles, own: Array, work: Array, stride: int, row: int, lead: float, low: int, high: int
+    entries: Triangles, lu: Array, work: Array, stride: int, row: int, multiplier: float, low: int, high: int
 ) -> None:
-    """Scale a row, and take from it the rows of some entries. Two vectors share the cost of the loop."""
-    at = row * stride
-    for lane in range(0, stride - LANES, 2 * LANES):
-        a, b = scale(lead, load(work, at + lane)), scale(lead, load(work, at + lane + LANES))
-        for n in range(np.uint64(low), np.uint64(high)):
-            weight, other = -own[entries.slot[n]], entries.column[n] * stride + lane
-            a, b = add_scaled(a, weight, load(work, other)), add_scaled(b, weight, load(work, other + LANES))
-        store(work, at + lane, a)
-        store(work, at + lane + LANES, b)
-    if stride % (2 * LANES):
-        a = scale(lead, load(work, at + stride - LANES))
-        for n in range(np.uint64(low), np.uint64(high)):
-            a = add_scaled(a, -own[entries.slot[n]], load(work, (entries.column[n] + 1) * stride - LANES))
-        store(work, at + stride - LANES, a)
+    """Do one row's step of a substitution in `work`, with one block's factors `lu`.
+
+    The row is scaled by `multiplier`. Then, for each of the entries ``low:high``, the entry's value times the row of
+    its column is subtracted. Two vectors are handled at a time, so that they share the cost of the loop.
+    """
+    row_offset = row * stride
+    for offset in range(0, stride - LANES, 2 * LANES):
+        total = scale(multiplier, load(work, row_offset + offset))
+        next_total = scale(multiplier, load(work, row_offset + offset + LANES))
+        for entry in range(np.uint64(low), np.uint64(high)):
+            weight = -lu[entries.slot[entry]]
+            other_offset = entries.column[entry] * stride + offset
+            total = add_scaled(total, weight, load(work, other_offset))
+            next_total = add_scaled(next_total, weight, load(work, other_offset + LANES))
+        store(work, row_offset + offset, total)
+        store(work, row_offset + offset + LANES, next_total)
+    if stride % (2 * LANES):  # the row has an odd number of vectors, so its last is left over
+        total = scale(multiplier, load(work, row_offset + stride - LANES))
+        for entry in range(np.uint64(low), np.uint64(high)):
+            total = add_scaled(
+                total, -lu[entries.slot[entry]], load(work, (entries.column[entry] + 1) * stride - LANES)
+            )
+        store(work, row_offset + stride - LANES, total)
 
 
 @inner
-def _substitute(entries: Triangles, own: Array, work: Array, stride: int) -> None:
-    starts, diagonal = entries.starts, entries.diagonal
+def _substitute(entries: Triangles, lu: Array, work: Array, stride: int) -> None:
+    """Replace the right-hand sides in `work` with the solutions, by forward and back substitution in one block."""
+    starts = entries.starts
+    diagonal = entries.diagonal
     for i in range(len(diagonal)):
         if starts[i] < diagonal[i]:
-            _eliminate(entries, own, work, stride, i, 1.0, starts[i], diagonal[i])
+            _eliminate(entries, lu, work, stride, i, 1.0, starts[i], diagonal[i])
     for i in range(len(diagonal) - 1, -1, -1):
-        _eliminate(entries, own, work, stride, i, own[entries.slot[diagonal[i]]], diagonal[i] + 1, starts[i + 1])
+        _eliminate(entries, lu, work, stride, i, lu[entries.slot[diagonal[i]]], diagonal[i] + 1, starts[i + 1])
 
 
 @compiled
 def _scratch(plan: Elimination, copies: int, width: int, like: Array) -> tuple[Array, int, Array]:
-    """Make room for so many vectors of some width in each row. Give it, a row's stride, and each vector's place."""
-    stride, places = -(-copies * width // LANES) * LANES, np.empty(len(plan.order) * copies, np.uint64)
+    """Return `work`, `stride` and `places` for states that have so many copies, each of `width` numbers.
+
+    `work` is filled with zeros in the precision of `like`, and ends with one spare vector.
+    """
+    stride = -(-copies * width // LANES) * LANES  # rounded up to whole vectors
+    places = np.empty(len(plan.order) * copies, np.uint64)
     work = aligned(1, len(plan.order) * stride + LANES, like)[0]
     work[:] = 0.0
     for n in range(len(places)):
@@ -111,26 +147,30 @@ def _scratch(plan: Elimination, copies: int, width: int, like: Array) -> tuple[A
 def _solve(
     plan: Elimination, factors: Array, first: int, last: int, entries: Triangles, rhs: Array, out: Array
 ) -> None:
+    """Write some blocks' solutions into `out`. `entries` is the pattern of the factors, or of their transpose."""
     width = np.uint64(rhs.shape[1])
     work, stride, places = _scratch(plan, 1, rhs.shape[1], out)
     for block in range(first, last):
-        for n, at in enumerate(places):
-            for lane in range(width):
-                work[at + lane] = rhs[np.uint64(block * len(places) + n), lane]
+        for state, offset in enumerate(places):
+            for column in range(width):
+                work[offset + column] = rhs[np.uint64(block * len(places) + state), column]
         _substitute(entries, factors[block], work, stride)
-        for n, at in enumerate(places):
-            for lane in range(width):
-                out[np.uint64(block * len(places) + n), lane] = work[at + lane]
+        for state, offset in enumerate(places):
+            for column in range(width):
+                out[np.uint64(block * len(places) + state), column] = work[offset + column]
 
 
 @inner
-def _product(matrix: Rows, row: int, work: Array, places: Array, base: int, lane: int) -> Any:
-    """Multiply a matrix's row by some vectors, of which the first belongs to column `base`."""
-    total = load(work, len(work) - LANES)  # the last lanes of a scratch array are zeros
-    for n in range(np.uint64(matrix[0][row]), np.uint64(matrix[0][row + 1])):
-        column = np.uint64(matrix[1][n] - base)
-        if column < np.uint64(len(places)):  # a matrix may store zeros in any column
-            total = add_scaled(total, matrix[2][n], load(work, np.int64(places[column]) + lane))
+def _product(matrix: Rows, row: int, work: Array, places: Array, first_column: int, offset: int) -> Any:
+    """Return the product of one row of a matrix with vectors that lie in `work`.
+
+    The matrix's column ``first_column + j`` multiplies the vector that starts at ``places[j] + offset``.
+    """
+    total = load(work, len(work) - LANES)  # the spare vector at the end of a scratch array is 0
+    for entry in range(np.uint64(matrix[0][row]), np.uint64(matrix[0][row + 1])):
+        column = np.uint64(matrix[1][entry] - first_column)
+        if column < np.uint64(len(places)):  # a matrix may store zeros in the columns of other blocks
+            total = add_scaled(total, matrix[2][entry], load(work, np.int64(places[column]) + offset))
     return total
 
 
@@ -149,29 +189,41 @@ def _value_terms(
     rest: Array,
     totals: Array,
 ) -> None:
-    (flow, more, columns), (owner, place, weights) = flows, layout
-    count, width = len(flow) // len(factors), np.uint64(flow.shape[1])
-    work, stride, places = _scratch(plan, count // len(plan.order), flow.shape[1] + 1, rest)
-    sums = np.empty(flow.shape[1] + 1 + LANES)
+    """Solve some blocks for their terms, and write the effects into `slopes`, `rest` and `totals`.
+
+    `flows`, `direct` and `layout` hold the fields of a `Terms`. `BlockSolver.value_terms` describes the other
+    arguments.
+    """
+    flow, more, columns = flows
+    owner, place, weights = layout
+    seats_per_block = len(flow) // len(factors)
+    n_terms = np.uint64(flow.shape[1])  # this is also the number of the last term, the rest
+    work, stride, places = _scratch(plan, seats_per_block // len(plan.order), flow.shape[1] + 1, rest)
+    by_term = np.empty(flow.shape[1] + 1 + LANES)  # one effect's value for each term, with room for a whole last vector
     for block in range(first, last):
-        for n, at in enumerate(places):
-            seat = np.uint64(block * count + n)
-            for term in range(width):
-                work[at + term] = flow[seat, term]
-            work[at + width] = 0.0
+        for seat_in_block, offset in enumerate(places):
+            seat = np.uint64(block * seats_per_block + seat_in_block)
+            for term in range(n_terms):
+                work[offset + term] = flow[seat, term]
+            work[offset + n_terms] = 0.0
             for k, term in enumerate(columns):
-                work[at + term] += more[seat, k]
+                work[offset + term] += more[seat, k]
         _substitute(plan.entries, factors[block], work, stride)
         for row in range(np.uint64(rows[block]), np.uint64(rows[block + 1])):
-            for lane in range(0, flow.shape[1] + 1, LANES):
-                store(sums, lane, _product(effect, np.int64(row), work, places, block * count, lane))
+            for first_term in range(0, flow.shape[1] + 1, LANES):
+                store(
+                    by_term,
+                    first_term,
+                    _product(effect, np.int64(row), work, places, block * seats_per_block, first_term),
+                )
             for k, term in enumerate(columns):
-                sums[term] += direct[row, k]
-            total = rest[row] = sums[width]
-            who, sums[width] = np.uint64(owner[row]), 0.0
+                by_term[term] += direct[row, k]
+            total = rest[row] = by_term[n_terms]
+            row_owner = np.uint64(owner[row])
+            by_term[n_terms] = 0.0  # a column of the slopes that is given the rest receives 0
             for column in range(np.uint64(slopes.shape[1])):
-                slopes[row, column] = slope = sums[place[who, column]]
-                total += slope * weights[who, column]
+                slopes[row, column] = slope = by_term[place[row_owner, column]]
+                total += slope * weights[row_owner, column]
             totals[row] = total
 
 
@@ -183,27 +235,48 @@ def _spread_flows(
     high: int,
     first_seat: int,
     echo: Array,
-    along: Array,
+    echo_places: Array,
     places: Array,
     work: Array,
 ) -> None:
-    """Put in `work` what a change in a block's indices does to its seats' flows."""
+    """Fill `work` with the change in one block's flows that an echo, which is a change in its indices, causes.
+
+    Parameters
+    ----------
+    slope, flows : Rows
+        The matrix `slope` of `BlockSolver.echoes`, and the transpose of its matrix `flows`.
+    low, high : int
+        The block's rows of both matrices are ``low:high``.
+    first_seat : int
+        The block's first column in `flows`.
+    echo, echo_places : ndarray
+        A vector for each of the block's rows, and the offset of each of those vectors.
+    places, work : ndarray
+        The scratch array's offsets, and the scratch array itself.
+    """
     work.fill(0.0)
     for row in range(low, high):
-        change = _product(slope, row, echo, along, low, 0)
-        for n in range(np.uint64(flows[0][row]), np.uint64(flows[0][row + 1])):
-            seat = np.uint64(flows[1][n] - first_seat)
-            if seat < np.uint64(len(places)):
-                place = np.int64(places[seat])
-                store(work, place, add_scaled(load(work, place), flows[2][n], change))
+        change = _product(slope, row, echo, echo_places, low, 0)
+        for entry in range(np.uint64(flows[0][row]), np.uint64(flows[0][row + 1])):
+            seat = np.uint64(flows[1][entry] - first_seat)
+            if seat < np.uint64(len(places)):  # a matrix may store zeros in the columns of other blocks
+                offset = np.int64(places[seat])
+                store(work, offset, add_scaled(load(work, offset), flows[2][entry], change))
 
 
 @inner
-def _have_died_out(norms: Array, used: int) -> bool:
-    """Tell whether the echoes to come, as the last two foretell them with a margin, are below their goals."""
-    for lane in range(used):
-        goal, last, before = norms[0, lane], norms[1, lane], norms[2, lane]
-        if not (last <= goal or (last <= 16 * goal and 16 * last <= before)):
+def _have_died_out(norms: Array, n_used_lanes: int) -> bool:
+    """Return whether, in every lane in use, the echoes to come are below their goal.
+
+    The rows of `norms` are the squared norms of the goal, of the latest echo, and of the echo before it. A lane has
+    died out if its latest echo is within the goal. It has also died out if that echo's square is within 16 times the
+    goal's and has just fallen by a factor of 16, since one more such fall would meet the goal.
+    """
+    for lane in range(n_used_lanes):
+        goal = norms[0, lane]
+        latest = norms[1, lane]
+        previous = norms[2, lane]
+        if not (latest <= goal or (latest <= 16 * goal and 16 * latest <= previous)):
             return False
     return True
 
@@ -221,107 +294,147 @@ def _echoes(
     tolerance: float,
     out: Array,
 ) -> bool:
-    (slope, flows, effect), count, longest = maps, len(plan.order) * copies, 0
+    """Write some blocks' sums of echoes into `out`, and return whether the echoes died out in all of those blocks.
+
+    `BlockSolver.echoes` describes the sum and the arguments, except that the second of `maps` is transposed here. Each
+    column of the batch has a lane.
+    """
+    slope, flows, effect = maps
+    seats_per_block = len(plan.order) * copies
+    max_rows = 0
     work, stride, places = _scratch(plan, copies, LANES, out)
     for block in range(first, last):
-        longest = max(longest, rows[block + 1] - rows[block])
-    both, norms = aligned(2, (longest + 1) * LANES, out), np.empty((3, LANES))
-    echo, total, along = both[0], both[1], (np.arange(longest) * LANES).astype(np.uint64)
+        max_rows = max(max_rows, rows[block + 1] - rows[block])
+    memory = aligned(2, (max_rows + 1) * LANES, out)  # `_product` needs a spare vector of zeros after the echo
+    norms = np.empty((3, LANES))  # the squared norms that `_have_died_out` reads
+    echo = memory[0]
+    total = memory[1]
+    echo_places = (np.arange(max_rows) * LANES).astype(np.uint64)
     for block in range(first, last):
         low, high = rows[block], rows[block + 1]
-        for column in range(0, batch.shape[1], LANES):
-            echo[:], used = 0.0, min(LANES, batch.shape[1] - column)
-            zero = size = load(echo, 0)
+        for first_column in range(0, batch.shape[1], LANES):
+            # The first echo is the batch itself.
+            echo[:] = 0.0
+            n_used_lanes = min(LANES, batch.shape[1] - first_column)
+            zero = squared_norm = load(echo, 0)
             for row in range(high - low):
-                for lane in range(used):
-                    echo[np.uint64(row * LANES + lane)] = batch[np.uint64(low + row), np.uint64(column + lane)]
-            for at in range(0, (high - low) * LANES, LANES):
-                store(total, at, load(echo, at))
-                size = add_scaled(size, 1.0, multiply(load(echo, at), load(echo, at)))
-            store(norms, 0, scale(tolerance**2, size))
-            store(norms, LANES, size)
-            for _ in range(_MOST_ROUNDS):
-                _spread_flows(slope, flows, low, high, block * count, echo, along, places, work)
+                for lane in range(n_used_lanes):
+                    echo[np.uint64(row * LANES + lane)] = batch[np.uint64(low + row), np.uint64(first_column + lane)]
+            for offset in range(0, (high - low) * LANES, LANES):
+                store(total, offset, load(echo, offset))
+                squared_norm = add_scaled(squared_norm, 1.0, multiply(load(echo, offset), load(echo, offset)))
+            store(norms, 0, scale(tolerance**2, squared_norm))
+            store(norms, LANES, squared_norm)
+
+            for _ in range(_MAX_ECHOES):
+                _spread_flows(slope, flows, low, high, block * seats_per_block, echo, echo_places, places, work)
                 _substitute(plan.entries, factors[block], work, stride)
-                size = zero
+                squared_norm = zero
                 for row in range(low, high):
-                    new, at = _product(effect, row, work, places, block * count, 0), (row - low) * LANES
-                    store(echo, at, new)
-                    store(total, at, add_scaled(load(total, at), 1.0, new))
-                    size = add_scaled(size, 1.0, multiply(new, new))
+                    new_echo = _product(effect, row, work, places, block * seats_per_block, 0)
+                    offset = (row - low) * LANES
+                    store(echo, offset, new_echo)
+                    store(total, offset, add_scaled(load(total, offset), 1.0, new_echo))
+                    squared_norm = add_scaled(squared_norm, 1.0, multiply(new_echo, new_echo))
                 store(norms, 2 * LANES, load(norms, LANES))
-                store(norms, LANES, size)
-                if _have_died_out(norms, used):
+                store(norms, LANES, squared_norm)
+                if _have_died_out(norms, n_used_lanes):
                     break
             else:
                 return False
+
             for row in range(high - low):
-                for lane in range(used):
-                    out[np.uint64(low + row), np.uint64(column + lane)] = total[np.uint64(row * LANES + lane)]
+                for lane in range(n_used_lanes):
+                    out[np.uint64(low + row), np.uint64(first_column + lane)] = total[np.uint64(row * LANES + lane)]
     return True
 
 
-def _given(values: Array, dtype: type = float) -> Array:
-    """Give an input the one type that its kernel is compiled for."""
+def _as_input(values: Array, dtype: type = float) -> Array:
+    """Return an array in the one form that its kernel is compiled for: contiguous, read-only and of the given type."""
     view: Array = np.ascontiguousarray(values, dtype=dtype).view()
     view.flags.writeable = False
     return view
 
 
-def _rows(matrix: Sparse) -> Rows:
+def _as_rows(matrix: Sparse) -> Rows:
+    """Return a sparse matrix as the three CSR arrays that the kernels take."""
     matrix = matrix.tocsr()
-    return _given(matrix.indptr, np.int32), _given(matrix.indices, np.int32), _given(matrix.data)
+    return _as_input(matrix.indptr, np.int32), _as_input(matrix.indices, np.int32), _as_input(matrix.data)
 
 
 class BlockLU:
-    """The factors of ``shift − matrix``; see `linear.elimination.BlockSolver`."""
+    """The factors of each block of ``shift − matrix``.
+
+    The class implements `linear.elimination.BlockSolver`, which describes the arguments of its methods.
+    """
 
     def __init__(self, matrix: Sparse, shift: float, plan: Elimination) -> None:
         n_blocks = matrix.shape[0] // len(plan.order)
-        self._plan, self._factors = plan, np.empty((n_blocks, len(plan.entries.slot)))
-        cuts = np.linspace(0, n_blocks, 2 + min(matrix.shape[0] // _A_THREAD, 7)).astype(int).tolist()
-        self._pieces = list(itertools.pairwise(cuts))
-        self._run(_factor, _rows(matrix), shift)
+        self._plan = plan
+        self._factors = np.empty((n_blocks, len(plan.entries.slot)))
+        cuts = np.linspace(0, n_blocks, 2 + min(matrix.shape[0] // _ROWS_PER_TASK, _MAX_EXTRA_TASKS)).astype(int)
+        self._tasks = list(itertools.pairwise(cuts.tolist()))
+        self._run(_factor, _as_rows(matrix), shift)
 
-    def _run(self, kernel: Callable[..., Any], *given: object) -> list[Any]:
-        return thread_map(lambda piece: kernel(self._plan, self._factors, *piece, *given), self._pieces)
+    def _run(self, kernel: Callable[..., Any], *arguments: object) -> list[Any]:
+        """Run a kernel on each task's range of blocks, on several threads, and return the tasks' results."""
+        return thread_map(lambda task: kernel(self._plan, self._factors, *task, *arguments), self._tasks)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        """Solve for each column."""
-        out = np.empty(rhs.shape)
-        self._run(_solve, self._plan.transposed if transpose else self._plan.entries, _given(rhs), out)
-        return out
+        """Return the solution for each column of `rhs`, with the matrix or with its transpose."""
+        solution = np.empty(rhs.shape)
+        self._run(_solve, self._plan.transposed if transpose else self._plan.entries, _as_input(rhs), solution)
+        return solution
 
     def value_terms(self, terms: Terms, effect: Sparse, rows: Array, slopes: Array) -> tuple[Array, Array]:
-        """Solve for some terms, and keep only their effects."""
-        out = np.empty(effect.shape[0]), np.empty(effect.shape[0])
-        flows = _given(terms.flow), _given(terms.more), _given(terms.columns, np.uint64)
-        weights = _given(np.broadcast_to(terms.weights, terms.place.shape))
-        layout = _given(terms.owner, np.int32), _given(terms.place, np.uint64), weights
+        """Write the effects of the terms' solutions into `slopes`. Return the effects of the rest, and the totals."""
+        rest = np.empty(effect.shape[0])
+        totals = np.empty(effect.shape[0])
+        flows = _as_input(terms.flow), _as_input(terms.more), _as_input(terms.columns, np.uint64)
+        weights = _as_input(np.broadcast_to(terms.weights, terms.place.shape))
+        layout = _as_input(terms.owner, np.int32), _as_input(terms.place, np.uint64), weights
         self._run(
-            _value_terms, flows, _rows(effect), _given(rows, np.int64), _given(terms.direct), layout, slopes, *out
+            _value_terms,
+            flows,
+            _as_rows(effect),
+            _as_input(rows, np.int64),
+            _as_input(terms.direct),
+            layout,
+            slopes,
+            rest,
+            totals,
         )
-        return out
+        return rest, totals
 
     def echoes(self, maps: tuple[Sparse, Sparse, Sparse], rows: Array, batch: Array, tolerance: float) -> Array | None:
-        """Sum a series of solves."""
-        (slope, flows, effect), out = maps, np.empty(batch.shape)
+        """Return the sum of a batch and all its echoes, or None unless they die out soon in every block."""
+        slope, flows, effect = maps
+        total = np.empty(batch.shape)
         copies = flows.shape[0] // (len(self._factors) * len(self._plan.order))
-        given = (_rows(slope), _rows(flows.T), _rows(effect)), _given(rows, np.int64), copies, _given(batch)
-        return out if all(self._run(_echoes, *given, float(tolerance), out)) else None
+        matrices = _as_rows(slope), _as_rows(flows.T), _as_rows(effect)
+        have_died_out = self._run(
+            _echoes, matrices, _as_input(rows, np.int64), copies, _as_input(batch), float(tolerance), total
+        )
+        return total if all(have_died_out) else None
 
 
 @cache
 def _compile() -> None:
-    """Run every kernel once, while a failure can still fall back."""
-    one, unit, rows = sparse.csr_array(np.eye(1)), np.ones((1, 1)), np.arange(2)
-    solver = BlockLU(one, 4.0, Elimination.of(one, rows[:1]))
-    solver.solve(unit)
-    solver.value_terms(Terms(unit, unit, unit, rows[1:], rows[:1], 0 * unit, unit), one, rows, unit.copy())
-    solver.echoes((one, one, one), rows, unit, 0.5)
+    """Run every kernel once on a system with one state, so that any failure of numba comes while it can be caught.
+
+    The methods of a `BlockLU` are later called directly, where nothing falls back on NumPy.
+    """
+    identity = sparse.csr_array(np.eye(1))
+    ones = np.ones((1, 1))
+    rows = np.arange(2)
+    solver = BlockLU(identity, 4.0, Elimination.of(identity, rows[:1]))
+    solver.solve(ones)
+    terms = Terms(flow=ones, more=ones, direct=ones, columns=rows[1:], owner=rows[:1], place=0 * ones, weights=ones)
+    solver.value_terms(terms, identity, rows, ones.copy())
+    solver.echoes((identity, identity, identity), rows, ones, 0.5)
 
 
 def block_solver(matrix: Sparse, shift: float, plan: Elimination) -> BlockLU:
-    """Factor every block."""
+    """Factor every block of ``shift − matrix``, and return the solver that holds the factors."""
     _compile()
     return BlockLU(matrix, shift, plan)

@@ -1,4 +1,8 @@
-"""Direct solves: of a band, and of small dense blocks."""
+"""Direct solves by Gaussian elimination: of a banded matrix, and of small dense blocks.
+
+A band is stored by rows. Row i starts at column ``i − lower``, so entry (i, j) is ``rows[i, j − i + lower]``. The
+*reach* of a row is the last column that it uses. Stopping there spares most of the band.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,16 +20,25 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
 )
 from ctnpl_sm.markov.linear.plans import Band
 
+# A row of a band replaces the pivot row only if its entry is more than this many times as large. Each swap may lengthen
+# a row's reach, so small gains in stability are not worth it.
+_MIN_PIVOT_GAIN = 4
+
 
 @compiled
 def _lay_out(
     starts: Array, columns: Array, entries: Array, shift: Array, band: Band, first: int, rows: Array, reach: Array
 ) -> None:
-    """Write the shift less a CSR matrix into the rows of a band."""
-    size, lower = len(rows), band.lower
+    """Write a piece of ``diag(shift) − matrix`` into `rows`, which must start at 0, and each row's reach into `reach`.
+
+    `starts`, `columns` and `entries` are the matrix in CSR form. The piece begins at place `first` of the band's order.
+    """
+    size = len(rows)
+    lower = band.lower
     for i in range(size):
         state = band.order[first + i]
-        rows[i, lower], reach[i] = shift[state], i
+        rows[i, lower] = shift[state]
+        reach[i] = i
         for entry in range(starts[state], starts[state + 1]):
             j = band.position[columns[entry]] - first
             rows[i, j - i + lower] -= entries[entry]
@@ -36,17 +49,33 @@ def _lay_out(
 def _factor_band(
     starts: Array, columns: Array, entries: Array, shift: Array, band: Band, first: int, last: int
 ) -> tuple[Array, Array, Array]:
-    """Eliminate row by row. Row i holds columns from i − lower on, with its multipliers before the diagonal."""
-    size, lower = last - first, band.lower
+    """Factor the piece of ``diag(shift) − matrix`` in rows ``band.order[first:last]``, for a matrix in CSR form.
+
+    Returns
+    -------
+    rows : ndarray
+        The factors. Each row holds its multipliers, then the inverse of its pivot, and then the rest of its row of U.
+    pivots : ndarray
+        The row that was swapped with row k at step k.
+    reach : ndarray
+        The reach of each row of U.
+    """
+    size = last - first
+    lower = band.lower
     width = 2 * lower + band.upper + 1
-    flat, top = np.zeros(size * width + LANES), np.zeros(width + LANES)  # with room for a vector past the end
-    rows, pivots = flat[: size * width].reshape(size, width), np.arange(size)
-    reach = np.zeros(size, dtype=np.int64)  # the last column in use, which spares most of the band
+    # Both of these arrays have room for a vector that runs past the end.
+    flat = np.zeros(size * width + LANES)
+    pivot_row = np.zeros(width + LANES)  # the pivot row's entries right of the diagonal, followed by zeros
+    rows = flat[: size * width].reshape(size, width)
+    pivots = np.arange(size)
+    reach = np.zeros(size, dtype=np.int64)
     _lay_out(starts, columns, entries, shift, band, first, rows, reach)
     for k in range(size):
-        below, best = min(k + lower + 1, size), k
-        for i in range(k + 1, below):
-            if abs(rows[i, k - i + lower]) > 4 * abs(rows[best, k - best + lower]):
+        # Choose the pivot among the rows that can have an entry in column k, and swap it into row k.
+        stop = min(k + lower + 1, size)
+        best = k
+        for i in range(k + 1, stop):
+            if abs(rows[i, k - i + lower]) > _MIN_PIVOT_GAIN * abs(rows[best, k - best + lower]):
                 best = i
         if best != k:
             for j in range(k, max(reach[k], reach[best]) + 1):
@@ -54,96 +83,128 @@ def _factor_band(
                     rows[best, j - best + lower],
                     rows[k, j - k + lower],
                 )
-            pivots[k], reach[k], reach[best] = best, reach[best], reach[k]
-        inverse, count = 1.0 / rows[k, lower], reach[k] - k if lower else 0
-        rows[k, lower] = inverse
-        for j in range(count):
-            top[np.uint64(j)] = flat[np.uint64(k * width + lower + 1 + j)]
-        for i in range(k + 1, below):
-            at = i * width + k - i + lower
-            if flat[np.uint64(at)] != 0.0:
-                factor = flat[np.uint64(at)] * inverse
-                flat[np.uint64(at)], reach[np.uint64(i)] = factor, max(reach[np.uint64(i)], k + count)
-                for j in range(0, count, LANES):
-                    store(flat, at + 1 + j, add_scaled(load(flat, at + 1 + j), -factor, load(top, j)))
-        for j in range(count):
-            top[np.uint64(j)] = 0.0
+            pivots[k] = best
+            reach[k], reach[best] = reach[best], reach[k]
+
+        # Subtract a multiple of the pivot row from each row below it. If `lower` is 0, there are no such rows.
+        inverse_pivot = 1.0 / rows[k, lower]
+        n_right = reach[k] - k if lower else 0
+        rows[k, lower] = inverse_pivot
+        for j in range(n_right):
+            pivot_row[np.uint64(j)] = flat[np.uint64(k * width + lower + 1 + j)]
+        for i in range(k + 1, stop):
+            offset = i * width + k - i + lower
+            if flat[np.uint64(offset)] != 0.0:
+                multiplier = flat[np.uint64(offset)] * inverse_pivot
+                flat[np.uint64(offset)] = multiplier
+                reach[np.uint64(i)] = max(reach[np.uint64(i)], k + n_right)
+                for j in range(0, n_right, LANES):
+                    store(flat, offset + 1 + j, add_scaled(load(flat, offset + 1 + j), -multiplier, load(pivot_row, j)))
+        for j in range(n_right):
+            pivot_row[np.uint64(j)] = 0.0
     return rows, pivots, reach
 
 
 @compiled
 def _solve_band(rows: Array, pivots: Array, reach: Array, lower: int, order: Array, rhs: Array, out: Array) -> None:
-    size, width = len(rows), rhs.shape[1]
-    work, spare = np.zeros(size * LANES), np.zeros(LANES)
-    for first in range(0, width, LANES):
-        used = min(LANES, width - first)
+    """Solve one piece of a band for each column of `rhs`, with a lane for each column.
+
+    `rows`, `pivots` and `reach` come from `_factor_band`. `order` lists the piece's rows of `rhs`, and the solution is
+    written into the same rows of `out`.
+    """
+    size = len(rows)
+    width = rhs.shape[1]
+    work = np.zeros(size * LANES)
+    solved_row = np.zeros(LANES)
+    for first_column in range(0, width, LANES):
+        n_used_lanes = min(LANES, width - first_column)
         for i in range(size):
-            for lane in range(used):
-                work[np.uint64(i * LANES + lane)] = rhs[np.uint64(order[i]), np.uint64(first + lane)]
+            for lane in range(n_used_lanes):
+                work[np.uint64(i * LANES + lane)] = rhs[np.uint64(order[i]), np.uint64(first_column + lane)]
+        # The forward substitution repeats the swaps and subtractions of the factorization.
         for k in range(size if lower else 0):
-            here = load(work, pivots[k] * LANES)
+            at_pivot = load(work, pivots[k] * LANES)
             store(work, pivots[k] * LANES, load(work, k * LANES))
-            store(work, k * LANES, here)
+            store(work, k * LANES, at_pivot)
             for i in range(k + 1, min(k + lower + 1, size)):
-                factor = rows[np.uint64(i), np.uint64(k - i + lower)]
-                if factor != 0.0:
-                    store(work, i * LANES, add_scaled(load(work, i * LANES), -factor, here))
+                multiplier = rows[np.uint64(i), np.uint64(k - i + lower)]
+                if multiplier != 0.0:
+                    store(work, i * LANES, add_scaled(load(work, i * LANES), -multiplier, at_pivot))
+        # The back substitution solves with U.
         for k in range(size - 1, -1, -1):
-            total, row = load(work, k * LANES), rows[k]
+            total = load(work, k * LANES)
+            row = rows[k]
             for j in range(reach[k] - k, 0, -1):
                 entry = row[np.uint64(lower + j)]
                 if entry != 0.0:
                     total = add_scaled(total, -entry, load(work, (k + j) * LANES))
             total = scale(row[lower], total)
             store(work, k * LANES, total)
-            store(spare, 0, total)
-            for lane in range(used):
-                out[np.uint64(order[k]), np.uint64(first + lane)] = spare[lane]
+            store(solved_row, 0, total)
+            for lane in range(n_used_lanes):
+                out[np.uint64(order[k]), np.uint64(first_column + lane)] = solved_row[lane]
 
 
 def factor_band(matrix: Sparse, shift: Array, band: Band, first: int, last: int) -> Callable[[Array, Array], None]:
-    """Do what `with_numpy.factor_band` does, skipping the zeros within the band."""
+    """Factor the piece of ``diag(shift) − matrix`` in rows ``band.order[first:last]``, and return its solver.
+
+    `with_numpy.factor_band` describes the solver. Unlike that twin, this kernel skips the zeros within the band.
+    """
     factors = _factor_band(matrix.indptr, matrix.indices, matrix.data, shift, band, first, last)
     solve = partial(_solve_band, *factors, band.lower, band.order[first:last])
-    solve(np.empty((0, 0)), np.empty((0, 0)))  # compile now, while a failure can still fall back
+    # An empty solve compiles the solver here, where a failure of numba can still fall back on NumPy.
+    solve(np.empty((0, 0)), np.empty((0, 0)))
     return solve
 
 
 @compiled
-def _invert(own: Array, pivots: Array, lead: Array) -> None:
-    """Invert a matrix in place by Gauss-Jordan elimination, with partial pivoting."""
-    size = len(own)
+def _invert(matrix: Array, pivots: Array, pivot_row: Array) -> None:
+    """Invert a dense matrix in place by Gauss-Jordan elimination, with partial pivoting.
+
+    `pivots` and `pivot_row` are scratch arrays with an entry for each row. A singular matrix gives NaN.
+    """
+    size = len(matrix)
     for step in range(size):
         best = step
         for row in range(step + 1, size):
-            best = row if abs(own[row, step]) > abs(own[best, step]) else best
-        pivots[step], factor = best, 1 / own[best, step] if own[best, step] else np.nan
-        own[best, step] = 1.0
+            best = row if abs(matrix[row, step]) > abs(matrix[best, step]) else best
+        pivots[step] = best
+        inverse_pivot = 1 / matrix[best, step] if matrix[best, step] else np.nan
+        matrix[best, step] = 1.0  # the column that is being cleared makes room for a column of the inverse
+        # The scaled pivot row is set aside, and row `step` takes its place.
         for column in range(size):
-            lead[column], own[best, column] = own[best, column] * factor, own[step, column]
+            pivot_row[column] = matrix[best, column] * inverse_pivot
+            matrix[best, column] = matrix[step, column]
         for row in range(size):
-            weight, own[row, step] = own[row, step], 0.0
-            if weight:
+            multiplier = matrix[row, step]
+            matrix[row, step] = 0.0
+            if multiplier:
                 for column in range(size):
-                    own[row, column] -= weight * lead[column]
+                    matrix[row, column] -= multiplier * pivot_row[column]
         for column in range(size):
-            own[step, column] = lead[column]
+            matrix[step, column] = pivot_row[column]
+    # Each swap of two rows of the matrix is undone by swapping the same two columns of the inverse.
     for step in range(size - 1, -1, -1):
         if pivots[step] != step:
             for row in range(size):
-                own[row, step], own[row, pivots[step]] = own[row, pivots[step]], own[row, step]
+                matrix[row, step], matrix[row, pivots[step]] = matrix[row, pivots[step]], matrix[row, step]
 
 
 @compiled
 def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, blocks: Array, out: Array) -> None:
-    """Invert some diagonal blocks of a diagonal less a CSR matrix."""
+    """Write the inverses of some blocks of ``diag(diagonal) − matrix`` into `out`.
+
+    `with_numpy.invert_blocks` describes the arguments. Here a singular block gives NaN only in its own inverse.
+    """
     size = out.shape[1]
-    pivots, lead = np.empty(size, np.int64), np.empty(size)
+    pivots = np.empty(size, np.int64)
+    pivot_row = np.empty(size)
     for number in range(len(blocks)):
-        own, first = out[number], blocks[number] * size
-        own[:] = 0.0
+        dense = out[number]
+        block_start = blocks[number] * size
+        dense[:] = 0.0
         for row in range(size):
-            own[row, row] = diagonal[first + row]
-            for entry in range(starts[first + row], starts[first + row + 1]):
-                own[row, columns[entry] - first] -= data[entry]
-        _invert(own, pivots, lead)
+            dense[row, row] = diagonal[block_start + row]
+            for entry in range(starts[block_start + row], starts[block_start + row + 1]):
+                dense[row, columns[entry] - block_start] -= data[entry]
+        _invert(dense, pivots, pivot_row)

@@ -1,4 +1,7 @@
-"""Polynomials at many points, with a lane for each point, so that no table of monomials is ever stored."""
+"""Polynomials at many points, with a lane for each point, so that the monomials at all points are never stored.
+
+`variables` holds a vector for each variable, and `table` holds a vector for each monomial.
+"""
 
 import numpy as np
 
@@ -18,71 +21,96 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
 
 
 @inner
-def _place(terms: Monomials, point: Array, lane: int, x: Array) -> None:
+def _place(terms: Monomials, point: Array, lane: int, variables: Array) -> None:
+    """Write one point's variables, clipped to their ranges, into one lane of `variables`."""
     frame = terms.frame
-    for n, column in enumerate(terms.chosen):
-        x[np.uint64(n * LANES + lane)] = min(max(point[np.uint64(column)], frame[0, n]), frame[1, n])
+    for number, column in enumerate(terms.chosen):
+        variables[np.uint64(number * LANES + lane)] = min(
+            max(point[np.uint64(column)], frame[0, number]), frame[1, number]
+        )
 
 
 @inner
-def _multiply_out(terms: Monomials, x: Array, table: Array) -> None:
-    """Fill the table in from its first row, which multiplies them all."""
+def _multiply_out(terms: Monomials, variables: Array, table: Array) -> None:
+    """Centre and scale the variables in place, and then compute the table of monomials.
+
+    The caller sets the table's first vector, which is the constant monomial. Every other monomial is a multiple of it.
+    """
     for n in range(len(terms.chosen)):
-        centre, inverse = terms.frame[2, n], 1 / terms.frame[3, n]
+        centre = terms.frame[2, n]
+        inverse_scale = 1 / terms.frame[3, n]
         for lane in range(LANES):
-            at = np.uint64(n * LANES + lane)
-            x[at] = (x[at] - centre) * inverse
+            offset = np.uint64(n * LANES + lane)
+            variables[offset] = (variables[offset] - centre) * inverse_scale
     for n in range(1, len(terms.parent)):
-        store(table, n * LANES, multiply(load(table, terms.parent[n] * LANES), load(x, terms.factor[n] * LANES)))
+        store(
+            table, n * LANES, multiply(load(table, terms.parent[n] * LANES), load(variables, terms.factor[n] * LANES))
+        )
 
 
 @compiled
 def polynomial_values(terms: Monomials, points: Array, coefficients: Array, out: Array) -> None:
-    """Do what `with_numpy.polynomial_values` does."""
-    size, width = coefficients.shape
-    x, table = aligned(1, (len(terms.chosen) + 1) * LANES, out)[0], aligned(1, size * LANES, out)[0]
-    sums, padded = np.empty(2 * LANES), np.zeros((width + 1, size))
-    x[:], table[:LANES], padded[:width] = 0.0, 1.0, coefficients.T
-    for first in range(0, len(points), LANES):
-        used = min(LANES, len(points) - first)
-        for lane in range(LANES):
-            _place(terms, points[first + min(lane, used - 1)], lane, x)
-        _multiply_out(terms, x, table)
-        for column in range(0, width, 2):  # two running sums hide each other's latency, and still fit in the registers
-            a = b = scale(0.0, load(table, 0))
-            for n in range(np.uint64(size)):
-                term = load(table, np.int64(n) * LANES)
-                a = add_scaled(a, padded[np.uint64(column), n], term)
-                b = add_scaled(b, padded[np.uint64(column + 1), n], term)
-            store(sums, 0, a)
-            store(sums, LANES, b)
-            for n in range(min(2, width - column)):
-                for lane in range(used):
-                    out[np.uint64(first + lane), np.uint64(column + n)] = sums[np.uint64(n * LANES + lane)]
+    """Write the values of some polynomials at some points into `out`.
+
+    `with_numpy.polynomial_values` describes the arguments.
+    """
+    n_monomials, n_polynomials = coefficients.shape
+    variables = aligned(1, (len(terms.chosen) + 1) * LANES, out)[0]
+    table = aligned(1, n_monomials * LANES, out)[0]
+    sums = np.empty(2 * LANES)
+    padded = np.zeros((n_polynomials + 1, n_monomials))  # a row of zeros is the partner of an odd last polynomial
+    variables[:] = 0.0
+    table[:LANES] = 1.0
+    padded[:n_polynomials] = coefficients.T
+    for first_point in range(0, len(points), LANES):
+        n_used_lanes = min(LANES, len(points) - first_point)
+        for lane in range(LANES):  # any spare lanes repeat the last point
+            _place(terms, points[first_point + min(lane, n_used_lanes - 1)], lane, variables)
+        _multiply_out(terms, variables, table)
+        # Two polynomials are summed at a time. Their sums hide each other's latency, and still fit in the registers.
+        for column in range(0, n_polynomials, 2):
+            total = next_total = scale(0.0, load(table, 0))
+            for n in range(np.uint64(n_monomials)):
+                monomial = load(table, np.int64(n) * LANES)
+                total = add_scaled(total, padded[np.uint64(column), n], monomial)
+                next_total = add_scaled(next_total, padded[np.uint64(column + 1), n], monomial)
+            store(sums, 0, total)
+            store(sums, LANES, next_total)
+            for n in range(min(2, n_polynomials - column)):
+                for lane in range(n_used_lanes):
+                    out[np.uint64(first_point + lane), np.uint64(column + n)] = sums[np.uint64(n * LANES + lane)]
 
 
 @compiled
 def monomial_sums(terms: Monomials, points: Array, starts: Array, chosen: Array, weights: Array) -> Array:
-    """Do what `with_numpy.monomial_sums` does, with a lane for each sum."""
-    size, out = len(terms.parent), np.empty((len(starts) - 1, len(terms.parent)))
-    x, work = aligned(1, (len(terms.chosen) + 1) * LANES, out)[0], aligned(2, size * LANES, out)
-    table, sums = work[0], work[1]
-    for first in range(0, len(out), LANES):
-        used, longest = min(LANES, len(out) - first), 0
-        for row in range(first, first + used):
-            longest = max(longest, starts[row + 1] - starts[row])
+    """Return weighted sums of the monomials over some points, with a row for each sum and a column for each monomial.
+
+    `with_numpy.monomial_sums` describes the arguments. Each sum has a lane, which takes the sum's points in turn.
+    """
+    n_monomials = len(terms.parent)
+    result = np.empty((len(starts) - 1, len(terms.parent)))
+    variables = aligned(1, (len(terms.chosen) + 1) * LANES, result)[0]
+    memory = aligned(2, n_monomials * LANES, result)
+    table = memory[0]
+    sums = memory[1]
+    for first_row in range(0, len(result), LANES):
+        n_used_lanes = min(LANES, len(result) - first_row)
+        max_entries = 0
+        for row in range(first_row, first_row + n_used_lanes):
+            max_entries = max(max_entries, starts[row + 1] - starts[row])
         sums[:] = 0.0
-        for step in range(longest):
+        for step in range(max_entries):
             for lane in range(LANES):
-                row = first + min(lane, used - 1)
-                is_live = starts[row] + step < starts[row + 1]
-                entry = starts[row] + step if is_live else 0
-                table[lane] = weights[entry] if is_live else 0.0
-                _place(terms, points[chosen[entry]], lane, x)
-            _multiply_out(terms, x, table)
-            for at in range(0, size * LANES, LANES):
-                store(sums, at, add_scaled(load(sums, at), 1.0, load(table, at)))
-        for lane in range(used):
-            for n in range(size):
-                out[first + lane, n] = sums[n * LANES + lane]
-    return out
+                row = first_row + min(lane, n_used_lanes - 1)
+                # A sum that has run out of entries takes an arbitrary point, with a weight of 0.
+                has_entry = starts[row] + step < starts[row + 1]
+                entry = starts[row] + step if has_entry else 0
+                table[lane] = weights[entry] if has_entry else 0.0  # this weight multiplies every monomial
+                _place(terms, points[chosen[entry]], lane, variables)
+            _multiply_out(terms, variables, table)
+            for offset in range(0, n_monomials * LANES, LANES):
+                store(sums, offset, add_scaled(load(sums, offset), 1.0, load(table, offset)))
+        for lane in range(n_used_lanes):
+            for monomial in range(n_monomials):
+                result[first_row + lane, monomial] = sums[monomial * LANES + lane]
+    return result

@@ -1,4 +1,9 @@
-"""Products with a sparse generator, for iterative solves."""
+"""Products with a sparse generator, for iterative solves.
+
+The system is ``(shift − generator) x = rhs``, for a batch x with a row for each state. The private kernels take the
+generator in CSR form, as `starts`, `columns` and `rates`. `diagonal` is the diagonal of ``shift − generator``. An `rhs`
+with no rows stands for 0.
+"""
 
 import numpy as np
 
@@ -12,35 +17,42 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
     store,
 )
 
+# The most iterations in one run of BiCGSTAB.
+_MAX_BICGSTAB_ITERATIONS = 1000
+
 
 @compiled
 def _padded(batch: Array) -> Array:
-    """Copy a contiguous batch, with room for the lanes that a load of its last row reads past the end."""
-    flat, out = batch.reshape(-1), np.empty(batch.size + LANES)
+    """Return a flat copy of a contiguous batch, followed by zeros for the lanes that a load reads past its last row."""
+    flat = batch.reshape(-1)
+    padded = np.empty(batch.size + LANES)
     for entry in range(len(flat)):
-        out[entry] = flat[entry]
-    out[len(flat) :].fill(0.0)
-    return out
+        padded[entry] = flat[entry]
+    padded[len(flat) :].fill(0.0)
+    return padded
 
 
 @compiled
 def _gauss_seidel(
     starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, guess: Array, rhs: Array
 ) -> Array:
+    """Return the change that one Gauss-Seidel pass makes to a guess, with a lane for each of its columns."""
     n_states, width = guess.shape
-    change, sums, current = np.empty((n_states, width)), np.zeros(LANES), _padded(guess)
+    change = np.empty((n_states, width))
+    sums = np.zeros(LANES)
+    current = _padded(guess)
     for state in range(n_states):
-        inverse = 1.0 / diagonal[state]
-        for first in range(0, width, LANES):
-            here = state * width + first
-            total = scale(-shift, load(current, here))
-            for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-                total = add_scaled(total, rates[edge], load(current, columns[edge] * width + first))
+        inverse_diagonal = 1.0 / diagonal[state]
+        for first_column in range(0, width, LANES):
+            offset = state * width + first_column
+            total = scale(-shift, load(current, offset))
+            for entry in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+                total = add_scaled(total, rates[entry], load(current, columns[entry] * width + first_column))
             store(sums, 0, total)
-            for lane in range(min(LANES, width - first)):
-                step = (sums[lane] + (rhs[state, first + lane] if len(rhs) else 0.0)) * inverse
-                change[state, first + lane] = step
-                current[np.uint64(here + lane)] += step
+            for lane in range(min(LANES, width - first_column)):
+                step = (sums[lane] + (rhs[state, first_column + lane] if len(rhs) else 0.0)) * inverse_diagonal
+                change[state, first_column + lane] = step
+                current[np.uint64(offset + lane)] += step
     return change
 
 
@@ -48,27 +60,39 @@ def _gauss_seidel(
 def _gauss_seidel_narrow(
     starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, guess: Array, rhs: Array
 ) -> Array:
-    """Do the same for up to four columns, where most of the lanes would be wasted."""
+    """Return the change that one Gauss-Seidel pass makes to a guess with at most four columns.
+
+    Most lanes of a vector would be wasted on so few columns, so each column has a scalar sum.
+    """
     n_states, width = guess.shape
-    change, sums, current = np.empty((n_states, width)), np.zeros(4), _padded(guess)
+    change = np.empty((n_states, width))
+    sums = np.zeros(4)
+    current = _padded(guess)
+    # Unsigned indices spare numba its check for negative ones.
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     for state in range(n_states):
-        a = b = c = d = 0.0
-        edges = range(np.uint64(starts[state]), np.uint64(starts[state + 1]))
+        sum0 = sum1 = sum2 = sum3 = 0.0
+        entries = range(np.uint64(starts[state]), np.uint64(starts[state + 1]))
         if width == 1:
-            for edge in edges:
-                a += rates[edge] * current[np.uint64(columns[edge])]
+            for entry in entries:
+                sum0 += rates[entry] * current[np.uint64(columns[entry])]
         else:
-            for edge in edges:
-                at, rate = np.uint64(columns[edge] * width), rates[edge]
-                a, b = a + rate * current[at], b + rate * current[at + one]
-                c, d = c + rate * current[at + two], d + rate * current[at + three]
-        sums[0], sums[1], sums[2], sums[3], inverse = a, b, c, d, 1.0 / diagonal[state]
-        for lane in range(width):
-            here = np.uint64(state * width + lane)
-            step = (sums[lane] - shift * current[here] + (rhs[state, lane] if len(rhs) else 0.0)) * inverse
-            change[state, lane] = step
-            current[here] += step
+            for entry in entries:  # with two or three columns, the spare sums are computed but never used
+                target_offset = np.uint64(columns[entry] * width)
+                rate = rates[entry]
+                sum0 = sum0 + rate * current[target_offset]
+                sum1 = sum1 + rate * current[target_offset + one]
+                sum2 = sum2 + rate * current[target_offset + two]
+                sum3 = sum3 + rate * current[target_offset + three]
+        sums[0], sums[1], sums[2], sums[3] = sum0, sum1, sum2, sum3
+        inverse_diagonal = 1.0 / diagonal[state]
+        for column in range(width):
+            offset = np.uint64(state * width + column)
+            step = (
+                sums[column] - shift * current[offset] + (rhs[state, column] if len(rhs) else 0.0)
+            ) * inverse_diagonal
+            change[state, column] = step
+            current[offset] += step
     return change
 
 
@@ -76,68 +100,92 @@ def _gauss_seidel_narrow(
 def _relax(
     starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, guess: Array, rhs: Array
 ) -> Array:
+    """Return the change that one Gauss-Seidel pass makes to a guess, by the kernel that suits its width."""
     if guess.shape[1] <= 4:
         return _gauss_seidel_narrow(starts, columns, rates, shift, diagonal, guess, rhs)
     return _gauss_seidel(starts, columns, rates, shift, diagonal, guess, rhs)
 
 
 def correction(generator: Sparse, shift: float, diagonal: Array, guess: Array, rhs: Array | None) -> Array:
-    """Do what `with_numpy.correction` does, by Gauss-Seidel, which needs about half the iterations."""
-    given = np.empty((0, 0)) if rhs is None else np.ascontiguousarray(rhs)
-    parts = (generator.indptr, generator.indices, generator.data)
-    return _relax(*parts, shift, diagonal, np.ascontiguousarray(guess), given)
+    """Return the change that one Gauss-Seidel pass makes to a guess at the x in ``(shift − generator) x = rhs``.
+
+    `with_numpy.correction` describes the arguments. That twin uses Jacobi's method, which needs about twice as many
+    iterations.
+    """
+    rhs_or_empty = np.empty((0, 0)) if rhs is None else np.ascontiguousarray(rhs)
+    csr_arrays = (generator.indptr, generator.indices, generator.data)
+    return _relax(*csr_arrays, shift, diagonal, np.ascontiguousarray(guess), rhs_or_empty)
 
 
 @compiled
 def drift(starts: Array, target: Array, rate: Array, values: Array, column: Array, bonus: Array) -> Array:
-    """Do what `with_numpy.drift` does."""
+    """Return, by state and column, the sum over the state's jumps of each jump's rate times the change in value.
+
+    `with_numpy.drift` describes the arguments. Each column of the values has a lane.
+    """
     n_states, width = values.shape
-    out, sums, padded = np.empty((n_states, width)), np.zeros(LANES), _padded(values)
+    result = np.empty((n_states, width))
+    sums = np.zeros(LANES)
+    padded = _padded(values)
     for state in range(n_states):
-        edges = range(np.uint64(starts[state]), np.uint64(starts[state + 1]))
-        for first in range(0, width, LANES):
-            here = load(padded, state * width + first)
-            total, leaving = scale(0.0, here), 0.0
-            for edge in edges:
-                total = add_scaled(total, rate[edge], load(padded, target[edge] * width + first))
-                leaving += rate[edge]
-            store(sums, 0, add_scaled(total, -leaving, here))
-            for lane in range(min(LANES, width - first)):
-                out[state, first + lane] = sums[lane]
-        for edge in edges:
-            out[state, column[edge]] += rate[edge] * bonus[edge]
-    return out
+        jumps = range(np.uint64(starts[state]), np.uint64(starts[state + 1]))
+        for first_column in range(0, width, LANES):
+            value_here = load(padded, state * width + first_column)
+            total = scale(0.0, value_here)
+            exit_rate = 0.0
+            for jump in jumps:
+                total = add_scaled(total, rate[jump], load(padded, target[jump] * width + first_column))
+                exit_rate += rate[jump]
+            store(sums, 0, add_scaled(total, -exit_rate, value_here))
+            for lane in range(min(LANES, width - first_column)):
+                result[state, first_column + lane] = sums[lane]
+        for jump in jumps:
+            result[state, column[jump]] += rate[jump] * bonus[jump]
+    return result
 
 
 @compiled
 def _bicgstab(
-    starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, residual: Array, goal: float
+    starts: Array, columns: Array, rates: Array, shift: float, diagonal: Array, wanted: Array, goal: float
 ) -> Array:
-    none, shape, left = np.empty((0, 0)), residual.shape, residual.copy().reshape(-1)
-    shadow, direction, out = left.copy(), left.copy(), np.zeros(len(left))
-    overlap = shadow @ left
-    for _ in range(1000):
-        image = _relax(starts, columns, rates, shift, diagonal, direction.reshape(shape), none).reshape(-1)
-        length = overlap / (shadow @ image)
-        for n in range(len(left)):
-            left[n] -= length * image[n]
-        turned = _relax(starts, columns, rates, shift, diagonal, left.reshape(shape), none).reshape(-1)
-        weight = (turned @ left) / (turned @ turned + 1e-300)
-        if not np.isfinite(length + weight):
+    """Return BiCGSTAB's attempt at a batch that `_relax`, with no right-hand side, maps to within `goal` of `wanted`.
+
+    The batch is treated as one long vector. The scalars `rho`, `alpha`, `omega` and `beta` have their usual names in
+    this method. The iteration stops early if it breaks down.
+    """
+    no_rhs = np.empty((0, 0))
+    shape = wanted.shape
+    residual = wanted.copy().reshape(-1)
+    shadow = residual.copy()
+    direction = residual.copy()
+    solution = np.zeros(len(residual))
+    rho = shadow @ residual
+    for _ in range(_MAX_BICGSTAB_ITERATIONS):
+        direction_image = _relax(starts, columns, rates, shift, diagonal, direction.reshape(shape), no_rhs).reshape(-1)
+        alpha = rho / (shadow @ direction_image)
+        for n in range(len(residual)):
+            residual[n] -= alpha * direction_image[n]
+        residual_image = _relax(starts, columns, rates, shift, diagonal, residual.reshape(shape), no_rhs).reshape(-1)
+        omega = (residual_image @ residual) / (residual_image @ residual_image + 1e-300)
+        if not np.isfinite(alpha + omega):
             break
-        for n in range(len(left)):
-            out[n] += length * direction[n] + weight * left[n]
-            left[n] -= weight * turned[n]
-        if not left @ left > goal**2:
+        for n in range(len(residual)):
+            solution[n] += alpha * direction[n] + omega * residual[n]
+            residual[n] -= omega * residual_image[n]
+        if not residual @ residual > goal**2:
             break
-        overlap, before = shadow @ left, overlap
-        carried = overlap / before * length / weight
-        for n in range(len(left)):
-            direction[n] = left[n] + carried * (direction[n] - weight * image[n])
-    return out.reshape(shape)
+        previous_rho = rho
+        rho = shadow @ residual
+        beta = rho / previous_rho * alpha / omega
+        for n in range(len(residual)):
+            direction[n] = residual[n] + beta * (direction[n] - omega * direction_image[n])
+    return solution.reshape(shape)
 
 
 def undo_correction(generator: Sparse, shift: float, diagonal: Array, residual: Array, goal: float) -> Array:
-    """Do what `with_numpy.undo_correction` does. On a small chain, scipy's own loop costs more than the products."""
-    parts = generator.indptr, generator.indices, generator.data
-    return _bicgstab(*parts, shift, diagonal, np.ascontiguousarray(residual), goal)
+    """Return BiCGSTAB's attempt at a batch whose `correction`, with no right-hand side, is within `goal` of `residual`.
+
+    The whole iteration is compiled, because on a small chain scipy's own loop costs more than the products.
+    """
+    csr_arrays = generator.indptr, generator.indices, generator.data
+    return _bicgstab(*csr_arrays, shift, diagonal, np.ascontiguousarray(residual), goal)

@@ -1,8 +1,11 @@
-"""A short vector of floats for numba, held in registers.
+"""A short vector of floats for numba, held in registers. Each of its slots is a *lane*.
 
-numba vectorises loops over arrays but keeps their running sums in memory. A sparse row times a
-block of vectors is several times faster with the sum in registers, which these intrinsics allow.
-LLVM lowers them to whatever vector width the processor has.
+numba vectorises loops over arrays, but keeps their running sums in memory. The product of a sparse row with a batch is
+several times faster with the sums in registers, which the intrinsics here allow. LLVM lowers them to whatever vector
+width the processor has.
+
+Each intrinsic returns its signature and a function `emit`, which writes its LLVM instructions. A kernel calls it
+without the first argument, `typing_context`.
 """
 
 from collections.abc import Callable
@@ -18,29 +21,36 @@ from numba.extending import intrinsic, models, register_model
 
 from ctnpl_sm._typing import Array
 
-LANES = 16  # in double precision; a vector holds twice as many in single
+# The lanes of a vector in double precision. A vector has twice as many in single precision.
+LANES = 16
 
 
 class _VectorType(types.Type):
+    """The numba type of a vector of floats of one precision."""
+
     def __init__(self, dtype: Any) -> None:
-        self.dtype, self.lanes = dtype, LANES * 64 // dtype.bitwidth
+        self.dtype = dtype
+        self.lanes = LANES * 64 // dtype.bitwidth
         super().__init__(name=f"ctnpl_sm.vector{self.lanes}x{dtype}")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
+    """The rule by which numba represents a `_VectorType` as one of LLVM's own vectors."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(
             manager, numba_type, ir.VectorType(manager.lookup(numba_type.dtype).get_value_type(), numba_type.lanes)
         )
 
 
+# The folders in which numba caches the kernels' code.
 _cache_folders: set[str] = set()
 
 
-def compiled(function: Callable[..., Any], **more: bool) -> Callable[..., Any]:
-    """Compile a kernel that releases the GIL, and cache it if any cache folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", **more}
+def compiled(function: Callable[..., Any], **more_options: bool) -> Callable[..., Any]:
+    """Compile a kernel that releases the GIL, and cache its code if any cache folder is writable."""
+    options = {"nogil": True, "error_model": "numpy", **more_options}
     try:
         kernel = numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -50,7 +60,7 @@ def compiled(function: Callable[..., Any], **more: bool) -> Callable[..., Any]:
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a part of a kernel that allocates nothing, and so need not count references at every call."""
+    """Compile a part of a kernel, to be inlined. It must allocate nothing, and so need not count references."""
     return compiled(function, _nrt=False, forceinline=True)
 
 
@@ -63,15 +73,16 @@ def clear_cache() -> None:
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Emit a pointer to the vector that starts in the array ``args[0]`` at the offset ``args[1]``."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
-    vector = context.get_value_type(_VectorType(signature.args[0].dtype))
-    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+    vector_type = context.get_value_type(_VectorType(signature.args[0].dtype))
+    return builder.bitcast(builder.gep(data, [offset]), vector_type.as_pointer())
 
 
 @intrinsic
 def lanes_of(typing_context: Any, array: Any) -> Any:
-    """Give the number of lanes in a vector of an array's numbers, as a constant."""
+    """Return the number of lanes in a vector of an array's precision, as a constant."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.get_constant(types.intp, _VectorType(array.dtype).lanes)
@@ -81,7 +92,7 @@ def lanes_of(typing_context: Any, array: Any) -> Any:
 
 @intrinsic
 def load(typing_context: Any, array: Any, offset: Any) -> Any:
-    """Read a vector at an offset in a contiguous array, with no bounds check."""
+    """Return the vector at an offset in a contiguous array, taken as flat. The bounds are not checked."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
@@ -91,7 +102,7 @@ def load(typing_context: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Write where `load` reads."""
+    """Write a vector at an offset in a contiguous array, taken as flat. The bounds are not checked."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
@@ -101,17 +112,18 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 def _scale(builder: Any, scalar: Any, vector: Any) -> Any:
-    index = ir.IntType(32)
-    first = builder.insert_element(ir.Constant(vector.type, ir.Undefined), scalar, index(0))
-    spread = builder.shuffle_vector(
-        first, first, ir.Constant(ir.VectorType(index, vector.type.count), [0] * vector.type.count)
+    """Emit the product of a scalar and a vector, by copying the scalar into every lane."""
+    index_type = ir.IntType(32)
+    in_first_lane = builder.insert_element(ir.Constant(vector.type, ir.Undefined), scalar, index_type(0))
+    in_every_lane = builder.shuffle_vector(
+        in_first_lane, in_first_lane, ir.Constant(ir.VectorType(index_type, vector.type.count), [0] * vector.type.count)
     )
-    return builder.fmul(spread, vector, flags=["contract"])
+    return builder.fmul(in_every_lane, vector, flags=["contract"])
 
 
 @intrinsic
 def scale(typing_context: Any, scalar: Any, vector: Any) -> Any:
-    """Compute ``scalar * vector``."""
+    """Return ``scalar * vector``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _scale(builder, *args)
@@ -121,7 +133,7 @@ def scale(typing_context: Any, scalar: Any, vector: Any) -> Any:
 
 @intrinsic
 def add_scaled(typing_context: Any, total: Any, scalar: Any, vector: Any) -> Any:
-    """Compute ``total + scalar * vector``."""
+    """Return ``total + scalar * vector``. With a scalar of 1 or −1, this is how kernels add and subtract vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fadd(args[0], _scale(builder, args[1], args[2]), flags=["contract"])
@@ -131,7 +143,7 @@ def add_scaled(typing_context: Any, total: Any, scalar: Any, vector: Any) -> Any
 
 @intrinsic
 def multiply(typing_context: Any, left: Any, right: Any) -> Any:
-    """Multiply two vectors, lane by lane."""
+    """Return the product of two vectors, lane by lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fmul(args[0], args[1], flags=["contract"])
@@ -141,7 +153,7 @@ def multiply(typing_context: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def positive(typing_context: Any, vector: Any) -> Any:
-    """Put 0 in the lanes that are negative."""
+    """Return a vector with 0 in place of each lane that is not positive."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         zero = ir.Constant(args[0].type, None)
@@ -152,20 +164,26 @@ def positive(typing_context: Any, vector: Any) -> Any:
 
 @intrinsic
 def dot(typing_context: Any, left: Any, right: Any) -> Any:
-    """Compute the inner product of two vectors."""
+    """Return the inner product of two vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        number, name = args[0].type.element, f"llvm.vector.reduce.fadd.v{left.lanes}f{left.dtype.bitwidth}"
-        reduce = cgutils.get_or_insert_function(builder.module, ir.FunctionType(number, [number, args[0].type]), name)
+        float_type = args[0].type.element
+        name = f"llvm.vector.reduce.fadd.v{left.lanes}f{left.dtype.bitwidth}"
+        add_lanes = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(float_type, [float_type, args[0].type]), name
+        )
         product = builder.fmul(args[0], args[1], flags=["contract"])
-        return builder.call(reduce, [number(-0.0), product], fastmath=["reassoc", "contract"])
+        return builder.call(add_lanes, [float_type(-0.0), product], fastmath=["reassoc", "contract"])
 
     return left.dtype(left, right), emit
 
 
 @compiled
 def aligned(rows: int, width: int, like: Array) -> Array:
-    """Allocate rows that start on cache lines, since a load across two lines costs double."""
-    raw = np.empty(rows * width + 16, like.dtype)
-    skip = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
-    return raw[skip : skip + rows * width].reshape(rows, width)
+    """Return an uninitialized array of shape (rows, width), in the precision of `like`, that starts on a cache line.
+
+    A load that straddles two cache lines costs double. If `width` fills whole lines, every row starts on one.
+    """
+    raw = np.empty(rows * width + 16, like.dtype)  # 16 spare numbers cover a line of 64 bytes in either precision
+    n_skipped = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
+    return raw[n_skipped : n_skipped + rows * width].reshape(rows, width)

@@ -1,4 +1,8 @@
-"""Uniformization in lanes that each have their own rates."""
+"""Uniformization of distributions that each have their own rates, with a lane for each distribution.
+
+The module `with_numpy` defines the matrix Z and a power and an adjoint. The distributions are taken a few at a time. A
+*tile* is a flat copy of their part of an array, in which the lanes of each row lie side by side.
+"""
 
 import numpy as np
 
@@ -14,93 +18,130 @@ from ctnpl_sm.markov.kernels.with_numba.simd import (
     store,
 )
 
-_TILE = 32  # lanes whose numbers stay in the first cache through a whole series
+# The lanes in a tile. They are few enough that their numbers stay in the fastest cache through a whole series.
+_TILE_LANES = 32
 
 
 @compiled
 def _tile(source: Array, first: int, out: Array) -> None:
-    """Copy some lanes of an array whose last axis is the lanes, padded with zeros."""
-    count = min(_TILE, source.shape[1] - first)
+    """Copy the columns of `source` from `first` on into the tile `out`. Any spare lanes are set to 0."""
+    n_used_lanes = min(_TILE_LANES, source.shape[1] - first)
     for row in range(len(source)):
-        for lane in range(_TILE):
-            out[row * _TILE + lane] = source[row, first + lane] if lane < count else 0.0
+        for lane in range(_TILE_LANES):
+            out[row * _TILE_LANES + lane] = source[row, first + lane] if lane < n_used_lanes else 0.0
 
 
 @compiled
 def _untile(tile: Array, first: int, out: Array) -> None:
+    """Copy a tile's lanes into the columns of `out` from `first` on, leaving out any spare lanes."""
     for row in range(len(out)):
-        for lane in range(min(_TILE, out.shape[1] - first)):
-            out[row, first + lane] = tile[row * _TILE + lane]
+        for lane in range(min(_TILE_LANES, out.shape[1] - first)):
+            out[row, first + lane] = tile[row * _TILE_LANES + lane]
 
 
 @compiled
-def _step_lanes(origin: Array, target: Array, rates: Array, width: int, now: Array, out: Array) -> None:
-    """Multiply a tile by its Z."""
-    for at in range(0, len(now), LANES):
-        store(out, at, load(now, at))
+def _step_lanes(origin: Array, target: Array, steps: Array, n_columns: int, power: Array, out: Array) -> None:
+    """Write the next power of a tile, ``power Z``, into `out`, together with its derivatives.
+
+    `steps` is a tile by edge, column and lane, whereas `power` and `out` are tiles by state, column and lane. The first
+    column holds the values, and each further column holds their derivatives along one direction.
+    """
+    for offset in range(0, len(power), LANES):
+        store(out, offset, load(power, offset))
     for edge in range(len(origin)):
-        own, source, sink = (edge * width * _TILE, origin[edge] * width * _TILE, target[edge] * width * _TILE)
-        for lane in range(0, _TILE, LANES):
-            rate, held = load(rates, own + lane), load(now, source + lane)
-            for column in range(width):
-                at = column * _TILE + lane
-                flow = multiply(load(rates, own + at), held)
-                if column:
-                    flow = add_scaled(flow, 1.0, multiply(rate, load(now, source + at)))
-                store(out, sink + at, add_scaled(load(out, sink + at), 1.0, flow))
-                store(out, source + at, add_scaled(load(out, source + at), -1.0, flow))
+        at_edge = edge * n_columns * _TILE_LANES
+        at_origin = origin[edge] * n_columns * _TILE_LANES
+        at_target = target[edge] * n_columns * _TILE_LANES
+        for first_lane in range(0, _TILE_LANES, LANES):
+            step = load(steps, at_edge + first_lane)
+            mass = load(power, at_origin + first_lane)
+            for column in range(n_columns):
+                offset = column * _TILE_LANES + first_lane
+                flow = multiply(load(steps, at_edge + offset), mass)
+                if column:  # the product rule gives a derivative a second term
+                    flow = add_scaled(flow, 1.0, multiply(step, load(power, at_origin + offset)))
+                store(out, at_target + offset, add_scaled(load(out, at_target + offset), 1.0, flow))
+                store(out, at_origin + offset, add_scaled(load(out, at_origin + offset), -1.0, flow))
 
 
 @compiled
-def run_series(origin: Array, target: Array, rates: Array, weights: Array, state: Array) -> Array:
-    """Sum a series for lanes that each have their own rates."""
-    size, width, n_lanes = state.shape
-    out, own = np.empty((size * width, n_lanes)), aligned(1, max(len(origin), 1) * width * _TILE, rates)[0]
-    work = aligned(3, size * width * _TILE, rates)
-    total, now, then = work[0], work[1], work[2]
-    for first in range(0, n_lanes, _TILE):
-        _tile(rates.reshape(len(origin) * width, n_lanes), first, own)
-        _tile(state.reshape(size * width, n_lanes), first, now)
+def run_series(origin: Array, target: Array, steps: Array, poisson: Array, start: Array) -> Array:
+    """Return ``Σ_r poisson[r] · start Z^r`` and its derivatives, for distributions that each have their own Z.
+
+    `with_numpy.run_series` describes the arguments.
+    """
+    n_states, n_columns, n_distributions = start.shape
+    result = np.empty((n_states * n_columns, n_distributions))
+    tile_steps = aligned(1, max(len(origin), 1) * n_columns * _TILE_LANES, steps)[0]
+    memory = aligned(3, n_states * n_columns * _TILE_LANES, steps)
+    total = memory[0]
+    power = memory[1]
+    next_power = memory[2]
+    for first in range(0, n_distributions, _TILE_LANES):
+        _tile(steps.reshape(len(origin) * n_columns, n_distributions), first, tile_steps)
+        _tile(start.reshape(n_states * n_columns, n_distributions), first, power)
         total[:] = 0.0
-        for term in range(len(weights)):
+        for term in range(len(poisson)):
             if term:
-                _step_lanes(origin, target, own, width, now, then)
-                now, then = then, now
-            for at in range(0, len(now), LANES):
-                store(total, at, add_scaled(load(total, at), weights[term], load(now, at)))
-        _untile(total, first, out)
-    return out.reshape(size, width, n_lanes)
+                _step_lanes(origin, target, tile_steps, n_columns, power, next_power)
+                power, next_power = next_power, power
+            for offset in range(0, len(power), LANES):
+                store(total, offset, add_scaled(load(total, offset), poisson[term], load(power, offset)))
+        _untile(total, first, result)
+    return result.reshape(n_states, n_columns, n_distributions)
 
 
 @compiled
 def retrace_series(
-    origin: Array, target: Array, rates: Array, weights: Array, state: Array, adjoint: Array
+    origin: Array, target: Array, steps: Array, poisson: Array, start: Array, seed: Array
 ) -> tuple[Array, Array]:
-    """Carry a gradient in that sum back to the lanes' starts and rates."""
-    out, by_edge = np.empty(state.shape), np.empty(rates.shape)
-    powers, work = aligned(len(weights) - 1, len(state) * _TILE, rates), aligned(3, len(state) * _TILE, rates)
-    edges = aligned(2, max(len(origin), 1) * _TILE, rates)
-    seed, back, then, own, sums = work[0], work[1], work[2], edges[0], edges[1]
-    for first in range(0, state.shape[1], _TILE):
-        _tile(rates, first, own)
-        _tile(state, first, powers[0])
-        _tile(adjoint, first, seed)
+    """Return the gradients in `start` and in `steps` of a function of ``Σ_r poisson[r] · start Z^r``.
+
+    `with_numpy.retrace_series` describes the arguments.
+    """
+    by_start = np.empty(start.shape)
+    by_edge = np.empty(steps.shape)
+    powers = aligned(len(poisson) - 1, len(start) * _TILE_LANES, steps)  # every power but the last
+    state_memory = aligned(3, len(start) * _TILE_LANES, steps)
+    edge_memory = aligned(2, max(len(origin), 1) * _TILE_LANES, steps)
+    tile_seed = state_memory[0]
+    adjoint = state_memory[1]
+    earlier = state_memory[2]  # the adjoint of the term before
+    tile_steps = edge_memory[0]
+    gradient = edge_memory[1]
+    for first in range(0, start.shape[1], _TILE_LANES):
+        _tile(steps, first, tile_steps)
+        _tile(start, first, powers[0])
+        _tile(seed, first, tile_seed)
         for term in range(1, len(powers)):
-            _step_lanes(origin, target, own, 1, powers[term - 1], powers[term])
-        sums[:] = 0.0
-        for at in range(0, len(seed), LANES):
-            store(back, at, scale(weights[-1], load(seed, at)))
+            _step_lanes(origin, target, tile_steps, 1, powers[term - 1], powers[term])
+
+        gradient[:] = 0.0
+        for offset in range(0, len(tile_seed), LANES):
+            store(adjoint, offset, scale(poisson[-1], load(tile_seed, offset)))
         for term in range(len(powers) - 1, -1, -1):
             power = powers[term]
-            for at in range(0, len(seed), LANES):
-                store(then, at, add_scaled(load(back, at), weights[term], load(seed, at)))
+            for offset in range(0, len(tile_seed), LANES):
+                store(earlier, offset, add_scaled(load(adjoint, offset), poisson[term], load(tile_seed, offset)))
             for edge in range(len(origin)):
-                for lane in range(0, _TILE, LANES):
-                    at, source = edge * _TILE + lane, origin[edge] * _TILE + lane
-                    gain = add_scaled(load(back, target[edge] * _TILE + lane), -1.0, load(back, source))
-                    store(sums, at, add_scaled(load(sums, at), 1.0, multiply(load(power, source), gain)))
-                    store(then, source, add_scaled(load(then, source), 1.0, multiply(load(own, at), gain)))
-            back, then = then, back
-        _untile(back, first, out)
-        _untile(sums, first, by_edge)
-    return out, by_edge
+                for first_lane in range(0, _TILE_LANES, LANES):
+                    offset = edge * _TILE_LANES + first_lane
+                    at_origin = origin[edge] * _TILE_LANES + first_lane
+                    # This is what the function gains if a unit of mass crosses the edge.
+                    gain = add_scaled(
+                        load(adjoint, target[edge] * _TILE_LANES + first_lane), -1.0, load(adjoint, at_origin)
+                    )
+                    store(
+                        gradient,
+                        offset,
+                        add_scaled(load(gradient, offset), 1.0, multiply(load(power, at_origin), gain)),
+                    )
+                    store(
+                        earlier,
+                        at_origin,
+                        add_scaled(load(earlier, at_origin), 1.0, multiply(load(tile_steps, offset), gain)),
+                    )
+            adjoint, earlier = earlier, adjoint
+        _untile(adjoint, first, by_start)
+        _untile(gradient, first, by_edge)
+    return by_start, by_edge
