@@ -1,9 +1,18 @@
 """Entries of exp(tQ), and their derivatives, without forming the matrix.
 
-With η at least the largest exit rate and Z = I + Q/η, ``exp(tQ) = Σ_r Poisson(r; ηt) Z^r``. Every
-term is nonnegative, so tiny probabilities keep their relative accuracy. Batches of origin states are
-pushed through Z, and all gaps share the same powers. One reverse sweep gives the gradient in every
-rate. The derivatives pair by pair take a forward sweep for each direction, or a reverse sweep for each pair.
+Let Q be a generator, t a gap of time, and η a rate that is at least the largest rate of leaving any state. Then
+Z = I + Q/η is a transition matrix, and uniformization is the series
+
+    exp(tQ) = Σ_r Poisson(r; ηt) Z^r.
+
+Every term is nonnegative, so tiny probabilities keep their relative accuracy. The Poisson mean ηt, which the code also
+calls rate × gap, decides how many terms are needed.
+
+A *pair* is an origin state and a target state, with the gap between them. A *sweep* is one pass over the terms of the
+series. The forward sweep multiplies a batch of origins by Z again and again, and all gaps share the resulting powers.
+One reverse sweep then gives the gradient of a weighted sum of log probabilities in every rate. A *direction* is a
+vector of changes in the rates. The derivative of each pair along each direction takes either a forward sweep for each
+direction or a reverse sweep for each pair.
 """
 
 import itertools
@@ -24,23 +33,70 @@ from ctnpl_sm.markov.kernels import with_numpy
 from ctnpl_sm.markov.kernels.dispatch import kernels
 from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Pairs, Steps, Subchains
 
+# The largest rate × gap for which a series is summed. The series takes a little more than this many terms.
 MAX_RATE_GAP = 5_000.0
-_SMALL = 200  # states, up to which cutting subchains out costs more than it saves
-ACCURACY = 1e-10  # a bound on the error of each probability, relative to its own size
-_SWEEP_BYTES = 4 * 2**30  # for the stored powers of all threads together
-_THREAD_WORK = 5e7  # multiplications below which threads cost more than they save
-# Single precision halves a sweep's time, and is good to about 1e-7. A log likelihood adds those errors up, so a game of
-# middling size takes it only for slopes, and for the rough early iterations.
-_SINGLE_WORK, _SINGLE_ACCURACY, _SINGLE_FLOOR = (5e6, 3e8), (1e-7, 2e-6), 1e-25
-_PAIR_COST = 2  # a pair's reverse sweep costs as much as an origin's forward sweeps in so many directions
-# Each pair gets a lane of its own up to so many pairs an origin, states a block, rate × gap, and pairs × edges.
-_PAIRS_AN_ORIGIN, _PAIRED_STATES, _PAIRED_MEAN, _PAIRED_ENTRIES = 4, 1_000, 500.0, 30_000_000
+# The usual bound on the error of each probability, relative to its own size.
+ACCURACY = 1e-10
+
+# The largest rate × gap when only the paths within corridors count, as they are meant for slow chains.
+_MAX_CORRIDOR_RATE_GAP = MAX_RATE_GAP / 10
+# The largest rate × gap in `propagate` and `means_over_time`, which store no powers and so can afford more terms.
+_MAX_PROPAGATION_RATE_GAP = 20 * MAX_RATE_GAP
+# The least η, which keeps Q/η defined when every rate is 0.
+_MIN_ETA = 1e-300
+# The bytes that the stored powers of all threads may take together.
+_MAX_SWEEP_BYTES = 4 * 2**30
+# The bytes that one stored power takes for each state: a batch of 16 vectors in double precision.
+_POWER_BYTES_PER_STATE = 8 * 16
+# The terms for which a sweep has room beyond the expected number. Room that is not used is never touched.
+_SPARE_TERMS = 24
+# The most Poisson weights that `means_over_time` holds at once.
+_MAX_POISSON_WEIGHTS = 1_000_000
+
+# Below this many multiplications, threads cost more than they save.
+_THREAD_WORK = 5e7
+# A larger sweep of the whole chain is split into at most this many tasks, whatever the number of threads.
+_MAX_TASKS = 8
+# A sweep of subchains is split into tasks of at most about this many links.
+_LINKS_PER_TASK = 200_000
+# `TransitionProbabilities.linearized` has 16 pairs in a task, and 16 more for each time that a block's edges go into
+# this number. Tasks thus cost about the same for blocks of any size.
+_TASK_EDGES = 8_000
+
+# Single precision halves a sweep's time, and is good to about this relative error.
+_SINGLE_ACCURACY = 1e-7
+# A log likelihood adds those errors up, so a game of middling size takes single precision only for loose sweeps. These
+# are the sweeps for derivatives, and the rough early iterations, which allow at least this relative error.
+_LOOSE_ACCURACY = 2e-6
+# The multiplications above which single precision is used: first for a loose sweep, and then for any other.
+_SINGLE_WORK = (5e6, 3e8)
+# A sweep in single precision is repeated in double unless every probability is above this, for fear of underflow.
+_MIN_SINGLE_PROBABILITY = 1e-25
+
+# A pair's reverse sweep costs as much as an origin's forward sweeps in this many directions.
+_REVERSE_SWEEP_COST = 2
+
+# Up to this many states, cutting subchains out costs more than it saves.
+_MAX_UNCUT_STATES = 200
+# State for state, sweeping the whole chain in batches is about this many times quicker than sweeping subchains.
+_WHOLE_CHAIN_SPEEDUP = 4
+# A graph with at least this many blocks is never swept whole, since each pair needs only its own block. Its pairs are
+# swept in subchains, or each by itself.
+_MANY_BLOCKS = 4
+
+# Within the four limits below, each pair is swept by itself, at the rates of its own block.
+_MAX_PAIRS_PER_ORIGIN = 4  # on average; with more, it is cheaper for the pairs to share their origin's powers
+_MAX_PAIRWISE_STATES = 1_000  # in a block
+_MAX_PAIRWISE_RATE_GAP = 500.0  # the first Poisson weight, exp(−rate × gap), must not underflow
+_MAX_PAIRWISE_SLOPES = 30_000_000  # pairs × edges of a block, all of which are stored
+
+# The relative error that is allowed at present.
 _accuracy = ContextVar("accuracy", default=ACCURACY)
 
 
 @contextmanager
 def series_accuracy(accuracy: float) -> Iterator[None]:
-    """Let the probabilities that are computed meanwhile have a larger relative error than usual, on average."""
+    """Let the probabilities that the enclosed code computes have a larger relative error than usual, on average."""
     token = _accuracy.set(max(accuracy, ACCURACY))
     try:
         yield
@@ -49,28 +105,41 @@ def series_accuracy(accuracy: float) -> Iterator[None]:
 
 
 def is_rough() -> bool:
-    """Tell whether a search has asked for less than the usual accuracy."""
+    """Return whether a search has asked for less than the usual accuracy."""
     return _accuracy.get() > ACCURACY
 
 
 def rougher_series(accuracy: float) -> AbstractContextManager[None]:
-    """Allow an error that is larger still, if a search has already allowed some."""
-    return series_accuracy(max(accuracy, _accuracy.get()) if is_rough() else 0.0)
+    """Return a context that allows an error as large as `accuracy`, but only if the series are already rough."""
+    if not is_rough():
+        return series_accuracy(0.0)
+    return series_accuracy(max(accuracy, _accuracy.get()))
 
 
 def series_length(mean: float) -> int:
-    """Count the terms that leave a Poisson tail below 1e-20."""
+    """Return a number of terms that leaves a tail below 1e-20 in a Poisson distribution with the given mean."""
     return int(mean + 10 * np.sqrt(mean) + 22)
 
 
 def max_rate_gap(n_states: int) -> float:
-    """Find the largest rate × gap whose stored powers fit in memory."""
-    terms = _SWEEP_BYTES / (8 * 16 * n_states)
-    return min(MAX_RATE_GAP, max(np.sqrt(terms + 3) - 5, 1.0) ** 2)
+    """Return the largest rate × gap that a chain with so many states may have, if its stored powers are to fit."""
+    n_terms = _MAX_SWEEP_BYTES / (_POWER_BYTES_PER_STATE * n_states)
+    root_of_mean = np.sqrt(n_terms + 3) - 5  # this inverts `series_length`, which is (√mean + 5)² − 3
+    return min(MAX_RATE_GAP, max(root_of_mean, 1.0) ** 2)
 
 
 class _Part(NamedTuple):
-    """Subchains that number only their own states and those states' edges; and those edges in the whole graph."""
+    """The part of a graph that some subchains use: their states, and all the edges out of those states.
+
+    Attributes
+    ----------
+    chains : Subchains
+        The subchains, with their states and edges numbered within the part.
+    edges : ndarray
+        The number in the whole graph of each of the part's edges.
+    leaving : sparse array
+        The matrix that sums over the edges out of each of the part's states.
+    """
 
     chains: Subchains
     edges: Array
@@ -78,212 +147,361 @@ class _Part(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, chains: Subchains) -> "_Part":
+        """Return the part for subchains whose states and edges are numbered as in the whole graph."""
         is_used = np.bincount(chains.state, minlength=graph.n_states) > 0
-        states, number = np.flatnonzero(is_used), np.empty(graph.n_edges, np.int64)
-        owner, edges = expand_ranges(graph.starts[states], graph.starts[states + 1])
-        number[edges] = np.arange(len(edges))
-        own = chains._replace(state=(np.cumsum(is_used) - 1)[chains.state], link_edge=number[chains.link_edge])
-        return cls(own, edges, indicator(owner, len(states)))
+        states = np.flatnonzero(is_used)
+        edge_origin, edges = expand_ranges(graph.starts[states], graph.starts[states + 1])
+        state_number = np.cumsum(is_used) - 1
+        edge_number = np.empty(graph.n_edges, np.int64)
+        edge_number[edges] = np.arange(len(edges))
+        renumbered = chains._replace(state=state_number[chains.state], link_edge=edge_number[chains.link_edge])
+        return cls(renumbered, edges, indicator(edge_origin, len(states)))
 
 
 class TransitionProbabilities:
-    """The log probabilities of fixed (origin, target, gap) triples, as functions of edge rates.
+    """The log transition probabilities of fixed pairs, as functions of the rates of a graph's edges.
 
-    The triples must be sorted by origin. Where the rates are too fast for the series, every log
-    probability is -inf, which an optimizer reads as a step too far. With `corridors`, only the paths within them count.
+    Where the rates are too fast for the series, every log probability is -inf, which an optimizer reads as a step too
+    far. The derivatives are then NaN.
+
+    The series is summed in one of three ways. If there are many small blocks with the same edges, and few pairs for
+    each origin, each pair is swept by itself. If only a few states lie between an origin and its targets, those states
+    are cut out as a subchain. Otherwise the whole chain is swept, for a batch of origins at a time.
+
+    Parameters
+    ----------
+    graph : Graph
+    origin, target, gap : ndarray, shape (n_pairs,)
+        The first state of each pair, its second state, and the time between them. The pairs must be sorted by origin.
+    corridors : Corridors, optional
+        If they are given, only the paths within the corridors count.
     """
 
     def __init__(
         self, graph: Graph, origin: Array, target: Array, gap: Array, corridors: Corridors | None = None
     ) -> None:
         self.graph = graph
-        self.origin, self.target, self.gap = origin, target, gap
-        self._longest = float(gap.max())
-        self._batches: dict[tuple[int, bool], Lanes] = {}
+        self.origin = origin
+        self.target = target
+        self.gap = gap
+        self._corridors = corridors
+        self._longest_gap = float(gap.max())
         self._n_origins = int(np.count_nonzero(np.diff(origin, prepend=-1)))
-        self._corridors, block = corridors, graph.template
-        self._most = max_rate_gap(graph.n_states // graph.n_blocks) if corridors is None else MAX_RATE_GAP / 10
-        is_paired = (
-            block is not None
-            and graph.n_blocks >= 4
-            and 1 < block.n_states <= _PAIRED_STATES
-            and len(gap) <= min(_PAIRS_AN_ORIGIN * self._n_origins, _PAIRED_ENTRIES / max(block.n_edges, 1))
-            and block.is_irreducible
-        )
-        self._pairs = Pairs.build(block, origin, target, gap) if block is not None and is_paired else None
+        # The pairs' batches, by the width of a batch and by whether each pair has a column of its own.
+        self._batches: dict[tuple[int, bool], Lanes] = {}
+        if corridors is None:
+            self._max_rate_gap = max_rate_gap(graph.n_states // graph.n_blocks)
+        else:
+            self._max_rate_gap = _MAX_CORRIDOR_RATE_GAP
+        self._pairs = self._pairwise_layout()
+
+    def _pairwise_layout(self) -> Pairs | None:
+        """Return the pairs laid out so that each is swept by itself, or None if that would not pay."""
+        block = self.graph.template
+        if block is None or self.graph.n_blocks < _MANY_BLOCKS or not 1 < block.n_states <= _MAX_PAIRWISE_STATES:
+            return None
+        max_pairs = min(_MAX_PAIRS_PER_ORIGIN * self._n_origins, _MAX_PAIRWISE_SLOPES / max(block.n_edges, 1))
+        if len(self.gap) > max_pairs or not block.is_irreducible:
+            return None
+        return Pairs.build(block, self.origin, self.target, self.gap)
 
     @cached_property
     def _part(self) -> _Part | None:
-        graph, ends = self.graph, (self.origin, self.target)
+        """The part of the graph that the pairs' subchains use, or None if it is quicker to sweep the whole chain."""
+        graph = self.graph
         if self._corridors is not None:
-            return _Part.of(graph, Subchains.along(graph, self._corridors, *ends))
-        if graph.n_blocks == 1 and (graph.n_states <= _SMALL or graph.is_irreducible):
+            return _Part.of(graph, Subchains.along(graph, self._corridors, self.origin, self.target))
+        if graph.n_blocks == 1 and (graph.n_states <= _MAX_UNCUT_STATES or graph.is_irreducible):
             return None
-        # Lanes make a whole chain about four times quicker, state for state.
-        chains = Subchains.build(graph, *ends, graph.n_states / 4 if graph.n_blocks < 4 else np.inf)
+        max_mean_nodes = graph.n_states / _WHOLE_CHAIN_SPEEDUP if graph.n_blocks < _MANY_BLOCKS else np.inf
+        chains = Subchains.build(graph, self.origin, self.target, max_mean_nodes)
         return None if chains is None else _Part.of(graph, chains)
 
     @property
     def edges(self) -> Array | slice:
-        """The edges whose rates matter. Directions may leave the others out."""
-        return slice(None) if self._pairs is not None or self._part is None else self._part.edges
+        """The edges whose rates matter. The directions passed to `derivatives` may leave the other edges out."""
+        if self._pairs is not None or self._part is None:
+            return slice(None)
+        return self._part.edges
 
     @cached_property
-    def _own_edges(self) -> Array:
+    def _edges_of_pairs(self) -> Array:
+        """The numbers of all the edges in each pair's block, one pair after another."""
         assert self._pairs is not None
-        count = len(self._pairs.out_state)
-        return (self._pairs.block.astype(np.int32)[:, None] * count + np.arange(count, dtype=np.int32)).ravel()
+        edges_per_block = len(self._pairs.out_state)
+        first_edge = self._pairs.block.astype(np.int32)[:, None] * edges_per_block
+        return (first_edge + np.arange(edges_per_block, dtype=np.int32)).ravel()
 
     def linearized(self, rates: Array) -> tuple[Array, Sparse] | None:
-        """Give the log probabilities and all their slopes in the rates, where those cost no more than a gradient."""
-        if (pairs := self._pairs) is None:
+        """Return the log probabilities, and their Jacobian in the rates, with a row for each pair.
+
+        The Jacobian costs no more than a gradient when each pair is swept by itself. In any other case return None.
+        """
+        pairs = self._pairs
+        if pairs is None:
             return None
-        by_block, count = rates.reshape(self.graph.n_blocks, -1), len(self.gap)
-        eta = np.maximum((self.graph.overlaid.leaving @ by_block.T).max(axis=0), 1e-300)
-        if not eta.max() * self._longest <= _PAIRED_MEAN:
+        rates_by_block = rates.reshape(self.graph.n_blocks, -1)
+        eta = np.maximum((self.graph.overlaid.leaving @ rates_by_block.T).max(axis=0), _MIN_ETA)
+        if not eta.max() * self._longest_gap <= _MAX_PAIRWISE_RATE_GAP:
             return None
-        probability, slopes = np.empty(count), np.empty((count, by_block.shape[1]))
-        run, width = kernels(100.0 * slopes.size).pair_slopes, 16 * (1 + 8_000 // by_block.shape[1])
-        given = pairs, by_block, eta, _accuracy.get(), probability, slopes
-        thread_map(lambda first: run(*given, first, min(first + width, count)), range(0, count, width))
-        starts = np.arange(count + 1, dtype=np.int32) * by_block.shape[1]
+
+        n_pairs = len(self.gap)
+        edges_per_block = rates_by_block.shape[1]
+        probability = np.empty(n_pairs)
+        slopes = np.empty((n_pairs, edges_per_block))
+        pair_slopes = kernels(100.0 * slopes.size).pair_slopes
+        pairs_per_task = 16 * (1 + _TASK_EDGES // edges_per_block)
+        accuracy = _accuracy.get()  # read here, because other threads do not inherit the context
+
+        def sweep_task(first: int) -> None:
+            last = min(first + pairs_per_task, n_pairs)
+            pair_slopes(pairs, rates_by_block, eta, accuracy, probability, slopes, first, last)
+
+        thread_map(sweep_task, range(0, n_pairs, pairs_per_task))
+        row_starts = np.arange(n_pairs + 1, dtype=np.int32) * edges_per_block
+        jacobian = sparse.csr_array((slopes.ravel(), self._edges_of_pairs, row_starts), shape=(n_pairs, len(rates)))
         with np.errstate(divide="ignore"):
-            return np.log(probability), sparse.csr_array((slopes.ravel(), self._own_edges, starts), (count, len(rates)))
+            return np.log(probability), jacobian
 
     def log_probabilities(self, rates: Array) -> Array:
-        """Compute ln exp(gap · Q)[origin, target]."""
-        return self._sweep(rates, np.empty(0), np.empty((len(rates), 0)))[0]
+        """Return ``ln exp(gap · Q)[origin, target]`` for each pair, where Q has the given rate on each edge."""
+        logs, _, _ = self._sweep(rates, weights=np.empty(0), directions=np.empty((len(rates), 0)))
+        return logs
 
     def gradient(self, rates: Array, weights: Array) -> tuple[Array, Array]:
-        """Compute the log probabilities, and the gradient in the rates of their weighted sum."""
-        return self._sweep(rates, weights, np.empty((len(rates), 0)))[:2]
+        """Return the log probabilities, and the gradient in the rates of their sum with a weight for each pair."""
+        logs, gradient, _ = self._sweep(rates, weights, directions=np.empty((len(rates), 0)))
+        return logs, gradient
 
     def derivatives(self, rates: Array, directions: Array, accuracy: float = ACCURACY) -> Array:
-        """Differentiate each log probability along each column of changes in the rates."""
-        return self._sweep(rates, np.empty(0), directions, accuracy)[2]
+        """Return the derivative of each log probability along each direction, with a row for each pair.
+
+        Parameters
+        ----------
+        rates : ndarray, shape (n_edges,)
+        directions : ndarray
+            A column for each direction. There is a row for each of the graph's edges, or only for each of `edges`.
+        accuracy : float
+            The relative error that is allowed in the probabilities.
+        """
+        _, _, derivatives = self._sweep(rates, weights=np.empty(0), directions=directions, accuracy=accuracy)
+        return derivatives
 
     def _sweep(
         self, rates: Array, weights: Array, directions: Array, accuracy: float = ACCURACY
     ) -> tuple[Array, Array, Array]:
-        if (linear := self.linearized(rates)) is not None:
-            return linear[0], weights @ linear[1] if len(weights) else weights, linear[1] @ directions
-        part, accuracy, n_pairs = self._part, max(accuracy, _accuracy.get()), len(self.gap)
-        exits = self.graph.leaving @ rates if part is None else part.leaving @ rates[part.edges]
-        if not exits.max() * self._longest <= self._most:
-            return (
-                np.full(n_pairs, -np.inf),
-                np.full(len(rates), np.nan),
-                np.full((n_pairs, directions.shape[1]), np.nan),
-            )
+        """Return the log probabilities, their weighted sum's gradient, and their derivatives along the directions.
+
+        If `weights` is empty, no gradient is computed, and the second result means nothing. `directions` may have no
+        columns.
+        """
+        linearized = self.linearized(rates)
+        if linearized is not None:
+            logs, jacobian = linearized
+            gradient = weights @ jacobian if len(weights) else weights
+            return logs, gradient, jacobian @ directions
+
+        part = self._part
+        accuracy = max(accuracy, _accuracy.get())
+        n_pairs = len(self.gap)
+        n_directions = directions.shape[1]
+        exit_rates = self.graph.leaving @ rates if part is None else part.leaving @ rates[part.edges]
+        rate_gap = exit_rates.max() * self._longest_gap
+        if not rate_gap <= self._max_rate_gap:
+            return np.full(n_pairs, -np.inf), np.full(len(rates), np.nan), np.full((n_pairs, n_directions), np.nan)
         if part is not None:
-            return self._sweep_chains(part, rates, exits, weights, directions, accuracy)
-        work = self._n_origins * series_length(exits.max() * self._longest) * len(rates)
-        is_loose = accuracy >= _SINGLE_ACCURACY[1] or directions.shape[1] > 0
-        if accuracy >= _SINGLE_ACCURACY[0] and work > _SINGLE_WORK[not is_loose] and kernels(work) is not with_numpy:
-            found = self._sweep_lanes(rates, exits, weights, directions, accuracy, np.float32)
-            if found[0].min() > np.log(_SINGLE_FLOOR):
-                return found
-        return self._sweep_lanes(rates, exits, weights, directions, accuracy, float)
+            return self._sweep_subchains(
+                part, rates, exit_rates, weights=weights, directions=directions, accuracy=accuracy
+            )
 
-    def _sweep_lanes(
-        self, rates: Array, exits: Array, weights: Array, directions: Array, accuracy: float, dtype: type
+        work = self._n_origins * series_length(rate_gap) * len(rates)
+        if _suits_single_precision(work, accuracy, n_directions):
+            logs, gradient, derivatives = self._sweep_whole_chain(
+                rates, exit_rates, weights=weights, directions=directions, accuracy=accuracy, dtype=np.float32
+            )
+            if logs.min() > np.log(_MIN_SINGLE_PROBABILITY):
+                return logs, gradient, derivatives
+        return self._sweep_whole_chain(
+            rates, exit_rates, weights=weights, directions=directions, accuracy=accuracy, dtype=float
+        )
+
+    def _batches_of(self, width: int, by_pair: bool) -> Lanes:
+        """Return the pairs in batches with so many columns. Each arrangement is worked out once."""
+        if (width, by_pair) not in self._batches:
+            self._batches[width, by_pair] = Lanes.arrange(self.origin, self.target, width, by_pair)
+        return self._batches[width, by_pair]
+
+    def _sweep_whole_chain(
+        self, rates: Array, exit_rates: Array, weights: Array, directions: Array, accuracy: float, dtype: type
     ) -> tuple[Array, Array, Array]:
-        graph, n_pairs, n_directions = self.graph, len(self.gap), directions.shape[1]
-        probability, slopes, eta = np.zeros(n_pairs), np.zeros((n_directions, n_pairs)), max(float(exits.max()), 1e-300)
-        expected = series_length(eta * self._longest)
-        work = self._n_origins * expected * len(rates) * (1 + n_directions)
-        kernel = kernels(work)
-        lanes = kernel.lanes(graph.n_states, size := np.dtype(dtype).itemsize)
-        by_pair = kernel is not with_numpy and bool(_PAIR_COST * n_pairs < self._n_origins * n_directions)
-        if (lanes, by_pair) not in self._batches:
-            self._batches[lanes, by_pair] = Lanes.arrange(self.origin, self.target, lanes, by_pair)
-        batches = self._batches[lanes, by_pair]
-        steps = Steps.build(graph, rates / eta, 1 - exits / eta, directions / eta, dtype)
-        means, weights = eta * self.gap, np.ascontiguousarray(weights, dtype=float)
+        """Return the log probabilities, the gradient and the derivatives, by sweeping batches of origins.
 
-        def run(chosen: Array) -> Array:
-            gradient, terms = np.zeros(len(rates)), expected + 24  # room that is not used is never touched
-            while len(chosen):  # an improbable pair needs a longer series than the rest
-                done = kernel.sweep(
-                    steps, batches, chosen, means, weights, terms, accuracy, probability, gradient, slopes
+        `exit_rates` is the rate of leaving each state, and `dtype` is the precision of the powers.
+        """
+        graph = self.graph
+        n_pairs = len(self.gap)
+        n_directions = directions.shape[1]
+        eta = max(float(exit_rates.max()), _MIN_ETA)
+        expected_terms = series_length(eta * self._longest_gap)
+        work = self._n_origins * expected_terms * len(rates) * (1 + n_directions)
+        kernel = kernels(work)
+
+        itemsize = np.dtype(dtype).itemsize
+        width = kernel.lanes(graph.n_states, itemsize)
+        # Only the compiled kernel can take the derivatives by a reverse sweep for each pair.
+        by_pair = kernel is not with_numpy and bool(_REVERSE_SWEEP_COST * n_pairs < self._n_origins * n_directions)
+        batches = self._batches_of(width, by_pair)
+        steps = Steps.build(graph, rates / eta, 1 - exit_rates / eta, directions / eta, dtype)
+        means = eta * self.gap
+        weights = np.ascontiguousarray(weights, dtype=float)
+        probability = np.zeros(n_pairs)
+        slopes = np.zeros((n_directions, n_pairs))
+
+        def sweep_task(unfinished: Array) -> Array:
+            """Fill in some batches' probabilities and slopes, and return their gradient in the entries of Z."""
+            gradient = np.zeros(len(rates))
+            max_terms = expected_terms + _SPARE_TERMS
+            while len(unfinished):
+                is_done = kernel.sweep(
+                    steps, batches, unfinished, means, weights, max_terms, accuracy, probability, gradient, slopes
                 )
-                chosen, terms = chosen[~done], 2 * terms
+                # An improbable pair needs a longer series than the rest, so its batch is swept again.
+                unfinished = unfinished[~is_done]
+                max_terms *= 2
             return gradient
 
-        # The split does not depend on the threads, so neither does the rounding.
+        # The split into tasks does not depend on the number of threads, so neither does the rounding.
         n_batches = len(batches.origins)
-        shares = np.array_split(np.arange(n_batches), min(n_batches, 8) if work > _THREAD_WORK else 1)
-        affordable = _SWEEP_BYTES // (size * lanes * graph.n_states * expected)
-        gradient = np.sum(thread_map(run, shares, affordable), axis=0) / eta
+        n_tasks = min(n_batches, _MAX_TASKS) if work > _THREAD_WORK else 1
+        tasks = np.array_split(np.arange(n_batches), n_tasks)
+        max_threads = _MAX_SWEEP_BYTES // (itemsize * width * graph.n_states * expected_terms)
+        gradient = np.sum(thread_map(sweep_task, tasks, max_threads), axis=0) / eta
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(probability), gradient, (slopes / probability).T
 
-    def _sweep_chains(
-        self, part: _Part, rates: Array, exits: Array, weights: Array, directions: Array, accuracy: float
+    def _sweep_subchains(
+        self, part: _Part, rates: Array, exit_rates: Array, weights: Array, directions: Array, accuracy: float
     ) -> tuple[Array, Array, Array]:
-        (chains, edges, leaving), n_pairs, n_chains = part, len(self.gap), len(part.chains.origin)
-        directions = directions if len(directions) == len(edges) else directions[edges]
+        """Return the log probabilities, the gradient and the derivatives, by sweeping the subchains of a part.
+
+        `rates` covers the whole graph, whereas `exit_rates` is the rate of leaving each of the part's states.
+        """
+        chains, edges, leaving = part
+        n_pairs = len(self.gap)
+        n_links = len(chains.link_edge)
+        n_directions = directions.shape[1]
+        if len(directions) != len(edges):
+            directions = directions[edges]
         sums = ChainSums(
-            np.zeros(n_pairs),
-            np.zeros(len(chains.link_edge)),
-            np.zeros(len(chains.state)),
-            np.zeros((n_pairs, directions.shape[1])),
+            probability=np.zeros(n_pairs),
+            by_link=np.zeros(n_links),
+            by_node=np.zeros(len(chains.state)),
+            slopes=np.zeros((n_pairs, n_directions)),
         )
-        changes = np.ascontiguousarray(directions), np.ascontiguousarray(leaving @ directions)
-        given = (
-            chains,
-            rates[edges],
-            exits,
-            self.gap,
-            np.ascontiguousarray(weights, dtype=float),
-            *changes,
-            accuracy,
-            sums,
-        )
-        cuts = np.unique(np.linspace(0, n_chains, 2 + len(chains.link_edge) // 200_000).astype(int)).tolist()
-        kernel = kernels(30.0 * len(chains.link_edge) * (2 + directions.shape[1]))
-        thread_map(lambda piece: kernel.sweep_chains(*given, *piece), list(itertools.pairwise(cuts)))
+        d_rates = np.ascontiguousarray(directions)
+        d_exits = np.ascontiguousarray(leaving @ directions)
+        part_rates = rates[edges]
+        weights = np.ascontiguousarray(weights, dtype=float)
+        kernel = kernels(30.0 * n_links * (2 + n_directions))
+
+        def sweep_task(bounds: tuple[int, int]) -> None:
+            first, last = bounds
+            kernel.sweep_chains(
+                chains, part_rates, exit_rates, self.gap, weights, d_rates, d_exits, accuracy, sums, first, last
+            )
+
+        n_tasks = 1 + n_links // _LINKS_PER_TASK
+        cuts = np.unique(np.linspace(0, len(chains.origin), n_tasks + 1).astype(int)).tolist()
+        thread_map(sweep_task, list(itertools.pairwise(cuts)))
+
         gradient = np.zeros(len(rates) if len(weights) else 0)
         if len(weights):
-            by_state = np.bincount(chains.state, sums.by_node, len(exits))
+            # An edge's rate enters Q twice: as the edge's own entry, and negated on its origin's diagonal.
+            by_state = np.bincount(chains.state, sums.by_node, len(exit_rates))
             gradient[edges] = np.bincount(chains.link_edge, sums.by_link, len(edges)) - by_state @ leaving
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(sums.probability), gradient, sums.slopes / sums.probability[:, None]
 
 
-def propagate(generator: Sparse, batch: Array, rows: Array, times: Array | float) -> Array:
-    """Compute row ``rows[j]`` of ``expm(times[j] * generator) @ batch``.
+def _suits_single_precision(work: int, accuracy: float, n_directions: int) -> bool:
+    """Return whether a sweep of `work` multiplications should be tried in single precision, which needs numba."""
+    min_loose_work, min_other_work = _SINGLE_WORK
+    is_loose = accuracy >= _LOOSE_ACCURACY or n_directions > 0
+    min_work = min_loose_work if is_loose else min_other_work
+    return accuracy >= _SINGLE_ACCURACY and work > min_work and kernels(work) is not with_numpy
 
-    A transposed generator carries distributions forward; an ordinary one takes expectations.
+
+def _uniformization_rate(generator: Sparse) -> float:
+    """Return η, the largest rate of leaving any state."""
+    return max(float(-generator.diagonal().min()), _MIN_ETA)
+
+
+def propagate(generator: Sparse, batch: Array, rows: Array, times: Array | float) -> Array:
+    """Return an array whose row j is row ``rows[j]`` of ``expm(times[j] * generator) @ batch``.
+
+    Parameters
+    ----------
+    generator : sparse array, shape (n_states, n_states)
+        Pass Q to take expectations of the columns of `batch`, or its transpose to carry them forward as distributions.
+    batch : ndarray, shape (n_states, n_columns)
+    rows : ndarray
+        The states whose rows are wanted.
+    times : ndarray or float
+        A time for each of `rows`, or one time for all.
     """
-    eta = max(float(-generator.diagonal().min()), 1e-300)
+    eta = _uniformization_rate(generator)
     means = np.atleast_1d(eta * np.asarray(times, dtype=float))
-    if not means.max() <= 20 * MAX_RATE_GAP:
+    if not means.max() <= _MAX_PROPAGATION_RATE_GAP:
         raise ValueError(
             f"A span of {np.max(times):g} is {means.max():.3g} times the chain's shortest mean spell; the "
-            f"limit is {20 * MAX_RATE_GAP:,.0f}. Give it in the rates' unit of time, or use the steady state."
+            f"limit is {_MAX_PROPAGATION_RATE_GAP:,.0f}. Give it in the rates' unit of time, or use the steady state."
         )
     step = (sparse.eye_array(generator.shape[0]) + generator / eta).tocsr()
-    out = np.zeros((len(rows), batch.shape[1]))
+    total = np.zeros((len(rows), batch.shape[1]))
     for r in range(series_length(means.max())):
-        out += np.exp(special.xlogy(r, means) - means - special.gammaln(r + 1))[:, None] * batch[rows]
+        poisson = np.exp(special.xlogy(r, means) - means - special.gammaln(r + 1))
+        total += poisson[:, None] * batch[rows]
         batch = step @ batch
-    return out
+    return total
 
 
 def means_over_time(generator: Sparse, initial: Array, values: Array, times: Array) -> Array:
-    """Compute ``initial @ expm(t * generator) @ values`` for each time, from one series."""
-    eta = max(float(-generator.diagonal().min()), 1e-300)
-    if eta * times.max() > 20 * MAX_RATE_GAP:  # too long for one series, but perhaps not span by span
-        out, states = [], np.arange(len(initial))
-        for span in np.diff(times, prepend=0.0):
-            initial = propagate(generator.T, initial[:, None], states, span)[:, 0]
-            out.append(initial @ values)
-        return np.array(out)
+    """Return ``initial @ expm(t * generator) @ values``, with a row for each time t. One series serves all the times.
+
+    Parameters
+    ----------
+    generator : sparse array, shape (n_states, n_states)
+    initial : ndarray, shape (n_states,)
+        The distribution at time 0.
+    values : ndarray, shape (n_states, n_columns)
+        The functions of the state whose means are wanted.
+    times : ndarray
+        The times, in ascending order.
+    """
+    eta = _uniformization_rate(generator)
+    if eta * times.max() > _MAX_PROPAGATION_RATE_GAP:
+        return _means_span_by_span(generator, initial, values, times)
+
     step = (sparse.eye_array(len(initial)) + generator / eta).T.tocsr()
     terms = np.arange(series_length(eta * times.max()))
-    means = np.empty((len(terms), values.shape[1]))
+    means_by_term = np.empty((len(terms), values.shape[1]))
+    distribution = initial
     for r in terms:
-        means[r], initial = initial @ values, step @ initial
-    batches = np.array_split(times, 1 + len(times) * len(terms) // 1_000_000)
-    return np.vstack([stats.poisson.pmf(terms, eta * batch[:, None]) @ means for batch in batches])
+        means_by_term[r] = distribution @ values
+        distribution = step @ distribution
+    chunks = np.array_split(times, 1 + len(times) * len(terms) // _MAX_POISSON_WEIGHTS)
+    return np.vstack([stats.poisson.pmf(terms, eta * chunk[:, None]) @ means_by_term for chunk in chunks])
+
+
+def _means_span_by_span(generator: Sparse, initial: Array, values: Array, times: Array) -> Array:
+    """Return the means of `values` at each time, by carrying the distribution from each time to the next.
+
+    The spans between the times may be short enough for a series even when the whole horizon is not.
+    """
+    states = np.arange(len(initial))
+    distribution = initial
+    means = []
+    for span in np.diff(times, prepend=0.0):
+        distribution = propagate(generator.T, distribution[:, None], states, span)[:, 0]
+        means.append(distribution @ values)
+    return np.array(means)
