@@ -9,16 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ctnpl_sm._reading.times import as_years
+from ctnpl_sm._reading import as_years
 from ctnpl_sm._typing import Array, Column, Initial, Seed
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.market_structure import firm_columns
+from ctnpl_sm.equilibrium import BaseEquilibrium, firm_columns
 from ctnpl_sm.exceptions import check_count, check_option
-from ctnpl_sm.games.compiling.expressions import Rows, evaluate
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.models.results import Results
-from ctnpl_sm.results.counterfactual import Counterfactual
-from ctnpl_sm.results.tables.goodness_of_fit import hazard_table, mean_over_time
+from ctnpl_sm.games import Rows, evaluate
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.models import Results
+from ctnpl_sm.results import Counterfactual, hazard_table, mean_over_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

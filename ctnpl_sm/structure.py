@@ -5,28 +5,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.cells import as_numbers, distinct
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.levels import read_levels
-from ctnpl_sm._reading.times import one_period
+from ctnpl_sm._reading import Clock, Source, as_numbers, distinct, one_period, read_levels
 from ctnpl_sm._typing import Initial, Key, Span
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.given_tables import read_distribution
-from ctnpl_sm.equilibrium.market_structure import (
+from ctnpl_sm.equilibrium import (
+    BaseEquilibrium,
     activity,
     exact_structure,
     firm_columns,
+    read_distribution,
     structure_statistics,
     turnover,
 )
 from ctnpl_sm.exceptions import DataError, check_positive
-from ctnpl_sm.games.specification import checked_names
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.models.results import Results
-from ctnpl_sm.panels.observations import read_transitions
-from ctnpl_sm.panels.reading.keys import Keys, Layout
-from ctnpl_sm.panels.reading.rows import SortedRows
+from ctnpl_sm.games import StateTable, checked_names
+from ctnpl_sm.models import Results
+from ctnpl_sm.panels import Keys, Layout, SortedRows, read_transitions
 
 
 def market_structure(

@@ -185,7 +185,7 @@ def test_a_small_fit_never_loads_numba_until_much_work_is_done():
     code = (
         "import sys; from ctnpl_sm.markov.kernels import dispatch; from tests import samples; import ctnpl_sm as ct\n"
         "model = samples.model('snapshots', 300); first = ct.NPL(model).fit(); print('numba' in sys.modules)\n"
-        "dispatch.kernels(1e9); second = ct.NPL(model).fit()\n"
+        "dispatch.choose_kernels(1e9); second = ct.NPL(model).fit()\n"
         "print('numba' in sys.modules, abs(second.params - first.params).max() < 1e-9)"
     )
     root = Path(__file__).parents[1]
@@ -208,7 +208,7 @@ def test_blas_has_one_thread_while_any_large_fit_runs_and_its_own_afterwards(mon
     seen, (game, params) = [], ct.catalog.five_firm(2)
     model = ct.EventModel(ct.solve(game, params).simulate_events(50, n_events=2, seed=0), game)
     monkeypatch.setattr(_runtime, "thread_budget", lambda: 2)
-    monkeypatch.setattr("ctnpl_sm.models.estimators.estimate", overlapped)
+    monkeypatch.setattr("ctnpl_sm.models.estimators.find_estimate", overlapped)
     monkeypatch.setattr("ctnpl_sm.models.estimators._SPARSE_MOVES", 0)
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = threads()

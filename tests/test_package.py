@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import inspect
 import re
 import subprocess
@@ -58,6 +59,13 @@ def test_imports_point_one_way():
     for edge in edges:
         order.add(*edge)
     order.prepare()  # raises on a cycle
+
+
+def test_a_part_imports_only_what_another_offers():
+    for own, other in imports():
+        part, _, name = other.partition(".")
+        if part != own.split(".")[0] and (PACKAGE / part).is_dir():
+            assert name in importlib.import_module(f"ctnpl_sm.{part}").__all__, (own, other)
 
 
 def test_one_place_tells_continuous_from_discrete_time():

@@ -7,31 +7,32 @@ import pandas as pd
 from ctnpl_sm.builders.compiling import build
 from ctnpl_sm.builders.game import Game
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games.arrays.compiled import Compiled
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.dated.calendar import Calendars
-from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.games.parameters import Payoff
-from ctnpl_sm.games.shocks import Errors
-from ctnpl_sm.games.specification import (
+from ctnpl_sm.games import (
     OUT,
     Action,
+    BaseGame,
+    Calendars,
+    Compiled,
     Deadline,
     DiscountRate,
+    DiscreteTimeGame,
     Effort,
+    Errors,
     FirmJump,
     Jump,
     Kind,
     MoveRate,
+    Payoff,
     PlayerFunction,
     Restricted,
     Specification,
+    States,
+    StateTable,
     checked_actions,
     checked_list,
     checked_names,
     entrant_names,
 )
-from ctnpl_sm.games.states.table import States, StateTable
 
 
 class AnonymousGame(Game):

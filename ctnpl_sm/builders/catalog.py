@@ -8,10 +8,7 @@ from ctnpl_sm.builders.anonymous import AnonymousGame
 from ctnpl_sm.builders.entry_games import entry_exit_game
 from ctnpl_sm.builders.game import Game
 from ctnpl_sm.exceptions import SpecificationError, check_positive
-from ctnpl_sm.games.ladder import Ladder
-from ctnpl_sm.games.parameters import Rate
-from ctnpl_sm.games.shocks import Shock
-from ctnpl_sm.games.specification import OUT, Action, FirmJump, Kind
+from ctnpl_sm.games import OUT, Action, FirmJump, Kind, Ladder, Rate, Shock
 
 __all__ = ["five_firm", "quality_ladder", "two_firm"]
 

@@ -6,20 +6,27 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading import Clock
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.arrays.compiled import Compiled
-from ctnpl_sm.games.compiling.recipe import ListedRecipe, Recipe
-from ctnpl_sm.games.copying import copied
-from ctnpl_sm.games.dated.calendar import Calendar, Calendars, listed_calendars
-from ctnpl_sm.games.dated.deadline import read_deadline
-from ctnpl_sm.games.parameters import Payoff
-from ctnpl_sm.games.specification import Conventions, Specification
-from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.games.states.placements import with_counts
-from ctnpl_sm.games.states.table import States, StateTable, state_space
-from ctnpl_sm.unlisted.compiling.rules import Rules
-from ctnpl_sm.unlisted.compiling.space import Space
+from ctnpl_sm.games import (
+    Calendar,
+    Calendars,
+    Compiled,
+    Conventions,
+    ListedRecipe,
+    Markets,
+    Payoff,
+    Recipe,
+    Specification,
+    States,
+    StateTable,
+    copied,
+    listed_calendars,
+    read_deadline,
+    state_space,
+    with_counts,
+)
+from ctnpl_sm.unlisted import Rules, Space
 
 
 def build(

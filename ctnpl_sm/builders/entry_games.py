@@ -12,26 +12,26 @@ from ctnpl_sm.builders.anonymous import AnonymousGame
 from ctnpl_sm.builders.compiling import build
 from ctnpl_sm.builders.game import Game
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.dated.calendar import Calendars
-from ctnpl_sm.games.ladder import Ladder
-from ctnpl_sm.games.parameters import Payoff
-from ctnpl_sm.games.shocks import Errors
-from ctnpl_sm.games.specification import (
+from ctnpl_sm.games import (
     OUT,
     Action,
+    Calendars,
     Deadline,
     DiscountRate,
+    Errors,
     Kind,
+    Ladder,
     MoveRate,
+    Payoff,
     PlayerFunction,
     Restricted,
     Specification,
     check_entrants,
+    check_size,
     checked_list,
     checked_names,
     entrant_names,
 )
-from ctnpl_sm.games.states.table import check_size
 
 
 def entry_exit_game(

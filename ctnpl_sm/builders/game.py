@@ -5,25 +5,25 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from ctnpl_sm.builders.compiling import build
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.dated.calendar import Calendars
-from ctnpl_sm.games.parameters import Payoff
-from ctnpl_sm.games.shocks import Errors
-from ctnpl_sm.games.specification import (
+from ctnpl_sm.games import (
     Action,
+    BaseGame,
+    Calendars,
     Deadline,
     DiscountRate,
     Effort,
+    Errors,
     Jump,
     MoveRate,
+    Payoff,
     PlayerFunction,
     Restricted,
     Specification,
+    States,
     checked_actions,
     checked_list,
     checked_names,
 )
-from ctnpl_sm.games.states.table import States
 
 
 class Game(BaseGame):

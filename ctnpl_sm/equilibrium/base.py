@@ -14,13 +14,15 @@ from ctnpl_sm.equilibrium.given_tables import given_starts, is_distribution, rea
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
-from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.games.states.tasks import Task
-from ctnpl_sm.markov.graph import closed_classes
-from ctnpl_sm.markov.long_run import long_run_distribution, time_on_the_way, waiting_times
-from ctnpl_sm.markov.sampling import RowSampler, sample_jumps
+from ctnpl_sm.games import BaseGame, Moves, StateTable, Task
+from ctnpl_sm.markov import (
+    RowSampler,
+    closed_classes,
+    long_run_distribution,
+    sample_jumps,
+    time_on_the_way,
+    waiting_times,
+)
 
 MAX_DENSE_STATES = 6_000
 _TRACE = 1e-14

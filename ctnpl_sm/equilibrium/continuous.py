@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ctnpl_sm._reading.times import read_time
+from ctnpl_sm._reading import read_time
 from ctnpl_sm._typing import Array, Initial, Seed, Sparse, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import check_count, check_positive
-from ctnpl_sm.games.states.tasks import Task
-from ctnpl_sm.markov.linear.resolvent import DENSE_STATES, Resolvent
-from ctnpl_sm.markov.sampling import sample_steps
-from ctnpl_sm.markov.uniformization import means_over_time, propagate
+from ctnpl_sm.games import Task
+from ctnpl_sm.markov import DENSE_STATES, Resolvent, means_over_time, propagate, sample_steps
 
 
 class Moment(NamedTuple):

@@ -10,9 +10,8 @@ from ctnpl_sm._typing import Array, Initial, Seed, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume, minus_identity
 from ctnpl_sm.equilibrium.operator.dynamics import DiscreteDynamics
 from ctnpl_sm.exceptions import check_count, check_option
-from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.markov.linear.resolvent import Resolvent
-from ctnpl_sm.markov.sampling import RowSampler, sample_steps
+from ctnpl_sm.games import DiscreteTimeGame
+from ctnpl_sm.markov import Resolvent, RowSampler, sample_steps
 
 _MAX_PERIODS = 100_000
 

@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Source, as_frame
-from ctnpl_sm._reading.levels import MISSING, read_levels
+from ctnpl_sm._reading import MISSING, Source, as_frame, read_levels
 from ctnpl_sm._typing import Array, Initial, Key
 from ctnpl_sm.equilibrium.operator.efforts import link_of
 from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, listing
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import StateTable, plain
-from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.games import BaseGame, StateTable, Task, plain
 
 
 def _locate(table: StateTable, labels: pd.Index) -> Array:

@@ -8,11 +8,8 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, listing, warn
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.games.states.tasks import Task
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.markov.long_run import long_run_distribution
+from ctnpl_sm.games import BaseGame, StateTable, Task
+from ctnpl_sm.markov import indicator, long_run_distribution
 
 _MAX_STATES = 25_000  # the work grows with the number of pairs of states
 _BATCH = 128

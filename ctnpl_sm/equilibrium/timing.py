@@ -20,14 +20,17 @@ from ctnpl_sm.equilibrium.operator.dynamics import (
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.equilibrium.operator.listed import ListedSystem
 from ctnpl_sm.equilibrium.operator.system import ValueSystem
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.markov.graph import Graph, indicator, rows_matrix
-from ctnpl_sm.markov.linear.resolvent import Resolvent
-from ctnpl_sm.markov.pairs import Probabilities, distinct_pairs
-from ctnpl_sm.markov.sampling import RowSampler
-from ctnpl_sm.markov.uniformization import max_rate_gap
+from ctnpl_sm.games import BaseGame, DiscreteTimeGame, StateTable
+from ctnpl_sm.markov import (
+    Graph,
+    Probabilities,
+    Resolvent,
+    RowSampler,
+    distinct_pairs,
+    indicator,
+    max_rate_gap,
+    rows_matrix,
+)
 
 
 class PeriodChain:

@@ -23,7 +23,7 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import maximum
 from ctnpl_sm.estimation.search.state import Search
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.markov.uniformization import series_accuracy
+from ctnpl_sm.markov import series_accuracy
 
 MLE_TOLERANCE = 10 * tolerances.EXACT
 NPL_COVARIANCES = ("sandwich", "HC0", "cluster", "prop2", "prop3")

@@ -5,17 +5,15 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading import Source
 from ctnpl_sm._typing import Key
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.equilibrium import ChoiceProbabilities, Valuation
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.panels.panel import Sample
-from ctnpl_sm.panels.reading.covariates import OTHER_VALUES
+from ctnpl_sm.games import BaseGame
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.panels import OTHER_VALUES, Sample
 
 
 class Observations(NamedTuple):

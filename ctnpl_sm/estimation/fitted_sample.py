@@ -7,8 +7,8 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.estimate import FittedSample
 from ctnpl_sm.estimation.objectives import PseudoLikelihood
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.panels import Panel
 
 
 def market_weights(panel: Panel) -> Array:

@@ -31,10 +31,10 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import add_random_starts, find
 from ctnpl_sm.estimation.search.state import Search
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, InferenceWarning, listing
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods import Likelihood
 
 
-def estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array | None = None) -> Estimate:
+def find_estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array | None = None) -> Estimate:
     """Fit by NPL or by maximum likelihood, from the first stage that the settings name or from a given index."""
     noted = _fit_by_slices(grid.likelihood, settings, options) or _fit(grid, settings, options, given)
     return noted.announced()

@@ -8,15 +8,11 @@ import numpy as np
 
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.equilibrium import BestResponse, ChoiceProbabilities, Valuation
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.games.arrays.scales import PLAIN, from_scale, scale_slope, to_scale
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.likelihoods.base import Evaluation, Likelihood
-from ctnpl_sm.markov.uniformization import series_accuracy
+from ctnpl_sm.games import PLAIN, BaseGame, Moves, from_scale, scale_slope, to_scale
+from ctnpl_sm.likelihoods import Evaluation, Likelihood
+from ctnpl_sm.markov import series_accuracy
 
 _CHUNK_ENTRIES = 12_000_000
 _DIFFERENCE_STEP = 1e-4

@@ -11,7 +11,7 @@ from ctnpl_sm.estimation.ending import Ending
 from ctnpl_sm.estimation.estimate import Estimate, FitOptions, FittedSample, Note, ladder_variance
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.exceptions import ConvergenceWarning, warn
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods import Likelihood
 
 
 class Noted(NamedTuple):

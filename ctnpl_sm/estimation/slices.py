@@ -13,10 +13,7 @@ import numpy as np
 
 from ctnpl_sm._runtime import forget, give_memory_back, report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.operator.valuation import Valuation
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import BestResponse, ChoiceProbabilities, Valuation, timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import FitOptions, FittedSample, Settings
 from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
@@ -26,10 +23,9 @@ from ctnpl_sm.estimation.inference import covariance
 from ctnpl_sm.estimation.objectives import Coordinates, FullLikelihood, PseudoLikelihood
 from ctnpl_sm.estimation.search.npl_map import Anderson
 from ctnpl_sm.estimation.trust_region import is_valid
-from ctnpl_sm.games.arrays.selecting import sharing_arrays
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
-from ctnpl_sm.markov.uniformization import series_accuracy
+from ctnpl_sm.games import BaseGame, sharing_arrays
+from ctnpl_sm.likelihoods import Likelihood, SeenLikelihood
+from ctnpl_sm.markov import series_accuracy
 
 _MANY_MOVES, _PILOT_MOVES, _SLICE_MOVES = 1_000_000, 230_000, 80_000
 _FEWEST_BLOCKS = 8  # in a slice, for the kernels that work block by block

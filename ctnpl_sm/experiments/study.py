@@ -16,15 +16,12 @@ from scipy import stats
 
 from ctnpl_sm._parallel import entropy, replicate, stream
 from ctnpl_sm._typing import Seed
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import BaseEquilibrium, timing_of
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceWarning, check_count, check_option, muted, warn
 from ctnpl_sm.experiments.checkpoint import Fits, open_checkpoint
 from ctnpl_sm.experiments.tables import MonteCarloResults
-from ctnpl_sm.models.estimators import NPL
-from ctnpl_sm.models.models import DiscreteTimeModel, EventModel, SnapshotModel
-from ctnpl_sm.models.results import Results
-from ctnpl_sm.results.tables.escaping import NamedFrame
+from ctnpl_sm.models import NPL, DiscreteTimeModel, EventModel, Results, SnapshotModel
+from ctnpl_sm.results import NamedFrame
 
 # The options of an estimator that go to the model's constructor. The remaining ones go to `fit`.
 _MODEL_OPTIONS = ("hidden", "initial", "observed", "sampled", "missing", "weights", "ties")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm.exceptions import check_option
-from ctnpl_sm.results.tables.escaping import NamedFrame
+from ctnpl_sm.results import NamedFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,20 +6,24 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.estimation.fit import Fit
+from ctnpl_sm.estimation import Estimate, Fit
 from ctnpl_sm.files.labels import pack_index, unpack_index
 from ctnpl_sm.files.removal import Remover, on_table, remover_for
 from ctnpl_sm.files.schema import Contents
 from ctnpl_sm.files.states import STATE_FORMATS, StateFormat
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.arrays.seats import Seats
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.dated.table import DatedTable, timeline_of
-from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.games.states.schedule import Schedule
-from ctnpl_sm.games.states.table import StateTable, plain
-from ctnpl_sm.games.states.timeline import Spans, Timeline
+from ctnpl_sm.games import (
+    BaseGame,
+    DatedTable,
+    Markets,
+    Primitives,
+    Schedule,
+    Seats,
+    Spans,
+    StateTable,
+    Timeline,
+    plain,
+    timeline_of,
+)
 
 _SCHEDULE = ("path", "owner", "date", "row")
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ctnpl_sm._names import plain_name
 from ctnpl_sm._version import __version__
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.estimation.estimate import Estimate, FittedSample, Settings
+from ctnpl_sm.equilibrium import timing_of
+from ctnpl_sm.estimation import Estimate, FittedSample, Settings
 from ctnpl_sm.files import archive
 from ctnpl_sm.files.consistency import check_arrays, require
 from ctnpl_sm.files.games import check_game, put_game, take_game
@@ -17,11 +17,8 @@ from ctnpl_sm.files.labels import pack_index, pack_label, unpack_index, unpack_l
 from ctnpl_sm.files.schema import VERSION, Contents
 from ctnpl_sm.files.states import STATE_FORMATS
 from ctnpl_sm.files.upgrades import upgrade
-from ctnpl_sm.games.arrays.compiled import Compiled
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.panels.measurements import Unseen
-from ctnpl_sm.panels.observations import can_follow
-from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
+from ctnpl_sm.games import BaseGame, Compiled
+from ctnpl_sm.panels import MarketColumns, Panel, Sample, Unseen, can_follow
 
 _LISTS = ("remarks", "hidden", "initial_names")  # the sample's lists of texts
 _TABLES = ("history", "fixed_points")

@@ -6,20 +6,29 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._names import plain_name
-from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading import Clock
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.files.consistency import check_arrays, require
 from ctnpl_sm.files.schema import Contents
 from ctnpl_sm.files.states import STATE_FORMATS, format_in
-from ctnpl_sm.games.arrays.compiled import About, Compiled, LadderError
-from ctnpl_sm.games.arrays.events import ChanceEvents, Efforts, Events, Jumps, Windfalls
-from ctnpl_sm.games.arrays.nonlinear import Curve
-from ctnpl_sm.games.arrays.payoffs import Payoffs
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.arrays.rates import RateParams, Rates
-from ctnpl_sm.games.arrays.scales import RATE
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.shocks.assigned import Shocks
+from ctnpl_sm.games import (
+    RATE,
+    About,
+    BaseGame,
+    ChanceEvents,
+    Compiled,
+    Curve,
+    Efforts,
+    Events,
+    Jumps,
+    LadderError,
+    Payoffs,
+    Primitives,
+    RateParams,
+    Rates,
+    Shocks,
+    Windfalls,
+)
 
 _ABOUT = ("learned", "capped", "kinds", "centres", "year", "depends_on_unit")
 _LADDER = ("origin", "target", "cov")

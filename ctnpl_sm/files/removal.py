@@ -9,13 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.estimation.fit import Fit, Observations
-from ctnpl_sm.games.arrays.selecting import take_blocks
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.markets import REMOVED, Markets
-from ctnpl_sm.games.states.schedule import number_rows
-from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.estimation import Estimate, Fit, Observations
+from ctnpl_sm.games import REMOVED, BaseGame, Markets, StateTable, number_rows, take_blocks
 
 FEWEST_POOLED = 10  # markets, whose shares over the states may be kept
 _PLACE = r"market .*?, time [^\s,]*\w( \d\d:[\d:.+-]*\d)?( \(row .*?\))?"  # as a note names a row

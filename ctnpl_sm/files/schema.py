@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.zones import Zone
+from ctnpl_sm._reading import Clock, Zone
 from ctnpl_sm._typing import Array
 
 VERSION = 5

@@ -8,10 +8,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.files.consistency import check_arrays, require
 from ctnpl_sm.files.labels import pack_index, unpack_index
 from ctnpl_sm.files.schema import Contents
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.arrays.seats import LinkedSeats, Seats
-from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.games.states.table import StateTable, plain
+from ctnpl_sm.games import LinkedSeats, Markets, Primitives, Seats, StateTable, plain
 
 
 class StateFormat:

@@ -6,8 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.times import DAYS
+from ctnpl_sm._reading import DAYS, Clock
 from ctnpl_sm.files.labels import pack_index
 from ctnpl_sm.files.schema import Contents
 

@@ -11,11 +11,9 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Moments
+from ctnpl_sm._reading import Moments
 from ctnpl_sm._typing import Array, Span, Time
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.solving.continuation import continue_to
-from ctnpl_sm.equilibrium.solving.solver import find_fixed_point
+from ctnpl_sm.equilibrium import BaseEquilibrium, continue_to, find_fixed_point
 from ctnpl_sm.exceptions import ConvergenceWarning, warn
 from ctnpl_sm.forecasts.change import Change
 from ctnpl_sm.forecasts.delta_method import Case, Linearized
@@ -23,7 +21,7 @@ from ctnpl_sm.forecasts.intervals import Ridge, with_intervals
 from ctnpl_sm.forecasts.origins import Origins, StartsGiven
 from ctnpl_sm.forecasts.prediction import Prediction
 from ctnpl_sm.forecasts.statistics import Statistics, tabulate
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import BaseGame
 
 PathTimes: TypeAlias = Sequence[Span | Time]
 

@@ -6,14 +6,11 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 
 from ctnpl_sm._typing import Array, Params, Span, Time
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.estimation.fit import Fit
+from ctnpl_sm.equilibrium import BaseEquilibrium, timing_of
+from ctnpl_sm.estimation import Fit
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.forecasts.delta_method import Case, perturbations
-from ctnpl_sm.games.arrays.ladder_rates import Factors
-from ctnpl_sm.games.base import BaseGame, is_first_row_param
-from ctnpl_sm.games.meaning import check_meanings
+from ctnpl_sm.games import BaseGame, Factors, check_meanings, is_first_row_param
 
 NewParams: TypeAlias = Params | Callable[[pd.Series], Params]
 

@@ -7,9 +7,8 @@ import pandas as pd
 
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Span, Time
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.estimation.fit import Observations
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities
+from ctnpl_sm.estimation import Observations
 from ctnpl_sm.exceptions import check_option
 from ctnpl_sm.forecasts.base import Forecast
 from ctnpl_sm.forecasts.change import Change
@@ -17,9 +16,7 @@ from ctnpl_sm.forecasts.dated import DatedForecast
 from ctnpl_sm.forecasts.prediction import Prediction
 from ctnpl_sm.forecasts.stationary import StationaryForecast
 from ctnpl_sm.forecasts.statistics import Statistics
-from ctnpl_sm.games.dated.table import DatedTable
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.games import DatedTable, StateTable, Task
 
 
 @singledispatch

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.dated.equilibrium import CalendarEquilibrium
+from ctnpl_sm.equilibrium import CalendarEquilibrium
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.games import StateTable
+from ctnpl_sm.markov import indicator
 
 _AT_ONCE = 500  # probabilities, up to which a call to carry them costs more than the work
 

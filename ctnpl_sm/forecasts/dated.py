@@ -11,16 +11,20 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._limits import MAX_DATED_PATH_TIMES
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.frames import as_frame
+from ctnpl_sm._reading import Clock, as_frame
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.dated.equilibrium import CalendarEquilibrium
-from ctnpl_sm.equilibrium.dated.time_steps import refined, settle
-from ctnpl_sm.equilibrium.dated.timing import CalendarTiming
-from ctnpl_sm.equilibrium.solving.continuation import carried, carry_index
-from ctnpl_sm.equilibrium.solving.solver import as_equilibrium, find_fixed_point
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import (
+    BaseEquilibrium,
+    CalendarEquilibrium,
+    CalendarTiming,
+    as_equilibrium,
+    carried,
+    carry_index,
+    find_fixed_point,
+    refined,
+    settle,
+    timing_of,
+)
 from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, check_option, warn
 from ctnpl_sm.forecasts.base import Overview, PathTimes, by_time, with_rows_by_time
 from ctnpl_sm.forecasts.change import Change
@@ -31,13 +35,19 @@ from ctnpl_sm.forecasts.exact import ExactForecast, Measure, MeasuredEffects, On
 from ctnpl_sm.forecasts.origins import Origins, StartsGiven
 from ctnpl_sm.forecasts.starts import Starts, needs_posterior, row_starts, sample_starts
 from ctnpl_sm.forecasts.statistics import Statistics, firm_values, tabulate
-from ctnpl_sm.games.arrays.switching import interleaved, switched
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.dated.checks import dates_within
-from ctnpl_sm.games.dated.stacking import along, first_step
-from ctnpl_sm.games.dated.table import timeline_of
-from ctnpl_sm.games.states.schedule import POLICY, number_rows
-from ctnpl_sm.games.states.timeline import Spans, Timeline
+from ctnpl_sm.games import (
+    POLICY,
+    BaseGame,
+    Spans,
+    Timeline,
+    along,
+    dates_within,
+    first_step,
+    interleaved,
+    number_rows,
+    switched,
+    timeline_of,
+)
 
 _STEP_ERRORS = 1e-3, 3e-5  # as for solve, but larger, since the comparison keeps only a part of the steps' error
 _AFTERWARDS = 10  # units of time for which paths go on after the last date

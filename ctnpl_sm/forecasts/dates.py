@@ -6,19 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctnpl_sm._reading.clock import Moments
-from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.times import are_years
+from ctnpl_sm._reading import Moments, Source, are_years
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation.fit import Observations
+from ctnpl_sm.estimation import Observations
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.forecasts.change import Change, Policy
 from ctnpl_sm.forecasts.starts import read_row_times, times_of_rows
-from ctnpl_sm.games.dated.calendar import FORESIGHT
-from ctnpl_sm.games.dated.checks import checked_dates, dates_within
-from ctnpl_sm.games.dated.table import DatedTable
-from ctnpl_sm.games.states.schedule import Schedule
-from ctnpl_sm.panels.reading.dates import OTHER_PATH, other_than_calendar
+from ctnpl_sm.games import FORESIGHT, DatedTable, Schedule, checked_dates, dates_within
+from ctnpl_sm.panels import OTHER_PATH, other_than_calendar
 
 
 class PolicyDates(NamedTuple):

@@ -8,14 +8,10 @@ import pandas as pd
 
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.solving.solver import as_equilibrium
-from ctnpl_sm.estimation.estimate import Estimate
+from ctnpl_sm.equilibrium import BaseEquilibrium, BestResponse, as_equilibrium
+from ctnpl_sm.estimation import Estimate
 from ctnpl_sm.exceptions import listing
-from ctnpl_sm.games.arrays.ladder_rates import Factors, error_root, factors_of
-from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import CHANCE, PLAIN, BaseGame, Factors, error_root, factors_of
 
 STEP = 1e-3  # of a standard deviation
 

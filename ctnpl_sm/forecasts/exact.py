@@ -15,9 +15,7 @@ import pandas as pd
 
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.solving.continuation import continue_to
-from ctnpl_sm.equilibrium.solving.solver import as_equilibrium, find_fixed_point
+from ctnpl_sm.equilibrium import BaseEquilibrium, as_equilibrium, continue_to, find_fixed_point
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError, InferenceWarning, muted, warn
 from ctnpl_sm.forecasts.base import Effects, Forecast, PathTimes
 from ctnpl_sm.forecasts.change import Change
@@ -34,7 +32,7 @@ from ctnpl_sm.forecasts.intervals import Ridge
 from ctnpl_sm.forecasts.origins import StartsGiven
 from ctnpl_sm.forecasts.prediction import predict_exactly
 from ctnpl_sm.forecasts.statistics import Statistics, by_state
-from ctnpl_sm.games.arrays.ladder_rates import Factors
+from ctnpl_sm.games import Factors
 
 
 class Pair(NamedTuple):

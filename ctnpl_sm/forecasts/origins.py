@@ -7,16 +7,22 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import as_frame
+from ctnpl_sm._reading import as_frame
 from ctnpl_sm._typing import Array, Initial
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.given_tables import Group, as_rows, by_added_columns, carry_distribution, read_distribution
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium import (
+    BaseEquilibrium,
+    ChoiceProbabilities,
+    Group,
+    as_rows,
+    by_added_columns,
+    carry_distribution,
+    read_distribution,
+)
 from ctnpl_sm.exceptions import DataError, check_option
 from ctnpl_sm.forecasts.change import Change
 from ctnpl_sm.forecasts.starts import needs_posterior, row_starts
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.markov.long_run import long_run_distribution
+from ctnpl_sm.games import BaseGame
+from ctnpl_sm.markov import long_run_distribution
 
 StartsGiven: TypeAlias = Initial | str  # a user's states, or the name of a choice such as "sample"
 

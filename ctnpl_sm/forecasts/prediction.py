@@ -6,17 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ctnpl_sm._reading.clock import Moments
-from ctnpl_sm._reading.times import are_years
+from ctnpl_sm._reading import Moments, are_years
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.estimation.fit import Observations
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, timing_of
+from ctnpl_sm.estimation import Observations
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.forecasts.starts import row_starts, sample_starts
-from ctnpl_sm.games.states.schedule import number_rows
+from ctnpl_sm.games import number_rows
 
 _MAX_PROBABILITIES = 200_000_000
 

@@ -7,16 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.cells import distinct
-from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.times import read_times
+from ctnpl_sm._reading import Source, distinct, read_times
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.estimation.fit import Observations
+from ctnpl_sm.equilibrium import ChoiceProbabilities
+from ctnpl_sm.estimation import Observations
 from ctnpl_sm.exceptions import DataError, listing
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.likelihoods.latent.new_rows import posterior_states
+from ctnpl_sm.games import BaseGame, StateTable
+from ctnpl_sm.likelihoods import posterior_states
 
 
 class Starts(NamedTuple):

@@ -7,8 +7,7 @@ import pandas as pd
 
 from ctnpl_sm._limits import MAX_PATH_TIMES
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.solving.solver import as_equilibrium
+from ctnpl_sm.equilibrium import BaseEquilibrium, as_equilibrium
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.forecasts.base import Overview, PathTimes, by_time, with_rows_by_time
 from ctnpl_sm.forecasts.change import Change

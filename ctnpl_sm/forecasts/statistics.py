@@ -7,13 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.market_structure import firm_columns
+from ctnpl_sm.equilibrium import firm_columns
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
-from ctnpl_sm.games.compiling.functions import Caller
-from ctnpl_sm.games.specification import StateFunction
-from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games import BaseGame, Caller, Rows, StateFunction, StateTable, checked_term, evaluate
 
 Statistics: TypeAlias = Mapping[str, str | StateFunction]
 

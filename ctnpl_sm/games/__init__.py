@@ -1,1 +1,195 @@
 """From a specification to arrays, and the catalog of ready-made games."""
+
+from ctnpl_sm.games.arrays.compiled import About, Compiled, LadderError
+from ctnpl_sm.games.arrays.events import ChanceEvents, Efforts, Events, Jumps, Windfalls
+from ctnpl_sm.games.arrays.ladder_rates import Factors, error_root, factors_of, jump_factors, with_ladder_parameters
+from ctnpl_sm.games.arrays.moves import Moves
+from ctnpl_sm.games.arrays.nonlinear import Curve
+from ctnpl_sm.games.arrays.payoffs import Payoffs
+from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games.arrays.rates import RateParams, Rates, params_in_terms
+from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN, RATE, from_scale, scale_slope, to_scale
+from ctnpl_sm.games.arrays.seats import Causes, LinkedSeats, ListedSeats, Seats
+from ctnpl_sm.games.arrays.selecting import (
+    are_same_game,
+    on_first_states,
+    retargeted,
+    sharing_arrays,
+    take_blocks,
+    with_moves_from,
+)
+from ctnpl_sm.games.arrays.switching import interleaved, switched
+from ctnpl_sm.games.base import AnyGame, BaseGame, is_first_row_param, ordered_params
+from ctnpl_sm.games.compiling.compiler import Compiler
+from ctnpl_sm.games.compiling.counts import CountCompiler
+from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
+from ctnpl_sm.games.compiling.formulas import KNOWN, LEVELS, Designs, Learned, formula_columns, term_of
+from ctnpl_sm.games.compiling.functions import Caller
+from ctnpl_sm.games.compiling.recipe import ListedRecipe, Recipe
+from ctnpl_sm.games.compiling.terms import Terms
+from ctnpl_sm.games.copying import copied, pickled_with_code
+from ctnpl_sm.games.dated.calendar import FORESIGHT, Calendar, Calendars, describe_schedule, listed_calendars
+from ctnpl_sm.games.dated.checks import check_sample_scale, checked_dates, dates_within
+from ctnpl_sm.games.dated.deadline import read_deadline
+from ctnpl_sm.games.dated.stacking import along, first_step, top_level
+from ctnpl_sm.games.dated.table import DatedTable, timeline_of
+from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.games.ladder import Ladder
+from ctnpl_sm.games.meaning import check_meanings
+from ctnpl_sm.games.move_orders import list_orders
+from ctnpl_sm.games.parameters import Chance, Payoff, Rate
+from ctnpl_sm.games.shocks import LOG_FLOOR, SMALLEST, BinaryChoice, Errors, Shock, SuppliedShock
+from ctnpl_sm.games.shocks.assigned import Shocks
+from ctnpl_sm.games.specification import (
+    OUT,
+    Action,
+    Conventions,
+    Deadline,
+    DiscountRate,
+    Effort,
+    FirmJump,
+    Jump,
+    Kind,
+    MoveRate,
+    PlayerFunction,
+    Restricted,
+    Specification,
+    StateFunction,
+    check_entrants,
+    checked_actions,
+    checked_list,
+    checked_names,
+    entrant_names,
+)
+from ctnpl_sm.games.states.markets import REMOVED, Markets, differ, read_like
+from ctnpl_sm.games.states.placements import with_counts
+from ctnpl_sm.games.states.schedule import POLICY, Schedule, number_rows
+from ctnpl_sm.games.states.table import BLOCK, States, StateTable, check_size, plain, state_space
+from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.games.states.timeline import Spans, Timeline
+
+__all__ = [
+    "BLOCK",
+    "CHANCE",
+    "FORESIGHT",
+    "KNOWN",
+    "LEVELS",
+    "LOG_FLOOR",
+    "OUT",
+    "PLAIN",
+    "POLICY",
+    "RATE",
+    "REMOVED",
+    "SMALLEST",
+    "About",
+    "Action",
+    "AnyGame",
+    "BaseGame",
+    "BinaryChoice",
+    "Calendar",
+    "Calendars",
+    "Caller",
+    "Causes",
+    "Chance",
+    "ChanceEvents",
+    "Compiled",
+    "Compiler",
+    "Conventions",
+    "CountCompiler",
+    "Curve",
+    "DatedTable",
+    "Deadline",
+    "Designs",
+    "DiscountRate",
+    "DiscreteTimeGame",
+    "Effort",
+    "Efforts",
+    "Errors",
+    "Events",
+    "Factors",
+    "FirmJump",
+    "Jump",
+    "Jumps",
+    "Kind",
+    "Ladder",
+    "LadderError",
+    "Learned",
+    "LinkedSeats",
+    "ListedRecipe",
+    "ListedSeats",
+    "Markets",
+    "MoveRate",
+    "Moves",
+    "Payoff",
+    "Payoffs",
+    "PlayerFunction",
+    "Primitives",
+    "Rate",
+    "RateParams",
+    "Rates",
+    "Recipe",
+    "Restricted",
+    "Rows",
+    "Schedule",
+    "Seats",
+    "Shock",
+    "Shocks",
+    "Spans",
+    "Specification",
+    "StateFunction",
+    "StateTable",
+    "States",
+    "SuppliedShock",
+    "Task",
+    "Terms",
+    "Timeline",
+    "Windfalls",
+    "along",
+    "are_same_game",
+    "check_entrants",
+    "check_meanings",
+    "check_sample_scale",
+    "check_size",
+    "checked_actions",
+    "checked_dates",
+    "checked_list",
+    "checked_names",
+    "checked_term",
+    "copied",
+    "dates_within",
+    "describe_schedule",
+    "differ",
+    "entrant_names",
+    "error_root",
+    "evaluate",
+    "factors_of",
+    "first_step",
+    "formula_columns",
+    "from_scale",
+    "interleaved",
+    "is_first_row_param",
+    "jump_factors",
+    "list_orders",
+    "listed_calendars",
+    "number_rows",
+    "on_first_states",
+    "ordered_params",
+    "params_in_terms",
+    "pickled_with_code",
+    "plain",
+    "read_deadline",
+    "read_like",
+    "retargeted",
+    "scale_slope",
+    "sharing_arrays",
+    "state_space",
+    "switched",
+    "take_blocks",
+    "term_of",
+    "timeline_of",
+    "to_scale",
+    "top_level",
+    "with_counts",
+    "with_ladder_parameters",
+    "with_moves_from",
+]

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading import Clock
 from ctnpl_sm._typing import Array, Params
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import About, Compiled

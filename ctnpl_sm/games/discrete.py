@@ -28,8 +28,7 @@ from ctnpl_sm.games.compiling.recipe import ListedRecipe
 from ctnpl_sm.games.shocks import Shocks
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.games.states.tasks import Task
-from ctnpl_sm.markov.graph import expand_ranges, indicator
-from ctnpl_sm.markov.linear.plans import Plan
+from ctnpl_sm.markov import Plan, expand_ranges, indicator
 
 MAX_PROFILES = 6_000_000
 _YEARLY_FACTOR = 0.95  # the default discount factor

@@ -13,17 +13,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from ctnpl_sm._reading.cells import as_numbers, distinct
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.codes import refuse_missing_codes
-from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.ids import require_ids
-from ctnpl_sm._reading.times import count_ticks, read_times
+from ctnpl_sm._reading import (
+    Clock,
+    Source,
+    as_numbers,
+    count_ticks,
+    distinct,
+    read_times,
+    refuse_missing_codes,
+    require_ids,
+)
 from ctnpl_sm._typing import Array, Key, Level
 from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, check_count, listing, warn
 from ctnpl_sm.games.arrays.compiled import LadderError
 from ctnpl_sm.games.specification import FittedJump, Jump, NatureRate, StateFunction
-from ctnpl_sm.markov.rates_from_data import fit_rates, log_rate_covariance
+from ctnpl_sm.markov import fit_rates, log_rate_covariance
 
 # The largest relative difference between a diagonal entry of `rates` and minus the rest of its row. It allows for a
 # matrix that was copied with few digits.

@@ -10,7 +10,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.ids import match_ids
+from ctnpl_sm._reading import match_ids
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
 from ctnpl_sm.games.base import BaseGame

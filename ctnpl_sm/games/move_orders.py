@@ -12,8 +12,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.markov.graph import expand_ranges
-from ctnpl_sm.markov.trellis import Trellis
+from ctnpl_sm.markov import Trellis, expand_ranges
 
 # The most moves that one change may take. The search stops there, and a change that needs more counts as impossible.
 _MAX_MOVES_IN_CHANGE = 50

@@ -11,8 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.times import DAYS
+from ctnpl_sm._reading import DAYS, Clock
 from ctnpl_sm._typing import Time
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.arrays.compiled import LadderError

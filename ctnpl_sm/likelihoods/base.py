@@ -17,12 +17,10 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities
+from ctnpl_sm.games import BaseGame, Task
 from ctnpl_sm.likelihoods.terms import Cells, Parameters, Term
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.panels import Panel
 
 MANY_MARKETS = 20  # with fewer, sums by market say too little of their own variance
 

@@ -18,11 +18,10 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Params, Sparse
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.arrays.scales import PLAIN
-from ctnpl_sm.games.base import BaseGame, ordered_params
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.equilibrium import ChoiceProbabilities
+from ctnpl_sm.games import PLAIN, BaseGame, ordered_params
+from ctnpl_sm.markov import indicator
+from ctnpl_sm.panels import Panel
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from scipy import special
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
-from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.kernels.dispatch import choose_kernels
 from ctnpl_sm.markov.uniformization import ACCURACY, MAX_RATE_GAP, series_length
 
 # The edges × columns × distributions that advance at once, so that the temporaries stay in the cache.
@@ -159,7 +159,7 @@ class PiecewiseChain:
             poisson = _poisson_weights(mean, tail)
             if tape is not None:
                 tape.append((scale, rates[:, 0], poisson, current[:, 0]))
-            kernel = kernels(5 * rates.size * len(poisson))
+            kernel = choose_kernels(5 * rates.size * len(poisson))
             current = kernel.run_series(self._origin, self._target, rates, poisson, current)
         return current
 
@@ -171,7 +171,7 @@ class PiecewiseChain:
         """
         gradients = []
         for scale, steps, poisson, start in reversed(tape):
-            kernel = kernels(10 * steps.size * len(poisson))
+            kernel = choose_kernels(10 * steps.size * len(poisson))
             adjoint, by_edge = kernel.retrace_series(self._origin, self._target, steps, poisson, start, adjoint)
             gradients.append((by_edge * scale).T)
         return np.array(gradients[::-1])

@@ -30,7 +30,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 from ctnpl_sm.markov.kernels import with_numpy
-from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.kernels.dispatch import choose_kernels
 from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Pairs, Steps, Subchains
 
 # The largest rate × gap for which a series is summed. The series takes a little more than this many terms.
@@ -249,7 +249,7 @@ class TransitionProbabilities:
         edges_per_block = rates_by_block.shape[1]
         probability = np.empty(n_pairs)
         slopes = np.empty((n_pairs, edges_per_block))
-        pair_slopes = kernels(100.0 * slopes.size).pair_slopes
+        pair_slopes = choose_kernels(100.0 * slopes.size).pair_slopes
         pairs_per_task = 16 * (1 + _TASK_EDGES // edges_per_block)
         accuracy = _accuracy.get()  # read here, because other threads do not inherit the context
 
@@ -344,7 +344,7 @@ class TransitionProbabilities:
         eta = max(float(exit_rates.max()), _MIN_ETA)
         expected_terms = series_length(eta * self._longest_gap)
         work = self._n_origins * expected_terms * len(rates) * (1 + n_directions)
-        kernel = kernels(work)
+        kernel = choose_kernels(work)
 
         itemsize = np.dtype(dtype).itemsize
         width = kernel.lanes(graph.n_states, itemsize)
@@ -402,7 +402,7 @@ class TransitionProbabilities:
         d_exits = np.ascontiguousarray(leaving @ directions)
         part_rates = rates[edges]
         weights = np.ascontiguousarray(weights, dtype=float)
-        kernel = kernels(30.0 * n_links * (2 + n_directions))
+        kernel = choose_kernels(30.0 * n_links * (2 + n_directions))
 
         def sweep_task(bounds: tuple[int, int]) -> None:
             first, last = bounds
@@ -428,7 +428,7 @@ def _suits_single_precision(work: int, accuracy: float, n_directions: int) -> bo
     min_loose_work, min_other_work = _SINGLE_WORK
     is_loose = accuracy >= _LOOSE_ACCURACY or n_directions > 0
     min_work = min_loose_work if is_loose else min_other_work
-    return accuracy >= _SINGLE_ACCURACY and work > min_work and kernels(work) is not with_numpy
+    return accuracy >= _SINGLE_ACCURACY and work > min_work and choose_kernels(work) is not with_numpy
 
 
 def _uniformization_rate(generator: Sparse) -> float:

@@ -10,20 +10,12 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from ctnpl_sm._typing import Array, Params, Span, Time
-from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.valuation import Valuation
-from ctnpl_sm.equilibrium.solving.solver import solver_of
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.estimation.fit import Observations
-from ctnpl_sm.estimation.fitting import default_beliefs
-from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
-from ctnpl_sm.forecasts.choosing import predict
-from ctnpl_sm.games.arrays.scales import PLAIN
-from ctnpl_sm.games.base import BaseGame, ordered_params
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.likelihoods.latent.mixture import likelihood_of
-from ctnpl_sm.panels.panel import Panel, Sample
+from ctnpl_sm.equilibrium import BaseEquilibrium, Beliefs, ChoiceProbabilities, Valuation, solver_of, timing_of
+from ctnpl_sm.estimation import Coordinates, Observations, PseudoLikelihood, default_beliefs
+from ctnpl_sm.forecasts import predict
+from ctnpl_sm.games import PLAIN, BaseGame, ordered_params
+from ctnpl_sm.likelihoods import Likelihood, likelihood_of
+from ctnpl_sm.panels import Panel, Sample
 
 AnyModel = TypeVar("AnyModel", bound="PseudoModel")
 BY_OBSERVATION = ("loglikeobs", "nloglikeobs")

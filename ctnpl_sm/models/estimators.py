@@ -6,17 +6,21 @@ from contextlib import nullcontext
 
 from ctnpl_sm._runtime import progress_line, serial_blas
 from ctnpl_sm._typing import Groups, Params, Seed
-from ctnpl_sm.equilibrium.base import Beliefs
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.estimation.ending import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES
-from ctnpl_sm.estimation.estimate import FitOptions, Settings
-from ctnpl_sm.estimation.first_stages.starts import STARTS
-from ctnpl_sm.estimation.fitting import estimate
-from ctnpl_sm.estimation.overrides import estimate_override
-from ctnpl_sm.estimation.refining.grid import refine
+from ctnpl_sm.equilibrium import Beliefs, timing_of
+from ctnpl_sm.estimation import (
+    MLE_COVARIANCES,
+    MLE_TOLERANCE,
+    NPL_COVARIANCES,
+    STARTS,
+    FitOptions,
+    Settings,
+    estimate_override,
+    find_estimate,
+    refine,
+)
 from ctnpl_sm.exceptions import check_count, check_option, check_positive
-from ctnpl_sm.games.states.tasks import Task
-from ctnpl_sm.markov.kernels.dispatch import advice_if_slow
+from ctnpl_sm.games import Task
+from ctnpl_sm.markov import advice_if_slow
 from ctnpl_sm.models.base import PseudoModel
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.models.overrides import overridden_method, override_of
@@ -216,7 +220,7 @@ def fit_model(
         model = model.on(grid.likelihood)
         index = model.beliefs.index if settings.start == "given" else None
         if overridden is None:
-            return Results(model, estimate(grid, settings, options, index))
+            return Results(model, find_estimate(grid, settings, options, index))
         return Results(model, estimate_override(override_of(model, overridden), grid, settings, options, index))
 
 

@@ -8,21 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array, Column, Groups, Key, Params, Time
-from ctnpl_sm.builders.game import Game
-from ctnpl_sm.equilibrium.base import Beliefs
-from ctnpl_sm.equilibrium.timing import DiscreteTiming, Timing, timing_of
-from ctnpl_sm.estimation.ending import NPL_COVARIANCES
-from ctnpl_sm.estimation.estimate import Settings
+from ctnpl_sm.builders import Game
+from ctnpl_sm.equilibrium import Beliefs, DiscreteTiming, Timing, timing_of
+from ctnpl_sm.estimation import NPL_COVARIANCES, Settings
 from ctnpl_sm.exceptions import SpecificationError, check_count, check_option, listing
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.games import BaseGame, DiscreteTimeGame
 from ctnpl_sm.models.base import PseudoModel
 from ctnpl_sm.models.estimators import fit_model
 from ctnpl_sm.models.optimizers import METHODS, optimize
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.models.results import Results
-from ctnpl_sm.panels.intake import read_panel
-from ctnpl_sm.panels.reading.keys import Layout
+from ctnpl_sm.panels import Layout, read_panel
 
 
 class Model(PseudoModel):

@@ -7,11 +7,8 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation.estimate import FitOptions, Settings
-from ctnpl_sm.estimation.first_stages.starts import given_start, require_valid
-from ctnpl_sm.estimation.search.identification import check_payoffs
-from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.estimation import FitOptions, Problem, Settings, check_payoffs, given_start, require_valid
+from ctnpl_sm.games import Task
 from ctnpl_sm.models.base import PseudoModel
 
 METHODS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")

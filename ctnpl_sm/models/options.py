@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array, Groups, Params, Seed
-from ctnpl_sm.estimation.estimate import FitOptions
+from ctnpl_sm.estimation import FitOptions
 from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, check_option, listing
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.panels import Panel
 
 
 def read_options(

@@ -3,10 +3,9 @@
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation.overrides import Override
-from ctnpl_sm.estimation.overrides.objectives import Functions
+from ctnpl_sm.estimation import Functions, Override
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.games import Task
 from ctnpl_sm.models.base import BY_OBSERVATION, OBJECTIVES, PseudoModel
 
 

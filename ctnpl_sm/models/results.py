@@ -13,16 +13,18 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Column, Seed, Span, Time
-from ctnpl_sm.builders.anonymous import game_of
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.solving.solver import as_equilibrium, find_fixed_point, solver_of
-from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.estimation.fit import Fit
-from ctnpl_sm.estimation.fitted_sample import summarize_sample
-from ctnpl_sm.estimation.inference.bootstrap import draw_estimates, resampling_kind
-from ctnpl_sm.estimation.inference.covariance import NPLJacobian
-from ctnpl_sm.estimation.inference.fit_test import score_test
-from ctnpl_sm.estimation.inference.profile import Profiles
+from ctnpl_sm.builders import game_of
+from ctnpl_sm.equilibrium import BaseEquilibrium, as_equilibrium, find_fixed_point, solver_of
+from ctnpl_sm.estimation import (
+    Estimate,
+    Fit,
+    NPLJacobian,
+    Profiles,
+    draw_estimates,
+    resampling_kind,
+    score_test,
+    summarize_sample,
+)
 from ctnpl_sm.exceptions import (
     ConvergenceWarning,
     InferenceWarning,
@@ -32,31 +34,27 @@ from ctnpl_sm.exceptions import (
     listing,
     warn,
 )
-from ctnpl_sm.files.format import Saved, read_results, write_results
-from ctnpl_sm.files.removal import anonymous, restored, without_rows
-from ctnpl_sm.forecasts.change import Change, NewParams, Policy
-from ctnpl_sm.forecasts.choosing import forecast_of, predict
-from ctnpl_sm.forecasts.statistics import Statistics
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.dated.calendar import Calendars, listed_calendars
-from ctnpl_sm.games.meaning import check_meanings
-from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.files import Saved, anonymous, read_results, restored, without_rows, write_results
+from ctnpl_sm.forecasts import Change, NewParams, Policy, Statistics, forecast_of, predict
+from ctnpl_sm.games import BaseGame, Calendars, Task, check_meanings, listed_calendars
 from ctnpl_sm.models.base import PseudoModel
-from ctnpl_sm.results import wald
-from ctnpl_sm.results.bootstrap import BootstrapResults
-from ctnpl_sm.results.comparison import (
+from ctnpl_sm.results import (
+    BootstrapResults,
     BootstrapTest,
     ChiSquareTest,
+    Counterfactual,
+    Summary,
+    Summary2,
     VuongTest,
     bootstrap_ratio,
+    fit_table,
+    hidden,
     likelihood_ratio,
+    natures_part,
+    summary,
     vuong,
+    wald,
 )
-from ctnpl_sm.results.counterfactual import Counterfactual
-from ctnpl_sm.results.tables import hidden, summary
-from ctnpl_sm.results.tables.escaping import Summary, Summary2
-from ctnpl_sm.results.tables.goodness_of_fit import fit_table
-from ctnpl_sm.results.tables.players_part import natures_part
 
 Columns: TypeAlias = str | int | Sequence[str | int]
 

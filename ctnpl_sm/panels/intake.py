@@ -7,8 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ctnpl_sm.exceptions import check_option
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games import BaseGame, StateTable
 from ctnpl_sm.panels import observations
 from ctnpl_sm.panels.checking import calendar_time, selection, time_scale
 from ctnpl_sm.panels.panel import Panel

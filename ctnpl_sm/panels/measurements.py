@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ctnpl_sm._reading.levels import MISSING
+from ctnpl_sm._reading import MISSING
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.games.states.schedule import number_rows
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.games import StateTable, number_rows
+from ctnpl_sm.markov import expand_ranges
 
 
 @dataclass(frozen=True, eq=False)

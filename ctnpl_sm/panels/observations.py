@@ -6,17 +6,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.aligning import aligned
-from ctnpl_sm._reading.levels import MISSING
-from ctnpl_sm._reading.times import count_ticks, one_period, parse_times, read_times
-from ctnpl_sm._reading.zones import Written
+from ctnpl_sm._reading import MISSING, Written, aligned, count_ticks, one_period, parse_times, read_times
 from ctnpl_sm._typing import Array, Time, Times
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import timing_of
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.move_orders import list_orders
-from ctnpl_sm.markov.graph import Graph
-from ctnpl_sm.markov.uniformization import MAX_RATE_GAP
+from ctnpl_sm.games import BaseGame, list_orders
+from ctnpl_sm.markov import MAX_RATE_GAP, Graph
 from ctnpl_sm.panels.checking.time_scale import refuse_long_gaps
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.rows import SortedRows

@@ -9,15 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.frames import Source, as_frame
-from ctnpl_sm._reading.ids import combine_ids, number_ids, read_ids
-from ctnpl_sm._reading.times import as_years, from_years
+from ctnpl_sm._reading import Clock, Source, as_frame, as_years, combine_ids, from_years, number_ids, read_ids
 from ctnpl_sm._typing import Array, Column, Groups, Times
 from ctnpl_sm.exceptions import DataError, listing
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.games import BaseGame, StateTable
+from ctnpl_sm.markov import expand_ranges
 from ctnpl_sm.panels.measurements import Unseen
 
 

@@ -1,1 +1,38 @@
 """What a fit returns: estimates, tests, tables, counterfactuals and saved files."""
+
+from ctnpl_sm.results import wald
+from ctnpl_sm.results.bootstrap import BootstrapResults
+from ctnpl_sm.results.comparison import (
+    BootstrapTest,
+    ChiSquareTest,
+    VuongTest,
+    bootstrap_ratio,
+    likelihood_ratio,
+    vuong,
+)
+from ctnpl_sm.results.counterfactual import Counterfactual
+from ctnpl_sm.results.tables import hidden, summary
+from ctnpl_sm.results.tables.escaping import NamedFrame, Summary, Summary2
+from ctnpl_sm.results.tables.goodness_of_fit import fit_table, hazard_table, mean_over_time
+from ctnpl_sm.results.tables.players_part import natures_part
+
+__all__ = [
+    "BootstrapResults",
+    "BootstrapTest",
+    "ChiSquareTest",
+    "Counterfactual",
+    "NamedFrame",
+    "Summary",
+    "Summary2",
+    "VuongTest",
+    "bootstrap_ratio",
+    "fit_table",
+    "hazard_table",
+    "hidden",
+    "likelihood_ratio",
+    "mean_over_time",
+    "natures_part",
+    "summary",
+    "vuong",
+    "wald",
+]

@@ -7,12 +7,10 @@ from scipy import stats
 
 from ctnpl_sm._parallel import entropy, replicate
 from ctnpl_sm._typing import Array, Seed
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.estimation.fit import Fit
-from ctnpl_sm.estimation.hidden.ratio_test import RatioDraw
+from ctnpl_sm.equilibrium import BaseEquilibrium, timing_of
+from ctnpl_sm.estimation import Fit, RatioDraw
 from ctnpl_sm.exceptions import ConvergenceWarning, check_option, warn
-from ctnpl_sm.likelihoods.base import MANY_MARKETS, Likelihood
+from ctnpl_sm.likelihoods import MANY_MARKETS, Likelihood
 
 
 class ChiSquareTest(NamedTuple):

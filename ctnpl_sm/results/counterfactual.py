@@ -9,8 +9,8 @@ import pandas as pd
 
 from ctnpl_sm._runtime import progress_line, report
 from ctnpl_sm._typing import Array, Initial, Seed, Span, Time
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.estimation.inference.bootstrap import Drawn, draw_estimates, resampling_kind
+from ctnpl_sm.equilibrium import BaseEquilibrium
+from ctnpl_sm.estimation import Drawn, draw_estimates, resampling_kind
 from ctnpl_sm.exceptions import (
     SAMPLE_ERRORS,
     InferenceWarning,
@@ -20,11 +20,7 @@ from ctnpl_sm.exceptions import (
     muted,
     warn,
 )
-from ctnpl_sm.forecasts.base import Forecast
-from ctnpl_sm.forecasts.exact import ExactForecast
-from ctnpl_sm.forecasts.intervals import in_levels
-from ctnpl_sm.forecasts.stationary import StationaryForecast
-from ctnpl_sm.forecasts.statistics import Statistics
+from ctnpl_sm.forecasts import ExactForecast, Forecast, StationaryForecast, Statistics, in_levels
 from ctnpl_sm.results.bootstrap import BootstrapResults
 from ctnpl_sm.results.tables.escaping import Summary
 from ctnpl_sm.results.tables.summary import build_summary, interval_header, number

@@ -10,7 +10,7 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation.estimate import Estimate
+from ctnpl_sm.estimation import Estimate
 from ctnpl_sm.exceptions import InferenceWarning, listing, warn
 
 

@@ -5,6 +5,8 @@ Importing the package registers them all.
 """
 
 from ctnpl_sm.unlisted import forecast, growth, sample, saving
+from ctnpl_sm.unlisted.compiling.rules import Rules
+from ctnpl_sm.unlisted.compiling.space import Space
 from ctnpl_sm.unlisted.solving import equilibrium, projection
 
-__all__ = ["equilibrium", "forecast", "growth", "projection", "sample", "saving"]
+__all__ = ["Rules", "Space", "equilibrium", "forecast", "growth", "projection", "sample", "saving"]

@@ -13,11 +13,10 @@ import pandas as pd
 from scipy import sparse
 
 from ctnpl_sm._limits import MAX_SIMULATED_PATH_TIMES
-from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading import Source
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.given_tables import read_states
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium import BestResponse, read_states
 from ctnpl_sm.exceptions import (
     InferenceWarning,
     SpecificationError,
@@ -26,19 +25,29 @@ from ctnpl_sm.exceptions import (
     listing,
     warn,
 )
-from ctnpl_sm.forecasts.base import Effects, Forecast, Overview, PathTimes, by_time, with_rows_by_time
-from ctnpl_sm.forecasts.change import Change
-from ctnpl_sm.forecasts.choosing import forecast_for
-from ctnpl_sm.forecasts.delta_method import Linearized, along_tangent, levels
-from ctnpl_sm.forecasts.origins import Origins, StartsGiven
-from ctnpl_sm.forecasts.prediction import Prediction
-from ctnpl_sm.forecasts.starts import Starts, read_row_times
-from ctnpl_sm.forecasts.statistics import Statistics, by_state, firm_values, tabulate
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.compiling.formulas import term_of
-from ctnpl_sm.games.copying import pickled_with_code
-from ctnpl_sm.games.states.schedule import number_rows
-from ctnpl_sm.games.states.table import BLOCK
+from ctnpl_sm.forecasts import (
+    Change,
+    Effects,
+    Forecast,
+    Linearized,
+    Origins,
+    Overview,
+    PathTimes,
+    Prediction,
+    Starts,
+    StartsGiven,
+    Statistics,
+    along_tangent,
+    by_state,
+    by_time,
+    firm_values,
+    forecast_for,
+    levels,
+    read_row_times,
+    tabulate,
+    with_rows_by_time,
+)
+from ctnpl_sm.games import BLOCK, BaseGame, number_rows, pickled_with_code, term_of
 from ctnpl_sm.unlisted.compiling.listing import Occupancy
 from ctnpl_sm.unlisted.compiling.rules import rules_of
 from ctnpl_sm.unlisted.compiling.seats import projected_seats

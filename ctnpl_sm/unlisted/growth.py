@@ -10,19 +10,26 @@ import pandas as pd
 
 from ctnpl_sm._runtime import forget, give_memory_back, report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.estimate import FitOptions, Note, Settings
-from ctnpl_sm.estimation.first_stages.starts import Start
-from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
-from ctnpl_sm.estimation.refining.grid import Grid, refine
-from ctnpl_sm.estimation.search import npl_map
-from ctnpl_sm.estimation.search.candidate import FixedPoint
-from ctnpl_sm.estimation.search.converge import converge, off_plateau
-from ctnpl_sm.estimation.search.first_stage import first_stage
-from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.search import find
+from ctnpl_sm.estimation import (
+    FitOptions,
+    FixedPoint,
+    Grid,
+    Note,
+    Objective,
+    Problem,
+    PseudoLikelihood,
+    Settings,
+    Start,
+    converge,
+    find,
+    first_stage,
+    npl_map,
+    off_plateau,
+    refine,
+    tolerances,
+)
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, SpecificationError
-from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
+from ctnpl_sm.likelihoods import Likelihood, SeenLikelihood
 from ctnpl_sm.unlisted.compiling.listing import TOO_FAST, Listing, Occupancy, anchors_of
 from ctnpl_sm.unlisted.compiling.rules import rules_of
 from ctnpl_sm.unlisted.compiling.seats import projected_seats

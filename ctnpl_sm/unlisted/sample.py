@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.panels.intake import game_on_sample
-from ctnpl_sm.panels.reading.rows import SortedRows
+from ctnpl_sm.games import BaseGame
+from ctnpl_sm.panels import SortedRows, game_on_sample
 from ctnpl_sm.unlisted.compiling.listing import Listing, Occupancy
 from ctnpl_sm.unlisted.compiling.rules import rules_of
 from ctnpl_sm.unlisted.compiling.space import PartialTable

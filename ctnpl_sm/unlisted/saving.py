@@ -7,19 +7,23 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.estimation.fit import Fit
+from ctnpl_sm.estimation import Estimate, Fit
 from ctnpl_sm.exceptions import SpecificationError, muted
-from ctnpl_sm.files.consistency import check_arrays, require
-from ctnpl_sm.files.removal import FEWEST_POOLED, Remover, mix_only, on_table, remover_for, unused_covariates
-from ctnpl_sm.files.schema import Contents
-from ctnpl_sm.files.states import STATE_FORMATS, StateFormat
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.arrays.seats import Seats
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import StateTable, plain
-from ctnpl_sm.markov.corridors import Corridors
-from ctnpl_sm.markov.kernels.monomials import Monomials
+from ctnpl_sm.files import (
+    FEWEST_POOLED,
+    STATE_FORMATS,
+    Contents,
+    Remover,
+    StateFormat,
+    check_arrays,
+    mix_only,
+    on_table,
+    remover_for,
+    require,
+    unused_covariates,
+)
+from ctnpl_sm.games import BaseGame, Primitives, Seats, StateTable, plain
+from ctnpl_sm.markov import Corridors, Monomials
 from ctnpl_sm.unlisted.compiling.basis import Basis, Likeness, Nodes, Polynomials
 from ctnpl_sm.unlisted.compiling.rules import Rules
 from ctnpl_sm.unlisted.compiling.seats import ProjectedSeats, projected_seats

@@ -5,20 +5,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.times import are_years, read_time
+from ctnpl_sm._reading import are_years, read_time
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Initial, Time
 from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.games.dated.checks import checked_dates
-from ctnpl_sm.games.dated.table import timeline_of
-from ctnpl_sm.games.states.timeline import Timeline
-from ctnpl_sm.markov.long_run import long_run_distribution
-from ctnpl_sm.markov.piecewise import PiecewiseChain
-from ctnpl_sm.markov.sampling import Visits, sample_jumps
+from ctnpl_sm.games import Moves, Timeline, checked_dates, timeline_of
+from ctnpl_sm.markov import PiecewiseChain, Visits, long_run_distribution, sample_jumps
 
 
 class CalendarEquilibrium(Equilibrium):

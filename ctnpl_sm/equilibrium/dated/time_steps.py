@@ -6,8 +6,7 @@ from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.solving.continuation import carried
 from ctnpl_sm.equilibrium.solving.solver import find_fixed_point
 from ctnpl_sm.exceptions import InferenceWarning, warn
-from ctnpl_sm.games.dated.stacking import top_level
-from ctnpl_sm.games.dated.table import timeline_of
+from ctnpl_sm.games import timeline_of, top_level
 
 _ADEQUATE = 2e-4  # the error in a choice probability at which to stop
 _FINE, _CHEAP = 1e-6, (20_000, 600)  # a smaller error, pursued up to so many moves and so many steps in a row

@@ -10,14 +10,8 @@ from ctnpl_sm.equilibrium.operator.feedback import Feedback
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem
 from ctnpl_sm.equilibrium.timing import Timing, timing_for
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.dated.calendar import describe_schedule
-from ctnpl_sm.games.dated.table import DatedTable, timeline_of
-from ctnpl_sm.games.states.schedule import number_rows
-from ctnpl_sm.markov.graph import Graph
-from ctnpl_sm.markov.linear.chain import ChainResolvent
-from ctnpl_sm.markov.pairs import Probabilities, distinct_piecewise_pairs
-from ctnpl_sm.markov.piecewise import PiecewiseProbabilities
+from ctnpl_sm.games import BaseGame, DatedTable, describe_schedule, number_rows, timeline_of
+from ctnpl_sm.markov import ChainResolvent, Graph, PiecewiseProbabilities, Probabilities, distinct_piecewise_pairs
 
 
 def last_games(game: BaseGame) -> tuple[BaseGame, Array] | None:

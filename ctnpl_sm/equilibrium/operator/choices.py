@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.efforts import link_of
-from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games import Primitives
 
 
 class ChoiceProbabilities:

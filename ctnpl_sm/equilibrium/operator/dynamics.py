@@ -20,14 +20,8 @@ from scipy import sparse
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.arrays.seats import LinkedSeats
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.markov.graph import rows_matrix
-from ctnpl_sm.markov.kernels.dispatch import kernels
-from ctnpl_sm.markov.linear.plans import Plan
+from ctnpl_sm.games import BaseGame, DiscreteTimeGame, LinkedSeats, Moves, Primitives
+from ctnpl_sm.markov import Plan, choose_kernels, rows_matrix
 
 
 class Dynamics(ABC):
@@ -122,7 +116,7 @@ class ContinuousDynamics(Dynamics):
         target, bonus = p.move_target.astype(np.int32), own - self.moves.gain @ values
         work = 2 * p.n_moves * p.n_players
         return lambda change: (
-            kernels(work).drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
+            choose_kernels(work).drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
         )
 
     def rate_effects(self, values: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.arrays.moves import Moves
+from ctnpl_sm.games import Moves
 
 _MANY_MOVES = 20_000  # from which it pays to pick a few edges out first
 

@@ -12,8 +12,7 @@ from scipy import sparse
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.link import Link
 from ctnpl_sm.equilibrium.operator.turns import Turns
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.shocks import LOG_FLOOR
+from ctnpl_sm.games import LOG_FLOOR, Primitives
 
 # An effort that gains nothing keeps a trace of a rate, which falls with its loss. Where such a move was seen, the
 # likelihood is then very low and not -inf, and its gradient leads back to where the move can happen.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.turns import Turns, turns_of
-from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games import Primitives
 
 _RARE = -2.0  # the index of a move that is made at about one turn in ten
 

@@ -12,9 +12,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.dynamics import Dynamics
 from ctnpl_sm.equilibrium.operator.feedback import Feedback
 from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem, growth_rate
-from ctnpl_sm.markov.linear.krylov import Operator, bicgstab, solve_batch, spectral_radius
-from ctnpl_sm.markov.linear.plans import WORTH_PLANNING
-from ctnpl_sm.markov.linear.resolvent import BandedLU, Resolvent
+from ctnpl_sm.markov import WORTH_PLANNING, BandedLU, Operator, Resolvent, bicgstab, solve_batch, spectral_radius
 
 _WORTH_ECHOES = 20_000  # moves, above which a few products with Ψ_x may be quicker than factoring
 _ECHO_TOLERANCE = 1e-7  # the tightest tolerance that so few products can meet

@@ -13,7 +13,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, index_gap
 from ctnpl_sm.equilibrium.operator.feedback import Feedback
 from ctnpl_sm.equilibrium.operator.valuation import Valuation, WarmStart
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import BaseGame
 
 _LONG_COLUMN = 20_000  # moves, above which it pays to avoid needless products with W
 

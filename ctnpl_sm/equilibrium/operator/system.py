@@ -14,8 +14,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.dynamics import Dynamics
 from ctnpl_sm.equilibrium.operator.feedback import Feedback
-from ctnpl_sm.markov.linear.elimination import BlockSolver
-from ctnpl_sm.markov.linear.krylov import Operator
+from ctnpl_sm.markov import BlockSolver, Operator
 
 _DENSE_MOVES = 200  # up to which forming Ψ_x is quicker than iterating with it
 

@@ -11,8 +11,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.shocks import SMALLEST, BinaryChoice, SuppliedShock
+from ctnpl_sm.games import SMALLEST, BinaryChoice, Primitives, SuppliedShock
 
 
 class Turns(ABC):

@@ -12,8 +12,8 @@ from scipy import sparse
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.markov.linear.elimination import Terms
+from ctnpl_sm.games import BaseGame
+from ctnpl_sm.markov import Terms
 
 _ROWS = 4096  # at a time, which stay in the cache
 

@@ -16,8 +16,7 @@ from ctnpl_sm.equilibrium.base import Beliefs
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.solving.solve import checked_vector, on_clock_of
 from ctnpl_sm.equilibrium.solving.solver import solver_of
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.games import BaseGame, Task
 
 
 class BestResponseResults:

@@ -13,10 +13,7 @@ from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import WarmStart
 from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton, trace_homotopy
 from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.games.arrays.events import Jumps
-from ctnpl_sm.games.arrays.payoffs import Payoffs
-from ctnpl_sm.games.arrays.rates import RateParams, Rates
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import BaseGame, Jumps, Payoffs, RateParams, Rates
 
 
 def _same_moves(old: BaseGame, new: BaseGame) -> bool:

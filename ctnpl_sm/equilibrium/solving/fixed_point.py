@@ -12,8 +12,8 @@ from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import WarmStart
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.markov.linear.krylov import solve_batch
+from ctnpl_sm.games import BaseGame
+from ctnpl_sm.markov import solve_batch
 
 _EXACT = 1e-12
 _ADEQUATE = 1e-8  # accepted where rounding or an iterative solve allows no better

@@ -7,7 +7,7 @@ from typing import overload
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading import Clock
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Params, Seed
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
@@ -16,9 +16,7 @@ from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
 from ctnpl_sm.equilibrium.operator.efforts import link_of
 from ctnpl_sm.equilibrium.solving.solver import solver_of
 from ctnpl_sm.exceptions import SpecificationError, check_count
-from ctnpl_sm.games.base import BaseGame, is_first_row_param
-from ctnpl_sm.games.discrete import DiscreteTimeGame
-from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.games import BaseGame, DiscreteTimeGame, Task, is_first_row_param
 
 
 def checked_vector(game: BaseGame, params: Params) -> Array:

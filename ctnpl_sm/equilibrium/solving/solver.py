@@ -12,7 +12,7 @@ from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.solving.continuation import carried, carry_index
 from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton, stationary_fixed_point
 from ctnpl_sm.equilibrium.timing import DiscreteTiming, Timing, timing_of
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import BaseGame
 
 
 class Solver:

@@ -10,7 +10,7 @@ from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search.candidate import FixedPoint
 from ctnpl_sm.estimation.search.identification import check_data
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods import Likelihood
 
 
 class Adviser:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import timing_of
 from ctnpl_sm.estimation.estimate import FittedSample, Note
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes

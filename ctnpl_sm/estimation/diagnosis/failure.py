@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium import ChoiceProbabilities
 from ctnpl_sm.estimation.diagnosis.adviser import adviser_for
 from ctnpl_sm.estimation.first_stages.starts import given_start, require_valid
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective
 from ctnpl_sm.estimation.search.candidate import Peak
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.trust_region import Status
-from ctnpl_sm.games.arrays.scales import CHANCE
+from ctnpl_sm.games import CHANCE
 
 _NEARLY_ALL = 0.6  # of its turns; snapshots show at most 0.63 of those that come once a period
 

@@ -5,11 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.efforts import link_of
-from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.equilibrium import ChoiceProbabilities, link_of
+from ctnpl_sm.games import Moves
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.markov import indicator
 
 _PRIOR_TURNS = 0.5  # keeps an unvisited state, or an action never seen, off 0 and 1
 

@@ -13,9 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.markov.graph import rows_matrix
+from ctnpl_sm.games import BaseGame, Primitives
+from ctnpl_sm.markov import rows_matrix
 
 Terms = list[tuple[Array, Array]]  # columns of regressors by move, and the group whose slopes they share
 

@@ -7,18 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.efforts import link_of
-from ctnpl_sm.equilibrium.operator.valuation import Valuation
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import ChoiceProbabilities, Valuation, link_of, timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
 from ctnpl_sm.estimation.first_stages.sieve import Sieve, choose_sieve
 from ctnpl_sm.estimation.objectives import Coordinates, Objective
 from ctnpl_sm.estimation.trust_region import Optimum, Status, is_valid, maximize
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.markov.uniformization import MAX_RATE_GAP, series_accuracy
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.markov import MAX_RATE_GAP, series_accuracy
 
 STARTS = ("logit", "frequency", "random")
 _RARE = 0.2  # moves a transition, below which snapshots are nearly events

@@ -17,9 +17,7 @@ from ctnpl_sm.estimation.search.npl_map import NPLMap
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.trust_region import is_valid
 from ctnpl_sm.exceptions import InferenceWarning, listing
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
-from ctnpl_sm.likelihoods.latent.mixture import MixtureLikelihood
+from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood, MixtureLikelihood
 
 _SHORT_HISTORY = 3  # transitions a market, below which types rest on the form of the payoffs more than on persistence
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ctnpl_sm._parallel import stream
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium import BaseEquilibrium
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.search.candidate import Candidate
 from ctnpl_sm.estimation.search.first_stage import first_stage
@@ -15,9 +15,7 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find, maximum
 from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, muted
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.likelihoods.latent.mixture import likelihood_of
-from ctnpl_sm.likelihoods.latent.simulation import with_rows
+from ctnpl_sm.likelihoods import Likelihood, likelihood_of, with_rows
 
 
 @dataclass(frozen=True, eq=False)

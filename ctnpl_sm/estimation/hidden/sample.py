@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium import ChoiceProbabilities
 from ctnpl_sm.estimation.estimate import FittedSample
 from ctnpl_sm.estimation.fitted_sample import last_shares, market_weights, summary_for
 from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.likelihoods.base import MANY_MARKETS, Likelihood
-from ctnpl_sm.likelihoods.latent.base import LatentLikelihood, Posterior
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.games import StateTable
+from ctnpl_sm.likelihoods import MANY_MARKETS, LatentLikelihood, Likelihood, Posterior
+from ctnpl_sm.markov import indicator
 
 _STEP = 1e-6  # of the forward differences, in the metric of the search
 

@@ -22,8 +22,7 @@ from ctnpl_sm.estimation.search.search import find
 from ctnpl_sm.estimation.search.state import Attempt, Search, is_loose, promised_gain, search_for
 from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
+from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
 
 
 @first_stage_for.register

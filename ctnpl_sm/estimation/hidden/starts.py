@@ -14,8 +14,7 @@ from ctnpl_sm.estimation.hidden.types import Types
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
+from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
 
 SPLIT = "splits of the markets into types"
 

@@ -9,17 +9,12 @@ import pandas as pd
 from scipy import stats
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.operator.valuation import Valuation
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import BestResponse, ChoiceProbabilities, EdgeRates, Valuation, timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import PseudoLikelihood
-from ctnpl_sm.games.compiling.formulas import term_of
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.games import term_of
+from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
+from ctnpl_sm.markov import indicator
 
 N_TRAITS = 3  # the splits that follow one trait each; later ones are random
 _CONFIDENCE = 0.85  # the weight that a split gives to a market's own group

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctnpl_sm._parallel import entropy, replicate, stream
 from ctnpl_sm._typing import Array, Seed
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
+from ctnpl_sm.equilibrium import BaseEquilibrium
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.diagnosis.failure import failure
 from ctnpl_sm.estimation.estimate import Estimate
@@ -20,10 +20,9 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find, maximum
 from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, DataError, InferenceWarning, check_option, warn
-from ctnpl_sm.games.arrays.ladder_rates import error_root, factors_of
-from ctnpl_sm.games.states.tasks import Task
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.markov.rates_from_data import fit_rates
+from ctnpl_sm.games import Task, error_root, factors_of
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.markov import fit_rates
 
 
 class Drawn(NamedTuple):

@@ -18,10 +18,9 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.markov.linear.krylov import spectral_radius
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.markov import indicator, spectral_radius
+from ctnpl_sm.panels import Panel
 
 
 class NPLJacobian:

@@ -5,13 +5,12 @@ from contextlib import suppress
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton
+from ctnpl_sm.equilibrium import ChoiceProbabilities, Equation, newton
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood, activity_shifts
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.panels import Panel
 
 _PROBE = 0.05  # the step, in a log rate or in the index, over which a second derivative is taken
 _MOST_PROBED = 3

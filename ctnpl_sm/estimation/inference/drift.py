@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ctnpl_sm._reading.times import as_years
+from ctnpl_sm._reading import as_years
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import timing_of
 from ctnpl_sm.estimation.objectives import Objective, activity_shifts, scores_of_shifts
 from ctnpl_sm.exceptions import listing
-from ctnpl_sm.likelihoods.base import SeenLikelihood
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.likelihoods import SeenLikelihood
+from ctnpl_sm.markov import indicator
+from ctnpl_sm.panels import Panel
 
 _MOST_OBSERVATIONS = 30_000  # more would add time, and no power that matters
 _MOST_PERIODS, _MOVES_A_PERIOD = 8, 60  # with fewer moves, a period's score is too skewed for a χ² test

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.inference.covariance import variance
 from ctnpl_sm.estimation.objectives import Coordinates, FullLikelihood, PseudoLikelihood
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.games import Primitives
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.markov import indicator
 
 _POOL = 10.0  # the moves, and the stays, that a pool must expect for its score to be near normal
 _MOST_POOLS = 200

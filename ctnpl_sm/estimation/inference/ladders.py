@@ -8,12 +8,11 @@ therefore uncorrelated, and their variances add.
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.valuation import Valuation
+from ctnpl_sm.equilibrium import ChoiceProbabilities, Valuation
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.inference.covariance import expected_bread
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
-from ctnpl_sm.games.arrays.ladder_rates import error_root, with_ladder_parameters
+from ctnpl_sm.games import error_root, with_ladder_parameters
 
 
 def ladder_effects(point: PseudoLikelihood, settings: Settings) -> Array | None:

@@ -11,7 +11,7 @@ from scipy import special
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.objectives import Objective
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov import indicator
 
 _MOST_OBSERVATIONS = 200_000  # more would add time, and no power that matters
 _FEWEST_MARKETS = 50

@@ -24,8 +24,8 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find, maximum
 from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceWarning, InferenceWarning, warn
-from ctnpl_sm.games.arrays.scales import CHANCE, RATE, from_scale, to_scale
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.games import CHANCE, RATE, from_scale, to_scale
+from ctnpl_sm.likelihoods import Likelihood
 
 _FAR_RATE = np.log(1e3)  # a rate this many times its estimate, or this small a part, stands for infinity or zero
 _FAR_PAYOFF = 200.0  # the same for a payoff, in standard errors

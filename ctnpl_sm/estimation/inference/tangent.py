@@ -17,7 +17,7 @@ from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.trust_region import is_valid
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov import indicator
 
 _MOST_ENTRIES = 20_000_000  # in the equilibrium's derivative, which every worker is sent
 _CONTRACTION = 0.6  # a step that is not so much shorter than the last calls for a full search

@@ -23,7 +23,7 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find
 from ctnpl_sm.estimation.trust_region import Status, is_valid
 from ctnpl_sm.exceptions import ConvergenceError, SpecificationError, listing
-from ctnpl_sm.games.arrays.ladder_rates import error_root
+from ctnpl_sm.games import error_root
 
 _FAILURES = {
     Status.FLAT: "{name} has no maximum: it rises for ever, or is flat, in some direction.",

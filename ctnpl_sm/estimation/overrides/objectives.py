@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.valuation import Valuation
-from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton
+from ctnpl_sm.equilibrium import Equation, Valuation, newton
 from ctnpl_sm.estimation.objectives import Coordinates, FullLikelihood, PseudoLikelihood
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods import Likelihood
 
 
 class Functions(NamedTuple):

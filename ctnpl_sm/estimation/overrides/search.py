@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import index_gap
-from ctnpl_sm.equilibrium.solving.solver import find_fixed_point
+from ctnpl_sm.equilibrium import find_fixed_point, index_gap
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.estimation.overrides.objectives import UsersFullLikelihood, UsersPseudoLikelihood

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.estimate import FitOptions, Note, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.games import StateTable
+from ctnpl_sm.likelihoods import Likelihood
 
 
 class Grid(NamedTuple):

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from ctnpl_sm._runtime import report
-from ctnpl_sm.equilibrium.solving.continuation import carried
+from ctnpl_sm.equilibrium import carried
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import FitOptions, Note, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
@@ -17,10 +17,8 @@ from ctnpl_sm.estimation.search.first_stage import first_stage
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, InferenceWarning
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.dated.stacking import top_level
-from ctnpl_sm.games.dated.table import DatedTable, timeline_of
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.games import BaseGame, DatedTable, timeline_of, top_level
+from ctnpl_sm.likelihoods import Likelihood
 
 
 def _error(coarse: FixedPoint, fine: FixedPoint, is_events: bool) -> float:

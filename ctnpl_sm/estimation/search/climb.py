@@ -3,9 +3,7 @@
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton
-from ctnpl_sm.equilibrium.solving.solver import find_fixed_point
+from ctnpl_sm.equilibrium import BestResponse, Equation, find_fixed_point, newton
 from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
 from ctnpl_sm.estimation.search.candidate import Candidate, Peak
 from ctnpl_sm.estimation.search.problem import Problem

@@ -19,7 +19,7 @@ from ctnpl_sm.estimation.search.npl_map import NPLMap, Run
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.trust_region import Status, is_valid
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
-from ctnpl_sm.markov.uniformization import series_accuracy
+from ctnpl_sm.markov import series_accuracy
 
 Route: TypeAlias = Callable[[NPLMap, PseudoLikelihood, int], Run]
 

@@ -7,7 +7,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.first_stages.starts import Start, frequency_start, given_start, logit_start, random_start
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.likelihoods import Likelihood
 
 
 @singledispatch

@@ -5,14 +5,13 @@ from contextlib import suppress
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.valuation import Valuation
-from ctnpl_sm.equilibrium.solving.solver import find_fixed_point
+from ctnpl_sm.equilibrium import Valuation, find_fixed_point
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search.npl_map import NPLMap
 from ctnpl_sm.estimation.trust_region import is_valid
 from ctnpl_sm.exceptions import ConvergenceError, SpecificationError, listing
-from ctnpl_sm.games.arrays.rates import params_in_terms
+from ctnpl_sm.games import params_in_terms
 
 _NIL = 1e-9  # information that is rounding error
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium import BestResponse
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search.npl_map import NPLMap
-from ctnpl_sm.markov.uniformization import series_accuracy
+from ctnpl_sm.markov import series_accuracy
 
 _MOST = 25  # steps
 

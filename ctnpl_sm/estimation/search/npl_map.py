@@ -13,15 +13,14 @@ import numpy as np
 
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, index_gap
-from ctnpl_sm.equilibrium.operator.valuation import Valuation, WarmStart
+from ctnpl_sm.equilibrium import ChoiceProbabilities, Valuation, WarmStart, index_gap
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.inference.covariance import NPLJacobian
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
 from ctnpl_sm.estimation.trust_region import Curvature, Status, is_valid, maximize
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.markov.uniformization import rougher_series
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.markov import rougher_series
 
 _MANY_MOVES = 100_000
 _LLF_CHANGE = 1e-7  # relative; it is not flat at a fixed point, so its printed digits can settle last

@@ -13,12 +13,11 @@ from scipy.sparse import linalg
 
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import BestResponse, timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import PseudoLikelihood
 from ctnpl_sm.estimation.search.npl_map import NPLMap
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov import indicator
 
 _DENSE_MOVES = 500  # up to here, forming the matrix is quicker than iterating
 

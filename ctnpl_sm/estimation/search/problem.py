@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import BestResponse, ChoiceProbabilities, timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.first_stages.frequencies import Frequencies
@@ -17,9 +15,8 @@ from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelih
 from ctnpl_sm.estimation.search.identification import weak_parameters
 from ctnpl_sm.estimation.search.npl_map import NPLMap
 from ctnpl_sm.estimation.trust_region import is_valid
-from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.games.arrays.scales import PLAIN, RATE
-from ctnpl_sm.likelihoods.base import Likelihood
+from ctnpl_sm.games import PLAIN, RATE, Moves
+from ctnpl_sm.likelihoods import Likelihood
 
 
 class Problem:

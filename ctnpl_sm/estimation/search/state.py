@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.starts import Start, logit_start, random_start
 from ctnpl_sm.estimation.objectives import FullLikelihood
@@ -19,8 +19,8 @@ from ctnpl_sm.estimation.search.converge import converge
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
-from ctnpl_sm.likelihoods.base import Likelihood
-from ctnpl_sm.markov.uniformization import series_accuracy
+from ctnpl_sm.likelihoods import Likelihood
+from ctnpl_sm.markov import series_accuracy
 
 
 class Attempt(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading import Clock
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.arrays.moves import Moves

@@ -9,7 +9,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.events import Events, Jumps
-from ctnpl_sm.markov.graph import Graph, indicator
+from ctnpl_sm.markov import Graph, indicator
 
 
 class Edges:

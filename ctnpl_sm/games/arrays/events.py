@@ -11,7 +11,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.rates import Rates, take_rows
-from ctnpl_sm.markov.graph import expand_ranges, indicator
+from ctnpl_sm.markov import expand_ranges, indicator
 
 REST = -1.0  # in place of a known chance: the event takes whatever chance the move's other events leave
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.markov.graph import rows_matrix
+from ctnpl_sm.markov import rows_matrix
 
 _SMALL = 50_000  # entries of W, up to which it is always dense
 _HUGE = 15_000_000  # entries of W, above which it is sparse however little that saves

@@ -16,7 +16,7 @@ from ctnpl_sm.games.arrays.events import REST, ChanceEvents
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.rates import Rates, sum_of_terms
 from ctnpl_sm.games.arrays.scales import PLAIN, scale_slope, to_scale
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov import indicator
 
 
 class Moves:

@@ -21,8 +21,7 @@ from ctnpl_sm.games.arrays.rates import RateParams, Rates
 from ctnpl_sm.games.arrays.scales import PLAIN
 from ctnpl_sm.games.arrays.seats import ListedSeats, Seats
 from ctnpl_sm.games.shocks import Shocks
-from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator, rows_matrix
-from ctnpl_sm.markov.linear.plans import Band, Plan
+from ctnpl_sm.markov import Band, Graph, Plan, expand_ranges, indicator, rows_matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from scipy import sparse
 from ctnpl_sm._runtime import check_memory, thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.markov import expand_ranges
 
 
 @dataclass(frozen=True, eq=False)

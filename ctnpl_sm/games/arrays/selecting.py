@@ -9,7 +9,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.games.arrays.events import Jumps, Windfalls
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.seats import Cut, ListedSeats, Seats
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.markov import expand_ranges
 
 
 def _part(p: Primitives, new_seats: Seats, seats: Array, moves: Array, jumps: Array) -> Primitives:

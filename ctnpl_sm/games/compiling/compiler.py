@@ -35,7 +35,7 @@ from ctnpl_sm.games.specification import (
 )
 from ctnpl_sm.games.states.schedule import ENDED
 from ctnpl_sm.games.states.table import StateTable, check_size
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.markov import expand_ranges
 
 
 class _Action(NamedTuple):

@@ -23,7 +23,7 @@ from ctnpl_sm.games.states.table import StateTable
 def _list_seats(kinds: Sequence[Kind], table: StateTable) -> ListedSeats:
     """Return a seat for each pair of a state and a player that has at least one firm."""
     firms_by_player = []
-    has_future = []
+    has_future: list[bool] = []
     for kind in kinds:
         counts = [table.columns[level] for level in kind.levels]
         firms_by_player.extend(counts)

@@ -22,7 +22,7 @@ import pandas as pd
 import patsy.builtins
 from numpy.typing import ArrayLike
 
-from ctnpl_sm._reading.frames import loosely
+from ctnpl_sm._reading import loosely
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing

@@ -16,7 +16,7 @@ from ctnpl_sm.games.arrays.payoffs import Payoffs, empty_lumps
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
 from ctnpl_sm.games.compiling.formulas import KNOWN, Learned, check_parameter_count, formula_columns, term_of
 from ctnpl_sm.games.parameters import Payoff
-from ctnpl_sm.markov.graph import indicator
+from ctnpl_sm.markov import indicator
 
 
 def _is_finite_number(value: object) -> bool:

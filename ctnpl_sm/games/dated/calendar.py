@@ -13,12 +13,18 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._limits import MAX_CALENDAR_CHANGES
-from ctnpl_sm._reading.cells import Typed
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.frames import Place, Source
-from ctnpl_sm._reading.ids import read_ids
-from ctnpl_sm._reading.times import are_years, one_period, read_time, read_times
-from ctnpl_sm._reading.zones import Written
+from ctnpl_sm._reading import (
+    Clock,
+    Place,
+    Source,
+    Typed,
+    Written,
+    are_years,
+    one_period,
+    read_ids,
+    read_time,
+    read_times,
+)
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.dated.checks import are_far_apart

@@ -11,9 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.frames import Place
-from ctnpl_sm._reading.times import are_years
+from ctnpl_sm._reading import Clock, Place, are_years
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.states.schedule import Schedule

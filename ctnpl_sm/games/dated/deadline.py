@@ -7,10 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.codes import NINES
-from ctnpl_sm._reading.times import parse_times, read_time
-from ctnpl_sm._reading.zones import NEVER, Written
+from ctnpl_sm._reading import NEVER, NINES, Clock, Written, parse_times, read_time
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games.specification import Deadline, DiscountRate

@@ -5,8 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.ids import match_ids
+from ctnpl_sm._reading import Clock, match_ids
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, listing, warn
 from ctnpl_sm.games.dated.checks import check_sample_scale

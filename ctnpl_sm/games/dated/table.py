@@ -13,7 +13,7 @@ from ctnpl_sm.games.states.schedule import Schedule
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.games.states.timeline import Timeline
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.markov import expand_ranges
 
 _NO_SINGLE = (
     "A game with a calendar or a deadline has no single {what}. Use at(date) for its hazards, and "

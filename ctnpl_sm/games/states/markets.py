@@ -13,11 +13,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.cells import Typed, as_numbers, as_text, distinct, typed
-from ctnpl_sm._reading.codes import NINES, code_complaint
-from ctnpl_sm._reading.frames import Place, Source
-from ctnpl_sm._reading.ids import match_ids, number_ids, require_ids
-from ctnpl_sm._reading.times import parse_times
+from ctnpl_sm._reading import (
+    NINES,
+    Place,
+    Source,
+    Typed,
+    as_numbers,
+    as_text,
+    code_complaint,
+    distinct,
+    match_ids,
+    number_ids,
+    parse_times,
+    require_ids,
+    typed,
+)
 from ctnpl_sm._typing import Array, Column, Key, Level
 from ctnpl_sm.exceptions import DataError, listing
 

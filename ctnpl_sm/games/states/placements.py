@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ctnpl_sm._reading.frames import Source
+from ctnpl_sm._reading import Source
 from ctnpl_sm._typing import Array
 from ctnpl_sm.games.specification import Kind
 from ctnpl_sm.games.states.table import check_size
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.markov import expand_ranges
 
 
 def list_placements(n_levels: int, most: int) -> Array:

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.ids import match_ids
+from ctnpl_sm._reading import Clock, match_ids
 from ctnpl_sm._typing import Array, Level
 from ctnpl_sm.exceptions import DataError, listing
 from ctnpl_sm.games.states.markets import Markets

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ctnpl_sm._reading.frames import Place, Source, as_frame
-from ctnpl_sm._reading.ids import match_ids
-from ctnpl_sm._reading.levels import MISSING, match_levels, read_levels
+from ctnpl_sm._reading import MISSING, Place, Source, as_frame, match_ids, match_levels, read_levels
 from ctnpl_sm._typing import Array, Key, Level
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
 from ctnpl_sm.games.states.markets import Markets

@@ -26,14 +26,12 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._limits import MAX_EXPECTATIONS
-from ctnpl_sm._reading.clock import Clock
+from ctnpl_sm._reading import Clock
 from ctnpl_sm._typing import Array, Level
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import ENDED, POLICY, Schedule, number_rows, pair_keys
-from ctnpl_sm.markov.graph import expand_ranges
-from ctnpl_sm.markov.linear.chain import Chain
-from ctnpl_sm.markov.piecewise import Pieces
+from ctnpl_sm.markov import Chain, Pieces, expand_ranges
 
 # The distance from the next change, in steps, within which all steps are equal. Further away the change matters less,
 # and the steps grow in proportion to the distance.

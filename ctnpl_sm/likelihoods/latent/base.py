@@ -15,27 +15,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ctnpl_sm._reading.levels import MISSING
+from ctnpl_sm._reading import MISSING
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.equilibrium.operator.efforts import link_of
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, EdgeRates, link_of, timing_of
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
 from ctnpl_sm.likelihoods.latent.simulation import hide_again
 from ctnpl_sm.likelihoods.seen.further import SCHEMES
 from ctnpl_sm.likelihoods.terms import Parameters, Term
-from ctnpl_sm.markov.graph import expand_ranges
-from ctnpl_sm.markov.sampling import RowSampler
-from ctnpl_sm.markov.trellis import log_shares
-from ctnpl_sm.panels.measurements import state_groups
-from ctnpl_sm.panels.observations import can_follow
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.markov import RowSampler, expand_ranges, log_shares
+from ctnpl_sm.panels import Panel, can_follow, state_groups
 
 _BYTES_AN_ARC = 400
 _EMPTY = 0.5  # the expected number of markets below which a type has none

@@ -9,21 +9,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ctnpl_sm._reading.levels import MISSING
+from ctnpl_sm._reading import MISSING
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import ChoiceProbabilities, timing_of
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import BaseGame
 from ctnpl_sm.likelihoods.latent.base import Arcs, LatentLikelihood, Posterior, arc_logs, pair_up
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
 from ctnpl_sm.likelihoods.latent.quiet_spells import QuietSpells
 from ctnpl_sm.likelihoods.terms import Term, TermsAt, with_further_terms
-from ctnpl_sm.markov.graph import Graph, indicator
-from ctnpl_sm.markov.trellis import Trellis, log_shares
-from ctnpl_sm.panels.measurements import state_groups
-from ctnpl_sm.panels.observations import can_follow
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.markov import Graph, Trellis, indicator, log_shares
+from ctnpl_sm.panels import Panel, can_follow, state_groups
 
 
 class FilterLikelihood(LatentLikelihood):

@@ -13,19 +13,12 @@ import pandas as pd
 from scipy import optimize, sparse
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.equilibrium.timing import PeriodChain, timing_of
+from ctnpl_sm.equilibrium import ChoiceProbabilities, EdgeRates, PeriodChain, timing_of
 from ctnpl_sm.exceptions import ConvergenceError, DataError
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.compiling.formulas import term_of
-from ctnpl_sm.games.states.table import StateTable
+from ctnpl_sm.games import BaseGame, StateTable, term_of
 from ctnpl_sm.likelihoods.terms import Parameters, Term
-from ctnpl_sm.markov.graph import closed_classes, indicator
-from ctnpl_sm.markov.long_run import SteadyStates
-from ctnpl_sm.markov.trellis import log_shares
-from ctnpl_sm.panels.measurements import Unseen, state_groups
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.markov import SteadyStates, closed_classes, indicator, log_shares
+from ctnpl_sm.panels import Panel, Unseen, state_groups
 
 _PRIOR_PRECISION = 0.25  # of the blanks' log-linear coefficients, which keeps those that no row tells of at 0
 

@@ -11,18 +11,16 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.equilibrium import ChoiceProbabilities
+from ctnpl_sm.games import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood, Posterior, arc_logs, pair_up
 from ctnpl_sm.likelihoods.latent.filter import FilterLikelihood
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
 from ctnpl_sm.likelihoods.seen.further import SCHEMES, SumLikelihood
 from ctnpl_sm.likelihoods.terms import TermsAt, with_further_terms
-from ctnpl_sm.markov.graph import indicator, rows_matrix
-from ctnpl_sm.markov.trellis import log_shares
-from ctnpl_sm.panels.measurements import Unseen, state_groups
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.markov import indicator, log_shares, rows_matrix
+from ctnpl_sm.panels import Panel, Unseen, state_groups
 
 
 def is_mixture(game: BaseGame, unseen: Unseen) -> bool:

@@ -7,23 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.ids import match_ids, require_ids
-from ctnpl_sm._reading.levels import read_levels
-from ctnpl_sm._reading.times import count_ticks, read_times
+from ctnpl_sm._reading import Source, count_ticks, match_ids, read_levels, read_times, require_ids
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import ChoiceProbabilities, timing_of
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
 from ctnpl_sm.likelihoods.latent.filter import FilterLikelihood
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
-from ctnpl_sm.markov.trellis import log_shares
-from ctnpl_sm.panels.measurements import Unseen, state_groups
-from ctnpl_sm.panels.panel import MarketColumns, Panel
+from ctnpl_sm.markov import log_shares
+from ctnpl_sm.panels import MarketColumns, Panel, Unseen, state_groups
 
 
 def posterior_states(

@@ -8,13 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.equilibrium import ChoiceProbabilities, timing_of
+from ctnpl_sm.games import BaseGame
 from ctnpl_sm.likelihoods.seen.events import EventLikelihood
 from ctnpl_sm.likelihoods.terms import Term
-from ctnpl_sm.markov.graph import Graph, indicator, rows_matrix
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.markov import Graph, indicator, rows_matrix
+from ctnpl_sm.panels import Panel
 
 
 class QuietSpells(Term):

@@ -5,16 +5,13 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.levels import MISSING
+from ctnpl_sm._reading import MISSING
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import BaseEquilibrium, timing_of
 from ctnpl_sm.likelihoods.base import SeenLikelihood
 from ctnpl_sm.likelihoods.seen.events import dated_like
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.markov.sampling import RowSampler
-from ctnpl_sm.panels.measurements import Unseen, state_groups
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.markov import RowSampler, indicator
+from ctnpl_sm.panels import Panel, Unseen, state_groups
 
 
 def _shown(unseen: Unseen, like: Array, state: Array) -> Array:

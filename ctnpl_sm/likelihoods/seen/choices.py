@@ -6,17 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.dynamics import options_against_staying
-from ctnpl_sm.games.discrete import DiscreteTimeGame
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, DiscreteTimeEquilibrium, options_against_staying
+from ctnpl_sm.games import DiscreteTimeGame
 from ctnpl_sm.likelihoods.base import MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.rates import count_moves
-from ctnpl_sm.markov.graph import indicator, rows_matrix
-from ctnpl_sm.markov.sampling import RowSampler
-from ctnpl_sm.panels.observations import own_targets
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.markov import RowSampler, indicator, rows_matrix
+from ctnpl_sm.panels import Panel, own_targets
 
 
 class ChoiceLikelihood(SeenLikelihood):

@@ -7,17 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.continuous import Equilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.move_orders import list_orders
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, Equilibrium, timing_of
+from ctnpl_sm.games import BaseGame, list_orders
 from ctnpl_sm.likelihoods.base import MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
-from ctnpl_sm.markov.graph import indicator, rows_matrix
-from ctnpl_sm.markov.pairs import distinct_keys
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.markov import distinct_keys, indicator, rows_matrix
+from ctnpl_sm.panels import Panel
 
 _ENOUGH_EDGES = 200_000  # to measure the information well enough for a search
 

@@ -5,15 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities
+from ctnpl_sm.games import BaseGame
 from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.choices import ChoiceLikelihood
 from ctnpl_sm.likelihoods.seen.events import EventLikelihood
 from ctnpl_sm.likelihoods.seen.snapshots import SnapshotLikelihood
 from ctnpl_sm.likelihoods.terms import Parameters, SumOfTerms, TermsAt
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.panels import Panel
 
 SCHEMES: dict[str, type[SeenLikelihood]] = {
     "snapshots": SnapshotLikelihood,

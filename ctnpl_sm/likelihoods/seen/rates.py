@@ -5,9 +5,8 @@ from abc import ABC, abstractmethod
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.equilibrium import ChoiceProbabilities, EdgeRates
+from ctnpl_sm.games import Primitives
 from ctnpl_sm.likelihoods.base import MoveCounts
 
 

@@ -9,18 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.games.arrays.selecting import with_moves_from
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, timing_of
+from ctnpl_sm.games import BaseGame, with_moves_from
 from ctnpl_sm.likelihoods.base import Likelihood, MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.events import EventLikelihood
 from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
-from ctnpl_sm.markov.graph import expand_ranges, indicator, rows_matrix
-from ctnpl_sm.markov.pairs import Probabilities
-from ctnpl_sm.markov.uniformization import ACCURACY, is_rough
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.markov import ACCURACY, Probabilities, expand_ranges, indicator, is_rough, rows_matrix
+from ctnpl_sm.panels import Panel
 
 _SLOW_SWEEP = 5e7  # origins × edges, above which a sweep takes about a second
 _MANY_MOVES = 20_000

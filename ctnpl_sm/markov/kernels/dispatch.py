@@ -118,7 +118,7 @@ def advice_if_slow(show: bool) -> Iterator[None]:
         )
 
 
-def kernels(work: float) -> ModuleType | _Compiled:
+def choose_kernels(work: float) -> ModuleType | _Compiled:
     """Return the kernels to use for a job of about `work` multiplications, and add that work to the process's total.
 
     A process starts on the NumPy kernels, so that a small fit never waits for numba. It changes to the compiled kernels

@@ -24,7 +24,7 @@ from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.kernels import with_numpy
-from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.kernels.dispatch import choose_kernels
 from ctnpl_sm.markov.linear.plans import Plan
 from ctnpl_sm.markov.linear.resolvent import Resolvent
 
@@ -187,7 +187,7 @@ class ChainResolvent:
         order = self.chain.order
         matrix = self.matrix
         inverses = np.empty((len(order), self.size, self.size))
-        kernel = kernels(10 * inverses.size) if self.size <= _DENSE_SIZE else with_numpy
+        kernel = choose_kernels(10 * inverses.size) if self.size <= _DENSE_SIZE else with_numpy
         blocks_per_task = max(_ENTRIES_PER_TASK // self.size**2, 1)
 
         def invert_task(first: int) -> None:

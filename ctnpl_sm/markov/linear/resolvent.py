@@ -18,7 +18,7 @@ from scipy.sparse import linalg
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.markov.kernels.dispatch import kernels
+from ctnpl_sm.markov.kernels.dispatch import choose_kernels
 from ctnpl_sm.markov.linear.elimination import BlockSolver
 from ctnpl_sm.markov.linear.krylov import solve_batch
 from ctnpl_sm.markov.linear.plans import Band, Plan
@@ -49,7 +49,7 @@ class BandedLU:
     def __init__(self, matrix: Sparse, shift: Array | float, band: Band) -> None:
         shifts = np.ascontiguousarray(np.broadcast_to(np.asarray(shift, dtype=float), matrix.shape[0]))
         pieces = list(itertools.pairwise(band.cuts.tolist()))
-        factor_band = kernels(len(shifts) * band.work).factor_band
+        factor_band = choose_kernels(len(shifts) * band.work).factor_band
         self._solvers = thread_map(lambda piece: factor_band(matrix, shifts, band, *piece), pieces)
 
     def solve(self, rhs: Array) -> Array:
@@ -93,7 +93,7 @@ class Resolvent:
         elimination = self.plan.elimination
         if elimination is None:
             return None
-        kernel = kernels(100 * self.generator.nnz)
+        kernel = choose_kernels(100 * self.generator.nnz)
         solver: BlockSolver | None = kernel.block_solver(self.generator, self.shift, elimination)
         return solver
 
@@ -150,7 +150,7 @@ class Resolvent:
         """
         rhs_by_state = None if rhs is None else rhs.reshape(self.n_states, -1)
         guess_by_state = guess.reshape(self.n_states, -1)
-        kernel = kernels(self.generator.nnz * guess_by_state.shape[1])
+        kernel = choose_kernels(self.generator.nnz * guess_by_state.shape[1])
         change = kernel.correction(self.generator, self.shift, self._diagonal, guess_by_state, rhs_by_state)
         return change.reshape(guess.shape)
 
@@ -226,7 +226,7 @@ class Resolvent:
             return solution
 
         def bicgstab(residual: Array, goal: float) -> Array:
-            kernel = kernels(30 * self.generator.nnz * residual.shape[1])
+            kernel = choose_kernels(30 * self.generator.nnz * residual.shape[1])
             return kernel.undo_correction(self.generator, self.shift, self._diagonal, residual, goal)
 
         def solve_columns(columns: Array) -> None:

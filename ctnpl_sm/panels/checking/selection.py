@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import optimize, stats
 
-from ctnpl_sm._reading.levels import MISSING
-from ctnpl_sm._reading.times import one_period
+from ctnpl_sm._reading import MISSING, one_period
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import BaseGame
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.rows import SortedRows
 

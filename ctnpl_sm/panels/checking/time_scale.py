@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ctnpl_sm._reading.times import DAYS, one_period
+from ctnpl_sm._reading import DAYS, one_period
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import timing_of
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.arrays.scales import RATE
-from ctnpl_sm.games.base import BaseGame
+from ctnpl_sm.games import RATE, BaseGame
 from ctnpl_sm.panels.checking.calendar_time import dated_columns
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.rows import SortedRows

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.zones import Written
+from ctnpl_sm._reading import Written
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.panels.converting.outlets import Limit, Outlets

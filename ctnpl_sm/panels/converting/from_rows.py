@@ -8,11 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.cells import numbers_of
-from ctnpl_sm._reading.frames import Source, as_frame
-from ctnpl_sm._reading.levels import read_levels
-from ctnpl_sm._reading.times import calendar_gaps, one_period
-from ctnpl_sm._reading.zones import Written
+from ctnpl_sm._reading import Source, Written, as_frame, calendar_gaps, numbers_of, one_period, read_levels
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, warn
 from ctnpl_sm.panels.converting.records import Records, given_times, required_times

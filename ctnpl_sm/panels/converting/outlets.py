@@ -6,10 +6,18 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.codes import NEVER_CODES, refuse_missing_codes
-from ctnpl_sm._reading.ids import match_ids, require_ids
-from ctnpl_sm._reading.times import LATEST_YEAR, are_years, read_time_pair, read_times
-from ctnpl_sm._reading.zones import NEVER, Written
+from ctnpl_sm._reading import (
+    LATEST_YEAR,
+    NEVER,
+    NEVER_CODES,
+    Written,
+    are_years,
+    match_ids,
+    read_time_pair,
+    read_times,
+    refuse_missing_codes,
+    require_ids,
+)
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 from ctnpl_sm.panels.converting.records import Records, given_times, required_times

@@ -6,11 +6,18 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.aligning import aligned
-from ctnpl_sm._reading.frames import Source, as_frame
-from ctnpl_sm._reading.ids import match_ids, read_ids, require_ids
-from ctnpl_sm._reading.times import parse_times, read_times
-from ctnpl_sm._reading.zones import Written, Zone
+from ctnpl_sm._reading import (
+    Source,
+    Written,
+    Zone,
+    aligned,
+    as_frame,
+    match_ids,
+    parse_times,
+    read_ids,
+    read_times,
+    require_ids,
+)
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, InferenceWarning, listing, warn
 

@@ -13,7 +13,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.cells import as_text
+from ctnpl_sm._reading import as_text
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import InferenceWarning, listing, warn
 

@@ -9,8 +9,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.times import are_years, as_years
+from ctnpl_sm._reading import Source, are_years, as_years
 from ctnpl_sm._typing import Array, Column
 
 # The time, in years, within which an opening must follow a closing to undo it. It is half a day more than a week.

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Place, Source
-from ctnpl_sm._reading.ids import match_ids
+from ctnpl_sm._reading import Place, Source, match_ids
 from ctnpl_sm._typing import Array, Key
 from ctnpl_sm.exceptions import DataError, listing
-from ctnpl_sm.games.states.markets import Markets, differ, read_like
+from ctnpl_sm.games import Markets, differ, read_like
 
 OTHER_VALUES = "Column {!r} is not the same in the data as in markets=, whose values are used."
 _ALIGNED = 0.9  # agreement that survives rescaling, logs, rounding or relabelling, but not a mix-up of the markets

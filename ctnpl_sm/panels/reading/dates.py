@@ -2,15 +2,10 @@
 
 import numpy as np
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.frames import Place, Source
+from ctnpl_sm._reading import Clock, Place, Source
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.dated.checks import check_sample_scale, checked_dates
-from ctnpl_sm.games.dated.table import DatedTable
-from ctnpl_sm.games.states.markets import differ, read_like
-from ctnpl_sm.games.states.table import BLOCK, StateTable
-from ctnpl_sm.games.states.timeline import Timeline
+from ctnpl_sm.games import BLOCK, DatedTable, StateTable, Timeline, check_sample_scale, checked_dates, differ, read_like
 
 OTHER_PATH = "Column {!r} is not the same in the data as in its Calendar, whose values are used."
 

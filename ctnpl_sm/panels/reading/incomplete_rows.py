@@ -7,14 +7,22 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.levels import MISSING, read_levels
+from ctnpl_sm._reading import MISSING, read_levels
 from ctnpl_sm._typing import Array, Column
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
-from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
-from ctnpl_sm.games.compiling.formulas import Learned, formula_columns, term_of
-from ctnpl_sm.games.states.schedule import number_rows
-from ctnpl_sm.games.states.table import BLOCK, StateTable, plain
-from ctnpl_sm.games.states.tasks import Task
+from ctnpl_sm.games import (
+    BLOCK,
+    Learned,
+    Rows,
+    StateTable,
+    Task,
+    checked_term,
+    evaluate,
+    formula_columns,
+    number_rows,
+    plain,
+    term_of,
+)
 from ctnpl_sm.panels.measurements import Unseen, state_groups
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.rows import SortedRows

@@ -6,10 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.clock import Clock
-from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.ids import read_ids
-from ctnpl_sm._reading.times import read_times
+from ctnpl_sm._reading import Clock, Source, read_ids, read_times
 from ctnpl_sm._typing import Column, Key, Time
 from ctnpl_sm.exceptions import DataError, listing
 

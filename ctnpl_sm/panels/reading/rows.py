@@ -8,14 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.cells import numbers_of
-from ctnpl_sm._reading.frames import Place, Source
-from ctnpl_sm._reading.levels import MISSING, read_levels
-from ctnpl_sm._reading.times import count_ticks
+from ctnpl_sm._reading import MISSING, Place, Source, count_ticks, numbers_of, read_levels
 from ctnpl_sm._typing import Array, Column, Key
 from ctnpl_sm.exceptions import DataError, check_option
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import BLOCK, StateTable
+from ctnpl_sm.games import BLOCK, BaseGame, StateTable
 from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.reading.covariates import check_covariates, locate_markets, only_market
 from ctnpl_sm.panels.reading.dates import check_dates

@@ -3,15 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.frames import Source
-from ctnpl_sm._reading.times import as_years
+from ctnpl_sm._reading import Source, as_years
 from ctnpl_sm._typing import Array, Column
-from ctnpl_sm.equilibrium.base import BaseEquilibrium
-from ctnpl_sm.estimation.fit import Fit
+from ctnpl_sm.equilibrium import BaseEquilibrium
+from ctnpl_sm.estimation import Fit
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.panels.panel import Panel
+from ctnpl_sm.likelihoods import Likelihood, SeenLikelihood
+from ctnpl_sm.markov import indicator
+from ctnpl_sm.panels import Panel
 
 
 def _groups(likelihood: SeenLikelihood, by: Column) -> tuple[SeenLikelihood, Array]:

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation.fit import Fit
-from ctnpl_sm.estimation.hidden.sample import hidden_kinds, posterior_by_row
-from ctnpl_sm.likelihoods.latent.base import LatentLikelihood
+from ctnpl_sm.estimation import Fit, hidden_kinds, posterior_by_row
+from ctnpl_sm.likelihoods import LatentLikelihood
 
 
 def posterior_table(fit: Fit) -> pd.DataFrame:

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.timing import timing_of
+from ctnpl_sm.equilibrium import ChoiceProbabilities, timing_of
 from ctnpl_sm.exceptions import DataError, listing
-from ctnpl_sm.likelihoods.base import Likelihood, SeenLikelihood
-from ctnpl_sm.markov.graph import Graph
-from ctnpl_sm.panels.measurements import state_groups
+from ctnpl_sm.likelihoods import Likelihood, SeenLikelihood
+from ctnpl_sm.markov import Graph
+from ctnpl_sm.panels import state_groups
 
 
 def natures_part(likelihood: Likelihood, params: Array, choices: ChoiceProbabilities) -> float:

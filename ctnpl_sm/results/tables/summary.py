@@ -9,9 +9,8 @@ import pandas as pd
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.timing import timing_of
-from ctnpl_sm.estimation.estimate import Estimate
-from ctnpl_sm.estimation.fit import Fit
+from ctnpl_sm.equilibrium import timing_of
+from ctnpl_sm.estimation import Estimate, Fit
 from ctnpl_sm.results.tables.escaping import Summary, Summary2, Table
 from ctnpl_sm.results.tables.hidden import describe_hidden
 

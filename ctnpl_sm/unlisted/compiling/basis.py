@@ -12,8 +12,7 @@ import pandas as pd
 
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array
-from ctnpl_sm.markov.kernels.dispatch import kernels
-from ctnpl_sm.markov.kernels.monomials import Monomials
+from ctnpl_sm.markov import Monomials, choose_kernels
 
 # With fewer anchors, an own level shares the polynomials of the nearest that has enough. The first figure holds where
 # all the anchors' neighbours are anchors too, and the second where none is.
@@ -40,7 +39,10 @@ class Polynomials(NamedTuple):
     def values(self, variables: Array, coefficients: Array, out: Array) -> None:
         """Evaluate columns of coefficients at some nodes, into an array."""
         raw = self.rotation @ coefficients
-        evaluate, pieces = kernels(len(variables) * raw.size).polynomial_values, range(0, len(variables), _A_THREAD)
+        evaluate, pieces = (
+            choose_kernels(len(variables) * raw.size).polynomial_values,
+            range(0, len(variables), _A_THREAD),
+        )
         thread_map(lambda n: evaluate(self.terms, variables[n : n + _A_THREAD], raw, out[n : n + _A_THREAD]), pieces)
 
     def moments(self, variables: Array, batch: Array) -> Array:

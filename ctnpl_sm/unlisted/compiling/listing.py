@@ -8,9 +8,8 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games.base import AnyGame, BaseGame
-from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.markov.corridors import Corridors, TooWideError, find_corridors
+from ctnpl_sm.games import AnyGame, BaseGame, StateTable
+from ctnpl_sm.markov import Corridors, TooWideError, find_corridors
 from ctnpl_sm.unlisted.compiling.basis import Basis, Likeness
 from ctnpl_sm.unlisted.compiling.rules import Rules, rules_of
 from ctnpl_sm.unlisted.compiling.seats import projected_seats

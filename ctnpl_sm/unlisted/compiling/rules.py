@@ -12,24 +12,35 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.arrays.compiled import About, Compiled
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.arrays.seats import Causes, Seats
-from ctnpl_sm.games.arrays.selecting import are_same_game, on_first_states, retargeted
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.compiling.compiler import Compiler
-from ctnpl_sm.games.compiling.counts import CountCompiler
-from ctnpl_sm.games.compiling.expressions import Rows
-from ctnpl_sm.games.compiling.formulas import KNOWN, LEVELS, Designs, Learned
-from ctnpl_sm.games.compiling.functions import Caller
-from ctnpl_sm.games.compiling.recipe import Recipe
-from ctnpl_sm.games.compiling.terms import Terms
-from ctnpl_sm.games.copying import pickled_with_code
-from ctnpl_sm.games.parameters import Payoff
-from ctnpl_sm.games.specification import Conventions, PlayerFunction, Restricted, Specification
-from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.markov.corridors import Corridors
-from ctnpl_sm.markov.graph import expand_ranges
+from ctnpl_sm.games import (
+    KNOWN,
+    LEVELS,
+    About,
+    BaseGame,
+    Caller,
+    Causes,
+    Compiled,
+    Compiler,
+    Conventions,
+    CountCompiler,
+    Designs,
+    Learned,
+    Markets,
+    Payoff,
+    PlayerFunction,
+    Primitives,
+    Recipe,
+    Restricted,
+    Rows,
+    Seats,
+    Specification,
+    Terms,
+    are_same_game,
+    on_first_states,
+    pickled_with_code,
+    retargeted,
+)
+from ctnpl_sm.markov import Corridors, expand_ranges
 from ctnpl_sm.unlisted.compiling.basis import Basis, Likeness, Nodes
 from ctnpl_sm.unlisted.compiling.seats import ProjectedSeats, projected_seats
 from ctnpl_sm.unlisted.compiling.space import PartialTable, Space, partial_table

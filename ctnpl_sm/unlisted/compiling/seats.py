@@ -13,8 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.arrays.seats import ListedSeats
+from ctnpl_sm.games import ListedSeats, Primitives
 from ctnpl_sm.unlisted.compiling.basis import Basis, Likeness, Nodes
 
 

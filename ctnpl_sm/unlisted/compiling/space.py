@@ -13,14 +13,11 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._reading.levels import match_levels
+from ctnpl_sm._reading import match_levels
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games.specification import Kind
-from ctnpl_sm.games.states.markets import Markets
-from ctnpl_sm.games.states.table import BLOCK, States, StateTable, state_space
-from ctnpl_sm.games.states.tasks import Task
-from ctnpl_sm.markov.corridors import Corridors
+from ctnpl_sm.games import BLOCK, Kind, Markets, States, StateTable, Task, state_space
+from ctnpl_sm.markov import Corridors
 
 _MOST_LEVELS = 2**15 - 1
 _NOT_AVAILABLE = "{} is not available with approximate=True. {}"

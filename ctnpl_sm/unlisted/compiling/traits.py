@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.games.arrays.primitives import Primitives
+from ctnpl_sm.games import Primitives
 from ctnpl_sm.unlisted.compiling.space import Space
 
 MANY_FIRMS = 13  # from which no one rival matters much

@@ -8,14 +8,21 @@ import pandas as pd
 from ctnpl_sm._limits import MAX_SIMULATED_JUMPS
 from ctnpl_sm._runtime import check_memory, progress_line
 from ctnpl_sm._typing import Array, Initial, Key
-from ctnpl_sm.equilibrium.base import ALL_OVER, BaseEquilibrium, Beliefs
-from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
-from ctnpl_sm.equilibrium.given_tables import given_starts, is_distribution, read_states
-from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.equilibrium.solving.solver import Solver, solver_for
+from ctnpl_sm.equilibrium import (
+    ALL_OVER,
+    BaseEquilibrium,
+    Beliefs,
+    EdgeRates,
+    Equilibrium,
+    Moment,
+    Solver,
+    given_starts,
+    is_distribution,
+    read_states,
+    solver_for,
+)
 from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, listing, warn
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import BLOCK, StateTable
+from ctnpl_sm.games import BLOCK, BaseGame, StateTable
 from ctnpl_sm.unlisted.compiling.listing import Occupancy, anchors_of
 from ctnpl_sm.unlisted.compiling.rules import rules_of
 from ctnpl_sm.unlisted.compiling.seats import projected_seats

@@ -5,13 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
-from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton
-from ctnpl_sm.equilibrium.solving.solver import find_fixed_point
+from ctnpl_sm.equilibrium import BestResponse, ChoiceProbabilities, Equation, find_fixed_point, newton
 from ctnpl_sm.exceptions import ConvergenceError, InferenceWarning, warn
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.games.states.table import BLOCK
+from ctnpl_sm.games import BLOCK, BaseGame
 from ctnpl_sm.unlisted.compiling.listing import Listing, Occupancy, anchors_of
 from ctnpl_sm.unlisted.compiling.rules import rules_of
 from ctnpl_sm.unlisted.compiling.seats import projected_seats

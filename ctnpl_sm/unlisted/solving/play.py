@@ -8,14 +8,10 @@ import pandas as pd
 
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
+from ctnpl_sm.equilibrium import BestResponse, ChoiceProbabilities
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.games.arrays.ladder_rates import Factors, jump_factors
-from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.markov.graph import indicator
-from ctnpl_sm.markov.sampling import RowSampler
+from ctnpl_sm.games import BaseGame, Factors, Moves, jump_factors
+from ctnpl_sm.markov import RowSampler, indicator
 from ctnpl_sm.unlisted.compiling.basis import Basis, Likeness, Nodes
 from ctnpl_sm.unlisted.compiling.listing import Occupancy
 from ctnpl_sm.unlisted.compiling.rules import rules_of

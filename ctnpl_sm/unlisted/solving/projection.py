@@ -15,19 +15,29 @@ from scipy.linalg import lapack
 
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse, Times
-from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
-from ctnpl_sm.equilibrium.operator.dynamics import Dynamics, SeatDynamics
-from ctnpl_sm.equilibrium.operator.feedback import Feedback
-from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem, growth_rate
-from ctnpl_sm.equilibrium.timing import Timing, timing_for
+from ctnpl_sm.equilibrium import (
+    ChoiceProbabilities,
+    Dynamics,
+    Feedback,
+    Linearization,
+    SeatDynamics,
+    Timing,
+    ValueSystem,
+    growth_rate,
+    timing_for,
+)
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games.arrays.primitives import Primitives
-from ctnpl_sm.games.base import BaseGame
-from ctnpl_sm.markov.graph import Graph
-from ctnpl_sm.markov.kernels.dispatch import kernels
-from ctnpl_sm.markov.linear.krylov import Operator, solve_batch, spectral_radius
-from ctnpl_sm.markov.pairs import Probabilities, distinct_pairs
-from ctnpl_sm.markov.uniformization import max_rate_gap
+from ctnpl_sm.games import BaseGame, Primitives
+from ctnpl_sm.markov import (
+    Graph,
+    Operator,
+    Probabilities,
+    choose_kernels,
+    distinct_pairs,
+    max_rate_gap,
+    solve_batch,
+    spectral_radius,
+)
 from ctnpl_sm.unlisted.compiling.seats import ProjectedSeats, projected_seats
 from ctnpl_sm.unlisted.compiling.space import PartialTable, partial_table
 
@@ -70,7 +80,7 @@ class ProjectedSystem(ValueSystem):
                     seats.nodes.variables[cuts[other] : cuts[other + 1]],
                 )
                 bounds = np.append(links.indptr[used], links.nnz).astype(np.int64)
-                ahead = kernels(links.nnz * len(part.rotation)).monomial_sums(
+                ahead = choose_kernels(links.nnz * len(part.rotation)).monomial_sums(
                     part.terms, points, bounds, links.indices.astype(np.int64), links.data
                 )
                 tests = seats.test_functions[group]
