@@ -154,7 +154,7 @@ class SuppliedShock:
         probabilities = self.probabilities(table)
         is_valid = (probabilities >= 0).all(axis=1) & (probabilities.sum(axis=1) <= 1 + _SUM_TOLERANCE)
         gradient = _central_differences(self.surplus, table)
-        is_consistent = np.isclose(gradient, probabilities, rtol=0, atol=_DERIVATIVE_TOLERANCE).all(axis=1)
+        is_consistent = np.all(np.abs(gradient - probabilities) <= _DERIVATIVE_TOLERANCE, axis=1)
         self._require(is_valid, table, "probabilities are undefined, negative or sum to more than 1")
         self._require(is_consistent, table, "probabilities are not the derivatives of its surplus")
 
