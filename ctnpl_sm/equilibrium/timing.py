@@ -32,32 +32,47 @@ from ctnpl_sm.markov import (
     rows_matrix,
 )
 
+# The most distinct rates of nature that a summary lists one by one. For more, it gives their range.
+_MAX_RATES_LISTED = 6
+
 
 class PeriodChain:
-    """A discrete-time game as a continuous chain, on the states before the choices and then those after."""
+    """A discrete-time game as a continuous-time chain that has the same steady state, up to a factor.
+
+    The chain has two nodes for each state: first come the states before the players' choices, and then those after. The
+    players' joint choices lead from the first half to the second, and nature's step leads back. Each edge's rate is the
+    probability of its step. The class stands in for `EdgeRates`.
+    """
 
     def __init__(self, game: DiscreteTimeGame, choices: ChoiceProbabilities) -> None:
-        size, (origin, options, target), nature = game.table.n_states, game.profiles, game.nature_step.tocoo()
-        ends = np.append(origin, size + nature.row), np.append(size + target, nature.col)
-        self.graph, self._choices = Graph(2 * size, *ends), choices
-        edge, joint = self.graph.find(*ends), np.exp(choices.log_options[options].sum(axis=1))
-        self.rates = np.bincount(edge, np.append(joint, nature.data))
-        by_option = rows_matrix(
-            joint[:, None] * np.exp(-choices.log_options[options]), options, len(choices.log_options)
-        )
-        self._slopes = (
-            indicator(edge[: len(joint)], self.graph.n_edges) @ by_option @ options_against_staying(game.primitives).T
-        )
+        n_states = game.table.n_states
+        origin, options, target = game.profiles
+        nature = game.nature_step.tocoo()
+        self._choices = choices
+
+        # The steps are the players' joint choices, followed by the entries of nature's matrix.
+        step_origin = np.append(origin, n_states + nature.row)
+        step_target = np.append(n_states + target, nature.col)
+        self.graph = Graph(2 * n_states, step_origin, step_target)
+        step_edge = self.graph.find(step_origin, step_target)
+        joint = np.exp(choices.log_options[options].sum(axis=1))
+        self.rates = np.bincount(step_edge, np.append(joint, nature.data))
+
+        # A joint choice's derivative in one player's option is its probability over that option's.
+        n_options = len(choices.log_options)
+        by_option = rows_matrix(joint[:, None] * np.exp(-choices.log_options[options]), options, n_options)
+        sum_by_edge = indicator(step_edge[: len(joint)], self.graph.n_edges)
+        self._slopes = sum_by_edge @ by_option @ options_against_staying(game.primitives).T  # by edge and move
 
     def forward(self, d_params: Array, d_index: Array) -> Array:
-        """Carry columns of changes in the index to changes in the rates."""
+        """Return the changes in the rates that follow from changes in the index. `d_params` has no effect."""
         return self._slopes @ self._choices.slope(d_index)
 
     def reverse(self, gradient: Array) -> tuple[Array, Array]:
-        """Carry a gradient in the rates back to the parameters and the index."""
-        return np.zeros(self._choices.primitives.n_params), self._choices.slope((self._slopes.T @ gradient)[:, None])[
-            :, 0
-        ]
+        """Return the gradients in the parameters, which is 0, and in the index, given a gradient in the rates."""
+        by_param = np.zeros(self._choices.primitives.n_params)
+        by_probability = self._slopes.T @ gradient
+        return by_param, self._choices.slope(by_probability[:, None])[:, 0]
 
 
 class Timing:
@@ -107,15 +122,16 @@ class Timing:
     most_moves_checked = 50_000
 
     def __init__(self, game: BaseGame) -> None:
-        self.game, self.transitions = game, game.transitions or {}
+        self.game = game
+        self.transitions = game.transitions or {}
 
     def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
-        """Set up the valuation at some beliefs."""
+        """Return the pieces of the valuation equation at some beliefs."""
         kind = ContinuousDynamics if self.game.primitives.seats.pattern is None else SeatDynamics
         return kind(self.game, params, choices)
 
     def value_system(self, dynamics: Dynamics, discount: Array) -> ValueSystem:
-        """Prepare to solve for the values under some dynamics."""
+        """Return the linear system for the values, given the dynamics and each player's discount rate."""
         return ListedSystem(dynamics, discount)
 
     def require_values(self) -> None:
@@ -132,7 +148,10 @@ class Timing:
         return False
 
     def discounted_chance(self, is_marked: Array, start: Array, params: Array, choices: ChoiceProbabilities) -> float:
-        """Return E exp(−ρ τ), where τ is the time that markets take from a distribution of rows to a marked state."""
+        """Return E exp(−ρ τ), where τ is the time until a marked state is reached, and ρ is the lowest discount rate.
+
+        `is_marked` is a mask of the states, and `start` is the markets' distribution over the table's rows.
+        """
         p = self.game.primitives
         table = self.game.table
         discount = float(p.discount_rates(params).min())
@@ -143,15 +162,19 @@ class Timing:
         return float(start @ resolvent.solve(discount * is_marked[:, None])[at_the_end, 0])
 
     def chain(self, params: Array, choices: ChoiceProbabilities) -> EdgeRates | PeriodChain:
-        """Give a continuous-time chain whose steady state is the game's."""
+        """Return a continuous-time chain whose steady state is the game's."""
         return EdgeRates(params, choices)
 
     def chain_nodes(self, state: Array, has_chosen: Array) -> tuple[Array, float]:
-        """Find some rows' states in that chain; also give the log of the factor on its shares."""
+        """Return the node of `chain` for the state of each of some rows, and the log of a factor.
+
+        The factor turns the chain's steady state at a node into the game's. `has_chosen` marks the rows that hold the
+        players' choices of their period, which matters only in discrete time.
+        """
         return state, 0.0
 
     def pattern(self) -> Sparse:
-        """Give a generator that is positive wherever the state can change."""
+        """Return a generator that is positive wherever the state can change."""
         return self.game.primitives.graph.generator(np.ones(self.game.primitives.graph.n_edges))
 
     def stepped_columns(self) -> list[str]:
@@ -159,11 +182,11 @@ class Timing:
         return []
 
     def natures_step(self, state: Array, rng: np.random.Generator) -> Array:
-        """Draw that step from some states."""
+        """Return the states after nature's step between two rows. Continuous time has no such step."""
         return state
 
     def lengths(self, gap: Array) -> Array:
-        """Give the time for which the players act in some observations."""
+        """Return the time for which the players act in some observations, given the observations' gaps."""
         return gap
 
     @property
@@ -208,13 +231,7 @@ class Timing:
 
     def describe_known(self) -> str:
         """Say what is taken as known, for a summary."""
-        p = self.game.primitives
-        parts = [f"discount rate {_span(p.discount.known[known])}"] if (known := p.discount.param < 0).any() else []
-        if (known := p.turns.param[self.playing] < 0).any() and p.shocks.by_action:
-            parts.append(f"move rate {_span(p.turns.known[self.playing][known])}")
-        if len(rates := pd.unique(p.jumps.rate.known[p.jumps.rate.param < 0])):
-            parts.append("nature " + (", ".join(f"{rate:g}" for rate in rates) if len(rates) <= 6 else _span(rates)))
-        text = f"Known rates: {'; '.join(parts) or 'none'}."
+        text = f"Known rates: {'; '.join(self._known_rates()) or 'none'}."
         for name, error in self.game.about.ladders.items():
             allowing = "only bootstrap() allows" if error is None else "the standard errors allow"
             text += f" Those of {name!r} were estimated beforehand, which {allowing} for."
@@ -222,12 +239,31 @@ class Timing:
             text += f" The term of {name!r} is measured from {centre:.10g}, where its rate or chance is the one shown."
         return text
 
+    def _known_rates(self) -> list[str]:
+        """Return a phrase for each kind of rate that is known: the discount rate, the move rate and nature's rates."""
+        p = self.game.primitives
+        phrases = []
+        is_known_discount = p.discount.param < 0
+        if is_known_discount.any():
+            phrases.append(f"discount rate {_span(p.discount.known[is_known_discount])}")
+        is_known_turn = p.turns.param[self.playing] < 0
+        if is_known_turn.any() and p.shocks.by_action:
+            phrases.append(f"move rate {_span(p.turns.known[self.playing][is_known_turn])}")
+        natures_rates = pd.unique(p.jumps.rate.known[p.jumps.rate.param < 0])
+        if len(natures_rates) > _MAX_RATES_LISTED:
+            phrases.append(f"nature {_span(natures_rates)}")
+        elif len(natures_rates):
+            phrases.append("nature " + ", ".join(f"{rate:g}" for rate in natures_rates))
+        return phrases
+
 
 class DiscreteTiming(Timing):
     """Discrete time, in which nature moves, and then all the players at once."""
 
     game: DiscreteTimeGame
-    kind, rates_blend, shows_stays = "DiscreteTimeGame", False, True
+    kind = "DiscreteTimeGame"
+    rates_blend = False
+    shows_stays = True
     samplings = ("snapshots",)
     notes = (
         "The log likelihood, AIC and BIC count the players' choices alone, and leave nature out. To compare "
@@ -235,19 +271,23 @@ class DiscreteTiming(Timing):
     )
 
     def dynamics(self, params: Array, choices: ChoiceProbabilities) -> Dynamics:
-        """Set up the valuation at some beliefs."""
+        """Return the pieces of the valuation equation at some beliefs."""
         return DiscreteDynamics(self.game, params, choices)
 
     def chain(self, params: Array, choices: ChoiceProbabilities) -> PeriodChain:
-        """Give the chain that alternates between the players and nature."""
+        """Return the chain that alternates between the players and nature."""
         return PeriodChain(self.game, choices)
 
     def chain_nodes(self, state: Array, has_chosen: Array) -> tuple[Array, float]:
-        """Place a row after the choices, unless it is the lag of a first row. The chain is there half the time."""
+        """Return the node of `chain` for the state of each of some rows, and log 2.
+
+        A row lies after the choices, unless it is the lag of a first row. The chain spends half its time on each side
+        of the choices, so its shares must be doubled.
+        """
         return state + self.game.table.n_states * has_chosen, float(np.log(2))
 
     def pattern(self) -> Sparse:
-        """Add nature's steps to the players' moves."""
+        """Return a matrix that is positive wherever a player's move or nature's step can change the state."""
         return super().pattern() + self.game.nature_step
 
     def stepped_columns(self) -> list[str]:
@@ -255,11 +295,11 @@ class DiscreteTiming(Timing):
         return [name for name in self.game.table.names if name not in self.game.player_columns]
 
     def natures_step(self, state: Array, rng: np.random.Generator) -> Array:
-        """Draw that step from some states."""
+        """Draw the state that nature's step leads to, from each of some states."""
         return RowSampler(self.game.nature_step).draw(state, rng)
 
     def lengths(self, gap: Array) -> Array:
-        """Give one period each."""
+        """Return a length of one period for each observation, whatever its gap."""
         return np.ones(len(gap))
 
     def describe_known(self) -> str:

@@ -87,7 +87,7 @@ class ChoiceProbabilities:
         return self.turns.slope(batch)
 
     def slope_matrix(self) -> Sparse:
-        """Return that Jacobian as a matrix."""
+        """Return the Jacobian of the probabilities in the index, as a sparse matrix."""
         p = self.primitives
         if not p.is_binary:
             return self.turns.slope_matrix()
@@ -95,7 +95,7 @@ class ChoiceProbabilities:
         return sparse.csr_array((self.density, diagonal[:-1], diagonal), shape=(p.n_moves, p.n_moves))
 
     def inverse_slope(self, batch: Array) -> Array:
-        """Multiply by the inverse of that Jacobian."""
+        """Multiply by the inverse of the Jacobian of the probabilities in the index."""
         if self.primitives.is_binary:
             return batch / self.density[:, None]
         return self.turns.inverse_slope(batch)

@@ -1,12 +1,20 @@
 """How beliefs about play turn payoffs into values, in continuous and in discrete time.
 
-Both timings have one linear form. With E the expected lump sum and shock of a turn, player i's
-values v solve ``(ρ_i I − G) v = scale · u_i + spread(λ_i ∘ E_i)``, and the index of a move is its
-lump sum plus ``effect @ v``.
+Let ρ_i be player i's discount rate, u_i its flow payoff, λ_i the rate of its turns, and E_i the lump sum and shock that
+it expects of a turn. Let G be the generator of the state when everyone follows the beliefs. In both timings, the
+player's values v solve one linear system, in which ∘ multiplies entry by entry::
 
-In continuous time G is Q(σ), and a move's effect is the value at its target less that at its origin.
-In discrete time v is the value just after the choices, G = TF − I for nature's step T and the
-players' joint step F, ρ = 1/β − 1, and a move's effect averages over what the rivals choose.
+    (ρ_i I − G) v = flow_scale · u_i + spread(λ_i ∘ E_i)
+
+The index of a move is then its lump sum plus ``own_effect @ v``. A `Dynamics` supplies G, `flow_scale`, `spread` and
+`own_effect`.
+
+In continuous time, G is the intensity matrix Q(σ) at the choice probabilities σ. A move's *effect* on a player is that
+player's value at the move's target less its value at the move's origin.
+
+In discrete time, v is the value just after the choices. Let T be the transition matrix of nature's step, F that of the
+players' joint step, and β the discount factor. Then G = TF − I and ρ = 1/β − 1, and a move's effect is an average over
+what the rivals choose in the same period.
 """
 
 from abc import ABC, abstractmethod
@@ -25,15 +33,16 @@ from ctnpl_sm.markov import Plan, choose_kernels, rows_matrix
 
 
 class Dynamics(ABC):
-    """The pieces of the linear form at some beliefs. Batches have a row for each seat.
+    """The pieces of the valuation equation at some beliefs. A batch has a row for each seat.
 
     Attributes
     ----------
     generator : sparse array
-        G.
+        G. It has a row for each state if all the players share it, and otherwise a row for each seat.
     own_effect : sparse array
-        From values by seat to each move's effect on its own player.
+        The matrix from the values by seat to each move's effect on its own player, in units of the index.
     flow_scale : ndarray or float
+        The factor on the flow payoffs: 1 in continuous time, and 1/β in discrete time.
     """
 
     primitives: Primitives
@@ -47,171 +56,230 @@ class Dynamics(ABC):
 
     @property
     def plan(self) -> Plan:
-        """How to solve with the generator."""
+        """The plan by which to solve linear systems in the generator."""
         return self.primitives.seat_plan
 
     @abstractmethod
     def effects(self, values: Array) -> Array:
-        """Give each move's effect on every player."""
+        """Return each move's effect on every player, with shape (n_moves, n_players), given the values by seat."""
 
     def before_turns(self, values: Array, turn_payoff: Array) -> Array:
-        """Give each seat's value as users know it, before any choice is made there."""
+        """Return each seat's value before any choice is made there, which is the value that users see."""
         return values
 
     def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
-        """Build the matrix from changes in the moves' probabilities to changes in the seats' flows.
+        """Return the matrix from changes in the moves' probabilities to changes in the seats' flows.
 
-        A rival gains the move's effect on it, and the mover gains `own`, both at the rate of the turn.
+        When a move becomes likelier, each rival gains the move's effect on that rival, and the mover gains `own`. Both
+        gains accrue at the rate of the turn.
+
+        Parameters
+        ----------
+        values : ndarray, shape (n_seats,)
+        own : ndarray, shape (n_moves,)
+            What the mover gains from each move.
+        turn_rate : ndarray, shape (n_moves,)
+            The rate of the turns at which each move is offered.
         """
-        p, effects = self.primitives, self.effects(values)
+        p = self.primitives
+        effects = self.effects(values)
         effects[np.arange(p.n_moves), p.move_player] = own
         effects *= turn_rate[:, None]
-        seats = p.seats.find(p.move_origin.astype(np.int32)[:, None], np.arange(p.n_players, dtype=np.int32))
-        return rows_matrix(effects, seats, p.n_seats).T
+        players = np.arange(p.n_players, dtype=np.int32)
+        seats_at_origin = p.seats.find(p.move_origin.astype(np.int32)[:, None], players)
+        return rows_matrix(effects, seats_at_origin, p.n_seats).T
 
     def seat_generator(self) -> Sparse:
-        """Give G with a row for each seat."""
+        """Return G with a row and a column for each seat."""
         copies = self.primitives.n_seats // self.generator.shape[0]
         return sparse.kron(self.generator, sparse.eye_array(copies), format="csr")
 
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
-        """Give the product of `flow_changes` with one vector, for games too large to hold that matrix."""
+        """Return a function that multiplies one vector by `flow_changes`.
+
+        A subclass may do this without forming the matrix, for games that are too large to hold it.
+        """
         return self.flow_changes(values, own, turn_rate).dot
 
     def spread(self, batch: Array, transpose: bool = False) -> Array:
-        """Carry what turns pay to the states whose values receive it."""
+        """Carry the payoffs of turns to the seats whose values receive them. In continuous time they stay in place."""
         return batch
 
     def rival_effect(self, values: Array) -> Sparse | None:
-        """Differentiate the index in the probabilities at fixed values; None if that is zero."""
+        """Return the derivative of the index in the probabilities at fixed values, or None if it is zero."""
         return None
 
     def rate_effects(self, values: Array) -> Array:
-        """Differentiate G @ values in each parameter after the coefficients."""
+        """Return the derivatives of G @ values, with a column for each parameter after the coefficients."""
         return np.zeros((values.size, self.primitives.n_params - self.primitives.n_linear))
 
 
 class ContinuousDynamics(Dynamics):
-    """One mover at a time."""
+    """Continuous time, in which one player moves at a time, and all the players share the market's generator."""
 
     def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
         self.primitives = choices.primitives
         self.edges = EdgeRates(params, choices)
-        self.moves, self.own_effect = self.edges.moves, self.edges.moves.effect
+        self.moves = self.edges.moves
+        self.own_effect = self.moves.effect
         self.generator = self.primitives.graph.generator(self.edges.rates)
 
     def effects(self, values: Array) -> Array:
-        """Take the expected value at each move's target less that at its origin."""
-        p, values = self.primitives, self.primitives.seats.by_state(values)
-        out = values[p.events.target]
-        out -= values[p.move_origin[p.events.move]]
-        return self.moves.expected(out)
+        """Return each player's expected value at each move's target, less its value at the move's origin."""
+        p = self.primitives
+        by_state = p.seats.by_state(values)
+        change_by_event = by_state[p.events.target]
+        change_by_event -= by_state[p.move_origin[p.events.move]]
+        return self.moves.expected(change_by_event)
 
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
-        """Sum the effects state by state, with no entry for each move and player."""
+        """Return a function that multiplies one vector by `flow_changes`.
+
+        If all the moves are sure, the function sums their effects state by state, and so stores no entry for each move
+        and player.
+        """
         if not self.moves.are_sure:
             return super().feedback(values, own, turn_rate)
-        p, table = self.primitives, np.ascontiguousarray(self.primitives.seats.by_state(values))
-        starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
-        target, bonus = p.move_target.astype(np.int32), own - self.moves.gain @ values
+        p = self.primitives
+        by_state = np.ascontiguousarray(p.seats.by_state(values))
+        move_starts = np.searchsorted(p.move_origin, np.arange(p.n_states + 1)).astype(np.int32)
+        target = p.move_target.astype(np.int32)
+        # The kernel gives every player its change in value. The bonus turns the mover's change into `own`.
+        bonus = own - self.moves.gain @ values
         work = 2 * p.n_moves * p.n_players
-        return lambda change: (
-            choose_kernels(work).drift(starts, target, change * turn_rate, table, p.move_player, bonus).ravel()
-        )
+
+        def product(change: Array) -> Array:
+            kernels = choose_kernels(work)
+            return kernels.drift(move_starts, target, change * turn_rate, by_state, p.move_player, bonus).ravel()
+
+        return product
 
     def rate_effects(self, values: Array) -> Array:
-        """Differentiate Q @ values in each parameter after the coefficients."""
-        graph, values = self.primitives.graph, self.primitives.seats.by_state(values)
-        return np.column_stack([(graph.generator(slope) @ values).ravel() for slope in self.edges.rate_slopes.T])
+        """Return the derivatives of Q @ values, with a column for each parameter after the coefficients."""
+        graph = self.primitives.graph
+        by_state = self.primitives.seats.by_state(values)
+        return np.column_stack([(graph.generator(slope) @ by_state).ravel() for slope in self.edges.rate_slopes.T])
 
 
 class SeatDynamics(ContinuousDynamics):
-    """One mover at a time, where a firm follows the seats' own chain and not the market's (see `games.arrays.seats`).
+    """Continuous time, where a firm follows the seats' own chain and not the market's (see `games.arrays.seats`).
+
+    A *cause* is an event of a move, or one of nature's jumps. Arrays by cause list the events first.
 
     A short-lived entrant's row is solved like any other, but nothing depends on it.
     """
 
     def __init__(self, game: BaseGame, params: Array, choices: ChoiceProbabilities) -> None:
-        p = self.primitives = choices.primitives
-        self.seats, self.choices, self.moves = cast(LinkedSeats, p.seats), choices, Moves(p, params)
-        self.own_effect, self.generator = (
-            self.moves.effect,
-            self.seats.generator(self.moves.causes(choices.probability)),
-        )
+        p = choices.primitives
+        self.primitives = p
+        self.seats = cast(LinkedSeats, p.seats)
+        self.choices = choices
+        self.moves = Moves(p, params)
+        self.own_effect = self.moves.effect
+        self.generator = self.seats.generator(self.moves.causes(choices.probability))
 
     def gains(self, values: Array) -> Sparse:
-        """Differentiate G @ values in the causes' rates."""
+        """Return the derivatives of G @ values, with a column for the rate of each cause."""
         return self.seats.gains(values) - self.seats.losses * values[:, None]
 
     def along(self, values: Array, d_rates: Array) -> Array:
-        """Multiply by `gains`."""
+        """Return ``gains(values) @ d_rates``, where `d_rates` holds columns of changes in the causes' rates."""
         return self.seats.gains(values) @ d_rates - values[:, None] * (self.seats.losses @ d_rates)
 
     def flow_changes(self, values: Array, own: Array, turn_rate: Array) -> Sparse:
-        """Take each link's gain in value, and put `own` in place of the mover's."""
-        p, gains = self.primitives, self.gains(values).tocsc()[:, : len(self.primitives.events.target)]
+        """Return the matrix from changes in the moves' probabilities to changes in the seats' flows.
+
+        Each firm gains the change in value along its link, except that the mover gains `own`.
+        """
+        p = self.primitives
+        n_events = len(p.events.target)
+        gains = self.gains(values).tocsc()[:, :n_events]
         gains = self.moves.expected_columns(gains)
-        return ((gains + p.moves_by_seat * (own - self.moves.gain @ values)) * turn_rate).tocsr()
+        bonus = own - self.moves.gain @ values  # turns the mover's change in value into `own`
+        return ((gains + p.moves_by_seat * bonus) * turn_rate).tocsr()
 
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
-        """Do the same, without the cost of merging the matrices."""
+        """Return a function that multiplies one vector by `flow_changes`.
+
+        If all the moves are sure, the function applies the parts of that matrix one by one, which saves merging them.
+        """
         if not self.moves.are_sure:
             return self.flow_changes(values, own, turn_rate).dot
-        p, gains, losses = self.primitives, self.seats.gains(values), self.seats.losses
-        bonus, jumps = own - self.moves.gain @ values, np.zeros(len(p.jumps.origin))
+        p = self.primitives
+        gains = self.seats.gains(values)
+        losses = self.seats.losses
+        bonus = own - self.moves.gain @ values
+        d_jump_rates = np.zeros(len(p.jumps.origin))  # Nature does not respond.
 
         def product(change: Array) -> Array:
-            rates = np.append(change * turn_rate, jumps)
-            return gains @ rates - values * (losses @ rates) + p.moves_by_seat @ (bonus * rates[: p.n_moves])
+            d_rates = np.append(change * turn_rate, d_jump_rates)
+            return gains @ d_rates - values * (losses @ d_rates) + p.moves_by_seat @ (bonus * d_rates[: p.n_moves])
 
         return product
 
     def rate_effects(self, values: Array) -> Array:
-        """Differentiate G @ values in each parameter after the coefficients."""
+        """Return the derivatives of G @ values, with a column for each parameter after the coefficients."""
         slopes = np.vstack([self.moves.event_slopes(self.choices.probability), self.moves.jump_slopes])
         return self.along(values, slopes)
 
 
 def options_against_staying(p: Primitives) -> Sparse:
-    """Build the matrix that takes, for each move, its entry among the options less that of staying."""
-    ends = np.column_stack([np.arange(p.n_moves), p.n_moves + p.move_seat])
-    return rows_matrix(np.tile([1.0, -1.0], (p.n_moves, 1)), ends, p.n_moves + p.n_seats)
+    """Return the matrix that takes each move's entry of a vector by option, less the entry for staying at its seat.
+
+    The *options* are all the moves, followed by staying at each seat.
+    """
+    move_and_stay = np.column_stack([np.arange(p.n_moves), p.n_moves + p.move_seat])
+    signs = np.tile([1.0, -1.0], (p.n_moves, 1))
+    return rows_matrix(signs, move_and_stay, p.n_moves + p.n_seats)
 
 
 class DiscreteDynamics(Dynamics):
-    """Everyone moves at once, and then nature.
+    """Discrete time, in which all the players move at once, and then nature moves.
+
+    A *profile* is a state together with one option for each player, where an option is a move or staying.
 
     Attributes
     ----------
     joint_step : sparse array
-        F, from the state before the choices to the state after.
+        F, the transition matrix from the state before the choices to the state after them.
     """
 
     def __init__(self, game: DiscreteTimeGame, params: Array, choices: ChoiceProbabilities) -> None:
-        p, profiles = game.primitives, game.profiles
-        self.primitives, self.game, self.choices, self.moves = p, game, choices, Moves(p, params)
-        logs = choices.log_options[profiles.choices]
-        joint = logs.sum(axis=1)
-        self._rivals = np.exp(joint[:, None] - logs)  # a profile's probability given each player's part
-        self._difference = options_against_staying(p)
-        shape = (p.n_states, p.n_states)
-        self.joint_step = sparse.csr_array((np.exp(joint), (profiles.origin, profiles.target)), shape=shape)
-        self.generator = (game.nature_step @ self.joint_step - sparse.eye_array(p.n_states)).tocsr()
+        p = game.primitives
+        profiles = game.profiles
+        self.primitives = p
+        self.game = game
+        self.choices = choices
+        self.moves = Moves(p, params)
         self.flow_scale = (1 + p.discount.known)[p.seats.player, None]
-        lands = rows_matrix(np.ones((len(joint), 1)), profiles.target, p.n_states)
-        self._effect = (self._difference @ (self._by_option(self._rivals).T @ lands)).tocsr()
-        player = np.repeat(p.move_player, np.diff(self._effect.indptr))
+
+        log_by_player = choices.log_options[profiles.choices]
+        log_joint = log_by_player.sum(axis=1)
+        # By profile and player: the probability that the player's rivals choose their parts of the profile.
+        self._rivals = np.exp(log_joint[:, None] - log_by_player)
+        self._against_staying = options_against_staying(p)
+        shape = (p.n_states, p.n_states)
+        self.joint_step = sparse.csr_array((np.exp(log_joint), (profiles.origin, profiles.target)), shape=shape)
+        self.generator = (game.nature_step @ self.joint_step - sparse.eye_array(p.n_states)).tocsr()
+
+        profile_targets = rows_matrix(np.ones((len(log_joint), 1)), profiles.target, p.n_states)
+        # By move and state: the probability of ending in the state after the move, less that after staying.
+        self._effect = (self._against_staying @ (self._by_option(self._rivals).T @ profile_targets)).tocsr()
+
+        # The mover's own effect has the same entries, in the columns of the mover's seats.
+        mover = np.repeat(p.move_player, np.diff(self._effect.indptr))
+        movers_seat = p.seats.find(self._effect.indices, mover)
         self.own_effect = sparse.csr_array(
-            (self._effect.data, p.seats.find(self._effect.indices, player), self._effect.indptr),
-            shape=(p.n_moves, p.n_seats),
+            (self._effect.data, movers_seat, self._effect.indptr), shape=(p.n_moves, p.n_seats)
         )
 
     @property
     def plan(self) -> Plan:
-        """How to solve with the period's transition matrix."""
+        """The plan by which to solve linear systems in the period's transition matrix."""
         return self.game.plan
 
     def _by_option(self, entries: Array) -> Sparse:
+        """Turn an array by profile and player into a matrix by profile and the option that the player chooses."""
         return rows_matrix(entries, self.game.profiles.choices, len(self.choices.log_options))
 
     @cached_property
@@ -220,7 +288,7 @@ class DiscreteDynamics(Dynamics):
         return (self.joint_step @ self.game.nature_step).tocsr()
 
     def effects(self, values: Array) -> Array:
-        """Take the expected value after each move less that after staying."""
+        """Return each player's expected value after each move, less its expected value if the mover stays."""
         return self._effect @ self.primitives.seats.by_state(values)
 
     def before_turns(self, values: Array, turn_payoff: Array) -> Array:
@@ -233,8 +301,11 @@ class DiscreteDynamics(Dynamics):
         return (nature @ batch.reshape(self.primitives.n_states, -1)).reshape(batch.shape)
 
     def rival_effect(self, values: Array) -> Sparse:
-        """Differentiate each index in what the rivals choose in the same period."""
-        weighted = self._by_option(self._rivals * self.primitives.seats.by_state(values)[self.game.profiles.target])
-        pairs = (weighted.T @ self._by_option(np.ones_like(self._rivals))).tocoo()
+        """Return the derivative of each index in the rivals' probabilities in the same period, at fixed values."""
+        by_state = self.primitives.seats.by_state(values)
+        weighted_values = self._by_option(self._rivals * by_state[self.game.profiles.target])
+        # Entry (a, b) is the part of option a's expected value that comes from the profiles that also hold option b.
+        pairs = (weighted_values.T @ self._by_option(np.ones_like(self._rivals))).tocoo()
+        # That part is proportional to b's probability, so dividing by it differentiates. No option is its own rival.
         pairs.data *= (pairs.row != pairs.col) * np.exp(-self.choices.log_options)[pairs.col]
-        return self._difference @ pairs @ self._difference.T
+        return self._against_staying @ pairs @ self._against_staying.T

@@ -8,15 +8,29 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.games import Moves
 
-_MANY_MOVES = 20_000  # from which it pays to pick a few edges out first
+# In a game with more moves than this, it pays to pick out the few edges that are wanted before multiplying.
+_MOVES_WORTH_PICKING_EDGES = 20_000
 
 
 class EdgeRates:
-    """The off-diagonal entries of Q(σ): each outcome's rate times its firms, plus nature's rates, by edge."""
+    """The off-diagonal entries of the intensity matrix Q(σ), and their derivatives.
+
+    An edge's rate is the sum, over the events along it, of one firm's rate times the number of firms that can make the
+    move. The rates of nature's jumps along the edge are added.
+
+    Attributes
+    ----------
+    rates : ndarray, shape (n_edges,)
+    turn_rate : ndarray, shape (n_moves,)
+        The rate of the turns at which each move is offered, summed over the firms that can make it.
+    """
 
     def __init__(self, params: Array, choices: ChoiceProbabilities) -> None:
-        p = self.primitives = choices.primitives
-        self.choices, self.graph, self.moves = choices, p.graph, Moves(p, params)
+        p = choices.primitives
+        self.primitives = p
+        self.choices = choices
+        self.graph = p.graph
+        self.moves = Moves(p, params)
         self.turn_rate = self.moves.pace if isinstance(p.move_firms, float) else self.moves.pace * p.move_firms
         self.rates = self.moves.by_edge @ (self.turn_rate * choices.probability)
         self.rates += p.natures_rates(params)
@@ -25,13 +39,13 @@ class EdgeRates:
     def rate_slopes(self) -> Array:
         """The derivative of each edge's rate in each parameter after the coefficients, at fixed probabilities."""
         p = self.primitives
-        out = p.edges.sum_of_jumps @ (self.moves.jump_slopes.T * p.seats.firms_struck).T
+        slopes = p.edges.sum_of_jumps @ (self.moves.jump_slopes.T * p.seats.firms_struck).T
         if p.is_move_rate.any():
-            out += p.edges.sum_of_events @ self.moves.event_slopes(self.choices.probability * p.move_firms)
-        return out
+            slopes += p.edges.sum_of_events @ self.moves.event_slopes(self.choices.probability * p.move_firms)
+        return slopes
 
     def _through_choices(self, by_move: Sparse) -> Sparse:
-        """Turn a new CSR matrix of slopes in the hazards into one of slopes in the index."""
+        """Turn a CSR matrix of slopes in the moves' hazards into slopes in the index. The argument is overwritten."""
         by_move.data *= self.turn_rate[by_move.indices]
         if not self.primitives.is_binary:
             return by_move @ self.choices.slope_matrix()
@@ -43,23 +57,36 @@ class EdgeRates:
         return self._through_choices((by_edge @ self.moves.by_edge).tocsr())
 
     def forward(self, d_params: Array, d_index: Array, edges: Array | slice = slice(None)) -> Array:
-        """Carry columns of changes in the parameters and the index to changes in the rates of some edges, or all."""
+        """Return the changes in the edges' rates that follow from changes in the parameters and in the index.
+
+        Parameters
+        ----------
+        d_params : ndarray, shape (n_params, n_columns)
+        d_index : ndarray, shape (n_moves, n_columns)
+        edges : ndarray or slice, optional
+            The edges whose rows are wanted. An array that is as long as the list of all edges stands for that list.
+        """
         p = self.primitives
-        if isinstance(edges, np.ndarray) and p.n_moves > _MANY_MOVES and 4 * len(edges) < self.graph.n_edges:
-            out = self._through_choices(self.moves.by_edge.tocsr()[edges]) @ d_index
+        wants_few_edges = isinstance(edges, np.ndarray) and 4 * len(edges) < self.graph.n_edges
+        if wants_few_edges and p.n_moves > _MOVES_WORTH_PICKING_EDGES:
+            d_rates = self._through_choices(self.moves.by_edge.tocsr()[edges]) @ d_index
         else:
-            hazards = self.choices.slope(d_index)
-            hazards *= self.turn_rate[:, None]
-            out = self.moves.by_edge @ hazards
-            out = out if isinstance(edges, np.ndarray) and len(edges) == len(out) else out[edges]
+            d_hazards = self.choices.slope(d_index)
+            d_hazards *= self.turn_rate[:, None]
+            d_rates = self.moves.by_edge @ d_hazards
+            lists_every_edge = isinstance(edges, np.ndarray) and len(edges) == len(d_rates)
+            if not lists_every_edge:
+                d_rates = d_rates[edges]
         if p.n_params > p.n_linear:
-            out += self.rate_slopes[edges] @ d_params[p.n_linear :]
-        return out
+            d_rates += self.rate_slopes[edges] @ d_params[p.n_linear :]
+        return d_rates
 
     def reverse(self, gradient: Array) -> tuple[Array, Array]:
-        """Carry a gradient in the rates back to the parameters and the index."""
+        """Return the gradients in the parameters and in the index, given a gradient in the edges' rates."""
         p = self.primitives
-        by_param, by_event = np.zeros(p.n_params), np.append(gradient, 0.0)[p.edges.of_event]
+        # An event that changes no state has the edge -1, and so reads the appended 0.
+        by_event = np.append(gradient, 0.0)[p.edges.of_event]
+        by_param = np.zeros(p.n_params)
         if p.n_params > p.n_linear:
             by_param[p.n_linear :] = gradient @ self.rate_slopes
         by_move = self.moves.expected(by_event)

@@ -16,8 +16,8 @@ from ctnpl_sm.games import LOG_FLOOR, Primitives
 
 # An effort that gains nothing keeps a trace of a rate, which falls with its loss. Where such a move was seen, the
 # likelihood is then very low and not -inf, and its gradient leads back to where the move can happen.
-_TRACE = 1e-12
-_TRACE_SLOPE = 10.0
+_TRACE = 1e-12  # the rate at an index of 0
+_TRACE_SLOPE = 10.0  # the fall in the log of that rate for each unit by which the index is below 0
 
 
 def link_of(primitives: Primitives) -> Link:
@@ -113,6 +113,7 @@ class WithEfforts(Turns):
         return self._link.merged(self.acting, self._rate)
 
     def _rate_slopes(self, gain: Array) -> Array:
+        """Return the derivative of each effort's best rate in its index, at some gains that are held above 0."""
         power = self._link.power
         return np.maximum(gain, 1e-12) ** (1 / (power - 1) - 1) / (power - 1)
 
@@ -150,13 +151,13 @@ class WithEfforts(Turns):
         return (self._turns.slope_matrix() + efforts).tocsr()
 
     def slope(self, batch: Array) -> Array:
-        """Multiply by that Jacobian."""
+        """Multiply a batch by the Jacobian of the probabilities and rates in the index."""
         product = self._turns.slope(batch)
         product[self._link.moves] = self._effort_density[:, None] * batch[self._link.moves]
         return product
 
     def inverse_slope(self, batch: Array) -> Array:
-        """Multiply by its inverse."""
+        """Multiply a batch by the inverse of the Jacobian of the probabilities and rates in the index."""
         product = self._turns.inverse_slope(self._link.merged(batch, 0.0))
         product[self._link.moves] = batch[self._link.moves] / self._effort_density[:, None]
         return product

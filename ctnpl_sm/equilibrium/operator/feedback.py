@@ -1,5 +1,7 @@
 """Ψ_x, the derivative of the best responses in the beliefs. It is never formed as a matrix.
 
+Here x is the believed index, and y = Ψ(x) is the index of the best responses.
+
 A change in a move's probability changes each player's flow by that move's effect on the player. The mover also gains
 the lump sum and the shock, which leaves y − x in all. That vanishes at a fixed point, and with one player nothing else
 is left, which is the paper's Proposition 1. The changes in the flows are then valued, and the values move the index.
@@ -87,7 +89,10 @@ class Feedback:
         return (self.dynamics.seat_generator() + through_choices).tocsr()
 
     def add_responses(self, batch: Array, solve_closed_loop: Callable[[Array], Array]) -> Array:
-        """Multiply by the inverse of I − Ψ_x, given a solver of that one system. The batch may be overwritten."""
+        """Multiply a batch by the inverse of I − Ψ_x. The batch may be overwritten.
+
+        `solve_closed_loop` solves the valuation equation whose generator is `closed_loop_generator`.
+        """
         batch = batch if batch.flags.writeable else batch.copy()
         batch += self.dynamics.own_effect @ solve_closed_loop(self.flow_changes @ self.beliefs.slope(batch))
         if not np.isfinite(batch).all():

@@ -1,4 +1,8 @@
-"""The valuation equation of a stationary game whose states are all listed."""
+"""The valuation equation of a stationary game whose states are all listed.
+
+Ψ_x is the Jacobian of the best responses in the beliefs. A change in the index sets off a round of responses, which
+sets off another, and so on. Each round is called an *echo*, and is Ψ_x times the round before it.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,10 +18,14 @@ from ctnpl_sm.equilibrium.operator.feedback import Feedback
 from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem, growth_rate
 from ctnpl_sm.markov import WORTH_PLANNING, BandedLU, Operator, Resolvent, bicgstab, solve_batch, spectral_radius
 
-_WORTH_ECHOES = 20_000  # moves, above which a few products with Ψ_x may be quicker than factoring
-_ECHO_TOLERANCE = 1e-7  # the tightest tolerance that so few products can meet
-_ECHO_DECAY = 0.3  # the most that one round of responses may keep of the last
-_THREADED_COLUMNS = 4  # that are solved for at once, since each needs much memory
+# Above this many moves, summing a few echoes may be quicker than factoring.
+_WORTH_ECHOES = 20_000
+# The tightest relative tolerance that a few echoes can meet.
+_ECHO_TOLERANCE = 1e-7
+# The largest ratio of an echo's norm to the last one's. If they die out more slowly, the sum is given up.
+_ECHO_DECAY = 0.3
+# The most columns that threads solve for at once, since each column needs much memory.
+_THREADED_COLUMNS = 4
 
 
 class ListedSystem(ValueSystem):

@@ -1,7 +1,11 @@
 """The policy operator Ψ: value the believed play, then best respond to those values.
 
-Ψ maps an index x (see `choices`) to an index y. With the rest of θ fixed, y = Wθ + e is linear in the
-payoffs' coefficients, so one solve for W serves a whole maximisation. The Jacobian in x is in `feedback`.
+Ψ maps the believed index x (see `choices`) and the parameters θ to the index y of the best responses. The payoffs'
+coefficients come first in θ. With x and the rest of θ fixed, y = Wθ + e is linear in those coefficients. The matrix W
+has a row for each move, and the vector e holds what the known payoffs and the shocks contribute. So one solve for W
+serves a whole maximisation.
+
+Ψ_θ and Ψ_x are the Jacobians of y in θ and in x, and r(Ψ_x) is a spectral radius. Ψ_x is computed in `feedback`.
 """
 
 from functools import cached_property
@@ -9,40 +13,48 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, index_gap
 from ctnpl_sm.equilibrium.operator.feedback import Feedback
 from ctnpl_sm.equilibrium.operator.valuation import Valuation, WarmStart
 from ctnpl_sm.games import BaseGame
 
-_LONG_COLUMN = 20_000  # moves, above which it pays to avoid needless products with W
+# Above this many entries, in W or in a column that multiplies it, it pays to look for a way around the full product.
+_LONG_COLUMN = 20_000
 
 
 class BestResponse:
-    """Ψ(θ, x) and its derivatives at one point. Batches have a row for each move.
+    """Ψ(θ, x) and its derivatives at one point. A batch has a row for each move.
 
     Parameters
     ----------
     valuation : Valuation
+        The valuation equation at the beliefs x.
     params : ndarray
+        θ, which a model may follow with parameters of its own.
     expand : bool
-        Whether to go through W, which pays if payoffs will vary or be differentiated in.
-
+        Whether to compute y as Wθ + e, and not by one solve for the values. That pays if the payoffs' coefficients
+        will vary, or if derivatives in them are needed.
 
     Attributes
     ----------
+    beliefs : ChoiceProbabilities
+        The choices at x.
     index : ndarray
-        y.
+        The best responses' index y, by move.
     """
 
     def __init__(self, valuation: Valuation, params: Array, expand: bool = True) -> None:
-        self.valuation = valuation = valuation.for_params(params)
-        p = self.primitives = valuation.primitives
-        self._length, params = len(params), params[: p.n_params]  # a model may have more after the game's
-        self.game, self.params, self.beliefs = valuation.game, params, valuation.beliefs
+        valuation = valuation.for_params(params)
+        self.valuation = valuation
+        self.primitives = valuation.primitives
+        self.game = valuation.game
+        self.beliefs = valuation.beliefs
+        self._n_model_params = len(params)
+        self.params = params[: self.primitives.n_params]
         self._is_expanded = expand or valuation.system.needs_terms
         if self._is_expanded:
-            self.index = valuation.index_at(params)
+            self.index = valuation.index_at(self.params)
         else:
             self.index = valuation.moves.scaled(self.lump) + valuation.dynamics.own_effect @ self.values
 
@@ -56,7 +68,8 @@ class BestResponse:
         expand: bool = True,
     ) -> "BestResponse":
         """Evaluate Ψ at parameters and an index."""
-        return cls(Valuation(game, params, ChoiceProbabilities(game.primitives, index), warm), params, expand)
+        beliefs = ChoiceProbabilities(game.primitives, index)
+        return cls(Valuation(game, params, beliefs, warm), params, expand)
 
     @cached_property
     def choices(self) -> ChoiceProbabilities:
@@ -81,7 +94,10 @@ class BestResponse:
 
     @property
     def term_weights(self) -> Array:
-        """What each player multiplies the values of its own terms by, and that of the rest."""
+        """The weights that add the terms' values up: a row for each player, with its own coefficients and then a 1.
+
+        The 1 is the weight of the last term, which holds the known payoffs and the shocks.
+        """
         p = self.primitives
         return np.column_stack([self.params[p.payoffs.own_params], np.ones(p.n_players)])
 
@@ -89,13 +105,15 @@ class BestResponse:
     def values(self) -> Array:
         """The solution of the valuation equation, by seat."""
         valuation = self.valuation
-        if self._is_expanded and (kept := valuation.basis[0]) is not None:
-            return valuation.system.combined(kept, self.term_weights)
+        if self._is_expanded:
+            term_values, _, _ = valuation.basis
+            if term_values is not None:
+                return valuation.system.combined(term_values, self.term_weights)
         flow = valuation.payoffs.flows(self.params, self.primitives.seats.player)
         return valuation.value(flow[:, None], self.turn_payoff[:, None], "values")[:, 0]
 
     def value_table(self) -> pd.DataFrame:
-        """Label the values by state and player, with 0 for a short-lived entrant."""
+        """Return a table of the values by state and player, with 0 for a short-lived entrant."""
         seats = self.primitives.seats
         at_seats = self.valuation.system.at_seats(self.values)
         values = np.where(seats.lasts, self.valuation.dynamics.before_turns(at_seats, self.turn_payoff), 0.0)
@@ -103,58 +121,80 @@ class BestResponse:
 
     @cached_property
     def _rate_slopes(self) -> Array:
-        """Ψ's derivative in the parameters after the coefficients."""
-        p, valuation, dynamics = self.primitives, self.valuation, self.valuation.dynamics
-        rhs = dynamics.rate_effects(self.values) + valuation.moves.turn_slopes * self.turn_payoff[:, None]
+        """The derivatives of y, with a column for each parameter after the coefficients.
+
+        Differentiating the valuation equation gives the same system for the derivatives of the values, with another
+        right-hand side. The curves' shape parameters have the first columns.
+        """
+        p = self.primitives
+        valuation = self.valuation
+        dynamics = valuation.dynamics
+        moves = valuation.moves
+
+        # The parameters in the generator, and the rates of the turns
+        rhs = dynamics.rate_effects(self.values) + moves.turn_slopes * self.turn_payoff[:, None]
+
+        # The discount rates that are estimated
         if p.discount.param.max() >= 0:
             is_discount = p.discount.param[:, None] == np.arange(p.n_linear, p.n_params)
             discounted = valuation.system.at_seats(self.values) * valuation.system.is_discounted
             rhs -= is_discount[p.seats.player] * discounted[:, None]
-        if size := len(p.payoffs.shape_starts):
-            flow, lump = p.payoffs.shape_slopes(self.params)
-            if p.jumps.windfalls is not None:
-                flow, lump = flow + p.windfall_flows(self.params) @ lump[p.n_moves :], lump[: p.n_moves]
-            turn = p.moves_by_seat @ (self.beliefs.probability[:, None] * lump)
-            rhs[:, :size] = dynamics.flow_scale * flow + dynamics.spread(valuation.turn_rate * turn)
-        if valuation.moves.scale is not None:
+
+        # The shape parameters
+        n_shapes = len(p.payoffs.shape_starts)
+        if n_shapes:
+            d_flow, d_lump = p.payoffs.shape_slopes(self.params)
+            if p.jumps.windfalls is not None:  # The lump sums that nature's jumps pay follow those of the moves.
+                d_flow = d_flow + p.windfall_flows(self.params) @ d_lump[p.n_moves :]
+                d_lump = d_lump[: p.n_moves]
+            d_turn = p.moves_by_seat @ (self.beliefs.probability[:, None] * d_lump)
+            rhs[:, :n_shapes] = dynamics.flow_scale * d_flow + dynamics.spread(valuation.turn_rate * d_turn)
+
+        # The scales of the shocks, and the costs of the efforts
+        if moves.scale is not None:
             cost = 0.0 if self.beliefs.flow_cost is None else self.beliefs.flow_cost
-            rhs += valuation.moves.flow_slopes_in_scales(self.beliefs.expected_shock - cost)
+            rhs += moves.flow_slopes_in_scales(self.beliefs.expected_shock - cost)
+
+        # The rates of the jumps that pay lump sums
         if p.jumps.windfalls is not None:
-            rhs += valuation.moves.windfall_slopes()
-        slopes = dynamics.own_effect @ valuation.solve(rhs, "rates") + valuation.moves.index_slopes(self.values)
-        if size:
-            slopes[:, :size] += valuation.moves.scaled(lump)
+            rhs += moves.windfall_slopes()
+
+        # The index changes through the values, and also directly.
+        slopes = dynamics.own_effect @ valuation.solve(rhs, "rates") + moves.index_slopes(self.values)
+        if n_shapes:
+            slopes[:, :n_shapes] += moves.scaled(d_lump)
         return slopes
 
     def psi_theta(self, d_params: Array) -> Array:
-        """Multiply by Ψ_θ. The result may be read-only."""
-        d_params, slope = d_params[: len(self.params)], self.valuation.basis[1]
+        """Return Ψ_θ @ d_params, where `d_params` has a row for each parameter. The result may be read-only."""
+        d_params = d_params[: len(self.params)]
         d_rates = d_params[self.primitives.n_linear :]
-        is_whole = (
-            isinstance(slope, np.ndarray) and slope.size > _LONG_COLUMN and d_params.shape == (slope.shape[1],) * 2
-        )
-        if is_whole and not len(d_rates) and np.array_equal(d_params, np.eye(len(d_params))):
-            return np.broadcast_to(slope, slope.shape)
-        out = slope @ d_params
-        return out + self._rate_slopes @ d_rates if d_rates.any() else out
+        _, slope, _ = self.valuation.basis
+        is_large_and_dense = isinstance(slope, np.ndarray) and slope.size > _LONG_COLUMN
+        if is_large_and_dense and not len(d_rates):
+            n_columns = slope.shape[1]
+            if d_params.shape == (n_columns, n_columns) and np.array_equal(d_params, np.eye(n_columns)):
+                return np.broadcast_to(slope, slope.shape)  # The product is W itself, so a read-only view will do.
+        d_index = slope @ d_params
+        if d_rates.any():
+            return d_index + self._rate_slopes @ d_rates
+        return d_index
 
     def psi_theta_transposed(self, batch: Array) -> Array:
-        """Multiply by the transpose of Ψ_θ."""
-        slope = self.valuation.basis[1]
-        is_long = isinstance(slope, np.ndarray) and len(batch) > _LONG_COLUMN and batch.shape[1] == 1
-        if is_long and 8 * len(rows := np.flatnonzero(batch[:, 0] != 0)) < len(batch):  # the data touch few moves
-            out = slope[rows].T @ batch[rows]
-        else:
-            out = slope.T @ batch
-        if self.primitives.n_params > self.primitives.n_linear:
-            out[self.primitives.n_linear :] += self._rate_slopes.T @ batch
-        return (
-            out if len(out) == self._length else np.vstack([out, np.zeros((self._length - len(out), batch.shape[1]))])
-        )
+        """Multiply by the transpose of Ψ_θ. The rows of any parameters that follow the game's are 0."""
+        p = self.primitives
+        _, slope, _ = self.valuation.basis
+        by_param = _transposed_product(slope, batch)
+        if p.n_params > p.n_linear:
+            by_param[p.n_linear :] += self._rate_slopes.T @ batch
+        n_further = self._n_model_params - len(by_param)
+        if n_further == 0:
+            return by_param
+        return np.vstack([by_param, np.zeros((n_further, batch.shape[1]))])
 
     @cached_property
     def feedback(self) -> Feedback:
-        """Ψ_x."""
+        """The Jacobian Ψ_x, as an object that multiplies by it."""
         return Feedback(self.valuation.dynamics, self.valuation.system.solve, self.beliefs, self.index, self.values)
 
     def psi_x(self, batch: Array) -> Array:
@@ -179,3 +219,12 @@ class BestResponse:
     def spectral_radius(self) -> float:
         """Compute r(Ψ_x), which at a fixed point is the paper's r(Ψ_σ)."""
         return self.valuation.system.spectral_radius(self)
+
+
+def _transposed_product(slope: Array | Sparse, batch: Array) -> Array:
+    """Return ``slope.T @ batch``. If the batch is one long column that is mostly 0, its zeros are skipped."""
+    if isinstance(slope, np.ndarray) and len(batch) > _LONG_COLUMN and batch.shape[1] == 1:
+        rows = np.flatnonzero(batch[:, 0] != 0)
+        if 8 * len(rows) < len(batch):  # The data touch few moves.
+            return slope[rows].T @ batch[rows]
+    return slope.T @ batch

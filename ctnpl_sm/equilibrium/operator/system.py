@@ -1,4 +1,7 @@
-"""The interface to the linear system that values play, (ρ − G) v = b.
+"""The interface to the linear system (ρ − G) v = b, whose solution v is the players' values.
+
+Here ρ is the discount rate, G is the generator of the state, and b holds the expected flows of payoffs. Ψ_x is the
+Jacobian of the best responses in the beliefs, and r(Ψ_x) is its spectral radius.
 
 The `Dynamics` say who moves, and so give the generator G. A `ValueSystem` says how the values are held and solved
 for: at every state, back in time along a calendar, or on a basis. Any dynamics goes with any system that can hold them.
@@ -16,7 +19,8 @@ from ctnpl_sm.equilibrium.operator.dynamics import Dynamics
 from ctnpl_sm.equilibrium.operator.feedback import Feedback
 from ctnpl_sm.markov import BlockSolver, Operator
 
-_DENSE_MOVES = 200  # up to which forming Ψ_x is quicker than iterating with it
+# Up to this many moves, forming Ψ_x as a dense matrix is quicker than iterating with it.
+_MAX_MOVES_FOR_DENSE_JACOBIAN = 200
 
 
 class Linearization(Protocol):
@@ -99,7 +103,7 @@ class ValueSystem(ABC):
 
     def equilibrate(self, feedback: Feedback, batch: Array, tolerance: float, guess: Array | None) -> Array:
         """Multiply by the inverse of I − Ψ_x. The batch may be overwritten."""
-        if len(batch) <= _DENSE_MOVES and self.is_direct:
+        if len(batch) <= _MAX_MOVES_FOR_DENSE_JACOBIAN and self.is_direct:
             identity = np.eye(len(batch))
             with suppress(np.linalg.LinAlgError):
                 return np.linalg.solve(identity - feedback.product(identity), batch)

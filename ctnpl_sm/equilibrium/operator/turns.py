@@ -27,7 +27,8 @@ class Turns(ABC):
     staying: Array
 
     def __init__(self, primitives: Primitives, index: Array) -> None:
-        self.primitives, self.index = primitives, index
+        self.primitives = primitives
+        self.index = index
 
     @abstractmethod
     def density(self) -> Array:
@@ -35,18 +36,18 @@ class Turns(ABC):
 
     @abstractmethod
     def expected_shock(self) -> Array:
-        """Give the mean shock of the option chosen, for a scale of 1. The moves of a turn share it equally."""
+        """Return the mean shock of the option chosen, for a scale of 1. The moves of a turn share it equally."""
 
     @abstractmethod
     def slope_matrix(self) -> Sparse:
-        """Give the Jacobian of the probabilities in the index, which is symmetric."""
+        """Return the Jacobian of the probabilities in the index, which is symmetric."""
 
     def slope(self, batch: Array) -> Array:
-        """Multiply by that Jacobian."""
+        """Multiply a batch by the Jacobian of the probabilities in the index."""
         return self.slope_matrix() @ batch
 
     def inverse_slope(self, batch: Array) -> Array:
-        """Multiply by its inverse."""
+        """Multiply a batch by the inverse of the Jacobian of the probabilities in the index."""
         return linalg.splu(sparse.csc_matrix(self.slope_matrix())).solve(batch)
 
     def exact_acting(self) -> Array:
@@ -66,7 +67,7 @@ class Turns(ABC):
         return density
 
     def _shared(self, by_seat: Array) -> Array:
-        """Divide each seat's amount among its choices."""
+        """Return, by move, an equal share of its seat's amount among that seat's choices."""
         p = self.primitives
         return (by_seat / np.maximum(p.n_choices, 1))[p.move_seat]
 
@@ -77,7 +78,7 @@ class InvertibleTurns(Turns):
     @staticmethod
     @abstractmethod
     def invert(primitives: Primitives, acting: Array, staying: Array) -> Array:
-        """Find the index that gives some probabilities."""
+        """Return the index at which each move has the probability `acting`, and staying at its turn has `staying`."""
 
 
 class BinaryTurns(InvertibleTurns):
@@ -85,8 +86,9 @@ class BinaryTurns(InvertibleTurns):
 
     def __init__(self, primitives: Primitives, index: Array) -> None:
         super().__init__(primitives, index)
-        if (formulas := primitives.shocks.common_binary_choice) is not None:
-            self.acting, self.staying = formulas.probabilities(index)
+        common = primitives.shocks.common_binary_choice
+        if common is not None:
+            self.acting, self.staying = common.probabilities(index)
             return
         self.acting, self.staying = np.empty((2, len(index)))
         for formulas, moves in _by_action(primitives):
@@ -97,11 +99,11 @@ class BinaryTurns(InvertibleTurns):
         return _apply(self.primitives, "density", self.index, self.acting, self.staying)
 
     def expected_shock(self) -> Array:
-        """Give the mean shock of the option chosen."""
+        """Return the mean shock of the option chosen at each move's turn."""
         return _apply(self.primitives, "expected_shock", self.index, self.acting, self.staying)
 
     def slope_matrix(self) -> Sparse:
-        """Give the Jacobian, which is diagonal."""
+        """Return the Jacobian of the probabilities in the index, which is diagonal."""
         return sparse.diags_array(self.density()).tocsr()
 
     @staticmethod
@@ -111,19 +113,22 @@ class BinaryTurns(InvertibleTurns):
 
 
 def _by_action(primitives: Primitives) -> Iterator[tuple[BinaryChoice, Array]]:
+    """Yield the formulas of each action's shock, together with that action's moves, if it has any."""
     for action, formulas in enumerate(primitives.shocks.binary_choices):
-        if len(moves := np.flatnonzero(primitives.move_action == action)):
+        moves = np.flatnonzero(primitives.move_action == action)
+        if len(moves):
             yield formulas, moves
 
 
 def _apply(primitives: Primitives, formula: str, *arguments: Array) -> Array:
     """Evaluate one of the formulas of `BinaryChoice`, for each move under its own action's shock."""
-    if (formulas := primitives.shocks.common_binary_choice) is not None:
-        return getattr(formulas, formula)(*arguments)
-    out = np.empty(primitives.n_moves)
+    common = primitives.shocks.common_binary_choice
+    if common is not None:
+        return getattr(common, formula)(*arguments)
+    by_move = np.empty(primitives.n_moves)
     for formulas, moves in _by_action(primitives):
-        out[moves] = getattr(formulas, formula)(*(argument[moves] for argument in arguments))
-    return out
+        by_move[moves] = getattr(formulas, formula)(*(argument[moves] for argument in arguments))
+    return by_move
 
 
 class MultinomialLogitTurns(InvertibleTurns):
@@ -131,42 +136,47 @@ class MultinomialLogitTurns(InvertibleTurns):
 
     def __init__(self, primitives: Primitives, index: Array) -> None:
         super().__init__(primitives, index)
-        seat, best = primitives.move_seat, np.zeros(primitives.n_seats)
+        seat = primitives.move_seat
+        # Each seat's largest index, with 0 for staying, is subtracted so that no exponential overflows.
+        best = np.zeros(primitives.n_seats)
         with np.errstate(invalid="ignore"):  # NaN marks a trial at which a payoff is undefined
             np.maximum.at(best, seat, index)
-        move, stay = np.exp(index - best[seat]), np.exp(-best)
-        total = stay + np.bincount(seat, move, primitives.n_seats)
-        self._stay = np.maximum(stay / total, SMALLEST)
-        self.acting, self.staying = np.maximum(move / total[seat], SMALLEST), self._stay[seat]
+        move_weight = np.exp(index - best[seat])
+        stay_weight = np.exp(-best)
+        total = stay_weight + np.bincount(seat, move_weight, primitives.n_seats)
+        self._stay = np.maximum(stay_weight / total, SMALLEST)
+        self.acting = np.maximum(move_weight / total[seat], SMALLEST)
+        self.staying = self._stay[seat]
 
     def density(self) -> Array:
-        """Give p (1 − p)."""
+        """Return the derivative of each probability σ in its own index, which is σ (1 − σ)."""
         return self.acting * (1 - self.acting)
 
     def expected_shock(self) -> Array:
-        """Give the entropy of each turn's choice."""
+        """Return each move's share of the mean shock chosen at its turn, which is the entropy of the choice."""
         by_seat = self._stay * np.log(self._stay) + self.primitives.moves_by_seat @ (self.acting * np.log(self.acting))
         return self._shared(-by_seat)
 
     def slope_matrix(self) -> Sparse:
-        """Give diag(p) − p p' for each turn."""
+        """Return the Jacobian in the index, which is diag(σ) − σ σ' for the probabilities σ of each turn's moves."""
         by_seat = self.primitives.moves_by_seat @ sparse.diags_array(self.acting)
         return (sparse.diags_array(self.acting) - by_seat.T @ by_seat).tocsr()
 
     def slope(self, batch: Array) -> Array:
-        """Multiply by that without forming it."""
-        p, out = self.primitives, self.acting[:, None] * batch
-        out -= self.acting[:, None] * (p.moves_by_seat @ out)[p.move_seat]
-        return out
+        """Multiply a batch by the Jacobian of the probabilities in the index, without forming that matrix."""
+        p = self.primitives
+        product = self.acting[:, None] * batch
+        product -= self.acting[:, None] * (p.moves_by_seat @ product)[p.move_seat]
+        return product
 
     def inverse_slope(self, batch: Array) -> Array:
-        """Differentiate the log odds against staying."""
+        """Return the changes in the log odds against staying, given a batch of changes in the probabilities."""
         p = self.primitives
         return batch / self.acting[:, None] + (p.moves_by_seat @ batch)[p.move_seat] / self.staying[:, None]
 
     @staticmethod
     def invert(primitives: Primitives, acting: Array, staying: Array) -> Array:
-        """Give the log odds against staying."""
+        """Return each move's index, which is its log odds against staying."""
         return np.log(acting) - np.log(staying)
 
 
@@ -181,17 +191,20 @@ class _Table:
         self.moves = np.flatnonzero(has_shock[primitives.move_action])
         self.seats, self.row = np.unique(primitives.move_seat[self.moves], return_inverse=True)
         column_of_action = np.cumsum(has_shock) - 1
-        self.column, self.n_moves = column_of_action[primitives.move_action[self.moves]], primitives.n_moves
+        self.column = column_of_action[primitives.move_action[self.moves]]
+        self.n_moves = primitives.n_moves
 
     def of(self, by_move: Array, elsewhere: float) -> Array:
+        """Lay an array by move out as a table, with `elsewhere` for the actions that are not available."""
         table = np.full((len(self.seats), len(self.shock.actions)), elsewhere)
         table[self.row, self.column] = by_move[self.moves]
         return table
 
     def by_move(self, table: Array) -> Array:
-        out = np.zeros(self.n_moves)
-        out[self.moves] = table[self.row, self.column]
-        return out
+        """Turn a table into an array by move, with 0 for the moves that have no shock."""
+        entries = np.zeros(self.n_moves)
+        entries[self.moves] = table[self.row, self.column]
+        return entries
 
 
 class SuppliedTurns(InvertibleTurns):
@@ -212,15 +225,16 @@ class SuppliedTurns(InvertibleTurns):
         return np.maximum(self.slope_matrix().diagonal(), SMALLEST)
 
     def expected_shock(self) -> Array:
-        """Give the surplus less the advantages that are expected."""
+        """Return each move's share of the mean shock chosen at its turn: the surplus less the expected advantage."""
         by_seat = np.zeros(self.primitives.n_seats)
         by_seat[self._table.seats] = self._table.shock.expected_shock(self._advantages, self._probabilities)
         return self._shared(by_seat)
 
     def slope_matrix(self) -> Sparse:
-        """Gather the turns' own Jacobians."""
+        """Return the Jacobian of the probabilities in the index, gathered from the Jacobians of the single turns."""
         if self._slopes is None:
-            table, size = self._table, self.primitives.n_moves
+            table = self._table
+            size = self.primitives.n_moves
             slopes = table.shock.slopes(self._advantages)
             move = table.of(np.arange(size), -1)
             rows, columns = np.broadcast_arrays(move[:, :, None], move[:, None, :])

@@ -1,10 +1,14 @@
-"""Policy valuation: the players' values when everyone follows some beliefs."""
+"""Policy valuation Υ: the players' values when everyone follows some beliefs.
+
+The values solve the linear system that `dynamics` states, so each term of the payoffs can be valued by itself. There is
+a term for each coefficient, and a last term, called the *rest*, for the known payoffs and the shocks. The index of the
+best responses at parameters θ is then Wθ + e, where the coefficients' terms give the matrix W, and the rest gives e.
+"""
 
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -13,15 +17,30 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games import BaseGame
-from ctnpl_sm.markov import Terms
+from ctnpl_sm.markov import BlockSolver, Terms
 
-_ROWS = 4096  # at a time, which stay in the cache
+# The rows of a dense W that enter a Gram matrix at a time. So few stay in the cache.
+_DENSE_GRAM_ROWS = 4096
+# The rows of a sparse W that enter at a time. Each holds only a few entries.
+_SPARSE_GRAM_ROWS = 64 * _DENSE_GRAM_ROWS
 
 
 class WarmStart(dict[str, Array]):
-    """The last solution for each purpose, which a large game's next valuation starts from, and how exact to be."""
+    """What one valuation hands on to the next: starting values for a large game's solves, and the tolerances.
 
-    tolerance, series = 1e-12, 0.0  # of a solve, and what a search can bear in a transition's probability
+    Each key is the purpose of a solve, and its value is the last solution that had this purpose. The key "spare" holds
+    the memory of a W that is not needed any more (see `Valuation.release`).
+
+    Attributes
+    ----------
+    tolerance : float
+        The tolerance of a solve.
+    series : float
+        The error that a search can bear in a transition's probability.
+    """
+
+    tolerance = 1e-12
+    series = 0.0
 
     @contextmanager
     def loosened(self) -> Iterator[None]:
@@ -29,7 +48,8 @@ class WarmStart(dict[str, Array]):
         try:
             yield
         finally:
-            self.tolerance, self.series = WarmStart.tolerance, WarmStart.series
+            self.tolerance = WarmStart.tolerance
+            self.series = WarmStart.series
             self.pop("spare", None)
 
 
@@ -42,36 +62,52 @@ class Valuation:
     params : ndarray
         The coefficients among them do not matter.
     beliefs : ChoiceProbabilities
-    warm : dict, optional
+    warm : WarmStart, optional
+
+    Attributes
+    ----------
+    rates : ndarray
+        The game's parameters after the coefficients.
+    turn_rate : ndarray, shape (n_seats, 1)
+        The rate of one firm's turns.
     """
 
     def __init__(
         self, game: BaseGame, params: Array, beliefs: ChoiceProbabilities, warm: WarmStart | None = None
     ) -> None:
-        p = self.primitives = game.primitives
-        self.game, self.beliefs, self.warm = game, beliefs, WarmStart() if warm is None else warm
+        p = game.primitives
+        self.primitives = p
+        self.game = game
+        self.beliefs = beliefs
+        self.warm = WarmStart() if warm is None else warm
         self.rates = params[p.n_linear : p.n_params]
-        self._params, self._index = params[: p.n_params].copy(), cast("Array | None", None)
+        self._params = params[: p.n_params].copy()
+        self._index: Array | None = None  # Wθ + e at `_params`, if it was computed together with W
         timing = timing_of(game)
         self.dynamics = timing.dynamics(params, beliefs)
-        self.moves, self.turn_rate = self.dynamics.moves, self.dynamics.moves.turn_rate[:, None]
-        self.discount, self.payoffs = p.discount_rates(params), p.payoffs_at(params)
+        self.moves = self.dynamics.moves
+        self.turn_rate = self.moves.turn_rate[:, None]
+        self.discount = p.discount_rates(params)
+        self.payoffs = p.payoffs_at(params)
         if beliefs.flow_cost is not None:  # At given beliefs, what the moves cost is a known flow.
-            known = -(p.moves_by_seat @ (self.moves.pace * beliefs.flow_cost * self.moves.scale))
+            known_flow = -(p.moves_by_seat @ (self.moves.pace * beliefs.flow_cost * self.moves.scale))
             if self.payoffs.known_flow is not None:
-                known += self.payoffs.known_flow
-            self.payoffs = dataclasses.replace(self.payoffs, known_flow=known)
+                known_flow += self.payoffs.known_flow
+            self.payoffs = dataclasses.replace(self.payoffs, known_flow=known_flow)
         self.system = timing.value_system(self.dynamics, self.discount)
 
     def for_params(self, params: Array) -> "Valuation":
-        """Give this valuation if it has the right rates, and else one that does."""
+        """Return this valuation if `params` has the same rates, and otherwise a new one at the same beliefs."""
         if np.array_equal(params[self.primitives.n_linear : self.primitives.n_params], self.rates):
             return self
         return Valuation(self.game, params, self.beliefs, self.warm)
 
     def solve(self, rhs: Array, purpose: str) -> Array:
-        """Solve the system, starting from the last solution that had the same purpose."""
-        if self.moves.fault or (self.primitives.payoffs.curves and np.isnan(rhs).any()):  # a search backs away from NaN
+        """Return the values of each column of `rhs`, starting from the last solution that had the same purpose.
+
+        Where the parameters make no game, or leave a curve undefined, the values are NaN. A search backs away from NaN.
+        """
+        if self.moves.fault or (self.primitives.payoffs.curves and np.isnan(rhs).any()):
             return np.full((self.dynamics.own_effect.shape[1], rhs.shape[1]), np.nan)
         solution = self.system.solve(rhs, guess=self.warm.get(purpose), tolerance=self.warm.tolerance)
         if not self.system.is_direct:
@@ -79,70 +115,98 @@ class Valuation:
         return solution
 
     def value(self, flow: Array, turn: Array, purpose: str) -> Array:
-        """Value columns of flow payoffs together with columns of payoffs from a turn."""
+        """Return the values of some columns of flow payoffs together with payoffs from a turn. Both are by seat."""
         return self.solve(self.dynamics.flow_scale * flow + self.dynamics.spread(self.turn_rate * turn), purpose)
 
     def _turn_terms(self) -> Array:
-        """Give what turns add to the flows of the terms that moves pay, and last of the rest."""
-        p, payoffs, chance = self.primitives, self.payoffs, self.beliefs.probability
-        lumps = [*payoffs.paid_on_moves[1].T, payoffs.known_lump]
-        turn = np.empty((p.n_seats, len(lumps)))
-        turn[:, -1] = self.beliefs.shock_payoff(self.moves.scale)
-        for number, lump in enumerate(lumps[:-1]):
-            turn[:, number] = p.sum_by_seat(chance * lump)
+        """Return what the turns add to the right-hand sides, by seat.
+
+        There is a column for each term that is paid on moves, and a last one for the rest. The last column also holds
+        the known flow payoffs.
+        """
+        p = self.primitives
+        payoffs = self.payoffs
+        probability = self.beliefs.probability
+        _, lumps = payoffs.paid_on_moves
+        by_term = np.empty((p.n_seats, lumps.shape[1] + 1))
+        by_term[:, -1] = self.beliefs.shock_payoff(self.moves.scale)
+        for term, lump in enumerate(lumps.T):
+            by_term[:, term] = p.sum_by_seat(probability * lump)
         if payoffs.known_lump is not None:
-            turn[:, -1] += p.sum_by_seat(chance * payoffs.known_lump)
-        for column in turn.T:
+            by_term[:, -1] += p.sum_by_seat(probability * payoffs.known_lump)
+        for column in by_term.T:
             column *= self.turn_rate[:, 0]
-        turn = self.dynamics.spread(turn)
+        by_term = self.dynamics.spread(by_term)
         if payoffs.known_flow is not None:
-            turn[:, -1:] += payoffs.known_flow[:, None] * self.dynamics.flow_scale
-        return turn
+            by_term[:, -1:] += payoffs.known_flow[:, None] * self.dynamics.flow_scale
+        return by_term
 
     @cached_property
     def basis(self) -> tuple[Array | None, Sparse, Array]:
-        """What the dynamics keep of the values of each coefficient's term and of the rest; then W and e.
+        """The values of the payoffs' terms, the matrix W and the vector e, in that order.
 
-        The rest is the known terms and the shocks.
+        The first is what `ValueSystem.kept` keeps of the terms' values. It is None if they are not kept.
         """
-        p, payoffs, dynamics = self.primitives, self.payoffs, self.dynamics
-        paid, lump = payoffs.paid_on_moves
-        columns, blocks = [*paid, payoffs.flow.shape[1]], self.system.blocks
+        paid_terms, _ = self.payoffs.paid_on_moves
+        rest_term = self.payoffs.flow.shape[1]
+        turn_columns = [*paid_terms, rest_term]
+        blocks = self.system.blocks
         if blocks is not None and not self.moves.fault:
-            terms = Terms(
-                payoffs.flow,
-                self._turn_terms(),
-                self.moves.scaled(payoffs.paid_with_rest),
-                np.array(columns),
-                p.move_player,
-                p.slope_layout.places,
-                self._params[payoffs.own_params] if p.slope_layout.places.shape[1] < p.n_params else self._params[None],
-            )
-            slopes = (
-                self.warm.pop("spare")
-                if "spare" in self.warm
-                else np.empty((p.n_moves, p.slope_layout.places.shape[1]))
-            )
-            rest, self._index = blocks.value_terms(terms, dynamics.own_effect, p.move_starts, slopes)
-            return None, p.slope_layout.from_stored(slopes), rest
+            return self._basis_by_block(blocks, turn_columns)
+        return self._basis_at_once(turn_columns)
+
+    def _basis_by_block(self, blocks: BlockSolver, turn_columns: list[int]) -> tuple[None, Sparse, Array]:
+        """Compute `basis` without storing any values. `turn_columns` numbers the terms of `_turn_terms`."""
+        p = self.primitives
+        payoffs = self.payoffs
+        places = p.slope_layout.places
+        n_stored = places.shape[1]
+        # A sparse W stores each player's own terms alone, and a dense one has a column for every parameter.
+        weights = self._params[payoffs.own_params] if n_stored < p.n_params else self._params[None]
+        terms = Terms(
+            flow=payoffs.flow,
+            more=self._turn_terms(),
+            direct=self.moves.scaled(payoffs.paid_with_rest),
+            columns=np.array(turn_columns),
+            owner=p.move_player,
+            place=places,
+            weights=weights,
+        )
+        slopes = self.warm.pop("spare") if "spare" in self.warm else np.empty((p.n_moves, n_stored))
+        rest, self._index = blocks.value_terms(terms, self.dynamics.own_effect, p.move_starts, slopes)
+        return None, p.slope_layout.from_stored(slopes), rest
+
+    def _basis_at_once(self, turn_columns: list[int]) -> tuple[Array | None, Sparse, Array]:
+        """Compute `basis` by one solve of the whole game. `turn_columns` numbers the terms of `_turn_terms`."""
+        p = self.primitives
+        payoffs = self.payoffs
         rhs = np.zeros((p.n_seats, payoffs.flow.shape[1] + 1))
-        np.multiply(payoffs.flow, dynamics.flow_scale, out=rhs[:, :-1])
-        for column, more in zip(columns, self._turn_terms().T, strict=True):
-            rhs[:, column] += more
-        del more  # a large game's arrays are worth freeing as soon as they are used
+        np.multiply(payoffs.flow, self.dynamics.flow_scale, out=rhs[:, :-1])
+        for column, from_turns in zip(turn_columns, self._turn_terms().T, strict=True):
+            rhs[:, column] += from_turns
+        del from_turns  # A large game's arrays are worth freeing as soon as they are used.
         values = self.solve(rhs, "basis")
         del rhs
-        effect, kept = dynamics.own_effect @ values, self.system.kept(values)
+        effect = self.dynamics.own_effect @ values
+        kept = self.system.kept(values)
         del values
-        for column, direct in zip(paid, self.moves.scaled(lump).T, strict=True):
+
+        # A move's own lump sum also enters its index directly.
+        paid_terms, lumps = payoffs.paid_on_moves
+        for column, direct in zip(paid_terms, self.moves.scaled(lumps).T, strict=True):
             effect[:, column] += direct
         rest = effect[:, -1] + (0.0 if payoffs.known_lump is None else self.moves.scaled(payoffs.known_lump))
         return kept, p.slope_layout.from_terms(effect), rest
 
     def index_at(self, params: Array) -> Array:
-        """Compute Wθ + e. Block by block, it came with W for the first θ, which spares a pass over W."""
+        """Return the best responses' index, Wθ + e.
+
+        A solve block by block yields that index together with W, for the θ at which the valuation was made. The first
+        call uses it if θ is the same, which spares a pass over W.
+        """
         _, slope, rest = self.basis
-        index, self._index = self._index, None
+        index = self._index
+        self._index = None
         if index is None or not np.array_equal(params, self._params):
             index = slope @ params
             index += rest
@@ -155,22 +219,39 @@ class Valuation:
             self.warm["spare"] = slope
 
     def payoff_gram(self, weights: Array | None) -> Array:
-        """Compute W' diag(weights) W, a few rows at a time."""
-        slope, out = self.basis[1], np.zeros((self.primitives.n_params,) * 2)
-        step = _ROWS * (64 if sparse.issparse(slope) else 1)
-        for first in range(0, slope.shape[0], step):
-            rows = slope if slope.shape[0] <= step else slope[first : first + step]
-            gram = rows.T @ (rows if weights is None else rows * weights[first : first + step, None])
-            out += gram.toarray() if sparse.issparse(gram) else gram
-        return out
+        """Return W' diag(weights) W, or W'W if `weights` is None. The sum is taken a few rows at a time."""
+        _, slope, _ = self.basis
+        n_params = self.primitives.n_params
+        n_rows = slope.shape[0]
+        step = _SPARSE_GRAM_ROWS if sparse.issparse(slope) else _DENSE_GRAM_ROWS
+        total = np.zeros((n_params, n_params))
+        for first in range(0, n_rows, step):
+            chunk = slice(first, first + step)
+            rows = slope if n_rows <= step else slope[chunk]
+            gram = rows.T @ (rows if weights is None else rows * weights[chunk, None])
+            total += gram.toarray() if sparse.issparse(gram) else gram
+        return total
 
     @cached_property
     def plain_gram(self) -> Array:
-        """W'W."""
+        """The unweighted Gram matrix, W'W."""
         return self.payoff_gram(None)
 
     def regress(self, batch: Array, weights: Array, chosen: Array) -> Array:
-        """Fit columns of indices by some columns of W, by weighted least squares."""
-        gram, moments = self.payoff_gram(weights)[np.ix_(chosen, chosen)], self.basis[1].T @ (weights[:, None] * batch)
+        """Return the coefficients of a weighted least-squares regression of some indices on some columns of W.
+
+        Parameters
+        ----------
+        batch : ndarray, shape (n_moves, n_columns)
+            The indices to fit.
+        weights : ndarray, shape (n_moves,)
+        chosen : ndarray
+            The columns of W that are the regressors.
+        """
+        _, slope, _ = self.basis
+        gram = self.payoff_gram(weights)[np.ix_(chosen, chosen)]
+        moments = slope.T @ (weights[:, None] * batch)
+        # The regressors are scaled to unit length, and a tiny ridge keeps collinear ones solvable.
         scale = np.sqrt(np.diag(gram))[:, None] + 1e-150
-        return np.linalg.solve(gram / (scale * scale.T) + 1e-12 * np.eye(len(scale)), moments[chosen] / scale) / scale
+        scaled_gram = gram / (scale * scale.T) + 1e-12 * np.eye(len(scale))
+        return np.linalg.solve(scaled_gram, moments[chosen] / scale) / scale
