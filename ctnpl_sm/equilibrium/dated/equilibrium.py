@@ -1,4 +1,9 @@
-"""An equilibrium along a calendar."""
+"""An equilibrium along a calendar.
+
+A *path* is the history of the calendar in a market. Time is cut into steps, each of which is a block of states, and a
+*visit* is a stretch of time during which one block is in force. A panel's states are numbered in the first block of
+their path, which is called its *home*. See `games.states.timeline`.
+"""
 
 from functools import cached_property
 
@@ -54,71 +59,108 @@ class CalendarEquilibrium(Equilibrium):
 
     @cached_property
     def _rates(self) -> Array:
+        """The edges' rates, laid out by block for `_chain`."""
         return self._chain.by_block(EdgeRates(self.theta, self.choices).rates[:, None])
 
     def _dates(self, times: Array, argument: str, path: Array) -> Array:
+        """Return one time as a date on each of some paths. `argument` names it in the message if it is refused."""
         markets = self.game.table.markets
 
         def place(row: int) -> str:
-            return f"{argument}{times[0]}" + ("" if markets is None else f", for {markets.describe(path[row])}")
+            market = "" if markets is None else f", for {markets.describe(path[row])}"
+            return f"{argument}{times[0]}{market}"
 
         return checked_dates(self.timeline, path, times.repeat(len(path)), place, self.game.clock)
 
     def values_at(self, path: Array, date: Array) -> Array:
-        """Give the values at some dates of some paths, with a column for each of a market's seats."""
+        """Return the values at some dates, with a row for each (path, date) and a column for each of a market's seats.
+
+        Within a time step, the values lie on the line through those at the step's start and at its middle.
+        """
         timeline = self.timeline
-        middle, visit = self.response.values.reshape(timeline.n_blocks, -1), timeline.visit_at(path, date)
+        at_middle = self.response.values.reshape(timeline.n_blocks, -1)
+        visit = timeline.visit_at(path, date)
         block = timeline.visit_block[visit]
-        share = ((date - timeline.visit_date[visit]) / timeline.length[block])[:, None]
-        start = timeline.chain.starts(middle)[block]
-        return start + 2 * share * (middle[block] - start)
+        share_of_step = ((date - timeline.visit_date[visit]) / timeline.length[block])[:, None]
+        at_start = timeline.chain.starts(at_middle)[block]
+        return at_start + 2 * share_of_step * (at_middle[block] - at_start)
 
     def at(self, date: Time) -> Moment:
-        """Give the choice probabilities, the hazards and the values at a date; see `Equilibrium.at`."""
-        timeline, table = self.timeline, self.game.table
+        """Return the choice probabilities, the hazards and the values at a date; see `Equilibrium.at`."""
+        timeline = self.timeline
+        table = self.game.table
         path = np.arange(len(timeline.spans.begin))
-        dates = self._dates(self.game.clock.times_nearby(read_time(date, "date=")), "date=", path)
-        game = self.game.of(self.game.compiled.take_blocks(timeline.visit_block[timeline.visit_at(path, dates)]))
-        p, values = game.primitives, self.values_at(path, dates).ravel()
+        time = self.game.clock.times_nearby(read_time(date, "date="))
+        dates = self._dates(time, "date=", path)
+
+        # The game at that date has one block for each path. Its players respond best to the values at that date.
+        blocks = timeline.visit_block[timeline.visit_at(path, dates)]
+        game = self.game.of(self.game.compiled.take_blocks(blocks))
+        p = game.primitives
+        values = self.values_at(path, dates).ravel()
         moves = Moves(p, self.theta)
-        chances = ChoiceProbabilities(p, moves.index(values)).exact().probability
-        chances *= ~timeline.is_ended[timeline.visit_block[timeline.visit_at(path, dates)]][p.move_block]
-        parts = (game.by_state(x) for x in (chances, chances * moves.pace))
-        ccp, hazards = (pd.DataFrame(x[table.rows], table.index, game.move_columns) for x in parts)
-        by_state = p.seats.by_state(np.where(p.seats.lasts, values, 0.0))[table.rows]
-        return Moment(ccp, hazards, pd.DataFrame(by_state, table.index, pd.Index(game.players, name="player")))
+        probability = ChoiceProbabilities(p, moves.index(values)).exact().probability
+        probability *= ~timeline.is_ended[blocks][p.move_block]
+
+        def move_table(by_move: Array) -> pd.DataFrame:
+            return pd.DataFrame(game.by_state(by_move)[table.rows], table.index, game.move_columns)
+
+        ccp = move_table(probability)
+        hazards = move_table(probability * moves.pace)
+        values_by_row = p.seats.by_state(np.where(p.seats.lasts, values, 0.0))[table.rows]
+        return Moment(ccp, hazards, pd.DataFrame(values_by_row, table.index, pd.Index(game.players, name="player")))
 
     def carry(self, mass: Array, path: Array, start: Array, end: Array) -> Array:
-        """Carry distributions over a market's states, one a row, along their paths from one date to another."""
+        """Return some distributions over a market's states, carried along their paths from one date to another.
+
+        Parameters
+        ----------
+        mass : ndarray, shape (n_rows, game.n_states)
+            A distribution in each row.
+        path, start, end : ndarray, shape (n_rows,)
+            The path that each distribution follows, and its first and last dates.
+        """
         return self._chain.carry(self._rates, mass, self.timeline.pieces(path, start, end))
 
     def chances_ahead(self, state: Array, span: Array | float, times: Array | None = None) -> Array:
-        """Give the chance of each of a market's states, some time after a panel's rows."""
+        """Return the probability of each of a market's states, a time `span` after some rows of a panel."""
         assert times is not None
-        (path, local), start = np.divmod(state, self.game.n_states), self.timeline.dates(times)
+        path, local = np.divmod(state, self.game.n_states)
+        start = self.timeline.dates(times)
         check_memory(16.0 * len(state) * self.game.n_states, "These probabilities", "Predict for fewer rows.")
         return self.carry(local[:, None] == np.arange(self.game.n_states), path, start, start + span)
 
     def means_ahead(self, values: Array, state: Array, span: Array | float, times: Array | None = None) -> Array:
-        """Give the means of columns of values, which must be the same in every block."""
+        """Return the means of columns of values, a time `span` after some rows. All blocks must have equal values."""
         return self.chances_ahead(state, span, times) @ values[: self.game.n_states]
 
     def jumps(
         self, starts: Array, horizon: Array, n_jumps: Array, rng: np.random.Generator, times: Array | None
     ) -> tuple[Array, Array, Array]:
-        """Sample through the blocks in force, and give each state in its home."""
+        """Sample histories through the blocks in force. Return the history, time and state of each start and jump.
+
+        The states that are returned are numbered in their paths' homes, as `starts` is.
+        """
         assert times is not None
-        timeline, size, begin = self.timeline, self.game.n_states, self.timeline.dates(times)
-        visits = Visits(timeline.visit_at(starts // size, begin), timeline.visit_block, timeline.visit_end, begin, size)
-        path, time, state = sample_jumps(
-            self.generator, timeline.placed(starts, size, begin), horizon, n_jumps, rng, visits
+        timeline = self.timeline
+        size = self.game.n_states
+        begin = timeline.dates(times)
+        visits = Visits(
+            first=timeline.visit_at(starts // size, begin),
+            block=timeline.visit_block,
+            end=timeline.visit_end,
+            begin=begin,
+            size=size,
         )
-        return path, time, starts[path] // size * size + state % size
+        first_states = timeline.placed(starts, size, begin)
+        history, time, state = sample_jumps(self.generator, first_states, horizon, n_jumps, rng, visits=visits)
+        return history, time, starts[history] // size * size + state % size
 
     def _first_time(self, start: Time | None) -> Array:
+        """Return the time of a simulation's first rows. A calendar's default is the date when every path has begun."""
         spans = self.timeline.spans
         if start is None:
-            if any(one.role == "calendar" for one in spans.schedules):
+            if any(schedule.role == "calendar" for schedule in spans.schedules):
                 return spans.clock.off_scale(spans.begin.max(keepdims=True))
             if spans.clock.has_dates or are_years(spans.listed_dates):
                 raise SpecificationError("A game with only a deadline has no first date. Give the simulation start=.")
@@ -129,18 +171,21 @@ class CalendarEquilibrium(Equilibrium):
     ) -> tuple[Array, Array]:
         assert start is not None
         state, market = super()._draw_starts(n_markets, initial, rng, start)
-        self._dates(start, "start=", state // self.game.n_states)
+        self._dates(start, "start=", state // self.game.n_states)  # refuses a start before a market's path begins
         return state, market
 
     def _usual_starts(self, start: Array | None) -> Array:
+        """Return, by row, the steady state that each market would have if its hazards stayed as they are at `start`."""
         assert start is not None
-        table, homes = self.game.table, np.arange(len(self.timeline.spans.begin) * self.game.n_states)
-        states = table.at_times(homes, start.repeat(len(homes)))
+        table = self.game.table
+        n_paths = len(self.timeline.spans.begin)
+        home_states = np.arange(n_paths * self.game.n_states)
+        states = table.at_times(home_states, start.repeat(len(home_states)))
         shares = long_run_distribution(self.generator[states][:, states]).reshape(-1, table.n_local)
         return (shares / shares.sum(axis=1, keepdims=True)).ravel()[table.rows]
 
     def move_weights(self) -> Array:
-        """Weight all the states alike, and each time step by its length."""
+        """Return weights by move that count all the states alike, and each time step by the length of its visits."""
         timeline = self.timeline
         length = np.where(np.isinf(timeline.visit_end), timeline.step, timeline.visit_end - timeline.visit_date)
         by_block = np.bincount(timeline.visit_block, length, timeline.n_blocks) * ~timeline.is_ended

@@ -10,12 +10,16 @@ from ctnpl_sm.equilibrium.dated.timing import CalendarTiming, last_games
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import WarmStart
 from ctnpl_sm.equilibrium.solving.continuation import carry_index
-from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton, relax
+from ctnpl_sm.equilibrium.solving.fixed_point import Equation, Round, newton, relax
 from ctnpl_sm.equilibrium.solving.solver import Solver, find_fixed_point, solver_for
 from ctnpl_sm.exceptions import ConvergenceError
 
-# Each round of damped best responses: their weight, the most iterations, and the distance at which Newton takes over
-_ROUNDS = ((1.0, 12, 1e-3), (0.6, 300, 1e-4), (0.2, 1500, 1e-6))
+# The rounds of best responses to try, in order. Each is more damped than the last, and goes nearer to the root.
+_ROUNDS = (
+    Round(weight=1.0, most=12, near=1e-3),
+    Round(weight=0.6, most=300, near=1e-4),
+    Round(weight=0.2, most=1500, near=1e-6),
+)
 
 
 class CalendarSolver(Solver):
@@ -31,14 +35,15 @@ class CalendarSolver(Solver):
         last = last_games(self.game)
         if last is not None:
             game, moves = last
-            index[moves] = find_fixed_point(game, params, None if start is None else start[moves], trace).beliefs.index
+            last_start = None if start is None else start[moves]
+            index[moves] = find_fixed_point(game, params, last_start, trace).beliefs.index
             is_held[moves] = True
         # With the ends held, each best response settles the steps a little further back.
         equation = Equation(self.game, params)
         warm = WarmStart()
         for weight, most, near in _ROUNDS:
-            index = relax(equation, index, weight, most, near, warm, is_held)
-            root = newton(equation, index, 15, warm)
+            index = relax(equation, index, weight=weight, most=most, near=near, warm=warm, held=is_held)
+            root = newton(equation, index, most=15, warm=warm)
             if root is not None:
                 return root
         raise ConvergenceError(
@@ -66,7 +71,10 @@ class CalendarSolver(Solver):
         return equilibrium
 
     def read_beliefs(self, given: Beliefs) -> Array:
-        """Take an equilibrium on the same states date by date, and anything else as the same at every date."""
+        """Return the index of some beliefs.
+
+        An equilibrium on the same states is copied date by date. Any other beliefs are taken to hold at every date.
+        """
         if isinstance(given, BaseEquilibrium) and given.game.table.local_index.equals(self.game.table.local_index):
             return carry_index(given, self.game)
         return super().read_beliefs(given)

@@ -1,4 +1,7 @@
-"""Halve a calendar's time steps until the equilibrium stops changing."""
+"""Halve a calendar's time steps until the equilibrium stops changing.
+
+A game's *level* is the number of times that its time steps have been halved.
+"""
 
 import numpy as np
 
@@ -8,40 +11,60 @@ from ctnpl_sm.equilibrium.solving.solver import find_fixed_point
 from ctnpl_sm.exceptions import InferenceWarning, warn
 from ctnpl_sm.games import timeline_of, top_level
 
-_ADEQUATE = 2e-4  # the error in a choice probability at which to stop
-_FINE, _CHEAP = 1e-6, (20_000, 600)  # a smaller error, pursued up to so many moves and so many steps in a row
-_POOR = 2e-3  # an error that is worth a warning
+# The error in a choice probability at which the halving stops.
+_ADEQUATE_ERROR = 2e-4
+# A smaller error, which is pursued for as long as the game is cheap to solve.
+_FINE_ERROR = 1e-6
+# The most moves that a game may have and still count as cheap.
+_MAX_CHEAP_MOVES = 20_000
+# The most time steps in a row that a game may have and still count as cheap, since they are solved one after another.
+_MAX_CHEAP_DEPTH = 600
+# The error in a choice probability above which the user is warned.
+_ERROR_WORTH_A_WARNING = 2e-3
 
 
 def step_error(coarse: BestResponse, fine: BestResponse) -> float:
-    """Estimate the largest error in the finer probabilities: a third of the change, for a second-order rule."""
-    parent = carried(coarse.game, np.arange(coarse.primitives.n_moves), fine.game).astype(np.int64)
+    """Estimate the largest error in the choice probabilities of `fine`, whose time steps are half those of `coarse`.
+
+    The rule is of the second order, so halving the steps quarters the error. What is left is a third of the change.
+    """
+    coarse_move = carried(coarse.game, np.arange(coarse.primitives.n_moves), fine.game).astype(np.int64)
+    # A step that lasts for ever gets a finite weight, so that its mean is defined.
     length = np.minimum(timeline_of(fine.game.table).length, 1e100)[fine.primitives.move_block]
-    means = np.bincount(parent, length * fine.beliefs.probability) / np.bincount(parent, length)
-    return float(np.abs(means - coarse.beliefs.probability).max()) / 3
+    fine_means = np.bincount(coarse_move, length * fine.beliefs.probability) / np.bincount(coarse_move, length)
+    return float(np.abs(fine_means - coarse.beliefs.probability).max()) / 3
 
 
 def refined(root: BestResponse, level: int) -> BestResponse:
-    """Solve again at another level."""
+    """Solve the game again with the time steps of another level, starting from a root. Return the new root."""
     game = root.game.at_level(level)
-    return (
-        root if game is root.game else find_fixed_point(game, root.params, carried(root.game, root.beliefs.index, game))
-    )
+    if game is root.game:
+        return root
+    start = carried(root.game, root.beliefs.index, game)
+    return find_fixed_point(game, root.params, start)
 
 
-def settle(root: BestResponse, adequate: float = _ADEQUATE, fine: float = _FINE) -> tuple[BestResponse, float]:
-    """Refine an equilibrium as far as is needed, and give its estimated error: 0 if nothing is cut into steps."""
+def settle(
+    root: BestResponse, adequate: float = _ADEQUATE_ERROR, fine: float = _FINE_ERROR
+) -> tuple[BestResponse, float]:
+    """Halve the time steps as far as is needed. Return the last root, and the estimated error in its probabilities.
+
+    The halving stops at the error `fine` while the game is cheap to solve, and at `adequate` once it is not. The error
+    that is returned is 0 if nothing is cut into steps, and infinite if the game is too large to halve them even once.
+    """
     timeline = timeline_of(root.game.table)
     if not timeline.has_steps:
         return root, 0.0
     error = np.inf
     while root.game.table.level < top_level(root.game.compiled):
         depth = int(timeline.depth.max()) * 2 ** (root.game.table.level - timeline.level)
-        if error <= (fine if root.primitives.n_moves <= _CHEAP[0] and depth <= _CHEAP[1] else adequate):
+        is_cheap = root.primitives.n_moves <= _MAX_CHEAP_MOVES and depth <= _MAX_CHEAP_DEPTH
+        if error <= (fine if is_cheap else adequate):
             break
-        coarse, root = root, refined(root, root.game.table.level + 1)
+        coarse = root
+        root = refined(coarse, coarse.game.table.level + 1)
         error = step_error(coarse, root)
-    if error > _POOR:
+    if error > _ERROR_WORTH_A_WARNING:
         size = "an unknown error" if np.isinf(error) else f"an error of about {error:.1g}"
         warn(
             f"The game is too large for shorter time steps, which leaves {size} in its choice probabilities. Use "

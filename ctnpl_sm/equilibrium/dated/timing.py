@@ -1,4 +1,9 @@
-"""Continuous time along a calendar, which is cut into steps. Each step is a block of states."""
+"""Continuous time along a calendar, which is cut into steps. Each step is a block of states.
+
+A *path* is the history of the calendar in a market (see `games.states.timeline`). A panel's states are numbered in the
+first block of their path, so dividing a state by the size of a block gives its path. A *stretch* is a distinct interval
+of time on one path, and its *pieces* are the parts into which the time steps cut it.
+"""
 
 from collections.abc import Callable
 
@@ -67,6 +72,7 @@ class DatedSystem(ValueSystem):
 
 
 def _before_deadline(game: BaseGame) -> Array:
+    """Return a mask of the seats at which the game has not yet ended."""
     timeline = timeline_of(game.table)
     return np.repeat(~timeline.is_ended, game.primitives.n_seats // timeline.n_blocks)
 
@@ -86,7 +92,7 @@ class CalendarTiming(Timing):
         self.timeline = timeline_of(game.table)
 
     def value_system(self, dynamics: Dynamics, discount: Array) -> DatedSystem:
-        """Prepare to solve back in time."""
+        """Return the linear system for the values, which is solved back in time."""
         return DatedSystem(dynamics, discount, self.game)
 
     @property
@@ -126,7 +132,10 @@ class CalendarTiming(Timing):
     def pairs_on(
         self, graph: Graph, origin: Array, target: Array, gap: Array, times: Times
     ) -> tuple[Probabilities, Array]:
-        """Cut each transition at the time steps. Its states are then those of the block in force at its middle."""
+        """Return the distinct transitions, each cut at the time steps, and each observation's number among them.
+
+        A transition's states are numbered in the block that is in force at its middle.
+        """
         if times is None:
             return super().pairs_on(graph, origin, target, gap, times)
         timeline = self.timeline
@@ -138,7 +147,10 @@ class CalendarTiming(Timing):
         return distinct_piecewise_pairs(graph, origin + shift, target + shift, stretch, pieces)
 
     def at_events(self, origin: Array, target: Array, times: Times) -> tuple[Array, Array]:
-        """Move spells' states to the block in force when they end, or the one before if the move closes that day."""
+        """Return the states just before and just after some events, numbered in the block in force at each event.
+
+        If the move is closed from that very date, the block that was in force just before is used.
+        """
         if times is None:
             return origin, target
         table = self.game.table
@@ -149,7 +161,11 @@ class CalendarTiming(Timing):
         return origin + shift, target + shift
 
     def time_at_risk(self, origin: Array, gap: Array, times: Times) -> tuple[Array, Array, Array] | None:
-        """Share each spell's time among the steps that it crosses. None of it counts after a deadline."""
+        """Return the spells' time in each state, as the data, indices and row starts of a CSR matrix.
+
+        Each spell's time is shared among the steps that it crosses, and none of it counts after a deadline. Without
+        `times`, the result is None.
+        """
         if times is None:
             return None
         timeline = self.timeline

@@ -33,7 +33,8 @@ class BestResponseResults:
     """
 
     def __init__(self, response: BestResponse) -> None:
-        self._response, self._game = response, response.game
+        self._response = response
+        self._game = response.game
 
     @property
     def ccp(self) -> pd.DataFrame:
@@ -51,14 +52,15 @@ class BestResponseResults:
 
         Markets with the same covariates share their moves, which are labelled with the first of those markets.
         """
-        game, p = self._game, self._game.primitives
+        game = self._game
+        p = game.primitives
         states, labels = game.table.shown
         _, first_row = np.unique(np.arange(p.n_states)[states], return_index=True)
         frame = labels[first_row[p.move_origin]].to_frame(index=False)
-        players, actions = np.array(game.players)[p.move_player], np.array(game.action_names)[p.move_action]
-        return pd.MultiIndex.from_arrays(
-            [*(column for _, column in frame.items()), players, actions], names=[*labels.names, "player", "action"]
-        )
+        state_columns = [column for _, column in frame.items()]
+        players = np.array(game.players)[p.move_player]
+        actions = np.array(game.action_names)[p.move_action]
+        return pd.MultiIndex.from_arrays([*state_columns, players, actions], names=[*labels.names, "player", "action"])
 
     @property
     def d_params(self) -> pd.DataFrame:
@@ -70,7 +72,8 @@ class BestResponseResults:
     @property
     def d_ccp(self) -> LinearOperator:
         """Ψ_σ: a row and a column for each of `moves`. It multiplies vectors without ever forming the matrix."""
-        response, size = self._response, self._game.primitives.n_moves
+        response = self._response
+        size = self._game.primitives.n_moves
 
         def forward(change: Array) -> Array:
             d_index = response.beliefs.inverse_slope(np.reshape(change, (size, -1)))
@@ -80,7 +83,9 @@ class BestResponseResults:
             by_index = response.choices.slope(np.reshape(weights, (size, -1)))
             return response.beliefs.inverse_slope(response.psi_x_transposed(by_index))
 
-        return LinearOperator((size, size), forward, backward, matmat=forward, rmatmat=backward, dtype=float)
+        return LinearOperator(
+            (size, size), matvec=forward, rmatvec=backward, matmat=forward, rmatmat=backward, dtype=float
+        )
 
 
 def best_response(game: BaseGame, params: Params, ccp: Beliefs) -> BestResponseResults:

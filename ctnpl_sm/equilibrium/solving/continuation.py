@@ -1,7 +1,11 @@
-"""Continuous paths from one game's equilibrium to another's."""
+"""Follow an equilibrium continuously as one game turns into another.
+
+`homotopy` joins the two games by a family of fixed-point equations, one for each t from 0 to 1. `follow` tracks a root
+along that family, so that a counterfactual stays on the branch of equilibria on which it started.
+"""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,6 +18,13 @@ from ctnpl_sm.equilibrium.operator.valuation import WarmStart
 from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton, trace_homotopy
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games import BaseGame, Jumps, Payoffs, RateParams, Rates
+
+# The most by which a root may miss its prediction, as measured by `index_gap`. Beyond that it may be on another branch.
+_MAX_MISS = 0.02
+# The step in t below which the path is taken to have turned back.
+_MIN_STEP = 1e-7
+# The number of random starts from which Newton's method looks for a second equilibrium of the new game.
+_UNIQUENESS_STARTS = 10
 
 
 def _same_moves(old: BaseGame, new: BaseGame) -> bool:
@@ -32,7 +43,10 @@ def _same_moves(old: BaseGame, new: BaseGame) -> bool:
 
 
 def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t: float) -> Equation:
-    """Build the game whose every payoff and rate lies a share t of the way from one game to the other."""
+    """Return the equation of the game whose every payoff and rate lies a share t of the way from the old to the new.
+
+    That game has two coefficients, 1 − t on the old game's payoffs and t on the new game's, and its rates are known.
+    """
     first, second = old.primitives, new.primitives
     jumps = Jumps(
         origin=np.concatenate([first.jumps.origin, second.jumps.origin]),
@@ -53,32 +67,39 @@ def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t
         payoffs=payoffs,
         rate_params=RateParams(np.empty(0), np.empty(0, np.int64)),
     )
-    game = old.of(old.compiled._replace(primitives=primitives, names=(old.players, old.action_names, ["old", "new"])))
+    names = (old.players, old.action_names, ["old", "new"])
+    game = old.of(old.compiled._replace(primitives=primitives, names=names))
     return Equation(game, np.array([1 - t, t]))
 
 
+def _positions(names: Sequence[str], among: Sequence[str]) -> Array:
+    """Return the position of each name among some others, or -1 where it is absent."""
+    return np.array([among.index(name) if name in among else -1 for name in names])
+
+
 def carried(old: BaseGame, by_move: Array, game: BaseGame) -> Array:
-    """Copy a value of each move to the moves that a new game shares; its others get 0."""
-    a, b = old.primitives, game.primitives
-    # The extra row on each axis answers for a state, player or action that the old game lacks.
-    known = np.zeros((a.n_states + 1, a.n_players + 1, len(old.action_names) + 1))
-    known[a.move_origin, a.move_player, a.move_action] = by_move
-    player = np.array([old.players.index(name) if name in old.players else -1 for name in game.players])
-    action = np.array([old.action_names.index(name) if name in old.action_names else -1 for name in game.action_names])
-    return known[game.table.locate_in(old.table)[b.move_origin], player[b.move_player], action[b.move_action]]
+    """Copy an array by move from an old game to a new one. A move that the old game lacks gets 0."""
+    old_p, new_p = old.primitives, game.primitives
+    # A state, player or action that the old game lacks has the number -1, and so reads the extra 0 on its axis.
+    known = np.zeros((old_p.n_states + 1, old_p.n_players + 1, len(old.action_names) + 1))
+    known[old_p.move_origin, old_p.move_player, old_p.move_action] = by_move
+    old_state = game.table.locate_in(old.table)[new_p.move_origin]
+    old_player = _positions(game.players, old.players)[new_p.move_player]
+    old_action = _positions(game.action_names, old.action_names)[new_p.move_action]
+    return known[old_state, old_player, old_action]
 
 
 def carry_index(origin: BaseEquilibrium, game: BaseGame) -> Array:
-    """Copy the old play to the moves that the new game shares; its other moves get even odds."""
+    """Return an equilibrium's index on the moves of a new game. A move that the old game lacks gets even odds."""
     return origin.index if game is origin.game else carried(origin.game, origin.index, game)
 
 
 def homotopy(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple[Callable[[float], Equation], Array]:
-    """Connect an equilibrium (at 0) to a new game (at 1); also give the root at 0.
+    """Connect an equilibrium, at t = 0, to a new game, at t = 1. Return the equation at each t, and the root at 0.
 
-    Parameters move in a straight line, and so do the payoffs and rates of a continuous-time game with
-    the same moves and named, long-lived players. Any other game starts with the offsets to its
-    payoffs that make the old play an equilibrium, and these are withdrawn.
+    Within one game, the parameters move in a straight line. Between continuous-time games that have the same moves and
+    named, long-lived players, the payoffs and the rates move in a straight line. Any other new game starts with the
+    offsets to its payoffs that make the old play an equilibrium, and these offsets are gradually withdrawn.
     """
     if game is origin.game:
         return lambda t: Equation(game, (1 - t) * origin.theta + t * params), origin.index
@@ -102,33 +123,46 @@ def follow(equation_at: Callable[[float], Equation], index: Array) -> tuple[floa
     index : ndarray
         The root there.
     """
-    reached, step, heading, warm = 0.0, 0.01, np.zeros_like(index), WarmStart()
-    while reached < 1 and step > 1e-7:
+    reached = 0.0
+    step = 0.01
+    heading = np.zeros_like(index)  # the change in the root for a unit of t, over the last step
+    warm = WarmStart()
+    while reached < 1 and step > _MIN_STEP:
         ahead = min(reached + step, 1.0)
         guess = index + (ahead - reached) * heading
-        found = newton(equation_at(ahead), guess, most=6, warm=warm)
-        miss = np.inf if found is None else index_gap(guess, found.beliefs.index)
-        if found is None or miss > 0.02:
+        root = newton(equation_at(ahead), guess, most=6, warm=warm)
+        miss = np.inf if root is None else index_gap(guess, root.beliefs.index)
+        if root is None or miss > _MAX_MISS:
             step /= 3
             continue
-        heading = (found.beliefs.index - index) / (ahead - reached)
-        reached, index = ahead, found.beliefs.index
-        step *= float(np.clip(0.7 * np.sqrt(0.02 / max(miss, 1e-9)), 1.0, 3.0))
+        heading = (root.beliefs.index - index) / (ahead - reached)
+        reached = ahead
+        index = root.beliefs.index
+        # A linear prediction's miss grows with the square of the step. Aim somewhat short of the largest miss allowed.
+        growth = 0.7 * np.sqrt(_MAX_MISS / max(miss, 1e-9))
+        step *= float(np.clip(growth, 1.0, 3.0))
     return reached, index
 
 
 def continue_to(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple[float, Array]:
-    """Follow an equilibrium to a new game, as `follow` does.
+    """Follow an equilibrium to a new game. Return the share of the way that was reached, and the index there.
 
-    Between games that differ in form the path is only a device, so its turning back means nothing. Then the old play
-    is traced to the new game's equilibrium instead, which counts as reached if no search finds another.
+    Between games that differ in form, the path is only a device, so it means nothing if the path turns back. The old
+    play is then traced to an equilibrium of the new game instead, which counts as reached if no search finds another.
     """
     equation_at, start = homotopy(origin, game, params)
     reached, index = follow(equation_at, start)
     if reached < 1 and game is not origin.game and not _same_moves(origin.game, game):
-        equation, rng = Equation(game, params), np.random.default_rng(0)
-        if (root := trace_homotopy(equation, WarmStart(), anchor=start)) is not None:
-            others = (newton(equation, link_of(game.primitives).random_index(rng)) for _ in range(10))
-            if all(other is None or other.beliefs.distance(root.beliefs) < 1e-6 for other in others):
-                return 1.0, root.beliefs.index
+        equation = Equation(game, params)
+        root = trace_homotopy(equation, WarmStart(), first_root=start)
+        if root is not None and _seems_unique(equation, root):
+            return 1.0, root.beliefs.index
     return reached, index
+
+
+def _seems_unique(equation: Equation, root: BestResponse) -> bool:
+    """Tell whether Newton's method, from a few random starts, finds no root other than the one given."""
+    rng = np.random.default_rng(0)
+    link = link_of(equation.game.primitives)
+    others = (newton(equation, link.random_index(rng)) for _ in range(_UNIQUENESS_STARTS))
+    return all(other is None or other.beliefs.distance(root.beliefs) < 1e-6 for other in others)

@@ -1,4 +1,4 @@
-"""Solve a game."""
+"""The functions with which users solve a game: `solve` for one equilibrium, and `find_equilibria` for several."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -18,27 +18,33 @@ from ctnpl_sm.equilibrium.solving.solver import solver_of
 from ctnpl_sm.exceptions import SpecificationError, check_count
 from ctnpl_sm.games import BaseGame, DiscreteTimeGame, Task, is_first_row_param
 
+# Two roots count as one equilibrium unless some choice probability differs by more than this.
+_DISTINCT_PROBABILITY = 1e-6
+
 
 def checked_vector(game: BaseGame, params: Params) -> Array:
-    """Put a game's parameters in order, and refuse values at which it is undefined."""
+    """Return a game's parameters as a vector, in the game's order. Values at which it is undefined are refused."""
     if not isinstance(game, BaseGame):
         raise SpecificationError(f"Expected a Game or a DiscreteTimeGame, not {type(game).__name__}.")
-    if isinstance(params, Mapping | pd.Series):  # a fit with hidden columns also has their first-row logit
-        params = {name: x for name, x in params.items() if name in game.param_names or not is_first_row_param(name)}
-    game.check_defined(vector := game.param_vector(params))
+    if isinstance(params, Mapping | pd.Series):
+        # A fit with hidden columns also has the parameters of their logit in the first row, which are not the game's.
+        params = {
+            name: value for name, value in params.items() if name in game.param_names or not is_first_row_param(name)
+        }
+    vector = game.param_vector(params)
+    game.check_defined(vector)
     return vector
 
 
 def on_clock_of(params: Params, game: BaseGame) -> BaseGame:
-    """Read a game in the unit of time in which some parameters were estimated, if they are a fit's."""
-    unit, year = getattr(params, "attrs", {}).get("time", (game.clock.unit, game.about.year))
-    if (unit, year) == (game.clock.unit, game.about.year):
+    """Return the game in the unit of time in which `params` were estimated. Only a fit's parameters carry a unit."""
+    games_time = (game.clock.unit, game.about.year)
+    unit, year = getattr(params, "attrs", {}).get("time", games_time)
+    if (unit, year) == games_time:
         return game
-    return game.under(
-        dataclasses.replace(
-            game.conventions(Clock(unit, game.clock.has_dates, game.clock.zone)), year=year, foresight={}
-        )
-    )
+    clock = Clock(unit, game.clock.has_dates, game.clock.zone)
+    conventions = dataclasses.replace(game.conventions(clock), year=year, foresight={})
+    return game.under(conventions)
 
 
 @overload
@@ -93,15 +99,18 @@ def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: S
     list of Equilibrium
         Distinct ones, the first being that of `solve`.
     """
-    vector, rng = checked_vector(game, params), np.random.default_rng(seed)
+    vector = checked_vector(game, params)
+    rng = np.random.default_rng(seed)
     game = on_clock_of(params, game)
     check_count("n_starts", n_starts)
     game.table.require(Task.ALL_EQUILIBRIA)
     solver = solver_of(game)
     with progress_line("find_equilibria"):
-        found = [solver.fixed_point(vector)]
+        roots = [solver.fixed_point(vector)]
         for _ in range(n_starts):
             root = solver.newton_from(vector, link_of(game.primitives).random_index(rng))
-            if root is not None and all(root.beliefs.distance(known.beliefs) > 1e-6 for known in found):
-                found.append(root)
-        return list(map(solver.settled, found))
+            if root is None:
+                continue
+            if all(root.beliefs.distance(known.beliefs) > _DISTINCT_PROBABILITY for known in roots):
+                roots.append(root)
+        return list(map(solver.settled, roots))
