@@ -1,5 +1,10 @@
-"""What an equilibrium offers in either timing."""
+"""What an equilibrium offers, in continuous and in discrete time alike.
 
+An equilibrium makes the state a Markov chain. In continuous time, Q is that chain's intensity matrix, and P(t) holds
+its transition probabilities over a time t. In discrete time, P is its transition matrix over one period.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import TypeAlias
@@ -24,10 +29,15 @@ from ctnpl_sm.markov import (
     waiting_times,
 )
 
+# The most states for which a transition matrix is returned. It is dense, so its size is their number squared.
 MAX_DENSE_STATES = 6_000
-_TRACE = 1e-14
+# The probability that is spread over all the states, so that markets outside a sample have a steady state too.
+_WEIGHT_OUTSIDE_SAMPLE = 1e-14
+# The most draws in one simulation, over all its markets. They are all held in memory.
 MAX_SIMULATED = 200_000_000
-_MAX_STEPS_A_MARKET = 5_000_000  # they come one after another, so they cannot be vectorised
+# The most steps in one market's simulated history. They come one after another, so they cannot be vectorised.
+_MAX_STEPS_A_MARKET = 5_000_000
+# The warning for a simulation whose markets start where the game is all over.
 ALL_OVER = (
     "Markets start from the steady state, and in this game no player moves again from there, as when entry is "
     "irreversible. The panel will show no moves. Say where markets start with initial=, such as a state with no firms."
@@ -41,7 +51,9 @@ class BaseEquilibrium(ABC):
     mix: Array | None = None  # a sample's distribution over the states, which weights its markets and closed classes
 
     def __init__(self, game: BaseGame, params: Array, index: Array) -> None:
-        self.game, self.theta, self.index = game, params, index
+        self.game = game
+        self.theta = params
+        self.index = index
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("game", "theta", "index", "step_error", "mix")}
@@ -52,7 +64,7 @@ class BaseEquilibrium(ABC):
 
     @cached_property
     def response(self) -> BestResponse:
-        """Ψ and its derivatives here."""
+        """The policy operator Ψ and its derivatives, at this equilibrium."""
         return BestResponse.at(self.game, self.theta, self.index, expand=False)
 
     @cached_property
@@ -62,44 +74,82 @@ class BaseEquilibrium(ABC):
 
     @abstractmethod
     def present_values(self, flows: Array, rate: float) -> Array:
-        """Give the expected discounted total of columns of flows, from each state that a panel records."""
+        """Return the expected discounted total of each column of flows, from each state that a panel records."""
 
     @property
     @abstractmethod
     def generator(self) -> Sparse:
-        """Q, or P − I in discrete time."""
+        """The generator of the state: Q in continuous time, and P − I in discrete time."""
 
     @abstractmethod
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
-        """Take rows of P(t) @ batch, or of its transpose's, for the chain that a panel records."""
+        """Return an array whose row j is row ``rows[j]`` of ``P(times[j]) @ batch``.
+
+        Here P(t) holds the transition probabilities of the chain that a panel records.
+
+        Parameters
+        ----------
+        batch : ndarray, shape (n_states, n_columns)
+        rows : ndarray
+            The states whose rows are wanted.
+        times : ndarray or float
+            A time for each of `rows`, or one time for all.
+        forward : bool
+            Whether to use the transpose of P(t), which carries the columns forward as distributions.
+        """
 
     def means_ahead(self, values: Array, state: Array, span: Array | float, times: Array | None = None) -> Array:
-        """Give the means of columns of values, some time after a panel's rows. A calendar needs their times."""
+        """Return the means of some columns of values, a time `span` after some rows of a panel.
+
+        Parameters
+        ----------
+        values : ndarray, shape (n_states, n_columns)
+        state : ndarray, shape (n_rows,)
+            The state in each row.
+        span : ndarray of shape (n_rows,), or float
+        times : ndarray, shape (n_rows,), optional
+            The time of each row, which only a calendar needs.
+        """
         return self.propagate(values, state, span)
 
     def chances_ahead(self, state: Array, span: Array, times: Array | None = None) -> Array:
-        """Give, in the same way, the chance of each of a market's states."""
+        """Return the probability of each of a market's states, a time `span` after some rows of a panel.
+
+        The arguments hold each row's state, span and time. Only a calendar needs the times.
+        """
         chances = np.empty((len(state), self.game.n_states))
         for length in np.unique(span):
             chances[span == length] = self._chances_after(state[span == length], float(length))
         return chances
 
     def _chances_after(self, state: Array, span: float) -> Array:
-        n_states, size = self.game.table.n_states, self.game.n_states
+        """Return the probability of each of a market's states, a time `span` after each origin in `state`."""
+        n_states = self.game.table.n_states
+        size = self.game.n_states
         # Blocks do not mix, so the origins that are one state of different blocks share a column.
-        shared, lane = np.unique(state % size, return_inverse=True)
-        check_memory(
-            24.0 * n_states * len(shared), "These probabilities", "Predict for fewer rows, or use which='mean'."
-        )
-        mass = np.zeros((n_states, len(shared)))
-        mass[state, lane] = 1.0
-        ahead = self.propagate(mass, np.arange(n_states), span, forward=True).reshape(-1, size, len(shared))
-        return ahead[state // size, :, lane]
+        local_origins, column = np.unique(state % size, return_inverse=True)
+        n_columns = len(local_origins)
+        check_memory(24.0 * n_states * n_columns, "These probabilities", "Predict for fewer rows, or use which='mean'.")
+        mass = np.zeros((n_states, n_columns))
+        mass[state, column] = 1.0
+        by_block = self.propagate(mass, np.arange(n_states), span, forward=True).reshape(-1, size, n_columns)
+        return by_block[state // size, :, column]
 
     def jumps(
         self, starts: Array, horizon: Array, n_jumps: Array, rng: np.random.Generator, times: Array | None
     ) -> tuple[Array, Array, Array]:
-        """Do as `sample_jumps`, from a panel's rows at some times."""
+        """Sample paths of the state, and return the path, the time and the state of each start and each jump.
+
+        Parameters
+        ----------
+        starts : ndarray, shape (n_paths,)
+            The state in which each path starts.
+        horizon, n_jumps : ndarray, shape (n_paths,)
+            The longest that each path may last, and the most jumps that it may make. Either may be infinite.
+        rng : numpy.random.Generator
+        times : ndarray of shape (n_paths,), or None
+            The time at which each path starts, which only a calendar needs. The times returned count from there.
+        """
         return sample_jumps(self.generator, starts, horizon, n_jumps, rng)
 
     def states_at(
@@ -108,13 +158,14 @@ class BaseEquilibrium(ABC):
         """Sample the state of path ``path[j]`` when ``elapsed[j]`` has passed since its start."""
         horizon = np.zeros(len(starts))
         np.maximum.at(horizon, path, elapsed)
-        owner, when, state = self.jumps(starts, horizon, np.full(len(starts), np.inf), rng, times)
+        jump_path, jump_time, state = self.jumps(starts, horizon, np.full(len(starts), np.inf), rng, times)
         # Complex numbers sort by real part first, so one search finds each path's latest jump.
-        return state[np.searchsorted(owner + 1j * when, path + 1j * elapsed, side="right") - 1]
+        latest_jump = np.searchsorted(jump_path + 1j * jump_time, path + 1j * elapsed, side="right") - 1
+        return state[latest_jump]
 
     @abstractmethod
     def _without(self, player: int) -> tuple[Sparse, Array]:
-        """Split the chain into the hazard that a player changes the state, and all the rest."""
+        """Return the generator without one player's changes of the state, and the hazard of those changes by state."""
 
     def as_recorded(self, distribution: Array) -> Array:
         """Turn a distribution of states into that of a panel's rows."""
@@ -137,7 +188,7 @@ class BaseEquilibrium(ABC):
 
     @cached_property
     def move_hazards(self) -> Array:
-        """λσ, by move."""
+        """One firm's rate of each move: the move rate λ times the choice probability σ."""
         return self.moves.pace * self.choices.probability
 
     @property
@@ -152,20 +203,25 @@ class BaseEquilibrium(ABC):
 
     @cached_property
     def spectral_radius(self) -> float:
-        """r(Ψ_σ). Iterating best responses converges to this equilibrium only if it is below 1."""
+        """The spectral radius r(Ψ_σ). Iterating best responses converges to this equilibrium only if it is below 1."""
         return self.response.spectral_radius()
 
     @cached_property
     def steady_state(self) -> Array:
-        """The long-run distribution, from a sample's `mix`; or else with markets and classes weighted equally."""
-        self.game.table.require(Task.STEADY_STATE)
+        """The long-run distribution over the states of all the blocks.
+
+        It starts from a sample's `mix` if there is one. Otherwise it weights markets and closed classes equally.
+        """
         table = self.game.table
-        if self.mix is not None:  # a trace of weight everywhere gives a steady state to markets outside the sample too
-            return long_run_distribution(self.generator, self.mix + _TRACE / table.n_states) / (1 + _TRACE)
+        table.require(Task.STEADY_STATE)
+        if self.mix is not None:
+            start = self.mix + _WEIGHT_OUTSIDE_SAMPLE / table.n_states
+            return long_run_distribution(self.generator, start) / (1 + _WEIGHT_OUTSIDE_SAMPLE)
         shares = long_run_distribution(self.generator)
         if table.markets is None:
             return shares
-        return self._by_market(shares) * np.repeat(table.markets.sizes / len(table.markets.labels), table.n_local)
+        block_shares = table.markets.sizes / len(table.markets.labels)
+        return self._by_market(shares) * np.repeat(block_shares, table.n_local)
 
     @cached_property
     def n_closed_classes(self) -> int:
@@ -184,8 +240,10 @@ class BaseEquilibrium(ABC):
         """
         p = self.game.primitives
         weight = self.steady_state[p.move_origin]
-        lasts = (np.bincount(p.move_action, weight) > 0)[p.move_action]
-        return weight if lasts.all() else np.where(lasts, weight, time_on_the_way(self.generator)[p.move_origin])
+        action_lasts = (np.bincount(p.move_action, weight) > 0)[p.move_action]
+        if action_lasts.all():
+            return weight
+        return np.where(action_lasts, weight, time_on_the_way(self.generator)[p.move_origin])
 
     def _by_market(self, distribution: Array) -> Array:
         """Make a distribution conditional on the block."""
@@ -194,18 +252,21 @@ class BaseEquilibrium(ABC):
 
     @abstractmethod
     def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
-        """Give the means of some columns of values at ascending times, from a distribution of a panel's rows."""
+        """Return the means of some columns of values, with a row for each of some ascending times.
+
+        `initial` is the distribution of a panel's rows at time 0. Both it and `values` have a row for each state.
+        """
 
     @property
     def stationary_distribution(self) -> pd.Series:
         """The steady state; with `markets=`, that of each market.
 
         If the states fall into several closed classes, as with a fixed trait of the market, there
-        are many. A fit's has the sample's mix of them. Any other weights them equally, with a warning; see
-        `long_run_distribution`.
+        are many steady states. The equilibrium of a fit then uses the sample's mix of the classes. Any other
+        equilibrium weights them equally, with a warning. `long_run_distribution` takes a mix of your own.
         """
         self.game.table.require(Task.STEADY_STATE)
-        n_classes = -(-self.n_closed_classes // self.game.table.n_blocks)
+        n_classes = math.ceil(self.n_closed_classes / self.game.table.n_blocks)  # in one block, on average
         if n_classes > 1 and self.mix is None:
             warn(
                 f"The states form {n_classes} closed classes (as with a fixed market trait), so the steady "
@@ -229,10 +290,13 @@ class BaseEquilibrium(ABC):
         """
         self.game.table.require(Task.STEADY_STATE)
         table = self.game.table
-        return self._label(long_run_distribution(self.generator, table.collapse(read_distribution(table, initial))))
+        start = table.collapse(read_distribution(table, initial))
+        return self._label(long_run_distribution(self.generator, start))
 
     def _label(self, distribution: Array) -> pd.Series:
-        return pd.Series(self._by_market(distribution)[self.game.table.rows], self.game.table.index, name="probability")
+        """Return a distribution over the states as a labelled Series, conditional on the market."""
+        table = self.game.table
+        return pd.Series(self._by_market(distribution)[table.rows], table.index, name="probability")
 
     def expected_durations(self) -> pd.DataFrame:
         """Find the expected time until each player next changes the state.
@@ -262,7 +326,8 @@ class BaseEquilibrium(ABC):
         DataFrame
         """
         self.game.table.require(Task.WHOLE_CHAIN, "transition matrix")
-        n_states, table = self.game.n_states, self.game.table
+        n_states = self.game.n_states
+        table = self.game.table
         check_memory(
             24.0 * len(table.rows) * n_states, "P(Δ) for every market", "Use results.predict.", SpecificationError
         )
@@ -275,33 +340,42 @@ class BaseEquilibrium(ABC):
 
     @abstractmethod
     def _transition_matrix(self, delta: float) -> Array:
-        """Give P(Δ) with a column for each state of the row's own block."""
+        """Return P(Δ), with a row for each state, and a column for each state of the row's own block."""
 
     @property
     def _identities(self) -> Array:
+        """An identity matrix for each block, stacked one above another."""
         return np.tile(np.eye(self.game.n_states), (self.game.table.n_blocks, 1))
 
     def _usual_starts(self, start: Array | None) -> Array:
-        """Give the weights, by row, from which first states are drawn by default."""
+        """Return the weights, by row of the tables, from which first states are drawn by default."""
         return self.steady_state[self.game.table.rows]
 
     def _check_usual_starts(self, weights: Array) -> None:
         """Warn if markets would start where no player has a move left."""
-        p, size = self.game.primitives, self.game.table.n_local
-        can_move = np.bincount(p.move_origin[p.edges.of_move >= 0] % size, minlength=size) > 0
+        p = self.game.primitives
+        size = self.game.table.n_local
+        changes_state = p.edges.of_move >= 0
+        can_move = np.bincount(p.move_origin[changes_state] % size, minlength=size) > 0
         if weights.reshape(-1, size)[:, can_move].sum() < 1e-9 * weights.sum():
             warn(ALL_OVER, InferenceWarning)
 
     def _draw_starts(
         self, n_markets: int, initial: Initial | None, rng: np.random.Generator, start: Array | None = None
     ) -> tuple[Array, Array]:
-        """Give each market's first state, and its number: in the table of markets, if there is one."""
-        table, is_given = self.game.table, initial is not None and not is_distribution(self.game.table, initial)
-        local, market = given_starts(table, n_markets, initial if is_given else None)
+        """Return each simulated market's first state, and the market's number.
+
+        If the game has a table of markets, that number is a row of it. `start` is the time of the first rows.
+        """
+        table = self.game.table
+        names_states = initial is not None and not is_distribution(table, initial)
+        local, market = given_starts(table, n_markets, initial if names_states else None)
         if local is None:
-            weights = self._usual_starts(start) if initial is None else read_distribution(table, initial)
             if initial is None:
+                weights = self._usual_starts(start)
                 self._check_usual_starts(weights)
+            else:
+                weights = read_distribution(table, initial)
             if table.markets is None:
                 return rng.choice(table.n_local, n_markets, p=weights), market
             sampler = RowSampler(weights.reshape(-1, table.n_local)[market])
@@ -310,13 +384,16 @@ class BaseEquilibrium(ABC):
                     f"initial gives no weight to market {table.markets.labels[sampler.totals.argmin()]}."
                 )
             local = sampler.draw(np.arange(n_markets), rng)
-        return local if table.markets is None else table.markets.block[market] * table.n_local + local, market
+        if table.markets is None:
+            return local, market
+        return table.markets.block[market] * table.n_local + local, market
 
     def _table_of(self, state: Array, time: Array) -> tuple[StateTable, Array]:
-        """Give a table that has some simulated states, and their places in it."""
+        """Return a table that holds some simulated states, and the number of each state in that table."""
         return self.game.table, self.game.table.at_times(state, time)
 
     def _panel(self, market: Array, time: Array, state: Array) -> pd.DataFrame:
+        """Return a simulated panel as a DataFrame, given the market, the time and the state of each row."""
         table = self.game.table
         if {"market", "time"} & {*table.names, *table.covariates}:
             raise SpecificationError("A simulated panel has columns 'market' and 'time'; rename that state column.")

@@ -17,6 +17,10 @@ from ctnpl_sm.exceptions import check_count, check_positive
 from ctnpl_sm.games import Task
 from ctnpl_sm.markov import DENSE_STATES, Resolvent, means_over_time, propagate, sample_steps
 
+# The longest step over which a transition matrix is summed as a series, in mean spells of the state that is left
+# fastest. A longer span is reached by squaring, since the series grows with the step.
+_MAX_SPELLS_A_STEP = 16
+
 
 class Moment(NamedTuple):
     """An equilibrium's tables at one date."""
@@ -44,54 +48,60 @@ class Equilibrium(BaseEquilibrium):
 
     @cached_property
     def generator(self) -> Sparse:
-        """Q itself, which must not be changed."""
+        """The intensity matrix Q over the states of all the blocks. It is cached, so callers must not change it."""
         return self.game.primitives.graph.generator(EdgeRates(self.theta, self.choices).rates)
 
     def present_values(self, flows: Array, rate: float) -> Array:
-        """Solve (ρ − Q) v = flows."""
+        """Return the present values v of some columns of flows, which solve (rate · I − Q) v = flows."""
         return Resolvent(self.generator, rate, self.game.primitives.graph.plan).solve(flows)
 
     @property
     def intensity_matrix(self) -> Sparse:
         """Q, sparse, with rows and columns in the order of the tables' rows."""
         self.game.table.require(Task.WHOLE_CHAIN, "intensity matrix")
-        table, entries = self.game.table, self.generator[self.game.table.rows].tocoo()
+        table = self.game.table
+        n_rows = len(table.rows)
+        entries = self.generator[table.rows].tocoo()
+        # Markets may share a block of the generator, but here each market has columns of its own.
         column = entries.row // table.n_local * table.n_local + entries.col % table.n_local
-        return sparse.csr_array((entries.data, (entries.row, column)), shape=(len(table.rows),) * 2)
+        return sparse.csr_array((entries.data, (entries.row, column)), shape=(n_rows, n_rows))
 
     def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
-        """Sum one series for all the times."""
+        """Return the means of some columns of values at ascending times. One uniformization series serves them all."""
         return means_over_time(self.generator, initial, values, times)
 
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
-        """Take rows of exp(tQ) @ batch, or of its transpose's."""
+        """Return some rows of exp(tQ) @ batch. If `forward` is true, the transpose of Q is used."""
         self.game.table.require(Task.WHOLE_CHAIN, "exact chances of a later snapshot")
         return propagate(self.generator.T if forward else self.generator, batch, rows, times)
 
     def _without(self, player: int) -> tuple[Sparse, Array]:
         p = self.game.primitives
-        own = self.moves.by_edge @ (self.move_hazards * p.move_firms * (p.move_player == player))
-        rest = self.moves.by_edge @ (self.move_hazards * p.move_firms * (p.move_player != player))
-        return p.graph.generator(rest + p.edges.sum_of_jumps @ p.jump_rates(self.theta)), p.graph.leaving @ own
+        own_rates = self.moves.by_edge @ (self.move_hazards * p.move_firms * (p.move_player == player))
+        rivals_rates = self.moves.by_edge @ (self.move_hazards * p.move_firms * (p.move_player != player))
+        other_rates = rivals_rates + p.edges.sum_of_jumps @ p.jump_rates(self.theta)
+        return p.graph.generator(other_rates), p.graph.leaving @ own_rates
 
     @property
     def _top_rate(self) -> float:
+        """The highest rate at which any state is left."""
         return float(-self.generator.diagonal().min())
 
     def _transition_matrix(self, delta: float) -> Array:
         if delta != 0:
             check_positive("delta", delta)
         # Squaring a short step keeps a long span cheap, and every entry nonnegative.
-        squarings = int(np.ceil(np.log2(max(self._top_rate * delta / 16, 1.0))))
+        squarings = int(np.ceil(np.log2(max(self._top_rate * delta / _MAX_SPELLS_A_STEP, 1.0))))
+        size = self.game.n_states
         states = np.arange(self.game.table.n_states)
-        matrix = self.propagate(self._identities, states, delta / 2**squarings).reshape(-1, *[self.game.n_states] * 2)
+        matrix = self.propagate(self._identities, states, delta / 2**squarings).reshape(-1, size, size)
         for _ in range(squarings):
             matrix = matrix @ matrix
             matrix /= matrix.sum(axis=2, keepdims=True)
         return matrix.reshape(len(states), -1)
 
     def at(self, date: Time) -> Moment:
-        """Give the choice probabilities, the hazards and the values at a date.
+        """Return the choice probabilities, the hazards and the values at a date.
 
         Parameters
         ----------
@@ -106,10 +116,13 @@ class Equilibrium(BaseEquilibrium):
         return Moment(self.ccp, self.hazards, self.values)
 
     def _first_time(self, start: Time | None) -> Array:
-        """Read the time of a simulation's first rows, as an array of one."""
-        return np.zeros(1, np.int64) if start is None else self.game.clock.times_nearby(read_time(start, "start="))
+        """Return the time of a simulation's first rows, as an array with one entry."""
+        if start is None:
+            return np.zeros(1, np.int64)
+        return self.game.clock.times_nearby(read_time(start, "start="))
 
     def _later(self, first: Array, elapsed: Array) -> Array:
+        """Return the times at which some spans have elapsed since `first`. They are dates if `first` is a date."""
         if first.dtype.kind != "M":
             return first + elapsed
         clock = dataclasses.replace(self.game.clock, has_dates=True)
@@ -153,15 +166,17 @@ class Equilibrium(BaseEquilibrium):
         check_volume(self.game, n_markets, n_periods)
         rng = np.random.default_rng(seed)
         first = self._first_time(start)
-        starts, number = self._draw_starts(n_markets, initial, rng, first)
-        market, time = np.repeat(np.arange(n_markets), n_periods), np.tile(np.arange(n_periods) * delta, n_markets)
+        starts, market_number = self._draw_starts(n_markets, initial, rng, first)
+        market = np.repeat(np.arange(n_markets), n_periods)
+        time = np.tile(np.arange(n_periods) * delta, n_markets)
+        # A small game draws each row from its transition matrix. Any other samples every jump between the rows.
         table = self.game.table
         if table.allows(Task.WHOLE_CHAIN) and table.n_states <= DENSE_STATES and table.n_blocks == 1:
             state = sample_steps(self._transition_matrix(delta), starts, n_periods - 1, rng).ravel()
         else:
             check_volume(self.game, n_markets, 1 + self._top_rate * time[-1])
             state = self.states_at(starts, market, time, rng, first.repeat(n_markets))
-        return self._panel(number[market], self._later(first, time), state)
+        return self._panel(market_number[market], self._later(first, time), state)
 
     def simulate_events(
         self,
@@ -195,33 +210,38 @@ class Equilibrium(BaseEquilibrium):
         if n_events is not None:
             check_count("n_events", n_events)
         check_count("n_markets", n_markets)
-        end, most = (
-            np.full(n_markets, np.inf) if horizon is None else _horizons(horizon, n_markets),
-            float(n_events or np.inf),
-        )
-        check_volume(self.game, n_markets, 1 + min(most, self._top_rate * end.max()))
+        horizons = np.full(n_markets, np.inf) if horizon is None else _horizons(horizon, n_markets)
+        most_events = float(n_events or np.inf)
+        check_volume(self.game, n_markets, 1 + min(most_events, self._top_rate * horizons.max()))
         rng = np.random.default_rng(seed)
         first = self._first_time(start)
-        starts, number = self._draw_starts(n_markets, initial, rng, first)
-        market, time, state = self.sample_histories(starts, end, np.full(n_markets, most), rng, first.repeat(n_markets))
-        return self._panel(number[market], self._later(first, time), state)
+        starts, market_number = self._draw_starts(n_markets, initial, rng, first)
+        market, time, state = self.sample_histories(
+            starts, horizons, np.full(n_markets, most_events), rng, first.repeat(n_markets)
+        )
+        return self._panel(market_number[market], self._later(first, time), state)
 
     def sample_histories(
         self, starts: Array, horizon: Array, n_events: Array, rng: np.random.Generator, times: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        """Sample event histories, closing those that reach their horizon."""
+        """Sample event histories, and return the market, the time and the state of each row.
+
+        The arguments are those of `jumps`. A history that reaches its horizon is closed by a row at that time, which
+        repeats the last state.
+        """
         market, time, state = self.jumps(starts, horizon, n_events, rng, times)
-        rows = np.bincount(market)
-        censored = np.flatnonzero((rows <= n_events) & np.isfinite(horizon))
-        after = np.cumsum(rows)[censored]
+        n_rows = np.bincount(market)  # A market has one row more than it has events.
+        censored = np.flatnonzero((n_rows <= n_events) & np.isfinite(horizon))
+        after_last_row = np.cumsum(n_rows)[censored]
         return (
-            np.insert(market, after, censored),
-            np.insert(time, after, horizon[censored]),
-            np.insert(state, after, state[after - 1]),
+            np.insert(market, after_last_row, censored),
+            np.insert(time, after_last_row, horizon[censored]),
+            np.insert(state, after_last_row, state[after_last_row - 1]),
         )
 
 
 def _horizons(horizon: float | Sequence[float] | Array, n_markets: int) -> Array:
+    """Check a user's `horizon`, and return it with an entry for each market."""
     if np.ndim(horizon) == 0:
         check_positive("horizon", horizon)
     ends = np.asarray(horizon, dtype=float)

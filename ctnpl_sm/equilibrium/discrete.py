@@ -13,10 +13,12 @@ from ctnpl_sm.exceptions import check_count, check_option
 from ctnpl_sm.games import DiscreteTimeGame
 from ctnpl_sm.markov import Resolvent, RowSampler, sample_steps
 
+# The most periods in a span. They are stepped through one at a time.
 _MAX_PERIODS = 100_000
 
 
 def _whole_periods(times: Array | float) -> Array:
+    """Return some spans as integers. A span that is too long, or is not a whole number of periods, is refused."""
     periods = np.round(times)
     if np.any(np.abs(periods - times) > 1e-9) or np.max(periods) > _MAX_PERIODS:
         raise ValueError(f"In discrete time a span is a whole number of periods, up to {_MAX_PERIODS:,}.")
@@ -35,14 +37,14 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
 
     @cached_property
     def dynamics(self) -> DiscreteDynamics:
-        """The players' joint step, and the period's."""
+        """The dynamics, which hold the transition matrices of the players' joint step and of a whole period."""
         dynamics = self.response.valuation.dynamics
         assert isinstance(dynamics, DiscreteDynamics)
         return dynamics
 
     @property
     def generator(self) -> Sparse:
-        """P − I."""
+        """The matrix P − I, where P is the transition matrix from the start of one period to the next."""
         return minus_identity(self.dynamics.period_step)
 
     @property
@@ -51,45 +53,56 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
         return self.game.nature_step @ self.dynamics.joint_step
 
     def as_recorded(self, distribution: Array) -> Array:
-        """Let the players choose, since a row holds the period's choices."""
+        """Carry a distribution of states through the players' choices, since a panel's row holds those choices."""
         return self.dynamics.joint_step.T @ distribution
 
     def present_values(self, flows: Array, rate: float) -> Array:
-        """Sum the flows of this row and all later ones, with discount factor 1 / (1 + rate)."""
+        """Return the expected sum of the flows in a row and all later ones, with discount factor 1 / (1 + rate)."""
         return Resolvent(minus_identity(self._row_step), rate).solve((1 + rate) * flows)
 
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
-        """Step from row to row, a whole number of periods."""
+        """Return some rows of Pᵗ @ batch, where P leads from one row of a panel to the next, and t is a whole number.
+
+        If `forward` is true, the transpose of P is used.
+        """
         periods = np.broadcast_to(_whole_periods(times), len(rows))
         step = self._row_step.T if forward else self._row_step
-        out = np.empty((len(rows), batch.shape[1]))
+        propagated = np.empty((len(rows), batch.shape[1]))
         for period in range(periods.max() + 1):
-            out[periods == period] = batch[rows[periods == period]]
+            is_due = periods == period
+            propagated[is_due] = batch[rows[is_due]]
             batch = step @ batch
-        return out
+        return propagated
 
     def _without(self, player: int) -> tuple[Sparse, Array]:
-        joint, table = self.dynamics.joint_step.tocoo(), self.game.table
+        joint = self.dynamics.joint_step.tocoo()
+        table = self.game.table
+        # Mark the entries of the joint step in which one of the player's own columns changes.
         moved = np.zeros(joint.nnz, dtype=bool)
         for name in self.game.own_columns[self.game.players[player]]:
             moved |= table.codes[name][joint.row] != table.codes[name][joint.col]
         hazard = np.bincount(joint.row, joint.data * moved, table.n_states)
         joint.data = joint.data * ~moved
+        # The hazard goes on the diagonal, so that each row of the generator sums to 0 again.
         return minus_identity(joint @ self.game.nature_step + sparse.diags_array(hazard)), hazard
 
     def _transition_matrix(self, delta: float) -> Array:
         periods = int(_whole_periods(delta))
         check_count("delta", periods, least=0)
-        blocks = (self.dynamics.period_step @ self._identities).reshape(-1, *[self.game.n_states] * 2)
+        size = self.game.n_states
+        blocks = (self.dynamics.period_step @ self._identities).reshape(-1, size, size)
         return np.linalg.matrix_power(blocks, periods).reshape(self.game.table.n_states, -1)
 
     def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
-        """Step through the periods."""
-        step, means = self._row_step.T.tocsr(), []
-        for _ in range(_whole_periods(times).max() + 1):
-            means.append(initial @ values)
-            initial = step @ initial
-        return np.array(means)[_whole_periods(times)]
+        """Return the means of some columns of values at ascending times, by stepping through the periods."""
+        step = self._row_step.T.tocsr()
+        periods = _whole_periods(times)
+        distribution = initial
+        means = []
+        for _ in range(periods.max() + 1):
+            means.append(distribution @ values)
+            distribution = step @ distribution
+        return np.array(means)[periods]
 
     def simulate_snapshots(
         self,
@@ -119,14 +132,15 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
         """
         check_option("record", record, ("choices", "states"))
         stride = int(_whole_periods(delta))
-        for name, count in (("n_markets", n_markets), ("n_periods", n_periods), ("delta", stride)):
-            check_count(name, count)
+        check_count("n_markets", n_markets)
+        check_count("n_periods", n_periods)
+        check_count("delta", stride)
         check_volume(self.game, n_markets, n_periods * stride)
         rng = np.random.default_rng(seed)
-        starts, number = self._draw_starts(n_markets, initial, rng)
-        if record == "choices" and initial is None:
+        starts, market_number = self._draw_starts(n_markets, initial, rng)
+        if record == "choices" and initial is None:  # The steady state is that before the choices.
             starts = RowSampler(self.dynamics.joint_step).draw(starts, rng)
         step = self._row_step if record == "choices" else self.dynamics.period_step
         state = sample_steps(step, starts, (n_periods - 1) * stride, rng)[:, ::stride].ravel()
         time = np.tile(np.arange(n_periods) * stride, n_markets)
-        return self._panel(np.repeat(number, n_periods), time, state)
+        return self._panel(np.repeat(market_number, n_periods), time, state)

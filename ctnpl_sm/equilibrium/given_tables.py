@@ -1,4 +1,8 @@
-"""Read tables that are labelled by state: choice probabilities, and starting states."""
+"""Read the tables that users label by state: choice probabilities, and starting states.
+
+A *local* state is a state's number within one market. The *rows* of a game's tables run over the markets, and within
+each market over the local states. Markets that share a block have separate rows, but the same states.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,18 +18,41 @@ from ctnpl_sm.games import BaseGame, StateTable, Task, plain
 
 
 def _locate(table: StateTable, labels: pd.Index) -> Array:
-    """Number the row of the game's tables that each label names; -1 for none. With no market, it is the first's."""
+    """Return the row of the game's tables that each label names, or -1 if it names none.
+
+    Labels that name no market are taken to be in the first market.
+    """
     frame = labels.to_frame(index=False)
-    if lacking := [name for name in table.names if name not in frame.columns]:
+    lacking = [name for name in table.names if name not in frame.columns]
+    if lacking:
         raise SpecificationError(
             f"The ccp table's index must be labelled by the state's columns, but lacks {listing(lacking)}."
         )
     local = table.find({name: table.encode(name, plain(frame[name])) for name in table.names})
     market = None if table.markets is None else table.markets.of_rows(Source(frame))
-    return local if market is None else np.where(local >= 0, market * table.n_local + local, -1)
+    if market is None:
+        return local
+    return np.where(local >= 0, market * table.n_local + local, -1)
+
+
+def _in_order_of_rows(table: StateTable, labels: pd.Index, values: Array) -> Array:
+    """Put the rows of a ccp table in the order of the game's tables. Rows that name no state are dropped."""
+    row = _locate(table, labels)
+    is_one_market = labels.nlevels == len(table.names)
+    n_needed = table.n_local if is_one_market else len(table.rows)
+    counts = np.bincount(row[row >= 0], minlength=n_needed)
+    if (counts != 1).any():
+        bad = int((counts != 1).argmax())
+        raise SpecificationError(
+            f"The ccp table has {counts[bad]} rows for state ({table.describe(table.rows[bad])}); it needs exactly one."
+        )
+    order = np.argsort(row)[-len(counts) :]  # The rows that name no state sort first.
+    # A table of one market's states is repeated for every market.
+    return np.resize(values[order], (len(table.rows), values.shape[1]))
 
 
 def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
+    """Check a user's ccp table, and return it as an array by state and (player, action)."""
     columns = game.move_columns
     if not isinstance(ccp, pd.DataFrame):
         raise SpecificationError(
@@ -33,7 +60,8 @@ def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
             f"columns (player, action), not {type(ccp).__name__}."
         )
     if not ccp.columns.equals(columns):
-        if lacking := [column for column in columns if column not in set(ccp.columns)]:
+        lacking = [column for column in columns if column not in set(ccp.columns)]
+        if lacking:
             raise SpecificationError(f"The ccp table lacks the (player, action) columns {listing(lacking)}.")
         ccp = ccp[list(columns)]
     values = ccp.to_numpy(dtype=float, na_value=np.nan)
@@ -41,27 +69,16 @@ def _ccp_array(game: BaseGame, ccp: pd.DataFrame) -> Array:
     if "date" in ccp.index.names:
         table.require(Task.BELIEFS_BY_DATE)
     if not ccp.index.is_(table.index):
-        row = _locate(table, ccp.index)
-        # A table of one market's states serves for all.
-        found = np.bincount(
-            row[row >= 0], minlength=table.n_local if ccp.index.nlevels == len(table.names) else len(table.rows)
-        )
-        if (found != 1).any():
-            bad = int((found != 1).argmax())
-            raise SpecificationError(
-                f"The ccp table has {found[bad]} rows for state ({table.describe(table.rows[bad])}); it needs "
-                "exactly one."
-            )
-        values = np.resize(values[np.argsort(row)[-len(found) :]], (len(table.rows), len(columns)))
+        values = _in_order_of_rows(table, ccp.index, values)
     return table.from_rows(values)
 
 
 def read_ccp(game: BaseGame, ccp: pd.DataFrame) -> Array:
     """Turn a table of choice probabilities into an index. An exact 0 or 1 is moved just inside."""
     p = game.primitives
-    probability = _ccp_array(game, ccp).reshape(p.n_states, p.n_players, -1)[
-        p.move_origin, p.move_player, p.move_action
-    ]
+    by_action = _ccp_array(game, ccp).reshape(p.n_states, p.n_players, -1)
+    probability = by_action[p.move_origin, p.move_player, p.move_action]
+    del by_action
     valid = (probability >= 0) & (probability < np.inf) & (link_of(p).chance_of_acting(probability) <= 1 + 1e-9)
     if not valid.all():
         move = int(valid.argmin())
@@ -77,7 +94,8 @@ def as_rows(initial: Initial) -> pd.DataFrame:
     """Write starting states that were given as a mapping, or as any data frame, as a DataFrame."""
     if isinstance(initial, Mapping | pd.Series):
         initial = pd.DataFrame({name: pd.Series(np.atleast_1d(value)) for name, value in initial.items()}).ffill()
-    if (rows := as_frame(initial)) is None or rows.empty:
+    rows = as_frame(initial)
+    if rows is None or rows.empty:
         raise SpecificationError(
             "initial must be a state (a mapping), a DataFrame of states, or a Series of weights by state."
         )
@@ -85,7 +103,10 @@ def as_rows(initial: Initial) -> pd.DataFrame:
 
 
 def read_states(table: StateTable, initial: Initial, key: Key = None) -> tuple[Array, Array | None]:
-    """Do as `StateTable.read`, for starting states given as a mapping or as the rows of a DataFrame."""
+    """Return the local state and the market of each start, given as a mapping or as the rows of a DataFrame.
+
+    The markets are None if the starts name none. `key` is passed to `StateTable.read`.
+    """
     rows = as_rows(initial)
     try:
         return table.read(Source(rows, "The rows of initial"), key)
@@ -94,26 +115,34 @@ def read_states(table: StateTable, initial: Initial, key: Key = None) -> tuple[A
 
 
 def given_starts(table: StateTable, n_markets: int, initial: Initial | None) -> tuple[Array | None, Array]:
-    """Give each simulated market's first state, if that is given; and its row in the table of markets."""
+    """Return each simulated market's first local state, and its row in the table of markets.
+
+    The states are None if `initial` is None. Unless `initial` names the markets, they are the first `n_markets`.
+    """
     check_count("n_markets", n_markets)
-    market, local = np.arange(n_markets), None
+    market = np.arange(n_markets)
+    local = None
     if initial is not None:
-        local, named = read_states(table, initial)
+        local, named_market = read_states(table, initial)
         if len(local) not in (1, n_markets):
             raise SpecificationError(
                 f"initial has {len(local)} rows; give one, or one for each of {n_markets} markets."
             )
-        local, market = np.resize(local, n_markets), market if named is None else np.resize(named, n_markets)
-    if table.markets is not None and (market.max() >= len(table.markets.labels) or len(np.unique(market)) < n_markets):
-        raise SpecificationError(
-            f"Each simulated market is a row of markets=, used once, and it has {len(table.markets.labels):,}. "
-            "Simulate no more than that, or build the game on a longer table."
-        )
+        local = np.resize(local, n_markets)
+        if named_market is not None:
+            market = np.resize(named_market, n_markets)
+    if table.markets is not None:
+        n_listed = len(table.markets.labels)
+        if market.max() >= n_listed or len(np.unique(market)) < n_markets:
+            raise SpecificationError(
+                f"Each simulated market is a row of markets=, used once, and it has {n_listed:,}. "
+                "Simulate no more than that, or build the game on a longer table."
+            )
     return local, market
 
 
 def is_distribution(table: StateTable, initial: Initial) -> bool:
-    """Tell weights by state from a single state that is given as a Series."""
+    """Tell whether `initial` is a Series of weights by state. A Series can also be a single state."""
     return isinstance(initial, pd.Series) and set(initial.index.names) >= set(table.names)
 
 
@@ -124,7 +153,8 @@ def read_distribution(table: StateTable, initial: Initial, key: Key = None) -> A
     """
     weights = None
     if isinstance(initial, pd.Series) and is_distribution(table, initial):
-        weights, initial = initial.to_numpy(dtype=float), initial.index.to_frame(index=False)
+        weights = initial.to_numpy(dtype=float)
+        initial = initial.index.to_frame(index=False)
         if not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
             raise SpecificationError("The weights in initial must be finite and not negative, with some positive.")
     local, market = read_states(table, initial, key)
@@ -138,28 +168,44 @@ def read_distribution(table: StateTable, initial: Initial, key: Key = None) -> A
 def carry_distribution(
     shares: Array, old: StateTable, new: StateTable, levels: Mapping[str, int] | None = None
 ) -> Array:
-    """Move a distribution over one table's rows to another's states, market by market; see `match_local`."""
+    """Turn a distribution over an old table's rows into one over a new table's states, market by market.
+
+    A column that only the new table has takes its first level, unless `levels` gives the number of another.
+    """
     if new is old:
         return old.collapse(shares)
     market, local = np.divmod(np.flatnonzero(shares), old.n_local)
-    state, mass = old.match_local(new, levels)[local], shares[shares != 0]
-    if state.min() < 0:
+    new_local = old.match_local(new, levels)[local]
+    mass = shares[shares != 0]
+    if new_local.min() < 0:
+        lacking = old.describe(int(local[new_local.argmin()]))
         raise SpecificationError(
-            f"The new game lacks the state ({old.describe(int(local[state.argmin()]))}), so markets there have "
+            f"The new game lacks the state ({lacking}), so markets there have "
             "nowhere to start. Keep the state and forbid the moves into it with when=, or pass paths() an initial= "
             "that both games have."
         )
     if new.markets is None or old.markets is None:
-        return (
-            new.collapse(np.resize(np.bincount(state, mass, new.n_local), len(new.rows))) * new.n_local / len(new.rows)
-        )
-    present, market = np.unique(market, return_inverse=True)
-    block = new.markets.block[new.markets.require(old.markets.labels[present])][market]
-    return np.bincount(block * new.n_local + state, mass, new.n_states)
+        # The markets cannot be matched, so each new market gets an equal share of the pooled distribution.
+        pooled = np.bincount(new_local, mass, new.n_local)
+        return new.collapse(np.resize(pooled, len(new.rows))) * new.n_local / len(new.rows)
+    old_markets, position = np.unique(market, return_inverse=True)
+    new_markets = new.markets.require(old.markets.labels[old_markets])
+    block = new.markets.block[new_markets][position]
+    return np.bincount(block * new.n_local + new_local, mass, new.n_states)
 
 
 class Group(NamedTuple):
-    """Some of the starts that a user gave: their share of all, and their levels in the columns that a new game adds."""
+    """The starts, among those that a user gave, that agree in the columns that a new game adds.
+
+    Attributes
+    ----------
+    initial
+        Those starts, in a form that `initial=` accepts.
+    share : float
+        Their share of the weight of all the starts.
+    levels : dict
+        The number of their level in each added column that the user gave.
+    """
 
     initial: Any
     share: float
@@ -167,7 +213,11 @@ class Group(NamedTuple):
 
 
 def by_added_columns(initial: Initial | str, added: Mapping[str, Array]) -> list[Group]:
-    """Split starts by what they say of some columns, given with their levels, that the fitted game lacks."""
+    """Split some starts into groups, by their levels in the columns that a new game has and the fitted game lacks.
+
+    `added` maps each such column to its levels. Starts that mention none of those columns form one group. A group that
+    has no weight is left out.
+    """
     if isinstance(initial, str) or not added:
         return [Group(initial, 1.0, {})]
     is_weights = isinstance(initial, pd.Series) and bool(set(initial.index.names) & set(added))
@@ -182,9 +232,10 @@ def by_added_columns(initial: Initial | str, added: Mapping[str, Array]) -> list
         source.refuse(levels == MISSING, f"Column {name!r} is missing", "Fill it in, or leave the column out.")
     starts = pd.Series(initial) if is_weights else source.frame
     weights = starts.to_numpy(dtype=float) if is_weights else np.ones(len(source))
-    groups = pd.DataFrame(codes).groupby(list(codes)).indices.values()
-    return [
-        Group(starts.iloc[own], weights[own].sum() / weights.sum(), {name: x[own[0]] for name, x in codes.items()})
-        for own in groups
-        if weights[own].any()
-    ]
+    groups = []
+    for members in pd.DataFrame(codes).groupby(list(codes)).indices.values():
+        if weights[members].any():
+            share = weights[members].sum() / weights.sum()
+            group_levels = {name: column[members[0]] for name, column in codes.items()}
+            groups.append(Group(starts.iloc[members], share, group_levels))
+    return groups

@@ -1,5 +1,6 @@
 """The number of firms and their turnover, exactly, in an equilibrium's steady state."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,26 +12,40 @@ from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, listing, w
 from ctnpl_sm.games import BaseGame, StateTable, Task
 from ctnpl_sm.markov import indicator, long_run_distribution
 
-_MAX_STATES = 25_000  # the work grows with the number of pairs of states
-_BATCH = 128
+# The most states in a market for which turnover is computed exactly. The work grows with the number of pairs of states.
+_MAX_EXACT_STATES = 25_000
+# The most distributions that are carried forward at once. Each takes a column with an entry for every state.
+_MAX_ORIGINS_AT_ONCE = 128
+# A column can count firms or outlets only if its levels are whole numbers from 0 to below this.
+_COUNT_LIMIT = 10_000
 
 
 def firm_columns(game: BaseGame) -> list[str]:
-    """Name the columns that count firms or outlets; none unless a builder said, or each player has one of 0/1."""
+    """Return the names of the columns that count firms or outlets, or an empty list if the game does not tell.
+
+    The game tells if its builder recorded those columns, or if each player has one column of its own that is either
+    0/1 or a capped count.
+    """
     if game.about.kinds:
         return list(game.about.kinds)
     columns = [own[0] for own in game.own_columns.values() if len(own) == 1]
-    binary = all(game.table.levels[name].tolist() == [0, 1] or name in game.about.capped for name in columns)
-    return columns if binary and len(set(columns)) == len(game.players) else []
+    are_counts = all(game.table.levels[name].tolist() == [0, 1] or name in game.about.capped for name in columns)
+    is_one_each = len(set(columns)) == len(game.players)
+    return columns if are_counts and is_one_each else []
+
+
+def _holds_counts(table: StateTable, name: str) -> bool:
+    """Tell whether a table has a column of this name whose levels can be numbers of firms."""
+    if name not in table.names:
+        return False
+    levels = table.levels[name]
+    return levels.dtype.kind != "O" and set(levels) <= set(range(_COUNT_LIMIT))
 
 
 def activity(table: StateTable, firms: Sequence[str]) -> Array:
-    """Give the firms' columns side by side, in each state."""
-    counts = [
-        name in table.names and table.levels[name].dtype.kind != "O" and set(table.levels[name]) <= set(range(10_000))
-        for name in firms
-    ]
-    if not firms or not all(counts):
+    """Return the number of firms or outlets, with a row for each state and a column for each of `firms`."""
+    are_counts = [_holds_counts(table, name) for name in firms]
+    if not firms or not all(are_counts):
         raise SpecificationError(
             "Market structure needs a column of 0/1 or of counts for each firm; pass firms=, from "
             f"{listing(table.names)}."
@@ -39,23 +54,45 @@ def activity(table: StateTable, firms: Sequence[str]) -> Array:
 
 
 def turnover(was: Array, now: Array, weight: Array, kinds: Mapping[str, str]) -> pd.Series:
-    """Sum weights by (firms or outlets before, entrants, exits), over pairs of rows of `activity`.
+    """Return the total weight of some transitions, by the number of firms before, of entrants and of exits.
 
-    Columns of one kind are levels of like firms, between which a move is neither entry nor exit.
+    Parameters
+    ----------
+    was, now : ndarray, shape (n_transitions, n_columns)
+        The rows of `activity` before and after each transition.
+    weight : ndarray, shape (n_transitions,)
+    kinds : mapping
+        The kind of firm that each column counts. Columns of one kind are levels of like firms, so a move between them
+        is neither entry nor exit.
     """
-    change = (now - was) @ pd.get_dummies(pd.Series(kinds)).to_numpy(dtype=np.int64)
-    return (
-        pd.Series(weight)
-        .groupby([was.sum(axis=1), np.maximum(change, 0).sum(axis=1), np.maximum(-change, 0).sum(axis=1)])
-        .sum()
-    )
+    is_of_kind = pd.get_dummies(pd.Series(kinds)).to_numpy(dtype=np.int64)
+    change_by_kind = (now - was) @ is_of_kind
+    before = was.sum(axis=1)
+    entrants = np.maximum(change_by_kind, 0).sum(axis=1)
+    exits = np.maximum(-change_by_kind, 0).sum(axis=1)
+    return pd.Series(weight).groupby([before, entrants, exits]).sum()
 
 
 def structure_statistics(firms: Sequence[str], active: Array, shares: Array, histogram: pd.Series) -> pd.Series:
-    """Compute the rows of the paper's table, from rows of `activity` with their shares, and their `turnover`."""
-    before, entrants, exits = (histogram.index.get_level_values(level).to_numpy() for level in range(3))
+    """Return the statistics of the paper's table of market structure.
+
+    Parameters
+    ----------
+    firms : sequence of str
+        The names of the firms' columns.
+    active : ndarray, shape (n_states, len(firms))
+        The result of `activity`.
+    shares : ndarray, shape (n_states,)
+        The distribution of the state.
+    histogram : Series
+        The result of `turnover`, or several such results joined.
+    """
+    before = histogram.index.get_level_values(0).to_numpy()
+    entrants = histogram.index.get_level_values(1).to_numpy()
+    exits = histogram.index.get_level_values(2).to_numpy()
+    after = before + entrants - exits
     weight = histogram.to_numpy() / histogram.sum()
-    cov = np.cov([before, before + entrants - exits, entrants, exits], aweights=weight, ddof=0)
+    cov = np.cov([before, after, entrants, exits], aweights=weight, ddof=0)
     count = active.sum(axis=1)
     with np.errstate(invalid="ignore", divide="ignore"):
         statistics = {
@@ -76,36 +113,55 @@ def structure_statistics(firms: Sequence[str], active: Array, shares: Array, his
 def exact_structure(
     equilibrium: BaseEquilibrium, kinds: Mapping[str, str], delta: float, start: Array | None
 ) -> pd.Series:
-    """Sum over all pairs of states a time `delta` apart, in the long run from a distribution over the table's rows."""
-    equilibrium.game.table.require(Task.MARKET_STRUCTURE)
-    table, firms = equilibrium.game.table, list(kinds)
+    """Return the statistics of market structure in the long run, by summing over all pairs of states `delta` apart.
+
+    `kinds` gives the kind of firm that each column counts. `start` is the distribution over the table's rows from which
+    the long run is reached, or None for the equilibrium's own steady state.
+    """
+    table = equilibrium.game.table
+    table.require(Task.MARKET_STRUCTURE)
+    firms = list(kinds)
     active = activity(table, firms)
-    size = table.n_local
-    if size > _MAX_STATES:
+    if table.n_local > _MAX_EXACT_STATES:
         raise SpecificationError(
-            f"Exact turnover sums over all pairs of {size:,} states; the limit is {_MAX_STATES:,} "
+            f"Exact turnover sums over all pairs of {table.n_local:,} states; the limit is {_MAX_EXACT_STATES:,} "
             "states. Pass a large simulated panel instead."
         )
     if start is None:
         _ = equilibrium.stationary_distribution  # for its warning of several closed classes
-    shares = equilibrium.as_recorded(
-        equilibrium.steady_state
-        if start is None
-        else long_run_distribution(equilibrium.generator, table.collapse(start))
-    )
+        long_run = equilibrium.steady_state
+    else:
+        long_run = long_run_distribution(equilibrium.generator, table.collapse(start))
+    shares = equilibrium.as_recorded(long_run)
     if (equilibrium.generator.diagonal()[shares > 1e-12] > -1e-12).all():
         warn(
             "The steady state is absorbing, so it says nothing of an industry that is still growing. Describe "
             "a simulated panel instead.",
             InferenceWarning,
         )
-    states, parts = np.arange(table.n_states), []
-    patterns, pattern = np.unique(active[:size], axis=0, return_inverse=True)
-    pattern = np.tile(pattern.ravel(), table.n_blocks)
-    visited = np.unique(pattern[shares > 0])
-    for origins in np.array_split(visited, -(-len(visited) // _BATCH)):
-        pairs = equilibrium.propagate((pattern[:, None] == origins) * shares[:, None], states, delta, forward=True)
-        pairs = indicator(pattern, len(patterns)) @ pairs
-        now, was = pairs.nonzero()
-        parts.append(turnover(patterns[origins[was]], patterns[now], pairs[now, was], kinds))
-    return structure_statistics(firms, active, shares, pd.concat(parts))
+    histogram = _exact_turnover(equilibrium, active, shares, kinds, delta)
+    return structure_statistics(firms, active, shares, histogram)
+
+
+def _exact_turnover(
+    equilibrium: BaseEquilibrium, active: Array, shares: Array, kinds: Mapping[str, str], delta: float
+) -> pd.Series:
+    """Return the `turnover` over a time `delta`, given each state's `activity` and its share at the start.
+
+    A *pattern* is a distinct row of `active`. Turnover depends on the patterns alone, so the states that have the same
+    pattern are carried forward together, as one distribution.
+    """
+    table = equilibrium.game.table
+    states = np.arange(table.n_states)
+    patterns, state_pattern = np.unique(active[: table.n_local], axis=0, return_inverse=True)
+    state_pattern = np.tile(state_pattern.ravel(), table.n_blocks)
+    visited = np.unique(state_pattern[shares > 0])
+    n_batches = math.ceil(len(visited) / _MAX_ORIGINS_AT_ONCE)
+    histograms = []
+    for origins in np.array_split(visited, n_batches):
+        # Each column holds the mass that starts in one pattern. It is carried forward, and then summed by pattern.
+        mass = equilibrium.propagate((state_pattern[:, None] == origins) * shares[:, None], states, delta, forward=True)
+        mass = indicator(state_pattern, len(patterns)) @ mass
+        now, was = mass.nonzero()
+        histograms.append(turnover(patterns[origins[was]], patterns[now], mass[now, was], kinds))
+    return pd.concat(histograms)
