@@ -1,4 +1,11 @@
-"""Run a specification's functions and formulas once, check what they give, and keep only arrays."""
+"""Compile a specification into arrays.
+
+The compiler runs the specification's functions and formulas once on a table of states, checks what they return, and
+keeps only the arrays. Throughout this module, `where` is the name that an error message uses for the argument at hand.
+
+An action has one or more *outcomes*. An outcome at one seat is an event. A firm that moves *becomes* a player: a named
+player always remains itself, but an anonymous firm may become the player of another level (see `counts`).
+"""
 
 import numbers
 from collections.abc import Mapping
@@ -39,17 +46,43 @@ from ctnpl_sm.markov import expand_ranges
 
 
 class _Action(NamedTuple):
-    """An action on the seats where it is available, with a row for each seat and a column for each outcome."""
+    """One action, at the seats where it is available.
+
+    Attributes
+    ----------
+    seat : ndarray, shape (seats,)
+        The seats where the action is available.
+    target, becomes : ndarray, shape (seats, outcomes)
+        The state that each outcome leads to, and the player that the mover becomes.
+    chance : Rated
+        The chance of the first outcome at every seat, then that of the second outcome, and so on.
+    scale : Rated
+        By seat, the scale of the action's shock, or the cost of an effort.
+    """
 
     seat: Array
     target: Array
     becomes: Array
-    chance: Rated  # outcome after outcome
+    chance: Rated
     scale: Rated
 
 
 class _Moves(NamedTuple):
-    """The moves, sorted by seat; then their events, whose `move` and `chance` are None if all are sure."""
+    """All the moves of a game, sorted by seat, and their events, sorted by move.
+
+    Attributes
+    ----------
+    seat, action : ndarray
+        By move, the seat where it is made and the number of its action.
+    scale : Rated or None
+        By move, the scale of its shock or the cost of an effort. It is None if every scale is 1.
+    move : ndarray or None
+        By event, the move that it belongs to. It is None if every move is sure.
+    target, becomes : ndarray
+        By event, the state that it leads to and the player that the mover becomes.
+    chance : Rated or None
+        By event, its chance. It is None if every move is sure.
+    """
 
     seat: Array
     action: Array
@@ -67,47 +100,73 @@ class _Moves(NamedTuple):
 
 
 class Compiler:
-    """Builds the primitives of one game of named players, and collects its parameters' names on the way."""
+    """The compiler of a game of named players. It builds the primitives, and collects the parameters' names on the way.
 
-    causes: Causes  # once compiled, unless every player simply follows a listed market
+    Parameters
+    ----------
+    specification : Specification
+    table : StateTable
+    designs : dict or None
+        The centres and levels that the formulas learned on an earlier table. With None, they learn from this table.
+
+    Attributes
+    ----------
+    kind_of : ndarray
+        The kind of each player. Every named player is a kind of its own.
+    shifts : list of ndarray
+        Each array says which player the firms of each player become. The first array leaves every firm as it is.
+    causes : Causes
+        The events and the jumps. `compile` sets it, unless every player simply follows the chain of a listed market.
+    """
+
+    causes: Causes
 
     def __init__(self, specification: Specification, table: StateTable, designs: Designs | None) -> None:
-        players, features, absent = specification.players, specification.features, specification.absent
-        check_size(table.n_local, len(players), table.n_blocks)
+        n_players = len(specification.players)
+        check_size(table.n_local, n_players, table.n_blocks)
         if taken := {"player", "np"} & set(table.names):
             raise SpecificationError(f"Payoffs give {listing(taken)} a meaning; rename that state column.")
-        self.rules, self.table, self.players = specification, table, players
+        self.specification = specification
+        self.table = table
+        self.players = specification.players
         self.shocks = specification.shocks
-        self.learned = Learned({}, dict(designs or {}), designs is not None)
+        self.learned = Learned(terms={}, designs=dict(designs or {}), is_reused=designs is not None)
         self._rates = RateParameters(self.learned)
         self._learned_features: set[str] = set()
         self.caller = Caller(table)
+        # By state, whether the deadline has passed.
         self._is_over = table.variable(ENDED) > 0 if ENDED in table.covariates else np.zeros(table.n_states, bool)
-        self._features = {} if features is None else self._compile_features(features)
-        self.seats = Seats(table.n_states, len(players))
-        self.kind_of: Array = np.arange(len(players))
-        self.shifts = [np.arange(len(players))]
-        if absent is not None:
-            lasts = ~np.column_stack([self.caller.mask(absent, "absent=", player) for player in players]).ravel()
-            self.seats = ListedSeats(
-                table.n_states, len(players), np.arange(len(lasts)), np.where(lasts, 1, specification.entrants), lasts
-            )
+        self._features = {} if specification.features is None else self._compile_features(specification.features)
+        self.kind_of: Array = np.arange(n_players)
+        self.shifts = [np.arange(n_players)]
+        self.seats = Seats(table.n_states, n_players)
+        if specification.absent is not None:
+            self.seats = self._seats_with_vacancies(specification.absent)
+
+    def _seats_with_vacancies(self, absent: PlayerFunction) -> ListedSeats:
+        """Return a seat for every player in every state, with short-lived entrants in those that `absent` marks."""
+        lasts = ~np.column_stack([self.caller.mask(absent, "absent=", player) for player in self.players]).ravel()
+        return ListedSeats(
+            n_states=self.table.n_states,
+            n_players=len(self.players),
+            place=np.arange(len(lasts)),
+            count=np.where(lasts, 1, self.specification.entrants),
+            is_lasting=lasts,
+        )
 
     def compile(self) -> Compiled:
         """Compile the moves, the rates and the payoffs."""
-        rules = self.rules
+        specification = self.specification
         seats = self.seats
-        powers = np.array([getattr(action, "power", 0.0) for action in rules.actions], float)
+        # Only an effort has a power, so 0 marks the actions that are taken at turns.
+        powers = np.array([getattr(action, "power", 0.0) for action in specification.actions], float)
         moves = self._moves(powers)
         turns = self._turns(has_choices=powers.min() == 0)
         jump_number, jump_rates, jumps = self._nature()
         if isinstance(seats, ListedSeats) or not self.table.is_whole:
-            mover = moves.seat if moves.move is None else moves.seat[moves.move]
-            events = Causes(seats.state[mover], moves.target, mover, moves.becomes, 0 * mover)
-            self.causes = Causes(*map(np.append, events, jumps))
-            del events
+            self.causes = self._causes(moves, jumps)
         jump_origin, jump_target = jumps.origin, jumps.target
-        discount = self._discount_rates(rules.discount)
+        discount = self._discount_rates(specification.discount)
 
         # The payoffs need the most room, so what is no longer needed goes first.
         del jumps
@@ -117,7 +176,7 @@ class Compiler:
         self._features = {}
         give_memory_back(len(moves.seat))
         names = self._param_names(terms)
-        sizes = len(terms.names), len(self._rates.starts)
+        param_counts = len(terms.names), len(self._rates.starts)  # of the payoffs, and of the rates
 
         if isinstance(seats, ListedSeats) and self.table.is_whole:
             seats = link_seats(seats, self.causes, len(moves.target), np.array(self.shifts))
@@ -128,25 +187,33 @@ class Compiler:
             seats=seats,
             move_seat=moves.seat,
             move_action=moves.action,
-            events=moves.events(*sizes),
+            events=moves.events(*param_counts),
             efforts=efforts,
-            jumps=Jumps(jump_origin, jump_target, jump_rates.laid_out(*sizes), windfalls),
-            turns=turns.laid_out(*sizes),
-            discount=discount.laid_out(*sizes),
+            jumps=Jumps(jump_origin, jump_target, jump_rates.laid_out(*param_counts), windfalls),
+            turns=turns.laid_out(*param_counts),
+            discount=discount.laid_out(*param_counts),
             payoffs=terms.payoffs(),
             shocks=self.shocks,
-            index_scale=None if moves.scale is None else moves.scale.laid_out(*sizes).terms,
+            index_scale=None if moves.scale is None else moves.scale.laid_out(*param_counts).terms,
             rate_params=self._rates.gathered,
             n_blocks=self.table.n_blocks,
         )
-        action_names = [action.name for action in rules.actions]
+        action_names = [action.name for action in specification.actions]
         compiled = Compiled(self.table, primitives, (self.players, action_names, names), self._about())
         compiled.check_moves(primitives.default_params)
         return compiled
 
+    def _causes(self, moves: _Moves, jumps: Causes) -> Causes:
+        """Return the events of the moves, followed by nature's jumps, in one list."""
+        mover = moves.seat if moves.move is None else moves.seat[moves.move]
+        events = Causes(
+            origin=self.seats.state[mover], target=moves.target, mover=mover, becomes=moves.becomes, shift=0 * mover
+        )
+        return Causes(*map(np.append, events, jumps))
+
     def _turns(self, has_choices: bool) -> Rated:
         """Return the rate of turns at each seat. It is 0 once the game has ended, and in a game of efforts alone."""
-        turns = self._move_rates(self.rules.turn_rate) if has_choices else Rated.constant(self.seats.size, 0.0)
+        turns = self._move_rates(self.specification.turn_rate) if has_choices else Rated.constant(self.seats.size, 0.0)
         if not self._is_over.any():
             return turns
         is_over = self._is_over[self.seats.state]
@@ -163,109 +230,164 @@ class Compiler:
         return [*terms.names, *self._rates.starts]
 
     def _about(self) -> About:
-        rules = self.rules
+        """Return what the specification says of the game that the arrays do not."""
+        specification = self.specification
         return About(
             learned=self.learned.terms,
-            capped=rules.capped,
-            kinds={level: kind.name for kind in rules.kinds for level in kind.levels},
-            ladders={jump.column: jump.error for jump in rules.nature if isinstance(jump, FittedJump)},
+            capped=specification.capped,
+            kinds={level: kind.name for kind in specification.kinds for level in kind.levels},
+            ladders={jump.column: jump.error for jump in specification.nature if isinstance(jump, FittedJump)},
             centres={name: centre for (kind, name), centre in self.learned.designs.items() if kind == CENTRE},
-            clock=rules.conventions.clock,
-            year=rules.conventions.year,
-            depends_on_unit=rules.depends_on_unit,
+            clock=specification.conventions.clock,
+            year=specification.conventions.year,
+            depends_on_unit=specification.depends_on_unit,
         )
 
     def _moves(self, powers: Array) -> _Moves:
-        actions = [self._action(action) for action in self.rules.actions]
-        seat, counts = np.concatenate([x.seat for x in actions]), [len(x.seat) for x in actions]
-        order = np.argsort(seat, kind="stable")
-        seat, action = seat[order], np.repeat(np.arange(len(actions)), counts)[order]
-        is_choice = powers[action] == 0
-        self._check_shocks(seat[is_choice], action[is_choice])
-        move, chance, outcomes = None, None, order
-        if any(getattr(x, "chance", None) is not None for x in self.rules.actions):
-            rank = np.split(np.argsort(order), np.cumsum(counts)[:-1])
-            move = np.concatenate([np.tile(own, x.target.shape[1]) for own, x in zip(rank, actions, strict=True)])
-            move = move[outcomes := np.argsort(move, kind="stable")]
-            chance = Rated.joined([x.chance for x in actions]).take(outcomes)
-        target, becomes = (
-            np.concatenate([getattr(x, name).T.ravel() for x in actions])[outcomes] for name in ("target", "becomes")
-        )
+        """Compile every action, and sort the moves by seat. `powers` is 0 for each action that is not an effort."""
+        actions = [self._action(action) for action in self.specification.actions]
+        n_moves_by_action = [len(action.seat) for action in actions]
+        seat = np.concatenate([action.seat for action in actions])
+        move_order = np.argsort(seat, kind="stable")
+        seat = seat[move_order]
+        action_number = np.repeat(np.arange(len(actions)), n_moves_by_action)[move_order]
+        is_choice = powers[action_number] == 0
+        self._check_shocks(seat[is_choice], action_number[is_choice])
+
+        # Until they are sorted, the events come action by action, and within an action outcome by outcome.
+        move: Array | None = None
+        chance: Rated | None = None
+        event_order = move_order  # Where every move is sure, the events are the moves.
+        if any(getattr(action, "chance", None) is not None for action in self.specification.actions):
+            moves_by_action = np.split(np.argsort(move_order), np.cumsum(n_moves_by_action)[:-1])
+            n_outcomes = [action.target.shape[1] for action in actions]
+            move = np.concatenate([np.tile(moves, n) for moves, n in zip(moves_by_action, n_outcomes, strict=True)])
+            event_order = np.argsort(move, kind="stable")
+            move = move[event_order]
+            chance = Rated.joined([action.chance for action in actions]).take(event_order)
+        target = np.concatenate([action.target.T.ravel() for action in actions])[event_order]
+        becomes = np.concatenate([action.becomes.T.ravel() for action in actions])[event_order]
+
         is_scaled = powers.any() or self.shocks.are_scaled
-        scale = Rated.joined([x.scale for x in actions]).take(order) if is_scaled else None
-        return _Moves(seat, action, scale, move, target, becomes, chance)
+        scale = Rated.joined([action.scale for action in actions]).take(move_order) if is_scaled else None
+        return _Moves(
+            seat=seat, action=action_number, scale=scale, move=move, target=target, becomes=becomes, chance=chance
+        )
 
     def _nature(self) -> tuple[Array, Rated, Causes]:
-        """List nature's jumps: each one's place in `nature`, its rate, and what it does."""
-        jumps = [(n, *part) for n, jump in enumerate(self.rules.nature) for part in self._jumps(jump, f"nature[{n}]")]
-        causes = Causes(*map(np.concatenate, zip([np.empty(0, np.int64)] * 5, *(x[2] for x in jumps), strict=True)))
-        number = np.repeat([x[0] for x in jumps], [len(x[2].origin) for x in jumps]).astype(np.int64)
-        return number, Rated.joined([x[1] for x in jumps]), causes
+        """List nature's jumps in all the states.
+
+        Return each jump's position in the specification's `nature`, then its rate, and then what it does.
+        """
+        positions: list[int] = []
+        rates: list[Rated] = []
+        effects: list[Causes] = []
+        for position, jump in enumerate(self.specification.nature):
+            for rate, effect in self._jumps(jump, f"nature[{position}]"):
+                positions.append(position)
+                rates.append(rate)
+                effects.append(effect)
+        no_causes = [np.empty(0, np.int64)] * len(Causes._fields)  # for a game in which nature never jumps
+        causes = Causes(*map(np.concatenate, zip(no_causes, *effects, strict=True)))
+        number = np.repeat(positions, [len(effect.origin) for effect in effects]).astype(np.int64)
+        return number, Rated.joined(rates), causes
 
     def _compile_features(self, features: PlayerFunction) -> dict[str, Array]:
-        given = [self.caller.columns(features, "features=", player) for player in self.players]
-        if any(set(own) != set(given[0]) for own in given):
+        """Return each feature as a matrix by state and player, and note which ones depend on the whole table."""
+        by_player = [self.caller.columns(features, "features=", player) for player in self.players]
+        first = by_player[0]
+        if any(set(columns) != set(first) for columns in by_player):
             raise SpecificationError("features= must give the same names for every player.")
-        if taken := set(given[0]) & {*self.table.names, *self.table.covariates, "player", "np"}:
+        if taken := set(first) & {*self.table.names, *self.table.covariates, "player", "np"}:
             raise SpecificationError(f"The feature {listing(taken)} hides a variable of that name; rename one.")
         if self.table.is_whole or not self.learned.is_reused:
-            self._learned_features = self.caller.learned(features, given[0], self.players[0])
-        return {name: np.column_stack([own[name] for own in given]) for name in given[0]}
+            self._learned_features = self.caller.learned(features, first, self.players[0])
+        return {name: np.column_stack([columns[name] for columns in by_player]) for name in first}
 
     def _rows(self, seats: Array) -> Rows:
-        state, player = self.seats.state[seats], self.seats.player[seats]
+        """Return the variables that an expression can use at some seats."""
+        state = self.seats.state[seats]
+        player = self.seats.player[seats]
         return Rows(self.table, state, player, self.players, self._features, self._learned_features)
 
+    def _holds_at_seats(self, condition: PlayerFunction, where: str) -> Array:
+        """Return whether a user's condition on the state and the player is true at each seat."""
+        by_player = np.array([self.caller.mask(condition, where, player) for player in self.players])
+        return by_player[self.seats.player, self.seats.state]
+
     def _find(self, changes: Mapping[str, Array], where: str) -> Array:
-        """Find the state that some changes make of each state; -1 where there is none."""
+        """Return the state that each state turns into when some columns take new values, or -1 if there is none."""
         if unknown := set(changes) - set(self.table.names):
             raise SpecificationError(
                 f"to= of {where} changes {listing(unknown)}, but the state's columns are {listing(self.table.names)}."
             )
-        return self.table.after({name: self.table.encode(name, x) for name, x in changes.items()})
+        return self.table.after({name: self.table.encode(name, values) for name, values in changes.items()})
 
     def _outcome(self, to: Target, where: str, player: int) -> tuple[Array, Array]:
-        """Give the state that a player's move leads to from each state, and the player that it becomes."""
+        """Return the state that a player's move leads to from each state, and the player that the mover becomes."""
         if not callable(to):
             raise SpecificationError(f"to= of {where} must be a function of (states, player), not {to!r}.")
         targets = self._find(self.caller.columns(to, f"to= of {where}", self.players[player]), where)
         return targets, np.full(len(targets), player, dtype=np.int32)
 
+    def _outcomes_at_seats(self, action: Action | Effort, where: str) -> tuple[Array, Array]:
+        """Return the state that each of an action's outcomes leads to, and the player that the mover becomes.
+
+        Both arrays have a row for every seat and a column for each outcome. The state is -1 if there is none.
+        """
+        players = range(len(self.players))
+        by_outcome = [[self._outcome(to, where, player) for player in players] for to, _ in action.outcomes]
+        player, state = self.seats.player, self.seats.state
+        target = np.array([[states for states, _ in by_player] for by_player in by_outcome])[:, player, state]
+        becomes = np.array([[movers for _, movers in by_player] for by_player in by_outcome])[:, player, state]
+        return target.T, becomes.T
+
     def _action(self, action: Action | Effort) -> _Action:
-        """Compile one action. It is available where some outcome is; the others are failures there."""
-        where, seats, everyone = f"action {action.name!r}", self.seats, range(len(self.players))
-        found = [[self._outcome(to, where, player) for player in everyone] for to, _ in action.outcomes]
-        target, becomes = (
-            np.array([[x[n] for x in row] for row in found])[:, seats.player, seats.state].T for n in (0, 1)
-        )
+        """Compile one action. It is available wherever its ``when`` holds and some outcome leads to a state."""
+        where = f"action {action.name!r}"
+        target, becomes = self._outcomes_at_seats(action, where)
         is_available = target.max(axis=1) >= 0
         if action.when is not None:
-            masks = np.array([self.caller.mask(action.when, f"when= of {where}", player) for player in self.players])
-            is_available &= masks[seats.player, seats.state]
-        if not len(seat := np.flatnonzero(is_available)):
+            is_available &= self._holds_at_seats(action.when, f"when= of {where}")
+        seat = np.flatnonzero(is_available)
+        if not len(seat):
             raise _nowhere(where)
-        target, becomes, sure = target[seat], becomes[seat], Rated.constant(len(seat), 1.0)
+        target = target[seat]
+        becomes = becomes[seat]
+
+        sure = Rated.constant(len(seat), 1.0)
         if isinstance(action, Effort):
             return _Action(seat, target, becomes, sure, self._rates.cost(action, self._rows(seat)))
         scale = self._shock_scale(action.name, seat)
         if action.chance is None:
             return _Action(seat, target, becomes, sure, scale)
-        rows, where = self._rows(np.arange(seats.size)), f"chance= of {where}"
-        chances = [
-            Rated.constant(len(seat), REST) if x is None else self._rate(x, rows, seat, where, Chance)
-            for _, x in action.outcomes
-        ]
-        fails = (target < 0) | np.column_stack([(x.known == 0) & (x.param < 0) for x in chances])
-        target = np.where(fails, self.table.numbers[seats.state[seat], None], target)
-        return _Action(seat, target, np.where(fails, seats.player[seat, None], becomes), Rated.joined(chances), scale)
+
+        # An outcome that leads to no state, or whose chance is known to be 0, is a failure: nothing changes.
+        chances = self._chances(action, seat, f"chance= of {where}")
+        fails = (target < 0) | np.column_stack([(chance.known == 0) & (chance.param < 0) for chance in chances])
+        target = np.where(fails, self.table.numbers[self.seats.state[seat], None], target)
+        becomes = np.where(fails, self.seats.player[seat, None], becomes)
+        return _Action(seat, target, becomes, Rated.joined(chances), scale)
+
+    def _chances(self, action: Action, seat: Array, where: str) -> list[Rated]:
+        """Return the chance of each of an action's outcomes at some seats. An outcome with none takes the rest."""
+        everywhere = self._rows(np.arange(self.seats.size))
+        chances = []
+        for _, chance in action.outcomes:
+            if chance is None:
+                chances.append(Rated.constant(len(seat), REST))
+            else:
+                chances.append(self._rate(chance, everywhere, seat, where, Chance))
+        return chances
 
     def _shock_scale(self, action: str, seat: Array) -> Rated:
-        """Give the scale of an action's shock at some seats, as terms."""
-        scale, nothing = self.shocks.by_action[action].scale, Rated.constant(len(seat), 0.0)
+        """Return the scale of an action's shock at some seats. Like an effort's cost, it is held as a sum of terms."""
+        scale = self.shocks.by_action[action].scale
+        zero = Rated.constant(len(seat), 0.0)
         if not isinstance(scale, Rate):
-            return nothing._replace(terms={-1: Rated.constant(len(seat), scale).known})
+            return zero._replace(terms={-1: Rated.constant(len(seat), scale).known})
         param = self._rates.estimated(scale, self._rows(np.arange(self.seats.size)), seat).param
-        return nothing._replace(terms={int(number): 1.0 * (param == number) for number in np.unique(param)})
+        return zero._replace(terms={int(number): 1.0 * (param == number) for number in np.unique(param)})
 
     def _check_shocks(self, seat: Array, action: Array) -> None:
         """Check that the shocks suit the actions that each seat chooses among."""
@@ -278,42 +400,79 @@ class Compiler:
                 "with when=."
             )
 
-    def _payoffs(self, seat: Array, action: Array, origin: Array, number: Array) -> tuple[Terms, Windfalls | None]:
-        """Gather the payoffs' terms, and list the windfalls, given each jump's state and its place in `nature`."""
-        rules, seats, flow, earning = self.rules, self.seats, self.rules.flow, np.flatnonzero(self.seats.lasts)
+    def _payoffs(
+        self, move_seat: Array, move_action: Array, jump_origin: Array, jump_number: Array
+    ) -> tuple[Terms, Windfalls | None]:
+        """Return the terms of all the payoffs, and the windfalls, which are None if no jump pays anything.
+
+        Parameters
+        ----------
+        move_seat, move_action : ndarray
+            By move, its seat and the number of its action.
+        jump_origin, jump_number : ndarray
+            By jump, the state in which it happens and its position in the specification's `nature`.
+        """
+        specification = self.specification
+        seats = self.seats
+        flow = specification.flow
         if isinstance(flow, Restricted):
-            masks = np.array([self.caller.mask(flow.when, flow.prefix, player) for player in self.players])
-            earning = np.flatnonzero(masks[seats.player, seats.state] & seats.lasts)
-        paying = {
-            n: jump.payoff for n, jump in enumerate(rules.nature) if isinstance(jump, Jump) and jump.payoff is not None
+            flow_payoff, flow_prefix = flow.payoff, flow.prefix
+            earning = np.flatnonzero(self._holds_at_seats(flow.when, flow.prefix) & seats.lasts)
+        else:
+            flow_payoff, flow_prefix = flow, "flow"
+            earning = np.flatnonzero(seats.lasts)
+        jump_payoffs = {
+            number: jump.payoff
+            for number, jump in enumerate(specification.nature)
+            if isinstance(jump, Jump) and jump.payoff is not None
         }
-        jumps = np.flatnonzero(np.isin(number, list(paying)))
-        jump, place = expand_ranges(
-            *(np.searchsorted(seats.state[earning], origin[jumps], x) for x in ("left", "right"))
-        )
-        owner, is_over = (
-            np.concatenate([np.arange(seats.size), seat, earning[place]]),
-            self._is_over[seats.state[earning]],
-        )
-        terms = Terms(seats.player[owner], seats.size, self.kind_of, rules.parameters, self.learned)
-        payoff, prefix = (flow.payoff, flow.prefix) if isinstance(flow, Restricted) else (flow, "flow")
-        parts = [(payoff, prefix, earning[~is_over])]
-        parts += [
-            (x.payoff, x.name, seats.size + np.flatnonzero(action == j))
-            for j, x in enumerate(rules.actions)
-            if isinstance(x, Action)
-        ]
-        parts += [
-            (x, f"jump{n}", seats.size + len(seat) + np.flatnonzero(number[jumps[jump]] == n))
-            for n, x in paying.items()
-        ]
-        parts += [] if rules.deadline is None else [(rules.deadline.payoff, "deadline", earning[is_over])]
-        for payoff, prefix, positions in parts:
-            terms.add(payoff, prefix, positions, self._rows(owner[positions]))
-        return terms, Windfalls(jumps[jump], earning[place]) if paying else None
+        windfalls = self._windfalls(np.flatnonzero(np.isin(jump_number, list(jump_payoffs))), jump_origin, earning)
+
+        # The terms have a row for each seat, then one for each move, and then one for each windfall.
+        seat_of_row = np.concatenate([np.arange(seats.size), move_seat, windfalls.seat])
+        first_move_row = seats.size
+        first_windfall_row = seats.size + len(move_seat)
+        is_over = self._is_over[seats.state[earning]]
+        terms = Terms(seats.player[seat_of_row], seats.size, self.kind_of, specification.parameters, self.learned)
+
+        # Each payoff comes with the prefix of its parameters' names, and the rows in which it is paid.
+        payoffs = [(flow_payoff, flow_prefix, earning[~is_over])]
+        for number, action in enumerate(specification.actions):
+            if isinstance(action, Action):
+                payoffs.append((action.payoff, action.name, first_move_row + np.flatnonzero(move_action == number)))
+        for number, jump_payoff in jump_payoffs.items():
+            rows = first_windfall_row + np.flatnonzero(jump_number[windfalls.jump] == number)
+            payoffs.append((jump_payoff, f"jump{number}", rows))
+        if specification.deadline is not None:
+            payoffs.append((specification.deadline.payoff, "deadline", earning[is_over]))
+        for payoff, prefix, rows in payoffs:
+            terms.add(payoff, prefix, rows, self._rows(seat_of_row[rows]))
+        return terms, windfalls if jump_payoffs else None
+
+    def _windfalls(self, paying_jumps: Array, jump_origin: Array, earning: Array) -> Windfalls:
+        """Pair each of the jumps that pay with each seat in its state that is among the `earning` seats."""
+        earning_state = self.seats.state[earning]
+        origin = jump_origin[paying_jumps]
+        first = np.searchsorted(earning_state, origin, "left")
+        last = np.searchsorted(earning_state, origin, "right")
+        jump, position = expand_ranges(first, last)
+        return Windfalls(paying_jumps[jump], earning[position])
 
     def _rate(self, rate: Any, everywhere: Rows, used: Array, where: str, kind: type[Rate | Chance] = Rate) -> Rated:
-        """Give a rate, or a chance, on some of all the seats or of all the states."""
+        """Compile a rate or a chance on the rows where it applies.
+
+        Parameters
+        ----------
+        rate : float, callable, Rate or Chance
+            What the user gave.
+        everywhere : Rows
+            All the seats or, for one of nature's rates, all the states.
+        used : ndarray
+            The positions in `everywhere` of the rows to return.
+        where : str
+        kind : type
+            `Rate` or `Chance`, whichever is expected.
+        """
         if isinstance(rate, kind):
             return self._rates.estimated(rate, everywhere, used)
         if not callable(rate) and not isinstance(rate, numbers.Real):
@@ -324,25 +483,14 @@ class Compiler:
         elif rows.player is None:
             known = self.caller.column(rate, where)[rows.state]
         else:
+            # The function is called only for the players who appear in the rows.
             present, player = np.unique(rows.player, return_inverse=True)
             known = np.array([self.caller.column(rate, where, self.players[n]) for n in present])[player, rows.state]
-        top, rule = (
-            (np.inf, "a rate must be finite and not negative")
-            if kind is Rate
-            else (1, "a chance must lie between 0 and 1")
-        )
-        valid = (
-            np.zeros(len(known), bool)
-            if known.dtype.kind == "O"
-            else np.isfinite(known) & (known >= 0) & (known <= top)
-        )
-        if not valid.all():
-            raise SpecificationError(
-                f"{where} is {known[valid.argmin()]} in {rows.describe(int(valid.argmin()))}; {rule}."
-            )
+        _check_range(known, kind, rows, where)
         return Rated.constant(len(known), known)
 
     def _by_player(self, given: MoveRate, where: str) -> list[float | Rate | PlayerFunction]:
+        """Return a rate for each player, from either one rate for all or a mapping by player."""
         if not isinstance(given, Mapping | pd.Series):
             return [given] * len(self.players)
         if set(given.keys()) != set(self.players):
@@ -352,53 +500,107 @@ class Compiler:
         return [given[player] for player in self.players]
 
     def _move_rates(self, move_rate: MoveRate) -> Rated:
-        every, player = np.arange(self.seats.size), self.seats.player
-        if not isinstance(move_rate, Mapping | pd.Series):  # at once, so that a Rate's groups come in order
-            rated = self._rate(move_rate, self._rows(every), every, "move_rate")
+        """Return the rate of turns at each seat, and refuse a game in which no player ever has a turn."""
+        every_seat = np.arange(self.seats.size)
+        player = self.seats.player
+        if not isinstance(move_rate, Mapping | pd.Series):
+            # All the players are compiled at once, so that the groups of a Rate's by= come in sorted order.
+            rated = self._rate(move_rate, self._rows(every_seat), every_seat, "move_rate")
         else:
-            rates, rows = self._by_player(move_rate, "move_rate"), self._rows(every)
-            parts = [self._rate(rate, rows, np.flatnonzero(player == n), "move_rate") for n, rate in enumerate(rates)]
-            rated = Rated.joined(parts).take(np.argsort(np.argsort(player, kind="stable")))
+            rates = self._by_player(move_rate, "move_rate")
+            everywhere = self._rows(every_seat)
+            by_player = [
+                self._rate(rate, everywhere, np.flatnonzero(player == number), "move_rate")
+                for number, rate in enumerate(rates)
+            ]
+            row_of_seat = np.argsort(np.argsort(player, kind="stable"))
+            rated = Rated.joined(by_player).take(row_of_seat)
         if not rated.known.any() and rated.param.max() < 0:
             raise SpecificationError("move_rate is 0 everywhere, so no player ever moves; make it positive.")
         return rated
 
     def _jumps(self, jump: Jump | FirmJump, where: str) -> list[tuple[Rated, Causes]]:
-        """List a jump's rates in the states where it happens, and what it does there."""
+        """Return a jump's rates in the states where it happens, paired with what it does in those states.
+
+        The list has one pair here. In a game of anonymous firms it may have several.
+        """
         assert isinstance(jump, Jump)
         targets = self._find(self.caller.columns(jump.to, f"to= of {where}"), where)
+        # A jump that leaves the state as it is matters only if it pays something.
         targets[(targets == self.table.numbers) & (jump.payoff is None)] = -1
-        return [self._rated(jump, where, targets, np.full(len(targets), -1), -1, 0)]
+        return [self._rated(jump, where, targets, mover=np.full(len(targets), -1), becomes=-1, shift=0)]
 
     def _rated(
         self, jump: Jump | FirmJump, where: str, targets: Array, mover: Array, becomes: int, shift: int
     ) -> tuple[Rated, Causes]:
-        allowed = True if jump.when is None else self.caller.mask(jump.when, f"when= of {where}")
-        if not len(origin := np.flatnonzero((targets >= 0) & allowed & ~self._is_over)):
+        """Return a jump's rates, and then what it does, in the states where it can happen.
+
+        Parameters
+        ----------
+        jump : Jump or FirmJump
+        where : str
+        targets : ndarray
+            By state, the state that the jump leads to, or -1 for none.
+        mover : ndarray
+            By state, the seat of the one firm that the jump strikes, or -1 for none.
+        becomes : int
+            The player that this firm becomes, or -1 if there is no such firm.
+        shift : int
+            The position in `shifts` of the array that says which player each other firm becomes.
+        """
+        is_allowed = True if jump.when is None else self.caller.mask(jump.when, f"when= of {where}")
+        origin = np.flatnonzero((targets >= 0) & is_allowed & ~self._is_over)
+        if not len(origin):
             raise _nowhere(where)
         rated = self._rate(jump.rate, Rows.every(self.table), origin, f"The rate of {where}")
-        if isinstance(jump, FittedJump):
-            rated = rated._replace(known=rated.known * jump.factor_for(self.rules.conventions.clock.unit))
-        origin = origin[happens := (rated.known > 0) | (rated.param >= 0)]
-        same = (np.full(len(origin), value) for value in (becomes, shift))
-        return rated.take(happens), Causes(origin, targets[origin], mover[origin], *same)
+        if isinstance(jump, FittedJump):  # Its rates may have been fitted in another unit of time.
+            rated = rated._replace(known=rated.known * jump.factor_for(self.specification.conventions.clock.unit))
+        happens = (rated.known > 0) | (rated.param >= 0)
+        origin = origin[happens]
+        causes = Causes(
+            origin=origin,
+            target=targets[origin],
+            mover=mover[origin],
+            becomes=np.full(len(origin), becomes),
+            shift=np.full(len(origin), shift),
+        )
+        return rated.take(happens), causes
 
     def _discount_rates(self, discount_rate: DiscountRate) -> Rated:
-        parts = []
+        """Return each player's discount rate, which is either a known number or a parameter with no terms."""
+        by_player = []
         for rate in self._by_player(discount_rate, "discount_rate"):
             if isinstance(rate, Rate) and rate.by is None and rate.terms is None:
-                parts.append(self._rates.estimated(rate, Rows.every(self.table), np.zeros(1, np.int64)))
+                by_player.append(self._rates.estimated(rate, Rows.every(self.table), np.zeros(1, np.int64)))
             elif isinstance(rate, numbers.Real) and 0 < float(rate) < np.inf:
-                parts.append(Rated.constant(1, float(rate)))
+                by_player.append(Rated.constant(1, float(rate)))
             else:
                 raise SpecificationError(
                     "discount_rate must be a positive number or a Rate with no by= or terms=, or one for each player, "
                     f"not {discount_rate!r}."
                 )
-        return Rated.joined(parts)
+        return Rated.joined(by_player)
+
+
+def _check_range(known: Array, kind: type[Rate | Chance], rows: Rows, where: str) -> None:
+    """Refuse known rates or chances, one for each of the `rows`, that are not numbers in the proper range."""
+    if kind is Rate:
+        largest = np.inf
+        rule = "a rate must be finite and not negative"
+    else:
+        largest = 1
+        rule = "a chance must lie between 0 and 1"
+    if known.dtype.kind == "O":
+        is_valid = np.zeros(len(known), bool)
+    else:
+        is_valid = np.isfinite(known) & (known >= 0) & (known <= largest)
+    if not is_valid.all():
+        row = int(is_valid.argmin())
+        raise SpecificationError(f"{where} is {known[row]} in {rows.describe(row)}; {rule}.")
 
 
 def _nowhere(where: str) -> SpecificationError:
+    """Return the error for an action or a jump that can happen in no state."""
     return SpecificationError(
         f"The move of {where} is available in no state: everywhere, its when= is false or its to= leads "
         "to no other row of the state table. Correct them, or add the missing states."

@@ -1,8 +1,12 @@
-"""Gather the parameters of a game's rates, chances and costs, and their terms."""
+"""Gather the parameters of a game's rates, chances and costs, and evaluate their terms.
+
+An estimated rate is its own parameter times the exponential of a weighted sum of *terms*. The terms of a chance are
+added to its log odds. A cost has no parameter of its own, and is just the weighted sum of its terms.
+"""
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,20 +21,44 @@ from ctnpl_sm.games.compiling.formulas import CENTRE, KNOWN, Learned, check_para
 from ctnpl_sm.games.parameters import Chance, Payoff, Rate
 from ctnpl_sm.games.specification import Effort
 
-_WHAT = {PLAIN: "term", RATE: "Rate", CHANCE: "Chance"}
+# A term's key and its values by row. The key is the name of the term's parameter, or else its known coefficient.
+_Column: TypeAlias = tuple[str | float, Array]
 
-_FAR = 20.0  # a term that lies so many times its range from 0 is measured from its middle
-_MANY_ROWS = 100_000  # from which a constant is held as one number
+# What messages call a parameter on each scale.
+_NOUN_BY_SCALE = {PLAIN: "term", RATE: "Rate", CHANCE: "Chance"}
+
+# A term that lies more than this many times its range from 0 is measured from its middle, to prevent underflow.
+_MOST_RANGES_FROM_ZERO = 20.0
+
+# A constant array with more rows than this is stored as one number, to save memory.
+_MOST_ROWS_STORED_IN_FULL = 100_000
 
 
-def _is_numeric_term(key: str | float, values: Array) -> bool:
+def _can_be_centred(key: str | float, values: Array) -> bool:
+    """Tell whether a term has a parameter to estimate, and values that are all finite numbers."""
     return isinstance(key, str) and values.dtype.kind in "if" and bool(np.isfinite(values).all())
 
 
-class Rated(NamedTuple):
-    """A rate, a chance or a cost on some rows: its known part, its own parameter or -1, and its terms by parameter.
+def _compact(values: Array) -> Array:
+    """Return a long constant array as a view of one number, and any other array in contiguous form."""
+    if len(values) > _MOST_ROWS_STORED_IN_FULL and not np.ptp(values):
+        return np.broadcast_to(values[0], len(values))
+    return np.ascontiguousarray(values)
 
-    Parameters are numbered among those gathered here. Known terms are under -1.
+
+class Rated(NamedTuple):
+    """A rate, a chance or a cost on some rows, while the game's parameters are still being gathered.
+
+    Parameters are numbered among those of `RateParameters`, and not yet by their place in θ.
+
+    Attributes
+    ----------
+    known : ndarray
+        The value where it is known, and 0 where it is a parameter.
+    param : ndarray
+        The number of each row's own parameter, or -1 if it has none.
+    terms : dict of ndarray
+        For the number of each parameter, the term that it multiplies. The sum of the known terms has the key -1.
     """
 
     known: Array
@@ -39,37 +67,49 @@ class Rated(NamedTuple):
 
     @classmethod
     def constant(cls, size: int, value: float | Array) -> "Rated":
-        """Give known values."""
+        """Return `size` rows of known values, from one number or from an array."""
         return cls(np.broadcast_to(np.asarray(value, float), size), np.broadcast_to(np.int64(-1), size), {})
 
     def take(self, rows: Array) -> "Rated":
-        """Keep some rows."""
-        return Rated(self.known[rows], self.param[rows], {number: x[rows] for number, x in self.terms.items()})
+        """Return the values on some of the rows."""
+        terms = {number: values[rows] for number, values in self.terms.items()}
+        return Rated(self.known[rows], self.param[rows], terms)
 
     @classmethod
     def joined(cls, parts: Sequence["Rated"]) -> "Rated":
-        """Put several end to end."""
-        parts, numbers = [cls.constant(0, 0.0), *parts], {number for part in parts for number in part.terms}
-        terms = {n: np.concatenate([x.terms.get(n, np.zeros(len(x.known))) for x in parts]) for n in numbers}
-        return cls(np.concatenate([x.known for x in parts]), np.concatenate([x.param for x in parts]), terms)
+        """Return the rows of several parts, one part after another. A term is 0 in the parts that lack it."""
+        parts = [cls.constant(0, 0.0), *parts]  # so that there is always something to concatenate
+        terms = {}
+        for number in {number for part in parts for number in part.terms}:
+            terms[number] = np.concatenate([part.terms.get(number, np.zeros(len(part.known))) for part in parts])
+        known = np.concatenate([part.known for part in parts])
+        param = np.concatenate([part.param for part in parts])
+        return cls(known, param, terms)
 
-    def laid_out(self, n_before: int, n_own: int) -> Rates:
-        """Return the rates as a game holds them, given the numbers of payoff parameters and of rate parameters."""
-        terms = np.zeros((len(self.known), n_own + 1)) if self.terms else None
-        for number, values in self.terms.items():
-            terms[:, number] = values  # type: ignore[index]
-        known, param = (
-            np.broadcast_to(x[0], len(x)) if len(x) > _MANY_ROWS and not np.ptp(x) else np.ascontiguousarray(x)
-            for x in (self.known, np.where(self.param < 0, -1, self.param + n_before))
-        )
-        return Rates(known, param, terms)
+    def laid_out(self, n_payoff_params: int, n_rate_params: int) -> Rates:
+        """Return the rates as a game holds them, with the parameters numbered by their place in θ."""
+        terms = None
+        if self.terms:
+            terms = np.zeros((len(self.known), n_rate_params + 1))
+            for number, values in self.terms.items():
+                terms[:, number] = values  # The known terms, with the number -1, go in the last column.
+        param = np.where(self.param < 0, -1, self.param + n_payoff_params)
+        return Rates(_compact(self.known), _compact(param), terms)
 
 
 class RateParameters:
-    """The parameters met so far, with their starts and their scales."""
+    """The parameters of the rates, the chances and the costs that the compiler has met so far.
+
+    Attributes
+    ----------
+    starts, scales : dict
+        By name and in order of appearance, each parameter's starting value and the scale on which it is estimated.
+    """
 
     def __init__(self, learned: Learned) -> None:
-        self.starts, self.scales, self._learned = dict[str, float](), dict[str, int](), learned
+        self.starts: dict[str, float] = {}
+        self.scales: dict[str, int] = {}
+        self._learned = learned
 
     @property
     def gathered(self) -> RateParams:
@@ -77,96 +117,138 @@ class RateParameters:
         return RateParams(np.array(list(self.starts.values()), float), np.array(list(self.scales.values()), np.int64))
 
     def _number(self, name: str, scale: int, start: float) -> int:
+        """Return a parameter's number. Record the parameter if it is new, and refuse it if its uses conflict."""
+        noun = _NOUN_BY_SCALE[scale]
         if self.scales.setdefault(name, scale) != scale:
             raise SpecificationError(
-                f"{name!r} names both a {_WHAT[self.scales[name]]} and a {_WHAT[scale]}; rename one."
+                f"{name!r} names both a {_NOUN_BY_SCALE[self.scales[name]]} and a {noun}; rename one."
             )
         if self.starts.setdefault(name, start) != start and scale != PLAIN:
             raise SpecificationError(
-                f"{_WHAT[scale]} {name!r} is one parameter, but starts at both {self.starts[name]} and {start}. Give "
+                f"{noun} {name!r} is one parameter, but starts at both {self.starts[name]} and {start}. Give "
                 "it one start, or use two names."
             )
         return list(self.starts).index(name)
 
     def _columns(
         self, payoff: Payoff, prefix: str, rows: Rows, used: Array | slice, where: str, is_centred: bool = False
-    ) -> list[tuple[str | float, Array]]:
-        """Evaluate terms on some rows, and keep their values on those that are used."""
+    ) -> list[_Column]:
+        """Evaluate some terms on all the `rows`, and return their values on the rows that are `used`.
+
+        The terms are written as a payoff is. `prefix` begins the names of a formula's parameters, and `where` names
+        the terms in messages. With `is_centred`, each term is measured from the value that `_centre` chooses.
+        """
         if isinstance(payoff, str):
             columns = formula_columns(payoff, rows, prefix, self._learned, (), where)
         elif isinstance(payoff, Mapping) and all(isinstance(key, str | numbers.Real) for key in payoff):
-            names = {key: term_of(key) if isinstance(key, str) else f"{KNOWN}{code}" for key, code in payoff.items()}
-            columns = [
-                (key, evaluate(code, rows, where, self._learned.terms, names[key])) for key, code in payoff.items()
-            ]
+            columns = []
+            for key, code in payoff.items():
+                term = term_of(key) if isinstance(key, str) else f"{KNOWN}{code}"
+                columns.append((key, evaluate(code, rows, where, self._learned.terms, term)))
         else:
             raise SpecificationError(
                 f"Write {where} as a formula, or a mapping from parameter names to expressions, not {payoff!r}."
             )
         if is_centred:
-            columns = [
-                (key, x - self._centre(key, x, rows)) if _is_numeric_term(key, x) else (key, x) for key, x in columns
-            ]
-        return [
-            (key, 1.0 * checked_term(x[used], key, rows.take(np.arange(len(x))[used]), where)) for key, x in columns
-        ]
+            columns = [(key, self._centred(key, values, rows)) for key, values in columns]
+        checked: list[_Column] = []
+        for key, values in columns:
+            used_rows = rows.take(np.arange(len(values))[used])
+            checked.append((key, 1.0 * checked_term(values[used], key, used_rows, where)))
+        return checked
+
+    def _centred(self, key: str | float, values: Array, rows: Rows) -> Array:
+        """Return a term's values less their centre, or unchanged if the term cannot be centred."""
+        return values - self._centre(key, values, rows) if _can_be_centred(key, values) else values
 
     def _centre(self, name: str | float, values: Array, rows: Rows) -> float:
         """Choose the round value from which a rate's term is measured: 0, unless the term lies very far from it.
 
         A slope of 0.5 on a year would otherwise make the rate's own parameter smaller than any float.
         """
-        spread, key = np.ptp(values), (CENTRE, str(name))
-        if (
-            not self._learned.is_reused
-            and key not in self._learned.designs
-            and 0 < spread * _FAR < np.abs(values).min()
-        ):
-            self._learned.designs[key] = round(float(values.min() + spread / 2), -int(np.floor(np.log10(spread))))
+        spread = np.ptp(values)
+        key = (CENTRE, str(name))
+        is_settled = self._learned.is_reused or key in self._learned.designs
+        if not is_settled and 0 < spread * _MOST_RANGES_FROM_ZERO < np.abs(values).min():
+            middle = float(values.min() + spread / 2)
+            decimals = -int(np.floor(np.log10(spread)))  # those of the range's leading digit
+            self._learned.designs[key] = round(middle, decimals)
             if rows.table.is_whole:
                 self._learned.terms[term_of(str(name))] = str(name)
         return self._learned.designs.get(key, 0.0)
 
-    def _gathered(self, columns: list[tuple[str | float, Array]], starts: Mapping[str, float]) -> dict[int, Array]:
+    def _numbered_terms(self, columns: list[_Column], starts: Mapping[str, float]) -> dict[int, Array]:
+        """Record the terms' parameters, and return the terms as `Rated` holds them. The default start is 0."""
         terms: dict[int, Array] = {}
         for key, values in columns:
-            number = self._number(key, PLAIN, starts.get(key, 0.0)) if isinstance(key, str) else -1
-            terms[number] = terms.get(number, 0.0) + (1.0 if isinstance(key, str) else key) * values
+            if isinstance(key, str):
+                number = self._number(key, PLAIN, starts.get(key, 0.0))
+                coefficient = 1.0
+            else:
+                number = -1
+                coefficient = key
+            terms[number] = terms.get(number, 0.0) + coefficient * values
         return terms
 
     def estimated(self, given: Rate | Chance, everywhere: Rows, used: Array) -> Rated:
-        """Give a rate or a chance to estimate, on some rows. Its terms see all, so they mean the same in each use."""
-        scale, by = (RATE, given.by) if isinstance(given, Rate) else (CHANCE, None)
-        group, names, what = np.zeros(len(used), dtype=np.int64), [given.name], f"{_WHAT[scale]} {given.name!r}"
-        if by is not None:
-            rows = everywhere.take(used)
-            group, labels = pd.factorize(
-                evaluate(by, rows, f"by= of {what}", self._learned.terms, term_of(given.name)), sort=True
-            )
-            if group.min() < 0:
-                raise SpecificationError(f"by= of {what} has no value in {rows.describe(int(group.argmin()))}.")
-            check_parameter_count(len(self.starts) + len(labels))
-            names = [f"{given.name}[{label}]" for label in labels]
-        param, columns = np.array([self._number(name, scale, given.start) for name in names])[group], []
+        """Return a rate or a chance that is to be estimated, on the rows of `everywhere` that are `used`.
+
+        Its terms are evaluated on all the rows, so that a centred term means the same wherever the rate is used.
+        """
+        scale = RATE if isinstance(given, Rate) else CHANCE
+        what = f"{_NOUN_BY_SCALE[scale]} {given.name!r}"
+        if isinstance(given, Rate) and given.by is not None:
+            group, names = self._groups(given.name, given.by, everywhere.take(used), what)
+        else:
+            group = np.zeros(len(used), dtype=np.int64)
+            names = [given.name]
+        param = np.array([self._number(name, scale, given.start) for name in names])[group]
+
+        columns = []
         if given.terms is not None:
             columns = self._columns(given.terms, given.name, everywhere, used, f"terms= of {what}", is_centred=True)
-        if isinstance(given.terms, str):  # the parameter itself is the intercept
-            columns = [(key, x) for key, x in columns if key != f"{given.name}.Intercept" and x.any()]
-        return Rated(np.zeros(len(used)), param, self._gathered(columns, {}))
+        if isinstance(given.terms, str):
+            # The parameter itself is the intercept, and a column of zeros would identify nothing.
+            intercept = f"{given.name}.Intercept"
+            columns = [(key, values) for key, values in columns if key != intercept and values.any()]
+        return Rated(np.zeros(len(used)), param, self._numbered_terms(columns, {}))
+
+    def _groups(self, name: str, by: str, rows: Rows, what: str) -> tuple[Array, list[str]]:
+        """Return each row's group under a Rate's ``by=``, and then the name of each group's parameter."""
+        values = evaluate(by, rows, f"by= of {what}", self._learned.terms, term_of(name))
+        group, labels = pd.factorize(values, sort=True)
+        if group.min() < 0:
+            raise SpecificationError(f"by= of {what} has no value in {rows.describe(int(group.argmin()))}.")
+        check_parameter_count(len(self.starts) + len(labels))
+        return group, [f"{name}[{label}]" for label in labels]
 
     def cost(self, effort: Effort, rows: Rows) -> Rated:
-        """Give an effort's cost, with starts at which it is positive and near 1, if there are such."""
+        """Return an effort's cost on some rows. Its new parameters start where it is positive, if that is possible."""
         given: Any = {1: effort.cost} if isinstance(effort.cost, numbers.Real) else effort.cost
         columns = self._columns(given, effort.name, rows, slice(None), f"the cost of effort {effort.name!r}")
-        new = {key: x for key, x in columns if isinstance(key, str) and key not in self.starts}
-        rest = sum((self.starts.get(key, 0.0) if isinstance(key, str) else key) * x for key, x in columns)
-        starts = {}
-        if new:
-            cases = np.unique(np.column_stack([*new.values(), rest]), axis=0)
-            design, known, goal = cases[:, :-1], cases[:, -1], max(cases[:, -1].mean(), 1.0)
-            found = np.linalg.lstsq(design, goal - known, rcond=None)[0]
-            if (design @ found + known).min() <= 0.01 * goal:
-                feasible = optimize.linprog(design.mean(axis=0), -design, known - 0.1 * goal, bounds=(None, None))
-                found = feasible.x if feasible.success else found
-            starts = dict(zip(new, found.round(12).tolist(), strict=True))
-        return Rated.constant(len(rows.state), 0.0)._replace(terms=self._gathered(columns, starts))
+        new_terms = {key: values for key, values in columns if isinstance(key, str) and key not in self.starts}
+        # This part of the cost is due to the known terms, and to the parameters that already have a start.
+        settled_cost = sum(
+            (self.starts.get(key, 0.0) if isinstance(key, str) else key) * values for key, values in columns
+        )
+        starts = _starts_of_cost(new_terms, settled_cost) if new_terms else {}
+        return Rated.constant(len(rows.state), 0.0)._replace(terms=self._numbered_terms(columns, starts))
+
+
+def _starts_of_cost(new_terms: Mapping[str, Array], settled_cost: Array | float) -> dict[str, float]:
+    """Return starts for the coefficients of `new_terms`, which are added to `settled_cost` to make a cost.
+
+    The goal is a cost of 1 in every row, or the mean of the settled cost over the distinct rows if that is larger.
+    Least squares is tried first. If it leaves a cost at or below 1% of the goal, a linear program seeks the lowest
+    mean cost that is at least 10% of the goal in every row.
+    """
+    distinct_rows = np.unique(np.column_stack([*new_terms.values(), settled_cost]), axis=0)
+    design = distinct_rows[:, :-1]
+    known = distinct_rows[:, -1]
+    goal = max(known.mean(), 1.0)
+    coefficients = np.linalg.lstsq(design, goal - known, rcond=None)[0]
+    if (design @ coefficients + known).min() <= 0.01 * goal:
+        program = optimize.linprog(design.mean(axis=0), A_ub=-design, b_ub=known - 0.1 * goal, bounds=(None, None))
+        if program.success:
+            coefficients = program.x
+    return dict(zip(new_terms, coefficients.round(12).tolist(), strict=True))

@@ -1,9 +1,14 @@
-"""The one way from a specification to arrays."""
+"""Recipes, which keep a game's code so that the game can be compiled again.
+
+Every game goes from its specification to its arrays through a recipe. A game on other markets, other dates or another
+clock comes from a copy of the recipe in which that part is replaced. Where a method takes `made`, that is the compiled
+game which the recipe has already made.
+"""
 
 import dataclasses
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
@@ -53,20 +58,21 @@ class Recipe(ABC):
 
     @abstractmethod
     def reproduces(self, saved: Compiled, made: Compiled) -> bool:
-        """Tell whether the game that the recipe has made is one from a file, which has the same kind of table."""
+        """Tell whether the game that the recipe has made equals a saved game, which has the same kind of table."""
 
     @property
     @abstractmethod
     def complaints(self) -> dict[str, str]:
-        """What is wrong with any covariate or calendar, if the game uses it as an amount."""
+        """For each suspect column of the covariates or calendars, the error to raise if it is used as an amount."""
 
     def checked(self: AnyRecipe) -> tuple[Compiled, AnyRecipe]:
         """Compile the game, and refuse a column that has a code for a missing value and is used as an amount."""
         compiled, recipe = self.compile_game()
-        names = " ".join(compiled.names[2])
+        param_names = " ".join(compiled.names[2])
         for name, complaint in recipe.complaints.items():
-            uses = len(re.findall(rf"\b{re.escape(name)}\b", names))
-            is_category = 0 < uses == len(re.findall(rf"C\({re.escape(name)}\b", names))
+            n_uses = len(re.findall(rf"\b{re.escape(name)}\b", param_names))
+            n_uses_as_category = len(re.findall(rf"C\({re.escape(name)}\b", param_names))
+            is_category = n_uses > 0 and n_uses == n_uses_as_category
             if not is_category and not recipe.ignores(name, compiled):
                 raise DataError(complaint)
         return compiled, recipe
@@ -87,7 +93,7 @@ class ListedRecipe(Recipe):
     designs : dict
         The centres and levels that the formulas have learned.
     keeps_designs : bool
-        Whether they are used again, so that the parameters keep the meaning that they had on an earlier table.
+        Whether the designs are used again, so that the parameters keep the meaning that they had on an earlier table.
     finish : callable or None
         What turns the continuous-time game into one of another timing.
     """
@@ -103,12 +109,15 @@ class ListedRecipe(Recipe):
     is_pickled = False  # It may hold lambdas, and the arrays suffice to solve and to fit the game.
 
     def compile_game(self, without: Collection[str] = ()) -> tuple[Compiled, "ListedRecipe"]:
-        """Run the functions and formulas on the states, in each setting of the calendars.
+        """Compile the game. Return it with a recipe that keeps what the formulas have learned.
 
-        They are not shown the covariates in `without`.
+        The functions and formulas run on the states once for each *setting*, which is a distinct combination of the
+        covariates' and the calendars' values. The covariates in `without` are hidden from them.
         """
-        specification, table, dated = self.specification, self.table, self.schedules()
-        if not any(one.role == "deadline" for one in dated):  # a deadline that never comes pays nothing
+        specification = self.specification
+        table = self.table
+        dated = self.schedules()
+        if not any(schedule.role == "deadline" for schedule in dated):  # A deadline that never comes pays nothing.
             specification = dataclasses.replace(specification, deadline=None)
         spans = None
         if dated:
@@ -118,25 +127,26 @@ class ListedRecipe(Recipe):
             table = table.with_markets(spans.as_markets())
         if without and table.markets is not None:
             table = table.with_markets(table.markets.without(without))
-        designs = self.designs if self.keeps_designs else None
-        compiler = (CountCompiler if specification.kinds else Compiler)(specification, table, designs)
+
+        compiler_class = CountCompiler if specification.kinds else Compiler
+        compiler = compiler_class(specification, table, self.designs if self.keeps_designs else None)
         compiled = compiler.compile()
         give_memory_back(compiled.primitives.n_moves)
+
         if spans is not None:
-            if np.ptp(1 * compiled.primitives.seats.lasts.reshape(len(spans.settings), -1), axis=0).any():
-                raise SpecificationError("In calendar time, absent= must depend on the state's own columns alone.")
+            _check_vacancies(compiled, len(spans.settings))
             compiled = along_spans(compiled, spans)
             compiled = compiled._replace(about=dataclasses.replace(compiled.about, depends_on_unit=True))
-        compiled = compiled if self.finish is None else self.finish(compiled)
+        if self.finish is not None:
+            compiled = self.finish(compiled)
         return compiled, dataclasses.replace(self, designs=compiler.learned.designs)
 
     def schedules(self) -> list[Schedule]:
-        """Put all that has dates on the clock."""
-        specification, conventions = self.specification, self.specification.conventions
-        schedules = [
-            *(one.schedule(conventions.clock, conventions.foresight) for one in self.calendars),
-            *self.revisions,
-        ]
+        """Return the calendars, then their revisions, and then any deadline, as schedules on the game's clock."""
+        specification = self.specification
+        conventions = specification.conventions
+        schedules = [calendar.schedule(conventions.clock, conventions.foresight) for calendar in self.calendars]
+        schedules.extend(self.revisions)
         if specification.deadline is None:
             return schedules
         end = deadline_schedule(specification.deadline, self.table.markets, specification.discount, conventions.clock)
@@ -152,20 +162,22 @@ class ListedRecipe(Recipe):
 
     @property
     def complaints(self) -> dict[str, str]:
-        """What is wrong with any covariate or calendar, if the game uses it as an amount."""
+        """For each suspect column of the covariates or calendars, the error to raise if it is used as an amount."""
         of_markets = {} if self.table.markets is None else self.table.markets.complaints
-        return of_markets | {name: text for one in self.schedules() for name, text in one.complaints.items()}
+        of_schedules = {name: text for schedule in self.schedules() for name, text in schedule.complaints.items()}
+        return of_markets | of_schedules
 
     def under(self, conventions: Conventions) -> "ListedRecipe":
-        """Give the recipe under other conventions; or itself, if they make no difference."""
+        """Return the recipe under other conventions, or this very recipe if they make no difference."""
         other = dataclasses.replace(self, specification=self.specification.under(conventions))
         if not other.specification.reads_like(self.specification):
             return other
         ours, theirs = self.schedules(), other.schedules()
         if not ours and not theirs:
             return self
-        is_same = len(ours) == len(theirs) and all(map(Schedule.is_dated_like, ours, theirs))
-        return self if is_same and conventions.clock.zone == self.specification.conventions.clock.zone else other
+        if _have_same_dates(ours, theirs) and conventions.clock.zone == self.specification.conventions.clock.zone:
+            return self
+        return other
 
     def for_changes(self, made: Compiled) -> "ListedRecipe":
         """Return the recipe with its formulas' designs held, once it is certain that it still makes the same game."""
@@ -183,13 +195,23 @@ class ListedRecipe(Recipe):
         return dataclasses.replace(self.for_changes(made), table=self.table.with_markets(markets))
 
     def reproduces(self, saved: Compiled, made: Compiled) -> bool:
-        """Compare the states, the dates, nature's matrices and the primitives."""
-        ours, theirs = saved.table.schedules, made.table.schedules
+        """Tell whether two games have the same states, dates, transition matrices of nature, and primitives."""
         matrices = zip((saved.transitions or {}).values(), (made.transitions or {}).values(), strict=False)
         return (
             made.table.index.equals(saved.table.index)
-            and len(ours) == len(theirs)
-            and all(map(Schedule.is_dated_like, ours, theirs))
+            and _have_same_dates(saved.table.schedules, made.table.schedules)
             and all(np.allclose(first, second) for first, second in matrices)
             and are_same_game(made.primitives, at_level(saved, 0).primitives)
         )
+
+
+def _have_same_dates(ours: Sequence[Schedule], theirs: Sequence[Schedule]) -> bool:
+    """Tell whether two lists of schedules are dated alike, pair by pair."""
+    return len(ours) == len(theirs) and all(map(Schedule.is_dated_like, ours, theirs))
+
+
+def _check_vacancies(game: Compiled, n_settings: int) -> None:
+    """Refuse a game, with a block for each setting, in which the vacant places differ between the settings."""
+    lasts_by_setting = game.primitives.seats.lasts.reshape(n_settings, -1)
+    if np.ptp(1 * lasts_by_setting, axis=0).any():
+        raise SpecificationError("In calendar time, absent= must depend on the state's own columns alone.")
