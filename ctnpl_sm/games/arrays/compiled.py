@@ -37,7 +37,7 @@ class About:
     Attributes
     ----------
     learned : dict or None
-        The terms whose values depend on the whole table; None if that is not known.
+        The terms whose values depend on the whole table, as in `Learned.terms`. It is None if they are not known.
     capped : tuple of str
         The columns that count outlets.
     kinds : dict
@@ -69,9 +69,13 @@ class Compiled(NamedTuple):
 
     Attributes
     ----------
-    names : (players, actions, parameters)
+    table : StateTable
+    primitives : Primitives
+    names : tuple
+        The names of the players, those of the actions, and those of the parameters.
+    about : About
     transitions : dict or None
-        Nature's matrices over one period, where time is discrete.
+        In discrete time, the one-period transition matrix of each column that nature moves. Otherwise it is None.
     """
 
     table: StateTable
@@ -81,7 +85,7 @@ class Compiled(NamedTuple):
     transitions: dict[str, Array] | None = None
 
     def take_blocks(self, blocks: Array) -> "Compiled":
-        """Give the stationary games of some blocks, with their covariates built in."""
+        """Return the stationary games of some blocks, with their covariates built in."""
         table = StateTable(self.table.local, Markets.numbered(len(blocks)) if len(blocks) > 1 else None)
         return self._replace(table=table, primitives=take_blocks(self.primitives, blocks))
 
@@ -90,7 +94,8 @@ class Compiled(NamedTuple):
         p = self.primitives
         fault = Moves.fault_at(p, params)
         if fault is not None:
-            (players, actions, _), (what, move) = self.names, fault
+            players, actions, _ = self.names
+            what, move = fault
             raise SpecificationError(
                 f"For {actions[p.move_action[move]]!r} of player {players[p.move_player[move]]!r} in state "
                 f"({self.table.describe(p.move_origin[move])}), {what}. Correct it, or the parameters' values."

@@ -13,7 +13,8 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.rates import Rates, take_rows
 from ctnpl_sm.markov import expand_ranges, indicator
 
-REST = -1.0  # in place of a known chance: the event takes whatever chance the move's other events leave
+# In place of a known chance, this marks an event that takes whatever chance the move's other events leave.
+REST = -1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Events:
         return Events(self.target[moves])
 
     def with_chance(self, chance: Rates) -> "Events":
-        """Return the same events with their chances written otherwise. A sure event stays sure."""
+        """Return the same events with new chances. These events are sure, so they stay as they are."""
         return self
 
 
@@ -113,13 +114,13 @@ class ChanceEvents(Events):
         return ChanceEvents(self.target[rows], renumbered, self.chances.take(rows))
 
     def with_chance(self, chance: Rates) -> "ChanceEvents":
-        """Return the same events with their chances written otherwise."""
+        """Return the same events with new chances."""
         return dataclasses.replace(self, chances=chance)
 
 
 @dataclass(frozen=True, eq=False)
 class Efforts:
-    """The moves whose rate the player chooses, at a flow cost. It is true if there are any.
+    """The moves whose rate the player chooses, at a flow cost. The object is truthy if the game has any.
 
     Attributes
     ----------
@@ -176,14 +177,15 @@ class Jumps:
     def __len__(self) -> int:
         return len(self.origin)
 
-    def by_block(self, states_a_block: int, n_blocks: int) -> tuple[Array, Array]:
+    def by_block(self, states_per_block: int, n_blocks: int) -> tuple[Array, Array]:
         """Return the jumps in the order of their blocks, and where each block's jumps start in that order."""
         if n_blocks not in self._orders:  # A game is cut into many slices, and sorting would take longest.
-            block = self.origin // states_a_block
+            block = self.origin // states_per_block
             starts = np.append(0, np.cumsum(np.bincount(block, minlength=n_blocks)))
             self._orders[n_blocks] = np.argsort(block, kind="stable"), starts
         return self._orders[n_blocks]
 
     @cached_property
     def _orders(self) -> dict[int, tuple[Array, Array]]:
+        """The results of `by_block` so far, by the number of blocks."""
         return {}

@@ -18,6 +18,9 @@ from ctnpl_sm.games.arrays.rates import Rates, sum_of_terms
 from ctnpl_sm.games.arrays.scales import PLAIN, scale_slope, to_scale
 from ctnpl_sm.markov import indicator
 
+# This is added to a divisor, so that a rate of 0 causes no division by 0.
+_TINY = 1e-300
+
 
 class Moves:
     """A game's moves at some parameters. Derivatives have a column for each parameter after the coefficients.
@@ -53,6 +56,7 @@ class Moves:
         return None if p.is_plain else cls(p, params).fault
 
     def _checked_chances(self, events: ChanceEvents) -> Array:
+        """Return each event's chance. If a move's chances add up to more than 1, record the fault and rescale them."""
         chances = events.chances
         log_odds = np.append(to_scale(self.primitives.scales, self.params), 0.0)[chances.param]
         if chances.terms is not None:
@@ -62,9 +66,11 @@ class Moves:
         if total.max(initial=0) > 1 + 1e-9:
             self.fault = f"its chances add up to {total.max():.3g}, which is more than 1", int(total.argmax())
             chance /= np.maximum(total, 1.0)[events.moves]
-        return np.where(chances.known == REST, np.maximum(1 - total, 0.0)[events.moves], chance)
+        chance_left = np.maximum(1 - total, 0.0)
+        return np.where(chances.known == REST, chance_left[events.moves], chance)
 
     def _checked_scales(self, terms: Array) -> Array:
+        """Return each move's scale. If any is not positive, record the fault and return scales of 1."""
         scale = sum_of_terms(terms, self.params)
         is_positive = scale > 0
         if is_positive.all():
@@ -157,10 +163,12 @@ class Moves:
     def _log_slopes(self, param: Array, terms: Array | None) -> Array:
         """Return the derivatives of some log rates, or of some log odds."""
         p = self.primitives
-        slopes = self._intercept_slopes(param, 1 / (scale_slope(p.scales, self.params)[p.n_linear :] + 1e-300))
+        log_slope = 1 / (scale_slope(p.scales, self.params)[p.n_linear :] + _TINY)
+        slopes = self._intercept_slopes(param, log_slope)
         return slopes if terms is None else slopes + self._term_slopes(terms)
 
     def _rate_slopes(self, rates: Rates) -> Array:
+        """Return the derivatives of some rates themselves, and not of their logs."""
         slopes = self._intercept_slopes(rates.param)
         if rates.terms is None:
             return slopes
@@ -209,6 +217,7 @@ class Moves:
 
     @property
     def _scale_slopes(self) -> Array:
+        """The derivatives of each move's scale."""
         assert self.primitives.index_scale is not None
         return self._term_slopes(self.primitives.index_scale)
 
@@ -227,7 +236,10 @@ class Moves:
 
     @cached_property
     def metric(self) -> Array:
-        """The quadratic form that gives a change in θ its mean square effect on the log rates, odds and costs."""
+        """The matrix M by which a small change d in θ has the squared size d'Md.
+
+        That size adds up the mean squares of the changes in the log rates, the log odds and the logs of the costs.
+        """
         p = self.primitives
         slopes = []
         for rates in (p.turns, p.jumps.rate, p.events.chance):
@@ -240,5 +252,5 @@ class Moves:
         for rows in slopes:
             metric[p.n_linear :, p.n_linear :] += rows.T @ rows / max(len(rows), 1)
         # A rate that has no terms is measured by its own log.
-        own_log = (p.scales != PLAIN) / (scale_slope(p.scales, self.params) ** 2 + 1e-300)
+        own_log = (p.scales != PLAIN) / (scale_slope(p.scales, self.params) ** 2 + _TINY)
         return metric + np.diag(own_log * (metric.diagonal() == 0))

@@ -36,7 +36,9 @@ class Primitives:
     events : Events
         Where the moves lead.
     efforts : Efforts
+        The moves whose rate the player chooses.
     jumps : Jumps
+        Nature's jumps.
     turns : Rates
         By seat, the rate of one firm's turns: the paper's λ.
     discount : Rates
@@ -44,8 +46,8 @@ class Primitives:
     payoffs : Payoffs
     shocks : Shocks
     index_scale : ndarray or None
-        By move and as terms, what divides its advantage to give its index. That is the scale of its shock, or the
-        cost of an effort. It is None if every scale is 1.
+        A matrix of terms (see `rates`) with a row for each move. The row's sum of terms is the scale that divides the
+        move's advantage to give its index: that of its shock, or the cost of an effort. It is None if every scale is 1.
     rate_params : RateParams
     n_blocks : int
         The states fall into this many equal runs, between which nothing moves.
@@ -72,12 +74,12 @@ class Primitives:
 
     @property
     def n_states(self) -> int:
-        """The paper's K."""
+        """The number of states, which is the paper's K."""
         return self.seats.n_states
 
     @property
     def n_players(self) -> int:
-        """The paper's N."""
+        """The number of players, which is the paper's N."""
         return self.seats.n_players
 
     @property
@@ -143,18 +145,20 @@ class Primitives:
 
     @cached_property
     def _constant_natures_rates(self) -> Array | None:
+        """Nature's rates by edge if they depend on no parameter, and otherwise None."""
         if not self.jumps.rate.are_constants:
             return None
         return self.edges.sum_of_jumps @ self.jump_rates(self.default_params)
 
     @cached_property
     def constant_paces(self) -> tuple[Array, Array] | None:
-        """The rate of one firm's turns by seat, and then by move, if every move has turns at a known rate."""
+        """The rate of one firm's turns by seat, and then by move. It is None if there are efforts or unknown rates."""
         if self.efforts or not self.turns.are_constants:
             return None
         rates = self.turns.known
         if np.ptp(rates):
             return rates, rates[self.move_seat]
+        # A rate that is the same everywhere is stored as one number.
         return np.broadcast_to(rates[0], self.n_seats), np.broadcast_to(rates[0], self.n_moves)
 
     def payoffs_at(self, params: Array) -> Payoffs:
@@ -214,7 +218,7 @@ class Primitives:
 
     @cached_property
     def is_live(self) -> Array:
-        """Which moves can happen at all, since their rate is not known to be zero."""
+        """Whether each move can happen at all, which it can unless its rate is known to be zero."""
         is_live = ((self.turns.known > 0) | (self.turns.param >= 0))[self.move_seat]
         is_live[self.efforts.moves] = self.efforts.pace[self.efforts.moves] > 0
         return is_live
@@ -278,12 +282,14 @@ class Primitives:
     def own_gain(self) -> Sparse:
         """The matrix from the values to the mover's gain in value from each event."""
         mover = self.move_seat[self.events.move]
-        ends = np.column_stack(self.seats.value_rows(mover, self.events.target))
-        return rows_matrix((ends >= 0) * np.array([1.0, -1.0]), np.maximum(ends, 0), self.seats.n_values)
+        # A row has +1 for the value after the event and -1 for the value before it, unless that value is simply 0.
+        after_and_before = np.column_stack(self.seats.value_rows(mover, self.events.target))
+        signs = (after_and_before >= 0) * np.array([1.0, -1.0])
+        return rows_matrix(signs, np.maximum(after_and_before, 0), self.seats.n_values)
 
     @cached_property
     def seat_plan(self) -> Plan:
-        """How to solve for the values."""
+        """The plan for solving the linear system whose solution is the values."""
         if self.seats.pattern is None:
             return self.graph.plan
         return Plan(self.seats.pattern, self.n_blocks, is_generator=True)
@@ -292,11 +298,18 @@ class Primitives:
     def seat_band(self) -> Band:
         """An order of the seats in which a matrix is banded, if it links only the seats of neighbouring states."""
         band = self.graph.plan.band
-        seats_a_state = np.bincount(self.seats.state, minlength=self.n_states)
-        most = int(seats_a_state.max())
+        seats_per_state = np.bincount(self.seats.state, minlength=self.n_states)
+        most_seats = int(seats_per_state.max())
+        # The seats follow the order of their states, so each state of the band widens into its seats.
         order = np.argsort(band.position[self.seats.state], kind="stable")
-        cuts = np.unique(np.append(0, np.cumsum(seats_a_state[band.order]))[band.cuts])
-        return Band(order, np.argsort(order), (band.lower + 1) * most - 1, (band.upper + 1) * most - 1, cuts)
+        state_starts = np.append(0, np.cumsum(seats_per_state[band.order]))
+        return Band(
+            order=order,
+            position=np.argsort(order),
+            lower=(band.lower + 1) * most_seats - 1,
+            upper=(band.upper + 1) * most_seats - 1,
+            cuts=np.unique(state_starts[band.cuts]),
+        )
 
     def with_rates(self, rewrite: Callable[[Rates, Array], Rates]) -> "Primitives":
         """Return the game with its move rates, nature's rates, chances and scales each rewritten by one function.

@@ -2,7 +2,7 @@
 
 The vector θ holds the payoffs' coefficients, then their shape parameters, and last the *rate parameters*, which are
 those of the rates, the chances and the scales. A matrix of *terms* has a column for each rate parameter, and one more
-for what is known, whose coefficient is 1. Every `params` here is the whole of a game's θ, and no longer.
+for what is known, whose coefficient is 1. Every `params` here is exactly a game's θ, with nothing after it.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,8 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 
-_LARGEST_LOG = 200  # A trial far from the data must not overflow.
+# The most, in absolute value, that terms may add to the log of a rate. A trial far from the data must not overflow.
+_LARGEST_LOG_FACTOR = 200
 
 
 def sum_of_terms(terms: Array, params: Array) -> Array:
@@ -69,12 +70,12 @@ class Rates:
 
     def intercepts(self, params: Array) -> Array:
         """Return each rate as it would be without its terms."""
-        return self.known + np.append(params, 0.0)[self.param]
+        return self.known + np.append(params, 0.0)[self.param]  # A known rate's -1 picks the appended 0.
 
     def factors(self, params: Array) -> Array:
         """Return the factor by which its terms multiply each rate."""
         assert self.terms is not None
-        return np.exp(np.clip(sum_of_terms(self.terms, params), -_LARGEST_LOG, _LARGEST_LOG))
+        return np.exp(np.clip(sum_of_terms(self.terms, params), -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR))
 
     def at(self, params: Array) -> Array:
         """Return the rates at some parameters."""

@@ -1,15 +1,16 @@
-"""Where values live.
+"""The seats of a game, on which its values are defined.
 
-A *seat* is a state together with a player's place in it. Each has a value, a move rate and its own choices. Named,
-long-lived players follow the market's chain. Anonymous firms, and firms that leave for good, need a chain of their own:
+A *seat* is a state together with a player's place in it. Each seat has a value, a move rate and its own choices. A
+named, long-lived player stays the same player, so its seat simply follows the market's Markov chain. Anonymous firms,
+and firms that leave for good, need a chain of their own over the seats. These words describe that chain:
 
-A *cause* is an outcome of a move, or one of nature's jumps, outcomes first. A *link* says where a cause takes a
-firm, and how many firms can bring it about. If m firms share a seat, their move links that seat twice: m − 1 times as a
-rival's move, and once as the firm's own. A *loss* is a link that leads out of the game, to a value of 0.
+- A *cause* is an event of a move, or one of nature's jumps. The events are numbered first, and then the jumps.
+- A *link* says which seat a cause takes a firm to, and how many firms can bring that cause about. If m firms share a
+  seat, their move links that seat twice: with m − 1 firms as a rival's move, and with one firm as the firm's own move.
+- A *loss* is a link that leads out of the game, to a value of 0.
 """
 
 import copy
-import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +22,12 @@ from ctnpl_sm._runtime import check_memory, thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.markov import expand_ranges
+
+# The number of seats that are linked at once. It is small enough that the temporaries stay in the CPU's cache.
+_SEATS_PER_CHUNK = 40_000
+
+# The bytes that each link needs, with all that a solve holds. A game whose links would not fit in memory is refused.
+_BYTES_PER_LINK = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +44,7 @@ class Seats:
 
     @property
     def n_inner(self) -> int:
-        """The number of states, first in the table, that have seats."""
+        """The number of states that have seats. They come first in the table."""
         return self.n_states
 
     @cached_property
@@ -51,12 +58,12 @@ class Seats:
         return np.tile(np.arange(self.n_players, dtype=np.int32), self.n_states)
 
     def find(self, state: Array, player: Array) -> Array:
-        """Number the seat of each player in each state."""
+        """Return the seat of each player in the corresponding state."""
         return state * self.n_players + player
 
     def take_blocks(self, cut: "Cut") -> "Seats":
-        """Give the seats of some blocks."""
-        return Seats(self.n_states // cut.n_old * len(cut.blocks), self.n_players)
+        """Return the seats of some blocks."""
+        return Seats(self.n_states // cut.n_old_blocks * len(cut.blocks), self.n_players)
 
     @property
     def firms(self) -> Array:
@@ -65,7 +72,7 @@ class Seats:
 
     @property
     def lasts(self) -> Array:
-        """Which seats hold a firm with a future; a short-lived entrant has none unless it enters."""
+        """Whether each seat holds a firm with a future. A short-lived entrant has no future unless it enters."""
         return np.broadcast_to(True, self.size)
 
     def by_state(self, values: Array, fill: float = np.nan) -> Array:
@@ -97,24 +104,25 @@ class Seats:
         return self.find(target, player)
 
     def value_rows(self, mover: Array, target: Array) -> tuple[Array, Array]:
-        """Return where the mover's value stands after each event, and before it. -1 stands for a value of 0."""
+        """Return the row of the values that holds the mover's value after each event, and then the row before it.
+
+        By event, `mover` is the mover's seat and `target` is the state reached. A row of -1 stands for a value of 0.
+        """
         return self.landing_seats(target, self.player[mover]), np.where(self.lasts[mover], mover, -1)
-
-
-_CHUNK = 40_000  # seats linked at once, so that the temporaries stay in the cache
-_BYTES_A_LINK = 120  # with all that a solve holds
 
 
 @dataclass(frozen=True, eq=False)
 class ListedSeats(Seats):
-    """Some of the (state, player) pairs.
+    """Seats for a list of (state, player) pairs, which need not include every pair.
 
     Attributes
     ----------
     place : ndarray
         ``state * n_players + player`` for each seat, ascending.
-    count, is_lasting : ndarray
-        As `firms` and `lasts`.
+    count : ndarray
+        The number of like firms in each seat.
+    is_lasting : ndarray
+        Whether each seat holds a firm with a future.
     """
 
     place: Array
@@ -148,32 +156,39 @@ class ListedSeats(Seats):
 
     @cached_property
     def _numbers(self) -> Array:
+        """The number of each seat, by state and player, with -1 where there is no seat."""
         return self.by_state(np.arange(self.size, dtype=np.int32), -1)
 
     def find(self, state: Array, player: Array) -> Array:
-        """Number the seat of each player in each state; -1 for none."""
+        """Return the seat of each player in the corresponding state, or -1 if the player has none there."""
         return self._numbers[state, player]
 
     def by_state(self, values: Array, fill: float = np.nan) -> Array:
         """Lay a value for each seat out by state and player, with `fill` where there is no such seat."""
-        out = np.full(self.n_inner * self.n_players, fill, dtype=values.dtype)
-        out[self.place] = values
-        return out.reshape(self.n_inner, self.n_players)
+        by_place = np.full(self.n_inner * self.n_players, fill, dtype=values.dtype)
+        by_place[self.place] = values
+        return by_place.reshape(self.n_inner, self.n_players)
 
 
 @dataclass(frozen=True, eq=False)
 class LinkedSeats(ListedSeats):
-    """Listed seats with their links.
+    """Listed seats, with the links that make their own Markov chain.
+
+    The links are sorted by the seat that they leave. Each seat's first link leads to the seat itself and has no firms.
+    That link only keeps a place for the diagonal of the generator.
 
     Attributes
     ----------
     landing : ndarray
-        The seat that each outcome takes its own mover to; -1 is out of the game.
+        By event, the seat that the mover reaches, or -1 if it leaves the game.
     jump_firms : ndarray
-        The number of firms that each jump may strike; 1 if it strikes the market.
-    link_starts, link_seat, link_cause, link_firms : ndarray
-        The links, by the seat that they leave. Each seat's first leads to itself, and holds the diagonal's place.
+        By jump, the number of firms that it may strike. It is 1 for a jump that strikes the market.
+    link_starts : ndarray
+        The first link of each seat, followed by the number of links.
+    link_seat, link_cause, link_firms : ndarray
+        By link: the seat that it leads to, its cause, and the number of firms that can bring that cause about.
     loss_seat, loss_cause, loss_firms : ndarray
+        By loss: the seat that it leaves, its cause, and the number of firms that can bring that cause about.
     """
 
     landing: Array
@@ -188,7 +203,7 @@ class LinkedSeats(ListedSeats):
 
     @property
     def n_causes(self) -> int:
-        """The number of moves and jumps."""
+        """The number of events and jumps."""
         return len(self.landing) + len(self.jump_firms)
 
     @property
@@ -212,90 +227,126 @@ class LinkedSeats(ListedSeats):
         return sparse.csr_array(entries, shape=(self.size, self.n_causes))
 
     def generator(self, rates: Array) -> Sparse:
-        """Build one firm's generator from each cause's rate for one firm. Its rows sum to minus the rate of loss."""
-        matrix, first = copy.copy(self.pattern), self.link_starts[:-1]
+        """Return one firm's generator, given each cause's rate for one firm. A row sums to minus its rate of loss."""
+        matrix = copy.copy(self.pattern)
+        diagonal = self.link_starts[:-1]
         matrix.data = rates[self.link_cause]
         matrix.data *= self.link_firms
-        matrix.data[first] = -np.add.reduceat(matrix.data, first) - self.losses @ rates
+        matrix.data[diagonal] = -np.add.reduceat(matrix.data, diagonal) - self.losses @ rates
         return matrix
 
     def gains(self, values: Array) -> Sparse:
-        """Differentiate ``generator @ values`` in the causes' rates, losses left out."""
+        """Return the derivative of ``generator @ values`` in the causes' rates, without the part due to losses."""
         change = values[self.link_seat]
         change -= np.repeat(values, np.diff(self.link_starts))
         change *= self.link_firms
         return sparse.csr_array((change, self.link_cause, self.link_starts), shape=(self.size, self.n_causes))
 
     def take_blocks(self, cut: "Cut") -> "LinkedSeats":
-        """Give the seats of some blocks, with their links."""
-        size, width = self.n_states // cut.n_old, self.size // cut.n_old
-        bounds = np.arange(cut.n_old + 1) * width
-        (owner, seats), (link_owner, links) = (cut.select(x) for x in (bounds, self.link_starts[bounds]))
-        by_seat = np.argsort(self.loss_seat, kind="stable")
-        loss_owner, lost = cut.select(np.searchsorted(self.loss_seat[by_seat], bounds))
-        lost, landing = by_seat[lost], self.landing[cut.moves]
-        firms = self.link_firms[links]
+        """Return the seats of some blocks, with their links."""
+        states_per_block = self.n_states // cut.n_old_blocks
+        seats_per_block = self.size // cut.n_old_blocks
+        seat_starts = np.arange(cut.n_old_blocks + 1) * seats_per_block
+        seat_owner, seats = cut.select(seat_starts)
+        link_owner, links = cut.select(self.link_starts[seat_starts])
+
+        # Unlike the links, the losses are not stored in order of their seats.
+        loss_order = np.argsort(self.loss_seat, kind="stable")
+        loss_owner, losses = cut.select(np.searchsorted(self.loss_seat[loss_order], seat_starts))
+        losses = loss_order[losses]
+
+        landing = self.landing[cut.events]
+        link_firms = self.link_firms[links]
         return LinkedSeats(
-            size * len(cut.blocks),
-            self.n_players,
-            cut.shifted(self.place[seats], owner, size * self.n_players),
-            self.count[seats],
-            self.is_lasting[seats],
-            np.where(landing < 0, -1, cut.shifted(landing, cut.move_owner, width)),
-            self.jump_firms[cut.jumps],
-            np.append(0, np.cumsum(np.diff(self.link_starts)[seats])).astype(np.int32),
-            cut.shifted(self.link_seat[links], link_owner, width).astype(np.int32),
-            np.where(firms > 0, cut.causes(self.link_cause[links], link_owner), 0).astype(np.int32),
-            firms,
-            cut.shifted(self.loss_seat[lost], loss_owner, width),
-            cut.causes(self.loss_cause[lost], loss_owner),
-            self.loss_firms[lost],
+            n_states=states_per_block * len(cut.blocks),
+            n_players=self.n_players,
+            place=cut.shifted(self.place[seats], seat_owner, states_per_block * self.n_players),
+            count=self.count[seats],
+            is_lasting=self.is_lasting[seats],
+            landing=np.where(landing < 0, -1, cut.shifted(landing, cut.event_owner, seats_per_block)),
+            jump_firms=self.jump_firms[cut.jumps],
+            link_starts=np.append(0, np.cumsum(np.diff(self.link_starts)[seats])).astype(np.int32),
+            link_seat=cut.shifted(self.link_seat[links], link_owner, seats_per_block).astype(np.int32),
+            # A link with no firms is a diagonal's, and has no real cause to renumber.
+            link_cause=np.where(link_firms > 0, cut.causes(self.link_cause[links], link_owner), 0).astype(np.int32),
+            link_firms=link_firms,
+            loss_seat=cut.shifted(self.loss_seat[losses], loss_owner, seats_per_block),
+            loss_cause=cut.causes(self.loss_cause[losses], loss_owner),
+            loss_firms=self.loss_firms[losses],
         )
 
 
 class Cut:
-    """Some blocks of a game, in any order and with repeats, and the moves and jumps that come with them.
+    """A selection of an old game's blocks, which makes a new game, with the events and jumps of those blocks.
 
-    An *owner* is a place in the list of blocks. Of the old game it takes where each block's moves start, the jumps in
-    order of their blocks, and where each block's start among those.
+    The *owner* of a seat, an event or any other item is its block in the new game, which is a position in `blocks`.
+
+    Parameters
+    ----------
+    blocks : ndarray
+        The old blocks to take, in any order and with repeats.
+    event_starts : ndarray
+        The first event of each old block, followed by the number of events.
+    jump_order : ndarray
+        The old jumps, in the order of their blocks.
+    jump_starts : ndarray
+        Where each old block starts in `jump_order`, followed by the number of jumps.
+
+    Attributes
+    ----------
+    events, event_owner : ndarray
+        For each event of the new game, its old number and its owner.
+    jumps, jump_owner : ndarray
+        For each jump of the new game, its old number and its owner.
     """
 
-    def __init__(self, blocks: Array, move_starts: Array, jump_order: Array, jump_starts: Array) -> None:
-        self.blocks, self.n_old = blocks, len(move_starts) - 1
-        self._move_starts, self._jump_order, self._jump_starts = move_starts, jump_order, jump_starts
-        (self.move_owner, self.moves), (self.jump_owner, jumps) = self.select(move_starts), self.select(jump_starts)
-        self.jumps = jump_order[jumps]
+    def __init__(self, blocks: Array, event_starts: Array, jump_order: Array, jump_starts: Array) -> None:
+        self.blocks = blocks
+        self.n_old_blocks = len(event_starts) - 1
+        self._event_starts = event_starts
+        self._jump_order = jump_order
+        self._jump_starts = jump_starts
+        self.event_owner, self.events = self.select(event_starts)
+        self.jump_owner, positions = self.select(jump_starts)
+        self.jumps = jump_order[positions]
 
     def select(self, starts: Array) -> tuple[Array, Array]:
-        """List the owner and the old number of each item, given where each old block's items start."""
+        """Return the owner and the old number of each item taken, given where each old block's items start."""
         return expand_ranges(starts[self.blocks], starts[self.blocks + 1])
 
-    def shifted(self, numbers: Array, owner: Array, width: int) -> Array:
-        """Renumber things of which each block has so many."""
-        return numbers + (owner - self.blocks[owner]) * width
+    def shifted(self, numbers: Array, owner: Array, per_block: int) -> Array:
+        """Return the new numbers of some items, such as states or seats, of which every block has `per_block`."""
+        return numbers + (owner - self.blocks[owner]) * per_block
 
     def causes(self, old: Array, owner: Array) -> Array:
-        """Renumber moves and jumps, counted moves first."""
-        moves, jumps = (np.searchsorted(x, np.arange(len(self.blocks))) for x in (self.move_owner, self.jump_owner))
-        n_moves, place = self._move_starts[-1], np.zeros(len(self._jump_order) + 1, np.int64)
-        place[self._jump_order] = np.arange(len(self._jump_order))
-        as_jump = (
-            place[np.maximum(old - n_moves, 0)] + (len(self.moves) + jumps - self._jump_starts[self.blocks])[owner]
-        )
-        return np.where(old < n_moves, old + (moves - self._move_starts[self.blocks])[owner], as_jump)
+        """Return the new numbers of some causes, given their old numbers and their owners."""
+        new_blocks = np.arange(len(self.blocks))
+        new_event_starts = np.searchsorted(self.event_owner, new_blocks)
+        new_jump_starts = len(self.events) + np.searchsorted(self.jump_owner, new_blocks)
+        event_offset = new_event_starts - self._event_starts[self.blocks]
+        jump_offset = new_jump_starts - self._jump_starts[self.blocks]
+
+        # Every cause is also looked up as if it were a jump. The spare entry serves a game that has no jumps.
+        n_old_events = self._event_starts[-1]
+        position_of_jump = np.zeros(len(self._jump_order) + 1, np.int64)
+        position_of_jump[self._jump_order] = np.arange(len(self._jump_order))
+        as_jump = position_of_jump[np.maximum(old - n_old_events, 0)] + jump_offset[owner]
+        return np.where(old < n_old_events, old + event_offset[owner], as_jump)
 
 
 class Causes(NamedTuple):
-    """Moves or jumps, and what they do to the firms.
+    """A list of events or jumps, and what each does to the firms.
 
     Attributes
     ----------
     origin, target : ndarray
-        The states.
-    mover, becomes : ndarray
-        The seat of the one firm that moves, and the player that it becomes; -1 for none, and for out of the game.
+        The state in which the cause happens, and the state that it leads to.
+    mover : ndarray
+        The seat of the one firm that moves, or -1 if no single firm does.
+    becomes : ndarray
+        The player that the mover becomes, or -1 for none, which is out of the game.
     shift : ndarray
-        The row of `shifts` that says which player each other firm becomes.
+        The row of the compiler's `shifts` that says which player each other firm becomes.
     """
 
     origin: Array
@@ -305,35 +356,105 @@ class Causes(NamedTuple):
     shift: Array
 
 
-def link_seats(seats: ListedSeats, causes: Causes, n_moves: int, shifts: Array) -> LinkedSeats:
-    """Follow the firm in each seat through every cause in its state."""
-    future = seats.by_state(np.where(seats.lasts, np.arange(seats.size, dtype=np.int32), np.int32(-1)), -1)
-    future = np.column_stack([future, np.full(seats.n_states, -1, np.int32)])  # for player -1
-    firms = np.append(seats.firms, 1)[causes.mover].astype(np.int32)
-    landing = future[causes.target, causes.becomes]
-    order = np.argsort(causes.origin, kind="stable").astype(np.int32)
-    starts = np.append(0, np.cumsum(np.bincount(causes.origin, minlength=seats.n_states)))
-    low, high = starts[seats.state], starts[seats.state + seats.lasts]
+class _Links(NamedTuple):
+    """The links and losses out of a run of seats. `n_links` is by seat, and the rest are fields of `LinkedSeats`."""
+
+    n_links: Array
+    link_seat: Array
+    link_cause: Array
+    link_firms: Array
+    loss_seat: Array
+    loss_cause: Array
+    loss_firms: Array
+
+
+def _links_out_of(chunk: Array, seat: Array, cause: Array, reached: Array, n_firms: Array) -> _Links:
+    """Sort what can happen to the firms in a run of seats into links and losses.
+
+    Parameters
+    ----------
+    chunk : ndarray
+        The run of consecutive seats.
+    seat, cause, reached, n_firms : ndarray
+        For each thing that can happen: the firm's seat, the cause, the seat that the firm reaches or -1, and the
+        number of firms that can bring the cause about.
+    """
+    is_link = (n_firms > 0) & (reached >= 0) & (reached != seat)
+    is_loss = (n_firms > 0) & (reached < 0)
+
+    # Every seat gets a link to itself, for the diagonal, which the stable sort keeps ahead of its other links.
+    zeros = np.zeros_like(chunk)
+    source = np.append(chunk, seat[is_link])
+    by_source = np.argsort(source, kind="stable")
+    return _Links(
+        n_links=np.bincount(source - chunk[0]),
+        link_seat=np.append(chunk, reached[is_link])[by_source],
+        link_cause=np.append(zeros, cause[is_link])[by_source],
+        link_firms=np.append(zeros, n_firms[is_link])[by_source].astype(np.int16),
+        loss_seat=seat[is_loss],
+        loss_cause=cause[is_loss],
+        loss_firms=n_firms[is_loss],
+    )
+
+
+def link_seats(seats: ListedSeats, causes: Causes, n_events: int, shifts: Array) -> LinkedSeats:
+    """Follow the firm in each seat through every cause in its state, and return the seats with their links.
+
+    Parameters
+    ----------
+    seats : ListedSeats
+    causes : Causes
+        The game's `n_events` events, followed by its jumps.
+    n_events : int
+    shifts : ndarray, shape (shifts, players)
+        Each row says which player the firms of each player become, apart from the mover.
+    """
+    # By state and player, this is the seat of a firm that has a future, or else -1. The last column is for player -1.
+    lasting_seat = seats.by_state(np.where(seats.lasts, np.arange(seats.size, dtype=np.int32), np.int32(-1)), -1)
+    lasting_seat = np.column_stack([lasting_seat, np.full(seats.n_states, -1, np.int32)])
+    cause_firms = np.append(seats.firms, 1)[causes.mover].astype(np.int32)  # A cause with no mover counts once.
+    landing = lasting_seat[causes.target, causes.becomes]
+
+    # The causes that a seat meets are cause_order[low:high]. That range is empty if its firm has no future.
+    cause_order = np.argsort(causes.origin, kind="stable").astype(np.int32)
+    state_starts = np.append(0, np.cumsum(np.bincount(causes.origin, minlength=seats.n_states)))
+    low, high = state_starts[seats.state], state_starts[seats.state + seats.lasts]
     remedy = "Use fewer firms or levels."
-    check_memory(_BYTES_A_LINK * float((high - low).sum()), "Solving this game", remedy, SpecificationError)
+    check_memory(_BYTES_PER_LINK * float((high - low).sum()), "Solving this game", remedy, SpecificationError)
 
-    def link(first: int) -> tuple[Array, ...]:
-        here = np.arange(first, min(first + _CHUNK, seats.size), dtype=np.int32)
-        seat, position = expand_ranges(low[here], high[here])
-        seat, cause = here[seat], order[position]
-        own = causes.mover[cause] == seat
-        reached = future[causes.target[cause], shifts[causes.shift[cause], seats.player[seat]]]
-        reached, number = np.append(reached, landing[cause[own]]), np.append(firms[cause] - own, own[own])
-        seat, cause = np.append(seat, seat[own]), np.append(cause, cause[own])
-        kept, lost = (number > 0) & (reached >= 0) & (reached != seat), (number > 0) & (reached < 0)
-        rows = np.append(here, seat[kept])
-        by_row = np.argsort(rows, kind="stable")
-        links = (np.append(*pair)[by_row] for pair in ((here, reached[kept]), (0 * here, cause[kept])))
-        number_kept = np.append(0 * here, number[kept])[by_row].astype(np.int16)
-        return np.bincount(rows - first), *links, number_kept, seat[lost], cause[lost], number[lost]
+    def link_chunk(first_seat: int) -> _Links:
+        chunk = np.arange(first_seat, min(first_seat + _SEATS_PER_CHUNK, seats.size), dtype=np.int32)
+        seat, position = expand_ranges(low[chunk], high[chunk])
+        seat = chunk[seat]
+        cause = cause_order[position]
 
-    parts = zip(*thread_map(link, range(0, seats.size, _CHUNK)), strict=True)
-    sizes, *arrays = map(np.concatenate, parts)
-    listed = (getattr(seats, field.name) for field in dataclasses.fields(ListedSeats))
-    link_starts = np.append(0, np.cumsum(sizes)).astype(np.int32)
-    return LinkedSeats(*listed, landing[:n_moves], firms[n_moves:], link_starts, *arrays)  # type: ignore[call-arg]
+        # First, the firm looks on while nature or another firm brings the cause about.
+        is_own = causes.mover[cause] == seat
+        reached = lasting_seat[causes.target[cause], shifts[causes.shift[cause], seats.player[seat]]]
+        n_firms = cause_firms[cause] - is_own
+
+        # Second, where the mover's seat is the firm's own, that one firm may be the mover itself.
+        reached = np.append(reached, landing[cause[is_own]])
+        n_firms = np.append(n_firms, np.ones(np.count_nonzero(is_own), n_firms.dtype))
+        seat = np.append(seat, seat[is_own])
+        cause = np.append(cause, cause[is_own])
+        return _links_out_of(chunk, seat, cause, reached, n_firms)
+
+    chunks_by_field = zip(*thread_map(link_chunk, range(0, seats.size, _SEATS_PER_CHUNK)), strict=True)
+    links = _Links(*map(np.concatenate, chunks_by_field))
+    return LinkedSeats(
+        n_states=seats.n_states,
+        n_players=seats.n_players,
+        place=seats.place,
+        count=seats.count,
+        is_lasting=seats.is_lasting,
+        landing=landing[:n_events],
+        jump_firms=cause_firms[n_events:],
+        link_starts=np.append(0, np.cumsum(links.n_links)).astype(np.int32),
+        link_seat=links.link_seat,
+        link_cause=links.link_cause,
+        link_firms=links.link_firms,
+        loss_seat=links.loss_seat,
+        loss_cause=links.loss_cause,
+        loss_firms=links.loss_firms,
+    )

@@ -13,8 +13,11 @@ from ctnpl_sm.markov import expand_ranges
 
 
 def _part(p: Primitives, new_seats: Seats, seats: Array, moves: Array, jumps: Array) -> Primitives:
-    """Keep some seats, moves and jumps, without renumbering the states and seats that they point to."""
-    lumps = moves
+    """Return a game with only some seats, moves and jumps. The states and seats that they point to keep their numbers.
+
+    `seats`, `moves` and `jumps` hold the old numbers of those to keep, and `new_seats` describes the seats that result.
+    """
+    lumps = moves  # the rows of the lump sums to keep: those of the moves, and then those of any windfalls
     windfalls = p.jumps.windfalls
     if windfalls is not None:
         first = np.searchsorted(windfalls.jump, jumps, "left")
@@ -37,7 +40,7 @@ def _part(p: Primitives, new_seats: Seats, seats: Array, moves: Array, jumps: Ar
 
 
 def on_first_states(p: Primitives, n_states: int) -> Primitives:
-    """Keep what happens in the first states of a game whose seats are not yet linked."""
+    """Return the part of a game that happens in its first `n_states` states. Its seats must not be linked yet."""
     seats = np.arange(np.searchsorted(p.seats.state, n_states))
     moves = np.arange(np.searchsorted(p.move_origin, n_states))
     place = p.seats.state[seats] * p.n_players + p.seats.player[seats]
@@ -76,37 +79,40 @@ def retargeted(p: Primitives, seats: Seats, targets: Array) -> Primitives:
 
 
 def take_blocks(p: Primitives, blocks: Array) -> Primitives:
-    """Stack some of a game's blocks, in any order and with repeats."""
-    states_a_block = p.n_states // p.n_blocks
-    seats_a_block = p.n_seats // p.n_blocks
-    seat_starts = np.arange(p.n_blocks + 1) * seats_a_block
+    """Return the game that consists of some of a game's blocks, which may come in any order and with repeats."""
+    states_per_block = p.n_states // p.n_blocks
+    seats_per_block = p.n_seats // p.n_blocks
+    seat_starts = np.arange(p.n_blocks + 1) * seats_per_block
     move_starts = np.searchsorted(p.move_seat, seat_starts)
-    cut = Cut(blocks, p.events.starts_of(move_starts), *p.jumps.by_block(states_a_block, p.n_blocks))
+    jump_order, jump_starts = p.jumps.by_block(states_per_block, p.n_blocks)
+    cut = Cut(blocks, p.events.starts_of(move_starts), jump_order, jump_starts)
     move_owner, moves = cut.select(move_starts)
     _, seats = cut.select(seat_starts)
     part = _part(p, p.seats.take_blocks(cut), seats, moves, cut.jumps)
 
+    # The part still points to the old game's states and seats, so each is shifted to its new block.
     windfalls = part.jumps.windfalls
     if windfalls is not None:
-        paid_seat = cut.shifted(windfalls.seat, cut.jump_owner[windfalls.jump], seats_a_block)
+        paid_seat = cut.shifted(windfalls.seat, cut.jump_owner[windfalls.jump], seats_per_block)
         windfalls = Windfalls(windfalls.jump, paid_seat)
     jumps = Jumps(
-        origin=cut.shifted(part.jumps.origin, cut.jump_owner, states_a_block),
-        target=cut.shifted(part.jumps.target, cut.jump_owner, states_a_block),
+        origin=cut.shifted(part.jumps.origin, cut.jump_owner, states_per_block),
+        target=cut.shifted(part.jumps.target, cut.jump_owner, states_per_block),
         rate=part.jumps.rate,
         windfalls=windfalls,
     )
+    event_target = cut.shifted(part.events.target, cut.event_owner, states_per_block)
     return dataclasses.replace(
         part,
-        move_seat=cut.shifted(part.move_seat, move_owner, seats_a_block),
-        events=dataclasses.replace(part.events, target=cut.shifted(part.events.target, cut.move_owner, states_a_block)),
+        move_seat=cut.shifted(part.move_seat, move_owner, seats_per_block),
+        events=dataclasses.replace(part.events, target=event_target),
         jumps=jumps,
         n_blocks=len(blocks),
     )
 
 
 def sharing_arrays(p: Primitives, other: Primitives) -> Primitives:
-    """Return a game on another's arrays, and on all that the other has cached, if only their payoffs differ."""
+    """Return the game `p`, made to share the arrays and the cached results of `other` if only their payoffs differ."""
     structure = [field.name for field in dataclasses.fields(p) if field.name != "payoffs"]
     if not all(_are_identical(getattr(p, name), getattr(other, name)) for name in structure):
         return p
@@ -120,20 +126,27 @@ def _are_identical(first: object, second: object) -> bool:
     if not dataclasses.is_dataclass(first):
         return np.array_equal(np.asarray(first), np.asarray(second))
     names = [field.name for field in dataclasses.fields(first)]
-    return type(first) is type(second) and all(_are_identical(getattr(first, x), getattr(second, x)) for x in names)
+    if type(first) is not type(second):
+        return False
+    return all(_are_identical(getattr(first, name), getattr(second, name)) for name in names)
 
 
 def are_same_game(first: Primitives, second: Primitives) -> bool:
     """Tell whether two games have the same moves and shocks, and the same payoffs and rates at arbitrary values."""
     if (first.n_params, first.shocks) != (second.n_params, second.shocks):
         return False
+    # The default coefficients are 0, which would hide the payoffs' terms. Distinct square roots take their place.
     is_coefficient = np.arange(first.n_params) < first.n_linear
     params = first.default_params + np.sqrt(np.arange(2, first.n_params + 2)) * is_coefficient
     pairs = zip(_all_that_decides_play(first, params), _all_that_decides_play(second, params), strict=True)
-    return all(np.shape(ours) == np.shape(theirs) and np.allclose(ours, theirs, 1e-10, 1e-12) for ours, theirs in pairs)
+    return all(
+        np.shape(ours) == np.shape(theirs) and np.allclose(ours, theirs, rtol=1e-10, atol=1e-12)
+        for ours, theirs in pairs
+    )
 
 
 def _all_that_decides_play(p: Primitives, params: Array) -> list[Array]:
+    """Return the arrays by which two games are compared: rates, structure, payoffs and the rates' terms."""
     rates = [p.move_rates(params), p.jump_rates(params), p.discount_rates(params)]
     structure = [p.events.target, p.events.chance.known, p.efforts.power, p.jumps.target, p.seats.firms, p.seats.lasts]
     payoffs = [p.flow_payoffs(params), p.lump_payoffs(params)]

@@ -17,24 +17,28 @@ from ctnpl_sm.games.arrays.rates import RateParams, Rates
 
 
 def interleaved(off: Array, on: Array) -> Array:
-    """Put two arrays' entries, or columns, alternately."""
+    """Return the entries of two vectors, or the columns of two matrices, in alternation, starting with `off`."""
     return np.stack([off, on], axis=-1).reshape(*np.shape(off)[:-1], -1)
 
 
 def _renumbered(tree: Tree, on: int) -> Tree:
+    """Return a curve's expression tree with each shape parameter k replaced by 2k + `on`, where `on` is 0 or 1."""
     name, *operands = tree
     if name == "parameter":
         return [name, 2 * operands[0] + on]
-    return tree if name == "leaf" else [name, *(_renumbered(operand, on) for operand in operands)]
+    if name == "leaf":
+        return tree
+    return [name, *(_renumbered(operand, on) for operand in operands)]
 
 
 def _switched_rates(rates: Rates, is_on: Array) -> Rates:
-    """Point each row of some rates at the first or the second value of its parameters."""
+    """Return rates whose rows use the second value of each parameter where `is_on` holds, and the first elsewhere."""
     terms = rates.terms
     if terms is not None:
         estimated = interleaved(terms[:, :-1] * ~is_on[:, None], terms[:, :-1] * is_on[:, None])
         terms = np.column_stack([estimated, terms[:, -1]])
-    return Rates(rates.known, np.maximum(2 * rates.param + is_on, -1), terms)
+    param = np.maximum(2 * rates.param + is_on, -1)  # A known rate keeps its -1.
+    return Rates(rates.known, param, terms)
 
 
 def _switched_payoffs(payoffs: Payoffs, seat_is_on: Array, lump_is_on: Array) -> Payoffs:
@@ -49,6 +53,7 @@ def _switched_payoffs(payoffs: Payoffs, seat_is_on: Array, lump_is_on: Array) ->
         for curve in payoffs.curves
         for on in (0, 1)
     )
+    # The columns that only pad a player's own coefficients must go on pointing at parameter 0.
     is_used = np.diff(payoffs.own_params, axis=1, prepend=-1) > 0
     return dataclasses.replace(
         payoffs,
@@ -62,10 +67,13 @@ def _switched_payoffs(payoffs: Payoffs, seat_is_on: Array, lump_is_on: Array) ->
 
 
 def switched(game: Compiled, is_on: Array) -> Compiled:
-    """Give every parameter a second value, which holds in the blocks that are marked."""
+    """Return the game with a second value for every parameter, which holds in the blocks that `is_on` marks.
+
+    The discount rates keep their first values everywhere.
+    """
     p = game.primitives
     state_is_on = is_on.repeat(game.table.n_local)
-    paid_in = p.move_origin
+    paid_in = p.move_origin  # the state in which each lump sum is paid
     if p.jumps.windfalls is not None:
         paid_in = np.append(paid_in, p.jumps.origin[p.jumps.windfalls.jump])
     primitives = dataclasses.replace(
