@@ -92,36 +92,43 @@ class AnonymousGame(Game):
         basis: Payoff = None,
         time_unit: str | None = None,
     ) -> None:
-        kinds, actions = checked_list(kinds, Kind, "kinds"), checked_actions(actions)
+        kinds = checked_list(kinds, Kind, "kinds")
+        actions = checked_actions(actions)
         checked_names([kind.name for kind in kinds], "The kinds' names")
-        levels = [x for kind in kinds for x in checked_names(kind.levels, f"The levels of {kind.name!r}")]
-        players = [x for kind, last in zip(kinds, entrant_names(kinds), strict=True) for x in (*kind.levels, last)]
-        own: Sequence[str] = []
+        levels = [level for kind in kinds for level in checked_names(kind.levels, f"The levels of {kind.name!r}")]
+        players: list[str] = []
+        for kind, entrant in zip(kinds, entrant_names(kinds), strict=True):
+            players.extend([*kind.levels, entrant])
+        market_columns: Sequence[str] = []
         if states is not None:
-            own = list(states) if isinstance(states, Mapping) else StateTable.from_frame(states).names
-        checked_names([*own, *players, OUT], f"The state's columns, the levels, the entrants and {OUT!r}")
+            market_columns = list(states) if isinstance(states, Mapping) else StateTable.from_frame(states).names
+        checked_names([*market_columns, *players, OUT], f"The state's columns, the levels, the entrants and {OUT!r}")
         if not isinstance(nature, Sequence) or not all(isinstance(jump, Jump | FirmJump) for jump in nature):
             raise SpecificationError(f"nature must be a list of Jump and FirmJump, not {nature!r}.")
-        earned = flow if isinstance(flow, Restricted) else Restricted(flow, lambda s, who: who in levels, "flow")
-        rules = Specification(
-            players,
-            earned,
-            actions,
-            nature,
-            move_rate,
-            discount_rate,
-            errors,
-            features,
-            parameters,
+        if not isinstance(flow, Restricted):  # Only the firms that are in the market earn the flow payoff.
+            flow = Restricted(flow, lambda s, player: player in levels, "flow")
+        specification = Specification(
+            players=players,
+            flow=flow,
+            actions=actions,
+            nature=nature,
+            move_rate=move_rate,
+            discount_rate=discount_rate,
+            errors=errors,
+            features=features,
+            parameters=parameters,
             kinds=kinds,
             deadline=deadline,
             time_unit=time_unit,
         )
-        BaseGame.__init__(self, *build(rules, states, markets, calendar, approximate, basis))
+        compiled, recipe = build(specification, states, markets, calendar, approximate=approximate, basis=basis)
+        BaseGame.__init__(self, compiled, recipe)
 
 
 def game_of(compiled: Compiled) -> BaseGame:
     """Wrap a game from a file in the class with which it was built."""
     if compiled.transitions is not None:
         return DiscreteTimeGame.of(compiled)
-    return (AnonymousGame if compiled.about.kinds else Game).of(compiled)
+    if compiled.about.kinds:
+        return AnonymousGame.of(compiled)
+    return Game.of(compiled)

@@ -12,6 +12,12 @@ from ctnpl_sm.games import OUT, Action, FirmJump, Kind, Ladder, Rate, Shock
 
 __all__ = ["five_firm", "quality_ladder", "two_firm"]
 
+# The number of states whose prices are solved at once is about this, so that the arrays stay in the CPU's cache.
+_STATES_PER_CHUNK = 1000
+
+# The largest error, in units of price, that is left in any firm's first-order condition for its markup.
+_MARKUP_TOLERANCE = 1e-13
+
 _EXPERIMENTS = {1: (0, 1), 2: (1, 1), 3: (2, 1), 4: (1, 0), 5: (1, 2), 6: (1, 4)}  # (RN, EC)
 _SPECIFICATIONS = {1: (1.2, -2.4, -0.2, 0.1), 2: (1.98, -3.0, -0.6, 0.1)}  # (M, C, EC, SV)
 
@@ -72,18 +78,31 @@ def two_firm(specification: int = 1) -> tuple[Game, pd.Series]:
 
 
 def _logit_profits(firms: Array) -> Array:
-    """Give a firm's profit for each consumer at Nash prices, from the counts by quality and state."""
-    surplus, markup, is_held = np.arange(1.0, 8.0)[:, None] - 5, np.ones(firms.shape), firms > 0
-    while True:  # Newton's method on markup = 1 + odds, where the firms meet only in their total appeal
+    """Return one firm's profit per consumer at the Nash prices, by quality and state.
+
+    `firms` holds the number of firms by quality and state. A firm's *appeal* is exp(quality − price), and that of the
+    outside good is 1. Its *odds* are its appeal over that of all the other goods, which is share / (1 − share). The
+    first-order condition for its price is markup = 1 + odds, so its profit, markup × share, equals its odds.
+
+    Newton's method solves these conditions. The firms interact only through their total appeal, so the Jacobian is a
+    diagonal matrix plus one of rank 1, and the Sherman-Morrison formula gives the step.
+    """
+    surplus = np.arange(1.0, 8.0)[:, None] - 5  # quality less marginal cost
+    markup = np.ones(firms.shape)
+    is_held = firms > 0
+    while True:
         appeal = np.exp(surplus - markup)
-        together = firms * appeal
-        others = 1 + together.sum(axis=0) - appeal * is_held
-        odds = appeal / others
-        if np.abs(miss := markup - 1 - odds).max() < 1e-13:
-            return odds  # which is then markup × share
-        slope = 1 + odds + odds * odds * is_held
-        alone, pull = miss / slope, odds / (others * slope)
-        markup -= alone + pull * ((together * alone).sum(axis=0) / (1 - (together * pull).sum(axis=0)))
+        appeal_of_level = firms * appeal
+        appeal_of_others = 1 + appeal_of_level.sum(axis=0) - appeal * is_held
+        odds = appeal / appeal_of_others
+        residual = markup - 1 - odds
+        if np.abs(residual).max() < _MARKUP_TOLERANCE:
+            return odds
+        diagonal = 1 + odds + odds * odds * is_held
+        step_alone = residual / diagonal  # the step if the total appeal stayed as it is
+        response = odds / (appeal_of_others * diagonal)  # the further step for each unit that the total appeal rises
+        rise_in_total = (appeal_of_level * step_alone).sum(axis=0) / (1 - (appeal_of_level * response).sum(axis=0))
+        markup -= step_alone + response * rise_in_total
 
 
 def quality_ladder(
@@ -99,10 +118,11 @@ def quality_ladder(
     Parameters
     ----------
     n_firms : int, default 4
-        The most firms.
+        The largest number of firms in the market.
     market_size : float, default 0.6
+        The mass of consumers, which multiplies the profit per consumer.
     approximate : bool, default False
-        As for `Game`. Past about 14 firms it is the only way.
+        As for `Game`. A game with more than about 14 firms needs it.
 
     Returns
     -------
@@ -112,28 +132,36 @@ def quality_ladder(
         kappa, eta, fc, lam_low, lam_high and gamma.
     """
     check_positive("market_size", market_size)
-    levels, known = [f"q{w}" for w in range(1, 8)], dict[str, Array]()
+    levels = [f"q{w}" for w in range(1, 8)]
+    cache: dict[str, Array] = {}  # One price equilibrium serves every player, so the last one is kept.
 
     def features(s: pd.DataFrame, player: str) -> dict[str, Array]:
         firms = s[levels].to_numpy()
-        if not np.array_equal(known.get("firms", ()), firms):  # one price equilibrium serves every player
-            pieces = np.array_split(firms.T.astype(float, order="C"), 1 + len(firms) // 1000, axis=1)  # for the cache
-            known.update(firms=firms, profits=market_size * np.hstack([_logit_profits(x) for x in pieces]))
-        return {"profit": known["profits"][levels.index(player)] if player in levels else np.zeros(len(s))}
+        if not np.array_equal(cache.get("firms", ()), firms):
+            n_chunks = 1 + len(firms) // _STATES_PER_CHUNK
+            chunks = np.array_split(firms.T.astype(float, order="C"), n_chunks, axis=1)
+            cache.update(firms=firms, profits=market_size * np.hstack([_logit_profits(chunk) for chunk in chunks]))
+        if player not in levels:  # the entrant
+            return {"profit": np.zeros(len(s))}
+        return {"profit": cache["profits"][levels.index(player)]}
 
-    flow: dict[str | float, str] = {"kappa": "0", "eta": "0", "fc": "-1", 1: "profit"}  # the zeros only set the order
+    # The terms that are 0 only put kappa and eta first among the parameters.
+    flow: dict[str | float, str] = {"kappa": "0", "eta": "0", "fc": "-1", 1: "profit"}
     low, high = Rate("lam_low", 1.0), Rate("lam_high", 1.0)
+    move_rate = dict.fromkeys(levels[:4], low) | dict.fromkeys(levels[4:], high) | {"entrant": low}
+    one_level_up = dict(zip(levels, [*levels[1:], "q7"], strict=True))  # The top level stays where it is.
+    one_level_down = dict(zip(levels[1:], levels[:-1], strict=True))
     game = AnonymousGame(
         states=None,
         kinds=[Kind("firm", levels, n_firms, reentry=False)],
         flow=flow,
         actions=[
-            Action("invest", dict(zip(levels, [*levels[1:], "q7"], strict=True)), {"kappa": "-1"}),
+            Action("invest", one_level_up, {"kappa": "-1"}),
             Action("exit", dict.fromkeys(levels, OUT)),
             Action("entry", {"entrant": "q4"}, {"eta": "-1"}),
         ],
-        nature=[FirmJump(dict(zip(levels[1:], levels, strict=False)), Rate("gamma", 1.0), together=True)],
-        move_rate=dict(zip([*levels, "entrant"], [*[low] * 4, *[high] * 3, low], strict=True)),
+        nature=[FirmJump(one_level_down, Rate("gamma", 1.0), together=True)],
+        move_rate=move_rate,
         errors=Shock("logit", mean=np.euler_gamma),
         features=features,
         approximate=approximate,

@@ -47,17 +47,19 @@ def build(
             "approximate=True takes no calendar= or deadline=. Count the smaller firms with an anonymous game, so "
             "that the states can be listed; or give the variable as a Ladder that only rises."
         )
-    kept = copied(_on_own_clock(specification, (), None))
-    return Rules(kept, Space.of(states, specification.kinds, markets), copied(basis)).checked()
+    kept = copied(_on_own_clock(specification, (), None))  # The user may go on to change what the functions read.
+    space = Space.of(states, specification.kinds, markets)
+    return Rules(kept, space, copied(basis)).checked()
 
 
 def _listed(
     specification: Specification, states: States | None, markets: pd.DataFrame | None, calendar: Calendars
 ) -> tuple[Compiled, Recipe]:
+    """Compile a game on a table of all its states. Return it with its recipe."""
     if isinstance(states, Mapping):
         states = state_space(**states)
-    deadline = specification.deadline
-    covariates = None if markets is None else Markets.from_frame(markets, deadline=deadline and deadline.date)
+    deadline_date = None if specification.deadline is None else specification.deadline.date
+    covariates = None if markets is None else Markets.from_frame(markets, deadline=deadline_date)
     if specification.kinds:
         table = StateTable(with_counts(states, specification.kinds, len(specification.players)), covariates)
     else:
@@ -72,10 +74,15 @@ def _listed(
 def _on_own_clock(
     specification: Specification, calendars: Sequence[Calendar], markets: Markets | None
 ) -> Specification:
-    """Settle the clock on which a game is read until it meets a panel: that of its own dates and stated unit."""
-    stated = {specification.time_unit, *(one.time_unit for one in calendars)}
-    clocks = [one.clock for one in calendars]
-    if (deadline := specification.deadline) is not None:
+    """Return the specification with the clock on which it is read until it meets a panel.
+
+    The clock takes its dates and its time zone from the calendars and the deadline. Its unit is the one that the game,
+    a calendar or the deadline states. Failing that, it is the unit of a fitted ladder, or else the year.
+    """
+    stated = {specification.time_unit, *(calendar.time_unit for calendar in calendars)}
+    clocks = [calendar.clock for calendar in calendars]
+    deadline = specification.deadline
+    if deadline is not None:
         stated.add(deadline.time_unit)
         clocks.append(Clock.of(read_deadline(deadline, markets)[0], "year"))
     units = [unit for unit in stated if unit is not None]
@@ -83,11 +90,12 @@ def _on_own_clock(
         raise SpecificationError(
             f"The game, its calendars and its deadline state {listing(units)} as time_unit=. Use one."
         )
-    clock = Clock(
-        unit=[*units, *specification.ladder_units, "year"][0],
-        has_dates=any(one.has_dates for one in clocks),
-        zone=next((one.zone for one in clocks if one.zone is not None), None),
+    stated_unit = units[0] if units else None
+    units_by_priority = [*units, *specification.ladder_units, "year"]
+    zones = [clock.zone for clock in clocks if clock.zone is not None]
+    own_clock = Clock(
+        unit=units_by_priority[0],
+        has_dates=any(clock.has_dates for clock in clocks),
+        zone=zones[0] if zones else None,
     )
-    return dataclasses.replace(
-        specification, time_unit=next(iter(units), None), conventions=Conventions(clock, clock.year)
-    )
+    return dataclasses.replace(specification, time_unit=stated_unit, conventions=Conventions(own_clock, own_clock.year))

@@ -112,13 +112,16 @@ def entry_exit_game(
         check_size(math.prod(map(len, levels.values())), len(firms))
 
     def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
-        own = {} if "outlets" in s else {"outlets": s[player].to_numpy()}
-        total = s.loc[:, firms[0] : firms[-1]].to_numpy().sum(axis=1)  # they are adjacent, and a slice is not copied
-        return own | with_rivals(total - s[player].to_numpy(), features, s, player)
+        # A column of the user's that is called "outlets" takes the place of the built-in feature.
+        own_outlets = {} if "outlets" in s else {"outlets": s[player].to_numpy()}
+        # The firms' columns are adjacent, so a slice selects them without a copy.
+        total = s.loc[:, firms[0] : firms[-1]].to_numpy().sum(axis=1)
+        return own_outlets | with_rivals(total - s[player].to_numpy(), features, s, player)
 
     actions = [Action("entry", lambda s, player: {player: s[player] + 1}, entry)]
-    actions += [Action("exit", lambda s, player: {player: s[player] - 1}, exit)] if reversible else []
-    rules = Specification(
+    if reversible:
+        actions.append(Action("exit", lambda s, player: {player: s[player] - 1}, exit))
+    specification = Specification(
         players=firms,
         flow=Restricted(profit, lambda s, player: s[player] > 0, "profit"),
         actions=actions,
@@ -134,7 +137,8 @@ def entry_exit_game(
         time_unit=time_unit,
         entrants=entrants,
     )
-    return Game.of(*build(rules, levels, markets, calendar, approximate, basis))
+    compiled, recipe = build(specification, levels, markets, calendar, approximate=approximate, basis=basis)
+    return Game.of(compiled, recipe)
 
 
 def anonymous_entry_game(
@@ -165,7 +169,7 @@ def anonymous_entry_game(
     Parameters
     ----------
     firms : mapping
-        For each kind of firm, the panel's column of counts and the most firms, as in ``{"n": 30}``.
+        For each kind of firm, the panel's column of counts and the largest number of firms, as in ``{"n": 30}``.
     exogenous, profit, entry, exit, move_rate, discount_rate, errors, features, markets, reversible, parameters
         As for `entry_exit_game`.
     calendar, deadline, approximate, basis, time_unit
@@ -174,7 +178,7 @@ def anonymous_entry_game(
         With True, each of the firms that are out waits and has turns. With False, firms leave for good, and each
         kind with room has short-lived entrants.
     entrants : int, default 1
-        The number of those, for each kind.
+        With ``reentry=False``, the number of short-lived entrants of each kind.
 
     Returns
     -------
@@ -191,15 +195,19 @@ def anonymous_entry_game(
         raise SpecificationError(
             f"firms must map each column of counts to its most firms, as in {{'n': 30}}, not {firms!r}."
         )
-    names, ladders = checked_names(list(firms), "firms"), checked_list(exogenous, Ladder, "exogenous")
+    names = checked_names(list(firms), "firms")
+    ladders = checked_list(exogenous, Ladder, "exogenous")
     checked_names([*(ladder.name for ladder in ladders), *names], "The ladders' and firms' names")
     _check_exit(exit, reversible)
     kinds = [Kind(name, [name], firms[name], reentry, entrants) for name in names]
     actions = [Action("entry", dict(zip(entrant_names(kinds), names, strict=True)), entry)]
-    actions += [Action("exit", dict.fromkeys(names, OUT), exit)] if reversible else []
+    if reversible:
+        actions.append(Action("exit", dict.fromkeys(names, OUT), exit))
 
     def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
-        return with_rivals(np.maximum(s[names].to_numpy().sum(axis=1) - (player in names), 0), features, s, player)
+        is_active = player in names  # An active firm is among those counted, and is not its own rival.
+        rivals = np.maximum(s[names].to_numpy().sum(axis=1) - is_active, 0)
+        return with_rivals(rivals, features, s, player)
 
     return AnonymousGame(
         states={ladder.name: ladder.levels for ladder in ladders} or None,
@@ -227,7 +235,7 @@ def _check_exit(exit: Payoff, reversible: bool) -> None:
 
 
 def with_rivals(rivals: Array, features: PlayerFunction | None, states: pd.DataFrame, player: str) -> dict[str, Array]:
-    """Put the builders' own features together with the user's."""
+    """Return the built-in features `rivals` and `log_rivals`, together with the user's own `features`."""
     built_in = {"rivals": rivals, "log_rivals": np.log1p(rivals)}
     added = {} if features is None else dict(features(states, player))
     if taken := set(added) & set(built_in):

@@ -36,7 +36,7 @@ class Game(BaseGame):
     Parameters
     ----------
     states : DataFrame or mapping
-        One row for each state, as from `state_space`; or each column's levels.
+        A table with one row for each state, as from `state_space`, or a mapping from each column to its levels.
     players : list of str
     flow : str or mapping, optional
         The payoff per unit of time: a patsy formula, whose parameters are named ``flow.<column>``,
@@ -68,7 +68,8 @@ class Game(BaseGame):
     deadline : Deadline, optional
         When the game ends, and what firms then get.
     approximate : bool, default False
-        Never list the states, and value them by basis functions. Results say how much that may matter.
+        If True, the states are never listed, and the values are approximated by basis functions. Results say how much
+        the approximation may matter.
     basis : str or mapping, optional
         Further terms for that basis, written as a payoff is.
     time_unit : str, optional
@@ -116,19 +117,21 @@ class Game(BaseGame):
         time_unit: str | None = None,
     ) -> None:
         players = checked_names(players, "players")
-        actions, nature = checked_actions(actions), checked_list(nature, Jump, "nature")
-        rules = Specification(
-            players,
-            flow,
-            actions,
-            nature,
-            move_rate,
-            discount_rate,
-            errors,
-            features,
-            parameters,
-            absent,
+        actions = checked_actions(actions)
+        nature = checked_list(nature, Jump, "nature")
+        specification = Specification(
+            players=players,
+            flow=flow,
+            actions=actions,
+            nature=nature,
+            move_rate=move_rate,
+            discount_rate=discount_rate,
+            errors=errors,
+            features=features,
+            parameters=parameters,
+            absent=absent,
             deadline=deadline,
             time_unit=time_unit,
         )
-        super().__init__(*build(rules, states, markets, calendar, approximate, basis))
+        compiled, recipe = build(specification, states, markets, calendar, approximate=approximate, basis=basis)
+        super().__init__(compiled, recipe)

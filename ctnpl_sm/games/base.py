@@ -1,4 +1,8 @@
-"""What games share, whatever their timing: names for states, players, actions and parameters."""
+"""The base class of all games.
+
+It holds what games share, whatever their timing: the names of the states, players, actions and parameters, and the
+ways to compile the same game again on other markets, dates or clocks.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -29,7 +33,11 @@ AnyGame = TypeVar("AnyGame", bound="BaseGame")
 
 
 class BaseGame:
-    """An immutable game: what was compiled and, unless it came from a file or a pickle, how to compile it again."""
+    """An immutable game.
+
+    It has the fields of a `Compiled` game, and the `recipe` that can compile it again. The recipe is None if the game
+    came from a file, or from a pickle that did not keep its code.
+    """
 
     table: StateTable
     primitives: Primitives
@@ -43,7 +51,7 @@ class BaseGame:
 
     @classmethod
     def of(cls: type[AnyGame], compiled: Compiled, recipe: Recipe | None = None) -> AnyGame:
-        """Wrap what is already compiled."""
+        """Return a game of this class from arrays that are already compiled."""
         game = cls.__new__(cls)
         BaseGame.__init__(game, compiled, recipe)
         return game
@@ -61,7 +69,7 @@ class BaseGame:
         return self
 
     def __deepcopy__(self: AnyGame, memo: object) -> AnyGame:
-        return self  # it is immutable, and a copy by way of pickling would lose its code
+        return self  # A game is immutable, and a copy by way of pickling would lose its code.
 
     # The same game, compiled again
 
@@ -71,21 +79,21 @@ class BaseGame:
         return self.about.clock
 
     def conventions(self, clock: Clock) -> Conventions:
-        """Give what a fit of this game, on a sample's clock, supplies to other games and calendars."""
-        calendars = [one for one in self.table.schedules if one.role == "calendar"]
-        foresight = {name: one.known for one in calendars for name in one.columns}
+        """Return the conventions that a fit of this game, on a sample's clock, passes to other games and calendars."""
+        calendars = [schedule for schedule in self.table.schedules if schedule.role == "calendar"]
+        foresight = {name: calendar.known for calendar in calendars for name in calendar.columns}
         return Conventions(clock, self.about.year, self.primitives.shocks, foresight)
 
     def on_clock(self: AnyGame, clock: Clock) -> AnyGame:
-        """Give the game as it is read on a panel's clock."""
-        own = Conventions() if self.recipe is None else self.recipe.specification.conventions
-        return self.under(dataclasses.replace(own, clock=clock, year=clock.year))
+        """Return the game as it is read on a panel's clock."""
+        current = Conventions() if self.recipe is None else self.recipe.specification.conventions
+        return self.under(dataclasses.replace(current, clock=clock, year=clock.year))
 
     def under(self: AnyGame, conventions: Conventions) -> AnyGame:
-        """Give the game with all that it leaves unsaid settled by some conventions."""
+        """Return the game with `conventions` supplying whatever its specification leaves unsaid."""
         if self.recipe is not None:
             recipe = self.recipe.under(conventions)
-            return self if recipe is self.recipe else self._from(recipe)
+            return self if recipe is self.recipe else self._from_recipe(recipe)
         if (self.clock.unit, self.about.year) == (conventions.clock.unit, conventions.year):
             return self
         if self.about.depends_on_unit:
@@ -97,14 +105,15 @@ class BaseGame:
         about = dataclasses.replace(self.about, clock=conventions.clock, year=conventions.year)
         return self.of(self.compiled._replace(about=about))
 
-    def _from(self: AnyGame, recipe: Recipe) -> AnyGame:
+    def _from_recipe(self: AnyGame, recipe: Recipe) -> AnyGame:
         return self.of(*recipe.checked())
 
     def on_markets(self: AnyGame, markets: Markets) -> AnyGame:
         """Build the same game on another table of markets."""
-        return self._from(self._require_recipe().on_markets(markets, self.compiled))
+        return self._from_recipe(self._require_recipe().on_markets(markets, self.compiled))
 
     def _require_recipe(self) -> Recipe:
+        """Return the recipe, and refuse to go on if the game has lost it."""
         if self.recipe is None:
             raise SpecificationError(
                 "A saved or pickled game keeps its arrays but not its code, so it cannot be rebuilt on other markets "
@@ -114,35 +123,39 @@ class BaseGame:
         return self.recipe
 
     def with_code_of(self: AnyGame, other: "BaseGame") -> AnyGame:
-        """Give a game from a file the code of the same game, built again."""
+        """Return this game, which came from a file, with the code of `other`, which is the same game built again."""
         if not self.is_built_again_by(other):
             raise SpecificationError(
                 "game= is not the game that was saved. Build it with the very same arguments. If the file is from an "
                 "earlier release, see the changelog: centred terms and covariates that are codes may be read otherwise."
             )
-        primitives = dataclasses.replace(self.primitives, shocks=other.primitives.shocks)  # a subclass is code too
+        # A user's subclass of Shock is code too.
+        primitives = dataclasses.replace(self.primitives, shocks=other.primitives.shocks)
         return self.of(self.compiled._replace(primitives=primitives), other.recipe)
 
     def is_built_again_by(self, other: "BaseGame") -> bool:
         """Tell whether another game has code, and has this one's names, states, payoffs, rates, shocks and dates."""
         if type(other) is not type(self) or type(other.table) is not type(self.table) or other.recipe is None:
             return False
-        has_same_names = [*map(list, other.names)] == [*map(list, self.names)]
+        has_same_names = [list(names) for names in other.names] == [list(names) for names in self.names]
         return has_same_names and other.recipe.reproduces(self.compiled, other.compiled)
 
     @property
     def _fixed_markets(self) -> Markets | None:
-        for one in self.table.schedules:
-            if one.role == "markets" and one.labels is not None:
-                return Markets(one.labels, one.path, one.columns, one.categories)
+        """The covariates that were given as ``markets=``, without any calendar's variables, or None."""
+        for schedule in self.table.schedules:
+            if schedule.role == "markets" and schedule.labels is not None:
+                return Markets(schedule.labels, schedule.path, schedule.columns, schedule.categories)
         return None
 
     def with_markets(self: AnyGame, changes: pd.DataFrame) -> AnyGame:
         """Build the same game with some markets' covariates changed, and any new markets added."""
-        if (markets := self._fixed_markets) is None:
+        markets = self._fixed_markets
+        if markets is None:
             raise SpecificationError("This game was built without markets=, so it has no covariates to change.")
         deadline = None if self.recipe is None else self.recipe.specification.deadline
-        return self.on_markets(markets.updated(changes, deadline and deadline.date))
+        deadline_date = None if deadline is None else deadline.date
+        return self.on_markets(markets.updated(changes, deadline_date))
 
     def with_calendars(self: AnyGame, new: Sequence[Calendar], clock: Clock, sampled: pd.Index | None) -> AnyGame:
         """Build the same game with other paths for some variables, where and when some new calendars give them.
@@ -151,27 +164,29 @@ class BaseGame:
         """
         self.table.require(Task.NEW_CALENDAR)
         conventions = self.conventions(clock)
-        for one in new:
-            if one.time_unit not in (None, clock.unit):
+        for calendar in new:
+            if calendar.time_unit not in (None, clock.unit):
                 raise DataError(f"The fit's unit of time is the {clock.unit}. Leave time_unit= out of the Calendar.")
-        revisions = [as_revision(one.schedule(clock, conventions.foresight), self.table, clock, sampled) for one in new]
+        revisions = [
+            as_revision(calendar.schedule(clock, conventions.foresight), self.table, clock, sampled) for calendar in new
+        ]
         recipe = self._require_recipe()
         assert isinstance(recipe, ListedRecipe)
         recipe = recipe.for_changes(self.compiled)
-        return self._from(dataclasses.replace(recipe, revisions=(*recipe.revisions, *revisions)))
+        return self._from_recipe(dataclasses.replace(recipe, revisions=(*recipe.revisions, *revisions)))
 
     def with_scaled_jumps(self: AnyGame, factors: Factors) -> AnyGame:
-        """Multiply the rates of the ladders that were fitted beforehand by some factors."""
+        """Return the game with the rates of the ladders that were fitted beforehand multiplied by some factors."""
         if not factors:
             return self
         p = self.primitives
         rate = dataclasses.replace(p.jumps.rate, known=p.jumps.rate.known * jump_factors(self.compiled, factors))
         primitives = dataclasses.replace(p, jumps=dataclasses.replace(p.jumps, rate=rate))
-        vars(primitives)["graph"] = p.graph  # it is costly to list, and the same
+        vars(primitives)["graph"] = p.graph  # The graph is unchanged, and costly to list again.
         return self.of(self.compiled._replace(primitives=primitives), self.recipe)
 
     def at_level(self: AnyGame, level: int) -> AnyGame:
-        """Return the same game on a calendar's first time steps, halved so many times."""
+        """Return the same game with its calendar's initial time steps halved `level` times."""
         compiled = at_level(self.compiled, level)
         return self if compiled.table is self.table else self.of(compiled, self.recipe)
 
@@ -182,7 +197,8 @@ class BaseGame:
     @property
     def markets(self) -> pd.DataFrame | None:
         """A copy of the table of covariates, if there is one."""
-        return None if (markets := self._fixed_markets) is None else markets.frame()
+        markets = self._fixed_markets
+        return None if markets is None else markets.frame()
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A game is immutable, so {name!r} cannot be set. Build a new one.")
@@ -230,10 +246,11 @@ class BaseGame:
     def own_columns(self) -> dict[str, list[str]]:
         """The columns that each player's moves change."""
         p = self.primitives
-        origin, player = p.move_origin[p.events.move], p.move_player[p.events.move]
+        origin = p.move_origin[p.events.move]
+        mover = p.move_player[p.events.move]
         return {
-            who: self.table.changed(origin[player == n], p.events.target[player == n])
-            for n, who in enumerate(self.players)
+            player: self.table.changed(origin[mover == number], p.events.target[mover == number])
+            for number, player in enumerate(self.players)
         }
 
     @cached_property
@@ -255,7 +272,10 @@ class BaseGame:
         return [name for name in self.table.names if name not in moved]
 
     def param_vector(self, params: Params, base: Array | None = None) -> Array:
-        """Put parameters in order. Those not named come from `base`, if it is given. A move may have rate 0."""
+        """Check parameters that are given by name or in order, and return them as a vector.
+
+        Those that are not named come from `base`, if it is given. Any rate but a discount rate may be 0.
+        """
         is_discount = np.isin(np.arange(self.primitives.n_params), self.primitives.discount.param)
         return ordered_params(self.param_names, self.primitives.scales, params, base, may_vanish=~is_discount)
 
@@ -273,14 +293,14 @@ class BaseGame:
                 )
 
     def by_state(self, by_move: Array) -> Array:
-        """Lay a value for each move out by state and (player, action), with 0 where unavailable."""
+        """Return a value for each move as a matrix by state and (player, action), with 0 where there is no move."""
         p = self.primitives
-        out = np.zeros((p.seats.n_inner, p.n_players, len(self.action_names)))
-        out[p.move_origin, p.move_player, p.move_action] = by_move
-        return out.reshape(len(out), -1)
+        values = np.zeros((p.seats.n_inner, p.n_players, len(self.action_names)))
+        values[p.move_origin, p.move_player, p.move_action] = by_move
+        return values.reshape(len(values), -1)
 
     def move_table(self, by_move: Array) -> pd.DataFrame:
-        """Do as `by_state`, with labels."""
+        """Return a value for each move as a DataFrame by state and (player, action), with 0 where there is no move."""
         return self.table.label(self.by_state(by_move), self.move_columns)
 
     @property
@@ -297,7 +317,21 @@ def is_first_row_param(name: object) -> bool:
 def ordered_params(
     names: list[str], scales: Array, params: Params, base: Array | None, may_vanish: Array | bool = False
 ) -> Array:
-    """Check parameters that are given by name or in order, and put them in order."""
+    """Check parameters that are given by name or in order, and return them as a vector in order.
+
+    Parameters
+    ----------
+    names : list of str
+        The parameters' names, in order.
+    scales : ndarray
+        The scale of each parameter. A rate must be positive, and a chance must also be at most 1.
+    params : mapping, Series or sequence
+        What the user gave.
+    base : ndarray or None
+        The values of any parameters that `params` does not name. With None, it must name them all.
+    may_vanish : ndarray or bool, default False
+        Which rates and chances may also be exactly 0.
+    """
     values: object = params
     if isinstance(params, Mapping | pd.Series):
         given = dict(params.items())
@@ -318,13 +352,21 @@ def ordered_params(
         raise SpecificationError(
             f"Expected {len(names)} parameters, in the order {listing(names, 40)}; got shape {vector.shape}."
         )
-    valid = np.isfinite(vector) & ((scales == PLAIN) | (vector > 0) | (may_vanish & (vector == 0)))
-    valid &= (scales != CHANCE) | (vector <= 1)
-    if not valid.all():
-        bad = int(valid.argmin())
-        raise SpecificationError(
-            f"Parameter {names[bad]!r} is {vector[bad]}; payoffs must be finite, and rates positive."
-            + (" A chance lies between 0 and 1." if scales[bad] == CHANCE else "")
-            + (" To fit a game without a move, build it without that rate." if vector[bad] == 0 else "")
-        )
+    _check_ranges(vector, names, scales, may_vanish)
     return vector
+
+
+def _check_ranges(vector: Array, names: list[str], scales: Array, may_vanish: Array | bool) -> None:
+    """Refuse the first parameter that is not finite, or that lies outside the range of its scale."""
+    has_valid_sign = (scales == PLAIN) | (vector > 0) | (may_vanish & (vector == 0))
+    is_small_enough = (scales != CHANCE) | (vector <= 1)
+    is_valid = np.isfinite(vector) & has_valid_sign & is_small_enough
+    if is_valid.all():
+        return
+    bad = int(is_valid.argmin())
+    message = f"Parameter {names[bad]!r} is {vector[bad]}; payoffs must be finite, and rates positive."
+    if scales[bad] == CHANCE:
+        message += " A chance lies between 0 and 1."
+    if vector[bad] == 0:
+        message += " To fit a game without a move, build it without that rate."
+    raise SpecificationError(message)

@@ -30,15 +30,28 @@ from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.markov import Plan, expand_ranges, indicator
 
+# The most combinations of a state and the players' choices, all of which are held in memory. A game with several
+# blocks may have twice as many.
 MAX_PROFILES = 6_000_000
-_YEARLY_FACTOR = 0.95  # the default discount factor
-_BYTES_AN_ENTRY = 80  # of the period's transition matrix, with the copies that a solve holds
+
+# The default discount factor over one year.
+_YEARLY_DISCOUNT_FACTOR = 0.95
+
+# The bytes for each entry of a period's transition matrix, with the copies that a solve holds.
+_BYTES_PER_ENTRY = 80
 
 
 class JointChoices(NamedTuple):
-    """Every combination of the players' choices in every state.
+    """Every *profile*, which is a state together with one choice by each player.
 
-    A choice is numbered as its move is, or as ``n_moves + seat`` if it is to stay.
+    Attributes
+    ----------
+    origin : ndarray, shape (profiles,)
+        The state in which the players choose.
+    choices : ndarray, shape (profiles, players)
+        Each player's choice. That is the number of its move, or ``n_moves + seat`` if the player stays.
+    target : ndarray, shape (profiles,)
+        The state that the choices make together, before nature moves.
     """
 
     origin: Array
@@ -106,13 +119,18 @@ class DiscreteTimeGame(BaseGame):
         matrices = {name: _checked_matrix(game.table, name, given) for name, given in (transitions or {}).items()}
         factors = None if discount_factor is None else _discount_factors(discount_factor, game.players)
         finish = partial(_in_periods, factors=factors, transitions=matrices, max_repeats=max_repeats)
-        recipe = dataclasses.replace(game.recipe, finish=finish) if isinstance(game.recipe, ListedRecipe) else None
-        about = dataclasses.replace(game.about, year=1.0)  # until a panel tells otherwise, a period counts as a year
-        if recipe is not None:
-            conventions = dataclasses.replace(recipe.specification.conventions, year=1.0)
-            recipe = dataclasses.replace(recipe, specification=recipe.specification.under(conventions))
+
+        # Until a panel tells otherwise, a period counts as a year.
+        about = dataclasses.replace(game.about, year=1.0)
+        recipe = None
+        if isinstance(game.recipe, ListedRecipe):
+            specification = game.recipe.specification
+            conventions = dataclasses.replace(specification.conventions, year=1.0)
+            recipe = dataclasses.replace(game.recipe, specification=specification.under(conventions), finish=finish)
         super().__init__(finish(game.compiled._replace(about=about)), recipe)
-        _ = self.nature_step  # it refuses what is too large, or leads out of the states
+
+        # Building this matrix refuses a game that is too large, or whose moves lead out of the state table.
+        _ = self.nature_step
 
     @cached_property
     def profiles(self) -> JointChoices:
@@ -122,11 +140,12 @@ class DiscreteTimeGame(BaseGame):
     @cached_property
     def nature_step(self) -> Sparse:
         """Nature's transition matrix over the whole state."""
-        nature, outcomes = sparse.eye_array(self.table.n_states, format="csr"), np.ones(self.table.n_states)
+        nature = sparse.eye_array(self.table.n_states, format="csr")
+        n_outcomes = np.ones(self.table.n_states)  # the number of states that nature can reach from each state
         for name, matrix in self.transitions.items():
-            outcomes *= np.count_nonzero(matrix, axis=1)[self.table.codes[name]]
+            n_outcomes *= np.count_nonzero(matrix, axis=1)[self.table.codes[name]]
         check_memory(
-            _BYTES_AN_ENTRY * outcomes[self.profiles.target].sum(),
+            _BYTES_PER_ENTRY * n_outcomes[self.profiles.target].sum(),
             "The transition matrix of this discrete-time game",
             "Use fewer levels, set nature's tiny probabilities to 0, or use continuous time.",
             SpecificationError,
@@ -137,19 +156,24 @@ class DiscreteTimeGame(BaseGame):
 
     @cached_property
     def plan(self) -> Plan:
-        """How to solve with the period's transition matrices."""
+        """The plan for solving linear systems that have the pattern of a period's transition matrix."""
         origin, _, target = self.profiles
         choices = sparse.csr_array((np.ones(len(origin)), (origin, target)), shape=self.nature_step.shape)
-        return Plan((self.nature_step @ choices + sparse.eye_array(choices.shape[0])).tocsr(), self.table.n_blocks)
+        pattern = (self.nature_step @ choices + sparse.eye_array(choices.shape[0])).tocsr()
+        return Plan(pattern, self.table.n_blocks)
 
 
 def _in_periods(game: Compiled, factors: Array | None, transitions: dict[str, Array], max_repeats: int) -> Compiled:
-    """Give each player one turn a period, and put nature's matrices in place of its jumps."""
+    """Return the discrete-time form of a compiled game.
+
+    Each player gets one turn a period, and nature's `transitions` take the place of its jumps. `factors` holds each
+    player's discount factor β, or is None for the default. The primitives store β as the discount rate 1 / β − 1.
+    """
     players, actions, params = game.names
     p, actions = _with_repeats(game.primitives, actions, max_repeats)
     about = dataclasses.replace(game.about, ladders={}, depends_on_unit=factors is None)
     if factors is None:
-        factors = np.full(p.n_players, _YEARLY_FACTOR ** (1 / about.year))
+        factors = np.full(p.n_players, _YEARLY_DISCOUNT_FACTOR ** (1 / about.year))
     primitives = dataclasses.replace(
         p,
         discount=Rates.given(1 / factors - 1),
@@ -160,45 +184,77 @@ def _in_periods(game: Compiled, factors: Array | None, transitions: dict[str, Ar
     return Compiled(game.table, primitives, (players, actions, params[: primitives.n_params]), about, transitions)
 
 
-def _with_repeats(p: Primitives, names: Sequence[str], most: int) -> tuple[Primitives, Sequence[str]]:
-    """Add the moves that take an action several times over, the others standing still."""
-    if most == 1:
+def _with_repeats(p: Primitives, names: Sequence[str], max_repeats: int) -> tuple[Primitives, Sequence[str]]:
+    """Add the moves that take one action up to `max_repeats` times in a row, while the other players stand still.
+
+    `names` holds the actions' names. Return the new primitives, and then the names of their actions.
+    """
+    if max_repeats == 1:
         return p, names
     if p.shocks.kinds != {"logit"} or p.shocks.are_separate:
         raise SpecificationError("max_repeats gives a player several actions, which needs errors='logit'.")
-    keys = pd.Index(p.move_seat * len(names) + p.move_action)
-    following = keys.get_indexer(p.seats.find(p.move_target, p.move_player) * len(names) + p.move_action)
-    following[p.move_target == p.move_origin] = -1
+    n_actions = len(names)
+    following = _following_moves(p, n_actions)
+
+    # A run is a sequence of moves with one action, from its `first` move to its `last`. The matrix `steps` has a row
+    # for each run, which counts the moves in it. Each pass records the runs, and extends those that can go on.
     first = last = np.arange(p.n_moves)
-    steps, parts = indicator(first, p.n_moves).T.tocsr(), []
-    for times in range(most):
-        parts.append((p.move_seat[first], p.move_action[first] + times * len(names), p.move_target[last], steps))
-        going = np.flatnonzero((following[last] >= 0) & (p.move_target[following[last]] != p.move_target[last]))
-        first, last = first[going], following[last[going]]
-        steps = steps[going] + indicator(last, p.n_moves).T.tocsr()
-    seat, action, target = (np.concatenate([part[n] for part in parts]) for n in range(3))
-    order, (used, action) = np.lexsort((action, seat)), np.unique(action, return_inverse=True)
-    payoffs = p.payoffs.combined(sparse.vstack([part[3] for part in parts], format="csr")[order])
-    labels = [names[j % len(names)] + (f" x{j // len(names) + 1}" if j >= len(names) else "") for j in used]
-    shocks = Shocks(p.shocks.errors, labels, labels)
-    return dataclasses.replace(
+    steps = indicator(first, p.n_moves).T.tocsr()
+    run_seats, run_actions, run_targets, run_steps = [], [], [], []
+    for n_earlier in range(max_repeats):
+        run_seats.append(p.move_seat[first])
+        run_actions.append(p.move_action[first] + n_earlier * n_actions)
+        run_targets.append(p.move_target[last])
+        run_steps.append(steps)
+        going_on = np.flatnonzero((following[last] >= 0) & (p.move_target[following[last]] != p.move_target[last]))
+        first = first[going_on]
+        last = following[last[going_on]]
+        steps = steps[going_on] + indicator(last, p.n_moves).T.tocsr()
+
+    # Each run becomes a move, whose lump sum is the total of its steps' lump sums.
+    seat = np.concatenate(run_seats)
+    action = np.concatenate(run_actions)
+    target = np.concatenate(run_targets)
+    order = np.lexsort((action, seat))
+    used_actions, action = np.unique(action, return_inverse=True)
+    payoffs = p.payoffs.combined(sparse.vstack(run_steps, format="csr")[order])
+    labels = [_repeated_name(names[number % n_actions], number // n_actions + 1) for number in used_actions]
+    primitives = dataclasses.replace(
         p,
         move_seat=seat[order],
         move_action=action[order],
         events=Events(target[order]),
         payoffs=payoffs,
-        shocks=shocks,
-    ), labels
+        shocks=Shocks(p.shocks.errors, labels, labels),
+    )
+    return primitives, labels
+
+
+def _following_moves(p: Primitives, n_actions: int) -> Array:
+    """Return, for each move, the same player's move with the same action in the state that it leads to.
+
+    The result is -1 if the action is not available there, or if the move leaves the state as it is.
+    """
+    keys = pd.Index(p.move_seat * n_actions + p.move_action)
+    following = keys.get_indexer(p.seats.find(p.move_target, p.move_player) * n_actions + p.move_action)
+    following[p.move_target == p.move_origin] = -1
+    return following
+
+
+def _repeated_name(name: str, times: int) -> str:
+    """Return the name of the choice to take an action some number of times, such as "entry x2"."""
+    return name if times == 1 else f"{name} x{times}"
 
 
 def _check_columns(game: BaseGame, transitions: Mapping[str, ArrayLike]) -> None:
+    """Check that no state column has two movers, and that `transitions` covers each column that nature moves."""
     p = game.primitives
     if unknown := set(transitions) - set(game.table.names):
         raise SpecificationError(
             f"transitions names {listing(unknown)}, but the state's columns are {listing(game.table.names)}."
         )
-    natural = game.table.changed(p.jumps.origin, p.jumps.target)
-    mover = dict.fromkeys([*natural, *transitions], "nature")
+    moved_by_nature = game.table.changed(p.jumps.origin, p.jumps.target)
+    mover = dict.fromkeys([*moved_by_nature, *transitions], "nature")
     for player, columns in game.own_columns.items():
         for name in columns:
             if name in mover:
@@ -207,7 +263,7 @@ def _check_columns(game: BaseGame, transitions: Mapping[str, ArrayLike]) -> None
                     "have no clear outcome. Discrete time needs each column to have one mover."
                 )
             mover[name] = f"player {player!r}"
-    if lacking := [name for name in natural if name not in transitions]:
+    if lacking := [name for name in moved_by_nature if name not in transitions]:
         raise SpecificationError(
             f"Nature moves {listing(lacking)}, and rates do not carry over to discrete time. Give its "
             f"one-period matrix, as in transitions={{{lacking[0]!r}: matrix}}."
@@ -215,6 +271,7 @@ def _check_columns(game: BaseGame, transitions: Mapping[str, ArrayLike]) -> None
 
 
 def _discount_factors(given: float | Mapping[str, float], players: list[str]) -> Array:
+    """Check the argument ``discount_factor=``, and return each player's factor."""
     by_player = given if isinstance(given, Mapping) else dict.fromkeys(players, given)
     valid = all(isinstance(beta, numbers.Real) and 0 < beta < 1 for beta in by_player.values())
     if not valid or set(by_player) != set(players):
@@ -225,9 +282,11 @@ def _discount_factors(given: float | Mapping[str, float], players: list[str]) ->
 
 
 def _checked_matrix(table: StateTable, name: str, given: ArrayLike | pd.DataFrame) -> Array:
+    """Check a user's transition matrix for the column `name`, and return it in the order of that column's levels."""
     levels = table.levels[name]
     if isinstance(given, pd.DataFrame):
-        text, labelled = [str(level) for level in levels], given.rename(index=str, columns=str)
+        text = [str(level) for level in levels]
+        labelled = given.rename(index=str, columns=str)
         if set(labelled.index) == set(labelled.columns) == set(text):
             given = labelled.loc[text, text]
         elif not isinstance(given.index, pd.RangeIndex):
@@ -247,8 +306,8 @@ def _checked_matrix(table: StateTable, name: str, given: ArrayLike | pd.DataFram
 
 
 def _column_step(table: StateTable, name: str, matrix: Array) -> Sparse:
-    """Spread one column's transition matrix over the whole state table."""
-    steps = sparse.csr_array(matrix)[table.codes[name]].tocoo()
+    """Return the transition matrix over all the states when only the column `name` moves, as `matrix` says."""
+    steps = sparse.csr_array(matrix)[table.codes[name]].tocoo()  # from each state to each new level of the column
     target = table.find({other: codes[steps.row] for other, codes in table.codes.items()} | {name: steps.col})
     if target.min() < 0:
         raise SpecificationError(
@@ -259,25 +318,34 @@ def _column_step(table: StateTable, name: str, matrix: Array) -> Sparse:
 
 
 def _list_profiles(game: DiscreteTimeGame) -> JointChoices:
-    p, table = game.primitives, game.table
-    starts = np.searchsorted(p.move_seat, np.arange(p.n_seats + 1))
-    total = (np.diff(starts) + 1.0).reshape(p.n_states, -1).prod(axis=1).sum()
+    """Return every combination of the players' choices in every state, and the state that each one leads to."""
+    p = game.primitives
+    table = game.table
+    starts = np.searchsorted(p.move_seat, np.arange(p.n_seats + 1))  # the first move of each seat
+    total = (np.diff(starts) + 1.0).reshape(p.n_states, -1).prod(axis=1).sum()  # Staying is one more choice.
     if total > MAX_PROFILES * (2 if p.n_blocks > 1 else 1):
         raise SpecificationError(
             f"Simultaneous moves make {total:,.0f} combinations of states and choices; the limit is "
             f"{MAX_PROFILES:,}, or twice that over all markets. Use fewer players, or continuous time, where "
             "one player moves at a time."
         )
-    origin, choices = np.arange(p.n_states), np.empty((p.n_states, 0), dtype=np.int64)
+
+    # The players are added one at a time. Each profile so far is the parent of one profile for each of the next
+    # player's choices. The number just past a seat's last move stands for staying.
+    origin = np.arange(p.n_states)
+    choices = np.empty((p.n_states, 0), dtype=np.int64)
     for player in range(p.n_players):
         seat = origin * p.n_players + player
         parent, move = expand_ranges(starts[seat], starts[seat + 1] + 1)
         choice = np.where(move == starts[seat + 1][parent], p.n_moves + seat[parent], move)
-        origin, choices = origin[parent], np.column_stack([choices[parent], choice])
-    alone = np.concatenate([p.move_target, p.seats.state])
+        origin = origin[parent]
+        choices = np.column_stack([choices[parent], choice])
+
+    # Each player's own columns take the values that they would have if that player alone made its choice.
+    target_if_alone = np.concatenate([p.move_target, p.seats.state])
     codes = {name: levels[origin] for name, levels in table.codes.items()}
-    for own, columns in zip(choices.T, game.own_columns.values(), strict=True):
-        codes |= {name: table.codes[name][alone[own]] for name in columns}
+    for player_choice, columns in zip(choices.T, game.own_columns.values(), strict=True):
+        codes |= {name: table.codes[name][target_if_alone[player_choice]] for name in columns}
     target = table.find(codes)
     if target.min() < 0:
         raise SpecificationError(

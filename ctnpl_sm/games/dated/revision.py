@@ -1,4 +1,8 @@
-"""Lay a counterfactual's calendar over the fitted paths, which hold wherever and whenever it says nothing."""
+"""Lay a counterfactual's calendar over the fitted paths.
+
+The new calendar becomes a *revision*, which is a schedule that overrules the game's own schedules except while its row
+0 holds. The fitted paths therefore stay in force in the markets, and at the dates, that the new calendar omits.
+"""
 
 import dataclasses
 
@@ -14,9 +18,11 @@ from ctnpl_sm.games.states.table import StateTable
 
 
 def as_revision(new: Schedule, table: StateTable, clock: Clock, sampled: pd.Index | None) -> Schedule:
-    """Give every path of a new calendar a first row that revises nothing, and other markets a path of that row alone.
+    """Return the schedule of a `new` calendar as a revision of the game whose state table is `table`.
 
-    `sampled` holds the ids of the sample's markets, for a game that tells none apart.
+    The revision's row 0 revises nothing. A path that begins late holds that row until its own first date. The markets
+    that the calendar omits share one further path, which holds that row for ever. `sampled` holds the ids of the
+    sample's markets, which are used if the game itself does not tell markets apart.
     """
     _check_columns(new, table)
     check_sample_scale(new, clock, "the sample's first row")
@@ -25,16 +31,20 @@ def as_revision(new: Schedule, table: StateTable, clock: Clock, sampled: pd.Inde
     labels, path = _paths(new, table, sampled)
 
     begin = min(table.first_date, new.date.min(), np.inf if clock.first is None else clock.first)
-    is_late = np.append(new.date[new.starts[:-1]] > begin, path.max() > new.path.max())
-    late, place = np.flatnonzero(is_late), new.starts[is_late]
+    begins_late = new.date[new.starts[:-1]] > begin
+    omits_markets = path.max() > new.path.max()
+    # These paths get a change to row 0 at `begin`, which is inserted ahead of their other changes.
+    needs_row_zero = np.append(begins_late, omits_markets)
+    place = new.starts[needs_row_zero]
     return dataclasses.replace(
         new,
         role="revision",
         labels=labels,
         path=path,
-        owner=np.insert(new.owner, place, late),
+        owner=np.insert(new.owner, place, np.flatnonzero(needs_row_zero)),
         date=np.insert(new.date, place, begin),
         row=np.insert(new.row + 1, place, 0),
+        # Row 0 is never applied, so its values only fill the place.
         columns={name: np.append(values[:1], values) for name, values in new.columns.items()},
         categories={},
         given=None,
@@ -42,6 +52,7 @@ def as_revision(new: Schedule, table: StateTable, clock: Clock, sampled: pd.Inde
 
 
 def _check_columns(new: Schedule, table: StateTable) -> None:
+    """Refuse a new calendar's column if the game lacks it, or if it holds text in only one of the two."""
     if unknown := set(new.columns) - set(table.covariates):
         raise SpecificationError(
             f"calendar= has {listing(unknown)}, and the game's calendars and markets= have "
@@ -53,17 +64,21 @@ def _check_columns(new: Schedule, table: StateTable) -> None:
 
 
 def _paths(new: Schedule, table: StateTable, sampled: pd.Index | None) -> tuple[pd.Index | None, Array]:
-    """List the markets, and give each one's path: the calendar's own, or one past its last."""
+    """Return the markets' ids, which are None if all markets share one path, and then each market's path.
+
+    A market that the new calendar omits gets the path whose number follows the calendar's last.
+    """
     if new.labels is None:
         return None, new.path
     labels = sampled if table.markets is None else table.markets.labels
     if labels is None:
         return new.labels, new.path
-    found = match_ids(labels, new.labels)
-    if found.max() < 0:
+    position = match_ids(labels, new.labels)
+    if position.max() < 0:
         raise DataError(
             f"calendar= has the markets {listing(new.labels, 4)}, and the fit has {listing(labels, 4)}. Use its ids."
         )
-    if len(strays := new.labels.delete(found[found >= 0])):
+    strays = new.labels.delete(position[position >= 0])
+    if len(strays):
         warn(f"The fit has no market {listing(strays, 4)}, so calendar= changes nothing there.", InferenceWarning)
-    return labels, np.append(new.path, new.path.max() + 1)[found]
+    return labels, np.append(new.path, new.path.max() + 1)[position]

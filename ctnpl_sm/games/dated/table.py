@@ -71,7 +71,7 @@ class DatedTable(StateTable):
 
     @property
     def schedules(self) -> tuple[Schedule, ...]:
-        """All that differs by market or by date."""
+        """The schedules of the variables that differ by market or by date."""
         return self.timeline.spans.schedules
 
     @property
@@ -84,7 +84,7 @@ class DatedTable(StateTable):
         return self.timeline.spans.categories
 
     def _blocks_in(self, other: StateTable) -> Array:
-        """Match each step to the block that its path's first market has in another table, at the same date."""
+        """Return, for each time step, the block that its path's first market has in `other` at the same date."""
         home = super()._blocks_in(other)
         if isinstance(other, DatedTable):
             return self.timeline.blocks_in(other.timeline, home)
@@ -94,6 +94,7 @@ class DatedTable(StateTable):
     def shown(self) -> tuple[Array, pd.Index]:
         """The states in the tables that users see, and their labels: each market's rows at each of its time steps."""
         timeline = self.timeline
+        # A visit is one time step of one path. Each market is shown at all the visits of its path.
         first = np.searchsorted(timeline.visit_path, timeline.spans.path, "left")
         last = np.searchsorted(timeline.visit_path, timeline.spans.path, "right")
         market, visit = expand_ranges(first, last)

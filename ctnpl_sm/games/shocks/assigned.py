@@ -24,11 +24,11 @@ class Shocks:
     Parameters
     ----------
     errors : str, Shock or mapping
-        As the user gave it.
+        The argument ``errors=``, as the user gave it.
     actions : list of str
         The game's actions, in order.
     choices : list of str
-        Those that have shocks, as efforts do not.
+        The actions that have shocks, which are all but the efforts.
 
     Attributes
     ----------
@@ -39,7 +39,8 @@ class Shocks:
     """
 
     def __init__(self, errors: Errors, actions: Sequence[str], choices: Sequence[str]) -> None:
-        self.actions, self.are_separate = list(actions), isinstance(errors, Mapping)
+        self.actions = list(actions)
+        self.are_separate = isinstance(errors, Mapping)
         self.errors: Shock | dict[str, Shock]
         if isinstance(errors, Mapping):
             if set(errors) != set(choices) or not choices:
@@ -56,11 +57,12 @@ class Shocks:
 
     @property
     def _given(self) -> list[Shock]:
+        """The shocks that the user gave: one for each action, or one for all."""
         return list(self.errors.values()) if isinstance(self.errors, dict) else [self.errors]
 
     @property
     def mean(self) -> float:
-        """What every turn pays."""
+        """The mean that all the shocks share, which a player receives at every turn whatever it chooses."""
         return self._given[0].mean
 
     @property
@@ -80,23 +82,28 @@ class Shocks:
 
     @cached_property
     def supplied(self) -> SuppliedShock | None:
-        """The shock of all the actions, if it is a user's subclass."""
+        """The one shock of all the actions if it is a user's subclass of `Shock`, and otherwise None."""
         if isinstance(self.errors, dict) or type(self.errors) is Shock:
             return None
         return SuppliedShock(self.errors, list(self.by_action))
 
     @cached_property
     def binary_choices(self) -> list[BinaryChoice]:
-        """The formulas for each of `actions` against staying. An effort takes the logit's, and never uses them."""
+        """For each of `actions`, the formulas of the choice between that action and staying.
+
+        An effort is given the logit's formulas, and never uses them.
+        """
         formulas = dict.fromkeys(self.actions, KINDS["logit"])
         for name, shock in self.by_action.items():
-            is_known = type(shock) is Shock
-            formulas[name] = KINDS[shock.kind] if is_known else SuppliedBinaryChoice(SuppliedShock(shock, [name]))
+            if type(shock) is Shock:
+                formulas[name] = KINDS[shock.kind]
+            else:
+                formulas[name] = SuppliedBinaryChoice(SuppliedShock(shock, [name]))
         return list(formulas.values())
 
     @cached_property
     def common_binary_choice(self) -> BinaryChoice | None:
-        """Those formulas, if they are the same for all the actions."""
+        """The formulas in `binary_choices` if they are the same for all the actions, and otherwise None."""
         first, *rest = self.binary_choices
         return first if all(other is first for other in rest) else None
 
@@ -105,6 +112,7 @@ class Shocks:
         if self.supplied is not None and len(seat):
             is_available = np.zeros((seat.max() + 1, len(self.actions)), bool)
             is_available[seat, action] = True
+            # The formulas are checked once for each distinct set of actions that some seat offers.
             offers = pd.DataFrame(is_available, columns=self.actions)[self.supplied.actions].drop_duplicates()
             self.supplied.check(offers[offers.any(axis=1)].to_numpy())
         elif self.are_separate:
@@ -120,7 +128,7 @@ class Shocks:
         return name + (f", mean {self.mean:.4g}" if self.mean else "")
 
     def details(self) -> list[str]:
-        """Give any note that a summary needs besides."""
+        """Return any notes on the shocks that a summary needs besides the words of `describe`."""
         if self.are_separate:
             parts = (f"{name}, {_name(shock)} with scale {_scale(shock)}" for name, shock in self.by_action.items())
             return [f"Each action has its own turns and shocks: {'; '.join(parts)}."]
@@ -137,9 +145,9 @@ class Shocks:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any], actions: Sequence[str], choices: Sequence[str]) -> "Shocks":
-        """Undo `record`. A subclass comes back without its code."""
+        """Rebuild the shocks from their `record`. A user's subclass comes back without its code."""
         if "by_action" in record:
-            return cls({name: _from_record(one) for name, one in record["by_action"].items()}, actions, choices)
+            return cls({name: _from_record(entry) for name, entry in record["by_action"].items()}, actions, choices)
         return cls(_from_record(record), actions, choices)
 
     def __eq__(self, other: object) -> bool:
@@ -164,21 +172,24 @@ class _WithoutCode(Shock):
 
 
 def _as_shock(given: str | Shock) -> Shock:
-    """Take a copy, so that a later edit of the user's object cannot reach the game."""
+    """Return the shock that has a given name, or a copy of the user's, so that later edits cannot reach the game."""
     return copy.deepcopy(given) if isinstance(given, Shock) else Shock(given)
 
 
 def _name(shock: Shock) -> str:
+    """Return a shock's name in summaries: its kind, or the name of a user's class that states no kind of its own."""
     if type(shock) in (Shock, _WithoutCode) or shock.kind not in ("", *KINDS):
         return shock.kind
     return type(shock).__name__
 
 
 def _scale(shock: Shock) -> str:
+    """Return a shock's scale as text: the name of its parameter, or its known value."""
     return shock.scale.name if isinstance(shock.scale, Rate) else f"{shock.scale:.4g}"
 
 
 def _record(shock: Shock, actions: Sequence[str]) -> dict[str, Any]:
+    """Return one shock as names and numbers. A user's subclass also gets a fingerprint, which stands for its code."""
     record: dict[str, Any] = {"kind": _name(shock), "mean": float(shock.mean)}
     if isinstance(shock.scale, Rate):
         record["scale"] = [shock.scale.name, float(shock.scale.start), shock.scale.by]
@@ -192,10 +203,12 @@ def _record(shock: Shock, actions: Sequence[str]) -> dict[str, Any]:
 
 
 def _from_record(record: Mapping[str, Any]) -> Shock:
+    """Rebuild one shock from what `_record` returned."""
     scale = record.get("scale", 1.0)
-    arguments = record["kind"], Rate(*scale) if isinstance(scale, list) else scale, record["mean"]
+    if isinstance(scale, list):
+        scale = Rate(*scale)
     if "fingerprint" not in record:
-        return Shock(*arguments)
-    shock = _WithoutCode(*arguments)
+        return Shock(record["kind"], scale, record["mean"])
+    shock = _WithoutCode(record["kind"], scale, record["mean"])
     shock.fingerprint = record["fingerprint"]
     return shock

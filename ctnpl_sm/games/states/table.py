@@ -1,4 +1,8 @@
-"""The state table, and finding rows in it."""
+"""The table of a game's states, and the ways to find states in it.
+
+Each state variable has a list of *levels*, and a *code* is the position of a value in that list. A *local* state is a
+state of one market, without regard to its block.
+"""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sized
@@ -18,8 +22,12 @@ from ctnpl_sm.games.states.tasks import Task
 
 States: TypeAlias = pd.DataFrame | Mapping[str, Iterable[Level]]
 BLOCK = "(block)"  # the key of the block's number among a table's codes
+
+# The most states that a listed game may have over all its blocks, so that it fits in memory.
 MAX_STATES = 2_000_000
-MAX_DECISIONS = 12_000_000  # states × players
+
+# The most states × players that a listed game may have over all its blocks, so that it fits in memory.
+MAX_DECISIONS = 12_000_000
 
 
 def check_size(n_states: int, n_players: int = 1, n_blocks: int = 1) -> None:
@@ -79,6 +87,16 @@ def plain(values: ArrayLike) -> Array:
     return array.astype(float if array.dtype.kind == "f" else object, copy=False)
 
 
+def _is_categorical(values: ArrayLike) -> bool:
+    return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+
+
+def _copy_of_column(values: ArrayLike) -> Array:
+    """Return a copy of a state column. Booleans keep their type, and any other column is made `plain`."""
+    array = np.asarray(values)
+    return array.copy() if array.dtype == bool else plain(array).copy()
+
+
 class StateTable:
     """A checked, read-only state table, stacked once for each block of markets.
 
@@ -109,11 +127,9 @@ class StateTable:
     first_date = np.inf  # the date before which the game is not defined, if it has dates
 
     def __init__(self, columns: Mapping[str, ArrayLike], markets: Markets | None = None) -> None:
-        self._labels = {
-            name for name, x in columns.items() if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype)
-        }
-        given = {name: np.asarray(values) for name, values in columns.items()}
-        self.columns = {name: (x if x.dtype == bool else plain(x)).copy() for name, x in given.items()}
+        # These are the names of the columns that came as a Categorical.
+        self._labels = {name for name, values in columns.items() if _is_categorical(values)}
+        self.columns = {name: _copy_of_column(values) for name, values in columns.items()}
         self.names = list(self.columns)
         self.markets = markets
         self.n_blocks = 1
@@ -122,12 +138,13 @@ class StateTable:
         self.codes: dict[str, Array] = {}
         for name, values in self.columns.items():
             values.flags.writeable = False
-            numeric = values.dtype.kind != "O"
-            if not (np.isfinite(values).all() if numeric else all(isinstance(v, str) for v in set(values))):
+            is_numeric = values.dtype.kind != "O"
+            is_valid = np.isfinite(values).all() if is_numeric else all(isinstance(value, str) for value in set(values))
+            if not is_valid:
                 raise SpecificationError(
                     f"State column {name!r} must hold only finite numbers or only strings, none missing."
                 )
-            self.codes[name], self.levels[name] = pd.factorize(plain(values), sort=numeric)
+            self.codes[name], self.levels[name] = pd.factorize(plain(values), sort=is_numeric)
         self._build_lookup()
         if markets is not None:
             self._check_names(markets.covariates)
@@ -135,6 +152,7 @@ class StateTable:
             self._stack(len(markets.sizes))
 
     def _check_names(self, covariates: Collection[str]) -> None:
+        """Refuse a covariate or a market id that has the name of a state variable, or a name that payoffs reserve."""
         ids = () if self.markets is None else self.markets.labels.names
         if taken := {*covariates, *ids} & {*self.names, "player", "np"}:
             raise SpecificationError(
@@ -165,7 +183,7 @@ class StateTable:
 
     @property
     def schedules(self) -> tuple[Schedule, ...]:
-        """All that differs by market or by date."""
+        """The schedules of the variables that differ by market or by date."""
         return () if self.markets is None else (Schedule.of_markets(self.markets),)
 
     @property
@@ -174,12 +192,14 @@ class StateTable:
         return self.markets if self.markets is not None and np.ptp(self.markets.sizes) else None
 
     def variable(self, name: str, states: Array | slice = slice(None)) -> Array:
-        """Give a state column or a covariate, in some states."""
-        return self.columns[name][states] if name in self.columns else self.covariates[name][self.codes[BLOCK][states]]
+        """Return the values of a state column, or of a covariate, in some states."""
+        if name in self.columns:
+            return self.columns[name][states]
+        return self.covariates[name][self.codes[BLOCK][states]]
 
     @classmethod
     def from_frame(cls, states: pd.DataFrame, markets: Markets | None = None) -> "StateTable":
-        """Check a user's DataFrame of states."""
+        """Check a user's DataFrame of states, and return it as a table."""
         states = as_frame(states)
         if states is None or states.empty:
             raise SpecificationError("states must be a DataFrame with one row a state; see state_space.")
@@ -189,35 +209,46 @@ class StateTable:
         return cls(dict(states.items()), markets)
 
     def _build_lookup(self) -> None:
-        # Rows get mixed-radix keys, renumbered whenever the next column would overflow them.
-        self._renumber: dict[str, pd.Index] = {}
-        key, span = np.zeros(self.n_states, dtype=np.int64), 1
+        """Give each state the integer key by which `find` looks it up, and refuse a state that is listed twice.
+
+        A key is a mixed-radix number whose digits are the state's codes. Whenever the next column would make the keys
+        overflow, the distinct keys so far are first renumbered from 0.
+        """
+        self._renumber: dict[str, pd.Index] = {}  # by column, the distinct keys that were renumbered just before it
+        key = np.zeros(self.n_states, dtype=np.int64)
+        n_possible_keys = 1
         for name in self.names:
-            if span * len(self.levels[name]) >= 2**62:
+            n_levels = len(self.levels[name])
+            if n_possible_keys * n_levels >= 2**62:
                 key, distinct = pd.factorize(key)
-                self._renumber[name], span = pd.Index(distinct), len(distinct)
-            key, span = key * len(self.levels[name]) + self.codes[name], span * len(self.levels[name])
+                self._renumber[name] = pd.Index(distinct)
+                n_possible_keys = len(distinct)
+            key = key * n_levels + self.codes[name]
+            n_possible_keys *= n_levels
         self._keys = pd.Index(key)
         if self._keys.has_duplicates:
             twice = self.describe(int(self._keys.duplicated().argmax()))
             raise SpecificationError(f"The state table lists ({twice}) twice; drop the duplicate rows.")
 
     def encode(self, name: str, values: Array) -> Array:
-        """Number the level of each value of a column; -1 for a value that is no level."""
+        """Return the code of each of some values of the column `name`, or -1 for a value that is no level."""
         return match_levels(self.levels[name], values)
 
     def read(self, source: Source, key: Key = None) -> tuple[Array, Array | None]:
-        """Give the state within its market, and the market if one is named, of each row of a user's table."""
-        other = "a fit can instead start from its sample's last rows, summing over what they leave unseen"
-        role = f"a state variable; {other}"
+        """Return the local state of each row of a user's table, and then each row's market or None if none is named."""
+        remedy = "a fit can instead start from its sample's last rows, summing over what they leave unseen"
+        role = f"a state variable; {remedy}"
         codes = {name: read_levels(source, name, self.levels[name], source.place, role) for name in self.names}
         for name, levels in codes.items():
-            source.refuse(levels == MISSING, f"Column {name!r} is missing", f"Fill it in, or drop the row; {other}.")
+            source.refuse(levels == MISSING, f"Column {name!r} is missing", f"Fill it in, or drop the row; {remedy}.")
         return self.require_states(codes, source.place), self.markets_of(source, key)
 
     def markets_of(self, source: Source, key: Key = None) -> Array | None:
-        """Find each row's market, if one is named. A row cannot give its market other covariates."""
-        if self.markets is None or (market := self.markets.of_rows(source, key)) is None:
+        """Return each row's market, or None if none is named. Refuse a row that contradicts its market's covariates."""
+        if self.markets is None:
+            return None
+        market = self.markets.of_rows(source, key)
+        if market is None:
             return None
         for name, row in self.markets.contradicted(source, market).items():
             raise DataError(
@@ -229,16 +260,23 @@ class StateTable:
 
     @cached_property
     def categories(self) -> dict[str, pd.CategoricalDtype]:
-        """The variables that are categories: text, and what came as a Categorical. A state's levels are in order."""
-        found = {
-            name: (list(x), True) for name, x in self.levels.items() if x.dtype.kind == "O" or name in self._labels
-        }
-        found |= {name: (sorted(set(x)), False) for name, x in self.covariates.items() if x.dtype.kind == "O"}
-        found |= self._categories_of_covariates
-        return {name: pd.CategoricalDtype(*kind) for name, kind in found.items()}
+        """The type of each categorical variable, which is one that holds text or that came as a Categorical.
+
+        The categories of a state column are ordered, and those of a covariate that holds plain text are not.
+        """
+        levels_and_order: dict[str, tuple[list[Level], bool]] = {}
+        for name, levels in self.levels.items():
+            if levels.dtype.kind == "O" or name in self._labels:
+                levels_and_order[name] = (list(levels), True)
+        for name, values in self.covariates.items():
+            if values.dtype.kind == "O":
+                levels_and_order[name] = (sorted(set(values)), False)
+        levels_and_order |= self._categories_of_covariates
+        return {name: pd.CategoricalDtype(*arguments) for name, arguments in levels_and_order.items()}
 
     @property
     def _categories_of_covariates(self) -> dict[str, tuple[list[Level], bool]]:
+        """For each covariate that came as a Categorical, its categories and whether they are ordered."""
         return {} if self.markets is None else self.markets.categories
 
     @property
@@ -251,7 +289,7 @@ class StateTable:
         return StateTable(self.given_columns, markets)
 
     def require_states(self, codes: Mapping[str, Array], place: Place) -> Array:
-        """Do as `find`, for rows of data that must all be states."""
+        """Return the state of each row of data, given its codes, and refuse a row that is no state of the game."""
         state = self.find(codes)
         if state.min() < 0:
             row = int(state.argmin())
@@ -263,15 +301,22 @@ class StateTable:
         return state
 
     def find(self, codes: Mapping[str, Array]) -> Array:
-        """Number the state with each combination of levels; -1 where the table has none."""
-        key, known = np.zeros((), dtype=np.int64), np.ones((), dtype=bool)
+        """Return the state that has each combination of codes, or -1 where the table has none.
+
+        The states are local ones, unless `codes` also gives their blocks under `BLOCK`.
+        """
+        key = np.zeros((), dtype=np.int64)
+        is_known = np.ones((), dtype=bool)
         for name in self.names:
             if name in self._renumber:
                 key = self._renumber[name].get_indexer(key)
-                known = known & (key >= 0)
-            key, known = key * len(self.levels[name]) + codes[name], known & (codes[name] >= 0)
-        found = np.where(known, self._keys.get_indexer(key), -1)
-        return found if BLOCK not in codes else np.where(found >= 0, found + self.n_local * codes[BLOCK], -1)
+                is_known = is_known & (key >= 0)
+            key = key * len(self.levels[name]) + codes[name]
+            is_known = is_known & (codes[name] >= 0)
+        local = np.where(is_known, self._keys.get_indexer(key), -1)
+        if BLOCK not in codes:
+            return local
+        return np.where(local >= 0, local + self.n_local * codes[BLOCK], -1)
 
     @property
     def size(self) -> int:
@@ -280,43 +325,52 @@ class StateTable:
 
     @property
     def numbers(self) -> Array:
-        """What `after` calls each state."""
+        """The number by which `after` refers to each state. Here that is the state's position in the table."""
         return np.arange(self.n_states)
 
     def after(self, changes: Mapping[str, Array]) -> Array:
-        """Number the state that some new levels make of each state; -1 for none."""
+        """Return the state that each state turns into when some columns take new codes, or -1 if there is none."""
         return self.find({**self.codes, **changes})
 
     def block_of(self, state: Array) -> Array:
-        """Give the block of each of some states."""
+        """Return the block of each of some states."""
         return self.codes[BLOCK][state] if BLOCK in self.codes else np.zeros(len(state), np.int64)
 
     def showing(self, codes: Mapping[str, Array]) -> "StateTable":
-        """Give a table that has the states of some rows: this one."""
+        """Return a table that includes the states with some codes. This table has every state, so it returns itself."""
         return self
 
     def row_of(self, state: Array, labels: pd.Index, market: Array) -> Array:
-        """Find the rows of some states, each in the market that has a given place among some ids."""
+        """Return the rows, in the tables that users see, of some states in the markets with ids ``labels[market]``."""
         if self.markets is None:
             return state
         return match_ids(labels, self.markets.labels)[market] * self.n_local + state % self.n_local
 
     def match_local(self, other: "StateTable", levels: Mapping[str, int] | None = None) -> Array:
-        """Find one market's states among another table's; -1 if absent.
+        """Return the local state of `other` that matches each local state of this table, or -1 if there is none.
 
-        A new column takes its first level, unless `levels` numbers another.
+        A column that only `other` has is held at its first level, unless `levels` gives another code for it.
         """
-        own = {name: codes[: self.n_local] for name, codes in self.codes.items()}
-        shared = {name: other.encode(name, self.levels[name])[own[name]] for name in other.names if name in self.names}
-        return other.find({name: np.full(self.n_local, (levels or {}).get(name, 0)) for name in other.names} | shared)
+        codes = {}
+        for name in other.names:
+            if name in self.names:
+                code_in_other = other.encode(name, self.levels[name])
+                codes[name] = code_in_other[self.codes[name][: self.n_local]]
+            else:
+                codes[name] = np.full(self.n_local, (levels or {}).get(name, 0))
+        return other.find(codes)
 
     def locate_in(self, other: "StateTable") -> Array:
-        """Find every state among another table's, or -1. A block is matched to that of its first market."""
+        """Return the state of `other` that matches each state of this table, or -1 if there is none.
+
+        A block is matched to the block that its first market has in `other`.
+        """
         block = self._blocks_in(other)[:, None]
         local = self.match_local(other)
         return np.where((block >= 0) & (local >= 0), block * other.n_local + local, -1).ravel()
 
     def _blocks_in(self, other: "StateTable") -> Array:
+        """Return, for each block, the block that its first market has in `other`, or -1 if it has none there."""
         if self.markets is None:
             return np.zeros(1, np.int64)
         if other.markets is None:
@@ -334,17 +388,22 @@ class StateTable:
         return None
 
     def index_at(self, market: Array, dates: Array | None = None) -> pd.Index:
-        """Label the states of some markets, by their rows in the table of markets, and perhaps at some dates."""
-        levels: dict[object, object] = {}
+        """Return labels for all the local states in each of some markets.
+
+        `market` holds positions in the table of markets. If `dates` is given, it holds a date for each of them.
+        """
+        outer_levels: dict[object, object] = {}
         if self.markets is not None:
             ids = self.markets.labels[market].repeat(self.n_local)
-            levels |= dict(zip(ids.names, map(ids.get_level_values, range(ids.nlevels)), strict=True))
-        levels |= {} if dates is None else {"date": dates.repeat(self.n_local)}
-        states = [np.tile(x, len(market)) for x in self.local.values()]
-        return pd.MultiIndex.from_arrays([*levels.values(), *states], names=[*levels, *self.names])
+            for position, name in enumerate(ids.names):
+                outer_levels[name] = ids.get_level_values(position)
+        if dates is not None:
+            outer_levels["date"] = dates.repeat(self.n_local)
+        states = [np.tile(values, len(market)) for values in self.local.values()]
+        return pd.MultiIndex.from_arrays([*outer_levels.values(), *states], names=[*outer_levels, *self.names])
 
     def frame(self) -> pd.DataFrame:
-        """Copy out every state, with its covariates."""
+        """Return a new DataFrame of every state, with its covariates."""
         return pd.DataFrame({name: self.variable(name) for name in (*self.names, *self.covariates)}, copy=True)
 
     @cached_property
@@ -354,20 +413,24 @@ class StateTable:
 
     @cached_property
     def rows(self) -> Array:
-        """The state in each row."""
+        """The state in each row of the tables that users see, which have a row for each market and local state."""
         block = np.zeros(1, dtype=np.int64) if self.markets is None else self.markets.block
         return (block[:, None] * self.n_local + np.arange(self.n_local)).ravel()
 
     def collapse(self, by_row: Array) -> Array:
-        """Add weights by row up to weights by state."""
+        """Return weights by state, each of which is the sum of the weights of that state's rows."""
         return np.bincount(self.rows, by_row, self.n_states)
 
     def expand(self, by_state: Array, by_row: Array) -> Array:
-        """Share weights by state among each block's markets, as other weights by row share them."""
+        """Return weights by row, by dividing the weights `by_state` among the markets of each block.
+
+        Each market gets the share that it has of its block's total in the weights `by_row`.
+        """
         if self.markets is None:
             return by_state
-        mass = by_row.reshape(-1, self.n_local).sum(axis=1)
-        share = mass / np.maximum(np.bincount(self.markets.block, mass), 1e-300)[self.markets.block]
+        market_mass = by_row.reshape(-1, self.n_local).sum(axis=1)
+        block_mass = np.maximum(np.bincount(self.markets.block, market_mass), 1e-300)  # so that 0 / 0 gives 0
+        share = market_mass / block_mass[self.markets.block]
         return by_state[self.rows] * np.repeat(share, self.n_local)
 
     @cached_property
@@ -395,14 +458,18 @@ class StateTable:
 
     def label(self, by_state: Array, columns: pd.Index) -> pd.DataFrame:
         """Turn an array by state into a table for the user."""
-        return pd.DataFrame(by_state[self.shown[0]], self.shown[1], columns)
+        states, index = self.shown
+        return pd.DataFrame(by_state[states], index, columns)
 
     def at_times(self, state: Array, times: Array | None, just_before: bool = False) -> Array:
-        """Return a panel's states in the blocks that are in force at their times. Here those are their own."""
+        """Return a panel's states in the blocks that are in force at their times. Without dates, no state moves."""
         return state
 
     def in_settings(self, state: Array, times: Array | None = None) -> Array:
-        """Renumber states by the values of their covariates at some times. Here each block has values of its own."""
+        """Return states renumbered by the values of their covariates at some times.
+
+        In this table each block already has values of its own, so the numbers do not change.
+        """
         return state
 
     def describe(self, state: int) -> str:
@@ -418,15 +485,20 @@ class StateTable:
         return [name for name, codes in self.codes.items() if np.any(codes[origin] != codes[target])]
 
     def numeric(self, covariates: bool = False, without: Collection[str] = ()) -> dict[str, Array]:
-        """Give each column as numbers: itself, or one indicator for each of its strings."""
-        out: dict[str, Array] = {}
-        for name in (x for x in (*self.names, *(self.covariates if covariates else ())) if x not in without):
+        """Return the state columns, and the covariates too if asked, as floats by state.
+
+        Text, and a categorical covariate, become one indicator for each level. The names in `without` are left out.
+        """
+        names = [*self.names, *self.covariates] if covariates else self.names
+        columns: dict[str, Array] = {}
+        for name in names:
+            if name in without:
+                continue
             values = self.variable(name)
             if values.dtype.kind == "O" or (name in self.covariates and name in self.categories):
-                out |= {
-                    f"{name}[{level}]": (values == level).astype(float)
-                    for level in pd.unique(self.levels[name] if name in self.levels else self.covariates[name])
-                }
+                levels = self.levels[name] if name in self.levels else self.covariates[name]
+                for level in pd.unique(levels):
+                    columns[f"{name}[{level}]"] = (values == level).astype(float)
             else:
-                out[name] = values.astype(float)
-        return out
+                columns[name] = values.astype(float)
+        return columns
