@@ -1,4 +1,8 @@
-"""The bootstrap: by market, or parametric."""
+"""The bootstrap, which resamples markets or simulates new samples, and refits the model to each.
+
+A *ladder* is a column that nature moves between levels. If its rates were fitted before the game was, each draw also
+multiplies them by factors that carry their sampling error.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,24 +30,27 @@ from ctnpl_sm.markov import fit_rates
 
 
 class Drawn(NamedTuple):
-    """One draw's estimates; and for each column whose rates were fitted beforehand, the factors on them."""
+    """One draw's estimates, and the factors that it put on the rates of each fitted ladder."""
 
     params: Array
     factors: dict[str, Array]
 
 
 def ladder_rates(likelihood: Likelihood, name: str, refit: bool) -> Array:
-    """Give the rates between a column's levels: the game's own, or those that a sample gives."""
-    p, level = likelihood.game.primitives, likelihood.game.table.codes[name]
-    rates = np.zeros((len(likelihood.game.table.levels[name]),) * 2)
-    rates[level[p.jumps.origin], level[p.jumps.target]] = p.jumps.rate.known * (
-        level[p.jumps.origin] != level[p.jumps.target]
-    )
-    if refit:
-        seen = likelihood.imputed
-        panel, is_events = seen.panel, likelihood.panel.sample.scheme == "events" and seen is likelihood
-        rates = fit_rates(rates > 0, level[panel.origin], level[panel.target], panel.gap, seen.weights, is_events)
-    return rates
+    """Return the matrix of rates between a column's levels: the game's own, or with `refit` those of the sample."""
+    jumps = likelihood.game.primitives.jumps
+    level = likelihood.game.table.codes[name]
+    n_levels = len(likelihood.game.table.levels[name])
+    before, after = level[jumps.origin], level[jumps.target]
+    rates = np.zeros((n_levels, n_levels))
+    rates[before, after] = jumps.rate.known * (before != after)
+    if not refit:
+        return rates
+
+    seen = likelihood.imputed
+    panel = seen.panel
+    is_events = likelihood.panel.sample.scheme == "events" and seen is likelihood
+    return fit_rates(rates > 0, level[panel.origin], level[panel.target], panel.gap, seen.weights, is_events)
 
 
 def _came_from_sample(likelihood: Likelihood, name: str) -> bool:
@@ -52,12 +59,13 @@ def _came_from_sample(likelihood: Likelihood, name: str) -> bool:
         return False
     if likelihood.game.about.ladders[name] is None:  # an older file kept no error, so refitting is all there is
         return True
-    own, refitted = ladder_rates(likelihood, name, refit=False), ladder_rates(likelihood, name, refit=True)
-    return np.allclose(own, refitted, rtol=0.01, atol=1e-3 * own.max())
+    in_game = ladder_rates(likelihood, name, refit=False)
+    refitted = ladder_rates(likelihood, name, refit=True)
+    return np.allclose(in_game, refitted, rtol=0.01, atol=1e-3 * in_game.max())
 
 
 def _is_rough(likelihood: Likelihood, estimate: Estimate) -> bool:
-    """Tell whether draws stop at `DRAWN`: those of a large game, by NPL run to convergence."""
+    """Tell whether the draws stop at the loose `tolerances.DRAWN`, as they do for converged NPL in a large game."""
     settings = estimate.settings
     is_plain = settings.estimator != "MLE" and settings.steps is None
     return is_plain and likelihood.game.primitives.n_moves > tolerances.LARGE
@@ -65,33 +73,53 @@ def _is_rough(likelihood: Likelihood, estimate: Estimate) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Draw:
-    """Resample and refit. `source` is an equilibrium to simulate, or each market's unit of resampling."""
+    """A task that draws one sample, given the draw's number, and refits the model to it.
+
+    Attributes
+    ----------
+    likelihood : Likelihood
+    estimate : Estimate
+    base : ndarray
+        The default starts of the free parameters, and the values of the others.
+    source : BaseEquilibrium or ndarray
+        An equilibrium to simulate, or else each market's unit of resampling.
+    root : int
+        The entropy from which each draw's random numbers are derived.
+    ladders : dict of ndarray
+        For each ladder that is refitted, the rates on which its draws are centred.
+    tangent : Tangent or None
+        The estimate's derivatives, if they can spare a resample its search.
+    """
 
     likelihood: Likelihood
     estimate: Estimate
     base: Array
     source: Array | BaseEquilibrium
     root: int
-    ladders: dict[str, Array]  # for each column that is refitted, the rates on which its draws are centred
+    ladders: dict[str, Array]
     tangent: Tangent | None
 
     def __call__(self, draw: int) -> Drawn | str:
-        rng, copies = stream(self.root, draw), None
+        rng = stream(self.root, draw)
+        copies = None  # of each market, in a resample
         try:
             if isinstance(self.source, BaseEquilibrium):
-                drawn = self.likelihood.simulated(self.source, self.estimate.params, rng)
+                sample = self.likelihood.simulated(self.source, self.estimate.params, rng)
             else:
                 n_units = int(self.source.max()) + 1
                 copies = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)[self.source]
-                drawn = self.likelihood.resampled(copies)
-            factors = self._ladder_factors(drawn, rng)
-            found = self._refit(drawn.on(drawn.game.with_scaled_jumps(factors)), copies, rng)
+                sample = self.likelihood.resampled(copies)
+            factors = self._ladder_factors(sample, rng)
+            outcome = self._refit(sample.on(sample.game.with_scaled_jumps(factors)), copies, rng)
         except SAMPLE_ERRORS as error:
             return f"{type(error).__name__}: {error}"
-        return found if isinstance(found, str) else Drawn(found, factors)
+        return outcome if isinstance(outcome, str) else Drawn(outcome, factors)
 
     def _ladder_factors(self, drawn: Likelihood, rng: np.random.Generator) -> dict[str, Array]:
-        """Refit the ladders that came from this sample. Draw the rates of any other from their estimated error."""
+        """Return the factors on each fitted ladder's rates, for one drawn sample.
+
+        A ladder that came from the original sample is refitted. Any other has its rates drawn from their known error.
+        """
         game = self.likelihood.game.compiled
         factors: dict[str, Array] = {}
         if set(game.about.ladders) - set(self.ladders):
@@ -99,28 +127,34 @@ class _Draw:
             factors.update(factors_of(game, root @ rng.standard_normal(len(root))))
         for name, centre in self.ladders.items():
             is_positive = centre > 1e-6 * centre.max()
-            factors[name] = np.divide(
-                ladder_rates(drawn, name, True), centre, out=np.ones(centre.shape), where=is_positive
-            )
+            refitted = ladder_rates(drawn, name, refit=True)
+            factors[name] = np.divide(refitted, centre, out=np.ones(centre.shape), where=is_positive)
         return factors
 
     def _refit(self, likelihood: Likelihood, copies: Array | None, rng: np.random.Generator) -> Array | str:
-        estimate, settings = self.estimate, self.estimate.settings
+        """Return the estimates on a drawn sample, or the reason why its fit failed."""
+        estimate = self.estimate
+        settings = estimate.settings
         start = Start.at(estimate.params, estimate.index)
         if settings.estimator == "MLE":
             search = find(Problem.rough(likelihood, self.base, estimate.free), start, thorough=False)
             peak = maximum(search, settings.tol, settings.maxiter)
             return failure(peak.problem, peak.point, peak.status, len(peak.history)) or peak.point.params
+
         is_rough = _is_rough(likelihood, estimate)
-        problem = Problem(
-            likelihood, settings, self.base, estimate.free, enough=tolerances.DRAWN if is_rough else tolerances.ENOUGH
-        )
+        enough = tolerances.DRAWN if is_rough else tolerances.ENOUGH
+        problem = Problem(likelihood, settings, self.base, estimate.free, enough=enough)
         if is_rough and problem.npl.enough and not likelihood.is_multimodal:
-            if self.tangent is not None and copies is not None and (near := self.tangent.refit(problem, copies)):
-                return failure(problem, near[0], Status.CONVERGED, 0) or near[1]
-            found = converge(problem, start)  # from the estimate, whose branch has been checked
+            # A large game tries two short cuts before a search. Both start at the estimate, whose branch was checked.
+            if self.tangent is not None and copies is not None:
+                refitted = self.tangent.refit(problem, copies)
+                if refitted is not None:
+                    point, params = refitted
+                    return failure(problem, point, Status.CONVERGED, 0) or params
+            found = converge(problem, start)
             if found.is_estimate and found.fall < tolerances.SHORTFALL:
                 return failure(found.problem, found.point, found.status, 0) or found.params
+
         if settings.steps is not None:  # the first stage is part of the estimator, so it is redone
             start = first_stage(problem, settings.start, estimate.start_index, rng)
         best = find(problem, start, estimate.params, thorough=False).best
@@ -128,11 +162,14 @@ class _Draw:
 
 
 def _units(likelihood: Likelihood, estimate: Estimate) -> Array:
+    """Return each market's unit of resampling: its cluster, or else the market itself. Warn if the units are few."""
     market = likelihood.panel.market
-    present, units = np.unique(market if estimate.clusters is None else estimate.clusters[market], return_inverse=True)
+    labels = market if estimate.clusters is None else estimate.clusters[market]
+    present, units = np.unique(labels, return_inverse=True)
     if len(present) == 1:
         raise DataError("The data are one market, so every resample would be the same. Use kind='parametric'.")
-    if (sizes := ClusterSizes.of(likelihood.panel, units)).are_few:
+    sizes = ClusterSizes.of(likelihood.panel, units)
+    if sizes.are_few:
         warn(f"Resampling {sizes.describe()} understates the errors; use kind='parametric'.", InferenceWarning)
     by_market = np.zeros(len(likelihood.panel.traits.labels), dtype=np.int64)
     by_market[market] = units
@@ -161,14 +198,26 @@ def draw_estimates(
     n_jobs: int | None,
     progress: bool,
 ) -> list[Drawn | str]:
-    """Refit on n samples, simulated from an equilibrium or else resampled. A failed draw gives its reason."""
+    """Refit on `n` samples, which are simulated from `equilibrium`, or resampled if that is None.
+
+    Return each draw's estimates, or the reason why it failed.
+    """
     estimate.require_plain("The bootstrap")
     base = np.where(estimate.free, likelihood.parameters.starts, estimate.params)
     names = [name for name in likelihood.game.about.ladders if _came_from_sample(likelihood, name)]
     ladders = {name: ladder_rates(likelihood, name, refit=equilibrium is None) for name in names}
-    source, tangent = equilibrium or _units(likelihood, estimate), None
+    source = equilibrium or _units(likelihood, estimate)
+    tangent = None
     if equilibrium is None and _is_rough(likelihood, estimate) and not likelihood.is_multimodal:
         tangent = Tangent.of(Problem(likelihood, estimate.settings, base, estimate.free), estimate)
-    task = _Draw(likelihood, estimate, base, source, entropy(seed), ladders, tangent)
+    task = _Draw(
+        likelihood=likelihood,
+        estimate=estimate,
+        base=base,
+        source=source,
+        root=entropy(seed),
+        ladders=ladders,
+        tangent=tangent,
+    )
     outcomes = dict(replicate(task, range(n), n_jobs, "bootstrap", progress, batch=10))
     return [outcomes[draw] for draw in range(n)]

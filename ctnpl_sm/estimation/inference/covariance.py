@@ -1,13 +1,17 @@
 """Covariances of the NPL and maximum likelihood estimators.
 
-Each estimator's error is, to first order, a sum of influences over observations. The functions here
-find each cell's influence, and `variance` sums their outer products by observation or by cluster.
-With Ω = Σ s_θ s_θ' and Ω_θx = Σ s_θ s_x', one NPL step is
+To first order, each estimator's error is a sum of influences over observations. The functions here find each cell's
+influence, and `variance` sums their outer products by observation or by cluster.
+
+Let θ be the parameters, x the believed choice index and Ψ(θ, x) the best response, with derivatives Ψ_θ and Ψ_x. Let
+s_θ and s_x be an observation's scores of the pseudo likelihood, and write Ω = Σ s_θ s_θ' and Ω_θx = Σ s_θ s_x'. Then
+step l of NPL is, to first order,
 
     θ̂_l − θ = Ω⁻¹ (Σ s_θ − Ω_θx (x̂_{l−1} − x)),    x̂_l − x = Ψ_θ (θ̂_l − θ) + Ψ_x (x̂_{l−1} − x).
 
-Running that backward from the last step needs only batches with a column for each parameter. With
-`observed`, derivatives of the score replace Ω and Ω_θx, so the information equality is not assumed.
+Running that backward from the last step needs only batches with a column for each parameter. With `observed`,
+derivatives of the score replace Ω and Ω_θx, so the information equality is not assumed. The *bread* of a sandwich
+covariance is minus the derivative of the score that the estimator sets to 0.
 """
 
 from functools import cached_property
@@ -27,10 +31,12 @@ class NPLJacobian:
     """The linearisation of one NPL step around a point."""
 
     def __init__(self, point: PseudoLikelihood, observed: bool) -> None:
-        self.point, self.observed = point, observed
+        self.point = point
+        self.observed = observed
 
     @cached_property
     def _curvatures(self) -> tuple[Array, Array]:
+        """The matrices Ω and Ω_xθ."""
         point = self.point
         if self.observed:
 
@@ -60,13 +66,16 @@ class NPLJacobian:
         return point.response.psi_x(batch) - point.push(self.inverse @ (self.cross.T @ batch))
 
     def solve(self, residual: Array) -> Array:
-        """Multiply by the inverse of I − M Ψ_σ, which differs from I − Ψ_σ in as many directions as θ has."""
+        """Multiply a vector by the inverse of I − M Ψ_σ.
+
+        That matrix differs from I − Ψ_σ in only as many directions as θ has, so Woodbury's identity gives its inverse.
+        """
         point = self.point
-        spread = point.response.equilibrate(np.column_stack([residual, point.push(point.unit_steps)]), 1e-8)
-        plain, path = spread[:, 0], spread[:, 1:]
-        return plain - path @ np.linalg.solve(
-            self._curvatures[0] @ point.unit_steps + self.cross.T @ path, self.cross.T @ plain
-        )
+        solved = point.response.equilibrate(np.column_stack([residual, point.push(point.unit_steps)]), 1e-8)
+        at_fixed_params = solved[:, 0]
+        path = solved[:, 1:]  # the equilibrium's derivative along the unit steps
+        bread = self._curvatures[0] @ point.unit_steps + self.cross.T @ path
+        return at_fixed_params - path @ np.linalg.solve(bread, self.cross.T @ at_fixed_params)
 
     def radius(self) -> float:
         """Compute the spectral radius of Proposition 5."""
@@ -74,25 +83,35 @@ class NPLJacobian:
 
 
 def variance(likelihood: Likelihood, influence: Array, clusters: Array | None = None) -> Array:
-    """Sum the outer products of influences by observation, or by each market's cluster."""
+    """Sum the outer products of influences by observation or by cluster.
+
+    `influence` has a row for each cell, and `clusters` holds the cluster of each market.
+    """
     if clusters is None and not likelihood.sums_by_market:
         return influence.T @ (likelihood.meat @ influence)
     return variance_by_observation(likelihood, likelihood.loadings @ influence, clusters)
 
 
 def variance_by_observation(likelihood: Likelihood, influence: Array, clusters: Array | None) -> Array:
-    """Do the same with a row for each observation, and not for each cell."""
+    """Sum the outer products of influences by observation or by cluster, given a row for each observation."""
     units = likelihood.units
     if clusters is None and not likelihood.sums_by_market:
-        return (influence.T * likelihood.weights * (1.0 if units.sampling is None else units.sampling)) @ influence
-    present, cluster = np.unique(units.market if clusters is None else clusters[units.market], return_inverse=True)
+        sampling = 1.0 if units.sampling is None else units.sampling
+        return (influence.T * likelihood.weights * sampling) @ influence
+    labels = units.market if clusters is None else clusters[units.market]
+    present, cluster = np.unique(labels, return_inverse=True)
     sums = indicator(cluster, len(present), units.weight) @ influence
     return sums.T @ sums * ClusterSizes.of(likelihood.units, cluster).correction
 
 
 def fixed_step_loadings(step: NPLJacobian, steps: int) -> tuple[Array, Array]:
-    """Run Proposition 3 backward, to how the estimates depend on the score and on the first beliefs."""
-    point, on_score = step.point, step.inverse.T
+    """Run Proposition 3 backward through a number of steps.
+
+    Return the derivatives of the last estimates in the total score, and in the first beliefs. Each has a column for
+    each estimate.
+    """
+    point = step.point
+    on_score = step.inverse.T
     on_beliefs = -step.cross @ on_score
     for _ in range(steps - 1):
         earlier = step.inverse.T @ point.pull(on_beliefs)
@@ -102,22 +121,27 @@ def fixed_step_loadings(step: NPLJacobian, steps: int) -> tuple[Array, Array]:
 
 
 def fixed_step_influence(point: PseudoLikelihood, first: Start, steps: int, observed: bool) -> Array:
-    """Carry the influences through Proposition 3, the first stage's included."""
+    """Return each cell's influence on a fixed-step estimate, as in Proposition 3, with the first stage's included."""
     on_score, on_beliefs = fixed_step_loadings(NPLJacobian(point, observed), steps)
     inherited = first.influence(on_beliefs, observed)
     return point.scores @ on_score + (0.0 if inherited is None else inherited)
 
 
 def printed_proposition_3(point: PseudoLikelihood, first: Start, steps: int) -> Array:
-    """Run the paper's recursion, which takes each step's beliefs as uncorrelated with the score."""
+    """Return the paper's recursive covariance, which takes each step's beliefs as uncorrelated with the score."""
     step = NPLJacobian(point, observed=False)
-    # Σ^l enters only as b_j' Σ^l b_j, with b_j = (Ψ_x')^j Ω_xθ; `forms[j]` holds that for the current l.
-    batch, forms, loads = step.cross, [], []
+    # The covariance Σ^l of the beliefs after step l enters only as b_j' Σ^l b_j, with b_j = (Ψ_x')^j Ω_xθ. `forms[j]`
+    # holds that quadratic form for the current l, and `loads[j]` holds Ψ_θ' b_j.
+    forms = []
+    loads = []
+    batch = step.cross
     for _ in range(steps):
         inherited = first.influence(batch, observed=False)
         forms.append(np.zeros_like(step.inverse) if inherited is None else variance(point.likelihood, inherited))
         loads.append(point.pull(batch))
         batch = point.response.psi_x_transposed(batch)
+
+    # Each step uses up the first form, and carries the others forward to the next beliefs.
     covariance = step.inverse
     while forms:
         covariance = step.inverse + step.inverse @ forms[0] @ step.inverse
@@ -131,24 +155,25 @@ def observed_bread(full: FullLikelihood) -> Array:
 
 
 def expected_bread(point: PseudoLikelihood) -> Array:
-    """Give what the information equality makes of that."""
-    scores = point.equilibrium_scores  # asked for first, they bring the plain scores along
+    """Return minus the derivative of the pseudo score along the equilibrium path, by the information equality."""
+    scores = point.equilibrium_scores  # if these come first, the same sweep can also give `point.scores`
     return (point.likelihood.gram @ point.scores).T @ scores
 
 
 def converged_influence(point: PseudoLikelihood, observed: bool) -> Array:
-    """Give the influences of Proposition 4, whose bread follows the score along the equilibrium path."""
+    """Return each cell's influence on the converged NPL estimate, as in Proposition 4."""
     bread = observed_bread(FullLikelihood(point, tolerance=1e-7)) if observed else expected_bread(point)
     return point.scores @ np.linalg.inv(bread).T
 
 
 def full_hessian(point: FullLikelihood) -> Array:
-    """Differentiate the full likelihood's analytic score."""
+    """Return the Hessian of the full likelihood, by differentiating its analytic score numerically."""
     hessian = point.differentiate(lambda step: FullLikelihood(point.along_tangent(step), point.path).gradient)
     return (hessian + hessian.T) / 2
 
 
-_FEW = 20  # from here on, the t and normal intervals differ by under 7%
+# The effective number of clusters below which they are few. From here on, t and normal intervals differ by under 7%.
+_FEW_CLUSTERS = 20
 
 
 class ClusterSizes(NamedTuple):
@@ -164,31 +189,32 @@ class ClusterSizes(NamedTuple):
 
     @property
     def effective(self) -> float:
-        """G*."""
+        """The effective number of clusters G*: the inverse of the sum of their squared shares."""
         return float(1 / (self.shares @ self.shares))
 
     @property
     def are_few(self) -> bool:
         """Whether the normal approximation fails."""
-        return self.effective < _FEW - 1e-6
+        return self.effective < _FEW_CLUSTERS - 1e-6
 
     @property
     def correction(self) -> float:
-        """The factor on the sum of squares."""
+        """The small-sample factor G / (G − 1) on the sum of squares, with G* for G if the clusters are few."""
         count = self.effective if self.are_few else len(self.shares)
         return count / (count - 1)
 
     @property
     def df(self) -> float | None:
-        """The degrees of freedom for t intervals; None if the clusters are many."""
-        square, cube = np.sum(self.shares**2), np.sum(self.shares**3)
-        return float((1 - square) ** 2 / (square - 2 * cube + square**2)) if self.are_few else None
+        """The degrees of freedom for t intervals, or None if the clusters are many."""
+        if not self.are_few:
+            return None
+        squares = np.sum(self.shares**2)
+        cubes = np.sum(self.shares**3)
+        return float((1 - squares) ** 2 / (squares - 2 * cubes + squares**2))
 
     def describe(self) -> str:
         """Count the clusters for a message."""
         count = len(self.shares)
-        return (
-            f"only {count} clusters"
-            if self.effective > 0.9 * count
-            else f"{count} clusters so unequal that they count as {self.effective:.1f}"
-        )
+        if self.effective > 0.9 * count:
+            return f"only {count} clusters"
+        return f"{count} clusters so unequal that they count as {self.effective:.1f}"

@@ -1,10 +1,13 @@
 """A cheap check for misfit that changes over time.
 
-It is a score test against choice indices that shift by period: one shift for the moves that raise a market's activity,
-and one for the rest. Periods have equal time at risk. The shifts' means, and the parameters, are allowed for by
-regression, and the variance is the sample's own: by market, if there are enough.
+It is a score test against choice indices that shift from period to period. There are two shifts, called *sides*: side 0
+is for the moves that raise a market's activity, and side 1 is for all other moves. The periods have equal time at risk.
+
+A regression removes the part of the scores that is explained by lasting shifts and by the parameters. The variance is
+the sample's own, summed by market if there are enough markets.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,31 +23,53 @@ from ctnpl_sm.likelihoods import SeenLikelihood
 from ctnpl_sm.markov import indicator
 from ctnpl_sm.panels import Panel
 
-_MOST_OBSERVATIONS = 30_000  # more would add time, and no power that matters
-_MOST_PERIODS, _MOVES_A_PERIOD = 8, 60  # with fewer moves, a period's score is too skewed for a χ² test
-_MARKETS_A_TERM = 10
-_SIDES = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]])  # from the `activity_shifts` to the two that are tested
-_N_WORST, _NOTABLE = 3, 2.5  # how many years a note names, and the z statistic that it takes
+# About the most observations that are used. More would add time, and no power that matters.
+_MOST_OBSERVATIONS = 30_000
+# The most periods for each side, which bounds the test's degrees of freedom.
+_MOST_PERIODS = 8
+# The moves that a period needs. With fewer, its score is too skewed for a χ² test.
+_MOVES_PER_PERIOD = 60
+# The markets needed for each column of scores, if the variance is to be summed by market.
+_MARKETS_PER_COLUMN = 10
+# This matrix takes the columns of `activity_shifts` (up, down, neither) to the two sides.
+_SIDES = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]])
+# The most years that one sentence of a note names.
+_MOST_YEARS_NAMED = 3
+# The z statistic that a year must exceed to be named.
+_NOTABLE_Z = 2.5
 
 
-def _edges(start: Array, end: Array, n_periods: int, is_events: bool) -> Array:
-    """Give the dates that cut the time at risk, or the snapshots, into equal parts."""
+def _period_ends(start: Array, end: Array, n_periods: int, is_events: bool) -> Array:
+    """Return the dates that cut the time at risk, or the snapshots, into equal parts.
+
+    `start` and `end` hold the times of each observation.
+    """
     shares = np.arange(1, n_periods) / n_periods
     if not is_events:
         return np.unique(np.quantile(start, shares, method="lower"))
     grid = np.linspace(start.min(), end.max(), 257)
-    watched = np.cumsum(np.histogram(start, grid)[0] - np.histogram(end, grid)[0]) + 1e-9
-    return np.interp(shares, np.cumsum(watched) / watched.sum(), grid[1:])
+    n_at_risk = np.cumsum(np.histogram(start, grid)[0] - np.histogram(end, grid)[0]) + 1e-9
+    return np.interp(shares, np.cumsum(n_at_risk) / n_at_risk.sum(), grid[1:])
 
 
 def _axes(columns: Array, least: float) -> Array:
-    """Give orthonormal axes for some columns, but for those along which their length is under `least`."""
-    squares, turn = np.linalg.eigh(columns.T @ columns)
-    return columns @ (turn[:, squares > least**2] / np.sqrt(squares[squares > least**2]))
+    """Return an orthonormal basis of some columns, without the directions whose singular value is `least` or less."""
+    eigenvalues, eigenvectors = np.linalg.eigh(columns.T @ columns)
+    is_kept = eigenvalues > least**2
+    return columns @ (eigenvectors[:, is_kept] / np.sqrt(eigenvalues[is_kept]))
 
 
 class _Scores(NamedTuple):
-    """The scores of the two shifts, by observation: in all, and the part that is due to the time at risk."""
+    """The scores of the two shifts.
+
+    Attributes
+    ----------
+    panel : Panel
+        The observations.
+    whole : ndarray, shape (n_observations, 2)
+    at_risk : ndarray, shape (n_observations, 2)
+        The part of `whole` that is due to the time at risk. It is 0 unless the data are events.
+    """
 
     panel: Panel
     whole: Array
@@ -52,82 +77,134 @@ class _Scores(NamedTuple):
 
     @classmethod
     def of(cls, point: Objective, seen: SeenLikelihood, used: Array | slice = slice(None)) -> "_Scores":
-        p, shifts = point.choices.primitives, activity_shifts(point.likelihood.game)
+        """Compute the scores of the `used` observations of `seen`, at a point's parameters and choices."""
+        p = point.choices.primitives
+        shifts = activity_shifts(point.likelihood.game)
         if seen is point.likelihood:
-            cells = point.shift_scores
+            by_cell = point.shift_scores
         else:
-            cells = scores_of_shifts(seen.evaluate(point.params[: p.n_params], point.choices), p.n_params, shifts)
-        cells, loadings = np.nan_to_num(cells, posinf=0, neginf=0) @ _SIDES[: shifts.shape[1]], seen.loadings[used]
-        whole, n_states = loadings @ cells, p.seats.n_inner
-        at_risk = loadings[:, :n_states] @ cells[:n_states] if seen.panel.sample.scheme == "events" else 0 * whole
+            by_cell = scores_of_shifts(seen.evaluate(point.params[: p.n_params], point.choices), p.n_params, shifts)
+        by_cell = np.nan_to_num(by_cell, posinf=0, neginf=0) @ _SIDES[: shifts.shape[1]]
+        loadings = seen.loadings[used]
+        whole = loadings @ by_cell
+        if seen.panel.sample.scheme == "events":
+            n_states = p.seats.n_inner  # the first cells are those of the time spent in each state
+            at_risk = loadings[:, :n_states] @ by_cell[:n_states]
+        else:
+            at_risk = 0 * whole
         return cls(seen.panel.take(np.arange(len(seen.panel.gap))[used]), whole, at_risk)
 
-    def up_to(self, edges: Array, side: int) -> Array:
-        """Give one shift's scores if it ends at each of some dates. A spell's hazard must be constant."""
-        start, end = as_years(self.panel.starts), as_years(self.panel.ends)
+    def up_to(self, dates: Array, side: int) -> Array:
+        """Return the scores, by observation and date, of a shift on one side that lasts until that date.
+
+        With events, the hazards must be constant within each spell.
+        """
+        start = as_years(self.panel.starts)
+        end = as_years(self.panel.ends)
         if self.panel.sample.scheme != "events":
-            return self.whole[:, [side]] * (start[:, None] <= edges)
-        share = np.clip((edges - start[:, None]) / np.maximum(end - start, 1e-300)[:, None], 0, 1)
-        return (self.whole - self.at_risk)[:, [side]] * (end[:, None] <= edges) + self.at_risk[:, [side]] * share
+            return self.whole[:, [side]] * (start[:, None] <= dates)
+        # A spell's jump counts if it comes by the date. Its time at risk counts by the share that lies before the date.
+        share = np.clip((dates - start[:, None]) / np.maximum(end - start, 1e-300)[:, None], 0, 1)
+        of_jump = (self.whole - self.at_risk)[:, [side]]
+        return of_jump * (end[:, None] <= dates) + self.at_risk[:, [side]] * share
 
 
 def _shift_terms(point: Objective, seen: SeenLikelihood, used: Array) -> Array:
-    """Give each used observation's scores for shifts that end at the periods' edges, and then for lasting ones."""
-    likelihood, panel, weight = point.likelihood, seen.panel.take(used), seen.weights[used]
-    shifts, is_events = activity_shifts(likelihood.game), panel.sample.scheme == "events"
-    made = (seen.move_counts.moves @ (seen.loadings[used].T @ weight)) @ shifts @ _SIDES[: shifts.shape[1]]
-    n_periods = np.minimum(made / likelihood.design_effect // _MOVES_A_PERIOD, _MOST_PERIODS).astype(int)
-    edges = [_edges(as_years(panel.starts), as_years(panel.ends), n, is_events) for n in n_periods]
+    """Return the weighted scores of the shifts, with a row for each `used` observation.
+
+    The first columns are for the shifts that stop at the periods' ends. The last two are for the lasting shifts.
+    """
+    likelihood = point.likelihood
+    panel = seen.panel.take(used)
+    weight = seen.weights[used]
+    shifts = activity_shifts(likelihood.game)
+    is_events = panel.sample.scheme == "events"
+
+    moves_by_side = (seen.move_counts.moves @ (seen.loadings[used].T @ weight)) @ shifts @ _SIDES[: shifts.shape[1]]
+    n_periods = np.minimum(moves_by_side / likelihood.design_effect // _MOVES_PER_PERIOD, _MOST_PERIODS).astype(int)
+    ends_by_side = [_period_ends(as_years(panel.starts), as_years(panel.ends), n, is_events) for n in n_periods]
+
     if is_events and not timing_of(likelihood.game).has_constant_hazards:
-        pieces, spell, _ = panel.cut_at(np.unique(np.concatenate(edges)))
-        scores, add = _Scores.of(point, type(seen)(seen.game, pieces)), indicator(spell, len(used), weight[spell])
+        # `up_to` cannot share out such a spell by time, so the spells are cut at the periods' ends.
+        pieces, spell, _ = panel.cut_at(np.unique(np.concatenate(ends_by_side)))
+        scores = _Scores.of(point, type(seen)(seen.game, pieces))
+        sum_by_observation = indicator(spell, len(used), weight[spell])
     else:
-        scores, add = _Scores.of(point, seen, used), indicator(np.arange(len(used)), len(used), weight)
-    return add @ np.column_stack([*(scores.up_to(own, side) for side, own in enumerate(edges)), scores.whole])
+        scores = _Scores.of(point, seen, used)
+        sum_by_observation = indicator(np.arange(len(used)), len(used), weight)
+    temporary_shifts = (scores.up_to(ends, side) for side, ends in enumerate(ends_by_side))
+    return sum_by_observation @ np.column_stack([*temporary_shifts, scores.whole])
 
 
 def drift_pvalue(point: Objective) -> float:
-    """Give the test's p-value; 1 where the data are too few."""
+    """Return the test's p-value, or 1 if the data have no times or are too few."""
     likelihood = point.likelihood
     if likelihood.panel.times is None:
         return 1.0
     seen = likelihood.completed(point.params, point.choices)
-    every = -(-len(likelihood.panel.gap) // _MOST_OBSERVATIONS)
-    used, own = (np.flatnonzero(x.market % every == x.market[0] % every) for x in (seen.panel, likelihood.units))
+
+    # A large sample is thinned by market. With hidden columns, the likelihood's own units differ from the rows of
+    # `seen`, so each has its own selection.
+    every = math.ceil(len(likelihood.panel.gap) / _MOST_OBSERVATIONS)
+    used = _every_nth_market(seen.panel, every)
+    units = _every_nth_market(likelihood.units, every)
     panel = seen.panel.take(used)
     if panel.sample.scheme != "events" and panel.starts.min() == panel.starts.max():
         return 1.0
+
     terms = _shift_terms(point, seen, used)
-    scores = likelihood.weights[own, None] * (likelihood.loadings[own] @ (point.scores @ point.unit_steps))
-    n_tested, (present, market) = terms.shape[1] - 2, np.unique(panel.market, return_inverse=True)
-    if len(present) >= _MARKETS_A_TERM * (terms.shape[1] + scores.shape[1]) or seen is not likelihood:
+    scores = likelihood.weights[units, None] * (likelihood.loadings[units] @ (point.scores @ point.unit_steps))
+    n_tested = terms.shape[1] - 2
+    n_columns = terms.shape[1] + scores.shape[1]
+    present, market = np.unique(panel.market, return_inverse=True)
+    if len(present) >= _MARKETS_PER_COLUMN * n_columns or seen is not likelihood:
         terms = indicator(market, len(present)) @ terms
-        scores = indicator(np.searchsorted(present, likelihood.units.market[own]), len(present)) @ scores
-    if not n_tested or len(terms) < 3 * (terms.shape[1] + scores.shape[1]):
+        scores = indicator(np.searchsorted(present, likelihood.units.market[units]), len(present)) @ scores
+    if not n_tested or len(terms) < 3 * n_columns:
         return 1.0
-    tested, rest = terms[:, :n_tested], np.column_stack([terms[:, n_tested:], scores])
-    rest = rest[:, np.abs(rest).max(axis=0) > 1e-9]
-    rest = _axes(rest / np.linalg.norm(rest, axis=0), 1e-4)  # a shift that the parameters can make leaves only error
-    ones, axes = np.ones(len(tested)), _axes(tested - rest @ (rest.T @ tested), 1e-4 * max(np.abs(terms).max(), 1e-6))
-    return float(special.chdtrc(axes.shape[1], np.sum((ones @ axes) ** 2))) if axes.size else 1.0
+
+    # Partial out the lasting shifts and the parameters. A shift that the parameters can make adds only numerical error
+    # to their span, so such directions are dropped.
+    tested = terms[:, :n_tested]
+    nuisance = np.column_stack([terms[:, n_tested:], scores])
+    nuisance = nuisance[:, np.abs(nuisance).max(axis=0) > 1e-9]
+    nuisance = _axes(nuisance / np.linalg.norm(nuisance, axis=0), 1e-4)
+    axes = _axes(tested - nuisance @ (nuisance.T @ tested), 1e-4 * max(np.abs(terms).max(), 1e-6))
+    if not axes.size:
+        return 1.0
+    # The statistic is the explained sum of squares in a regression of ones on the scores.
+    statistic = np.sum((np.ones(len(tested)) @ axes) ** 2)
+    return float(special.chdtrc(axes.shape[1], statistic))
+
+
+def _every_nth_market(panel: Panel, every: int) -> Array:
+    """Return the positions of the observations in the first market, and in every so many markets after it."""
+    return np.flatnonzero(panel.market % every == panel.market[0] % every)
 
 
 def worst_years(point: Objective) -> list[str]:
-    """Say in which years, or whole units of time, the data are furthest from the fit."""
+    """Return sentences that name the years, or whole units of time, in which the data are furthest from the fit."""
     seen = point.likelihood.completed(point.params, point.choices)
     year = np.floor(as_years(seen.panel.ends)).astype(np.int64)
     if seen.panel.sample.scheme == "events":
         pieces, year = seen.panel.cut_at_years()
         seen = type(seen)(seen.game, pieces)
     scores = seen.weights[:, None] * _Scores.of(point, seen).whole
-    sums, squares = (pd.DataFrame(x).groupby(year).sum() for x in (scores, scores**2))
+    sums = pd.DataFrame(scores).groupby(year).sum()
+    squares = pd.DataFrame(scores**2).groupby(year).sum()
     # A year with no moves has hardly any variance of its own, so the size of its shortfall counts too.
-    z = (sums / np.sqrt(squares + sums.abs() + 1e-12)).stack()
-    worst = z[z.abs().nlargest(2 * _N_WORST).index]
+    z = (sums / np.sqrt(squares + sums.abs() + 1e-12)).stack()  # by year and side
+    worst = z[z.abs().nlargest(2 * _MOST_YEARS_NAMED).index]
+
     sentences = []
     for side, moves in enumerate(("entries, or other moves up,", "exits, or other moves down,")):
         for sign, amount in ((-1, "fewer"), (1, "more")):
-            years = sorted([year for (year, own), x in worst.items() if own == side and sign * x > _NOTABLE][:_N_WORST])
+            notable = [
+                its_year
+                for (its_year, its_side), statistic in worst.items()
+                if its_side == side and sign * statistic > _NOTABLE_Z
+            ]
+            years = sorted(notable[:_MOST_YEARS_NAMED])
             if years:
                 sentences.append(f"The data have {amount} {moves} than are fitted in {listing(years)}.")
     return sentences

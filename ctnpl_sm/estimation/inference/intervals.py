@@ -18,12 +18,28 @@ from ctnpl_sm.estimation.search.climb import climb
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.exceptions import InferenceWarning, listing
 
-_AGREES = 0.1  # in standard errors: a profile's limit this close to Wald's leaves Wald's standing
-_MOST_RIDGES = 2  # that a counterfactual follows; each costs it about ten further tables
+# Wald's interval is kept if both of the profile's limits are within this many standard errors of its own.
+_CLOSE_TO_WALD = 0.1
+# The most ridges that a counterfactual follows. Each costs it about ten further tables.
+_MOST_RIDGES = 2
 
 
 class Printed(NamedTuple):
-    """The profiles that replace Wald's intervals, the notes that say so, the maximum, any higher peak, and ridges."""
+    """What the profiles add to a fit.
+
+    Attributes
+    ----------
+    curves : ndarray or None
+        The profiles that replace Wald's intervals, as rows of `Estimate.profiles`.
+    notes : sequence of Note
+        What the summary says about its intervals.
+    top : Peak or None
+        The maximum of the full likelihood near the estimates, if it was found.
+    higher : Peak or None
+        A higher peak, if a profile met one.
+    ridges : ndarray or None
+        The points that counterfactuals follow, as rows of `Estimate.ridges`.
+    """
 
     curves: Array | None = None
     notes: Sequence[Note] = ()
@@ -35,7 +51,11 @@ class Printed(NamedTuple):
 def printed_intervals(
     problem: Problem, point: Objective, cov: Array, ladder_effects: Array | None, clusters: Array | None, choice: str
 ) -> Printed:
-    """Walk every profile if some parameter is curved and the game is small enough, or if the user asked for that."""
+    """Walk every profile if some parameter is curved and the game is small enough, or if the user asked for that.
+
+    A parameter is *curved* if the likelihood may be far from quadratic in it. `cov` is the covariance of the
+    coordinates, without the ladders' error. `choice` is the user's ``intervals=``: "auto", "wald" or "profile".
+    """
     is_large = problem.primitives.n_moves > tolerances.PROFILED
     curved = problem.curved(point, cov)
     if not curved and not is_large and choice != "profile":
@@ -49,8 +69,12 @@ def printed_intervals(
     if choice == "wald":
         return Printed(notes=[(advice, None)])
     here = point.params, point.choices.index
-    if (is_large and choice == "auto") or (top := climb(problem, *here, tolerances.SHORT, 100)) is None:
+    if is_large and choice == "auto":
         return Printed(notes=[(advice, InferenceWarning)])
+    top = climb(problem, *here, tol=tolerances.SHORT, most=100)
+    if top is None:
+        return Printed(notes=[(advice, InferenceWarning)])
+
     own_cov = point.jacobian @ cov @ point.jacobian.T
     profiles = Profiles(problem, top, here, clusters, widening_of(own_cov, ladder_effects))
     return _walked(profiles, point.params, np.sqrt(np.diag(own_cov)) * profiles.widening, curved)
@@ -58,25 +82,33 @@ def printed_intervals(
 
 def _walked(profiles: Profiles, params: Array, errors: Array, curved: Sequence[str]) -> Printed:
     """Walk each of the game's profiles, and keep those whose limits are not Wald's."""
-    problem, top, clusters = profiles.problem, profiles.top, profiles.clusters
-    names, panel = problem.likelihood.parameters.names, problem.likelihood.panel
+    problem = profiles.problem
+    top = profiles.top
+    clusters = profiles.clusters
+    names = problem.likelihood.parameters.names
+    panel = problem.likelihood.panel
     df = None if clusters is None else ClusterSizes.of(panel, clusters[panel.market]).df
     criticals = [critical_value(alpha, df) for alpha in (0.05, 0.01)]
     profiles.find_escapes(criticals[-1])
-    curves, gaps = {}, {}
+
+    curves = {}
+    gaps = {}  # by parameter, how far the profile's limits are from Wald's, in standard errors
     for number in np.flatnonzero(problem.free[: problem.primitives.n_params]).tolist():
         curve = profiles[number].curve(criticals)
         wald = params[number] + np.array([-1, 1]) * criticals[0] * errors[number]
         gap = np.abs(profile_limits(curve, criticals[0], params[number]) - wald).max() / errors[number]
-        if not gap < _AGREES:
-            curves[number], gaps[number] = curve, gap
+        if not gap < _CLOSE_TO_WALD:  # true of NaN too
+            curves[number] = curve
+            gaps[number] = gap
 
-    best, higher = max((profile.best for profile in profiles.values()), key=lambda found: found.llf), None
+    best = max((profile.best for profile in profiles.values()), key=lambda point: point.llf)
+    higher = None
     if best.llf > top.llf + 5 * tolerances.SAME:
         higher = climb(problem, best.params, best.play, tolerances.SHORT, 100)
     cost = f"{sum(profile.n_climbs for profile in profiles.values())} restricted fits"
     if not curves:
-        return Printed(None, [(f"The intervals agree with the profile likelihood's ({cost}).", None)], top, higher)
+        agreement = f"The intervals agree with the profile likelihood's ({cost})."
+        return Printed(notes=[(agreement, None)], top=top, higher=higher)
 
     profiled = [names[number] for number in curves]
     note = (
@@ -84,6 +116,7 @@ def _walked(profiles: Profiles, params: Array, errors: Array, curved: Sequence[s
         f"p-values of {listing(profiled, 40)} are the profile likelihood's ({cost}), and are a better guide than "
         "their standard errors."
     )
+    # Counterfactuals follow the profiles that differ most from Wald's, among the curved parameters if any has one.
     causes = [number for number in curves if names[number] in curved] or list(curves)
     followed = sorted(causes, key=lambda number: -gaps[number])[:_MOST_RIDGES]
     ridges = [profiles[number].ridge(profiles.inflation, profiles.widening[number]) for number in followed]

@@ -16,25 +16,31 @@ from ctnpl_sm.games import error_root, with_ladder_parameters
 
 
 def ladder_effects(point: PseudoLikelihood, settings: Settings) -> Array | None:
-    """Give the change in the estimates along each column of `error_root`; None if no ladder was fitted."""
+    """Return the change in the estimates along each column of `error_root`, or None if no ladder was fitted."""
     game = point.likelihood.game
-    if not len(root := error_root(game.compiled)):
+    root = error_root(game.compiled)
+    if not len(root):
         return None
+
+    # In the wider game, the ladders' rates are free parameters. They follow the game's own parameters.
     wider = game.of(with_ladder_parameters(game.compiled), game.recipe)
-    likelihood, place = point.likelihood.on(wider), [game.primitives.n_params] * len(root)
-    params = np.insert(point.params, place, wider.primitives.rate_params.starts[-len(root) :])
-    free = np.insert(point.coordinates.free, place, True)
-    is_ladder = np.insert(np.zeros(len(point.params), bool), place, True)[free]
+    likelihood = point.likelihood.on(wider)
+    n_rates = len(root)
+    positions = [game.primitives.n_params] * n_rates
+    params = np.insert(point.params, positions, wider.primitives.rate_params.starts[-n_rates:])
+    free = np.insert(point.coordinates.free, positions, True)
+    is_ladder = np.insert(np.zeros(len(point.params), bool), positions, True)[free]
 
     coordinates = Coordinates(likelihood.parameters.scales, params, free)
     beliefs = ChoiceProbabilities(wider.primitives, point.response.beliefs.index)
-    there = PseudoLikelihood(likelihood, coordinates, coordinates.locate(params), Valuation(wider, params, beliefs))
-    bread = _bread(there, settings)[~is_ladder]
+    z = coordinates.locate(params)
+    wider_point = PseudoLikelihood(likelihood, coordinates, z, Valuation(wider, params, beliefs))
+    bread = _bread(wider_point, settings)[~is_ladder]  # only the estimated parameters' scores are set to 0
     return -point.jacobian @ np.linalg.solve(bread[:, ~is_ladder], bread[:, is_ladder]) @ root
 
 
 def _bread(point: PseudoLikelihood, settings: Settings) -> Array:
-    """Give minus the derivative of the estimator's score, by the information equality."""
+    """Return minus the derivative of the estimator's score, by the information equality."""
     if settings.steps == 1:  # the beliefs come from the data, and do not follow the rates
         return point.outer_products
     if settings.estimator == "MLE":

@@ -19,8 +19,12 @@ from ctnpl_sm.estimation.trust_region import is_valid
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
 from ctnpl_sm.markov import indicator
 
-_MOST_ENTRIES = 20_000_000  # in the equilibrium's derivative, which every worker is sent
-_CONTRACTION = 0.6  # a step that is not so much shorter than the last calls for a full search
+# The most entries in the equilibrium's derivative, which is sent to every worker.
+_MOST_ENTRIES = 20_000_000
+# Each step must be shorter than this share of the step before. Otherwise the resample needs a full search.
+_LEAST_CONTRACTION = 0.6
+# A step of this many standard errors also calls for a full search, since it is far from the estimate's derivatives.
+_LONGEST_STEP = 3.0
 
 
 class Tangent(NamedTuple):
@@ -28,12 +32,20 @@ class Tangent(NamedTuple):
 
     Attributes
     ----------
-    by_market : ndarray
+    z : ndarray, shape (n_free,)
+        The estimate's coordinates.
+    beliefs : ndarray, shape (n_moves,)
+        The fitted choice index.
+    by_market : ndarray, shape (n_markets, n_free)
         The influence of one more copy of each market.
-    inverse : ndarray
-        What turns a score into Newton's step.
-    path : ndarray
-        The equilibrium's derivative.
+    inverse : ndarray, shape (n_free, n_free)
+        The matrix that turns a score into Newton's step.
+    path : ndarray, shape (n_moves, n_free)
+        The derivative of the equilibrium's index.
+    errors : ndarray, shape (n_free,)
+        The standard errors, in which steps are measured.
+    weights : ndarray, shape (n_moves,)
+        The weights, which sum to 1, with which changes in the index are averaged.
     """
 
     z: Array
@@ -46,31 +58,53 @@ class Tangent(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate) -> "Tangent | None":
-        """Differentiate at the estimate; None if that fails, or the game is too large."""
+        """Differentiate at the estimate. Return None if that fails, or if the game is too large."""
+        if problem.primitives.n_moves * problem.free.sum() > _MOST_ENTRIES:
+            return None
         likelihood = problem.likelihood
-        if problem.primitives.n_moves * problem.free.sum() <= _MOST_ENTRIES:
-            with suppress(*SAMPLE_ERRORS):
-                point = problem.npl.point(estimate.beliefs, problem.coordinates.locate(estimate.params))
-                full = FullLikelihood(point, tolerance=tolerances.PATH)
-                inverse = np.linalg.inv(observed_bread(full))
-                add = indicator(likelihood.units.market, len(likelihood.panel.traits.labels), likelihood.weights)
-                by_market = add @ (likelihood.loadings @ point.scores) @ inverse.T
-                errors, weights = np.linalg.norm(by_market, axis=0), point.choices.weights + 1e-3
-                return cls(point.z, estimate.index, by_market, inverse, full.path, errors, weights / weights.sum())
+        with suppress(*SAMPLE_ERRORS):
+            point = problem.npl.point(estimate.beliefs, problem.coordinates.locate(estimate.params))
+            full = FullLikelihood(point, tolerance=tolerances.PATH)
+            inverse = np.linalg.inv(observed_bread(full))
+            n_markets = len(likelihood.panel.traits.labels)
+            sum_by_market = indicator(likelihood.units.market, n_markets, likelihood.weights)
+            by_market = sum_by_market @ (likelihood.loadings @ point.scores) @ inverse.T
+            weights = point.choices.weights + 1e-3
+            return cls(
+                z=point.z,
+                beliefs=estimate.index,
+                by_market=by_market,
+                inverse=inverse,
+                path=full.path,
+                errors=np.linalg.norm(by_market, axis=0),
+                weights=weights / weights.sum(),
+            )
         return None
 
     def refit(self, problem: Problem, copies: Array) -> tuple[PseudoLikelihood, Array] | None:
-        """Give a resample's last point and its parameters; None unless the steps shrink quickly."""
-        step, z, index, before = (copies - 1) @ self.by_market, self.z, self.beliefs, np.inf
+        """Fit the resample that has so many `copies` of each market.
+
+        Return the last point and the estimated parameters, or None unless the steps shrink quickly.
+        """
+        z = self.z
+        index = self.beliefs
+        step = (copies - 1) @ self.by_market
+        last_size = np.inf
         while True:
-            z, beliefs = z + step, index + self.path @ step
-            if not is_valid(point := problem.npl.point(beliefs, z)):
+            z = z + step
+            beliefs = index + self.path @ step
+            point = problem.npl.point(beliefs, z)
+            if not is_valid(point):
                 return None
-            step, index = self.inverse @ point.gradient, point.choices.index
+            step = self.inverse @ point.gradient
+            index = point.choices.index
+
+            # The gap between the beliefs and the best response, in units of 1 / √(moves seen).
             gap = np.sqrt(problem.frequencies.moves.sum() * self.weights @ (index - beliefs) ** 2)
-            if (size := max(np.abs(step / self.errors).max(), gap / 2)) < 3 * tolerances.DRAWN:
+            size = max(np.abs(step / self.errors).max(), gap / 2)
+            if size < 3 * tolerances.DRAWN:
                 return point, problem.coordinates.params(z + step)
-            if not size < min(_CONTRACTION * before, 3.0):
+            if not size < min(_LEAST_CONTRACTION * last_size, _LONGEST_STEP):  # true of NaN too
                 return None
-            before = size
+            last_size = size
             point.lighten()
