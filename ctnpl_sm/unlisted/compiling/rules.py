@@ -1,4 +1,9 @@
-"""Compile a game on only some of its states, with a basis for the values there and at their neighbours."""
+"""Compile a game on only some of its states, with a basis for the values there and at their neighbours.
+
+A state is named by its *key*, as `space` explains. Nodes, groups and the weights of variables are defined in `basis`.
+A *cause* is anything that changes the state: one of the moves' events, or one of nature's jumps. Causes are numbered
+with the events first.
+"""
 
 import dataclasses
 import itertools
@@ -34,6 +39,7 @@ from ctnpl_sm.games import (
     Rows,
     Seats,
     Specification,
+    StateTable,
     Terms,
     are_same_game,
     on_first_states,
@@ -46,9 +52,16 @@ from ctnpl_sm.unlisted.compiling.seats import ProjectedSeats, projected_seats
 from ctnpl_sm.unlisted.compiling.space import PartialTable, Space, partial_table
 from ctnpl_sm.unlisted.compiling.traits import MANY_FIRMS, find_traits
 
-MAX_MOVES = 8_000_000  # about 8 GB in a fit
-_CHUNK = 30_000  # nodes whose variables are evaluated at once
-_FEW_RIVALS = 2  # up to which each is as important as their total
+# The most moves that may be compiled at once. So many take about 8 GB in a fit.
+MAX_MOVES = 8_000_000
+# The number of nodes whose variables are evaluated at once, which bounds the temporary arrays.
+_NODES_PER_CHUNK = 30_000
+# Up to this many rivals, each rival's level counts as much in the basis as the rivals' total does.
+_FEW_RIVALS = 2
+# The most example states in which the firms are compared to find their traits. Each is compiled once for every firm.
+_EXAMPLES_FOR_TRAITS = 200
+# The most states of a saved game that are compiled again, to check that the rules are the same.
+_STATES_TO_RECHECK = 2_000
 
 
 class _Layout(NamedTuple):
@@ -63,11 +76,37 @@ class _Layout(NamedTuple):
 
 
 class _Moves(NamedTuple):
-    """A game's arrays on some states, with keys for targets; and what its causes do to the firms."""
+    """A game's arrays on some states, in which targets are keys, and what each cause does to the firms."""
 
     primitives: Primitives
     causes: Causes
-    shifts: Array
+    shifts: Array  # the player that each player becomes, in the rows to which `Causes.shift` refers
+
+
+class _Links(NamedTuple):
+    """What can happen to the anchors' firms. Each array has an entry for each link."""
+
+    anchor: Array  # the position, among the anchors' seats, of the seat that the link leaves
+    cause: Array
+    becomes: Array  # the player that the firm is afterwards, or -1 if it is out of the game
+    firms: Array  # the number of firms that can set the cause off with this outcome, which multiplies its rate
+
+
+class _NodeNumbers(NamedTuple):
+    """The distinct nodes that a compiled game needs, and which of them each of its arrays refers to.
+
+    The references are positions among the distinct nodes. -1 stands for a firm with no future, whose value is 0.
+    """
+
+    state: Array  # by node
+    player: Array  # by node
+    starts: Array  # as `ProjectedSeats.node_starts`
+    level: Array  # by node, the firm's own level
+    groups: Array  # as `Basis.group`
+    of_anchor: Array
+    of_link: Array
+    of_seat: Array
+    of_event: Array  # the node to which each event takes its mover
 
 
 class Rules(Recipe):
@@ -88,13 +127,16 @@ class Rules(Recipe):
     def __init__(
         self, specification: Specification, space: Space, terms: Payoff, learned_on: Space | None = None
     ) -> None:
-        self.specification, self.space, self.terms, self._learned_on = specification, space, terms, learned_on or space
+        self.specification = specification
+        self.space = space
+        self.terms = terms
+        self._learned_on = learned_on or space
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled_rules, (pickled_with_code((self.specification, self.terms)), self.space, self._learned_on)
 
     def with_markets(self, markets: Markets | None) -> "Rules":
-        """Give the same game on other markets."""
+        """Return the rules of the same game on other markets."""
         return Rules(self.specification, dataclasses.replace(self.space, markets=markets), self.terms, self._learned_on)
 
     def on_markets(self, markets: Markets, made: Compiled) -> "Rules":
@@ -106,8 +148,9 @@ class Rules(Recipe):
         return self.bare(), self
 
     def under(self, conventions: Conventions) -> "Rules":
-        """Give the same game under other conventions; or itself, if they make no difference."""
-        if (other := self.specification.under(conventions)).reads_like(self.specification):
+        """Return the rules under other conventions, or this very object if the conventions make no difference."""
+        other = self.specification.under(conventions)
+        if other.reads_like(self.specification):
             return self
         return Rules(other, self.space, self.terms, self._learned_on)
 
@@ -126,7 +169,9 @@ class Rules(Recipe):
         return {} if self.space.markets is None else self.space.markets.complaints
 
     def _compiler(self, table: PartialTable, designs: Designs | None) -> Compiler:
-        return (CountCompiler if self.specification.kinds else Compiler)(self.specification, table, designs)
+        """Return the compiler for anonymous or for named firms, whichever the game has."""
+        compiler_type = CountCompiler if self.specification.kinds else Compiler
+        return compiler_type(self.specification, table, designs)
 
     @cached_property
     def examples(self) -> Array:
@@ -135,27 +180,38 @@ class Rules(Recipe):
 
     @cached_property
     def layout(self) -> _Layout:
-        """The names, and who moves what."""
+        """The game's names and which player moves which column, as its example states show them."""
         space = self._learned_on
-        compiler = self._compiler(PartialTable(space, keys := space.examples(np.random.default_rng(0))), None)
+        keys = space.examples(np.random.default_rng(0))
+        compiler = self._compiler(PartialTable(space, keys), None)
         _, p, names, about, _ = compiler.compile()
-        if learned := [term.removeprefix(KNOWN) for term, how in compiler.learned.terms.items() if how != LEVELS]:
+        learned = [term.removeprefix(KNOWN) for term, how in compiler.learned.terms.items() if how != LEVELS]
+        if learned:
             raise SpecificationError(
                 f"The term {listing(learned)} takes a mean, a scale or the like from all the states, which "
                 "approximate=True never lists. Write those numbers out, as in 'I(size - 2)'."
             )
-        before, after = space.digits(keys[compiler.causes.origin]), space.digits(compiler.causes.target)
-        differs, columns = before != after, np.array(list(space.sizes))
-        moved = np.array(
-            [differs[: len(p.events.target)][p.move_player[p.events.move] == n].any(axis=0) for n in range(p.n_players)]
-        )
-        own = [columns[x].tolist() for x in moved & (moved.sum(axis=0) == 1) & (not about.kinds)]
-        about = dataclasses.replace(about, learned={})
+
+        columns = np.array(list(space.sizes))
+        before = space.digits(keys[compiler.causes.origin])
+        after = space.digits(compiler.causes.target)
+        is_changed = before != after  # by cause and column
+        by_event = is_changed[: len(p.events.target)]
+        event_player = p.move_player[p.events.move]
+        moves_column = np.array([by_event[event_player == player].any(axis=0) for player in range(p.n_players)])
+        # Anonymous firms own no columns, since their columns are counts.
+        owns_column = moves_column & (moves_column.sum(axis=0) == 1) & (not about.kinds)
         return _Layout(
-            compiler.learned.designs, names, about, compiler.kind_of, own, columns[~differs.any(axis=0)].tolist()
+            designs=compiler.learned.designs,
+            names=names,
+            about=dataclasses.replace(about, learned={}),
+            kind=compiler.kind_of,
+            own=[columns[is_owned].tolist() for is_owned in owns_column],
+            fixed=columns[~is_changed.any(axis=0)].tolist(),
         )
 
     def _moves(self, keys: Array) -> _Moves:
+        """Compile the moves and jumps of some states. The example states are compiled with them, and then dropped."""
         compiler = self._compiler(PartialTable(self.space, np.append(keys, self.examples)), self.layout.designs)
         _, p, names, *_ = compiler.compile()
         if list(names[2]) != list(self.layout.names[2]):
@@ -163,13 +219,16 @@ class Rules(Recipe):
                 f"The parameters {listing(set(names[2]) ^ set(self.layout.names[2]))} belong to a few states only, "
                 "which approximate=True cannot find without listing them. Use broader groups in by=."
             )
-        kept = compiler.causes.origin < len(keys)
-        return _Moves(
-            on_first_states(p, len(keys)), Causes(*(x[kept] for x in compiler.causes)), np.array(compiler.shifts)
-        )
+        is_kept = compiler.causes.origin < len(keys)
+        primitives = on_first_states(p, len(keys))
+        causes = Causes(*(field[is_kept] for field in compiler.causes))
+        return _Moves(primitives, causes, np.array(compiler.shifts))
 
     def successors(self, keys: Array) -> tuple[Array, Array]:
-        """List what can happen in some states: each change's position among them, ascending, and its new key."""
+        """List the changes that can happen in some states.
+
+        Return the position in `keys` of the state that each change leaves, ascending, and the key that it leads to.
+        """
         p, causes, _ = self._moves(keys)
         can_happen = np.flatnonzero(np.append(p.is_live[p.events.move], np.ones(len(p.jumps.origin), bool)))
         order = can_happen[np.argsort(causes.origin[can_happen], kind="stable")]
@@ -178,36 +237,54 @@ class Rules(Recipe):
     # The variables of the basis
 
     def _terms(self, table: PartialTable, player: Array, learned: Learned) -> list[tuple[str, Array, Array]]:
-        """List the flow payoff's terms, and the user's, with the rows and the values of each."""
-        rules, caller, size = self.specification, Caller(table), len(player)
-        flow = rules.flow if isinstance(rules.flow, Restricted) else Restricted(rules.flow, lambda s, who: True, "flow")
-        earns, parts, groups = np.zeros(size, bool), [], pd.Series(player).groupby(player).indices
-        for number, rows in groups.items():
-            earns[rows] = caller.columns_at(
-                rows, lambda s, who: {"is": flow.when(s, who)}, flow.prefix, rules.players[number]
-            )["is"]
-            parts.append(self._features_at(caller, rows, rules.players[number]))
-        back = np.argsort(np.concatenate(list(groups.values())))
-        features = {name: np.concatenate([x[name] for x in parts])[back] for name in parts[0]}
-        terms = Terms(player, size, self.layout.kind, rules.parameters, learned)
+        """Evaluate the flow payoff's terms and the user's basis terms at some nodes.
+
+        Each node is a row of `table` with its entry in `player`. Return, for each term, its name, the rows in which it
+        applies and its values in those rows.
+        """
+        specification = self.specification
+        caller = Caller(table)
+        n_nodes = len(player)
+        flow = specification.flow
+        if not isinstance(flow, Restricted):
+            flow = Restricted(flow, lambda s, who: True, "flow")
+
+        # The user's functions take one player at a time.
+        rows_by_player = pd.Series(player).groupby(player).indices
+        earns_flow = np.zeros(n_nodes, bool)
+        features_by_player = []
+        for number, rows in rows_by_player.items():
+            player_name = specification.players[number]
+            condition = caller.columns_at(rows, lambda s, who: {"is": flow.when(s, who)}, flow.prefix, player_name)
+            earns_flow[rows] = condition["is"]
+            features_by_player.append(self._features_at(caller, rows, player_name))
+        to_node_order = np.argsort(np.concatenate(list(rows_by_player.values())))
+        features = {
+            name: np.concatenate([of_player[name] for of_player in features_by_player])[to_node_order]
+            for name in features_by_player[0]
+        }
+
+        terms = Terms(player, n_nodes, self.layout.kind, specification.parameters, learned)
         for payoff, prefix, rows in (
-            (flow.payoff, flow.prefix, np.flatnonzero(earns)),
-            (self._user_terms, "basis", np.arange(size)),
+            (flow.payoff, flow.prefix, np.flatnonzero(earns_flow)),
+            (self._user_terms, "basis", np.arange(n_nodes)),
         ):
             if len(rows):
-                terms.add(payoff, prefix, rows, Rows(table, rows, player[rows], rules.players, features))
+                terms.add(payoff, prefix, rows, Rows(table, rows, player[rows], specification.players, features))
         return terms.columns()
 
     def _features_at(self, caller: Caller, rows: Array, player: str) -> dict[str, Array]:
-        """Give the user's features on some rows, together with the basis terms that were given as functions."""
-        features, found = self.specification.features, dict[str, Array]()
+        """Return the user's features on some rows, together with the basis terms that were given as functions."""
+        columns: dict[str, Array] = {}
+        features = self.specification.features
         if features is not None:
-            found |= caller.columns_at(rows, features, "features=", player)
-        if functions := self._term_functions:
-            found |= caller.columns_at(
-                rows, lambda s, who: {x: f(s, who) for x, f in functions.items()}, "basis=", player
+            columns |= caller.columns_at(rows, features, "features=", player)
+        functions = self._term_functions
+        if functions:
+            columns |= caller.columns_at(
+                rows, lambda s, who: {name: function(s, who) for name, function in functions.items()}, "basis=", player
             )
-        return found
+        return columns
 
     @property
     def _term_functions(self) -> dict[str, PlayerFunction]:
@@ -217,6 +294,7 @@ class Rules(Recipe):
 
     @property
     def _user_terms(self) -> Payoff:
+        """The user's basis terms as a payoff, in which each function is replaced by the name of its feature."""
         if not isinstance(self.terms, Mapping):
             return self.terms
         return {
@@ -226,95 +304,146 @@ class Rules(Recipe):
 
     @cached_property
     def _term_slots(self) -> tuple[Designs, dict[str, Array]]:
-        """The formulas' designs; and each term's place among each kind's terms, or -1."""
-        space, kind = self._learned_on, self.layout.kind
+        """The formulas' designs, and the slots of each term, by name.
+
+        A term has a *slot* for each kind of firm: its position among the terms that the kind uses. The slot is -1 if
+        the term is 0 for that kind in all the example states.
+        """
+        space = self._learned_on
+        kind = self.layout.kind
+        n_kinds = kind.max() + 1
         keys = space.examples(np.random.default_rng(0))
         seats = self._compiler(PartialTable(space, keys), self.layout.designs).seats
-        player, learned = seats.player[seats.lasts], Learned({}, {})
+        player = seats.player[seats.lasts]
+        learned = Learned({}, {})
         terms = self._terms(PartialTable(space, keys[seats.state[seats.lasts]]), player, learned)
-        used = np.array([np.bincount(kind[player[rows]], x != 0, kind.max() + 1) > 0 for _, rows, x in terms]).reshape(
-            -1, kind.max() + 1
-        )
-        slots = np.where(used, np.cumsum(used, axis=0) - 1, -1)
-        return learned.designs, dict(zip((name for name, *_ in terms), slots, strict=True))
+
+        n_nonzero = [np.bincount(kind[player[rows]], values != 0, n_kinds) for _, rows, values in terms]
+        is_used = np.array(n_nonzero).reshape(-1, n_kinds) > 0  # by term and kind
+        slots = np.where(is_used, np.cumsum(is_used, axis=0) - 1, -1)
+        names = [name for name, _, _ in terms]
+        return learned.designs, dict(zip(names, slots, strict=True))
 
     def _columns(self, table: PartialTable, player: Array, level: Array, likeness: Likeness) -> list[tuple[Array, int]]:
-        """Give the variables that come from the state, each with its weight."""
-        owned = {name: n for n, names in enumerate(self.layout.own) for name in names}
-        plain, traits = table.numeric(covariates=True, without=owned), likeness.traits
-        out = [(level, 1), *((x, 1) for x in plain.values())]
-        out += [] if traits is None else [(x[player], 1) for x in traits.T]
-        if (n_rivals := len(set(owned.values())) - 1) > 0:
-            owner = np.array(list(owned.values()))
-            levels = np.array([table.codes[name] for name in owned], np.float32) * (player != owner[:, None])
-            marks = (likeness.strengths[:, None] if traits is None else traits)[owner].T
-            total, squares = levels.sum(axis=0, dtype=float), np.einsum("rn,rn->n", levels, levels, dtype=float)
-            out += [(np.log1p(total), 1), (total, 1), (squares, 2)]  # the first rivals matter most
-            out += zip(np.vstack([marks, marks**2]) @ levels, [2] * len(marks) + [3] * len(marks), strict=True)
-            out += [] if traits is None else [(np.einsum("rn,rn,rn->n", levels, levels, levels, dtype=float), 3)]
+        """Return the variables that come from the state, each as its values by node and its weight.
+
+        Each node is a row of `table`, with its entry in `player` and its own level in `level`.
+        """
+        own_columns = self.layout.own
+        owner_of = {name: owner for owner, names in enumerate(own_columns) for name in names}
+        n_rivals = len(set(owner_of.values())) - 1
+        traits = likeness.traits
+
+        variables = [(level, 1)]
+        variables += [(values, 1) for values in table.numeric(covariates=True, without=owner_of).values()]
+        if traits is not None:
+            variables += [(trait[player], 1) for trait in traits.T]
+        if n_rivals > 0:
+            variables += _rival_summaries(table, player, owner_of, likeness)
         if traits is None and n_rivals + 1 < MANY_FIRMS:
-            out += [(table.codes[name], 1 if n_rivals <= _FEW_RIVALS else 2) for name in owned]
-        for place in range(1, max(map(len, self.layout.own))):  # a player's further columns
-            further = [table.codes[x[place]] * (player == n) for n, x in enumerate(self.layout.own) if len(x) > place]
-            out.insert(1, (np.sum(further, axis=0), 1))
-        return out
+            weight = 1 if n_rivals <= _FEW_RIVALS else 2
+            variables += [(table.codes[name], weight) for name in owner_of]
+
+        # A player's first column is its own level. Each further column that it owns is a variable too.
+        for place in range(1, max(map(len, own_columns))):
+            by_owner = [
+                table.codes[names[place]] * (player == owner)
+                for owner, names in enumerate(own_columns)
+                if len(names) > place
+            ]
+            variables.insert(1, (np.sum(by_owner, axis=0), 1))
+        return variables
 
     def own_levels(self, keys: Array, player: Array) -> Array:
-        """Give each node's own level: an anonymous firm's place among its kind's players, or a named one's column."""
-        kind, own = self.layout.kind, self.layout.own
+        """Return the own level of each node, given its state's key and its player.
+
+        An anonymous firm's level is its player's position among the players of its kind. A named firm's level is that
+        of the first column that it owns, or 0 if it owns none.
+        """
         if self.specification.kinds:
-            return player - np.searchsorted(kind, kind)[player]
-        strides, sizes = (
-            np.array([by[x[0]] if x else 1 for x in own]) for by in (self.space.strides, self.space.sizes)
-        )
+            kind = self.layout.kind
+            first_of_kind = np.searchsorted(kind, kind)
+            return player - first_of_kind[player]
+        strides = np.array([self.space.strides[names[0]] if names else 1 for names in self.layout.own])
+        sizes = np.array([self.space.sizes[names[0]] if names else 1 for names in self.layout.own])
         return keys // strides[player] % sizes[player]
 
     def variables(self, keys: Array, player: Array, likeness: Likeness) -> tuple[Array, Array, Array]:
-        """Give the variables at some nodes; and each one's weight, and whether it is a payoff term."""
-        (designs, slots), out = self._term_slots, np.empty((0, 0))
-        weights: tuple[Any, ...] = ()
-        if likeness.traits is not None and np.all([x >= 0 for x in slots.values()], axis=0).any():
-            slots = {name: np.full_like(x, n) for n, (name, x) in enumerate(slots.items())}  # a term may be 0 for some
-        n_terms = max((x.max() + 1 for x in slots.values()), default=0)
+        """Evaluate the variables of the basis at some nodes, given each node's key and player.
+
+        Returns
+        -------
+        variables : ndarray, shape (n_nodes, n_variables)
+            In single precision. The variables that come from the state are first, and the payoff terms follow.
+        weights : ndarray, shape (n_variables,)
+            What each variable adds to a monomial's degree.
+        is_term : ndarray, shape (n_variables,)
+            Whether each variable is a payoff term.
+        """
+        designs, slots = self._term_slots
+        if likeness.traits is not None and np.all([slot >= 0 for slot in slots.values()], axis=0).any():
+            # Players that share their polynomials need the same slots, though a term may be 0 for some of them.
+            slots = {name: np.full_like(slot, number) for number, (name, slot) in enumerate(slots.items())}
+        n_terms = max((slot.max() + 1 for slot in slots.values()), default=0)
+
+        variables = np.empty((0, 0))
+        state_weights: tuple[Any, ...] = ()
         for nodes in _chunks(player):
-            table, who = PartialTable(self.space, keys[nodes]), player[nodes]
-            columns, weights = zip(*self._columns(table, who, self.own_levels(table.keys, who), likeness), strict=True)
-            own = np.zeros((len(columns) + n_terms, len(nodes)), np.float32)
-            own[: len(columns)] = columns
+            table = PartialTable(self.space, keys[nodes])
+            who = player[nodes]
+            level = self.own_levels(table.keys, who)
+            columns, state_weights = zip(*self._columns(table, who, level, likeness), strict=True)
+            chunk = np.zeros((len(columns) + n_terms, len(nodes)), np.float32)
+            chunk[: len(columns)] = columns
             for name, rows, values in self._terms(table, who, Learned({}, designs, True)):
-                slot = slots[name][self.layout.kind[who[rows]]] if name in slots else np.full(len(rows), -1)
-                own[len(columns) + slot[slot >= 0], rows[slot >= 0]] = values[slot >= 0]
-            out = out if len(out) else np.empty((len(keys), len(own)), np.float32)
-            out[nodes] = own.T
-        return out, np.append(weights, [1] * n_terms).astype(np.int64), np.arange(out.shape[1]) >= len(weights)
+                if name in slots:
+                    slot = slots[name][self.layout.kind[who[rows]]]
+                    has_slot = slot >= 0
+                    chunk[len(columns) + slot[has_slot], rows[has_slot]] = values[has_slot]
+            if not len(variables):  # only the first chunk shows how many variables there are
+                variables = np.empty((len(keys), len(chunk)), np.float32)
+            variables[nodes] = chunk.T
+
+        weights = np.append(state_weights, [1] * n_terms).astype(np.int64)
+        is_term = np.arange(variables.shape[1]) >= len(state_weights)
+        return variables, weights, is_term
 
     def oddness(self, keys: Array, weights: Array, likeness: Likeness) -> Array:
-        """Measure how far each of some weighted states is from the usual one: about 1, and more in the tails."""
-        nobody = np.full(len(keys), -1)
+        """Measure how unusual each of some states is, given weights that sum to 1.
+
+        The measure is (1 + d²) / (1 + k), where d is the Mahalanobis distance of the state's variables from their
+        weighted mean, and k is their rank. Its mean is 1, and it is larger in the tails.
+        """
+        nobody = np.full(len(keys), -1)  # so that every firm counts as a rival
         columns = self._columns(PartialTable(self.space, keys), nobody, 0 * nobody, likeness)
-        x = np.column_stack([x for x, weight in columns if weight <= 2]).astype(float)
-        x = x[:, np.ptp(x, axis=0) > 0] if len(keys) > 1 else x[:, :0]
-        x -= weights @ x
-        x /= np.sqrt(weights @ x**2)
-        variances, axes = np.linalg.eigh((x.T * weights) @ x)
-        x = x @ (axes[:, variances > 1e-9] / np.sqrt(variances[variances > 1e-9]))
-        return (1 + np.einsum("kn,kn->k", x, x)) / (1 + x.shape[1])
+        points = np.column_stack([values for values, weight in columns if weight <= 2]).astype(float)
+        points = points[:, np.ptp(points, axis=0) > 0] if len(keys) > 1 else points[:, :0]
+        points -= weights @ points
+        points /= np.sqrt(weights @ points**2)
+
+        variances, axes = np.linalg.eigh((points.T * weights) @ points)
+        varies = variances > 1e-9
+        points = points @ (axes[:, varies] / np.sqrt(variances[varies]))
+        return (1 + np.einsum("kn,kn->k", points, points)) / (1 + points.shape[1])
 
     def strengths(self, keys: Array, weights: Array) -> Likeness:
-        """Tell the named players apart by their mean levels in some states."""
-        levels = (self.space.digit(keys, x[0]) if x else 0 * keys for x in self.layout.own)
-        return Likeness(np.array([np.average(x, weights=weights) for x in levels]))
+        """Return a `Likeness` that holds each named player's mean level in some weighted states, and no traits."""
+        levels = (self.space.digit(keys, names[0]) if names else 0 * keys for names in self.layout.own)
+        return Likeness(np.array([np.average(level, weights=weights) for level in levels]))
 
     def with_traits(self, likeness: Likeness, params: Array) -> Likeness:
-        """Add the traits that the named players have at some parameters, if a few describe them."""
+        """Return a likeness with the named players' traits at some parameters, if a few traits describe them.
+
+        If that changes nothing, the very object that was given is returned.
+        """
         if self.specification.kinds:
             return likeness
-        traits = find_traits(
-            self.space, self.layout.own, self.examples[:200], lambda x: self._moves(x).primitives, params
-        )
-        return likeness if likeness.is_like(new := likeness._replace(traits=traits)) else new
+        examples = self.examples[:_EXAMPLES_FOR_TRAITS]
+        traits = find_traits(self.space, self.layout.own, examples, lambda keys: self._moves(keys).primitives, params)
+        updated = likeness._replace(traits=traits)
+        return likeness if likeness.is_like(updated) else updated
 
-    # The whole
+    # Compiling the game with its basis
 
     def compile(
         self,
@@ -325,82 +454,158 @@ class Rules(Recipe):
         n_shown: int | None = None,
         corridors: Corridors | None = None,
     ) -> Compiled | None:
-        """Compile some distinct states, of which those with a weight are the anchors.
+        """Compile the game on some states. Return None if a basis of the degree that is asked for is too large.
 
-        The basis is given, or else fitted up to a degree; None if that is too large.
+        Parameters
+        ----------
+        keys : ndarray, shape (n_states,)
+            The distinct states that get seats and moves. In the table, the states that those lead to follow them.
+        weights : ndarray, shape (n_states,)
+            The states with a positive weight are the anchors.
+        basis : Basis or int
+            The basis, or the degree of one that is to be fitted to the anchors.
+        likeness : Likeness
+        n_shown : int, optional
+            The number of states, first in `keys`, that users see. By default they see all of `keys`.
+        corridors : Corridors, optional
+            The states through which each pair of snapshots is followed.
         """
-        if (n_moves := len(keys) * self.moves_a_state) > MAX_MOVES:
+        n_moves = len(keys) * self.moves_a_state
+        if n_moves > MAX_MOVES:
             raise SpecificationError(
                 f"The {len(keys):,} states that are needed have about {n_moves:,.0f} moves, and the limit is "
                 f"{MAX_MOVES:,}. Fit a random sample of the markets."
             )
-        p, causes, shifts = self._moves(keys)
-        seats, kind = p.seats, self.layout.kind * (likeness.traits is None)
+        moves = self._moves(keys)
+        p, causes, shifts = moves
+        seats = p.seats
+        kind = self.layout.kind * (likeness.traits is None)  # players with traits are all of kind 0
         number, listed = pd.factorize(np.append(keys, causes.target))
-        target, place = number[len(keys) :], seats.state * p.n_players + seats.player
+        target = number[len(keys) :]  # by cause, a position in `listed`
         anchors = np.flatnonzero((weights[seats.state] > 0) & seats.lasts)
-        owner, cause, becomes, firms = _links(seats, causes, shifts, anchors)
+        links = _links(seats, causes, shifts, anchors)
+        nodes = self._number_nodes(
+            moves=moves, listed=listed, target=target, anchors=anchors, links=links, kind=kind, basis=basis
+        )
 
-        # A node is numbered as a seat would be, among all the states met.
-        wanted = [(seats.state[anchors], seats.player[anchors]), (target[cause], becomes), (seats.state, seats.player)]
-        wanted.append((target[: len(p.events.target)], causes.becomes[: len(p.events.target)]))
-        ids = [np.where(self._lasts(listed[x], who), x * p.n_players + who, -1) for x, who in wanted]
-        node, found = pd.factorize(np.concatenate([[-1], *ids]))
-        node, n_near = node[1:] - 1, node[: 1 + len(anchors) + len(cause)].max()
-        state, player = np.divmod(found[1:], p.n_players)
-        level = self.own_levels(listed[state], player)
-        shape = (
-            kind.max() + 1,
-            int(max(np.bincount(self.layout.kind).max(), *(self.space.sizes[x[0]] for x in self.layout.own if x), 1)),
-        )
-        groups = (
-            basis.group
-            if isinstance(basis, Basis)
-            else Basis.groups(kind[player[: len(anchors)]], level[: len(anchors)], shape, n_near)
-        )
-        n_groups = groups.max() + 1
-        run = (groups[kind[player], level] + n_groups * (np.arange(len(state)) >= n_near)).astype(np.int32)
-        order, cuts = np.argsort(run, kind="stable"), np.append(0, np.cumsum(np.bincount(run, minlength=2 * n_groups)))
-        rank = np.full(len(order) + 1, -1, np.int32)
-        rank[order] = np.arange(len(order))
-        anchor_node, link_node, seat_node, landing = np.split(rank[node], np.cumsum([len(x) for x in ids[:-1]]))
-        state, player, level = state[order], player[order].astype(np.int16), level[order].astype(np.int16)
-        if basis.degree if isinstance(basis, Basis) else basis:
-            variables, *about = self.variables(listed[state], player, likeness)
+        degree = basis.degree if isinstance(basis, Basis) else basis
+        if degree:
+            variables, variable_weights, is_term = self.variables(listed[nodes.state], nodes.player, likeness)
         else:
-            variables, about = np.empty((len(state), 0), np.float32), [np.empty(0, np.int64), np.empty(0, bool)]
-        starts, by_node = np.array([cuts[: n_groups + 1], cuts[n_groups:]]), np.argsort(anchor_node)
+            variables = np.empty((len(nodes.state), 0), np.float32)
+            variable_weights = np.empty(0, np.int64)
+            is_term = np.empty(0, bool)
         if not isinstance(basis, Basis):
-            anchored = np.split(variables[anchor_node[by_node]], np.searchsorted(anchor_node[by_node], starts[0, 1:-1]))
-            near, far = ([variables[a:b] for a, b in itertools.pairwise(x)] for x in starts)
-            if (fitted := Basis.fitted(basis, groups, list(zip(anchored, near, far, strict=True)), *about)) is None:
+            fitted = Basis.fitted(degree, nodes.groups, _split_by_group(variables, nodes), variable_weights, is_term)
+            if fitted is None:
                 return None
             basis = fitted
-        links = np.argsort(np.argsort(by_node)[owner], kind="stable")
+
+        # The anchors are stored in order of node, and the links in order of anchor.
+        anchor_order = np.argsort(nodes.of_anchor)
+        anchor_seat = anchors[anchor_order]
+        link_order = np.argsort(np.argsort(anchor_order)[links.anchor], kind="stable")
+        links_per_anchor = np.bincount(links.anchor, minlength=len(anchors))[anchor_order]
+        jump_mover = causes.mover[len(p.events.target) :]
         projected = ProjectedSeats(
-            len(listed),
-            p.n_players,
-            place,
-            np.array(seats.firms, np.int32),
-            np.array(seats.lasts),
-            len(keys),
-            basis,
-            Nodes(kind.astype(np.int16)[player], level, variables),
-            starts,
-            player,
-            seat_node,
-            landing,
-            np.append(seats.firms, 1)[causes.mover[len(p.events.target) :]],
-            anchors[by_node],
-            weights[seats.state[anchors[by_node]]] * seats.firms[anchors[by_node]],
-            np.append(0, np.cumsum(np.bincount(owner, minlength=len(anchors))[by_node])).astype(np.int32),
-            link_node[links],
-            cause[links].astype(np.int32),
-            firms[links],
-            likeness,
+            n_states=len(listed),
+            n_players=p.n_players,
+            place=seats.state * p.n_players + seats.player,
+            count=np.array(seats.firms, np.int32),
+            is_lasting=np.array(seats.lasts),
+            n_listed=len(keys),
+            basis=basis,
+            nodes=Nodes(kind.astype(np.int16)[nodes.player], nodes.level, variables),
+            node_starts=nodes.starts,
+            node_player=nodes.player,
+            seat_node=nodes.of_seat,
+            landing_node=nodes.of_event,
+            jump_firms=np.append(seats.firms, 1)[jump_mover],  # a jump with no mover, -1, strikes once
+            anchor_seat=anchor_seat,
+            anchor_weight=weights[seats.state[anchor_seat]] * seats.firms[anchor_seat],
+            link_starts=np.append(0, np.cumsum(links_per_anchor)).astype(np.int32),
+            link_node=nodes.of_link[link_order],
+            link_cause=links.cause[link_order].astype(np.int32),
+            link_firms=links.firms[link_order],
+            likeness=likeness,
         )
         table = PartialTable(self.space, listed, len(keys) if n_shown is None else n_shown, corridors)
         return Compiled(table, retargeted(p, projected, target), self.layout.names, self.layout.about)
+
+    def _number_nodes(
+        self,
+        *,
+        moves: _Moves,
+        listed: Array,
+        target: Array,
+        anchors: Array,
+        links: _Links,
+        kind: Array,
+        basis: Basis | int,
+    ) -> _NodeNumbers:
+        """Find the distinct nodes at which values are needed, and put them in the order of `ProjectedSeats.nodes`.
+
+        Parameters
+        ----------
+        moves : _Moves
+        listed : ndarray
+            The keys of all the states met.
+        target : ndarray, shape (n_causes,)
+            The position in `listed` of the state that each cause leads to.
+        anchors : ndarray
+            The anchors' seats.
+        links : _Links
+        kind : ndarray, shape (n_players,)
+        basis : Basis or int
+            A basis brings its own groups. If only a degree is given, the groups are chosen from the anchors.
+        """
+        p = moves.primitives
+        seats = p.seats
+        n_events = len(p.events.target)
+        n_anchors = len(anchors)
+
+        # The states and players of the anchors, the links' ends, the seats and the events' ends.
+        wanted = [
+            (seats.state[anchors], seats.player[anchors]),
+            (target[links.cause], links.becomes),
+            (seats.state, seats.player),
+            (target[:n_events], moves.causes.becomes[:n_events]),
+        ]
+        # A node's id is the number that it would have as a seat, among all the states met.
+        ids = [np.where(self._lasts(listed[state], who), state * p.n_players + who, -1) for state, who in wanted]
+        # Nodes are numbered as they are met, so the near ones are first. The id -1 leads, and ends with the number -1.
+        node, distinct_ids = pd.factorize(np.concatenate([[-1], *ids]))
+        n_near = node[: 1 + n_anchors + len(links.cause)].max()
+        node = node[1:] - 1
+        state, player = np.divmod(distinct_ids[1:], p.n_players)
+        level = self.own_levels(listed[state], player)
+
+        if isinstance(basis, Basis):
+            groups = basis.group
+        else:
+            column_sizes = [self.space.sizes[names[0]] for names in self.layout.own if names]
+            n_levels = int(max(np.bincount(self.layout.kind).max(), *column_sizes, 1))
+            groups = Basis.groups(kind[player[:n_anchors]], level[:n_anchors], (kind.max() + 1, n_levels), n_near)
+        n_groups = groups.max() + 1
+
+        # Sort the near nodes by group, and after them the far nodes by group.
+        sort_key = (groups[kind[player], level] + n_groups * (np.arange(len(state)) >= n_near)).astype(np.int32)
+        order = np.argsort(sort_key, kind="stable")
+        cuts = np.append(0, np.cumsum(np.bincount(sort_key, minlength=2 * n_groups)))
+        new_number = np.full(len(order) + 1, -1, np.int32)  # the extra entry takes -1 to -1
+        new_number[order] = np.arange(len(order))
+        of_anchor, of_link, of_seat, of_event = np.split(new_number[node], np.cumsum([len(x) for x in ids[:-1]]))
+        return _NodeNumbers(
+            state=state[order],
+            player=player[order].astype(np.int16),
+            starts=np.array([cuts[: n_groups + 1], cuts[n_groups:]]),
+            level=level[order].astype(np.int16),
+            groups=groups,
+            of_anchor=of_anchor,
+            of_link=of_link,
+            of_seat=of_seat,
+            of_event=of_event,
+        )
 
     def compile_with(self, keys: Array, basis: Basis, likeness: Likeness) -> Compiled:
         """Compile some distinct states with a given basis, and no anchors."""
@@ -425,23 +630,21 @@ class Rules(Recipe):
             return False
         if ours.markets and not ours.markets.labels.equals(theirs.markets and theirs.markets.labels):
             return False
-        size = min(seats.n_inner, 2_000)
+        size = min(seats.n_inner, _STATES_TO_RECHECK)
         again = self.compile_with(table.keys[:size], seats.basis, seats.likeness)
-        first, own = on_first_states(p, size), projected_seats(again.primitives)
-        keyed = (
-            retargeted(x, x.seats, t.numbers[np.append(x.events.target, x.jumps.target)])
-            for x, t in ((first, table), (on_first_states(again.primitives, size), again.table))
-        )
-        variables = [
-            x.nodes.variables[x.seat_node[: own.size]][own.seat_node >= 0]
-            for x in (own, seats)
-            if first.n_seats == own.size
-        ]
+        saved_part = on_first_states(p, size)
+        new_seats = projected_seats(again.primitives)
+        if saved_part.n_seats != new_seats.size:
+            return False
+
+        has_node = new_seats.seat_node >= 0
+        new_variables = new_seats.nodes.variables[new_seats.seat_node[: new_seats.size]][has_node]
+        saved_variables = seats.nodes.variables[seats.seat_node[: new_seats.size]][has_node]
+        new_part = on_first_states(again.primitives, size)
         return (
-            bool(variables)
-            and are_same_game(*keyed)
-            and variables[0].shape == variables[1].shape
-            and np.allclose(variables[0], variables[1], 1e-6, 1e-6)
+            are_same_game(_with_keys_as_targets(saved_part, table), _with_keys_as_targets(new_part, again.table))
+            and new_variables.shape == saved_variables.shape
+            and np.allclose(new_variables, saved_variables, rtol=1e-6, atol=1e-6)
         )
 
     @cached_property
@@ -450,20 +653,28 @@ class Rules(Recipe):
         return self._moves(self.examples).primitives.n_moves / len(self.examples)
 
     def _lasts(self, keys: Array, player: Array) -> Array:
-        """Tell which nodes hold a firm with a future."""
-        rules = self.specification
-        lasts = [x for kind in rules.kinds for x in (*[True] * len(kind.levels), kind.reentry)] or [True] * len(
-            rules.players
-        )
-        out = np.append(lasts, False)[player].astype(bool)
-        if (absent := rules.absent) is None:
-            return out
+        """Tell which nodes hold a firm with a future. The player -1 is a firm that is out of the game."""
+        specification = self.specification
+        player_lasts = []
+        for kind in specification.kinds:
+            # A kind has a player for each level, and then one for its entrants.
+            player_lasts += [True] * len(kind.levels)
+            player_lasts.append(kind.reentry)
+        if not player_lasts:
+            player_lasts = [True] * len(specification.players)
+        lasts = np.append(player_lasts, False)[player].astype(bool)
+
+        absent = specification.absent
+        if absent is None:
+            return lasts
         for nodes in _chunks(player):
-            caller, who = Caller(PartialTable(self.space, keys[nodes])), player[nodes]
+            caller = Caller(PartialTable(self.space, keys[nodes]))
+            who = player[nodes]
             for number, rows in pd.Series(who).groupby(who).indices.items():
-                given = caller.columns_at(rows, lambda s, x: {"is": absent(s, x)}, "absent=", rules.players[number])
-                out[nodes[rows]] &= given["is"] == 0
-        return out
+                player_name = specification.players[number]
+                condition = caller.columns_at(rows, lambda s, name: {"is": absent(s, name)}, "absent=", player_name)
+                lasts[nodes[rows]] &= condition["is"] == 0
+        return lasts
 
 
 def _unpickled_rules(code: bytes, space: Space, learned_on: Space) -> Rules:
@@ -474,21 +685,70 @@ def _unpickled_rules(code: bytes, space: Space, learned_on: Space) -> Rules:
 def _chunks(player: Array) -> list[Array]:
     """Cut some nodes into chunks, by player, so that each needs few calls of the user's functions."""
     order = np.argsort(player, kind="stable")
-    return [order[first : first + _CHUNK] for first in range(0, len(order), _CHUNK)]
+    return [order[first : first + _NODES_PER_CHUNK] for first in range(0, len(order), _NODES_PER_CHUNK)]
 
 
-def _links(seats: Seats, causes: Causes, shifts: Array, anchors: Array) -> tuple[Array, Array, Array, Array]:
-    """Follow each anchor's firm through every cause in its state: the anchor, the cause, the new player, the firms."""
+def _rival_summaries(
+    table: PartialTable, player: Array, owner_of: dict[str, int], likeness: Likeness
+) -> list[tuple[Array, int]]:
+    """Return variables that sum over the levels of each node's rivals, each as its values by node and its weight.
+
+    `owner_of` maps each column that a named player owns to that player.
+    """
+    owner = np.array(list(owner_of.values()))
+    # By owned column and node. The columns of the node's own player count as 0.
+    levels = np.array([table.codes[name] for name in owner_of], np.float32) * (player != owner[:, None])
+    total = levels.sum(axis=0, dtype=float)
+    squares = np.einsum("rn,rn->n", levels, levels, dtype=float)
+    summaries = [(np.log1p(total), 1), (total, 1), (squares, 2)]  # the log, because the first rivals matter most
+
+    # Further sums weigh each rival by its strength or its traits, and by their squares.
+    by_player = likeness.strengths[:, None] if likeness.traits is None else likeness.traits
+    marks = by_player[owner].T
+    weighted_sums = np.vstack([marks, marks**2]) @ levels
+    summaries += [(values, 2) for values in weighted_sums[: len(marks)]]
+    summaries += [(values, 3) for values in weighted_sums[len(marks) :]]
+    if likeness.traits is not None:
+        cubes = np.einsum("rn,rn,rn->n", levels, levels, levels, dtype=float)
+        summaries.append((cubes, 3))
+    return summaries
+
+
+def _split_by_group(variables: Array, nodes: _NodeNumbers) -> list[tuple[Array, Array, Array]]:
+    """Return, for each group, the variables at its anchors, at its near nodes and at its far nodes."""
+    near_starts, far_starts = nodes.starts
+    anchor_node = np.sort(nodes.of_anchor)
+    at_anchors = np.split(variables[anchor_node], np.searchsorted(anchor_node, near_starts[1:-1]))
+    near = [variables[first:last] for first, last in itertools.pairwise(near_starts)]
+    far = [variables[first:last] for first, last in itertools.pairwise(far_starts)]
+    return list(zip(at_anchors, near, far, strict=True))
+
+
+def _with_keys_as_targets(p: Primitives, table: StateTable) -> Primitives:
+    """Replace the targets' positions in a table by their keys, so that games on two tables can be compared."""
+    return retargeted(p, p.seats, table.numbers[np.append(p.events.target, p.jumps.target)])
+
+
+def _links(seats: Seats, causes: Causes, shifts: Array, anchors: Array) -> _Links:
+    """Follow the firm in each of the anchors' seats through every cause that can happen in its state."""
     order = np.argsort(causes.origin, kind="stable")
-    owner, position = expand_ranges(
-        *(np.searchsorted(causes.origin[order], seats.state[anchors], x) for x in ("left", "right"))
-    )
-    cause, seat = order[position], anchors[owner]
-    own = causes.mover[cause] == seat
-    firms = np.append(np.append(seats.firms, 1)[causes.mover[cause]] - own, own[own]).astype(np.int16)
-    becomes = np.append(shifts[causes.shift[cause], seats.player[seat]], causes.becomes[cause[own]])
-    owner, cause = np.append(owner, owner[own]), np.append(cause, cause[own])
-    return owner[firms > 0], cause[firms > 0], becomes[firms > 0], firms[firms > 0]
+    first = np.searchsorted(causes.origin[order], seats.state[anchors], "left")
+    last = np.searchsorted(causes.origin[order], seats.state[anchors], "right")
+    anchor, position = expand_ranges(first, last)
+    cause = order[position]
+    seat = anchors[anchor]
+
+    # Each pair of an anchor and a cause has a link on which the firm looks on while others move. If the mover is in
+    # the anchor's own seat, a second link is appended, on which the firm itself moves.
+    is_own = causes.mover[cause] == seat
+    firms = np.append(seats.firms, 1)[causes.mover[cause]] - is_own
+    firms = np.append(firms, is_own[is_own]).astype(np.int16)
+    becomes = np.append(shifts[causes.shift[cause], seats.player[seat]], causes.becomes[cause[is_own]])
+    anchor = np.append(anchor, anchor[is_own])
+    cause = np.append(cause, cause[is_own])
+
+    can_happen = firms > 0
+    return _Links(anchor[can_happen], cause[can_happen], becomes[can_happen], firms[can_happen])
 
 
 def rules_of(game: BaseGame) -> Rules:

@@ -2,6 +2,8 @@
 
 Only the first states of its table, the *inner* ones, have seats and moves. The rest are where those moves lead. The
 valuation equation is imposed at the seats of some inner states, the *anchors*, and so only those have links.
+
+Φ is the matrix of the basis functions, with a row for each node. D is the diagonal matrix of the anchors' weights.
 """
 
 import dataclasses
@@ -23,20 +25,25 @@ class ProjectedSeats(ListedSeats):
 
     Attributes
     ----------
+    n_listed : int
+        The number of inner states.
     basis : Basis
     nodes : Nodes
-        First those that the anchors' equations hold, the *near* ones, and then the rest; each part sorted by group.
-    node_starts : ndarray
-        For each part, where each group's nodes start.
+        First the *near* nodes, which appear in the anchors' equations, and then the *far* ones. Each of these two parts
+        is sorted by group.
+    node_starts : ndarray, shape (2, n_groups + 1)
+        For the near and for the far part, where each group's nodes start, and where the last group's end.
     node_player : ndarray
+        The player at each node.
     seat_node, landing_node : ndarray
-        The node of each seat, and that to which each outcome takes its mover; -1 has a value of 0.
+        The node of each seat, and the node to which each event takes its mover. -1 stands for a value of 0.
     jump_firms : ndarray
         The number of firms that each jump may strike.
     anchor_seat, anchor_weight : ndarray
-        In order of node.
+        The seat and the weight of each anchor, in order of node.
     link_starts, link_node, link_cause, link_firms : ndarray
-        The links of each anchor, as for `LinkedSeats`.
+        Where each anchor's links start. Then, for each link, the node that it leads to, the event or jump that causes
+        it, and the number of firms that multiplies the cause's rate.
     likeness : Likeness
     """
 
@@ -94,7 +101,7 @@ class ProjectedSeats(ListedSeats):
 
     @property
     def crowding(self) -> float:
-        """The functions for each anchor; fewer, as more of the anchors' neighbours are anchors too."""
+        """The number of functions for each anchor, times the share of the near nodes that are not anchors."""
         n_anchors = max(len(self.anchor_seat), 1)
         return float(self.basis.starts[-1] / n_anchors * (1 - n_anchors / max(self.n_near, 1)))
 
@@ -112,20 +119,24 @@ class ProjectedSeats(ListedSeats):
     def anchor_functions(self) -> list[Array]:
         """Φ at each group's anchors."""
         nodes = np.split(self.anchor_node, self.anchor_starts[1:-1])
-        return [part.at(self.nodes.variables[x]) for part, x in zip(self.basis.parts, nodes, strict=True)]
+        return [part.at(self.nodes.variables[rows]) for part, rows in zip(self.basis.parts, nodes, strict=True)]
 
     @cached_property
     def _link_anchor(self) -> Array:
+        """The anchor that each link leaves."""
         return np.repeat(np.arange(len(self.anchor_seat)), np.diff(self.link_starts))
 
     def generator(self, rates: Array) -> Sparse:
         """Build one firm's generator, from the anchors to the near nodes, given each cause's rate for one firm."""
-        flows, stays = rates[self.link_cause] * self.link_firms, self.link_node >= 0
-        shape, anchors = (len(self.anchor_seat), self.n_near), np.arange(len(self.anchor_seat))
-        leaving = sparse.csr_array(
-            (np.bincount(self._link_anchor, flows, shape[0]), (anchors, self.anchor_node)), shape
-        )
-        return sparse.csr_array((flows * stays, self.link_node * stays, self.link_starts), shape) - leaving
+        n_anchors = len(self.anchor_seat)
+        shape = (n_anchors, self.n_near)
+        link_rates = rates[self.link_cause] * self.link_firms
+        total_rates = np.bincount(self._link_anchor, link_rates, n_anchors)
+        leaving = sparse.csr_array((total_rates, (np.arange(n_anchors), self.anchor_node)), shape)
+        # A link that takes the firm out of the game arrives nowhere, so its entry is a 0 in the first column.
+        stays = self.link_node >= 0
+        arriving = sparse.csr_array((link_rates * stays, self.link_node * stays, self.link_starts), shape)
+        return arriving - leaving
 
     def gains(self, values: Array) -> Sparse:
         """Differentiate ``generator @ values`` in the causes' rates, with a row for each seat."""
@@ -134,38 +145,38 @@ class ProjectedSeats(ListedSeats):
         return sparse.csr_array(entries, shape=(self.size, len(self.landing_node) + len(self.jump_firms)))
 
     def expand(self, coefficients: Array, n_parts: int = 2) -> Array:
-        """Multiply by Φ: give values by node, or only by near node."""
-        out = np.empty((self.node_starts[n_parts - 1, -1], coefficients.shape[1]))
-        pieces = np.split(coefficients, self.basis.starts[1:-1])
-        for cuts in self.node_starts[:n_parts]:
-            for part, own, (first, last) in zip(self.basis.parts, pieces, itertools.pairwise(cuts), strict=True):
-                part.values(self.nodes.variables[first:last], own, out[first:last])
-        return out
+        """Multiply by Φ, to return values by node. With ``n_parts=1``, only the near nodes get values."""
+        values = np.empty((self.node_starts[n_parts - 1, -1], coefficients.shape[1]))
+        by_group = np.split(coefficients, self.basis.starts[1:-1])
+        for starts in self.node_starts[:n_parts]:
+            for group, (first, last) in enumerate(itertools.pairwise(starts)):
+                self.basis.parts[group].values(self.nodes.variables[first:last], by_group[group], values[first:last])
+        return values
 
     def contract(self, batch: Array) -> Array:
-        """Multiply by the transpose of Φ."""
-        return np.vstack(
-            [
-                sum(part.moments(self.nodes.variables[a:b], batch[a:b]) for a, b in self.node_starts[:, n : n + 2])
-                for n, part in enumerate(self.basis.parts)
-            ]
-        )
+        """Multiply a batch, with a row for each node, by the transpose of Φ."""
+        by_group = []
+        for group, polynomials in enumerate(self.basis.parts):
+            near_and_far = [slice(first, last) for first, last in self.node_starts[:, group : group + 2]]
+            by_group.append(sum(polynomials.moments(self.nodes.variables[rows], batch[rows]) for rows in near_and_far))
+        return np.vstack(by_group)
 
     @cached_property
     def test_functions(self) -> list[Array]:
-        """DΦ at each group's anchors."""
+        """DΦ at each group's anchors: the functions against which the valuation equation is averaged."""
         weights = np.split(self.anchor_weight[:, None], self.anchor_starts[1:-1])
         return [weight * functions for weight, functions in zip(weights, self.anchor_functions, strict=True)]
 
     def tested(self, by_anchor: Array) -> Array:
-        """Multiply by the transpose of the test functions."""
-        pieces = np.split(by_anchor, self.anchor_starts[1:-1])
-        return np.vstack([functions.T @ x for functions, x in zip(self.test_functions, pieces, strict=True)])
+        """Multiply a batch, with a row for each anchor, by Φ'D."""
+        by_group = np.split(by_anchor, self.anchor_starts[1:-1])
+        return np.vstack([tests.T @ batch for tests, batch in zip(self.test_functions, by_group, strict=True)])
 
     def coefficients(self, values: Array) -> Array:
-        """Undo `expand`."""
-        pieces = np.split(values[self.anchor_node], self.anchor_starts[1:-1])
-        return np.vstack([phi.T @ x / max(len(x), 1) for phi, x in zip(self.anchor_functions, pieces, strict=True)])
+        """Return the coefficients of values that `expand` made. The functions are orthonormal on the anchors."""
+        by_group = np.split(values[self.anchor_node], self.anchor_starts[1:-1])
+        pairs = zip(self.anchor_functions, by_group, strict=True)
+        return np.vstack([functions.T @ at_anchors / max(len(at_anchors), 1) for functions, at_anchors in pairs])
 
 
 def projected_seats(primitives: Primitives) -> ProjectedSeats:

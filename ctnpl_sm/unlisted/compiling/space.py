@@ -1,6 +1,7 @@
 """The states of a game that is too large to list, and tables of some of them.
 
-A state's *key* is one integer whose digits are its columns' levels, with its market's block on top.
+A state's *key* is one integer, written in a mixed base. Its *digits* are the levels of the state's columns, with the
+first column in the lowest place. If the game has markets, the highest digit is the market's block.
 """
 
 import dataclasses
@@ -19,13 +20,17 @@ from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games import BLOCK, Kind, Markets, States, StateTable, Task, state_space
 from ctnpl_sm.markov import Corridors
 
+# The most levels of one column, since digits are held in 16 bits.
 _MOST_LEVELS = 2**15 - 1
 _NOT_AVAILABLE = "{} is not available with approximate=True. {}"
 NOT_LISTED = (
     "With approximate=True the states are not listed, so there can be no {what}. Simulate a panel, or use "
     "results.predict."
 )
-_FEW_STATES = 1_000_000  # up to which a table keeps the columns that it has worked out
+# A table of up to this many states keeps each column that it has worked out. A larger one saves the memory.
+_MOST_STATES_WITH_CACHE = 1_000_000
+# A numeric covariate with up to this many distinct values may be a category, so the examples show every value.
+_MOST_CATEGORIES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,8 @@ class Space:
     markets: Markets | None = None
 
     def __post_init__(self) -> None:
-        if (span := math.prod(self.sizes.values())) >= 2**63 or max(map(len, self.levels.values())) > _MOST_LEVELS:
+        span = math.prod(self.sizes.values())
+        if span >= 2**63 or max(map(len, self.levels.values())) > _MOST_LEVELS:
             raise SpecificationError(
                 f"The columns' levels and the distinct markets make {float(span):.2g} combinations. Even with "
                 f"approximate=True the limit is {2.0**63:.2g}, with {_MOST_LEVELS:,} levels a column. Count the "
@@ -60,19 +66,28 @@ class Space:
 
     @classmethod
     def of(cls, states: States | None, kinds: Sequence[Kind] = (), markets: pd.DataFrame | None = None) -> "Space":
-        """Check the levels of each column, or a table of their combinations; and add the kinds' counts."""
+        """Build the space of a user's states, which are each column's levels or a table of their combinations.
+
+        Each kind of anonymous firms adds a column of counts for each of its levels.
+        """
         if isinstance(states, Mapping) and states:
-            parts = [StateTable.from_frame(state_space(**{name: x})) for name, x in states.items()]
+            tables = [StateTable.from_frame(state_space(**{name: values})) for name, values in states.items()]
+        elif states is None and kinds:
+            tables = []
         else:
-            parts = [] if states is None and kinds else [StateTable.from_frame(states)]
-        levels = {name: x for part in parts for name, x in part.levels.items()}
-        labels, allowed = [name for part in parts for name in part.categories], None
-        if len(parts) == 1 and parts[0].n_states < math.prod(map(len, levels.values())):
-            allowed = np.sort(cls(levels).keys(parts[0].codes))
+            tables = [StateTable.from_frame(states)]
+        levels = {name: values for table in tables for name, values in table.levels.items()}
+        labels = [name for table in tables for name in table.categories]
+        allowed = None
+        if len(tables) == 1 and tables[0].n_states < math.prod(map(len, levels.values())):
+            allowed = np.sort(cls(levels).keys(tables[0].codes))
+
         levels |= {name: np.arange(kind.max_firms + 1) for kind in kinds for name in kind.levels}
-        given = None if markets is None else Markets.from_frame(markets)
-        StateTable({name: x[:1] for name, x in levels.items()}, given)  # it refuses names that clash
-        return cls(levels, labels, [(list(kind.levels), int(kind.max_firms)) for kind in kinds], allowed, given)
+        checked_markets = None if markets is None else Markets.from_frame(markets)
+        # A table of one state is built only because it refuses names that clash.
+        StateTable({name: values[:1] for name, values in levels.items()}, checked_markets)
+        totals = [(list(kind.levels), int(kind.max_firms)) for kind in kinds]
+        return cls(levels, labels, totals, allowed, checked_markets)
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -88,6 +103,7 @@ class Space:
 
     @cached_property
     def _own_span(self) -> int:
+        """The number of combinations of the market's own columns, which are those that do not count anonymous firms."""
         counted = {name for names, _ in self.totals for name in names}
         return math.prod(len(x) for name, x in self.levels.items() if name not in counted)
 
@@ -98,71 +114,98 @@ class Space:
         return own * math.prod(math.comb(most + len(names), most) for names, most in self.totals)
 
     def digit(self, keys: Array, name: str) -> Array:
-        """Give one column's level in some states."""
-        above, size = keys // self.strides[name], self.sizes[name]
-        return above & 1 if size == 2 else above - above // size * size  # several times quicker than %
+        """Return one column's level in some states."""
+        shifted = keys // self.strides[name]
+        size = self.sizes[name]
+        # Both forms equal `shifted % size`, and are several times quicker.
+        return shifted & 1 if size == 2 else shifted - shifted // size * size
 
     def digits(self, keys: Array) -> Array:
-        """Give every digit, with a row for each state."""
+        """Return every digit, with a row for each state."""
         return np.column_stack(
             [self.digit(keys, name).astype(np.int16 if name != BLOCK else np.int32) for name in self.sizes]
         )
 
     def keys(self, codes: Mapping[str, Array]) -> Array:
-        """Give the key of each combination of levels; -1 if it is no state. A digit that is left out is 0."""
+        """Return the key of each combination of levels, or -1 if it is no state. A digit that is left out is 0."""
         return self.changed(np.zeros(max(map(np.size, codes.values())), np.int64), codes)
 
     def changed(self, keys: Array, codes: Mapping[str, Array]) -> Array:
-        """Put other levels in some columns; -1 where that makes no state."""
-        out, is_state = keys.copy(), np.ones(len(keys), bool)
+        """Return the keys of some states after putting other levels in some columns, or -1 where that is no state."""
+        new_keys = keys.copy()
+        is_state = np.ones(len(keys), bool)
         for name, level in codes.items():
-            out += (level - self.digit(keys, name)) * self.strides[name]
+            new_keys += (level - self.digit(keys, name)) * self.strides[name]
             is_state &= (level >= 0) & (level < self.sizes[name])
         for names, most in self.totals:
-            is_state &= sum(self.digit(out, name) for name in names) <= most
+            is_state &= sum(self.digit(new_keys, name) for name in names) <= most
         if self.allowed is not None:
-            is_state &= np.isin(out % self._own_span, self.allowed)
-        return np.where(is_state, out, -1)
+            is_state &= np.isin(new_keys % self._own_span, self.allowed)
+        return np.where(is_state, new_keys, -1)
 
     def with_all_levels(self, keys: Array, names: Sequence[str]) -> Array:
-        """Give each state under every combination of some columns' levels, as a row; -1 for no state."""
-        combinations = list(np.ndindex(*(self.sizes[name] for name in names)))
-        return np.column_stack([self.changed(keys, dict(zip(names, np.array(x), strict=True))) for x in combinations])
+        """Return a row for each state, with its key under every combination of some columns' levels, or -1 for none."""
+        columns = []
+        for combination in np.ndindex(*(self.sizes[name] for name in names)):
+            codes = dict(zip(names, np.array(combination), strict=True))
+            columns.append(self.changed(keys, codes))
+        return np.column_stack(columns)
 
     def examples(self, rng: np.random.Generator) -> Array:
         """Draw states that are empty, full and in between, and that show every level and every category of market."""
-        size, blocks = max(96, 3 * max(map(len, self.levels.values()))), np.zeros(1, np.int64)
-        if self.markets is not None:
-            kinds = [x for name, x in self.markets.covariates.items() if len(set(x)) <= 200 or x.dtype.kind == "O"]
-            blocks = np.unique(np.concatenate([blocks, *(np.unique(x, return_index=True)[1] for x in kinds)]))
-            size = max(size, 3 * len(blocks))
-        fullness, codes = np.linspace(0, 1, size), {}
+        blocks = self._example_blocks()
+        size = max(96, 3 * max(map(len, self.levels.values())), 3 * len(blocks))
+
+        # The states fill up from the first to the last. Every second one instead takes the levels in a random order.
+        fullness = np.linspace(0, 1, size)
+        codes = {}
         for name, levels in self.levels.items():
-            codes[name] = rng.binomial(len(levels) - 1, fullness)
-            codes[name][1:-1:2] = rng.permutation(np.arange(len(codes[name][1:-1:2])) % len(levels))
+            column = rng.binomial(len(levels) - 1, fullness)
+            n_shuffled = len(column[1:-1:2])
+            column[1:-1:2] = rng.permutation(np.arange(n_shuffled) % len(levels))
+            codes[name] = column
+
+        # Anonymous firms take each total in turn, split at random among their levels.
         for names, most in self.totals:
             total = rng.permutation(np.arange(size) % (most + 1))
-            codes |= dict(zip(names, rng.multinomial(total, rng.dirichlet([0.5] * len(names), size)).T, strict=True))
+            shares = rng.dirichlet([0.5] * len(names), size)
+            counts = rng.multinomial(total, shares)
+            codes |= dict(zip(names, counts.T, strict=True))
         if self.markets is not None:
             spare = rng.integers(self.sizes[BLOCK], size=size - 2 * len(blocks))
             codes[BLOCK] = rng.permutation(np.concatenate([blocks, blocks, spare]))
         if self.allowed is not None:
-            own = rng.permutation(np.resize(rng.permutation(self.allowed), size))
-            codes |= {name: self.digit(own, name) for name in self.levels if self.strides[name] < self._own_span}
+            own_keys = rng.permutation(np.resize(rng.permutation(self.allowed), size))
+            codes |= {name: self.digit(own_keys, name) for name in self.levels if self.strides[name] < self._own_span}
         return np.unique(self.keys(codes))
 
+    def _example_blocks(self) -> Array:
+        """Return block 0, and the first block with each value of each covariate that may be a category."""
+        blocks = [np.zeros(1, np.int64)]
+        if self.markets is not None:
+            for values in self.markets.covariates.values():
+                if len(set(values)) <= _MOST_CATEGORIES or values.dtype.kind == "O":
+                    blocks.append(np.unique(values, return_index=True)[1])
+        return np.unique(np.concatenate(blocks))
+
     def carried(self, keys: Array, other: "Space", blocks: Array | None) -> Array:
-        """Find states among another game's, in some of its blocks. A new column takes its first level."""
+        """Return the keys that some states have in another space, in the given blocks, or -1 where they have none.
+
+        A column that only the other space has takes its first level.
+        """
         shared = [name for name in other.levels if name in self.levels]
         codes = {name: match_levels(other.levels[name], self.levels[name])[self.digit(keys, name)] for name in shared}
-        return other.changed(np.zeros(len(keys), np.int64), codes | ({} if blocks is None else {BLOCK: blocks}))
+        if blocks is not None:
+            codes[BLOCK] = blocks
+        return other.changed(np.zeros(len(keys), np.int64), codes)
 
 
 class _Columns(Mapping[str, Array]):
     """Arrays that are computed when they are asked for."""
 
     def __init__(self, names: Iterable[str], compute: Callable[[str], Array]) -> None:
-        self._names, self._compute = dict.fromkeys(names), compute
+        self._names = dict.fromkeys(names)
+        self._compute = compute
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._names:
@@ -226,9 +269,13 @@ class PartialTable(StateTable):
     def __init__(
         self, space: Space, keys: Array, n_shown: int | None = None, corridors: Corridors | None = None
     ) -> None:
-        self.space, self.keys, self.corridors = space, keys, corridors
+        self.space = space
+        self.keys = keys
+        self.corridors = corridors
         self.n_shown = len(keys) if n_shown is None else n_shown
-        self.names, self.levels, self._labels = list(space.levels), space.levels, set(space.labels)
+        self.names = list(space.levels)
+        self.levels = space.levels
+        self._labels = set(space.labels)
         self.markets = space.markets
         self.n_blocks = 1
         self.n_states = self.n_local = len(keys)
@@ -238,9 +285,11 @@ class PartialTable(StateTable):
         return {name: x for name, x in vars(self).items() if name != "_index"} | {"_digits": {}}
 
     def _digit(self, name: str) -> Array:
-        if (digit := self._digits.get(name)) is None:
+        """Return one digit in every state, from the cache if the table is small enough to keep one."""
+        digit = self._digits.get(name)
+        if digit is None:
             digit = self.space.digit(self.keys, name).astype(np.int64 if name == BLOCK else np.int16)
-        if len(self.keys) <= _FEW_STATES:
+        if len(self.keys) <= _MOST_STATES_WITH_CACHE:
             self._digits[name] = digit
         return digit
 
@@ -255,7 +304,7 @@ class PartialTable(StateTable):
         return _Columns(self.names, self.variable)
 
     def variable(self, name: str, states: Array | slice = slice(None)) -> Array:
-        """Give a state column or a covariate, in some states."""
+        """Return the values of a state column or of a covariate, in some states."""
         if name in self.levels:
             return self.levels[name][self._digit(name)[states]]
         return self.covariates[name][self._digit(BLOCK)[states]]
@@ -276,7 +325,7 @@ class PartialTable(StateTable):
         return self.keys
 
     def after(self, changes: Mapping[str, Array]) -> Array:
-        """Give the key that some new levels make of each state; -1 for none."""
+        """Return the key that each state has once some columns take new levels, or -1 where that is no state."""
         return self.space.changed(self.keys, changes)
 
     @cached_property
@@ -284,7 +333,7 @@ class PartialTable(StateTable):
         return pd.Index(self.keys)
 
     def find(self, codes: Mapping[str, Array]) -> Array:
-        """Number the state with each combination of levels; -1 where the table has none."""
+        """Return the position of the state with each combination of levels, or -1 where the table has none."""
         return self._index.get_indexer(self.space.keys(codes))
 
     def in_blocks(self, local: Array, block: Array | int) -> Array:
@@ -298,10 +347,12 @@ class PartialTable(StateTable):
         return self.codes.get(BLOCK)
 
     def showing(self, codes: Mapping[str, Array]) -> "PartialTable":
-        """List the states of some rows, under every level of the columns that they lack."""
-        seen = {name: x for name, x in codes.items() if name in self.space.sizes}
-        free = dataclasses.replace(self.space, allowed=None, totals=())
-        keys = self.space.with_all_levels(np.unique(free.keys(seen)), [x for x in self.names if x not in seen])
+        """Return a table of the states of some rows, under every level of the columns that the rows lack."""
+        seen = {name: levels for name, levels in codes.items() if name in self.space.sizes}
+        unseen = [name for name in self.names if name not in seen]
+        # With its unseen columns at level 0, a row need not be an allowed state.
+        unrestricted = dataclasses.replace(self.space, allowed=None, totals=())
+        keys = self.space.with_all_levels(np.unique(unrestricted.keys(seen)), unseen)
         return PartialTable(self.space, keys[keys >= 0])
 
     @cached_property
@@ -315,7 +366,7 @@ class PartialTable(StateTable):
         return np.arange(self.n_shown)
 
     def row_of(self, state: Array, labels: pd.Index, market: Array) -> Array:
-        """Give the states themselves, since like markets share their rows here."""
+        """Return the states themselves, since markets with the same covariates share their rows here."""
         return state
 
     @cached_property
@@ -334,17 +385,20 @@ class PartialTable(StateTable):
 
     def changed(self, origin: Array, target: Array) -> list[str]:
         """Name the columns that differ within any of the pairs of states."""
-        before, after, digit = self.keys[origin], self.keys[target], self.space.digit
+        before, after = self.keys[origin], self.keys[target]
+        digit = self.space.digit
         return [name for name in self.space.sizes if np.any(digit(before, name) != digit(after, name))]
 
 
 class _ByKey(PartialTable):
+    """A table with no states, in which finding a state returns its key."""
+
     def find(self, codes: Mapping[str, Array]) -> Array:
         return self.space.keys(codes)
 
 
 def key_reader(space: Space) -> StateTable:
-    """Give a table whose `read` turns any rows into their keys, with no market's block in them."""
+    """Return a table whose `read` turns any rows into their keys, with no market's block in them."""
     return _ByKey(space, np.empty(0, np.int64))
 
 

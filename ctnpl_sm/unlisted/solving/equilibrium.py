@@ -63,11 +63,11 @@ class ApproximateEquilibrium(Equilibrium):
 
     @cached_property
     def play(self) -> Play:
-        """Its play at any state."""
+        """The equilibrium's play at any state."""
         return Play.of([self.response])
 
     def covering(self, keys: Array) -> "ApproximateEquilibrium":
-        """Give itself if it holds at some states, and else the same equilibrium solved again with their futures."""
+        """Return this equilibrium if its basis covers some states. Otherwise solve it again, for their futures."""
         if self.play.covers(keys):
             return self
         return self.solved(self.game, self.theta, Occupancy.of(keys), self.play)
@@ -75,7 +75,8 @@ class ApproximateEquilibrium(Equilibrium):
     def check_horizon(self, horizon: float, n_paths: int) -> None:
         """Refuse to simulate a forecast so far ahead that its paths would hardly end."""
         remedy = "Ask for an earlier time, and check that it is in the rates' unit."
-        if (n_jumps := self._top_rate * horizon) > MAX_SIMULATED_JUMPS:
+        n_jumps = self._top_rate * horizon
+        if n_jumps > MAX_SIMULATED_JUMPS:
             raise ValueError(
                 f"By the time {horizon:g}, a simulated market makes up to {n_jumps:.2g} moves; with "
                 f"approximate=True the limit is {MAX_SIMULATED_JUMPS:,}. {remedy}"
@@ -83,7 +84,7 @@ class ApproximateEquilibrium(Equilibrium):
         check_memory(80.0 * n_jumps * n_paths, "The simulated paths", remedy)
 
     def read(self, rows: Initial, key: Key = None) -> Array:
-        """Give the keys of a user's rows."""
+        """Return the keys of the states in a user's rows, each in its own market's block."""
         space = rules_of(self.game).space
         keys, market = read_states(key_reader(space), rows, key)
         if space.markets is None:
@@ -95,7 +96,7 @@ class ApproximateEquilibrium(Equilibrium):
         return space.changed(keys, {BLOCK: space.markets.block[market]})
 
     def at_states(self, rows: pd.DataFrame) -> Moment:
-        """Give the choice probabilities, the hazards and the values at any states.
+        """Return the choice probabilities, the hazards and the values at any states.
 
         Parameters
         ----------
@@ -113,22 +114,22 @@ class ApproximateEquilibrium(Equilibrium):
         game = play.compiled_at(keys)
         there = ApproximateEquilibrium(game, self.theta, play.indices_in(game)[0])
         seats = projected_seats(game.primitives)
-        values = pd.DataFrame(
-            seats.by_state(np.append(play.values_in(game), 0.0)[seats.seat_node]),
-            columns=pd.Index(game.players, name="player"),
-        )
+        by_seat = np.append(play.values_in(game), 0.0)[seats.seat_node]  # the node -1 has the value 0
+        values = pd.DataFrame(seats.by_state(by_seat), columns=pd.Index(game.players, name="player"))
         index = rows.index if isinstance(rows, pd.DataFrame) else pd.RangeIndex(len(state))
         return Moment(*(table.iloc[state].set_axis(index) for table in (there.ccp, there.hazards, values)))
 
     def jumps(
         self, starts: Array, horizon: Array, n_jumps: Array, rng: np.random.Generator, times: Array | None
     ) -> tuple[Array, Array, Array]:
-        """Simulate from some keys."""
+        """Simulate from the keys `starts`. Return the path, the time and the key of each start and each jump."""
         with progress_line("simulate"):
-            return walk(self.covering(starts).play, starts, horizon, n_jumps, rng)[:3]
+            paths = walk(self.covering(starts).play, starts, horizon, n_jumps, rng)
+        return paths.path, paths.time, paths.key
 
     @property
     def _top_rate(self) -> float:
+        """The highest total rate at which any compiled state is left."""
         p = self.game.primitives
         return float(np.bincount(p.graph.origin, EdgeRates(self.theta, self.choices).rates).max())
 
@@ -146,8 +147,10 @@ class ApproximateEquilibrium(Equilibrium):
             )
         keys, market = given_starts(key_reader(space), n_markets, initial)
         anchors = anchors_of(self.game)
-        keys = rng.permutation(anchors.keys[anchors.draw(n_markets, rng)]) if keys is None else keys
-        keys = keys if space.markets is None else space.changed(keys, {BLOCK: space.markets.block[market]})
+        if keys is None:
+            keys = rng.permutation(anchors.keys[anchors.draw(n_markets, rng)])
+        if space.markets is not None:
+            keys = space.changed(keys, {BLOCK: space.markets.block[market]})
         if initial is None:
             keys = self._long_after(keys, rng)
             if not self.play.compiled_at(np.unique(keys)).primitives.n_moves:
@@ -155,12 +158,19 @@ class ApproximateEquilibrium(Equilibrium):
         return keys, market
 
     def _long_after(self, keys: Array, rng: np.random.Generator) -> Array:
-        """Leap far ahead, and then go on exactly for two moves a firm, which undoes the leaps' roughness."""
-        *_, (keys, _) = leaps(self.play, keys, rng)
+        """Return the keys that paths from some states reach in the long run.
+
+        The paths leap far ahead. They then go on exactly for about two moves a firm, which undoes the leaps' roughness.
+        """
+        *_, last_leap = leaps(self.play, keys, rng)
+        keys, _ = last_leap
         changes = self.play.changes(np.unique(keys))
-        n_jumps, paths = 2 * changes.firms.mean(), np.arange(len(keys))
-        horizon = np.full(len(keys), n_jumps * len(changes.firms) / (changes.rates.sum() + 1e-300))
-        return walk(self.play, keys, horizon, np.full(len(keys), 4 * n_jumps), rng).at(paths, horizon)[0]
+        n_jumps = 2 * changes.firms.mean()
+        n_paths = len(keys)
+        # The horizon is the time that so many jumps take, at the states' mean total rate.
+        horizon = np.full(n_paths, n_jumps * len(changes.firms) / (changes.rates.sum() + 1e-300))
+        paths = walk(self.play, keys, horizon, np.full(n_paths, 4 * n_jumps), rng)
+        return paths.at(np.arange(n_paths), horizon)[0]
 
 
 class ApproximateSolver(Solver):

@@ -1,9 +1,14 @@
 """The valuation of a game that is not listed.
 
-Write V = Φc, and impose the valuation equation on average over the anchors, with their weights D:
-``Φ'D(ρ − G)Φ c = Φ'D b``. So ``Φ (Φ'D(ρ − G)Φ)⁻¹ Φ'D`` stands in for the resolvent, and all else stays: the index is
-still linear in the coefficients. This is least-squares temporal difference, with the exact generator. It is stable
-where D is a discounted occupancy of the believed play, and may not be otherwise.
+The values V solve ``(ρ − G)V = b``, where ρ is the discount rate, G is one firm's generator under the believed play,
+and b holds the flows. Write V = Φc, where Φ holds the basis functions by node and c their coefficients. The equation is
+imposed on average over the anchors, whose weights are on the diagonal of D:
+
+    Φ'D(ρ − G)Φ c = Φ'D b.
+
+So ``Φ (Φ'D(ρ − G)Φ)⁻¹ Φ'D`` stands in for the inverse of ρ − G. Nothing else changes, and the choice index is still
+linear in the payoffs' coefficients. This is least-squares temporal difference, with the exact generator. It is stable
+if D is a discounted occupancy of the believed play, and may not be otherwise.
 """
 
 import itertools
@@ -41,12 +46,17 @@ from ctnpl_sm.markov import (
 from ctnpl_sm.unlisted.compiling.seats import ProjectedSeats, projected_seats
 from ctnpl_sm.unlisted.compiling.space import PartialTable, partial_table
 
-_POWER_STEPS = 16  # They are cheap here, and the first few may grow much though no eigenvalue is large.
-_MOST_MOVES_WITH_PRESENT_VALUES = 500_000  # above which a first stage does without them
+# The steps of the power method. They are cheap here, and the first few may grow much though no eigenvalue is large.
+_POWER_STEPS = 16
+# In a game with more moves than this, a first stage does without the payoffs' present values.
+_MOST_MOVES_WITH_PRESENT_VALUES = 500_000
 
 
 def values_by_term(p: Primitives) -> bool:
-    """Tell whether players share a basis but not their coefficients, so that it spans only each term's value."""
+    """Tell whether players share their polynomials but have different parameters in their payoffs.
+
+    The basis then spans the value of each payoff term, but not the value of the terms' sum.
+    """
     return projected_seats(p).likeness.traits is not None and bool(np.ptp(p.payoffs.own_params, axis=0).any())
 
 
@@ -61,69 +71,86 @@ class ProjectedSystem(ValueSystem):
         anchors = np.arange(len(seats.anchor_seat))
         diagonal = sparse.csr_array((self.shifts[seats.anchor_seat], (anchors, seats.anchor_node)), generator.shape)
         matrix = diagonal - generator
-        _ = seats.test_functions  # before any threads need them
-        self._factors = thread_map(
-            lambda kind: self._factor(matrix, *kind), list(itertools.pairwise(seats.basis.kind_starts)), 30
-        )
+        _ = seats.test_functions  # cached here, before any threads need them
+        groups_by_kind = list(itertools.pairwise(seats.basis.kind_starts))
+        self._factors = thread_map(lambda groups: self._factor(matrix, *groups), groups_by_kind, most=30)
 
     def _factor(self, matrix: Sparse, first: int, last: int) -> tuple[Array, Array]:
-        """Factor one kind's system. A firm keeps its kind, so the kinds' are apart."""
-        seats, rows, cuts = self.seats, self.seats.anchor_starts, self.seats.node_starts[0]
-        starts, own = seats.basis.starts - seats.basis.starts[first], matrix[rows[first] : rows[last]]
-        dense = np.zeros((starts[last],) * 2)
+        """Return the LU factors of Φ'D(ρ − G)Φ for one kind of firm, whose groups are ``range(first, last)``.
+
+        `matrix` is ρ − G, by anchor and near node. A firm keeps its kind, so the kinds' systems are separate.
+        """
+        seats = self.seats
+        anchor_starts = seats.anchor_starts
+        node_starts = seats.node_starts[0]
+        starts = seats.basis.starts - seats.basis.starts[first]  # of each group's coefficients, within this kind
+        offset = anchor_starts[first]
+        kind_rows = matrix[offset : anchor_starts[last]]
+
+        dense = np.zeros((starts[last], starts[last]))
         for group in range(first, last):
-            block = own[rows[group] - rows[first] : rows[group + 1] - rows[first]]
-            for other in np.flatnonzero(np.bincount(np.searchsorted(cuts, block.indices, "right") - 1)):
-                links, part = block[:, cuts[other] : cuts[other + 1]], seats.basis.parts[other]
-                used, points = (
-                    np.flatnonzero(np.diff(links.indptr)),
-                    seats.nodes.variables[cuts[other] : cuts[other + 1]],
-                )
-                bounds = np.append(links.indptr[used], links.nnz).astype(np.int64)
-                ahead = choose_kernels(links.nnz * len(part.rotation)).monomial_sums(
-                    part.terms, points, bounds, links.indices.astype(np.int64), links.data
-                )
-                tests = seats.test_functions[group]
-                product = (tests if len(used) == len(tests) else tests[used]).T @ ahead @ part.rotation
+            group_rows = kind_rows[anchor_starts[group] - offset : anchor_starts[group + 1] - offset]
+            group_of_entry = np.searchsorted(node_starts, group_rows.indices, "right") - 1
+            for other in np.flatnonzero(np.bincount(group_of_entry)):
+                links = group_rows[:, node_starts[other] : node_starts[other + 1]]
+                product = self._projected(links, group, other)
                 dense[starts[group] : starts[group + 1], starts[other] : starts[other + 1]] = product
-        idle = np.flatnonzero(~dense.any(axis=1))  # a kind that no anchor holds
-        dense[idle, idle] = 1.0
+
+        empty_rows = np.flatnonzero(~dense.any(axis=1))  # those of a kind that no anchor holds
+        dense[empty_rows, empty_rows] = 1.0
         return lapack.dgetrf(dense)[:2]
 
+    def _projected(self, links: Sparse, group: int, other: int) -> Array:
+        """Return Φ'D `links` Φ, where `links` leads from the anchors of one group to the near nodes of another."""
+        seats = self.seats
+        polynomials = seats.basis.parts[other]
+        variables = seats.nodes.variables[seats.node_starts[0, other] : seats.node_starts[0, other + 1]]
+        used = np.flatnonzero(np.diff(links.indptr))  # the anchors that have such a link
+        bounds = np.append(links.indptr[used], links.nnz).astype(np.int64)
+        kernels = choose_kernels(links.nnz * len(polynomials.rotation))
+        sums = kernels.monomial_sums(polynomials.terms, variables, bounds, links.indices.astype(np.int64), links.data)
+
+        tests = seats.test_functions[group]
+        if len(used) < len(tests):
+            tests = tests[used]
+        return tests.T @ sums @ polynomials.rotation
+
     def _invert(self, moments: Array, transpose: bool = False) -> Array:
-        pieces = np.split(moments, self.seats.basis.starts[self.seats.basis.kind_starts[1:-1]])
-        return np.vstack(
-            [
-                linalg.lu_solve(lu, x, int(transpose), check_finite=False)
-                for lu, x in zip(self._factors, pieces, strict=True)
-            ]
-        )
+        """Multiply by the inverse of Φ'D(ρ − G)Φ, or of its transpose, one kind of firm at a time."""
+        basis = self.seats.basis
+        by_kind = np.split(moments, basis.starts[basis.kind_starts[1:-1]])
+        solutions = [
+            linalg.lu_solve(factors, rhs, int(transpose), check_finite=False)
+            for factors, rhs in zip(self._factors, by_kind, strict=True)
+        ]
+        return np.vstack(solutions)
 
     def _coefficients(self, by_anchor: Array) -> Array:
+        """Return the coefficients c of the values of some columns of flows, which are given at the anchors."""
         return self._invert(self.seats.tested(by_anchor))
 
     def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 0.0) -> Array:
-        """Value each column of flows; or multiply by the transpose of that map."""
+        """Return the values, by node, of each column of flows by seat, or multiply by the transpose of that map."""
         seats = self.seats
         if not transpose:
             return seats.expand(self._coefficients(rhs[seats.anchor_seat]))
-        out, pieces = (
-            np.zeros((seats.size, rhs.shape[1])),
-            np.split(self._invert(seats.contract(rhs), True), seats.basis.starts[1:-1]),
+        by_group = np.split(self._invert(seats.contract(rhs), transpose=True), seats.basis.starts[1:-1])
+        by_seat = np.zeros((seats.size, rhs.shape[1]))
+        by_seat[seats.anchor_seat] = np.vstack(
+            [tests @ solution for tests, solution in zip(seats.test_functions, by_group, strict=True)]
         )
-        out[seats.anchor_seat] = np.vstack([x @ y for x, y in zip(seats.test_functions, pieces, strict=True)])
-        return out
+        return by_seat
 
     def at_seats(self, values: Array) -> Array:
         """Pick each seat's value."""
         return np.append(values, 0.0)[self.seats.seat_node]
 
     def kept(self, by_term: Array) -> Array | None:
-        """Keep only the coefficients, and those only if a solve for the terms' sum would give another value."""
+        """Return the coefficients of the terms' values, or None if a solve for the terms' sum gives the same value."""
         return self.seats.coefficients(by_term) if self.needs_terms else None
 
     def combined(self, kept: Array, weights: Array) -> Array:
-        """Expand the terms one at a time."""
+        """Add up the terms' values, with a row of weights for each player. The terms are expanded one at a time."""
         out = np.zeros(len(self.seats.node_player))
         for coefficients, weight in zip(kept.T, weights.T, strict=True):
             out += self.seats.expand(coefficients[:, None])[:, 0] * weight[self.seats.node_player]
@@ -168,11 +195,11 @@ class ProjectedDynamics(SeatDynamics):
         return self.seats.gains(values)
 
     def along(self, values: Array, d_rates: Array) -> Array:
-        """Multiply by `gains`."""
+        """Return the change in G @ values along some changes in the causes' rates."""
         return self.gains(values) @ d_rates
 
     def feedback(self, values: Array, own: Array, turn_rate: Array) -> Callable[[Array], Array]:
-        """Multiply by `flow_changes`."""
+        """Return the function that multiplies a batch by `flow_changes`."""
         return self.flow_changes(values, own, turn_rate).dot
 
 
@@ -193,7 +220,7 @@ class ProjectedTiming(Timing):
         return ProjectedDynamics(self.game, params, choices)
 
     def value_system(self, dynamics: Dynamics, discount: Array) -> ProjectedSystem:
-        """Prepare to project."""
+        """Return the valuation equation, projected on the basis."""
         return ProjectedSystem(dynamics, discount)
 
     def require_values(self) -> None:
