@@ -22,8 +22,8 @@ from ctnpl_sm.exceptions import listing
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 _FORMAT = "ctnpl_sm results"
-# A name like these invites statsmodels' load, which unpickles. A zip may start with anything, so such a file starts
-# with what pickle can only report as a missing attribute, whose name is the advice.
+# A name like these invites statsmodels' load, which unpickles. A zip may start with any bytes, so such a file starts
+# with `_ADVICE`. Pickle reads that as a reference to an attribute of this package, and its error quotes the advice.
 _PICKLE_SUFFIXES = (".pkl", ".pickle", ".p")
 _ADVICE = b"cctnpl_sm\nthis file is not a pickle: open it with ctnpl_sm.load\n"
 
@@ -34,13 +34,11 @@ def _checksum(array: Array) -> str:
 
 
 def _pack(stream: IO[bytes], header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    text = np.frombuffer(
-        json.dumps(
-            {"format": _FORMAT, "members": {name: _checksum(x) for name, x in arrays.items()}} | header
-        ).encode(),
-        dtype=np.uint8,
-    )
-    if len(text) > MAX_HEADER_BYTES - 1024:
+    """Write the header, with a checksum of each array, and then the arrays, as a zip."""
+    checksums = {name: _checksum(array) for name, array in arrays.items()}
+    full_header = {"format": _FORMAT, "members": checksums} | header
+    text = np.frombuffer(json.dumps(full_header).encode(), dtype=np.uint8)
+    if len(text) > MAX_HEADER_BYTES - 1024:  # the reader's limit also counts the .npy file's own header
         raise ValueError(
             f"The names and ids take {len(text):,} bytes; the limit is {MAX_HEADER_BYTES:,}. Shorten them."
         )
@@ -108,8 +106,7 @@ def refusing_damage(file: File) -> Iterator[None]:
     except Exception as error:  # a flipped bit can ask for any compression, any offset or any amount of memory
         raise ValueError(
             f"{file} is damaged, or was not written by results.save ({type(error).__name__}: {error}). Use another "
-            "copy, or fit "
-            "again. A pickle must be opened with pickle."
+            "copy, or fit again. A pickle must be opened with pickle."
         ) from error
 
 
@@ -126,8 +123,10 @@ def read(file: File) -> tuple[dict[str, Any], dict[str, Array]]:
 
     A zip declares each member's size, so one that is too large is refused before any of it is unpacked.
     """
-    with zipfile.ZipFile(Path(file).expanduser() if isinstance(file, str | os.PathLike) else file) as archive:
-        if (size := archive.getinfo("header.npy").file_size) > MAX_HEADER_BYTES:
+    source = Path(file).expanduser() if isinstance(file, str | os.PathLike) else file
+    with zipfile.ZipFile(source) as archive:
+        size = archive.getinfo("header.npy").file_size
+        if size > MAX_HEADER_BYTES:
             raise ValueError(f"its header has {size:,} bytes, and the limit is {MAX_HEADER_BYTES:,}")
         unpacked = sum(member.file_size for member in archive.infolist())
         check_memory(1.5 * unpacked, "Its arrays", "Open it on a larger machine.", MemoryError)
@@ -135,10 +134,14 @@ def read(file: File) -> tuple[dict[str, Any], dict[str, Array]]:
         if header["format"] != _FORMAT:
             raise ValueError("its header names another format")
         names = [name.removesuffix(".npy") for name in archive.namelist() if name != "header.npy"]
-        if strays := set(names) - set(header.get("members", names)):
+        strays = set(names) - set(header.get("members", names))
+        if strays:
             raise ValueError(f"{listing(sorted(strays))} is missing or changed")
         arrays = {name: _member(archive, f"{name}.npy") for name in names}
-    found = {name: _checksum(array) for name, array in arrays.items()}
-    if wrong := {name for name, _ in set(found.items()) ^ set(header.get("members", found).items())}:
+
+    checksums = {name: _checksum(array) for name, array in arrays.items()}
+    expected = header.get("members", checksums)  # a header that lists no checksums passes
+    wrong = {name for name, _ in set(checksums.items()) ^ set(expected.items())}
+    if wrong:
         raise ValueError(f"{listing(sorted(wrong))} is missing or changed")
     return header, arrays

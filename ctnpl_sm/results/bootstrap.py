@@ -33,7 +33,7 @@ class BootstrapResults:
 
     @classmethod
     def collect(cls, params: pd.Series, outcomes: Sequence[Array | str], kind: str) -> "BootstrapResults":
-        """Sort each draw's estimates from the reasons why others failed, and warn of those."""
+        """Collect the draws' outcomes, each of which is the estimates or the reason for a failure. Warn of failures."""
         good = {draw: outcome for draw, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
         draws = pd.DataFrame(list(good.values()), pd.Index(list(good), name="draw"), params.index, dtype=float)
         failed = {draw: why for draw, why in enumerate(outcomes) if draw not in good}
@@ -60,11 +60,11 @@ class BootstrapResults:
         return self.draws.std()
 
     def cov_params(self) -> pd.DataFrame:
-        """Give the covariance of the draws."""
+        """Return the covariance of the draws."""
         return self.draws.cov()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give percentile intervals, with the lower limits in column 0 and the upper in column 1."""
+        """Return percentile intervals, with the lower limits in column 0 and the upper in column 1."""
         return self.draws.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -75,11 +75,5 @@ class BootstrapResults:
         header = ["coef", "mean", "std err", *interval_header(alpha)]
         cells = [[number(value) for value in row] for row in table.to_numpy()]
         notes = [f"Failed {count} times: {why}" for why, count in self.failures.value_counts().head(3).items()]
-        return build_summary(
-            "Bootstrap Results",
-            facts,
-            header,
-            [", ".join(map(str, x)) if isinstance(x, tuple) else x for x in table.index],
-            cells,
-            notes,
-        )
+        labels = [", ".join(map(str, label)) if isinstance(label, tuple) else label for label in table.index]
+        return build_summary("Bootstrap Results", facts, header, labels, cells, notes)

@@ -49,7 +49,10 @@ def bootstrap_ratio(
     n_jobs: int | None,
     progress: bool,
 ) -> BootstrapTest:
-    """Do the work of `Results.compare_bootstrap_test`."""
+    """Test the number of hidden types by a parametric bootstrap, for `Results.compare_bootstrap_test`.
+
+    The `n` samples are simulated from `equilibrium`, which is that of the restricted fit.
+    """
     one, two = larger.likelihood, restricted.likelihood
     if (
         larger.estimate.settings.estimator != restricted.estimate.settings.estimator
@@ -70,8 +73,10 @@ def bootstrap_ratio(
     draws = np.array([outcomes[number] for number in range(n) if np.isfinite(outcomes[number])])
     if len(draws) < n:
         warn(f"{n - len(draws)} of {n} samples could not be fitted, and are left out.", ConvergenceWarning)
-    statistic = max(2 * (larger.estimate.llf - restricted.estimate.llf) / (larger.sample.weight_scale or 1.0), 0.0)
-    return BootstrapTest(statistic, float((1 + np.sum(draws >= statistic - 1e-6)) / (1 + len(draws))), draws)
+    gain = larger.estimate.llf - restricted.estimate.llf
+    statistic = max(2 * gain / (larger.sample.weight_scale or 1.0), 0.0)
+    n_as_large = np.sum(draws >= statistic - 1e-6)
+    return BootstrapTest(statistic, float((1 + n_as_large) / (1 + len(draws))), draws)
 
 
 def _measured(likelihood: Likelihood) -> tuple[set[str], bool]:
@@ -80,7 +85,7 @@ def _measured(likelihood: Likelihood) -> tuple[set[str], bool]:
 
 
 def likelihood_ratio(larger: Fit, restricted: Fit) -> ChiSquareTest:
-    """Do the work of `Results.compare_lr_test`."""
+    """Test a restricted fit against a larger one by the χ² likelihood ratio, for `Results.compare_lr_test`."""
     if _n_types(larger) != _n_types(restricted):
         raise ValueError(
             "The likelihood ratio between numbers of hidden types is not χ²: with fewer types a share is on the "
@@ -112,18 +117,22 @@ def likelihood_ratio(larger: Fit, restricted: Fit) -> ChiSquareTest:
 
 
 def _aligned(own: Likelihood, other: Likelihood) -> Array:
-    """Mark the observations that both have. With lagged columns, a discrete-time fit has one more a market."""
-    ours, theirs = own.panel, other.panel
-    return (
-        ~ours.first
-        if len(ours.market) > len(theirs.market) and timing_of(own.game).shows_stays
-        else np.ones(len(ours.market), bool)
-    )
+    """Mark the observations of `own` that `other` has too.
+
+    With lagged columns, a discrete-time fit has one more observation at the start of each market.
+    """
+    if len(own.panel.market) > len(other.panel.market) and timing_of(own.game).shows_stays:
+        return ~own.panel.first
+    return np.ones(len(own.panel.market), bool)
 
 
 def _natures_terms(own: Likelihood, other: Likelihood, ours: Array, theirs: Array) -> Array:
-    """Give the log probability of nature's step into each period, which a discrete-time llf leaves out."""
-    table, total = own.game.table, np.zeros(int(ours.sum()))
+    """Return the log probability of nature's step into each period, which a discrete-time llf leaves out.
+
+    `ours` and `theirs` mark the shared observations in `own` and in `other`. The result has an entry for each of them.
+    """
+    table = own.game.table
+    total = np.zeros(int(ours.sum()))
     rival = timing_of(other.game)
     known = ~own.panel.first[ours] if rival.stepped_columns() else slice(None)
     for name, matrix in timing_of(own.game).transitions.items():
@@ -147,21 +156,22 @@ def _natures_terms(own: Likelihood, other: Likelihood, ours: Array, theirs: Arra
 
 
 def _shown(likelihood: Likelihood, kept: Array) -> dict[str, Array]:
-    """Return what is shown by the rows that end some of the observations."""
+    """Return the level of each measurement in the rows that end the `kept` observations."""
     return {name: levels[kept] for name, levels in likelihood.panel.shown_at_ends(likelihood.game.table).items()}
 
 
 def _check_alike(one: Likelihood, two: Likelihood, rows: tuple[Array, Array]) -> None:
-    ours, theirs = (
-        _shown(own, kept) | {"": own.panel.market[kept]} for own, kept in zip((one, two), rows, strict=True)
+    """Refuse two likelihoods unless they explain the same data. `rows` marks the shared observations of each."""
+    # The markets are compared as one more column, with an empty name.
+    ours = _shown(one, rows[0]) | {"": one.panel.market[rows[0]]}
+    theirs = _shown(two, rows[1]) | {"": two.panel.market[rows[1]]}
+    # Two games may number the same levels differently, so only the ranks must agree.
+    same_data = set(ours) == set(theirs) and all(
+        np.array_equal(_ranks(ours[name]), _ranks(theirs[name])) for name in ours
     )
-    ranks = [
-        (np.unique(ours[name], return_inverse=True)[1], np.unique(theirs.get(name, []), return_inverse=True)[1])
-        for name in ours
-    ]
-    samples = [own.panel.sample for own in (one, two)]
+    samples = [one.panel.sample, two.panel.sample]
     designs = {(sample.scheme == "events", sample.counts_first_rows, sample.weight_scale is None) for sample in samples}
-    if set(ours) != set(theirs) or not all(np.array_equal(*pair) for pair in ranks) or len(designs) > 1:
+    if not same_data or len(designs) > 1:
         raise ValueError(
             "The two fits must explain the same rows of the same columns, both as events or both as snapshots, "
             "with the same weights, and both or neither with initial='steady'. Fit them to one panel."
@@ -172,36 +182,61 @@ def _check_alike(one: Likelihood, two: Likelihood, rows: tuple[Array, Array]) ->
         raise ValueError("Across timings, Vuong's test takes no blank cells, nor lagged= together with hidden columns.")
 
 
+def _ranks(values: Array) -> Array:
+    """Return the position of each value among the sorted distinct values."""
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _log_likelihoods(fit: Fit, other: Likelihood, ours: Array, theirs: Array) -> Array:
+    """Return a fit's log likelihood of each observation that it shares with another, with nature's steps included.
+
+    `ours` and `theirs` mark those observations in the fit and in `other`.
+    """
+    own = fit.likelihood
+    terms = own.loadings @ fit.point().evaluation.cells
+    if own.units is not own.panel:  # a mixture has one term a market, which is put on its first observation
+        terms = np.bincount(np.flatnonzero(own.panel.first), terms, len(ours))
+    return terms[ours] + _natures_terms(own, other, ours, theirs)
+
+
+def _independent_units(first: Fit, second: Fit, market: Array) -> Array:
+    """Return the unit of each observation, given its market. Vuong's variance takes the units as independent.
+
+    Neither model need be true, so terms may be correlated within a market. The units are therefore the clusters of
+    either fit, or else the markets. Only if the markets are few is each observation a unit.
+    """
+    for fit in (first, second):
+        if fit.estimate.clusters is not None:
+            return _ranks(fit.estimate.clusters[market])
+    if len(np.unique(market)) >= MANY_MARKETS:
+        return _ranks(market)
+    return np.arange(len(market))
+
+
 def vuong(first: Fit, second: Fit, correction: str | None) -> VuongTest:
-    """Do the work of `Results.compare_vuong`."""
+    """Test which of two fits is closer to the data, for `Results.compare_vuong`."""
     if correction is not None:
         check_option("correction", correction, ("aic", "bic"))
     if not (first.estimate.converged and second.estimate.converged):
         raise ValueError("Vuong's test needs two converged fits. See their notes.")
     one, two = first.likelihood, second.likelihood
-    rows = _aligned(one, two), _aligned(two, one)
-    _check_alike(one, two, rows)
-    market, difference = one.panel.market[rows[0]], 0.0
-    weights = np.ones(len(market)) if one.panel.weight is None else one.panel.weight[rows[0]]
-    for sign, fit, own, other, ours, theirs in ((1, first, one, two, *rows), (-1, second, two, one, *rows[::-1])):
-        terms = own.loadings @ fit.point().evaluation.cells
-        if own.units is not own.panel:  # a mixture has one term a market, which is put on its first observation
-            terms = np.bincount(np.flatnonzero(own.panel.first), terms, len(ours))
-        difference = difference + sign * weights * (terms[ours] + _natures_terms(own, other, ours, theirs))
-    markets = np.unique(market)
-    clusters = next((fit.estimate.clusters for fit in (first, second) if fit.estimate.clusters is not None), None)
-    # Neither model need be true, so terms may be correlated within a market. Only a few long ones go term by term.
-    if clusters is not None:
-        unit = clusters[market]
-    else:
-        unit = market if len(markets) >= MANY_MARKETS else np.arange(len(market))
-    unit = np.unique(unit, return_inverse=True)[1]
-    sums, sizes = np.bincount(unit, difference), np.bincount(unit, weights)
+    rows_of_one = _aligned(one, two)
+    rows_of_two = _aligned(two, one)
+    _check_alike(one, two, (rows_of_one, rows_of_two))
+
+    market = one.panel.market[rows_of_one]
+    weights = np.ones(len(market)) if one.panel.weight is None else one.panel.weight[rows_of_one]
+    difference = weights * _log_likelihoods(first, two, rows_of_one, rows_of_two)
+    difference = difference - weights * _log_likelihoods(second, one, rows_of_two, rows_of_one)
+
+    unit = _independent_units(first, second, market)
+    sums = np.bincount(unit, difference)
+    sizes = np.bincount(unit, weights)
     spread = np.linalg.norm(sums - sizes * sums.sum() / sizes.sum())
     if spread < 1e-5:
         raise ValueError("The two fits give every observation the same likelihood, so there is nothing to choose.")
-    penalty = {None: 0.0, "aic": 1.0, "bic": np.log(len(market)) / 2}[correction] * (
-        first.estimate.df_model - second.estimate.df_model
-    )
+
+    penalty_per_parameter = {None: 0.0, "aic": 1.0, "bic": np.log(len(market)) / 2}[correction]
+    penalty = penalty_per_parameter * (first.estimate.df_model - second.estimate.df_model)
     statistic = float((sums.sum() - penalty * one.design_effect) / spread)
     return VuongTest(statistic, float(2 * stats.norm.sf(abs(statistic))))

@@ -1,4 +1,11 @@
-"""Wald's tests and the delta method: statsmodels' own, with their traps closed."""
+"""Wald's tests and the delta method.
+
+The tests are statsmodels' own, corrected where they would mislead: for parameters that were fixed, for regressors in
+large units, and for parameters whose intervals come from the profile likelihood.
+
+Hypotheses are ``matrix @ params = constants``, with a row for each. Throughout, `plain` is statsmodels' results object
+for the fit, `given` is the user's hypotheses in any form that patsy reads, and `cov_p` is the user's own covariance.
+"""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -15,7 +22,8 @@ from ctnpl_sm.exceptions import InferenceWarning, listing, warn
 
 
 def _constraint(names: list[str], given: Any) -> tuple[Array, Array]:
-    # Always patsy's parser: statsmodels' other engine trips on the ':' of an interaction.
+    """Return the matrix and the constants of the user's hypotheses."""
+    # Patsy's parser is always used, since statsmodels' other engine trips on the ':' of an interaction.
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(given)
     except patsy.PatsyError as error:
@@ -46,26 +54,35 @@ def _refuse_fixed(matrix: Array, estimate: Estimate, names: list[str]) -> None:
 def t_test(
     plain: LikelihoodModelResults, estimate: Estimate, names: list[str], given: Any, cov_p: Any, use_t: bool | None
 ) -> Any:
-    """Test hypotheses one at a time. One on a single parameter agrees with its interval, and is NaN if it is fixed."""
+    """Test hypotheses one at a time.
+
+    The test of a single parameter agrees with that parameter's interval, and is NaN if the parameter was fixed.
+    """
     require_errors(estimate, cov_p)
     matrix, constants = _constraint(names, given)
     test = plain.t_test((matrix, constants), cov_p, use_t)
-    if np.any(fixed := np.asarray(test.sd) == 0):  # statsmodels would report t = 0
+    fixed = np.asarray(test.sd) == 0
+    if np.any(fixed):  # statsmodels would report t = 0
         test.statistic = test.tvalue = np.where(fixed, np.nan, test.tvalue)
         test.pvalue = np.where(fixed.reshape(np.shape(test.pvalue)), np.nan, test.pvalue)
     if cov_p is not None or estimate.profiles is None:
         return test
-    statistics, wald_limits = np.array(test.tvalue, ndmin=1).ravel(), test.conf_int
-    single = {row: int(np.abs(matrix[row]).argmax()) for row in np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)}
-    mixed = np.delete(matrix, list(single), axis=0).any(axis=0)
-    if len(profiled := np.intersect1d(np.flatnonzero(mixed), estimate.profiled)):
+
+    # A row that involves one parameter follows that parameter's interval. Any other row stays Wald's.
+    single_rows = np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)
+    single = {row: int(np.abs(matrix[row]).argmax()) for row in single_rows}  # the parameter of each such row
+    is_in_other_rows = np.delete(matrix, list(single), axis=0).any(axis=0)
+    profiled = np.intersect1d(np.flatnonzero(is_in_other_rows), estimate.profiled)
+    if len(profiled):
         _warn_of_profiles(np.array(names)[profiled])
+
+    statistics = np.array(test.tvalue, ndmin=1).ravel()
     for row, number in single.items():
-        statistics[row] = (
-            np.sign(matrix[row, number]) * estimate.z_statistics(constants[row] / matrix[row, number])[number]
-        )
+        factor = matrix[row, number]
+        statistics[row] = np.sign(factor) * estimate.z_statistics(constants[row] / factor)[number]
     test.statistic = test.tvalue = statistics.reshape(np.shape(test.tvalue))
     test.pvalue = estimate.pvalue(np.abs(statistics)).reshape(np.shape(test.pvalue))
+    wald_limits = test.conf_int
 
     def conf_int(alpha: float = 0.05) -> Array:
         limits = wald_limits(alpha)
@@ -80,10 +97,12 @@ def t_test(
 def with_profiles(test: Any, estimate: Estimate, names: list[str], matrix: Array, constants: Array) -> Any:
     """Make Wald's test of one parameter agree with its interval. Warn of any other test that involves a profile."""
     involved = np.flatnonzero(matrix.any(axis=0))
-    if not len(profiled := np.intersect1d(involved, estimate.profiled)):
+    profiled = np.intersect1d(involved, estimate.profiled)
+    if not len(profiled):
         return test
     if len(matrix) == len(involved) == 1:
-        z = estimate.z_statistics(constants[0] / matrix[0, involved[0]])[involved[0]]
+        number = involved[0]
+        z = estimate.z_statistics(constants[0] / matrix[0, number])[number]
         test.statistic = test.fvalue = np.reshape(z**2, np.shape(test.statistic))[()]
         test.pvalue = np.reshape(estimate.pvalue(abs(z)), np.shape(test.pvalue))[()]
     else:
@@ -108,7 +127,7 @@ def terms_with_profiles(tests: Any, estimate: Estimate, names: list[str]) -> Any
 
 
 def estimated_part(plain: LikelihoodModelResults, estimate: Estimate, names: list[str]) -> LikelihoodModelResults:
-    """Give statsmodels' results for the estimated parameters alone."""
+    """Return statsmodels' results for the estimated parameters alone."""
     kept = np.array(names)[estimate.free].tolist()
     model = SimpleNamespace(exog_names=kept, data=SimpleNamespace(param_names=kept, cov_names=kept))
     part = LikelihoodModelResults(
@@ -121,7 +140,11 @@ def estimated_part(plain: LikelihoodModelResults, estimate: Estimate, names: lis
 def joint_constraint(
     plain: LikelihoodModelResults, estimate: Estimate, names: list[str], given: Any, cov_p: Any, rescale: bool
 ) -> tuple[Array, Array]:
-    """Parse hypotheses. Unless they are rescaled, statsmodels' rank test drops one on a regressor in large units."""
+    """Return the matrix and the constants of hypotheses that are to be tested jointly.
+
+    With `rescale`, each row is divided by its standard error. Otherwise statsmodels' check of the rank would drop a
+    hypothesis on a regressor in large units.
+    """
     require_errors(estimate, cov_p)
     matrix, constants = _constraint(names, given)
     _refuse_fixed(matrix, estimate, names)
@@ -131,12 +154,13 @@ def joint_constraint(
 
 
 def function_of(params: pd.Series, cov: Array, fun: Callable[[pd.Series], float | pd.Series]) -> pd.DataFrame:
-    """Give a function's value at the estimates, and its standard error."""
+    """Return a function's value at the estimates, and its standard error by the delta method."""
 
     def at(step: Array | float) -> pd.Series:
         return pd.Series(fun(params + step), dtype=float)
 
-    value, steps = at(0.0), 1e-4 * np.sqrt(np.diag(cov))
+    value = at(0.0)
+    steps = 1e-4 * np.sqrt(np.diag(cov))  # for central differences
     slopes = np.column_stack([at(step) - at(-step) for step in np.diag(steps)])
     slopes = slopes / np.where(steps == 0, 1.0, 2 * steps)
     return pd.DataFrame({"estimate": value, "se": np.sqrt(np.diag(slopes @ cov @ slopes.T))})
