@@ -1,7 +1,14 @@
 """What the likelihoods of partly seen markets share.
 
-Each is built on an ordinary likelihood of *arcs*: the fully seen transitions that the rows allow. The derivative of
-a sum over paths is the posterior mean of the arcs' own, so one weighted pass of that likelihood gives the gradient.
+A *candidate* is here a state that a row of the data allows. A *step* leads from one row to the next, or is a part of
+that interval. An *arc* joins a candidate at the start of a step to a candidate at its end, so it is a fully seen
+transition that the rows allow. A market's likelihood sums, over all paths, the product of their arcs' probabilities.
+
+Those probabilities come from an ordinary likelihood that has an observation for each arc. The derivative of the log of
+the sum is the posterior mean of the paths' own log derivatives. One pass of the ordinary likelihood, with the arcs
+weighted by their posterior probabilities, therefore gives the gradient.
+
+A *type* is a level of a hidden column that no player moves and no measurement shows, so that it is only a label.
 """
 
 import dataclasses
@@ -9,7 +16,7 @@ import itertools
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,14 +36,25 @@ from ctnpl_sm.likelihoods.terms import Parameters, Term
 from ctnpl_sm.markov import RowSampler, expand_ranges, log_shares
 from ctnpl_sm.panels import Panel, can_follow, state_groups
 
-_BYTES_AN_ARC = 400
-_EMPTY = 0.5  # the expected number of markets below which a type has none
-_ALIKE = 1e-3  # the relative difference in their rates below which two types are one
-_LOWEST = -1e4  # the log weight of an arc whose chance has underflowed
+_BYTES_PER_ARC = 400  # the memory budgeted for one arc, so that too many are refused before they are listed
+_FEWEST_MARKETS_IN_A_TYPE = 0.5  # a type whose expected number of markets is lower counts as empty
+_LEAST_RATE_DIFFERENCE = 1e-3  # as a share of the largest exit rate; two types that differ by less are duplicates
+_LOWEST_LOG_WEIGHT = -1e4  # the log weight of an arc whose probability has underflowed
+_NEGLIGIBLE_POSTERIOR = 1e-9  # an arc with no more posterior probability is left out of a completed panel
 
 
 class Arcs(NamedTuple):
-    """Pairs of candidates at the two ends of some steps: their positions among the candidates, and their states."""
+    """A list of arcs. Each field has an entry for each arc.
+
+    Attributes
+    ----------
+    step : ndarray
+        The step that the arc crosses.
+    source, sink : ndarray
+        The positions, among the candidates, of the arc's start and of its end.
+    before, after : ndarray
+        The states at the arc's start and at its end.
+    """
 
     step: Array
     source: Array
@@ -45,41 +63,68 @@ class Arcs(NamedTuple):
     after: Array
 
     def take(self, which: Array) -> "Arcs":
-        """Keep some."""
+        """Return the arcs that a mask or an array of positions selects."""
         return Arcs(*(part[which] for part in self))
 
 
 def pair_up(first: tuple[Array, Array], second: tuple[Array, Array]) -> Arcs:
-    """Pair each step's candidates before with its candidates after. Each comes as (step, state), sorted by step."""
-    starts = np.searchsorted(second[0], np.arange(first[0][-1] + 2))
-    count = float(np.diff(starts)[first[0]].sum())
+    """Return an arc from each candidate at the start of a step to each candidate at the end of that step.
+
+    Parameters
+    ----------
+    first, second : tuple of ndarray
+        The candidates at the starts of the steps, and those at their ends. Each is (step, state), sorted by step.
+    """
+    start_step, start_state = first
+    end_step, end_state = second
+    # The candidates at the end of step s are at the positions from bounds[s] up to bounds[s + 1].
+    bounds = np.searchsorted(end_step, np.arange(start_step[-1] + 2))
+    n_arcs = float(np.diff(bounds)[start_step].sum())
     check_memory(
-        _BYTES_AN_ARC * count,
-        f"Summing over the {count:,.0f} transitions that the rows allow",
+        _BYTES_PER_ARC * n_arcs,
+        f"Summing over the {n_arcs:,.0f} transitions that the rows allow",
         "Hide less, or count the firms with an anonymous game.",
         DataError,
     )
-    source, sink = expand_ranges(starts[first[0]], starts[first[0] + 1])
-    return Arcs(first[0][source], source, sink, first[1][source], second[1][sink])
+    source, sink = expand_ranges(bounds[start_step], bounds[start_step + 1])
+    return Arcs(step=start_step[source], source=source, sink=sink, before=start_state[source], after=end_state[sink])
 
 
 class Posterior(NamedTuple):
-    """The chance of each arc, and of each candidate at the end of each observation, given its market's rows."""
+    """The probabilities of what is unseen, given all the rows of each market.
+
+    Attributes
+    ----------
+    arcs : ndarray
+        The probability of each arc, in the order of `LatentLikelihood.steps`.
+    observation, state, chance : ndarray
+        For each candidate at the end of an observation: that observation, the state and its probability.
+    first : ndarray
+        The probability of each candidate of the first rows, in the order of `LatentLikelihood.first_states`.
+    """
 
     arcs: Array
     observation: Array
     state: Array
     chance: Array
-    first: Array  # of each candidate of the first rows, in the order of `first_states`
+    first: Array
 
     def at_the_end(self, panel: Panel) -> tuple[Array, Array, Array]:
-        """List each market's last candidates: the market, the state and its chance."""
+        """Return the market, the state and the probability of each candidate of each market's last row."""
         last = panel.last[self.observation]
         return panel.market[self.observation[last]], self.state[last], self.chance[last]
 
 
 class LatentLikelihood(Likelihood):
-    """A likelihood that sums over what the rows leave unseen. θ ends with the coefficients of `initial=`."""
+    """A likelihood that sums over what the rows leave unseen. θ ends with the coefficients of `initial=`.
+
+    Attributes
+    ----------
+    seen_type : type
+        The class of likelihood that the same sampling scheme would have if the rows showed the whole state.
+    types : list of str
+        The hidden columns whose levels are types.
+    """
 
     sees_moves = False
     sums_series = True
@@ -90,7 +135,8 @@ class LatentLikelihood(Likelihood):
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
-        self.unseen, self.hidden = panel.patterns[0], panel.sample.hidden
+        self.unseen = panel.patterns[0]
+        self.hidden = panel.sample.hidden
         self.seen_type = SCHEMES[panel.sample.scheme]
         self.types = self._find_types()
         self.is_multimodal = bool(self.types)
@@ -112,6 +158,7 @@ class LatentLikelihood(Likelihood):
         types = []
         for name in self.hidden:
             alike_otherwise = state_groups(table, set(table.names) - {name})[: measures.shape[1]]
+            # Among states that differ only in this column, every measurement must take a single value.
             is_unmeasured = pd.DataFrame(measures.T).groupby(alike_otherwise).nunique().max().max() == 1
             if is_unmeasured and name not in self.game.player_columns:
                 types.append(name)
@@ -132,74 +179,110 @@ class LatentLikelihood(Likelihood):
         return shares
 
     def flaw(self, params: Array, choices: ChoiceProbabilities) -> str | None:
-        """Name a type that is empty, or two that behave alike."""
+        """Return a message that names an empty type, or two types that behave alike. Return None if there is none."""
         if not self.types:
             return None
         table = self.game.table
-        leaving = self.game.primitives.graph.leaving @ EdgeRates(params, choices).rates
+        exit_rates = self.game.primitives.graph.leaving @ EdgeRates(params, choices).rates
         for name, shares in self.type_shares(params, choices).items():
             levels = table.levels[name]
             sizes = shares.sum(axis=0)
-            if sizes.min() < _EMPTY:
+            if sizes.min() < _FEWEST_MARKETS_IN_A_TYPE:
                 return f"Type {name}={levels[sizes.argmin()]} is empty: no market belongs to it."
             alike_otherwise = state_groups(table, set(table.names) - {name})
-            rates = pd.Series(leaving, [alike_otherwise, table.codes[name]]).unstack().to_numpy()
+            # The exit rates, with a column for each type and a row for each value of the rest of the state.
+            rates = pd.Series(exit_rates, [alike_otherwise, table.codes[name]]).unstack().to_numpy()
             for one, other in itertools.combinations(range(len(levels)), 2):
-                if np.nanmax(np.abs(rates[:, one] - rates[:, other])) < _ALIKE * np.nanmax(rates):
+                if np.nanmax(np.abs(rates[:, one] - rates[:, other])) < _LEAST_RATE_DIFFERENCE * np.nanmax(rates):
                     return f"Types {name}={levels[one]} and {name}={levels[other]} are duplicates: they behave alike."
         return None
 
     def seen_steps(self, arcs: Arcs, observation: Array, gap: Array) -> tuple[Arcs, Panel, Array]:
-        """Keep the arcs that the game can make; give them as observations, with the log chance of nature's part."""
-        table, timing, origin = self.game.table, timing_of(self.game), arcs.before
-        if stepped := timing.stepped_columns():
+        """Keep the arcs that the game can make, and write them as fully seen observations.
+
+        Parameters
+        ----------
+        arcs : Arcs
+        observation, gap : ndarray, shape (n_steps,)
+            The observation that each step belongs to, and the step's length.
+
+        Returns
+        -------
+        arcs : Arcs
+            The arcs that are kept.
+        steps : Panel
+            A fully seen observation for each of them.
+        known : ndarray
+            The log probability of nature's discrete step in each of them. It is 0 in continuous time.
+        """
+        table = self.game.table
+        timing = timing_of(self.game)
+        origin = arcs.before
+        stepped = timing.stepped_columns()
+        if stepped:  # Nature has already set these columns when the players choose.
             origin = table.find(
-                {name: x[arcs.after if name in stepped else arcs.before] for name, x in table.codes.items()}
+                {name: codes[arcs.after if name in stepped else arcs.before] for name, codes in table.codes.items()}
             )
         known = self._natures_step(arcs, observation[arcs.step], stepped)
         kept = np.flatnonzero((origin >= 0) & np.isfinite(known))
-        plain: dict[str, Any] = {"origin_pattern": None, "target_pattern": None, "unseen": None}
-        arcs, steps = arcs.take(kept), self.panel.take(observation[arcs.step[kept]])
-        steps = dataclasses.replace(steps, origin=origin[kept], target=arcs.after, gap=gap[arcs.step], **plain)
+        arcs = arcs.take(kept)
+        steps = dataclasses.replace(
+            self.panel.take(observation[arcs.step]),
+            origin=origin[kept],
+            target=arcs.after,
+            gap=gap[arcs.step],
+            origin_pattern=None,
+            target_pattern=None,
+            unseen=None,
+        )
         possible = self._are_possible(steps)
         steps = dataclasses.replace(steps, gap=timing.lengths(steps.gap))
         return arcs.take(possible), steps.take(possible), known[kept[possible]]
 
     def _are_possible(self, steps: Panel) -> Array:
+        """Mark the fully seen steps that the game can make."""
         return can_follow(
             self.game, steps.sample.scheme, steps.origin, steps.target, self.unseen.allows_ties, steps.times
         )
 
     def _natures_step(self, arcs: Arcs, observation: Array, names: list[str]) -> Array:
-        """Count nature's discrete step in the columns that either row hides. In the rest it is left out, as ever."""
-        (unseen, first, second), table, known = self.panel.patterns, self.game.table, np.zeros(len(observation))
+        """Return each arc's log probability of nature's discrete step in the columns `names`.
+
+        A column counts only where one of the two rows hides it. Where both show it, its probability is left out, as
+        it is for a fully seen panel. `observation` holds each arc's observation.
+        """
+        unseen, origin_pattern, target_pattern = self.panel.patterns
+        table = self.game.table
+        log_chance = np.zeros(len(observation))
         for name in names:
             before, after = table.codes[name][arcs.before], table.codes[name][arcs.after]
             matrix = timing_of(self.game).transitions.get(name, np.eye(len(table.levels[name])))
+            # Nature takes no step in an observation whose gap is 0.
             chance = np.where(self.panel.gap[observation] > 0, matrix[before, after], before == after)
             if name in unseen.names:
                 shows = unseen.patterns[:, unseen.names.index(name)] != MISSING
+                both_show = shows[origin_pattern[observation]] & shows[target_pattern[observation]]
                 possible = (before == after) | (name not in self.game.fixed_columns)
-                chance = np.where(shows[first[observation]] & shows[second[observation]], possible, chance)
+                chance = np.where(both_show, possible, chance)
             with np.errstate(divide="ignore"):
-                known += np.log(chance)
-        return known
+                log_chance += np.log(chance)
+        return log_chance
 
     @abstractmethod
     def posterior(self, params: Array, choices: ChoiceProbabilities) -> Posterior:
-        """Weigh the candidates by the market's whole history."""
+        """Return the probabilities of the arcs and of the candidates, given each market's whole history."""
 
     def _as_seen(self, chances: Array) -> Panel:
-        """Give the arcs as a weighted panel of fully seen transitions."""
-        return self.steps.weighted(np.where(chances > 1e-9, chances, 0.0))
+        """Return the arcs as a panel of fully seen transitions, weighted by `chances`."""
+        return self.steps.weighted(np.where(chances > _NEGLIGIBLE_POSTERIOR, chances, 0.0))
 
     def completed(self, params: Array, choices: ChoiceProbabilities) -> SeenLikelihood:
-        """Weight each fully seen transition by its posterior chance."""
+        """Return the ordinary likelihood of the arcs, each weighted by its posterior probability."""
         return self.seen_type(self.game, self._as_seen(self.posterior(params, choices).arcs))
 
     @cached_property
     def _plain_guess(self) -> Panel:
-        """The transitions, as if every move were rather rare."""
+        """The arcs, weighted by their posterior at the starting values and with every move rather rare."""
         p = self.game.primitives
         choices = ChoiceProbabilities(p, link_of(p).rare_index())
         return self._as_seen(self.posterior(self.parameters.starts, choices).arcs)
@@ -211,14 +294,16 @@ class LatentLikelihood(Likelihood):
 
     @property
     def approximation(self) -> tuple[Likelihood, Array | slice] | None:
-        """That of the imputed transitions, if it has the same parameters."""
-        has_more = len(self.parameters) > self.game.primitives.n_params
-        return None if has_more else self.imputed.approximation or (self.imputed, slice(None))
+        """The approximation of `imputed`, or else `imputed` itself. It is None if θ has more than the game's own."""
+        if len(self.parameters) > self.game.primitives.n_params:
+            return None
+        return self.imputed.approximation or (self.imputed, slice(None))
 
     @cached_property
     def _one_type(self) -> Panel:
-        """The same, with each transition once, whatever its types."""
-        panel, table = self._plain_guess, self.game.table
+        """The transitions of `_plain_guess`, where those that differ only in their types are merged into one."""
+        panel = self._plain_guess
+        table = self.game.table
         key = state_groups(table, [name for name in table.names if name not in self.types])
         frame = pd.DataFrame(
             {
@@ -229,36 +314,43 @@ class LatentLikelihood(Likelihood):
                 "gap": panel.gap,
             }
         )
-        same = frame.groupby(list(frame), sort=False).ngroup().to_numpy()
-        return dataclasses.replace(
-            panel.take(np.unique(same, return_index=True)[1]), weight=np.bincount(same, panel.weight)
-        )
+        group = frame.groupby(list(frame), sort=False).ngroup().to_numpy()
+        first_of_group = np.unique(group, return_index=True)[1]
+        return dataclasses.replace(panel.take(first_of_group), weight=np.bincount(group, panel.weight))
 
     def assigned(self, shares: Mapping[str, Array]) -> SeenLikelihood:
-        """Give fully seen transitions in which each market is split among the levels of each type column."""
+        """Return the likelihood of fully seen transitions in which each market is split among the types.
+
+        `shares` maps each type column to an array of weights, with a row for each market and a column for each level.
+        """
         panel = self._one_type
         for name, by_level in shares.items():
-            observation, level = np.divmod(np.arange(len(panel.gap) * by_level.shape[1]), by_level.shape[1])
+            n_levels = by_level.shape[1]
+            observation, level = np.divmod(np.arange(len(panel.gap) * n_levels), n_levels)
             panel = panel.take(observation)
             panel = self._recoded(panel, {name: level}, {name: level}, by_level[panel.market, level])
         return self.seen_type(self.game, panel)
 
     def relabelled(self, params: Array, choices: ChoiceProbabilities, orders: Mapping[str, Array]) -> SeenLikelihood:
-        """Do as `completed`, with level ``orders[name][n]`` of each column renamed n."""
-        panel, codes = self._as_seen(self.posterior(params, choices).arcs), self.game.table.codes
-        before, after = (
-            {name: np.argsort(x)[codes[name][end]] for name, x in orders.items()}
-            for end in (panel.origin, panel.target)
-        )
+        """Return the likelihood of the arcs at their posterior weights, with level ``orders[name][n]`` renamed n."""
+        panel = self._as_seen(self.posterior(params, choices).arcs)
+        codes = self.game.table.codes
+        new_level = {name: np.argsort(order) for name, order in orders.items()}
+        before = {name: new_level[name][codes[name][panel.origin]] for name in orders}
+        after = {name: new_level[name][codes[name][panel.target]] for name in orders}
         return self.seen_type(self.game, self._recoded(panel, before, after, np.ones(len(panel.gap))))
 
     def _recoded(self, panel: Panel, before: dict[str, Array], after: dict[str, Array], weight: Array) -> Panel:
-        """Put other levels in some columns, and keep the transitions that the game can still make."""
-        table, ends = self.game.table, ((panel.origin, before), (panel.target, after))
-        origin, target = (table.find({name: x[end] for name, x in table.codes.items()} | new) for end, new in ends)
-        panel = dataclasses.replace(panel, origin=origin, target=target).weighted(
-            weight * (np.minimum(origin, target) >= 0)
-        )
+        """Return a panel with other levels in some columns, less the transitions that the game can then not make.
+
+        `before` and `after` hold the new levels at the origins and at the targets. `weight` multiplies the weights.
+        """
+        table = self.game.table
+        origin = table.find({name: codes[panel.origin] for name, codes in table.codes.items()} | before)
+        target = table.find({name: codes[panel.target] for name, codes in table.codes.items()} | after)
+        both_exist = np.minimum(origin, target) >= 0
+        panel = dataclasses.replace(panel, origin=origin, target=target).weighted(weight * both_exist)
+        # These transitions are fully seen, so a subclass's rule for partly seen steps does not apply.
         return panel.take(LatentLikelihood._are_possible(self, panel))
 
     def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
@@ -270,33 +362,44 @@ class LatentLikelihood(Likelihood):
         return *self.first_states, self.posterior(params, choices).first
 
     def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
-        """Give the value's posterior mean at the two ends of each observation."""
-        found, (market, state) = self.posterior(params, choices), self.first_states
-        table, panel = self.game.table, self.panel
-        first = values[table.at_times(state, panel.starts[np.searchsorted(panel.market, market)])]
-        ends = np.bincount(
-            found.observation, found.chance * values[table.at_times(found.state, panel.ends[found.observation])]
-        )
-        return np.where(panel.first, np.bincount(market, found.first * first)[panel.market], np.roll(ends, 1)), ends
+        """Return the posterior mean of `values`, a value by state, at the start and at the end of each observation."""
+        posterior = self.posterior(params, choices)
+        table = self.game.table
+        panel = self.panel
+
+        market, state = self.first_states
+        first_times = panel.starts[np.searchsorted(panel.market, market)]
+        at_first_rows = np.bincount(market, posterior.first * values[table.at_times(state, first_times)])
+
+        end_values = values[table.at_times(posterior.state, panel.ends[posterior.observation])]
+        at_ends = np.bincount(posterior.observation, posterior.chance * end_values)
+        at_starts = np.where(panel.first, at_first_rows[panel.market], np.roll(at_ends, 1))
+        return at_starts, at_ends
 
     def simulated_panel(
         self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int
     ) -> Panel:
-        """Draw the unseen part of each first row, simulate on, and show what the sample showed."""
-        panel, (market, state) = self.panel.repeated(copies), self.first_states
-        logs = self.first_logs(params, equilibrium.response.beliefs)
+        """Draw the unseen part of each first row, simulate the history from there, and hide what the sample hid."""
+        panel = self.panel.repeated(copies)
+        market, state = self.first_states
+        log_priors = self.first_logs(params, equilibrium.response.beliefs)
         row = np.unique(market, return_inverse=True)[1]
-        chances = sparse.csr_array(
-            (log_shares(logs, row)[1], (row, state)), shape=(row.max() + 1, self.game.table.n_states)
-        )
-        starts = RowSampler(chances).draw(np.tile(np.arange(row.max() + 1), copies), rng)
+        n_rows = row.max() + 1
+        priors = log_shares(log_priors, row)[1]
+        chances = sparse.csr_array((priors, (row, state)), shape=(n_rows, self.game.table.n_states))
+        starts = RowSampler(chances).draw(np.tile(np.arange(n_rows), copies), rng)
         return hide_again(panel, equilibrium, starts, self.seen_type, rng)
 
     @abstractmethod
     def first_logs(self, params: Array, choices: ChoiceProbabilities) -> Array:
-        """Give the prior log chance of each of `first_states`."""
+        """Return the log prior probability of each of `first_states`."""
 
 
 def arc_logs(cells: Array) -> Array:
-    """Keep a chance that has underflowed from making its market impossible."""
-    return np.maximum(cells, _LOWEST) if np.isfinite(cells).any() else np.full(len(cells), np.nan)
+    """Return the cells with a floor, so that a probability that has underflowed does not make its market impossible.
+
+    If no cell is finite, every entry of the result is NaN.
+    """
+    if not np.isfinite(cells).any():
+        return np.full(len(cells), np.nan)
+    return np.maximum(cells, _LOWEST_LOG_WEIGHT)

@@ -1,7 +1,11 @@
-"""The pieces of an event history in which some changes go unseen: quiet spells, and the events that end them.
+"""The term of an event history in which some changes go unseen.
 
-A quiet spell's chance is an entry of the exponential of Q with the dated moves' off-diagonal entries removed. Those
-moves lead instead to an extra state, from which nothing returns.
+A move is *dated* if the data show it whenever it happens. A *quiet spell* is a stretch of time without a dated move.
+The history is made of quiet spells and of the events that end them.
+
+Let Q be the generator, and let Q₀ be Q without the off-diagonal entries of the dated moves. The probability of a quiet
+spell of length t from state k to state l is ``exp(t Q₀)[k, l]``. It is computed in a chain in which the dated moves
+lead instead to an extra, absorbing state.
 """
 
 import numpy as np
@@ -17,28 +21,44 @@ from ctnpl_sm.panels import Panel
 
 
 class QuietSpells(Term):
-    """A cell for each distinct quiet spell, then those of `EventLikelihood` for the events, whose gap is 0."""
+    """A term with a cell for each distinct quiet spell, followed by the cells of an `EventLikelihood` for the events.
+
+    Parameters
+    ----------
+    game : Game
+    panel : Panel
+        Fully seen steps. One with a positive gap is a quiet spell, and one with a gap of 0 is an event.
+    dated : ndarray, shape (n_states,)
+        A number for what the dated measurements show of each state.
+    """
 
     def __init__(self, game: BaseGame, panel: Panel, dated: Array) -> None:
+        graph = game.primitives.graph
+        block_size = game.table.n_local
 
-        graph, size, quiet = game.primitives.graph, game.table.n_local, panel.gap > 0
+        def in_chain(state: Array) -> Array:
+            """Renumber states to make room for an absorbing state at the end of each block."""
+            return state + state // block_size
 
-        def padded(state: Array) -> Array:
-            return state + state // size
-
-        origin, is_seen = padded(graph.origin), dated[graph.origin] != dated[graph.target]
-        target = np.where(is_seen, origin // (size + 1) * (size + 1) + size, padded(graph.target))
+        origin = in_chain(graph.origin)
+        is_dated = dated[graph.origin] != dated[graph.target]
+        absorbing = origin // (block_size + 1) * (block_size + 1) + block_size
+        target = np.where(is_dated, absorbing, in_chain(graph.target))
+        del absorbing
         chain = Graph(graph.n_states + graph.n_blocks, origin, target, graph.n_blocks)
-        self.to_chain = indicator(chain.find(origin, target), chain.n_edges)
-        spells = panel.take(quiet)
+        self.to_chain = indicator(chain.find(origin, target), chain.n_edges)  # sums the game's rates into the chain's
+
+        is_quiet = panel.gap > 0
+        spells = panel.take(is_quiet)
         self.spells, cell = timing_of(game).pairs_on(
-            chain, padded(spells.origin), padded(spells.target), spells.gap, spells.times
+            chain, in_chain(spells.origin), in_chain(spells.target), spells.gap, spells.times
         )
-        self.events = EventLikelihood(game, panel.take(~quiet))
-        both = sparse.block_diag(
-            [rows_matrix(np.ones((len(cell), 1)), cell, len(self.spells.gap)), self.events.loadings], format="csr"
-        )
-        self.loadings = both[np.argsort(np.argsort(~quiet, kind="stable"))]
+        self.events = EventLikelihood(game, panel.take(~is_quiet))
+
+        # Stack the spells' loadings above the events', and then put the rows back in the panel's order.
+        spell_loadings = rows_matrix(np.ones((len(cell), 1)), cell, len(self.spells.gap))
+        stacked = sparse.block_diag([spell_loadings, self.events.loadings], format="csr")
+        self.loadings = stacked[np.argsort(np.argsort(~is_quiet, kind="stable"))]
 
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "QuietEvaluation":
         """Compute the chances of the spells, and the rates of the events."""
@@ -56,11 +76,12 @@ class QuietEvaluation:
         self.cells = np.append(self._spells.log_probabilities(self._rates), self._events.cells)
 
     def gradient(self, weights: Array) -> tuple[Array, Array]:
-        """Differentiate the weighted sum of the cells in θ at fixed y, and in y."""
-        quiet, events = np.split(weights, [len(self._spells.gap)])
-        first = self._events.edges.reverse(self._to_chain.T @ self._spells.gradient(self._rates, quiet)[1])
-        second = self._events.gradient(events)
-        return first[0] + second[0], first[1] + second[1]
+        """Return the derivatives of a weighted sum of the cells: in θ at fixed y, and then in y."""
+        spell_weights, event_weights = np.split(weights, [len(self._spells.gap)])
+        by_rate = self._to_chain.T @ self._spells.gradient(self._rates, spell_weights)[1]
+        spells_by_param, spells_by_index = self._events.edges.reverse(by_rate)
+        events_by_param, events_by_index = self._events.gradient(event_weights)
+        return spells_by_param + events_by_param, spells_by_index + events_by_index
 
     def scores(self, d_params: Array, d_index: Array) -> Array:
         """Differentiate each cell along each direction."""
