@@ -1,12 +1,18 @@
-"""What the estimators and covariances need from a sampling scheme.
+"""What the estimators and the covariances need from a likelihood, whatever the sampling scheme.
 
-Every log likelihood here is ``Σ_c count_c · f_c(θ, y)`` over *cells*, with y the choice index. An
-observation loads on a few cells: a snapshot on its (origin, target, gap); a spell on its jump, and
-by its length on its state's exit rate; a period on each player's choice. Estimation needs only the
-counts, and a covariance only the loadings' Gram matrix, so neither grows with the number of rows.
+Let θ be the parameters and y the choice index. Every log likelihood here has the form ``Σ_c count_c · f_c(θ, y)``,
+where c runs over *cells* and f_c is the value of a cell. Each observation *loads* on a few cells, and count_c is the
+sum of the loadings on cell c:
 
-Where part of the state is unseen, a cell is a whole market's history (`mixture`) or one row given those before it
-(`filter`), and is itself a function of ordinary cells.
+- A snapshot loads on the cell of its (origin, target, gap).
+- A spell loads on the cell of its jump, and by its length on the cell of its state's exit rate.
+- A period loads on the cell of each player's choice.
+
+Estimation needs only the counts, and a covariance needs only the Gram matrix of the loadings. The work of neither
+grows with the number of rows.
+
+Where part of the state is unseen, a cell is a whole market's history (`latent.mixture`) or one row given the rows
+before it (`latent.filter`). Such a cell is itself a function of ordinary cells.
 """
 
 from abc import ABC, abstractmethod
@@ -22,7 +28,7 @@ from ctnpl_sm.games import BaseGame, Task
 from ctnpl_sm.likelihoods.terms import Cells, Parameters, Term
 from ctnpl_sm.panels import Panel
 
-MANY_MARKETS = 20  # with fewer, sums by market say too little of their own variance
+MANY_MARKETS = 20  # with fewer markets, the sums by market are too few to estimate their own variance
 
 
 class Evaluation(Cells, Protocol):
@@ -33,7 +39,7 @@ class Evaluation(Cells, Protocol):
 
 
 class MoveCounts(NamedTuple):
-    """Matrices from the cells' counts to those of each move and each jump, and the time in each state."""
+    """Matrices that turn the cells' counts into the count of each move and each jump, and the time in each state."""
 
     moves: Sparse
     jumps: Sparse
@@ -61,7 +67,8 @@ class Likelihood(ABC):
     is_multimodal = False
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
-        self.game, self.panel = game, panel
+        self.game = game
+        self.panel = panel
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -100,22 +107,22 @@ class Likelihood(ABC):
 
     @cached_property
     def meat(self) -> Sparse:
-        """As `gram`, with sampling weights squared: the variance of a weighted sum."""
+        """The matrix `gram` with the sampling weights squared, which gives the variance of a weighted sum."""
         if self.units.sampling is None:
             return self.gram
         return self.loadings.T @ (sparse.diags_array(self.weights * self.units.sampling) @ self.loadings)
 
     @abstractmethod
     def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
-        """List the markets, the states in which they may have ended, and the chance of each."""
+        """Return three arrays: a market, a state in which that market may have ended, and the state's probability."""
 
     @abstractmethod
     def opening_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
-        """Do the same for the states in which they began."""
+        """Return three arrays: a market, a state in which that market may have begun, and the state's probability."""
 
     @abstractmethod
     def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
-        """Give a value of the state at the start and at the end of each transition."""
+        """Return `values`, which has an entry for each state, at the start and at the end of each transition."""
 
     @property
     @abstractmethod
@@ -124,7 +131,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def completed(self, params: Array, choices: ChoiceProbabilities) -> "SeenLikelihood":
-        """Give the likelihood of fully seen transitions that stands for this one at a point."""
+        """Return the likelihood of fully seen transitions that stands for this likelihood at a point."""
 
     @cached_property
     def counts(self) -> Array:
@@ -133,9 +140,11 @@ class Likelihood(ABC):
 
     @cached_property
     def gram(self) -> Sparse:
-        """The matrix G for which S'GS sums the outer products of the observations' scores."""
+        """The matrix G for which S'GS sums the outer products of the observations' scores, if S holds the cells'."""
         weight = self.units.weight
-        return self.loadings.T @ (self.loadings if weight is None else sparse.diags_array(weight) @ self.loadings)
+        if weight is None:
+            return self.loadings.T @ self.loadings
+        return self.loadings.T @ (sparse.diags_array(weight) @ self.loadings)
 
     def total(self, evaluation: Evaluation) -> float:
         """Add the cells up to the log likelihood."""
@@ -143,11 +152,11 @@ class Likelihood(ABC):
 
     @abstractmethod
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> Evaluation:
-        """Give the cells when the players follow `choices`, at the rates in `params`."""
+        """Return the cells when the players follow `choices`, at the rates in `params`."""
 
     @property
     def approximation(self) -> "tuple[Likelihood, Array | slice] | None":
-        """Any much cheaper likelihood whose maximum is near this one's; and the moves that its game keeps."""
+        """A much cheaper likelihood whose maximum is near this one's, and the moves that its game keeps; or None."""
         return None
 
     @property
@@ -156,21 +165,21 @@ class Likelihood(ABC):
         return None
 
     def resampled(self, copies: Array) -> "Likelihood":
-        """Give the likelihood of the sample that has so many copies of each market."""
+        """Return the likelihood of the sample that has ``copies[m]`` copies of market m."""
         return type(self)(self.game, self.panel.weighted(copies[self.panel.market]))
 
     def on(self, game: BaseGame) -> "Likelihood":
-        """Give the same likelihood in the same game, compiled on other time steps or with another basis."""
+        """Return the likelihood of the same panel in `game`: the same game, on other time steps or another basis."""
         return self if game is self.game else type(self)(game, self.panel)
 
     def at_level(self, level: int) -> "Likelihood":
-        """Give the same likelihood with a calendar's time steps halved so many times."""
+        """Return the likelihood of the same panel, with the calendar's time steps halved `level` times."""
         return self.on(self.game.at_level(level))
 
     def simulated(
         self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
     ) -> "Likelihood":
-        """Return the likelihood of a sample that is drawn in the same design, with each market so many times."""
+        """Return the likelihood of a sample that is simulated in the same design, with `copies` of each market."""
         self.game.table.require(Task.SIMULATED_SAMPLES)
         if self.panel.further_terms:
             raise NotImplementedError("The data of the likelihood's further terms cannot be simulated.")
@@ -180,7 +189,7 @@ class Likelihood(ABC):
     def simulated_panel(
         self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int
     ) -> Panel:
-        """Draw the observations of such a sample."""
+        """Return observations that are simulated in the panel's design, with `copies` of each market."""
 
 
 class SeenLikelihood(Likelihood, Term):
@@ -189,7 +198,7 @@ class SeenLikelihood(Likelihood, Term):
     @property
     @abstractmethod
     def move_counts(self) -> MoveCounts:
-        """The frequencies behind the first stages."""
+        """The matrices that give the frequencies from which a first stage is estimated."""
 
     @property
     def exposure(self) -> Array:
@@ -197,13 +206,13 @@ class SeenLikelihood(Likelihood, Term):
         return self.move_counts.exposure @ self.counts
 
     def observed_changes(self, level: Array) -> Array:
-        """Give, by observation, the rises and the falls of a state variable."""
+        """Return each observation's rises and falls, as two columns, in a variable whose `level` is given by state."""
         change = level[self.panel.target] - level[self.panel.origin]
         return np.column_stack([change > 0, change < 0]).astype(float)
 
     @abstractmethod
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
-        """Give, by cell, the rises and the falls of a state variable that an equilibrium expects."""
+        """Return, by cell and as two columns, the rises and the falls in `level` that an equilibrium expects."""
 
     @staticmethod
     @abstractmethod
@@ -227,15 +236,16 @@ class SeenLikelihood(Likelihood, Term):
         return self.panel.market[first], self.panel.origin[first], np.ones(first.sum())
 
     def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
-        """Look the values up."""
-        table, panel = self.game.table, self.panel
+        """Return `values`, which has an entry for each state, at each transition's origin and at its target."""
+        table = self.game.table
+        panel = self.panel
         return values[table.at_times(panel.origin, panel.start)], values[table.at_times(panel.target, panel.time)]
 
     @property
     def imputed(self) -> "SeenLikelihood":
-        """Itself."""
+        """The likelihood itself, since nothing is unseen."""
         return self
 
     def completed(self, params: Array, choices: ChoiceProbabilities) -> "SeenLikelihood":
-        """Give itself."""
+        """Return this likelihood itself, since nothing is unseen."""
         return self

@@ -57,12 +57,15 @@ class Parameters:
         p = game.primitives
         nowhere = np.zeros(p.n_params, bool)
         is_natures = p.jumps.rate.depend_on(p.n_params, p.jumps.origin != p.jumps.target)
+        is_uncounted = nowhere
+        if is_unseen_jump is not None:
+            is_uncounted = p.jumps.rate.depend_on(p.n_params, is_unseen_jump)
         return cls(
             names=game.param_names,
             starts=p.default_params,
             scales=p.scales,
             is_seen_directly=is_natures & ~p.is_move_rate,
-            is_uncounted=nowhere if is_unseen_jump is None else p.jumps.rate.depend_on(p.n_params, is_unseen_jump),
+            is_uncounted=is_uncounted,
             may_diverge=nowhere,
             metric=np.zeros((p.n_params, p.n_params)),
         )
@@ -85,6 +88,7 @@ class Parameters:
         return len(self.names)
 
     def __add__(self, other: "Parameters") -> "Parameters":
+        # The joint metric is block diagonal.
         metric = np.pad(self.metric, (0, len(other))) + np.pad(other.metric, (len(self), 0))
         return Parameters(
             names=self.names + other.names,
@@ -152,11 +156,13 @@ class TermsAt:
     Attributes
     ----------
     parts : list of Cells
+        The cells of each term.
     """
 
     def __init__(self, terms: Sequence[Term], params: Array, choices: ChoiceProbabilities) -> None:
         n_game = choices.primitives.n_params
         bounds = np.cumsum([n_game, *(len(term.own_parameters) for term in terms)])
+        # For each term, the positions in θ of the game's parameters and of the term's own.
         self._places = [np.append(np.arange(n_game), np.arange(*ends)) for ends in itertools.pairwise(bounds)]
         self._n_params = int(bounds[-1])
         self.parts = [term.evaluate(params[place], choices) for term, place in zip(terms, self._places, strict=True)]

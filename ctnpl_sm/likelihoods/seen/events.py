@@ -1,4 +1,11 @@
-"""Markets watched continuously: ``Σ ln(rate of the jump) − Σ (time in a state)(rate out of it)``."""
+"""The likelihood of markets that are watched continuously.
+
+Let q(k, l) be the rate at which the state jumps from k to l, and q(k) the total rate of leaving k. A spell of length t
+in state k adds ``−t q(k)`` to the log likelihood. If it ends in a jump to l, it also adds ``ln q(k, l)``.
+
+A *tie* is a change of several steps at one timestamp. In place of q(k, l), it has the sum, over the possible orders of
+its steps, of the product of their rates.
+"""
 
 import dataclasses
 from functools import cached_property
@@ -14,50 +21,79 @@ from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
 from ctnpl_sm.markov import distinct_keys, indicator, rows_matrix
 from ctnpl_sm.panels import Panel
 
-_ENOUGH_EDGES = 200_000  # to measure the information well enough for a search
+_ENOUGH_EDGES = 200_000  # the size of a sample of edges that measures the information well enough for a search
 
 
 class EventLikelihood(SeenLikelihood):
-    """A cell for minus the exit rate of every state that has moves, then one for the log rate of each edge taken.
+    """The likelihood of spells and of the jumps that end them.
 
-    Last comes one for each change of several steps at one time: the log of the sum, over their orders, of the
-    product of their rates.
+    The cells come in three runs: minus the exit rate of each state that has moves, the log rate of each edge that was
+    taken, and the log of the sum over the orders of each distinct tie.
+
+    Attributes
+    ----------
+    n_spells, n_single : int
+        The number of cells in the first run, and in the first two runs together.
+    leaving : sparse array, shape (n_spells, n_edges)
+        It sums the edges' rates into the exit rates.
+    taken : ndarray
+        The distinct edges that were taken as single jumps.
+    orders : Orders or None
+        The possible orders of the steps of each tie, if there are ties.
     """
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
         p = game.primitives
-        self.sees_moves, self.n_spells = p.edges.reveal_moves, p.seats.n_inner
+        timing = timing_of(game)
+        self.sees_moves = p.edges.reveal_moves
+        self.n_spells = p.seats.n_inner
         self.leaving = p.graph.leaving if self.n_spells == p.n_states else indicator(p.graph.origin, self.n_spells)
-        origin, target = timing_of(game).at_events(panel.origin, panel.target, panel.times)
+
+        # Each observation has two cells: that of its state's exit rate, and that of its jump. A censored spell has no
+        # jump, so its second cell is only a placeholder, whose loading is 0.
+        origin, target = timing.at_events(panel.origin, panel.target, panel.times)
         edge = p.graph.find(origin, target)
         jumped = edge >= 0
         self.taken, cell = distinct_keys(edge[jumped], p.graph.n_edges)
         cells = np.column_stack([origin, origin])
         cells[jumped, 1] = self.n_spells + cell
-        self.orders, self.n_single, n_ties = None, self.n_spells + len(self.taken), 0
-        if (tied := ~jumped & (origin != target)).any():
+        self.n_single = self.n_spells + len(self.taken)
+
+        self.orders = None
+        n_ties = 0
+        tied = ~jumped & (origin != target)
+        if tied.any():
             ties, cell = np.unique(origin[tied].astype(np.int64) * p.n_states + target[tied], return_inverse=True)
-            self.orders, n_ties = list_orders(game, ties // p.n_states, ties % p.n_states), len(ties)
+            self.orders = list_orders(game, ties // p.n_states, ties % p.n_states)
+            n_ties = len(ties)
             cells[tied, 1] = self.n_single + cell
         self.loadings = rows_matrix(np.column_stack([panel.gap, jumped | tied]), cells, self.n_single + n_ties)
-        time_at_risk = timing_of(game).time_at_risk(panel.origin, panel.gap, panel.times)
+
+        # Along a calendar, one spell may spend its time in the states of several blocks.
+        time_at_risk = timing.time_at_risk(panel.origin, panel.gap, panel.times)
         if time_at_risk is not None:
             jumps = rows_matrix(1.0 * (jumped | tied)[:, None], cells[:, 1:], self.loadings.shape[1])
             self.loadings = sparse.csr_array(time_at_risk, shape=jumps.shape) + jumps
 
     def tied_edges(self, rates: Array) -> tuple[Array, Sparse]:
-        """Give the cells of the ties, and the chance that each (column) took each edge (row)."""
+        """Return the values of the ties' cells, and the probability that each tie (column) took each edge (row)."""
         if self.orders is None:
             return np.empty(0), sparse.csc_array((len(rates), 0))
-        trellis, ends = self.orders.trellis, self.orders.ends
-        sums, shares = trellis.forward(np.log(rates[self.orders.edge]))
-        cells, shares = sums[ends], trellis.backward(shares, np.bincount(ends, minlength=trellis.n_nodes) * 1.0)[0]
-        return cells, sparse.csc_array((shares, (self.orders.edge, self.orders.change)), shape=(len(rates), len(cells)))
+        orders = self.orders
+        log_sums, shares = orders.trellis.forward(np.log(rates[orders.edge]))
+        cells = log_sums[orders.ends]
+        seeds = np.bincount(orders.ends, minlength=orders.trellis.n_nodes) * 1.0
+        chances = orders.trellis.backward(shares, seeds)[0]
+        return cells, sparse.csc_array((chances, (orders.edge, orders.change)), shape=(len(rates), len(cells)))
 
     @cached_property
     def at_risk(self) -> tuple[Array, Array]:
-        """The edges out of the states visited, and the time spent there. Of very many, a weighted sample."""
+        """The edges out of the states that were visited, and the time for which each edge was at risk.
+
+        If those edges are very many, they are sampled in proportion to their times. Each time is then divided by the
+        edge's probability of being sampled.
+        """
         time = self.counts[self.game.primitives.graph.origin]
         if np.count_nonzero(time) <= 5 * _ENOUGH_EDGES:
             return np.flatnonzero(time), time[time > 0]
@@ -72,7 +108,7 @@ class EventLikelihood(SeenLikelihood):
 
     @cached_property
     def _by_edge(self) -> Sparse:
-        """The edges that each cell takes."""
+        """How often each cell (column) takes each edge (row). All the orders of a tie count as equally likely."""
         p = self.game.primitives
         by_edge = indicator(np.concatenate([np.full(self.n_spells, -1), self.taken]), p.graph.n_edges)
         if self.orders is not None:
@@ -80,36 +116,42 @@ class EventLikelihood(SeenLikelihood):
         return by_edge
 
     def observed_changes(self, level: Array) -> Array:
-        """Count every step, also of several at one timestamp."""
-        change = level[self.game.primitives.graph.target] - level[self.game.primitives.graph.origin]
-        return self.loadings @ (self._by_edge.T @ np.column_stack([change > 0, change < 0]).astype(float))
+        """Return each observation's rises and falls in `level`, as two columns. Every step of a tie counts."""
+        graph = self.game.primitives.graph
+        change = level[graph.target] - level[graph.origin]
+        by_cell = self._by_edge.T @ np.column_stack([change > 0, change < 0]).astype(float)
+        return self.loadings @ by_cell
 
     @cached_property
     def move_counts(self) -> MoveCounts:
-        """Read the jumps and the time in each state straight off the cells."""
-        p, by_edge = self.game.primitives, self._by_edge
-        exposure = indicator(
-            np.concatenate([np.arange(self.n_spells), np.full(by_edge.shape[1] - self.n_spells, -1)]), p.n_states
-        )
-        return count_moves(p, by_edge, exposure)
+        """The matrices that count the moves, the jumps and the time in each state, from the cells."""
+        p = self.game.primitives
+        n_jump_cells = self._by_edge.shape[1] - self.n_spells
+        state_of_cell = np.concatenate([np.arange(self.n_spells), np.full(n_jump_cells, -1)])
+        return count_moves(p, self._by_edge, indicator(state_of_cell, p.n_states))
 
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
-        """Give the rates of a rise and of a fall, on the cells that the spells load by their length."""
+        """Return the rates of a rise and of a fall in `level`, on the cells that the spells load by their length."""
         q = equilibrium.generator[: self.n_spells].tocoo()
         change = level[q.col] - level[q.row]
         return indicator(q.row, self.loadings.shape[1], q.data) @ np.column_stack([change > 0, change < 0])
 
     @staticmethod
     def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
-        """Draw histories of the same length if they were censored, and else with as many events."""
+        """Return new histories from the same first states.
+
+        A history that ended in a censored spell is simulated for the same time. Any other has as many events.
+        """
         assert isinstance(equilibrium, Equilibrium)
-        path, censored = np.cumsum(panel.first) - 1, (panel.origin == panel.target)[panel.last]
+        path = np.cumsum(panel.first) - 1
+        censored = (panel.origin == panel.target)[panel.last]
         horizon = np.where(censored, np.bincount(path, panel.gap), np.inf)
         n_events = np.where(censored, np.inf, np.bincount(path))
         path, time, state = equilibrium.sample_histories(
             panel.origin[panel.first], horizon, n_events, rng, panel.first_times
         )
-        later = np.flatnonzero(np.diff(path) == 0) + 1
+        later = np.flatnonzero(np.diff(path) == 0) + 1  # the simulated rows that end a spell
+        # Every new spell takes its market and its weight from the market's first observation.
         design = panel.take(np.flatnonzero(panel.first)[path[later]])
         drawn = dataclasses.replace(
             design, origin=state[later - 1], target=state[later], gap=time[later] - time[later - 1]
@@ -122,40 +164,43 @@ class EventEvaluation(RateEvaluation):
 
     def __init__(self, likelihood: EventLikelihood, params: Array, choices: ChoiceProbabilities) -> None:
         super().__init__(params, choices)
-        self._likelihood, self._graph = likelihood, choices.primitives.graph
+        self._likelihood = likelihood
+        self._graph = choices.primitives.graph
         self._taken_rates = self.edges.rates[likelihood.taken]
         self._ties = None if likelihood.orders is None else likelihood.tied_edges(self.edges.rates)
 
     @cached_property
     def cells(self) -> Array:
-        """Minus the rate out of each state, then the log rate of each jump seen."""
-        return np.concatenate(
-            [
-                -(self._likelihood.leaving @ self.edges.rates),
-                np.log(self._taken_rates),
-                self._ties[0] if self._ties else [],
-            ]
-        )
+        """Minus the exit rate of each state, then the log rate of each edge taken, and last the value of each tie."""
+        runs = [-(self._likelihood.leaving @ self.edges.rates), np.log(self._taken_rates)]
+        if self._ties is not None:
+            tie_cells, _ = self._ties
+            runs.append(tie_cells)
+        return np.concatenate(runs)
 
     def _rate_gradient(self, weights: Array) -> Array:
+        likelihood = self._likelihood
         gradient = -weights[self._graph.origin]
-        gradient[self._likelihood.taken] += (
-            weights[self._likelihood.n_spells : self._likelihood.n_single] / self._taken_rates
-        )
+        gradient[likelihood.taken] += weights[likelihood.n_spells : likelihood.n_single] / self._taken_rates
         if self._ties is not None:
-            gradient += self._ties[1] @ weights[self._likelihood.n_single :] / self.edges.rates
+            _, edge_chances = self._ties
+            gradient += edge_chances @ weights[likelihood.n_single :] / self.edges.rates
         return gradient
 
     def scores(self, d_params: Array, d_index: Array) -> Array:
-        """Differentiate each cell along each direction."""
+        """Return the derivative of each cell along each direction."""
+        likelihood = self._likelihood
         d_rates = self.edges.forward(d_params, d_index)
-        tied = [] if self._ties is None else [self._ties[1].T @ (d_rates / self.edges.rates[:, None])]
-        return np.vstack(
-            [-(self._likelihood.leaving @ d_rates), d_rates[self._likelihood.taken] / self._taken_rates[:, None], *tied]
-        )
+        of_ties = []
+        if self._ties is not None:
+            _, edge_chances = self._ties
+            of_ties.append(edge_chances.T @ (d_rates / self.edges.rates[:, None]))
+        of_spells = -(likelihood.leaving @ d_rates)
+        of_jumps = d_rates[likelihood.taken] / self._taken_rates[:, None]
+        return np.vstack([of_spells, of_jumps, *of_ties])
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
-        """Use the information expected from the time at risk."""
+        """Return a matrix R such that R'R is the expected information, given each edge's time at risk."""
         edges, time = self._likelihood.at_risk
         root = self.edges.forward(d_params, d_index, edges)
         root *= np.sqrt(time / self.edges.rates[edges])[:, None]
@@ -163,7 +208,17 @@ class EventEvaluation(RateEvaluation):
 
 
 def dated_like(sample: Panel, drawn: Panel, elapsed: Array, is_censored: Array) -> Panel:
-    """Date simulated spells. A history that was watched for as long as the sample's ends on the sample's own date."""
+    """Return simulated spells with their start and end times. A censored history ends when the sample's own does.
+
+    Parameters
+    ----------
+    sample, drawn : Panel
+        The original spells, and the simulated ones.
+    elapsed : ndarray, shape (n_drawn,)
+        The time from the start of its history to the end of each simulated spell.
+    is_censored : ndarray of bool, shape (n_markets,)
+        Whether each history was simulated for as long as the sample's was watched.
+    """
     path = np.searchsorted(sample.market[sample.first], drawn.market)
     start, end = sample.starts[sample.first][path], sample.ends[sample.last][path]
     ends = sample.sample.clock.later(start, elapsed)

@@ -22,7 +22,10 @@ SCHEMES: dict[str, type[SeenLikelihood]] = {
 
 
 class SumLikelihood(Likelihood):
-    """The transitions' log likelihood, plus the panel's further terms. All that concerns states is the transitions'."""
+    """The transitions' log likelihood, plus the panel's further terms.
+
+    Every question about the states, and any simulation, is passed on to the likelihood of the transitions.
+    """
 
     def __init__(self, game: BaseGame, panel: Panel) -> None:
         super().__init__(game, panel)
@@ -59,7 +62,7 @@ class SumLikelihood(Likelihood):
         return self.transitions.opening_states(params, choices)
 
     def states_seen(self, params: Array, choices: ChoiceProbabilities, values: Array) -> tuple[Array, Array]:
-        """Return a value of the state at the start and at the end of each transition."""
+        """Return `values`, which has an entry for each state, at the start and at the end of each transition."""
         return self.transitions.states_seen(params, choices, values)
 
     def simulated_panel(
@@ -77,6 +80,6 @@ class SumEvaluation(TermsAt):
         self._likelihood = likelihood
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
-        """Use the outer product of the observations' scores."""
+        """Return a matrix R such that R'R is the weighted sum of the outer products of the observations' scores."""
         likelihood = self._likelihood
         return np.sqrt(likelihood.weights)[:, None] * (likelihood.loadings @ self.scores(d_params, d_index))

@@ -1,4 +1,4 @@
-"""What events and snapshots share: both depend on θ and the choices through Q alone."""
+"""What the likelihoods of events and of snapshots share: θ and the choices enter only through the generator Q."""
 
 from abc import ABC, abstractmethod
 
@@ -26,6 +26,17 @@ class RateEvaluation(ABC):
 
 
 def count_moves(p: Primitives, by_edge: Sparse, exposure: Sparse) -> MoveCounts:
-    """Credit each edge's count to its movers, in equal shares if there are several."""
-    shared = by_edge if p.edges.n_movers.max() == 1 else sparse.diags_array(1 / p.edges.n_movers) @ by_edge
-    return MoveCounts(p.edges.sum_of_moves.T @ shared, p.edges.sum_of_jumps.T @ shared, exposure)
+    """Return the `MoveCounts` that credit each edge's count to its movers, in equal shares if there are several.
+
+    Parameters
+    ----------
+    p : Primitives
+    by_edge : sparse array, shape (n_edges, n_cells)
+        How often each cell takes each edge.
+    exposure : sparse array, shape (n_states, n_cells)
+        The time that each cell spends in each state.
+    """
+    shared = by_edge
+    if p.edges.n_movers.max() != 1:
+        shared = sparse.diags_array(1 / p.edges.n_movers) @ by_edge
+    return MoveCounts(moves=p.edges.sum_of_moves.T @ shared, jumps=p.edges.sum_of_jumps.T @ shared, exposure=exposure)

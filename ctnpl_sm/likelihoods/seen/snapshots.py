@@ -1,8 +1,12 @@
-"""Markets seen at some instants: ``Σ ln exp(gap · Q)[origin, target]``."""
+"""The likelihood of markets that are seen only at some instants.
+
+Let Q be the generator. A market that is seen in state `origin`, and after a time `gap` in state `target`, adds
+``ln exp(gap · Q)[origin, target]`` to the log likelihood. The exponential is summed by uniformization. A *sweep* is one
+such summation for all the cells, and the cells that share an origin can share its work.
+"""
 
 import dataclasses
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -18,12 +22,16 @@ from ctnpl_sm.markov import ACCURACY, Probabilities, expand_ranges, indicator, i
 from ctnpl_sm.panels import Panel
 
 _SLOW_SWEEP = 5e7  # origins × edges, above which a sweep takes about a second
-_MANY_MOVES = 20_000
-_ENOUGH_CELLS, _MANY_ORIGINS = 1_500, 300  # for a fit to a subsample to end near the whole sample's
+_MOST_MOVES_TO_KEEP_ALL = 20_000  # with more moves, the approximation saves time by dropping those of unvisited states
+_ENOUGH_CELLS = 1_500  # the cells that a subsample needs for its fit to end near the whole sample's
+_MANY_ORIGINS = 300  # the distinct origins that a sample needs, for the same reason, before it is thinned
+_LEAST_THINNING = 3  # a subsample keeps at most one origin in so many, or it would save too little
+_MOST_THINNING = 6  # a subsample keeps at least one origin in so many
+_INFORMATION_ACCURACY = 1e-2  # the accuracy of the series behind the information, which makes it about half as long
 
 
 class SnapshotLikelihood(SeenLikelihood):
-    """A cell for each distinct (origin, target, gap)."""
+    """A likelihood with a cell for each distinct (origin, target, gap). The attribute `pairs` lists those cells."""
 
     sees_moves = False
     sums_series = True
@@ -35,23 +43,26 @@ class SnapshotLikelihood(SeenLikelihood):
 
     @cached_property
     def gram(self) -> Sparse:
-        """The counts, on a diagonal: each observation is one cell."""
+        """The diagonal matrix of the counts, since each observation loads on exactly one cell."""
         return sparse.diags_array(self.counts).tocsr()
 
     @cached_property
     def thinned(self) -> "SnapshotLikelihood | None":
-        """Of many transitions, those from every few origins: a fair sample, since each is given its origin."""
-        origin, every = np.unique(self.pairs.origin), min(len(self.pairs.gap) // _ENOUGH_CELLS, 6)
+        """The likelihood of the transitions from every few origins, or None if that would not save enough work.
+
+        The subsample is fair, because each transition's probability is conditional on its origin.
+        """
+        origins = np.unique(self.pairs.origin)
+        stride = min(len(self.pairs.gap) // _ENOUGH_CELLS, _MOST_THINNING)
         saves_sweeps = self.pairs.graph.n_blocks == 1 and timing_of(self.game).shares_sweeps
-        if every < 3 or len(origin) < _MANY_ORIGINS or not saves_sweeps:
+        if stride < _LEAST_THINNING or len(origins) < _MANY_ORIGINS or not saves_sweeps:
             return None
-        return SnapshotLikelihood(
-            self.game, self.panel.take(np.flatnonzero(np.isin(self.panel.origin, origin[::every])))
-        )
+        kept = np.flatnonzero(np.isin(self.panel.origin, origins[::stride]))
+        return SnapshotLikelihood(self.game, self.panel.take(kept))
 
     @property
     def subsample(self) -> "SnapshotLikelihood | None":
-        """`thinned`, if sweeps are slow."""
+        """The likelihood `thinned` if a sweep of the whole sample is slow, and otherwise None."""
         graph = self.pairs.graph
         n_origins = 1 + np.count_nonzero(np.diff(self.pairs.origin))
         return self.thinned if n_origins * graph.n_edges >= _SLOW_SWEEP else None
@@ -62,61 +73,93 @@ class SnapshotLikelihood(SeenLikelihood):
 
     @cached_property
     def _switches(self) -> Sparse:
-        """Edges by cells: an edge counts as taken if the next snapshot shows its change, whatever else changed."""
-        p, graph = self.game.primitives, self.pairs.graph
-        keys, of_cell = np.unique(self.pairs.origin * p.n_states + self.pairs.target, return_inverse=True)
-        origin, target = np.divmod(keys, p.n_states)
-        ends, edge = expand_ranges(graph.starts[origin], graph.starts[origin + 1])
-        before, after, seen = origin[ends], graph.target[edge], target[ends]
-        table, times = self.game.table, np.ones(len(edge))
-        for name in set(table.names) - set(self.game.about.kinds):
+        """How often each cell (column) is taken to show each edge (row).
+
+        An edge out of the cell's origin counts if the cell's target shows its change, whatever else has changed.
+        """
+        n_states = self.game.primitives.n_states
+        graph = self.pairs.graph
+        table = self.game.table
+        firm_counts = self.game.about.kinds  # the columns that count anonymous firms
+
+        # List the distinct (origin, target) pairs, and every edge out of each pair's origin.
+        keys, pair_of_cell = np.unique(self.pairs.origin * n_states + self.pairs.target, return_inverse=True)
+        origin, target = np.divmod(keys, n_states)
+        pair, edge = expand_ranges(graph.starts[origin], graph.starts[origin + 1])
+        before, after = origin[pair], graph.target[edge]
+        seen = target[pair]
+
+        # Any other column that the edge changes must be seen at the level to which the edge takes it.
+        n_times = np.ones(len(edge))
+        for name in set(table.names) - set(firm_counts):
             level = table.codes[name]
-            times *= (level[after] == level[before]) | (level[after] == level[seen])
-        steps = np.full(len(edge), np.inf)  # counts of like firms may show one edge several times over
-        for count in map(table.codes.__getitem__, self.game.about.kinds):
+            n_times *= (level[after] == level[before]) | (level[after] == level[seen])
+
+        # Counts of firms may show one edge several times over: as often as its change fits into the change seen.
+        repeats = np.full(len(edge), np.inf)
+        for name in firm_counts:
+            count = table.codes[name]
             change = count[after] - count[before]
-            steps = np.where(
-                change, np.minimum(steps, (count[seen] - count[before]) // (change + (change == 0))), steps
-            )
-        times *= np.where(np.isinf(steps), 1.0, np.maximum(steps, 0))
-        shown = times > 0
-        by_ends = sparse.csc_array((times[shown], (edge[shown], ends[shown])), shape=(graph.n_edges, len(origin)))
-        return by_ends[:, of_cell]
+            fits = (count[seen] - count[before]) // (change + (change == 0))
+            repeats = np.where(change, np.minimum(repeats, fits), repeats)
+        n_times *= np.where(np.isinf(repeats), 1.0, np.maximum(repeats, 0))
+
+        shown = n_times > 0
+        by_pair = sparse.csc_array((n_times[shown], (edge[shown], pair[shown])), shape=(graph.n_edges, len(origin)))
+        return by_pair[:, pair_of_cell]
 
     @cached_property
     def move_counts(self) -> MoveCounts:
-        """Count switches, and the gaps that start in each state."""
+        """The matrices that count the changes between snapshots as moves, and each gap as time in its origin."""
         p = self.game.primitives
         return count_moves(p, self._switches, indicator(self.pairs.origin, p.n_states, self.pairs.gap))
 
     @property
     def approximation(self) -> tuple[Likelihood, Array | slice]:
-        """The same switches and times, read as events; in a large game, with moves only in the states visited."""
+        """The likelihood that reads the changes between snapshots as events, and the moves that its game keeps.
+
+        A large game of which the sample visits little keeps only the moves out of the states that were visited.
+        """
         graph = self.pairs.graph
-        switches, time = self._switches @ self.counts, self.move_counts.exposure @ self.counts
-        edges, states = np.flatnonzero(switches), np.flatnonzero(time)
-        # A spell of no length for each switch, and a censored one for each state.
-        origin, target = np.append(graph.origin[edges], states), np.append(graph.target[edges], states)
-        gap, weight = np.append(np.zeros(len(edges)), np.ones(len(states))), np.append(switches[edges], time[states])
-        game, p, moves = self.game, self.game.primitives, cast("Array | slice", slice(None))
-        if p.n_moves > _MANY_MOVES and 4 * len(states) < p.n_states:
+        switches = self._switches @ self.counts
+        time = self.move_counts.exposure @ self.counts
+        edges = np.flatnonzero(switches)
+        states = np.flatnonzero(time)
+
+        # Each edge taken becomes a spell of no length, and each state visited becomes a censored spell of length 1.
+        origin = np.append(graph.origin[edges], states)
+        spells = Panel(
+            origin=origin,
+            target=np.append(graph.target[edges], states),
+            gap=np.append(np.zeros(len(edges)), np.ones(len(states))),
+            market=np.zeros_like(origin),
+            sample=self.panel.sample,
+            traits=self.panel.traits,
+            weight=np.append(switches[edges], time[states]),
+        )
+
+        game = self.game
+        p = game.primitives
+        moves: Array | slice = slice(None)
+        if p.n_moves > _MOST_MOVES_TO_KEEP_ALL and 4 * len(states) < p.n_states:
             smaller, moves = with_moves_from(p, time > 0)
             game = game.of(game.compiled._replace(primitives=smaller))
-        return EventLikelihood(
-            game, Panel(origin, target, gap, 0 * origin, self.panel.sample, self.panel.traits, weight)
-        ), moves
+        return EventLikelihood(game, spells), moves
 
     def expected_changes(self, equilibrium: BaseEquilibrium, level: Array) -> Array:
-        """Give the chance that the next snapshot is higher, and lower."""
-        levels, cells = np.arange(level.max() + 1), self.panel.take(np.unique(self._cell, return_index=True)[1])
-        chances = equilibrium.means_ahead(1.0 * (level[:, None] == levels), cells.origin, cells.gap, cells.start)
-        change = levels - level[cells.origin, None]
+        """Return, by cell, the probabilities that `level` is higher at the next snapshot, and that it is lower."""
+        levels = np.arange(level.max() + 1)
+        examples = self.panel.take(np.unique(self._cell, return_index=True)[1])  # one observation for each cell
+        is_at_level = 1.0 * (level[:, None] == levels)
+        chances = equilibrium.means_ahead(is_at_level, examples.origin, examples.gap, examples.start)
+        change = levels - level[examples.origin, None]
         return np.column_stack([(chances * side).sum(axis=1) for side in (change > 0, change < 0)])
 
     @staticmethod
     def simulate(panel: Panel, equilibrium: BaseEquilibrium, rng: np.random.Generator) -> Panel:
         """Draw new snapshots at the same times."""
-        first, path = panel.first, np.cumsum(panel.first) - 1
+        first = panel.first
+        path = np.cumsum(first) - 1
         time = pd.Series(panel.gap).groupby(path).cumsum().to_numpy()
         target = equilibrium.states_at(panel.origin[first], path, time, rng, panel.first_times)
         return dataclasses.replace(panel, origin=np.where(first, panel.origin, np.roll(target, 1)), target=target)
@@ -127,40 +170,64 @@ class SnapshotEvaluation(RateEvaluation):
 
     def __init__(self, likelihood: SnapshotLikelihood, params: Array, choices: ChoiceProbabilities) -> None:
         super().__init__(params, choices)
-        self._likelihood, self._pairs = likelihood, likelihood.pairs
+        self._likelihood = likelihood
+        self._pairs = likelihood.pairs
 
     @cached_property
-    def _linear(self) -> tuple[Array, Sparse] | None:
+    def _linearized(self) -> tuple[Array, Sparse] | None:
+        """The cells and their Jacobian in the edges' rates, or None if the Jacobian costs more than a gradient."""
         return self._pairs.linearized(self.edges.rates)
 
     @cached_property
-    def _by_index(self) -> Sparse:
-        assert self._linear is not None
-        return self.edges.carried_back(self._linear[1])
+    def _jacobian_in_index(self) -> Sparse:
+        assert self._linearized is not None
+        _, jacobian = self._linearized
+        return self.edges.carried_back(jacobian)
 
     @cached_property
     def cells(self) -> Array:
         """Each cell's log probability."""
-        return self._pairs.log_probabilities(self.edges.rates) if self._linear is None else self._linear[0]
+        if self._linearized is None:
+            return self._pairs.log_probabilities(self.edges.rates)
+        cells, _ = self._linearized
+        return cells
 
     def _rate_gradient(self, weights: Array) -> Array:
-        if self._linear is not None:
-            return weights @ self._linear[1]
-        self.cells, gradient = self._pairs.gradient(self.edges.rates, weights)  # the sweep gives both
+        if self._linearized is not None:
+            _, jacobian = self._linearized
+            return weights @ jacobian
+        self.cells, gradient = self._pairs.gradient(self.edges.rates, weights)  # One sweep gives both.
         return gradient
 
     def _scores_of(self, pairs: Probabilities, d_params: Array, d_index: Array, accuracy: float) -> Array:
-        if self._linear is None:
-            return pairs.derivatives(self.edges.rates, self.edges.forward(d_params, d_index, pairs.edges), accuracy)
-        out, d_rates = self._by_index @ d_index, d_params[self.edges.primitives.n_linear :]
-        return out + self._linear[1] @ self.edges.rate_slopes @ d_rates if d_rates.any() else out
+        """Return the derivatives of the log probabilities of `pairs` along each direction, from a series.
+
+        If the Jacobian of the likelihood's own cells is at hand, it is used instead, whatever `pairs` and `accuracy`.
+        """
+        if self._linearized is None:
+            d_rates = self.edges.forward(d_params, d_index, pairs.edges)
+            return pairs.derivatives(self.edges.rates, d_rates, accuracy)
+        through_index = self._jacobian_in_index @ d_index
+        d_rate_params = d_params[self.edges.primitives.n_linear :]
+        if not d_rate_params.any():
+            return through_index
+        _, jacobian = self._linearized
+        return through_index + jacobian @ self.edges.rate_slopes @ d_rate_params
 
     def scores(self, d_params: Array, d_index: Array) -> Array:
         """Differentiate each cell along each direction."""
         return self._scores_of(self._pairs, d_params, d_index, ACCURACY)
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:
-        """Use the outer product of the scores, from a series half as long as theirs; in a search, of fewer origins."""
-        part = (self._likelihood.thinned if is_rough() else None) or self._likelihood
-        scores = self._scores_of(part.pairs, d_params, d_index, accuracy=1e-2)
-        return np.sqrt(part.counts * (self._likelihood.counts.sum() / part.counts.sum()))[:, None] * scores
+        """Return a matrix R such that R'R is roughly the sum of the outer products of the scores.
+
+        The scores come from a short series. When a search has asked for less accuracy, they also come from the thinned
+        sample, if there is one, whose counts are scaled up to the whole sample's.
+        """
+        whole = self._likelihood
+        used = whole
+        if is_rough() and whole.thinned is not None:
+            used = whole.thinned
+        scores = self._scores_of(used.pairs, d_params, d_index, accuracy=_INFORMATION_ACCURACY)
+        counts = used.counts * (whole.counts.sum() / used.counts.sum())
+        return np.sqrt(counts)[:, None] * scores
