@@ -17,9 +17,11 @@ from ctnpl_sm.panels.reading.rows import SortedRows
 
 
 class _Scheme(NamedTuple):
-    remedy: str  # for a missing value
-    reduce: Callable[[SortedRows, BaseGame], Panel]
-    checks: Sequence[Callable[[SortedRows, BaseGame, Panel], Iterator[str]]]
+    """How to read the rows of one sampling scheme."""
+
+    remedy: str  # what to advise about a missing value
+    reduce: Callable[[SortedRows, BaseGame], Panel]  # turns the rows into observations
+    checks: Sequence[Callable[[SortedRows, BaseGame, Panel], Iterator[str]]]  # each yields the texts of warnings
 
 
 _SCHEMES = {
@@ -62,11 +64,12 @@ _SCHEMES = {
 def read_panel(data: pd.DataFrame, game: BaseGame, layout: Layout, scheme: str) -> tuple[BaseGame, Panel]:
     """Turn a user's table into checked observations, and warn of whatever would bias a fit to them.
 
-    Also give the game on the panel's clock; and if it is not listed, on the states that the observations need.
+    Return the game and the observations. The game that is returned is on the panel's clock. If its states are not
+    listed, it has those that the observations need.
     """
     remedy, reduce, checks = _SCHEMES[scheme]
     keys = Keys(data, layout, game.clock.unit)
-    if scheme != "discrete time":  # whose clock is complete only once the period is known
+    if scheme != "discrete time":  # In discrete time, the clock is complete only once the period is known.
         game = game.on_clock(keys.clock)
     rows = _read_rows(keys, game, remedy)
     game = game_on_sample(game.table, game, rows, scheme)
@@ -86,9 +89,11 @@ def _read_rows(keys: Keys, game: BaseGame, remedy: str) -> SortedRows:
     layout = keys.layout
     check_option("ties", layout.ties, ("raise", "any"))
     layout.check_lagged(game.player_columns)
-    if layout.hides and (rows := IncompleteRows(keys, game.table, remedy)).hides_something:
-        rows.fixed = game.fixed_columns
-        return rows
+    if layout.hides:
+        rows = IncompleteRows(keys, game.table, remedy)
+        if rows.hides_something:
+            rows.fixed = game.fixed_columns
+            return rows
     return SortedRows(keys, game.table, remedy)
 
 

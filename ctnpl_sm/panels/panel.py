@@ -31,10 +31,10 @@ class Sample:
     n_visited: int
     time_unit: str
     digest: str
-    n_seen_once: int = 0
-    n_dropped: int = 0
-    n_empty: int = 0
-    n_skipped: int = 0
+    n_seen_once: int = 0  # the markets that give no observation
+    n_dropped: int = 0  # the rows left out for a missing value, apart from the wholly blank ones
+    n_empty: int = 0  # the wholly blank rows
+    n_skipped: int = 0  # in discrete time, the choices left out because they follow an absent period
     clock: Clock = dataclasses.field(default_factory=Clock)
     remarks: tuple[str, ...] = ()
     weight_scale: float | None = None  # the mean sampling weight, if there are any; a panel's own have mean 1
@@ -49,7 +49,7 @@ class Sample:
         return [name for name in columns if name not in self.hidden]
 
     def n_types(self, table: StateTable) -> int:
-        """Return the number of combinations of levels that the other columns can take. It is 1 if there are none."""
+        """Return the number of combinations of levels that the hidden columns can take. It is 1 if there are none."""
         return math.prod(len(table.levels[name]) for name in self.hidden)
 
     @property
@@ -74,7 +74,11 @@ class MarketColumns:
     labels: pd.Index
 
     def clusters(self, groups: Groups) -> Array:
-        """Number each market's cluster, from the names of columns or a value for each row of the data."""
+        """Return the number of each market's cluster.
+
+        `groups` is a column's name, a list of names, or a value for each row of the data. With None, each market is a
+        cluster of its own.
+        """
         if groups is None:
             return np.arange(len(self.labels))
         if isinstance(groups, list | tuple) and len(groups) != len(self.market):
@@ -91,6 +95,7 @@ class MarketColumns:
         return self._of_markets(read_ids(Source(table), list(table.columns), "groups")[0], "groups")
 
     def _named(self, name: Column) -> Array:
+        """Return each market's cluster according to one column, which may be the market's id or a part of it."""
         if name in self.labels.names:
             return np.arange(len(self.labels)) if self.labels.nlevels == 1 else self._key_part(name)
         return self._of_markets(read_ids(Source(self.columns), name, "the clusters, constant within a market")[0], name)
@@ -99,11 +104,13 @@ class MarketColumns:
         return number_ids(pd.Series(self.labels.get_level_values(name)), name)[0]
 
     def _of_markets(self, codes: Array, name: Column) -> Array:
+        """Turn a code for each row into one for each market. Refuse a code that is missing or changes in a market."""
         used = self.market >= 0
         codes, market = codes[used], self.market[used]
         cluster = np.zeros(len(self.labels), dtype=np.int64)
         cluster[market] = codes
-        if (bad := (codes < 0) | (cluster[market] != codes)).any():
+        bad = (codes < 0) | (cluster[market] != codes)
+        if bad.any():
             raise DataError(
                 f"Column {name!r} is missing or changes within market {listing([self.labels[market[bad.argmax()]]])}. "
                 "A cluster is a set of whole markets: give each market one value."
@@ -111,30 +118,44 @@ class MarketColumns:
         return cluster
 
     def by_market(self) -> dict[Column, Array]:
-        """Give the clusters of every column that could serve."""
-        found = {}
+        """Return the markets' clusters according to each column that could serve for clustering."""
+        clusters = {}
         for name in Source(self.columns).names:
             try:
-                found[name] = self._named(name)
+                clusters[name] = self._named(name)
             except DataError:
                 continue
-        return found
+        return clusters
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Observations in order of market and time.
+    """Observations in order of market and time. Every array has an entry for each observation.
 
-    Each goes from state `origin` to state `target` in the time `gap`. A censored spell has the two
-    equal. In discrete time they are the states before and after one period's choices. `weight`
-    is what each counts for, where that is not 1; `sampling` is the part of it that is a sampling weight, and
-    not a number of copies. `start` and `time` are when each begins and ends. `row` is the
-    row of the user's data that describes it.
-
-    If something is `unseen`, `origin` and `target` are only examples of what the rows allow, and `origin_pattern`
-    and `target_pattern` number what they show.
-
-    Each of `further_terms` makes a `likelihoods.terms.Term` of a game and some of these observations.
+    Attributes
+    ----------
+    origin, target : ndarray
+        The states at the start and at the end. They are equal in a censored spell. In discrete time they are the states
+        before and after one period's choices. If something is `unseen`, they are only examples of what the rows allow.
+    gap : ndarray
+        The time from the start to the end.
+    market : ndarray
+        The market's number.
+    sample : Sample
+    traits : MarketColumns
+    weight : ndarray or None
+        What each observation counts for, if that is not always 1.
+    sampling : ndarray or None
+        The factor of `weight` that is a sampling weight, and not a number of copies.
+    time, start : ndarray or None
+        When each observation ends, and when it begins.
+    row : ndarray or None
+        The row of the user's data that describes the observation.
+    origin_pattern, target_pattern : ndarray or None
+        If something is `unseen`, the numbers of the patterns that the rows at the two ends show.
+    unseen : Unseen or None
+    further_terms : tuple of callable
+        Each makes a `likelihoods.terms.Term` from a game and some of these observations.
     """
 
     origin: Array
@@ -164,12 +185,12 @@ class Panel:
         return np.diff(self.market, append=-1) != 0
 
     def take(self, which: Array) -> "Panel":
-        """Keep some observations, or repeat them."""
+        """Return the observations that a mask or an array of positions selects. Positions may repeat."""
         parts: dict[str, Any] = {name: x[which] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return dataclasses.replace(self, **parts)
 
     def weighted(self, weight: Array) -> "Panel":
-        """Repeat each observation as often as `weight` says."""
+        """Return the panel with its weights multiplied by `weight`, less the observations whose weight is then 0."""
         weight = weight.astype(float) if self.weight is None else weight * self.weight
         return dataclasses.replace(self, weight=weight).take(weight > 0)
 
@@ -187,7 +208,7 @@ class Panel:
 
     @property
     def times(self) -> Times:
-        """When each observation begins and ends. Without them, its states are already in the blocks in force."""
+        """When each observation begins and ends, or None. With None, the states are already in the blocks in force."""
         return None if self.start is None or self.time is None else (self.start, self.time)
 
     @property
@@ -250,10 +271,9 @@ class Panel:
 
     def place(self, observation: int) -> str:
         """Name the row that ends an observation."""
-        return (
-            f"market {self.traits.labels[self.market[observation] % len(self.traits.labels)]}, time "
-            f"{self.ends[observation]}"
-        )
+        labels = self.traits.labels
+        market = self.market[observation] % len(labels)  # A copy of a market has the label of its original.
+        return f"market {labels[market]}, time {self.ends[observation]}"
 
     def repeated(self, copies: int) -> "Panel":
         """Stack copies of the sample, as further markets."""
@@ -261,28 +281,36 @@ class Panel:
         return dataclasses.replace(self.take(np.tile(np.arange(len(self.gap)), copies)), market=market)
 
     def cut_at(self, years: Array) -> tuple["Panel", Array, Array]:
-        """Cut spells at some sorted dates, written as `as_years` does, so that each piece has its own time at risk.
+        """Cut the spells at some dates, so that each piece has its own time at risk.
 
-        Also give each piece's spell, and the number of the dates that are at or before its start.
+        `years` holds the dates in increasing order, as `as_years` writes them. Return the pieces, the spell that each
+        piece comes from, and each piece's period, which is the number of the dates at or before its start.
         """
         starts, ends = as_years(self.starts), as_years(self.ends)
-        first = np.searchsorted(years, starts, "right")
+        first_period = np.searchsorted(years, starts, "right")
         # An event on one of the dates belongs to the period that starts then, though no time at risk does.
-        last = np.where(self.origin != self.target, np.searchsorted(years, ends, "right"), np.searchsorted(years, ends))
-        spell, period = expand_ranges(first, np.maximum(last, first) + 1)
+        ends_in_event = self.origin != self.target
+        last_period = np.where(ends_in_event, np.searchsorted(years, ends, "right"), np.searchsorted(years, ends))
+        spell, period = expand_ranges(first_period, np.maximum(last_period, first_period) + 1)
+
         bounds = np.concatenate([[-np.inf], years, [np.inf]])
-        start, end = np.maximum(starts[spell], bounds[period]), np.minimum(ends[spell], bounds[period + 1])
+        start = np.maximum(starts[spell], bounds[period])
+        end = np.minimum(ends[spell], bounds[period + 1])
         share = (end - start) / np.maximum(ends - starts, 1e-300)[spell]
-        if self.ends.dtype.kind == "M":
+        if self.ends.dtype.kind == "M":  # dates
             start, end = from_years(start), from_years(end)
-        elif self.ends.dtype.kind == "m":
-            start, end = (Clock().later(np.zeros(1, self.ends.dtype), x) for x in (start, end))
-        pieces, is_last = self.take(spell), np.diff(spell, append=-1) != 0
+        elif self.ends.dtype.kind == "m":  # durations
+            zero = np.zeros(1, self.ends.dtype)
+            start, end = Clock().later(zero, start), Clock().later(zero, end)
+
+        # Only the last piece of a spell ends in its event. The others are censored.
+        pieces = self.take(spell)
+        is_last = np.diff(spell, append=-1) != 0
         target = np.where(is_last, pieces.target, pieces.origin)
         return dataclasses.replace(pieces, gap=pieces.gap * share, target=target, start=start, time=end), spell, period
 
     def cut_at_years(self) -> tuple["Panel", Array]:
-        """Cut spells where a year, or a unit of numeric time, ends; also give each piece's year."""
+        """Cut the spells where a year, or a unit of numeric time, ends. Return the pieces, and the year of each."""
         first = int(np.floor(as_years(self.starts).min()))
         pieces, _, period = self.cut_at(np.arange(first + 1, as_years(self.ends).max() + 1))
         return pieces, first + period

@@ -19,15 +19,21 @@ from ctnpl_sm.panels.checking.calendar_time import dated_columns
 from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.rows import SortedRows
 
-_FACTOR = 3.0  # a mismatch below this is not put down to the unit
-_SIGNIFICANT = 25.0  # a squared z statistic that clean data do not reach
+_LEAST_MISMATCH = 3.0  # a mismatch of rates by a smaller factor is not put down to the unit
+_CRITICAL_Z_SQUARED = 25.0  # a squared z statistic that clean data do not reach
 _FEWEST_MOVES_A_TURN = 1e-3  # yearly entry rates are near 1e-2, and days for years divide them by 365
 _USUAL_MOVES_A_TURN = 0.2  # only to guess at the unit, once a mismatch is plain
-_MOST_LEVELS = 200
+_MOST_LEVELS = 200  # a column with more levels is not checked, since its dense generator would be slow to exponentiate
+_FEWEST_CHANGES_TO_CONFIRM = 10  # the changes, both seen and expected, with which a column confirms the unit
+_MOST_HARMLESS_RATE_GAP = 20  # rate × gap, below which the longest gap is not suspected of being a placeholder
+_MOST_TURNS_IN_SHORTEST_GAP = 100  # more turns than this between every two snapshots suggest a wrong unit
 
 
 def refuse_long_gaps(game: BaseGame, gap: float, limit: float, where: str, unit: str) -> None:
-    """Refuse times that are too long for the series to be summed at the known rates."""
+    """Refuse a `gap` whose product with the largest total of known rates in any state exceeds `limit`.
+
+    The series for so long a time could not be summed. `where` names the gap in the message, and `unit` is its unit.
+    """
     p = game.primitives
     rates = np.bincount(p.seats.state, p.turns.known * p.seats.firms, p.n_states)
     rates += np.bincount(p.jumps.origin, p.jumps.rate.known * p.seats.firms_struck, p.n_states)
@@ -40,10 +46,12 @@ def refuse_long_gaps(game: BaseGame, gap: float, limit: float, where: str, unit:
 
 
 def _unit_advice(ratio: float, panel: Panel) -> str:
-    """Name the unit that fits, if the rates' unit holds `ratio` of the data's."""
+    """Return advice that names the unit that would fit. One unit of the rates seems to hold `ratio` of the data's."""
     if ratio == 0:
         return "No unit of time explains so many: check the rates and the column."
-    unit, in_dates = panel.sample.clock.unit, panel.sample.time_unit in DAYS
+    unit = panel.sample.clock.unit
+    in_dates = panel.sample.time_unit in DAYS
+    # The length in days of the rates' unit; or of the data's, if the times are numbers in a shorter unit.
     wanted = DAYS[unit] * ratio if in_dates or ratio < 1 else DAYS[unit] / ratio
     nearest = min(DAYS, key=lambda name: abs(np.log(DAYS[name] / wanted)))
     if panel.sample.clock.period is not None:
@@ -53,7 +61,7 @@ def _unit_advice(ratio: float, panel: Panel) -> str:
             f"The data's period seems to be {length} the game's{named}. Give the transitions and the discount "
             "factor for the data's period."
         )
-    if abs(np.log(DAYS[nearest] / wanted)) > np.log(_FACTOR) or nearest == unit:
+    if abs(np.log(DAYS[nearest] / wanted)) > np.log(_LEAST_MISMATCH) or nearest == unit:
         return f"Multiply the times by about {1 / ratio:.3g}, or correct the rates."
     if in_dates:
         return f"The rates seem to be per {nearest}: pass time_unit={nearest!r}, or correct them."
@@ -64,99 +72,130 @@ def _unit_advice(ratio: float, panel: Panel) -> str:
 
 
 def _is_far(seen: float, expected: float) -> bool:
+    """Tell whether a count differs from its Poisson mean by a factor of more than 2, and by more than chance."""
     low, high = sorted((seen, expected))
-    return high > 2 * low and (high - low) ** 2 > _SIGNIFICANT * (expected + 1)
+    return high > 2 * low and (high - low) ** 2 > _CRITICAL_Z_SQUARED * (expected + 1)
 
 
 def _natural_rates(game: BaseGame, name: str, weight: Array) -> Array | None:
-    """Give the known rates between a column's levels, averaged over the sample; None unless nature alone moves it."""
-    p, level, size = game.primitives, game.table.codes[name], len(game.table.levels[name])
-    moved = level[p.jumps.origin] != level[p.jumps.target]
-    if name in game.player_columns or size > _MOST_LEVELS or not moved.any() or p.jumps.rate.param[moved].max() >= 0:
+    """Return the matrix of nature's rates between the levels of a column, averaged over the states by `weight`.
+
+    Return None unless nature alone moves the column, at known rates, among not too many levels.
+    """
+    jumps = game.primitives.jumps
+    level = game.table.codes[name]
+    n_levels = len(game.table.levels[name])
+    moves_it = level[jumps.origin] != level[jumps.target]
+    if name in game.player_columns or n_levels > _MOST_LEVELS or not moves_it.any():
         return None
-    origin, target = p.jumps.origin[moved], p.jumps.target[moved]
-    flows = np.bincount(
-        level[origin].astype(np.int64) * size + level[target], p.jumps.rate.known[moved] * weight[origin], size**2
-    )
-    return flows.reshape(size, size) / np.maximum(np.bincount(level, weight, size), 1e-300)[:, None]
+    if jumps.rate.param[moves_it].max() >= 0:  # Some rate is to be estimated.
+        return None
+    origin, target = jumps.origin[moves_it], jumps.target[moves_it]
+    pair = level[origin].astype(np.int64) * n_levels + level[target]
+    flows = np.bincount(pair, jumps.rate.known[moves_it] * weight[origin], n_levels**2)
+    weight_of_level = np.maximum(np.bincount(level, weight, n_levels), 1e-300)
+    return flows.reshape(n_levels, n_levels) / weight_of_level[:, None]
 
 
 def _snapshot_changes(rates: Array, level: Array, gap: Array) -> Callable[[float], float]:
-    """Give the expected number of snapshots that show a change, as a function of a factor on time."""
+    """Return the expected number of snapshots that show a change in a column, as a function of a factor on time.
+
+    Parameters
+    ----------
+    rates : ndarray, shape (n_levels, n_levels)
+        The rates between the column's levels.
+    level, gap : ndarray, shape (n_observations,)
+        The level at the start of each observation, and the observation's length.
+    """
     group = np.round(4 * np.log(gap / gap.min())).astype(np.int64)  # gaps within about a quarter of each other
     _, group = np.unique(group, return_inverse=True)
     lengths = np.bincount(group, gap) / np.bincount(group)
     counts = np.bincount(group * len(rates) + level, minlength=len(lengths) * len(rates))
-    q = rates - np.diag(rates.sum(axis=1))
-    return lambda factor: float(
-        counts @ (1 - np.einsum("gkk->gk", linalg.expm(factor * lengths[:, None, None] * q))).ravel()
-    )
+    generator = rates - np.diag(rates.sum(axis=1))
+
+    def expected_changes(factor: float) -> float:
+        transitions = linalg.expm(factor * lengths[:, None, None] * generator)
+        unchanged = np.einsum("gkk->gk", transitions)  # the diagonal, for each group of gaps
+        return float(counts @ (1 - unchanged).ravel())
+
+    return expected_changes
 
 
 def _check_nature(game: BaseGame, panel: Panel, names: list[str]) -> tuple[str | None, bool]:
-    """Compare nature's changes with its known rates; also tell whether they confirm the scale."""
-    time, confirmed, complaint = np.bincount(panel.origin, panel.gap, game.primitives.n_states), False, None
+    """Compare the changes in the columns `names` with nature's known rates.
+
+    Return any complaint, and whether some column confirms the unit of time. If one does, there is no complaint.
+    """
+    time = np.bincount(panel.origin, panel.gap, game.primitives.n_states)
+    confirmed = False
+    complaint = None
     for name in names:
-        level = game.table.codes[name]
-        if (rates := _natural_rates(game, name, time + 1e-9)) is None:
+        rates = _natural_rates(game, name, time + 1e-9)
+        if rates is None:
             continue
+        level = game.table.codes[name]
         before = level[panel.origin]
         seen = int(np.count_nonzero(before != level[panel.target]))
         expected = float(np.bincount(level, time, len(rates)) @ rates.sum(axis=1))
-        factor = (seen + 0.5) / (expected + 0.5)
+        factor = (seen + 0.5) / (expected + 0.5)  # by which the times would have to be multiplied
         if panel.sample.scheme == "snapshots" and not 0.5 < factor < 2:
-            changes = _snapshot_changes(rates, before, panel.gap)  # snapshots miss round trips
-            expected, factors = changes(1.0), factor * np.geomspace(1, 64, 25)
-            factor = next((f for f in factors if changes(f) >= seen), np.inf) if _is_far(seen, expected) else 1.0
-        if not _is_far(seen, expected) or 1 / _FACTOR < factor < _FACTOR:
-            confirmed |= min(seen, expected) >= 10
+            # Snapshots miss round trips, so search upward for a factor that would show as many changes as were seen.
+            expected_changes = _snapshot_changes(rates, before, panel.gap)
+            expected = expected_changes(1.0)
+            if _is_far(seen, expected):
+                trials = factor * np.geomspace(1, 64, 25)
+                factor = next((trial for trial in trials if expected_changes(trial) >= seen), np.inf)
+            else:
+                factor = 1.0
+        if not _is_far(seen, expected) or 1 / _LEAST_MISMATCH < factor < _LEAST_MISMATCH:
+            confirmed |= min(seen, expected) >= _FEWEST_CHANGES_TO_CONFIRM
         elif complaint is None:
             complaint = (
                 f"Column {name!r} changes {seen:,} times, where the game's known rates expect {expected:,.0f}. "
                 + _unit_advice(1 / factor, panel)
             )
-    return None if confirmed else complaint, confirmed
+    if confirmed:
+        complaint = None
+    return complaint, confirmed
 
 
 def _check_turns(game: BaseGame, panel: Panel, confirmed: bool) -> str | None:
-    """Compare the players' moves with the turns that they had."""
-    p, table = game.primitives, game.table
+    """Return a complaint if the players move more often than they have turns, or far more rarely than is usual.
+
+    There is no complaint if the unit of time is already `confirmed`.
+    """
+    p = game.primitives
+    table = game.table
     if not p.has_bounded_hazards(np.ones(p.n_params, bool)):
         return None
-    natural = table.changed(p.jumps.origin, p.jumps.target)
-    own = [name for name in table.names if name not in natural]
     can_move = np.bincount(p.move_seat, minlength=p.n_seats) > 0
-    turns = float(
-        np.bincount(p.seats.state, p.turns.known * p.seats.firms * can_move, p.n_states)[panel.origin] @ panel.gap
-    )
-    pairs = np.logical_or.reduce([table.codes[name][panel.origin] != table.codes[name][panel.target] for name in own])
-    seen = int(np.count_nonzero(pairs))
-    found = (
+    turn_rate = np.bincount(p.seats.state, p.turns.known * p.seats.firms * can_move, p.n_states)
+    turns = float(turn_rate[panel.origin] @ panel.gap)
+
+    natures_columns = table.changed(p.jumps.origin, p.jumps.target)
+    other_codes = [table.codes[name] for name in table.names if name not in natures_columns]
+    shows_move = np.logical_or.reduce([codes[panel.origin] != codes[panel.target] for codes in other_codes])
+    seen = int(np.count_nonzero(shows_move))
+
+    if confirmed:
+        return None
+    if seen > 1.3 * turns and (seen - turns) ** 2 > _CRITICAL_Z_SQUARED * (turns + 1):
+        remedy = "Raise move_rate, or check the unit of time. "
+    elif 0 < seen < _FEWEST_MOVES_A_TURN * turns:
+        remedy = "Moves can be that rare, but check the unit of time. "
+    else:
+        return None
+    finding = (
         f"The players change the state {seen:,} times in the {turns:,.0f} turns that the game's move rates give them. "
     )
-    if not confirmed and seen > 1.3 * turns and (seen - turns) ** 2 > _SIGNIFICANT * (turns + 1):
-        return (
-            found
-            + "Raise move_rate, or check the unit of time. "
-            + _unit_advice(_USUAL_MOVES_A_TURN * turns / seen, panel)
-        )
-    if not confirmed and 0 < seen < _FEWEST_MOVES_A_TURN * turns:
-        return (
-            found
-            + "Moves can be that rare, but check the unit of time. "
-            + _unit_advice(_USUAL_MOVES_A_TURN * turns / seen, panel)
-        )
-    return None
+    return finding + remedy + _unit_advice(_USUAL_MOVES_A_TURN * turns / seen, panel)
 
 
 def _check_placeholders(rows: SortedRows, game: BaseGame, panel: Panel) -> str | None:
-    """Notice one time that lies far from all the rest."""
+    """Return a complaint if the earliest or the latest time lies far from all the rest, and leaves a long gap."""
     p = game.primitives
-    if (
-        panel.gap.max()
-        * max(p.turns.known.max(), p.jumps.rate.known.max(initial=0), *p.default_params[p.scales == RATE])
-        < 20
-    ):
+    largest_rate = max(p.turns.known.max(), p.jumps.rate.known.max(initial=0), *p.default_params[p.scales == RATE])
+    if panel.gap.max() * largest_rate < _MOST_HARMLESS_RATE_GAP:
         return None
     times = np.sort(pd.unique(rows.times))
     if len(times) > 3:
@@ -170,7 +209,7 @@ def _check_placeholders(rows: SortedRows, game: BaseGame, panel: Panel) -> str |
 
 
 def check_time_scale(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
-    """Say if the times of a continuous-time panel seem to be in another unit than the rates."""
+    """Yield a warning if the times of a continuous-time panel seem to be in another unit than the rates."""
     p = game.primitives
     sampled = panel.sampled_readings()
     seen = [name for name in game.table.names if rows.shows(name).any() and name not in sampled]
@@ -178,31 +217,41 @@ def check_time_scale(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator
     if not panel.gap.size or not seen:
         return
     complaint, confirmed = _check_nature(game, panel, seen)
-    if complaint is not None and (dated := dated_columns(rows, game)):  # they have a complaint of their own
-        complaint, confirmed = _check_nature(game, panel, [name for name in seen if name not in dated])
-    confirmed |= not rows.is_complete  # hidden types and movers make the count of turns unsure
+    if complaint is not None:
+        dated = dated_columns(rows, game)
+        if dated:  # A column that follows the calendar gets a warning of its own, so check again without it.
+            complaint, confirmed = _check_nature(game, panel, [name for name in seen if name not in dated])
+    confirmed |= not rows.is_complete  # Hidden types and movers make the count of turns unsure.
     complaint = _check_placeholders(rows, game, panel) or complaint or _check_turns(game, panel, confirmed)
     turns = max(p.turns.known.max(), p.jumps.rate.known.max(initial=0)) * panel.gap.min()
-    if panel.sample.scheme == "snapshots" and turns > 100 and not confirmed:
+    if panel.sample.scheme == "snapshots" and turns > _MOST_TURNS_IN_SHORTEST_GAP and not confirmed:
         lead = (
             f"Even the shortest gap in column {rows.layout.time!r} holds {turns:,.0f} turns at the game's known rates. "
         )
         complaint = lead + (complaint or _unit_advice(turns, panel))
     if complaint is not None:
-        yield (complaint)
+        yield complaint
+
+
+def _rate_of_change(n_changes: float, n_periods: int) -> float:
+    """Return the Poisson rate at which so many of the periods would hold a change, smoothed to be finite."""
+    return -np.log1p(-(n_changes + 0.5) / (n_periods + 1))
 
 
 def check_period(rows: SortedRows, game: BaseGame, panel: Panel) -> Iterator[str]:
-    """Say if nature's columns change much more, or less, from row to row than its matrices say."""
-    pairs = rows.pairs[0][one_period(rows.pairs[1])]
+    """Yield a warning if one of nature's columns changes much more, or less, often than its transition matrix says."""
+    later, gap = rows.pairs
+    consecutive = later[one_period(gap)]
     for name, matrix in timing_of(game).transitions.items():
-        later = pairs[rows.shows(name)[pairs] & rows.shows(name)[pairs - 1]]
-        before, after = (game.table.codes[name][rows.state[row]] for row in (later - 1, later))
-        seen, expected = int(np.count_nonzero(before != after)), float((1 - np.diag(matrix))[before].sum())
-        given, found = (-np.log1p(-(count + 0.5) / (len(later) + 1)) for count in (expected, seen))
-        if _is_far(seen, expected) and not 1 / _FACTOR < given / found < _FACTOR:
+        shown = consecutive[rows.shows(name)[consecutive] & rows.shows(name)[consecutive - 1]]
+        level = game.table.codes[name]
+        before, after = level[rows.state[shown - 1]], level[rows.state[shown]]
+        seen = int(np.count_nonzero(before != after))
+        expected = float((1 - np.diag(matrix))[before].sum())
+        ratio = _rate_of_change(expected, len(shown)) / _rate_of_change(seen, len(shown))
+        if _is_far(seen, expected) and not 1 / _LEAST_MISMATCH < ratio < _LEAST_MISMATCH:
             yield (
                 f"Column {name!r} changes {seen:,} times, where its transition matrix expects {expected:,.0f}. "
-                + _unit_advice(given / found, panel)
+                + _unit_advice(ratio, panel)
             )
             return

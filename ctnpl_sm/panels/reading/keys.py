@@ -73,26 +73,36 @@ class Keys:
     def __init__(self, data: pd.DataFrame, layout: Layout, usual_unit: str = "year") -> None:
         source = self.source = Source(data)
         self.layout = layout
-        market_role, time_role = "the market; set market= to its name, or to None", "the time; set time= to its name"
-        names = [] if layout.market is None else source.key(layout.market)
-        self._ids = [source.column(name, market_role) for name in names]
-        self._when = [source.column(name, time_role) for name in source.key(layout.time)]
-        self.market, self.labels = np.zeros(len(source), dtype=np.int64), None
+        market_role = "the market; set market= to its name, or to None"
+        time_role = "the time; set time= to its name"
+        id_names = [] if layout.market is None else source.key(layout.market)
+        self._id_columns = [source.column(name, market_role) for name in id_names]
+        self._time_columns = [source.column(name, time_role) for name in source.key(layout.time)]
+        self.market = np.zeros(len(source), dtype=np.int64)
+        self.labels = None
         if layout.market is not None:
-            self.market, self.labels = read_ids(source, layout.market, market_role, self._when[0])
+            self.market, self.labels = read_ids(source, layout.market, market_role, self._time_columns[0])
         written = read_times(source, layout.time, time_role, self.place)
-        self.times, self.clock = written.values, Clock.of(written, layout.time_unit or usual_unit)
+        self.times = written.values
+        self.clock = Clock.of(written, layout.time_unit or usual_unit)
 
     def place(self, position: int) -> str:
-        """Name a row of the user's data by its market and time."""
-        ids, when = ([column.iloc[position] for column in key] for key in (self._ids, self._when))
-        where = f"market {'/'.join(map(str, ids))}, " if ids else ""
-        nameless = any(part is None or part is pd.NA or part != part for part in (*ids, *when))
-        return f"{where}time {'/'.join(map(str, when))}" + (f" ({self.source.place(position)})" if nameless else "")
+        """Name a row of the user's data by its market and time. If either is missing, also say where the row is."""
+        ids = [column.iloc[position] for column in self._id_columns]
+        when = [column.iloc[position] for column in self._time_columns]
+        name = f"time {'/'.join(map(str, when))}"
+        if ids:
+            name = f"market {'/'.join(map(str, ids))}, {name}"
+        if any(part is None or part is pd.NA or part != part for part in (*ids, *when)):
+            name += f" ({self.source.place(position)})"
+        return name
 
     @property
     def unit_in_words(self) -> str:
-        """The unit of time, for a summary. The default unit is no statement about numbers, but any other is."""
-        if self.times.dtype.kind in "mM":
+        """The unit of time, worded for a summary."""
+        if self.times.dtype.kind in "mM":  # dates or durations
             return self.clock.unit
-        return f"as in column {self.layout.time!r}" + ("" if self.clock.unit == "year" else f" ({self.clock.unit})")
+        words = f"as in column {self.layout.time!r}"
+        if self.clock.unit != "year":  # A year is the default, so it says nothing about a column of numbers.
+            words += f" ({self.clock.unit})"
+        return words

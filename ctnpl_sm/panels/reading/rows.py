@@ -17,9 +17,11 @@ from ctnpl_sm.panels.reading.covariates import check_covariates, locate_markets,
 from ctnpl_sm.panels.reading.dates import check_dates
 from ctnpl_sm.panels.reading.keys import Keys
 
+_ROWS_SEARCHED_FOR_CHANGES = 10_000  # enough rows to find the state columns that change, and so cannot be clusters
+
 
 class SortedRows:
-    """A panel's usable rows.
+    """A panel's usable rows, in order of market and time.
 
     Parameters
     ----------
@@ -28,86 +30,123 @@ class SortedRows:
     remedy : str
         What to advise about a missing value.
 
-
     Attributes
     ----------
     source : Source
     market, times, state : ndarray
+        Each sorted row's market, time and state.
     position : ndarray
-        Each row's place in the user's data.
+        Each sorted row's place in the user's data.
+    codes : dict of ndarray
+        The numbers of the sorted rows' levels, in each column that measures the state.
     extra : dict of ndarray
-        The levels in the `lagged` columns.
+        The numbers of their levels in the `lagged` columns.
+    durations_hint : str
+        Advice to add to a message if the time column seems to hold durations. It is otherwise empty.
     """
 
     def __init__(self, keys: Keys, table: StateTable, remedy: str) -> None:
-        layout, source, data = keys.layout, keys.source, keys.source.frame
-        extra = {column: name for name, column in (layout.lagged or {}).items()}
+        layout = keys.layout
+        source = keys.source
+        lag_of = {column: name for name, column in (layout.lagged or {}).items()}
         check_option("missing", layout.missing, ("raise", "drop", "integrate"))
-        self.source, self.table, self.layout = source, table, layout
-        self.clock, self.unit_in_words, self.place_in_data = keys.clock, keys.unit_in_words, keys.place
-        market, times = keys.market, keys.times
+        self.source = source
+        self.table = table
+        self.layout = layout
+        self.clock = keys.clock
+        self.unit_in_words = keys.unit_in_words
+        self.place_in_data = keys.place
+        market = keys.market
         labels = only_market(table.markets) if keys.labels is None else keys.labels
+
+        # Read the columns, and find the rows that lack no value that is needed.
         codes, optional = self._read_columns()
-        codes |= {name: read_levels(source, name, table.levels[of], self.place_in_data) for name, of in extra.items()}
-        absent = [(layout.market, market < 0)] if keys.labels is not None else []
-        absent += [
-            (layout.time, pd.isna(times)),
-            *(
-                (name, levels == MISSING)
-                for name, levels in codes.items()
-                if name not in optional and not (layout.missing == "integrate" and name in extra)
-            ),
-        ]
+        for column, name in lag_of.items():
+            codes[column] = read_levels(source, column, table.levels[name], self.place_in_data)
+        if layout.missing == "integrate":
+            optional = [*optional, *lag_of]
+        absent: list[tuple[Key, Array]] = []
+        if keys.labels is not None:
+            absent.append((layout.market, market < 0))
+        absent.append((layout.time, pd.isna(keys.times)))
+        absent.extend((name, levels == MISSING) for name, levels in codes.items() if name not in optional)
         usable = self._usable(absent, remedy)
 
-        self.position = self._sort(market, times, usable)
+        self.position = self._sort(market, keys.times, usable)
         take = slice(None) if self._in_order else self.position
-        self.market, self.times = market[take], times[take]
-        self.codes = {str(name): levels[take] for name, levels in codes.items() if name not in extra}
+        self.market = market[take]
+        self.times = keys.times[take]
+        self.codes = {str(name): levels[take] for name, levels in codes.items() if name not in lag_of}
+
+        # Find each row's block, and then its state.
         if table.markets is not None:
             present = np.flatnonzero(np.bincount(self.market))
-            listed = np.full(len(labels) + 1, -1)
-            listed[present] = locate_markets(table.markets, source, layout.market, labels[present])
-            check_covariates(table.markets, source, listed[market], self.place_in_data)
-            self.codes[BLOCK] = table.markets.block[listed[self.market]]
-        check_dates(table, source, self.codes, self.times, self.position, self.market, self.place, self.clock)
-        table = self.table = table.showing(self.codes)
-        self.state = self._find_states()
-        self._weights = (
-            None
-            if layout.weights is None
-            else read_weights(source, layout.weights, self.position, self.market, self.place)
+            table_row = np.full(len(labels) + 1, -1)  # The extra entry is read by the rows whose market is -1.
+            table_row[present] = locate_markets(table.markets, source, layout.market, labels[present])
+            check_covariates(table.markets, source, table_row[market], self.place_in_data)
+            self.codes[BLOCK] = table.markets.block[table_row[self.market]]
+        check_dates(
+            table,
+            source,
+            codes=self.codes,
+            times=self.times,
+            position=self.position,
+            market=self.market,
+            place=self.place,
+            clock=self.clock,
         )
-        self.extra = {name: codes[name][take] for name in extra}
+        self.table = table.showing(self.codes)
+        self.state = self._find_states()
+
+        self._weights = None
+        if layout.weights is not None:
+            self._weights = read_weights(source, layout.weights, self.position, self.market, self.place)
+        self.extra = {column: codes[column][take] for column in lag_of}
         self._n_markets = int(np.count_nonzero(np.bincount(market[market >= 0])))
-        # A copy, so that later edits to the data cannot reach the model. Of the states, only fixed
-        # traits could serve as clusters.
-        follows = np.flatnonzero(np.diff(self.market[:10_000]) == 0)
-        used = [*labels.names, *source.key(layout.time), *table.changed(self.state[follows], self.state[follows + 1])]
-        spare = [name not in used for name in data.columns]
-        others = data.loc[:, spare].copy() if any(spare) else pd.DataFrame(index=data.index)
-        self._traits = MarketColumns(others, np.where(usable, market, -1), labels)
+        self._traits = MarketColumns(self._other_columns(labels), np.where(usable, market, -1), labels)
         self.durations_hint = self._hint_of_durations()
 
+    def _other_columns(self, labels: pd.Index) -> pd.DataFrame:
+        """Return the columns that might serve as clusters: all but the ids, the time and the states seen to change.
+
+        The result is a copy, so that later edits to the data cannot reach the model.
+        """
+        data = self.source.frame
+        earlier = np.flatnonzero(np.diff(self.market[:_ROWS_SEARCHED_FOR_CHANGES]) == 0)
+        changing = self.table.changed(self.state[earlier], self.state[earlier + 1])
+        used = [*labels.names, *self.source.key(self.layout.time), *changing]
+        is_spare = [name not in used for name in data.columns]
+        return data.loc[:, is_spare].copy() if any(is_spare) else pd.DataFrame(index=data.index)
+
     def _read_columns(self) -> tuple[dict[Column, Array], Collection[Column]]:
-        """Number the levels in each column that tells of the state; also name those that may be blank."""
-        role, levels = "a state variable; if the data cannot show it, name it in hidden=", self.table.levels
+        """Return the numbers of the levels in each column that measures the state, and the columns that may be blank.
+
+        The rows are still in the order of the user's data.
+        """
+        role = "a state variable; if the data cannot show it, name it in hidden="
+        levels = self.table.levels
         return {name: read_levels(self.source, name, levels[name], self.place_in_data, role) for name in levels}, ()
 
     def _find_states(self) -> Array:
         return self.table.require_states(self.codes, self.place)
 
     def _hint_of_durations(self) -> str:
-        """Notice times that scramble a history which is smoother in the order of the rows."""
+        """Return advice if the states change much more often in order of time than in the order of the user's rows.
+
+        That happens when the time column holds durations, so that sorting by it scrambles each history.
+        """
         if self._in_order:
             return ""
         as_given = np.lexsort((self.position, self.market))
         follows = np.diff(self.market) == 0
-        given, by_time = (
-            sum(np.count_nonzero(follows & (np.diff(codes[state]) != 0)) for codes in self.table.codes.values())
-            for state in (self.state[as_given], self.state)
-        )
-        if by_time - given < 4 * np.sqrt(by_time + 1):
+
+        def count_changes(state: Array) -> int:
+            columns = self.table.codes.values()
+            return sum(int(np.count_nonzero(follows & (np.diff(codes[state]) != 0))) for codes in columns)
+
+        n_as_given = count_changes(self.state[as_given])
+        n_by_time = count_changes(self.state)
+        if n_by_time - n_as_given < 4 * np.sqrt(n_by_time + 1):  # four Poisson standard deviations
             return ""
         return (
             f"The states change far less in the order of the rows than in that of column {self.layout.time!r}. "
@@ -115,9 +154,14 @@ class SortedRows:
         )
 
     def _usable(self, absent: list[tuple[Key, Array]], remedy: str) -> Array:
+        """Mark the rows that lack no value, and count the others. Refuse partly blank rows if `missing` is "raise".
+
+        `absent` pairs the name of each required column with a mask of the rows that lack it.
+        """
         incomplete = np.logical_or.reduce([lacks for _, lacks in absent])
         empty = np.logical_and.reduce([lacks for _, lacks in absent])
-        self._n_empty, self._n_dropped = int(empty.sum()), int(incomplete.sum() - empty.sum())
+        self._n_empty = int(empty.sum())
+        self._n_dropped = int(incomplete.sum() - empty.sum())
         if self._n_dropped and self.layout.missing == "raise":
             row = int((incomplete & ~empty).argmax())
             name = next(name for name, lacks in absent if lacks[row])
@@ -130,6 +174,10 @@ class SortedRows:
         return ~incomplete
 
     def _sort(self, market: Array, times: Array, usable: Array) -> Array:
+        """Return the positions of the usable rows, in order of market and time.
+
+        `_in_order` records whether those are all the rows as they stand, in which case no column needs to be copied.
+        """
         position = np.flatnonzero(usable)
         complete = len(position) == len(market)
         if not complete:
@@ -149,7 +197,7 @@ class SortedRows:
         return self.codes[name] != MISSING if name in self.codes else np.zeros(len(self.state), dtype=bool)
 
     def dated(self, state: Array) -> Array:
-        """Number what event data show of each state."""
+        """Return a number for what event data show of each state. Complete rows show the state itself."""
         return state
 
     @property
@@ -158,15 +206,13 @@ class SortedRows:
         return np.zeros(len(self.state), dtype=bool)
 
     def count_ties(self, game: BaseGame, origin: Array, target: Array) -> int:
-        """Count the changes that no single move makes."""
+        """Count the changes from `origin` to `target`, in the dated measurements, that no single move makes."""
         graph = game.primitives.graph
-        size, (before, after) = np.int64(graph.n_states), (self.dated(origin), self.dated(target))
-        return int(
-            np.count_nonzero(
-                (before != after)
-                & ~np.isin(before * size + after, self.dated(graph.origin) * size + self.dated(graph.target))
-            )
-        )
+        n_states = np.int64(graph.n_states)
+        before, after = self.dated(origin), self.dated(target)
+        edge_keys = self.dated(graph.origin) * n_states + self.dated(graph.target)
+        is_one_move = np.isin(before * n_states + after, edge_keys)
+        return int(np.count_nonzero((before != after) & ~is_one_move))
 
     def attach(
         self,
@@ -177,38 +223,49 @@ class SortedRows:
         ties: bool = False,
         lags: Mapping[str, Array] | None = None,
     ) -> Panel:
-        """Add what the rows at each observation's two ends show, if that is not the whole state."""
+        """Return the panel with what the rows show at each observation's two ends. Complete rows have nothing to add.
+
+        Parameters
+        ----------
+        panel : Panel
+        before, after : ndarray, shape (n_observations,)
+            The sorted rows at the start and at the end of each observation.
+        closing : ndarray of bool, shape (n_observations,), optional
+            The observations that end in a row that was added to close a history.
+        ties : bool
+            Whether an event may be several moves at one timestamp.
+        lags : dict of ndarray, optional
+            For each of the players' columns, its level one period before each sorted row.
+        """
         return panel
 
     def keep_last_at_each_time(self) -> None:
         """Of a market's rows at one time, keep the last in the data's order, which shows all their changes."""
         kept = np.append((np.diff(self.market) != 0) | (self.times[1:] != self.times[:-1]), True)
-        if not kept.all():
-            self.source.remark(
-                "Rows followed by another at the same time, which is taken as the outcome: "
-                f"{np.count_nonzero(~kept):,}."
-            )
-            for name, codes in self.codes.items():  # a reading in any of them still counts
-                run = np.cumsum(np.append(0, kept[:-1]))
-                self.codes[name] = (
-                    pd.Series(codes)
-                    .mask(codes == MISSING)
-                    .groupby(run)
-                    .ffill()
-                    .fillna(MISSING)
-                    .to_numpy(dtype=np.int64)
-                )
-            self.state = self._find_states()
-            self.market = self.market[kept]
-            self.times = self.times[kept]
-            self.state = self.state[kept]
-            self.position = self.position[kept]
-            self.codes, self._in_order = {name: codes[kept] for name, codes in self.codes.items()}, False
+        if kept.all():
+            return
+        self.source.remark(
+            f"Rows followed by another at the same time, which is taken as the outcome: {np.count_nonzero(~kept):,}."
+        )
+        # A reading in any of the rows at one time still counts, so it is carried forward into the last of them.
+        run = np.cumsum(np.append(0, kept[:-1]))
+        for name, codes in self.codes.items():
+            filled = pd.Series(codes).mask(codes == MISSING).groupby(run).ffill()
+            self.codes[name] = filled.fillna(MISSING).to_numpy(dtype=np.int64)
+        self.state = self._find_states()
+        self.market = self.market[kept]
+        self.times = self.times[kept]
+        self.state = self.state[kept]
+        self.position = self.position[kept]
+        self.codes = {name: codes[kept] for name, codes in self.codes.items()}
+        self._in_order = False
 
     def successors(self, remedy: str) -> Array:
-        """List the rows that follow another of the same market, which must be at a later time."""
+        """Return the rows that follow another of the same market. Refuse two at one time, and advise `remedy`."""
         follows = self.market[1:] == self.market[:-1]
-        if (tied := follows & (self.times[1:] == self.times[:-1])).any():
+        tied = follows & (self.times[1:] == self.times[:-1])
+        if tied.any():
+            # Many repeats of very few distinct times suggest a column of durations.
             if tied.sum() > 0.4 * follows.sum() and len(pd.unique(self.times)) <= 3:
                 remedy += " If the column holds durations, and not times, add them up within each market."
             raise DataError(
@@ -236,16 +293,29 @@ class SortedRows:
         row: Array,
         n_skipped: int = 0,
     ) -> Panel:
-        """Bundle observations, each with its two times and its sorted row, and the counts that a summary reports."""
+        """Return a `Panel` of observations, with the counts that a summary reports.
+
+        Parameters
+        ----------
+        scheme : {"snapshots", "events", "discrete time"}
+        origin, target, gap, market : ndarray, shape (n_observations,)
+            The fields of the `Panel`.
+        time : tuple of ndarray
+            When each observation begins, and when it ends.
+        row : ndarray, shape (n_observations,)
+            The sorted row that describes each observation.
+        n_skipped : int
+            The number of choices that were left out because they follow an absent period.
+        """
         if not len(origin):
             raise DataError(
                 f"No market is seen at two times, so the data hold no transitions. Check that column "
                 f"{self.layout.market!r} names markets, and not rows."
             )
         n_markets = int(np.count_nonzero(np.diff(market))) + 1
-        left, reached = (
-            np.bincount(ends if self.table.n_blocks == 1 else ends % self.table.n_local) for ends in (origin, target)
-        )
+        left = self._count_visits(origin)
+        reached = self._count_visits(target)
+        # The digest uses sorted counts, so that it depends on the order of neither the rows nor the states.
         profile = [np.sort(counts[counts > 0]).tolist() for counts in (left, reached)]
         sample = Sample(
             scheme=scheme,
@@ -261,8 +331,24 @@ class SortedRows:
             clock=self.clock.covering(*time),
             time_name=str(self.layout.time),
         )
-        row = (row if self._in_order else self.position[row]).astype(np.int32 if len(self.source) < 2**31 else np.int64)
-        return Panel(origin, target, gap, market, sample, self._traits, start=time[0], time=time[1], row=row)
+        if not self._in_order:
+            row = self.position[row]
+        start, end = time
+        return Panel(
+            origin=origin,
+            target=target,
+            gap=gap,
+            market=market,
+            sample=sample,
+            traits=self._traits,
+            start=start,
+            time=end,
+            row=row.astype(np.int32 if len(self.source) < 2**31 else np.int64),
+        )
+
+    def _count_visits(self, state: Array) -> Array:
+        """Count how often each state of one market occurs, over all the blocks."""
+        return np.bincount(state if self.table.n_blocks == 1 else state % self.table.n_local)
 
     def finish(self, panel: Panel) -> Panel:
         """Add the weights, and what was remarked on during the reading."""
@@ -275,10 +361,12 @@ class SortedRows:
 
 
 def read_weights(source: Source, name: Column, position: Array, market: Array, place: Place) -> Array:
-    """Give each market's weight, from the rows at some positions and their markets."""
-    given, weights = numbers_of(source.column(name, "the sampling weights"), name)[position], np.zeros(market.max() + 1)
+    """Return each market's sampling weight, from the rows of `source` at `position`, whose markets are `market`."""
+    given = numbers_of(source.column(name, "the sampling weights"), name)[position]
+    weights = np.zeros(market.max() + 1)
     weights[market] = given
-    if (bad := ~np.isfinite(given) | (given < 0) | (weights[market] != given)).any() or not given.any():
+    bad = ~np.isfinite(given) | (given < 0) | (weights[market] != given)
+    if bad.any() or not given.any():
         raise DataError(
             f"Column {name!r} is missing, negative, all zero or changing within its market at "
             f"{place(int(bad.argmax()))}. Give each market one sampling weight on all its rows."
@@ -291,8 +379,9 @@ def apply_weights(panel: Panel, by_market: Array, source: Source, name: Column) 
     weights = by_market[panel.market]
     if not weights.any():
         raise DataError(f"Every market with a transition has weight 0 in column {name!r}.")
-    scale, idle = float(weights[weights > 0].mean()), len(np.unique(panel.market[weights == 0]))
-    which = f", which gives {idle:,} markets no weight" if idle else ""
+    scale = float(weights[weights > 0].mean())
+    n_weightless = len(np.unique(panel.market[weights == 0]))
+    which = f", which gives {n_weightless:,} markets no weight" if n_weightless else ""
     source.remark(
         f"Sampling weights: column {name!r}{which}. The log likelihood is weighted. "
         "AIC and BIC scale the weights to a mean of 1, and are only a rough guide."
