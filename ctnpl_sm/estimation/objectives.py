@@ -1,4 +1,12 @@
-"""A likelihood at one point, with its derivatives in the coordinates that are being estimated."""
+"""A likelihood at one point, with its derivatives in the coordinates that are being estimated.
+
+A likelihood depends on the parameters θ and on the choice index y. An `Objective` makes both of them functions of the
+coordinates z, and its subclasses differ in how y is found. Write Ψ(θ, x) for the best response to the beliefs x, and
+Ψ_θ and Ψ_x for its derivatives.
+
+- In the `PseudoLikelihood`, y = Ψ(θ, x) at fixed x, so dy/dθ = Ψ_θ.
+- In the `FullLikelihood`, y is an equilibrium y = Ψ(θ, y), so dy/dθ = (I − Ψ_x)⁻¹ Ψ_θ.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,19 +22,24 @@ from ctnpl_sm.games import PLAIN, BaseGame, Moves, from_scale, scale_slope, to_s
 from ctnpl_sm.likelihoods import Evaluation, Likelihood
 from ctnpl_sm.markov import series_accuracy
 
+# The most entries, moves × columns, of one batch of derivatives. It bounds the memory that a large game needs.
 _CHUNK_ENTRIES = 12_000_000
+# The length of a central difference's step, in the metric. It balances the errors of truncation and of rounding.
 _DIFFERENCE_STEP = 1e-4
 
 
 def activity_shifts(game: BaseGame) -> Array:
-    """Give columns that mark the moves that raise a market's activity, those that lower it, and any others."""
+    """Return columns by move that mark the moves that raise a market's activity, that lower it, and any others."""
     p = game.primitives
-    step = game.activity[p.move_target] - game.activity[p.move_origin]
-    return np.column_stack([step > 0, step < 0] + [step == 0] * (not step.all())).astype(float)
+    change = game.activity[p.move_target] - game.activity[p.move_origin]
+    columns = [change > 0, change < 0]
+    if not change.all():
+        columns.append(change == 0)
+    return np.column_stack(columns).astype(float)
 
 
 def scores_of_shifts(evaluation: Evaluation, n_params: int, shifts: Array) -> Array:
-    """Differentiate each cell along columns of changes in the index alone."""
+    """Return each cell's derivative along columns of changes in the index, with the parameters held fixed."""
     with series_accuracy(tolerances.SCORES):
         return evaluation.scores(np.zeros((n_params, shifts.shape[1])), shifts)
 
@@ -36,17 +49,22 @@ class Coordinates:
 
     Parameters
     ----------
-    scales : ndarray
-    base : ndarray
+    scales : ndarray, shape (parameters,)
+        Whether each parameter is plain, a rate or a chance.
+    base : ndarray, shape (parameters,)
         A parameter vector that holds the fixed values.
-    free : ndarray of bool
+    free : ndarray of bool, shape (parameters,)
+        The parameters that have a coordinate.
     fastest : float
         A hazard above which a trial counts as impossible. The series of a likelihood grow with the hazards, so one
         wild trial could otherwise cost more than the whole search.
     """
 
     def __init__(self, scales: Array, base: Array, free: Array, fastest: float = np.inf) -> None:
-        self.base, self.free, self.scales, self.fastest = base, free, scales[free], fastest
+        self.base = base
+        self.free = free
+        self.scales = scales[free]
+        self.fastest = fastest
         self.is_rate = self.scales != PLAIN
         self._is_plain = not self.is_rate.any()
 
@@ -61,13 +79,12 @@ class Coordinates:
         return to_scale(self.scales, params[self.free])
 
     def jacobian(self, params: Array) -> Array:
-        """Differentiate the parameter vector in the coordinates."""
-        return np.eye(len(params))[:, self.free] * (
-            1.0 if self._is_plain else scale_slope(self.scales, params[self.free])
-        )
+        """Return dθ/dz, with a row for each parameter and a column for each coordinate."""
+        slopes = 1.0 if self._is_plain else scale_slope(self.scales, params[self.free])
+        return np.eye(len(params))[:, self.free] * slopes
 
     def tamed(self, moves: Moves, choices: ChoiceProbabilities) -> ChoiceProbabilities:
-        """Give some choices as they are, or undefined if a hazard is above `fastest`."""
+        """Return the choices as they are, or with an index of NaN if they make some hazard faster than `fastest`."""
         if self.fastest < np.inf and (moves.pace * choices.probability).max() > self.fastest:
             return ChoiceProbabilities(choices.primitives, np.nan * choices.index)
         return choices
@@ -85,19 +102,24 @@ class Objective(ABC):
     def __init__(
         self, likelihood: Likelihood, z: Array, params: Array, jacobian: Array, choices: ChoiceProbabilities
     ) -> None:
-        self.likelihood, self.z, self.params, self.jacobian, self.choices = likelihood, z, params, jacobian, choices
+        self.likelihood = likelihood
+        self.z = z
+        self.params = params
+        self.jacobian = jacobian
+        self.choices = choices
         self.evaluation = likelihood.evaluate(params, choices)
 
     @abstractmethod
     def push(self, batch: Array) -> Array:
-        """Carry columns of changes in z to changes in y."""
+        """Return dy/dz times a batch, which turns columns of changes in z into changes in y."""
 
     @abstractmethod
     def pull(self, batch: Array) -> Array:
-        """Carry columns of gradients in y back to z."""
+        """Return the transpose of dy/dz times a batch, which turns columns of gradients in y into gradients in z."""
 
     @cached_property
     def _partials(self) -> tuple[Array, Array]:
+        """The partial derivatives of the log likelihood in θ, and in y."""
         return self.evaluation.gradient(self.likelihood.counts)
 
     @cached_property
@@ -118,6 +140,7 @@ class Objective(ABC):
 
     @property
     def _width(self) -> int:
+        """The number of columns that `_by_columns` takes at a time, unless it is told otherwise."""
         return self._affordable_width
 
     def _by_columns(self, function: Callable[[Array], Array], width: int | None = None) -> Array:
@@ -127,15 +150,15 @@ class Objective(ABC):
         if width >= len(identity):
             return function(identity)
         first = function(identity[:, :width])
-        out = np.empty((len(first), len(identity)), order="F")
-        out[:, :width] = first
+        result = np.empty((len(first), len(identity)), order="F")
+        result[:, :width] = first
         for start in range(width, len(identity), width):
             report(f"derivatives, {start} of {len(identity)}")
-            out[:, start : start + width] = function(identity[:, start : start + width])
-        return out
+            result[:, start : start + width] = function(identity[:, start : start + width])
+        return result
 
     def scores_along(self, batch: Array) -> Array:
-        """Differentiate each cell along columns of changes in z."""
+        """Return each cell's derivative along columns of changes in z."""
         return self.evaluation.scores(self.jacobian @ batch, self.push(batch))
 
     @cached_property
@@ -155,52 +178,53 @@ class Objective(ABC):
 
     @cached_property
     def information(self) -> Array:
-        """The scheme's best cheap estimate of minus the Hessian."""
+        """The best estimate of minus the Hessian that is cheap for this kind of data."""
         root = self._by_columns(lambda batch: self.evaluation.information_root(self.jacobian @ batch, self.push(batch)))
         return root.T @ root
 
     def _squares(self, weights: Array | None) -> Array:
-        """Sum the outer products of dy/dz over the moves."""
-        return self._by_columns(lambda x: self.pull(self.push(x) * (1.0 if weights is None else weights[:, None])))
+        """Return the sum over the moves of the outer products of dy/dz, with any weights by move."""
+        by_move = 1.0 if weights is None else weights[:, None]
+        return self._by_columns(lambda batch: self.pull(self.push(batch) * by_move))
 
     @cached_property
     def metric(self) -> Array:
-        """A step's squared length: its mean square effect on the index, plus that on the log rates.
+        """The matrix M for which ``step @ M @ step`` is the squared length of a step in z.
 
-        A nonlinear term's relative change counts too, or a small coefficient would let its exponent run wild.
-        Every tolerance and step limit is in this metric, so a regressor's units change nothing.
+        That is the step's mean square effect on the index, plus its effect on the log rates. A curve's relative change
+        counts too, or else a small coefficient would leave its exponent free to take huge steps. Every tolerance and
+        step limit is in this metric, so a regressor's units change nothing.
         """
-        p, shapes = self.choices.primitives, np.empty((0, len(self.z)))
-        own = self.jacobian[: p.n_params]
+        p = self.choices.primitives
+        parameters = self.likelihood.parameters
+        game_jacobian = self.jacobian[: p.n_params]
         unit = self.choices.unit
         weights = unit**-2 if isinstance(unit, np.ndarray) else None
-        if (payoffs := p.payoffs).curves:
-            # A little of the slopes at the starts keeps a step's length where a term has stopped responding.
-            slopes = [
-                2 * payoffs.relative_slopes(self.params),
-                0.1 * payoffs.relative_slopes(self.likelihood.parameters.starts),
-            ]
-            shapes = np.vstack(slopes) @ self.jacobian[payoffs.shape]
-        return (
-            self._squares(weights) / len(self.choices.index)
-            + own.T @ Moves(p, self.params).metric @ own
-            + shapes.T @ shapes
-            + self.jacobian.T @ self.likelihood.parameters.metric @ self.jacobian
-        )
+        curve_slopes = np.empty((0, len(self.z)))
+        if p.payoffs.curves:
+            slopes_here = 2 * p.payoffs.relative_slopes(self.params)
+            # A little of the slopes at the starting values keeps a step's length where a curve has stopped responding.
+            slopes_at_starts = 0.1 * p.payoffs.relative_slopes(parameters.starts)
+            curve_slopes = np.vstack([slopes_here, slopes_at_starts]) @ self.jacobian[p.payoffs.shape]
+        of_index = self._squares(weights) / len(self.choices.index)
+        of_rates = game_jacobian.T @ Moves(p, self.params).metric @ game_jacobian
+        of_curves = curve_slopes.T @ curve_slopes
+        of_other_terms = self.jacobian.T @ parameters.metric @ self.jacobian
+        return of_index + of_rates + of_curves + of_other_terms
 
     @cached_property
     def unit_steps(self) -> Array:
-        """Columns that are orthonormal in the metric."""
+        """Steps in z, as columns, that are orthonormal in the metric."""
         scale = np.sqrt(np.maximum(np.diag(self.metric), 1e-300))
         values, vectors = np.linalg.eigh(self.metric / np.outer(scale, scale))
         return vectors / np.sqrt(np.maximum(values, 1e-15)) / scale[:, None]
 
     def carried(self, directions: Array, start: "Objective") -> Array:
-        """Turn directions at a point nearby into those that do the same to the choices here."""
+        """Return the directions in z that change the choices here as `directions` do at the nearby point `start`."""
         return directions
 
     def differentiate(self, function: Callable[[Array], Array]) -> Array:
-        """Differentiate a vector function of a step in z, by central differences."""
+        """Return the Jacobian at 0 of a vector function of a step in z, by central differences."""
         columns = []
         for number, step in enumerate(_DIFFERENCE_STEP * self.unit_steps.T):
             report(f"second derivatives, {number} of {len(self.z)}")
@@ -213,33 +237,36 @@ class PseudoLikelihood(Objective):
 
     def __init__(self, likelihood: Likelihood, coordinates: Coordinates, z: Array, valuation: Valuation) -> None:
         params = coordinates.params(z)
-        self.coordinates, self.response = coordinates, BestResponse(valuation, params)
-        super().__init__(
-            likelihood,
-            z,
-            params,
-            coordinates.jacobian(params),
-            coordinates.tamed(self.response.valuation.moves, self.response.choices),
-        )
+        self.coordinates = coordinates
+        self.response = BestResponse(valuation, params)
+        jacobian = coordinates.jacobian(params)
+        choices = coordinates.tamed(self.response.valuation.moves, self.response.choices)
+        super().__init__(likelihood, z, params, jacobian, choices)
 
     def push(self, batch: Array) -> Array:
-        """Multiply by Ψ_θ."""
+        """Return Ψ_θ dθ/dz times a batch of changes in z."""
         return self.response.psi_theta(self.jacobian @ batch)
 
     def pull(self, batch: Array) -> Array:
-        """Multiply by the transpose of Ψ_θ."""
+        """Return the transpose of Ψ_θ dθ/dz times a batch of gradients in y."""
         return self.jacobian.T @ self.response.psi_theta_transposed(batch)
 
     @property
     def _width(self) -> int:
-        return max(super()._width, len(self.z) * (self.response.valuation.system.blocks is not None))
+        """All the columns if the game is solved block by block, and otherwise as many as are affordable."""
+        if self.response.valuation.system.blocks is None:
+            return super()._width
+        return max(super()._width, len(self.z))
 
     def _squares(self, weights: Array | None) -> Array:
+        """Return the sum of the outer products of dy/dz, from the valuation if only coefficients are free."""
         p = self.choices.primitives
-        if (own := self.jacobian[: p.n_params])[p.n_linear :].any():
+        game_jacobian = self.jacobian[: p.n_params]
+        if game_jacobian[p.n_linear :].any():
             return super()._squares(weights)
         valuation = self.response.valuation
-        return own.T @ (valuation.plain_gram if weights is None else valuation.payoff_gram(weights)) @ own
+        gram = valuation.plain_gram if weights is None else valuation.payoff_gram(weights)
+        return game_jacobian.T @ gram @ game_jacobian
 
     def lighten(self) -> None:
         """Free the largest arrays of a point that a search has left behind."""
@@ -257,34 +284,47 @@ class PseudoLikelihood(Objective):
 
     @cached_property
     def equilibrium_scores(self) -> Array:
-        """The scores of `FullLikelihood`, to the accuracy of a standard error."""
-        size, response = len(self.z) * len(self.choices.index), self.response
-        # One sweep gives both kinds of score. With many markets, sweeps are not the cost.
-        if "scores" not in vars(self) and 8 * size <= _CHUNK_ENTRIES and response.valuation.system.blocks is None:
-            direct = self.push(np.eye(len(self.z)))
-            parts = [direct, response.equilibrate(direct.copy(), tolerances.PATH)]
-            if is_slow := self.likelihood.subsample is not None:  # more directions then cost far less than a new sweep
-                parts.append(activity_shifts(self.likelihood.game))
-            d_index, d_params = np.hstack(parts), np.tile(self.jacobian, 2)
-            found = self.evaluation.scores(np.pad(d_params, [(0, 0), (0, len(d_index.T) - len(d_params.T))]), d_index)
-            self.scores, scores, shifted = np.hsplit(found, [len(self.z), 2 * len(self.z)])
-            if is_slow:
-                self.shift_scores = shifted
-            return scores
+        """Each cell's score in the `FullLikelihood`, to the accuracy that a standard error needs."""
+        response = self.response
+        system = response.valuation.system
+        is_affordable = 8 * len(self.z) * len(self.choices.index) <= _CHUNK_ENTRIES
+        # With many markets, which are solved block by block, the sweeps are not the main cost.
+        if "scores" not in vars(self) and is_affordable and system.blocks is None:
+            return self._all_scores_in_one_sweep()
 
-        def along(batch: Array) -> Array:
-            return self.evaluation.scores(
-                self.jacobian @ batch, response.equilibrate(self.push(batch), tolerances.PATH)
-            )
+        def along_path(batch: Array) -> Array:
+            d_params = self.jacobian @ batch
+            return self.evaluation.scores(d_params, response.equilibrate(self.push(batch), tolerances.PATH))
 
-        # A large game's path is not held all at once.
-        return self._by_columns(along, response.valuation.system.batch_width(len(self.z), self._affordable_width))
+        # A large game's equilibrium path is differentiated a few columns at a time.
+        return self._by_columns(along_path, system.batch_width(len(self.z), self._affordable_width))
+
+    def _all_scores_in_one_sweep(self) -> Array:
+        """Return the `equilibrium_scores`, and fill in the cached `scores` from the same sweep of the likelihood.
+
+        If sweeps are slow, more directions cost far less than a new sweep, so `shift_scores` is filled in too.
+        """
+        n_free = len(self.z)
+        at_fixed_beliefs = self.push(np.eye(n_free))
+        in_equilibrium = self.response.equilibrate(at_fixed_beliefs.copy(), tolerances.PATH)
+        directions = [at_fixed_beliefs, in_equilibrium]
+        sweeps_are_slow = self.likelihood.subsample is not None
+        if sweeps_are_slow:
+            directions.append(activity_shifts(self.likelihood.game))
+        d_index = np.hstack(directions)
+        n_shifts = d_index.shape[1] - 2 * n_free
+        d_params = np.pad(np.tile(self.jacobian, 2), [(0, 0), (0, n_shifts)])
+        all_scores = self.evaluation.scores(d_params, d_index)
+        self.scores, equilibrium_scores, shift_scores = np.hsplit(all_scores, [n_free, 2 * n_free])
+        if sweeps_are_slow:
+            self.shift_scores = shift_scores
+        return equilibrium_scores
 
     def stepped(self, step: Array) -> "PseudoLikelihood":
-        """Evaluate after a long step, with the coefficients bent so that the index goes straight.
+        """Return the point after a long step, with the coefficients adjusted to keep the index on a straight line.
 
-        A move rate or an exponent can be traded against the coefficients along a narrow, curved ridge, which a
-        straight step in z would leave.
+        A move rate or an exponent can be traded against the coefficients along a narrow, curved ridge, which a straight
+        step in z would leave.
         """
         params = self.coordinates.params(self.z + step)
         valuation = self.response.valuation.for_params(params)
@@ -293,19 +333,21 @@ class PseudoLikelihood(Objective):
         return PseudoLikelihood(self.likelihood, self.coordinates, self.z + step, valuation)
 
     def offsetting(self, valuation: Valuation, goal: Array, params: Array) -> Array:
-        """Find the step in the coefficients that brings the best response in some valuation nearest to an index."""
+        """Return the step in z, in the coefficients alone, that brings a best response nearest to the index `goal`.
+
+        The best response is the one at `params` to the beliefs of `valuation`.
+        """
         return self._by_coefficients(valuation, (goal - BestResponse(valuation, params).index)[:, None])[:, 0]
 
     def carried(self, directions: Array, start: Objective) -> Array:
-        """Let the coefficients make up for the change in Ψ_θ."""
-        if not isinstance(start, PseudoLikelihood) or start.response.valuation is self.response.valuation:
+        """Return the directions, with the coefficients making up for the change in Ψ_θ since the point `start`."""
+        valuation = self.response.valuation
+        if not isinstance(start, PseudoLikelihood) or start.response.valuation is valuation:
             return directions
-        return directions + self._by_coefficients(
-            self.response.valuation, start.push(directions) - self.push(directions)
-        )
+        return directions + self._by_coefficients(valuation, start.push(directions) - self.push(directions))
 
     def _by_coefficients(self, valuation: Valuation, changes: Array) -> Array:
-        """Find the steps in z that come closest to some changes in the index, by the coefficients alone."""
+        """Return the steps in z that come closest to columns of changes in the index, by the coefficients alone."""
         chosen = np.flatnonzero(self.coordinates.free[: valuation.primitives.n_linear])
         steps = np.zeros((len(self.z), changes.shape[1]))
         if np.isfinite(changes).all():
@@ -313,7 +355,7 @@ class PseudoLikelihood(Objective):
         return steps
 
     def moved(self, step: Array, belief_step: Array | None = None) -> "PseudoLikelihood":
-        """Evaluate at a nearby point."""
+        """Return the point after a step in z, and after any step in the index of the beliefs."""
         valuation = self.response.valuation
         if belief_step is not None:
             beliefs = ChoiceProbabilities(valuation.primitives, valuation.beliefs.index + belief_step)
@@ -324,22 +366,38 @@ class PseudoLikelihood(Objective):
 class FullLikelihood(Objective):
     """The full likelihood: y is the equilibrium, and moves with θ by (I − Ψ_x)⁻¹ Ψ_θ.
 
-    `pseudo` must be at an equilibrium. `near` is the path's derivative at a point close by.
+    Parameters
+    ----------
+    pseudo : PseudoLikelihood
+        A point whose beliefs are an equilibrium.
+    near : ndarray, optional
+        The `path` of a point close by, as a first guess at this one's.
+    tolerance : float
+        The accuracy to which `path` is solved for.
+
+    Attributes
+    ----------
+    path : ndarray, shape (moves, coordinates)
+        dy/dz, the derivative of the equilibrium path.
     """
 
     def __init__(self, pseudo: PseudoLikelihood, near: Array | None = None, tolerance: float = 1e-10) -> None:
         super().__init__(pseudo.likelihood, pseudo.z, pseudo.params, pseudo.jacobian, pseudo.choices)
-        self.pseudo, self.evaluation = pseudo, pseudo.evaluation
+        self.pseudo = pseudo
+        self.evaluation = pseudo.evaluation
         self.path = pseudo.response.equilibrate(pseudo.push(np.eye(len(pseudo.z))), tolerance, near)
 
     def push(self, batch: Array) -> Array:
-        """Move along the equilibrium path."""
+        """Return the changes in the equilibrium index that a batch of changes in z causes."""
         return self.path @ batch
 
     def pull(self, batch: Array) -> Array:
-        """Multiply by the transpose of the path's derivative."""
+        """Return the transpose of the path's derivative times a batch of gradients in y."""
         return self.path.T @ batch
 
     def along_tangent(self, step: Array) -> PseudoLikelihood:
-        """Step along the path's tangent. It leaves the path at second order, which central differences cancel."""
+        """Return the pseudo likelihood after a step along the tangent of the equilibrium path.
+
+        The step leaves the path at second order, an error that central differences cancel.
+        """
         return self.pseudo.moved(step, self.path @ step)
