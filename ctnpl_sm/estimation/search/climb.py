@@ -14,9 +14,11 @@ from ctnpl_sm.exceptions import ConvergenceError
 def climb(
     problem: Problem, params: Array, index: Array, tol: float, most: int, trace: bool = False, gain: float = 0.0
 ) -> Peak | None:
-    """Maximise from the equilibrium near `index`; None if there is none, or the data are impossible in it.
+    """Maximise the full likelihood, starting from the equilibrium at `params` that is near `index`.
 
-    The climb ends when a step is shorter than `tol`, or promises less than `gain`.
+    The climb ends when a step is shorter than `tol` or promises less than `gain`, or after `most` steps. With `trace`,
+    the slow homotopy may be used to find the first equilibrium. The result is None if no equilibrium is found, or if
+    the data are impossible in it.
     """
     npl = problem.npl
     likelihood = problem.likelihood
@@ -47,8 +49,10 @@ def climb(
     if not is_valid(latest):
         return None
     accept(latest)
-    point, status = latest, Status.CONVERGED
+    point = latest
+    status = Status.CONVERGED
     if len(point.z):
-        found = maximize(objective, point, None, tol, most, accept, npl.runs_off, gain=gain)
-        point, status = found.point, found.status
+        optimum = maximize(objective, point, accuracy=tol, most=most, on_step=accept, runs_off=npl.runs_off, gain=gain)
+        point = optimum.point
+        status = optimum.status
     return Candidate(problem, point, status, history, point.z, point.choices.index)

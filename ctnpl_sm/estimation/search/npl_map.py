@@ -1,9 +1,16 @@
-"""The NPL map φ(x) = Ψ(θ̃(x), x), and three ways to its fixed points.
+"""The NPL map, and three ways to its fixed points.
 
-`iterate` is the paper's algorithm. It finds only stable fixed points, and near an unstable one it can
-drift to another that is wrong. `accelerate` and `newton` solve φ(x) = x as an equation. The first is
-quick: near the end it takes one scoring step an iteration, and lets Anderson's method correct the
-parameters and the beliefs together. The second stays with the fixed point nearest its start.
+Write x for the index that the players believe, θ̃(x) for the maximum of the pseudo likelihood at those beliefs, and
+Ψ(θ, x) for the best response. The NPL map is φ(x) = Ψ(θ̃(x), x), and an NPL estimate is θ̃ at a fixed point of φ.
+
+- `iterate` is the paper's algorithm, which applies φ again and again. It finds only stable fixed points, and near an
+  unstable one it can drift to another that is wrong.
+- `accelerate` solves φ(x) = x as an equation, and is quick. Near the end it takes one scoring step an iteration, and
+  lets Anderson's method correct the parameters and the beliefs together.
+- `newton` solves that equation by Newton's method, which stays with the fixed point nearest its start.
+
+A *ridge* arises when a move rate, an exponent or a discount rate is free, since each of those can be traded against the
+payoffs' coefficients along a narrow, curved path on which the likelihood hardly changes.
 """
 
 import copy
@@ -22,13 +29,38 @@ from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.likelihoods import Likelihood
 from ctnpl_sm.markov import rougher_series
 
-_MANY_MOVES = 100_000
-_LLF_CHANGE = 1e-7  # relative; it is not flat at a fixed point, so its printed digits can settle last
+# The moves above which memory matters, so that a run frees old points and keeps its differences in single precision.
+_MOVES_TO_SAVE_MEMORY = 100_000
+# The moves above which a game of many markets measures its information a second time, which then costs little.
+_MOVES_TO_REMEASURE = 100_000
+# The largest relative change in the log likelihood at which a run may stop early. The pseudo likelihood is not flat in
+# the beliefs at a fixed point, so its printed digits can be the last thing to settle.
+_MAX_LLF_CHANGE = 1e-7
+# The most scoring steps in a rough maximisation. The next iteration goes on from wherever they end.
+_MAX_ROUGH_STEPS = 8
+# The iterations in a row without a maximum after which a run gives up, since one or two may be due to poor beliefs.
+_MAX_FAILURES = 3
 
 
 @dataclass
 class Step:
-    """One application of the map: the last point evaluated, and the new coordinates and index."""
+    """One application of the NPL map.
+
+    Attributes
+    ----------
+    point : PseudoLikelihood
+        The last point that was evaluated.
+    z, index : ndarray
+        The new coordinates and the best response there. Both include the short step that remained from `point`.
+    status : Status
+        How the maximisation ended.
+    gap : float
+        The larger of the index's distance from the beliefs and the length of the step that remained.
+    curvature : Curvature
+        The maximisation's model of the Hessian, which the next step reuses.
+    travel : ndarray
+        The change in the coordinates since the step began, along the curvature's axes.
+    """
 
     point: PseudoLikelihood
     z: Array
@@ -36,12 +68,15 @@ class Step:
     status: Status
     gap: float
     curvature: Curvature
-    travel: Array  # from where the step began, in the curvature's units
+    travel: Array
 
 
 @dataclass
 class Run:
-    """A sequence of steps. Each row of `history` holds the parameters, llf and change in the ccp."""
+    """A sequence of steps, of which only the last is kept.
+
+    Each row of `history` holds the parameters, the log likelihood and the largest change in a choice probability.
+    """
 
     last: Step
     status: Status
@@ -55,7 +90,7 @@ class Run:
 
 
 class NPLMap:
-    """The map, for one sample and one set of free parameters.
+    """The NPL map, for one sample and one set of free parameters.
 
     Parameters
     ----------
@@ -63,8 +98,8 @@ class NPLMap:
     coordinates : Coordinates
     tol : float
         The change in the index and in the parameters at which a fixed point counts as found.
-    bounds : ndarray
-        For each parameter, a row of the values past which it counts as running off; NaN for none.
+    bounds : ndarray, shape (parameters, 2)
+        The lower and upper values past which each parameter counts as running off. NaN means that there is no bound.
     enough : float
         The distance from a fixed point, in standard errors, at which `accelerate` may stop sooner.
     """
@@ -72,47 +107,61 @@ class NPLMap:
     def __init__(
         self, likelihood: Likelihood, coordinates: Coordinates, tol: float, bounds: Array, enough: float = 0.0
     ) -> None:
-        self.likelihood, self.coordinates, self.tol, self.bounds = likelihood, coordinates, tol, bounds
-        self.warm, self.enough = WarmStart(), enough
-        # A move rate, an exponent or a discount rate can be traded against the coefficients.
+        self.likelihood = likelihood
+        self.coordinates = coordinates
+        self.tol = tol
+        self.bounds = bounds
+        self.enough = enough
+        self.warm = WarmStart()
         p = likelihood.game.primitives
-        self.has_ridge = (coordinates.free & ~likelihood.parameters.is_seen_directly)[p.n_linear : p.n_params].any()
+        is_free_and_indirect = coordinates.free & ~likelihood.parameters.is_seen_directly
+        self.has_ridge = is_free_and_indirect[p.n_linear : p.n_params].any()
 
     def runs_off(self, params: Array) -> Array:
         """Mark the free parameters that are past their bounds."""
         return self.coordinates.free & ((params < self.bounds[:, 0]) | (params > self.bounds[:, 1]))
 
     def valuation(self, index: Array, params: Array) -> Valuation:
-        """Value some beliefs."""
+        """Return the valuation of the beliefs `index` at some parameters."""
         game = self.likelihood.game
         return Valuation(game, params, ChoiceProbabilities(game.primitives, index), self.warm)
 
     def point(self, index: Array, z: Array) -> PseudoLikelihood:
-        """Evaluate the pseudo likelihood."""
+        """Return the pseudo likelihood at the beliefs `index` and the coordinates `z`."""
         return PseudoLikelihood(self.likelihood, self.coordinates, z, self.valuation(index, self.coordinates.params(z)))
 
     def apply(
         self, point: PseudoLikelihood, curvature: Curvature | None, accuracy: float = tolerances.EXACT, most: int = 200
     ) -> Step:
-        """Maximise from a valid point at its beliefs, and best respond."""
-        if not point.response.valuation.system.is_direct:
+        """Apply the map at a valid point's beliefs: maximise from that point, and take the best response there.
+
+        `curvature`, `accuracy` and `most` are those of `maximize`.
+        """
+        if not point.response.valuation.system.is_direct:  # Iterative solves leave fewer exact digits.
             accuracy = max(accuracy, 10 * tolerances.EXACT)
-        found = maximize(
+        optimum = maximize(
             lambda z: point.moved(z - point.z),
             point,
-            curvature,
-            accuracy,
-            most,
-            None,
-            self.runs_off,
-            PseudoLikelihood.stepped,
+            curvature=curvature,
+            accuracy=accuracy,
+            most=most,
+            runs_off=self.runs_off,
+            bend=PseudoLikelihood.stepped,
         )
-        best = found.point
-        if found.status is Status.LIMIT and self.is_separated(best.params):
-            found.status = Status.FLAT
-        z, index = best.z + found.step, best.choices.index + best.push(found.step[:, None])[:, 0]
-        gap = max(index_gap(best.response.beliefs.index, index), found.curvature.length(found.step))
-        return Step(best, z, index, found.status, gap, found.curvature, found.curvature.standardize(z - point.z))
+        best = optimum.point
+        if optimum.status is Status.LIMIT and self.is_separated(best.params):
+            optimum.status = Status.FLAT
+        z = best.z + optimum.step
+        index = best.choices.index + best.push(optimum.step[:, None])[:, 0]
+        return Step(
+            point=best,
+            z=z,
+            index=index,
+            status=optimum.status,
+            gap=max(index_gap(best.response.beliefs.index, index), optimum.curvature.length(optimum.step)),
+            curvature=optimum.curvature,
+            travel=optimum.curvature.standardize(z - point.z),
+        )
 
     def is_separated(self, params: Array) -> bool:
         """Tell whether log odds that may diverge have made most of their outcomes all but certain."""
@@ -123,29 +172,34 @@ class NPLMap:
     def follow(
         self, step: Step | None, index: Array, z: Array, accuracy: float = tolerances.EXACT, most: int = 200
     ) -> Step | None:
-        """Apply the map at new beliefs, reusing any earlier step's curvature; None if that is hopeless.
+        """Apply the map at the beliefs `index`, starting from `z`. Return None if that point is not valid.
 
-        Where there is a ridge, new beliefs move it. The coefficients then start where the best response is
-        nearest the beliefs, which changes nothing at a fixed point, and the curvature is turned to match.
+        The curvature of an earlier `step` is reused, if one is given. Where there is a ridge, new beliefs move it. The
+        coefficients then start where the best response is nearest the beliefs, which changes nothing at a fixed point,
+        and the curvature is turned to match.
         """
-        valuation, curvature = self.valuation(index, self.coordinates.params(z)), None
+        valuation = self.valuation(index, self.coordinates.params(z))
         if step is not None and self.has_ridge:
             z = z + step.point.offsetting(valuation, index, self.coordinates.params(z))
         with rougher_series(self.warm.series):
             point = PseudoLikelihood(self.likelihood, self.coordinates, z, valuation)
             if not is_valid(point):
                 return None
-            if step is not None:
-                curvature = copy.copy(step.curvature) if self.has_ridge else step.curvature
-                if self.has_ridge:
-                    curvature.turn(point.carried(curvature.axes, step.point), step.z, z)
+            if step is None:
+                curvature = None
+            elif self.has_ridge:
+                curvature = copy.copy(step.curvature)
+                curvature.turn(point.carried(curvature.axes, step.point), step.z, z)
+            else:
+                curvature = step.curvature
             return self.apply(point, curvature, accuracy, most)
 
     def record(self, run: Run, step: Step) -> None:
-        """Add a step to a run, and mark the run if the step ends it."""
+        """Add a step to a run, and mark the run as converged if the step has reached a fixed point."""
         response = step.point.response
         run.last = step
-        run.history.append(np.append(step.point.params, [step.point.llf, response.beliefs.distance(response.choices)]))
+        ccp_change = response.beliefs.distance(response.choices)
+        run.history.append(np.append(step.point.params, [step.point.llf, ccp_change]))
         report(f"iteration {len(run.history)}, log likelihood {step.point.llf:.4f}, change {step.gap:.1e}")
         if step.status is Status.CONVERGED and step.gap < self.tol:
             run.status = Status.CONVERGED
@@ -158,7 +212,7 @@ class NPLMap:
 
 
 def fixed_steps(npl: NPLMap, point: PseudoLikelihood, steps: int) -> Run:
-    """Take so many of the paper's steps, stopping only if one has no maximum."""
+    """Take a fixed number of the paper's steps, and stop sooner only if one of them finds no maximum."""
     run = npl.begin(point)
     while len(run.history) < steps and run.last.status is Status.CONVERGED:
         step = npl.follow(run.last, run.last.index, run.last.z)
@@ -169,8 +223,9 @@ def fixed_steps(npl: NPLMap, point: PseudoLikelihood, steps: int) -> Run:
 
 
 def iterate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
-    """Repeat the paper's step until nothing changes."""
-    run, failures = npl.begin(point), 0
+    """Repeat the paper's step until nothing changes, for at most `most` iterations."""
+    run = npl.begin(point)
+    failures = 0
     while run.status is Status.LIMIT and len(run.history) < most:
         last = run.last
         step = npl.follow(last, last.index, last.z)
@@ -178,202 +233,261 @@ def iterate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
             return Run(last, Status.STALLED, run.history)
         npl.record(run, step)
         failures = 0 if step.status is Status.CONVERGED else failures + 1
-        if failures == 3:
+        if failures == _MAX_FAILURES:
             run.status = Status.FLAT if step.status is Status.FLAT else Status.STALLED
     return run
 
 
 def damped(npl: NPLMap, point: PseudoLikelihood, most: int) -> Step:
-    """Move the beliefs only part of the way to the best responses, until the two are near each other."""
-    last = npl.apply(point, None, tolerances.UNCHECKED, 8)
+    """Move the beliefs only part of the way to the best responses until the two are near, and return the last step."""
+    last = npl.apply(point, None, tolerances.UNCHECKED, _MAX_ROUGH_STEPS)
     for _ in range(most):
-        beliefs, choices = last.point.response.beliefs, last.point.choices
-        if beliefs.distance(choices) < 5 * tolerances.NEAR:
+        beliefs = last.point.response.beliefs
+        responses = last.point.choices
+        if beliefs.distance(responses) < 5 * tolerances.NEAR:
             break
-        last = npl.follow(last, beliefs.blend(choices, tolerances.DAMPING), last.z, tolerances.UNCHECKED, 2) or last
+        blended = beliefs.blend(responses, tolerances.DAMPING)
+        last = npl.follow(last, blended, last.z, accuracy=tolerances.UNCHECKED, most=2) or last
     return last
 
 
 class Anderson:
-    """Combine the last few images g(u) so that their residuals cancel as nearly as they can."""
+    """Anderson's method for a fixed point u = g(u), where u is a vector of some `size`.
+
+    Call g(u) the *image* of u, and g(u) − u its *residual*. The method combines the last few images with the weights
+    under which their residuals cancel as nearly as they can.
+    """
 
     def __init__(self, size: int) -> None:
         self.depth = 0  # the iterations since a fresh start
         self._last = np.empty((2, size))  # the last image and residual
-        # Differences need few digits, and a large game's are worth halving.
-        self._changes = np.empty((2, tolerances.MEMORY, size), np.float32 if size > _MANY_MOVES else float)
-        self._gram = np.empty((tolerances.MEMORY,) * 2)
+        # The last few changes in the image and in the residual, in a ring buffer. Differences need few digits.
+        dtype = np.float32 if size > _MOVES_TO_SAVE_MEMORY else float
+        self._changes = np.empty((2, tolerances.MEMORY, size), dtype)
+        self._gram = np.empty((tolerances.MEMORY, tolerances.MEMORY))  # the inner products of the residual's changes
 
     def forget(self) -> None:
-        """Start afresh."""
+        """Drop the earlier iterations, and start afresh."""
         self.depth = 0
 
     def extrapolate(self, image: Array, residual: Array) -> Array:
-        """Propose the next u from g(u) and a scaled g(u) − u."""
-        slot, kept = (self.depth - 1) % tolerances.MEMORY, min(self.depth, tolerances.MEMORY)
+        """Return the next u, given the latest image and its residual. The residual may be in any fixed units."""
+        slot = (self.depth - 1) % tolerances.MEMORY
+        n_kept = min(self.depth, tolerances.MEMORY)
         for changes, last, new in zip(self._changes, self._last, (image, residual), strict=True):
-            if kept:
+            if n_kept:
                 np.subtract(new, last, out=changes[slot])
             last[:] = new
         self.depth += 1
-        if not kept:
+        if not n_kept:
             return image
-        (images, residuals), gram = self._changes[:, :kept], self._gram[:kept, :kept]
-        gram[slot] = gram[:, slot] = residuals @ residuals[slot]
+
+        # Regress the residual on its earlier changes, and take the same combination of changes off the image.
+        image_changes, residual_changes = self._changes[:, :n_kept]
+        dtype = self._changes.dtype
+        gram = self._gram[:n_kept, :n_kept]
+        gram[slot] = gram[:, slot] = residual_changes @ residual_changes[slot]
         scale = np.sqrt(np.diag(gram)) + 1e-300
-        moments = residuals @ residual.astype(residuals.dtype, copy=False)
-        ridge = max(1e-10, 10 * np.finfo(residuals.dtype).eps) * np.eye(kept)
-        weights = np.linalg.solve(gram / np.outer(scale, scale) + ridge, moments / scale)
-        return image - (weights / scale).astype(images.dtype) @ images
+        moments = residual_changes @ residual.astype(dtype, copy=False)
+        regularizer = max(1e-10, 10 * np.finfo(dtype).eps) * np.eye(n_kept)
+        weights = np.linalg.solve(gram / np.outer(scale, scale) + regularizer, moments / scale)
+        return image - (weights / scale).astype(dtype) @ image_changes
 
 
 def _weights(step: Step) -> Array:
-    """Weight each index by its effect on the probability, so that near-certain moves cannot dominate."""
+    """Return each index's weight in a residual, by its effect on the probability, lest near-certain moves dominate."""
     weights = np.sqrt(step.point.choices.weights + 1e-3)
     return weights / np.linalg.norm(weights)
 
 
 def accelerate(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
-    """Solve for the parameters and the beliefs together, by Anderson's method."""
+    """Solve for the parameters and the beliefs together by Anderson's method, in at most `most` iterations."""
     with npl.warm.loosened():
         npl.warm.tolerance = tolerances.LOOSE
+        first_z = point.z
         with rougher_series(npl.likelihood.rough_accuracy):
-            z, run = point.z, npl.begin(point, tolerances.UNCHECKED, 8)
-        first = point.response.interaction() if len(point.choices.index) <= tolerances.LARGE else 0.0
-        del point  # a large game's point is worth freeing
-        _mix(npl, run, z, most)
-    if (
-        run.status is Status.STALLED
-        and len(run.last.index) <= 50 * tolerances.LARGE
-        and not npl.has_ridge
-        and not npl.likelihood.is_multimodal
-        and len(run.history) < most
-    ):
+            run = npl.begin(point, tolerances.UNCHECKED, _MAX_ROUGH_STEPS)
+        first_interaction = point.response.interaction() if len(point.choices.index) <= tolerances.LARGE else 0.0
+        del point  # A large game's point is worth freeing.
+        _mix(npl, run, first_z, most)
+
+    # A long chain of states can keep Anderson's method going in circles, where Newton's method converges.
+    if run.status is Status.STALLED and len(run.history) < most and _suits_newton(npl, run):
         finish = newton(npl, run.last.point, min(most - len(run.history), tolerances.PATIENCE))
-        if finish.status is Status.CONVERGED:  # a long chain of states can keep the mixing in circles
-            run.last, run.status, run.history = finish.last, finish.status, run.history + finish.history
-    run.first_interaction = first
+        if finish.status is Status.CONVERGED:
+            run.last = finish.last
+            run.status = finish.status
+            run.history = run.history + finish.history
+    run.first_interaction = first_interaction
     return run
 
 
-def _is_near_enough(npl: NPLMap, run: Run, before: Array, sizes: list[float]) -> bool:
-    """Tell whether the step that remains, and those that the residuals' rate of fall foretells, are negligible."""
+def _suits_newton(npl: NPLMap, run: Run) -> bool:
+    """Tell whether Newton's method is worth a try: the game is not huge, and has no ridge and no rival peaks."""
+    return len(run.last.index) <= 50 * tolerances.LARGE and not npl.has_ridge and not npl.likelihood.is_multimodal
+
+
+def _is_near_enough(npl: NPLMap, run: Run, previous_z: Array, residual_norms: list[float]) -> bool:
+    """Tell whether all the steps still to come add up to a negligible share of a standard error.
+
+    The future steps are taken to shrink geometrically, at the rate at which the residuals have lately fallen.
+    `previous_z` is where the step before the last one ended.
+    """
     step = run.last
-    if not npl.enough or step.status is not Status.CONVERGED or len(sizes) < 3:
+    if not npl.enough or step.status is not Status.CONVERGED or len(residual_norms) < 3:
         return False
-    if len(step.index) <= tolerances.SMALL:  # another iteration costs next to nothing
+    if len(step.index) <= tolerances.SMALL:  # Another iteration costs next to nothing.
         return False
-    rate, measure = np.sqrt(sizes[-1] / sizes[-3]), step.curvature.in_errors
-    if rate > 0.7 or sizes[-1] > 10 * npl.tol or step.gap > 100 * npl.tol:
+    rate = np.sqrt(residual_norms[-1] / residual_norms[-3])
+    if rate > 0.7 or residual_norms[-1] > 10 * npl.tol or step.gap > 100 * npl.tol:
         return False
-    if abs(run.llf - run.history[-2][-2]) > _LLF_CHANGE * max(abs(run.llf), 1000):
+    previous_llf = run.history[-2][-2]
+    if abs(run.llf - previous_llf) > _MAX_LLF_CHANGE * max(abs(run.llf), 1000):
         return False
-    return bool(measure(step.z - step.point.z) + measure(step.z - before) * rate / (1 - rate) < 1.4 * npl.enough)
+    rest_of_this_step = step.curvature.in_errors(step.z - step.point.z)
+    future_steps = step.curvature.in_errors(step.z - previous_z) * rate / (1 - rate)
+    return bool(rest_of_this_step + future_steps < 1.4 * npl.enough)
 
 
 class _Mixing:
-    """Anderson's method on a run: it extrapolates the coordinates and the index from the last few steps.
+    """The kinds of step that `accelerate` chooses among. Each returns the new `Step`, or None if it fails.
 
-    `z` is where the run's last step began. Each way of making a step gives None if it fails.
+    Anderson's method works on the coordinates and the index, stacked in one vector. The attribute `z` holds the
+    coordinates at which the latest step began.
     """
 
     def __init__(self, npl: NPLMap, run: Run, z: Array) -> None:
-        self.npl, self.run, self.z = npl, run, z
+        self.npl = npl
+        self.run = run
+        self.z = z
         self.mixer = Anderson(len(z) + len(run.last.index))
-        self._weights, self._standardize = _weights(run.last), run.last.curvature.standardize
+        # The first step sets the units of the residuals, so that later ones can be compared and combined.
+        self._weights = _weights(run.last)
+        self._standardize = run.last.curvature.standardize
 
     def residual(self, step: Step) -> Array:
-        """Give how far a step from `z` moved the coordinates and the index."""
+        """Return how far a step that began at `z` moved the coordinates and the index, as one vector."""
         travel = step.travel if self.npl.has_ridge else self._standardize(step.z - self.z)
         return np.concatenate([travel, self._weights * (step.index - step.point.response.beliefs.index)])
 
-    def _from(self, step: Step, is_fresh: bool, accuracy: float = tolerances.UNCHECKED, most: int = 8) -> Step | None:
+    def _apply_after(
+        self, step: Step, is_fresh: bool, accuracy: float = tolerances.UNCHECKED, most: int = _MAX_ROUGH_STEPS
+    ) -> Step | None:
+        """Apply the map where a step ended. A fresh application measures the curvature anew."""
         self.z = step.z
         return self.npl.follow(None if is_fresh else step, step.index, step.z, accuracy, most)
 
     def plain_step(self, last: Step) -> Step | None:
-        """Apply the map once more after a step."""
-        return self._from(last, is_fresh=False)
+        """Apply the map where the step `last` ended, with that step's curvature."""
+        return self._apply_after(last, is_fresh=False)
 
     def fresh_step(self) -> Step | None:
-        """Do the same with the curvature measured anew."""
+        """Apply the map where the run's last step ended, with the curvature measured anew."""
         self.mixer.forget()
-        return self._from(self.run.last, is_fresh=True)
+        return self._apply_after(self.run.last, is_fresh=True)
 
     def climb(self) -> Step | None:
-        """Measure the curvature anew and climb far, since in a bent ridge an old one makes every step too short."""
+        """Measure the curvature anew and climb far, since on a curved ridge an old one makes every step too short.
+
+        If the climb goes so far that the new curvature is stale too, it is recorded and one more fresh step follows.
+        """
         self.mixer.forget()
-        step = self._from(self.run.last, is_fresh=True, accuracy=tolerances.DRIFT, most=30)
+        step = self._apply_after(self.run.last, is_fresh=True, accuracy=tolerances.DRIFT, most=30)
         if step is None or step.status is not Status.CONVERGED:
             return step
         if not step.curvature.is_stale(step.point.z, tolerances.DRIFT):
             return step
         self.npl.record(self.run, step)
-        return self._from(step, is_fresh=True)
+        return self._apply_after(step, is_fresh=True)
 
-    def extrapolated_step(self, error: Array) -> Step | None:
-        """Apply the map at the extrapolated point, unless that is far away or makes the residual much larger."""
-        last, step = self.run.last, None
+    def extrapolated_step(self, residual: Array) -> Step | None:
+        """Apply the map at the point that Anderson's method proposes, given the residual of the run's last step.
+
+        Return None if that point is far away, or if it makes the residual much larger.
+        """
+        last = self.run.last
         if last.status is not Status.CONVERGED or len(self.run.history) <= 1:
             self.mixer.forget()
             return None
-        reached = np.concatenate([last.z, last.index])
-        self.z, index = np.split(self.mixer.extrapolate(reached, error), [len(last.z)])
+        image = np.concatenate([last.z, last.index])
+        self.z, index = np.split(self.mixer.extrapolate(image, residual), [len(last.z)])
+        if self.mixer.depth <= 1:  # There is nothing yet to extrapolate from.
+            return None
+
         if self.npl.has_ridge:
-            travel = last.curvature.length(self.z - last.z)
+            leap_in_z = last.curvature.length(self.z - last.z)
         else:
-            travel = float(np.linalg.norm(self._standardize(self.z - last.z)))
-        leap = np.hypot(travel, np.linalg.norm(self._weights * (index - last.index)))
-        if self.mixer.depth > 1 and leap < tolerances.LONG:
-            step = self.npl.follow(last, index, self.z, tolerances.UNCHECKED, 8)
-            if step is not None and np.linalg.norm(self.residual(step)) > 3 * np.linalg.norm(error):
+            leap_in_z = float(np.linalg.norm(self._standardize(self.z - last.z)))
+        leap_in_index = np.linalg.norm(self._weights * (index - last.index))
+        step = None
+        if np.hypot(leap_in_z, leap_in_index) < tolerances.LONG:
+            step = self.npl.follow(last, index, self.z, tolerances.UNCHECKED, _MAX_ROUGH_STEPS)
+            if step is not None and np.linalg.norm(self.residual(step)) > 3 * np.linalg.norm(residual):
                 step = None
-        if step is None and self.mixer.depth > 1:
+        if step is None:  # The older steps misled, so only the last is kept.
             self.mixer.forget()
-            self.mixer.extrapolate(reached, error)
+            self.mixer.extrapolate(image, residual)
         return step
 
 
-def _is_slow(npl: NPLMap, sizes: list[float]) -> bool:
-    """Tell whether the residuals have all but stopped falling."""
-    if len(sizes) > 3 and sizes[-1] > 0.5 * sizes[-4]:
+def _is_slow(npl: NPLMap, residual_norms: list[float]) -> bool:
+    """Tell whether the residuals have all but stopped falling. On a ridge, one short and slow step is sign enough."""
+    if len(residual_norms) > 3 and residual_norms[-1] > 0.5 * residual_norms[-4]:
         return True
-    return bool(npl.has_ridge and len(sizes) > 2 and 0.8 * sizes[-2] < sizes[-1] < tolerances.DRIFT)
+    if not npl.has_ridge or len(residual_norms) <= 2:
+        return False
+    return bool(0.8 * residual_norms[-2] < residual_norms[-1] < tolerances.DRIFT)
+
+
+def _match_accuracy_to_gap(npl: NPLMap, gap: float) -> None:
+    """Let the linear solves and the likelihood's series be rough while the fixed point is still far away."""
+    npl.warm.tolerance = float(np.clip(1e-4 * gap, 1e-12, tolerances.LOOSE))
+    is_far = gap > 1000 * npl.tol
+    npl.warm.series = min(2e-4 * gap, npl.likelihood.rough_accuracy) * is_far
 
 
 def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
-    """Carry a run on, until it converges or goes in circles."""
-    mixing, before = _Mixing(npl, run, z), z
-    sizes: list[float] = []
-    best, best_at, flats = np.inf, 0, 0
+    """Add steps to a run whose first step began at `z`, until it converges, goes in circles or has `most` steps."""
+    mixing = _Mixing(npl, run, z)
+    previous_z = z
+    residual_norms: list[float] = []
+    norm_at_last_progress = np.inf
+    iteration_of_last_progress = 0
+    n_flat_steps = 0
     # With many markets the information costs little, and it is outdated by beliefs that start far from their end.
-    has_many = len(run.last.index) > _MANY_MOVES and npl.likelihood.game.primitives.n_blocks > 1
-    is_outdated = has_many and run.last.gap > 2 * tolerances.LONG
+    has_many_markets = len(run.last.index) > _MOVES_TO_REMEASURE and npl.likelihood.game.primitives.n_blocks > 1
+    is_outdated = has_many_markets and run.last.gap > 2 * tolerances.LONG
 
     while run.status is Status.LIMIT and len(run.history) < most:
         last = run.last
-        error = mixing.residual(last)
-        npl.warm.tolerance = float(np.clip(1e-4 * last.gap, 1e-12, tolerances.LOOSE))
-        npl.warm.series = min(2e-4 * last.gap, npl.likelihood.rough_accuracy) * (last.gap > 1000 * npl.tol)
-        sizes.append(float(np.linalg.norm(error)))
-        if sizes[-1] < 0.7 * best:
-            best, best_at = sizes[-1], len(run.history)
-        flats = flats + 1 if last.status is Status.FLAT else 0
-        if flats == 3 or len(run.history) > best_at + tolerances.PATIENCE:
-            run.status = Status.FLAT if flats else Status.STALLED
+        residual = mixing.residual(last)
+        _match_accuracy_to_gap(npl, last.gap)
+        residual_norms.append(float(np.linalg.norm(residual)))
+
+        # Decide whether to stop.
+        if residual_norms[-1] < 0.7 * norm_at_last_progress:
+            norm_at_last_progress = residual_norms[-1]
+            iteration_of_last_progress = len(run.history)
+        n_flat_steps = n_flat_steps + 1 if last.status is Status.FLAT else 0
+        if n_flat_steps == _MAX_FAILURES or len(run.history) > iteration_of_last_progress + tolerances.PATIENCE:
+            run.status = Status.FLAT if n_flat_steps else Status.STALLED
             return
-        if _is_near_enough(npl, run, before, sizes):
+        if _is_near_enough(npl, run, previous_z, residual_norms):
             run.status = Status.CONVERGED
             return
-        before = last.z
-        if len(last.index) > _MANY_MOVES and not npl.has_ridge:
+
+        # Take the next step. If the kind that is chosen fails, a plain step stands in for it.
+        previous_z = last.z
+        if len(last.index) > _MOVES_TO_SAVE_MEMORY and not npl.has_ridge:
             last.point.lighten()
-        if _is_slow(npl, sizes) and last.curvature.is_stale(last.z, tolerances.DRIFT):
-            step, sizes = mixing.climb(), []
+        if _is_slow(npl, residual_norms) and last.curvature.is_stale(last.z, tolerances.DRIFT):
+            step = mixing.climb()
+            residual_norms = []
         elif is_outdated and last.gap < tolerances.LONG:
-            step, is_outdated = mixing.fresh_step(), False
+            step = mixing.fresh_step()
+            is_outdated = False
         else:
-            step = mixing.extrapolated_step(error)
+            step = mixing.extrapolated_step(residual)
         step = step or mixing.plain_step(last)
         if step is None:
             run.status = Status.STALLED
@@ -382,14 +496,18 @@ def _mix(npl: NPLMap, run: Run, z: Array, most: int) -> None:
 
 
 def _newton_step(npl: NPLMap, last: Step) -> Step | None:
-    beliefs, weights = last.point.response.beliefs.index, _weights(last)
-    residual, derivatives = last.index - beliefs, NPLJacobian(last.point, observed=True)
+    """Take Newton's step in the beliefs, halved until the residual falls. Return None if no such step is found."""
+    beliefs = last.point.response.beliefs.index
+    weights = _weights(last)
+    residual = last.index - beliefs
+    jacobian = NPLJacobian(last.point, observed=True)
     try:
-        direction = derivatives.solve(residual)
+        direction = jacobian.solve(residual)
     except (ConvergenceError, np.linalg.LinAlgError):
         return None
-    for length in 0.5 ** np.arange(6) / max(1.0, float(np.linalg.norm(weights * direction))):
-        step = npl.follow(last, beliefs + length * direction, last.z)
+    full_length = float(np.linalg.norm(weights * direction))
+    for share in 0.5 ** np.arange(6) / max(1.0, full_length):
+        step = npl.follow(last, beliefs + share * direction, last.z)
         if step is not None and step.status is Status.CONVERGED:
             remaining = step.index - step.point.response.beliefs.index
             if np.linalg.norm(weights * remaining) < np.linalg.norm(weights * residual):
@@ -401,12 +519,10 @@ def newton(npl: NPLMap, point: PseudoLikelihood, most: int) -> Run:
     """Solve φ(x) = x by Newton's method, with a line search."""
     run = npl.begin(point)
     while run.status is Status.LIMIT and len(run.history) < most:
-        step = (
-            _newton_step(npl, run.last)
-            if run.last.status is Status.CONVERGED and len(run.history) < 2 * tolerances.PATIENCE
-            else None
-        )
+        can_go_on = run.last.status is Status.CONVERGED and len(run.history) < 2 * tolerances.PATIENCE
+        step = _newton_step(npl, run.last) if can_go_on else None
         if step is None:
-            return Run(run.last, Status.FLAT if run.last.status is Status.FLAT else Status.STALLED, run.history)
+            status = Status.FLAT if run.last.status is Status.FLAT else Status.STALLED
+            return Run(run.last, status, run.history)
         npl.record(run, step)
     return run

@@ -189,9 +189,13 @@ class Search:
 
     def shortfall(self, llf: float, level: float) -> float:
         """Return how far a fit is below the unrestricted ones, or 0 if that is not significant at a level."""
-        spread = self.problem.likelihood.design_effect
-        gaps = [((other - llf) / spread, special.chdtri(size, level) / 2) for other, size in self.unrestricted]
-        return max((gap for gap, critical in gaps if gap > critical), default=0.0)
+        design_effect = self.problem.likelihood.design_effect
+        significant_gaps = []
+        for unrestricted_llf, n_coefficients in self.unrestricted:
+            gap = (unrestricted_llf - llf) / design_effect
+            if gap > special.chdtri(n_coefficients, level) / 2:
+                significant_gaps.append(gap)
+        return max(significant_gaps, default=0.0)
 
     def rejection(self, llf: float) -> float:
         """Return a shortfall that is worth a warning, or 0 if a restriction or a flaw in the data may explain it."""

@@ -66,6 +66,7 @@ def release_held_parameters(search: Search) -> Iterator[Attempt]:
 
 
 def _climb_from(search: Search, params: Array, index: Array) -> Peak | None:
+    """Climb the full likelihood from some parameters and an index, accurately enough to compare peaks."""
     return climb(search.best.problem, params, index, tolerances.SHORT / 10, 60, gain=tolerances.SETTLED / 1e4)
 
 
@@ -94,6 +95,7 @@ def _fit_logit_start(search: Search) -> None:
 
 
 def _take_linearized_steps(search: Search, reach: float) -> Peak | None:
+    """Settle the search if linearized steps lead to its estimate. Otherwise return the peak beside where they end."""
     best = search.best
     first = best.problem.first_point(search.start)
     require_valid(first)
