@@ -88,7 +88,7 @@ class FittedSample:
     has_starts: bool = True
 
     def without_errors(self) -> "FittedSample":
-        """Return the same with the standard errors of its shares unknown."""
+        """Return a copy in which the standard errors of the types' shares are unknown."""
         if self.type_shares is None:
             return self
         return dataclasses.replace(self, type_shares=self.type_shares * [1.0, np.nan])
@@ -154,19 +154,20 @@ class Estimate:
     ladder_effects: Array | None = None
 
     def critical_value(self, alpha: float) -> float:
-        """Give the standard errors that an interval reaches on each side."""
+        """Return the number of standard errors that an interval at level `alpha` reaches on each side."""
         return critical_value(alpha, self.df)
 
     def require_plain(self, what: str) -> None:
         """Refuse what would use the package's likelihood, if the fit maximised another."""
-        if override := self.settings.override:
+        override = self.settings.override
+        if override:
             raise NotImplementedError(
                 f"{what} cannot honour {override}, which this fit maximised in place of the game's own likelihood. "
                 "Use the standard errors, with conf_int, t_test and wald_test."
             )
 
     def pvalue(self, size: Array) -> Array:
-        """Give the two-sided p-values of some absolute z statistics."""
+        """Return the two-sided p-values of some absolute z statistics."""
         return 2 * (stats.norm.sf(size) if self.df is None else stats.t.sf(size, self.df))
 
     @property
@@ -175,6 +176,7 @@ class Estimate:
         return self.cov - ladder_variance(self.ladder_effects)
 
     def _curves(self) -> dict[int, Array]:
+        """Return the stored points of each profile, by the parameter's number."""
         rows = np.empty((0, 3)) if self.profiles is None else self.profiles
         return {int(number): rows[rows[:, 0] == number] for number in np.unique(rows[:, 0])}
 
@@ -184,12 +186,12 @@ class Estimate:
         return list(self._curves())
 
     def wald_intervals(self, alpha: float) -> Array:
-        """Give each parameter's estimate, less and plus so many standard errors."""
+        """Return a row for each parameter that holds the lower and upper limits of Wald's interval."""
         critical = self.critical_value(alpha)
         return self.params[:, None] + np.outer(np.sqrt(np.diag(self.cov)), [-critical, critical])
 
     def intervals(self, alpha: float) -> Array:
-        """Give each parameter's limits: the profile's where the fit kept one, and otherwise Wald's."""
+        """Return each parameter's limits, which are the profile's where the fit kept one, and otherwise Wald's."""
         limits = self.wald_intervals(alpha)
         for number, curve in self._curves().items():
             limits[number] = profile_limits(curve, self.critical_value(alpha), self.params[number])
@@ -205,14 +207,24 @@ class Estimate:
         return statistics
 
     def ridge_points(self, critical: float) -> list[list[tuple[float, Array, Array]]]:
-        """List the root, the parameters and their covariance along each ridge, until just past a critical root."""
-        ridges, size = [], len(self.params)
-        for number in [] if self.ridges is None else np.unique(self.ridges[:, 0]):
-            assert self.ridges is not None
+        """Return, for each ridge, its points up to the first on each side whose root is past a critical value.
+
+        A point is a tuple of the signed root, the parameters, and their covariance given the one that is held.
+        """
+        if self.ridges is None:
+            return []
+        n_params = len(self.params)
+        ridges = []
+        for number in np.unique(self.ridges[:, 0]):
             rows = self.ridges[self.ridges[:, 0] == number]
-            inside = np.flatnonzero(np.abs(rows[:, 1]) <= max(critical, np.abs(rows[:, 1]).min()))
-            rows = rows[max(inside[0] - 1, 0) : inside[-1] + 2]
-            ridges.append([(row[1], row[2 : 2 + size], row[2 + size :].reshape(size, size)) for row in rows])
+            absolute_roots = np.abs(rows[:, 1])
+            inside = np.flatnonzero(absolute_roots <= max(critical, absolute_roots.min()))
+            points = []
+            for row in rows[max(inside[0] - 1, 0) : inside[-1] + 2]:
+                params = row[2 : 2 + n_params]
+                cov = row[2 + n_params :].reshape(n_params, n_params)
+                points.append((row[1], params, cov))
+            ridges.append(points)
         return ridges
 
     @property
@@ -227,12 +239,12 @@ class Estimate:
 
 
 def critical_value(alpha: float, df: float | None) -> float:
-    """Give the standard errors that an interval reaches on each side, with or without degrees of freedom."""
+    """Return the two-sided critical value at level `alpha`, of Student's t or, if `df` is None, of the normal."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
     return float(stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df))
 
 
 def ladder_variance(effects: Array | None) -> Array | float:
-    """Give the part of a covariance that is due to the rates of fitted ladders."""
+    """Return the part of a covariance that is due to the rates of fitted ladders."""
     return 0.0 if effects is None else effects @ effects.T

@@ -24,7 +24,7 @@ class Observations(NamedTuple):
     likelihood: Likelihood | None
 
     def require(self) -> Likelihood:
-        """Give the likelihood, or say that it is gone."""
+        """Return the likelihood, or raise a `DataError` if the observations were removed."""
         if self.likelihood is None:
             raise DataError(
                 "This needs the observations, which were removed. Use results that were saved with "

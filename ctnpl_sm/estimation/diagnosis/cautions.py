@@ -1,4 +1,7 @@
-"""What a converged fit has to say of itself, besides its search: few clusters, a near cap, and signs of misfit."""
+"""The notes on a converged fit that do not concern its search: few clusters, a cap that is near, and signs of misfit.
+
+Each function yields one note if it has something to say, and otherwise nothing.
+"""
 
 from collections.abc import Iterator
 
@@ -14,12 +17,14 @@ from ctnpl_sm.estimation.inference.persistence import persistence_pvalue
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.exceptions import InferenceWarning
 
-_NEAR_CAP = 0.15  # the share of a firm's discounted future that lies beyond the cap
-_MISFIT = 0.01  # the p-value below which a fit is told what it may lack
+# The discounted chance of reaching the cap on outlets above which the cap may shape the firms' choices.
+_MAX_CHANCE_OF_CAP = 0.15
+# The p-value below which a test of misfit earns a note on what the game may lack.
+_MISFIT_PVALUE = 0.01
 
 
 def few_clusters(sizes: ClusterSizes | None) -> Iterator[Note]:
-    """Warn that so few clusters leave the errors uncertain."""
+    """Warn if the clusters are so few that the standard errors are themselves uncertain."""
     if sizes is not None and sizes.are_few:
         yield (
             f"With {sizes.describe()}, clustered standard errors are themselves uncertain. Intervals and tests use "
@@ -33,9 +38,10 @@ def near_cap(point: Objective, sample: FittedSample) -> Iterator[Note]:
     game = point.likelihood.game
     if not game.about.capped:
         return
-    at_cap = np.any([game.table.columns[name] == game.table.levels[name][-1] for name in game.about.capped], axis=0)
-    nearness = timing_of(game).discounted_chance(at_cap, sample.last_states, point.params, point.choices)
-    if nearness > _NEAR_CAP:
+    table = game.table
+    is_at_cap = np.any([table.columns[name] == table.levels[name][-1] for name in game.about.capped], axis=0)
+    nearness = timing_of(game).discounted_chance(is_at_cap, sample.last_states, point.params, point.choices)
+    if nearness > _MAX_CHANCE_OF_CAP:
         yield (
             f"The cap on outlets is near enough to matter: from the sample's last states, the discounted chance of "
             f"reaching it is {nearness:.0%}. Unless it is a real limit, raise max_outlets and see whether "
@@ -45,9 +51,9 @@ def near_cap(point: Objective, sample: FittedSample) -> Iterator[Note]:
 
 
 def misfit(point: Objective) -> Iterator[Note]:
-    """Point to hidden types, if markets' pasts predict their moves."""
+    """Suggest hidden types, if the markets' past moves predict their later ones beyond what the game explains."""
     pvalue = persistence_pvalue(point)
-    if pvalue <= _MISFIT:
+    if pvalue <= _MISFIT_PVALUE:
         yield (
             f"Markets differ persistently in ways that the game does not explain (p = {pvalue:.1g}). Unobserved market "
             "types can make rivals look harmless: see hidden=.",
@@ -56,8 +62,11 @@ def misfit(point: Objective) -> Iterator[Note]:
 
 
 def understated_errors(point: PseudoLikelihood, cov_type: str) -> Iterator[Note]:
-    """Say if the covariances disagree, under one that takes the game as true."""
-    if cov_type not in ("HC0", "cluster") and (ratio := excess_variance(point)) is not None:
+    """Say so if the scores vary more than the game implies, unless the chosen covariance is robust to that."""
+    if cov_type in ("HC0", "cluster"):
+        return
+    ratio = excess_variance(point)
+    if ratio is not None:
         yield (
             f"The covariances disagree: the scores vary {ratio:.1f} times as much as the game implies, as when markets "
             "differ more than it allows. These standard errors may be too small by that factor. Use "
@@ -67,8 +76,12 @@ def understated_errors(point: PseudoLikelihood, cov_type: str) -> Iterator[Note]
 
 
 def drift(point: Objective, has_doubts: bool) -> Iterator[Note]:
-    """Point to calendars, if the moves' rates shift over time in a way that the game does not follow."""
-    if (pvalue := drift_pvalue(point)) > _MISFIT:
+    """Say so if the rates of the moves shift over time in a way that the game does not follow.
+
+    The note is a warning if the search `has_doubts` of its own, since the drift may be their cause.
+    """
+    pvalue = drift_pvalue(point)
+    if pvalue > _MISFIT_PVALUE:
         return
     size = f"= {pvalue:.1g}" if pvalue > 1e-12 else "< 1e-12"
     worst = "".join(f" {sentence}" for sentence in worst_years(point))

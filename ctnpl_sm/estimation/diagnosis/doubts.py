@@ -17,11 +17,11 @@ from ctnpl_sm.exceptions import InferenceWarning, listing
 
 
 def wrong_branch(search: Search, llf: float) -> Note | None:
-    """Say why a converged fit is probably on the wrong branch; None if nothing suggests so."""
+    """Return a warning if a converged fit with log likelihood `llf` may be on the wrong branch, or else None."""
     problem = search.best.problem
-    spread = problem.likelihood.design_effect
+    design_effect = problem.likelihood.design_effect
     is_queried = problem.likelihood.panel.sample.is_queried  # then the data, and not the branch, are the likely cause
-    if search.peak is not None and search.peak.llf - llf > tolerances.SHORTFALL * spread and not is_queried:
+    if search.peak is not None and search.peak.llf - llf > tolerances.SHORTFALL * design_effect and not is_queried:
         return (
             f"This fixed point is probably on the wrong branch of equilibria: the full likelihood is "
             f"{search.peak.llf - llf:,.1f} higher elsewhere, and the search found no NPL fixed point there. Use "
@@ -34,16 +34,17 @@ def wrong_branch(search: Search, llf: float) -> Note | None:
             "game is too large for the search to check by default. Check with NPL's method='penalty', which is slow.",
             InferenceWarning,
         )
-    if search.peak is not None and search.peak.llf - llf > tolerances.LOSS * spread:
+    if search.peak is not None and search.peak.llf - llf > tolerances.LOSS * design_effect:
         return (
             f"NPL is inefficient in this game: the full likelihood is {search.peak.llf - llf:.1f} higher at its own "
             "maximum, so these estimates and their errors are not to be relied on. Use ct.MLE.",
             InferenceWarning,
         )
-    if short := search.rejection(llf):
+    shortfall = search.rejection(llf)
+    if shortfall:
         return (
             f"The fit may be on the wrong branch of equilibria: the players respond strongly to each other, and "
-            f"unrestricted choice probabilities fit better by {short:,.1f} log points, beyond chance. Either the "
+            f"unrestricted choice probabilities fit better by {shortfall:,.1f} log points, beyond chance. Either the "
             "game is misspecified, or another equilibrium made the data. Try n_starts=, and see fit_test().",
             InferenceWarning,
         )
@@ -58,17 +59,16 @@ def wrong_branch(search: Search, llf: float) -> Note | None:
 
 def needs_mle(search: Search, failure: str | None) -> str | None:
     """Say why the full likelihood's maximum should stand in for NPL's fixed point, if it should."""
-    peak, best = search.peak, search.best
+    peak = search.peak
+    best = search.best
     if peak is None or not peak.has_converged:
         return None
     gain = (peak.llf - best.llf) / best.problem.likelihood.design_effect
     if gain <= (tolerances.LOSS if failure is None else -tolerances.SAME):
         return None
-    found = (
-        "no NPL fixed point"
-        if failure is not None
-        else f"no NPL fixed point within {gain:,.1f} of it in log likelihood"
-    )
+    found = "no NPL fixed point"
+    if failure is None:
+        found += f" within {gain:,.1f} of it in log likelihood"
     return (
         f"These are maximum likelihood estimates: the search found that maximum, and {found}. NPL is unreliable where "
         "players respond strongly to each other, or where the game does not suit the data. For its own result, fit "

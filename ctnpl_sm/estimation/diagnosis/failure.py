@@ -11,7 +11,9 @@ from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.games import CHANCE
 
-_NEARLY_ALL = 0.6  # of its turns; snapshots show at most 0.63 of those that come once a period
+# The share of its turns from which a move counts as made at nearly all of them. It is this low because snapshots show
+# at most 0.63 of the turns that come once a period.
+_CROWDED_SHARE_OF_TURNS = 0.6
 
 
 def failure(
@@ -58,22 +60,32 @@ def failure(
 
 
 def _needs_idle_efforts(point: Objective) -> bool:
-    """Tell whether the likelihood rests on the trace of a rate that an effort with no gain is left with."""
-    p, index = point.choices.primitives, point.choices.index.copy()
+    """Tell whether the data hold moves by effort that the fit makes all but impossible.
+
+    An effort that brings no gain keeps only a trace of a rate. If lowering that trace lowers the likelihood, the data
+    must hold such a move.
+    """
+    index = point.choices.index.copy()
     idle = point.choices.link.impossible_moves(index)
     if not len(idle):
         return False
     index[idle] -= 0.1
-    return (
-        point.likelihood.total(point.likelihood.evaluate(point.params, ChoiceProbabilities(p, index)))
-        < point.llf - 0.01
-    )
+    lowered = ChoiceProbabilities(point.choices.primitives, index)
+    lowered_llf = point.likelihood.total(point.likelihood.evaluate(point.params, lowered))
+    return lowered_llf < point.llf - 0.01
 
 
 def _runaway(problem: Problem, point: Objective, reference: Objective, weak: list[str]) -> str:
-    """Say where parameters are heading, on a likelihood that keeps rising."""
-    names, is_rate, rising = problem.names, problem.coordinates.is_rate, point.z > reference.z
-    ends = np.where(is_rate, np.where(rising, "infinity", "zero"), np.where(rising, "+infinity", "-infinity"))
+    """Say where the `weak` parameters are heading and why, on a likelihood that keeps rising.
+
+    A parameter's direction is that of its change from `reference`, a point with unremarkable play.
+    """
+    names = problem.names
+    is_rate = problem.coordinates.is_rate
+    rising = point.z > reference.z
+    ends_of_rates = np.where(rising, "infinity", "zero")
+    ends_of_others = np.where(rising, "+infinity", "-infinity")
+    ends = np.where(is_rate, ends_of_rates, ends_of_others)
     ends[rising & (problem.coordinates.scales == CHANCE)] = "one"
     heading = ", ".join(f"{name!r} to {end}" for name, end in zip(names.tolist(), ends, strict=True) if name in weak)
     shapes = problem.likelihood.parameters.names[problem.primitives.payoffs.shape]
@@ -81,10 +93,9 @@ def _runaway(problem: Problem, point: Objective, reference: Objective, weak: lis
         cause = "The data may bound such a rate on one side only, which conf_int(method='profile') shows"
     elif set(shapes) & set(weak):
         cause = "That happens when a term's effect is too weak for the data to show its shape"
-    elif (crowded := _too_few_turns(problem)) is not None:
-        cause = crowded
     else:
-        cause = "That happens when choice probabilities run to 0 or 1, as when a firm never enters or never exits"
+        usual_cause = "That happens when choice probabilities run to 0 or 1, as when a firm never enters or never exits"
+        cause = _too_few_turns(problem) or usual_cause
     kind = "likelihood" if isinstance(point, FullLikelihood) else "pseudo likelihood"
     return (
         f"The search found no maximum: the {kind} was flat, or still rising, as parameters ran off ({heading}). "
@@ -93,26 +104,35 @@ def _runaway(problem: Problem, point: Objective, reference: Objective, weak: lis
 
 
 def _too_few_turns(problem: Problem) -> str | None:
-    """Name an action that, wherever it was taken often, was taken at about every turn that the game allows."""
-    p, seen, game = problem.primitives, problem.frequencies, problem.likelihood.game
-    turns = seen.link.where_bounded(seen.turns, np.inf)
-    crowded = np.bincount(seen.group, seen.moves * (seen.moves > _NEARLY_ALL * turns) * (turns > 5))
-    if crowded.max() < 0.5 * np.bincount(seen.group, seen.moves)[crowded.argmax()] or not crowded.any():
+    """Return advice if some action was mostly taken in states where it used up nearly every turn, or else None."""
+    p = problem.primitives
+    frequencies = problem.frequencies
+    turns = frequencies.link.where_bounded(frequencies.turns, np.inf)
+    is_crowded = (frequencies.moves > _CROWDED_SHARE_OF_TURNS * turns) & (turns > 5)
+    # These counts are by group, that is, by pair of a player and an action.
+    n_crowded = np.bincount(frequencies.group, frequencies.moves * is_crowded)
+    n_made = np.bincount(frequencies.group, frequencies.moves)
+    worst_group = n_crowded.argmax()
+    if n_crowded[worst_group] < 0.5 * n_made[worst_group] or not n_crowded.any():
         return None
-    move = int(np.argmax(seen.group == crowded.argmax()))
-    who = "one short-lived entrant at a time (reentry=False)" if not p.seats.lasts[p.move_seat[move]] else "the player"
-    return (
-        f"The data hold about as many moves {game.action_names[p.move_action[move]]!r} as {who} has turns, or more: "
-        "raise move_rate, or estimate it with a Rate"
-        + ("" if p.seats.lasts[p.move_seat[move]] else "; or give entrants=")
-    )
+
+    move = int(np.argmax(frequencies.group == worst_group))
+    action = problem.likelihood.game.action_names[p.move_action[move]]
+    remedy = "raise move_rate, or estimate it with a Rate"
+    if p.seats.lasts[p.move_seat[move]]:
+        who = "the player"
+    else:
+        who = "one short-lived entrant at a time (reentry=False)"
+        remedy += "; or give entrants="
+    return f"The data hold about as many moves {action!r} as {who} has turns, or more: {remedy}"
 
 
 def _no_exits(problem: Problem) -> str:
+    """Return a sentence of advice if the game lets firms exit and the data show no exit, or else ""."""
     actions = problem.likelihood.game.action_names
-    if (
-        "exit" not in actions
-        or problem.frequencies.moves[problem.primitives.move_action == actions.index("exit")].any()
-    ):
+    if "exit" not in actions:
+        return ""
+    is_exit = problem.primitives.move_action == actions.index("exit")
+    if problem.frequencies.moves[is_exit].any():
         return ""
     return " No firm ever exits in these data: if none can, build the game with reversible=False."

@@ -19,7 +19,8 @@ from ctnpl_sm.estimation.trust_region import is_valid
 from ctnpl_sm.exceptions import InferenceWarning, listing
 from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood, MixtureLikelihood
 
-_SHORT_HISTORY = 3  # transitions a market, below which types rest on the form of the payoffs more than on persistence
+# The transitions per market below which a fit warns that its types rest on the form of the payoffs, not on persistence.
+_SHORT_HISTORY = 3
 
 
 class PartlySeenAdviser(Adviser):
@@ -109,29 +110,32 @@ def _adviser(likelihood: LatentLikelihood) -> Adviser:
 
 
 def _shortness(likelihood: Likelihood) -> str:
+    """Return a sentence that says that the markets' histories are too short, or "" if they are long enough."""
     panel = likelihood.panel
-    market, what = np.cumsum(panel.first) - 1, "transition(s)"
-    usual = np.median(np.bincount(market))
-    if panel.sample.scheme == "events":  # a long, quiet spell says as much as many snapshots would
+    market = np.cumsum(panel.first) - 1
+    length = np.median(np.bincount(market))
+    unit = "transition(s)"
+    if panel.sample.scheme == "events":  # A long, quiet spell says as much as many snapshots would.
         p = likelihood.game.primitives
-        turns = (
-            np.median(np.bincount(market, panel.gap)) * p.move_rates(likelihood.parameters.starts[: p.n_params]).max()
-        )
-        usual, what = max((usual, "spell(s)"), (turns, "turn(s)"))
-    if usual >= _SHORT_HISTORY:
+        duration = np.median(np.bincount(market, panel.gap))
+        n_turns = duration * p.move_rates(likelihood.parameters.starts[: p.n_params]).max()
+        length, unit = max((length, "spell(s)"), (n_turns, "turn(s)"))
+    if length >= _SHORT_HISTORY:
         return ""
-    return f" The histories, of {usual:.2g} {what} a market, are too short to tell types apart by persistence."
+    return f" The histories, of {length:.2g} {unit} a market, are too short to tell types apart by persistence."
 
 
 def _needless(problem: Problem, mixture: MixtureLikelihood, point: Objective, name: str) -> str | None:
-    """Compare the fit, by BIC, with one in which the smallest type of a column has no markets."""
+    """Return a warning if BIC prefers a fit in which the smallest type of a column has no markets, or else None."""
     sizes = mixture.type_shares(point.params, point.choices)[name].sum(axis=0)
     fewer = NPLMap(mixture.without(name, int(sizes.argmin())), problem.coordinates, 1e-2, problem.npl.bounds)
     first = fewer.point(point.choices.index, problem.coordinates.locate(point.params))
     if len(sizes) < 2 or not is_valid(first):
         return None
     gain = (point.llf - npl_map.accelerate(fewer, first, tolerances.PATIENCE).llf) / mixture.design_effect
-    cost = (1 + len(mixture.unseen.terms) / (len(sizes) - 1) / len(mixture.types)) * np.log(len(mixture.units.gap)) / 2
+    # A type is counted as one parameter of the game, plus its share of the coefficients of the types' odds.
+    n_params_of_type = 1 + len(mixture.unseen.terms) / (len(sizes) - 1) / len(mixture.types)
+    cost = n_params_of_type * np.log(len(mixture.units.gap)) / 2
     if gain > cost:
         return None
     return (

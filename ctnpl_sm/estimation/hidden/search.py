@@ -80,7 +80,8 @@ class SearchAmongTypes(Search):
         self.rough = problem.with_settings(tol=max(problem.settings.tol, tolerances.ROUGH))
         self.best = converge(self.rough, self.start, guess)
         self.run([splits_of_markets, other_orders_of_levels])
-        rough_best = self.best = in_usual_order(self.rough, self.best)
+        rough_best = in_usual_order(self.rough, self.best)
+        self.best = rough_best
         if rough_best.is_estimate:
             self.best = converge(problem.holding(rough_best.point.params, rough_best.problem.free), rough_best.as_start)
             self.best.history[:0] = rough_best.history
@@ -127,7 +128,8 @@ def splits_of_markets(search: SearchAmongTypes) -> Iterator[Attempt]:
     def from_split(number: int) -> FixedPoint:
         return converge(search.rough, split_start(search.rough, number, rng))
 
-    for number in range(int(search.start.name == SPLIT), 2 * N_TRAITS):
+    first_number = 1 if search.start.name == SPLIT else 0  # The first stage may already have been a split.
+    for number in range(first_number, 2 * N_TRAITS):
         if search.best.is_estimate and (number >= N_TRAITS or not search.thorough):
             break
         yield Attempt(partial(from_split, number))

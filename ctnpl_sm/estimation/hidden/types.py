@@ -1,4 +1,10 @@
-"""Ways to split markets into types, and to tell what a fit has made of them."""
+"""Ways to split markets into types, and to tell what a fit has made of them.
+
+A *type column* is a hidden column of the state that no player moves and no measurement shows. Its levels are the types.
+A *split* is a guess at each market's types, from which a search can start. It ranks the markets by one of their
+*traits*, which here means a statistic of a market's history. The labels of the types are arbitrary, so this module also
+relabels fits and puts their types in order.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -16,8 +22,10 @@ from ctnpl_sm.games import term_of
 from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
 from ctnpl_sm.markov import indicator
 
-N_TRAITS = 3  # the splits that follow one trait each; later ones are random
-_CONFIDENCE = 0.85  # the weight that a split gives to a market's own group
+# The number of a market's traits. The first splits follow one trait each, and later ones are random.
+N_TRAITS = 3
+# The probability that a split gives to a market's own group. It is below 1 because a split is only a guess.
+_OWN_GROUP_WEIGHT = 0.85
 
 
 class Types:
@@ -30,96 +38,140 @@ class Types:
         self._table = likelihood.game.table
 
     def other_orders(self) -> Iterator[dict[str, Array]]:
-        """List the ways to reorder one type column: all for up to three levels, else its reverse and adjacent swaps."""
+        """Yield other orders of the levels of one type column at a time, each as ``{column: order}``.
+
+        A column of up to three levels gets every other order. A longer one gets its reverse and each adjacent swap.
+        """
         for name in self.likelihood.types:
             levels = list(range(len(self._table.levels[name])))
-            swaps = [[*levels[:first], first + 1, first, *levels[first + 2 :]] for first in levels[:-1]]
-            orders = list(itertools.permutations(levels))[1:] if len(levels) <= 3 else [levels[::-1], *swaps]
+            if len(levels) <= 3:
+                orders = [list(order) for order in itertools.permutations(levels)][1:]
+            else:
+                swaps = [[*levels[:first], first + 1, first, *levels[first + 2 :]] for first in levels[:-1]]
+                orders = [levels[::-1], *swaps]
             for order in orders:
                 yield {name: np.array(order)}
 
     @cached_property
     def _traits(self) -> list[Array]:
-        """For each market: how active it is, how much it grows and how much it changes, beyond what nature explains."""
-        panel, table = self.likelihood.imputed.panel, self._table
-        level = self.likelihood.game.activity
-        time = indicator(panel.market, len(panel.traits.labels), panel.weight * panel.gap)
-        count, total = indicator(panel.market, len(panel.traits.labels), panel.weight), time.sum(axis=1) + 1e-300
-        skipped = {*self.likelihood.game.player_columns, *self.likelihood.hidden}
-        given = [x for name, x in table.numeric(covariates=True).items() if term_of(name) not in skipped]
-        known = np.column_stack([total > 1e-200, *(time @ x[panel.origin] / total for x in given)])
-        change = level[panel.target] - level[panel.origin]
-        traits = [
-            time @ (level[panel.origin] + change / 2) / total,
-            count @ change / total,
-            count @ np.abs(change) / total,
+        """Each market's mean activity, its net growth per unit of time, and its total change per unit of time.
+
+        Each is a residual from a regression on the market's means of the columns that are seen and that no player sets.
+        """
+        game = self.likelihood.game
+        panel = self.likelihood.imputed.panel
+        n_markets = len(panel.traits.labels)
+        # These two matrices add up the observations by market, the first in proportion to their durations.
+        sum_over_time = indicator(panel.market, n_markets, panel.weight * panel.gap)
+        sum_over_rows = indicator(panel.market, n_markets, panel.weight)
+        total_time = sum_over_time.sum(axis=1) + 1e-300
+
+        skipped = {*game.player_columns, *self.likelihood.hidden}
+        exogenous = [
+            column for name, column in self._table.numeric(covariates=True).items() if term_of(name) not in skipped
         ]
-        return [trait - known @ np.linalg.lstsq(known, trait, rcond=None)[0] for trait in traits]
+        has_data = total_time > 1e-200  # the regression's intercept
+        regressors = np.column_stack(
+            [has_data, *(sum_over_time @ column[panel.origin] / total_time for column in exogenous)]
+        )
+
+        activity = game.activity
+        change = activity[panel.target] - activity[panel.origin]
+        traits = [
+            sum_over_time @ (activity[panel.origin] + change / 2) / total_time,
+            sum_over_rows @ change / total_time,
+            sum_over_rows @ np.abs(change) / total_time,
+        ]
+        return [trait - regressors @ np.linalg.lstsq(regressors, trait, rcond=None)[0] for trait in traits]
 
     def split(self, number: int, rng: np.random.Generator) -> dict[str, Array]:
-        """Rank the markets by a trait, and cut the ranking into a group for each level of each type column."""
-        shares = {}
-        for shift, name in enumerate(self.likelihood.types):
-            n_levels, scaled = len(self._table.levels[name]), [trait / (trait.std() + 1e-300) for trait in self._traits]
-            trait = (
-                scaled[(number + shift) % 3]
-                if number < N_TRAITS
-                else rng.normal(size=3) @ scaled + rng.normal(size=len(scaled[0]))
-            )
-            # Cutting between the trait's means in rank groups lets a rare type have a small group.
-            means = (
-                pd.Series(trait)
-                .groupby(stats.rankdata(trait, "ordinal") * n_levels // (len(trait) + 1))
-                .mean()
-                .to_numpy()
-            )
-            group = np.searchsorted((means[1:] + means[:-1]) / 2, trait)
-            shares[name] = np.where(
-                group[:, None] == np.arange(n_levels), _CONFIDENCE, (1 - _CONFIDENCE) / max(n_levels - 1, 1)
-            )
-        return shares
+        """Return the split of some number: for each type column, a matrix of each market's weight on each level.
+
+        Splits below `N_TRAITS` rank the markets by one trait, and take the next trait for the next column. Later ones
+        rank them by a random combination of the traits, with noise.
+        """
+        weights = {}
+        for position, name in enumerate(self.likelihood.types):
+            n_levels = len(self._table.levels[name])
+            traits = [trait / (trait.std() + 1e-300) for trait in self._traits]
+            if number < N_TRAITS:
+                score = traits[(number + position) % N_TRAITS]
+            else:
+                score = rng.normal(size=N_TRAITS) @ traits + rng.normal(size=len(traits[0]))
+            is_own_group = _cut_into_groups(score, n_levels)[:, None] == np.arange(n_levels)
+            weight_of_others = (1 - _OWN_GROUP_WEIGHT) / max(n_levels - 1, 1)
+            weights[name] = np.where(is_own_group, _OWN_GROUP_WEIGHT, weight_of_others)
+        return weights
 
     def relabelled(self, point: PseudoLikelihood, orders: Mapping[str, Array]) -> Array | None:
-        """Find the coefficients that give the same play with the levels in another order; None if none do."""
-        p, table = self.primitives, self._table
-        state = table.find(table.codes | {name: order[table.codes[name]] for name, order in orders.items()})
+        """Return the parameters that give a point's play with the levels of the types in other orders.
+
+        Only the payoffs' coefficients are changed. The result is None if that is not enough.
+        """
+        p = self.primitives
+        table = self._table
+        # A state's or a move's twin is the one that differs from it only by the relabelling.
+        twin_state = table.find(table.codes | {name: order[table.codes[name]] for name, order in orders.items()})
         moves = pd.MultiIndex.from_arrays([p.move_origin, p.move_player, p.move_action])
-        twin = moves.get_indexer(pd.MultiIndex.from_arrays([state[p.move_origin], p.move_player, p.move_action]))
-        if min(state.min(), twin.min()) < 0:
+        twin_move = moves.get_indexer(
+            pd.MultiIndex.from_arrays([twin_state[p.move_origin], p.move_player, p.move_action])
+        )
+        if min(twin_state.min(), twin_move.min()) < 0:
             return None
-        pattern = timing_of(self.likelihood.game).pattern()  # it holds nature's matrices, in discrete time
-        if abs(pattern[state][:, state] - pattern).max() > 1e-9:
+
+        # The relabelled play must change the state at the same rates as the point's own play does.
+        pattern = timing_of(self.likelihood.game).pattern()  # In discrete time, it holds nature's matrices.
+        if abs(pattern[twin_state][:, twin_state] - pattern).max() > 1e-9:
             return None
-        beliefs = ChoiceProbabilities(p, point.choices.index[twin])
-        edge = p.graph.find(state[p.graph.origin], state[p.graph.target])
-        if edge.min() < 0 or not np.allclose(
-            EdgeRates(point.params, beliefs).rates, EdgeRates(point.params, point.choices).rates[edge]
+        beliefs = ChoiceProbabilities(p, point.choices.index[twin_move])
+        twin_edge = p.graph.find(twin_state[p.graph.origin], twin_state[p.graph.target])
+        if twin_edge.min() < 0:
+            return None
+        if not np.allclose(
+            EdgeRates(point.params, beliefs).rates, EdgeRates(point.params, point.choices).rates[twin_edge]
         ):
             return None
+
+        # Some coefficients must make the relabelled play an equilibrium.
         valuation = Valuation(self.likelihood.game, point.params, beliefs)
         params = point.coordinates.params(point.z + point.offsetting(valuation, beliefs.index, point.params))
         return params if BestResponse(valuation, params).gap < 10 * tolerances.ROUGH else None
 
     def disorder(self, params: Array) -> dict[str, Array]:
-        """Give the right order of each column whose levels are not in it."""
+        """Return the usual order of the levels, for each type column whose levels are not in it at some parameters."""
         orders = {name: self._order(params, name) for name in self.likelihood.types}
         return {name: order for name, order in orders.items() if np.any(np.diff(order) < 0)}
 
     def _order(self, params: Array, name: str) -> Array:
-        """Rank a column's levels by mean flow payoff; failing that, by lump sums, move rates or nature's rates."""
-        p, level = self.primitives, self._table.codes[name]
-        jumps = np.bincount(p.jumps.origin, p.jump_rates(params), p.n_states) * (
-            name in self.likelihood.game.fixed_columns
-        )
-        for values, state in (
+        """Rank a column's levels by mean flow payoff or, if those tie, by lump sums, move rates or nature's rates."""
+        p = self.primitives
+        level = self._table.codes[name]
+        n_levels = level.max() + 1
+        is_fixed = name in self.likelihood.game.fixed_columns  # Nature's rates rank only types that never change.
+        jump_rates = np.bincount(p.jumps.origin, p.jump_rates(params), p.n_states) * is_fixed
+        criteria = (
             (p.flow_payoffs(params), p.seats.state),
             (p.lump_payoffs(params), p.move_origin),
             (p.move_rates(params), p.seats.state),
-            (jumps, np.arange(p.n_states)),
-        ):
-            is_measured = state % self._table.n_local < self.likelihood.unseen.measures.shape[1]  # at every level alike
-            sums, counts = (np.bincount(level[state], x * is_measured, level.max() + 1) for x in (values, 1.0))
+            (jump_rates, np.arange(p.n_states)),
+        )
+        for values, state in criteria:
+            # Only the states that rows can measure count, and those are alike at every level.
+            is_measured = state % self._table.n_local < self.likelihood.unseen.measures.shape[1]
+            sums = np.bincount(level[state], values * is_measured, n_levels)
+            counts = np.bincount(level[state], 1.0 * is_measured, n_levels)
             means = sums / np.maximum(counts, 1)
             if np.ptp(means) > 1e-9 * np.abs(means).max():
                 return np.argsort(means, kind="stable")
-        return np.arange(level.max() + 1)
+        return np.arange(n_levels)
+
+
+def _cut_into_groups(score: Array, n_groups: int) -> Array:
+    """Return each market's group, with the groups in rising order of a score.
+
+    The markets are first ranked into groups of equal size. The final cuts lie midway between those groups' mean scores,
+    which lets a rare type have a small group.
+    """
+    equal_group = stats.rankdata(score, "ordinal") * n_groups // (len(score) + 1)
+    means = pd.Series(score).groupby(equal_group).mean().to_numpy()
+    return np.searchsorted((means[1:] + means[:-1]) / 2, score)

@@ -18,14 +18,17 @@ from ctnpl_sm.estimation.overrides.objectives import UsersFullLikelihood, UsersP
 
 
 def _by_observation(point: UsersPseudoLikelihood) -> Array:
-    """Give each observation's log likelihood, with its weight."""
+    """Return each observation's log likelihood, times its weight."""
     if point.functions.loglikeobs is not None:
         return point.functions.loglikeobs(point.params)
     return point.likelihood.weights * (point.likelihood.loadings @ point.evaluation.cells)
 
 
 def _extra_term(point: UsersPseudoLikelihood) -> float:
-    return point.llf - (point.plain_llf if point.functions.loglikeobs is None else _by_observation(point).sum())
+    """Return what the user's log likelihood adds to the sum over the observations."""
+    if point.functions.loglikeobs is None:
+        return point.llf - point.plain_llf
+    return point.llf - _by_observation(point).sum()
 
 
 def _variance(point: UsersPseudoLikelihood, influence: Array, options: FitOptions) -> Array:
@@ -71,11 +74,12 @@ def extra_term_uses_beliefs(point: UsersPseudoLikelihood) -> bool:
 
 
 def npl_covariance(point: UsersPseudoLikelihood, first: Start, settings: Settings, options: FitOptions) -> Array:
-    """Give Proposition 3 after a fixed number of steps, and Proposition 4 at convergence."""
+    """Return the coordinates' covariance, by Proposition 3 after fixed steps and by Proposition 4 at convergence."""
     step = _Step(point, observed=True)
     if settings.steps is None:
         bread = -UsersFullLikelihood(point).slopes(lambda there: there.gradient)
-        on_score, inherited = np.linalg.inv(bread).T, None
+        on_score = np.linalg.inv(bread).T
+        inherited = None
     else:
         on_score, on_beliefs = covariance.fixed_step_loadings(step, settings.steps)
         inherited = first.influence(on_beliefs, options.is_robust)
@@ -86,7 +90,7 @@ def npl_covariance(point: UsersPseudoLikelihood, first: Start, settings: Setting
 
 
 def mle_covariance(full: UsersFullLikelihood, options: FitOptions) -> Array:
-    """Give the inverse Hessian, the inverse variance of the score, or the sandwich of the two."""
+    """Return the inverse Hessian, the inverse variance of the score, or their sandwich, as `cov_type` asks."""
     inverse = np.linalg.inv(full.information)
     if options.cov_type == "hessian":
         return inverse

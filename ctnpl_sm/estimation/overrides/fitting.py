@@ -55,7 +55,8 @@ def estimate_override(
         )
 
     point, status, history = _search(start, settings)
-    failure, cov = _FAILURES.get(status, "").format(name=override.name), None
+    failure = _FAILURES.get(status, "").format(name=override.name)
+    cov = None
     if not failure:
         _check_score(point)
         failure, cov = _covariance(point, first, settings, options)
@@ -66,7 +67,8 @@ def estimate_override(
     if failure:
         notes.append(note_on_failure(failure))
 
-    end = Ending(settings, problem, point, point, history, failure or None, _covariance_label(settings, options), cov)
+    label = _covariance_label(settings, options)
+    end = Ending(settings, problem, point, point, history, failure or None, label, cov)
     plain = PseudoLikelihood(likelihood, point.coordinates, point.z, point.response.valuation)
     # The errors of any shares in the sample would be those of the plain likelihood.
     sample = summarize_sample(plain, options.clusters, has_errors=cov is not None).without_errors()
@@ -107,8 +109,10 @@ def _starting_point(
         plain = find(problem, first, guess).best
     problem = plain.problem
     point = UsersPseudoLikelihood.at(override, plain.point if plain.is_estimate else problem.first_point(first))
-    if guess is not None and is_valid(guessed := point.at_coordinates(problem.coordinates.locate(guess))):
-        return problem, guessed
+    if guess is not None:
+        guessed = point.at_coordinates(problem.coordinates.locate(guess))
+        if is_valid(guessed):
+            return problem, guessed
     if not is_valid(point):
         raise SpecificationError(
             f"{override.name} is {point.llf} at or next to the starting values {point.params.round(4).tolist()}. Give "
@@ -118,6 +122,7 @@ def _starting_point(
 
 
 def _search(start: UsersPseudoLikelihood, settings: Settings) -> search.Reached:
+    """Run the search that the settings name. By default NPL tries Newton's method, and iterates if that fails."""
     if settings.estimator == "MLE":
         return search.climb(search.in_equilibrium(start), settings.maxiter)
     if settings.steps is None and settings.method != "iterate":
@@ -142,11 +147,12 @@ def _check_score(point: UsersPseudoLikelihood) -> None:
 def _covariance(
     point: UsersPseudoLikelihood, first: Start, settings: Settings, options: FitOptions
 ) -> tuple[str, Array | None]:
-    """Give the covariance in the coordinates, or else the reason why the point is no estimate."""
+    """Return "" and the covariance of the coordinates, or else the reason why the point is no estimate and None."""
     names = np.array(point.likelihood.parameters.names)[point.coordinates.free]
     try:
         full = UsersFullLikelihood(point) if settings.estimator == "MLE" else None
-        if weak := weak_parameters(point, (full or point).information, names):
+        weak = weak_parameters(point, (full or point).information, names)
+        if weak:
             return f"{point.override.name} has no strict maximum in {listing(weak)}.", None
         if full is None:
             cov = covariance.npl_covariance(point, first, settings, options)
@@ -155,7 +161,9 @@ def _covariance(
         weak = weak_parameters(point, np.linalg.inv((cov + cov.T) / 2), names)
     except (np.linalg.LinAlgError, ConvergenceError):
         weak = names.tolist()
-    return (f"The covariance is singular, or not positive, in {listing(weak)}.", None) if weak else ("", cov)
+    if weak:
+        return f"The covariance is singular, or not positive, in {listing(weak)}.", None
+    return "", cov
 
 
 def _covariance_label(settings: Settings, options: FitOptions) -> str:

@@ -25,7 +25,7 @@ class Functions(NamedTuple):
 
 
 class Override(NamedTuple):
-    """The name of the method that a user wrote, and what gives its functions at an index of beliefs."""
+    """The name of the method that a user wrote, and a function from an index of beliefs to the user's `Functions`."""
 
     name: str
     at_beliefs: Callable[[Array], Functions]
@@ -43,7 +43,7 @@ class UsersPseudoLikelihood(PseudoLikelihood):
 
     @classmethod
     def at(cls, override: Override, plain: PseudoLikelihood) -> "UsersPseudoLikelihood":
-        """Evaluate where a plain pseudo likelihood stands."""
+        """Return the user's likelihood at the coordinates and the beliefs of a plain pseudo likelihood."""
         return cls(override, plain.likelihood, plain.coordinates, plain.z, plain.response.valuation)
 
     def moved(self, step: Array, belief_step: Array | None = None) -> "UsersPseudoLikelihood":
@@ -70,7 +70,7 @@ class UsersPseudoLikelihood(PseudoLikelihood):
 
     @cached_property
     def gradient(self) -> Array:
-        """Its gradient: the user's own, or else by central differences."""
+        """The gradient in z, from the user's score or else by central differences."""
         if not np.isfinite(self.llf):
             return np.full(len(self.z), np.nan)
         if self.functions.score is not None:
@@ -79,7 +79,7 @@ class UsersPseudoLikelihood(PseudoLikelihood):
 
     @cached_property
     def information(self) -> Array:
-        """Minus its Hessian."""
+        """Minus the Hessian in z, by central differences."""
         return -_symmetric(self.differentiate(lambda step: self.moved(step).gradient))
 
 
@@ -93,11 +93,13 @@ class UsersFullLikelihood(FullLikelihood):
         return self.pseudo.moved(step, self.path @ step)
 
     def along_path(self, step: Array) -> "UsersFullLikelihood | None":
-        """Step to the equilibrium nearby; None if Newton's method finds none, or two merge there."""
-        pseudo, z = self.pseudo, self.z + step
+        """Return the equilibrium after a step in z, or None if Newton's method finds none or two merge there."""
+        pseudo = self.pseudo
+        z = self.z + step
         equation = Equation(self.likelihood.game, pseudo.coordinates.params(z))
         try:
-            if (root := newton(equation, self.choices.index + self.path @ step, most=8)) is None:
+            root = newton(equation, self.choices.index + self.path @ step, most=8)
+            if root is None:
                 return None
             there = UsersPseudoLikelihood(pseudo.override, self.likelihood, pseudo.coordinates, z, root.valuation)
             return UsersFullLikelihood(there, self.path)
@@ -115,13 +117,13 @@ class UsersFullLikelihood(FullLikelihood):
 
     @cached_property
     def gradient(self) -> Array:
-        """Its gradient. The user's `score` holds the beliefs fixed, so it is of no help here."""
+        """The gradient in z, by central differences. The user's `score` holds the beliefs fixed, so it cannot help."""
         if not np.isfinite(self.llf):
             return np.full(len(self.z), np.nan)
         return self.slopes(lambda point: point.llf)[0]
 
     def second_slopes(self, function: Callable[[UsersPseudoLikelihood], float]) -> Array:
-        """Give the Hessian of a function of the point along the equilibrium path."""
+        """Return the Hessian of a function of the point along the equilibrium path."""
 
         def gradient(step: Array) -> Array:
             return UsersFullLikelihood(self.along_tangent(step), self.path).slopes(function)[0]
@@ -130,7 +132,7 @@ class UsersFullLikelihood(FullLikelihood):
 
     @cached_property
     def information(self) -> Array:
-        """Minus its Hessian."""
+        """Minus the Hessian of the user's log likelihood along the equilibrium path."""
         return -self.second_slopes(lambda point: point.llf)
 
 

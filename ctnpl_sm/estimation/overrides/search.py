@@ -11,7 +11,8 @@ from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.estimation.overrides.objectives import UsersFullLikelihood, UsersPseudoLikelihood
 from ctnpl_sm.estimation.trust_region import Curvature, Status, is_valid, maximize
 
-_HALVINGS = 8
+# The most lengths of Newton's step to try, each half the last. A direction that needs more is of no use.
+_MAX_HALVINGS = 8
 
 
 class Reached(NamedTuple):
@@ -23,6 +24,7 @@ class Reached(NamedTuple):
 
 
 def _row(point: Objective, change: float) -> Array:
+    """Return a point's row of the history, given the largest change in a choice probability."""
     return np.append(point.params, [point.llf, change])
 
 
@@ -32,7 +34,8 @@ def iterate(point: UsersPseudoLikelihood, steps: int | None, most: int, tol: flo
     curvature: Curvature | None = None
     for number in range(1, (steps or most) + 1):
         found = maximize(point.at_coordinates, point, curvature, tolerances.NUMERICAL)
-        point, curvature = found.point.moved(found.step), found.curvature
+        point = found.point.moved(found.step)
+        curvature = found.curvature
         beliefs = point.response.beliefs
         history.append(_row(point, point.choices.distance(beliefs)))
         has_settled = steps is None and index_gap(beliefs.index, point.choices.index) < tol
@@ -58,13 +61,14 @@ def solve_score(full: UsersFullLikelihood, most: int) -> Reached:
     """
     history = [_row(full, 0.0)]
     for _ in range(min(most, 2 * tolerances.PATIENCE)):
-        axes, score = full.unit_steps, full.pseudo.gradient
+        axes = full.unit_steps
+        score = full.pseudo.gradient
         step = -np.linalg.solve(full.slopes(lambda point: point.gradient), score)
         length = np.linalg.norm(np.linalg.solve(axes, step))
         if length < tolerances.NUMERICAL:
             return Reached(full.pseudo, Status.CONVERGED, history)
         step *= min(1.0, tolerances.LONG / length)
-        for _ in range(_HALVINGS):
+        for _ in range(_MAX_HALVINGS):
             trial = full.along_path(step)
             if trial is not None and np.linalg.norm(trial.pseudo.gradient @ axes) < np.linalg.norm(score @ axes):
                 break
@@ -78,16 +82,18 @@ def solve_score(full: UsersFullLikelihood, most: int) -> Reached:
 
 def climb(full: UsersFullLikelihood, most: int) -> Reached:
     """Maximise the user's likelihood along one branch of equilibria."""
-    accepted, history = [full], [_row(full, 0.0)]
+    latest = full
+    history = [_row(full, 0.0)]
 
     def accept(point: UsersFullLikelihood) -> None:
-        history.append(_row(point, point.choices.distance(accepted[0].choices)))
-        accepted[0] = point
+        nonlocal latest
+        history.append(_row(point, point.choices.distance(latest.choices)))
+        latest = point
 
     def objective(z: Array) -> UsersFullLikelihood | None:
-        return accepted[0].along_path(z - accepted[0].z)
+        return latest.along_path(z - latest.z)
 
     if not is_valid(full):
         return Reached(full.pseudo, Status.STALLED, history)
-    found = maximize(objective, full, None, tolerances.NUMERICAL, most, accept)
+    found = maximize(objective, full, accuracy=tolerances.NUMERICAL, most=most, on_step=accept)
     return Reached(found.point.pseudo, found.status, history)

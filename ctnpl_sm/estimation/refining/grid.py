@@ -1,4 +1,4 @@
-"""What a refinement hands to the fit."""
+"""The step before a fit that makes a game's approximations, such as its time steps or its basis, fine enough."""
 
 from collections.abc import Sequence
 from functools import singledispatch
@@ -12,9 +12,18 @@ from ctnpl_sm.likelihoods import Likelihood
 
 
 class Grid(NamedTuple):
-    """A likelihood that is fine enough; a start on it, if one is known; and what to say of it.
+    """What a refinement hands to the fit.
 
-    `errors` holds the error that a basis leaves in each parameter, in standard errors.
+    Attributes
+    ----------
+    likelihood : Likelihood
+        The likelihood, on approximations that are fine enough.
+    start : Start or None
+        A start for that likelihood, if the refinement's own fits have found one.
+    notes : sequence of Note
+        What the summary should say of the approximations.
+    errors : ndarray or None
+        The error that a basis leaves in each parameter, in standard errors.
     """
 
     likelihood: Likelihood
