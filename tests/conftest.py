@@ -34,3 +34,13 @@ def data_folder():
     if "CTNPL_DATA" not in os.environ:
         pytest.skip("set CTNPL_DATA to the folder that holds the public data sets")
     return Path(os.environ["CTNPL_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_downloads():
+    """Give the data sets an address that is refused before any connection is made, so no test reaches their hosts."""
+    from ctnpl_sm.datasets import public_file
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(public_file, "HOST", "tests-do-not-download://ask-for-the-data-folder-fixture")
+        yield
