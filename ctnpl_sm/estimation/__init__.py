@@ -1,7 +1,7 @@
 """Arrays in, an estimate out: first stages, the search, covariances and the bootstrap."""
 
 from ctnpl_sm.estimation import hidden, tolerances
-from ctnpl_sm.estimation.ending import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES
+from ctnpl_sm.estimation.ending import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES, covariance_in_words
 from ctnpl_sm.estimation.estimate import Estimate, FitOptions, FittedSample, Note, Settings
 from ctnpl_sm.estimation.first_stages.starts import STARTS, Start, given_start, require_valid
 from ctnpl_sm.estimation.fit import Fit, Observations
@@ -52,6 +52,7 @@ __all__ = [
     "Start",
     "check_payoffs",
     "converge",
+    "covariance_in_words",
     "default_beliefs",
     "draw_estimates",
     "estimate_override",

@@ -34,6 +34,17 @@ MLE_COVARIANCES = {
     "HC0": "Hessian around the outer product of the scores",
     "cluster": "Hessian around the scores",
 }
+# The names of NPL's covariances, which are Propositions 2, 3 (as printed, and with its cross term) and 4 of the paper.
+_SINGLE_AGENT = "single-agent formula, from the outer product of the scores"
+_AS_PRINTED = "fixed-step formula as Blevins and Kim print it"
+_FIXED_STEPS = "sandwich for a fixed number of steps, allowing for the first stage"
+_CONVERGED = "sandwich for converged NPL, allowing for the estimated beliefs"
+_NUMBERED_LABELS = {
+    "Proposition 2": _SINGLE_AGENT,
+    "Proposition 3 as printed": _AS_PRINTED,
+    "Proposition 3 with its cross term": _FIXED_STEPS,
+    "Proposition 4": _CONVERGED,
+}
 
 
 class Ending(NamedTuple):
@@ -135,12 +146,12 @@ def _npl_formula(best: FixedPoint, first: Start, settings: Settings, options: Fi
 
     if options.cov_type == "prop2" or (is_single_agent and options.cov_type == "sandwich"):
         caveat = "" if is_single_agent else ", which ignores the error in the beliefs"
-        return _Formula(f"Proposition 2{caveat}", inverse_information, follows_equilibrium=False)
+        return _Formula(_SINGLE_AGENT + caveat, inverse_information, follows_equilibrium=False)
     if options.cov_type == "prop3":
         if is_weighted:
-            raise ValueError("Proposition 3 as printed has no form for weights=. Use the default covariance.")
+            raise ValueError("cov_type='prop3' has no form for weights=. Use the default covariance.")
         n_steps = len(best.history)
-        label = f"Proposition 3 as printed, for {n_steps} step(s), which omits a cross term"
+        label = f"{_AS_PRINTED}, for {n_steps} step(s), which omits a cross term"
         return _Formula(label, partial(covariance.printed_proposition_3, point, first, n_steps), False)
     words = [sandwich_label(settings)]
     if options.clusters is not None:
@@ -155,7 +166,13 @@ def _npl_formula(best: FixedPoint, first: Start, settings: Settings, options: Fi
 
 def sandwich_label(settings: Settings) -> str:
     """Name NPL's default covariance."""
-    return "Proposition 4" if settings.steps is None else "Proposition 3 with its cross term"
+    return _CONVERGED if settings.steps is None else _FIXED_STEPS
+
+
+def covariance_in_words(label: str) -> str:
+    """Return a covariance's label in words. A saved file may name the covariance by a proposition's number."""
+    name, comma, details = label.partition(",")
+    return _NUMBERED_LABELS.get(name, name) + comma + details
 
 
 def _end_of_mle(search: Search, first: Start, settings: Settings, options: FitOptions) -> Ending:

@@ -9,7 +9,7 @@ import pandas as pd
 from ctnpl_sm._names import plain_name
 from ctnpl_sm._version import __version__
 from ctnpl_sm.equilibrium import timing_of
-from ctnpl_sm.estimation import Estimate, FittedSample, Settings
+from ctnpl_sm.estimation import Estimate, FittedSample, Settings, covariance_in_words
 from ctnpl_sm.files import archive
 from ctnpl_sm.files.consistency import check_arrays, require
 from ctnpl_sm.files.games import check_game, put_game, take_game
@@ -89,13 +89,15 @@ def _take_estimate(saved: Contents) -> Estimate:
         layout = saved.header[key]
         index = pd.RangeIndex(layout["first"], layout["first"] + len(values), name=layout["index"])
         tables[key] = pd.DataFrame(values, index, [*map(plain_name, layout["columns"])])
+    fields = saved.take("estimate")
+    fields["cov_label"] = covariance_in_words(fields["cov_label"])
     return Estimate(
         settings=Settings(**saved.take("recipe")),
         beliefs=saved.arrays["beliefs"],
         notes=tuple(saved.header["notes"]),
         sample=FittedSample(**saved.take("fitted")),
         **tables,
-        **saved.take("estimate"),
+        **fields,
     )
 
 

@@ -37,7 +37,7 @@ def test_for_one_agent_npl_is_maximum_likelihood_even_with_free_rates():
     npl, mle = ct.NPL(model).fit(fixed=fixed), ct.MLE(model).fit(cov_type="opg", fixed=fixed)
     np.testing.assert_allclose(npl.params, mle.params, atol=1e-5)
     np.testing.assert_allclose(npl.bse, mle.bse, rtol=1e-4)
-    assert "Proposition 2." in str(npl.summary())
+    assert "Covariance: single-agent formula, from the outer product of the scores." in str(npl.summary())
 
 
 def test_it_follows_an_unstable_equilibrium():

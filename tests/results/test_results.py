@@ -80,7 +80,7 @@ def test_the_summary_states_what_was_done(results, method):
         "No. States: 8",
         f"Iterations: {results.n_iterations}",
         "Converged: True",
-        "Covariance: Proposition 4",
+        "Covariance: sandwich for converged NPL, allowing for the estimated beliefs.",
         "Time unit: as in column 'time'",
         "discount rate 0.05; move rate 1; nature 0.3",
         f"EC {results.params['EC']:.4f} {results.bse['EC']:.4f}",
