@@ -4,7 +4,7 @@ Write a game with `entry_exit_game` or `Game`, pair it with a panel in `Snapshot
 `EventModel`, and call ``NPL(model).fit().summary()``.
 """
 
-from ctnpl_sm import plots
+from ctnpl_sm import datasets, plots
 from ctnpl_sm._version import __version__
 from ctnpl_sm.builders import AnonymousGame, Game, anonymous_entry_game, catalog, entry_exit_game
 from ctnpl_sm.equilibrium import DiscreteTimeEquilibrium, Equilibrium, best_response, find_equilibria, solve
@@ -33,6 +33,7 @@ from ctnpl_sm.panels import (
     snapshots_from_dates,
     snapshots_from_rows,
 )
+from ctnpl_sm.reporting import JournalTable, table
 from ctnpl_sm.results import BootstrapResults, Counterfactual
 from ctnpl_sm.structure import market_structure
 
@@ -58,6 +59,7 @@ __all__ = [
     "FirmJump",
     "Game",
     "InferenceWarning",
+    "JournalTable",
     "Jump",
     "Kind",
     "Ladder",
@@ -73,6 +75,7 @@ __all__ = [
     "catalog",
     "counts_from_dates",
     "counts_from_rows",
+    "datasets",
     "entry_exit_game",
     "events_from_dates",
     "find_equilibria",
@@ -84,4 +87,5 @@ __all__ = [
     "snapshots_from_rows",
     "solve",
     "state_space",
+    "table",
 ]

@@ -31,7 +31,7 @@ TIERS = [
     ["builders"],
     ["results"],
     ["models"],
-    ["experiments", "plots", "structure"],
+    ["datasets", "experiments", "plots", "reporting", "structure"],
 ]
 
 

@@ -121,6 +121,11 @@ class Forecast(ABC):
         """Whether the path between the equilibria is continuous, and how far it was followed, for a summary."""
         return "continuous" if self.reached == 1 else "broken", f"{self.reached:.0%}"
 
+    @property
+    def fitted_statistics(self) -> pd.DataFrame:
+        """The statistics in each state of the fitted game."""
+        return self._statistics_in(self.change.fitted.game)
+
     def thetas(self, case: Case) -> tuple[Array, Array]:
         """Return the parameters at which `before` and `after` are solved, for one value of the estimates."""
         return case.params[: len(self.change.fitted.theta)], case.new

@@ -12,8 +12,8 @@ from ctnpl_sm.results.comparison import (
 )
 from ctnpl_sm.results.counterfactual import Counterfactual
 from ctnpl_sm.results.tables import hidden, summary
-from ctnpl_sm.results.tables.escaping import NamedFrame, Summary, Summary2
-from ctnpl_sm.results.tables.goodness_of_fit import fit_table, hazard_table, mean_over_time
+from ctnpl_sm.results.tables.escaping import NamedFrame, Summary, Summary2, latex_text
+from ctnpl_sm.results.tables.goodness_of_fit import fit_table, hazard_table, mean_over_time, sample_times
 from ctnpl_sm.results.tables.players_part import natures_part
 
 __all__ = [
@@ -29,9 +29,11 @@ __all__ = [
     "fit_table",
     "hazard_table",
     "hidden",
+    "latex_text",
     "likelihood_ratio",
     "mean_over_time",
     "natures_part",
+    "sample_times",
     "summary",
     "vuong",
     "wald",

@@ -10,7 +10,7 @@ import pandas as pd
 from ctnpl_sm._runtime import progress_line, report
 from ctnpl_sm._typing import Array, Initial, Seed, Span, Time
 from ctnpl_sm.equilibrium import BaseEquilibrium
-from ctnpl_sm.estimation import Drawn, draw_estimates, resampling_kind
+from ctnpl_sm.estimation import Drawn, Fit, draw_estimates, resampling_kind
 from ctnpl_sm.exceptions import (
     SAMPLE_ERRORS,
     InferenceWarning,
@@ -21,8 +21,10 @@ from ctnpl_sm.exceptions import (
     warn,
 )
 from ctnpl_sm.forecasts import ExactForecast, Forecast, StationaryForecast, Statistics, in_levels
+from ctnpl_sm.games import DatedTable
 from ctnpl_sm.results.bootstrap import BootstrapResults
 from ctnpl_sm.results.tables.escaping import Summary
+from ctnpl_sm.results.tables.goodness_of_fit import observed_means
 from ctnpl_sm.results.tables.summary import build_summary, interval_header, number
 
 _CONDITIONAL = (
@@ -78,6 +80,23 @@ class Counterfactual:
         if not isinstance(self._forecast, kind):
             raise SpecificationError(self._forecast.refusal.format(what=what))
         return self._forecast
+
+    @property
+    def as_fit(self) -> Fit:
+        """The estimate and its observations, for the tables and plots."""
+        return Fit(self._forecast.change.observations, self.estimate)
+
+    @property
+    def has_calendar(self) -> bool:
+        """Whether the fitted game or the new one follows a calendar. A policy's own dates are not a calendar."""
+        change = self._forecast.change
+        return any(isinstance(game.table, DatedTable) for game in (change.fitted.game, change.game))
+
+    @property
+    def observed(self) -> pd.Series:
+        """The sample's own mean of each statistic, by statistic and time, over the markets that it has at that time."""
+        forecast = self._forecast_that_is(ExactForecast, "The observed path")  # type: ignore[type-abstract]
+        return observed_means(self.as_fit, forecast.fitted_statistics)
 
     @property
     def continuous(self) -> bool:

@@ -1,11 +1,15 @@
-"""statsmodels' summary classes, made safe: whatever a name holds, it comes out as text."""
+"""statsmodels' summary classes, with output in which a user's names stay text.
+
+statsmodels writes names into HTML, LaTeX and CSV much as they are. A name could then break the document, or be run as a
+script or as a spreadsheet's formula. The subclasses here escape every cell, title and note.
+"""
 
 import csv
 import html
 import io
 import re
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
@@ -14,6 +18,7 @@ from statsmodels.iolib.table import SimpleTable
 Item = TypeVar("Item")
 Cells = Sequence[Sequence[str]]
 _NUMBER = re.compile(r"[+-]?(\d[\d,]*\.?\d*|\.\d+)(e[+-]?\d+)?")
+_FORMULA_STARTS = ("=", "+", "-", "@")
 _LATEX_SPECIALS = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
@@ -23,43 +28,64 @@ _LATEX_SPECIALS = {char: "\\" + char for char in "&%$#_{}"} | {
     "|": r"\textbar{}",
     "\n": " ",
 }
+# pdfLaTeX stops at a Greek letter or a mathematical sign in text, so each is written as its command.
+_SYMBOLS = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ≤≥≠≈∞"
+_SYMBOL_COMMANDS = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
+    "omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega leq geq neq approx infty"
+)
+_LATEX_SYMBOLS = {symbol: f"$\\{name}$" for symbol, name in zip(_SYMBOLS, _SYMBOL_COMMANDS.split(), strict=True)}
+_TO_LATEX = str.maketrans(_LATEX_SPECIALS | _LATEX_SYMBOLS | {"−": "$-$"})
 
 
-def _latex(text: str) -> str:
+class _Grid(NamedTuple):
+    """A table as text: its rows of cells, its title if it has one, and whether its first row is a header."""
+
+    cells: Cells
+    title: str | None
+    has_header: bool
+
+
+def latex_text(text: str) -> str:
+    """Return LaTeX that prints some text as it is. A negative number gets a true minus sign."""
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$", 1) if text.startswith("-") else text
-    escaped = text.translate(str.maketrans(_LATEX_SPECIALS))
-    return "{}" + escaped if escaped.startswith(("[", "*")) else escaped  # either would join a preceding \\
+    escaped = text.translate(_TO_LATEX)
+    # At the start of a row, LaTeX would take a bracket or a star as part of the command that ended the row before.
+    return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
 
 
-def _html_table(cells: Cells, title: str | None, header: bool) -> str:
-    rows = pd.DataFrame(cells[1:], columns=cells[0]) if header else pd.DataFrame(cells)
-    table = rows.to_html(header=header, index=False, border=0, classes="simpletable", escape=True)
-    opening, rest = table.split("\n", 1)
-    return "\n".join([opening, *([f"<caption>{html.escape(title)}</caption>"] if title else []), rest])
+def _html_table(grid: _Grid) -> str:
+    rows = pd.DataFrame(grid.cells[1:], columns=grid.cells[0]) if grid.has_header else pd.DataFrame(grid.cells)
+    table = rows.to_html(header=grid.has_header, index=False, border=0, classes="simpletable", escape=True)
+    if not grid.title:
+        return table
+    opening_tag, contents = table.split("\n", 1)
+    return "\n".join([opening_tag, f"<caption>{html.escape(grid.title)}</caption>", contents])
 
 
-def _latex_table(cells: Cells, title: str | None, header: bool) -> str:
-    width = len(cells[0])
-    rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells]
-    if header:
+def _latex_table(grid: _Grid) -> str:
+    width = len(grid.cells[0])
+    rows = [" & ".join(map(latex_text, row)) + r" \\" for row in grid.cells]
+    alignment = ("lr" * width)[:width]  # A table without a header holds pairs of a label and a value.
+    if grid.has_header:
         rows.insert(1, r"\hline")
-    if title:
-        rows[:0] = [rf"\multicolumn{{{width}}}{{c}}{{{_latex(title)}}} \\", r"\hline"]
-    alignment = "l" + "r" * (width - 1) if header else ("lr" * width)[:width]
+        alignment = "l" + "r" * (width - 1)
+    if grid.title:
+        rows = [rf"\multicolumn{{{width}}}{{c}}{{{latex_text(grid.title)}}} \\", r"\hline", *rows]
     return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"])
 
 
 def inert(cell: Item) -> Item | str:
-    """Put a quote before text that a spreadsheet would run as a formula."""
-    runs = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
-    return f"'{cell}" if runs else cell
+    """Return a cell as it is, or with a quote before it if a spreadsheet would run it as a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if is_formula else cell
 
 
 def _csv_rows(cells: Cells) -> str:
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows([inert(cell) for cell in row] for row in cells)
-    return out.getvalue()
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([inert(cell) for cell in row] for row in cells)
+    return text.getvalue()
 
 
 def _html_page(tables: list[str], notes: Sequence[str]) -> str:
@@ -67,29 +93,30 @@ def _html_page(tables: list[str], notes: Sequence[str]) -> str:
 
 
 def _latex_page(tables: list[str], notes: Sequence[str]) -> str:
-    return "\n\n".join([r"\begin{center}", *tables, r"\end{center}", *map(_latex, notes)])
+    return "\n\n".join([r"\begin{center}", *tables, r"\end{center}", *map(latex_text, notes)])
 
 
 class Table(SimpleTable):
     """A `SimpleTable` whose HTML, LaTeX and CSV are escaped."""
 
     @property
-    def _parts(self) -> tuple[Cells, str | None, bool]:
+    def _grid(self) -> _Grid:
         cells = [[str(cell).strip() for cell in row] for row in self.data]
-        return cells, self.title, self[0].datatype == "header"
+        return _Grid(cells, self.title, has_header=self[0].datatype == "header")
 
     def as_html(self) -> str:
         """Write the table as HTML."""
-        return _html_table(*self._parts)
+        return _html_table(self._grid)
 
     def as_latex_tabular(self, center: bool = True) -> str:
         """Write the table as LaTeX that needs no packages."""
-        table = _latex_table(*self._parts)
+        table = _latex_table(self._grid)
         return _latex_page([table], []) if center else table
 
     def as_csv(self) -> str:
         """Write the table as CSV."""
-        return _csv_rows([*([[self.title]] if self.title else []), *self._parts[0]])
+        cells = self._grid.cells
+        return _csv_rows([[self.title], *cells] if self.title else cells)
 
 
 class Summary(summary.Summary):
@@ -100,6 +127,7 @@ class Summary(summary.Summary):
 
     @property
     def _notes(self) -> list[str]:
+        """The notes, each on one line again after it was wrapped for printing."""
         return (self.extra_txt or "").replace("\n    ", " ").splitlines()
 
     def as_html(self) -> str:
@@ -112,48 +140,54 @@ class Summary(summary.Summary):
 
     def as_csv(self) -> str:
         """Write the summary as CSV."""
-        return "\n".join([*(table.as_csv() for table in self.tables), _csv_rows([[note] for note in self._notes])])
+        tables = [table.as_csv() for table in self.tables]
+        return "\n".join([*tables, _csv_rows([[note] for note in self._notes])])
 
 
 class Summary2(summary2.Summary):
     """A statsmodels `summary2.Summary`, whose tables are DataFrames, with escaped output."""
 
-    def _grids(self) -> list[tuple[Cells, str | None, bool]]:
-        grids: list[tuple[Cells, str | None, bool]] = []
+    def _grids(self) -> list[_Grid]:
+        """Return each table as text. The first carries the summary's title."""
+        grids: list[_Grid] = []
         for table, settings in zip(self.tables, self.settings, strict=True):
             cells = _frame_cells(table, settings["float_format"], settings["index"], settings["header"])
-            grids.append((cells, None if grids else self.title, settings["header"]))
+            title = None if grids else self.title
+            grids.append(_Grid(cells, title, has_header=settings["header"]))
         return grids
 
     def as_html(self) -> str:
         """Write the summary as HTML."""
-        return _html_page([_html_table(*grid) for grid in self._grids()], self.extra_txt)
+        return _html_page([_html_table(grid) for grid in self._grids()], self.extra_txt)
 
     def as_latex(self, label: str = "") -> str:
-        """Write the summary as a LaTeX float."""
-        page = _latex_page([_latex_table(*grid) for grid in self._grids()], self.extra_txt)
-        return "\n".join(
-            [r"\begin{table}", page, *([rf"\caption{{}}\label{{{label}}}"] if label else []), r"\end{table}"]
-        )
+        """Write the summary as a LaTeX float, to which a document can refer by `label`."""
+        lines = [r"\begin{table}", _latex_page([_latex_table(grid) for grid in self._grids()], self.extra_txt)]
+        if label:
+            lines.append(rf"\caption{{}}\label{{{label}}}")
+        return "\n".join([*lines, r"\end{table}"])
 
 
-def _frame_cells(frame: pd.DataFrame, float_format: str, index: bool, header: bool) -> Cells:
+def _frame_cells(frame: pd.DataFrame, float_format: str, with_index: bool, with_header: bool) -> Cells:
+    """Return a DataFrame's rows as text."""
+
     def text(value: object) -> str:
         return float_format % value if isinstance(value, float) else str(value)
 
-    rows = [["", *map(str, frame.columns)]] if header else []
-    rows += [[str(row[0]), *map(text, row[1:])] for row in frame.itertuples()]
-    return rows if index else [row[1:] for row in rows]
+    rows = [[str(label), *map(text, values)] for label, *values in frame.itertuples()]
+    if with_header:
+        rows.insert(0, ["", *map(str, frame.columns)])
+    return rows if with_index else [row[1:] for row in rows]
 
 
 class NamedFrame(pd.DataFrame):
-    """A DataFrame of users' names, whose CSV a spreadsheet will not run."""
+    """A DataFrame that holds users' names, and whose CSV a spreadsheet will not run as formulas."""
 
     @property
     def _constructor(self) -> type["NamedFrame"]:
         return NamedFrame
 
     def to_csv(self, *args: Any, **kwargs: Any) -> str | None:
-        """Write as pandas does, with `inert` labels and text."""
+        """Write the table as pandas does, but with a quote before any label or text that looks like a formula."""
         plain = pd.DataFrame(self).apply(lambda column: column if column.dtype.kind != "O" else column.map(inert))
         return plain.rename(index=inert, columns=inert).to_csv(*args, **kwargs)

@@ -1,4 +1,4 @@
-"""Tables of the hidden columns."""
+"""Tables of the hidden columns. A *type* is one combination of those columns' levels."""
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,13 @@ from ctnpl_sm.likelihoods import LatentLikelihood
 
 
 def posterior_table(fit: Fit) -> pd.DataFrame:
-    """Do the work of `Results.posterior`."""
+    """Return each type's posterior probability, by market, and also by time if a hidden column can change."""
     game = fit.game
-    kind, labels = hidden_kinds(game.table, fit.sample.hidden)
+    type_of_state, labels = hidden_kinds(game.table, fit.sample.hidden)
     likelihood = fit.likelihood
     assert isinstance(likelihood, LatentLikelihood)
-    found = likelihood.posterior(fit.estimate.params, fit.choices)
-    chances, market, times = posterior_by_row(likelihood, found, kind)
+    posterior = likelihood.posterior(fit.estimate.params, fit.choices)
+    chances, market, times = posterior_by_row(likelihood, posterior, type_of_state)
     index = likelihood.panel.traits.labels[market]
     if not set(fit.sample.hidden) <= set(game.fixed_columns):
         levels = [*map(index.get_level_values, range(index.nlevels)), times]
@@ -24,13 +24,13 @@ def posterior_table(fit: Fit) -> pd.DataFrame:
 
 
 def share_table(fit: Fit) -> pd.DataFrame:
-    """Do the work of `Results.type_shares`."""
-    labels = hidden_kinds(fit.game.table, fit.sample.hidden)[1]
+    """Return each type's share, which is its mean posterior probability, and the share's standard error."""
+    _, labels = hidden_kinds(fit.game.table, fit.sample.hidden)
     return pd.DataFrame(fit.estimate.sample.type_shares, labels, ["share", "se"], copy=True)
 
 
 def describe_hidden(fit: Fit) -> list[str]:
-    """Return a summary's note on the hidden columns, if there are any."""
+    """Return a list with a summary's note on the hidden columns. The list is empty if there are none."""
     if not fit.sample.hidden:
         return []
     shares = "; ".join(f"{level}: {share:.3f} ({se:.3f})" for level, (share, se) in share_table(fit).iterrows())
@@ -41,14 +41,26 @@ def describe_hidden(fit: Fit) -> list[str]:
 
 
 def averaged(fit: Fit, by_move: Array) -> pd.DataFrame:
-    """Label a value of each move, averaged over the hidden columns by the sample's posterior time in each state."""
-    table, hidden, sample = fit.game.table, fit.sample.hidden, fit.estimate.sample
-    full = fit.game.move_table(by_move)
-    if not hidden or len(hidden) == len(full.index.names):
-        return full
-    kind, last = hidden_kinds(table, hidden)[0], table.collapse(sample.last_states)
-    unvisited = 1e-9 * np.bincount(kind, last)[kind] + 1e-300
-    weight = (unvisited + (last if sample.exposure is None else sample.exposure))[table.shown[0], None]
-    seen = [full.index.get_level_values(name) for name in full.index.names if name not in hidden]
-    sums = pd.DataFrame(np.hstack([weight * full.to_numpy(), weight])).groupby(seen, sort=False).sum()
-    return sums.iloc[:, :-1].div(sums.iloc[:, -1], axis=0).set_axis(full.columns, axis=1)
+    """Return a table of some value of each move, averaged over the hidden columns.
+
+    Each state is weighted by the time that the sample's markets spent in it, according to the posterior. If no column
+    is hidden, or every column is, the table has all the states.
+    """
+    hidden = fit.sample.hidden
+    by_state = fit.game.move_table(by_move)
+    if not hidden or len(hidden) == len(by_state.index.names):
+        return by_state
+
+    table = fit.game.table
+    sample = fit.estimate.sample
+    type_of_state, _ = hidden_kinds(table, hidden)
+    last_states = table.collapse(sample.last_states)
+    time = last_states if sample.exposure is None else sample.exposure
+    # Where the sample never was, these tiny weights remain, and average the types by their overall shares.
+    floor = 1e-9 * np.bincount(type_of_state, last_states)[type_of_state] + 1e-300
+    weight = (floor + time)[table.shown[0], None]
+
+    seen_columns = [by_state.index.get_level_values(name) for name in by_state.index.names if name not in hidden]
+    # The last column sums the weights.
+    sums = pd.DataFrame(np.hstack([weight * by_state.to_numpy(), weight])).groupby(seen_columns, sort=False).sum()
+    return sums.iloc[:, :-1].div(sums.iloc[:, -1], axis=0).set_axis(by_state.columns, axis=1)

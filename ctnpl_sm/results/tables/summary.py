@@ -1,4 +1,4 @@
-"""Lay out the summary tables."""
+"""Lay out summaries. Each has two columns of facts at its head, a table of numbers, and notes at its foot."""
 
 import textwrap
 from collections.abc import Sequence
@@ -15,11 +15,15 @@ from ctnpl_sm.results.tables.escaping import Summary, Summary2, Table
 from ctnpl_sm.results.tables.hidden import describe_hidden
 
 Facts = list[tuple[str, str]]
+# Notes are wrapped at this many characters, which is the width of statsmodels' tables.
 _WIDTH = 78
 
 
 class Figures(NamedTuple):
-    """What a summary takes from the results' own methods, so that the two cannot differ."""
+    """The numbers that a summary takes from the results' own methods, so that the two cannot differ.
+
+    `limits` has a row for each parameter, with the lower and the upper limit of its interval.
+    """
 
     aic: float
     bic: float
@@ -27,12 +31,13 @@ class Figures(NamedTuple):
 
 
 def number(value: float, digits: int = 4) -> str:
-    """Write a number to fixed decimals, unless that would hide it or sprawl."""
-    fixed = value == 0 or not np.isfinite(value) or 10.0 ** (1 - digits) <= abs(value) < 1e6
-    return f"{value:.{digits}f}" if fixed else f"{value:.{digits - 1}e}"
+    """Write a number with `digits` decimals, or with an exponent if it is very small or very large."""
+    is_legible = value == 0 or not np.isfinite(value) or 10.0 ** (1 - digits) <= abs(value) < 1e6
+    return f"{value:.{digits}f}" if is_legible else f"{value:.{digits - 1}e}"
 
 
-def _title(estimate: Estimate) -> str:
+def estimator_name(estimate: Estimate) -> str:
+    """Return the name of the estimator that made an estimate."""
     steps = estimate.settings.steps
     if estimate.settings.estimator == "MLE":
         return "Maximum likelihood"
@@ -42,8 +47,10 @@ def _title(estimate: Estimate) -> str:
 
 
 def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
-    """List the facts for the head of a summary, as two equal columns, and the notes for its foot."""
-    game, sample, estimate = fit.game, fit.sample, fit.estimate
+    """Return the facts for the head of a fit's summary, and the notes for its foot."""
+    game = fit.game
+    sample = fit.sample
+    estimate = fit.estimate
     facts = [
         ("Sampling:", sample.scheme),
         ("No. Markets:", f"{sample.n_markets:,}"),
@@ -52,7 +59,7 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
         ("States visited:", f"{sample.n_visited:,}"),
         ("No. Players:", str(len(game.players))),
         ("Shocks:", game.primitives.shocks.describe()),
-        ("Estimator:", _title(estimate)),
+        ("Estimator:", estimator_name(estimate)),
         ("Iterations:", str(len(estimate.history))),
         ("Converged:", str(estimate.converged)),
         ("Covariance Type:", estimate.cov_type),
@@ -84,31 +91,46 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
 def build_summary(
     title: str, facts: Facts, header: Sequence[str], stubs: Sequence[str], cells: list[list[str]], notes: list[str]
 ) -> Summary:
-    """Assemble a summary from two columns of facts, a table, and notes."""
+    """Assemble a summary.
+
+    Parameters
+    ----------
+    title : str
+    facts : list of (label, value)
+        An even number of them. The first half fills the left column of the head, and the second half the right.
+    header, stubs : sequence of str
+        The labels of the table's columns, and of its rows.
+    cells : list of list of str
+        The table's rows.
+    notes : list of str
+    """
     half = len(facts) // 2
     pairs = list(zip(facts[:half], facts[half:], strict=True))
     rows = [[f"{left[1]:>18}", f"{'  ' + right[0]:<19}", f"{right[1]:>19}"] for left, right in pairs]
     plain = fmt_2cols | {"data_fmts": ["%s"] * 3, "stub_fmt": "%s", "colwidths": None}
     top = Table(rows, stubs=[f"{left[0]:<19}" for left, _ in pairs], title=title, txt_fmt=plain)
-    out = Summary()
-    out.tables = [top, Table(cells, headers=list(header), stubs=list(stubs), txt_fmt=fmt_params)]
+    summary = Summary()
+    summary.tables = [top, Table(cells, headers=list(header), stubs=list(stubs), txt_fmt=fmt_params)]
     wrap = textwrap.TextWrapper(_WIDTH, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
-    out.add_extra_txt([wrap.fill(note) for note in notes])
-    return out
+    summary.add_extra_txt([wrap.fill(note) for note in notes])
+    return summary
 
 
 def _coefficients(fit: Fit, limits: Array, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
-    estimate, names = fit.estimate, fit.observations.param_names if xname is None else list(map(str, xname))
+    """Return each parameter's estimate, standard error, test statistic, p-value and limits."""
+    estimate = fit.estimate
+    names = fit.observations.param_names if xname is None else list(map(str, xname))
     if len(names) != len(estimate.params):
         raise ValueError(f"xname needs {len(estimate.params)} names, one for each parameter, not {len(names)}.")
-    errors, letter = np.sqrt(np.diag(estimate.cov)), "z" if estimate.df is None else "t"
+    errors = np.sqrt(np.diag(estimate.cov))
+    letter = "z" if estimate.df is None else "t"
     z = estimate.z_statistics()
     values = np.column_stack([estimate.params, errors, z, estimate.pvalue(np.abs(z)), limits])
     return pd.DataFrame(values, names, ["coef", "std err", letter, f"P>|{letter}|", *interval_header(alpha)])
 
 
 def interval_header(alpha: float) -> list[str]:
-    """Head the two columns of an interval."""
+    """Return the headings of an interval's two columns, as statsmodels writes them."""
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
@@ -124,14 +146,15 @@ def of_fit(
     title: str | None,
     alpha: float,
 ) -> Summary:
-    """Do the work of `Results.summary`."""
-    (facts, notes), table = _describe(fit, figures.aic, figures.bic), _coefficients(fit, figures.limits, xname, alpha)
-    cells = [
-        [number(b), number(se), f"{z:.3f}", f"{p:.3f}", number(low, 3), number(high, 3)]
-        if estimated
-        else [number(b), "(fixed)", "", "", "", ""]
-        for (b, se, z, p, low, high), estimated in zip(table.to_numpy(), fit.estimate.free, strict=True)
-    ]
+    """Return a fit's summary. The last four arguments are those of `Results.summary`."""
+    facts, notes = _describe(fit, figures.aic, figures.bic)
+    table = _coefficients(fit, figures.limits, xname, alpha)
+    cells = []
+    for (value, se, z, pvalue, low, high), is_free in zip(table.to_numpy(), fit.estimate.free, strict=True):
+        if is_free:
+            cells.append([number(value), number(se), f"{z:.3f}", f"{pvalue:.3f}", number(low, 3), number(high, 3)])
+        else:
+            cells.append([number(value), "(fixed)", "", "", "", ""])
     return build_summary(_heading(title, yname), facts, table.columns, table.index, cells, notes)
 
 
@@ -144,18 +167,16 @@ def of_fit2(
     alpha: float,
     float_format: str,
 ) -> Summary2:
-    """Do the work of `Results.summary2`."""
-    (facts, notes), table, out = (
-        _describe(fit, figures.aic, figures.bic),
-        _coefficients(fit, figures.limits, xname, alpha),
-        Summary2(),
-    )
+    """Return a fit's summary with DataFrames as tables. The last five arguments are those of `Results.summary2`."""
+    facts, notes = _describe(fit, figures.aic, figures.bic)
+    table = _coefficients(fit, figures.limits, xname, alpha)
     if not fit.estimate.free.all():
         notes.append(f"Fixed: {', '.join(table.index[~fit.estimate.free])}.")
     half = len(facts) // 2
-    out.add_df(pd.DataFrame(np.hstack([facts[:half], facts[half:]])), index=False, header=False, align="l")
-    out.add_df(table.rename(columns={"coef": "Coef.", "std err": "Std.Err."}), float_format=float_format)
-    out.add_title(_heading(title, yname))
+    summary = Summary2()
+    summary.add_df(pd.DataFrame(np.hstack([facts[:half], facts[half:]])), index=False, header=False, align="l")
+    summary.add_df(table.rename(columns={"coef": "Coef.", "std err": "Std.Err."}), float_format=float_format)
+    summary.add_title(_heading(title, yname))
     for note in notes:
-        out.add_text(note)
-    return out
+        summary.add_text(note)
+    return summary
