@@ -80,6 +80,10 @@ def columns_of_counterfactuals(
     columns = [_column(change, change.paths(when, initial), quantities) for change in changes]
     for change, column in zip(changes, columns, strict=True):
         column.notes.insert(0, f"Markets start from {_describe_start(change, initial)}.")
+    if times is not None and len({_counts_from_start(change) for change in changes}) > 1:
+        for change, column in zip(changes, columns, strict=True):
+            origin = "start" if _counts_from_start(change) else "end"
+            column.notes.append(f"A time that is not a date counts from the sample's {origin}.")
     return columns, f"Entries are {described}, for each statistic's mean at time t."
 
 
@@ -95,12 +99,19 @@ def _is_dated(change: Counterfactual) -> bool:
     return isinstance(change.before.game.table, DatedTable)
 
 
+def _counts_from_start(change: Counterfactual) -> bool:
+    """Tell whether durations count from the sample's start, as they do if the change is a new calendar or game."""
+    return change.has_calendar and "starts" not in change.dates
+
+
 def _default_times(changes: Sequence[Counterfactual], initial: Initial | str | None) -> Sequence[Span | Time]:
     """Return a few times that every path reaches. If any change is dated, they are spread out after its start."""
     grids = []
     for change in filter(_is_dated, changes):
         grid = change.paths(initial=initial).index.unique("time")
-        grids.append(grid[grid >= change.dates.get("starts", grid[0])])
+        start = change.dates.get("starts", change.dates.get("first known", grid[0]))
+        later = grid[grid >= start]
+        grids.append(later if len(later) > 1 else grid)
     if not grids:
         return _DEFAULT_TIMES
     if len({grid.dtype.kind for grid in grids}) > 1:

@@ -149,13 +149,14 @@ class JournalTable:
         ]
         if self.notes:
             lines += [r"\par\smallskip\noindent", r"\begin{minipage}{\linewidth}\footnotesize"]
-            lines += [*self._latex_notes(escape), r"\end{minipage}"]
+            lines += [rf"{note}\par" for note in self._latex_notes(escape)]
+            lines.append(r"\end{minipage}")
         if caption is None:
             return "\n".join(lines)
         title = rf"\caption{{{write_users(str(caption))}}}"
         if label is not None:
             title += rf"\label{{{label}}}"
-        return "\n".join([r"\begin{table}", r"\centering", title, *lines, r"\end{table}"])
+        return "\n".join([r"\begin{table}", r"\centering", title, r"\smallskip", *lines, r"\end{table}"])
 
     def _latex_notes(self, escape: bool) -> list[str]:
         """Write the notes as LaTeX. Without `escape`, the headings with which a note begins are left as they are."""

@@ -6,7 +6,6 @@ Run as a script, it redraws the README's picture.
 import io
 import os
 import re
-import shutil
 import tempfile
 import textwrap
 import warnings
@@ -22,11 +21,12 @@ OUTPUT = "\n\n```{{code-block}} text\n:class: output\n\n{}\n```"
 
 
 @contextmanager
-def _in_scratch_folder(files):
+def _in_scratch_folder():
+    """Work in an empty folder, so that the files which a page writes are thrown away."""
     home = Path.cwd()
+    if os.environ.get("CTNPL_DATA"):  # A relative path would lead nowhere from the new folder.
+        os.environ["CTNPL_DATA"] = str(Path(os.environ["CTNPL_DATA"]).expanduser().resolve())
     with tempfile.TemporaryDirectory() as scratch:
-        for file in files:
-            shutil.copy(file, scratch)
         os.chdir(scratch)
         try:
             yield
@@ -39,11 +39,15 @@ def _print_warning(message, category, *_):
 
 
 def illustrate(text, name, folder):
-    """Give a page's text with its output and pictures, which go to a folder. Without its data, it stays as it is."""
-    data = Path(os.environ.get("CTNPL_DATA", ".")).resolve()
-    files, scope, drawn = [data / file for file in re.findall(r'read_csv\("([\w.]+)"', text)], {}, []
-    if not all(file.exists() for file in files):
+    """Return a page's text with the output and the pictures of its code. The pictures are saved in `folder`.
+
+    A page that loads a data set stays as it is unless CTNPL_DATA is set, so that building the site downloads nothing.
+    """
+    loads_data = any("datasets.load(" in code for code in BLOCK.findall(text))
+    if loads_data and not os.environ.get("CTNPL_DATA"):
         return text
+    scope = {}
+    drawn = []
     pyplot.switch_backend("Agg")
     pyplot.rcParams["figure.figsize"] = 6.0, 3.4
     folder.mkdir(exist_ok=True)
@@ -61,12 +65,11 @@ def illustrate(text, name, folder):
             drawn.append(f"{name}{len(drawn) or ''}.png")
             figure.savefig(folder / drawn[-1], dpi=100, bbox_inches="tight")
         pyplot.close("all")
-        return (
-            block[0] + output + "".join(f"\n\n![What this code draws]({folder.name}/{file})" for file in drawn[first:])
-        )
+        images = [f"\n\n![What this code draws]({folder.name}/{file})" for file in drawn[first:]]
+        return block[0] + output + "".join(images)
 
     with (
-        _in_scratch_folder(files),
+        _in_scratch_folder(),
         pd.option_context("display.width", 110, "display.max_columns", 20),
     ):
         return BLOCK.sub(run, text)

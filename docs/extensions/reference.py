@@ -1,6 +1,7 @@
 """Fill the reference page from the package's public names, and the members that the API page lists."""
 
 import inspect
+import operator
 import re
 from pathlib import Path
 
@@ -10,9 +11,10 @@ LISTED = set(re.findall(r"`(\w+)", (Path(__file__).parents[1] / "api.md").read_t
 
 
 def _entry(name):
-    thing = getattr(ct, name)
+    """Return the directives that document a public name, which may be dotted, as `plots.fit` is."""
+    thing = operator.attrgetter(name)(ct)
     if inspect.ismodule(thing):
-        return "\n".join(f".. autofunction:: ctnpl_sm.{name}.{member}\n" for member in thing.__all__)
+        return "\n".join(_entry(f"{name}.{member}") for member in thing.__all__)
     if not inspect.isclass(thing):
         return f".. autofunction:: ctnpl_sm.{name}\n"
     # What is inherited from statsmodels is in its own manual.
