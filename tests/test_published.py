@@ -27,7 +27,7 @@ BUS = {
 
 @pytest.fixture(scope="module")
 def buses(data_folder):
-    return bus_engines.read_buses(data_folder / "bus.csv")
+    return ct.datasets.load("buses").data
 
 
 def bus_model(buses, column, start=0.1):
@@ -70,14 +70,12 @@ def test_bus_engines_hessian_errors(buses, column):
         return differences(lambda w: dense_bus_loglike(theta + errors * w, counts), z, 3e-3)
 
     np.testing.assert_allclose(np.diag(np.linalg.inv(-differences(score, 0 * theta, 3e-3))), 1, rtol=1e-3)
-    # With a free move rate the published errors differ from both computations: see docs/method.md.
+    # With a free move rate the published errors differ from both computations: see docs/replication.md.
     np.testing.assert_allclose(errors, BUS[column][2], rtol=0 if column == "monthly" else 0.08, atol=1.1e-3)
 
 
-def test_rusts_files_give_the_same_panel(data_folder, buses):
-    raw = bus_engines.read_buses(data_folder / "rust1987")
-    assert ct.NPL(bus_model(raw, "monthly")).fit().llf == pytest.approx(BUS["monthly"][3], abs=1e-3)
-    assert len(raw) == len(buses)
+def test_bus_engines_with_monthly_decisions(buses):
+    assert ct.NPL(bus_model(buses, "monthly")).fit().llf == pytest.approx(BUS["monthly"][3], abs=1e-3)
 
 
 def test_warehouse_clubs_in_continuous_time(data_folder):
@@ -103,11 +101,22 @@ def test_warehouse_clubs_reject_a_common_scale_of_shocks(data_folder):
         assert paths.loc[("active firms", 10), "percent"] == pytest.approx(percent, abs=0.01)
 
 
-def test_warehouse_clubs_match_dearing_and_blevins_in_discrete_time(data_folder):
-    panel = pd.read_csv(data_folder / "clubstore_county.csv")
-    results = warehouse_clubs.discrete_time(panel, data_folder / "clubstore_size_transitions.txt")
+@pytest.mark.parametrize(
+    ("estimator", "published"),
+    [
+        (ct.NPL, [-0.1346, -0.1286, -0.1967, 0.1055, 0.1385, 8.8616]),
+        (ct.MLE, [-0.1364, -0.1299, -0.1971, 0.1056, 0.1368, 8.8555]),
+    ],
+)
+def test_warehouse_clubs_match_dearing_and_blevins_in_discrete_time(data_folder, estimator, published):
+    """Their NPL estimates, and their efficient pseudo likelihood ones, which converge to maximum likelihood.
+
+    Both are for the observed sample, in application/clubstore.log of github.com/jrblevin/epl-replication at e41f5f1.
+    """
+    clubs = ct.datasets.load("clubs")
+    results = estimator(warehouse_clubs.discrete_model(clubs.data, clubs.size_transitions)).fit()
     assert results.nobs == 19_320
-    np.testing.assert_allclose(results.params, [-0.1346, -0.1286, -0.1967, 0.1055, 0.1385, 8.8616], atol=5e-5)
+    np.testing.assert_allclose(results.params, published, atol=5e-5, rtol=0)
 
 
 def test_the_demand_game_matches_ctcomps_equilibrium(data_folder):
