@@ -126,3 +126,8 @@ def test_only_long_fits_show_progress(monkeypatch, capsys):
     assert capsys.readouterr() == ("", "")
     npl.fit()
     assert "NPL [00:00], log likelihood" in capsys.readouterr().err
+
+
+def test_the_citation_and_the_changelog_have_the_packages_version():
+    assert f"\nversion: {ct.__version__}\n" in (PACKAGE.parent / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {ct.__version__}\n" in (PACKAGE.parent / "CHANGELOG.md").read_text(encoding="utf-8")
