@@ -71,4 +71,6 @@ def _covariates(raw: pd.DataFrame) -> pd.DataFrame:
             "tax": raw["CTAX"] / 1000,
         }
     )
-    return yearly.groupby(raw["district"]).mean().round(4)
+    means = yearly.groupby(raw["district"]).mean()
+    # The last bits of a mean depend on pandas' version. The first rounding keeps them from deciding the second's ties.
+    return means.round(12).round(4)
