@@ -1,8 +1,9 @@
-"""Ask whether farmers' markets opened faster in the years of a grant programme, in the smaller US counties.
+"""Ask whether farmers' markets opened faster from 2012 to 2014, in the smaller US counties.
 
-    python examples/farmers_markets.py farmers_markets.csv us_counties.csv [--out FOLDER]
+    python examples/farmers_markets.py [--out FOLDER]
 
-docs/studies.md says where the files are, and reads the results.
+The records are the US Department of Agriculture's, as compiled by Jerry Shannon. docs/study_farmers_markets.md explains
+the code, the warnings that it gives, and the results.
 """
 
 import argparse
@@ -10,35 +11,54 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary2 import summary_col
 
 import ctnpl_sm as ct
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-parser.add_argument("stalls")
-parser.add_argument("counties")
 parser.add_argument("--out", type=Path, default=Path(), help="the folder for the pictures")
-arguments = parser.parse_args()
-stalls, counties = pd.read_csv(arguments.stalls), pd.read_csv(arguments.counties)
+folder = parser.parse_args().out
+folder.mkdir(parents=True, exist_ok=True)
 
-small = counties.query("population < 250_000").set_index("county")
-panel = ct.counts_from_dates(stalls, pd.date_range("2005", "2018", freq="YS"), market="county", markets=small)
-sizes = (np.log(small[["population"]] / 25_000) * 4).round() / 4  # counties of one size share a solution
-years = pd.DataFrame({"time": range(2005, 2019)}).eval("trend = (time - 2012) / 10")
-calendar = ct.Calendar(years.eval("grants = 2012 <= time <= 2014"), known="never")
+records = ct.datasets.load("farmers_markets")
+small = records.counties.query("population < 250_000")
+new_years_days = pd.date_range("2005", "2018", freq="YS")
+panel = ct.counts_from_dates(records.data, new_years_days, market="county", markets=small)
+
+sizes = (np.log(small[["population"]] / 25_000) * 4).round() / 4
+years = pd.DataFrame({"time": range(2005, 2019)})
+years["trend"] = (years["time"] - 2012) / 10
+years["grants"] = years["time"].between(2012, 2014)
+calendar = ct.Calendar(years, known="never")
 
 
 def fit(entry):
-    rules = {"profit": "population + log_rivals", "entry": entry, "reentry": False}
-    game = ct.anonymous_entry_game({"n": 20}, **rules, markets=sizes, calendar=calendar)
+    game = ct.anonymous_entry_game(
+        {"n": 20}, profit="population + log_rivals", entry=entry, reentry=False, markets=sizes, calendar=calendar
+    )
     return ct.NPL(ct.SnapshotModel(panel, game, market="county")).fit(cov_type="cluster")
 
 
-fits = {entry: fit(entry) for entry in ("grants", "grants + trend", "grants + trend + I(trend ** 2)")}
-print(summary_col(list(fits.values()), model_names=["No trend", "Linear", "Quadratic"]))
-results = fits["grants + trend + I(trend ** 2)"]
-ct.plots.fit(results, by="year").figure.savefig(arguments.out / "farmers_fit.png")
+fits = {
+    "No trend": fit("grants"),
+    "Linear": fit("grants + trend"),
+    "Quadratic": fit("grants + trend + I(trend ** 2)"),
+}
+labels = {
+    "entry.grants": "Entry: grant years",
+    "entry.trend": "Entry: trend",
+    "entry.I(trend ** 2)": "Entry: trend squared",
+    "entry.Intercept": "Entry: intercept",
+    "profit.Intercept": "Profit: intercept",
+    "profit.population": "Profit: ln population",
+    "profit.log_rivals": "Profit: ln(1 + rivals)",
+}
+print(ct.table(fits, labels, remarks=False))
 
-no_grants = results.counterfactual(calendar=ct.Calendar(years.assign(grants=False)[["time", "grants"]]))
+results = fits["Quadratic"]
+ct.plots.fit(results, by="year").figure.savefig(folder / "farmers_fit.png")
+
+no_grants = results.counterfactual(calendar=ct.Calendar(years[["time"]].assign(grants=False)))
 print(no_grants.paths([2012, 2015, 2018]).loc["n", ["before", "after", "percent", "percent_lower", "percent_upper"]])
-ct.plots.counterfactual(no_grants).figure.savefig(arguments.out / "farmers_policy.png")
+ct.plots.counterfactual(no_grants, times=range(2010, 2019), show="percent").figure.savefig(
+    folder / "farmers_policy.png"
+)

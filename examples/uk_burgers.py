@@ -1,14 +1,10 @@
 """Openings by McDonald's and Burger King in 422 UK districts, 1991-96.
 
-    python examples/uk_burgers.py uk_burgers.csv
+    python examples/uk_burgers.py
 
-The data were collected by Toivanen and Waterson (2005, RAND Journal of Economics). docs/chains.md says where they
-are, and which columns the file needs.
+The data were collected by Toivanen and Waterson (2005, RAND Journal of Economics). docs/study_burgers.md explains the
+model and the results.
 """
-
-import argparse
-
-import pandas as pd
 
 import ctnpl_sm as ct
 
@@ -36,13 +32,12 @@ def burger_model(panel):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("panel")
-    results = ct.NPL(burger_model(pd.read_csv(parser.parse_args().panel))).fit()
-    print(results.summary())
+    results = ct.NPL(burger_model(ct.datasets.load("burgers").data)).fit()
+    print(ct.table({"NPL": results}))
     print(results.fit_table(by="year").round(1))
     print("\nIf every district had a tenth more people:")
-    print(results.counterfactual(markets=1.1 * results.model.game.markets[["pop"]]).summary())
+    growth = results.counterfactual(markets=1.1 * results.model.game.markets[["pop"]])
+    print(ct.table({"Change": growth}, times=[5, 10]))
 
 
 if __name__ == "__main__":

@@ -1,16 +1,10 @@
 """Entry and exit of Sam's Club, Costco and BJ's in 1,610 US counties, 2010-2021.
 
-    python examples/warehouse_clubs.py clubstore_county.csv [--sizes ptrans.txt]
+    python examples/warehouse_clubs.py
 
-Both files are from Dearing and Blevins (2024, Review of Economic Studies), in application/ at
-github.com/jrblevin/epl-replication. With their counts of market-size transitions (--sizes), their
-discrete-time model is fitted too.
+The data and the discrete-time model are Dearing and Blevins's (2024, Review of Economic Studies). docs/tutorial.md and
+docs/study_clubs.md explain the models and the results.
 """
-
-import argparse
-
-import numpy as np
-import pandas as pd
 
 import ctnpl_sm as ct
 
@@ -38,23 +32,26 @@ def typed_model(panel):
     return ct.SnapshotModel(panel, club_game(types=True), time="year", hidden=["type"], initial=INITIAL)
 
 
-def discrete_time(panel, sizes):
-    counts = np.loadtxt(sizes, skiprows=1)[:, 1:]
+def discrete_model(panel, sizes):
+    """The firms choose together once a year. `sizes` is a table that counts the yearly moves between market sizes."""
+    counts = sizes.to_numpy()
     game = ct.DiscreteTimeGame(club_game(), 0.95, transitions={"pop": counts / counts.sum(axis=1, keepdims=True)})
     lagged = {firm: f"l{firm}" for firm in FIRMS}
-    return ct.NPL(ct.DiscreteTimeModel(panel, game, market="market", time="year", lagged=lagged)).fit()
+    return ct.DiscreteTimeModel(panel, game, market="market", time="year", lagged=lagged)
+
+
+def discrete_time(panel, sizes):
+    return ct.NPL(discrete_model(panel, sizes)).fit()
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("panel")
-    parser.add_argument("--sizes")
-    arguments = parser.parse_args()
-    panel = pd.read_csv(arguments.panel)
-    print(continuous_time(panel).summary())
-    print(ct.NPL(typed_model(panel)).fit().summary())
-    if arguments.sizes:
-        print(discrete_time(panel, arguments.sizes).summary())
+    clubs = ct.datasets.load("clubs")
+    fits = {
+        "Continuous time": continuous_time(clubs.data),
+        "Two types": ct.NPL(typed_model(clubs.data)).fit(),
+        "Discrete time": discrete_time(clubs.data, clubs.size_transitions),
+    }
+    print(ct.table(fits, digits=4))
 
 
 if __name__ == "__main__":

@@ -31,9 +31,11 @@ def iterate(monkeypatch):
 
 @pytest.fixture(scope="session")
 def data_folder():
-    if "CTNPL_DATA" not in os.environ:
+    if not os.environ.get("CTNPL_DATA"):
         pytest.skip("set CTNPL_DATA to the folder that holds the public data sets")
-    return Path(os.environ["CTNPL_DATA"]).resolve()
+    folder = Path(os.environ["CTNPL_DATA"]).resolve()
+    os.environ["CTNPL_DATA"] = str(folder)  # so that a test may change its working directory
+    return folder
 
 
 @pytest.fixture(scope="session", autouse=True)
