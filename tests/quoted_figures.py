@@ -49,6 +49,7 @@ def buses(page):
     changes = free.fit_table().loc["mileage"]
     yield f"the {changes.loc['down', 'observed']:.0f} replacements"
     yield "rose in {observed:,.0f} of the months, where the model expects {fitted:,.0f}.".format(**changes.loc["up"])
+    assert (page.months.loc[page.months["replaced"], "following"] == 0).all()
     driven = page.buses.groupby("bus")["miles"].diff()
     by_group = driven[driven >= 0].groupby(page.buses["group"]).mean().round(-2)
     yield f"about {by_group.max():,.0f} miles a month and the least busy about {by_group.min():,.0f},"
