@@ -42,7 +42,9 @@ def hazards(
     steady state, the weights are the times spent on the way there from the first state. Along a calendar, an
     equilibrium weights all states alike, and each date by its length.
 
-    Dots and bars are the sample's own rates, with 95% Poisson intervals.
+    Dots and bars are the sample's own rates, with 95% Poisson intervals. Snapshots miss a move that is undone before
+    the next one, so their rates are scaled by the share of moves that snapshots show in samples drawn from the fit.
+    Those dots therefore depend on the fitted game too.
 
     Parameters
     ----------

@@ -164,7 +164,7 @@ def _entries(change: Counterfactual, effects: pd.DataFrame, quantities: list[_Qu
     follows_profile = change.estimate.ridges is not None and "monte_carlo_se" not in effects
     effects = effects.round(_NOISE_DECIMALS)
     # An effect that has died away is printed to the same decimals as the rest of its path.
-    largest = effects.groupby(level=0).max()
+    largest = effects.groupby(level=0, sort=False).max()
     entries = {}
     for label, row in effects.iterrows():
         name = label

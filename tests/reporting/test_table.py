@@ -91,7 +91,7 @@ def test_every_format_has_the_same_cells():
     text = [line for line in str(table).splitlines() if not re.fullmatch("-+|=+", line)]
     assert [line.split() for line in text[: len(grid)]] == [" ".join(line).split() for line in grid]
     assert table._repr_html_() == table.as_html()
-    assert len({line.index(".", 14) for line in text[1:5]}) == 1  # the decimal points are in line
+    assert len({line.index(".", 14) for line in text[1:11]}) == 1  # the decimal points are in line
 
 
 def test_the_frame_has_every_digit():
@@ -205,6 +205,30 @@ def test_an_absorbing_game_is_followed_from_the_sample():
     expected = 1 - still_out * np.exp(-change.before.hazards.iloc[0, 0] * np.array([1, 5, 10]))
     np.testing.assert_allclose(table.to_frame().xs("estimate", level="part")["(1)"], expected, atol=1e-7)
     assert "Markets start from the sample's last rows." in table.notes
+
+
+@pytest.mark.slow
+def test_a_broken_path_is_flagged():
+    profit = {"FC1": "player == 'firm1'", "FC2": "player == 'firm2'", "RN": "-rivals"}
+    game = samples.duopoly(rate=None, profit=profit)
+    truth = max(ct.find_equilibria(game, [2, 2, 4, 1], 30, seed=0), key=lambda e: e.ccp["firm1", "entry"].sum())
+    with muted():
+        results = ct.NPL(ct.SnapshotModel(truth.simulate_snapshots(5000, 2, seed=0), game)).fit(truth)
+        table = ct.table(results.counterfactual({"FC1": 0.0}), remarks=False)
+    assert lines_of(table, "firm1")[1] == ["(n/a)"]
+    assert any("ceases to exist" in note for note in table.notes)
+
+
+@pytest.mark.slow
+def test_simulated_effects_say_so():
+    kind, data, _ = samples.sample("events", 150)
+    change = ct.NPL(kind(data, samples.duopoly(approximate=True))).fit().counterfactual({"EC": 0.5})
+    change.n_paths = 200
+    table = ct.table(change)
+    assert table.to_frame().at[("firm1, t = 5", "se"), "(1)"] == pytest.approx(
+        change.paths([1, 5, 10]).at[("firm1", 5), "se"]
+    )
+    assert any("200 simulated paths" in note for note in table.notes)
 
 
 def test_results_without_their_data_give_the_same_table():
