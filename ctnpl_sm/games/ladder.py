@@ -4,7 +4,7 @@ A user either states a ladder's levels and rates, or has `Ladder.from_data` make
 method cuts the column into bins, and fits a continuous-time Markov chain to the moves between the bins.
 """
 
-from collections.abc import Sequence, Sized
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -268,18 +268,28 @@ def _square_matrix(rates: ArrayLike | None, levels: list[Level], what: str) -> A
     in messages.
     """
     if isinstance(rates, pd.DataFrame):
-        level_names = list(map(str, levels))
-        labelled = rates.rename(index=str, columns=str)
-        if set(labelled.index) == set(labelled.columns) == set(level_names):
-            rates = labelled.loc[level_names, level_names]
-        elif not isinstance(rates.index, pd.RangeIndex):
-            raise SpecificationError(f"Label {what} by its levels, {listing(levels)}.")
+        rates = in_order_of_levels(rates, levels, what)
     try:
         matrix = np.array(rates, dtype=float)
     except (TypeError, ValueError):
         raise SpecificationError(f"{what} must be a square matrix of numbers.") from None
     if matrix.shape != (len(levels), len(levels)):
         raise SpecificationError(f"{what} has shape {matrix.shape}, but the ladder has {len(levels)} levels.")
+    return matrix
+
+
+def in_order_of_levels(matrix: pd.DataFrame, levels: Iterable[Level], what: str) -> pd.DataFrame:
+    """Return a square table with its rows and its columns in the order of some levels.
+
+    A table with pandas' default index is taken to be in that order, unless its columns show another.
+    """
+    names = list(map(str, levels))
+    labelled = matrix.rename(index=str, columns=str)
+    if set(labelled.index) == set(labelled.columns) == set(names):
+        return labelled.loc[names, names]
+    has_other_order = list(labelled.columns) != names and sorted(labelled.columns) == sorted(names)
+    if has_other_order or not isinstance(matrix.index, pd.RangeIndex):
+        raise SpecificationError(f"Label both the rows and the columns of {what} by its levels, {listing(levels)}.")
     return matrix
 
 

@@ -102,3 +102,9 @@ def test_a_bootstrap_estimates_the_matrix_again():
     )
     apart = (refitted - held).abs()["profit.pop"]
     assert 1e-4 < apart.min() <= apart.max() < 0.1
+
+
+def test_columns_in_another_order_than_unlabelled_rows_are_refused():
+    rates = pd.DataFrame({"high": [0.0, 0.3], "low": [0.1, 0.0]})
+    with pytest.raises(ct.SpecificationError, match="both the rows and the columns"):
+        ct.Ladder("demand", ["low", "high"], rates=rates)

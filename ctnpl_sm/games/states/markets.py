@@ -421,11 +421,18 @@ def _read_deadlines(column: pd.Series, name: str, table: str, place: Place) -> T
         text = np.append(as_text(entries), "")[codes]
         return Typed(np.where(is_never, "9999-12-31", text).astype(object))
 
+    if not is_never.any():
+        return Typed(times)
     is_true_deadline = ~is_never & ~np.isin(times, NINES)
     latest = times[is_true_deadline].max(initial=0)
     never_codes = NINES[2:]  # 9999, 99999 and so on
-    never_code = never_codes[never_codes > _MIN_NEVER_CODE_RATIO * latest][0]
-    return Typed(np.where(is_never, never_code, times) if is_never.any() else times)
+    never_codes = never_codes[never_codes > _MIN_NEVER_CODE_RATIO * latest]
+    if not len(never_codes):
+        raise DataError(
+            f"Column {name!r} of {table} has the deadline {latest:g}, which is too large for a number of periods. "
+            "If it counts milliseconds, convert it with pd.to_datetime(column, unit='ms')."
+        )
+    return Typed(np.where(is_never, never_codes[0], times))
 
 
 def _as_codes(given: pd.Series, known: Array) -> Array:
