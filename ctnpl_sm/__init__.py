@@ -10,6 +10,7 @@ from ctnpl_sm.builders import AnonymousGame, Game, anonymous_entry_game, catalog
 from ctnpl_sm.equilibrium import DiscreteTimeEquilibrium, Equilibrium, best_response, find_equilibria, solve
 from ctnpl_sm.exceptions import ConvergenceError, ConvergenceWarning, DataError, InferenceWarning, SpecificationError
 from ctnpl_sm.experiments import MonteCarloResults, monte_carlo
+from ctnpl_sm.forecasts import Count
 from ctnpl_sm.games import (
     Action,
     Calendar,
@@ -34,7 +35,7 @@ from ctnpl_sm.panels import (
     snapshots_from_rows,
 )
 from ctnpl_sm.reporting import JournalTable, table
-from ctnpl_sm.results import BootstrapResults, Counterfactual
+from ctnpl_sm.results import BootstrapResults, Counterfactual, Sensitivity
 from ctnpl_sm.structure import market_structure
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "Chance",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Count",
     "Counterfactual",
     "DataError",
     "Deadline",
@@ -66,6 +68,7 @@ __all__ = [
     "MonteCarloResults",
     "Rate",
     "Results",
+    "Sensitivity",
     "Shock",
     "SnapshotModel",
     "SpecificationError",

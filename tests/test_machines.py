@@ -208,8 +208,8 @@ def test_blas_has_one_thread_while_any_large_fit_runs_and_its_own_afterwards(mon
     seen, (game, params) = [], ct.catalog.five_firm(2)
     model = ct.EventModel(ct.solve(game, params).simulate_events(50, n_events=2, seed=0), game)
     monkeypatch.setattr(_runtime, "thread_budget", lambda: 2)
-    monkeypatch.setattr("ctnpl_sm.models.estimators.find_estimate", overlapped)
-    monkeypatch.setattr("ctnpl_sm.models.estimators._SPARSE_MOVES", 0)
+    monkeypatch.setattr("ctnpl_sm.models.fitting.find_estimate", overlapped)
+    monkeypatch.setattr("ctnpl_sm.models.fitting._SPARSE_MOVES", 0)
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = threads()
         with pytest.raises(KeyboardInterrupt):

@@ -33,7 +33,7 @@ from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem, growth_rate
 from ctnpl_sm.equilibrium.operator.valuation import Valuation, WarmStart
 from ctnpl_sm.equilibrium.solving.best_response import best_response
-from ctnpl_sm.equilibrium.solving.continuation import carried, carry_index, continue_to
+from ctnpl_sm.equilibrium.solving.continuation import carried, carry_index, continue_to, continue_to_ban
 from ctnpl_sm.equilibrium.solving.fixed_point import Equation, newton
 from ctnpl_sm.equilibrium.solving.solve import find_equilibria, solve
 from ctnpl_sm.equilibrium.solving.solver import Solver, as_equilibrium, find_fixed_point, solver_for, solver_of
@@ -73,6 +73,7 @@ __all__ = [
     "carry_distribution",
     "carry_index",
     "continue_to",
+    "continue_to_ban",
     "dated",
     "exact_structure",
     "find_equilibria",

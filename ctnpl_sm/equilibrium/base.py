@@ -23,6 +23,7 @@ from ctnpl_sm.games import BaseGame, Moves, StateTable, Task
 from ctnpl_sm.markov import (
     RowSampler,
     closed_classes,
+    indicator,
     long_run_distribution,
     sample_jumps,
     time_on_the_way,
@@ -251,11 +252,19 @@ class BaseEquilibrium(ABC):
         return (blocks / np.maximum(blocks.sum(axis=1, keepdims=True), 1e-300)).ravel()
 
     @abstractmethod
-    def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
-        """Return the means of some columns of values, with a row for each of some ascending times.
+    def means_over_time(self, initial: Array, values: Array, times: Array, is_total: Array | None = None) -> Array:
+        """Return the means of some columns of values at ascending times, from a distribution of a panel's rows.
 
-        `initial` is the distribution of a panel's rows at time 0. Both it and `values` have a row for each state.
+        A column that `is_total` marks is a rate, and the result holds its expected total since time 0.
         """
+
+    def rate_of_moves(self, weights: Array, discount_rate: float = 0.0) -> Array:
+        """Return the rate at which weighted moves are made in each state, given columns of weights by move.
+
+        Where the moves come only a period after the row that a panel records, they are discounted to it.
+        """
+        p = self.game.primitives
+        return indicator(p.move_origin, p.n_states, self.move_hazards * p.move_firms) @ weights
 
     @property
     def stationary_distribution(self) -> pd.Series:

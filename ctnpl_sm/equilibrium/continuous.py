@@ -66,9 +66,14 @@ class Equilibrium(BaseEquilibrium):
         column = entries.row // table.n_local * table.n_local + entries.col % table.n_local
         return sparse.csr_array((entries.data, (entries.row, column)), shape=(n_rows, n_rows))
 
-    def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
-        """Return the means of some columns of values at ascending times. One uniformization series serves them all."""
-        return means_over_time(self.generator, initial, values, times)
+    def means_over_time(self, initial: Array, values: Array, times: Array, is_total: Array | None = None) -> Array:
+        """Sum one series for all the times, over only the blocks in which markets start."""
+        table = self.game.table
+        is_occupied = initial.reshape(table.n_blocks, -1).any(axis=1)
+        if is_occupied.all():
+            return means_over_time(self.generator, initial, values, times, is_total)
+        states = np.flatnonzero(is_occupied.repeat(table.n_local))
+        return means_over_time(self.generator[states][:, states], initial[states], values[states], times, is_total)
 
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
         """Return some rows of exp(tQ) @ batch. If `forward` is true, the transpose of Q is used."""

@@ -93,16 +93,23 @@ class DiscreteTimeEquilibrium(BaseEquilibrium):
         blocks = (self.dynamics.period_step @ self._identities).reshape(-1, size, size)
         return np.linalg.matrix_power(blocks, periods).reshape(self.game.table.n_states, -1)
 
-    def means_over_time(self, initial: Array, values: Array, times: Array) -> Array:
-        """Return the means of some columns of values at ascending times, by stepping through the periods."""
-        step = self._row_step.T.tocsr()
+    def means_over_time(self, initial: Array, values: Array, times: Array, is_total: Array | None = None) -> Array:
+        """Step through the periods. A total is the sum of a rate's means in all the earlier periods."""
         periods = _whole_periods(times)
+        step = self._row_step.T.tocsr()
+        means = np.empty((periods.max() + 1, values.shape[1]))
         distribution = initial
-        means = []
-        for _ in range(periods.max() + 1):
-            means.append(distribution @ values)
+        for period in range(len(means)):
+            means[period] = distribution @ values
             distribution = step @ distribution
-        return np.array(means)[periods]
+        if is_total is not None:
+            rates = means[:, is_total]
+            means[:, is_total] = rates.cumsum(axis=0) - rates
+        return means[periods]
+
+    def rate_of_moves(self, weights: Array, discount_rate: float = 0.0) -> Array:
+        """Return the weighted moves that are expected in the period after each row, discounted to that row."""
+        return self.game.nature_step @ super().rate_of_moves(weights) / (1 + discount_rate)
 
     def simulate_snapshots(
         self,

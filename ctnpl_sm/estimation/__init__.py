@@ -4,8 +4,8 @@ from ctnpl_sm.estimation import hidden, tolerances
 from ctnpl_sm.estimation.ending import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES, covariance_in_words
 from ctnpl_sm.estimation.estimate import Estimate, FitOptions, FittedSample, Note, Settings
 from ctnpl_sm.estimation.first_stages.starts import STARTS, Start, given_start, require_valid
-from ctnpl_sm.estimation.fit import Fit, Observations
-from ctnpl_sm.estimation.fitted_sample import summarize_sample
+from ctnpl_sm.estimation.fit import Fit, Observations, fitted_equilibrium
+from ctnpl_sm.estimation.fitted_sample import market_weights, summarize_sample
 from ctnpl_sm.estimation.fitting import default_beliefs, find_estimate
 from ctnpl_sm.estimation.hidden.ratio_test import RatioDraw
 from ctnpl_sm.estimation.hidden.sample import hidden_kinds, posterior_by_row
@@ -59,9 +59,11 @@ __all__ = [
     "find",
     "find_estimate",
     "first_stage",
+    "fitted_equilibrium",
     "given_start",
     "hidden",
     "hidden_kinds",
+    "market_weights",
     "npl_map",
     "off_plateau",
     "posterior_by_row",

@@ -3,15 +3,16 @@
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ctnpl_sm._reading import Source
 from ctnpl_sm._typing import Key
-from ctnpl_sm.equilibrium import ChoiceProbabilities, Valuation
+from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, Valuation, as_equilibrium, find_fixed_point
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.games import BaseGame
+from ctnpl_sm.games import BaseGame, Task
 from ctnpl_sm.likelihoods import Likelihood
 from ctnpl_sm.panels import OTHER_VALUES, Sample
 
@@ -97,3 +98,16 @@ class Fit(NamedTuple):
         coordinates = Coordinates(self.likelihood.parameters.scales, estimate.params, estimate.free)
         valuation = Valuation(self.game, estimate.params, ChoiceProbabilities(self.game.primitives, estimate.beliefs))
         return PseudoLikelihood(self.likelihood, coordinates, coordinates.locate(estimate.params), valuation)
+
+
+def fitted_equilibrium(fit: Fit) -> BaseEquilibrium:
+    """Return the equilibrium at the estimates, with the sample's mix of markets if its steady state needs that."""
+    game, estimate = fit.game, fit.estimate
+    params = estimate.params[: game.primitives.n_params]
+    equilibrium = as_equilibrium(game, params, find_fixed_point(game, params, estimate.index).beliefs.index)
+    if game.table.level:  # The fit chose its time steps by their effect on the estimates, and not on the play.
+        equilibrium.step_error = np.nan
+    if game.table.allows(Task.STEADY_STATE) and equilibrium.n_closed_classes > 1:
+        knows_mix = estimate.sample.has_starts or not equilibrium.has_traits
+        equilibrium.mix = game.table.collapse(estimate.sample.last_states) if knows_mix else None
+    return equilibrium

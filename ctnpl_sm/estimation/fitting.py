@@ -183,6 +183,7 @@ def _notes_on_estimate(
     of_search = list(_doubts_about_search(search, end, first, adviser))
     notes = [
         *adviser.on_errors(end.pseudo, options.cov_type),
+        *adviser.on_equilibria(end.pseudo, search.interaction),
         *cautions.drift(end.point, has_doubts=bool(of_search)),
         *of_search,
         *cautions.near_cap(end.point, sample),

@@ -40,7 +40,7 @@ class DatedFormat(StateFormat):
         timeline = timeline_of(table)
         headers = []
         for number, schedule in enumerate(timeline.spans.schedules):
-            out.put_arrays(f"schedules/{number}", {key: getattr(schedule, key) for key in _SCHEDULE})
+            out.put_arrays(f"schedules/{number}", {key: getattr(schedule, key) for key in (*_SCHEDULE, "announced")})
             out.put_named(f"schedules/{number}/columns", schedule.columns)
             labels = None if schedule.labels is None else pack_index(schedule.labels)
             headers.append([schedule.role, labels, schedule.categories, str(schedule.known), schedule.unit])
@@ -55,7 +55,8 @@ class DatedFormat(StateFormat):
             path, owner, date, row = (saved.arrays[f"schedules/{number}/{key}"] for key in _SCHEDULE)
             columns = {name: plain(values) for name, values in saved.take_named(f"schedules/{number}/columns").items()}
             labels = None if packed is None else unpack_index(packed)
-            schedules.append(Schedule(role, labels, path, owner, date, row, columns, categories, float(known), unit))
+            schedule = Schedule(role, labels, path, owner, date, row, columns, categories, float(known), unit)
+            schedules.append(dataclasses.replace(schedule, announced=saved.arrays.get(f"schedules/{number}/announced")))
         timeline = Timeline(Spans(schedules), header["step"], header["level"])
         if not np.array_equal(timeline.setting, saved.arrays["timeline/setting"]):
             raise ValueError("its time steps do not fit its calendars")

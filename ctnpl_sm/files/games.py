@@ -30,7 +30,7 @@ from ctnpl_sm.games import (
     Windfalls,
 )
 
-_ABOUT = ("learned", "capped", "kinds", "centres", "year", "depends_on_unit")
+_ABOUT = ("learned", "capped", "kinds", "centres", "year", "depends_on_unit", "n_equilibria")
 _LADDER = ("origin", "target", "cov")
 
 

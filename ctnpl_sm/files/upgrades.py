@@ -65,8 +65,13 @@ def _upgrade_4(saved: Contents) -> None:
     saved.put_clock(clock)
 
 
+def _upgrade_5(saved: Contents) -> None:
+    """Bring format 5 up to 6. In it, like markets always played the same equilibrium."""
+    saved.header["about"]["n_equilibria"] = 1
+
+
 def upgrade(saved: Contents) -> None:
     """Change a file's contents, in place, to those that the current version would have written."""
-    steps = (_upgrade_1, _upgrade_2, _upgrade_3, _upgrade_4)
+    steps = (_upgrade_1, _upgrade_2, _upgrade_3, _upgrade_4, _upgrade_5)
     for step in steps[saved.header["version"] - 1 :]:
         step(saved)

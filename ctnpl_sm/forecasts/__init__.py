@@ -4,22 +4,37 @@ from ctnpl_sm.forecasts import dated
 from ctnpl_sm.forecasts.base import Effects, Forecast, Overview, PathTimes, by_time, with_rows_by_time
 from ctnpl_sm.forecasts.change import Change, NewParams, Policy
 from ctnpl_sm.forecasts.choosing import forecast_for, forecast_of, predict
-from ctnpl_sm.forecasts.delta_method import Linearized, along_tangent, levels
-from ctnpl_sm.forecasts.exact import ExactForecast
-from ctnpl_sm.forecasts.intervals import in_levels
-from ctnpl_sm.forecasts.origins import Origins, StartsGiven
+from ctnpl_sm.forecasts.counts import Count
+from ctnpl_sm.forecasts.errors.delta_method import Linearized, along_tangent, levels
+from ctnpl_sm.forecasts.errors.intervals import in_levels
+from ctnpl_sm.forecasts.exact import ExactForecast, MeasuredEffects
+from ctnpl_sm.forecasts.normalization import (
+    Dependence,
+    Normalization,
+    find_dependence,
+    find_normalizations,
+    usual_shift,
+)
 from ctnpl_sm.forecasts.prediction import Prediction
-from ctnpl_sm.forecasts.starts import Starts, read_row_times
+from ctnpl_sm.forecasts.starting.grouping import By, Grouping, read_grouping
+from ctnpl_sm.forecasts.starting.origins import Origins, StartsGiven
+from ctnpl_sm.forecasts.starting.starts import Starts, needs_posterior, read_row_times
 from ctnpl_sm.forecasts.stationary import StationaryForecast
-from ctnpl_sm.forecasts.statistics import Statistics, by_state, firm_values, tabulate
+from ctnpl_sm.forecasts.statistics import Statistics, Tabulated, by_state, check_statistics, counts_among, firm_values
 
 __all__ = [
+    "By",
     "Change",
+    "Count",
+    "Dependence",
     "Effects",
     "ExactForecast",
     "Forecast",
+    "Grouping",
     "Linearized",
+    "MeasuredEffects",
     "NewParams",
+    "Normalization",
     "Origins",
     "Overview",
     "PathTimes",
@@ -29,17 +44,24 @@ __all__ = [
     "StartsGiven",
     "StationaryForecast",
     "Statistics",
+    "Tabulated",
     "along_tangent",
     "by_state",
     "by_time",
+    "check_statistics",
+    "counts_among",
     "dated",
+    "find_dependence",
+    "find_normalizations",
     "firm_values",
     "forecast_for",
     "forecast_of",
     "in_levels",
     "levels",
+    "needs_posterior",
     "predict",
+    "read_grouping",
     "read_row_times",
-    "tabulate",
+    "usual_shift",
     "with_rows_by_time",
 ]

@@ -13,14 +13,22 @@ import pandas as pd
 
 from ctnpl_sm._reading import Moments
 from ctnpl_sm._typing import Array, Span, Time
-from ctnpl_sm.equilibrium import BaseEquilibrium, continue_to, find_fixed_point
+from ctnpl_sm.equilibrium import (
+    BaseEquilibrium,
+    as_equilibrium,
+    carried,
+    continue_to,
+    continue_to_ban,
+    find_fixed_point,
+)
 from ctnpl_sm.exceptions import ConvergenceWarning, warn
 from ctnpl_sm.forecasts.change import Change
-from ctnpl_sm.forecasts.delta_method import Case, Linearized
-from ctnpl_sm.forecasts.intervals import Ridge, with_intervals
-from ctnpl_sm.forecasts.origins import Origins, StartsGiven
+from ctnpl_sm.forecasts.errors.delta_method import Case, Linearized
+from ctnpl_sm.forecasts.errors.intervals import Ridge, with_intervals
 from ctnpl_sm.forecasts.prediction import Prediction
-from ctnpl_sm.forecasts.statistics import Statistics, tabulate
+from ctnpl_sm.forecasts.starting.grouping import Grouping
+from ctnpl_sm.forecasts.starting.origins import Origins, StartsGiven
+from ctnpl_sm.forecasts.statistics import Statistics, Tabulated, check_statistics
 from ctnpl_sm.games import BaseGame
 
 PathTimes: TypeAlias = Sequence[Span | Time]
@@ -77,9 +85,10 @@ class Forecast(ABC):
         self.reached = 1.0
         self.notes = [f"Intervals: delta method, from the fit's covariance ({change.estimate.cov_label})."]
         # A bad expression should fail before the solving, and a user's function would not pickle.
-        self._statistics = [
-            (game.table, self._tabulate(game, statistics)) for game in (change.fitted.game, change.game)
-        ]
+        if statistics is not None:
+            check_statistics(statistics, [change.fitted.game, change.game], "statistics=")
+        self._tabulated = self._tabulate(statistics, change.fitted.game, change.game)
+        self._in_fitted_game = self._tabulated[0]
 
     @staticmethod
     @abstractmethod
@@ -87,15 +96,17 @@ class Forecast(ABC):
         """Predict from some rows, under one equilibrium of a game of this kind."""
 
     @abstractmethod
-    def means(self, times: PathTimes | None, initial: StartsGiven | None) -> Effects:
+    def means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> Effects:
         """Compare the statistics' means, by statistic and time."""
 
     @abstractmethod
-    def discounted(self, flows: Statistics, initial: StartsGiven | None, discount_rate: float | None) -> Effects:
+    def discounted(
+        self, flows: Statistics, initial: StartsGiven | None, by: Grouping, discount_rate: float | None
+    ) -> Effects:
         """Compare the expected discounted totals of some flows."""
 
     @abstractmethod
-    def values(self, initial: StartsGiven | None) -> Effects:
+    def values(self, initial: StartsGiven | None, by: Grouping) -> Effects:
         """Compare the firms' values."""
 
     @abstractmethod
@@ -107,14 +118,19 @@ class Forecast(ABC):
     def caveat(self) -> str | None:
         """Why the steady state says little of the sample's markets, if it does."""
 
-    def headline(self, times: PathTimes | None, initial: StartsGiven | None) -> Effects:
+    def headline(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> Effects:
         """Return the effects that a joint covariance or a bootstrap covers."""
-        return self.means(times, initial)
+        return self.means(times, initial, by)
 
     @property
     def dates(self) -> dict[str, Any]:
         """When the change is announced, starts and ends, if it has dates."""
         return {}
+
+    @property
+    def sample_start(self) -> str:
+        """The choice of ``initial=`` that follows the sample's markets from where the change takes hold."""
+        return "sample"
 
     @property
     def how_reached(self) -> tuple[str, str]:
@@ -123,32 +139,52 @@ class Forecast(ABC):
 
     @property
     def fitted_statistics(self) -> pd.DataFrame:
-        """The statistics in each state of the fitted game."""
-        return self._statistics_in(self.change.fitted.game)
+        """The statistics in each state of the fitted game, apart from any counts of moves."""
+        return self._in_fitted_game.levels.loc[:, ~self._in_fitted_game.is_count]
 
     def thetas(self, case: Case) -> tuple[Array, Array]:
         """Return the parameters at which `before` and `after` are solved, for one value of the estimates."""
         return case.params[: len(self.change.fitted.theta)], case.new
 
+    @property
+    def statistic_names(self) -> list[str]:
+        """The names of the statistics that are compared."""
+        return list(dict.fromkeys(name for side in self._tabulated for name in side.names))
+
     def with_intervals(self, table: Linearized, ridges: Sequence[Ridge] = ()) -> pd.DataFrame:
         """Add standard errors and intervals to a table of levels."""
-        lowest = pd.concat([values.min() for _, values in self._statistics], axis=1).min(axis=1)
-        is_nonnegative = table.centre.index.get_level_values(0).isin(lowest.index[lowest >= 0])
+        lowest = pd.concat([side.lowest for side in self._tabulated], axis=1).min(axis=1)
+        rows = table.centre.index
+        statistic = rows.get_level_values("statistic" if "statistic" in rows.names else -1)
+        is_nonnegative = statistic.isin(lowest.index[lowest >= 0])
         n_ladder_errors = sum(bool(step.factors) for step in self.change.steps) // 2
         return with_intervals(table, self.change.critical_value, is_nonnegative, ridges, n_ladder_errors)
 
     # For subclasses
 
-    def _tabulate(self, game: BaseGame, statistics: Statistics | None) -> pd.DataFrame:
-        return tabulate(game, statistics)
+    def _tabulate(
+        self, statistics: Statistics | None, old: BaseGame, new: BaseGame, where: str = "statistics="
+    ) -> tuple[Tabulated, Tabulated]:
+        """Lay some statistics out on the games before and after the change."""
+        return (
+            Tabulated(old, statistics, self.change.fitted.game.features, where),
+            Tabulated(new, statistics, self.change.game.features, where),
+        )
 
-    def _statistics_in(self, game: BaseGame) -> pd.DataFrame:
-        """Return the statistics in each state of one of the games."""
-        return next(values for table, values in self._statistics if table is game.table)
+    def _follow(
+        self, origin: BaseEquilibrium, game: BaseGame, params: Array, without_ban: BaseGame | None = None
+    ) -> Array:
+        """Follow a stationary equilibrium to a new game, and return the index there. Warn if the path breaks.
 
-    def _follow(self, origin: BaseEquilibrium, game: BaseGame, params: Array) -> Array:
-        """Follow a stationary equilibrium to a new game, and return the index there. Warn if the path breaks."""
-        self.reached, index = continue_to(origin, game, params)
+        If the new game has a ban, the path leads first to the game `without_ban`.
+        """
+        unbanned = game if without_ban is None else without_ban
+        self.reached, index = continue_to(origin, unbanned, params)
+        if unbanned.primitives.n_moves > game.primitives.n_moves:
+            if self.reached == 1:
+                self.reached, index = continue_to_ban(as_equilibrium(unbanned, params, index), game)
+            else:
+                index = carried(unbanned, index, game)
         if self.reached == 1:
             return index
         self.notes = [

@@ -1,16 +1,19 @@
 """What a counterfactual changes: the new game, and its parameters at the estimates and at other values of them."""
 
+import copy
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array, Params, Span, Time
-from ctnpl_sm.equilibrium import BaseEquilibrium, timing_of
+from ctnpl_sm.equilibrium import BaseEquilibrium, as_equilibrium, timing_of
 from ctnpl_sm.estimation import Fit
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.forecasts.delta_method import Case, perturbations
-from ctnpl_sm.games import BaseGame, Factors, check_meanings, is_first_row_param
+from ctnpl_sm.forecasts.errors.delta_method import Case, perturbations
+from ctnpl_sm.games import Ban, BaseGame, Factors, Forbidden, Offset, check_meanings, is_first_row_param
 
 NewParams: TypeAlias = Params | Callable[[pd.Series], Params]
 
@@ -36,7 +39,7 @@ class Change:
     fit : Fit
     fitted : Equilibrium
         The equilibrium at the estimates.
-    params, game, alpha
+    params, game, forbid, alpha
         As for `Results.counterfactual`.
     policy : Policy
 
@@ -44,6 +47,9 @@ class Change:
     ----------
     game : Game
         The game after the change, which may be the fitted one.
+    ban : Ban or None
+    game_without_ban : Game
+        The same before any moves are forbidden, which a ban with dates needs.
     new : ndarray
         Its parameters, at the estimates.
     steps : list of Case
@@ -58,11 +64,12 @@ class Change:
         fitted: BaseEquilibrium,
         params: NewParams | None,
         game: BaseGame | None,
+        forbid: Forbidden | None,
         policy: Policy,
         alpha: float,
     ) -> None:
-        if params is None and game is None:
-            raise ValueError("Say what changes: give params=, game=, markets= or calendar=.")
+        if params is None and game is None and forbid is None:
+            raise ValueError("Say what changes: give params=, forbid=, game=, markets= or calendar=.")
         if game is not None and not (
             isinstance(game, BaseGame) and timing_of(game).kind == timing_of(fitted.game).kind
         ):
@@ -73,7 +80,10 @@ class Change:
         self.estimate = fit.estimate
         self.sample = fit.sample
         self.fitted = fitted
-        self.game = game or fitted.game
+        self.game_without_ban = game or fitted.game
+        self.ban = None if forbid is None else Ban.read(forbid, self.game_without_ban)
+        self.game = self.game_without_ban if self.ban is None else self.game_without_ban.amended(self.ban)
+        self.description = [] if self.ban is None else [self.ban.describe()]
         self.has_new_game = game is not None
         self.policy = policy
         self.alpha = alpha
@@ -82,15 +92,16 @@ class Change:
         self._estimates = dict(zip(fit.observations.param_names, fit.estimate.params, strict=True))
 
         self.new = self._new_params(fitted.theta)
-        self.game.check_defined(self.new)
+        self.game_without_ban.check_defined(self.new)
         estimates = fitted.params
         named = zip(self.game.param_names, self.new, strict=True)
-        check_meanings(fitted.game, self.game, [name for name, value in named if estimates.get(name) != value])
+        supplied = [name for name, value in named if estimates.get(name) != value]
+        check_meanings(fitted.game, self.game_without_ban, supplied)
         self.steps = [self.case(step, factors) for step, factors in perturbations(self.estimate, fitted.game)]
 
     def __getstate__(self) -> dict[str, object]:
         without_data = self.observations._replace(likelihood=None)
-        return self.__dict__ | {"observations": without_data, "_params": None, "is_from_pickle": True}
+        return self.__dict__ | {"observations": without_data, "_params": None, "ban": None, "is_from_pickle": True}
 
     @property
     def critical_value(self) -> float:
@@ -101,6 +112,35 @@ class Change:
         """Apply the change to another value of the estimates."""
         assert not self.is_from_pickle
         return Case(estimates, self._new_params(estimates[: len(self.fitted.theta)]), factors or {})
+
+    def require_repeatable(self) -> None:
+        """Refuse to apply the change to other estimates, if it is gone or is no longer what it was."""
+        if self.is_from_pickle:
+            raise ValueError(
+                "A pickled counterfactual keeps neither the data nor the change. Make it again from the results."
+            )
+        if not np.array_equal(self._new_params(self.fitted.theta), self.new):
+            raise ValueError(
+                "The function in params= no longer gives what it gave when the counterfactual was made, as when it "
+                "reads a loop's variable. Bind the value, as in lambda p, cut=cut: ..., and make it again."
+            )
+
+    def renormalized(self, step: Array, offset: Offset) -> "Change":
+        """Return the same change, without errors, to a fit that has other payoffs and the same play.
+
+        That fit's coefficients differ by `step`, and its known payoffs by `offset`.
+        """
+        other = copy.copy(self)
+        games = {id(game): game for game in (self.fitted.game, self.game_without_ban, self.game)}
+        amended = {key: game.amended(offset) for key, game in games.items()}
+        other.game, other.game_without_ban = amended[id(self.game)], amended[id(self.game_without_ban)]
+        other.fitted = as_equilibrium(amended[id(self.fitted.game)], self.fitted.theta + step, self.fitted.index)
+        other.fitted.mix = self.fitted.mix
+        params = self.estimate.params + np.pad(step, (0, len(self.estimate.params) - len(step)))
+        other.estimate = dataclasses.replace(self.estimate, params=params, ridges=None)
+        other.new = self._new_params(other.fitted.theta)
+        other.steps = []
+        return other
 
     def _new_params(self, theta: Array) -> Array:
         """Return the new game's parameters, given the fitted game's."""

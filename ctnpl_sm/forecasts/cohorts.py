@@ -1,4 +1,4 @@
-"""Follow markets along a calendar. A *cohort* is the markets that share a path of the calendar and a first date."""
+"""Follow markets along a calendar. A *cohort* is the markets that share a path, a first date and a group."""
 
 import math
 from collections.abc import Sequence
@@ -16,11 +16,20 @@ _AT_ONCE = 500  # probabilities, up to which a call to carry them costs more tha
 
 
 class Cohorts(NamedTuple):
-    """Each cohort's path, its date, and its mass in each state of one market. All the masses add up to 1."""
+    """Each cohort's path, its date, its mass in each state of one market, and the group of markets that it is in."""
 
     path: Array
     date: Array
     mass: Array
+    group: Array
+
+    def take(self, which: Array) -> "Cohorts":
+        """Return some of the cohorts."""
+        return Cohorts(*(array[which] for array in self))
+
+    def sum_by_group(self, by_cohort: Array) -> Array:
+        """Add up the rows of an array by cohort, to a row for each group."""
+        return indicator(self.group, self.group.max() + 1) @ by_cohort
 
     def in_other_game(self, old: StateTable, new: StateTable, levels: dict[str, int]) -> "Cohorts":
         """Move the mass to the states of a new game, with some levels in the columns that it adds."""
@@ -34,10 +43,10 @@ class Cohorts(NamedTuple):
     def advanced(self, equilibrium: CalendarEquilibrium, date: Array | float) -> "Cohorts":
         """Carry the cohorts on to a date. Those that start later stay as they are."""
         end = np.maximum(self.date, date)
-        return Cohorts(self.path, end, equilibrium.carry(self.mass, self.path, self.date, end))
+        return self._replace(date=end, mass=equilibrium.carry(self.mass, self.path, self.date, end))
 
     def means_at(self, equilibrium: CalendarEquilibrium, values: Array, dates: Array) -> Array:
-        """Return the mean of each column of values by state, with a row for each of some sorted dates."""
+        """Return the mean of each column of values by state. The result is by group, sorted date and column."""
         timeline = equilibrium.timeline
         n_cohorts, n_states = self.mass.shape
         by_block = values.reshape(timeline.n_blocks, n_states, -1)
@@ -50,37 +59,55 @@ class Cohorts(NamedTuple):
             later = copies.advanced(equilibrium, batch.repeat(n_cohorts))
             values_then = by_block[timeline.visit_block[timeline.visit_at(later.path, later.date)]]
             by_copy = np.einsum("ls,lsk->lk", later.mass, values_then)
-            means.append(by_copy.reshape(len(batch), n_cohorts, -1).sum(axis=1))
+            means += [self.sum_by_group(by_cohort) for by_cohort in np.split(by_copy, len(batch))]
             cohorts = Cohorts(*(array[-n_cohorts:] for array in later))
-        return np.vstack(means)
+        return np.stack(means, axis=1)
+
+    def totals_by(self, equilibrium: CalendarEquilibrium, rates: Array, dates: Array) -> Array:
+        """Return the expected integral of each column of rates by state, from the start, laid out as the means."""
+        cohorts = self
+        gains = []
+        for date in dates:
+            end = np.maximum(cohorts.date, date)
+            mass, gain = equilibrium.accumulate(cohorts.mass, rates, cohorts.path, cohorts.date, end)
+            gains.append(self.sum_by_group(gain))
+            cohorts = cohorts._replace(date=end, mass=mass)
+        return np.stack(gains, axis=1).cumsum(axis=1)
 
     def present_values(self, equilibrium: CalendarEquilibrium, flows: Array, rate: float) -> Array:
-        """Return the expected discounted total of each column of flows by state.
+        """Return the expected discounted total of each column of flows by state, with a row for each group.
 
         Each time step is worth the value of staying in its game for ever, less the same value from the step's end.
         """
         timeline = equilibrium.timeline
-        path, date, mass = self
+        path, date, mass, _ = self
         for_ever = equilibrium.present_values(flows, rate).reshape(timeline.n_blocks, mass.shape[1], -1)
         for_ever[timeline.is_ended] = 0.0
-        total = np.zeros(flows.shape[1])
+        total = np.zeros((len(path), flows.shape[1]))
+        cohort = np.arange(len(path))
         visit = timeline.visit_at(path, date)
         while True:
             value = for_ever[timeline.visit_block[visit]]
-            total += np.einsum("ls,lsk->k", mass, value)
+            total[cohort] += np.einsum("ls,lsk->lk", mass, value)
             goes_on = np.isfinite(timeline.visit_end[visit])
             if not goes_on.any():
-                return total
+                return self.sum_by_group(total)
+            cohort = cohort[goes_on]
             path, date, mass, visit, value = (array[goes_on] for array in (path, date, mass, visit, value))
             end = timeline.visit_end[visit]
             mass = equilibrium.carry(mass, path, date, end) * np.exp(-rate * (end - date))[:, None]
-            total -= np.einsum("ls,lsk->k", mass, value)
+            total[cohort] -= np.einsum("ls,lsk->lk", mass, value)
             date = end
             visit = visit + 1
 
 
-def started_by(cutoff: float, parts: Sequence[Cohorts]) -> Cohorts:
-    """Join some lists of cohorts, and give all the mass to those that have started by a date."""
-    path, date, mass = map(np.concatenate, zip(*parts, strict=True))
-    has_started = date <= cutoff + 1e-9
-    return Cohorts(path[has_started], date[has_started], mass[has_started] / mass[has_started].sum())
+def started_by(cutoff: float, parts: Sequence[Cohorts]) -> tuple[Cohorts, Array]:
+    """Join some lists of cohorts, and keep those that have started by a date.
+
+    Return them with each group's mass scaled to 1 and the groups numbered afresh, and then those groups' old numbers.
+    """
+    cohorts = Cohorts(*map(np.concatenate, zip(*parts, strict=True)))
+    cohorts = cohorts.take(cohorts.date <= cutoff + 1e-9)
+    groups, group = np.unique(cohorts.group, return_inverse=True)
+    group_mass = np.bincount(group, cohorts.mass.sum(axis=1))
+    return cohorts._replace(mass=cohorts.mass / group_mass[group, None], group=group), groups

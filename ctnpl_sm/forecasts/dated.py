@@ -12,7 +12,7 @@ import pandas as pd
 
 from ctnpl_sm._limits import MAX_DATED_PATH_TIMES
 from ctnpl_sm._reading import Clock, as_frame
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import (
     BaseEquilibrium,
     CalendarEquilibrium,
@@ -30,11 +30,12 @@ from ctnpl_sm.forecasts.base import Overview, PathTimes, by_time, with_rows_by_t
 from ctnpl_sm.forecasts.change import Change
 from ctnpl_sm.forecasts.cohorts import Cohorts, started_by
 from ctnpl_sm.forecasts.dates import Dating
-from ctnpl_sm.forecasts.delta_method import Case
+from ctnpl_sm.forecasts.errors.delta_method import Case
 from ctnpl_sm.forecasts.exact import ExactForecast, Measure, MeasuredEffects, OneSided, Pair
-from ctnpl_sm.forecasts.origins import Origins, StartsGiven
-from ctnpl_sm.forecasts.starts import Starts, needs_posterior, row_starts, sample_starts
-from ctnpl_sm.forecasts.statistics import Statistics, firm_values, tabulate
+from ctnpl_sm.forecasts.starting.grouping import Grouping
+from ctnpl_sm.forecasts.starting.origins import Origins, StartsGiven
+from ctnpl_sm.forecasts.starting.starts import Starts, needs_posterior, row_starts, sample_starts
+from ctnpl_sm.forecasts.statistics import Statistics, firm_values
 from ctnpl_sm.games import (
     POLICY,
     BaseGame,
@@ -72,17 +73,15 @@ class DatedForecast(ExactForecast):
             raise SpecificationError("A dated change needs continuous time. In discrete time, leave the dates out.")
         if change.has_new_game and change.policy.is_dated:
             raise ValueError(
-                "start=, until= and known= date a change in params=. To change a variable from some date on, give "
-                "calendar= alone: a Calendar has its own known=."
+                "start=, until= and known= date a change in params= or forbid=. To change a variable from some "
+                "date on, give calendar= alone: a Calendar has its own known=."
             )
         self._dating = Dating(change)
         self._has_calendar = self._dating.calendar is not None
         super().__init__(change, statistics)
         self.origins = Origins(change, needs_rows=self._has_calendar)
         self._solve()
-        self._statistics[1:] = [
-            (side.game.table, tabulate(side.game, statistics)) for side in (self.before, self.after)
-        ]
+        self._tabulated = self._tabulate(statistics, self.before.game, self.after.game)
 
     # Solving
 
@@ -91,19 +90,25 @@ class DatedForecast(ExactForecast):
         old, new = super().thetas(case)
         return old, new if self._dating.policy is None else interleaved(old, new)
 
-    def _games_on_one_timeline(self) -> tuple[BaseGame, BaseGame]:
-        """Lay the fitted game and the new one along time steps that are cut wherever either changes."""
-        old_game, new_game = self.change.fitted.game, self.change.game
+    def _games_on_one_timeline(self) -> tuple[BaseGame, BaseGame, BaseGame]:
+        """Lay the games along time steps that are cut wherever either changes.
+
+        Return the fitted game, the new one, and the new one without any ban.
+        """
+        old_game, new_game = self.change.fitted.game, self.change.game_without_ban
         old_schedules = old_game.table.schedules
         new_schedules = (*new_game.table.schedules, *self._dating.policy_schedules())
         step = min(first_step(old_game.compiled), first_step(new_game.compiled))
 
         timeline = Timeline(Spans([*(schedule.dates_only for schedule in old_schedules), *new_schedules]), step)
         new = along(new_game.compiled, timeline, len(old_schedules))
+        in_force = None
         if self._dating.policy is not None:
-            new = switched(new, timeline.spans.columns[POLICY][timeline.setting] > 0)
+            in_force = timeline.spans.columns[POLICY][timeline.setting] > 0
+            new = switched(new, in_force)
+        banned = new if self.change.ban is None else self.change.ban(new, in_force)
         timeline = Timeline(Spans([*old_schedules, *(schedule.dates_only for schedule in new_schedules)]), step)
-        return old_game.of(along(old_game.compiled, timeline)), new_game.of(new)
+        return old_game.of(along(old_game.compiled, timeline)), new_game.of(banned), new_game.of(new)
 
     def _solve(self) -> None:
         """Solve both games, on time steps that are short enough for the new one."""
@@ -113,7 +118,7 @@ class DatedForecast(ExactForecast):
         if self._dating.policy is not None and np.any(discount_rates(fitted.theta) != discount_rates(change.new)):
             raise SpecificationError("A policy cannot change a discount rate at a date. Pass the new game as game=.")
         old_theta, new_theta = self.thetas(Case(fitted.theta, change.new, {}))
-        old_game, new_game = self._games_on_one_timeline()
+        old_game, new_game, without_ban = self._games_on_one_timeline()
         old = find_fixed_point(old_game, old_theta, carry_index(fitted, old_game))
         index = carried(old_game, old.beliefs.index, new_game)
 
@@ -123,7 +128,9 @@ class DatedForecast(ExactForecast):
             old_ends = old_game.on_blocks(ends)
             root = find_fixed_point(old_ends, old_theta, old.beliefs.index[old_game.primitives.moves_of(ends)])
             origin = as_equilibrium(old_ends, old_theta, root.beliefs.index)
-            index[new_game.primitives.moves_of(ends)] = self._follow(origin, new_game.on_blocks(ends), new_theta)
+            new_ends = new_game.on_blocks(ends)
+            unbanned_ends = None if change.ban is None else without_ban.on_blocks(ends)
+            index[new_game.primitives.moves_of(ends)] = self._follow(origin, new_ends, new_theta, unbanned_ends)
         new, error = settle(find_fixed_point(new_game, new_theta, index), *_STEP_ERRORS)
         old = refined(old, new.game.table.level)
         self.before = CalendarEquilibrium(old.game, old.params, old.beliefs.index)
@@ -141,7 +148,7 @@ class DatedForecast(ExactForecast):
     def dates(self) -> dict[str, Any]:
         """When the change is announced, starts and ends, on the scale of the paths."""
         policy = self._dating.policy
-        dates = {"first known": self._first_known} if policy is None else policy.finite
+        dates = {"first known": self._first_known.min()} if policy is None else policy.finite
         return {name: self._clock.off_scale(np.array([date]))[0] for name, date in dates.items() if np.isfinite(date)}
 
     @property
@@ -149,15 +156,21 @@ class DatedForecast(ExactForecast):
         return [] if self._dating.policy is None else list(self._dating.policy.finite.values())
 
     @cached_property
-    def _first_known(self) -> float:
-        """The first date at which firms' values differ between the two equilibria."""
+    def _first_known(self) -> Array:
+        """For each path, the first date at which firms' values differ between the two equilibria.
+
+        A path on which they never do gets the earliest date of the others.
+        """
         timeline = self.after.timeline
         old = self.before.response.values.reshape(timeline.n_blocks, -1)
         new = self.after.response.values.reshape(timeline.n_blocks, -1)
+        n_paths = len(timeline.spans.begin)
         if old.shape != new.shape:
-            return -np.inf
+            return np.full(n_paths, -np.inf)
         differs = (np.abs(new - old) > 1e-7 * (1 + np.abs(old))).any(axis=1)[timeline.visit_block]
-        return float(timeline.visit_date[differs].min()) if differs.any() else -np.inf
+        first = np.full(n_paths, np.inf)
+        np.minimum.at(first, timeline.visit_path[differs], timeline.visit_date[differs])
+        return np.where(first < np.inf, first, first.min() if differs.any() else -np.inf)
 
     def _usual_times(self, begin: float) -> Array:
         """Return up to about 60 dates, from the first until well after the last change."""
@@ -172,13 +185,14 @@ class DatedForecast(ExactForecast):
     @cached_property
     def caveat(self) -> str | None:
         """Why a stationary fit's steady state is a poor start for its markets, if it is."""
-        return None if self._has_calendar else self.origins.caveat(self._statistics_in(self.change.fitted.game))
+        return None if self._has_calendar else self.origins.caveat(self.fitted_statistics)
 
     @property
-    def _where_change_takes_hold(self) -> str:
+    def sample_start(self) -> str:
+        """The sample's last rows, or its first if the change reaches back into a calendar."""
         return "first" if self._has_calendar and self._dating.origin < self._dating.last else "sample"
 
-    def _cohorts(self, before: BaseEquilibrium, params: Array, initial: StartsGiven) -> Cohorts:
+    def _cohorts(self, before: BaseEquilibrium, params: Array, initial: StartsGiven, by: Grouping) -> Cohorts:
         """Say where and when markets start, among the states of the fitted game."""
         known = self.origins.known
         fitted = self.change.fitted
@@ -189,28 +203,35 @@ class DatedForecast(ExactForecast):
 
         rows = as_frame(initial)
         if self._has_calendar and rows is not None:
-            return self._cohorts_of(row_starts(known, rows, params, moved.choices, before.game))
+            starts = row_starts(known, rows, params, moved.choices, before.game)
+            return self._cohorts_of(starts, by.of_rows(rows, known.market_key))
         if not self._has_calendar or not isinstance(initial, str):
-            return self._cohorts_at(self._dating.origin, self.origins.shares(moved, params, initial))
+            return self._cohorts_at(self._dating.origin, self.origins.shares(moved, params, initial, by))
         check_option("initial", initial, ("sample", "first", "last"))
         if known.likelihood is not None:
             starts = sample_starts(known, params, moved.choices, before.game.table, first=initial == "first")
             panel = known.likelihood.panel
-            return self._cohorts_of(starts, None if panel.weight is None else panel.weight[panel.first])
+            weight = None if panel.weight is None else panel.weight[panel.first]
+            return self._cohorts_of(starts, by.of_markets(starts.labels), weight)
         if initial == "first":
             raise DataError(
                 "This starts from the sample's first rows, which were removed with the data. Say where markets "
                 "start with initial=, or use results that were saved with remove_data=False."
             )
-        return self._cohorts_at(self._dating.last, self.origins.shares(moved, params, "sample"))
+        return self._cohorts_at(self._dating.last, self.origins.shares(moved, params, "sample", by))
 
-    def _cohorts_at(self, date: float, shares: Array) -> Cohorts:
-        """Start all the markets at one date, from a distribution over the rows of the fitted game."""
-        mass = self.origins.carried(shares, self.before.game).reshape(-1, self.before.game.table.n_local)
-        path = np.flatnonzero(mass.any(axis=1))
-        return Cohorts(path, np.maximum(date, self.after.timeline.spans.begin[path]), mass[path])
+    def _cohorts_at(self, date: float, shares: Sparse) -> Cohorts:
+        """Start all the markets at one date, from each group's distribution over the rows of the fitted game."""
+        game = self.before.game
+        parts = []
+        for group in np.flatnonzero(shares.sum(axis=1)):
+            mass = self.origins.carried(shares[[group]].toarray()[0], game).reshape(-1, game.table.n_local)
+            path = np.flatnonzero(mass.any(axis=1))
+            begin = np.maximum(date, self.after.timeline.spans.begin[path])
+            parts.append(Cohorts(path, begin, mass[path], np.full(len(path), group)))
+        return Cohorts(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _cohorts_of(self, starts: Starts, row_weight: Array | None = None) -> Cohorts:
+    def _cohorts_of(self, starts: Starts, row_group: Array, row_weight: Array | None = None) -> Cohorts:
         """Start each market at the date of its own row."""
         assert starts.times is not None
         n_local = self.before.game.table.n_local
@@ -221,12 +242,13 @@ class DatedForecast(ExactForecast):
             return f"the start of {starts.labels[starts.row[entry]]}"
 
         dates = dates_within(self.after.timeline, path, self.change.sample.clock.on_scale(starts.times), place)
-        cohort, first = number_rows(path, dates)
+        group = row_group[starts.row]
+        cohort, first = number_rows(path, dates, group)
         mass = np.bincount(cohort * n_local + local, weight / weight.sum(), len(first) * n_local)
-        return Cohorts(path[first], dates[first], mass.reshape(len(first), -1))
+        return Cohorts(path[first], dates[first], mass.reshape(len(first), -1), group[first])
 
     def _estimated_cohorts(self, initial: StartsGiven) -> Cohorts:
-        return self._cohorts(self.before, self.change.estimate.params, initial)
+        return self._cohorts(self.before, self.change.estimate.params, initial, Grouping())
 
     def _cutoff(self, initial: StartsGiven, first_time: float = np.inf) -> float:
         """Return the date by which a market must have started, to count in a table whose times begin at `first_time`.
@@ -261,10 +283,12 @@ class DatedForecast(ExactForecast):
 
     # Measures
 
-    def _from(self, initial: StartsGiven | None, function: OneSided, first_time: float = np.inf) -> Measure:
+    def _from(
+        self, initial: StartsGiven | None, by: Grouping, function: OneSided, first_time: float = np.inf
+    ) -> Measure:
         if initial is None:
-            initial = self._where_change_takes_hold
-        groups = self.origins.groups(initial)
+            initial = self.sample_start
+        parts = self.origins.groups(initial)
         cutoff = self._cutoff(initial, first_time)
         left_out = self._left_out(initial, cutoff)
         if left_out is not None:
@@ -272,23 +296,26 @@ class DatedForecast(ExactForecast):
 
         def measure(pair: Pair) -> tuple[pd.Series, pd.Series]:
             in_old_game, in_new_game = [], []
-            for group in groups:
-                cohorts = self._cohorts(pair.before, pair.params, group.initial)
-                cohorts = cohorts._replace(mass=group.share * cohorts.mass)
+            for part in parts:
+                cohorts = self._cohorts(pair.before, pair.params, part.initial, by)
+                cohorts = cohorts._replace(mass=part.share * cohorts.mass)
                 in_old_game.append(cohorts)
-                in_new_game.append(cohorts.in_other_game(pair.before.game.table, pair.after.game.table, group.levels))
-            before = function(pair.before, started_by(cutoff, in_old_game), pair.params)
-            return before, function(pair.after, started_by(cutoff, in_new_game), pair.params)
+                in_new_game.append(cohorts.in_other_game(pair.before.game.table, pair.after.game.table, part.levels))
+            old_starts, groups = started_by(cutoff, in_old_game)
+            new_starts, _ = started_by(cutoff, in_new_game)
+            before = function(0, pair.before, old_starts, pair.params)
+            after = function(1, pair.after, new_starts, pair.params)
+            return by.labelled(before, groups), by.labelled(after, groups)
 
         return measure
 
-    def _means(self, times: PathTimes | None, initial: StartsGiven | None) -> Measure:
+    def _means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> Measure:
         if initial is None:
             has_steady_state = not self._has_calendar and not self.origins.is_absorbing
-            initial = "steady" if has_steady_state else self._where_change_takes_hold
+            initial = "steady" if has_steady_state else self.sample_start
         if times is None:
             when = self._usual_times(self._cutoff(initial))
-            return self._means_at(when, self._clock.off_scale(when), initial)
+            return self._means_at(when, self._clock.off_scale(when), initial, by)
         moments = self._read_times(times, numbers_are_dates=self._has_calendar)
         when, first = np.unique(self._dating.on_scale(moments, "times"), return_index=True)
         if not len(when):
@@ -300,9 +327,9 @@ class DatedForecast(ExactForecast):
         else:
             sample_clock = self.change.sample.clock
             labels = sample_clock.off_scale(when + sample_clock.last)
-        return self._means_at(when, labels, initial)
+        return self._means_at(when, labels, initial, by)
 
-    def _means_at(self, when: Array, labels: Array, initial: StartsGiven) -> Measure:
+    def _means_at(self, when: Array, labels: Array, initial: StartsGiven, by: Grouping) -> Measure:
         begin = self._estimated_cohorts(initial).date.min(keepdims=True)
         if not begin[0] - 1e-9 <= when[0] <= when[-1] < np.inf:
             raise ValueError(
@@ -310,22 +337,31 @@ class DatedForecast(ExactForecast):
                 "be earlier or negative. Along a calendar, earlier dates need initial='first'."
             )
 
-        def path(equilibrium: CalendarEquilibrium, cohorts: Cohorts, params: Array) -> pd.Series:
-            statistics = self._statistics_in(equilibrium.game)
-            return by_time(cohorts.means_at(equilibrium, statistics.to_numpy(), when), statistics.columns, labels)
+        def paths(side: int, equilibrium: CalendarEquilibrium, cohorts: Cohorts, params: Array) -> list[pd.Series]:
+            statistics = self._tabulated[side]
+            values = statistics.under(equilibrium)
+            by_group = cohorts.means_at(equilibrium, values, when)
+            if statistics.is_count.any():
+                rates = values[:, statistics.is_count]
+                by_group[:, :, statistics.is_count] = cohorts.totals_by(equilibrium, rates, when)
+            return [by_time(means, statistics.names, labels) for means in by_group]
 
-        return self._from(initial, path, when[0])
+        return self._from(initial, by, paths, when[0])
 
-    def _firm_values(self, equilibrium: CalendarEquilibrium, start: Cohorts, params: Array) -> pd.Series:
-        cohorts = start.advanced(equilibrium, self._first_known)
-        return firm_values(equilibrium.game, cohorts.mass, equilibrium.values_at(cohorts.path, cohorts.date))
+    def _firm_values(
+        self, side: int, equilibrium: CalendarEquilibrium, start: Cohorts, params: Array
+    ) -> list[pd.Series]:
+        cohorts = start.advanced(equilibrium, self._first_known[start.path])
+        values = equilibrium.values_at(cohorts.path, cohorts.date)
+        masks = (cohorts.group == group for group in range(cohorts.group.max() + 1))
+        return [firm_values(equilibrium.game, cohorts.mass[is_in], values[is_in]) for is_in in masks]
 
     def _present_values(self, equilibrium: CalendarEquilibrium, start: Cohorts, flows: Array, rate: float) -> Array:
         return start.present_values(equilibrium, flows, rate)
 
     def overview(self) -> Overview:
         """Show the paths at a few dates, with those of the change among them."""
-        initial = self._where_change_takes_hold if self.caveat or self._has_calendar else "steady"
+        initial = self.sample_start if self.caveat or self._has_calendar else "steady"
         cutoff = self._cutoff(initial)
         usual = self._usual_times(cutoff)
         last = self._dating.last
@@ -333,7 +369,7 @@ class DatedForecast(ExactForecast):
         if not dates:
             dates = [usual[np.searchsorted(usual, (usual[0] + last) / 2)], max(last, usual[0])]
         when = np.unique([*dates, min(max(dates) + 1, usual[-1]), usual[len(usual) // 2], usual[-1]])
-        paths = MeasuredEffects(self, self._means_at(when, when, initial)).table()
+        paths = MeasuredEffects(self, self._means_at(when, when, initial, Grouping())).table()
         starts = f"Markets start from {_STARTS_IN_WORDS[initial]}. {self._left_out(initial, cutoff) or ''}".strip()
         return Overview("Counterfactual Paths", with_rows_by_time(paths, self._clock.show), [*self._describe(), starts])
 

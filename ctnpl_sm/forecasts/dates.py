@@ -11,7 +11,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import Observations
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.forecasts.change import Change, Policy
-from ctnpl_sm.forecasts.starts import read_row_times, times_of_rows
+from ctnpl_sm.forecasts.starting.starts import read_row_times, times_of_rows
 from ctnpl_sm.games import FORESIGHT, DatedTable, Schedule, checked_dates, dates_within
 from ctnpl_sm.panels import OTHER_PATH, other_than_calendar
 

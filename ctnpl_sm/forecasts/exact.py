@@ -19,7 +19,7 @@ from ctnpl_sm.equilibrium import BaseEquilibrium, as_equilibrium, continue_to, f
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError, InferenceWarning, muted, warn
 from ctnpl_sm.forecasts.base import Effects, Forecast, PathTimes
 from ctnpl_sm.forecasts.change import Change
-from ctnpl_sm.forecasts.delta_method import (
+from ctnpl_sm.forecasts.errors.delta_method import (
     Case,
     Linearized,
     along_tangent,
@@ -28,10 +28,11 @@ from ctnpl_sm.forecasts.delta_method import (
     steps_around,
     stretched,
 )
-from ctnpl_sm.forecasts.intervals import Ridge
-from ctnpl_sm.forecasts.origins import StartsGiven
+from ctnpl_sm.forecasts.errors.intervals import Ridge
 from ctnpl_sm.forecasts.prediction import predict_exactly
-from ctnpl_sm.forecasts.statistics import Statistics, by_state
+from ctnpl_sm.forecasts.starting.grouping import Grouping
+from ctnpl_sm.forecasts.starting.origins import StartsGiven
+from ctnpl_sm.forecasts.statistics import Statistics, check_statistics
 from ctnpl_sm.games import Factors
 
 
@@ -44,8 +45,9 @@ class Pair(NamedTuple):
 
 
 Measure: TypeAlias = Callable[[Pair], tuple[pd.Series, pd.Series]]  # some numbers, before and after
-# Some numbers from one equilibrium, given where markets start in it and the estimates
-OneSided: TypeAlias = Callable[[Any, Any, Array], pd.Series]
+# Some numbers for each group of markets, given the side (0 before the change, and 1 after), the equilibrium there,
+# where the groups start in it, and the estimates
+OneSided: TypeAlias = Callable[[int, Any, Any, Array], Sequence[pd.Series]]
 
 
 class _RidgePoint(NamedTuple):
@@ -86,47 +88,49 @@ class ExactForecast(Forecast):
     predict = staticmethod(predict_exactly)
 
     @abstractmethod
-    def _from(self, initial: StartsGiven | None, function: OneSided) -> Measure:
+    def _from(self, initial: StartsGiven | None, by: Grouping, function: OneSided) -> Measure:
         """Measure a function under both equilibria from some starts, or by default from where the change takes hold."""
 
     @abstractmethod
-    def _firm_values(self, equilibrium: Any, start: Any, params: Array) -> pd.Series:
-        """Return the firms' mean values, from the starts that `_from` supplies."""
+    def _firm_values(self, side: int, equilibrium: Any, start: Any, params: Array) -> list[pd.Series]:
+        """Return the firms' mean values in each group, from the starts that `_from` supplies."""
 
     @abstractmethod
     def _present_values(self, equilibrium: Any, start: Any, flows: Array, rate: float) -> Array:
-        """Return the expected discounted total of each column of flows, from the starts that `_from` supplies."""
+        """Return the expected discounted total of each column of flows, with a row for each group of the starts."""
 
-    def means(self, times: PathTimes | None, initial: StartsGiven | None) -> "MeasuredEffects":
+    def means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> "MeasuredEffects":
         """Compare the statistics' means, by statistic and time."""
-        return MeasuredEffects(self, self._means(times, initial))
+        return MeasuredEffects(self, self._means(times, initial, by))
 
     @abstractmethod
-    def _means(self, times: PathTimes | None, initial: StartsGiven | None) -> Measure:
+    def _means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> Measure:
         """Measure those means."""
 
-    def headline(self, times: PathTimes | None, initial: StartsGiven | None) -> "MeasuredEffects":
+    def headline(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> "MeasuredEffects":
         """Return the effects that a joint covariance or a bootstrap covers."""
-        return self.means(times, initial)
+        return self.means(times, initial, by)
 
-    def values(self, initial: StartsGiven | None) -> Effects:
+    def values(self, initial: StartsGiven | None, by: Grouping) -> Effects:
         """Compare the firms' values."""
-        return MeasuredEffects(self, self._from(initial, self._firm_values))
+        return MeasuredEffects(self, self._from(initial, by, self._firm_values))
 
-    def discounted(self, flows: Statistics, initial: StartsGiven | None, discount_rate: float | None) -> Effects:
+    def discounted(
+        self, flows: Statistics, initial: StartsGiven | None, by: Grouping, discount_rate: float | None
+    ) -> Effects:
         """Compare the expected discounted totals of some flows."""
         p = self.before.game.primitives
         if discount_rate is None and np.ptp(p.discount_rates(self.before.theta)) > 0:
             raise ValueError("The players' discount rates differ, so give discount_rate=.")
-        tables = self.before.game.table, self.after.game.table
-        amounts = {id(table): by_state(table, flows, "flows") for table in tables}
+        check_statistics(flows, [self.before.game, self.after.game], "flows")
+        tabulated = self._tabulate(flows, self.before.game, self.after.game, "flows")
 
-        def total(equilibrium: BaseEquilibrium, start: Any, params: Array) -> pd.Series:
+        def total(side: int, equilibrium: BaseEquilibrium, start: Any, params: Array) -> list[pd.Series]:
             rate = discount_rate or float(p.discount_rates(params)[0])
-            by_flow = amounts[id(equilibrium.game.table)]
-            return pd.Series(self._present_values(equilibrium, start, by_flow.to_numpy(), rate), by_flow.columns)
+            by_group = self._present_values(equilibrium, start, tabulated[side].under(equilibrium, rate), rate)
+            return [pd.Series(totals, tabulated[side].names) for totals in by_group]
 
-        return MeasuredEffects(self, self._from(initial, total))
+        return MeasuredEffects(self, self._from(initial, by, total))
 
     def compared(self, function: Callable[[BaseEquilibrium, BaseEquilibrium], tuple[pd.Series, pd.Series]]) -> Effects:
         """Compare what a user's function makes of the two equilibria. It is refused unless it is smooth."""

@@ -12,7 +12,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, timing_of
 from ctnpl_sm.estimation import Observations
 from ctnpl_sm.exceptions import DataError
-from ctnpl_sm.forecasts.starts import row_starts, sample_starts
+from ctnpl_sm.forecasts.starting.starts import row_starts, sample_starts
 from ctnpl_sm.games import number_rows
 
 _MAX_PROBABILITIES = 200_000_000

@@ -1,6 +1,10 @@
 """From a specification to arrays, and the catalog of ready-made games."""
 
-from ctnpl_sm.games.arrays.compiled import About, Compiled, LadderError
+from ctnpl_sm.games.amending.bans import Ban, Forbidden
+from ctnpl_sm.games.amending.choosing import Expression, MovesOfAction, check_action, check_levels
+from ctnpl_sm.games.amending.equilibria import with_equilibria
+from ctnpl_sm.games.amending.offsets import KnownPayoff, Offset
+from ctnpl_sm.games.arrays.compiled import EQUILIBRIUM, About, Amendment, Compiled, LadderError
 from ctnpl_sm.games.arrays.events import ChanceEvents, Efforts, Events, Jumps, Windfalls
 from ctnpl_sm.games.arrays.ladder_rates import Factors, error_root, factors_of, jump_factors, with_ladder_parameters
 from ctnpl_sm.games.arrays.moves import Moves
@@ -9,7 +13,7 @@ from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.rates import RateParams, Rates, params_in_terms
 from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN, RATE, from_scale, scale_slope, to_scale
-from ctnpl_sm.games.arrays.seats import Causes, LinkedSeats, ListedSeats, Seats
+from ctnpl_sm.games.arrays.seats import Causes, LinkedSeats, ListedSeats, Seats, renumbered_causes
 from ctnpl_sm.games.arrays.selecting import (
     are_same_game,
     on_first_states,
@@ -63,7 +67,7 @@ from ctnpl_sm.games.specification import (
 )
 from ctnpl_sm.games.states.markets import REMOVED, Markets, differ, read_like
 from ctnpl_sm.games.states.placements import with_counts
-from ctnpl_sm.games.states.schedule import POLICY, Schedule, number_rows
+from ctnpl_sm.games.states.schedule import POLICY, Schedule, number_rows, pair_keys
 from ctnpl_sm.games.states.table import BLOCK, States, StateTable, check_size, plain, state_space
 from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.games.states.timeline import Spans, Timeline
@@ -71,6 +75,7 @@ from ctnpl_sm.games.states.timeline import Spans, Timeline
 __all__ = [
     "BLOCK",
     "CHANCE",
+    "EQUILIBRIUM",
     "FORESIGHT",
     "KNOWN",
     "LEVELS",
@@ -83,7 +88,9 @@ __all__ = [
     "SMALLEST",
     "About",
     "Action",
+    "Amendment",
     "AnyGame",
+    "Ban",
     "BaseGame",
     "BinaryChoice",
     "Calendar",
@@ -106,11 +113,14 @@ __all__ = [
     "Efforts",
     "Errors",
     "Events",
+    "Expression",
     "Factors",
     "FirmJump",
+    "Forbidden",
     "Jump",
     "Jumps",
     "Kind",
+    "KnownPayoff",
     "Ladder",
     "LadderError",
     "Learned",
@@ -120,6 +130,8 @@ __all__ = [
     "Markets",
     "MoveRate",
     "Moves",
+    "MovesOfAction",
+    "Offset",
     "Payoff",
     "Payoffs",
     "PlayerFunction",
@@ -146,7 +158,9 @@ __all__ = [
     "Windfalls",
     "along",
     "are_same_game",
+    "check_action",
     "check_entrants",
+    "check_levels",
     "check_meanings",
     "check_sample_scale",
     "check_size",
@@ -174,11 +188,13 @@ __all__ = [
     "number_rows",
     "on_first_states",
     "ordered_params",
+    "pair_keys",
     "params_in_terms",
     "pickled_with_code",
     "plain",
     "read_deadline",
     "read_like",
+    "renumbered_causes",
     "retargeted",
     "scale_slope",
     "sharing_arrays",
@@ -190,6 +206,7 @@ __all__ = [
     "to_scale",
     "top_level",
     "with_counts",
+    "with_equilibria",
     "with_ladder_parameters",
     "with_moves_from",
 ]

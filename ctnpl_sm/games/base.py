@@ -7,7 +7,7 @@ ways to compile the same game again on other markets, dates or clocks.
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ import pandas as pd
 from ctnpl_sm._reading import Clock
 from ctnpl_sm._typing import Array, Params
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
-from ctnpl_sm.games.arrays.compiled import About, Compiled
+from ctnpl_sm.games.arrays.compiled import About, Amendment, Compiled
 from ctnpl_sm.games.arrays.ladder_rates import Factors, jump_factors
 from ctnpl_sm.games.arrays.nonlinear import names_in
 from ctnpl_sm.games.arrays.primitives import Primitives
@@ -24,7 +24,7 @@ from ctnpl_sm.games.compiling.recipe import ListedRecipe, Recipe
 from ctnpl_sm.games.dated.calendar import Calendar
 from ctnpl_sm.games.dated.revision import as_revision
 from ctnpl_sm.games.dated.stacking import at_level
-from ctnpl_sm.games.specification import Conventions
+from ctnpl_sm.games.specification import Conventions, PlayerFunction
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.games.states.tasks import Task
@@ -111,6 +111,20 @@ class BaseGame:
     def on_markets(self: AnyGame, markets: Markets) -> AnyGame:
         """Build the same game on another table of markets."""
         return self._from_recipe(self._require_recipe().on_markets(markets, self.compiled))
+
+    def amended(self: AnyGame, amendment: Amendment) -> AnyGame:
+        """Return the game with a change made to its arrays, now and whenever it is compiled again."""
+        return self.of(amendment(self.compiled), None if self.recipe is None else self.recipe.amended(amendment))
+
+    def respecified(self: AnyGame, **arguments: Any) -> AnyGame:
+        """Build the game again on the same states, with other values for some fields of its specification."""
+        recipe = self._require_recipe()
+        return self.of(*recipe.respecified(dataclasses.replace(recipe.specification, **arguments), self.compiled))
+
+    @property
+    def features(self) -> PlayerFunction | None:
+        """The function that computes the game's features, if it has one and its code is at hand."""
+        return None if self.recipe is None else self.recipe.specification.features
 
     def _require_recipe(self) -> Recipe:
         """Return the recipe, and refuse to go on if the game has lost it."""

@@ -9,7 +9,7 @@ import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,13 +18,14 @@ from scipy import sparse
 
 from ctnpl_sm._runtime import check_memory
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.exceptions import SpecificationError, check_count, listing
+from ctnpl_sm.exceptions import SpecificationError, check_count, check_positive, listing
 from ctnpl_sm.games.arrays.compiled import Compiled
 from ctnpl_sm.games.arrays.events import Events, Jumps
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.rates import RateParams, Rates
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.compiling.recipe import ListedRecipe
+from ctnpl_sm.games.ladder import in_order_of_levels
 from ctnpl_sm.games.shocks import Shocks
 from ctnpl_sm.games.states.table import StateTable
 from ctnpl_sm.games.states.tasks import Task
@@ -132,6 +133,17 @@ class DiscreteTimeGame(BaseGame):
         # Building this matrix refuses a game that is too large, or whose moves lead out of the state table.
         _ = self.nature_step
 
+    def respecified(self, **arguments: Any) -> "DiscreteTimeGame":
+        """Build the game again with other arguments. A discount rate r makes the discount factor 1 / (1 + r)."""
+        if "move_rate" in arguments:
+            raise SpecificationError("In discrete time each player moves once a period, so there is no move_rate.")
+        rate = arguments.pop("discount_rate", None)
+        game = super().respecified(**arguments)
+        if rate is None:
+            return game
+        check_positive("discount_rate", rate)
+        return game.amended(partial(_discounted, rate=rate))
+
     @cached_property
     def profiles(self) -> JointChoices:
         """The players' joint choices."""
@@ -182,6 +194,12 @@ def _in_periods(game: Compiled, factors: Array | None, transitions: dict[str, Ar
         rate_params=RateParams(np.empty(0), np.empty(0, np.int64)),
     )
     return Compiled(game.table, primitives, (players, actions, params[: primitives.n_params]), about, transitions)
+
+
+def _discounted(game: Compiled, rate: float) -> Compiled:
+    """Give every player one discount rate."""
+    discount = Rates.given(np.full(game.primitives.n_players, float(rate)))
+    return game._replace(primitives=dataclasses.replace(game.primitives, discount=discount))
 
 
 def _with_repeats(p: Primitives, names: Sequence[str], max_repeats: int) -> tuple[Primitives, Sequence[str]]:
@@ -285,12 +303,7 @@ def _checked_matrix(table: StateTable, name: str, given: ArrayLike | pd.DataFram
     """Check a user's transition matrix for the column `name`, and return it in the order of that column's levels."""
     levels = table.levels[name]
     if isinstance(given, pd.DataFrame):
-        text = [str(level) for level in levels]
-        labelled = given.rename(index=str, columns=str)
-        if set(labelled.index) == set(labelled.columns) == set(text):
-            given = labelled.loc[text, text]
-        elif not isinstance(given.index, pd.RangeIndex):
-            raise SpecificationError(f"Label the transition matrix of {name!r} by its levels, {listing(levels)}.")
+        given = in_order_of_levels(given, levels, f"the transition matrix of {name!r}")
     matrix = np.array(given, dtype=float)
     if matrix.shape != (len(levels), len(levels)):
         raise SpecificationError(

@@ -201,6 +201,32 @@ class PiecewiseChain:
             )
         return final
 
+    def accumulate(self, table: Array, mass: Array, pieces: Pieces, flows: Array) -> tuple[Array, Array]:
+        """Carry distributions as `carry` does, and integrate the means of some flows on the way.
+
+        `flows` has the shape (n_blocks, size, n_columns). The results are the final distributions, and the integrals.
+        Both have a row for each distribution.
+        """
+        final = mass.astype(float)
+        totals = np.zeros((len(mass), flows.shape[2]))
+        net_inflow = indicator(self._target, self.size) - self._leaving
+        for rows in self.chunks(pieces, np.arange(len(mass))):
+            current = final[rows].T
+            for block, length in zip(*pieces.side_by_side(rows), strict=True):
+                rates = table[block, :, 0].T * length
+                mean = max(float((self._leaving @ rates).max(initial=0)), _MIN_MEAN)
+                poisson = _poisson_weights(mean, _CARRY_TAIL)
+                # The share of a piece that is spent after exactly r steps is Pr(more than r steps) / mean.
+                shares = special.pdtrc(np.arange(len(poisson)), mean) / mean
+                term, current, time_spent = current, np.zeros_like(current), np.zeros_like(current)
+                for weight, share in zip(poisson, shares, strict=True):
+                    current += weight * term
+                    time_spent += share * term
+                    term = term + net_inflow @ (rates * term[self._origin]) / mean
+                totals[rows] += np.einsum("sn,nsk->nk", time_spent * length, flows[block])
+            final[rows] = current.T
+        return final, totals
+
 
 class PiecewiseProbabilities:
     """The log transition probabilities of pairs of states at the two ends of some stretches, as functions of the rates.

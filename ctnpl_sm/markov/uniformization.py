@@ -465,7 +465,9 @@ def propagate(generator: Sparse, batch: Array, rows: Array, times: Array | float
     return total
 
 
-def means_over_time(generator: Sparse, initial: Array, values: Array, times: Array) -> Array:
+def means_over_time(
+    generator: Sparse, initial: Array, values: Array, times: Array, is_total: Array | None = None
+) -> Array:
     """Return ``initial @ expm(t * generator) @ values``, with a row for each time t. One series serves all the times.
 
     Parameters
@@ -477,9 +479,17 @@ def means_over_time(generator: Sparse, initial: Array, values: Array, times: Arr
         The functions of the state whose means are wanted.
     times : ndarray
         The times, in ascending order.
+    is_total : ndarray of bool, optional
+        The columns for which the mean's integral from time 0 is wanted, in place of the mean.
     """
     eta = _uniformization_rate(generator)
+    has_totals = is_total is not None and is_total.any()
     if eta * times.max() > _MAX_PROPAGATION_RATE_GAP:
+        if has_totals:
+            raise ValueError(
+                f"A count up to the time {times.max():g} spans over {_MAX_PROPAGATION_RATE_GAP:,.0f} of the chain's "
+                "shortest mean spells. Give times in the rates' unit; or for the long run, use steady_state."
+            )
         return _means_span_by_span(generator, initial, values, times)
 
     step = (sparse.eye_array(len(initial)) + generator / eta).T.tocsr()
@@ -490,7 +500,14 @@ def means_over_time(generator: Sparse, initial: Array, values: Array, times: Arr
         means_by_term[r] = distribution @ values
         distribution = step @ distribution
     chunks = np.array_split(times, 1 + len(times) * len(terms) // _MAX_POISSON_WEIGHTS)
-    return np.vstack([stats.poisson.pmf(terms, eta * chunk[:, None]) @ means_by_term for chunk in chunks])
+    means = np.vstack([stats.poisson.pmf(terms, eta * chunk[:, None]) @ means_by_term for chunk in chunks])
+    if has_totals:
+        # Up to time t, the expected time spent after exactly r steps is Pr(more than r steps by t) / η.
+        rates_by_term = means_by_term[:, is_total] / eta
+        means[:, is_total] = np.vstack(
+            [stats.poisson.sf(terms, eta * chunk[:, None]) @ rates_by_term for chunk in chunks]
+        )
+    return means
 
 
 def _means_span_by_span(generator: Sparse, initial: Array, values: Array, times: Array) -> Array:

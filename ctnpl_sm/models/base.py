@@ -123,6 +123,13 @@ class PseudoModel(GenericLikelihoodModel):
         model.__dict__.update(game=likelihood.game, _likelihood=likelihood, _given=given)
         return model
 
+    def on_game(self: AnyModel, game: BaseGame) -> AnyModel:
+        """Copy the model, without its beliefs, onto another game that numbers the panel's states in the same way."""
+        model = copy.copy(self)
+        model.__dict__.pop("beliefs", None)
+        PseudoModel.__init__(model, game, self.sample, self.likelihood.panel)
+        return model
+
     def with_index(self: AnyModel, index: Array) -> AnyModel:
         """Do as `with_ccp`, for beliefs held as an index."""
         model = copy.copy(self)

@@ -2,31 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping
-from contextlib import nullcontext
 
-from ctnpl_sm._runtime import progress_line, serial_blas
 from ctnpl_sm._typing import Groups, Params, Seed
-from ctnpl_sm.equilibrium import Beliefs, timing_of
-from ctnpl_sm.estimation import (
-    MLE_COVARIANCES,
-    MLE_TOLERANCE,
-    NPL_COVARIANCES,
-    STARTS,
-    FitOptions,
-    Settings,
-    estimate_override,
-    find_estimate,
-    refine,
-)
+from ctnpl_sm.equilibrium import Beliefs
+from ctnpl_sm.estimation import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES, STARTS, Settings
 from ctnpl_sm.exceptions import check_count, check_option, check_positive
-from ctnpl_sm.games import Task
-from ctnpl_sm.markov import advice_if_slow
 from ctnpl_sm.models.base import PseudoModel
+from ctnpl_sm.models.fitting import fit_estimate
 from ctnpl_sm.models.options import read_options
-from ctnpl_sm.models.overrides import overridden_method, override_of
 from ctnpl_sm.models.results import Results
-
-_SPARSE_MOVES = 20_000  # above which a listed game's work is sparse, and runs on the kernels' own threads
 
 
 class NPL:
@@ -145,7 +129,7 @@ class NPL:
             self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals
         )
         options = dataclasses.replace(options, fallback=fallback and cov_type in MLE_COVARIANCES)
-        return fit_model(self.model, settings, options, None if isinstance(start, str) else start, disp)
+        return Results(*fit_estimate(self.model, settings, options, None if isinstance(start, str) else start, disp))
 
 
 class MLE:
@@ -199,29 +183,7 @@ class MLE:
             self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals
         )
         settings = Settings("MLE", "logit", None, "auto", int(maxiter), MLE_TOLERANCE)
-        return fit_model(self.model, settings, options, None, disp)
-
-
-def fit_model(
-    model: PseudoModel, settings: Settings, options: FitOptions, given: Beliefs | None, disp: bool
-) -> Results:
-    """Fit a model, from any beliefs that are given. Every estimator comes this way."""
-    game = model.game
-    is_sparse = timing_of(game).has_sparse_values and game.primitives.n_moves > _SPARSE_MOVES
-    with advice_if_slow(disp), progress_line(settings.estimator, disp), serial_blas if is_sparse else nullcontext():
-        if given is not None:
-            model = model.with_ccp(given)
-        overridden = overridden_method(model)
-        if settings.start == "given":
-            game.table.require(Task.GIVEN_BELIEFS)
-
-        # A calendar's time steps, or the basis of a game that is not listed, are chosen first.
-        grid = refine(model.game.table, model.likelihood, settings, options)
-        model = model.on(grid.likelihood)
-        index = model.beliefs.index if settings.start == "given" else None
-        if overridden is None:
-            return Results(model, find_estimate(grid, settings, options, index))
-        return Results(model, estimate_override(override_of(model, overridden), grid, settings, options, index))
+        return Results(*fit_estimate(self.model, settings, options, None, disp))
 
 
 def _check_model(model: object, estimator: str) -> None:

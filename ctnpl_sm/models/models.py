@@ -12,9 +12,9 @@ from ctnpl_sm.builders import Game
 from ctnpl_sm.equilibrium import Beliefs, DiscreteTiming, Timing, timing_of
 from ctnpl_sm.estimation import NPL_COVARIANCES, Settings
 from ctnpl_sm.exceptions import SpecificationError, check_count, check_option, listing
-from ctnpl_sm.games import BaseGame, DiscreteTimeGame
+from ctnpl_sm.games import EQUILIBRIUM, BaseGame, DiscreteTimeGame, with_equilibria
 from ctnpl_sm.models.base import PseudoModel
-from ctnpl_sm.models.estimators import fit_model
+from ctnpl_sm.models.fitting import fit_estimate
 from ctnpl_sm.models.optimizers import METHODS, optimize
 from ctnpl_sm.models.options import read_options
 from ctnpl_sm.models.results import Results
@@ -26,11 +26,15 @@ class Model(PseudoModel):
 
     timing_type: ClassVar[type[Timing]]
 
-    def _read(self, data: pd.DataFrame, game: BaseGame, layout: Layout, ccp: Beliefs | None) -> None:
+    def _read(self, data: pd.DataFrame, game: BaseGame, layout: Layout, ccp: Beliefs | None, equilibria: int) -> None:
         if not self.accepts(game):
             raise SpecificationError(
                 f"{type(self).__name__}(data, game) needs a {self.timing_type.kind}, not {type(game).__name__}."
             )
+        game = with_equilibria(game, equilibria)
+        if equilibria > 1:
+            hidden = [layout.hidden] if isinstance(layout.hidden, str) else list(layout.hidden or ())
+            layout = dataclasses.replace(layout, hidden=[*hidden, EQUILIBRIUM])
         game, panel = read_panel(data, game, layout, self.scheme)
         PseudoModel.__init__(self, game, panel.sample, panel, ccp)
 
@@ -86,10 +90,10 @@ class Model(PseudoModel):
                 raise TypeError(
                     f"fit takes {listing(unused)} only for one of statsmodels' optimizers, named by method=."
                 )
-            return fit_model(self, settings, options, None, disp)
+            return Results(*fit_estimate(self, settings, options, None, disp))
         optimized = optimize(self, settings, options, method, callback, optimizer_options)
         guess = optimized.params if np.isfinite(optimized.params).all() else options.guess
-        results = fit_model(self, settings, dataclasses.replace(options, guess=guess), None, disp)
+        results = Results(*fit_estimate(self, settings, dataclasses.replace(options, guess=guess), None, disp))
         results.mle_retvals = optimized.retvals | {
             "optimizer_converged": bool(optimized.retvals["converged"]),
             "converged": results.converged,
@@ -130,6 +134,10 @@ class SnapshotModel(Model):
     observed : mapping, optional
         Data columns that measure a function of the state, as in ``{"n": "a + b"}``. The columns that
         it uses may then be blank or absent.
+    equilibria : int, default 1
+        The number of equilibria of the game that like markets may play. With more than one, the state gains the hidden
+        column "equilibrium", which numbers them from 1. The results' `type_shares` then gives each one's share, `ccp`
+        its play, and `posterior` each market's chance of playing it.
 
     Raises
     ------
@@ -160,8 +168,11 @@ class SnapshotModel(Model):
         hidden: Sequence[str] = (),
         initial: str | None = None,
         observed: Mapping[str, str] | None = None,
+        equilibria: int = 1,
     ) -> None:
-        self._read(data, game, Layout(market, time, time_unit, missing, weights, hidden, initial, observed), ccp)
+        self._read(
+            data, game, Layout(market, time, time_unit, missing, weights, hidden, initial, observed), ccp, equilibria
+        )
 
 
 class EventModel(Model):
@@ -185,7 +196,7 @@ class EventModel(Model):
     ties : {"raise", "any"}
         "any" takes several changes at one timestamp in every order, as if the time between them were
         too short to record. The summary counts such timestamps.
-    hidden, initial, observed
+    hidden, initial, observed, equilibria
         As for `SnapshotModel`. Every change in an `observed` column is dated, unless it is `sampled`.
     sampled : list of str, optional
         Columns that change unseen, and are read only in the rows where they are filled in, as a yearly
@@ -215,6 +226,7 @@ class EventModel(Model):
         initial: str | None = None,
         observed: Mapping[str, str] | None = None,
         sampled: Sequence[str] = (),
+        equilibria: int = 1,
     ) -> None:
         if missing != "raise":
             raise ValueError(
@@ -222,7 +234,7 @@ class EventModel(Model):
                 "If a column is only read now and then, name it in sampled=."
             )
         layout = Layout(market, time, time_unit, missing, weights, hidden, initial, observed, sampled, end, ties)
-        self._read(data, game, layout, ccp)
+        self._read(data, game, layout, ccp, equilibria)
 
 
 class DiscreteTimeModel(Model):
@@ -242,7 +254,7 @@ class DiscreteTimeModel(Model):
     lagged : mapping, optional
         For each player's column, the column that holds its value a period earlier. With it, each
         market's first row counts as a choice too.
-    weights, hidden, initial, observed
+    weights, hidden, initial, observed, equilibria
         As for `SnapshotModel`. Nature's steps count in the likelihood where a row hides them.
     """
 
@@ -262,6 +274,7 @@ class DiscreteTimeModel(Model):
         hidden: Sequence[str] = (),
         initial: str | None = None,
         observed: Mapping[str, str] | None = None,
+        equilibria: int = 1,
     ) -> None:
         layout = Layout(market, time, time_unit, missing, weights, hidden, initial, observed, lagged=lagged)
-        self._read(data, game, layout, ccp)
+        self._read(data, game, layout, ccp, equilibria)

@@ -11,16 +11,18 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 
+from ctnpl_sm._reading import Clock, match_ids
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Column, Seed, Span, Time
 from ctnpl_sm.builders import game_of
-from ctnpl_sm.equilibrium import BaseEquilibrium, as_equilibrium, find_fixed_point, solver_of
+from ctnpl_sm.equilibrium import BaseEquilibrium, solver_of
 from ctnpl_sm.estimation import (
     Estimate,
     Fit,
     NPLJacobian,
     Profiles,
     draw_estimates,
+    fitted_equilibrium,
     resampling_kind,
     score_test,
     summarize_sample,
@@ -35,9 +37,18 @@ from ctnpl_sm.exceptions import (
     warn,
 )
 from ctnpl_sm.files import Saved, anonymous, read_results, restored, without_rows, write_results
-from ctnpl_sm.forecasts import Change, NewParams, Policy, Statistics, forecast_of, predict
-from ctnpl_sm.games import BaseGame, Calendars, Task, check_meanings, listed_calendars
+from ctnpl_sm.forecasts import (
+    NewParams,
+    Normalization,
+    Policy,
+    Statistics,
+    find_dependence,
+    find_normalizations,
+    predict,
+)
+from ctnpl_sm.games import BaseGame, Calendars, Forbidden, check_meanings, listed_calendars, with_equilibria
 from ctnpl_sm.models.base import PseudoModel
+from ctnpl_sm.models.study import FitAndChange, Request
 from ctnpl_sm.results import (
     BootstrapResults,
     BootstrapTest,
@@ -510,18 +521,10 @@ class Results(GenericLikelihoodModelResults):
     @cached_property
     def equilibrium(self) -> BaseEquilibrium:
         """The equilibrium at the estimates; after a fixed number of steps, the one nearest `ccp`."""
-        game, estimate = self.model.game, self.estimate
         if not self.converged:
             warn("The fit did not converge, so this equilibrium is not an estimate.", ConvergenceWarning)
-        params = estimate.params[: game.primitives.n_params]
         with progress_line("equilibrium"):
-            equilibrium = as_equilibrium(game, params, find_fixed_point(game, params, estimate.index).beliefs.index)
-        if game.table.level:  # The fit chose its time steps by their effect on the estimates, and not on the play.
-            equilibrium.step_error = np.nan
-        if game.table.allows(Task.STEADY_STATE) and equilibrium.n_closed_classes > 1:
-            knows_mix = estimate.sample.has_starts or not equilibrium.has_traits
-            equilibrium.mix = game.table.collapse(estimate.sample.last_states) if knows_mix else None
-        return equilibrium
+            return fitted_equilibrium(self.as_fit)
 
     @property
     def spectral_radius(self) -> float:
@@ -618,8 +621,9 @@ class Results(GenericLikelihoodModelResults):
         start: Time | Span | None = None,
         until: Time | Span | None = None,
         known: Time | Span | None = None,
+        forbid: Forbidden | None = None,
     ) -> Counterfactual:
-        """Change parameters or the game, and follow the fitted equilibrium to the new one.
+        """Change parameters, forbid moves or change the game, and follow the fitted equilibrium to the new one.
 
         Parameters
         ----------
@@ -631,7 +635,7 @@ class Results(GenericLikelihoodModelResults):
             A new game. Its parameters take the estimates of the same name, or come from `params`.
         statistics : mapping, optional
             By name, expressions in the state's columns or functions of the state table, whose means are
-            compared. The default is each column, and the number of active firms.
+            compared; or a `Count` of moves. The default is each column, and the number of active firms.
         alpha : float, default 0.05
             One less the intervals' coverage.
         markets : DataFrame, optional
@@ -641,10 +645,14 @@ class Results(GenericLikelihoodModelResults):
             paths hold until its first row, and in the markets that it leaves out. Its unit and its `known` are the
             fit's, unless it gives its own. Paths then start from the sample's first rows.
         start, until : number, date or Timedelta, optional
-            When `params` start to hold, and cease to: by default at the sample's end, and never. Each is a date, or
-            the time since the sample's last rows.
+            When `params` and `forbid` start to hold, and cease to: by default at the sample's end, and never. Each is
+            a date, or the time since the sample's last rows.
         known : number, date, Timedelta, "always" or "never", optional
             When firms learn both dates, as for a `Calendar`. The default is `start`.
+        forbid : str, list or mapping, optional
+            Actions that are no longer allowed; or for each, the condition under which it is not, as in
+            ``{"entry": "(player == 'a') & (size < 3)"}``. Like a payoff, a condition sees the state before the move,
+            the covariates, `player` and the features. It may also be a function of ``(states, player)``.
 
         Returns
         -------
@@ -660,8 +668,14 @@ class Results(GenericLikelihoodModelResults):
             game = (game or self.model.game).with_calendars(
                 listed_calendars(calendar), self.model.sample.clock, sampled
             )
-        change = Change(self.as_fit, self.equilibrium, params, game, Policy(start, until, known), alpha)
-        return Counterfactual(forecast_of(change, statistics))
+        request = Request(params, game, forbid, Policy(start, until, known), alpha, statistics)
+        forecast = request.forecast(self.as_fit, self.equilibrium)
+        dependence = find_dependence(forecast, self._normalizations, statistics)
+        return Counterfactual(forecast, dependence, FitAndChange(self.model, self.as_fit, self.equilibrium, request))
+
+    @cached_property
+    def _normalizations(self) -> list[Normalization]:
+        return find_normalizations(self.equilibrium, self.estimate.free)
 
     def _other_game(self, game: BaseGame | None, markets: pd.DataFrame | None) -> BaseGame | None:
         """Give the game that a call names, with all that it leaves unsaid taken from this fit."""
@@ -669,7 +683,11 @@ class Results(GenericLikelihoodModelResults):
         if game is not None and markets is not None:
             raise ValueError("Give markets= or game=, not both: build the new game on the new markets.")
         game = game if markets is None else fitted.with_markets(markets)
-        return game.under(fitted.conventions(self.model.sample.clock)) if isinstance(game, BaseGame) else game
+        if not isinstance(game, BaseGame):
+            return game
+        if fitted.about.n_equilibria > 1:
+            _refuse_new_markets(fitted, game)
+        return _read_like(game, fitted, self.model.sample.clock)
 
     # Output
 
@@ -719,7 +737,7 @@ class Results(GenericLikelihoodModelResults):
         self.estimate = fit.estimate
         self.model = PseudoModel.from_parts(fit.game, fit.sample, None).with_index(fit.estimate.beliefs)
         self.endog, self._cache = None, {}
-        for name in ("_profiles", "equilibrium"):
+        for name in ("_profiles", "_normalizations", "equilibrium"):
             self.__dict__.pop(name, None)
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
@@ -765,6 +783,24 @@ class Results(GenericLikelihoodModelResults):
         )
 
 
+def _read_like(game: BaseGame, fitted: BaseGame, clock: Clock) -> BaseGame:
+    """Return a game with the conventions of a fitted one, and with as many equilibria."""
+    return with_equilibria(game.under(fitted.conventions(clock)), fitted.about.n_equilibria)
+
+
+def _refuse_new_markets(fitted: BaseGame, game: BaseGame) -> None:
+    """Refuse markets that a fit of several equilibria has not seen, since none of theirs can be told from another."""
+    before, after = fitted.table.markets, game.table.markets
+    if before is None or after is None or before.is_anonymous:
+        return
+    added = after.labels[match_ids(after.labels, before.labels) < 0]
+    if len(added):
+        raise SpecificationError(
+            f"With equilibria=, each market follows its fitted equilibria, and the fit has no market "
+            f"{listing(added, 4)}. Add such markets to markets= before you fit, even if they have no data."
+        )
+
+
 def _warn_of_new_markets(old: BaseGame, new: BaseGame) -> None:
     before, after = old.table.markets, new.table.markets
     if before is not None and after is not None and len(added := after.labels[len(before.labels) :]):
@@ -794,7 +830,7 @@ def load(fname: str | os.PathLike[str] | IO[bytes], game: BaseGame | None = None
     saved, sample, panel, estimate, npl_radius = read_results(fname, game_of)
     if game is not None and not isinstance(game, BaseGame):
         raise SpecificationError(f"game= must be the game that was saved, not {type(game).__name__}.")
-    game = saved if game is None else restored(saved, game.under(saved.conventions(sample.clock)))
+    game = saved if game is None else restored(saved, _read_like(game, saved, sample.clock))
     model = PseudoModel.from_parts(game, sample, panel).with_index(estimate.beliefs)
     if panel is not None and estimate.sample.exposure is None:  # an older file kept less, but has the rows
         point = model.point(estimate.params, estimate.free)

@@ -67,7 +67,7 @@ def counterfactual(
     statistic = names[0] if statistic is None else statistic
     check_option("statistic", statistic, names)
     if sample_means is not None and statistic not in sample_means.index.unique("statistic"):
-        raise ValueError(f"The fitted game has no {statistic!r}, so it was not observed. Leave out observed=True.")
+        raise ValueError(f"The sample's rows do not show {statistic!r}. Leave out observed=True.")
     path = paths.xs(statistic)
     axis = TimeAxis(result, path.index)
 

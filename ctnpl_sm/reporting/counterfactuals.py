@@ -142,7 +142,7 @@ def _column(change: Counterfactual, effects: pd.DataFrame, quantities: list[_Qua
         notes = ["The fit did not converge, so the effects are not estimated."]
         return Column(dict.fromkeys(entries, Entry()), facts, change.alpha, notes, remarks)
 
-    notes = []
+    notes = change.notes
     if change.dates:
         events = [f"{name} at t = {_write_time(date)}" for name, date in change.dates.items()]
         notes.append(f"Dates of the change: {', '.join(events)}.")

@@ -11,17 +11,21 @@ from ctnpl_sm.results.comparison import (
     vuong,
 )
 from ctnpl_sm.results.counterfactual import Counterfactual
+from ctnpl_sm.results.sensitivity import Answer, Question, Sensitivity
 from ctnpl_sm.results.tables import hidden, summary
 from ctnpl_sm.results.tables.escaping import NamedFrame, Summary, Summary2, latex_text
 from ctnpl_sm.results.tables.goodness_of_fit import fit_table, hazard_table, mean_over_time, sample_times
 from ctnpl_sm.results.tables.players_part import natures_part
 
 __all__ = [
+    "Answer",
     "BootstrapResults",
     "BootstrapTest",
     "ChiSquareTest",
     "Counterfactual",
     "NamedFrame",
+    "Question",
+    "Sensitivity",
     "Summary",
     "Summary2",
     "VuongTest",

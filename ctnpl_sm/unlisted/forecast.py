@@ -5,8 +5,8 @@ the paths' log likelihood, so one set of paths serves every parameter.
 """
 
 import pickle
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from ctnpl_sm._limits import MAX_SIMULATED_PATH_TIMES
 from ctnpl_sm._reading import Source
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium import BestResponse, read_states
+from ctnpl_sm.equilibrium import BestResponse, as_rows, read_states
+from ctnpl_sm.estimation import market_weights
 from ctnpl_sm.exceptions import (
     InferenceWarning,
     SpecificationError,
@@ -29,6 +30,7 @@ from ctnpl_sm.forecasts import (
     Change,
     Effects,
     Forecast,
+    Grouping,
     Linearized,
     Origins,
     Overview,
@@ -37,14 +39,17 @@ from ctnpl_sm.forecasts import (
     Starts,
     StartsGiven,
     Statistics,
+    Tabulated,
     along_tangent,
     by_state,
     by_time,
+    check_statistics,
+    counts_among,
     firm_values,
     forecast_for,
     levels,
+    needs_posterior,
     read_row_times,
-    tabulate,
     with_rows_by_time,
 )
 from ctnpl_sm.games import BLOCK, BaseGame, number_rows, pickled_with_code, term_of
@@ -52,6 +57,7 @@ from ctnpl_sm.unlisted.compiling.listing import Occupancy
 from ctnpl_sm.unlisted.compiling.rules import rules_of
 from ctnpl_sm.unlisted.compiling.seats import projected_seats
 from ctnpl_sm.unlisted.compiling.space import PartialTable, key_reader
+from ctnpl_sm.unlisted.counts import rates_at, totals_along
 from ctnpl_sm.unlisted.solving.equilibrium import ApproximateEquilibrium
 from ctnpl_sm.unlisted.solving.play import Play, walk
 
@@ -69,11 +75,14 @@ class _Starts(NamedTuple):
         The states, in the games before and after the change.
     shares : ndarray
         Their shares: a row at the estimates, and one for a step along each independent error.
+    group : ndarray
+        The group of markets that each start belongs to.
     """
 
     old_keys: Array
     new_keys: Array
     shares: Array
+    group: Array
 
 
 class _Side(NamedTuple):
@@ -95,6 +104,17 @@ class _Side(NamedTuple):
     def stepped(self, number: int, sign: float) -> pd.Series:
         """Return the means one step forward or back along an error. Number 0 is the estimates themselves."""
         return pd.Series(self.means[0] + sign * (self.means[number] - self.means[0]), self.index)
+
+    @classmethod
+    def joined(cls, by_group: Sequence["_Side"], by: Grouping, groups: Array) -> "_Side":
+        """Put the sides of some groups of markets together."""
+        index = by.labelled([side.stepped(0, 1.0) for side in by_group], groups).index
+        means = np.hstack([side.means for side in by_group])
+        return cls(index, means, np.hstack([side.deviations for side in by_group]))
+
+
+# From some play, its starting states, their shares and a source of random numbers, to one side of a table
+_Measure: TypeAlias = Callable[[Play, Array, Array, np.random.Generator], _Side]
 
 
 class _SimulatedEffects(Effects):
@@ -147,7 +167,7 @@ class SimulatedForecast(Forecast):
             )
         _check_reference_levels(change.fitted.game, change.game)
         self.origins = Origins(change)
-        self._last_rows = self._sample_starts()  # If the rows were removed, these only say where to solve.
+        self._last_rows = self._sample_starts(Grouping())  # If the rows were removed, these only say where to solve.
         self._solve()
 
     @staticmethod
@@ -172,8 +192,11 @@ class SimulatedForecast(Forecast):
         means.attrs["monte_carlo_se"] = dict(zip(variables, np.sqrt(variances.mean(axis=0)).tolist(), strict=True))
         return means
 
-    def _tabulate(self, game: BaseGame, statistics: Statistics | None) -> pd.DataFrame:
-        return tabulate(game, statistics, _examples(game))
+    def _tabulate(
+        self, statistics: Statistics | None, old: BaseGame, new: BaseGame, where: str = "statistics="
+    ) -> tuple[Tabulated, Tabulated]:
+        """Lay some statistics out on the games' example states, which only checks them."""
+        return super()._tabulate(statistics, _on_examples(old), _on_examples(new), where)
 
     def _solve(self) -> None:
         """Solve both games for the futures of the sample's last rows."""
@@ -231,46 +254,59 @@ class SimulatedForecast(Forecast):
             )
         return new_keys
 
-    def _sample_starts(self) -> _Starts:
-        """Return the sample's last states. They are kept apart by market if the new game has other covariates."""
+    def _sample_starts(self, by: Grouping) -> _Starts:
+        """Return the sample's last states. They are kept apart by market for groups, or for other covariates."""
         change = self.change
         table = change.fitted.game.table
         markets = table.markets
+        has_new_markets = markets is not None and change.game.table.markets not in (None, markets)
+        if by.needs_ids or (has_new_markets and change.estimate.sample.has_starts):
+            return self._starts_by_market(by)
         estimates = [change.estimate.params, *(step.params for step in change.steps[::2])]
-        needs_ids = change.game is not change.fitted.game and change.game.table.markets is not None
-        if markets is None or not needs_ids or not change.estimate.sample.has_starts:
-            shares = np.array([self.origins.last_states(params) for params in estimates])
-            state = np.flatnonzero(shares[0] > 1e-12)
-            labels = None if markets is None else markets.labels[markets.first[table.codes[BLOCK][state]]]
-            keys = table.numbers[state]
-            return _Starts(keys, self._in_new_game(keys, labels), shares[:, state])
-        likelihood = change.observations.require()
-        panel = likelihood.panel
-        market, state, chance = likelihood.last_states(change.estimate.params, change.fitted.choices)
-        if panel.weight is not None:
-            chance = chance * panel.weight[np.searchsorted(panel.market, market)]
-        kept = chance > 1e-12
-        keys = table.numbers[state[kept]]
-        new_keys = self._in_new_game(keys, panel.traits.labels[market[kept]])
-        return _Starts(keys, new_keys, np.tile(chance[kept] / chance.sum(), (len(estimates), 1)))
+        shares = np.array([self.origins.last_states(params) for params in estimates])
+        state = np.flatnonzero(shares[0] > 1e-12)
+        labels = None if markets is None else markets.labels[markets.first[table.codes[BLOCK][state]]]
+        keys = table.numbers[state]
+        return _Starts(keys, self._in_new_game(keys, labels), shares[:, state], np.zeros(len(keys), np.int64))
 
-    def _starts(self, initial: StartsGiven | None) -> _Starts:
+    def _starts_by_market(self, by: Grouping) -> _Starts:
+        """Return each market's last states. With hidden types, their chances move with the estimates."""
+        change = self.change
+        likelihood = change.observations.require()
+        market, state, chance = likelihood.last_states(change.estimate.params, change.fitted.choices)
+        steps = change.steps[::2]
+        shares = np.tile(chance, (1 + len(steps), 1))
+        if steps and needs_posterior(change.observations):
+            thetas = [self.thetas(step)[0] for step in steps]
+            nearby = along_tangent(change.fitted, thetas, [step.factors for step in steps])
+            shares[1:] = [
+                likelihood.last_states(x.params, near.choices)[2] for x, near in zip(steps, nearby, strict=True)
+            ]
+        shares *= market_weights(likelihood.panel)[market]
+        shares /= shares[0].sum()
+        is_kept = shares[0] > 1e-12
+        keys = change.fitted.game.table.numbers[state[is_kept]]
+        labels = likelihood.panel.traits.labels[market[is_kept]]
+        return _Starts(keys, self._in_new_game(keys, labels), shares[:, is_kept], by.of_markets(labels))
+
+    def _starts(self, initial: StartsGiven | None, by: Grouping) -> _Starts:
         if initial is None or isinstance(initial, str):
             check_option("initial", initial or "sample", ("sample",))
             self.origins.require_sample()
-            return self._last_rows
+            return self._sample_starts(by) if by.needs_ids else self._last_rows
         space = rules_of(self.change.fitted.game).space
-        old_keys, new_keys, shares = [], [], []
-        for group in self.origins.groups(initial):
-            keys = self.before.read(group.initial, self.origins.market_key)
-            _, market = read_states(key_reader(space), group.initial, self.origins.market_key)
+        old_keys, new_keys, shares, groups = [], [], [], []
+        for part in self.origins.groups(initial):
+            keys = self.before.read(part.initial, self.origins.market_key)
+            _, market = read_states(key_reader(space), part.initial, self.origins.market_key)
             carried = self._in_new_game(keys, None if space.markets is None else space.markets.labels[market])
-            added = {name: np.full(len(keys), level) for name, level in group.levels.items()}
+            added = {name: np.full(len(keys), level) for name, level in part.levels.items()}
             old_keys.append(keys)
             new_keys.append(rules_of(self.change.game).space.changed(carried, added))
-            shares.append(np.full(len(keys), group.share / len(keys)))
+            shares.append(np.full(len(keys), part.share / len(keys)))
+            groups.append(by.of_rows(as_rows(part.initial), self.origins.market_key))
         for_each_step = np.tile(np.concatenate(shares), (len(self._last_rows.shares), 1))
-        return _Starts(np.concatenate(old_keys), np.concatenate(new_keys), for_each_step)
+        return _Starts(np.concatenate(old_keys), np.concatenate(new_keys), for_each_step, np.concatenate(groups))
 
     # Simulating
 
@@ -282,53 +318,87 @@ class SimulatedForecast(Forecast):
         nearby = along_tangent(equilibrium, [self.thetas(step)[side] for step in steps], factors) if steps else []
         return Play.of([equilibrium.response, *(near.response for near in nearby)])._replace(factors=[{}, *factors])
 
-    def _compared(self, measure: Callable[[Play, Array, Array], _Side], initial: StartsGiven | None) -> Effects:
-        """Apply a measure to each side's play, its starting states and their shares."""
-        starts = self._starts(initial)
+    def _compared(self, measure: _Measure, initial: StartsGiven | None, by: Grouping) -> Effects:
+        """Apply a measure to each side's play, from the starts of each group of markets."""
+        starts = self._starts(initial, by)
+        groups = np.unique(starts.group)
         sides = []
         with progress_line("counterfactual"):
             for side, keys in enumerate((starts.old_keys, starts.new_keys)):
                 play = self._play(side, keys)
-                sides.append(measure(play, keys, starts.shares[: len(play.params)]))
+                by_group = []
+                for group in groups:
+                    is_in_group = starts.group == group
+                    shares = starts.shares[: len(play.params), is_in_group]
+                    shares /= shares[0].sum()
+                    by_group.append(measure(play, keys[is_in_group], shares, np.random.default_rng(group)))
+                sides.append(_Side.joined(by_group, by, groups))
         return _SimulatedEffects(self, *sides)
 
-    def _simulated(self, play: Play, keys: Array, shares: Array, times: Array, statistics: Statistics | None) -> _Side:
-        """Simulate the statistics' means, by statistic and time."""
+    def _simulated(self, statistics: Statistics | None, times: Array, counts_are_totals: bool) -> _Measure:
+        """Return the measure that simulates the statistics' means, by statistic and time."""
         n_paths = self.n_paths
         check_count("n_paths", n_paths, least=2)
-        self.before.check_horizon(times.max(), n_paths * len(play.params))
-        rng = np.random.default_rng(0)
-        start = Occupancy(keys, shares[0]).draw(n_paths, rng)
-        paths = walk(play, keys[start], np.full(n_paths, times.max()), np.full(n_paths, np.inf), rng)
-        reached, log_ratios = paths.at(np.repeat(np.arange(n_paths), len(times)), np.tile(times, n_paths))
-        state, distinct = pd.factorize(reached)
-        table = tabulate(play.game, statistics, PartialTable(rules_of(play.game).space, distinct))
-        values = table.to_numpy()[state].reshape(n_paths, len(times), -1)
-        means = values.mean(axis=0)
-        deviations = (values - means) / n_paths
+        counts = counts_among(statistics)
 
-        # A step changes a mean by its covariance with the change in the log likelihood of the path and of its start.
-        of_starts = (shares[1:, start] / shares[0, start] - 1).T[:, None]
-        log_ratios = log_ratios.reshape(n_paths, len(times), -1) + of_starts
-        nearby = means.T + np.einsum("ptk,pts->kst", log_ratios, deviations)
-        index = by_time(means, table.columns, times).index
-        all_means = np.vstack([means.T.ravel(), nearby.reshape(-1, len(index))])
-        return _Side(index, all_means, deviations.transpose(0, 2, 1).reshape(n_paths, -1))
+        def measure(play: Play, keys: Array, shares: Array, rng: np.random.Generator) -> _Side:
+            self.before.check_horizon(times.max(), n_paths * len(play.params))
+            order = rng.spawn(1)[0].permutation(n_paths)
+            start = Occupancy(keys, shares[0]).draw(n_paths, rng)
+            paths = walk(play, keys[start], np.full(n_paths, times.max()), np.full(n_paths, np.inf), rng)
+            path, time = np.repeat(np.arange(n_paths), len(times)), np.tile(times, n_paths)
+            reached, log_ratios = paths.at(path, time)
+            state, distinct = pd.factorize(reached)
+            table = by_state(play.game, PartialTable(rules_of(play.game).space, distinct), statistics, "statistics=")
+            values = table.to_numpy()[state]
 
-    def means(self, times: PathTimes | None, initial: StartsGiven | None) -> Effects:
+            # A step changes a count's rate in each state, as well as the states that the paths reach.
+            direct = np.zeros((len(play.params), len(table.columns), len(times)))
+            if counts:
+                is_count = table.columns.isin(list(counts))
+                by_set = (
+                    totals_along(paths, play, counts, path, time)
+                    if counts_are_totals
+                    else rates_at(reached, play, counts)
+                )
+                values[:, is_count] = by_set[:, 0]
+                direct[:, is_count] = (
+                    (by_set - by_set[:, :1])
+                    .reshape(n_paths, len(times), *by_set.shape[1:])
+                    .mean(axis=0)
+                    .transpose(1, 2, 0)
+                )
+            values = values.reshape(n_paths, len(times), -1)
+            means = values.mean(axis=0)
+            deviations = (values - means) / n_paths
+
+            # A step changes a mean by its covariance with the change in the log likelihood of the path and its start.
+            of_starts = (shares[1:, start] / shares[0, start] - 1).T[:, None]
+            log_ratios = log_ratios.reshape(n_paths, len(times), -1) + of_starts
+            direct[1:] += np.einsum("ptk,pts->kst", log_ratios, deviations)
+            index = by_time(means, table.columns, times).index
+            # The paths are in the order of their starts, which would make the groups' errors look related.
+            by_path = deviations.transpose(0, 2, 1).reshape(n_paths, -1)[order]
+            return _Side(index, (means.T + direct).reshape(-1, len(index)), by_path)
+
+        return measure
+
+    def means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> Effects:
         """Simulate the statistics' means, from the sample's last rows or from a user's."""
         when, labels = self._times_since_change(times)
 
-        def measure(play: Play, keys: Array, shares: Array) -> _Side:
-            side = self._simulated(play, keys, shares, when, pickle.loads(self._pickled_statistics))
+        simulate = self._simulated(pickle.loads(self._pickled_statistics), when, counts_are_totals=True)
+
+        def measure(play: Play, keys: Array, shares: Array, rng: np.random.Generator) -> _Side:
+            side = simulate(play, keys, shares, rng)
             return side._replace(index=side.index.set_levels(labels, level="time"))
 
-        return self._compared(measure, initial)
+        return self._compared(measure, initial, by)
 
-    def values(self, initial: StartsGiven | None) -> Effects:
+    def values(self, initial: StartsGiven | None, by: Grouping) -> Effects:
         """Compare the firms' values, which need no simulation."""
 
-        def measure(play: Play, keys: Array, shares: Array) -> _Side:
+        def measure(play: Play, keys: Array, shares: Array, rng: np.random.Generator) -> _Side:
             state, distinct = pd.factorize(keys)
             game = play.compiled_at(distinct)
             by_node = np.vstack([play.values_in(game), np.zeros(len(shares))])  # The last row is for node -1.
@@ -339,29 +409,35 @@ class SimulatedForecast(Forecast):
             ]
             return _Side(means[0].index, np.array(means), np.zeros((1, len(means[0]))))
 
-        return self._compared(measure, initial)
+        return self._compared(measure, initial, by)
 
-    def discounted(self, flows: Statistics, initial: StartsGiven | None, discount_rate: float | None) -> Effects:
+    def discounted(
+        self, flows: Statistics, initial: StartsGiven | None, by: Grouping, discount_rate: float | None
+    ) -> Effects:
         """Simulate the discounted totals, as the flows' mean over the quantiles of an exponential time."""
         firms_rates = self.change.fitted.game.primitives.discount
         if discount_rate is None and (np.ptp(firms_rates.known) > 0 or firms_rates.has_parameters):
             raise ValueError("The players' discount rates differ, or are estimated, so give discount_rate=.")
         rate = discount_rate or float(firms_rates.known[0])
-        by_state(_examples(self.change.game), flows, "flows")  # A bad expression should fail before the simulation.
+        games = self.change.fitted.game, self.change.game
+        check_statistics(flows, games, "flows")
+        self._tabulate(flows, *games, "flows")  # A bad expression should fail before the simulation.
         times = -np.log1p(-(np.arange(_QUANTILES) + 0.5) / _QUANTILES) / rate
+
+        simulate = self._simulated(flows, times, counts_are_totals=False)
 
         def total(by_flow_and_time: Array) -> Array:
             return by_flow_and_time.reshape(len(by_flow_and_time), -1, _QUANTILES).mean(axis=2) / rate
 
-        def measure(play: Play, keys: Array, shares: Array) -> _Side:
-            side = self._simulated(play, keys, shares, times, flows)
+        def measure(play: Play, keys: Array, shares: Array, rng: np.random.Generator) -> _Side:
+            side = simulate(play, keys, shares, rng)
             return _Side(side.index.unique("statistic").rename(None), total(side.means), total(side.deviations))
 
-        return self._compared(measure, initial)
+        return self._compared(measure, initial, by)
 
     def overview(self) -> Overview:
         """Show the paths from the sample's last rows."""
-        paths = self.means(_SUMMARY_TIMES, None).table()
+        paths = self.means(_SUMMARY_TIMES, None, Grouping()).table()
         lead = (
             f"Means of {self.n_paths:,} paths simulated from the sample's last rows. The errors include the "
             f"simulation's own, which is at most {paths['monte_carlo_se'].max():.2g}."
@@ -374,9 +450,8 @@ def _forecast_by_simulation(table: PartialTable) -> type[Forecast]:
     return SimulatedForecast
 
 
-def _examples(game: BaseGame) -> PartialTable:
-    rules = rules_of(game)
-    return PartialTable(rules.space, rules.examples)
+def _on_examples(game: BaseGame) -> BaseGame:
+    return game.of(rules_of(game).bare(), game.recipe)
 
 
 def _check_reference_levels(old: BaseGame, new: BaseGame) -> None:

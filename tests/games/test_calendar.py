@@ -122,7 +122,7 @@ def test_bad_input_names_the_market_and_the_date(call, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ct.Calendar(TAX, known="sometimes"), "'always', 'never' or a date"),
+        (lambda: ct.Calendar(TAX, known="sometimes"), "'always', 'never', a date or a column"),
         (lambda: ct.entry_exit_game(["a"], profit="tax", calendar=TAX), "must be a Calendar"),
         (lambda: ct.entry_exit_game(["a"], profit="1", deadline=2030), "must be a Deadline"),
         (lambda: taxed(tax=POP), "'pop' is in a Calendar and also"),
@@ -160,3 +160,9 @@ def test_a_column_that_is_not_the_calendars_is_remarked_on():
     assert not fit(panel().merge(ROWS)).sample.remarks
     other = panel().merge(ROWS).assign(pop=lambda x: x["pop"].mask(x.index == 4, 9.0))
     assert "first differ at market 1, time 2012" in fit(other).sample.remarks[0]
+
+
+def test_a_deadline_in_milliseconds_beside_a_blank_is_refused_with_the_remedy():
+    markets = pd.DataFrame({"ends": [1.9e12, np.nan]})
+    with pytest.raises(ct.DataError, match="milliseconds"):
+        ct.entry_exit_game(["a"], [], "1", "1", markets=markets, deadline=ct.Deadline("ends"))

@@ -122,6 +122,11 @@ class CalendarEquilibrium(Equilibrium):
         """
         return self._chain.carry(self._rates, mass, self.timeline.pieces(path, start, end))
 
+    def accumulate(self, mass: Array, rates: Array, path: Array, start: Array, end: Array) -> tuple[Array, Array]:
+        """Return what `carry` does, and then the expected integral on the way of each column of rates by state."""
+        by_block = rates.reshape(self.timeline.n_blocks, mass.shape[1], -1)
+        return self._chain.accumulate(self._rates, mass, self.timeline.pieces(path, start, end), by_block)
+
     def chances_ahead(self, state: Array, span: Array | float, times: Array | None = None) -> Array:
         """Return the probability of each of a market's states, a time `span` after some rows of a panel."""
         assert times is not None

@@ -116,7 +116,7 @@ class ChoiceProbabilities:
     def distance(self, other: "ChoiceProbabilities") -> float:
         """Return the largest difference in a probability."""
         change = self.probability - other.probability
-        return float(max(change.max(), -change.min()))
+        return float(max(change.max(initial=0), -change.min(initial=0)))
 
     def blend(self, other: "ChoiceProbabilities", weight: float) -> Array:
         """Return the index of a mixture that puts `weight` on the other choices."""
@@ -129,4 +129,4 @@ def index_gap(index: Array, other: Array) -> float:
     size = np.abs(index)
     size += 1.0
     change /= size
-    return float(max(change.max(), -change.min()))
+    return float(max(change.max(initial=0), -change.min(initial=0)))

@@ -25,6 +25,8 @@ _MAX_MISS = 0.02
 _MIN_STEP = 1e-7
 # The number of random starts from which Newton's method looks for a second equilibrium of the new game.
 _UNIQUENESS_STARTS = 10
+# An index this far below 0 makes a move so rare that Newton's method can drop it altogether.
+_PROHIBITIVE_INDEX = 25.0
 
 
 def _same_moves(old: BaseGame, new: BaseGame) -> bool:
@@ -158,6 +160,20 @@ def continue_to(origin: BaseEquilibrium, game: BaseGame, params: Array) -> tuple
         if root is not None and _seems_unique(equation, root):
             return 1.0, root.beliefs.index
     return reached, index
+
+
+def continue_to_ban(origin: BaseEquilibrium, banned: BaseGame) -> tuple[float, Array]:
+    """Follow an equilibrium to the same game without some of its moves. Return what `continue_to` does.
+
+    Those moves are made ever less likely, as a rising cost would make them, until they are as good as gone.
+    """
+    game = origin.game
+    is_forbidden = carried(banned, np.ones(banned.primitives.n_moves), game) == 0
+    penalty = is_forbidden * (np.maximum(origin.index, 0) + _PROHIBITIVE_INDEX)
+    reached, index = follow(lambda t: Equation(game, origin.theta, -t * penalty), origin.index)
+    index = carried(game, index, banned)
+    root = newton(Equation(banned, origin.theta), index) if reached == 1 else None
+    return (min(reached, 0.99), index) if root is None else (1.0, root.beliefs.index)
 
 
 def _seems_unique(equation: Equation, root: BestResponse) -> bool:

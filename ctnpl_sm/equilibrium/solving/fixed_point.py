@@ -60,6 +60,8 @@ def _newton(equation: Equation, index: Array, most: int, warm: WarmStart, persis
 
     Each independent block has a step length of its own. If `persist` is true, the other blocks go on when one is stuck.
     """
+    if not len(index):  # A ban has left nothing to choose.
+        return BestResponse.at(equation.game, equation.params, index, expand=False), np.ones(1, bool)
     game, params, offset = equation
     move_block, n_blocks = timing_of(game).independent_blocks
     block_starts = np.minimum(np.searchsorted(move_block, np.arange(n_blocks)), len(move_block) - 1)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import singledispatch
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation.diagnosis.cautions import misfit, understated_errors
+from ctnpl_sm.estimation.diagnosis.cautions import misfit, pooled_equilibria, understated_errors
 from ctnpl_sm.estimation.estimate import Note
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search.candidate import FixedPoint
@@ -48,6 +48,10 @@ class Adviser:
     def on_model(self, asked: Problem, problem: Problem, point: Objective) -> Iterator[Note]:
         """Comment on whether the model suits the data, given the problem as it was asked and as it was solved."""
         yield from misfit(point)
+
+    def on_equilibria(self, point: PseudoLikelihood, interaction: float) -> Iterator[Note]:
+        """Comment on whether all the markets play one equilibrium, given how strongly the players interact."""
+        yield from pooled_equilibria(point, interaction)
 
 
 @singledispatch

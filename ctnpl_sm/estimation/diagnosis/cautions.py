@@ -8,12 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctnpl_sm.equilibrium import timing_of
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import FittedSample, Note
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.estimation.inference.curvature import excess_variance
 from ctnpl_sm.estimation.inference.drift import drift_pvalue, worst_years
 from ctnpl_sm.estimation.inference.persistence import persistence_pvalue
+from ctnpl_sm.estimation.inference.pooling import pooling_pvalue
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.exceptions import InferenceWarning
 
@@ -58,6 +60,19 @@ def misfit(point: Objective) -> Iterator[Note]:
             f"Markets differ persistently in ways that the game does not explain (p = {pvalue:.1g}). Unobserved market "
             "types can make rivals look harmless: see hidden=.",
             None,
+        )
+
+
+def pooled_equilibria(point: PseudoLikelihood, interaction: float) -> Iterator[Note]:
+    """Suggest several equilibria, if markets differ in the way that the game's equilibria would."""
+    pvalue = pooling_pvalue(point, interaction, _MISFIT_PVALUE)
+    if pvalue <= _MISFIT_PVALUE:
+        size = f"= {pvalue:.1g}" if pvalue > 1e-12 else "< 1e-12"
+        yield (
+            f"Markets seem to play different equilibria: they differ persistently, in the way that this game's "
+            f"equilibria would (p {size}). Pooling them biases every estimate. Build the model with equilibria=2, and "
+            "compare it with hidden types, which can look the same.",
+            InferenceWarning if pvalue < tolerances.REJECTION else None,
         )
 
 

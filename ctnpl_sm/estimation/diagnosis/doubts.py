@@ -99,8 +99,9 @@ def rival_peaks(search: Search, point: Objective, cov: Array, profiles: Array | 
     rivals = [found for found in search.rivals if not found.is_at_same_peak(search.best)]
     for found in sorted(rivals, key=lambda found: -found.llf):
         gap = (search.best.llf - found.llf) / likelihood.design_effect
+        is_above_estimate = found.llf - point.llf > tolerances.LOSS * likelihood.design_effect  # It may be MLE's.
         has_settled = found.history[-1][-1] < tolerances.NEAR
-        if gap < -tolerances.LOSS and not found.is_estimate and has_settled:
+        if gap < -tolerances.LOSS and is_above_estimate and not found.is_estimate and has_settled:
             yield (
                 f"This is only a local maximum: from another start the likelihood rose {-gap:.1f} higher, along a "
                 f"ridge in {listing(found.problem.undetermined(found.point)) or 'the types'} that has no peak. "

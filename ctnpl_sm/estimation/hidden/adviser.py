@@ -65,7 +65,7 @@ class HiddenColumnsAdviser(PartlySeenAdviser):
         types = Types(self.likelihood)
         relabelled = [types.relabelled(rival.point, order) for order in types.other_orders()]
         options = [option for option in relabelled if option is not None]
-        if not options:  # The types may differ in rates, which only a refit can swap.
+        if len(options) < len(relabelled):  # The types may differ in rates, which only a refit can swap.
             refit = in_usual_order(rival.problem, rival)
             if abs(refit.llf - rival.llf) < tolerances.SAME / 10:
                 options.append(refit.point.params)
@@ -102,6 +102,10 @@ class HiddenColumnsAdviser(PartlySeenAdviser):
                 text = _needless(problem, likelihood, point, name)
                 if text is not None:
                     yield text, InferenceWarning
+
+    def on_equilibria(self, point: PseudoLikelihood, interaction: float) -> Iterator[Note]:
+        """Say nothing. Hidden columns make a market's moves resemble one another, as several equilibria do."""
+        yield from ()
 
 
 @adviser_for.register

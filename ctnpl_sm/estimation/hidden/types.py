@@ -56,6 +56,9 @@ class Types:
     def _traits(self) -> list[Array]:
         """Each market's mean activity, its net growth per unit of time, and its total change per unit of time.
 
+        Equilibria often differ in who is active. So if markets may play several, the leading principal component of the
+        players' mean levels comes first, and the total change is left out.
+
         Each is a residual from a regression on the market's means of the columns that are seen and that no player sets.
         """
         game = self.likelihood.game
@@ -82,7 +85,16 @@ class Types:
             sum_over_rows @ change / total_time,
             sum_over_rows @ np.abs(change) / total_time,
         ]
-        return [trait - regressors @ np.linalg.lstsq(regressors, trait, rcond=None)[0] for trait in traits]
+
+        def residuals(trait: Array) -> Array:
+            return trait - regressors @ np.linalg.lstsq(regressors, trait, rcond=None)[0]
+
+        traits = [residuals(trait) for trait in traits]
+        if not game.about.label_columns:
+            return traits
+        levels = np.column_stack([self._table.codes[name][panel.origin] for name in game.player_columns])
+        components, *_ = np.linalg.svd(residuals(sum_over_time @ levels / total_time[:, None]), full_matrices=False)
+        return [components[:, 0], *traits[:-1]]
 
     def split(self, number: int, rng: np.random.Generator) -> dict[str, Array]:
         """Return the split of some number: for each type column, a matrix of each market's weight on each level.
@@ -91,7 +103,8 @@ class Types:
         rank them by a random combination of the traits, with noise.
         """
         weights = {}
-        for position, name in enumerate(self.likelihood.types):
+        labels = self.likelihood.game.about.label_columns
+        for position, name in enumerate(sorted(self.likelihood.types, key=lambda name: name not in labels)):
             n_levels = len(self._table.levels[name])
             traits = [trait / (trait.std() + 1e-300) for trait in self._traits]
             if number < N_TRAITS:

@@ -7,11 +7,13 @@ ways, and each has a one-sided test whose variance is summed by market:
 2. A market's scores are correlated with one another, as they are if its rates are its own.
 """
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.markov import indicator
 
@@ -21,40 +23,72 @@ _MOST_OBSERVATIONS = 200_000
 _FEWEST_MARKETS = 50
 
 
+class MarketScores:
+    """The sample's markets, with the parameters' scores, for tests whose terms are summed by market.
+
+    Only the first markets of a large sample are used, each of them whole.
+
+    Attributes
+    ----------
+    n_used : int
+        The number of observations in those markets.
+    market : ndarray
+        Each such observation's market, numbered from 0 with no gaps.
+    are_enough : bool
+        Whether enough markets have several observations for a test.
+    """
+
+    def __init__(self, point: Objective) -> None:
+        self._point = point
+        panel = point.likelihood.units
+        last_market = panel.market[min(_MOST_OBSERVATIONS, len(panel.market) - 1)]
+        self.n_used = int(np.searchsorted(panel.market, last_market, "right"))
+        self.market = np.cumsum(np.diff(panel.market[: self.n_used], prepend=-1) != 0) - 1
+        self.are_enough = np.count_nonzero(np.bincount(self.market) > 1) >= max(_FEWEST_MARKETS, 5 * len(point.z))
+
+    @cached_property
+    def loadings(self) -> Sparse:
+        """The matrix from the likelihood's cells to the observations that are used."""
+        return self._point.likelihood.loadings[: self.n_used]
+
+    @cached_property
+    def sum_by_market(self) -> Sparse:
+        """The matrix that adds up each market's observations."""
+        return indicator(self.market, self.market[-1] + 1)
+
+    @cached_property
+    def scores(self) -> Array:
+        """The parameters' scores by observation, rotated so that their information is the identity."""
+        point = self._point
+        eigenvalues, eigenvectors = np.linalg.eigh(point.unit_steps.T @ point.outer_products @ point.unit_steps)
+        whitening = point.unit_steps @ eigenvectors / np.sqrt(np.maximum(eigenvalues, 1e-9))
+        return (self.loadings @ point.scores) @ whitening
+
+    def cross_products(self, scores: Array) -> Array:
+        """Return, for each market, the sum of the products of some scores in different observations."""
+        return ((self.sum_by_market @ scores) ** 2).sum(axis=1) - self.sum_by_market @ (scores**2).sum(axis=1)
+
+    def statistic(self, terms: Array) -> float:
+        """Return the z statistic of a sum over the markets, whose terms have a mean of 0 if the game is true."""
+        _, first_rows = np.unique(self.market, return_index=True)
+        weight = self._point.likelihood.weights[first_rows]
+        # The regression allows for the error in the estimated parameters.
+        market_scores = self.sum_by_market @ self.scores
+        residuals = terms - market_scores @ np.linalg.lstsq(market_scores, terms, rcond=None)[0]
+        return float(weight @ terms / (np.linalg.norm(weight * residuals) + 1e-300))
+
+
 def persistence_pvalue(point: Objective) -> float:
     """Return twice the smaller p-value of the two tests, or 1 if too few markets have several observations."""
-    likelihood = point.likelihood
-    panel = likelihood.units
-    # Only the first markets of a large sample are used, each of them whole.
-    last_market = panel.market[min(_MOST_OBSERVATIONS, len(panel.market) - 1)]
-    n_used = int(np.searchsorted(panel.market, last_market, "right"))
-    market = np.cumsum(np.diff(panel.market[:n_used], prepend=-1) != 0) - 1  # numbered from 0, with no gaps
-    if np.count_nonzero(np.bincount(market) > 1) < max(_FEWEST_MARKETS, 5 * len(point.z)):
+    markets = MarketScores(point)
+    if not markets.are_enough:
         return 1.0
-
-    # The parameters' scores, rotated so that their information is the identity.
-    eigenvalues, eigenvectors = np.linalg.eigh(point.unit_steps.T @ point.outer_products @ point.unit_steps)
-    whitening = point.unit_steps @ eigenvectors / np.sqrt(np.maximum(eigenvalues, 1e-9))
-    loadings = likelihood.loadings[:n_used]
-    scores = (loadings @ point.scores) @ whitening
-    sum_by_market = indicator(market, market[-1] + 1)
-    market_scores = sum_by_market @ scores
-    _, first_rows = np.unique(market, return_index=True)
-    weight = likelihood.weights[:n_used][first_rows]
-
     # The first test takes the score of more moves up and fewer moves down, times the market's past activity.
-    growth_score = loadings @ (point.shift_scores[:, 0] - point.shift_scores[:, 1])
-    past = _past_activity(point, panel.origin[:n_used], market)
-    activity_terms = sum_by_market @ (past * growth_score)
-    # The second takes the products of the scores of different observations in one market.
-    cross_products = (market_scores**2).sum(axis=1) - sum_by_market @ (scores**2).sum(axis=1)
-
-    statistics = []
-    for terms in (activity_terms, cross_products):
-        # The regression allows for the error in the estimated parameters.
-        residuals = terms - market_scores @ np.linalg.lstsq(market_scores, terms, rcond=None)[0]
-        statistics.append(weight @ terms / (np.linalg.norm(weight * residuals) + 1e-300))
-    return float(min(2 * special.ndtr(-max(statistics)), 1.0))
+    growth_score = markets.loadings @ (point.shift_scores[:, 0] - point.shift_scores[:, 1])
+    past = _past_activity(point, point.likelihood.units.origin[: markets.n_used], markets.market)
+    of_activity = markets.statistic(markets.sum_by_market @ (past * growth_score))
+    of_rates = markets.statistic(markets.cross_products(markets.scores))
+    return float(min(2 * special.ndtr(-max(of_activity, of_rates)), 1.0))
 
 
 def _past_activity(point: Objective, origin: Array, market: Array) -> Array:

@@ -15,7 +15,7 @@ from ctnpl_sm.estimation.first_stages.starts import Start, logit_start, random_s
 from ctnpl_sm.estimation.objectives import FullLikelihood
 from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.candidate import TIE, Candidate, FixedPoint, Peak, end_of_run
-from ctnpl_sm.estimation.search.converge import converge
+from ctnpl_sm.estimation.search.converge import converge, holding_divergent
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
@@ -110,7 +110,9 @@ class Search:
         point = peak.point.pseudo
         problem = self.best.problem.holding(point.params, point.coordinates.free)
         self.interaction = max(self.interaction, point.response.interaction())
-        self.add(end_of_run(problem, npl_map.newton(problem.npl, point, problem.settings.maxiter)))
+        found = end_of_run(problem, npl_map.newton(problem.npl, point, problem.settings.maxiter))
+        held = holding_divergent(found)
+        self.add(found if held is None else converge(held, found.as_start))
 
     def note_peak(self, peak: Peak) -> None:
         """Keep a maximum of the full likelihood, if it is the best so far."""

@@ -1,8 +1,8 @@
 """A compiled game: arrays, and their names."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ctnpl_sm._reading import Clock
 from ctnpl_sm._typing import Array
@@ -12,6 +12,8 @@ from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.selecting import take_blocks
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.table import StateTable
+
+EQUILIBRIUM = "equilibrium"  # the column that says which of several equilibria a market plays
 
 
 class LadderError(NamedTuple):
@@ -52,6 +54,8 @@ class About:
         The length of the year to which any default rates refer, in the game's time.
     depends_on_unit : bool
         Whether the game would be another one on a clock with another unit.
+    n_equilibria : int
+        The number of equilibria that like markets may play. If it is more than 1, the column `EQUILIBRIUM` says which.
     """
 
     learned: dict[str, str] | None = None
@@ -62,6 +66,12 @@ class About:
     clock: Clock = field(default_factory=Clock)
     year: float = 1.0
     depends_on_unit: bool = False
+    n_equilibria: int = 1
+
+    @property
+    def label_columns(self) -> list[str]:
+        """The state's columns that the package has added, and that only tell markets apart."""
+        return [EQUILIBRIUM] if self.n_equilibria > 1 else []
 
 
 class Compiled(NamedTuple):
@@ -100,3 +110,7 @@ class Compiled(NamedTuple):
                 f"For {actions[p.move_action[move]]!r} of player {players[p.move_player[move]]!r} in state "
                 f"({self.table.describe(p.move_origin[move])}), {what}. Correct it, or the parameters' values."
             )
+
+
+# A change to a compiled game, such as a ban. A recipe keeps it, and repeats it whenever it compiles the game again.
+Amendment: TypeAlias = Callable[[Compiled], Compiled]

@@ -11,6 +11,7 @@ and firms that leave for good, need a chain of their own over the seats. These w
 """
 
 import copy
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -64,6 +65,10 @@ class Seats:
     def take_blocks(self, cut: "Cut") -> "Seats":
         """Return the seats of some blocks."""
         return Seats(self.n_states // cut.n_old_blocks * len(cut.blocks), self.n_players)
+
+    def with_only_events(self, is_kept: Array) -> "Seats":
+        """Return the seats of a game that keeps only the events that are marked."""
+        return self
 
     @property
     def firms(self) -> Array:
@@ -274,6 +279,30 @@ class LinkedSeats(ListedSeats):
             loss_cause=cut.causes(self.loss_cause[losses], loss_owner),
             loss_firms=self.loss_firms[losses],
         )
+
+    def with_only_events(self, is_kept: Array) -> "LinkedSeats":
+        """Return the seats of a game that keeps only the events that are marked, without the others' links."""
+        new_cause = renumbered_causes(is_kept, len(self.jump_firms))
+        is_diagonal = self.link_firms == 0
+        is_link = is_diagonal | (new_cause[self.link_cause] >= 0)
+        is_loss = new_cause[self.loss_cause] >= 0
+        return dataclasses.replace(
+            self,
+            landing=self.landing[is_kept],
+            link_starts=np.append(0, np.cumsum(is_link))[self.link_starts].astype(np.int32),
+            link_seat=self.link_seat[is_link],
+            link_cause=np.where(is_diagonal, 0, new_cause[self.link_cause])[is_link],
+            link_firms=self.link_firms[is_link],
+            loss_seat=self.loss_seat[is_loss],
+            loss_cause=new_cause[self.loss_cause[is_loss]],
+            loss_firms=self.loss_firms[is_loss],
+        )
+
+
+def renumbered_causes(is_kept_event: Array, n_jumps: int) -> Array:
+    """Return each cause's new number once only some events are kept, with all the jumps. The others get -1."""
+    is_kept = np.append(is_kept_event, np.ones(n_jumps, bool))
+    return np.where(is_kept, np.cumsum(is_kept) - 1, -1).astype(np.int32)
 
 
 class Cut:

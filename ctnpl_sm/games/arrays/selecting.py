@@ -67,6 +67,12 @@ def with_moves_from(p: Primitives, is_kept: Array) -> tuple[Primitives, Array | 
     return smaller, moves
 
 
+def with_only_moves(p: Primitives, is_kept: Array) -> Primitives:
+    """Return the game in which the players have only the moves that are marked."""
+    seats = p.seats.with_only_events(is_kept[p.events.move])
+    return _part(p, seats, np.arange(p.n_seats), np.flatnonzero(is_kept), np.arange(len(p.jumps)))
+
+
 def retargeted(p: Primitives, seats: Seats, targets: Array) -> Primitives:
     """Return the game on other seats, with new numbers for where its events, and then its jumps, lead."""
     of_events, of_jumps = np.split(targets, [len(p.events.target)])

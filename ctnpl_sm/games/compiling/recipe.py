@@ -16,7 +16,7 @@ import numpy as np
 
 from ctnpl_sm._runtime import give_memory_back
 from ctnpl_sm.exceptions import DataError, SpecificationError
-from ctnpl_sm.games.arrays.compiled import Compiled
+from ctnpl_sm.games.arrays.compiled import Amendment, Compiled
 from ctnpl_sm.games.arrays.selecting import are_same_game
 from ctnpl_sm.games.compiling.compiler import Compiler
 from ctnpl_sm.games.compiling.counts import CountCompiler
@@ -51,6 +51,14 @@ class Recipe(ABC):
     @abstractmethod
     def on_markets(self, markets: Markets, made: Compiled) -> "Recipe":
         """Return the recipe on another table of markets, given the game that it has made."""
+
+    @abstractmethod
+    def amended(self, amendment: Amendment) -> "Recipe":
+        """Return the recipe that also makes a change to what it has compiled."""
+
+    @abstractmethod
+    def respecified(self, specification: Specification, made: Compiled) -> tuple[Compiled, "Recipe"]:
+        """Compile another specification on the states of the game that the recipe has made. Return its recipe too."""
 
     @abstractmethod
     def ignores(self, name: str, made: Compiled) -> bool:
@@ -96,6 +104,8 @@ class ListedRecipe(Recipe):
         Whether the designs are used again, so that the parameters keep the meaning that they had on an earlier table.
     finish : callable or None
         What turns the continuous-time game into one of another timing.
+    amendments : tuple of callable
+        The changes that are made to the game after that.
     """
 
     specification: Specification
@@ -105,6 +115,7 @@ class ListedRecipe(Recipe):
     designs: Designs = dataclasses.field(default_factory=dict)
     keeps_designs: bool = False
     finish: Callable[[Compiled], Compiled] | None = None
+    amendments: tuple[Amendment, ...] = ()
 
     is_pickled = False  # It may hold lambdas, and the arrays suffice to solve and to fit the game.
 
@@ -139,7 +150,13 @@ class ListedRecipe(Recipe):
             compiled = compiled._replace(about=dataclasses.replace(compiled.about, depends_on_unit=True))
         if self.finish is not None:
             compiled = self.finish(compiled)
+        for amend in self.amendments:
+            compiled = amend(compiled)
         return compiled, dataclasses.replace(self, designs=compiler.learned.designs)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the formulas' designs, which patsy cannot pickle. They are learned again from the same table."""
+        return vars(self) | {"designs": {}, "keeps_designs": False}
 
     def schedules(self) -> list[Schedule]:
         """Return the calendars, then their revisions, and then any deadline, as schedules on the game's clock."""
@@ -193,6 +210,14 @@ class ListedRecipe(Recipe):
     def on_markets(self, markets: Markets, made: Compiled) -> "ListedRecipe":
         """Return the recipe on another table of markets."""
         return dataclasses.replace(self.for_changes(made), table=self.table.with_markets(markets))
+
+    def amended(self, amendment: Amendment) -> "ListedRecipe":
+        """Return the recipe that also makes a change to what it has compiled."""
+        return dataclasses.replace(self, amendments=(*self.amendments, amendment))
+
+    def respecified(self, specification: Specification, made: Compiled) -> tuple[Compiled, "ListedRecipe"]:
+        """Compile another specification on the same states, with the formulas' designs held."""
+        return dataclasses.replace(self.for_changes(made), specification=specification).compile_game()
 
     def reproduces(self, saved: Compiled, made: Compiled) -> bool:
         """Tell whether two games have the same states, dates, transition matrices of nature, and primitives."""

@@ -27,6 +27,7 @@ from ctnpl_sm._reading import (
 )
 from ctnpl_sm._typing import Array, Column, Key, Time
 from ctnpl_sm.exceptions import DataError, SpecificationError, listing
+from ctnpl_sm.games.dated.announcements import Announcements
 from ctnpl_sm.games.dated.checks import are_far_apart
 from ctnpl_sm.games.states.markets import differ, read_covariate, without_strays
 from ctnpl_sm.games.states.schedule import Regular, Schedule
@@ -54,11 +55,15 @@ class Calendar:
         The column of dates, which are numbers or real dates, as in a panel. They need not be the panel's own dates.
     market : str, optional
         The column of market ids, if each market has its own path.
-    known : {"always", "never"} or date, optional
+    known : {"always", "never"}, date or str, optional
         What firms foresee. With "always", they foresee the whole path. With "never", they expect today's values to
         last, so that each change is a surprise. With a date, they expect today's values to last until that date comes,
         and then they learn the whole path. The default is "always", except that a counterfactual keeps
         what firms foresee in the fit.
+
+        It may also name a column of dates, for changes that were announced at different times in different markets.
+        Each change is foreseen from the date in its own row. If a market has only one such date, it may stand in any
+        of its rows, and a market in which nothing changes may have none.
     time_unit : str, optional
         The rates' unit of time. The default is the game's unit, or the fit's.
 
@@ -97,8 +102,15 @@ class Calendar:
         _refuse_blank_keys(source, owner, times.values, place)
 
         keys = [source.matches(name)[0] for name in (*source.key(time), *market_names)]
+        news = None
+        if isinstance(known, str) and known not in FORESIGHT and source.matches(known):
+            keys.append(source.matches(known)[0])
+            news = Announcements.read(source, known, owner, place)
         variables = _read_variables(source, keys, place)
-        rows = _distinct_rows(owner, times.values, variables, place, has_markets=bool(id_columns))
+        cells = {name: variable.values for name, variable in variables.items()}
+        if news is not None:
+            cells[news.column] = news.as_text()
+        rows = _distinct_rows(owner, times.values, cells, place, has_markets=bool(id_columns))
 
         # The dates become numbers only once there is a clock. Until then, each stands as its rank among the dates.
         distinct_times, rank = np.unique(times.values[rows], return_inverse=True)
@@ -109,10 +121,13 @@ class Calendar:
             if variable.levels is not None
         }
         complaints = {name: variable.complaint for name, variable in variables.items() if variable.complaint}
-        ranked = Schedule.of_rows("calendar", labels, owner[rows], rank, columns)
+        ranked = Schedule.of_rows(
+            "calendar", labels, owner[rows], rank, columns, None if news is None else news.rank[rows]
+        )
         self._ranked = dataclasses.replace(ranked, categories=categories, complaints=complaints)
         self._times = times._replace(values=distinct_times)
         self._known = known
+        self._news = news
         self.time_unit = time_unit
         n_markets = owner.max() + 1
         self._has_every_date = len(rows) >= _MIN_SHARE_OF_DATES * len(distinct_times) * n_markets
@@ -137,25 +152,35 @@ class Calendar:
         """
         times = clock.times(self._times)
         dates = clock.on_scale(times)
-        known = self._known_in_fit(foresight) if self._known is None else _read_known(self._known, times, clock)
+        announced = None
+        if self._news is not None:
+            known = np.nan
+            announced = self._news.of_changes(
+                self._ranked, dates, _on_scale(self._news.times, times, clock, self._known)
+            )
+        elif self._known is None:
+            known = self._known_in_fit(foresight)
+        else:
+            known = _read_known(self._known, times, clock)
         has_real_dates = times.dtype.kind in "mM" and clock.has_dates
         return dataclasses.replace(
             self._ranked,
             date=dates[self._ranked.date],
             known=known,
+            announced=announced,
             unit=clock.unit if has_real_dates else None,
             regular=_spacing(dates) if self._has_every_date else None,
         )
 
     def _known_in_fit(self, foresight: Mapping[str, float]) -> float:
         """Return the one date from which firms foresee all of the variables, which is "always" for one not listed."""
-        dates = {foresight.get(name, FORESIGHT["always"]) for name in self._ranked.columns}
+        dates = np.unique([foresight.get(name, FORESIGHT["always"]) for name in self._ranked.columns])
         if len(dates) > 1:
             raise SpecificationError(
                 f"In the fit, firms foresee {listing(self._ranked.columns)} from different dates. Give each its own "
                 "Calendar, or say what they foresee with known=."
             )
-        return dates.pop()
+        return float(dates[0])
 
 
 def _row_describer(id_columns: list[pd.Series], date_columns: list[pd.Series]) -> Place:
@@ -194,7 +219,7 @@ def _read_variables(source: Source, keys: list[Column], place: Place) -> dict[st
     }
 
 
-def _distinct_rows(owner: Array, times: Array, variables: dict[str, Typed], place: Place, has_markets: bool) -> Array:
+def _distinct_rows(owner: Array, times: Array, cells: dict[str, Array], place: Place, has_markets: bool) -> Array:
     """Return the positions of a calendar's rows in order of market and date, with one row for each such pair.
 
     `owner` holds the number of each row's market, and `times` holds its date. Rows that share both must agree on every
@@ -204,8 +229,8 @@ def _distinct_rows(owner: Array, times: Array, variables: dict[str, Typed], plac
     has_same_market = np.diff(owner[order]) == 0
     has_same_date = times[order][1:] == times[order][:-1]
     repeats_previous = np.append(False, has_same_market & has_same_date)
-    for name, variable in variables.items():
-        values = variable.values[order]
+    for name, column in cells.items():
+        values = column[order]
         contradicts_previous = repeats_previous & differ(values, np.roll(values, 1))
         if contradicts_previous.any():
             row = int(contradicts_previous.argmax())
@@ -242,12 +267,18 @@ def _read_known(known: Time, times: Array, clock: Clock) -> float:
     """
     if isinstance(known, str) and not re.search(r"\d", known):
         if known not in FORESIGHT:
-            raise SpecificationError(f"known must be 'always', 'never' or a date, not {known!r}.")
+            raise SpecificationError(
+                f"known must be 'always', 'never', a date or a column of the Calendar, not {known!r}."
+            )
         return FORESIGHT[known]
+    return float(_on_scale(read_time(known, "known="), times, clock, known)[0])
 
+
+def _on_scale(written: Written, times: Array, clock: Clock, known: Time | None) -> Array:
+    """Put the dates of ``known=`` on a clock's scale, and refuse them unless they are like the calendar's `times`."""
     # The date is read on a clock that covers the calendar, so that a two-digit year gets the calendar's century.
     calendar_clock = Clock.of(Written(times), clock.unit)
-    known_time = dataclasses.replace(calendar_clock, zone=clock.zone).times_nearby(read_time(known, "known="))
+    known_time = dataclasses.replace(calendar_clock, zone=clock.zone).times_nearby(written)
     known_date = clock.on_scale(known_time)
     dates = clock.on_scale(times)
 
@@ -259,7 +290,7 @@ def _read_known(known: Time, times: Array, clock: Clock) -> float:
             f"known={known!r} is on another scale than the Calendar's dates. Write it as they are written, or as "
             "'always' or 'never'."
         )
-    return float(known_date[0])
+    return known_date
 
 
 def _extent(schedule: Schedule) -> str:
@@ -274,7 +305,9 @@ def describe(schedule: Schedule) -> str:
     """Return one line that states a calendar's variables, its paths, its dates and what firms foresee."""
     extent = _extent(schedule)
     paths = "common to all markets" if schedule.labels is None else f"{schedule.path.max() + 1:,} distinct path(s)"
-    if schedule.known == FORESIGHT["always"]:
+    if schedule.announced is not None:
+        foresight = "each change foreseen from its own date of announcement"
+    elif schedule.known == FORESIGHT["always"]:
         foresight = "known='always': foreseen"
     elif schedule.known == FORESIGHT["never"]:
         foresight = "known='never': each change a surprise"

@@ -36,6 +36,8 @@ def as_revision(new: Schedule, table: StateTable, clock: Clock, sampled: pd.Inde
     # These paths get a change to row 0 at `begin`, which is inserted ahead of their other changes.
     needs_row_zero = np.append(begins_late, omits_markets)
     place = new.starts[needs_row_zero]
+    if np.isnan(new.known) and new.announced is None:
+        new = _without_foresight(new, begin)
     return dataclasses.replace(
         new,
         role="revision",
@@ -48,7 +50,18 @@ def as_revision(new: Schedule, table: StateTable, clock: Clock, sampled: pd.Inde
         columns={name: np.append(values[:1], values) for name, values in new.columns.items()},
         categories={},
         given=None,
+        announced=None if new.announced is None else np.insert(np.maximum(new.announced, begin), place, begin),
     )
+
+
+def _without_foresight(new: Schedule, begin: float) -> Schedule:
+    """Settle what firms foresee of a new calendar that leaves it to a fit whose changes had dates of announcement."""
+    if new.date.max() > begin:
+        raise SpecificationError(
+            f"In the fit, each change of {listing(new.columns)} has its own date of announcement. Say when firms learn "
+            "of the new calendar's changes with its known=, which may name such a column too."
+        )
+    return dataclasses.replace(new, known=-np.inf)  # It never changes, so there is nothing to foresee.
 
 
 def _check_columns(new: Schedule, table: StateTable) -> None:

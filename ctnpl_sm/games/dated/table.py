@@ -64,6 +64,10 @@ class DatedTable(StateTable):
         self._check_names(timeline.covariates)
         self._stack(timeline.n_blocks)
 
+    def with_columns(self, columns: Mapping[str, ArrayLike]) -> "DatedTable":
+        """Return a table that has other states in each of the same time steps."""
+        return DatedTable(columns, self.timeline)
+
     @property
     def covariates(self) -> dict[str, Array]:
         """The covariates and the calendars' variables, by block."""

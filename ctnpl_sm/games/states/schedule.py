@@ -96,6 +96,7 @@ class Schedule:
         For each variable that came as a Categorical, its levels and whether they are ordered.
     known : float
         The date from which firms foresee the changes. Minus infinity means always, and infinity means never.
+        It is NaN if each change has a date of its own, in `announced`.
     unit : str or None
         The rates' unit if the dates came as real dates, and otherwise None.
     given : ndarray, optional
@@ -105,6 +106,8 @@ class Schedule:
     complaints : dict
         For each variable that seems to hold a code for missing values, the error message to give if a game uses that
         variable as an amount.
+    announced : ndarray, optional
+        For each change, the date at which firms learn of it. Along a path these never fall, or pass their changes.
     """
 
     role: str
@@ -120,10 +123,17 @@ class Schedule:
     given: Array | None = None
     regular: Regular | None = None
     complaints: dict[str, str] = field(default_factory=dict)
+    announced: Array | None = None
 
     @classmethod
     def of_rows(
-        cls, role: str, labels: pd.Index | None, market: Array, date: Array, columns: dict[str, Array]
+        cls,
+        role: str,
+        labels: pd.Index | None,
+        market: Array,
+        date: Array,
+        columns: dict[str, Array],
+        announced: Array | None = None,
     ) -> "Schedule":
         """Return the schedule of a table's lines. Lines that change nothing are dropped, and equal paths are merged.
 
@@ -137,6 +147,8 @@ class Schedule:
             The market's number and the date of each line. The lines must be sorted by market and then by date.
         columns : dict of ndarray
             Each variable's value in each line.
+        announced : ndarray, optional
+            The date at which firms learn of each line. Paths are merged only if these agree too.
         """
         row_of_line, first_line = number_rows(*columns.values())
         starts_market = np.diff(market, prepend=-1) != 0
@@ -147,7 +159,8 @@ class Schedule:
         row = row_of_line[is_change]
 
         # Only the first market on each path keeps its changes.
-        path, first_market = _number_paths(market, date, row)
+        news = row if announced is None else number_rows(row, announced[is_change])[0]
+        path, first_market = _number_paths(market, date, news)
         is_kept = np.isin(market, first_market)
         return cls(
             role=role,
@@ -158,6 +171,7 @@ class Schedule:
             row=row[is_kept],
             columns={name: values[first_line] for name, values in columns.items()},
             given=row_of_line,
+            announced=None if announced is None else announced[is_change][is_kept],
         )
 
     @classmethod
@@ -223,14 +237,27 @@ class Schedule:
         n_paths = self.owner[-1] + 1
         return np.searchsorted(self.owner, np.arange(n_paths + 1))
 
-    def row_at(self, path: Array, date: Array) -> Array:
-        """Return the row that holds for each pair of a path and a date. No date may come before its path begins."""
-        last_change = np.searchsorted(pair_keys(self.owner, self.date), pair_keys(path, date), "right") - 1
-        return self.row[last_change]
+    @cached_property
+    def announcements(self) -> Array:
+        """The date at which firms learn of each change: when it is made known, or at the latest when it happens."""
+        return np.minimum(self.known, self.date) if self.announced is None else self.announced
+
+    def row_at(self, path: Array, date: Array, today: Array | None = None) -> Array:
+        """Return the row that holds for each pair of a path and a date. No date may come before its path begins.
+
+        With `today`, the result is the row that firms then expect to hold, from the changes that they know of.
+        """
+        n_changes = np.searchsorted(pair_keys(self.owner, self.date), pair_keys(path, date), "right")
+        if today is not None:
+            n_known = np.searchsorted(pair_keys(self.owner, self.announcements), pair_keys(path, today), "right")
+            n_changes = np.minimum(n_changes, n_known)
+        return self.row[n_changes - 1]
 
     def is_dated_like(self, other: "Schedule") -> bool:
         """Tell whether two readings of one table agree on the unit, the changes' dates and when firms foresee them."""
-        return (self.unit, self.known) == (other.unit, other.known) and np.array_equal(self.date, other.date)
+        has_same_dates = self.unit == other.unit and np.array_equal(self.date, other.date)
+        is_known_alike = np.array_equal(self.known, other.known, equal_nan=True)
+        return has_same_dates and is_known_alike and np.array_equal(self.announcements, other.announcements)
 
     def paths_of(self, labels: pd.Index | None) -> Array:
         """Return the path of each of some markets, and refuse a market that has none.

@@ -288,6 +288,10 @@ class StateTable:
         """Return the same states in other markets."""
         return StateTable(self.given_columns, markets)
 
+    def with_columns(self, columns: Mapping[str, ArrayLike]) -> "StateTable":
+        """Return a table that has other states in each of the same blocks."""
+        return StateTable(columns, self.markets)
+
     def require_states(self, codes: Mapping[str, Array], place: Place) -> Array:
         """Return the state of each row of data, given its codes, and refuse a row that is no state of the game."""
         state = self.find(codes)

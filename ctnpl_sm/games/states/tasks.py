@@ -25,6 +25,7 @@ class Task(Enum):
     # Reading a panel
     PARTLY_SEEN_ROWS = auto()
     STEADY_FIRST_ROWS = auto()
+    SEVERAL_EQUILIBRIA = auto()
 
     # Estimating
     GIVEN_BELIEFS = auto()

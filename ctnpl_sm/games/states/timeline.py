@@ -20,7 +20,7 @@ are numbered as if they were in their path's home. An observation's dates then s
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -58,6 +58,13 @@ def _next_date_on_path(path: Array, date: Array) -> Array:
     """Return the date of the next entry on each entry's path, or infinity. Entries are sorted by path and date."""
     has_next = np.diff(path, append=-1) == 0
     return np.where(has_next, np.roll(date, -1), np.inf)
+
+
+class _Changes(NamedTuple):
+    """A schedule's changes after their paths begin, as keys of a path and a date: when they come, and are known."""
+
+    happen: Array
+    announced: Array
 
 
 class Spans:
@@ -109,26 +116,22 @@ class Spans:
         """Pair each schedule with the number that it gives to each of the paths here."""
         return list(zip(self.schedules, self.own.T, strict=True))
 
-    def _list_surprises(self) -> tuple[Array, list[Array]]:
-        """Return the surprises, and then each schedule's changes that come after their path begins.
-
-        All are given as sorted keys of a path and a date, as `pair_keys` makes them.
-        """
+    def _list_surprises(self) -> tuple[Array, list[_Changes]]:
+        """Return the surprises, as sorted keys of a path and a date; and then each schedule's changes on each path."""
         news = [pair_keys(np.arange(len(self.begin)), self.begin)]
         changes = []
         for schedule, own_path in self._with_own_paths():
             _check_expectations(np.diff(schedule.starts)[own_path].sum())
             path, change = expand_ranges(schedule.starts[own_path], schedule.starts[own_path + 1])
-            date = schedule.date[change]
-            is_later = date > self.begin[path]
+            is_later = schedule.date[change] > self.begin[path]
             path = path[is_later]
-            date = date[is_later]
-            changes.append(pair_keys(path, date))
-            # Firms learn of a change when the schedule becomes known, or else when the change happens.
-            news.append(pair_keys(path, np.clip(schedule.known, self.begin[path], date)))
+            change = change[is_later]
+            announced = pair_keys(path, np.maximum(schedule.announcements[change], self.begin[path]))
+            changes.append(_Changes(pair_keys(path, schedule.date[change]), announced))
+            news.append(announced)
         return np.unique(np.concatenate(news)), changes
 
-    def _list_expectations(self, surprises: Array, changes: list[Array]) -> None:
+    def _list_expectations(self, surprises: Array, changes: list[_Changes]) -> None:
         """Set `owner`, `since`, `until` and `date`, from the two results of `_list_surprises`.
 
         After a surprise, firms expect one span to start at once, and another at each later change that they foresee.
@@ -138,14 +141,13 @@ class Spans:
         until = _next_date_on_path(path, since)
 
         expected = [pair_keys(np.arange(len(since)), since)]  # keys of a surprise and a date
-        for schedule, change_keys in zip(self.schedules, changes, strict=True):
-            # Firms foresee the schedule's changes from `next_change` up to `stop`: the rest of the path, or none.
-            next_change = np.searchsorted(change_keys, surprises, "right")
-            end_of_path = np.searchsorted(change_keys, pair_keys(path, np.array(np.inf)), "right")
-            stop = np.where(schedule.known <= since, end_of_path, next_change)
+        for happen, announced in changes:
+            # Firms foresee the schedule's changes from `next_change` up to `stop`.
+            next_change = np.searchsorted(happen, surprises, "right")
+            stop = np.searchsorted(announced, surprises, "right")
             _check_expectations((stop - next_change).sum())
             surprise, change = expand_ranges(next_change, stop)
-            expected.append(pair_keys(surprise, change_keys.imag[change]))
+            expected.append(pair_keys(surprise, happen.imag[change]))
 
         expectations = np.unique(np.concatenate(expected))
         self._surprise = expectations.real.astype(np.int64)
@@ -156,11 +158,10 @@ class Spans:
 
     def _number_settings(self) -> Array:
         """Set `settings`, and return the setting of each expectation."""
-        rows = []
-        for schedule, own_path in self._with_own_paths():
-            # Firms expect a schedule that they do not yet know to stay as it was at the last surprise.
-            date = np.where(schedule.known <= self.since, self.date, self.since)
-            rows.append(schedule.row_at(own_path[self.owner], date))
+        rows = [
+            schedule.row_at(own_path[self.owner], self.date, today=self.since)
+            for schedule, own_path in self._with_own_paths()
+        ]
         setting, first_expectation = number_rows(*rows)
         self.settings = np.column_stack(rows)[first_expectation]
         return setting

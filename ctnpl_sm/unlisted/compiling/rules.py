@@ -21,6 +21,7 @@ from ctnpl_sm.games import (
     KNOWN,
     LEVELS,
     About,
+    Amendment,
     BaseGame,
     Caller,
     Causes,
@@ -120,39 +121,72 @@ class Rules(Recipe):
         The user's basis terms.
     learned_on : Space, optional
         The space whose examples fix the meaning of the formulas' terms, if it is another.
+    amendments : tuple of callable, optional
+        Changes that are made to whatever is compiled, such as a ban.
     """
 
     is_pickled = True  # Nothing can be solved or simulated without it.
 
     def __init__(
-        self, specification: Specification, space: Space, terms: Payoff, learned_on: Space | None = None
+        self,
+        specification: Specification,
+        space: Space,
+        terms: Payoff,
+        learned_on: Space | None = None,
+        amendments: tuple[Amendment, ...] = (),
     ) -> None:
         self.specification = specification
         self.space = space
         self.terms = terms
+        self.amendments = amendments
         self._learned_on = learned_on or space
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled_rules, (pickled_with_code((self.specification, self.terms)), self.space, self._learned_on)
+        code = pickled_with_code((self.specification, self.terms, self.amendments))
+        return _unpickled_rules, (code, self.space, self._learned_on)
 
     def with_markets(self, markets: Markets | None) -> "Rules":
         """Return the rules of the same game on other markets."""
-        return Rules(self.specification, dataclasses.replace(self.space, markets=markets), self.terms, self._learned_on)
+        return self._with(space=dataclasses.replace(self.space, markets=markets))
 
     def on_markets(self, markets: Markets, made: Compiled) -> "Rules":
         """Return the rules on another table of markets."""
         return self.with_markets(markets)
+
+    def amended(self, amendment: Amendment) -> "Rules":
+        """Return the rules that also make a change to the moves or the payoffs of whatever states they compile."""
+        return self._with(amendments=(*self.amendments, amendment))
+
+    def respecified(self, specification: Specification, made: Compiled) -> tuple[Compiled, "Rules"]:
+        """Compile another specification on the states of a game that these rules have made, with no basis yet."""
+        rules = self._with(specification=specification)
+        table = partial_table(made.table)
+        keys = table.keys[: made.primitives.seats.n_inner]
+        weights = np.ones(len(keys))
+        is_anchor = 1.0 * (np.arange(len(keys)) == 0)
+        compiled = rules.compile(keys, is_anchor, 0, rules.strengths(keys, weights), table.n_shown, table.corridors)
+        assert compiled is not None
+        return compiled, rules
+
+    def _with(self, **changes: Any) -> "Rules":
+        """Return rules with some of the constructor's arguments changed."""
+        arguments: dict[str, Any] = {
+            "specification": self.specification,
+            "space": self.space,
+            "terms": self.terms,
+            "learned_on": self._learned_on,
+            "amendments": self.amendments,
+        }
+        return Rules(**(arguments | changes))
 
     def compile_game(self) -> tuple[Compiled, "Rules"]:
         """Compile the game on its example states alone."""
         return self.bare(), self
 
     def under(self, conventions: Conventions) -> "Rules":
-        """Return the rules under other conventions, or this very object if the conventions make no difference."""
-        other = self.specification.under(conventions)
-        if other.reads_like(self.specification):
-            return self
-        return Rules(other, self.space, self.terms, self._learned_on)
+        """Return the rules under other conventions, or these very rules if the conventions make no difference."""
+        specification = self.specification.under(conventions)
+        return self if specification.reads_like(self.specification) else self._with(specification=specification)
 
     def ignores(self, name: str, made: Compiled) -> bool:
         """Tell whether the game would be the same, on its example states, without some covariate."""
@@ -211,18 +245,19 @@ class Rules(Recipe):
         )
 
     def _moves(self, keys: Array) -> _Moves:
-        """Compile the moves and jumps of some states. The example states are compiled with them, and then dropped."""
+        """Compile the moves and jumps out of some states. The examples are compiled too, and are then dropped."""
         compiler = self._compiler(PartialTable(self.space, np.append(keys, self.examples)), self.layout.designs)
-        _, p, names, *_ = compiler.compile()
-        if list(names[2]) != list(self.layout.names[2]):
+        compiled = compiler.compile()
+        names, usual_names = compiled.names[2], self.layout.names[2]
+        if list(names) != list(usual_names):
             raise SpecificationError(
-                f"The parameters {listing(set(names[2]) ^ set(self.layout.names[2]))} belong to a few states only, "
+                f"The parameters {listing(set(names) ^ set(usual_names))} belong to a few states only, "
                 "which approximate=True cannot find without listing them. Use broader groups in by=."
             )
-        is_kept = compiler.causes.origin < len(keys)
-        primitives = on_first_states(p, len(keys))
-        causes = Causes(*(field[is_kept] for field in compiler.causes))
-        return _Moves(primitives, causes, np.array(compiler.shifts))
+        primitives, causes = _amended(compiled, compiler.causes, self.amendments)
+        is_from_keys = causes.origin < len(keys)
+        causes = Causes(*(column[is_from_keys] for column in causes))
+        return _Moves(on_first_states(primitives, len(keys)), causes, np.array(compiler.shifts))
 
     def successors(self, keys: Array) -> tuple[Array, Array]:
         """List the changes that can happen in some states.
@@ -678,8 +713,23 @@ class Rules(Recipe):
 
 
 def _unpickled_rules(code: bytes, space: Space, learned_on: Space) -> Rules:
-    specification, terms = pickle.loads(code)
-    return Rules(specification, space, terms, learned_on)
+    """Rebuild pickled rules, given the pickle of all in them that may hold a user's functions."""
+    specification, terms, amendments = pickle.loads(code)
+    return Rules(specification, space, terms, learned_on, amendments)
+
+
+def _amended(game: Compiled, causes: Causes, amendments: Sequence[Amendment]) -> tuple[Primitives, Causes]:
+    """Amend a game, and keep the causes of only those events that it still has."""
+    old = game.primitives
+    for amend in amendments:
+        game = amend(game)
+    new = game.primitives
+    if new.n_moves == old.n_moves:
+        return new, causes
+    n_actions = len(game.names[1])
+    is_kept_move = np.isin(old.move_seat * n_actions + old.move_action, new.move_seat * n_actions + new.move_action)
+    is_kept = np.append(is_kept_move[old.events.move], np.ones(len(old.jumps), bool))
+    return new, Causes(*(column[is_kept] for column in causes))
 
 
 def _chunks(player: Array) -> list[Array]:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.games import ListedSeats, Primitives
+from ctnpl_sm.games import ListedSeats, Primitives, renumbered_causes
 from ctnpl_sm.unlisted.compiling.basis import Basis, Likeness, Nodes
 
 
@@ -98,6 +98,19 @@ class ProjectedSeats(ListedSeats):
     def value_rows(self, mover: Array, target: Array) -> tuple[Array, Array]:
         """Return the mover's node after each event, and before it. -1 stands for a value of 0."""
         return self.landing_node, self.seat_node[mover]
+
+    def with_only_events(self, is_kept: Array) -> "ProjectedSeats":
+        """Return the seats of a game that keeps only the events that are marked, without the others' links."""
+        link_cause = renumbered_causes(is_kept, len(self.jump_firms))[self.link_cause]
+        is_link = link_cause >= 0
+        return dataclasses.replace(
+            self,
+            landing_node=self.landing_node[is_kept],
+            link_starts=np.append(0, np.cumsum(is_link))[self.link_starts].astype(np.int32),
+            link_node=self.link_node[is_link],
+            link_cause=link_cause[is_link],
+            link_firms=self.link_firms[is_link],
+        )
 
     @property
     def crowding(self) -> float:

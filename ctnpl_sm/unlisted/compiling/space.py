@@ -253,6 +253,7 @@ class PartialTable(StateTable):
             "With approximate=True, all that may be unseen is a permanent type, in hidden=. Leave out observed=, "
             "sampled= and initial='steady', and pass missing='drop' for blank cells."
         ),
+        Task.SEVERAL_EQUILIBRIA: _NOT_AVAILABLE.format("equilibria=", "Fit a game that is small enough to list."),
         Task.GIVEN_BELIEFS: (
             "With approximate=True the fit chooses its own states, so it takes no given beliefs. Use the default start."
         ),

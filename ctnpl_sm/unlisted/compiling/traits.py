@@ -35,7 +35,7 @@ def _situations(space: Space, own: Sequence[Sequence[str]], examples: Array) -> 
     def traded(player: int) -> Array:
         order = np.arange(len(own))
         order[[0, player]] = player, 0
-        codes = {}
+        codes: dict[str, Array] = {}
         for names, source in zip(own, order, strict=True):
             codes.update(zip(names, levels[source], strict=True))
         return space.changed(examples, codes)

@@ -91,7 +91,7 @@ class ProjectedSystem(ValueSystem):
         for group in range(first, last):
             group_rows = kind_rows[anchor_starts[group] - offset : anchor_starts[group + 1] - offset]
             group_of_entry = np.searchsorted(node_starts, group_rows.indices, "right") - 1
-            for other in np.flatnonzero(np.bincount(group_of_entry)):
+            for other in np.flatnonzero(np.bincount(group_of_entry)).tolist():
                 links = group_rows[:, node_starts[other] : node_starts[other + 1]]
                 product = self._projected(links, group, other)
                 dense[starts[group] : starts[group + 1], starts[other] : starts[other + 1]] = product

@@ -238,6 +238,20 @@ def test_a_format_5_file_still_opens():
     assert ct.load(SAVED / "format5_monthly.npz", game=format_5_game()[1]).llf == results.llf
 
 
+def format_6_figures(results):
+    ban = results.counterfactual(forbid={"entry": "player == 'a'"})
+    figures = [results.params, results.bse, results.predict(horizon=2).head(), ban.values(), results.llf]
+    return np.concatenate([np.ravel(figure) for figure in figures]).tolist()
+
+
+@pytest.mark.parametrize("name", ["format6_announcements", "format6_equilibria"])
+def test_a_format_6_file_still_opens(name):
+    results = ct.load(SAVED / f"{name}.npz")
+    expected = json.loads((SAVED / "format6.json").read_text())[name]
+    np.testing.assert_allclose(format_6_figures(results), expected, rtol=1e-4, atol=1e-6)
+    assert results.model.loglike(results.params) == pytest.approx(results.llf)
+
+
 def test_a_format_4_file_keeps_its_monthly_defaults_and_its_shocks_mean():
     game = ct.entry_exit_game(["a", "b"], [], "rivals", "1", reentry=False)
     results, expected = ct.load(SAVED / "format4_monthly.npz", game=game), (SAVED / "format4_monthly.json").read_text()

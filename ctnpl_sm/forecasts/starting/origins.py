@@ -6,9 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ctnpl_sm._reading import as_frame
-from ctnpl_sm._typing import Array, Initial
+from ctnpl_sm._typing import Array, Initial, Sparse
 from ctnpl_sm.equilibrium import (
     BaseEquilibrium,
     ChoiceProbabilities,
@@ -18,9 +19,11 @@ from ctnpl_sm.equilibrium import (
     carry_distribution,
     read_distribution,
 )
+from ctnpl_sm.estimation import market_weights
 from ctnpl_sm.exceptions import DataError, check_option
 from ctnpl_sm.forecasts.change import Change
-from ctnpl_sm.forecasts.starts import needs_posterior, row_starts
+from ctnpl_sm.forecasts.starting.grouping import Grouping
+from ctnpl_sm.forecasts.starting.starts import needs_posterior, row_starts
 from ctnpl_sm.games import BaseGame
 from ctnpl_sm.markov import long_run_distribution
 
@@ -37,6 +40,7 @@ class Origins:
     """
 
     def __init__(self, change: Change, needs_rows: bool = False) -> None:
+        self._change = change
         self._fitted = change.fitted
         self._estimate = change.estimate
         self._new_table = change.game.table
@@ -65,16 +69,73 @@ class Origins:
             return kept.last_states
         return kept.last_states + kept.last_slopes @ (params - self._estimate.params)
 
-    def shares(self, before: BaseEquilibrium, params: Array, initial: StartsGiven) -> Array:
-        """Return the distribution of the starts, given the equilibrium before the change and its estimates."""
+    def shares(self, before: BaseEquilibrium, params: Array, initial: StartsGiven, by: Grouping) -> Sparse:
+        """Return the distribution of the starts, given the equilibrium before the change and its estimates.
+
+        The result has a row for each group of markets, and a column for each row of the fitted game's tables. All its
+        entries together add up to 1.
+        """
         if not isinstance(initial, str):
-            return self._of_user(before, params, initial)
+            return self._of_user_by_group(before, params, initial, by)
         check_option("initial", initial, ("sample", "steady"))
-        last_states = self.last_states(params)
-        if initial == "steady":
-            return before.game.table.expand(self.long_run(before, last_states), last_states)
-        self.require_sample()
-        return last_states
+        if initial == "sample":
+            self.require_sample()
+        last_states = self._last_states_by_group(before, params, by)
+        return last_states if initial == "sample" else self._steady_states(before, last_states)
+
+    def _split(self, shares: Array, by: Grouping) -> Sparse:
+        """Split a distribution over the rows of the fitted game's tables, by the groups of those rows' markets."""
+        table = self._fitted.game.table
+        rows = np.flatnonzero(shares)
+        group = np.zeros(len(rows), np.int64)
+        if table.markets is not None:
+            present, market = np.unique(rows // table.n_local, return_inverse=True)
+            group = by.of_markets(table.markets.labels[present])[market]
+        return sparse.csr_array((shares[rows], (group, rows)), shape=(by.n_groups, len(shares)))
+
+    def _tells_markets_apart(self, by: Grouping) -> bool:
+        """Tell whether a distribution over the rows of the fitted game's tables is enough to form some groups."""
+        return not by.needs_ids or self._fitted.game.table.markets is not None
+
+    def _last_states_by_group(self, before: BaseEquilibrium, params: Array, by: Grouping) -> Sparse:
+        if self._tells_markets_apart(by):
+            return self._split(self.last_states(params), by)
+        likelihood = self._change.observations.require()
+        market, state, chance = likelihood.last_states(params, before.choices)
+        present, position = np.unique(market, return_inverse=True)
+        group = by.of_markets(likelihood.panel.traits.labels[present])[position]
+        mass = chance * market_weights(likelihood.panel)[market]
+        return sparse.csr_array((mass / mass.sum(), (group, state)), shape=(by.n_groups, before.game.table.n_states))
+
+    def _steady_states(self, before: BaseEquilibrium, last_states: Sparse) -> Sparse:
+        """Return where each group's markets end up."""
+        table = before.game.table
+        # Without traits, a market's long run does not depend on where it is now.
+        common = None if before.has_traits else self.long_run(before, last_states.sum(axis=0))
+        rows = []
+        for group in range(last_states.shape[0]):
+            now = last_states[[group]].toarray()[0]
+            later = now
+            if now.any():
+                long_run = self.long_run(before, now) if common is None else common
+                by_market = long_run[table.rows].reshape(-1, table.n_local)
+                mass = now.reshape(by_market.shape).sum(axis=1) / np.maximum(by_market.sum(axis=1), 1e-300)
+                later = (by_market * mass[:, None]).ravel()
+            rows.append(sparse.csr_array(later[None]))
+        return sparse.vstack(rows, format="csr")
+
+    def _of_user_by_group(self, before: BaseEquilibrium, params: Array, initial: Initial, by: Grouping) -> Sparse:
+        if self._tells_markets_apart(by):
+            return self._split(self._of_user(before, params, initial), by)
+        rows = as_frame(initial)
+        if rows is None:
+            raise DataError("by= needs to know each start's market. Give initial= as rows that name their markets.")
+        group = by.of_rows(rows, self.market_key)
+        shares = np.zeros((by.n_groups, before.game.table.n_states))
+        for number in np.unique(group):
+            is_in_group = group == number
+            shares[number] = is_in_group.mean() * self._of_user(before, params, rows[is_in_group])
+        return sparse.csr_array(shares)
 
     def _of_user(self, before: BaseEquilibrium, params: Array, initial: Initial) -> Array:
         """Return the distribution of a user's starts, with any hidden columns that they lack at their posterior."""

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.forecasts.delta_method import Linearized
+from ctnpl_sm.forecasts.errors.delta_method import Linearized
 
 Ridge: TypeAlias = Sequence[tuple[float, Linearized]]  # the table at each point, with the root there
 _BETWEEN = np.linspace(0, 1, 33)  # where the envelope is read between two points of a ridge

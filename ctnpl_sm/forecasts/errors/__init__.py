@@ -1,0 +1,1 @@
+"""The estimation error of a forecast: the delta method, and intervals."""

@@ -1,0 +1,1 @@
+"""Where the markets of a forecast start, and which groups they are in."""

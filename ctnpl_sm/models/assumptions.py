@@ -1,0 +1,133 @@
+"""The assumptions that a sensitivity analysis changes, each as a change to a game."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium import BaseEquilibrium, DiscreteTiming, timing_of
+from ctnpl_sm.exceptions import SpecificationError, check_count, listing
+from ctnpl_sm.forecasts import usual_shift
+from ctnpl_sm.games import BaseGame, KnownPayoff, MovesOfAction, Offset, Specification, check_action
+
+EXIT = "exit"  # the action at which a firm receives its scrap value
+
+
+class Assumption(NamedTuple):
+    """Another value for one of the arguments of `Counterfactual.sensitivity`."""
+
+    name: str
+    value: Any
+
+    @property
+    def label(self) -> tuple[str, str]:
+        """The name and the value, as text."""
+        return self.name, f"{self.value:g}" if isinstance(self.value, numbers.Real) else str(self.value)
+
+    def applied(self, game: BaseGame, scrap_now: float) -> BaseGame:
+        """Return a game under this assumption, given the scrap value of the fit."""
+        if self.name == "scrap":
+            return game.amended(Offset({KnownPayoff(EXIT): self.value - scrap_now}, {}))
+        if self.name == "entrants":
+            return game.respecified(**_with_entrants(specification_of(game), self.value))
+        return game.respecified(**{self.name: self.value})
+
+    def is_shared(self, fitted: BaseGame, new: BaseGame | None) -> bool:
+        """Tell whether a new game assumes what the fitted one does. If not, this would undo the change itself."""
+        return new is None or _setting(fitted, self.name) == _setting(new, self.name)
+
+
+def specification_of(game: BaseGame) -> Specification:
+    """Return a game's specification, or say why it is gone."""
+    if game.recipe is None:
+        raise SpecificationError(
+            "This builds the game again, and a saved or pickled game keeps its arrays but not its code. Build the game "
+            "as it was fitted, and pass it to load as game=."
+        )
+    return game.recipe.specification
+
+
+def _setting(game: BaseGame, name: str) -> object:
+    """Return what a game assumes for one of the arguments, in a form that can be compared with another game's."""
+    p = game.primitives
+    if name == "errors":
+        return {repr(shock) for shock in p.shocks.by_action.values()}
+    if name in ("move_rate", "discount_rate"):
+        rates = p.turns if name == "move_rate" else p.discount
+        return set(rates.known.tolist()) - {0.0}
+    return None if name == "scrap" else _entrants(specification_of(game))
+
+
+def _entrants(specification: Specification) -> set[int]:
+    """Return the numbers of short-lived entrants that a game has. The set is empty if all its firms are long-lived."""
+    if specification.kinds:
+        return {kind.entrants for kind in specification.kinds if not kind.reentry}
+    return set() if specification.absent is None else {specification.entrants}
+
+
+def _with_entrants(specification: Specification, entrants: int) -> dict[str, Any]:
+    """Return the fields of a specification that give it another number of short-lived entrants."""
+    check_count("entrants", entrants)
+    if not _entrants(specification):
+        raise SpecificationError("entrants= counts short-lived entrants, and only a game with reentry=False has any.")
+    kinds = [kind if kind.reentry else dataclasses.replace(kind, entrants=entrants) for kind in specification.kinds]
+    return {"kinds": kinds} if kinds else {"entrants": entrants}
+
+
+def scrap_value(fitted: BaseEquilibrium, free: Array) -> float:
+    """Return the scrap value that a fit assumes, and refuse one that is estimated or that is not one number."""
+    game, p = fitted.game, fitted.game.primitives
+    check_action(EXIT, game.action_names, "scrap=")
+    exits = MovesOfAction(game.compiled, EXIT)
+    values = p.lump_payoffs(fitted.theta)[exits.numbers] / exits.times
+    estimated = [
+        game.param_names[number]
+        for number in np.flatnonzero(free[: p.n_linear])
+        if np.any(p.lump_payoffs(fitted.theta + np.eye(p.n_params)[number])[exits.numbers] != values * exits.times)
+    ]
+    if estimated:
+        raise SpecificationError(
+            f"The fit estimates the payoff of exit, through {listing(estimated)}, so scrap= cannot assume it. The "
+            "normalization is in another payoff; refit with fixed= to vary that."
+        )
+    if np.ptp(values) > 1e-9 * np.abs(values).max():
+        raise SpecificationError("The game's scrap value differs by state or by firm, so scrap= cannot be one number.")
+    return float(values[0])
+
+
+def read_assumptions(given: Mapping[str, Any]) -> list[Assumption]:
+    """List each value of each argument that a user has given. A single value may stand without a list."""
+    assumptions = []
+    for name, values in given.items():
+        if values is None:
+            continue
+        is_list = isinstance(values, list | tuple | range | np.ndarray)
+        assumptions += [Assumption(name, value) for value in (values if is_list else [values])]
+    for name, value in assumptions:
+        if name == "scrap" and not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
+            raise ValueError(f"scrap must hold finite numbers, not {value!r}.")
+    return list({assumption.label: assumption for assumption in assumptions}.values())
+
+
+def usual_assumptions(fitted: BaseEquilibrium, free: Array) -> Iterator[Assumption]:
+    """Yield a few other values of whatever a fit takes as known."""
+    game, p = fitted.game, fitted.game.primitives
+    with suppress(SpecificationError):
+        yield Assumption("scrap", scrap_value(fitted, free) + usual_shift(fitted))
+    known = {"discount_rate": (p.discount, 2)}
+    if timing_of(game).kind != DiscreteTiming.kind:
+        known = {"move_rate": (p.turns, 4)} | known
+    for name, (rates, factor) in known.items():
+        values = np.unique(rates.known[rates.known > 0])
+        if rates.are_constants and len(values) == 1:
+            yield Assumption(name, float(values[0]) / factor)
+            yield Assumption(name, float(values[0]) * factor)
+    if p.shocks.kinds in ({"logit"}, {"probit"}) and p.has_one_choice_a_seat and not p.shocks.are_scaled:
+        yield Assumption("errors", "probit" if p.shocks.kinds == {"logit"} else "logit")
+    entrants = _entrants(specification_of(game))
+    if len(entrants) == 1:
+        yield Assumption("entrants", 2 * min(entrants))

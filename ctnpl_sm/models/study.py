@@ -1,0 +1,109 @@
+"""Make a counterfactual from a fit, and repeat both under other assumptions."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctnpl_sm._parallel import replicate
+from ctnpl_sm.equilibrium import BaseEquilibrium
+from ctnpl_sm.estimation import Fit, FitOptions, fitted_equilibrium
+from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError, SpecificationError, muted
+from ctnpl_sm.forecasts import Change, Forecast, NewParams, Policy, Statistics, forecast_of
+from ctnpl_sm.games import BaseGame, Forbidden
+from ctnpl_sm.models.assumptions import read_assumptions, scrap_value, usual_assumptions
+from ctnpl_sm.models.base import PseudoModel
+from ctnpl_sm.models.fitting import fit_estimate
+from ctnpl_sm.results import Answer, Question
+
+
+class Request(NamedTuple):
+    """The arguments of `Results.counterfactual`, with any new markets or calendar built into `game`."""
+
+    params: NewParams | None
+    game: BaseGame | None
+    forbid: Forbidden | None
+    policy: Policy
+    alpha: float
+    statistics: Statistics | None
+
+    def forecast(self, fit: Fit, fitted: BaseEquilibrium) -> Forecast:
+        """Solve the game before and after the change."""
+        change = Change(fit, fitted, self.params, self.game, self.forbid, self.policy, self.alpha)
+        return forecast_of(change, self.statistics)
+
+
+def _with_code(game: BaseGame) -> Callable[[], BaseGame]:
+    """Return what makes a game again in another process. A game's own pickle would leave its code behind."""
+    return partial(game.of, game.compiled, game.recipe)
+
+
+@dataclass(frozen=True, eq=False)
+class FitAndChange:
+    """A fit and a change to it, which a sensitivity analysis repeats."""
+
+    model: PseudoModel
+    fit: Fit
+    fitted: BaseEquilibrium
+    request: Request
+
+    def answers(
+        self, question: Question, assumptions: Mapping[str, Any], n_jobs: int | None, progress: bool
+    ) -> dict[tuple[str, str], Answer | str]:
+        """Return the answer under each (assumption, value), or else the reason why there is none."""
+        self.fit.observations.require()
+        free = self.fit.estimate.free
+        new_game = self.request.game
+        chosen = read_assumptions(assumptions)
+        if not chosen:
+            chosen = [x for x in usual_assumptions(self.fitted, free) if x.is_shared(self.fit.game, new_game)]
+        scrap = scrap_value(self.fitted, free) if any(name == "scrap" for name, _ in chosen) else 0.0
+
+        # The games are built before any refit, so that a bad value is refused at once.
+        games = []
+        for assumption in chosen:
+            if not assumption.is_shared(self.fit.game, new_game):
+                raise SpecificationError(
+                    f"The new game has another {assumption.name} than the fitted one. That is the change itself, so "
+                    f"it cannot also be an assumption. Leave {assumption.name}= out."
+                )
+            old = _with_code(assumption.applied(self.fit.game.at_level(0), scrap))
+            games.append((old, None if new_game is None else _with_code(assumption.applied(new_game, scrap))))
+
+        def answer(number: int) -> Answer | str:
+            old, new = games[number]
+            try:
+                with muted():
+                    return question.answer(self._repeated(old(), None if new is None else new()))
+            except (*SAMPLE_ERRORS, ValueError) as error:
+                return f"{type(error).__name__}: {error}"
+
+        answers = dict(replicate(answer, range(len(chosen)), n_jobs, "sensitivity", progress))
+        return {assumption.label: answers[number] for number, assumption in enumerate(chosen)}
+
+    def _repeated(self, game: BaseGame, new_game: BaseGame | None) -> Forecast:
+        """Fit another game to the same panel in the same way, and make the same change to it."""
+        estimate = self.fit.estimate
+        settings = estimate.settings
+        if settings.start == "given":  # Those beliefs belonged to the fitted game.
+            settings = dataclasses.replace(settings, start="logit")
+        model = self.model.on_game(game)
+        parameters = model.likelihood.parameters
+        values = zip(self.fit.observations.param_names, estimate.params, estimate.free, strict=True)
+        fixed = {name: value for name, value, is_free in values if not is_free and name in parameters.names}
+        options = FitOptions(
+            base=parameters.vector(fixed, parameters.starts),
+            free=~np.isin(parameters.names, list(fixed)),
+            guess=None,
+            cov_type=estimate.cov_type,
+            clusters=estimate.clusters,
+            seed=0,
+        )
+        model, refitted = fit_estimate(model, settings, options, None, disp=False)
+        if not refitted.converged:
+            raise ConvergenceError(f"The fit did not converge. {' '.join(refitted.notes)}")
+        fit = Fit(model.observations, refitted)
+        return self.request._replace(game=new_game).forecast(fit, fitted_equilibrium(fit))
