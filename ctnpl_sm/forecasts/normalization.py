@@ -112,6 +112,7 @@ class _Search:
         lump = np.column_stack(lumps)
         at_turns = self._p.sum_by_seat(valuation.beliefs.probability[:, None] * lump)
         values = valuation.value(np.column_stack(flows), at_turns, "normalization")
+        valuation.warm.pop("normalization", None)  # The next candidates are others, so this is no start for them.
         return valuation.moves.scaled(lump) + valuation.dynamics.own_effect @ values
 
     def _offsetting(self, effects: Array) -> tuple[Array, Array]:

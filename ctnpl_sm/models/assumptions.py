@@ -17,6 +17,14 @@ from ctnpl_sm.games import BaseGame, KnownPayoff, MovesOfAction, Offset, Specifi
 EXIT = "exit"  # the action at which a firm receives its scrap value
 
 
+class Scrap(NamedTuple):
+    """The scrap value that a fit assumes. If a fixed parameter sets it, `slope` is its derivative in that one."""
+
+    value: float = 0.0
+    parameter: str | None = None
+    slope: float = 1.0
+
+
 class Assumption(NamedTuple):
     """Another value for one of the arguments of `Counterfactual.sensitivity`."""
 
@@ -28,13 +36,19 @@ class Assumption(NamedTuple):
         """The name and the value, as text."""
         return self.name, f"{self.value:g}" if isinstance(self.value, numbers.Real) else str(self.value)
 
-    def applied(self, game: BaseGame, scrap_now: float) -> BaseGame:
-        """Return a game under this assumption, given the scrap value of the fit."""
+    def applied(self, game: BaseGame, scrap: Scrap) -> BaseGame:
+        """Return a game under this assumption, given how the fit sets its scrap value."""
         if self.name == "scrap":
-            return game.amended(Offset({KnownPayoff(EXIT): self.value - scrap_now}, {}))
+            return game if scrap.parameter else game.amended(Offset({KnownPayoff(EXIT): self.value - scrap.value}, {}))
         if self.name == "entrants":
             return game.respecified(**_with_entrants(specification_of(game), self.value))
         return game.respecified(**{self.name: self.value})
+
+    def shifts(self, scrap: Scrap) -> dict[str, float]:
+        """Return what this assumption adds to any of the fixed parameters."""
+        if self.name != "scrap" or scrap.parameter is None:
+            return {}
+        return {scrap.parameter: (self.value - scrap.value) / scrap.slope}
 
     def is_shared(self, fitted: BaseGame, new: BaseGame | None) -> bool:
         """Tell whether a new game assumes what the fitted one does. If not, this would undo the change itself."""
@@ -78,25 +92,29 @@ def _with_entrants(specification: Specification, entrants: int) -> dict[str, Any
     return {"kinds": kinds} if kinds else {"entrants": entrants}
 
 
-def scrap_value(fitted: BaseEquilibrium, free: Array) -> float:
+def scrap_of(fitted: BaseEquilibrium, free: Array) -> Scrap:
     """Return the scrap value that a fit assumes, and refuse one that is estimated or that is not one number."""
     game, p = fitted.game, fitted.game.primitives
     check_action(EXIT, game.action_names, "scrap=")
     exits = MovesOfAction(game.compiled, EXIT)
-    values = p.lump_payoffs(fitted.theta)[exits.numbers] / exits.times
-    estimated = [
-        game.param_names[number]
-        for number in np.flatnonzero(free[: p.n_linear])
-        if np.any(p.lump_payoffs(fitted.theta + np.eye(p.n_params)[number])[exits.numbers] != values * exits.times)
-    ]
+
+    def at_exits(params: Array) -> Array:
+        return p.lump_payoffs(params)[exits.numbers] / exits.times
+
+    values = at_exits(fitted.theta)
+    slopes = {number: at_exits(fitted.theta + np.eye(p.n_params)[number]) - values for number in range(p.n_linear)}
+    involved = [number for number, slope in slopes.items() if slope.any()]
+    estimated = [game.param_names[number] for number in involved if free[number]]
     if estimated:
         raise SpecificationError(
             f"The fit estimates the payoff of exit, through {listing(estimated)}, so scrap= cannot assume it. The "
             "normalization is in another payoff; refit with fixed= to vary that."
         )
-    if np.ptp(values) > 1e-9 * np.abs(values).max():
+    if not np.allclose(values, values[0]):
         raise SpecificationError("The game's scrap value differs by state or by firm, so scrap= cannot be one number.")
-    return float(values[0])
+    if len(involved) == 1 and np.allclose(slopes[involved[0]], slopes[involved[0]][0]):
+        return Scrap(float(values[0]), game.param_names[involved[0]], float(slopes[involved[0]][0]))
+    return Scrap(float(values[0]))
 
 
 def read_assumptions(given: Mapping[str, Any]) -> list[Assumption]:
@@ -117,7 +135,7 @@ def usual_assumptions(fitted: BaseEquilibrium, free: Array) -> Iterator[Assumpti
     """Yield a few other values of whatever a fit takes as known."""
     game, p = fitted.game, fitted.game.primitives
     with suppress(SpecificationError):
-        yield Assumption("scrap", scrap_value(fitted, free) + usual_shift(fitted))
+        yield Assumption("scrap", scrap_of(fitted, free).value + usual_shift(fitted))
     known = {"discount_rate": (p.discount, 2)}
     if timing_of(game).kind != DiscreteTiming.kind:
         known = {"move_rate": (p.turns, 4)} | known

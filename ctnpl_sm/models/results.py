@@ -1,5 +1,6 @@
 """The results of a fit."""
 
+import copy
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
@@ -11,7 +12,6 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 
-from ctnpl_sm._reading import Clock, match_ids
 from ctnpl_sm._runtime import progress_line
 from ctnpl_sm._typing import Array, Column, Seed, Span, Time
 from ctnpl_sm.builders import game_of
@@ -29,7 +29,6 @@ from ctnpl_sm.estimation import (
 )
 from ctnpl_sm.exceptions import (
     ConvergenceWarning,
-    InferenceWarning,
     SpecificationError,
     check_count,
     check_option,
@@ -46,8 +45,9 @@ from ctnpl_sm.forecasts import (
     find_normalizations,
     predict,
 )
-from ctnpl_sm.games import BaseGame, Calendars, Forbidden, check_meanings, listed_calendars, with_equilibria
+from ctnpl_sm.games import BaseGame, Calendars, Forbidden, check_meanings, listed_calendars
 from ctnpl_sm.models.base import PseudoModel
+from ctnpl_sm.models.other_games import as_fitted, other_game, warn_of_new_markets
 from ctnpl_sm.models.study import FitAndChange, Request
 from ctnpl_sm.results import (
     BootstrapResults,
@@ -570,7 +570,7 @@ class Results(GenericLikelihoodModelResults):
             the error of one row's, by variable.
         """
         equilibrium = self.equilibrium
-        if (game := self._other_game(game, markets)) is not None:
+        if (game := other_game(self.as_fit, game, markets)) is not None:
             check_meanings(self.model.game, game)
             params = game.param_vector(equilibrium.params.filter(game.param_names))
             equilibrium = solver_of(game).solve_near(params, equilibrium)
@@ -658,9 +658,9 @@ class Results(GenericLikelihoodModelResults):
         -------
         Counterfactual
         """
-        game = self._other_game(game, markets)
+        game = other_game(self.as_fit, game, markets)
         if markets is not None and game is not None:
-            _warn_of_new_markets(self.model.game, game)
+            warn_of_new_markets(self.model.game, game)
         if calendar is not None:
             if game is not None and markets is None:
                 raise ValueError("Give calendar= or game=, not both: build the new game with the new calendar.")
@@ -668,7 +668,8 @@ class Results(GenericLikelihoodModelResults):
             game = (game or self.model.game).with_calendars(
                 listed_calendars(calendar), self.model.sample.clock, sampled
             )
-        request = Request(params, game, forbid, Policy(start, until, known), alpha, statistics)
+        # A sensitivity analysis repeats the request later, when the user may have edited these mappings.
+        request = Request(params, game, copy.copy(forbid), Policy(start, until, known), alpha, copy.copy(statistics))
         forecast = request.forecast(self.as_fit, self.equilibrium)
         dependence = find_dependence(forecast, self._normalizations, statistics)
         return Counterfactual(forecast, dependence, FitAndChange(self.model, self.as_fit, self.equilibrium, request))
@@ -676,18 +677,6 @@ class Results(GenericLikelihoodModelResults):
     @cached_property
     def _normalizations(self) -> list[Normalization]:
         return find_normalizations(self.equilibrium, self.estimate.free)
-
-    def _other_game(self, game: BaseGame | None, markets: pd.DataFrame | None) -> BaseGame | None:
-        """Give the game that a call names, with all that it leaves unsaid taken from this fit."""
-        fitted = self.model.game
-        if game is not None and markets is not None:
-            raise ValueError("Give markets= or game=, not both: build the new game on the new markets.")
-        game = game if markets is None else fitted.with_markets(markets)
-        if not isinstance(game, BaseGame):
-            return game
-        if fitted.about.n_equilibria > 1:
-            _refuse_new_markets(fitted, game)
-        return _read_like(game, fitted, self.model.sample.clock)
 
     # Output
 
@@ -783,34 +772,6 @@ class Results(GenericLikelihoodModelResults):
         )
 
 
-def _read_like(game: BaseGame, fitted: BaseGame, clock: Clock) -> BaseGame:
-    """Return a game with the conventions of a fitted one, and with as many equilibria."""
-    return with_equilibria(game.under(fitted.conventions(clock)), fitted.about.n_equilibria)
-
-
-def _refuse_new_markets(fitted: BaseGame, game: BaseGame) -> None:
-    """Refuse markets that a fit of several equilibria has not seen, since none of theirs can be told from another."""
-    before, after = fitted.table.markets, game.table.markets
-    if before is None or after is None or before.is_anonymous:
-        return
-    added = after.labels[match_ids(after.labels, before.labels) < 0]
-    if len(added):
-        raise SpecificationError(
-            f"With equilibria=, each market follows its fitted equilibria, and the fit has no market "
-            f"{listing(added, 4)}. Add such markets to markets= before you fit, even if they have no data."
-        )
-
-
-def _warn_of_new_markets(old: BaseGame, new: BaseGame) -> None:
-    before, after = old.table.markets, new.table.markets
-    if before is not None and after is not None and len(added := after.labels[len(before.labels) :]):
-        warn(
-            f"The fitted game has no market {listing(added, 4)}. New markets count only in paths from initial= "
-            "rows that name them; to change the sample's, index markets= by their ids.",
-            InferenceWarning,
-        )
-
-
 def load(fname: str | os.PathLike[str] | IO[bytes], game: BaseGame | None = None) -> Results:
     """Open results that `Results.save` wrote, in this version or any earlier one.
 
@@ -830,7 +791,7 @@ def load(fname: str | os.PathLike[str] | IO[bytes], game: BaseGame | None = None
     saved, sample, panel, estimate, npl_radius = read_results(fname, game_of)
     if game is not None and not isinstance(game, BaseGame):
         raise SpecificationError(f"game= must be the game that was saved, not {type(game).__name__}.")
-    game = saved if game is None else restored(saved, _read_like(game, saved, sample.clock))
+    game = saved if game is None else restored(saved, as_fitted(game, saved, sample.clock))
     model = PseudoModel.from_parts(game, sample, panel).with_index(estimate.beliefs)
     if panel is not None and estimate.sample.exposure is None:  # an older file kept less, but has the rows
         point = model.point(estimate.params, estimate.free)

@@ -10,11 +10,11 @@ import numpy as np
 
 from ctnpl_sm._parallel import replicate
 from ctnpl_sm.equilibrium import BaseEquilibrium
-from ctnpl_sm.estimation import Fit, FitOptions, fitted_equilibrium
+from ctnpl_sm.estimation import MLE_COVARIANCES, Fit, FitOptions, fitted_equilibrium
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError, SpecificationError, muted
 from ctnpl_sm.forecasts import Change, Forecast, NewParams, Policy, Statistics, forecast_of
 from ctnpl_sm.games import BaseGame, Forbidden
-from ctnpl_sm.models.assumptions import read_assumptions, scrap_value, usual_assumptions
+from ctnpl_sm.models.assumptions import Scrap, read_assumptions, scrap_of, usual_assumptions
 from ctnpl_sm.models.base import PseudoModel
 from ctnpl_sm.models.fitting import fit_estimate
 from ctnpl_sm.results import Answer, Question
@@ -59,8 +59,10 @@ class FitAndChange:
         new_game = self.request.game
         chosen = read_assumptions(assumptions)
         if not chosen:
-            chosen = [x for x in usual_assumptions(self.fitted, free) if x.is_shared(self.fit.game, new_game)]
-        scrap = scrap_value(self.fitted, free) if any(name == "scrap" for name, _ in chosen) else 0.0
+            chosen = [
+                usual for usual in usual_assumptions(self.fitted, free) if usual.is_shared(self.fit.game, new_game)
+            ]
+        scrap = scrap_of(self.fitted, free) if any(name == "scrap" for name, _ in chosen) else Scrap()
 
         # The games are built before any refit, so that a bad value is refused at once.
         games = []
@@ -75,17 +77,21 @@ class FitAndChange:
 
         def answer(number: int) -> Answer | str:
             old, new = games[number]
+            shifts = chosen[number].shifts(scrap)
             try:
                 with muted():
-                    return question.answer(self._repeated(old(), None if new is None else new()))
+                    return question.answer(self._repeated(old(), None if new is None else new(), shifts))
             except (*SAMPLE_ERRORS, ValueError) as error:
                 return f"{type(error).__name__}: {error}"
 
         answers = dict(replicate(answer, range(len(chosen)), n_jobs, "sensitivity", progress))
         return {assumption.label: answers[number] for number, assumption in enumerate(chosen)}
 
-    def _repeated(self, game: BaseGame, new_game: BaseGame | None) -> Forecast:
-        """Fit another game to the same panel in the same way, and make the same change to it."""
+    def _repeated(self, game: BaseGame, new_game: BaseGame | None, shifts: Mapping[str, float]) -> Forecast:
+        """Fit another game to the same panel in the same way, and make the same change to it.
+
+        `shifts` holds amounts to add to some of the fixed parameters.
+        """
         estimate = self.fit.estimate
         settings = estimate.settings
         if settings.start == "given":  # Those beliefs belonged to the fitted game.
@@ -94,6 +100,7 @@ class FitAndChange:
         parameters = model.likelihood.parameters
         values = zip(self.fit.observations.param_names, estimate.params, estimate.free, strict=True)
         fixed = {name: value for name, value, is_free in values if not is_free and name in parameters.names}
+        fixed = {name: value + shifts.get(name, 0.0) for name, value in fixed.items()}
         options = FitOptions(
             base=parameters.vector(fixed, parameters.starts),
             free=~np.isin(parameters.names, list(fixed)),
@@ -101,6 +108,7 @@ class FitAndChange:
             cov_type=estimate.cov_type,
             clusters=estimate.clusters,
             seed=0,
+            fallback=estimate.cov_type in MLE_COVARIANCES,
         )
         model, refitted = fit_estimate(model, settings, options, None, disp=False)
         if not refitted.converged:

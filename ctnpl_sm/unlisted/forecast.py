@@ -353,21 +353,16 @@ class SimulatedForecast(Forecast):
             values = table.to_numpy()[state]
 
             # A step changes a count's rate in each state, as well as the states that the paths reach.
-            direct = np.zeros((len(play.params), len(table.columns), len(times)))
+            shifts = np.zeros((len(play.params), len(table.columns), len(times)))  # in the means, by set of parameters
             if counts:
                 is_count = table.columns.isin(list(counts))
-                by_set = (
-                    totals_along(paths, play, counts, path, time)
-                    if counts_are_totals
-                    else rates_at(reached, play, counts)
-                )
+                if counts_are_totals:
+                    by_set = totals_along(paths, play, counts, path, time)
+                else:
+                    by_set = rates_at(reached, play, counts)
                 values[:, is_count] = by_set[:, 0]
-                direct[:, is_count] = (
-                    (by_set - by_set[:, :1])
-                    .reshape(n_paths, len(times), *by_set.shape[1:])
-                    .mean(axis=0)
-                    .transpose(1, 2, 0)
-                )
+                gains = (by_set - by_set[:, :1]).reshape(n_paths, len(times), len(play.params), len(counts))
+                shifts[:, is_count] = gains.mean(axis=0).transpose(1, 2, 0)
             values = values.reshape(n_paths, len(times), -1)
             means = values.mean(axis=0)
             deviations = (values - means) / n_paths
@@ -375,11 +370,11 @@ class SimulatedForecast(Forecast):
             # A step changes a mean by its covariance with the change in the log likelihood of the path and its start.
             of_starts = (shares[1:, start] / shares[0, start] - 1).T[:, None]
             log_ratios = log_ratios.reshape(n_paths, len(times), -1) + of_starts
-            direct[1:] += np.einsum("ptk,pts->kst", log_ratios, deviations)
+            shifts[1:] += np.einsum("ptk,pts->kst", log_ratios, deviations)
             index = by_time(means, table.columns, times).index
             # The paths are in the order of their starts, which would make the groups' errors look related.
             by_path = deviations.transpose(0, 2, 1).reshape(n_paths, -1)[order]
-            return _Side(index, (means.T + direct).reshape(-1, len(index)), by_path)
+            return _Side(index, (means.T + shifts).reshape(-1, len(index)), by_path)
 
         return measure
 

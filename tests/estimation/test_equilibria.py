@@ -115,7 +115,7 @@ def variant(feature):
         game = ct.anonymous_entry_game({"a": 1, "b": 1}, [], "rivals", "1")
     else:
         game = ct.entry_exit_game(["a", "b"], ladders, "rivals" + term, "1", **options)
-    others = {name: {"profit.x": 0.2, "pace[0]": 0.5, "pace[1]": 2.0}.get(name) for name in game.param_names}
+    others = {name: {"profit.x": 0.2, "pace[0]": 0.5, "pace[1]": 1.1}.get(name) for name in game.param_names}
     return game, pd.Series(others | dict(TRUTH), dtype=float), {"hidden": ["kind"] * (feature == "hidden")}
 
 

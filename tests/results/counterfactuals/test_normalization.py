@@ -48,6 +48,12 @@ def test_an_identified_answer_says_nothing_of_it():
     assert "scrap" not in text and "otherwise" not in text
 
 
+def test_iterative_solves_give_the_same_verdicts(iterate):
+    results = fits.refit("outlets")
+    iterate()
+    assert [results.counterfactual(x).depends_on_normalization for x in (fits.subsidy, fits.cut)] == [False, True]
+
+
 def test_a_journal_table_says_which_answers_are_not_identified():
     flat, proportional = (ct.table([fits.fit("plain").counterfactual(x)]).as_latex() for x in (fits.subsidy, fits.cut))
     assert "scrap value" in proportional and "scrap value" not in flat
@@ -83,6 +89,8 @@ def test_a_scrap_value_that_is_a_fixed_parameter_moves_with_the_rest():
     assert "SV fixed at 1." in " ".join(str(change).split())
     refitted = fit_with({"SV": 1.0}, **payoffs).counterfactual({"SV": 0.5})
     np.testing.assert_allclose(other_answers(change), own_answers(refitted), atol=2e-4)
+    by_sensitivity = change.sensitivity("a", scrap=1, progress=False).table["change"].iloc[1]
+    assert by_sensitivity == pytest.approx(refitted.steady_state.loc["a", "change"], rel=1e-5)
 
 
 def test_a_fixed_cost_of_zero_is_a_normalization_too():
