@@ -29,6 +29,8 @@ def firm_columns(game: BaseGame) -> list[str]:
     if game.about.kinds:
         return list(game.about.kinds)
     columns = [own[0] for own in game.own_columns.values() if len(own) == 1]
+    # A firm that never moves still counts, if a column bears its name.
+    columns += [player for player, own in game.own_columns.items() if not own and player in game.table.names]
     are_counts = all(game.table.levels[name].tolist() == [0, 1] or name in game.about.capped for name in columns)
     is_one_each = len(set(columns)) == len(game.players)
     return columns if are_counts and is_one_each else []

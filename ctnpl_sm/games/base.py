@@ -258,7 +258,9 @@ class BaseGame:
 
     @cached_property
     def own_columns(self) -> dict[str, list[str]]:
-        """The columns that each player's moves change."""
+        """The columns that each player's moves change, or would change but for a ban."""
+        if self.about.own_columns is not None:
+            return self.about.own_columns
         p = self.primitives
         origin = p.move_origin[p.events.move]
         mover = p.move_player[p.events.move]

@@ -12,7 +12,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium, DiscreteTiming, timing_of
 from ctnpl_sm.exceptions import SpecificationError, check_count, listing
 from ctnpl_sm.forecasts import usual_shift
-from ctnpl_sm.games import BaseGame, KnownPayoff, MovesOfAction, Offset, Specification, check_action
+from ctnpl_sm.games import BaseGame, KnownPayoff, MovesOfAction, Offset, Rate, Shock, Specification, check_action
 
 EXIT = "exit"  # the action at which a firm receives its scrap value
 
@@ -34,7 +34,7 @@ class Assumption(NamedTuple):
     @property
     def label(self) -> tuple[str, str]:
         """The name and the value, as text."""
-        return self.name, f"{self.value:g}" if isinstance(self.value, numbers.Real) else str(self.value)
+        return self.name, _in_words(self.value)
 
     def applied(self, game: BaseGame, scrap: Scrap) -> BaseGame:
         """Return a game under this assumption, given how the fit sets its scrap value."""
@@ -53,6 +53,18 @@ class Assumption(NamedTuple):
     def is_shared(self, fitted: BaseGame, new: BaseGame | None) -> bool:
         """Tell whether a new game assumes what the fitted one does. If not, this would undo the change itself."""
         return new is None or _setting(fitted, self.name) == _setting(new, self.name)
+
+
+def _in_words(value: object) -> str:
+    """Write an argument's value shortly enough to label a row."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}: {_in_words(part)}" for name, part in value.items())
+    if isinstance(value, Rate):
+        return f"estimated {value.name}"
+    if type(value) is Shock:
+        scale = "" if value.scale == 1 else f", scale {_in_words(value.scale)}"
+        return value.kind + scale + (f", mean {value.mean:g}" if value.mean else "")
+    return f"{value:g}" if isinstance(value, numbers.Real) else str(value)
 
 
 def specification_of(game: BaseGame) -> Specification:
@@ -128,7 +140,13 @@ def read_assumptions(given: Mapping[str, Any]) -> list[Assumption]:
     for name, value in assumptions:
         if name == "scrap" and not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
             raise ValueError(f"scrap must hold finite numbers, not {value!r}.")
-    return list({assumption.label: assumption for assumption in assumptions}.values())
+    labels = [" = ".join(assumption.label) for assumption in assumptions]
+    repeated = [label for label in labels if labels.count(label) > 1]
+    if repeated:
+        raise ValueError(
+            f"Two rows would both be {repeated[0]!r}. Give each value once, and each Rate or Shock its own name."
+        )
+    return assumptions
 
 
 def usual_assumptions(fitted: BaseEquilibrium, free: Array) -> Iterator[Assumption]:

@@ -120,27 +120,26 @@ def variant(feature):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:These are maximum likelihood estimates")
 @pytest.mark.parametrize("feature", ["covariates", "calendar", "hidden", "anonymous", "events"])
 def test_with_other_features(feature):
     game, truth, arguments = variant(feature)
     parts = []
-    for number, (leader, follower) in enumerate([("a", "b"), ("b", "a")]):
+    for number, leader in enumerate("ab"):
         start = ct.solve(game, truth * (truth.index != "profit.rivals")).ccp
         start = start.groupby(level=game.states.columns.tolist()).first() if feature == "calendar" else start
         is_entry = start.columns.get_level_values("action") == "entry"
         is_leader = start.columns.get_level_values("player").str.startswith(leader)
         equilibrium = ct.solve(game, truth, start=(start > 0) * np.where(is_entry == is_leader, 0.8, 0.1))
-        initial = pd.DataFrame({"market": np.arange(1200), leader: 1, follower: 0})
+        # Every market starts empty, so its first row says nothing of what is hidden.
+        initial = pd.DataFrame({"market": np.arange(1200), "a": 0, "b": 0})
         initial = initial.assign(kind=initial["market"] % 2) if feature == "hidden" else initial
         if feature == "events":
             part = equilibrium.simulate_events(1200, horizon=14.0, initial=initial, seed=number)
         else:
-            part = equilibrium.simulate_snapshots(1200, 16, initial=initial, seed=number).query("time >= 4")
+            part = equilibrium.simulate_snapshots(1200, 16, initial=initial, seed=number)
         parts.append(part[part["market"] // 600 == number].drop(columns="kind", errors="ignore"))
     model = ct.EventModel if feature == "events" else ct.SnapshotModel
-    initial = {"initial": "1"} if feature == "events" else {}
-    found = ct.NPL(model(pd.concat(parts), game, equilibria=2, **arguments, **initial)).fit(intervals="wald")
+    found = ct.NPL(model(pd.concat(parts), game, equilibria=2, initial="1", **arguments)).fit(intervals="wald")
     assert errors(found, truth).max() < 3.5
     posterior = found.posterior.T.groupby(level="equilibrium").sum().T.iloc[:, 0]
     assert abs(posterior.iloc[:600].mean() - posterior.iloc[600:].mean()) > 0.7

@@ -1,5 +1,6 @@
 """Forbid some moves. They are taken out of the game, so the players choose among what is left."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -28,10 +29,13 @@ class Ban:
         By action, an expression, a function of (states, player), or True.
     features : callable or None
         The game's ``features=``, which the expressions may use.
+    own_columns : dict
+        The columns that each player moves without the ban. They still count its firms, even if it never moves again.
     """
 
     conditions: Mapping[str, Expression]
     features: PlayerFunction | None
+    own_columns: dict[str, list[str]]
 
     @classmethod
     def read(cls, forbid: Forbidden, game: BaseGame) -> "Ban":
@@ -46,10 +50,10 @@ class Ban:
         for action in forbid:
             check_action(action, game.action_names, "forbid=")
         conditions = dict(forbid) if isinstance(forbid, Mapping) else dict.fromkeys(forbid, True)
-        ban = cls(copied(conditions), game.features)
+        ban = cls(copied(conditions), game.features, game.own_columns)
         for action, condition in conditions.items():
             check_levels(condition, [game.compiled], "forbid=")
-            is_forbidden = cls({action: condition}, game.features).forbids(game.compiled)
+            is_forbidden = dataclasses.replace(ban, conditions={action: condition}).forbids(game.compiled)
             if not is_forbidden.any() and game.primitives.seats.cover_every_state:
                 raise SpecificationError(
                     f"In forbid=, {condition!r} holds nowhere that {action!r} is available, so it forbids nothing. "
@@ -70,7 +74,8 @@ class Ban:
         is_forbidden = self.forbids(game)
         if in_force is not None:
             is_forbidden &= in_force[game.primitives.move_block]
-        return game._replace(primitives=with_only_moves(game.primitives, ~is_forbidden))
+        about = dataclasses.replace(game.about, own_columns=self.own_columns)
+        return game._replace(primitives=with_only_moves(game.primitives, ~is_forbidden), about=about)
 
     def describe(self) -> str:
         """Say in a sentence what is forbidden."""

@@ -99,7 +99,15 @@ class MovesOfAction:
     def _rows(self, expression: Expression) -> Rows:
         """Return a row for each move. Features are costly, so they come only if the expression may need them."""
         words = set(re.findall(r"(?<![\w.])[^\W\d]\w*", _QUOTED.sub("", str(expression))))
-        is_plain = words <= {*self._table.names, *self._table.covariates, "player", "np"}
+        ids = ["market"] if self._table.markets is None else ["market", *self._table.markets.labels.names]
+        known = {*self._table.names, *self._table.covariates, "player", "np"}
+        named_ids = words.intersection(ids) - known
+        if named_ids and not named_ids <= set(self._feature_values):
+            raise SpecificationError(
+                f"{expression!r} names the markets' ids, which a game does not see, since like markets share their "
+                "play. Give the game's markets= a column that marks those markets, and use that column."
+            )
+        is_plain = words <= known
         return Rows(self._table, self._state, self._player, self._players, {} if is_plain else self._feature_values)
 
     def amounts(self, expression: Expression, where: str) -> Array:

@@ -56,6 +56,8 @@ class About:
         Whether the game would be another one on a clock with another unit.
     n_equilibria : int
         The number of equilibria that like markets may play. If it is more than 1, the column `EQUILIBRIUM` says which.
+    own_columns : dict or None
+        The columns that belong to each player, if a ban has removed the moves that would show that.
     """
 
     learned: dict[str, str] | None = None
@@ -67,6 +69,7 @@ class About:
     year: float = 1.0
     depends_on_unit: bool = False
     n_equilibria: int = 1
+    own_columns: dict[str, list[str]] | None = None
 
     @property
     def label_columns(self) -> list[str]:

@@ -685,7 +685,7 @@ class Rules(Recipe):
     @cached_property
     def moves_a_state(self) -> float:
         """The usual number of moves in a state."""
-        return self._moves(self.examples).primitives.n_moves / len(self.examples)
+        return max(self._moves(self.examples).primitives.n_moves, 1) / len(self.examples)
 
     def _lasts(self, keys: Array, player: Array) -> Array:
         """Tell which nodes hold a firm with a future. The player -1 is a firm that is out of the game."""

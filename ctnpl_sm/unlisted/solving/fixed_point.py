@@ -48,6 +48,8 @@ def _change(root: BestResponse, index: Array) -> float:
 
     Each move is weighted by how often it is made from the anchors.
     """
+    if not len(index):  # A ban has left nothing to choose.
+        return 0.0
     p = root.primitives
     seats = projected_seats(p)
     new = root.choices.probability

@@ -80,6 +80,16 @@ def test_a_ban_may_leave_nothing_to_choose(dates):
     np.testing.assert_allclose(fits.changes(frozen).loc["a", "after"], last["a"].mean())
 
 
+@pytest.mark.parametrize("feature", ["plain", "outlets", pytest.param("unlisted", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("condition", ["player == 'a'", True])
+def test_a_firm_that_may_never_move_again_is_still_counted(feature, condition):
+    ban = fits.fit(feature).counterfactual(forbid=dict.fromkeys(["entry", "exit"], condition))
+    after = fits.changes(ban)["after"]
+    total = after["all outlets" if feature == "outlets" else "active firms"]
+    np.testing.assert_allclose(total, after["a"] + after["b"])
+    assert after["a"].to_numpy() == pytest.approx(fits.panel(feature).query("time == 6")["a"].mean(), abs=0.01)
+
+
 def test_repeated_entries_are_forbidden_too():
     game = ct.DiscreteTimeGame(fits.game("outlets"), 0.95, {"size": np.full((3, 3), 1 / 3)}, max_repeats=2)
     data = ct.solve(game, pd.Series(fits.TRUTH)[game.param_names]).simulate_snapshots(300, 5, seed=0)
@@ -104,6 +114,7 @@ def test_a_function_and_a_saved_fit_give_the_same_ban(tmp_path):
         ({"entry": "population < 3"}, "'size', 'a', 'b', 'player', 'outlets', 'rivals'"),
         ({"entry": "(player == 'c') | (size < 2)"}, "'a', 'b'"),
         ({"entry": "player.isin(['a', 'c'])"}, "compared with 'c'"),
+        ({"entry": "market == 3"}, "a column that marks those markets"),
         ({"entry": "size"}, "True or False"),
         ({"exit": "outlets == 0"}, "forbids nothing"),
         ({}, "must be an action's name"),

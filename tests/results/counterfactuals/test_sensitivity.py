@@ -39,6 +39,7 @@ def test_the_clubs_by_maximum_likelihood(policy, percents, data_folder):
     table = change.sensitivity(time=10, scrap=4, errors=own_scale, progress=False).table
     np.testing.assert_allclose(table["llf"], [-2514.851, -2514.851, -2488.747], atol=0.001)
     np.testing.assert_allclose(table["percent"], percents, atol=0.01)
+    assert table.index[-1] == ("errors", "entry: logit, exit: logit, scale estimated exit_scale")
 
 
 CASES = [(feature, "scrap", 1.5) for feature in fits.FEATURES] + [
@@ -135,6 +136,7 @@ def test_a_function_that_has_since_changed_is_refused(method):
         ({}, {"errors": ["gumbel"]}, "'logit'"),
         ({}, {"entrants": [2]}, "reentry=False"),
         ({}, {"scrap": ["4"]}, "finite numbers"),
+        ({}, {"scrap": [1, 1.0]}, "Two rows"),
         ({}, {"time": [1, 2]}, "one duration"),
         ({"start": 1}, {}, "Give time="),
         ({"game": fits.game("plain", discount_rate=0.1)}, {"discount_rate": 0.2}, "the change itself"),
