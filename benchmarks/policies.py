@@ -89,7 +89,10 @@ def random_policy(rng, build, names, has_calendar):
 
 
 def normalization_trials(seed, n_policies=4):
-    """Fit a random game at two scrap values, and try some random policies on both fits."""
+    """Fit a random game at two scrap values, and try some random policies on both fits.
+
+    A game whose sample does not identify it, as when no firm ever leaves, gives no trials.
+    """
     rng = np.random.default_rng(seed)
     build, truth = random_game(rng)
     scrap = rng.uniform(1, 4)
@@ -97,7 +100,12 @@ def normalization_trials(seed, n_policies=4):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ct.InferenceWarning)
         data = ct.solve(build(0.0), truth).simulate_snapshots(N_MARKETS, 6, seed=rng)
-        fit, refit = (ct.NPL(ct.SnapshotModel(data, build(x))).fit(tol=1e-10, disp=False) for x in (0.0, scrap))
+        try:
+            fit, refit = (ct.NPL(ct.SnapshotModel(data, build(x))).fit(tol=1e-10, disp=False) for x in (0.0, scrap))
+        except ct.SpecificationError:
+            return []
+        if not (fit.converged and refit.converged):
+            return []
         for _ in range(n_policies):
             description, arguments = random_policy(rng, build, list(truth), "RT" in truth)
             change, other = fit.counterfactual(**arguments(0.0)), refit.counterfactual(**arguments(scrap))
@@ -157,5 +165,6 @@ if __name__ == "__main__":
         print(pd.DataFrame(outcomes).mean().to_string())
     else:
         trials = [trial for of_game in outcomes for trial in of_game]
+        print(f"{sum(map(bool, outcomes))} of {len(outcomes)} games had estimates.")
         print(pd.DataFrame(trials).groupby("is_flagged")["gap"].agg(["size", "min", "max"]))
         print("Disagreements:", [trial for trial in trials if trial.is_flagged != trial.differs])

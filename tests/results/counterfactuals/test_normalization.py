@@ -125,5 +125,6 @@ def test_the_check_outlives_the_data_and_a_pickle(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_policies_in_random_games(seed):
-    for record in policies.normalization_trials(seed):
-        assert record.is_flagged == record.differs, record
+    trials = policies.normalization_trials(seed)
+    assert trials
+    assert [trial for trial in trials if trial.is_flagged != trial.differs] == []
