@@ -212,7 +212,7 @@ def test_the_observed_path_and_the_dates_lie_on_the_paths_axis(scale, policy, ti
     before, _, observed, *lines = ct.plots.counterfactual(change, times=times, observed=True).lines
     means = (data["firm1"] * data["firm2"]).groupby(data["time"]).mean()
     dots = pd.Series(observed.get_ydata(), observed.get_xdata())
-    np.testing.assert_allclose(dots[list(observed_at)][-3:], means[-3:])
+    np.testing.assert_allclose(dots.loc[list(observed_at)].to_numpy()[-3:], np.asarray(means)[-3:])
     assert [line.get_xdata()[0] for line in lines] == marks
     assert before.get_ydata()[0] == pytest.approx(dots[before.get_xdata()[0]])  # the path sets out from the sample
 
