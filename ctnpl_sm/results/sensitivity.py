@@ -18,7 +18,7 @@ _COLUMNS = ["before", "after", "change", "se", "lower", "upper", "percent", "per
 
 
 class Answer(NamedTuple):
-    """A row of the table, and the notes of the fit and of the forecast behind it."""
+    """A row of the table, and the notes of the fit behind it."""
 
     row: pd.Series
     notes: tuple[str, ...]

@@ -42,7 +42,9 @@ class GroupsById(Grouping):
 
     def __init__(self, given: pd.Series) -> None:
         given = given.dropna()
-        given = given[~pd.DataFrame({"id": given.index.to_flat_index(), "group": given.array}).duplicated().to_numpy()]
+        # A Series taken from a panel names each market once for each of its rows.
+        pairs = pd.DataFrame({"id": given.index.to_flat_index(), "group": given.array})
+        given = given[~pairs.duplicated().to_numpy()]
         if given.empty:
             raise DataError("by= gives no market a group. Pass a Series of groups that is indexed by the markets' ids.")
         if given.index.has_duplicates:
@@ -76,9 +78,8 @@ class GroupsById(Grouping):
         """Join the results of some groups, with the groups as the first level of the index."""
         joined = pd.concat(by_group, keys=self._names[groups], names=[self._names.name])
         # With levels in their order of appearance, pandas sees that the rows are grouped, and looks them up quickly.
-        codes, levels = zip(
-            *(joined.index.get_level_values(n).factorize() for n in range(joined.index.nlevels)), strict=True
-        )
+        factorized = [joined.index.get_level_values(number).factorize() for number in range(joined.index.nlevels)]
+        codes, levels = zip(*factorized, strict=True)
         return joined.set_axis(pd.MultiIndex(levels, codes, names=joined.index.names))
 
 

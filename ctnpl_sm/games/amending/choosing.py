@@ -17,6 +17,7 @@ from ctnpl_sm.games.specification import PlayerFunction
 
 Expression: TypeAlias = str | float | PlayerFunction
 _QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
+_VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*")  # a name that does not follow a dot
 # A variable, and the text or the list with which it is compared, as in player == 'a' or player.isin(['a', 'b'])
 _COMPARISON = re.compile(rf"(\w+)\s*(?:[=!]=|\.isin\(|(?:not\s+)?\bin\b)\s*({_QUOTED.pattern}|[\[(][^\])]*)")
 
@@ -28,8 +29,13 @@ def check_action(action: object, names: Collection[str], where: str) -> None:
 
 
 def check_levels(expression: object, games: Sequence[Compiled], where: str) -> None:
-    """Refuse a condition that compares `player`, or a text variable, with a level that none of some games has."""
-    for name, compared in _COMPARISON.findall(expression) if isinstance(expression, str) else ():
+    """Refuse a condition that compares `player`, or a text variable, with a value that it takes in none of the games.
+
+    A mistyped name would otherwise make the comparison False everywhere, and go unnoticed.
+    """
+    if not isinstance(expression, str):
+        return
+    for name, compared in _COMPARISON.findall(expression):
         levels: list[str] = []
         for game in games:
             if name == "player":
@@ -98,7 +104,8 @@ class MovesOfAction:
 
     def _rows(self, expression: Expression) -> Rows:
         """Return a row for each move. Features are costly, so they come only if the expression may need them."""
-        words = set(re.findall(r"(?<![\w.])[^\W\d]\w*", _QUOTED.sub("", str(expression))))
+        without_text = _QUOTED.sub("", str(expression))
+        words = set(_VARIABLE.findall(without_text))
         ids = ["market"] if self._table.markets is None else ["market", *self._table.markets.labels.names]
         known = {*self._table.names, *self._table.covariates, "player", "np"}
         named_ids = words.intersection(ids) - known

@@ -425,18 +425,6 @@ class StateTable:
         """Return weights by state, each of which is the sum of the weights of that state's rows."""
         return np.bincount(self.rows, by_row, self.n_states)
 
-    def expand(self, by_state: Array, by_row: Array) -> Array:
-        """Return weights by row, by dividing the weights `by_state` among the markets of each block.
-
-        Each market gets the share that it has of its block's total in the weights `by_row`.
-        """
-        if self.markets is None:
-            return by_state
-        market_mass = by_row.reshape(-1, self.n_local).sum(axis=1)
-        block_mass = np.maximum(np.bincount(self.markets.block, market_mass), 1e-300)  # so that 0 / 0 gives 0
-        share = market_mass / block_mass[self.markets.block]
-        return by_state[self.rows] * np.repeat(share, self.n_local)
-
     @cached_property
     def local_index(self) -> pd.Index:
         """One market's states as labels."""
