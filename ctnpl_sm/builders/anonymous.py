@@ -129,6 +129,6 @@ def game_of(compiled: Compiled) -> BaseGame:
     """Wrap a game from a file in the class with which it was built."""
     if compiled.transitions is not None:
         return DiscreteTimeGame.of(compiled)
-    if compiled.about.kinds:
+    if compiled.about.is_anonymous:
         return AnonymousGame.of(compiled)
     return Game.of(compiled)

@@ -1,7 +1,6 @@
 """Entry and exit games, as thin builders on `Game` and `AnonymousGame`."""
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,8 +9,9 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm.builders.anonymous import AnonymousGame
 from ctnpl_sm.builders.compiling import build
+from ctnpl_sm.builders.firms import Firms, with_rivals
 from ctnpl_sm.builders.game import Game
-from ctnpl_sm.exceptions import SpecificationError, listing
+from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games import (
     OUT,
     Action,
@@ -22,6 +22,7 @@ from ctnpl_sm.games import (
     Kind,
     Ladder,
     MoveRate,
+    Owners,
     Payoff,
     PlayerFunction,
     Restricted,
@@ -31,6 +32,7 @@ from ctnpl_sm.games import (
     checked_list,
     checked_names,
     entrant_names,
+    with_owners,
 )
 
 
@@ -55,6 +57,8 @@ def entry_exit_game(
     basis: Payoff = None,
     entrants: int = 1,
     time_unit: str | None = None,
+    fringe: Mapping[str, int] | None = None,
+    owners: Owners | None = None,
 ) -> Game:
     """Build a game in which each firm enters and leaves a market.
 
@@ -84,7 +88,13 @@ def entry_exit_game(
     parameters, calendar, deadline, approximate, basis, time_unit
         As for `Game`.
     entrants : int, default 1
-        With ``reentry=False``, the number of potential entrants to each vacant place.
+        The number of potential entrants to each kind of the fringe and, with ``reentry=False``, to each vacant place.
+    fringe : mapping, optional
+        Kinds of anonymous firms with one outlet each, beside the named ones: for each, the panel's column of counts
+        and the most firms, as in ``{"grocer": 4}``. Such a firm is gone once it closes, whatever `reentry` is. In
+        payoffs, `player` is the kind's name, for its entrants too. Tables call those "<kind>_entrant".
+    owners : mapping or DataFrame, optional
+        As for `Game`.
 
     Returns
     -------
@@ -97,48 +107,41 @@ def entry_exit_game(
     >>> entry_exit_game(["a", "b"], [size], profit="size + rivals", entry="1").param_names
     ['profit.Intercept', 'profit.size', 'profit.rivals', 'entry.Intercept']
     """
-    firms = checked_names(firms, "firms")
+    rivalry = Firms.read(firms, max_outlets, fringe, entrants, features)
     ladders = checked_list(exogenous, Ladder, "exogenous")
-    checked_names([*(ladder.name for ladder in ladders), *firms], "The ladders' and firms' names")
-    caps = dict(max_outlets) if isinstance(max_outlets, Mapping) else dict.fromkeys(firms, max_outlets)
-    if set(caps) != set(firms) or not all(isinstance(cap, numbers.Integral) and cap >= 1 for cap in caps.values()):
-        raise SpecificationError(
-            f"max_outlets must be a whole number of at least 1, or one for each firm, not {max_outlets!r}."
-        )
+    checked_names([*(ladder.name for ladder in ladders), *rivalry.players], "The ladders' and firms' names")
     _check_exit(exit, reversible)
-    check_entrants(entrants, reentry)
-    levels = {ladder.name: ladder.levels for ladder in ladders} | {firm: range(caps[firm] + 1) for firm in firms}
+    check_entrants(entrants, reentry and not rivalry.kinds)
+    levels = {ladder.name: ladder.levels for ladder in ladders}
+    levels |= {firm: range(cap + 1) for firm, cap in rivalry.caps.items()}
     if not approximate:
-        check_size(math.prod(map(len, levels.values())), len(firms))
+        check_size(math.prod(map(len, levels.values())), len(rivalry.players))
+    elif rivalry.kinds:
+        raise SpecificationError("approximate=True takes no fringe=. Lower the caps, so that the states can be listed.")
 
-    def all_features(s: pd.DataFrame, player: str) -> dict[str, Array]:
-        # A column of the user's that is called "outlets" takes the place of the built-in feature.
-        own_outlets = {} if "outlets" in s else {"outlets": s[player].to_numpy()}
-        # The firms' columns are adjacent, so a slice selects them without a copy.
-        total = s.loc[:, firms[0] : firms[-1]].to_numpy().sum(axis=1)
-        return own_outlets | with_rivals(total - s[player].to_numpy(), features, s, player)
-
-    actions = [Action("entry", lambda s, player: {player: s[player] + 1}, entry)]
+    actions = [Action("entry", rivalry.after_entry, entry)]
     if reversible:
-        actions.append(Action("exit", lambda s, player: {player: s[player] - 1}, exit))
+        actions.append(Action("exit", rivalry.after_exit, exit))
     specification = Specification(
-        players=firms,
-        flow=Restricted(profit, lambda s, player: s[player] > 0, "profit"),
+        players=rivalry.players,
+        flow=Restricted(profit, rivalry.is_active, "profit"),
         actions=actions,
         nature=[jump for ladder in ladders for jump in ladder.jumps()],
         move_rate=move_rate,
         discount_rate=discount_rate,
         errors=errors,
-        features=all_features,
+        features=rivalry.features,
         parameters=parameters,
-        absent=None if reentry else lambda s, player: s[player] == 0,
-        capped=tuple(firm for firm in firms if caps[firm] > 1),
+        absent=None if reentry else rivalry.is_absent,
+        kinds=rivalry.kinds,
+        aliases=rivalry.aliases,
+        capped=tuple(firm for firm, cap in rivalry.caps.items() if cap > 1),
         deadline=deadline,
         time_unit=time_unit,
         entrants=entrants,
     )
     compiled, recipe = build(specification, levels, markets, calendar, approximate=approximate, basis=basis)
-    return Game.of(compiled, recipe)
+    return with_owners(Game.of(compiled, recipe), owners)
 
 
 def anonymous_entry_game(
@@ -232,12 +235,3 @@ def anonymous_entry_game(
 def _check_exit(exit: Payoff, reversible: bool) -> None:
     if exit is not None and not reversible:
         raise SpecificationError("With reversible=False no firm exits, so exit= has no meaning; leave it out.")
-
-
-def with_rivals(rivals: Array, features: PlayerFunction | None, states: pd.DataFrame, player: str) -> dict[str, Array]:
-    """Return the built-in features `rivals` and `log_rivals`, together with the user's own `features`."""
-    built_in = {"rivals": rivals, "log_rivals": np.log1p(rivals)}
-    added = {} if features is None else dict(features(states, player))
-    if taken := set(added) & set(built_in):
-        raise SpecificationError(f"{listing(taken)} is built in; rename yours")
-    return built_in | added

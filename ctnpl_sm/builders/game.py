@@ -15,6 +15,7 @@ from ctnpl_sm.games import (
     Errors,
     Jump,
     MoveRate,
+    Owners,
     Payoff,
     PlayerFunction,
     Restricted,
@@ -23,6 +24,7 @@ from ctnpl_sm.games import (
     checked_actions,
     checked_list,
     checked_names,
+    with_owners,
 )
 
 
@@ -75,6 +77,10 @@ class Game(BaseGame):
     time_unit : str, optional
         The unit of the rates and the flow payoffs. A model supplies its own, so give this only to solve or simulate
         a game in another unit than the year.
+    owners : mapping or DataFrame, optional
+        The owner of each firm that shares one, as in ``{"b": "bc", "c": "bc"}``. Each firm keeps its own turns and
+        shocks, and chooses so as to raise the total value of its owner's firms. For partial stakes, give a table of
+        the weight that the firm in each row puts on the value of the firm in each column.
 
     Attributes
     ----------
@@ -115,6 +121,7 @@ class Game(BaseGame):
         approximate: bool = False,
         basis: Payoff = None,
         time_unit: str | None = None,
+        owners: Owners | None = None,
     ) -> None:
         players = checked_names(players, "players")
         actions = checked_actions(actions)
@@ -134,4 +141,5 @@ class Game(BaseGame):
             time_unit=time_unit,
         )
         compiled, recipe = build(specification, states, markets, calendar, approximate=approximate, basis=basis)
-        super().__init__(compiled, recipe)
+        owned = with_owners(BaseGame.of(compiled, recipe), owners)
+        super().__init__(owned.compiled, owned.recipe)

@@ -27,7 +27,7 @@ def firm_columns(game: BaseGame) -> list[str]:
     0/1 or a capped count.
     """
     if game.about.kinds:
-        return list(game.about.kinds)
+        return [*game.compiled.named_players, *game.about.kinds]
     columns = [own[0] for own in game.own_columns.values() if len(own) == 1]
     # A firm that never moves still counts, if a column bears its name.
     columns += [player for player, own in game.own_columns.items() if not own and player in game.table.names]

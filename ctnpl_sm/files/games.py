@@ -30,7 +30,18 @@ from ctnpl_sm.games import (
     Windfalls,
 )
 
-_ABOUT = ("learned", "capped", "kinds", "centres", "year", "depends_on_unit", "n_equilibria")
+_ABOUT = (
+    "learned",
+    "capped",
+    "kinds",
+    "aliases",
+    "owners",
+    "stakes",
+    "centres",
+    "year",
+    "depends_on_unit",
+    "n_equilibria",
+)
 _LADDER = ("origin", "target", "cov")
 
 
@@ -81,6 +92,7 @@ def take_game(saved: Contents, clock: Clock) -> Compiled:
         index_scale=game["index_scale"],
         rate_params=RateParams(starts, optional.get("rate_scales", np.full(len(starts), RATE))),
         n_blocks=table.n_blocks,
+        stakes=optional.get("stakes"),
     )
     transitions = saved.take_named("transitions") if "transitions" in saved.header else None
     names = players, actions, [*map(plain_name, params)]
@@ -89,7 +101,7 @@ def take_game(saved: Contents, clock: Clock) -> Compiled:
 
 def _optional_arrays(p: Primitives) -> dict[str, Array | None]:
     """Return, by their keys, the arrays that only some games have."""
-    arrays: dict[str, Array | None] = {}
+    arrays: dict[str, Array | None] = {"stakes": p.stakes}
     if np.any(p.rate_params.scales != RATE):
         arrays["rate_scales"] = p.rate_params.scales
     if isinstance(p.events, ChanceEvents):
@@ -173,6 +185,9 @@ def check_game(game: BaseGame) -> None:
         check_arrays(p.efforts, p.n_moves, power=None, pace=None)
     if p.efforts or p.index_scale is not None:
         check_arrays(p, p.n_moves, index_scale=None)
+    if game.about.stakes:
+        check_arrays(p, p.n_moves, stakes=None)
+    require(p.stakes is None or p.stakes.shape == (p.n_moves, p.n_players), "stakes")
     n_lumps = p.n_moves
     if p.jumps.windfalls is not None:
         n_lumps += len(p.jumps.windfalls.jump)

@@ -16,7 +16,7 @@ import numpy as np
 from ctnpl_sm._reading import Clock, Zone
 from ctnpl_sm._typing import Array
 
-VERSION = 6
+VERSION = 7
 
 
 class Part(NamedTuple):

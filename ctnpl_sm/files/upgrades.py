@@ -70,8 +70,13 @@ def _upgrade_5(saved: Contents) -> None:
     saved.header["about"]["n_equilibria"] = 1
 
 
+def _upgrade_6(saved: Contents) -> None:
+    """Bring format 6 up to 7. It had no fringe, owners, networks or outcomes."""
+    saved.header["about"] |= {"aliases": {}, "owners": {}, "stakes": {}}
+
+
 def upgrade(saved: Contents) -> None:
     """Change a file's contents, in place, to those that the current version would have written."""
-    steps = (_upgrade_1, _upgrade_2, _upgrade_3, _upgrade_4, _upgrade_5)
+    steps = (_upgrade_1, _upgrade_2, _upgrade_3, _upgrade_4, _upgrade_5, _upgrade_6)
     for step in steps[saved.header["version"] - 1 :]:
         step(saved)

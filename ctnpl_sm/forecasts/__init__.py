@@ -2,7 +2,7 @@
 
 from ctnpl_sm.forecasts import dated
 from ctnpl_sm.forecasts.base import Effects, Forecast, Overview, PathTimes, by_time, with_rows_by_time
-from ctnpl_sm.forecasts.change import Change, NewParams, Policy
+from ctnpl_sm.forecasts.change import Change, NewParams, Policy, Request
 from ctnpl_sm.forecasts.choosing import forecast_for, forecast_of, predict
 from ctnpl_sm.forecasts.counts import Count
 from ctnpl_sm.forecasts.errors.delta_method import Linearized, along_tangent, levels
@@ -40,6 +40,7 @@ __all__ = [
     "PathTimes",
     "Policy",
     "Prediction",
+    "Request",
     "Starts",
     "StartsGiven",
     "StationaryForecast",

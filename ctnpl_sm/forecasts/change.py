@@ -13,7 +13,18 @@ from ctnpl_sm.equilibrium import BaseEquilibrium, as_equilibrium, timing_of
 from ctnpl_sm.estimation import Fit
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.forecasts.errors.delta_method import Case, perturbations
-from ctnpl_sm.games import Ban, BaseGame, Factors, Forbidden, Offset, check_meanings, is_first_row_param
+from ctnpl_sm.games import (
+    Ban,
+    BaseGame,
+    Factors,
+    Forbidden,
+    Offset,
+    Owners,
+    Ownership,
+    check_meanings,
+    is_first_row_param,
+    with_owners,
+)
 
 NewParams: TypeAlias = Params | Callable[[pd.Series], Params]
 
@@ -31,6 +42,17 @@ class Policy(NamedTuple):
         return any(time is not None for time in self)
 
 
+class Request(NamedTuple):
+    """The arguments of `Results.counterfactual`, with any new markets or calendar built into `game`."""
+
+    params: NewParams | None
+    game: BaseGame | None
+    forbid: Forbidden | None
+    owners: Owners | None
+    policy: Policy
+    alpha: float
+
+
 class Change:
     """A user's change, checked against a fit.
 
@@ -39,9 +61,7 @@ class Change:
     fit : Fit
     fitted : Equilibrium
         The equilibrium at the estimates.
-    params, game, forbid, alpha
-        As for `Results.counterfactual`.
-    policy : Policy
+    request : Request
 
     Attributes
     ----------
@@ -58,18 +78,11 @@ class Change:
         A pickle keeps neither their likelihood nor the user's `params`, which may be a lambda.
     """
 
-    def __init__(
-        self,
-        fit: Fit,
-        fitted: BaseEquilibrium,
-        params: NewParams | None,
-        game: BaseGame | None,
-        forbid: Forbidden | None,
-        policy: Policy,
-        alpha: float,
-    ) -> None:
-        if params is None and game is None and forbid is None:
-            raise ValueError("Say what changes: give params=, forbid=, game=, markets= or calendar=.")
+    def __init__(self, fit: Fit, fitted: BaseEquilibrium, request: Request) -> None:
+        game = request.game
+        alpha = request.alpha
+        if all(change is None for change in (request.params, game, request.forbid, request.owners)):
+            raise ValueError("Say what changes: give params=, forbid=, owners=, game=, markets= or calendar=.")
         if game is not None and not (
             isinstance(game, BaseGame) and timing_of(game).kind == timing_of(fitted.game).kind
         ):
@@ -80,15 +93,18 @@ class Change:
         self.estimate = fit.estimate
         self.sample = fit.sample
         self.fitted = fitted
-        self.game_without_ban = game or fitted.game
-        self.ban = None if forbid is None else Ban.read(forbid, self.game_without_ban)
+        self.game_without_ban = with_owners(game or fitted.game, request.owners)
+        self.ban = None if request.forbid is None else Ban.read(request.forbid, self.game_without_ban)
         self.game = self.game_without_ban if self.ban is None else self.game_without_ban.amended(self.ban)
         self.description = [] if self.ban is None else [self.ban.describe()]
+        ownership = Ownership.of(self.game.compiled)
+        if ownership != Ownership.of(fitted.game.compiled):
+            self.description.append(ownership.describe())
         self.has_new_game = game is not None
-        self.policy = policy
+        self.policy = request.policy
         self.alpha = alpha
         self.is_from_pickle = False
-        self._params = params
+        self._params = request.params
         self._estimates = dict(zip(fit.observations.param_names, fit.estimate.params, strict=True))
 
         self.new = self._new_params(fitted.theta)
@@ -107,6 +123,21 @@ class Change:
     def critical_value(self) -> float:
         """The standard errors that an interval reaches on each side."""
         return self.estimate.critical_value(self.alpha)
+
+    @property
+    def holdings(self) -> dict[str, dict[str, float]]:
+        """The weights by firm of what each owner maximises, before or after the change, under the owner's label."""
+        holdings: dict[str, dict[str, float]] = {}
+        for game in (self.game, self.fitted.game):
+            ownership = Ownership.of(game.compiled)
+            for owner, firms in ownership.holdings.items():
+                weights = dict.fromkeys(firms, 1.0)
+                is_taken = owner in game.players or holdings.get(owner, weights) != weights
+                holdings[f"{owner} ({' + '.join(firms)})" if is_taken else owner] = weights
+            for firm, stakes in ownership.partial_stakes.items():
+                label = " + ".join([firm, *(f"{weight:g} {other}" for other, weight in stakes.items())])
+                holdings[label] = {firm: 1.0} | stakes
+        return holdings
 
     def case(self, estimates: Array, factors: Factors | None = None) -> Case:
         """Apply the change to another value of the estimates."""

@@ -39,6 +39,7 @@ from ctnpl_sm.forecasts.statistics import Statistics, firm_values
 from ctnpl_sm.games import (
     POLICY,
     BaseGame,
+    Ownership,
     Spans,
     Timeline,
     along,
@@ -73,8 +74,8 @@ class DatedForecast(ExactForecast):
             raise SpecificationError("A dated change needs continuous time. In discrete time, leave the dates out.")
         if change.has_new_game and change.policy.is_dated:
             raise ValueError(
-                "start=, until= and known= date a change in params= or forbid=. To change a variable from some "
-                "date on, give calendar= alone: a Calendar has its own known=."
+                "start=, until= and known= date a change in params=, forbid= or owners=. To change a variable from "
+                "some date on, give calendar= alone: a Calendar has its own known=."
             )
         self._dating = Dating(change)
         self._has_calendar = self._dating.calendar is not None
@@ -106,6 +107,8 @@ class DatedForecast(ExactForecast):
         if self._dating.policy is not None:
             in_force = timeline.spans.columns[POLICY][timeline.setting] > 0
             new = switched(new, in_force)
+            if new.about.stakes != old_game.about.stakes:  # The old owners hold wherever the policy does not.
+                new = Ownership.of(old_game.compiled)(new, ~in_force)._replace(about=new.about)
         banned = new if self.change.ban is None else self.change.ban(new, in_force)
         timeline = Timeline(Spans([*old_schedules, *(schedule.dates_only for schedule in new_schedules)]), step)
         return old_game.of(along(old_game.compiled, timeline)), new_game.of(banned), new_game.of(new)
@@ -354,7 +357,8 @@ class DatedForecast(ExactForecast):
         cohorts = start.advanced(equilibrium, self._first_known[start.path])
         values = equilibrium.values_at(cohorts.path, cohorts.date)
         masks = (cohorts.group == group for group in range(cohorts.group.max() + 1))
-        return [firm_values(equilibrium.game, cohorts.mass[is_in], values[is_in]) for is_in in masks]
+        holdings = self.change.holdings
+        return [firm_values(equilibrium.game, cohorts.mass[is_in], values[is_in], holdings) for is_in in masks]
 
     def _present_values(self, equilibrium: CalendarEquilibrium, start: Cohorts, flows: Array, rate: float) -> Array:
         return start.present_values(equilibrium, flows, rate)

@@ -83,7 +83,8 @@ class StationaryForecast(ExactForecast):
     ) -> list[pd.Series]:
         n_blocks = equilibrium.game.table.n_blocks
         values = equilibrium.response.values.reshape(n_blocks, -1)
-        return [firm_values(equilibrium.game, mass.reshape(n_blocks, -1), values) for mass in start]
+        holdings = self.change.holdings
+        return [firm_values(equilibrium.game, mass.reshape(n_blocks, -1), values, holdings) for mass in start]
 
     def _present_values(self, equilibrium: BaseEquilibrium, start: Iterator[Array], flows: Array, rate: float) -> Array:
         by_state = equilibrium.present_values(flows, rate)

@@ -64,7 +64,8 @@ def _usual_statistics(game: BaseGame, table: StateTable) -> pd.DataFrame:
     firms = firm_columns(game)
     totals = {"active firms": sum(table.columns[name] for name in firms)} if firms else {}
     if game.about.capped:
-        active = sum(1 * (table.columns[name] > 0) for name in firms)
+        # A chain is one firm, however many outlets it has.
+        active = sum(table.columns[name] > 0 if name in game.about.capped else table.columns[name] for name in firms)
         totals = {"all outlets": totals["active firms"], "active firms": active}
     return pd.DataFrame(totals | table.numeric(without=game.about.label_columns), dtype=float)
 
@@ -123,11 +124,13 @@ class Tabulated:
         return values
 
 
-def firm_values(game: BaseGame, mass: Array, values: Array) -> pd.Series:
-    """Return each player's mean value for one firm, followed by the mean total in a market.
+def firm_values(
+    game: BaseGame, mass: Array, values: Array, holdings: Mapping[str, Mapping[str, float]] | None = None
+) -> pd.Series:
+    """Return each player's mean value for one firm, then each owner's in a market, and last the total in a market.
 
     Each row of `mass` is a part of the markets, with a column for each state of one market. The same row of `values`
-    holds the values of that part's seats.
+    holds the values of that part's seats. `holdings` gives each owner's weight on each of its firms.
     """
     seats = game.primitives.seats
     first_seats = slice(values.shape[1])
@@ -136,4 +139,7 @@ def firm_values(game: BaseGame, mass: Array, values: Array) -> pd.Series:
     firms = np.bincount(player, n_firms.sum(axis=0), len(game.players))
     totals = np.bincount(player, (n_firms * values).sum(axis=0), len(game.players))
     means = pd.Series(totals[firms > 0] / firms[firms > 0], np.array(game.players)[firms > 0])
-    return pd.concat([means, pd.Series({"all firms": totals.sum()})])
+    sums = {
+        owner: totals @ [weights.get(name, 0.0) for name in game.players] for owner, weights in (holdings or {}).items()
+    }
+    return pd.concat([means, pd.Series(sums | {"all firms": totals.sum()})])

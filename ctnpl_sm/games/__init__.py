@@ -4,6 +4,7 @@ from ctnpl_sm.games.amending.bans import Ban, Forbidden
 from ctnpl_sm.games.amending.choosing import Expression, MovesOfAction, check_action, check_levels
 from ctnpl_sm.games.amending.equilibria import with_equilibria
 from ctnpl_sm.games.amending.offsets import KnownPayoff, Offset
+from ctnpl_sm.games.amending.owners import Owners, Ownership, with_owners
 from ctnpl_sm.games.arrays.compiled import EQUILIBRIUM, About, Amendment, Compiled, LadderError
 from ctnpl_sm.games.arrays.events import ChanceEvents, Efforts, Events, Jumps, Windfalls
 from ctnpl_sm.games.arrays.ladder_rates import Factors, error_root, factors_of, jump_factors, with_ladder_parameters
@@ -132,6 +133,8 @@ __all__ = [
     "Moves",
     "MovesOfAction",
     "Offset",
+    "Owners",
+    "Ownership",
     "Payoff",
     "Payoffs",
     "PlayerFunction",
@@ -209,4 +212,5 @@ __all__ = [
     "with_equilibria",
     "with_ladder_parameters",
     "with_moves_from",
+    "with_owners",
 ]

@@ -71,6 +71,10 @@ class BaseGame:
     def __deepcopy__(self: AnyGame, memo: object) -> AnyGame:
         return self  # A game is immutable, and a copy by way of pickling would lose its code.
 
+    def require(self, task: Task) -> None:
+        """Refuse a task that this kind of game cannot do."""
+        self.table.require(task)
+
     # The same game, compiled again
 
     @property

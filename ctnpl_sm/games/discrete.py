@@ -104,6 +104,8 @@ class DiscreteTimeGame(BaseGame):
                 "Discrete time takes no Effort, chance= or Jump(payoff=), which are rates and events in continuous "
                 "time, and no Shock(scale=). Use SnapshotModel with the continuous-time game."
             )
+        if game.primitives.stakes is not None:
+            self.require(Task.COMMON_OWNERS)
         if game.primitives.shocks.are_separate and not game.primitives.has_one_choice_a_seat:
             raise SpecificationError(
                 "In discrete time a player makes one choice a period, so its actions in one state cannot have turns "
@@ -143,6 +145,12 @@ class DiscreteTimeGame(BaseGame):
             return game
         check_positive("discount_rate", rate)
         return game.amended(partial(_discounted, rate=rate))
+
+    def require(self, task: Task) -> None:
+        """Refuse a task that this kind of game cannot do."""
+        if task is Task.COMMON_OWNERS:
+            raise SpecificationError("Discrete time takes no owners=. Use SnapshotModel with the continuous-time game.")
+        super().require(task)
 
     @cached_property
     def profiles(self) -> JointChoices:

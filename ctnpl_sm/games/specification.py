@@ -374,7 +374,10 @@ class Specification:
     Attributes
     ----------
     kinds : list of Kind
-        The kinds of anonymous firms, if the game has any. Their levels and their entrants are then the players.
+        The kinds of anonymous firms, if the game has any. Their levels and their entrants are players, who follow any
+        named ones.
+    aliases : mapping
+        For each player whom payoffs know by another name, that name. A fringe's entrants go by the name of their kind.
     capped : tuple of str
         The columns that count a chain's outlets. The top level of such a column is only a limit for computation.
     entrants : int
@@ -394,6 +397,7 @@ class Specification:
     parameters: Mapping[str, float] | None
     absent: PlayerFunction | None = None
     kinds: Sequence[Kind] = ()
+    aliases: Mapping[str, str] = field(default_factory=dict)
     capped: tuple[str, ...] = ()
     deadline: Deadline | None = None
     entrants: int = 1

@@ -90,9 +90,8 @@ def _setting(game: BaseGame, name: str) -> object:
 
 def _entrants(specification: Specification) -> set[int]:
     """Return the numbers of short-lived entrants that a game has. The set is empty if all its firms are long-lived."""
-    if specification.kinds:
-        return {kind.entrants for kind in specification.kinds if not kind.reentry}
-    return set() if specification.absent is None else {specification.entrants}
+    of_kinds = {kind.entrants for kind in specification.kinds if not kind.reentry}
+    return of_kinds if specification.absent is None else of_kinds | {specification.entrants}
 
 
 def _with_entrants(specification: Specification, entrants: int) -> dict[str, Any]:
@@ -101,7 +100,7 @@ def _with_entrants(specification: Specification, entrants: int) -> dict[str, Any
     if not _entrants(specification):
         raise SpecificationError("entrants= counts short-lived entrants, and only a game with reentry=False has any.")
     kinds = [kind if kind.reentry else dataclasses.replace(kind, entrants=entrants) for kind in specification.kinds]
-    return {"kinds": kinds} if kinds else {"entrants": entrants}
+    return {"kinds": kinds, "entrants": entrants}
 
 
 def scrap_of(fitted: BaseEquilibrium, free: Array) -> Scrap:

@@ -37,18 +37,21 @@ from ctnpl_sm.exceptions import (
 )
 from ctnpl_sm.files import Saved, anonymous, read_results, restored, without_rows, write_results
 from ctnpl_sm.forecasts import (
+    Change,
     NewParams,
     Normalization,
     Policy,
+    Request,
     Statistics,
     find_dependence,
     find_normalizations,
+    forecast_of,
     predict,
 )
-from ctnpl_sm.games import BaseGame, Calendars, Forbidden, check_meanings, listed_calendars
+from ctnpl_sm.games import BaseGame, Calendars, Forbidden, Owners, check_meanings, listed_calendars
 from ctnpl_sm.models.base import PseudoModel
 from ctnpl_sm.models.other_games import as_fitted, other_game, warn_of_new_markets
-from ctnpl_sm.models.study import FitAndChange, Request
+from ctnpl_sm.models.study import FitAndChange
 from ctnpl_sm.results import (
     BootstrapResults,
     BootstrapTest,
@@ -622,8 +625,9 @@ class Results(GenericLikelihoodModelResults):
         until: Time | Span | None = None,
         known: Time | Span | None = None,
         forbid: Forbidden | None = None,
+        owners: Owners | None = None,
     ) -> Counterfactual:
-        """Change parameters, forbid moves or change the game, and follow the fitted equilibrium to the new one.
+        """Change parameters, owners or the game, or forbid moves, and follow the fitted equilibrium to the new one.
 
         Parameters
         ----------
@@ -645,14 +649,17 @@ class Results(GenericLikelihoodModelResults):
             paths hold until its first row, and in the markets that it leaves out. Its unit and its `known` are the
             fit's, unless it gives its own. Paths then start from the sample's first rows.
         start, until : number, date or Timedelta, optional
-            When `params` and `forbid` start to hold, and cease to: by default at the sample's end, and never. Each is
-            a date, or the time since the sample's last rows.
+            When `params`, `forbid` and `owners` start to hold, and cease to: by default at the sample's end, and
+            never. Each is a date, or the time since the sample's last rows.
         known : number, date, Timedelta, "always" or "never", optional
             When firms learn both dates, as for a `Calendar`. The default is `start`.
         forbid : str, list or mapping, optional
             Actions that are no longer allowed; or for each, the condition under which it is not, as in
             ``{"entry": "(player == 'a') & (size < 3)"}``. Like a payoff, a condition sees the state before the move,
             the covariates, `player` and the features. It may also be a function of ``(states, player)``.
+        owners : mapping or DataFrame, optional
+            New owners of some firms, as in ``{"b": "bc", "c": "bc"}``, or a table of weights, as for `Game`. The other
+            firms keep theirs. Every outlet stays where it is, under its firm's name.
 
         Returns
         -------
@@ -669,10 +676,10 @@ class Results(GenericLikelihoodModelResults):
                 listed_calendars(calendar), self.model.sample.clock, sampled
             )
         # A sensitivity analysis repeats the request later, when the user may have edited these mappings.
-        request = Request(params, game, copy.copy(forbid), Policy(start, until, known), alpha, copy.copy(statistics))
-        forecast = request.forecast(self.as_fit, self.equilibrium)
-        dependence = find_dependence(forecast, self._normalizations, statistics)
-        return Counterfactual(forecast, dependence, FitAndChange(self.model, self.as_fit, self.equilibrium, request))
+        request = Request(params, game, copy.copy(forbid), copy.copy(owners), Policy(start, until, known), alpha)
+        study = FitAndChange(self.model, self.as_fit, self.equilibrium, request, copy.copy(statistics))
+        forecast = forecast_of(Change(self.as_fit, self.equilibrium, request), statistics)
+        return Counterfactual(forecast, find_dependence(forecast, self._normalizations, statistics), study)
 
     @cached_property
     def _normalizations(self) -> list[Normalization]:

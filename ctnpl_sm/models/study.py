@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,28 +12,12 @@ from ctnpl_sm._parallel import replicate
 from ctnpl_sm.equilibrium import BaseEquilibrium
 from ctnpl_sm.estimation import MLE_COVARIANCES, Fit, FitOptions, fitted_equilibrium
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError, SpecificationError, muted
-from ctnpl_sm.forecasts import Change, Forecast, NewParams, Policy, Statistics, forecast_of
-from ctnpl_sm.games import BaseGame, Forbidden
+from ctnpl_sm.forecasts import Change, Forecast, Request, Statistics, forecast_of
+from ctnpl_sm.games import BaseGame
 from ctnpl_sm.models.assumptions import Scrap, read_assumptions, scrap_of, usual_assumptions
 from ctnpl_sm.models.base import PseudoModel
 from ctnpl_sm.models.fitting import fit_estimate
 from ctnpl_sm.results import Answer, Question
-
-
-class Request(NamedTuple):
-    """The arguments of `Results.counterfactual`, with any new markets or calendar built into `game`."""
-
-    params: NewParams | None
-    game: BaseGame | None
-    forbid: Forbidden | None
-    policy: Policy
-    alpha: float
-    statistics: Statistics | None
-
-    def forecast(self, fit: Fit, fitted: BaseEquilibrium) -> Forecast:
-        """Solve the game before and after the change."""
-        change = Change(fit, fitted, self.params, self.game, self.forbid, self.policy, self.alpha)
-        return forecast_of(change, self.statistics)
 
 
 def _with_code(game: BaseGame) -> Callable[[], BaseGame]:
@@ -49,6 +33,7 @@ class FitAndChange:
     fit: Fit
     fitted: BaseEquilibrium
     request: Request
+    statistics: Statistics | None
 
     def answers(
         self, question: Question, assumptions: Mapping[str, Any], n_jobs: int | None, progress: bool
@@ -114,4 +99,5 @@ class FitAndChange:
         if not refitted.converged:
             raise ConvergenceError(f"The fit did not converge. {' '.join(refitted.notes)}")
         fit = Fit(model.observations, refitted)
-        return self.request._replace(game=new_game).forecast(fit, fitted_equilibrium(fit))
+        change = Change(fit, fitted_equilibrium(fit), self.request._replace(game=new_game))
+        return forecast_of(change, self.statistics)

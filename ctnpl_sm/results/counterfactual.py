@@ -135,7 +135,7 @@ class Counterfactual:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader of any table of these effects must know: what is forbidden, and what is not identified."""
+        """What a reader of any table of these effects must know: any ban or new owners, and what is not identified."""
         notes = list(self._forecast.change.description)
         if self._dependence is not None:
             notes.append(
@@ -213,7 +213,9 @@ class Counterfactual:
         Returns
         -------
         DataFrame
-            The mean value of one firm, by player; and "all firms", the mean total in a market.
+            The mean value of one firm, by player. Then, for each owner that has several firms before or after the
+            change, their total in a market; a firm with partial stakes has a row for their weighted sum. Last comes
+            "all firms", the mean total in a market.
         """
         return in_levels(self._forecast.values(initial, self._grouping(by)).table())
 

@@ -5,6 +5,7 @@ Here x is the believed index, and y = Ψ(x) is the index of the best responses.
 A change in a move's probability changes each player's flow by that move's effect on the player. The mover also gains
 the lump sum and the shock, which leaves y − x in all. That vanishes at a fixed point, and with one player nothing else
 is left, which is the paper's Proposition 1. The changes in the flows are then valued, and the values move the index.
+Under common ownership, y also counts what the mover's sisters gain, which is no part of the mover's own flow.
 """
 
 from collections.abc import Callable
@@ -50,9 +51,11 @@ class Feedback:
 
     @property
     def _movers_gain(self) -> Array:
+        moves = self.dynamics.moves
         gain = self._index - self.beliefs.index
-        scale = self.dynamics.moves.scale
-        return gain if scale is None else gain * scale
+        if moves.scale is not None:
+            gain *= moves.scale
+        return gain - moves.sisters_part(self._values)
 
     @cached_property
     def flow_changes(self) -> Sparse:

@@ -45,7 +45,7 @@ def _same_moves(old: BaseGame, new: BaseGame) -> bool:
 
 
 def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t: float) -> Equation:
-    """Return the equation of the game whose every payoff and rate lies a share t of the way from the old to the new.
+    """Return the equation of the game whose every payoff, rate and stake lies a share t of the way from old to new.
 
     That game has two coefficients, 1 − t on the old game's payoffs and t on the new game's, and its rates are known.
     """
@@ -61,8 +61,10 @@ def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t
         flow=np.column_stack([first.flow_payoffs(old_params), second.flow_payoffs(new_params)]),
         lump=np.column_stack([first.lump_payoffs(old_params), second.lump_payoffs(new_params)]),
     )
+    weighted_stakes = [share * p.stakes for share, p in ((1 - t, first), (t, second)) if p.stakes is not None]
     primitives = dataclasses.replace(
         first,
+        stakes=np.sum(weighted_stakes, axis=0) if weighted_stakes else None,
         jumps=jumps,
         turns=Rates.given((1 - t) * first.move_rates(old_params) + t * second.move_rates(new_params)),
         discount=Rates.given((1 - t) * first.discount_rates(old_params) + t * second.discount_rates(new_params)),

@@ -39,7 +39,7 @@ def check_levels(expression: object, games: Sequence[Compiled], where: str) -> N
         levels: list[str] = []
         for game in games:
             if name == "player":
-                levels += game.names[0]
+                levels += game.roles
             elif name in game.table.categories:
                 levels += map(str, game.table.categories[name].categories)
         unknown = [text[1:-1] for text in _QUOTED.findall(compared) if text[1:-1] not in levels]
@@ -76,6 +76,7 @@ class MovesOfAction:
         p = game.primitives
         self._table = game.table
         self._players, actions, _ = game.names
+        self._roles = game.roles
         self._features = features
         times = times_taken(action, actions)[p.move_action]
         self.numbers = np.flatnonzero(times)
@@ -99,8 +100,7 @@ class MovesOfAction:
         """Each feature, by state and player."""
         if self._features is None:
             return {}
-        by_player = [self._caller.columns(self._features, "features=", player) for player in self._players]
-        return {name: np.column_stack([own[name] for own in by_player]) for name in by_player[0]}
+        return self._caller.features(self._features, self._players)
 
     def _rows(self, expression: Expression) -> Rows:
         """Return a row for each move. Features are costly, so they come only if the expression may need them."""
@@ -115,14 +115,14 @@ class MovesOfAction:
                 "play. Give the game's markets= a column that marks those markets, and use that column."
             )
         is_plain = words <= known
-        return Rows(self._table, self._state, self._player, self._players, {} if is_plain else self._feature_values)
+        return Rows(self._table, self._state, self._player, self._roles, {} if is_plain else self._feature_values)
 
     def amounts(self, expression: Expression, where: str) -> Array:
         """Return a number for each move, from an expression or a function of (states, player), before the move."""
         if not len(self.numbers):
             return np.empty(0)
         if callable(expression):
-            by_player = [self._caller.column(expression, where, player) for player in self._players]
+            by_player = [self._caller.column(expression, where, role) for role in self._roles]
             values = np.array(by_player)[self._player, self._state]
             rows = self._rows("")
         else:

@@ -51,13 +51,14 @@ class Offset:
     def own_levels(self, game: Compiled) -> Array:
         """Return the own level of the firm in each seat, counted from 0 for a firm that is out."""
         seats = game.primitives.seats
+        named_players = game.named_players
         kinds = game.about.kinds
         levels = np.zeros(seats.size, np.int64)
         for number, player in enumerate(game.names[0]):
             is_own = seats.player == number
             if player in kinds:
                 levels[is_own] = 1 + [name for name in kinds if kinds[name] == kinds[player]].index(player)
-            elif self.own_column.get(player) in game.table.codes:
+            elif player in named_players and self.own_column.get(player) in game.table.codes:
                 levels[is_own] = game.table.codes[self.own_column[player]][seats.state[is_own]]
         return levels
 

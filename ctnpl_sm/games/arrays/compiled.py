@@ -44,6 +44,12 @@ class About:
         The columns that count outlets.
     kinds : dict
         For each column that counts anonymous firms, their kind.
+    aliases : dict
+        For each player whom payoffs and conditions know by another name, that name.
+    owners : dict
+        The owner of each firm that shares one.
+    stakes : dict
+        For each firm that gives weight to other firms' values, those weights by firm.
     ladders : dict
         The columns whose rates were fitted to data beforehand, each with its error. Older files lack the errors.
     centres : dict
@@ -63,6 +69,9 @@ class About:
     learned: dict[str, str] | None = None
     capped: tuple[str, ...] = ()
     kinds: dict[str, str] = field(default_factory=dict)
+    aliases: dict[str, str] = field(default_factory=dict)
+    owners: dict[str, str] = field(default_factory=dict)
+    stakes: dict[str, dict[str, float]] = field(default_factory=dict)
     ladders: dict[str, LadderError | None] = field(default_factory=dict)
     centres: dict[str, float] = field(default_factory=dict)
     clock: Clock = field(default_factory=Clock)
@@ -70,6 +79,11 @@ class About:
     depends_on_unit: bool = False
     n_equilibria: int = 1
     own_columns: dict[str, list[str]] | None = None
+
+    @property
+    def is_anonymous(self) -> bool:
+        """Whether no firm has a name. A game with a fringe has both kinds and named firms, and only it has aliases."""
+        return bool(self.kinds) and not self.aliases
 
     @property
     def label_columns(self) -> list[str]:
@@ -96,6 +110,18 @@ class Compiled(NamedTuple):
     names: tuple[Sequence[str], Sequence[str], Sequence[str]]
     about: About
     transitions: dict[str, Array] | None = None
+
+    @property
+    def roles(self) -> list[str]:
+        """The name by which payoffs and conditions know each player."""
+        return [self.about.aliases.get(player, player) for player in self.names[0]]
+
+    @property
+    def named_players(self) -> list[str]:
+        """The players who are single firms with names. They come before any others."""
+        if self.about.is_anonymous:
+            return []
+        return [role for role in self.roles if role not in self.about.kinds]
 
     def take_blocks(self, blocks: Array) -> "Compiled":
         """Return the stationary games of some blocks, with their covariates built in."""

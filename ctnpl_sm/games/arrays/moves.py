@@ -127,7 +127,14 @@ class Moves:
     @cached_property
     def effect(self) -> Sparse:
         """The matrix from the values to their part of the index."""
-        return self.gain if self.scale is None else (sparse.diags_array(1 / self.scale) @ self.gain).tocsr()
+        p = self.primitives
+        gain = self.gain if p.stakes is None else self.expected(p.weighted_gain)
+        return gain if self.scale is None else (sparse.diags_array(1 / self.scale) @ gain).tocsr()
+
+    def sisters_part(self, values: Array) -> Array | float:
+        """Return the part of each move's advantage that goes to the firms in which the mover has a stake."""
+        gain = self.primitives.sisters_gain
+        return 0.0 if gain is None else self.expected(gain @ values)
 
     # The rates
 
@@ -210,7 +217,7 @@ class Moves:
         p = self.primitives
         slopes: Array | float = 0.0
         if isinstance(p.events, ChanceEvents):
-            slopes = self.scaled(indicator(p.events.moves, p.n_moves, p.own_gain @ values) @ self._chance_slopes)
+            slopes = self.scaled(indicator(p.events.moves, p.n_moves, p.weighted_gain @ values) @ self._chance_slopes)
         if self.scale is not None:
             slopes = slopes - (self.index(values) / self.scale)[:, None] * self._scale_slopes
         return slopes
@@ -230,7 +237,7 @@ class Moves:
         p = self.primitives
         windfalls = p.jumps.windfalls
         assert windfalls is not None
-        payee = p.seats.player[np.append(p.move_seat, windfalls.seat)]
+        payee = p.seats.player[p.lump_seat]
         amounts = p.payoffs.lumps(self.params, payee)[p.n_moves :]
         return indicator(windfalls.seat, p.n_seats, amounts) @ self.jump_slopes[windfalls.jump]
 

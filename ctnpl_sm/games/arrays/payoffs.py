@@ -18,6 +18,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.nonlinear import Curve
+from ctnpl_sm.markov import rows_matrix
 
 # In the size by which a curve's slopes are divided, the weight of the norm of those slopes beside the norm of its
 # values. It keeps the relative slopes bounded where the curve's values are near 0.
@@ -215,6 +216,20 @@ class Payoffs:
             known_lump=combine(moves, self.known_lump),
             curves=curves,
         )
+
+    def with_common_columns(self, seat_player: Array, lump_player: Array) -> "Payoffs":
+        """Return the same payoffs with every coefficient among each player's own, given the player of each row."""
+        common = np.tile(np.arange(max(self.n_linear, 1)), (len(self.own_params), 1))
+        if np.array_equal(common, self.own_params):
+            return self
+
+        def spread(terms: Array, player: Array) -> Array:
+            # Entries that fall on one place are added, so a column of padding, which holds 0, does no harm.
+            return rows_matrix(terms, self.own_params[player], common.shape[1]).toarray()
+
+        flow = spread(self.flow, seat_player)
+        lump = np.asfortranarray(spread(self.lump, lump_player))
+        return dataclasses.replace(self, own_params=common, flow=flow, lump=lump)
 
     def flows(self, params: Array, player: Array) -> Array:
         """Return the flow payoff u of each seat, given θ and the player of each seat."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.edges import Edges
@@ -51,6 +52,8 @@ class Primitives:
     rate_params : RateParams
     n_blocks : int
         The states fall into this many equal runs, between which nothing moves.
+    stakes : ndarray or None
+        By move and player, the weight that the mover gives to that other player's value. It is None if all are 0.
     """
 
     seats: Seats
@@ -66,6 +69,7 @@ class Primitives:
     index_scale: Array | None
     rate_params: RateParams
     n_blocks: int
+    stakes: Array | None = None
 
     def __post_init__(self) -> None:
         _make_read_only(self)
@@ -192,6 +196,12 @@ class Primitives:
         """The player who makes each move."""
         return self.seats.player[self.move_seat]
 
+    @property
+    def lump_seat(self) -> Array:
+        """The seat that receives each lump sum: those of the moves, and then any windfalls."""
+        windfalls = self.jumps.windfalls
+        return self.move_seat if windfalls is None else np.append(self.move_seat, windfalls.seat)
+
     @cached_property
     def move_target(self) -> Array:
         """The state that each move's first event leads to."""
@@ -286,6 +296,26 @@ class Primitives:
         after_and_before = np.column_stack(self.seats.value_rows(mover, self.events.target))
         signs = (after_and_before >= 0) * np.array([1.0, -1.0])
         return rows_matrix(signs, np.maximum(after_and_before, 0), self.seats.n_values)
+
+    @cached_property
+    def sisters_gain(self) -> Sparse | None:
+        """The matrix from the values to the other firms' gain from each event, weighted by the mover's stakes."""
+        if self.stakes is None:
+            return None
+        stakes = self.stakes[self.events.move]
+        event, sister = np.nonzero(stakes)
+        after = self.seats.find(self.events.target[event], sister)
+        before = self.seats.find(self.move_origin[self.events.move][event], sister)
+        seat = np.append(after, before)
+        # A place that is vacant has no value.
+        weights = np.append(stakes[event, sister], -stakes[event, sister]) * self.seats.lasts[seat]
+        positions = np.tile(event, 2).astype(np.int32), seat.astype(np.int32)
+        return sparse.csr_array((weights, positions), shape=self.own_gain.shape)
+
+    @cached_property
+    def weighted_gain(self) -> Sparse:
+        """The matrix from the values to each event's gain in what its mover maximises."""
+        return self.own_gain if self.sisters_gain is None else self.own_gain + self.sisters_gain
 
     @cached_property
     def seat_plan(self) -> Plan:

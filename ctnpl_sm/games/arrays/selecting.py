@@ -33,6 +33,7 @@ def _part(p: Primitives, new_seats: Seats, seats: Array, moves: Array, jumps: Ar
         events=p.events.of_moves(moves),
         efforts=p.efforts.of_moves(moves),
         index_scale=None if p.index_scale is None else p.index_scale[moves],
+        stakes=None if p.stakes is None else p.stakes[moves],
         turns=p.turns.take(seats),
         jumps=Jumps(p.jumps.origin[jumps], p.jumps.target[jumps], p.jumps.rate.take(jumps), windfalls),
         payoffs=p.payoffs.take(lumps, seats),
@@ -63,6 +64,7 @@ def with_moves_from(p: Primitives, is_kept: Array) -> tuple[Primitives, Array | 
         move_action=p.move_action[moves],
         events=p.events.of_moves(moves),
         payoffs=p.payoffs.take(moves, slice(None)),
+        stakes=None if p.stakes is None else p.stakes[moves],
     )
     return smaller, moves
 
@@ -156,5 +158,5 @@ def _all_that_decides_play(p: Primitives, params: Array) -> list[Array]:
     rates = [p.move_rates(params), p.jump_rates(params), p.discount_rates(params)]
     structure = [p.events.target, p.events.chance.known, p.efforts.power, p.jumps.target, p.seats.firms, p.seats.lasts]
     payoffs = [p.flow_payoffs(params), p.lump_payoffs(params)]
-    terms = [p.turns.terms, p.jumps.rate.terms, p.events.chance.terms, p.index_scale]
+    terms = [p.turns.terms, p.jumps.rate.terms, p.events.chance.terms, p.index_scale, p.stakes]
     return [*rates, *structure, *payoffs, *(np.zeros(0) if matrix is None else matrix for matrix in terms)]

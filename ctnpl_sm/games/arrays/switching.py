@@ -73,12 +73,10 @@ def switched(game: Compiled, is_on: Array) -> Compiled:
     """
     p = game.primitives
     state_is_on = is_on.repeat(game.table.n_local)
-    paid_in = p.move_origin  # the state in which each lump sum is paid
-    if p.jumps.windfalls is not None:
-        paid_in = np.append(paid_in, p.jumps.origin[p.jumps.windfalls.jump])
+    seat_is_on = state_is_on[p.seats.state]
     primitives = dataclasses.replace(
         p.with_rates(lambda rates, state: _switched_rates(rates, state_is_on[state])),
-        payoffs=_switched_payoffs(p.payoffs, state_is_on[p.seats.state], state_is_on[paid_in]),
+        payoffs=_switched_payoffs(p.payoffs, seat_is_on, seat_is_on[p.lump_seat]),
         discount=_switched_rates(p.discount, np.zeros(p.n_players, bool)),
         rate_params=RateParams(p.rate_params.starts.repeat(2), p.rate_params.scales.repeat(2)),
     )

@@ -129,6 +129,7 @@ class Compiler:
         self.specification = specification
         self.table = table
         self.players = specification.players
+        self._roles = [specification.aliases.get(player, player) for player in self.players]
         self.shocks = specification.shocks
         self.learned = Learned(terms={}, designs=dict(designs or {}), is_reused=designs is not None)
         self._rates = RateParameters(self.learned)
@@ -236,6 +237,7 @@ class Compiler:
             learned=self.learned.terms,
             capped=specification.capped,
             kinds={level: kind.name for kind in specification.kinds for level in kind.levels},
+            aliases=dict(specification.aliases),
             ladders={jump.column: jump.error for jump in specification.nature if isinstance(jump, FittedJump)},
             centres={name: centre for (kind, name), centre in self.learned.designs.items() if kind == CENTRE},
             clock=specification.conventions.clock,
@@ -294,21 +296,19 @@ class Compiler:
 
     def _compile_features(self, features: PlayerFunction) -> dict[str, Array]:
         """Return each feature as a matrix by state and player, and note which ones depend on the whole table."""
-        by_player = [self.caller.columns(features, "features=", player) for player in self.players]
-        first = by_player[0]
-        if any(set(columns) != set(first) for columns in by_player):
-            raise SpecificationError("features= must give the same names for every player.")
+        matrices = self.caller.features(features, self.players)
+        first = {name: matrix[:, 0] for name, matrix in matrices.items()}
         if taken := set(first) & {*self.table.names, *self.table.covariates, "player", "np"}:
             raise SpecificationError(f"The feature {listing(taken)} hides a variable of that name; rename one.")
         if self.table.is_whole or not self.learned.is_reused:
             self._learned_features = self.caller.learned(features, first, self.players[0])
-        return {name: np.column_stack([columns[name] for columns in by_player]) for name in first}
+        return matrices
 
     def _rows(self, seats: Array) -> Rows:
         """Return the variables that an expression can use at some seats."""
         state = self.seats.state[seats]
         player = self.seats.player[seats]
-        return Rows(self.table, state, player, self.players, self._features, self._learned_features)
+        return Rows(self.table, state, player, self._roles, self._features, self._learned_features)
 
     def _holds_at_seats(self, condition: PlayerFunction, where: str) -> Array:
         """Return whether a user's condition on the state and the player is true at each seat."""
@@ -485,7 +485,7 @@ class Compiler:
         else:
             # The function is called only for the players who appear in the rows.
             present, player = np.unique(rows.player, return_inverse=True)
-            known = np.array([self.caller.column(rate, where, self.players[n]) for n in present])[player, rows.state]
+            known = np.array([self.caller.column(rate, where, self._roles[n]) for n in present])[player, rows.state]
         _check_range(known, kind, rows, where)
         return Rated.constant(len(known), known)
 
@@ -493,6 +493,8 @@ class Compiler:
         """Return a rate for each player, from either one rate for all or a mapping by player."""
         if not isinstance(given, Mapping | pd.Series):
             return [given] * len(self.players)
+        if set(given.keys()) == set(self._roles):
+            return [given[role] for role in self._roles]
         if set(given.keys()) != set(self.players):
             raise SpecificationError(
                 f"{where} names {listing(given.keys())}, but must name each player: {listing(self.players)}."

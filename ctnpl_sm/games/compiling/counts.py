@@ -3,6 +3,8 @@
 The players of such a game are not single firms. Each kind of firm has one player for each of its levels, followed by
 one player, the *entrant*, who stands for the kind's firms outside the market. A player has a seat in a state only if
 the state has at least one such firm. When a firm changes its level, enters or exits, it *becomes* another player.
+
+Named players may come before the kinds, as chains do before a fringe. Each is one firm, and always remains itself.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,7 +14,7 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.arrays.seats import Causes, ListedSeats
+from ctnpl_sm.games.arrays.seats import Causes, ListedSeats, Seats
 from ctnpl_sm.games.compiling.compiler import Compiler
 from ctnpl_sm.games.compiling.formulas import Designs
 from ctnpl_sm.games.compiling.rates import Rated
@@ -20,24 +22,27 @@ from ctnpl_sm.games.specification import OUT, FirmJump, Jump, Kind, Specificatio
 from ctnpl_sm.games.states.table import StateTable
 
 
-def _list_seats(kinds: Sequence[Kind], table: StateTable) -> ListedSeats:
-    """Return a seat for each pair of a state and a player that has at least one firm."""
-    firms_by_player = []
-    has_future: list[bool] = []
+def _list_seats(kinds: Sequence[Kind], table: StateTable, named: Seats, n_named: int) -> ListedSeats:
+    """Return a seat for each pair of a state and a player that has at least one firm.
+
+    The first `n_named` players keep the seats that they have in `named`, where every player has one in every state.
+    """
+    firms_by_player = list(named.firms.reshape(table.n_states, -1).T[:n_named])
+    has_future = list(named.lasts.reshape(table.n_states, -1).T[:n_named])
     for kind in kinds:
         counts = [table.columns[level] for level in kind.levels]
         firms_by_player.extend(counts)
-        has_future.extend(True for _ in kind.levels)
+        has_future.extend(np.broadcast_to(True, table.n_states) for _ in kind.levels)
 
         # With reentry, every firm that is out waits to enter. Otherwise short-lived entrants come while there is room.
         room = kind.max_firms - np.sum(counts, axis=0)
         firms_by_player.append(room if kind.reentry else kind.entrants * (room > 0))
-        has_future.append(bool(kind.reentry))
+        has_future.append(np.broadcast_to(bool(kind.reentry), table.n_states))
 
     n_players = len(has_future)
     firms = np.column_stack(firms_by_player).astype(np.int32).ravel()  # at state * n_players + player
     place = np.flatnonzero(firms)
-    return ListedSeats(table.n_states, n_players, place, firms[place], np.array(has_future)[place % n_players])
+    return ListedSeats(table.n_states, n_players, place, firms[place], np.column_stack(has_future).ravel()[place])
 
 
 class CountCompiler(Compiler):
@@ -46,11 +51,12 @@ class CountCompiler(Compiler):
     def __init__(self, specification: Specification, table: StateTable, designs: Designs | None) -> None:
         super().__init__(specification, table, designs)
         self._kinds = specification.kinds
-        kind_numbers = np.arange(len(self._kinds))
         players_per_kind = [len(kind.levels) + 1 for kind in self._kinds]
-        self.kind_of = np.repeat(kind_numbers, players_per_kind)
-        self._first_player_of_kind = np.searchsorted(self.kind_of, kind_numbers)
-        self.seats = _list_seats(self._kinds, table)
+        self._n_named = len(self.players) - sum(players_per_kind)
+        sizes = [1] * self._n_named + players_per_kind  # A named player is a kind of its own.
+        self.kind_of = np.repeat(np.arange(len(sizes)), sizes)
+        self._last_player_of_kind = np.cumsum(sizes) - 1
+        self.seats = _list_seats(self._kinds, table, self.seats, self._n_named)
 
     def _player_number(self, name: object, where: str) -> int:
         """Return the number of a player that ``to=`` names, and refuse a name that is no player's."""
@@ -64,10 +70,8 @@ class CountCompiler(Compiler):
         A firm that moves "out" becomes the entrant of its kind.
         """
         kind = self.kind_of[player]
-        if name == OUT:
-            destination = int(self._first_player_of_kind[kind]) + len(self._kinds[kind].levels)
-        else:
-            destination = self._player_number(name, where)
+        entrant = int(self._last_player_of_kind[kind])
+        destination = entrant if name == OUT else self._player_number(name, where)
         if self.kind_of[destination] != kind:
             raise SpecificationError(
                 f"to= of {where} takes {self.players[player]!r} to {name!r}, a level of another kind. A firm keeps "
@@ -91,7 +95,7 @@ class CountCompiler(Compiler):
         together : bool, default False
             Whether all the firms of each such player move, and not just one.
         """
-        changed_counts = set(changes) & set(self.players)
+        changed_counts = set(changes) & set(self.players[self._n_named :])
         if changed_counts:
             raise SpecificationError(
                 f"to= of {where} changes the count {listing(changed_counts)}, which does not say which firm moves. In "
@@ -112,7 +116,10 @@ class CountCompiler(Compiler):
         Both arrays have an entry for each state, and hold -1 where `to` gives the firm no new level. The first also
         holds -1 where the move would lead to a state that the game lacks.
         """
+        if player < self._n_named:
+            return super()._outcome(to, where, player)
         n_states = self.table.n_states
+
         # In each state, `choice` holds the position of the mover's new level in `new_levels`.
         if callable(to):
             name = self.players[player]

@@ -73,7 +73,7 @@ class Rows(Mapping[str, Array | pd.Categorical]):
     player : ndarray or None
         The number of each row's player. It is None for rows that have no player, such as nature's.
     players : sequence of str
-        The players' names.
+        The name of each player in an expression. Several may share one.
     features : mapping
         Each feature's values, with shape (states, players). If each state has just one player, the shape may be
         (states,).
@@ -179,7 +179,9 @@ class Rows(Mapping[str, Array | pd.Categorical]):
 
     @cached_property
     def _player_names(self) -> pd.Categorical:
-        return pd.Categorical.from_codes(self.player, list(self.players), validate=False)
+        names = list(dict.fromkeys(self.players))
+        code = np.array([names.index(name) for name in self.players])
+        return pd.Categorical.from_codes(code[self.player], names, validate=False)
 
     def __getitem__(self, name: str) -> Array | pd.Categorical:
         name = self.variable(name)

@@ -5,7 +5,7 @@ the same protection as an expression does: large integers do not overflow, and a
 markets.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -173,6 +173,13 @@ class Caller:
         if _UNNAMED in columns:
             raise SpecificationError(f"{where} must return a mapping from names to values, as in {{'x': s.x + 1}}.")
         return columns
+
+    def features(self, function: Callable[..., Any], players: Sequence[str]) -> dict[str, Array]:
+        """Call a game's ``features=`` for every player, and return each feature as a matrix by state and player."""
+        by_player = [self.columns(function, "features=", player) for player in players]
+        if any(set(columns) != set(by_player[0]) for columns in by_player):
+            raise SpecificationError("features= must give the same names for every player.")
+        return {name: np.column_stack([columns[name] for columns in by_player]) for name in by_player[0]}
 
     def columns_at(self, rows: Array, function: Callable[..., Any], where: str, *player: str) -> dict[str, Array]:
         """Call a function on only some rows of the table, and return its columns by name. `rows` must be ascending."""

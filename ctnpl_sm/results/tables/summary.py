@@ -11,6 +11,7 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import timing_of
 from ctnpl_sm.estimation import Estimate, Fit
+from ctnpl_sm.games import Ownership
 from ctnpl_sm.results.tables.escaping import Summary, Summary2, Table
 from ctnpl_sm.results.tables.hidden import describe_hidden
 
@@ -74,6 +75,8 @@ def _describe(fit: Fit, aic: float, bic: float) -> tuple[Facts, list[str]]:
         timing_of(game).describe_known(),
     ]
     notes += [*game.primitives.shocks.details(), *timing_of(game).describe_blocks(), *timing_of(game).notes]
+    if game.about.stakes:
+        notes.append(Ownership.of(game.compiled).describe())
     if sample.counts_first_rows:
         notes.append("First rows are taken as draws from the steady state, and count in the log likelihood.")
     counts = {

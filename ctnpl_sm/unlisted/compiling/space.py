@@ -249,6 +249,7 @@ class PartialTable(StateTable):
         Task.BEST_RESPONSE: _NOT_AVAILABLE.format("best_response", "It needs a table of every state. Use solve."),
         Task.ALL_EQUILIBRIA: _NOT_AVAILABLE.format("find_equilibria", "Use solve, from other equilibria as start=."),
         Task.DISCRETE_TIME: _NOT_AVAILABLE.format("Discrete time", "Use SnapshotModel with the continuous-time game."),
+        Task.COMMON_OWNERS: _NOT_AVAILABLE.format("owners=", "Allow fewer firms or outlets, and list the states."),
         Task.PARTLY_SEEN_ROWS: (
             "With approximate=True, all that may be unseen is a permanent type, in hidden=. Leave out observed=, "
             "sampled= and initial='steady', and pass missing='drop' for blank cells."
