@@ -27,6 +27,7 @@ from ctnpl_sm.games import (
     state_space,
 )
 from ctnpl_sm.models import MLE, NPL, DiscreteTimeModel, EventModel, Results, SnapshotModel, load
+from ctnpl_sm.networks import Network
 from ctnpl_sm.panels import (
     counts_from_dates,
     counts_from_rows,
@@ -66,6 +67,7 @@ __all__ = [
     "Kind",
     "Ladder",
     "MonteCarloResults",
+    "Network",
     "Rate",
     "Results",
     "Sensitivity",

@@ -25,3 +25,6 @@ MAX_SIMULATED_JUMPS = 10_000
 
 # The most bytes in a saved file's header, which holds its names and ids. This allows ten million markets with long ids.
 MAX_HEADER_BYTES = 500_000_000
+
+# The most edges that `Network.within` makes, which keeps a mistaken radius from exhausting the memory.
+MAX_EDGES = 20_000_000

@@ -27,7 +27,7 @@ TIERS = [
     ["estimation"],
     ["forecasts"],
     ["files"],
-    ["unlisted"],
+    ["unlisted", "networks"],
     ["builders"],
     ["results"],
     ["models"],

@@ -1,7 +1,7 @@
 """Turn the arguments of a builder into a compiled game, and the recipe that compiles it again."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -36,12 +36,16 @@ def build(
     calendar: Calendars,
     approximate: bool,
     basis: Payoff,
+    extend: Callable[[ListedRecipe], ListedRecipe] | None = None,
 ) -> tuple[Compiled, Recipe]:
-    """Compile a game on all its states, or with `approximate` on a few. Return it with its recipe."""
+    """Compile a game on all its states, or with `approximate` on a few. Return it with its recipe.
+
+    `extend` may turn a listed game's recipe into one of another kind, before it is compiled.
+    """
     if not isinstance(approximate, bool | np.bool_) or (basis is not None and not approximate):
         raise SpecificationError("approximate= is True or False, and basis= adds terms only where it is True.")
     if not approximate:
-        return _listed(specification, states, markets, calendar)
+        return _listed(specification, states, markets, calendar, extend)
     if calendar is not None or specification.deadline is not None:
         raise SpecificationError(
             "approximate=True takes no calendar= or deadline=. Count the smaller firms with an anonymous game, so "
@@ -53,7 +57,11 @@ def build(
 
 
 def _listed(
-    specification: Specification, states: States | None, markets: pd.DataFrame | None, calendar: Calendars
+    specification: Specification,
+    states: States | None,
+    markets: pd.DataFrame | None,
+    calendar: Calendars,
+    extend: Callable[[ListedRecipe], ListedRecipe] | None,
 ) -> tuple[Compiled, Recipe]:
     """Compile a game on a table of all its states. Return it with its recipe."""
     if isinstance(states, Mapping):
@@ -67,7 +75,8 @@ def _listed(
     calendars = listed_calendars(calendar)
     specification = _on_own_clock(specification, calendars, covariates)
     kept = copied(specification)  # The user may go on to change what the game's functions read.
-    compiled, recipe = ListedRecipe(specification, table, calendars).checked()
+    recipe = ListedRecipe(specification, table, calendars)
+    compiled, recipe = (recipe if extend is None else extend(recipe)).checked()
     return compiled, dataclasses.replace(recipe, specification=kept)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,7 @@ from ctnpl_sm.games import (
     entrant_names,
     with_owners,
 )
+from ctnpl_sm.networks import Network, NetworkRecipe
 
 
 def entry_exit_game(
@@ -59,6 +61,7 @@ def entry_exit_game(
     time_unit: str | None = None,
     fringe: Mapping[str, int] | None = None,
     owners: Owners | None = None,
+    network: Network | None = None,
 ) -> Game:
     """Build a game in which each firm enters and leaves a market.
 
@@ -95,6 +98,10 @@ def entry_exit_game(
         payoffs, `player` is the kind's name, for its entrants too. Tables call those "<kind>_entrant".
     owners : mapping or DataFrame, optional
         As for `Game`.
+    network : Network, optional
+        Which markets are neighbours. Payoffs can then use `own_nearby`, the outlets that the firm, or its kind, has in
+        the market's neighbours; `rivals_nearby`, all the others there; and "<column>_nearby" for any one column. A firm
+        takes these to last, and ignores its own effect on them.
 
     Returns
     -------
@@ -107,7 +114,7 @@ def entry_exit_game(
     >>> entry_exit_game(["a", "b"], [size], profit="size + rivals", entry="1").param_names
     ['profit.Intercept', 'profit.size', 'profit.rivals', 'entry.Intercept']
     """
-    rivalry = Firms.read(firms, max_outlets, fringe, entrants, features)
+    rivalry = Firms.read(firms, max_outlets, fringe, entrants, features, has_neighbours=network is not None)
     ladders = checked_list(exogenous, Ladder, "exogenous")
     checked_names([*(ladder.name for ladder in ladders), *rivalry.players], "The ladders' and firms' names")
     _check_exit(exit, reversible)
@@ -116,8 +123,8 @@ def entry_exit_game(
     levels |= {firm: range(cap + 1) for firm, cap in rivalry.caps.items()}
     if not approximate:
         check_size(math.prod(map(len, levels.values())), len(rivalry.players))
-    elif rivalry.kinds:
-        raise SpecificationError("approximate=True takes no fringe=. Lower the caps, so that the states can be listed.")
+    elif rivalry.kinds or network is not None:
+        raise SpecificationError("approximate=True takes no fringe= or network=. Lower the caps, and list the states.")
 
     actions = [Action("entry", rivalry.after_entry, entry)]
     if reversible:
@@ -140,7 +147,8 @@ def entry_exit_game(
         time_unit=time_unit,
         entrants=entrants,
     )
-    compiled, recipe = build(specification, levels, markets, calendar, approximate=approximate, basis=basis)
+    extend = None if network is None else partial(NetworkRecipe.of, network=network, columns=rivalry.columns)
+    compiled, recipe = build(specification, levels, markets, calendar, approximate, basis, extend)
     return with_owners(Game.of(compiled, recipe), owners)
 
 

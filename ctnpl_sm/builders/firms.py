@@ -10,6 +10,7 @@ import pandas as pd
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games import OUT, Kind, PlayerFunction, checked_names
+from ctnpl_sm.networks import nearby_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +25,14 @@ class Firms:
         The kinds of the fringe. Each has one level, which bears the kind's name.
     own_features : callable or None
         The user's ``features=``.
+    has_neighbours : bool
+        Whether the markets are on a network.
     """
 
     caps: dict[str, int]
     kinds: list[Kind]
     own_features: PlayerFunction | None
+    has_neighbours: bool
 
     @classmethod
     def read(
@@ -38,8 +42,9 @@ class Firms:
         fringe: Mapping[str, int] | None,
         entrants: int,
         features: PlayerFunction | None,
+        has_neighbours: bool,
     ) -> "Firms":
-        """Check the arguments of `entry_exit_game` that have these names."""
+        """Check the arguments of `entry_exit_game` that say who the firms are."""
         firms = checked_names(firms, "firms")
         caps = dict(max_outlets) if isinstance(max_outlets, Mapping) else dict.fromkeys(firms, max_outlets)
         if set(caps) != set(firms) or not all(isinstance(cap, numbers.Integral) and cap >= 1 for cap in caps.values()):
@@ -51,7 +56,7 @@ class Firms:
                 f"fringe= must map each column of counts to its most firms, as in {{'grocer': 4}}, not {fringe!r}."
             )
         kinds = [Kind(name, [name], most, reentry=False, entrants=entrants) for name, most in (fringe or {}).items()]
-        return cls({firm: caps[firm] for firm in firms}, kinds, features)
+        return cls({firm: caps[firm] for firm in firms}, kinds, features, has_neighbours)
 
     @property
     def columns(self) -> list[str]:
@@ -100,8 +105,13 @@ class Firms:
         total = sum(s[name].to_numpy() for name in self.columns)
         rivals = np.maximum(total - own, 0)  # It would be −1 where a kind has no firm, and so no seat.
         # A column of the user's that is called "outlets" takes the place of the built-in feature.
-        outlets = {} if "outlets" in s else {"outlets": own}
-        return outlets | with_rivals(rivals, self.own_features, s, self.aliases.get(player, player))
+        built_in = {} if "outlets" in s else {"outlets": own}
+        column = self.aliases.get(player, player)
+        if self.has_neighbours:
+            nearby = {name: s[nearby_name(name)].to_numpy() for name in self.columns}
+            built_in["own_nearby"] = nearby.pop(column)
+            built_in["rivals_nearby"] = sum(nearby.values(), np.zeros(len(s)))
+        return built_in | with_rivals(rivals, self.own_features, s, column)
 
 
 def with_rivals(rivals: Array, features: PlayerFunction | None, states: pd.DataFrame, player: str) -> dict[str, Array]:

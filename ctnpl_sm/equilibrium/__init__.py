@@ -4,6 +4,7 @@ from ctnpl_sm.equilibrium import dated
 from ctnpl_sm.equilibrium.base import ALL_OVER, BaseEquilibrium, Beliefs
 from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
 from ctnpl_sm.equilibrium.dated.equilibrium import CalendarEquilibrium
+from ctnpl_sm.equilibrium.dated.solver import CalendarSolver
 from ctnpl_sm.equilibrium.dated.time_steps import refined, settle
 from ctnpl_sm.equilibrium.dated.timing import CalendarTiming
 from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
@@ -45,6 +46,7 @@ __all__ = [
     "Beliefs",
     "BestResponse",
     "CalendarEquilibrium",
+    "CalendarSolver",
     "CalendarTiming",
     "ChoiceProbabilities",
     "DiscreteTimeEquilibrium",

@@ -153,6 +153,11 @@ class BaseEquilibrium(ABC):
         """
         return sample_jumps(self.generator, starts, horizon, n_jumps, rng)
 
+    @property
+    def market_by_market(self) -> "BaseEquilibrium":
+        """The same play, with markets simulated independently. Only a network's equilibrium differs from this."""
+        return self
+
     def states_at(
         self, starts: Array, path: Array, elapsed: Array, rng: np.random.Generator, times: Array | None
     ) -> Array:

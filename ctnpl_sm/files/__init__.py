@@ -2,6 +2,7 @@
 
 from ctnpl_sm.files import dated
 from ctnpl_sm.files.consistency import check_arrays, require
+from ctnpl_sm.files.dated import DatedFormat
 from ctnpl_sm.files.format import Saved, read_results, write_results
 from ctnpl_sm.files.removal import (
     FEWEST_POOLED,
@@ -21,6 +22,7 @@ __all__ = [
     "FEWEST_POOLED",
     "STATE_FORMATS",
     "Contents",
+    "DatedFormat",
     "Remover",
     "Saved",
     "StateFormat",

@@ -48,7 +48,7 @@ def restored(saved: BaseGame, game: BaseGame) -> BaseGame:
     """Give a game from a file the code of the same game, built again, and its ids too if they were removed."""
     ours, theirs = saved.table.markets, game.table.markets
     if ours is None or theirs is None or not ours.is_anonymous or len(ours.labels) != len(theirs.labels):
-        return saved.with_code_of(game)
+        return remover_for(saved.table).with_code(saved, game)
     return remover_for(saved.table).with_ids_of(saved, game, theirs)
 
 
@@ -139,6 +139,10 @@ class Remover:
         """Return a table with other ids for its markets, and without some covariates."""
         assert table.markets is not None
         return table.with_markets(dataclasses.replace(table.markets.without(unused), labels=labels))
+
+    def with_code(self, saved: BaseGame, game: BaseGame) -> BaseGame:
+        """Give a game that still has its ids the code of the same game, built again."""
+        return saved.with_code_of(game)
 
     def with_ids_of(self, saved: BaseGame, game: BaseGame, markets: Markets) -> BaseGame:
         """Give a game whose ids were removed those of the same game, built again on some markets, and its code."""

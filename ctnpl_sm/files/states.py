@@ -93,5 +93,6 @@ STATE_FORMATS: dict[type[StateTable], StateFormat] = {StateTable: StateFormat()}
 
 def format_in(saved: Contents) -> StateFormat:
     """Return the format of the states in a file."""
-    marked = (candidate for candidate in STATE_FORMATS.values() if candidate.marker in saved.header)
+    # A format that extends another has its marker too, and is registered after it.
+    marked = (candidate for candidate in reversed(STATE_FORMATS.values()) if candidate.marker in saved.header)
     return next(marked, STATE_FORMATS[StateTable])

@@ -1,7 +1,7 @@
 """The interface through which a counterfactual, or a prediction, learns what an equilibrium expects.
 
-There are three kinds of forecast: stationary, dated and simulated. Each solves the game before and after a change, and
-then gives means over time, discounted sums and firms' values under both.
+There are four kinds of forecast: stationary, dated, unlisted and on a network. Each solves the game before and after a
+change, and then gives means over time, discounted sums and firms' values under both.
 """
 
 from abc import ABC, abstractmethod
@@ -145,6 +145,11 @@ class Forecast(ABC):
     def thetas(self, case: Case) -> tuple[Array, Array]:
         """Return the parameters at which `before` and `after` are solved, for one value of the estimates."""
         return case.params[: len(self.change.fitted.theta)], case.new
+
+    @property
+    def tabulated(self) -> tuple[Tabulated, Tabulated]:
+        """The statistics, laid out on the games of `before` and `after`."""
+        return self._tabulated
 
     @property
     def statistic_names(self) -> list[str]:

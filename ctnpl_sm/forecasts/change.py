@@ -21,6 +21,7 @@ from ctnpl_sm.games import (
     Offset,
     Owners,
     Ownership,
+    Task,
     check_meanings,
     is_first_row_param,
     with_owners,
@@ -51,6 +52,7 @@ class Request(NamedTuple):
     owners: Owners | None
     policy: Policy
     alpha: float
+    feedback: bool = True
 
 
 class Change:
@@ -102,6 +104,11 @@ class Change:
             self.description.append(ownership.describe())
         self.has_new_game = game is not None
         self.policy = request.policy
+        self.feedback = request.feedback
+        if not request.feedback:
+            if fitted.game.table.allows(Task.RESAMPLED_MARKETS):
+                raise ValueError("feedback=False holds each market's neighbours as they were, so it needs network=.")
+            self.description.append("Without feedback: each market's neighbours move as they do without the change.")
         self.alpha = alpha
         self.is_from_pickle = False
         self._params = request.params
@@ -156,16 +163,23 @@ class Change:
                 "reads a loop's variable. Bind the value, as in lambda p, cut=cut: ..., and make it again."
             )
 
+    def on_games(self, fitted: BaseEquilibrium, convert: Callable[[BaseGame], BaseGame]) -> "Change":
+        """Return the same change to an equilibrium of another game, given what makes that game from the fitted one."""
+        other = copy.copy(self)
+        other.fitted = fitted
+        other.game_without_ban = (
+            fitted.game if self.game_without_ban is self.fitted.game else convert(self.game_without_ban)
+        )
+        other.game = other.game_without_ban if self.ban is None else other.game_without_ban.amended(self.ban)
+        return other
+
     def renormalized(self, step: Array, offset: Offset) -> "Change":
         """Return the same change, without errors, to a fit that has other payoffs and the same play.
 
         That fit's coefficients differ by `step`, and its known payoffs by `offset`.
         """
-        other = copy.copy(self)
-        games = {id(game): game for game in (self.fitted.game, self.game_without_ban, self.game)}
-        amended = {key: game.amended(offset) for key, game in games.items()}
-        other.game, other.game_without_ban = amended[id(self.game)], amended[id(self.game_without_ban)]
-        other.fitted = as_equilibrium(amended[id(self.fitted.game)], self.fitted.theta + step, self.fitted.index)
+        fitted = as_equilibrium(self.fitted.game.amended(offset), self.fitted.theta + step, self.fitted.index)
+        other = self.on_games(fitted, lambda game: game.amended(offset))
         other.fitted.mix = self.fitted.mix
         params = self.estimate.params + np.pad(step, (0, len(self.estimate.params) - len(step)))
         other.estimate = dataclasses.replace(self.estimate, params=params, ridges=None)

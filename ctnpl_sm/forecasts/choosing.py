@@ -36,7 +36,7 @@ def forecast_of(change: Change, statistics: Statistics | None) -> Forecast:
     kind = forecast_for(fitted_table)
     if change.policy.is_dated or forecast_for(change.game.table) is DatedForecast:
         fitted_table.require(Task.DATED_POLICY)
-        kind = DatedForecast
+        kind = DatedForecast if kind is StationaryForecast else kind
     with progress_line("counterfactual"):
         return kind(change, statistics)
 

@@ -316,21 +316,24 @@ class DatedForecast(ExactForecast):
         if initial is None:
             has_steady_state = not self._has_calendar and not self.origins.is_absorbing
             initial = "steady" if has_steady_state else self.sample_start
+        when, labels = self.path_times(times, self._cutoff(initial) if times is None else np.nan)
+        return self._means_at(when, labels, initial, by)
+
+    def path_times(self, times: PathTimes | None, begin: float) -> tuple[Array, Array]:
+        """Return a path's dates in order, and the labels for them. By default they run from the date `begin`."""
         if times is None:
-            when = self._usual_times(self._cutoff(initial))
-            return self._means_at(when, self._clock.off_scale(when), initial, by)
-        moments = self._read_times(times, numbers_are_dates=self._has_calendar)
+            when = self._usual_times(begin)
+            return when, self._clock.off_scale(when)
+        moments = self._read_times(times, numbers_are_dates=self._dating.lists_dates)
         when, first = np.unique(self._dating.on_scale(moments, "times"), return_index=True)
         if not len(when):
             raise ValueError("times must hold one or more finite times.")
         if not moments.is_date.any():
-            labels = moments.values[first]
-        elif self._dating.has_dates:
-            labels = self._clock.off_scale(when)
-        else:
-            sample_clock = self.change.sample.clock
-            labels = sample_clock.off_scale(when + sample_clock.last)
-        return self._means_at(when, labels, initial, by)
+            return when, moments.values[first]
+        if self._dating.has_dates:
+            return when, self._clock.off_scale(when)
+        sample_clock = self.change.sample.clock
+        return when, sample_clock.off_scale(when + sample_clock.last)
 
     def _means_at(self, when: Array, labels: Array, initial: StartsGiven, by: Grouping) -> Measure:
         begin = self._estimated_cohorts(initial).date.min(keepdims=True)
@@ -367,17 +370,21 @@ class DatedForecast(ExactForecast):
         """Show the paths at a few dates, with those of the change among them."""
         initial = self.sample_start if self.caveat or self._has_calendar else "steady"
         cutoff = self._cutoff(initial)
-        usual = self._usual_times(cutoff)
+        when = self.summary_dates(cutoff)
+        paths = MeasuredEffects(self, self._means_at(when, when, initial, Grouping())).table()
+        starts = f"Markets start from {_STARTS_IN_WORDS[initial]}. {self._left_out(initial, cutoff) or ''}".strip()
+        return Overview("Counterfactual Paths", with_rows_by_time(paths, self._clock.show), [*self.describe(), starts])
+
+    def summary_dates(self, begin: float) -> Array:
+        """Choose a few dates from `begin` on, with those of the change among them."""
+        usual = self._usual_times(begin)
         last = self._dating.last
         dates = [date for date in self._policy_dates if date >= usual[0]]
         if not dates:
             dates = [usual[np.searchsorted(usual, (usual[0] + last) / 2)], max(last, usual[0])]
-        when = np.unique([*dates, min(max(dates) + 1, usual[-1]), usual[len(usual) // 2], usual[-1]])
-        paths = MeasuredEffects(self, self._means_at(when, when, initial, Grouping())).table()
-        starts = f"Markets start from {_STARTS_IN_WORDS[initial]}. {self._left_out(initial, cutoff) or ''}".strip()
-        return Overview("Counterfactual Paths", with_rows_by_time(paths, self._clock.show), [*self._describe(), starts])
+        return np.unique([*dates, min(max(dates) + 1, usual[-1]), usual[len(usual) // 2], usual[-1]])
 
-    def _describe(self) -> list[str]:
+    def describe(self) -> list[str]:
         """Put the policy's dates in words, or else what firms foresee of the new calendar."""
         policy = self._dating.policy
         if policy is None:

@@ -38,6 +38,8 @@ class Dating:
     ----------
     calendar : Timeline or None
         That of the new game, or else of the fitted one.
+    lists_dates : bool
+        Whether the user gave that calendar any dates. A network alone has none.
     has_dates : bool
         Whether the scale is that of the sample's times.
     first, last : float
@@ -50,10 +52,11 @@ class Dating:
         tables = [table for table in (change.game.table, change.fitted.game.table) if isinstance(table, DatedTable)]
         self.calendar = tables[0].timeline if tables else None
         self._clock = change.sample.clock
+        self.lists_dates = self.calendar is not None and len(self.calendar.spans.listed_dates) > 0
         moments = self._read_policy(change.policy)
         self.has_dates = self.calendar is not None or any(moment.is_date[0] for moment in moments.values())
         self.first, self.last = self._extent() if self.has_dates else (0.0, 0.0)
-        self._zero = self.first if change.has_new_game else self.last
+        self._zero = self.first if change.has_new_game and self.lists_dates else self.last
         self.policy = None if change.has_new_game else self._checked_policy(change.policy, moments)
 
     def _extent(self) -> tuple[float, float]:
@@ -68,7 +71,7 @@ class Dating:
         for name, given in policy._asdict().items():
             if given is None or (name == "known" and str(given) in FORESIGHT):
                 continue
-            moments[name] = self._clock.moments([given], f"{name}=", numbers_are_dates=self.calendar is not None)
+            moments[name] = self._clock.moments([given], f"{name}=", numbers_are_dates=self.lists_dates)
             is_duration = isinstance(given, numbers.Real) and not moments[name].is_date[0]
             if (
                 is_duration
@@ -110,15 +113,15 @@ class Dating:
     @property
     def origin(self) -> float:
         """The date at which paths start by default: the sample's end, unless the change reaches back into it."""
-        if self.policy is not None and min(self.policy.announced, self.policy.starts) >= self.last:
-            return self.last
-        return self.first
+        if self.policy is None:
+            return self._zero
+        return self.last if min(self.policy.announced, self.policy.starts) >= self.last else self.first
 
     def policy_schedules(self) -> list[Schedule]:
         """Return the schedule that switches the policy on and off, if there is a policy."""
         if self.policy is None:
             return []
-        begin = self.last if self.calendar is None else -np.inf
+        begin = -np.inf if self.lists_dates else min(self.first, self.policy.starts)
         schedule = Schedule.of_policy(begin, self.policy.starts, self.policy.ends, self.policy.announced)
         has_real_dates = self.calendar is None and self.has_dates and self._clock.has_dates
         return [dataclasses.replace(schedule, unit=self._clock.unit if has_real_dates else None)]

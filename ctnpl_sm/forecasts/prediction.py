@@ -59,6 +59,25 @@ class Prediction(NamedTuple):
         return clock.in_periods(np.maximum(horizon - dates, 0.0))
 
 
+class PredictedVariables:
+    """The variables whose means a prediction gives, under some equilibrium.
+
+    Attributes
+    ----------
+    by_state : ndarray
+        The columns whose expectations are needed.
+    """
+
+    def __init__(self, equilibrium: BaseEquilibrium) -> None:
+        variables = equilibrium.game.table.numeric()
+        self._names = list(variables)
+        self.by_state = np.column_stack(list(variables.values()))
+
+    def table(self, expectations: Array, labels: pd.Index) -> pd.DataFrame:
+        """Return the means, given a row of the expectations of `by_state` for each label."""
+        return pd.DataFrame(expectations, labels, self._names)
+
+
 def predict_exactly(asked: Prediction) -> pd.DataFrame:
     """Return the variables' means, or the states' probabilities, with a row for each start."""
     equilibrium = asked.equilibrium
@@ -79,10 +98,9 @@ def predict_exactly(asked: Prediction) -> pd.DataFrame:
     n_rows = len(starts.labels)
     to_rows = sparse.csr_array((starts.chance, (starts.row, forecast)), shape=(n_rows, len(first)))
     if asked.which == "mean":
-        variables = game.table.numeric()
-        values = np.column_stack(list(variables.values()))
-        means = equilibrium.means_ahead(values, starts.state[first], spans[first], times)
-        return pd.DataFrame(to_rows @ means, starts.labels, list(variables))
+        variables = PredictedVariables(equilibrium)
+        means = equilibrium.means_ahead(variables.by_state, starts.state[first], spans[first], times)
+        return variables.table(to_rows @ means, starts.labels)
 
     remedy = "Predict for fewer rows, or use which='mean'."
     if n_rows * game.n_states > _MAX_PROBABILITIES:

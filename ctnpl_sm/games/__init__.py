@@ -36,7 +36,7 @@ from ctnpl_sm.games.copying import copied, pickled_with_code
 from ctnpl_sm.games.dated.calendar import FORESIGHT, Calendar, Calendars, describe_schedule, listed_calendars
 from ctnpl_sm.games.dated.checks import check_sample_scale, checked_dates, dates_within
 from ctnpl_sm.games.dated.deadline import read_deadline
-from ctnpl_sm.games.dated.stacking import along, first_step, top_level
+from ctnpl_sm.games.dated.stacking import along, along_spans, first_step, top_level
 from ctnpl_sm.games.dated.table import DatedTable, timeline_of
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.ladder import Ladder
@@ -69,7 +69,7 @@ from ctnpl_sm.games.specification import (
 from ctnpl_sm.games.states.markets import REMOVED, Markets, differ, read_like
 from ctnpl_sm.games.states.placements import with_counts
 from ctnpl_sm.games.states.schedule import POLICY, Schedule, number_rows, pair_keys
-from ctnpl_sm.games.states.table import BLOCK, States, StateTable, check_size, plain, state_space
+from ctnpl_sm.games.states.table import BLOCK, MAX_STATES, States, StateTable, check_size, plain, state_space
 from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.games.states.timeline import Spans, Timeline
 
@@ -81,6 +81,7 @@ __all__ = [
     "KNOWN",
     "LEVELS",
     "LOG_FLOOR",
+    "MAX_STATES",
     "OUT",
     "PLAIN",
     "POLICY",
@@ -160,6 +161,7 @@ __all__ = [
     "Timeline",
     "Windfalls",
     "along",
+    "along_spans",
     "are_same_game",
     "check_action",
     "check_entrants",

@@ -26,7 +26,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities
 from ctnpl_sm.games import BaseGame, Task
 from ctnpl_sm.likelihoods.terms import Cells, Parameters, Term
-from ctnpl_sm.panels import Panel
+from ctnpl_sm.panels import Panel, surroundings_for
 
 MANY_MARKETS = 20  # with fewer markets, the sums by market are too few to estimate their own variance
 
@@ -176,14 +176,22 @@ class Likelihood(ABC):
         """Return the likelihood of the same panel, with the calendar's time steps halved `level` times."""
         return self.on(self.game.at_level(level))
 
-    def simulated(
-        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int = 1
+    def simulated(self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator) -> "Likelihood":
+        """Return the likelihood of a sample that is simulated in the same design."""
+        panel = self._drawn_panel(equilibrium, params, rng, copies=1)
+        return type(self)(*surroundings_for(self.game.table).along_panel(self.game, panel))
+
+    def simulated_copies(
+        self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int
     ) -> "Likelihood":
-        """Return the likelihood of a sample that is simulated in the same design, with `copies` of each market."""
+        """Return the likelihood of `copies` of each market, simulated in the surroundings that it really had."""
+        return type(self)(self.game, self._drawn_panel(equilibrium.market_by_market, params, rng, copies))
+
+    def _drawn_panel(self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int) -> Panel:
         self.game.table.require(Task.SIMULATED_SAMPLES)
         if self.panel.further_terms:
             raise NotImplementedError("The data of the likelihood's further terms cannot be simulated.")
-        return type(self)(self.game, self.simulated_panel(equilibrium, params, rng, copies))
+        return self.simulated_panel(equilibrium, params, rng, copies)
 
     @abstractmethod
     def simulated_panel(

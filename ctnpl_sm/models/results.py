@@ -569,8 +569,8 @@ class Results(GenericLikelihoodModelResults):
         Returns
         -------
         DataFrame
-            With the rows' index. With `approximate`, the means are simulated, and ``attrs["monte_carlo_se"]`` gives
-            the error of one row's, by variable.
+            With the rows' index. With `approximate` or a network, the means are simulated, and
+            ``attrs["monte_carlo_se"]`` gives the error of one row's, by variable.
         """
         equilibrium = self.equilibrium
         if (game := other_game(self.as_fit, game, markets)) is not None:
@@ -626,6 +626,7 @@ class Results(GenericLikelihoodModelResults):
         known: Time | Span | None = None,
         forbid: Forbidden | None = None,
         owners: Owners | None = None,
+        feedback: bool = True,
     ) -> Counterfactual:
         """Change parameters, owners or the game, or forbid moves, and follow the fitted equilibrium to the new one.
 
@@ -660,6 +661,9 @@ class Results(GenericLikelihoodModelResults):
         owners : mapping or DataFrame, optional
             New owners of some firms, as in ``{"b": "bc", "c": "bc"}``, or a table of weights, as for `Game`. The other
             firms keep theirs. Every outlet stays where it is, under its firm's name.
+        feedback : bool, default True
+            With ``network=``, False lets each market's neighbours move as they do without the change. The difference
+            from the default is the part of the effect that spreads from market to market.
 
         Returns
         -------
@@ -676,7 +680,8 @@ class Results(GenericLikelihoodModelResults):
                 listed_calendars(calendar), self.model.sample.clock, sampled
             )
         # A sensitivity analysis repeats the request later, when the user may have edited these mappings.
-        request = Request(params, game, copy.copy(forbid), copy.copy(owners), Policy(start, until, known), alpha)
+        policy = Policy(start, until, known)
+        request = Request(params, game, copy.copy(forbid), copy.copy(owners), policy, alpha, feedback)
         study = FitAndChange(self.model, self.as_fit, self.equilibrium, request, copy.copy(statistics))
         forecast = forecast_of(Change(self.as_fit, self.equilibrium, request), statistics)
         return Counterfactual(forecast, find_dependence(forecast, self._normalizations, statistics), study)

@@ -10,6 +10,7 @@ from ctnpl_sm.panels.reading.covariates import OTHER_VALUES
 from ctnpl_sm.panels.reading.dates import OTHER_PATH, other_than_calendar
 from ctnpl_sm.panels.reading.keys import Keys, Layout
 from ctnpl_sm.panels.reading.rows import SortedRows
+from ctnpl_sm.panels.surroundings import Surroundings, surroundings_for
 
 __all__ = [
     "OTHER_PATH",
@@ -20,6 +21,7 @@ __all__ = [
     "Panel",
     "Sample",
     "SortedRows",
+    "Surroundings",
     "Unseen",
     "can_follow",
     "counts_from_dates",
@@ -33,4 +35,5 @@ __all__ = [
     "snapshots_from_dates",
     "snapshots_from_rows",
     "state_groups",
+    "surroundings_for",
 ]

@@ -14,6 +14,7 @@ from ctnpl_sm.panels.panel import Panel
 from ctnpl_sm.panels.reading.incomplete_rows import IncompleteRows
 from ctnpl_sm.panels.reading.keys import Keys, Layout
 from ctnpl_sm.panels.reading.rows import SortedRows
+from ctnpl_sm.panels.surroundings import surroundings_for
 
 
 class _Scheme(NamedTuple):
@@ -71,6 +72,8 @@ def read_panel(data: pd.DataFrame, game: BaseGame, layout: Layout, scheme: str) 
     keys = Keys(data, layout, game.clock.unit)
     if scheme != "discrete time":  # In discrete time, the clock is complete only once the period is known.
         game = game.on_clock(keys.clock)
+    surroundings = surroundings_for(game.table)
+    game = surroundings.in_markets(game, keys.labels)
     rows = _read_rows(keys, game, remedy)
     game = game_on_sample(game.table, game, rows, scheme)
     panel = reduce(rows, game)
@@ -81,7 +84,10 @@ def read_panel(data: pd.DataFrame, game: BaseGame, layout: Layout, scheme: str) 
     for check in checks:
         for complaint in check(rows, game, panel):
             rows.source.remark(complaint, warning=True)
-    return game, rows.finish(panel)
+    game, panel = surroundings.along_panel(game, rows.weighted(panel))
+    for complaint in surroundings.complaints(game, panel):
+        rows.source.remark(complaint, warning=True)
+    return game, rows.with_remarks(panel)
 
 
 def _read_rows(keys: Keys, game: BaseGame, remedy: str) -> SortedRows:

@@ -57,12 +57,13 @@ class Counterfactual:
     `steady_state` and `paths` also give the change in percent of the level before (percent, percent_se, percent_lower,
     percent_upper).
 
-    A dated change has paths, and no steady state. Nor has a fit with ``approximate=True``, whose means are simulated.
-    Its standard errors include the simulation's own, which for the change is also the column monte_carlo_se.
+    A dated change has paths, and no steady state. Nor has a fit with ``approximate=True`` or a network, whose means are
+    simulated. Its standard errors include the simulation's own, which for the change is also the column monte_carlo_se.
 
     Attributes
     ----------
     before, after : Equilibrium
+        With a network, their markets are the neighbourhoods that could arise.
     continuous : bool
         Whether `after` was reached by following `before` without a break.
     reached : float
@@ -78,7 +79,7 @@ class Counterfactual:
         Whether the answer would be another one under a scrap value, or a like payoff, that fits the data just as well.
         The summary then shows that answer too.
     n_paths : int
-        With ``approximate=True``, the paths simulated under each equilibrium. Raise it for a smaller monte_carlo_se.
+        If the means are simulated, the paths under each equilibrium. Raise it for a smaller monte_carlo_se.
     """
 
     def __init__(self, forecast: Forecast, dependence: Dependence | None, study: Study | None) -> None:
@@ -120,8 +121,9 @@ class Counterfactual:
     @property
     def observed(self) -> pd.Series:
         """The sample's own mean of each statistic, by statistic and time, over the markets that it has at that time."""
-        forecast = self._forecast_that_is(ExactForecast, "The observed path")  # type: ignore[type-abstract]
-        return observed_means(self.as_fit, forecast.fitted_statistics)
+        if not self._forecast.change.fitted.game.table.is_whole:
+            raise SpecificationError(self._forecast.refusal.format(what="The observed path"))
+        return observed_means(self.as_fit, self._forecast.fitted_statistics)
 
     @property
     def continuous(self) -> bool:
@@ -155,7 +157,7 @@ class Counterfactual:
 
     @property
     def n_paths(self) -> int:
-        """With ``approximate=True``, the number of paths that are simulated under each equilibrium."""
+        """If the means are simulated, the number of paths under each equilibrium. On a network, a path is a map."""
         return self._forecast.n_paths
 
     @n_paths.setter

@@ -167,7 +167,7 @@ class CalendarEquilibrium(Equilibrium):
         if start is None:
             if any(schedule.role == "calendar" for schedule in spans.schedules):
                 return spans.clock.off_scale(spans.begin.max(keepdims=True))
-            if spans.clock.has_dates or are_years(spans.listed_dates):
+            if len(spans.listed_dates) and (spans.clock.has_dates or are_years(spans.listed_dates)):
                 raise SpecificationError("A game with only a deadline has no first date. Give the simulation start=.")
         return super()._first_time(start)
 

@@ -1,5 +1,7 @@
 """Solve a game along a calendar: first the stationary games in which it ends, and then back in time."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from ctnpl_sm._typing import Array
@@ -25,7 +27,7 @@ _ROUNDS = (
 class CalendarSolver(Solver):
     """The solver of a game with a calendar or a deadline. Only where the calendar ends can equilibria be several."""
 
-    equilibrium_type = CalendarEquilibrium
+    equilibrium_type: ClassVar[type[CalendarEquilibrium]] = CalendarEquilibrium
 
     def fixed_point(self, params: Array, start: Array | None = None, trace: bool = True) -> BestResponse:
         """Solve the last, stationary games, and then the steps that lead to them."""
@@ -66,7 +68,7 @@ class CalendarSolver(Solver):
     def settled(self, root: BestResponse) -> CalendarEquilibrium:
         """Halve the time steps until their error is small."""
         root, error = settle(root)
-        equilibrium = CalendarEquilibrium(root.game, root.params, root.beliefs.index)
+        equilibrium = self.equilibrium_type(root.game, root.params, root.beliefs.index)
         equilibrium.step_error = error
         return equilibrium
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ctnpl_sm._parallel import entropy, replicate, stream
 from ctnpl_sm._typing import Array, Seed
-from ctnpl_sm.equilibrium import BaseEquilibrium
+from ctnpl_sm.equilibrium import BaseEquilibrium, carried
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.diagnosis.failure import failure
 from ctnpl_sm.estimation.estimate import Estimate
@@ -135,7 +135,10 @@ class _Draw:
         """Return the estimates on a drawn sample, or the reason why its fit failed."""
         estimate = self.estimate
         settings = estimate.settings
-        start = Start.at(estimate.params, estimate.index)
+        index = estimate.index
+        if likelihood.game.table is not self.likelihood.game.table:  # A simulated map has other neighbourhoods.
+            index = carried(self.likelihood.game, index, likelihood.game)
+        start = Start.at(estimate.params, index)
         if settings.estimator == "MLE":
             search = find(Problem.rough(likelihood, self.base, estimate.free), start, thorough=False)
             peak = maximum(search, settings.tol, settings.maxiter)
@@ -178,14 +181,15 @@ def _units(likelihood: Likelihood, estimate: Estimate) -> Array:
 
 def resampling_kind(likelihood: Likelihood, estimate: Estimate, kind: str | None) -> str:
     """Check the kind of bootstrap. By default markets are resampled, unless they are too few for that to work."""
+    if kind is None and not likelihood.game.table.allows(Task.RESAMPLED_MARKETS):
+        return "parametric"
     if kind is None:
         are_few = ClusterSizes.of(likelihood.panel, likelihood.panel.market).are_few
         # Simulated samples would ignore any clusters.
         can_simulate = likelihood.game.table.allows(Task.SIMULATED_SAMPLES) and estimate.clusters is None
         return "parametric" if are_few and can_simulate else "market"
     check_option("kind", kind, ("market", "parametric"))
-    if kind == "parametric":
-        likelihood.game.table.require(Task.SIMULATED_SAMPLES)
+    likelihood.game.table.require(Task.SIMULATED_SAMPLES if kind == "parametric" else Task.RESAMPLED_MARKETS)
     return kind
 
 

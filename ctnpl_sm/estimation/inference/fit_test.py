@@ -86,7 +86,7 @@ def score_test(
         return np.column_stack([of_params, *of_pools])
 
     copies = int(np.ceil(_SIMULATED_MOVES_PER_POOL / size))
-    simulated = likelihood.simulated(equilibrium, estimate.params, rng, copies)
+    simulated = likelihood.simulated_copies(equilibrium, estimate.params, rng, copies)
     seen = scores_in(likelihood)
     drawn = scores_in(simulated)
 

@@ -127,12 +127,11 @@ class ListedRecipe(Recipe):
         """
         specification = self.specification
         table = self.table
-        dated = self.schedules()
-        if not any(schedule.role == "deadline" for schedule in dated):  # A deadline that never comes pays nothing.
+        schedules = self.all_schedules()
+        if not any(schedule.role == "deadline" for schedule in schedules):  # A deadline that never comes pays nothing.
             specification = dataclasses.replace(specification, deadline=None)
         spans = None
-        if dated:
-            schedules = dated if table.markets is None else [Schedule.of_markets(table.markets), *dated]
+        if any(schedule.role != "markets" for schedule in schedules):
             check_together(schedules, table.names)
             spans = Spans(schedules)
             table = table.with_markets(spans.as_markets())
@@ -146,13 +145,17 @@ class ListedRecipe(Recipe):
 
         if spans is not None:
             _check_vacancies(compiled, len(spans.settings))
-            compiled = along_spans(compiled, spans)
+            compiled = self._laid_along(compiled, spans)
             compiled = compiled._replace(about=dataclasses.replace(compiled.about, depends_on_unit=True))
         if self.finish is not None:
             compiled = self.finish(compiled)
         for amend in self.amendments:
             compiled = amend(compiled)
         return compiled, dataclasses.replace(self, designs=compiler.learned.designs)
+
+    def _laid_along(self, compiled: Compiled, spans: Spans) -> Compiled:
+        """Lay a game that has a block for each setting along time steps."""
+        return along_spans(compiled, spans)
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the formulas' designs, which patsy cannot pickle. They are learned again from the same table."""
@@ -168,6 +171,11 @@ class ListedRecipe(Recipe):
             return schedules
         end = deadline_schedule(specification.deadline, self.table.markets, specification.discount, conventions.clock)
         return schedules if end is None else [*schedules, end]
+
+    def all_schedules(self) -> list[Schedule]:
+        """Return the schedule of any fixed covariates, followed by the `schedules`."""
+        markets = self.table.markets
+        return self.schedules() if markets is None else [Schedule.of_markets(markets), *self.schedules()]
 
     def ignores(self, name: str, made: Compiled) -> bool:
         """Tell whether the game that this recipe made would be the same without some covariate."""

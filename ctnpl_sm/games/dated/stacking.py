@@ -56,7 +56,9 @@ def stacked(game: Compiled, timeline: Timeline, block: Array) -> Compiled:
         SpecificationError,
     )
     primitives = take_blocks(game.primitives, block[timeline.setting])
-    return game._replace(table=DatedTable(game.table.given_columns, timeline), primitives=primitives)
+    old = game.table
+    table = old.on_timeline(timeline) if isinstance(old, DatedTable) else DatedTable(old.given_columns, timeline)
+    return game._replace(table=table, primitives=primitives)
 
 
 def along_spans(game: Compiled, spans: Spans) -> Compiled:

@@ -68,6 +68,10 @@ class DatedTable(StateTable):
         """Return a table that has other states in each of the same time steps."""
         return DatedTable(columns, self.timeline)
 
+    def on_timeline(self, timeline: Timeline) -> "DatedTable":
+        """Return a table that has the same states in other time steps."""
+        return DatedTable(self.given_columns, timeline)
+
     @property
     def covariates(self) -> dict[str, Array]:
         """The covariates and the calendars' variables, by block."""

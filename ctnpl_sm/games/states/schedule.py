@@ -81,9 +81,9 @@ class Schedule:
     Attributes
     ----------
     role : str
-        What the schedule stands for: "markets", "calendar", "deadline", "policy", "revision" or "dates". A revision
-        overrules the schedules before it, except while its row 0 holds. A schedule of dates has no columns, and only
-        cuts time where another schedule does.
+        What the schedule stands for: "markets", "calendar", "deadline", "policy", "revision", "neighbours" or "dates".
+        A revision overrules the schedules before it, except while its row 0 holds. A schedule of dates has no columns,
+        and only cuts time where another schedule does.
     labels : Index or None
         The markets' ids, or None if all markets share one path.
     path : ndarray
@@ -229,6 +229,8 @@ class Schedule:
             return self.date[self.columns[ENDED][self.row] > 0]
         if self.role == "revision":
             return self.date[self.row > 0]
+        if self.role == "neighbours":  # Its dates come from the panel.
+            return self.date[:0]
         return self.date[np.isfinite(self.date)]
 
     @cached_property

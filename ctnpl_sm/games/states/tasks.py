@@ -32,6 +32,7 @@ class Task(Enum):
     OPTIMIZER = auto()
     OVERRIDE = auto()
     SIMULATED_SAMPLES = auto()
+    RESAMPLED_MARKETS = auto()
 
     # Counterfactuals
     NEW_CALENDAR = auto()

@@ -175,7 +175,7 @@ class Spans:
         expectation = np.arange(len(setting))
         last_of_chain = np.searchsorted(self._surprise, self._surprise, "right") - 1
         depth = last_of_chain - expectation
-        length = np.where(depth > 0, np.roll(self.date, -1) - self.date, np.inf)
+        length = np.subtract(np.roll(self.date, -1), self.date, out=np.full(len(depth), np.inf), where=depth > 0)
         next_expectation = np.where(depth > 0, expectation + 1, -1)
         starts_path = np.diff(self.owner, prepend=-1) != 0
         home_of = np.where(starts_path, self.owner, -1)
@@ -256,7 +256,8 @@ class Spans:
         levels = {}
         if self.labels is not None:
             levels["(market)"] = self.labels.to_flat_index()[market]
-        levels["(date)"] = self.clock.off_scale(self.date[expectation])
+        dates = self.date[expectation]
+        levels["(date)"] = self.clock.off_scale(dates) if np.isfinite(dates).all() else dates
         labels = pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
         setting = self.setting[self.span[expectation]]
         return Markets(labels, setting, self.columns, self.categories, tables=self._tables())

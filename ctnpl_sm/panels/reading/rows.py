@@ -350,10 +350,12 @@ class SortedRows:
         """Count how often each state of one market occurs, over all the blocks."""
         return np.bincount(state if self.table.n_blocks == 1 else state % self.table.n_local)
 
-    def finish(self, panel: Panel) -> Panel:
-        """Add the weights, and what was remarked on during the reading."""
-        if self._weights is not None:
-            panel = apply_weights(panel, self._weights, self.source, self.layout.weights)
+    def weighted(self, panel: Panel) -> Panel:
+        """Add any sampling weights."""
+        return panel if self._weights is None else apply_weights(panel, self._weights, self.source, self.layout.weights)
+
+    def with_remarks(self, panel: Panel) -> Panel:
+        """Add what was remarked on during the reading."""
         sample = dataclasses.replace(
             panel.sample, remarks=tuple(self.source.remarks), is_queried=self.source.has_warned
         )

@@ -192,7 +192,7 @@ def _counts_in_sample(equilibrium: BaseEquilibrium, fit: Fit, hazards: Array) ->
     counts["moves"], time_at_risk = tally(fit.likelihood)
     if fit.sample.scheme == "snapshots":
         copies = int(np.clip(_N_SIMULATED_OBSERVATIONS // len(fit.likelihood.panel.gap), 1, _MAX_SIMULATED_COPIES))
-        drawn = fit.likelihood.simulated(equilibrium, params, np.random.default_rng(0), copies)
+        drawn = fit.likelihood.simulated_copies(equilibrium, params, np.random.default_rng(0), copies)
         counts["shown"], simulated_time = tally(drawn)
         counts["made"] = simulated_time * hazards
     return counts, time_at_risk
