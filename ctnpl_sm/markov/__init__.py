@@ -4,6 +4,7 @@ from ctnpl_sm.markov.corridors import Corridors, TooWideError, find_corridors
 from ctnpl_sm.markov.graph import Graph, closed_classes, expand_ranges, indicator, rows_matrix
 from ctnpl_sm.markov.kernels.dispatch import advice_if_slow, choose_kernels
 from ctnpl_sm.markov.kernels.monomials import Monomials
+from ctnpl_sm.markov.kernels.thinning import LONGEST_WINDOW, Candidates, MapLanes, Neighbourhoods, Spillovers
 from ctnpl_sm.markov.linear.chain import Chain, ChainResolvent
 from ctnpl_sm.markov.linear.elimination import BlockSolver, Terms
 from ctnpl_sm.markov.linear.krylov import Operator, bicgstab, solve_batch, spectral_radius
@@ -29,16 +30,20 @@ from ctnpl_sm.markov.uniformization import (
 __all__ = [
     "ACCURACY",
     "DENSE_STATES",
+    "LONGEST_WINDOW",
     "MAX_RATE_GAP",
     "WORTH_PLANNING",
     "Band",
     "BandedLU",
     "BlockSolver",
+    "Candidates",
     "Chain",
     "ChainResolvent",
     "Corridors",
     "Graph",
+    "MapLanes",
     "Monomials",
+    "Neighbourhoods",
     "Operator",
     "Pieces",
     "PiecewiseChain",
@@ -47,6 +52,7 @@ __all__ = [
     "Probabilities",
     "Resolvent",
     "RowSampler",
+    "Spillovers",
     "SteadyStates",
     "Terms",
     "TooWideError",

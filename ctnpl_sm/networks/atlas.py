@@ -20,7 +20,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium, solver_of
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games import MAX_STATES, BaseGame, ListedRecipe, Schedule, number_rows, timeline_of
-from ctnpl_sm.markov import expand_ranges
+from ctnpl_sm.markov import Neighbourhoods, expand_ranges
 from ctnpl_sm.networks.recipe import History, recipe_of
 from ctnpl_sm.networks.table import network_table
 
@@ -56,6 +56,8 @@ class Atlas:
         The last point of the grid for each firm, and how far one step of it moves the neighbourhood's number.
     first : ndarray, shape (groups,)
         The number of each group's first neighbourhood, in which no outlet is nearby.
+    neighbourhoods : Neighbourhoods
+        The last three again, by market.
     """
 
     def __init__(self, games: Sequence[BaseGame]) -> None:
@@ -79,6 +81,7 @@ class Atlas:
         self.stride = running // (self.top + 1)
         self._sizes = running[:, -1]
         self.first = np.cumsum(self._sizes) - self._sizes
+        self.neighbourhoods = Neighbourhoods(self.first[self.group], self.top[self.group], self.stride[self.group])
 
     def game_of(self, game: BaseGame) -> BaseGame:
         """Return one of the games with the neighbourhoods as its markets."""
@@ -123,20 +126,10 @@ class Atlas:
         nearby = [spans.columns[name] for name in spans.schedules[-1].columns]
         return np.column_stack([far * spans.settings[:, :-1], *nearby])
 
-    def neighbourhood(self, market: Array, nearby: Array, dither: Array | float) -> Array:
-        """Return the neighbourhood of each of some markets, given the outlets nearby in steps of the grid.
-
-        `dither` is added before the steps are rounded down. If it is uniform from 0 to 1, each of the two nearest
-        points is taken with the probability that makes the expected hazard a linear interpolation.
-        """
-        group = self.group[market]
-        steps = np.minimum((nearby + dither).astype(np.int64), self.top[group])
-        return self.first[group] + (steps * self.stride[group]).sum(axis=-1)
-
     def draw_dither(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Return the `dither` for some markets. On an exact grid it only rounds to the nearest point."""
         shape = (*shape, self.top.shape[1])
-        return np.broadcast_to(0.5, shape) if self.is_exact else rng.random(shape)
+        return np.full(shape, 0.5) if self.is_exact else rng.random(shape)
 
 
 def _grid_step(weights: Array) -> tuple[float, bool]:

@@ -19,8 +19,9 @@ from ctnpl_sm.equilibrium import (
 )
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.games import BaseGame, timeline_of
+from ctnpl_sm.markov import MapLanes
 from ctnpl_sm.networks.atlas import Atlas
-from ctnpl_sm.networks.simulation import Channels, Lanes, MapSimulation, largest_by_block
+from ctnpl_sm.networks.simulation import Channels, MapSimulation, largest_by_block
 from ctnpl_sm.networks.table import NetworkTable, network_table
 
 
@@ -62,7 +63,7 @@ class MapPlay(NamedTuple):
             channels,
             hazards=hazards[None],
             bounds=largest_by_block(hazards, game.table.n_blocks),
-            lanes=Lanes(play=0 * each, replication=each, sees=each, states=states),
+            lanes=MapLanes(play=0 * each, replication=each, sees=each, states=states),
             begin=begin,
             n_replications=len(states),
             rng=rng,

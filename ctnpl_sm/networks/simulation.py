@@ -5,8 +5,7 @@ A *channel* is one kind of change in a market's state, such as an opening by one
 A candidate becomes an event if the hazard at that moment exceeds its height. This is Poisson thinning.
 
 A *replication* is one draw of the candidates, and a *lane* is one replication under one equilibrium. Lanes that share a
-replication differ only where their hazards straddle a candidate's height, so their difference has little noise. All the
-lanes advance together, by at most one event each in a round.
+replication differ only where their hazards straddle a candidate's height, so their difference has little noise.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,15 +17,11 @@ from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, EdgeRates
 from ctnpl_sm.games import BaseGame, Timeline
-from ctnpl_sm.markov import expand_ranges
+from ctnpl_sm.markov import LONGEST_WINDOW, Candidates, MapLanes, Spillovers, choose_kernels
 from ctnpl_sm.networks.atlas import Atlas
 
 # About the most candidates that are drawn at a time, over all the replications.
 _CANDIDATES_AT_ONCE = 1_000_000
-# About the candidates that a round examines, over all the lanes. With fewer, NumPy's overhead would dominate.
-_CANDIDATES_A_ROUND = 3_000
-# The most candidates that a round examines in one lane. Those after the first event are examined again.
-_LONGEST_WINDOW = 32
 # The most candidates in one replication, which come one after another.
 _MAX_CANDIDATES = 20_000_000
 
@@ -51,26 +46,6 @@ class Channels:
         return self.table(equilibrium.game, EdgeRates(equilibrium.theta, choices).rates)
 
 
-class Lanes(NamedTuple):
-    """The lanes of a simulation. Each field has an entry, or a row, for each lane.
-
-    Attributes
-    ----------
-    play : ndarray
-        The number of its table of hazards.
-    replication : ndarray
-    sees : ndarray
-        The lane in which its markets see their neighbours. That is its own, unless the feedback is cut.
-    states : ndarray, shape (lanes, markets)
-        Each market's first state, among those of one market.
-    """
-
-    play: Array
-    replication: Array
-    sees: Array
-    states: Array
-
-
 class Jumped(NamedTuple):
     """Some events: each one's lane, market and date, its state in the atlas just before, and its channel."""
 
@@ -79,16 +54,6 @@ class Jumped(NamedTuple):
     date: Array
     state: Array
     channel: Array
-
-
-class _Candidates(NamedTuple):
-    """Candidates by replication and in order of date. Each row is padded with candidates of infinite height."""
-
-    market: Array
-    channel: Array
-    date: Array
-    height: Array
-    dither: Array
 
 
 class MapSimulation:
@@ -103,7 +68,7 @@ class MapSimulation:
     hazards : ndarray, shape (plays, states, channels)
     bounds : ndarray, shape (blocks, channels)
         No less than any hazard in each block. Simulations that share these and a seed share their candidates.
-    lanes : Lanes
+    lanes : MapLanes
     begin : ndarray, shape (markets,)
         The date at which each market starts to move. It is infinite for a market that is left out.
     n_replications : int
@@ -119,17 +84,16 @@ class MapSimulation:
         *,
         hazards: Array,
         bounds: Array,
-        lanes: Lanes,
+        lanes: MapLanes,
         begin: Array,
         n_replications: int,
         rng: np.random.Generator,
     ) -> None:
         self._atlas = atlas
         self._timeline = timeline
-        self._offset = channels.offset
         self._hazards = hazards
         self._bounds = bounds
-        self._lanes = lanes
+        self._lanes = lanes._replace(states=lanes.states.copy())
         self._begin = begin
         self._rng = rng
         self._n_replications = n_replications
@@ -138,9 +102,11 @@ class MapSimulation:
         self.date = float(begin.min())
 
         table = atlas.table
-        self._watchers = table.neighbours.weights.tocsc() / atlas.unit
-        self._states = lanes.states.copy()
-        self._nearby = np.stack([(self._watchers @ outlets[self._states].T).T for outlets in table.outlets.T], axis=-1)
+        watchers = table.neighbours.weights.tocsc() / atlas.unit
+        self._spillovers = Spillovers(channels.offset, table.outlets, watchers.indptr, watchers.indices, watchers.data)
+        self._nearby = np.empty((*lanes.states.shape, table.outlets.shape[1]))
+        for column, outlets in enumerate(table.outlets.T):
+            self._nearby[:, :, column] = (watchers @ outlets[lanes.states].T).T
 
     def _blocks(self) -> Array:
         """Return the block that is now in force in each neighbourhood. Those of a group change at the same dates."""
@@ -155,8 +121,8 @@ class MapSimulation:
         market = np.arange(len(self._begin))
         # The same rounding under every table keeps it out of their differences, and leaves the candidates alone.
         dither = self._atlas.draw_dither((len(lanes), len(market)), np.random.default_rng(0))
-        neighbourhood = self._atlas.neighbourhood(market, self._nearby[self._lanes.sees[lanes]], dither)
-        return self._blocks()[neighbourhood] * self._atlas.table.n_local + self._states[lanes]
+        neighbourhood = self._atlas.neighbourhoods.number(market, self._nearby[self._lanes.sees[lanes]], dither)
+        return self._blocks()[neighbourhood] * self._atlas.table.n_local + self._lanes.states[lanes]
 
     def advance(self, until: float) -> Iterator[Jumped]:
         """Move on to a date, and yield the events on the way. Within a lane they come in order of date."""
@@ -178,11 +144,11 @@ class MapSimulation:
                 yield self._thin(self._draw_candidates(bounds, end), blocks)
             self.date = end
 
-    def _draw_candidates(self, bounds: Array, end: float) -> _Candidates:
+    def _draw_candidates(self, bounds: Array, end: float) -> Candidates:
         """Draw every replication's candidates from now until `end`, given their rates by market and channel."""
         rng = self._rng
         counts = rng.poisson(bounds.sum() * (end - self.date), self._n_replications)
-        shape = len(counts), counts.max() + _LONGEST_WINDOW
+        shape = len(counts), counts.max() + LONGEST_WINDOW
         is_real = np.arange(shape[1]) < counts[:, None]
 
         # One uniform number picks the market and the channel, and what is left of it is the height.
@@ -194,51 +160,17 @@ class MapSimulation:
         height = np.where(is_real, tops[chosen] - position, np.inf)
         share = np.sort(np.where(is_real, rng.random(shape), 1.0), axis=1)
         date = self.date + share * (end - self.date)
-        return _Candidates(market, channel, date, height, self._atlas.draw_dither(shape, rng))
+        return Candidates(market, channel, date, height, self._atlas.draw_dither(shape, rng))
 
-    def _thin(self, candidates: _Candidates, blocks: Array) -> Jumped:
-        """Go through the candidates in every lane, make those that become events, and return these."""
+    def _thin(self, candidates: Candidates, blocks: Array) -> Jumped:
+        """Make the candidates that become events in every lane, and return these."""
         lanes = self._lanes
-        n_local = self._atlas.table.n_local
-        n_candidates = np.isfinite(candidates.height).sum(axis=1)[lanes.replication]
-        window = np.arange(np.clip(_CANDIDATES_A_ROUND // len(lanes.play), 1, _LONGEST_WINDOW))
-        # Lanes that watch one another must keep in step, so they examine one candidate at a time.
-        if (lanes.sees != np.arange(len(lanes.play))).any():
-            window = window[:1]
-
-        lane = np.arange(len(lanes.play))
-        position = np.zeros(len(lane), np.int64)
-        events = []
-        while len(lane):
-            at = lanes.replication[lane, None], position[:, None] + window
-            market, channel = candidates.market[at], candidates.channel[at]
-            nearby = self._nearby[lanes.sees[lane, None], market]
-            neighbourhood = self._atlas.neighbourhood(market, nearby, candidates.dither[at])
-            state = blocks[neighbourhood] * n_local + self._states[lane[:, None], market]
-            is_event = candidates.height[at] < self._hazards[lanes.play[lane, None], state, channel]
-
-            # Only a lane's first event stands, since it may change the hazards of the candidates after it.
-            row = np.flatnonzero(is_event.any(axis=1))
-            column = is_event[row].argmax(axis=1)
-            date = candidates.date[lanes.replication[lane[row]], position[row] + column]
-            events.append(Jumped(lane[row], market[row, column], date, state[row, column], channel[row, column]))
-            self._make(events[-1])
-
-            position += len(window)
-            position[row] -= len(window) - 1 - column
-            goes_on = position < n_candidates[lane]
-            lane, position = lane[goes_on], position[goes_on]
-        return Jumped(*map(np.concatenate, zip(*events, strict=True)))
-
-    def _make(self, events: Jumped) -> None:
-        """Change the states of some markets, at most one in a lane, and tell the markets that see them."""
-        outlets, watchers = self._atlas.table.outlets, self._watchers
-        before = self._states[events.lane, events.market]
-        after = before + self._offset[events.channel]
-        self._states[events.lane, events.market] = after
-        event, edge = expand_ranges(watchers.indptr[events.market], watchers.indptr[events.market + 1])
-        change = (outlets[after] - outlets[before])[event]
-        self._nearby[events.lane[event], watchers.indices[edge]] += watchers.data[edge, None] * change
+        kernel = choose_kernels(100.0 * len(lanes.play) * candidates.height.shape[1])
+        lane, position, state = kernel.thin(
+            candidates, lanes, self._nearby, self._atlas.neighbourhoods, blocks, self._hazards, self._spillovers
+        )
+        at = lanes.replication[lane], position
+        return Jumped(lane, candidates.market[at], candidates.date[at], state, candidates.channel[at])
 
 
 def largest_by_block(hazards: Array, n_blocks: int) -> Array:

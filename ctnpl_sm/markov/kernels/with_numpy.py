@@ -19,6 +19,7 @@ from scipy.linalg import lapack
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.kernels.monomials import Monomials
 from ctnpl_sm.markov.kernels.sweep_inputs import ROUGH, ChainSums, Lanes, Pairs, Steps, Subchains
+from ctnpl_sm.markov.kernels.thinning import thin as thin
 from ctnpl_sm.markov.linear.elimination import BlockSolver, Elimination
 from ctnpl_sm.markov.linear.krylov import bicgstab
 from ctnpl_sm.markov.linear.plans import Band

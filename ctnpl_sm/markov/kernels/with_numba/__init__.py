@@ -10,6 +10,7 @@ from ctnpl_sm.markov.kernels.with_numba.polynomials import monomial_sums, polyno
 from ctnpl_sm.markov.kernels.with_numba.relaxation import correction, drift, undo_correction
 from ctnpl_sm.markov.kernels.with_numba.subchains import sweep_chains
 from ctnpl_sm.markov.kernels.with_numba.sweeps import lanes, sweep
+from ctnpl_sm.markov.kernels.with_numba.thinning import thin
 from ctnpl_sm.markov.kernels.with_numba.tiles import retrace_series, run_series
 
 __all__ = [
@@ -26,5 +27,6 @@ __all__ = [
     "run_series",
     "sweep",
     "sweep_chains",
+    "thin",
     "undo_correction",
 ]
