@@ -22,6 +22,7 @@ from ctnpl_sm.games import (
     Jump,
     Kind,
     MoveRate,
+    Outcome,
     Payoff,
     PlayerFunction,
     Restricted,
@@ -53,6 +54,8 @@ class AnonymousGame(Game):
     nature : list of Jump and FirmJump, optional
         A `Jump` changes the market's own variables, and a `FirmJump` the firms' levels.
     move_rate, discount_rate, errors, features, markets, parameters, calendar, deadline, approximate, basis, time_unit
+        As for `Game`.
+    outcomes : list of Outcome, optional
         As for `Game`.
 
     Examples
@@ -91,6 +94,7 @@ class AnonymousGame(Game):
         approximate: bool = False,
         basis: Payoff = None,
         time_unit: str | None = None,
+        outcomes: Sequence[Outcome] = (),
     ) -> None:
         kinds = checked_list(kinds, Kind, "kinds")
         actions = checked_actions(actions)
@@ -118,6 +122,7 @@ class AnonymousGame(Game):
             features=features,
             parameters=parameters,
             kinds=kinds,
+            outcomes=outcomes,
             deadline=deadline,
             time_unit=time_unit,
         )

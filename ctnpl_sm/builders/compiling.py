@@ -46,6 +46,10 @@ def build(
         raise SpecificationError("approximate= is True or False, and basis= adds terms only where it is True.")
     if not approximate:
         return _listed(specification, states, markets, calendar, extend)
+    if specification.outcomes:
+        raise SpecificationError(
+            "approximate=True takes no outcomes=. Allow fewer firms or levels, and list the states."
+        )
     if calendar is not None or specification.deadline is not None:
         raise SpecificationError(
             "approximate=True takes no calendar= or deadline=. Count the smaller firms with an anonymous game, so "

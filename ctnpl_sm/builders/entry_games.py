@@ -23,6 +23,7 @@ from ctnpl_sm.games import (
     Kind,
     Ladder,
     MoveRate,
+    Outcome,
     Owners,
     Payoff,
     PlayerFunction,
@@ -62,6 +63,7 @@ def entry_exit_game(
     fringe: Mapping[str, int] | None = None,
     owners: Owners | None = None,
     network: Network | None = None,
+    outcomes: Sequence[Outcome] = (),
 ) -> Game:
     """Build a game in which each firm enters and leaves a market.
 
@@ -88,7 +90,7 @@ def entry_exit_game(
     reentry : bool, default True
         Whether a firm that is out waits, and values its chance to come back. With False it leaves for good,
         and its place goes to entrants who are gone if they pass up their turn.
-    parameters, calendar, deadline, approximate, basis, time_unit
+    parameters, calendar, deadline, approximate, basis, time_unit, outcomes
         As for `Game`.
     entrants : int, default 1
         The number of potential entrants to each kind of the fringe and, with ``reentry=False``, to each vacant place.
@@ -142,6 +144,7 @@ def entry_exit_game(
         absent=None if reentry else rivalry.is_absent,
         kinds=rivalry.kinds,
         aliases=rivalry.aliases,
+        outcomes=outcomes,
         capped=tuple(firm for firm, cap in rivalry.caps.items() if cap > 1),
         deadline=deadline,
         time_unit=time_unit,
@@ -172,6 +175,7 @@ def anonymous_entry_game(
     basis: Payoff = None,
     entrants: int = 1,
     time_unit: str | None = None,
+    outcomes: Sequence[Outcome] = (),
 ) -> AnonymousGame:
     """Build a game of entry and exit whose data only count the active firms.
 
@@ -183,7 +187,7 @@ def anonymous_entry_game(
         For each kind of firm, the panel's column of counts and the largest number of firms, as in ``{"n": 30}``.
     exogenous, profit, entry, exit, move_rate, discount_rate, errors, features, markets, reversible, parameters
         As for `entry_exit_game`.
-    calendar, deadline, approximate, basis, time_unit
+    calendar, deadline, approximate, basis, time_unit, outcomes
         As for `Game`.
     reentry : bool, default True
         With True, each of the firms that are out waits and has turns. With False, firms leave for good, and each
@@ -237,6 +241,7 @@ def anonymous_entry_game(
         time_unit=time_unit,
         approximate=approximate,
         basis=basis,
+        outcomes=outcomes,
     )
 
 

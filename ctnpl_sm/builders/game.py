@@ -15,6 +15,7 @@ from ctnpl_sm.games import (
     Errors,
     Jump,
     MoveRate,
+    Outcome,
     Owners,
     Payoff,
     PlayerFunction,
@@ -81,6 +82,9 @@ class Game(BaseGame):
         The owner of each firm that shares one, as in ``{"b": "bc", "c": "bc"}``. Each firm keeps its own turns and
         shocks, and chooses so as to raise the total value of its owner's firms. For partial stakes, give a table of
         the weight that the firm in each row puts on the value of the firm in each column.
+    outcomes : list of Outcome, optional
+        What the panel measures besides the state, such as sales. They count in the likelihood, and payoffs can use
+        their means.
 
     Attributes
     ----------
@@ -122,6 +126,7 @@ class Game(BaseGame):
         basis: Payoff = None,
         time_unit: str | None = None,
         owners: Owners | None = None,
+        outcomes: Sequence[Outcome] = (),
     ) -> None:
         players = checked_names(players, "players")
         actions = checked_actions(actions)
@@ -137,6 +142,7 @@ class Game(BaseGame):
             features=features,
             parameters=parameters,
             absent=absent,
+            outcomes=outcomes,
             deadline=deadline,
             time_unit=time_unit,
         )

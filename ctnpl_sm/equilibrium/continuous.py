@@ -14,7 +14,7 @@ from ctnpl_sm._typing import Array, Initial, Seed, Sparse, Time
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import check_count, check_positive
-from ctnpl_sm.games import Task
+from ctnpl_sm.games import Task, draw_outcomes
 from ctnpl_sm.markov import DENSE_STATES, Resolvent, means_over_time, propagate, sample_steps
 
 # The longest step over which a transition matrix is summed as a series, in mean spells of the state that is left
@@ -133,6 +133,16 @@ class Equilibrium(BaseEquilibrium):
         clock = dataclasses.replace(self.game.clock, has_dates=True)
         return clock.off_scale(clock.on_scale(first) + elapsed)
 
+    def _panel_with_outcomes(self, market: Array, time: Array, state: Array, rng: np.random.Generator) -> pd.DataFrame:
+        """Return a simulated panel, with a draw of any measured outcomes in every row."""
+        p = self.game.primitives
+        panel = self._panel(market, time, state)
+        if not p.outcomes:
+            return panel
+        return panel.assign(
+            **draw_outcomes(p.outcomes, p.seats, self.theta, self.game.table.at_times(state, time), rng)
+        )
+
     def simulate_snapshots(
         self,
         n_markets: int,
@@ -163,7 +173,7 @@ class Equilibrium(BaseEquilibrium):
         Returns
         -------
         DataFrame
-            With columns market, time and the state's.
+            With columns market, time, the state's and any outcomes'.
         """
         check_count("n_markets", n_markets)
         check_count("n_periods", n_periods)
@@ -181,7 +191,7 @@ class Equilibrium(BaseEquilibrium):
         else:
             check_volume(self.game, n_markets, 1 + self._top_rate * time[-1])
             state = self.states_at(starts, market, time, rng, first.repeat(n_markets))
-        return self._panel(market_number[market], self._later(first, time), state)
+        return self._panel_with_outcomes(market_number[market], self._later(first, time), state, rng)
 
     def simulate_events(
         self,
@@ -207,7 +217,7 @@ class Equilibrium(BaseEquilibrium):
         Returns
         -------
         DataFrame
-            With columns market, time and the state's: a row at `start`, and one for each event.
+            With columns market, time, the state's and any outcomes': a row at `start`, and one for each event.
         """
         if horizon is None and n_events is None:
             raise ValueError("Say how long to watch each market: give horizon=, n_events= or both.")
@@ -224,7 +234,7 @@ class Equilibrium(BaseEquilibrium):
         market, time, state = self.sample_histories(
             starts, horizons, np.full(n_markets, most_events), rng, first.repeat(n_markets)
         )
-        return self._panel(market_number[market], self._later(first, time), state)
+        return self._panel_with_outcomes(market_number[market], self._later(first, time), state, rng)
 
     def sample_histories(
         self, starts: Array, horizon: Array, n_events: Array, rng: np.random.Generator, times: Array | None = None

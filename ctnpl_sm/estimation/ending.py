@@ -14,6 +14,7 @@ from ctnpl_sm.estimation.diagnosis.failure import failure
 from ctnpl_sm.estimation.estimate import FitOptions, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference import covariance
+from ctnpl_sm.estimation.inference.fixed import fixed_effects, side_by_side
 from ctnpl_sm.estimation.inference.intervals import Printed, printed_intervals
 from ctnpl_sm.estimation.inference.ladders import ladder_effects
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective, PseudoLikelihood
@@ -65,7 +66,7 @@ class Ending(NamedTuple):
         The covariance of the coordinates, if there is one.
     weak : list of str
         The parameters in which that covariance would be singular.
-    ladder_effects : ndarray or None
+    outside_effects : ndarray or None
         As in `Estimate`.
     printed : Printed
         Any profiles that replace Wald's intervals.
@@ -80,12 +81,12 @@ class Ending(NamedTuple):
     cov_label: str
     cov: Array | None = None
     weak: Sequence[str] = ()
-    ladder_effects: Array | None = None
+    outside_effects: Array | None = None
     printed: Printed = Printed()
 
     @property
     def params_cov(self) -> Array:
-        """The covariance of all the parameters, taking any fitted ladders as known. It is NaN if there is none."""
+        """The covariance of all the parameters, taking any outside estimates as known. It is NaN if there is none."""
         jacobian = self.point.jacobian
         return np.full((len(jacobian),) * 2, np.nan) if self.cov is None else jacobian @ self.cov @ jacobian.T
 
@@ -96,11 +97,14 @@ def finish(search: Search, first: Start, settings: Settings, options: FitOptions
     end = end_of(search, first, settings, options)
     if end.cov is None:
         return end
-    effects = ladder_effects(end.pseudo, settings)
+    parts = [ladder_effects(end.pseudo, settings)]
+    if options.fixed_errors is not None and settings.steps is None:
+        parts.append(fixed_effects(end.pseudo, settings, options.fixed_errors))
+    effects = side_by_side(*parts)
     printed = Printed()
     if settings.steps is None:
         printed = printed_intervals(end.problem, end.point, end.cov, effects, options.clusters, options.intervals)
-    return end._replace(ladder_effects=effects, printed=printed)
+    return end._replace(outside_effects=effects, printed=printed)
 
 
 class _Formula(NamedTuple):

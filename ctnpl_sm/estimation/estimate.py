@@ -43,6 +43,8 @@ class FitOptions:
         The starting parameters, if the user gave any.
     clusters : ndarray or None
         Each market's cluster.
+    fixed_errors : ndarray or None
+        A square root of the covariance of the fixed values, with a row for every parameter.
     """
 
     base: Array
@@ -55,6 +57,7 @@ class FitOptions:
     seed: Seed = None
     intervals: str = "auto"
     fallback: bool = False
+    fixed_errors: Array | None = None
 
     @property
     def is_robust(self) -> bool:
@@ -125,8 +128,9 @@ class Estimate:
     ridges : ndarray or None
         Points along the profiles that counterfactuals follow. A row holds the number of the parameter that is held,
         the signed root, all the parameters, and their covariance given the one that is held.
-    ladder_effects : ndarray or None
-        The change in the estimates along each independent error in the rates of fitted ladders. `cov` includes them.
+    outside_effects : ndarray or None
+        The change in all the parameters along each independent error of what was estimated outside the fit: first the
+        rates of fitted ladders, and then any fixed parameters that have a covariance. `cov` includes them.
     """
 
     settings: Settings
@@ -151,7 +155,7 @@ class Estimate:
     n_held: int = 0
     approximation_error: Array | None = None
     ridges: Array | None = None
-    ladder_effects: Array | None = None
+    outside_effects: Array | None = None
 
     def critical_value(self, alpha: float) -> float:
         """Return the number of standard errors that an interval at level `alpha` reaches on each side."""
@@ -172,8 +176,16 @@ class Estimate:
 
     @property
     def own_cov(self) -> Array:
-        """The covariance that the estimates would have if the rates of fitted ladders were known."""
-        return self.cov - ladder_variance(self.ladder_effects)
+        """The covariance that the estimates would have if all that was estimated outside the fit were known."""
+        return self.cov - outside_variance(self.outside_effects)
+
+    @property
+    def fixed_errors(self) -> Array | None:
+        """A square root of the covariance of the fixed values, as in `FitOptions`, or None if they are known."""
+        if self.outside_effects is None:
+            return None
+        errors = self.outside_effects * ~self.free[:, None]
+        return errors[:, errors.any(axis=0)] if errors.any() else None
 
     def _curves(self) -> dict[int, Array]:
         """Return the stored points of each profile, by the parameter's number."""
@@ -245,6 +257,6 @@ def critical_value(alpha: float, df: float | None) -> float:
     return float(stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df))
 
 
-def ladder_variance(effects: Array | None) -> Array | float:
-    """Return the part of a covariance that is due to the rates of fitted ladders."""
+def outside_variance(effects: Array | None) -> Array | float:
+    """Return the part of a covariance that is due to fitted ladders and to uncertain fixed parameters."""
     return 0.0 if effects is None else effects @ effects.T

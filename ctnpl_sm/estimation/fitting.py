@@ -10,11 +10,12 @@ from ctnpl_sm._runtime import give_memory_back
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import slices, tolerances
 from ctnpl_sm.estimation.diagnosis import cautions, doubts
-from ctnpl_sm.estimation.diagnosis.adviser import Adviser, adviser_for
+from ctnpl_sm.estimation.diagnosis.adviser import adviser_for
 from ctnpl_sm.estimation.ending import MLE_TOLERANCE, Ending, finish
-from ctnpl_sm.estimation.estimate import Estimate, FitOptions, FittedSample, Note, Settings, ladder_variance
+from ctnpl_sm.estimation.estimate import Estimate, FitOptions, FittedSample, Note, Settings, outside_variance
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
+from ctnpl_sm.estimation.inference.fixed import with_refitted_effects
 from ctnpl_sm.estimation.recording import (
     Noted,
     cluster_sizes,
@@ -37,7 +38,10 @@ from ctnpl_sm.likelihoods import Likelihood
 def find_estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array | None = None) -> Estimate:
     """Fit by NPL or by maximum likelihood, from the first stage that the settings name or from a given index."""
     noted = _fit_by_slices(grid.likelihood, settings, options) or _fit(grid, settings, options, given)
-    return noted.announced()
+    estimate = noted.announced()
+    if options.fixed_errors is not None and estimate.settings.steps is not None and estimate.converged:
+        return with_refitted_effects(estimate, options, lambda moved: _fit(grid, settings, moved, given).estimate)
+    return estimate
 
 
 def _fit(grid: Grid, settings: Settings, options: FitOptions, given: Array | None = None) -> Noted:
@@ -70,7 +74,7 @@ def _fit(grid: Grid, settings: Settings, options: FitOptions, given: Array | Non
         fixed_points = add_random_starts(search, 0, rng)
 
     # 3. If NPL has failed where maximum likelihood has not, report that instead.
-    notes = remarks_on_data(likelihood)
+    notes = remarks_on_data(likelihood) + _notes_on_fixed_values(likelihood, options)
     if end.failure is None:
         notes += grid.notes
     reason = doubts.needs_mle(search, end.failure) if options.fallback and not is_mle else None
@@ -101,6 +105,14 @@ def _fit(grid: Grid, settings: Settings, options: FitOptions, given: Array | Non
         start_index=first.index if start_is_not_from_data else None,
         approximation_error=grid.errors,
     )
+
+
+def _notes_on_fixed_values(likelihood: Likelihood, options: FitOptions) -> list[Note]:
+    """Say which of the fixed values came with errors of their own."""
+    if options.fixed_errors is None:
+        return []
+    uncertain = np.array(likelihood.parameters.names)[options.fixed_errors.any(axis=1)]
+    return [(f"All errors allow for that of {listing(uncertain, 40)}, as estimated from other data.", None)]
 
 
 def _learns_from_profiles(search: Search, end: Ending) -> bool:
@@ -143,7 +155,7 @@ def _fit_by_slices(likelihood: Likelihood, settings: Settings, options: FitOptio
             of_all = dataclasses.replace(
                 of_pilot,
                 params=np.array(params),
-                cov=(end.cov + end.cov.T) / 2 + ladder_variance(of_pilot.ladder_effects),
+                cov=(end.cov + end.cov.T) / 2 + outside_variance(of_pilot.outside_effects),
                 llf=llf * (likelihood.panel.sample.weight_scale or 1.0),
                 start_label=f"a fit of {n_pilot_markets:,} of the markets, from {of_pilot.start_label}",
                 history=iterations_table(likelihood, end.history),
@@ -180,7 +192,7 @@ def _notes_on_estimate(
 ) -> list[Note]:
     """List what may be wrong with a converged estimate, with the likelier causes before their symptoms."""
     adviser = adviser_for(search.problem.likelihood)
-    of_search = list(_doubts_about_search(search, end, first, adviser))
+    of_search = list(_doubts_about_search(search, end, first))
     notes = [
         *adviser.on_errors(end.pseudo, options.cov_type),
         *adviser.on_equilibria(end.pseudo, search.interaction),
@@ -196,7 +208,7 @@ def _notes_on_estimate(
     return notes
 
 
-def _doubts_about_search(search: Search, end: Ending, first: Start, adviser: Adviser) -> Iterator[Note]:
+def _doubts_about_search(search: Search, end: Ending, first: Start) -> Iterator[Note]:
     """Warn if the estimate may not be unique, or may not be the best."""
     if end.weak:
         yield (
@@ -206,8 +218,8 @@ def _doubts_about_search(search: Search, end: Ending, first: Start, adviser: Adv
         )
     if end.settings.steps is not None:
         yield from cautions.poor_start(first)
-    elif end.settings.method == "iterate" and adviser.checks_iteration:
-        yield from doubts.drifted_iteration(search, first, end.point.llf)
+    elif end.settings.method == "iterate":
+        yield from doubts.unchecked_iteration(search, first)
     else:
         doubt = doubts.wrong_branch(search, end.point.llf)
         if doubt is not None:

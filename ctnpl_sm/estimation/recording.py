@@ -8,7 +8,7 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.ending import Ending
-from ctnpl_sm.estimation.estimate import Estimate, FitOptions, FittedSample, Note, ladder_variance
+from ctnpl_sm.estimation.estimate import Estimate, FitOptions, FittedSample, Note, outside_variance
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.exceptions import ConvergenceWarning, warn
 from ctnpl_sm.likelihoods import Likelihood
@@ -90,7 +90,7 @@ def record(
     estimate = Estimate(
         settings=end.settings,
         params=point.params,
-        cov=(cov + cov.T) / 2 + ladder_variance(end.ladder_effects),
+        cov=(cov + cov.T) / 2 + outside_variance(end.outside_effects),
         free=end.problem.free,
         llf=point.llf * (likelihood.panel.sample.weight_scale or 1.0),
         converged=end.failure is None,
@@ -108,7 +108,7 @@ def record(
         df=None if sizes is None else sizes.df,
         profiles=end.printed.curves,
         ridges=end.printed.ridges,
-        ladder_effects=end.ladder_effects,
+        outside_effects=end.outside_effects,
         approximation_error=approximation_error,
         n_held=int(options.free.sum() - end.problem.free.sum()),
     )

@@ -87,6 +87,7 @@ def _is_default_fit(likelihood: Likelihood, settings: Settings, options: FitOpti
         and settings.tol >= tolerances.EXACT
         and options.cov_type in ("sandwich", "cluster")
         and options.n_starts == 1
+        and options.fixed_errors is None
         and options.intervals == "auto"
         and isinstance(likelihood, SeenLikelihood)
         and likelihood.panel.sample.scheme in ("snapshots", "events")

@@ -17,7 +17,7 @@ from ctnpl_sm.files.labels import pack_index, pack_label, unpack_index, unpack_l
 from ctnpl_sm.files.schema import VERSION, Contents
 from ctnpl_sm.files.states import STATE_FORMATS
 from ctnpl_sm.files.upgrades import upgrade
-from ctnpl_sm.games import BaseGame, Compiled
+from ctnpl_sm.games import BaseGame, Compiled, outcome_columns
 from ctnpl_sm.panels import MarketColumns, Panel, Sample, Unseen, can_follow
 
 _LISTS = ("remarks", "hidden", "initial_names")  # the sample's lists of texts
@@ -151,6 +151,9 @@ def _check_panel(game: BaseGame, sample: Sample, panel: Panel) -> None:
         check_arrays(panel, size, weight=None, sampling=None)
     if panel.start is not None or panel.time is not None or not timing_of(game).has_constant_hazards:
         check_arrays(panel, size, start=None, time=None)
+    n_columns = len(outcome_columns(game.primitives.outcomes))
+    shape = None if panel.outcomes is None else panel.outcomes.shape
+    require(shape == ((size, 2, n_columns) if n_columns else None), "outcomes")
     unseen = panel.unseen
     if unseen is None:
         require(not sample.hidden, "list of hidden columns")

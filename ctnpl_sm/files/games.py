@@ -1,5 +1,6 @@
 """Save a game's names and arrays, rebuild the game from them, and check it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from ctnpl_sm.games import (
     Events,
     Jumps,
     LadderError,
+    OutcomeMean,
     Payoffs,
     Primitives,
     RateParams,
@@ -42,6 +44,7 @@ _ABOUT = (
     "depends_on_unit",
     "n_equilibria",
 )
+_OUTCOME = ("params", "design", "count", "sd")
 _LADDER = ("origin", "target", "cov")
 
 
@@ -54,6 +57,7 @@ def put_game(out: Contents, game: BaseGame) -> None:
     out.put_arrays("game", _optional_arrays(p))
     _put_about(out, game.about)
     _put_payoffs(out, p.payoffs)
+    _put_outcomes(out, p.outcomes)
     STATE_FORMATS[type(game.table)].put(out, game.table, p.seats)
     if game.transitions is not None:
         out.put_named("transitions", game.transitions)
@@ -93,6 +97,7 @@ def take_game(saved: Contents, clock: Clock) -> Compiled:
         rate_params=RateParams(starts, optional.get("rate_scales", np.full(len(starts), RATE))),
         n_blocks=table.n_blocks,
         stakes=optional.get("stakes"),
+        outcomes=_take_outcomes(saved),
     )
     transitions = saved.take_named("transitions") if "transitions" in saved.header else None
     names = players, actions, [*map(plain_name, params)]
@@ -167,6 +172,21 @@ def _take_payoffs(saved: Contents, game: dict[str, Any]) -> Payoffs:
     )
 
 
+def _put_outcomes(out: Contents, outcomes: Sequence[OutcomeMean]) -> None:
+    out.header["outcomes"] = [[outcome.name, list(outcome.columns.items())] for outcome in outcomes]
+    for number, outcome in enumerate(outcomes):
+        arrays = {"params": outcome.params, "design": outcome.design, "count": outcome.count, "sd": outcome.sd.param}
+        out.put_arrays(f"outcomes/{number}", arrays)
+
+
+def _take_outcomes(saved: Contents) -> tuple[OutcomeMean, ...]:
+    outcomes = []
+    for number, (name, columns) in enumerate(saved.header["outcomes"]):
+        params, design, count, sd = (saved.arrays[f"outcomes/{number}/{key}"] for key in _OUTCOME)
+        outcomes.append(OutcomeMean(name, dict(columns), params, design, count, Rates(np.zeros(len(sd)), sd)))
+    return tuple(outcomes)
+
+
 def check_game(game: BaseGame) -> None:
     """Raise a ValueError that names the first array of a game that does not fit the rest."""
     p = game.primitives
@@ -188,6 +208,10 @@ def check_game(game: BaseGame) -> None:
     if game.about.stakes:
         check_arrays(p, p.n_moves, stakes=None)
     require(p.stakes is None or p.stakes.shape == (p.n_moves, p.n_players), "stakes")
+    for outcome in p.outcomes:
+        check_arrays(outcome, p.n_seats, design=None, count=None)
+        check_arrays(outcome, outcome.design.shape[1] - 1, params=(0, p.n_params))
+        check_arrays(outcome.sd, p.n_seats, param=(0, p.n_params))
     n_lumps = p.n_moves
     if p.jumps.windfalls is not None:
         n_lumps += len(p.jumps.windfalls.jump)

@@ -95,7 +95,9 @@ SCHEMA = {
             "time_name counts_first_rows"
         )
     ),
-    "panel": Part(arrays=_keys("origin target gap market weight sampling start time origin_pattern target_pattern")),
+    "panel": Part(
+        arrays=_keys("origin target gap market weight sampling start time origin_pattern target_pattern outcomes")
+    ),
     "unseen": Part(
         numbers=_keys("is_steady allows_ties"), arrays=_keys("measures is_dated patterns regressors terms block")
     ),
@@ -104,6 +106,7 @@ SCHEMA = {
     "estimate": Part(
         numbers=_keys("llf converged cov_type cov_label start_label df n_held"),
         arrays=_keys("params cov free index start_index clusters profiles approximation_error ridges ladder_effects"),
+        attributes={"ladder_effects": "outside_effects"},
     ),
     "fitted": Part(numbers=_keys("has_starts"), arrays=_keys("last_states exposure last_slopes type_shares")),
 }

@@ -73,6 +73,7 @@ def _upgrade_5(saved: Contents) -> None:
 def _upgrade_6(saved: Contents) -> None:
     """Bring format 6 up to 7. It had no fringe, owners, networks or outcomes."""
     saved.header["about"] |= {"aliases": {}, "owners": {}, "stakes": {}}
+    saved.header["outcomes"] = []
 
 
 def upgrade(saved: Contents) -> None:

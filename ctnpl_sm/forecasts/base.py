@@ -139,8 +139,8 @@ class Forecast(ABC):
 
     @property
     def fitted_statistics(self) -> pd.DataFrame:
-        """The statistics in each state of the fitted game, apart from any counts of moves."""
-        return self._in_fitted_game.levels.loc[:, ~self._in_fitted_game.is_count]
+        """The statistics in each state of the fitted game, apart from any that depend on the parameters."""
+        return self._in_fitted_game.levels.loc[:, self._in_fitted_game.is_fixed]
 
     def thetas(self, case: Case) -> tuple[Array, Array]:
         """Return the parameters at which `before` and `after` are solved, for one value of the estimates."""
@@ -162,8 +162,9 @@ class Forecast(ABC):
         rows = table.centre.index
         statistic = rows.get_level_values("statistic" if "statistic" in rows.names else -1)
         is_nonnegative = statistic.isin(lowest.index[lowest >= 0])
-        n_ladder_errors = sum(bool(step.factors) for step in self.change.steps) // 2
-        return with_intervals(table, self.change.critical_value, is_nonnegative, ridges, n_ladder_errors)
+        outside = self.change.estimate.outside_effects
+        n_outside_errors = 0 if outside is None else outside.shape[1]
+        return with_intervals(table, self.change.critical_value, is_nonnegative, ridges, n_outside_errors)
 
     # For subclasses
 

@@ -122,6 +122,12 @@ class Change:
         check_meanings(fitted.game, self.game_without_ban, supplied)
         self.steps = [self.case(step, factors) for step, factors in perturbations(self.estimate, fitted.game)]
 
+    def __copy__(self) -> "Change":
+        """Return a copy that keeps what a pickle leaves out."""
+        other = object.__new__(Change)
+        vars(other).update(vars(self))
+        return other
+
     def __getstate__(self) -> dict[str, object]:
         without_data = self.observations._replace(likelihood=None)
         return self.__dict__ | {"observations": without_data, "_params": None, "ban": None, "is_from_pickle": True}
@@ -206,5 +212,6 @@ class Change:
                 f"A counterfactual cannot change {listing(odds, 2)}: markets keep the posterior of their hidden "
                 "columns. For another mix, give paths() initial= rows that have those columns."
             )
-        kept = {name: value for name, value in old.items() if name in self.game.param_names}
+        wanted = set(self.game.param_names)
+        kept = {name: value for name, value in zip(self.fitted.game.param_names, theta, strict=True) if name in wanted}
         return self.game.param_vector(kept | given)

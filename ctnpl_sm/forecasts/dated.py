@@ -91,10 +91,10 @@ class DatedForecast(ExactForecast):
         old, new = super().thetas(case)
         return old, new if self._dating.policy is None else interleaved(old, new)
 
-    def _games_on_one_timeline(self) -> tuple[BaseGame, BaseGame, BaseGame]:
+    def _games_on_one_timeline(self) -> tuple[BaseGame, BaseGame, BaseGame, Array | None]:
         """Lay the games along time steps that are cut wherever either changes.
 
-        Return the fitted game, the new one, and the new one without any ban.
+        Return the fitted game, the new one, the new one without any ban, and the blocks in which a policy holds.
         """
         old_game, new_game = self.change.fitted.game, self.change.game_without_ban
         old_schedules = old_game.table.schedules
@@ -111,7 +111,7 @@ class DatedForecast(ExactForecast):
                 new = Ownership.of(old_game.compiled)(new, ~in_force)._replace(about=new.about)
         banned = new if self.change.ban is None else self.change.ban(new, in_force)
         timeline = Timeline(Spans([*old_schedules, *(schedule.dates_only for schedule in new_schedules)]), step)
-        return old_game.of(along(old_game.compiled, timeline)), new_game.of(banned), new_game.of(new)
+        return old_game.of(along(old_game.compiled, timeline)), new_game.of(banned), new_game.of(new), in_force
 
     def _solve(self) -> None:
         """Solve both games, on time steps that are short enough for the new one."""
@@ -121,18 +121,23 @@ class DatedForecast(ExactForecast):
         if self._dating.policy is not None and np.any(discount_rates(fitted.theta) != discount_rates(change.new)):
             raise SpecificationError("A policy cannot change a discount rate at a date. Pass the new game as game=.")
         old_theta, new_theta = self.thetas(Case(fitted.theta, change.new, {}))
-        old_game, new_game, without_ban = self._games_on_one_timeline()
+        old_game, new_game, without_ban, in_force = self._games_on_one_timeline()
         old = find_fixed_point(old_game, old_theta, carry_index(fitted, old_game))
         index = carried(old_game, old.beliefs.index, new_game)
 
         # Only where the calendar ends can equilibria be several, so only there is the fitted one followed.
         ends = timeline_of(new_game.table).stationary
+        if in_force is not None:  # Elsewhere the play is as it was.
+            ends = ends[in_force[ends]]
         if len(ends):
-            old_ends = old_game.on_blocks(ends)
-            root = find_fixed_point(old_ends, old_theta, old.beliefs.index[old_game.primitives.moves_of(ends)])
-            origin = as_equilibrium(old_ends, old_theta, root.beliefs.index)
             new_ends = new_game.on_blocks(ends)
-            unbanned_ends = None if change.ban is None else without_ban.on_blocks(ends)
+            unbanned_ends = new_ends if change.ban is None else without_ban.on_blocks(ends)
+            origin = as_equilibrium(
+                old_game.on_blocks(ends), old_theta, old.beliefs.index[old_game.primitives.moves_of(ends)]
+            )
+            if in_force is not None and change.game_without_ban is fitted.game:
+                # The old play is an equilibrium of the new game too, if the policy keeps the old parameters.
+                origin = as_equilibrium(unbanned_ends, interleaved(old_theta, old_theta), origin.index)
             index[new_game.primitives.moves_of(ends)] = self._follow(origin, new_ends, new_theta, unbanned_ends)
         new, error = settle(find_fixed_point(new_game, new_theta, index), *_STEP_ERRORS)
         old = refined(old, new.game.table.level)
@@ -312,12 +317,13 @@ class DatedForecast(ExactForecast):
 
         return measure
 
-    def _means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> Measure:
+    def means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> MeasuredEffects:
+        """Compare the statistics' means, by statistic and time."""
         if initial is None:
             has_steady_state = not self._has_calendar and not self.origins.is_absorbing
             initial = "steady" if has_steady_state else self.sample_start
         when, labels = self.path_times(times, self._cutoff(initial) if times is None else np.nan)
-        return self._means_at(when, labels, initial, by)
+        return MeasuredEffects(self, self._means_at(when, labels, initial, by))
 
     def path_times(self, times: PathTimes | None, begin: float) -> tuple[Array, Array]:
         """Return a path's dates in order, and the labels for them. By default they run from the date `begin`."""

@@ -99,19 +99,15 @@ class ExactForecast(Forecast):
     def _present_values(self, equilibrium: Any, start: Any, flows: Array, rate: float) -> Array:
         """Return the expected discounted total of each column of flows, with a row for each group of the starts."""
 
+    @abstractmethod
     def means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> "MeasuredEffects":
         """Compare the statistics' means, by statistic and time."""
-        return MeasuredEffects(self, self._means(times, initial, by))
-
-    @abstractmethod
-    def _means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> Measure:
-        """Measure those means."""
 
     def headline(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> "MeasuredEffects":
         """Return the effects that a joint covariance or a bootstrap covers."""
         return self.means(times, initial, by)
 
-    def values(self, initial: StartsGiven | None, by: Grouping) -> Effects:
+    def values(self, initial: StartsGiven | None, by: Grouping) -> "MeasuredEffects":
         """Compare the firms' values."""
         return MeasuredEffects(self, self._from(initial, by, self._firm_values))
 
@@ -156,7 +152,7 @@ class ExactForecast(Forecast):
         before = _followed(start.before, old_theta, case.factors, "before")
         return Pair(before, _followed(start.after, new_theta, case.factors, "after"), case.params)
 
-    def _around(self, centre: Pair, steps: Sequence[Case]) -> list[Pair]:
+    def around(self, centre: Pair, steps: Sequence[Case]) -> list[Pair]:
         """Return both equilibria at some small steps from a pair, to first order."""
         if not steps:
             return []
@@ -171,7 +167,7 @@ class ExactForecast(Forecast):
         """The equilibria at each step of the delta method. The list is empty if there can be no intervals."""
         try:
             with progress_line("counterfactual intervals"):
-                return self._around(self.estimated, self.change.steps if self.reached == 1 else [])
+                return self.around(self.estimated, self.change.steps if self.reached == 1 else [])
         except ConvergenceError:
             warn("An equilibrium vanishes next to the estimates, so there are no intervals.", InferenceWarning)
             return []
@@ -181,7 +177,7 @@ class ExactForecast(Forecast):
         """The equilibria at each point of the ridges, found by walking out each way from the highest point."""
         ridges = []
         is_cut_short = False
-        for ridge in self._ridges if self.nearby else []:
+        for ridge in self._ridges if self._ridges and self.nearby else []:
             top = int(np.argmin([abs(point.root) for point in ridge]))
             solved: dict[int, _SolvedPoint] = {}
             for way in (range(top, len(ridge)), range(top, -1, -1)):
@@ -190,7 +186,7 @@ class ExactForecast(Forecast):
                     for place in way:
                         point = ridge[place]
                         pair = self.followed(pair, point.centre)
-                        solved[place] = _SolvedPoint(point.root, pair, self._around(pair, point.steps))
+                        solved[place] = _SolvedPoint(point.root, pair, self.around(pair, point.steps))
                 except SAMPLE_ERRORS:
                     is_cut_short |= abs(point.root) < self.change.critical_value
             if solved:
@@ -226,6 +222,15 @@ class MeasuredEffects(Effects):
     def at(self, pair: Pair) -> pd.DataFrame:
         """Return the levels and the change at one value of the estimates."""
         return levels(*self._measure(pair))
+
+    def scaled(self, scale: Callable[[Array], float]) -> "MeasuredEffects":
+        """Return the same effects, multiplied by a function of the estimates."""
+
+        def measure(pair: Pair) -> tuple[pd.Series, pd.Series]:
+            before, after = self._measure(pair)
+            return scale(pair.params) * before, scale(pair.params) * after
+
+        return MeasuredEffects(self._forecast, measure)
 
     def _around(self, centre: Pair, nearby: Sequence[Pair]) -> Linearized:
         table = self.at(centre)

@@ -9,8 +9,11 @@ equilibrium once the known payoff is added and the policy is applied to θ + δ.
 refit. See Aguirregabiria and Suzuki (2014), and Kalouptsidi, Scott and Souza-Rodrigues (2021).
 """
 
+import copy
 import itertools
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +22,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium, BestResponse
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, muted
 from ctnpl_sm.forecasts.base import Forecast
+from ctnpl_sm.forecasts.change import Change
 from ctnpl_sm.forecasts.choosing import forecast_of
 from ctnpl_sm.forecasts.statistics import Statistics
 from ctnpl_sm.games import KnownPayoff, Offset
@@ -45,11 +49,35 @@ class Normalization(NamedTuple):
     offset: Offset
 
 
-class Dependence(NamedTuple):
-    """A normalization on which a change depends, and the forecast under it. That is None if it cannot be solved."""
+class Dependence:
+    """A normalization on which a change depends.
 
-    label: str
-    forecast: Forecast | None
+    Parameters
+    ----------
+    label : str
+        The other assumption, in words that can follow "with".
+    change : Change or None
+        The same change under it, or None if that cannot be made.
+    statistics : mapping or None
+    """
+
+    def __init__(self, label: str, change: Change | None, statistics: Statistics | None) -> None:
+        self.label = label
+        self._change = change
+        self._statistics = statistics
+        # A user's function may read variables that will have changed by the time that the forecast is asked for.
+        if statistics is not None and not all(isinstance(statistic, str) for statistic in statistics.values()):
+            _ = self.forecast
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"label": self.label, "forecast": self.forecast}
+
+    @cached_property
+    def forecast(self) -> Forecast | None:
+        """The forecast under that normalization, or None if it cannot be solved. Only a summary needs it."""
+        with suppress(*SAMPLE_ERRORS), muted():
+            return None if self._change is None else forecast_of(self._change, self._statistics)
+        return None
 
 
 def usual_shift(fitted: BaseEquilibrium) -> float:
@@ -213,7 +241,7 @@ def find_dependence(
             with muted():
                 if _changes_play(forecast, normalization):
                     other = forecast.change.renormalized(normalization.step, normalization.offset)
-                    return Dependence(normalization.label, forecast_of(other, statistics))
+                    return Dependence(normalization.label, other, copy.copy(statistics))
         except SAMPLE_ERRORS:
-            return Dependence(normalization.label, None)
+            return Dependence(normalization.label, None, None)
     return None

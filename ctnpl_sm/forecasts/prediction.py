@@ -13,7 +13,7 @@ from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, timing_of
 from ctnpl_sm.estimation import Observations
 from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.forecasts.starting.starts import row_starts, sample_starts
-from ctnpl_sm.games import number_rows
+from ctnpl_sm.games import number_rows, outcome_columns
 
 _MAX_PROBABILITIES = 200_000_000
 
@@ -60,7 +60,9 @@ class Prediction(NamedTuple):
 
 
 class PredictedVariables:
-    """The variables whose means a prediction gives, under some equilibrium.
+    """The variables whose means a prediction gives, under some equilibrium: the state's, and any outcomes'.
+
+    A firm's outcome has its mean given that the firm is active, which is a ratio of two expectations.
 
     Attributes
     ----------
@@ -69,13 +71,21 @@ class PredictedVariables:
     """
 
     def __init__(self, equilibrium: BaseEquilibrium) -> None:
+        p = equilibrium.game.primitives
         variables = equilibrium.game.table.numeric()
+        is_active = []
+        for column, outcome in outcome_columns(p.outcomes).items():
+            seat = outcome.seat_of(column, p.seats, np.arange(p.n_states))
+            is_active.append(1.0 * (seat >= 0))
+            variables[column] = outcome.mean(equilibrium.theta)[seat] * is_active[-1]
         self._names = list(variables)
-        self.by_state = np.column_stack(list(variables.values()))
+        self.by_state = np.column_stack([*variables.values(), *is_active])
 
     def table(self, expectations: Array, labels: pd.Index) -> pd.DataFrame:
         """Return the means, given a row of the expectations of `by_state` for each label."""
-        return pd.DataFrame(expectations, labels, self._names)
+        means, chances = np.hsplit(expectations.copy(), [len(self._names)])
+        means[:, len(self._names) - chances.shape[1] :] /= np.where(chances > 0, chances, np.nan)
+        return pd.DataFrame(means, labels, self._names)
 
 
 def predict_exactly(asked: Prediction) -> pd.DataFrame:

@@ -6,20 +6,25 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ctnpl_sm._limits import MAX_PATH_TIMES
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import BaseEquilibrium, as_equilibrium
-from ctnpl_sm.exceptions import SpecificationError
+from ctnpl_sm.exceptions import ConvergenceError, SpecificationError, muted
 from ctnpl_sm.forecasts.base import Overview, PathTimes, by_time, with_rows_by_time
 from ctnpl_sm.forecasts.change import Change
+from ctnpl_sm.forecasts.errors.colouring import Colouring
+from ctnpl_sm.forecasts.errors.delta_method import Case, Linearized
 from ctnpl_sm.forecasts.exact import ExactForecast, Measure, MeasuredEffects, OneSided, Pair
 from ctnpl_sm.forecasts.starting.grouping import Grouping
 from ctnpl_sm.forecasts.starting.origins import Origins, StartsGiven
-from ctnpl_sm.forecasts.statistics import Statistics, Tabulated, firm_values
+from ctnpl_sm.forecasts.statistics import Statistics, firm_values
 from ctnpl_sm.games import BaseGame
 
 _SUMMARY_TIMES = (0, 1, 5, 10)
+# The most numbers by block that are held for a colouring, over all its steps. A longer table takes the usual steps.
+_MOST_NUMBERS_BY_BLOCK = 30_000_000
 
 
 class StationaryForecast(ExactForecast):
@@ -65,8 +70,27 @@ class StationaryForecast(ExactForecast):
 
         return measure
 
-    def _means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> Measure:
+    @cached_property
+    def _coloured(self) -> tuple[Colouring, list[Pair]] | None:
+        """A colouring that saves steps of the delta method, if there is one, and the equilibria at its steps."""
+        change = self.change
+        if self.reached < 1 or change.has_new_game:  # A new game's blocks may hold other markets.
+            return None
+        colouring = Colouring.of(Case(change.estimate.params, change.new, {}), change.steps, self.before, self.after)
+        with suppress(ConvergenceError):
+            return None if colouring is None else (colouring, self.around(self.estimated, colouring.steps))
+        return None
+
+    def _effects(self, measure: Measure, by_block: Measure) -> MeasuredEffects:
+        """Return the effects of a measure, given also the same numbers with a column for each block's part of them."""
+        if self._coloured is None:
+            return MeasuredEffects(self, measure)
+        return _ColouredEffects(self, measure, by_block, *self._coloured)
+
+    def means(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> MeasuredEffects:
+        """Compare the statistics' means, by statistic and time."""
         when, labels = self._times_since_change(times)
+        n_blocks = self.before.game.table.n_blocks
 
         def paths(side: int, equilibrium: BaseEquilibrium, starts: Iterator[Array], params: Array) -> list[pd.Series]:
             statistics = self._tabulated[side]
@@ -74,9 +98,20 @@ class StationaryForecast(ExactForecast):
             by_group = (equilibrium.means_over_time(start, values, when, statistics.is_count) for start in starts)
             return [by_time(means, statistics.names, labels) for means in by_group]
 
+        def paths_by_block(
+            side: int, equilibrium: BaseEquilibrium, starts: Iterator[Array], params: Array
+        ) -> list[pd.DataFrame]:
+            statistics = self._tabulated[side]
+            values = _apart_by_block(statistics.under(equilibrium), n_blocks)
+            is_count = statistics.is_count.repeat(n_blocks)
+            rows = pd.MultiIndex.from_product([statistics.names, labels])
+            by_group = (equilibrium.means_over_time(start, values, when, is_count) for start in starts)
+            by_statistic = (means.reshape(len(when), -1, n_blocks).swapaxes(0, 1) for means in by_group)
+            return [pd.DataFrame(means.reshape(-1, n_blocks), rows) for means in by_statistic]
+
         if initial is None:
             initial = "sample" if self.origins.is_absorbing else "steady"
-        return self._from(initial, by, paths)
+        return self._effects(self._from(initial, by, paths), self._from(initial, by, paths_by_block))
 
     def _firm_values(
         self, side: int, equilibrium: BaseEquilibrium, start: Iterator[Array], params: Array
@@ -90,24 +125,37 @@ class StationaryForecast(ExactForecast):
         by_state = equilibrium.present_values(flows, rate)
         return np.array([mass @ by_state for mass in start])
 
-    def _long_run_means(self, pair: Pair) -> tuple[pd.Series, pd.Series]:
-        shares = self.origins.last_states(pair.params)
+    def _long_run_effects(self) -> MeasuredEffects:
+        """Compare the statistics' long-run means."""
+        n_blocks = self.before.game.table.n_blocks
 
-        def means(statistics: Tabulated, equilibrium: BaseEquilibrium) -> pd.Series:
-            long_run = self.origins.long_run(equilibrium, shares)
-            return pd.Series(long_run @ statistics.under(equilibrium), statistics.names)
+        def weighted(pair: Pair) -> Iterator[tuple[Array, pd.Index]]:
+            """Yield each side's statistics by state, multiplied by its steady state, with their names."""
+            shares = self.origins.last_states(pair.params)
+            for statistics, equilibrium in zip(self._tabulated, (pair.before, pair.after), strict=True):
+                long_run = self.origins.long_run(equilibrium, shares)
+                yield long_run[:, None] * statistics.under(equilibrium), statistics.names
 
-        return means(self._tabulated[0], pair.before), means(self._tabulated[1], pair.after)
+        def means(pair: Pair) -> tuple[pd.Series, pd.Series]:
+            before, after = (pd.Series(values.sum(axis=0), names) for values, names in weighted(pair))
+            return before, after
+
+        def by_block(pair: Pair) -> tuple[pd.DataFrame, pd.DataFrame]:
+            sums = ((values.reshape(n_blocks, -1, len(names)).sum(axis=1), names) for values, names in weighted(pair))
+            before, after = (pd.DataFrame(values.T, names) for values, names in sums)
+            return before, after
+
+        return self._effects(means, by_block)
 
     @cached_property
     def steady_state(self) -> pd.DataFrame:
         """The table of the statistics' long-run means."""
-        return MeasuredEffects(self, self._long_run_means).table()
+        return self._long_run_effects().table()
 
     def headline(self, times: PathTimes | None, initial: StartsGiven | None, by: Grouping) -> MeasuredEffects:
         """Return the steady state's effects, unless paths or groups are asked for or the steady state is absorbing."""
         if times is None and initial is None and not by.needs_ids and not self.origins.is_absorbing:
-            return MeasuredEffects(self, self._long_run_means)
+            return self._long_run_effects()
         return self.means(times, initial, by)
 
     def overview(self) -> Overview:
@@ -119,3 +167,35 @@ class StationaryForecast(ExactForecast):
             tables.append(self.steady_state.rename(lambda name: f"{name}, steady"))
         lead = f"{self.caveat} So the table follows the sample's markets from their last rows."
         return Overview("Counterfactual Paths", pd.concat(tables), [lead])
+
+
+def _apart_by_block(values: Array, n_blocks: int) -> Sparse:
+    """Split each column of values by state into a column for each block, which is 0 in the other blocks."""
+    state, column = np.indices(values.shape).reshape(2, -1)
+    block = state // (len(values) // n_blocks)
+    shape = len(values), values.shape[1] * n_blocks
+    return sparse.csc_array((values.ravel(), (state, column * n_blocks + block)), shape=shape)
+
+
+class _ColouredEffects(MeasuredEffects):
+    """Effects that are sums over the blocks, whose slopes come from the steps of a colouring."""
+
+    def __init__(
+        self, forecast: ExactForecast, measure: Measure, by_block: Measure, colouring: Colouring, nearby: list[Pair]
+    ) -> None:
+        super().__init__(forecast, measure)
+        self._by_block = by_block
+        self._colouring = colouring
+        self._nearby = nearby
+
+    def linearized(self) -> Linearized:
+        """Return the numbers, and their slopes along each independent error."""
+        centre = self.at(self._forecast.estimated)
+        if len(centre) * self._colouring.reaches.shape[1] * len(self._nearby) > _MOST_NUMBERS_BY_BLOCK:
+            return super().linearized()
+        with muted():
+            sides = zip(*map(self._by_block, self._nearby), strict=True)
+            slopes = [
+                self._colouring.slopes([part.reindex(centre.index).to_numpy().T for part in side]) for side in sides
+            ]
+        return Linearized.of_sides(centre, *slopes)

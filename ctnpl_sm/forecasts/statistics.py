@@ -10,6 +10,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium, firm_columns
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.forecasts.counts import Count
+from ctnpl_sm.forecasts.outcomes import OutcomeStatistic, outcomes_in, usual_outcome_statistics
 from ctnpl_sm.games import (
     BaseGame,
     Caller,
@@ -43,13 +44,16 @@ def counts_among(given: Statistics | None) -> dict[str, Count]:
 
 
 def by_state(game: BaseGame, table: StateTable, given: Statistics | None, where: str) -> pd.DataFrame:
-    """Evaluate a user's statistics, or else the usual ones, in each state of a table. A count of moves is 0."""
+    """Evaluate a user's statistics, or else the usual ones, in each state of a table.
+
+    One that counts moves or uses an outcome is 0 here, since it depends on the parameters.
+    """
     if given is None:
         return _usual_statistics(game, table)
     rows = Rows.every(table)
     columns = {}
     for name, statistic in given.items():
-        if isinstance(statistic, Count):
+        if isinstance(statistic, Count) or outcomes_in(statistic, game):
             values = np.zeros(table.n_states)
         elif callable(statistic):
             values = Caller(table).column(statistic, f"In {where}, {name!r}")
@@ -67,7 +71,8 @@ def _usual_statistics(game: BaseGame, table: StateTable) -> pd.DataFrame:
         # A chain is one firm, however many outlets it has.
         active = sum(table.columns[name] > 0 if name in game.about.capped else table.columns[name] for name in firms)
         totals = {"all outlets": totals["active firms"], "active firms": active}
-    return pd.DataFrame(totals | table.numeric(without=game.about.label_columns), dtype=float)
+    of_outcomes = dict.fromkeys(usual_outcome_statistics(game), np.zeros(table.n_states))
+    return pd.DataFrame(totals | table.numeric(without=game.about.label_columns) | of_outcomes, dtype=float)
 
 
 class Tabulated:
@@ -86,9 +91,11 @@ class Tabulated:
     Attributes
     ----------
     levels : DataFrame
-        Each statistic in each state. A count of moves is 0 here.
+        Each statistic in each state. One that is not `is_fixed` is 0 here.
     is_count : ndarray of bool
         Which of the statistics count moves.
+    is_fixed : ndarray of bool
+        Which are functions of the state alone, and so neither count moves nor use an outcome.
     weights : ndarray, shape (moves, counts)
         What each move adds to each count.
     """
@@ -99,6 +106,13 @@ class Tabulated:
         self.levels = by_state(game, game.table, given, where)
         counts = counts_among(given)
         self.is_count = self.names.isin(list(counts))
+        expressions = usual_outcome_statistics(game) if given is None else given
+        self._of_outcomes = {
+            self.names.get_loc(name): OutcomeStatistic(str(code), game, features, where)
+            for name, code in expressions.items()
+            if outcomes_in(code, game)
+        }
+        self.is_fixed = ~self.is_count & ~np.isin(np.arange(len(self.names)), list(self._of_outcomes))
         self.weights = np.zeros((game.primitives.n_moves, len(counts)))
         for column, (name, count) in enumerate(counts.items()):
             self.weights[:, column] = count.weights(game.compiled, features, f"{name!r} in {where}")
@@ -112,15 +126,19 @@ class Tabulated:
     def lowest(self) -> pd.Series:
         """For each statistic, a number that is negative only if the statistic can be."""
         lowest = self.levels.min()
+        lowest[~self.is_fixed] = -1.0
         lowest[self.is_count] = self.weights.min(axis=0, initial=0.0)
         return lowest
 
     def under(self, equilibrium: BaseEquilibrium, discount_rate: float = 0.0) -> Array:
         """Return each statistic in each state, with a count as the rate at which it grows under some play."""
-        if not self.is_count.any():
+        if self.is_fixed.all():
             return self.levels.to_numpy()
         values = self.levels.to_numpy(copy=True)
-        values[:, self.is_count] = equilibrium.rate_of_moves(self.weights, discount_rate)
+        if self.is_count.any():
+            values[:, self.is_count] = equilibrium.rate_of_moves(self.weights, discount_rate)
+        for column, statistic in self._of_outcomes.items():
+            values[:, column] = statistic.at(equilibrium.theta)
         return values
 
 

@@ -5,11 +5,13 @@ from ctnpl_sm.games.amending.choosing import Expression, MovesOfAction, check_ac
 from ctnpl_sm.games.amending.equilibria import with_equilibria
 from ctnpl_sm.games.amending.offsets import KnownPayoff, Offset
 from ctnpl_sm.games.amending.owners import Owners, Ownership, with_owners
+from ctnpl_sm.games.amending.switching import interleaved, switched
 from ctnpl_sm.games.arrays.compiled import EQUILIBRIUM, About, Amendment, Compiled, LadderError
 from ctnpl_sm.games.arrays.events import ChanceEvents, Efforts, Events, Jumps, Windfalls
 from ctnpl_sm.games.arrays.ladder_rates import Factors, error_root, factors_of, jump_factors, with_ladder_parameters
 from ctnpl_sm.games.arrays.moves import Moves
-from ctnpl_sm.games.arrays.nonlinear import Curve
+from ctnpl_sm.games.arrays.nonlinear import Curve, names_in
+from ctnpl_sm.games.arrays.outcomes import OutcomeMean, draw_outcomes, outcome_columns
 from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.rates import RateParams, Rates, params_in_terms
@@ -23,7 +25,6 @@ from ctnpl_sm.games.arrays.selecting import (
     take_blocks,
     with_moves_from,
 )
-from ctnpl_sm.games.arrays.switching import interleaved, switched
 from ctnpl_sm.games.base import AnyGame, BaseGame, is_first_row_param, ordered_params
 from ctnpl_sm.games.compiling.compiler import Compiler
 from ctnpl_sm.games.compiling.counts import CountCompiler
@@ -56,6 +57,7 @@ from ctnpl_sm.games.specification import (
     Jump,
     Kind,
     MoveRate,
+    Outcome,
     PlayerFunction,
     Restricted,
     Specification,
@@ -134,6 +136,8 @@ __all__ = [
     "Moves",
     "MovesOfAction",
     "Offset",
+    "Outcome",
+    "OutcomeMean",
     "Owners",
     "Ownership",
     "Payoff",
@@ -178,6 +182,7 @@ __all__ = [
     "dates_within",
     "describe_schedule",
     "differ",
+    "draw_outcomes",
     "entrant_names",
     "error_root",
     "evaluate",
@@ -190,9 +195,11 @@ __all__ = [
     "jump_factors",
     "list_orders",
     "listed_calendars",
+    "names_in",
     "number_rows",
     "on_first_states",
     "ordered_params",
+    "outcome_columns",
     "pair_keys",
     "params_in_terms",
     "pickled_with_code",

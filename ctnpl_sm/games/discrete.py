@@ -104,6 +104,10 @@ class DiscreteTimeGame(BaseGame):
                 "Discrete time takes no Effort, chance= or Jump(payoff=), which are rates and events in continuous "
                 "time, and no Shock(scale=). Use SnapshotModel with the continuous-time game."
             )
+        if game.primitives.outcomes:
+            raise SpecificationError(
+                "Discrete time takes no outcomes=. Use SnapshotModel with the continuous-time game."
+            )
         if game.primitives.stakes is not None:
             self.require(Task.COMMON_OWNERS)
         if game.primitives.shocks.are_separate and not game.primitives.has_one_choice_a_seat:

@@ -250,6 +250,42 @@ class Kind:
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """Something besides the state that the panel's rows measure, such as sales or a price.
+
+    It is its mean in the row's state plus an independent normal error, whose standard deviation is the parameter
+    "<name>.sd". A payoff that is written as a mapping, and a counterfactual's statistics, see the mean under `name`.
+
+    Parameters
+    ----------
+    name : str
+        A plain name. It also names the panel's columns, which may have blanks.
+    mean : str or mapping
+        Linear terms, written as a payoff is. A formula's parameters are named ``<name>.<column>``.
+    per : {"market", "firm"}, default "market"
+        A market's outcome has the one column `name`, and sees the state's columns and the covariates. A firm's has a
+        column "<name>_<player>" for each player, is measured only while that is active, and also sees `player` and the
+        features. For anonymous firms that column holds the mean over all the firms at one level, whose error is
+        smaller by the root of their number.
+
+    Examples
+    --------
+    >>> Outcome("log_sales", "size + log_rivals", per="firm")
+    Outcome(name='log_sales', mean='size + log_rivals', per='firm')
+    """
+
+    name: str
+    mean: Payoff
+    per: str = "market"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.isidentifier():
+            raise SpecificationError(f"An Outcome needs a plain name, such as 'log_sales', not {self.name!r}.")
+        if self.per not in ("market", "firm"):
+            raise SpecificationError(f"per= of outcome {self.name!r} must be 'market' or 'firm', not {self.per!r}.")
+
+
+@dataclass(frozen=True)
 class Restricted:
     """A flow payoff that only some players earn, or that they earn only in some states.
 
@@ -398,6 +434,7 @@ class Specification:
     absent: PlayerFunction | None = None
     kinds: Sequence[Kind] = ()
     aliases: Mapping[str, str] = field(default_factory=dict)
+    outcomes: Sequence[Outcome] = ()
     capped: tuple[str, ...] = ()
     deadline: Deadline | None = None
     entrants: int = 1
@@ -406,6 +443,8 @@ class Specification:
 
     def __post_init__(self) -> None:
         checked_names([action.name for action in self.actions], "The actions' names")
+        if checked_list(self.outcomes, Outcome, "outcomes"):
+            checked_names([outcome.name for outcome in self.outcomes], "The outcomes' names")
         if self.deadline is not None and not isinstance(self.deadline, Deadline):
             raise SpecificationError(
                 f"deadline= must be a Deadline, as in Deadline(2030, payoff), not {self.deadline!r}."

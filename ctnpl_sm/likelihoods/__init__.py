@@ -5,6 +5,7 @@ from ctnpl_sm.likelihoods.latent.base import LatentLikelihood, Posterior
 from ctnpl_sm.likelihoods.latent.mixture import MixtureLikelihood, likelihood_of
 from ctnpl_sm.likelihoods.latent.new_rows import posterior_states
 from ctnpl_sm.likelihoods.latent.simulation import with_rows
+from ctnpl_sm.likelihoods.outcomes import least_squares, mean_residuals
 
 __all__ = [
     "MANY_MARKETS",
@@ -14,7 +15,9 @@ __all__ = [
     "MixtureLikelihood",
     "Posterior",
     "SeenLikelihood",
+    "least_squares",
     "likelihood_of",
+    "mean_residuals",
     "posterior_states",
     "with_rows",
 ]

@@ -25,6 +25,7 @@ from scipy import sparse
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities
 from ctnpl_sm.games import BaseGame, Task
+from ctnpl_sm.likelihoods.outcomes import OutcomeTerm, with_drawn_outcomes
 from ctnpl_sm.likelihoods.terms import Cells, Parameters, Term
 from ctnpl_sm.panels import Panel, surroundings_for
 
@@ -189,9 +190,10 @@ class Likelihood(ABC):
 
     def _drawn_panel(self, equilibrium: BaseEquilibrium, params: Array, rng: np.random.Generator, copies: int) -> Panel:
         self.game.table.require(Task.SIMULATED_SAMPLES)
-        if self.panel.further_terms:
+        if set(self.panel.further_terms) - {OutcomeTerm}:
             raise NotImplementedError("The data of the likelihood's further terms cannot be simulated.")
-        return self.simulated_panel(equilibrium, params, rng, copies)
+        drawn = self.simulated_panel(equilibrium, params, rng, copies)
+        return with_drawn_outcomes(self.game, self.panel, drawn, params, rng)
 
     @abstractmethod
     def simulated_panel(

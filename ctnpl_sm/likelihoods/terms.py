@@ -149,6 +149,10 @@ class Term(ABC):
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> Cells:
         """Return the cells when the players follow `choices`, given the game's parameters and then the term's own."""
 
+    def informed(self, of_game: Parameters) -> Parameters:
+        """Return the game's parameters, with whatever this term's data tell a search about them."""
+        return of_game
+
 
 class TermsAt:
     """Several terms at one point. Its θ is the game's parameters, followed by each term's own in turn.
@@ -207,24 +211,37 @@ class SumOfTerms(Term):
     game : Game or DiscreteTimeGame
     steps : Panel
         The observations, fully seen.
-    is_counted : ndarray of bool, optional
-        The steps to which the further terms apply, if one row of the data has been cut into several.
+    pieces : pair of ndarray, optional
+        If an observation may be cut into several steps, masks of the steps that open one, and of those that end one.
     """
 
-    def __init__(self, transitions: Term, game: BaseGame, steps: Panel, is_counted: Array | None = None) -> None:
-        counted = np.arange(len(steps.gap)) if is_counted is None else np.flatnonzero(is_counted)
-        further = [make_term(game, steps.take(counted)) for make_term in steps.further_terms]
-        self.terms = [transitions, *further]
+    def __init__(
+        self, transitions: Term, game: BaseGame, steps: Panel, pieces: tuple[Array, Array] | None = None
+    ) -> None:
+        self.terms = [transitions]
+        loadings = [transitions.loadings]
+        masks = pieces or np.ones((2, len(steps.gap)), bool)
+        for makers, is_counted in zip((steps.opening_terms, steps.further_terms), masks, strict=True):
+            counted = np.flatnonzero(is_counted)
+            for make_term in makers:
+                self.terms.append(make_term(game, steps.take(counted)))
+                loadings.append(indicator(counted, len(steps.gap)) @ self.terms[-1].loadings)
         self.own_parameters = sum((term.own_parameters for term in self.terms), NO_PARAMETERS)
-        to_steps = indicator(counted, len(steps.gap))
-        loadings = [transitions.loadings, *(to_steps @ term.loadings for term in further)]
         self.loadings = sparse.hstack(loadings, format="csr")
+
+    def informed(self, of_game: Parameters) -> Parameters:
+        """Let each term in turn say what its data tell."""
+        for term in self.terms:
+            of_game = term.informed(of_game)
+        return of_game
 
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> TermsAt:
         """Evaluate each term."""
         return TermsAt(self.terms, params, choices)
 
 
-def with_further_terms(transitions: Term, game: BaseGame, steps: Panel, is_counted: Array | None = None) -> Term:
+def with_further_terms(
+    transitions: Term, game: BaseGame, steps: Panel, pieces: tuple[Array, Array] | None = None
+) -> Term:
     """Return a `SumOfTerms`, or the transitions' own term if there is no other."""
-    return SumOfTerms(transitions, game, steps, is_counted) if steps.further_terms else transitions
+    return SumOfTerms(transitions, game, steps, pieces) if steps.further_terms else transitions

@@ -9,7 +9,7 @@ from ctnpl_sm.estimation import MLE_COVARIANCES, MLE_TOLERANCE, NPL_COVARIANCES,
 from ctnpl_sm.exceptions import check_count, check_option, check_positive
 from ctnpl_sm.models.base import PseudoModel
 from ctnpl_sm.models.fitting import fit_estimate
-from ctnpl_sm.models.options import read_options
+from ctnpl_sm.models.options import FixedCov, read_options
 from ctnpl_sm.models.results import Results
 
 
@@ -51,6 +51,7 @@ class NPL:
         disp: bool = True,
         intervals: str = "auto",
         fallback: bool = True,
+        fixed_cov: FixedCov = None,
     ) -> Results:
         """Alternate between maximising the pseudo likelihood and updating the beliefs.
 
@@ -97,6 +98,9 @@ class NPL:
         fallback : bool, default True
             If the search meets a maximum of the full likelihood, and no NPL fixed point that is nearly as high, give
             that maximum, with a warning. It needs the default or the clustered covariance.
+        fixed_cov : DataFrame or array, optional
+            The covariance of some fixed values that were estimated from other data, labelled by parameter; or of all,
+            in the order of `fixed`. Their error is carried into every interval, policy and bootstrap.
 
         Returns
         -------
@@ -126,7 +130,7 @@ class NPL:
         name = start if isinstance(start, str) else "given"
         settings = Settings("NPL", name, steps and int(steps), method, int(maxiter), tol)
         options = read_options(
-            self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals
+            self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals, fixed_cov
         )
         options = dataclasses.replace(options, fallback=fallback and cov_type in MLE_COVARIANCES)
         return Results(*fit_estimate(self.model, settings, options, None if isinstance(start, str) else start, disp))
@@ -160,6 +164,7 @@ class MLE:
         maxiter: int = 300,
         disp: bool = True,
         intervals: str = "auto",
+        fixed_cov: FixedCov = None,
     ) -> Results:
         """Maximise the likelihood.
 
@@ -170,7 +175,7 @@ class MLE:
         cov_type : {"hessian", "opg", "sandwich", "HC0", "cluster"}
             The inverse Hessian; the inverse outer product of the scores; or the Hessian around that
             product, summed by observation or by cluster. "HC0" is statsmodels' name for "sandwich".
-        fixed, n_starts, seed, groups, cov_kwds, maxiter, disp, intervals
+        fixed, n_starts, seed, groups, cov_kwds, maxiter, disp, intervals, fixed_cov
             As for `NPL.fit`.
 
         Returns
@@ -180,7 +185,7 @@ class MLE:
         check_option("cov_type", cov_type, MLE_COVARIANCES)
         check_count("maxiter", maxiter)
         options = read_options(
-            self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals
+            self.model.likelihood, fixed, start_params, cov_type, groups, cov_kwds, n_starts, seed, intervals, fixed_cov
         )
         settings = Settings("MLE", "logit", None, "auto", int(maxiter), MLE_TOLERANCE)
         return Results(*fit_estimate(self.model, settings, options, None, disp))

@@ -23,6 +23,8 @@ def fit_estimate(
         if given is not None:
             model = model.with_ccp(given)
         overridden = overridden_method(model)
+        if overridden is not None and options.fixed_errors is not None:
+            raise NotImplementedError(f"fixed_cov= cannot honour {overridden}. Refit at other fixed values instead.")
         if settings.start == "given":
             game.table.require(Task.GIVEN_BELIEFS)
 

@@ -16,7 +16,7 @@ from ctnpl_sm.games import EQUILIBRIUM, BaseGame, DiscreteTimeGame, with_equilib
 from ctnpl_sm.models.base import PseudoModel
 from ctnpl_sm.models.fitting import fit_estimate
 from ctnpl_sm.models.optimizers import METHODS, optimize
-from ctnpl_sm.models.options import read_options
+from ctnpl_sm.models.options import FixedCov, read_options
 from ctnpl_sm.models.results import Results
 from ctnpl_sm.panels import Layout, read_panel
 
@@ -55,6 +55,7 @@ class Model(PseudoModel):
         maxiter: int = 300,
         disp: bool = True,
         callback: Callable[[Array], object] | None = None,
+        fixed_cov: FixedCov = None,
         **optimizer_options: Any,
     ) -> Results:
         """Maximise the pseudo likelihood once: the two-step estimator.
@@ -69,7 +70,7 @@ class Model(PseudoModel):
             "auto" is the package's own trust-region method. The others are statsmodels': "newton", "nm", "bfgs",
             "lbfgs", "powell", "cg", "ncg", "basinhopping" and "minimize". The package's method then goes on from where
             the optimizer stopped, so the estimates do not depend on that one's tolerances.
-        start_params, cov_type, fixed, groups, cov_kwds, maxiter, disp
+        start_params, cov_type, fixed, groups, cov_kwds, maxiter, disp, fixed_cov
             As for `NPL.fit`.
         callback : callable, optional
             Called with the parameters after each iteration of a statsmodels optimizer.
@@ -84,7 +85,7 @@ class Model(PseudoModel):
         check_option("cov_type", cov_type, NPL_COVARIANCES)
         check_count("maxiter", maxiter)
         settings = Settings("NPL", "logit" if self._given is None else "given", 1, "auto", int(maxiter), 1e-8)
-        options = read_options(self.likelihood, fixed, start_params, cov_type, groups, cov_kwds)
+        options = read_options(self.likelihood, fixed, start_params, cov_type, groups, cov_kwds, fixed_cov=fixed_cov)
         if method == "auto":
             if unused := [*optimizer_options, *["callback"] * (callback is not None)]:
                 raise TypeError(

@@ -1,15 +1,21 @@
 """Check the arguments that every fit shares, and turn them into arrays."""
 
 from collections.abc import Hashable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ctnpl_sm._typing import Array, Groups, Params, Seed
 from ctnpl_sm.estimation import FitOptions
 from ctnpl_sm.exceptions import DataError, SpecificationError, check_count, check_option, listing
 from ctnpl_sm.likelihoods import Likelihood
 from ctnpl_sm.panels import Panel
+
+FixedCov: TypeAlias = pd.DataFrame | ArrayLike | None
+
+_ROUNDING = 1e-6  # by how much a matrix of correlations may fail to be one
 
 
 def read_options(
@@ -22,6 +28,7 @@ def read_options(
     n_starts: int = 1,
     seed: Seed = None,
     intervals: str = "auto",
+    fixed_cov: FixedCov = None,
 ) -> FitOptions:
     """Read which parameters are held, where the rest start, and how markets are clustered."""
     check_count("n_starts", n_starts)
@@ -38,7 +45,57 @@ def read_options(
     guess = None if start_params is None else np.where(free, likelihood.parameters.vector(start_params, base), base)
     clusters, label = _read_clusters(likelihood.panel, cov_type, groups, dict(cov_kwds or {}), int(free.sum()))
     likelihood.game.check_defined(base if guess is None else guess)
-    return FitOptions(base, free, guess, cov_type, clusters, label, n_starts, seed, intervals)
+    errors = None if fixed_cov is None else _read_fixed_cov(fixed_cov, list(held), likelihood.parameters.names)
+    return FitOptions(base, free, guess, cov_type, clusters, label, n_starts, seed, intervals, fixed_errors=errors)
+
+
+def _read_fixed_cov(given: pd.DataFrame | ArrayLike, fixed: list[str], names: list[str]) -> Array | None:
+    """Return a square root of the fixed values' covariance, with a row for each of all the parameters' `names`."""
+    cov = _labelled_cov(given, fixed)
+    matrix = cov.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
+    if not np.isfinite(matrix).all() or matrix.diagonal().min() < 0:
+        raise SpecificationError(
+            "fixed_cov= must be positive semidefinite, with finite numbers and no negative variance."
+        )
+
+    # Correlations are judged, so that the parameters' units do not matter. A published table has been rounded.
+    scale = np.sqrt(matrix.diagonal())
+    divisor = np.where(scale > 0, scale, 1e-100)
+    correlation = matrix / np.outer(divisor, divisor)
+    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+    if np.abs(correlation - correlation.T).max() > _ROUNDING or values.min() < -_ROUNDING:
+        raise SpecificationError(
+            "fixed_cov= is not symmetric and positive semidefinite, so it is no covariance. Give both triangles, and "
+            "variances on the diagonal; a matrix that was rounded may need more digits."
+        )
+    is_positive = values > 1e-12
+    root = np.zeros((len(names), is_positive.sum()))
+    root[[names.index(name) for name in cov.index]] = (scale[:, None] * vectors * np.sqrt(np.abs(values)))[
+        :, is_positive
+    ]
+    return root if is_positive.any() else None
+
+
+def _labelled_cov(given: pd.DataFrame | ArrayLike, fixed: list[str]) -> pd.DataFrame:
+    """Return a user's covariance with the names of fixed parameters on both axes, in the same order."""
+    if not fixed:
+        raise SpecificationError("fixed_cov= is the covariance of the values in fixed=, so give those too.")
+    if not isinstance(given, pd.DataFrame):
+        if isinstance(given, Mapping | pd.Series) or np.atleast_2d(given).shape != (len(fixed),) * 2:
+            raise SpecificationError(
+                f"fixed_cov= must be a DataFrame that is labelled by parameter, or a {len(fixed)} × {len(fixed)} "
+                f"matrix in the order of fixed=: {listing(fixed, 40)}. For standard errors alone, use "
+                f"np.diag(errors**2)."
+            )
+        return pd.DataFrame(np.atleast_2d(given), fixed, fixed)
+    is_square = given.index.is_unique and given.columns.is_unique and set(given.index) == set(given.columns)
+    if given.empty or not is_square or not set(given.index) <= set(fixed):
+        raise SpecificationError(
+            f"fixed_cov= has the rows {listing(given.index)} and the columns {listing(given.columns)}, and fixed= "
+            f"holds {listing(fixed)}. Label both axes with the same fixed parameters; any that is left out is taken "
+            f"as known."
+        )
+    return given[given.index]
 
 
 def _read_clusters(

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import IO, Any, NoReturn, TypeAlias
 
@@ -57,6 +57,7 @@ from ctnpl_sm.results import (
     BootstrapTest,
     ChiSquareTest,
     Counterfactual,
+    Money,
     Summary,
     Summary2,
     VuongTest,
@@ -65,6 +66,7 @@ from ctnpl_sm.results import (
     hidden,
     likelihood_ratio,
     natures_part,
+    payoffs_in_money,
     summary,
     vuong,
     wald,
@@ -170,7 +172,7 @@ class Results(GenericLikelihoodModelResults):
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors; 0 for a fixed parameter."""
+        """The standard errors. That of a fixed parameter is 0, or what ``fixed_cov=`` gave it."""
         return self._labelled(np.sqrt(np.diag(self.estimate.cov)))
 
     @property
@@ -351,6 +353,35 @@ class Results(GenericLikelihoodModelResults):
             With columns estimate and se.
         """
         return wald.function_of(self.params, self.estimate.cov, fun)
+
+    def in_money(
+        self, unit: str | Mapping[str, float], counterfactual: Counterfactual | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Give the payoffs' coefficients in money, or the firms' values under a counterfactual.
+
+        Parameters
+        ----------
+        unit : str or mapping
+            The coefficient of a term that is measured in money, such as revenue. Every payoff is divided by it. Or one
+            coefficient with its known amount, as in ``{"EC": 250_000}``.
+        counterfactual : Counterfactual, optional
+            One that was made from these results. The table is then that of `Counterfactual.in_money`.
+        alpha : float, default 0.05
+            One less the coverage of the coefficients' intervals, which are by the delta method.
+
+        Returns
+        -------
+        DataFrame
+            With the columns estimate, se, lower and upper. A flow is an amount per unit of time. The column
+            rests_on_scrap says whether the amount would differ under another scrap value, or a like payoff, that fits
+            the data just as well.
+        """
+        if counterfactual is None:
+            money = Money.read(unit, self.model.game, self.estimate)
+            return payoffs_in_money(self.as_fit, money, self._normalizations, alpha)
+        if not isinstance(counterfactual, Counterfactual) or counterfactual.estimate is not self.estimate:
+            raise ValueError("counterfactual must come from these results' own counterfactual().")
+        return counterfactual.in_money(unit)
 
     def fit_test(self, seed: Seed = 0) -> ChiSquareTest:
         """Test the fitted game against unrestricted choice probabilities.
@@ -560,7 +591,8 @@ class Results(GenericLikelihoodModelResults):
             How far ahead: a number in the rates' unit (in discrete time, of periods), or a duration. Or the date to
             predict for, if the sample's times are dates or years; a number that is a year near them is such a date.
         which : {"mean", "prob"}
-            The expected value of each state variable, or the probability of each state.
+            The expected value of each state variable and of each outcome, or the probability of each state. A firm's
+            outcome is the one expected if it is then active.
         markets : DataFrame, optional
             Covariates of new markets, or new values for old ones, whose equilibria are then solved.
         game : Game, optional
@@ -600,6 +632,8 @@ class Results(GenericLikelihoodModelResults):
         For a firm's column these are its entries and exits. The fitted counts are those that
         `equilibrium` expects from the observed states and gaps. Hidden and sampled columns are left out, and
         where cells are blank the observed counts are expectations given each market's rows.
+
+        Each column of a measured outcome has a row "mean", with the mean of its values and of their fitted values.
 
         Parameters
         ----------

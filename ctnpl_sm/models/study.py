@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ctnpl_sm._parallel import replicate
 from ctnpl_sm.equilibrium import BaseEquilibrium
@@ -86,6 +87,10 @@ class FitAndChange:
         values = zip(self.fit.observations.param_names, estimate.params, estimate.free, strict=True)
         fixed = {name: value for name, value, is_free in values if not is_free and name in parameters.names}
         fixed = {name: value + shifts.get(name, 0.0) for name, value in fixed.items()}
+        fixed_errors = estimate.fixed_errors
+        if fixed_errors is not None:
+            by_name = pd.DataFrame(fixed_errors, self.fit.observations.param_names)
+            fixed_errors = by_name.reindex(parameters.names, fill_value=0.0).to_numpy()
         options = FitOptions(
             base=parameters.vector(fixed, parameters.starts),
             free=~np.isin(parameters.names, list(fixed)),
@@ -93,6 +98,7 @@ class FitAndChange:
             cov_type=estimate.cov_type,
             clusters=estimate.clusters,
             seed=0,
+            fixed_errors=fixed_errors,
             fallback=estimate.cov_type in MLE_COVARIANCES,
         )
         model, refitted = fit_estimate(model, settings, options, None, disp=False)

@@ -50,10 +50,10 @@ from ctnpl_sm.forecasts import (
     with_rows_by_time,
 )
 from ctnpl_sm.games import timeline_of
-from ctnpl_sm.markov import expand_ranges
+from ctnpl_sm.markov import MapLanes, expand_ranges
 from ctnpl_sm.networks.atlas import Atlas
 from ctnpl_sm.networks.equilibrium import NetworkEquilibrium
-from ctnpl_sm.networks.simulation import Channels, Lanes, MapSimulation, largest_by_block
+from ctnpl_sm.networks.simulation import Channels, MapSimulation, largest_by_block
 from ctnpl_sm.networks.starts import MapStarts, draw_states
 from ctnpl_sm.networks.table import NetworkTable, network_table
 
@@ -130,11 +130,7 @@ class SimulatedEffects(Effects):
 
     def linearized(self) -> Linearized:
         """Return the numbers, and their slopes along the simulation's errors and the estimates'."""
-        d_before, d_after = np.concatenate([self._noise, self._slopes], axis=1)
-        before, _, _, percent = self._centre.to_numpy().T
-        size = np.where(np.isnan(percent), np.nan, np.abs(before))
-        d_percent = (100 * (d_after - d_before) - percent * np.sign(before) * d_before) / size
-        return Linearized(self._centre, np.stack([d_before, d_after, d_after - d_before, d_percent], axis=-1))
+        return Linearized.of_sides(self._centre, *np.concatenate([self._noise, self._slopes], axis=1))
 
     def table(self) -> pd.DataFrame:
         """Return the usual table, and beside it the change's error from the simulation alone."""
@@ -388,7 +384,7 @@ class NetworkForecast(Forecast):
             self._channels,
             hazards=np.stack([side.hazards for side in sides]),
             bounds=bounds,
-            lanes=Lanes(play, replication, sees, states),
+            lanes=MapLanes(play, replication, sees, states),
             begin=starts.begin,
             n_replications=self.n_paths,
             rng=np.random.default_rng(0),

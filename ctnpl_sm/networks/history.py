@@ -46,8 +46,10 @@ class NetworkSurroundings(Surroundings):
         if panel.unseen is None:
             return game, panel
         # The regressors of the first rows' logit are kept by setting, and the neighbours have split the settings.
-        old_settings, new_settings = (table.timeline.spans.settings[:, :-1] for table in (old, network_table(game)))
-        number, first = number_rows(*np.vstack([old_settings, new_settings]).T)
+        old_settings, new_settings = (table.timeline.spans.settings for table in (old, network_table(game)))
+        settings = np.vstack([old_settings, new_settings])
+        settings[:, -1] = 0  # The last column tells the neighbours apart.
+        number, first = number_rows(*settings.T)
         by_setting = panel.unseen.regressors.reshape(len(old_settings), old.n_local, -1)
         regressors = by_setting[first[number[len(old_settings) :]]].reshape(-1, by_setting.shape[2])
         return game, dataclasses.replace(panel, unseen=dataclasses.replace(panel.unseen, regressors=regressors))

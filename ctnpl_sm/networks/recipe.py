@@ -129,7 +129,7 @@ class NetworkRecipe(ListedRecipe):
         history = self.history or History.constant(labels, np.zeros((len(labels), len(self.columns))))
         return [*super().schedules(), history.schedule(labels, self.columns, self.specification.conventions.clock)]
 
-    def compile_game(self, without: Collection[str] = ()) -> tuple[Compiled, ListedRecipe]:
+    def compile_game(self, without: Collection[str] = ()) -> tuple[Compiled, "NetworkRecipe"]:
         """Compile the game, and refuse a term whose meaning would change with the neighbours' history."""
         compiled, recipe = super().compile_game(without)
         for term, code in (compiled.about.learned or {}).items():
@@ -138,6 +138,7 @@ class NetworkRecipe(ListedRecipe):
                     f"The term {term!r} takes its centre, scale or levels from the outlets nearby, which differ in "
                     f"every simulation. Write the numbers out, as in 'I(own_nearby - 2)' or 'I(own_nearby > 0)'."
                 )
+        assert isinstance(recipe, NetworkRecipe)
         return compiled, recipe
 
     def _laid_along(self, compiled: Compiled, spans: Spans) -> Compiled:

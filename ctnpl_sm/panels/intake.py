@@ -76,6 +76,7 @@ def read_panel(data: pd.DataFrame, game: BaseGame, layout: Layout, scheme: str) 
     game = surroundings.in_markets(game, keys.labels)
     rows = _read_rows(keys, game, remedy)
     game = game_on_sample(game.table, game, rows, scheme)
+    rows.read_outcomes(game)
     panel = reduce(rows, game)
     if scheme == "events":
         selection.check_ends(rows, game, panel)

@@ -189,7 +189,7 @@ def events(rows: SortedRows, game: BaseGame) -> Panel:
     boundary = np.diff(market, prepend=-1, append=-1) != 0
     is_first_or_last = boundary[:-1] | boundary[1:]
     changes = np.diff(rows.dated(state), prepend=-1) != 0
-    kept = is_first_or_last | changes | rows.has_reading[row]
+    kept = is_first_or_last | changes | rows.has_reading[row] | rows.has_outcome[row]
     market = market[kept]
     ticks = ticks[kept]
     state = state[kept]

@@ -154,8 +154,14 @@ class Panel:
     origin_pattern, target_pattern : ndarray or None
         If something is `unseen`, the numbers of the patterns that the rows at the two ends show.
     unseen : Unseen or None
-    further_terms : tuple of callable
-        Each makes a `likelihoods.terms.Term` from a game and some of these observations.
+    outcomes : ndarray of shape (observations, 2, columns), or None
+        The measured outcomes in the rows at the two ends, with NaN for a blank. Only a market's first observation has
+        any at its start, so each row counts once.
+    outcome_rows : ndarray of shape (observations, 2), or None
+        The places of those two rows in the user's data.
+    further_terms, opening_terms : tuple of callable
+        Each makes a `likelihoods.terms.Term` from a game and some of these observations. If an observation is cut into
+        steps, a further term sees the last of them, and an opening term the first.
     """
 
     origin: Array
@@ -172,7 +178,10 @@ class Panel:
     origin_pattern: Array | None = None
     target_pattern: Array | None = None
     unseen: Unseen | None = None
+    outcomes: Array | None = None
+    outcome_rows: Array | None = None
     further_terms: tuple[Callable[[BaseGame, "Panel"], Any], ...] = ()
+    opening_terms: tuple[Callable[[BaseGame, "Panel"], Any], ...] = ()
 
     @property
     def first(self) -> Array:
@@ -183,6 +192,22 @@ class Panel:
     def last(self) -> Array:
         """Mark each market's last observation."""
         return np.diff(self.market, append=-1) != 0
+
+    @property
+    def elapsed(self) -> Array:
+        """The time from the start of its market's history to the end of each observation."""
+        return pd.Series(self.gap).groupby(self.market).cumsum().to_numpy()
+
+    @property
+    def ends_in_reading(self) -> Array:
+        """Mark the observations that end in a row which changes nothing, and measures some outcome."""
+        if self.outcomes is None:
+            return np.zeros(len(self.gap), bool)
+        return (self.origin == self.target) & ~np.isnan(self.outcomes[:, 1]).all(axis=1)
+
+    def states_at_end(self, end: int, table: StateTable) -> Array:
+        """Return the state at the start (`end` = 0) or the end (1) of each observation, in the block then in force."""
+        return table.at_times(self.target, self.time) if end else table.at_times(self.origin, self.start)
 
     def take(self, which: Array) -> "Panel":
         """Return the observations that a mask or an array of positions selects. Positions may repeat."""

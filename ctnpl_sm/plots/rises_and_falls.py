@@ -41,7 +41,7 @@ def fit(results: Results, ax: Axes | Sequence[Axes] | None = None, by: Column = 
     Axes
         The axes that were given, or else the first panel. Its ``figure.axes`` lists all the panels.
     """
-    table = results.fit_table(by)
+    table = results.fit_table(by).query("change != 'mean'")  # Outcomes have a plot of their own.
     variables = table.index.unique(0)
     panels = make_panels(ax, 1 if by is None else len(variables))
     if by is None:

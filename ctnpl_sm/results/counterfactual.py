@@ -1,10 +1,11 @@
 """Change the parameters or the game, and compare the equilibria before and after."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from ctnpl_sm._runtime import progress_line, report
@@ -31,11 +32,14 @@ from ctnpl_sm.forecasts import (
     MeasuredEffects,
     StationaryForecast,
     Statistics,
+    find_normalizations,
+    forecast_of,
     in_levels,
     read_grouping,
 )
 from ctnpl_sm.games import DatedTable
 from ctnpl_sm.results.bootstrap import BootstrapResults
+from ctnpl_sm.results.money import Money, differ_in_money
 from ctnpl_sm.results.sensitivity import Question, Sensitivity, Study
 from ctnpl_sm.results.tables.escaping import Summary
 from ctnpl_sm.results.tables.goodness_of_fit import observed_means
@@ -220,6 +224,43 @@ class Counterfactual:
             "all firms", the mean total in a market.
         """
         return in_levels(self._forecast.values(initial, self._grouping(by)).table())
+
+    def in_money(
+        self, unit: str | Mapping[str, float], initial: Initial | str | None = None, by: By = None
+    ) -> pd.DataFrame:
+        """Compare the firms' `values` in money, allowing for the error in the unit.
+
+        Parameters
+        ----------
+        unit : str or mapping
+            As for `Results.in_money`.
+        initial, by
+            As for `values`.
+
+        Returns
+        -------
+        DataFrame
+            The table of `values`. Two more columns say whether the levels, and the change, would differ under another
+            scrap value that fits the data as well.
+        """
+        forecast = self._forecast_that_is(ExactForecast, "A value in money")  # type: ignore[type-abstract]
+        change = forecast.change
+        change.require_repeatable()
+        money = Money.read(unit, change.fitted.game, self.estimate)
+        grouping = self._grouping(by)
+        table = in_levels(forecast.values(initial, grouping).scaled(money.scale).table())
+
+        differs = {column: np.zeros(len(table), bool) for column in ("before", "after", "change")}
+        for normalization in find_normalizations(change.fitted, self.estimate.free):
+            with muted():
+                other = forecast_of(change.renormalized(normalization.step, normalization.offset), None)
+                assert isinstance(other, ExactForecast)
+                amounts = other.values(initial, grouping).scaled(money.scale).at(other.estimated)
+            for column in differs:
+                differs[column] |= differ_in_money(table[column].to_numpy(), amounts[column].to_numpy())
+        return table.assign(
+            levels_rest_on_scrap=differs["before"] | differs["after"], change_rests_on_scrap=differs["change"]
+        )
 
     def discounted(
         self, flows: Statistics, initial: Initial | str | None = None, discount_rate: float | None = None, by: By = None

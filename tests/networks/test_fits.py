@@ -39,7 +39,7 @@ def llf_at_the_truth(model):
 @pytest.mark.slow
 def test_spells_are_cut_whenever_a_neighbour_changes():
     game = game_on(EDGES)
-    panel = events(game, 6, horizon=3)
+    panel = events(game, 6, horizon=8)
     times = np.unique(panel["time"])
     expected = 0.0
     for market in range(6):
@@ -71,6 +71,7 @@ def test_an_event_is_not_caused_by_one_at_the_same_time():
     assert llf_at_the_truth(model) == pytest.approx(2 * (alone[0] + np.log(alone[2])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ct.EventModel, ct.SnapshotModel])
 def test_a_network_with_no_edges_is_the_plain_game(kind):
     options = {"profit": "rivals", "entry": "1"}
@@ -82,9 +83,11 @@ def test_a_network_with_no_edges_is_the_plain_game(kind):
     np.testing.assert_allclose(second.params, first.params, atol=1e-4)
     np.testing.assert_allclose(second.bse, first.bse, rtol=1e-3)
 
-    exact, simulated = (fit.counterfactual({"entry.Intercept": -1}).paths([1, 3], "sample") for fit in (first, second))
+    policies = [fit.counterfactual({"entry.Intercept": -1}) for fit in (first, second)]
+    policies[1].n_paths = 4000
+    exact, simulated = (policy.paths([1, 3], "sample") for policy in policies)
     assert ((simulated["change"] - exact["change"]).abs() < 4 * simulated["monte_carlo_se"]).all()
-    np.testing.assert_allclose(simulated["se"], exact["se"], rtol=0.3)
+    np.testing.assert_allclose(simulated["se"], exact["se"], rtol=0.2)
 
 
 def test_the_fit_finds_the_truth_and_states_its_assumption(results):
@@ -135,7 +138,9 @@ def test_covariates_calendars_and_hidden_types_go_with_a_network():
     fit = ct.NPL(ct.EventModel(panel, game, hidden=["type"])).fit()
     assert ((fit.params - truth) / fit.bse).abs().max() < 3
 
-    replay = fit.counterfactual({"RX": 0.0}, start=4).paths([4, 8], by="x").xs("a", level="statistic")
+    policy = fit.counterfactual({"RX": 0.0}, start=4)
+    policy.n_paths = 50
+    replay = policy.paths([4, 8], by="x").xs("a", level="statistic")
     last = panel.groupby("market").last().groupby("x")["a"].mean()
     np.testing.assert_allclose(replay.xs(8, level="time")["before"], last, atol=0.1)
     assert replay.loc[(-1.0, 8), "change"] > 0 > replay.loc[(1.0, 8), "change"]
@@ -217,9 +222,11 @@ def test_walmarts_first_stores(data_folder):
     np.testing.assert_allclose(fit.params, [-0.2627, 0.0649, 0.0718], atol=1e-4)
     np.testing.assert_allclose(fit.bse, [0.0039, 0.0020, 0.0024], atol=2e-4)
 
-    for feedback, expected in ((True, 103), (False, 79)):
+    # The rough effects have simulation errors of 8. The fine ones, from 600 maps with hazards in closed form, of 0.7.
+    for feedback, rough, fine in ((True, 103, 116.2), (False, 79, 68.1)):
         subsidy = fit.counterfactual({"profit.Intercept": fit.params.iloc[0] + 0.01}, start=1970, feedback=feedback)
         row = 3020 * subsidy.paths([1990]).loc["walmart"].iloc[0]
-        assert row["change"] == pytest.approx(expected, abs=2 * 8)  # two of the reference's simulation errors
+        assert row["change"] == pytest.approx(rough, abs=3 * 8)
+        assert row["change"] == pytest.approx(fine, abs=3 * np.hypot(0.7, row["monte_carlo_se"]))
         assert row["before"] == pytest.approx(1231, abs=16)
         assert row["monte_carlo_se"] < 0.02 * row["change"]

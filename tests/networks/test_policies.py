@@ -46,6 +46,7 @@ def test_a_policy_agrees_with_the_exact_chain_of_the_ring(weights):
     before, after = (ring_mean(params, 3, weights) for params in (fit.params, subsidised(fit.params)))
     assert row["before"] == pytest.approx(before, abs=0.012)
     assert abs(row["change"] - (after - before)) < 3 * row["monte_carlo_se"] < 0.1 * row["change"]
+    policy.n_paths = 2
     assert ("interpolated" in str(policy.summary())) == (weights[1] not in (1.0, 0.5))
 
 
@@ -73,6 +74,7 @@ def test_counts_and_present_values_agree_with_the_exact_chain(results):
     total = integrate.quad(lambda time: linalg.expm(time * generator)[0] @ opening, 0, 3)[0]
     assert policy.paths([1, 3], EMPTY).loc[("openings", 3), "before"] == pytest.approx(total, rel=0.03)
     value = linalg.solve(0.3 * np.eye(64) - generator, level)[0]
+    policy.n_paths = 300
     assert policy.discounted({"a": "a"}, EMPTY, 0.3).loc["a", "before"] == pytest.approx(value, rel=0.03)
 
 
@@ -88,6 +90,7 @@ def test_predictions_and_simulated_panels_move_the_whole_map(results):
     assert panel.query("time == 3")["a"].mean() == pytest.approx(expected, abs=0.035)
 
 
+@pytest.mark.slow
 def test_the_feedback_is_all_that_moves_a_market_which_a_ban_leaves_alone():
     game = game_on(ring_edges(N, 3), markets=pd.DataFrame({"banned": np.arange(N) % 3 == 0}))
     fit = ct.NPL(ct.EventModel(events(game, N), game)).fit(fixed={"own": 0.8})
@@ -98,6 +101,21 @@ def test_the_feedback_is_all_that_moves_a_market_which_a_ban_leaves_alone():
     assert spread.loc[(0, "a", 4), "upper"] < 0
     assert cut_off.loc[(0, "a", 4), "change"] == 0
     assert cut_off.loc[(1, "a", 4), "after"] == 0
+
+
+@pytest.mark.parametrize("feedback", [True, False])
+def test_both_kinds_of_kernel_simulate_the_same_map(monkeypatch, feedback):
+    pytest.importorskip("numba")
+    game = game_on(ring_edges(60, 3, (1.0, 0.5**0.5)))
+    fit = ct.NPL(ct.EventModel(events(game, 60), game)).fit(fixed={"RN": -0.5, "other": -0.3, "own": 0.5})
+    tables = []
+    for setting in "01":
+        monkeypatch.setenv("CTNPL_NO_NUMBA", setting)
+        policy = fit.counterfactual(subsidy, statistics={"a": "a", "in": ct.Count("entry")}, feedback=feedback)
+        policy.n_paths = 12
+        tables.append(policy.paths([1, 2]))
+    assert (tables[0]["change"] != 0).all()
+    pd.testing.assert_frame_equal(*tables, rtol=1e-5)
 
 
 def test_what_needs_one_markets_chain_is_refused(results):
@@ -126,4 +144,4 @@ def test_a_merger_its_sensitivity_and_the_pictures_work_on_a_map(results):
     assert (table["change"] < 0).all()
     pytest.importorskip("matplotlib")
     assert ct.plots.counterfactual(merger, observed=True).get_ylabel() == "active firms"
-    assert len(ct.plots.market_structure(results, n=3).lines) > 0
+    assert len(ct.plots.structure(results, n=3).lines) > 0

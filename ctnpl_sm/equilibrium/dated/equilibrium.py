@@ -136,8 +136,15 @@ class CalendarEquilibrium(Equilibrium):
         return self.carry(local[:, None] == np.arange(self.game.n_states), path, start, start + span)
 
     def means_ahead(self, values: Array, state: Array, span: Array | float, times: Array | None = None) -> Array:
-        """Return the means of columns of values, a time `span` after some rows. All blocks must have equal values."""
-        return self.chances_ahead(state, span, times) @ values[: self.game.n_states]
+        """Return the means of columns of values by state, a time `span` after some rows."""
+        assert times is not None
+        size = self.game.n_states
+        chances = self.chances_ahead(state, span, times)
+        by_block = values.reshape(-1, size, values.shape[1])
+        if (by_block == by_block[0]).all():
+            return chances @ by_block[0]
+        block = self.timeline.placed(state, size, self.timeline.dates(times) + span) // size
+        return np.einsum("rs,rsk->rk", chances, by_block[block])
 
     def jumps(
         self, starts: Array, horizon: Array, n_jumps: Array, rng: np.random.Generator, times: Array | None

@@ -40,6 +40,8 @@ class CalendarSolver(Solver):
             last_start = None if start is None else start[moves]
             index[moves] = find_fixed_point(game, params, last_start, trace).beliefs.index
             is_held[moves] = True
+        if is_held.all():  # Firms foresee no change, so there are no steps.
+            return BestResponse.at(self.game, params, index, expand=False)
         # With the ends held, each best response settles the steps a little further back.
         equation = Equation(self.game, params)
         warm = WarmStart()

@@ -11,12 +11,19 @@ import numpy as np
 
 from ctnpl_sm._typing import Array, Times
 from ctnpl_sm.equilibrium.operator.dynamics import Dynamics
-from ctnpl_sm.equilibrium.operator.feedback import Feedback
+from ctnpl_sm.equilibrium.operator.feedback import ECHO_TOLERANCE, WORTH_ECHOES, Feedback, echo_series
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem
 from ctnpl_sm.equilibrium.timing import Timing, timing_for
 from ctnpl_sm.games import BaseGame, DatedTable, describe_schedule, number_rows, timeline_of
-from ctnpl_sm.markov import ChainResolvent, Graph, PiecewiseProbabilities, Probabilities, distinct_piecewise_pairs
+from ctnpl_sm.markov import (
+    ChainResolvent,
+    Graph,
+    PiecewiseProbabilities,
+    Probabilities,
+    distinct_piecewise_pairs,
+    solve_batch,
+)
 
 
 def last_games(game: BaseGame) -> tuple[BaseGame, Array] | None:
@@ -51,6 +58,14 @@ class DatedSystem(ValueSystem):
         return np.where(self.is_discounted, super().shifts, 1.0)
 
     def _equilibrate(self, feedback: Feedback, batch: Array, tolerance: float, guess: Array | None) -> Array:
+        """Add up the rounds of responses if they soon die out. Otherwise solve for the values with the feedback."""
+        if len(batch) > WORTH_ECHOES and tolerance >= ECHO_TOLERANCE:
+            summed = echo_series(feedback, batch, tolerance)
+            if summed is not None:
+                return summed
+        n_blocks = self._timeline.n_blocks
+        if not ChainResolvent.inverts(self.primitives.n_seats // n_blocks, n_blocks):
+            return solve_batch(lambda columns: columns - feedback.product(columns), batch, tolerance, guess)
         closed_loop = ChainResolvent(feedback.closed_loop_generator(), self.shifts, self._timeline.chain)
         return feedback.add_responses(batch, closed_loop.solve)
 
@@ -91,8 +106,10 @@ class CalendarTiming(Timing):
         super().__init__(game)
         self.timeline = timeline_of(game.table)
 
-    def value_system(self, dynamics: Dynamics, discount: Array) -> DatedSystem:
-        """Return the linear system for the values, which is solved back in time."""
+    def value_system(self, dynamics: Dynamics, discount: Array) -> ValueSystem:
+        """Return the linear system for the values, which is solved back in time if firms foresee any change."""
+        if len(self.timeline.stationary) == self.timeline.n_blocks:
+            return super().value_system(dynamics, discount)
         return DatedSystem(dynamics, discount, self.game)
 
     @property

@@ -6,6 +6,9 @@ A change in a move's probability changes each player's flow by that move's effec
 the lump sum and the shock, which leaves y − x in all. That vanishes at a fixed point, and with one player nothing else
 is left, which is the paper's Proposition 1. The changes in the flows are then valued, and the values move the index.
 Under common ownership, y also counts what the mover's sisters gain, which is no part of the mover's own flow.
+
+A change in the index sets off a round of responses, which sets off another, and so on. Each round is called an *echo*,
+and is Ψ_x times the round before it.
 """
 
 from collections.abc import Callable
@@ -18,6 +21,13 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.dynamics import Dynamics
 from ctnpl_sm.exceptions import ConvergenceError
+
+# Above this many moves, summing a few echoes may be quicker than factoring.
+WORTH_ECHOES = 20_000
+# The tightest relative tolerance that a few echoes can meet.
+ECHO_TOLERANCE = 1e-7
+# The largest ratio of an echo's norm to the last one's. If they die out more slowly, the sum is given up.
+_ECHO_DECAY = 0.3
 
 
 class Solve(Protocol):
@@ -101,3 +111,18 @@ class Feedback:
         if not np.isfinite(batch).all():
             raise ConvergenceError("Two equilibria merge here, so the equilibrium has no derivative.")
         return batch
+
+
+def echo_series(feedback: Feedback, echo: Array, tolerance: float) -> Array | None:
+    """Add an impulse to the rounds of responses that it sets off. Return None unless they die out quickly."""
+    scale = np.linalg.norm(echo, axis=0) + 1e-300
+    total = echo.copy()
+    size = 1.0
+    while size > tolerance:
+        echo = feedback.product(echo)
+        total += echo
+        last_size = size
+        size = float((np.sqrt(np.einsum("mc,mc->c", echo, echo)) / scale).max())
+        if not size < _ECHO_DECAY * last_size:
+            return None
+    return total

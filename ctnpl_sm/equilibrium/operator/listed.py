@@ -1,7 +1,6 @@
 """The valuation equation of a stationary game whose states are all listed.
 
-Ψ_x is the Jacobian of the best responses in the beliefs. A change in the index sets off a round of responses, which
-sets off another, and so on. Each round is called an *echo*, and is Ψ_x times the round before it.
+Ψ_x is the Jacobian of the best responses in the beliefs. The module `feedback` defines it, and its echoes.
 """
 
 from collections.abc import Callable
@@ -14,16 +13,10 @@ from scipy.sparse import linalg
 from ctnpl_sm._runtime import report, thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.dynamics import Dynamics
-from ctnpl_sm.equilibrium.operator.feedback import Feedback
+from ctnpl_sm.equilibrium.operator.feedback import ECHO_TOLERANCE, WORTH_ECHOES, Feedback, echo_series
 from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem, growth_rate
 from ctnpl_sm.markov import WORTH_PLANNING, BandedLU, Operator, Resolvent, bicgstab, solve_batch, spectral_radius
 
-# Above this many moves, summing a few echoes may be quicker than factoring.
-_WORTH_ECHOES = 20_000
-# The tightest relative tolerance that a few echoes can meet.
-_ECHO_TOLERANCE = 1e-7
-# The largest ratio of an echo's norm to the last one's. If they die out more slowly, the sum is given up.
-_ECHO_DECAY = 0.3
 # The most columns that threads solve for at once, since each column needs much memory.
 _THREADED_COLUMNS = 4
 
@@ -66,7 +59,7 @@ class ListedSystem(ValueSystem):
         if self.blocks is not None:
             maps = feedback.beliefs.slope_matrix(), feedback.flow_changes, self.dynamics.own_effect
             return self.blocks.echoes(maps, self.primitives.move_starts, batch, tolerance)
-        if tolerance < _ECHO_TOLERANCE or len(batch) <= _WORTH_ECHOES:
+        if tolerance < ECHO_TOLERANCE or len(batch) <= WORTH_ECHOES:
             return None
         # A band with cycles has to be eliminated, which is dear for all the players at once.
         if self.resolvent.method != "banded" or self.resolvent.plan.band.lower == 0:
@@ -74,7 +67,7 @@ class ListedSystem(ValueSystem):
         width = max(16 // self.primitives.n_players, 1)
         totals = []
         for first in range(0, batch.shape[1], width):
-            total = _echo_series(feedback, np.ascontiguousarray(batch[:, first : first + width]), tolerance)
+            total = echo_series(feedback, np.ascontiguousarray(batch[:, first : first + width]), tolerance)
             if total is None:
                 return None
             totals.append(total)
@@ -161,21 +154,6 @@ class ListedSystem(ValueSystem):
     def spectral_radius(self, point: Linearization) -> float:
         """Compute r(Ψ_x)."""
         return spectral_radius(self._within_classes(point.feedback) or point.feedback.product, self.primitives.n_moves)
-
-
-def _echo_series(feedback: Feedback, echo: Array, tolerance: float) -> Array | None:
-    """Add an impulse to the rounds of responses that it sets off. Return None unless they die out quickly."""
-    scale = np.linalg.norm(echo, axis=0) + 1e-300
-    total = echo.copy()
-    size = 1.0
-    while size > tolerance:
-        echo = feedback.product(echo)
-        total += echo
-        last_size = size
-        size = float((np.sqrt(np.einsum("mc,mc->c", echo, echo)) / scale).max())
-        if not size < _ECHO_DECAY * last_size:
-            return None
-    return total
 
 
 def _with_equal_labels(matrix: Sparse, row_label: Array, column_label: Array) -> Sparse:

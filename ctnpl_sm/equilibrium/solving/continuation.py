@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import interpolate
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
@@ -23,6 +24,10 @@ from ctnpl_sm.games import BaseGame, Jumps, Payoffs, RateParams, Rates
 _MAX_MISS = 0.02
 # The step in t below which the path is taken to have turned back.
 _MIN_STEP = 1e-7
+# The residual that is accepted at the points on the way, for as long as the path is smooth.
+_ROUGH_RESIDUAL = 3e-4
+# The most steps that may fail on a path that still counts as smooth.
+_MOST_REJECTIONS = 3
 # The number of random starts from which Newton's method looks for a second equilibrium of the new game.
 _UNIQUENESS_STARTS = 10
 # An index this far below 0 makes a move so rare that Newton's method can drop it altogether.
@@ -69,6 +74,7 @@ def _blend(old: BaseGame, old_params: Array, new: BaseGame, new_params: Array, t
         turns=Rates.given((1 - t) * first.move_rates(old_params) + t * second.move_rates(new_params)),
         discount=Rates.given((1 - t) * first.discount_rates(old_params) + t * second.discount_rates(new_params)),
         payoffs=payoffs,
+        outcomes=(),
         rate_params=RateParams(np.empty(0), np.empty(0, np.int64)),
     )
     names = (old.players, old.action_names, ["old", "new"])
@@ -127,6 +133,52 @@ def follow(equation_at: Callable[[float], Equation], index: Array) -> tuple[floa
     index : ndarray
         The root there.
     """
+    arrival = _follow_smooth_path(equation_at, index)
+    return _follow_any_path(equation_at, index) if arrival is None else (1.0, arrival)
+
+
+def _longer(step: float, miss: float, most: float) -> float:
+    """Return the step after one that missed its prediction by so much. It grows by a factor of up to `most`."""
+    # A linear prediction's miss grows with the square of the step. Aim somewhat short of the largest miss allowed.
+    return step * float(np.clip(0.7 * np.sqrt(_MAX_MISS / max(miss, 1e-9)), 1.0, most))
+
+
+def _follow_smooth_path(equation_at: Callable[[float], Equation], index: Array) -> Array | None:
+    """Follow a root with rough corrections, and return it at t = 1. Return None at any sign that the path may turn.
+
+    Each prediction lies on the parabola through the last three points, which allows long steps.
+    """
+    reached, roots = [0.0], [index]
+    step = 0.01
+    warm = WarmStart()
+    n_rejected = 0
+    while reached[-1] < 1:
+        ahead = 1.0 if reached[-1] + 1.2 * step > 1 else reached[-1] + step
+        guess = _extrapolated(reached, roots, ahead)
+        # The first point must be finer than the others, since it gives the heading from so short a step.
+        goal = _ROUGH_RESIDUAL * min(10 * ahead, 1.0)
+        root = newton(equation_at(ahead), guess, most=3, warm=warm, goal=goal)
+        miss = np.inf if root is None else index_gap(guess, root.beliefs.index)
+        if root is None or miss > _MAX_MISS:
+            n_rejected += 1
+            if n_rejected > _MOST_REJECTIONS:
+                return None
+            step /= 2
+            continue
+        reached, roots = [*reached[-2:], ahead], [*roots[-2:], root.beliefs.index]
+        step = _longer(step, miss, most=10.0)
+    exact = newton(equation_at(1.0), roots[-1], most=6, warm=warm)
+    return None if exact is None or index_gap(roots[-1], exact.beliefs.index) > _MAX_MISS else exact.beliefs.index
+
+
+def _extrapolated(places: Sequence[float], values: Sequence[Array], place: float) -> Array:
+    """Return the value at a place, on the polynomial of the lowest degree through some values at other places."""
+    weights = interpolate.barycentric_interpolate(places, np.eye(len(places)), place) if len(places) > 1 else [1.0]
+    return np.asarray(weights) @ np.asarray(values)
+
+
+def _follow_any_path(equation_at: Callable[[float], Equation], index: Array) -> tuple[float, Array]:
+    """Follow a root with exact corrections and cautious steps, up to where the path turns back, as `follow` does."""
     reached = 0.0
     step = 0.01
     heading = np.zeros_like(index)  # the change in the root for a unit of t, over the last step
@@ -142,9 +194,7 @@ def follow(equation_at: Callable[[float], Equation], index: Array) -> tuple[floa
         heading = (root.beliefs.index - index) / (ahead - reached)
         reached = ahead
         index = root.beliefs.index
-        # A linear prediction's miss grows with the square of the step. Aim somewhat short of the largest miss allowed.
-        growth = 0.7 * np.sqrt(_MAX_MISS / max(miss, 1e-9))
-        step *= float(np.clip(growth, 1.0, 3.0))
+        step = _longer(step, miss, most=3.0)
     return reached, index
 
 

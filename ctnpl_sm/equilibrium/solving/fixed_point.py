@@ -49,13 +49,20 @@ class Round(NamedTuple):
     near: float
 
 
-def newton(equation: Equation, index: Array, most: int = 40, warm: WarmStart | None = None) -> BestResponse | None:
-    """Run at most `most` steps of Newton's method from an index. Return Ψ at the root, or None if none is found."""
-    response, solved = _newton(equation, index, most, WarmStart() if warm is None else warm, persist=False)
+def newton(
+    equation: Equation, index: Array, most: int = 40, warm: WarmStart | None = None, goal: float = _EXACT
+) -> BestResponse | None:
+    """Run at most `most` steps of Newton's method from an index. Return Ψ at the root, or None if none is found.
+
+    A root is a point whose residual is below `goal`.
+    """
+    response, solved = _newton(equation, index, most, WarmStart() if warm is None else warm, persist=False, goal=goal)
     return response if solved.all() else None
 
 
-def _newton(equation: Equation, index: Array, most: int, warm: WarmStart, persist: bool) -> tuple[BestResponse, Array]:
+def _newton(
+    equation: Equation, index: Array, most: int, warm: WarmStart, persist: bool, goal: float = _EXACT
+) -> tuple[BestResponse, Array]:
     """Run Newton's method with a line search. Return Ψ at the last point, and a mask of the blocks solved there.
 
     Each independent block has a step length of its own. If `persist` is true, the other blocks go on when one is stuck.
@@ -77,7 +84,7 @@ def _newton(equation: Equation, index: Array, most: int, warm: WarmStart, persis
         gap = np.maximum.reduceat(np.abs(residual) / (1 + np.abs(index)), block_starts)
         report(f"equilibrium, residual {gap.max():.1e}")
         cannot_improve = is_stuck | (gap > 0.5 * previous_gap) | (not response.valuation.system.is_direct)
-        is_solved = gap < np.where(cannot_improve, _ADEQUATE, _EXACT)
+        is_solved = gap < np.where(cannot_improve, max(goal, _ADEQUATE), goal)
         is_active = ~is_solved & ~is_stuck
         has_failed = not persist and (is_stuck & ~is_solved).any()
         if not is_active.any() or iteration == most or has_failed:

@@ -16,8 +16,6 @@ from ctnpl_sm.likelihoods import Likelihood
 class Adviser:
     """The advice on a fit to a panel that is fully seen. Another kind of likelihood overrides what differs."""
 
-    checks_iteration = True  # whether the whole search is a fair check on the paper's algorithm
-
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
 

@@ -11,7 +11,6 @@ from ctnpl_sm.estimation.diagnosis.adviser import adviser_for
 from ctnpl_sm.estimation.estimate import Note
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.objectives import Objective
-from ctnpl_sm.estimation.search.search import find
 from ctnpl_sm.estimation.search.state import Search
 from ctnpl_sm.exceptions import InferenceWarning, listing
 
@@ -76,17 +75,17 @@ def needs_mle(search: Search, failure: str | None) -> str | None:
     )
 
 
-def drifted_iteration(search: Search, first: Start, llf: float) -> Iterator[Note]:
-    """Warn if the paper's algorithm, which is run as it stands, has ended below what the whole search would find."""
-    problem = search.problem
-    at_first_stage = problem.first_point(first).response.interaction()
-    search.interaction = max(search.best.point.response.interaction(), at_first_stage)
+def unchecked_iteration(search: Search, first: Start) -> Iterator[Note]:
+    """Say if the paper's algorithm, which is run with no check of the branch, has met strong responses on its way."""
     best = search.best
-    if search.interaction >= tolerances.STRONG or search.is_in_doubt():
-        best = find(problem.with_settings(method="auto"), first).best
-    gain = best.llf - llf
-    if gain > tolerances.SHORTFALL:
-        yield f"Iteration has drifted to a wrong fixed point: method='auto' is {gain:,.1f} higher.", InferenceWarning
+    interaction = max(best.point.response.interaction(), search.problem.first_point(first).response.interaction())
+    if interaction >= tolerances.STRONG:
+        has_fallen = best.fall > tolerances.SHORTFALL * best.problem.likelihood.design_effect
+        yield (
+            "Iteration may have drifted to a wrong fixed point: the players respond strongly to each other, and "
+            "method='iterate' does not check the branch. Compare the fit with method='auto'.",
+            InferenceWarning if has_fallen else None,
+        )
 
 
 def rival_peaks(search: Search, point: Objective, cov: Array, profiles: Array | None) -> Iterator[Note]:

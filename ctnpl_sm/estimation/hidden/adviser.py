@@ -36,8 +36,6 @@ class PartlySeenAdviser(Adviser):
 class HiddenColumnsAdviser(PartlySeenAdviser):
     """The advice on a fit that has hidden columns, whose usual trouble is more types than the data support."""
 
-    checks_iteration = False
-
     def likely_cause(self, weak: list[str], flaw: str | None) -> str | None:
         """Blame the types, unless what ran off is a discount rate or an exponent, which do so without types too."""
         p = self.likelihood.game.primitives

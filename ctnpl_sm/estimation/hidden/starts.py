@@ -15,7 +15,7 @@ from ctnpl_sm.estimation.hidden.types import Types
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
+from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood, least_squares
 
 SPLIT = "splits of the markets into types"
 
@@ -30,7 +30,9 @@ def _as_if_seen(problem: Problem, seen: Likelihood, estimate_rates: bool, steps:
     free = problem.free
     if not estimate_rates:
         free = free & ~problem.likelihood.parameters.is_uncounted
-    free = free[:n_game_params]
+    # `seen` has only the transitions, so any outcomes are fitted first, by themselves.
+    base = np.where(free, least_squares(seen.game, seen.panel, base), base)
+    free = free[:n_game_params] & ~problem.primitives.is_outcome_param
     rough = Problem.rough(seen, base[:n_game_params], free).with_settings(tol=0.1)
     first = logit_start(rough.frequencies, free, final=False)
     point = rough.first_point(first)

@@ -19,7 +19,7 @@ from ctnpl_sm.equilibrium import BestResponse, ChoiceProbabilities, EdgeRates, V
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import PseudoLikelihood
 from ctnpl_sm.games import term_of
-from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
+from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood, mean_residuals
 from ctnpl_sm.markov import indicator
 
 # The number of a market's traits. The first splits follow one trait each, and later ones are random.
@@ -57,7 +57,7 @@ class Types:
         """Each market's mean activity, its net growth per unit of time, and its total change per unit of time.
 
         Equilibria often differ in who is active. So if markets may play several, the leading principal component of the
-        players' mean levels comes first, and the total change is left out.
+        players' mean levels comes first, and the total change is left out. So it is for a measured outcome's residual.
 
         Each is a residual from a regression on the market's means of the columns that are seen and that no player sets.
         """
@@ -90,6 +90,8 @@ class Types:
             return trait - regressors @ np.linalg.lstsq(regressors, trait, rcond=None)[0]
 
         traits = [residuals(trait) for trait in traits]
+        if game.primitives.outcomes:
+            traits = [residuals(mean_residuals(game, panel, self.likelihood.parameters.starts)), *traits[:-1]]
         if not game.about.label_columns:
             return traits
         levels = np.column_stack([self._table.codes[name][panel.origin] for name in game.player_columns])

@@ -17,6 +17,7 @@ from ctnpl_sm.estimation.diagnosis.failure import failure
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
+from ctnpl_sm.estimation.inference.fixed import drawn_fixed_values
 from ctnpl_sm.estimation.inference.tangent import Tangent
 from ctnpl_sm.estimation.search.converge import converge
 from ctnpl_sm.estimation.search.first_stage import first_stage
@@ -135,18 +136,20 @@ class _Draw:
         """Return the estimates on a drawn sample, or the reason why its fit failed."""
         estimate = self.estimate
         settings = estimate.settings
+        params = drawn_fixed_values(estimate, likelihood.parameters.scales, rng)
+        base = np.where(estimate.free, self.base, params)
         index = estimate.index
         if likelihood.game.table is not self.likelihood.game.table:  # A simulated map has other neighbourhoods.
             index = carried(self.likelihood.game, index, likelihood.game)
-        start = Start.at(estimate.params, index)
+        start = Start.at(params, index)
         if settings.estimator == "MLE":
-            search = find(Problem.rough(likelihood, self.base, estimate.free), start, thorough=False)
+            search = find(Problem.rough(likelihood, base, estimate.free), start, thorough=False)
             peak = maximum(search, settings.tol, settings.maxiter)
             return failure(peak.problem, peak.point, peak.status, len(peak.history)) or peak.point.params
 
         is_rough = _is_rough(likelihood, estimate)
         enough = tolerances.DRAWN if is_rough else tolerances.ENOUGH
-        problem = Problem(likelihood, settings, self.base, estimate.free, enough=enough)
+        problem = Problem(likelihood, settings, base, estimate.free, enough=enough)
         if is_rough and problem.npl.enough and not likelihood.is_multimodal:
             # A large game tries two short cuts before a search. Both start at the estimate, whose branch was checked.
             if self.tangent is not None and copies is not None:
@@ -160,7 +163,7 @@ class _Draw:
 
         if settings.steps is not None:  # the first stage is part of the estimator, so it is redone
             start = first_stage(problem, settings.start, estimate.start_index, rng)
-        best = find(problem, start, estimate.params, thorough=False).best
+        best = find(problem, start, params, thorough=False).best
         return failure(best.problem, best.point, best.status, len(best.history)) or best.point.params
 
 

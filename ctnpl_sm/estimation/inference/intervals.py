@@ -49,12 +49,13 @@ class Printed(NamedTuple):
 
 
 def printed_intervals(
-    problem: Problem, point: Objective, cov: Array, ladder_effects: Array | None, clusters: Array | None, choice: str
+    problem: Problem, point: Objective, cov: Array, outside_effects: Array | None, clusters: Array | None, choice: str
 ) -> Printed:
     """Walk every profile if some parameter is curved and the game is small enough, or if the user asked for that.
 
     A parameter is *curved* if the likelihood may be far from quadratic in it. `cov` is the covariance of the
-    coordinates, without the ladders' error. `choice` is the user's ``intervals=``: "auto", "wald" or "profile".
+    coordinates, without the error of outside estimates. `choice` is the user's ``intervals=``: "auto", "wald" or
+    "profile".
     """
     is_large = problem.primitives.n_moves > tolerances.PROFILED
     curved = problem.curved(point, cov)
@@ -76,7 +77,7 @@ def printed_intervals(
         return Printed(notes=[(advice, InferenceWarning)])
 
     own_cov = point.jacobian @ cov @ point.jacobian.T
-    profiles = Profiles(problem, top, here, clusters, widening_of(own_cov, ladder_effects))
+    profiles = Profiles(problem, top, here, clusters, widening_of(own_cov, outside_effects))
     return _walked(profiles, point.params, np.sqrt(np.diag(own_cov)) * profiles.widening, curved)
 
 

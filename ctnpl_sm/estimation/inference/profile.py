@@ -18,7 +18,7 @@ import numpy as np
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.estimate import Estimate, ladder_variance
+from ctnpl_sm.estimation.estimate import Estimate, outside_variance
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference.covariance import full_hessian, variance
 from ctnpl_sm.estimation.objectives import FullLikelihood, Objective
@@ -371,11 +371,11 @@ class _Profile:
         return np.array(rows)
 
 
-def widening_of(own_cov: Array, ladder_effects: Array | None) -> Array:
-    """Return the factor by which the error of fitted ladders raises each standard error."""
-    without_ladders = np.diag(own_cov)
-    with_ladders = np.diag(own_cov + ladder_variance(ladder_effects))
-    ratio = np.divide(with_ladders, without_ladders, out=np.ones(len(without_ladders)), where=without_ladders > 0)
+def widening_of(own_cov: Array, outside_effects: Array | None) -> Array:
+    """Return the factor by which the error of outside estimates raises each standard error."""
+    own_variance = np.diag(own_cov)
+    variance = np.diag(own_cov + outside_variance(outside_effects))
+    ratio = np.divide(variance, own_variance, out=np.ones(len(own_variance)), where=own_variance > 0)
     return np.sqrt(ratio)
 
 
@@ -416,7 +416,7 @@ class Profiles(dict[int, _Profile]):
         if top is None:
             top = maximum(find(problem, Start.at(*here), thorough=False), tolerances.SHORT / 100, 300, [here])
             problem = top.problem
-        return cls(problem, top, here, estimate.clusters, widening_of(estimate.own_cov, estimate.ladder_effects))
+        return cls(problem, top, here, estimate.clusters, widening_of(estimate.own_cov, estimate.outside_effects))
 
     def __missing__(self, number: int) -> _Profile:
         if not self.problem.free[number]:

@@ -47,11 +47,15 @@ def steps_around(params: Array, cov: Array) -> list[Array]:
 
 
 def perturbations(estimate: Estimate, game: BaseGame) -> list[tuple[Array, Factors]]:
-    """Step each way along each independent error: first the fit's own, and then those of its ladders' rates."""
-    steps: list[tuple[Array, Factors]] = [(x, {}) for x in steps_around(estimate.params, estimate.own_cov)]
-    if estimate.ladder_effects is not None:
-        for effect, in_logs in zip(estimate.ladder_effects.T, error_root(game.compiled).T, strict=True):
-            steps += [(estimate.params + x * effect, factors_of(game.compiled, x * in_logs)) for x in (STEP, -STEP)]
+    """Step each way along each independent error: first the fit's own, and then those of outside estimates."""
+    own_cov = estimate.own_cov * np.outer(estimate.free, estimate.free)  # Rounding may leave a trace in the fixed rows.
+    steps: list[tuple[Array, Factors]] = [(x, {}) for x in steps_around(estimate.params, own_cov)]
+    if estimate.outside_effects is not None:
+        ladder_errors = error_root(game.compiled).T
+        for number, effect in enumerate(estimate.outside_effects.T):
+            for step in (STEP, -STEP):
+                factors = factors_of(game.compiled, step * ladder_errors[number]) if number < len(ladder_errors) else {}
+                steps.append((estimate.params + step * effect, factors))
     return steps
 
 
@@ -91,6 +95,14 @@ class Linearized(NamedTuple):
         if not len(values):
             return cls(centre, np.full((1, *centre.shape), np.nan))
         return cls(centre, (np.array(values[::2]) - np.array(values[1::2])) / (2 * STEP))
+
+    @classmethod
+    def of_sides(cls, centre: pd.DataFrame, d_before: Array, d_after: Array) -> "Linearized":
+        """Complete the slopes of the two levels, each of which has a row for each error, with those of the change."""
+        before, _, _, percent = centre.to_numpy().T
+        size = np.where(np.isnan(percent), np.nan, np.abs(before))
+        d_percent = (100 * (d_after - d_before) - percent * np.sign(before) * d_before) / size
+        return cls(centre, np.stack([d_before, d_after, d_after - d_before, d_percent], axis=-1))
 
     @property
     def errors(self) -> Array:

@@ -36,9 +36,9 @@ class _Effects(NamedTuple):
 
 
 def with_intervals(
-    table: Linearized, critical: float, is_nonnegative: Array, ridges: Sequence[Ridge] = (), n_ladder_errors: int = 0
+    table: Linearized, critical: float, is_nonnegative: Array, ridges: Sequence[Ridge] = (), n_outside_errors: int = 0
 ) -> pd.DataFrame:
-    """Add standard errors and intervals to a table of levels. Its last slopes are those of the ladders' errors.
+    """Add standard errors and intervals to a table of levels. Its last slopes are those of outside estimates.
 
     A statistic that cannot be negative cannot fall by more than 100%, so its percentage is judged by the log ratio.
     """
@@ -48,8 +48,8 @@ def with_intervals(
     below = above = critical * own.errors
     if ridges:
         low, high = _envelope(ridges, critical, in_logs, own.values)
-        of_ladders = _Effects.of(Linearized(centre, table.slopes[len(table.slopes) - n_ladder_errors :]), in_logs)
-        below, above = (np.hypot(x, critical * of_ladders.errors) for x in (own.values - low, high - own.values))
+        outside = _Effects.of(Linearized(centre, table.slopes[len(table.slopes) - n_outside_errors :]), in_logs)
+        below, above = (np.hypot(x, critical * outside.errors) for x in (own.values - low, high - own.values))
     lower, upper = own.values - below, own.values + above
     for limits in (lower, upper):
         limits[in_logs, 1] = 100 * np.expm1(np.minimum(limits[in_logs, 1], 700))

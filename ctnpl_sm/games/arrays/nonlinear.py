@@ -1,18 +1,20 @@
 """Payoff terms that are nonlinear in their shape parameters, such as ``size ** alpha``.
 
 Such a term is kept as data and not as code, so that a saved game runs no code. The data are a *tree*, which is a nested
-list in one of three forms:
+list in one of four forms:
 
 - ``["leaf", n]`` is the nth of some fixed arrays. Every part of an expression that holds no parameter is evaluated
   once, and becomes a leaf.
 - ``["parameter", n]`` is the nth shape parameter.
+- ``["linear", n, numbers]`` is the sum of the leaves from the nth on, each times the shape parameter that has the next
+  of those numbers, plus one leaf more. It is the mean of a measured outcome.
 - ``[name, operand, ...]`` is the operation called `name`, applied to operands that are trees themselves.
 
 A tree's derivatives are exact. They are computed along with its value, by the chain rule.
 """
 
 import ast
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -102,6 +104,16 @@ def parse(code: str, parameters: Sequence[str], where: str) -> tuple[Tree, list[
     return tree, leaves
 
 
+def substituted(tree: Tree, trees: Mapping[int, Tree]) -> Tree:
+    """Return a tree in which other trees take the place of the shape parameters that have some numbers."""
+    name, *operands = tree
+    if name == "parameter":
+        return trees.get(operands[0], tree)
+    if name == "leaf":
+        return tree
+    return [name, *(substituted(operand, trees) for operand in operands)]
+
+
 def differentiate(tree: Tree, leaves: Array, values: Array) -> tuple[Array, Array]:
     """Return a tree's value in each row, and its derivatives in the shape parameters.
 
@@ -126,6 +138,11 @@ def differentiate(tree: Tree, leaves: Array, values: Array) -> tuple[Array, Arra
     if name == "parameter":
         number = operands[0]
         return values[[number]], np.eye(n_parameters)[:, [number]]
+
+    if name == "linear":
+        first, positions = operands
+        terms = leaves[first : first + len(positions) + 1]
+        return np.append(values[positions], 1.0) @ terms, np.eye(n_parameters)[:, positions] @ terms[:-1]
 
     function, partials = _OPERATIONS[name]
     differentiated = [differentiate(operand, leaves, values) for operand in operands]

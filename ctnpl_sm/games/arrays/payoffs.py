@@ -235,7 +235,10 @@ class Payoffs:
         """Return the flow payoff u of each seat, given θ and the player of each seat."""
         linear = self.at(params)
         by_player = params[self.own_params]
-        estimated = np.einsum("st,st->s", linear.flow, by_player.take(player, axis=0))
+        if (by_player == by_player[0]).all():
+            estimated = linear.flow @ by_player[0]
+        else:
+            estimated = np.einsum("st,st->s", linear.flow, by_player.take(player, axis=0))
         return estimated if linear.known_flow is None else estimated + linear.known_flow
 
     def lumps(self, params: Array, player: Array) -> Array:

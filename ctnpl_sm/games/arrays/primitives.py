@@ -17,6 +17,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.games.arrays.edges import Edges
 from ctnpl_sm.games.arrays.events import ChanceEvents, Efforts, Events, Jumps
 from ctnpl_sm.games.arrays.layout import SlopeLayout
+from ctnpl_sm.games.arrays.outcomes import OutcomeMean
 from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.rates import RateParams, Rates
 from ctnpl_sm.games.arrays.scales import PLAIN
@@ -54,6 +55,8 @@ class Primitives:
         The states fall into this many equal runs, between which nothing moves.
     stakes : ndarray or None
         By move and player, the weight that the mover gives to that other player's value. It is None if all are 0.
+    outcomes : tuple of OutcomeMean
+        What a panel measures besides the state.
     """
 
     seats: Seats
@@ -70,6 +73,7 @@ class Primitives:
     rate_params: RateParams
     n_blocks: int
     stakes: Array | None = None
+    outcomes: tuple[OutcomeMean, ...] = ()
 
     def __post_init__(self) -> None:
         _make_read_only(self)
@@ -122,6 +126,15 @@ class Primitives:
     def is_move_rate(self) -> Array:
         """Which parameters set how often a choice of a given probability changes the state: move rates and chances."""
         return self.turns.depend_on(self.n_params) | self.events.chance.depend_on(self.n_params)
+
+    @cached_property
+    def is_outcome_param(self) -> Array:
+        """Which parameters are the coefficients or the standard deviation of a measured outcome."""
+        is_used = np.zeros(self.n_params, bool)
+        for outcome in self.outcomes:
+            is_used[outcome.params] = True
+            is_used[outcome.sd.param] = True
+        return is_used
 
     def has_bounded_hazards(self, free: Array) -> bool:
         """Tell whether no move can become arbitrarily fast as the parameters that are marked free vary."""

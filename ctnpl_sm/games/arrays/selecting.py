@@ -34,6 +34,7 @@ def _part(p: Primitives, new_seats: Seats, seats: Array, moves: Array, jumps: Ar
         efforts=p.efforts.of_moves(moves),
         index_scale=None if p.index_scale is None else p.index_scale[moves],
         stakes=None if p.stakes is None else p.stakes[moves],
+        outcomes=tuple(outcome.take(seats) for outcome in p.outcomes),
         turns=p.turns.take(seats),
         jumps=Jumps(p.jumps.origin[jumps], p.jumps.target[jumps], p.jumps.rate.take(jumps), windfalls),
         payoffs=p.payoffs.take(lumps, seats),
@@ -141,7 +142,7 @@ def _are_identical(first: object, second: object) -> bool:
 
 def are_same_game(first: Primitives, second: Primitives) -> bool:
     """Tell whether two games have the same moves and shocks, and the same payoffs and rates at arbitrary values."""
-    if (first.n_params, first.shocks) != (second.n_params, second.shocks):
+    if (first.n_params, first.shocks, len(first.outcomes)) != (second.n_params, second.shocks, len(second.outcomes)):
         return False
     # The default coefficients are 0, which would hide the payoffs' terms. Distinct square roots take their place.
     is_coefficient = np.arange(first.n_params) < first.n_linear
@@ -159,4 +160,5 @@ def _all_that_decides_play(p: Primitives, params: Array) -> list[Array]:
     structure = [p.events.target, p.events.chance.known, p.efforts.power, p.jumps.target, p.seats.firms, p.seats.lasts]
     payoffs = [p.flow_payoffs(params), p.lump_payoffs(params)]
     terms = [p.turns.terms, p.jumps.rate.terms, p.events.chance.terms, p.index_scale, p.stakes]
+    payoffs += [outcome.design for outcome in p.outcomes]
     return [*rates, *structure, *payoffs, *(np.zeros(0) if matrix is None else matrix for matrix in terms)]

@@ -9,6 +9,7 @@ player always remains itself, but an anonymous firm may become the player of ano
 
 import numbers
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from ctnpl_sm.games.arrays.seats import Causes, ListedSeats, Seats, link_seats
 from ctnpl_sm.games.compiling.expressions import Rows
 from ctnpl_sm.games.compiling.formulas import CENTRE, Designs, Learned
 from ctnpl_sm.games.compiling.functions import Caller
+from ctnpl_sm.games.compiling.outcomes import OutcomeTerms
 from ctnpl_sm.games.compiling.rates import Rated, RateParameters
 from ctnpl_sm.games.compiling.terms import Terms
 from ctnpl_sm.games.parameters import Chance, Rate
@@ -39,6 +41,7 @@ from ctnpl_sm.games.specification import (
     Restricted,
     Specification,
     Target,
+    checked_names,
 )
 from ctnpl_sm.games.states.schedule import ENDED
 from ctnpl_sm.games.states.table import StateTable, check_size
@@ -173,7 +176,8 @@ class Compiler:
         del jumps
         moves = moves._replace(becomes=np.empty(0))
         give_memory_back(len(moves.seat))
-        terms, windfalls = self._payoffs(moves.seat, moves.action, jump_origin, jump_number)
+        outcomes = self._outcomes()
+        terms, windfalls = self._payoffs(moves.seat, moves.action, jump_origin, jump_number, outcomes)
         self._features = {}
         give_memory_back(len(moves.seat))
         names = self._param_names(terms)
@@ -198,6 +202,7 @@ class Compiler:
             index_scale=None if moves.scale is None else moves.scale.laid_out(*param_counts).terms,
             rate_params=self._rates.gathered,
             n_blocks=self.table.n_blocks,
+            outcomes=tuple(outcome.laid_out(names) for outcome in outcomes),
         )
         action_names = [action.name for action in specification.actions]
         compiled = Compiled(self.table, primitives, (self.players, action_names, names), self._about())
@@ -400,8 +405,26 @@ class Compiler:
                 "with when=."
             )
 
+    @cached_property
+    def _earning(self) -> Array:
+        """The seats that earn the flow payoff, which are those of the active firms."""
+        flow = self.specification.flow
+        is_active = self._holds_at_seats(flow.when, flow.prefix) if isinstance(flow, Restricted) else True
+        return np.flatnonzero(is_active & self.seats.lasts)
+
+    def _outcomes(self) -> list[OutcomeTerms]:
+        """Evaluate the means of the measured outcomes, and record their standard deviations among the parameters."""
+        outcomes = []
+        for outcome in self.specification.outcomes:
+            rows = self._rows(self._earning)
+            outcomes.append(OutcomeTerms.of(outcome, self.seats, self._earning, rows, self.players, self.learned))
+            self._rates.estimated(outcomes[-1].sd, rows, np.zeros(1, np.int64))
+        columns = [column for outcome in outcomes for column in outcome.columns]
+        checked_names([*self.table.names, *self.table.covariates, *columns], "The variables and the outcomes' columns")
+        return outcomes
+
     def _payoffs(
-        self, move_seat: Array, move_action: Array, jump_origin: Array, jump_number: Array
+        self, move_seat: Array, move_action: Array, jump_origin: Array, jump_number: Array, outcomes: list[OutcomeTerms]
     ) -> tuple[Terms, Windfalls | None]:
         """Return the terms of all the payoffs, and the windfalls, which are None if no jump pays anything.
 
@@ -411,16 +434,13 @@ class Compiler:
             By move, its seat and the number of its action.
         jump_origin, jump_number : ndarray
             By jump, the state in which it happens and its position in the specification's `nature`.
+        outcomes : list of OutcomeTerms
         """
         specification = self.specification
         seats = self.seats
         flow = specification.flow
-        if isinstance(flow, Restricted):
-            flow_payoff, flow_prefix = flow.payoff, flow.prefix
-            earning = np.flatnonzero(self._holds_at_seats(flow.when, flow.prefix) & seats.lasts)
-        else:
-            flow_payoff, flow_prefix = flow, "flow"
-            earning = np.flatnonzero(seats.lasts)
+        flow_payoff, flow_prefix = (flow.payoff, flow.prefix) if isinstance(flow, Restricted) else (flow, "flow")
+        earning = self._earning
         jump_payoffs = {
             number: jump.payoff
             for number, jump in enumerate(specification.nature)
@@ -433,7 +453,9 @@ class Compiler:
         first_move_row = seats.size
         first_windfall_row = seats.size + len(move_seat)
         is_over = self._is_over[seats.state[earning]]
-        terms = Terms(seats.player[seat_of_row], seats.size, self.kind_of, specification.parameters, self.learned)
+        terms = Terms(
+            seats.player[seat_of_row], seats.size, self.kind_of, specification.parameters, self.learned, outcomes
+        )
 
         # Each payoff comes with the prefix of its parameters' names, and the rows in which it is paid.
         payoffs = [(flow_payoff, flow_prefix, earning[~is_over])]
@@ -446,7 +468,7 @@ class Compiler:
         if specification.deadline is not None:
             payoffs.append((specification.deadline.payoff, "deadline", earning[is_over]))
         for payoff, prefix, rows in payoffs:
-            terms.add(payoff, prefix, rows, self._rows(seat_of_row[rows]))
+            terms.add(payoff, prefix, rows, self._rows(seat_of_row[rows]), seat_of_row[rows])
         return terms, windfalls if jump_payoffs else None
 
     def _windfalls(self, paying_jumps: Array, jump_origin: Array, earning: Array) -> Windfalls:

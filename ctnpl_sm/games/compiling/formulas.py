@@ -7,8 +7,9 @@ Some terms *learn* from the table on which they are evaluated: ``center(size)`` 
 a list of levels. Such terms are recorded, because their coefficients may mean something else in another game.
 """
 
+import numbers
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,6 +25,7 @@ from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.arrays.nonlinear import names_in
 from ctnpl_sm.games.compiling.expressions import Rows, evaluate
 from ctnpl_sm.games.compiling.operators import SCOPE, rewritten
+from ctnpl_sm.games.parameters import Payoff
 
 # In `Learned.terms`, this marks a term that learns only which levels a category has.
 LEVELS = "levels"
@@ -328,3 +330,20 @@ def formula_columns(
     known = [(1.0, evaluate(code, rows, where, learned.terms, KNOWN + code)) for code in offsets]
     estimated = [(plain_name(f"{prefix}.{name}"), values) for name, values in columns.items()]
     return [*estimated, *known]
+
+
+def linear_columns(
+    payoff: Payoff, prefix: str, rows: Rows, learned: Learned, where: str
+) -> list[tuple[str | float, Array]]:
+    """Evaluate linear terms that are written as a formula or as a mapping. See `formula_columns` for the result."""
+    if isinstance(payoff, str):
+        return formula_columns(payoff, rows, prefix, learned, (), where)
+    if not isinstance(payoff, Mapping) or not all(isinstance(key, str | numbers.Real) for key in payoff):
+        raise SpecificationError(
+            f"Write {where} as a formula, or a mapping from parameter names to expressions, not {payoff!r}."
+        )
+    columns: list[tuple[str | float, Array]] = []
+    for key, code in payoff.items():
+        term = term_of(key) if isinstance(key, str) else f"{KNOWN}{code}"
+        columns.append((key, evaluate(code, rows, where, learned.terms, term)))
+    return columns

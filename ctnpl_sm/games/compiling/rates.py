@@ -17,7 +17,13 @@ from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games.arrays.rates import RateParams, Rates
 from ctnpl_sm.games.arrays.scales import CHANCE, PLAIN, RATE
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
-from ctnpl_sm.games.compiling.formulas import CENTRE, KNOWN, Learned, check_parameter_count, formula_columns, term_of
+from ctnpl_sm.games.compiling.formulas import (
+    CENTRE,
+    Learned,
+    check_parameter_count,
+    linear_columns,
+    term_of,
+)
 from ctnpl_sm.games.parameters import Chance, Payoff, Rate
 from ctnpl_sm.games.specification import Effort
 
@@ -138,17 +144,7 @@ class RateParameters:
         The terms are written as a payoff is. `prefix` begins the names of a formula's parameters, and `where` names
         the terms in messages. With `is_centred`, each term is measured from the value that `_centre` chooses.
         """
-        if isinstance(payoff, str):
-            columns = formula_columns(payoff, rows, prefix, self._learned, (), where)
-        elif isinstance(payoff, Mapping) and all(isinstance(key, str | numbers.Real) for key in payoff):
-            columns = []
-            for key, code in payoff.items():
-                term = term_of(key) if isinstance(key, str) else f"{KNOWN}{code}"
-                columns.append((key, evaluate(code, rows, where, self._learned.terms, term)))
-        else:
-            raise SpecificationError(
-                f"Write {where} as a formula, or a mapping from parameter names to expressions, not {payoff!r}."
-            )
+        columns = linear_columns(payoff, prefix, rows, self._learned, where)
         if is_centred:
             columns = [(key, self._centred(key, values, rows)) for key, values in columns]
         checked: list[_Column] = []

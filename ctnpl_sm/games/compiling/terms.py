@@ -5,16 +5,17 @@ has a number for its coefficient. A *curve* is nonlinear in some shape parameter
 """
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
-from ctnpl_sm.games.arrays.nonlinear import Curve, names_in, parse
+from ctnpl_sm.games.arrays.nonlinear import Curve, Tree, names_in, parse, substituted
 from ctnpl_sm.games.arrays.payoffs import Payoffs, empty_lumps
 from ctnpl_sm.games.compiling.expressions import Rows, checked_term, evaluate
 from ctnpl_sm.games.compiling.formulas import KNOWN, Learned, check_parameter_count, formula_columns, term_of
+from ctnpl_sm.games.compiling.outcomes import OutcomeTerms
 from ctnpl_sm.games.parameters import Payoff
 from ctnpl_sm.markov import indicator
 
@@ -37,6 +38,16 @@ def _checked_starts(parameters: Mapping[str, float] | None) -> dict[str, float]:
     return dict(parameters.items())
 
 
+def _check_active(outcome: OutcomeTerms, seats: Array, rows: Rows, where: str) -> None:
+    """Refuse a payoff that uses a firm's outcome at a seat where the firm is not active."""
+    is_defined = outcome.is_defined[seats]
+    if not is_defined.all():
+        raise SpecificationError(
+            f"In {where}, {outcome.name!r} has no mean in {rows.describe(int(is_defined.argmin()))}, where the firm is "
+            "not active. Use a firm's outcome only in its profit or at its exit."
+        )
+
+
 class Terms:
     """The terms of a game's payoffs, as they are gathered.
 
@@ -55,6 +66,8 @@ class Terms:
         The starting value of each shape parameter.
     learned : Learned
         The terms that learn from the table, as a centred variable does, are added to it.
+    outcomes : sequence of OutcomeTerms
+        The measured outcomes. Their coefficients are further shape parameters, and a curve may use their means.
     """
 
     def __init__(
@@ -64,8 +77,11 @@ class Terms:
         kind: Array,
         parameters: Mapping[str, float] | None,
         learned: Learned,
+        outcomes: Sequence[OutcomeTerms] = (),
     ) -> None:
-        self._starts = _checked_starts(parameters)
+        self._outcomes = {outcome.name: outcome for outcome in outcomes}
+        of_outcomes = {name: 0.0 for outcome in outcomes for name in outcome.coefficients}
+        self._starts = of_outcomes | _checked_starts(parameters)
         self._player = player
         self._n_seats = n_seats
         self._kind = kind
@@ -76,7 +92,7 @@ class Terms:
         self._linear_terms: list[tuple[int, Array, Array]] = []
         self._known = np.zeros(len(player))  # the sum of the known terms in each row
         self._curves: list[Curve] = []
-        self._names_in_curves: set[str] = set()
+        self._used_shapes = set(of_outcomes)
 
     @property
     def names(self) -> list[str]:
@@ -103,7 +119,7 @@ class Terms:
             columns.append((KNOWN, every_row, self._known))
         return columns
 
-    def add(self, payoff: Payoff, prefix: str, positions: Array, rows: Rows) -> None:
+    def add(self, payoff: Payoff, prefix: str, positions: Array, rows: Rows, seats: Array) -> None:
         """Add the terms of one payoff.
 
         Parameters
@@ -116,20 +132,24 @@ class Terms:
             The numbers of the rows in which the payoff is paid. They are all seats, or all lump sums.
         rows : Rows
             The variables in those rows.
+        seats : ndarray
+            The seat of each of those rows.
         """
         where = f"the {prefix} payoff"
-        clashes = set(self._starts) & {*rows, "np"}
+        nonlinear = {*self._starts, *self._outcomes}
+        clashes = nonlinear & {*rows, "np"} | set(self._starts) & set(self._outcomes)
         if clashes:
-            raise SpecificationError(f"{listing(clashes)} is in parameters= and also names a variable; rename one.")
+            source = "outcomes= or parameters=" if self._outcomes else "parameters="
+            raise SpecificationError(f"{listing(clashes)} is in {source} and also names a variable; rename one.")
 
         if isinstance(payoff, str):
-            for key, values in formula_columns(payoff, rows, prefix, self._learned, self._starts):
+            for key, values in formula_columns(payoff, rows, prefix, self._learned, nonlinear):
                 self._add_column(key, positions, checked_term(values, key, rows, where))
         elif isinstance(payoff, Mapping) and all(isinstance(key, str) or _is_finite_number(key) for key in payoff):
             for key, code in payoff.items():
                 term = term_of(key) if isinstance(key, str) else f"{KNOWN}{code}"
-                if names_in(str(code)) & set(self._starts):
-                    self._add_curve(key, str(code), positions=positions, rows=rows, where=where, term=term)
+                if names_in(str(code)) & nonlinear:
+                    self._add_curve(key, str(code), positions, rows, seats=seats, where=where, term=term)
                 else:
                     values = evaluate(code, rows, where, self._learned.terms, term)
                     self._add_column(key, positions, checked_term(values, key, rows, where))
@@ -142,8 +162,9 @@ class Terms:
     def _coefficient_number(self, name: str) -> int:
         """Return the number of the coefficient called `name`, after adding it to the list if it is new."""
         if name in self._starts:
+            source = "outcomes= or parameters=" if self._outcomes else "parameters="
             raise SpecificationError(
-                f"{name!r} is in parameters= and is also a coefficient. Write that term as {{1: '{name} * ...'}}."
+                f"{name!r} is in {source} and is also a coefficient. Write that term as {{1: '{name} * ...'}}."
             )
         if name not in self._coefficients:
             self._coefficients.append(name)
@@ -160,16 +181,24 @@ class Terms:
         else:
             self._known[positions] += float(key) * values
 
-    def _add_curve(self, key: str | float, code: str, positions: Array, rows: Rows, where: str, term: str) -> None:
+    def _add_curve(
+        self, key: str | float, code: str, positions: Array, rows: Rows, seats: Array, where: str, term: str
+    ) -> None:
         """Add a term whose expression `code` holds shape parameters. `key` is its coefficient's name, or a number."""
-        tree, leaf_codes = parse(code, list(self._starts), where)
+        tree, leaf_codes = parse(code, [*self._starts, *self._outcomes], where)
         learned_leaves: dict[str, str] = {}
 
         def evaluate_leaf(leaf_code: str) -> Array:
             values = evaluate(leaf_code, rows, where, learned_leaves, term)
             return checked_term(values, key, rows, where, finite=False)  # only the whole curve need be finite
 
-        leaves = np.array([evaluate_leaf(leaf_code) for leaf_code in leaf_codes], float)
+        leaves = [evaluate_leaf(leaf_code) for leaf_code in leaf_codes]
+        means: dict[int, Tree] = {}
+        for number, outcome in enumerate(self._outcomes.values(), len(self._starts)):
+            if outcome.name in names_in(code):
+                _check_active(outcome, seats, rows, where)
+                means[number] = ["linear", len(leaves), list(map(list(self._starts).index, outcome.coefficients))]
+                leaves.extend(outcome.design[seats].T)
         if learned_leaves:
             self._learned.terms[term] = code
 
@@ -184,20 +213,21 @@ class Terms:
         curve = Curve(
             code=code,
             coefficient=coefficient,
-            tree=tree,
-            leaves=leaves,
+            tree=substituted(tree, means),
+            leaves=np.array(leaves, float),
             seats=to_all_rows[: self._n_seats],
             moves=to_all_rows[self._n_seats :],
         )
         self._check_defined_at_starts(curve, rows, where)
         self._curves.append(curve)
-        self._names_in_curves |= names_in(code)
+        self._used_shapes |= names_in(code)
 
     def _check_defined_at_starts(self, curve: Curve, rows: Rows, where: str) -> None:
         """Refuse a curve if it, or one of its derivatives, is not finite at the starting values."""
         is_undefined = np.isnan(curve.at(self._shape_starts)[0])
         if is_undefined.any():
             names = names_in(curve.code)
+            names |= {name for used in names & set(self._outcomes) for name in self._outcomes[used].coefficients}
             starts = ", ".join(f"{name}={start:g}" for name, start in self._starts.items() if name in names)
             raise SpecificationError(
                 f"In {where}, {curve.code!r} or its derivative is undefined at the start {starts}, in "
@@ -206,7 +236,7 @@ class Terms:
 
     def payoffs(self) -> Payoffs:
         """Return the gathered terms as `Payoffs`, in which each player has columns for only its own coefficients."""
-        unused = [name for name in self._starts if name not in self._names_in_curves]
+        unused = [name for name in self._starts if name not in self._used_shapes]
         if unused:
             raise SpecificationError(f"{listing(unused)} is in parameters= but in no payoff; use it, or remove it.")
         if not self.names and not self._known.any():

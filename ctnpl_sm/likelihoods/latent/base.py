@@ -149,7 +149,8 @@ class LatentLikelihood(Likelihood):
         for name in self.hidden:
             level = self.game.table.codes[name]
             is_unseen |= level[jumps.origin] != level[jumps.target]
-        return Parameters.of_game(self.game, is_unseen) + self.inner.own_parameters + self.first_rows.own_parameters
+        of_game = self.inner.informed(Parameters.of_game(self.game, is_unseen))
+        return of_game + self.inner.own_parameters + self.first_rows.own_parameters
 
     def _find_types(self) -> list[str]:
         """Name the hidden columns whose levels are only labels: no player moves them, and no measurement shows them."""
@@ -294,8 +295,8 @@ class LatentLikelihood(Likelihood):
 
     @property
     def approximation(self) -> tuple[Likelihood, Array | slice] | None:
-        """The approximation of `imputed`, or else `imputed` itself. It is None if θ has more than the game's own."""
-        if len(self.parameters) > self.game.primitives.n_params:
+        """The approximation of `imputed`, or else `imputed` itself. It is None if that leaves out some terms."""
+        if len(self.parameters) > self.game.primitives.n_params or self.panel.further_terms:
             return None
         return self.imputed.approximation or (self.imputed, slice(None))
 
@@ -402,4 +403,4 @@ def arc_logs(cells: Array) -> Array:
     """
     if not np.isfinite(cells).any():
         return np.full(len(cells), np.nan)
-    return np.maximum(cells, _LOWEST_LOG_WEIGHT)
+    return np.where(np.isneginf(cells), _LOWEST_LOG_WEIGHT, cells)

@@ -123,7 +123,9 @@ class FilterLikelihood(LatentLikelihood):
         else:
             transitions = QuietSpells(game, self.steps, self._dated)
         ends_observation = np.diff(observation, append=-1) != 0
-        self.inner = with_further_terms(transitions, game, self.steps, ends_observation[arcs.step])
+        opens_observation = np.diff(observation, prepend=-1) != 0
+        pieces = opens_observation[arcs.step], ends_observation[arcs.step]
+        self.inner = with_further_terms(transitions, game, self.steps, pieces)
 
         # A step's layer is its position within its market, from 1. The arcs from the root are layer 0.
         path = np.cumsum(opens_market) - 1

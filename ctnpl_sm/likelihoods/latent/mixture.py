@@ -22,6 +22,7 @@ from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood, Posterior, arc_logs, pair_up
 from ctnpl_sm.likelihoods.latent.filter import FilterLikelihood
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
+from ctnpl_sm.likelihoods.outcomes import with_outcome_terms
 from ctnpl_sm.likelihoods.seen.further import SCHEMES, SumLikelihood
 from ctnpl_sm.likelihoods.terms import TermsAt, with_further_terms
 from ctnpl_sm.markov import indicator, log_shares, rows_matrix
@@ -175,6 +176,7 @@ class MixtureEvaluation:
 
 def likelihood_of(game: BaseGame, panel: Panel) -> Likelihood:
     """Return the likelihood that suits what a panel shows."""
+    panel = with_outcome_terms(panel)
     if panel.unseen is None:
         if panel.further_terms:
             return SumLikelihood(game, panel)

@@ -3,7 +3,6 @@
 import dataclasses
 
 import numpy as np
-import pandas as pd
 
 from ctnpl_sm._reading import MISSING
 from ctnpl_sm._typing import Array
@@ -55,7 +54,7 @@ def hide_again(
 
     unmeasured = set(game.table.names) - set(unseen.names)
     shows_every_change = unseen.is_dated.all() and unmeasured <= set(game.fixed_columns)
-    if panel.sample.scheme == "events" and not shows_every_change:
+    if panel.sample.scheme == "events" and (not shows_every_change or panel.ends_in_reading.any()):
         drawn, rows = _sampled_events(panel, equilibrium, starts, rng)
     else:
         path = np.cumsum(panel.first) - 1
@@ -90,7 +89,7 @@ def _sampled_events(
     """
     unseen, _, target_pattern = panel.patterns
     path = np.cumsum(panel.first) - 1
-    elapsed = pd.Series(panel.gap).groupby(path).cumsum().to_numpy()
+    elapsed = panel.elapsed
     no_limit = np.full(len(starts), np.inf)
     jump_path, jump_time, state = equilibrium.jumps(starts, elapsed[panel.last], no_limit, rng, panel.first_times)
 
@@ -101,7 +100,7 @@ def _sampled_events(
 
     # A reading shows the state after the last jump before it. Complex numbers sort by path first, and then by time.
     has_reading = (unseen.patterns[target_pattern][:, ~unseen.is_dated] != MISSING).any(axis=1)
-    readings = np.flatnonzero(panel.last | has_reading)
+    readings = np.flatnonzero(panel.last | has_reading | panel.ends_in_reading)
     last_jump = np.searchsorted(jump_path + 1j * jump_time, path[readings] + 1j * elapsed[readings], side="right") - 1
 
     # Merge the two kinds of row, in order of market and time.

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, Equilibrium, timing_of
-from ctnpl_sm.games import BaseGame, list_orders
+from ctnpl_sm.games import BaseGame, list_orders, pair_keys
 from ctnpl_sm.likelihoods.base import MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
 from ctnpl_sm.markov import distinct_keys, indicator, rows_matrix
@@ -146,10 +146,10 @@ class EventLikelihood(SeenLikelihood):
         path = np.cumsum(panel.first) - 1
         censored = (panel.origin == panel.target)[panel.last]
         horizon = np.where(censored, np.bincount(path, panel.gap), np.inf)
-        n_events = np.where(censored, np.inf, np.bincount(path))
-        path, time, state = equilibrium.sample_histories(
-            panel.origin[panel.first], horizon, n_events, rng, panel.first_times
-        )
+        n_events = np.where(censored, np.inf, np.bincount(path, ~panel.ends_in_reading))
+        rows = equilibrium.sample_histories(panel.origin[panel.first], horizon, n_events, rng, panel.first_times)
+        is_reading = panel.ends_in_reading & ~panel.last
+        path, time, state = _with_readings(*rows, path[is_reading], panel.elapsed[is_reading])
         later = np.flatnonzero(np.diff(path) == 0) + 1  # the simulated rows that end a spell
         # Every new spell takes its market and its weight from the market's first observation.
         design = panel.take(np.flatnonzero(panel.first)[path[later]])
@@ -205,6 +205,20 @@ class EventEvaluation(RateEvaluation):
         root = self.edges.forward(d_params, d_index, edges)
         root *= np.sqrt(time / self.edges.rates[edges])[:, None]
         return root
+
+
+def _with_readings(
+    path: Array, time: Array, state: Array, reading_path: Array, reading_time: Array
+) -> tuple[Array, Array, Array]:
+    """Add a row to some histories at the time of each reading, unless its history has ended by then."""
+    place = np.searchsorted(pair_keys(path, time), pair_keys(reading_path, reading_time), "right")
+    is_within = np.append(path, -1)[place] == reading_path
+    place = place[is_within]
+    return (
+        np.insert(path, place, reading_path[is_within]),
+        np.insert(time, place, reading_time[is_within]),
+        np.insert(state, place, state[place - 1]),
+    )
 
 
 def dated_like(sample: Panel, drawn: Panel, elapsed: Array, is_censored: Array) -> Panel:

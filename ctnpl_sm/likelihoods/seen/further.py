@@ -38,7 +38,7 @@ class SumLikelihood(Likelihood):
     @cached_property
     def parameters(self) -> Parameters:
         """The game's parameters, followed by those of the further terms."""
-        return self.transitions.parameters + self.sum.own_parameters
+        return self.sum.informed(self.transitions.parameters) + self.sum.own_parameters
 
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "SumEvaluation":
         """Evaluate each term."""

@@ -9,7 +9,6 @@ import dataclasses
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from ctnpl_sm._typing import Array, Sparse
@@ -160,8 +159,7 @@ class SnapshotLikelihood(SeenLikelihood):
         """Draw new snapshots at the same times."""
         first = panel.first
         path = np.cumsum(first) - 1
-        time = pd.Series(panel.gap).groupby(path).cumsum().to_numpy()
-        target = equilibrium.states_at(panel.origin[first], path, time, rng, panel.first_times)
+        target = equilibrium.states_at(panel.origin[first], path, panel.elapsed, rng, panel.first_times)
         return dataclasses.replace(panel, origin=np.where(first, panel.origin, np.roll(target, 1)), target=target)
 
 

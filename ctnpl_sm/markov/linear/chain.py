@@ -178,8 +178,12 @@ class ChainResolvent:
         n_blocks = len(chain.order)
         self.size = matrix.shape[0] // n_blocks
         self.diagonal = shift + np.repeat(chain.pull, self.size)
-        n_entries = self.size**2 * max(n_blocks, _MIN_COUNTED_BLOCKS)
-        self._is_dense = self.size <= _DENSE_SIZE or n_entries <= _DENSE_ENTRIES
+        self._is_dense = self.inverts(self.size, n_blocks)
+
+    @staticmethod
+    def inverts(size: int, n_blocks: int) -> bool:
+        """Tell whether so many blocks of so many rows are inverted as dense matrices."""
+        return size <= _DENSE_SIZE or size**2 * max(n_blocks, _MIN_COUNTED_BLOCKS) <= _DENSE_ENTRIES
 
     @cached_property
     def _inverses(self) -> Array:

@@ -160,6 +160,11 @@ class IncompleteRows(SortedRows):
         example = allowed.indices[allowed.indptr[pattern]].astype(np.int64)
         return table.in_blocks(example, self.codes.get(BLOCK, 0))
 
+    def _candidates(self) -> tuple[Array, Array]:
+        """List the states that the rows allow. Return each one's row, and then the state."""
+        design, pattern = self._design.showing(self._shown)
+        return design.candidates(pattern, self.state)
+
     def dated(self, state: Array) -> Array:
         """Number the dated measurements of each state."""
         return self._design.dated[state % self.table.n_local]
@@ -183,6 +188,7 @@ class IncompleteRows(SortedRows):
         `SortedRows.attach` describes the arguments. A `closing` row repeats only the dated measurements. With `lags`,
         a market's first observation starts from its lagged columns, and nature takes no step in it.
         """
+        panel = super().attach(panel, before, after, closing)
         shown = self._shown
         measurements = list(self._measures)
         at_start, at_end = shown[before], shown[after]

@@ -16,6 +16,7 @@ from ctnpl_sm.panels.panel import MarketColumns, Panel, Sample
 from ctnpl_sm.panels.reading.covariates import check_covariates, locate_markets, only_market
 from ctnpl_sm.panels.reading.dates import check_dates
 from ctnpl_sm.panels.reading.keys import Keys
+from ctnpl_sm.panels.reading.outcomes import check_active, read_outcomes
 
 _ROWS_SEARCHED_FOR_CHANGES = 10_000  # enough rows to find the state columns that change, and so cannot be clusters
 
@@ -41,9 +42,13 @@ class SortedRows:
         The numbers of the sorted rows' levels, in each column that measures the state.
     extra : dict of ndarray
         The numbers of their levels in the `lagged` columns.
+    outcomes : ndarray or None
+        The sorted rows' measured outcomes, once they are read.
     durations_hint : str
         Advice to add to a message if the time column seems to hold durations. It is otherwise empty.
     """
+
+    outcomes: Array | None = None
 
     def __init__(self, keys: Keys, table: StateTable, remedy: str) -> None:
         layout = keys.layout
@@ -205,6 +210,24 @@ class SortedRows:
         """Mark the rows that show a column whose changes are not dated."""
         return np.zeros(len(self.state), dtype=bool)
 
+    @property
+    def has_outcome(self) -> Array:
+        """Mark the rows that measure some outcome."""
+        if self.outcomes is None:
+            return np.zeros(len(self.state), bool)
+        return np.asarray(~np.isnan(self.outcomes).all(axis=1))
+
+    def read_outcomes(self, game: BaseGame) -> None:
+        """Read the columns of any outcomes that a game has."""
+        if game.primitives.outcomes:
+            self.outcomes = read_outcomes(self.source, game, self.position, self.place)
+            row, state = self._candidates()
+            check_active(self.outcomes, game, row, self.table.at_times(state, self.times[row]), self.place)
+
+    def _candidates(self) -> tuple[Array, Array]:
+        """List the states that the rows allow. Return each one's row, and then the state."""
+        return np.arange(len(self.state)), self.state
+
     def count_ties(self, game: BaseGame, origin: Array, target: Array) -> int:
         """Count the changes from `origin` to `target`, in the dated measurements, that no single move makes."""
         graph = game.primitives.graph
@@ -223,7 +246,7 @@ class SortedRows:
         ties: bool = False,
         lags: Mapping[str, Array] | None = None,
     ) -> Panel:
-        """Return the panel with what the rows show at each observation's two ends. Complete rows have nothing to add.
+        """Return the panel with what the rows show at each observation's two ends, besides the whole state.
 
         Parameters
         ----------
@@ -237,7 +260,16 @@ class SortedRows:
         lags : dict of ndarray, optional
             For each of the players' columns, its level one period before each sorted row.
         """
-        return panel
+        if self.outcomes is None:
+            return panel
+        rows = np.column_stack([before, after])
+        outcomes = self.outcomes[rows]
+        outcomes[~panel.first, 0] = np.nan  # That row ends the observation before, and counts there.
+        if closing is not None:
+            outcomes[closing, 1] = np.nan
+        digest = hashlib.sha256(f"{panel.sample.digest} {np.nansum(outcomes):.8g}".encode()).hexdigest()[:16]
+        sample = dataclasses.replace(panel.sample, digest=digest)
+        return dataclasses.replace(panel, sample=sample, outcomes=outcomes, outcome_rows=self.position[rows])
 
     def keep_last_at_each_time(self) -> None:
         """Of a market's rows at one time, keep the last in the data's order, which shows all their changes."""
@@ -249,6 +281,14 @@ class SortedRows:
         )
         # A reading in any of the rows at one time still counts, so it is carried forward into the last of them.
         run = np.cumsum(np.append(0, kept[:-1]))
+        if self.outcomes is not None:
+            is_lost = (~np.isnan(self.outcomes) & (self.outcomes != self.outcomes[kept][run])).any(axis=1)
+            if is_lost.any():
+                raise DataError(
+                    f"An outcome at {self.place(int(is_lost.argmax()))} is in a row that another at the same time "
+                    "replaces. Move it to the last row at that time."
+                )
+            self.outcomes = self.outcomes[kept]
         for name, codes in self.codes.items():
             filled = pd.Series(codes).mask(codes == MISSING).groupby(run).ffill()
             self.codes[name] = filled.fillna(MISSING).to_numpy(dtype=np.int64)

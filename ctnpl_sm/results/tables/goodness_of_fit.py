@@ -11,6 +11,7 @@ from ctnpl_sm.exceptions import DataError
 from ctnpl_sm.likelihoods import Likelihood, SeenLikelihood
 from ctnpl_sm.markov import indicator
 from ctnpl_sm.panels import Panel
+from ctnpl_sm.results.tables.outcomes import outcome_table
 
 # A sample with more distinct times than this is followed on an even grid, since it would crowd a picture.
 _MAX_SAMPLE_TIMES = 60
@@ -58,7 +59,7 @@ def fit_table(source: Likelihood, params: Array, equilibrium: BaseEquilibrium, b
     """Count each state variable's rises and falls, as observed and as the equilibrium expects.
 
     The rows are labelled by the variable, by "up" or "down", and by the value of the column `by` unless that is None.
-    A direction that is neither observed nor expected has no rows.
+    A direction that is neither observed nor expected has no rows. A measured outcome has the row "mean".
     """
     likelihood = source.completed(params, equilibrium.response.beliefs)
     group = np.zeros(len(likelihood.panel.gap), dtype=np.int64)
@@ -79,6 +80,9 @@ def fit_table(source: Likelihood, params: Array, equilibrium: BaseEquilibrium, b
             if seen.any() or fitted.sum() > 0:
                 counts = seen.round().astype(np.int64) if np.allclose(seen, seen.round()) else seen
                 parts[name, direction] = pd.DataFrame({"observed": counts, "fitted": fitted}, pd.Index(labels, name=by))
+    if source.panel.outcomes is not None:
+        means = outcome_table(source, params, equilibrium.response.beliefs, by)[["observed", "fitted"]]
+        parts |= {(name, "mean"): means.xs(name) for name in means.index.unique("variable")}
     if not parts:
         raise DataError("Every column that changes is hidden or sampled, so there are no observed changes to count.")
     changes = pd.concat(parts, names=["variable", "change"])

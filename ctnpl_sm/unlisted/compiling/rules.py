@@ -305,7 +305,7 @@ class Rules(Recipe):
             (self._user_terms, "basis", np.arange(n_nodes)),
         ):
             if len(rows):
-                terms.add(payoff, prefix, rows, Rows(table, rows, player[rows], specification.players, features))
+                terms.add(payoff, prefix, rows, Rows(table, rows, player[rows], specification.players, features), rows)
         return terms.columns()
 
     def _features_at(self, caller: Caller, rows: Array, player: str) -> dict[str, Array]:

@@ -16,7 +16,7 @@ def duopoly(**options):
 
 @pytest.mark.slow
 def test_a_slice_of_the_random_games():
-    rows = pd.DataFrame([random_games.try_one(seed) for seed in range(16, 40)])
+    rows = pd.DataFrame([random_games.try_one(seed) for seed in [*range(16, 40), *range(20_000, 20_008)]])
     assert (rows["crash"] == "").all()
     assert not ((rows["short"] > random_games.SHORTFALL) & ~rows["warned"].astype(bool)).any()
     assert rows["converged"].mean() > 0.8

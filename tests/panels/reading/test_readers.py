@@ -23,7 +23,9 @@ def dated(data, day="12-31"):
      "%Y/%m/%d", "%m/%Y", "%d-%b-%y", "%A, %d %B %Y", "%m/%d/%Y %I:%M %p", "%d%b%Y %H:%M:%S", "Q4 %Y", "%Yh2"],
 )  # fmt: skip
 def test_a_spelling_that_the_column_settles(form):
-    assert loglike(ct.SnapshotModel, SNAPSHOTS.assign(time=dated(SNAPSHOTS).dt.strftime(form)), GAME) == CLEAN
+    assert loglike(ct.SnapshotModel, SNAPSHOTS.assign(time=dated(SNAPSHOTS).dt.strftime(form)), GAME) == pytest.approx(
+        CLEAN, rel=1e-13
+    )
 
 
 def test_two_digit_years_lie_in_the_past_and_a_far_closing_date_is_read():
@@ -50,7 +52,9 @@ def test_packed_wrapped_and_ambiguous_times_are_refused(times, message):
 def test_a_time_in_two_columns():
     data = SNAPSHOTS.assign(year=2000 + SNAPSHOTS["time"] // 4, quarter=1 + SNAPSHOTS["time"] % 4)
     quarterly = game(move_rate=1.0, discount_rate=0.05)
-    assert loglike(ct.SnapshotModel, data, quarterly, time=["year", "quarter"], time_unit="quarter") == CLEAN
+    assert loglike(ct.SnapshotModel, data, quarterly, time=["year", "quarter"], time_unit="quarter") == pytest.approx(
+        CLEAN, rel=1e-13
+    )
 
 
 def labelled_stata_file(data):

@@ -12,6 +12,7 @@ from scipy import sparse
 from ctnpl_sm._typing import Array
 from ctnpl_sm.games.arrays.compiled import Compiled
 from ctnpl_sm.games.arrays.nonlinear import Tree
+from ctnpl_sm.games.arrays.outcomes import OutcomeMean
 from ctnpl_sm.games.arrays.payoffs import Payoffs
 from ctnpl_sm.games.arrays.rates import RateParams, Rates
 
@@ -26,6 +27,8 @@ def _renumbered(tree: Tree, on: int) -> Tree:
     name, *operands = tree
     if name == "parameter":
         return [name, 2 * operands[0] + on]
+    if name == "linear":
+        return [name, operands[0], [2 * number + on for number in operands[1]]]
     if name == "leaf":
         return tree
     return [name, *(_renumbered(operand, on) for operand in operands)]
@@ -66,6 +69,18 @@ def _switched_payoffs(payoffs: Payoffs, seat_is_on: Array, lump_is_on: Array) ->
     )
 
 
+def _switched_outcome(outcome: OutcomeMean, is_on: Array) -> OutcomeMean:
+    """Split each term of an outcome's mean in the same way. Like a rate's terms, they end with the known ones."""
+    with_terms = _switched_rates(dataclasses.replace(outcome.sd, terms=outcome.design), is_on)
+    assert with_terms.terms is not None
+    return dataclasses.replace(
+        outcome,
+        params=interleaved(2 * outcome.params, 2 * outcome.params + 1),
+        design=with_terms.terms,
+        sd=Rates(with_terms.known, with_terms.param),
+    )
+
+
 def switched(game: Compiled, is_on: Array) -> Compiled:
     """Return the game with a second value for every parameter, which holds in the blocks that `is_on` marks.
 
@@ -77,6 +92,7 @@ def switched(game: Compiled, is_on: Array) -> Compiled:
     primitives = dataclasses.replace(
         p.with_rates(lambda rates, state: _switched_rates(rates, state_is_on[state])),
         payoffs=_switched_payoffs(p.payoffs, seat_is_on, seat_is_on[p.lump_seat]),
+        outcomes=tuple(_switched_outcome(outcome, seat_is_on) for outcome in p.outcomes),
         discount=_switched_rates(p.discount, np.zeros(p.n_players, bool)),
         rate_params=RateParams(p.rate_params.starts.repeat(2), p.rate_params.scales.repeat(2)),
     )
