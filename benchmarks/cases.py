@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import study_cases
 
 import ctnpl_sm as ct
 from examples import uk_burgers, warehouse_clubs
@@ -56,6 +57,10 @@ def fit(estimator, model, data, game, **options):
     if not results.converged or not np.isfinite(results.bse).all():
         raise RuntimeError(f"The fit failed: {results.notes}")
     return results.params.tolist()
+
+
+def fit_demand(panel):
+    return fit(ct.NPL, ct.SnapshotModel, panel, demand_game())
 
 
 def fit_burgers(panel):
@@ -261,14 +266,37 @@ def fit_research(panel):
     return fit(ct.NPL, ct.SnapshotModel, panel, research_game())
 
 
+SALES_INITIAL = "size + I(a + b + c)"
+
+
+def sales_game(has_sales=True):
+    """Build three shops whose profit is a share of their sales; or, without sales, linear in the same variables."""
+    exogenous = [ct.Ladder("size", [1, 2, 3], up=0.2, down=0.2), ct.Ladder("type", [0, 1])]
+    mean = {"s0": "1", "s_size": "size", "s_rivals": "log_rivals", "s_type": "type"}
+    if not has_sales:
+        return ct.entry_exit_game(["a", "b", "c"], exogenous, mean, {"EC": "-1"})
+    sales = ct.Outcome("log_sales", mean, per="firm")
+    profit = {"b": "np.exp(log_sales)", "FC": "-1"}
+    return ct.entry_exit_game(["a", "b", "c"], exogenous, profit, {"EC": "-1"}, outcomes=[sales])
+
+
+def fit_sales(panel, has_sales=True):
+    return fit(ct.NPL, ct.SnapshotModel, panel, sales_game(has_sales), hidden=["type"], initial=SALES_INITIAL)
+
+
 def build(name, folder):
     """Give a case as a function of nothing, which pickles with its data."""
     from_files = {
         "research": (fit_research, "research_sample.csv"),
+        "demand_built": (fit_demand, "demand_game_sample.csv"),
+        "sales": (fit_sales, "sales_sample.csv"),
+        "no_sales": (partial(fit_sales, has_sales=False), "sales_sample.csv"),
         "burgers": (fit_burgers, "uk_burgers.csv"),
         "typed_burgers": (fit_typed_burgers, "uk_burgers.csv"),
         "cinemas": (fit_cinemas, "cinemas.csv"),
     }
+    if name in study_cases.BUILDERS:
+        return study_cases.BUILDERS[name]()
     if name in from_files:
         function, file = from_files[name]
         return partial(function, pd.read_csv(folder / file))

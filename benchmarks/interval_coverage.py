@@ -2,14 +2,16 @@
 
     python benchmarks/interval_coverage.py [--replications N] [--jobs N] [--only DESIGN]
 
-The designs are a duopoly with strong competition, a game with two types, a tax on a known date, the percentage
-changes of a counterfactual, an estimated move rate, snapshots that are far apart, and a ladder fitted from the data.
+The designs are a duopoly with strong competition, a game with two types, the same with sales, a tax on a known date,
+the percentage changes of a counterfactual, an estimated move rate, snapshots that are far apart, and a ladder fitted
+from the data.
 
 It exits with status 1 if a row that should hold lies outside 92-98%.
 """
 
 import argparse
 import sys
+from functools import partial
 
 import cases
 import numpy as np
@@ -56,13 +58,13 @@ def doubled(draw):
     return design
 
 
-def draw_types(equilibrium, rng):
-    """Draw 2,000 markets of eight snapshots from the steady state, 40% of them of the high type."""
+def draw_types(equilibrium, rng, n_markets=2000, n_snapshots=8):
+    """Draw markets' snapshots from the steady state, 40% of them of the high type."""
     states = equilibrium.game.states
     start = pd.Series(np.where(states["type"] == 1, 0.4, 0.6), equilibrium.ccp.index)
     weights = (start @ equilibrium.transition_matrix(300)).to_numpy()
-    first = states.sample(2000, replace=True, weights=weights, random_state=rng).reset_index(drop=True)
-    return equilibrium.simulate_snapshots(2000, 8, seed=rng, initial=first).drop(columns="type")
+    first = states.sample(n_markets, replace=True, weights=weights, random_state=rng).reset_index(drop=True)
+    return equilibrium.simulate_snapshots(n_markets, n_snapshots, seed=rng, initial=first).drop(columns="type")
 
 
 def types(replications, jobs):
@@ -74,6 +76,20 @@ def types(replications, jobs):
     study = ct.monte_carlo(equilibrium, draw_types, estimators, replications // 2, seed=0, n_jobs=jobs)
     table = 100 * study.coverage()[game.param_names]
     print(f"Two types; {replications // 2} replications")
+    print(table.assign(failed=study.n_failed).T.to_string(float_format="%.1f"))
+    return table.to_numpy()
+
+
+def sales(replications, jobs):
+    """Give the coverage with firms' sales, which enter their profits and reveal a hidden type."""
+    truth = {"b": 0.6, "FC": 1.1, "EC": 2.5, "s0": 0, "s_size": 0.3, "s_rivals": -0.5, "s_type": 0.6}
+    truth["log_sales.sd"] = 0.3
+    options = {"hidden": ["type"], "initial": cases.SALES_INITIAL}
+    estimators = {"NPL": options, "MLE": options | {"estimator": ct.MLE}}
+    draw = partial(draw_types, n_markets=1500, n_snapshots=6)
+    study = ct.monte_carlo(ct.solve(cases.sales_game(), truth), draw, estimators, replications // 5, 0, n_jobs=jobs)
+    table = 100 * study.coverage()[list(truth)]
+    print(f"Sales; {replications // 5} replications")
     print(table.assign(failed=study.n_failed).T.to_string(float_format="%.1f"))
     return table.to_numpy()
 
@@ -228,12 +244,12 @@ def plain(replications, jobs):
     return table.drop(index=[*CONTRAST, *TWIN_CONTRAST], level=1)[list(TRUTH)].to_numpy()
 
 
-STUDIES = plain, types, tax, percent, rate, far, ladder
+STUDIES = plain, types, sales, tax, percent, rate, far, ladder
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replications", type=int, default=1000, help="the types take half as many")
+    parser.add_argument("--replications", type=int, default=1000, help="the types take half as many, the sales a fifth")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", choices=[study.__name__ for study in STUDIES])
     arguments = parser.parse_args()

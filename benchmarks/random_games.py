@@ -4,7 +4,8 @@
 
 A game has 1 to 4 players, who enter and leave or climb a ladder; competition or complementarity, up to very strong;
 logit or probit shocks; unequal rates up and down; and one to three of `FEATURES`. The data, snapshots or events, come
-from a random one of its equilibria. It exits with status 1 if a target is missed.
+from a random one of its equilibria. The seeds from 20,000 add a fringe, owners, a network or an outcome.
+It exits with status 1 if a target is missed.
 """
 
 import argparse
@@ -27,8 +28,14 @@ FEATURES = [
 ]  # fmt: skip
 # Each of these takes a place in one game of so many, by a draw of its own, so adding one leaves the other games alone.
 FURTHER = {"calendar": 12, "effort": 20, "chance": 20, "windfall": 20, "rate terms": 20}
+# The games from this seed on have these features in turn, before any others.
+IN_TURN_FROM, IN_TURN = 20_000, ["fringe", "owners", "network", "outcomes"]
 ON_A_LADDER = {"ladder", "effort", "chance", "windfall"}
 CLASHES = {
+    "fringe": {*ON_A_LADDER, "anonymous", "discrete time"},
+    "owners": {"anonymous", "discrete time"},
+    "network": {*ON_A_LADDER, "anonymous", "discrete time", "blanks", "weights"},
+    "outcomes": {"discrete time"},
     "chance": {"outlets", "irreversible", "anonymous", "for good", "discrete time"},
     "windfall": {"outlets", "irreversible", "anonymous", "for good", "discrete time"},
     "effort": {"outlets", "irreversible", "anonymous", "for good", "discrete time", "chance"},
@@ -44,6 +51,7 @@ KINDS = {
     "EC": "lump sum", "alpha": "exponent", "rho": "discount rate", "lam": "move rate", "up": "nature's rate",
     "down": "nature's rate", "RH": "hidden effect", "rise": "hidden rate", "fall": "hidden rate",
     "p": "chance", "CX": "cost", "W": "lump sum", "slope": "rate's term",
+    "Y0": "outcome", "YS": "outcome", "YH": "outcome", "y.sd": "outcome", "RO": "neighbours",
 }  # fmt: skip
 
 
@@ -52,6 +60,8 @@ def draw_features(rng, seed):
     further = [
         name for n, name in enumerate(FURTHER, 1) if np.random.default_rng([seed, n]).random() < 1 / FURTHER[name]
     ]
+    if seed >= IN_TURN_FROM:
+        features.append(IN_TURN[seed % len(IN_TURN)])
     for name in [*further, *map(str, rng.permutation(FEATURES))]:
         if len(features) < wanted and not any(
             name in CLASHES.get(x, ()) or x in CLASHES.get(name, ()) for x in features
@@ -164,19 +174,60 @@ def draw_further_terms(rng, features, players, ladders, n_markets, terms, payoff
         terms["R2"], payoffs["R2"], options["max_outlets"] = "outlets == 2", signed(rng, 0.0, 0.5), 2
 
 
+def draw_real_chains(rng, features, players, n_markets, terms, payoffs, options):
+    """Add a fringe, common owners or a ring of neighbouring markets."""
+    if "fringe" in features:
+        options["fringe"] = {"n": 2}
+        terms["RF"], payoffs["RF"] = "player == 'n'", signed(rng, 0.0, 0.3)
+        if "RN" in terms:
+            terms["RN"] += " / 2"
+    if "owners" in features:
+        stakes = pd.DataFrame(np.eye(len(players)), players, players)
+        stakes.iloc[[0, 1], [1, 0]] += np.eye(2) * rng.choice([0.3, 1.0])
+        options["owners"] = stakes
+    if "network" in features:
+        market = np.arange(n_markets).repeat(2)
+        ring = pd.DataFrame({"market": market, "neighbor": (market + np.tile([1, -1], n_markets)) % n_markets})
+        terms["RO"], payoffs["RO"], options["network"] = "own_nearby", signed(rng, 0.1, 0.3), ct.Network(ring)
+
+
+def draw_outcome(rng, features, terms, rates, options):
+    """Add an outcome of the market or of each firm. It reveals any hidden column, or else enters the profit."""
+    mean = {"Y0": "1", "YS": "size"}
+    rates |= {"Y0": rng.uniform(-0.3, 0.3), "YS": rng.uniform(0.7, 1.3), "y.sd": rng.uniform(0.3, 2)}
+    if "RH" in terms:
+        mean["YH"], rates["YH"] = "hidden", signed(rng, 0.3, 1.0)
+    elif terms.get("RS") == "size":
+        terms["RS"] = "y"
+    is_by_firm = rng.random() < 0.5 and not ON_A_LADDER & set(features)
+    options["outcomes"] = [ct.Outcome("y", mean, "firm" if is_by_firm else "market")]
+
+
+def draw_rates(rng, features, rates, options):
+    """Have the move rate or the discount rate estimated."""
+    if "move rate" in features:
+        options["move_rate"], rates["lam"] = ct.Rate("lam", 1.0), rng.uniform(0.5, 2)
+    if "discount rate" in features:
+        options["discount_rate"], rates["rho"] = ct.Rate("rho", 0.05), rng.uniform(0.1, 0.6)
+
+
 def draw_game(rng, features, n_markets):
     """Give a game, and its true parameters."""
-    is_wide = {*ON_A_LADDER, "outlets", "types", "hidden demand", "blanks", "covariates"} & set(features)
+    is_wide = {*ON_A_LADDER, "outlets", "types", "hidden demand", "blanks", "covariates", "network"} & set(features)
     players = list("abcd"[: rng.choice([1, 2, 2, 2, 3] if is_wide else [1, 2, 2, 2, 3, 4])])
+    if "fringe" in features:
+        players = players[:2]
+    if "owners" in features and len(players) == 1:
+        players = ["a", "b"]
     errors = "probit" if rng.random() < 0.25 and "outlets" not in features else "logit"
     terms, options, rates = {"FC": "1", "RS": "size"}, {"errors": errors}, {}
     payoffs = {"FC": rng.uniform(-0.5, 0.5), "RS": signed(rng, 0.2, 0.8), "EC": rng.uniform(0.5, 3)}
     ladders, matrices = draw_ladders(rng, features, rates)
     draw_further_terms(rng, features, players, ladders, n_markets, terms, payoffs, rates, options)
-    if "move rate" in features:
-        options["move_rate"], rates["lam"] = ct.Rate("lam", 1.0), rng.uniform(0.5, 2)
-    if "discount rate" in features:
-        options["discount_rate"], rates["rho"] = ct.Rate("rho", 0.05), rng.uniform(0.1, 0.6)
+    draw_real_chains(rng, features, players, n_markets, terms, payoffs, options)
+    if "outcomes" in features:
+        draw_outcome(rng, features, terms, rates, options)
+    draw_rates(rng, features, rates, options)
     if "for good" in features:  # staying in is then worth all the future shocks, so it must cost more
         payoffs = {name: value if name == "EC" else value / 3 for name, value in payoffs.items()}
         options["reentry"], payoffs["FC"] = False, payoffs["FC"] - 0.6
@@ -186,9 +237,8 @@ def draw_game(rng, features, n_markets):
         options["reversible"], entry = False, {-payoffs.pop("EC"): "1"}
         payoffs = {name: value / 10 for name, value in payoffs.items()}
     if ON_A_LADDER & set(features):
-        game = ladder_game(
-            players, ladders, terms, *draw_moves(rng, features, ladders, errors, payoffs, rates), **options
-        )
+        moves = draw_moves(rng, features, ladders, errors, payoffs, rates)
+        game = ladder_game(players, ladders, terms, *moves, **options)
     elif "anonymous" in features:
         game = ct.anonymous_entry_game({"n": len(players)}, ladders, terms, entry, **options)
     else:
@@ -240,6 +290,7 @@ def draw_model(seed):
         found[rng.integers(len(found))],
         rng.random() < 0.5 and not {"discrete time", "blanks"} & set(features),
     )
+    is_events |= "network" in features  # snapshots hold the neighbours still, which is known to bias the fit
     panel, options = draw_panel(rng, features, equilibrium, n_markets, is_events)
     kind = ct.EventModel if is_events else ct.DiscreteTimeModel if "discrete time" in features else ct.SnapshotModel
     model = kind(panel, game, **options)
@@ -252,6 +303,8 @@ def as_labelled(truth, features):
         return truth
     swapped = truth.rename({"rise": "fall", "fall": "rise"})[truth.index]
     swapped[["FC", "RH", truth.index[-1]]] = truth["FC"] + truth["RH"], -truth["RH"], -truth.iloc[-1]
+    if "YH" in truth:
+        swapped[["Y0", "YH"]] = truth["Y0"] + truth["YH"], -truth["YH"]
     return swapped
 
 

@@ -75,6 +75,7 @@ def measure(file, repeats, mode):
     # Other load on the machine can only add time, so the fastest run of each is the measurement.
     pairs = [(timed(work), min(timed(yardstick) for _ in range(3))) for _ in range(repeats)]
     out["seconds"], out["yardstick"] = np.min(pairs, axis=0)
+    out["median"] = np.median([seconds / stick for seconds, stick in pairs])
     out["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     if mode == "bootstrap":
         from cases import bootstrap_clubs
@@ -115,10 +116,18 @@ def sticks(result):
     return result["seconds"] / result["yardstick"]
 
 
-def in_yardsticks(run, name, label, target, repeats=40):
+def in_yardsticks(run, name, label, target, repeats=40, gigabytes=np.inf):
     fit = run(name, repeats)
     ratio = f"{sticks(fit):.1f} yardsticks of {1e3 * fit['yardstick']:.1f} ms"
-    return show(label, fit, ratio, f"<= {target:,}", bool(sticks(fit) <= target))
+    goal = f"<= {target:,}" + (f", {gigabytes} GB" if np.isfinite(gigabytes) else "")
+    return show(label, fit, ratio, goal, bool(sticks(fit) <= target and fit["peak"] <= gigabytes))
+
+
+def against(run, names, labels, target, repeats=2):
+    base, fit = (run(name, repeats) for name in names)
+    ratio = fit["seconds"] / base["seconds"]
+    show(labels[0], base, "")
+    return show(labels[1], fit, f"{ratio:.2f}x time", f"<= {target}", ratio <= target)
 
 
 def in_seconds(run, name, label, seconds, gigabytes=np.inf, threads=2):
@@ -215,6 +224,60 @@ def moves(run):
     return [in_yardsticks(run, "research", "The research sample, with its profiles", 200, 4)] if run.data else []
 
 
+def policies(run):
+    met = [
+        in_yardsticks(run, "policy", "A policy in 2,000 markets", 60, 4, gigabytes=0.5),
+        in_yardsticks(run, "policy_dummies", "The same with 150 dummies", 200, 2, gigabytes=0.6),
+        in_yardsticks(run, "announced", "An announced tax, 1,000 paths", 400, 2, gigabytes=0.8),
+    ]
+    if run.data is not None:
+        labels = "Dollar stores with a trend", "A barrier to entry from 2012"
+        met.append(against(run, ("dollar_trend", "dollar_barrier"), labels, 1))
+    return met
+
+
+def national(run):
+    return [
+        in_yardsticks(run, "national", "Two chains, 3,000 paths of 32 years", 350, 2, gigabytes=0.7),
+        in_yardsticks(run, "national_types", "The same with two types", 1000, 1, gigabytes=1),
+    ]
+
+
+def real_chains(run):
+    if run.data is None:
+        return []
+    policy = run("walmart_subsidy", repeats=1, threads=2)
+    change, _, monte_carlo_se = policy["params"][-1]
+    is_met = policy["seconds"] <= 30 and policy["peak"] <= 1 and monte_carlo_se < 0.02 * change
+    noise = f"simulation error {monte_carlo_se / change:.1%}"
+    return [
+        in_seconds(run, "dollar", "Dollar stores and their fringe", 3),
+        in_yardsticks(run, "two_towns", "Dollar stores in two sizes of town", 1500, 1, gigabytes=1),
+        in_seconds(run, "walmart", "Walmart, 3,020 neighbouring counties", 5),
+        show("Its subsidy over 20 years", policy, noise, "<= 30 s, 1 GB, 2%", is_met),
+    ]
+
+
+def outcomes(run):
+    labels = "Two types, without their sales", "The same with sales"
+    return [against(run, ("no_sales", "sales"), labels, 2, repeats=5)] if run.data else []
+
+
+def from_scratch(run):
+    if run.data is None:
+        return []
+    fit = run("demand_built")
+    return [
+        show(
+            "Demand game, built and fitted",
+            fit,
+            f"{fit['median']:.1f} yardsticks at the median",
+            "<= 6",
+            fit["median"] <= 6,
+        )
+    ]
+
+
 def first_fit(run):
     first = run("demand", threads=2, mode="first", NUMBA_CACHE_DIR=str(run.scratch / "cache"))
     first["yardstick"] = run("demand", 5)["yardstick"]
@@ -264,6 +327,11 @@ GROUPS = {
         calendar,
         large_unlisted,
         moves,
+        policies,
+        national,
+        real_chains,
+        outcomes,
+        from_scratch,
         first_fit,
         large_bootstrap,
         rest,
@@ -279,6 +347,8 @@ def main():
     parser.add_argument("--build", nargs=2, help=argparse.SUPPRESS)
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    if arguments.data:
+        os.environ["CTNPL_DATA"] = str(arguments.data)  # for the cases that load a public data set
     if arguments.build:
         from cases import build
 
