@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -191,9 +192,44 @@ def progress_line(title: str, show: bool = True) -> Iterator[None]:
 
 def report(text: str) -> None:
     """Show how far a long computation has come on the current progress line, if there is one."""
-    display = _reporter.get()
+    display, budget = _reporter.get(), _budget.get()
     if display is not None:
-        display(text)
+        display(
+            text if budget is None else f"{budget.purpose} ({budget.spent / budget.most:.0%} of its budget), {text}"
+        )
+
+
+class OverBudgetError(Exception):
+    """The code inside `within_budget` has taken all its steps."""
+
+
+@dataclass
+class _Budget:
+    purpose: str
+    most: int
+    spent: int = 0
+
+
+_budget: ContextVar[_Budget | None] = ContextVar("budget", default=None)
+
+
+@contextmanager
+def within_budget(purpose: str, most: int) -> Iterator[None]:
+    """Let the enclosed code `take_step` so many times. Steps are counted, and not seconds, so that results repeat."""
+    token = _budget.set(_Budget(purpose, most))
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+def take_step() -> None:
+    """Count a step against the current budget, if there is one. Raise `OverBudgetError` if none is left."""
+    budget = _budget.get()
+    if budget is not None:
+        if budget.spent == budget.most:
+            raise OverBudgetError
+        budget.spent += 1
 
 
 def forget(*holders: object) -> None:

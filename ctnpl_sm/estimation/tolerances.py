@@ -36,6 +36,7 @@ SLOPE = 0.3  # The gain that a scoring step on the full likelihood promises, fro
 HOME = 4.5  # The check is back at the estimate within this loss in log likelihood, to second order: three errors.
 SMALL = 400  # Choice probabilities up to which the search also tries other move rates and further routes.
 LARGE = 1_000  # Choice probabilities above which a loose rate, a plateau or a type's failure calls for no check.
+BUDGET = 5e6  # The valuations that a check may make, times the choice probabilities: a few minutes of work at most.
 NEAR = 0.01  # The residual in the index from which Newton's method stays on the penalty path's branch.
 SETTLED = 0.02  # A gain in log likelihood that is not worth another step of the penalty path or of a profile.
 LOSS = 2.0  # A loss in log likelihood, against a rival peak or the full maximum, that is worth a warning.

@@ -48,7 +48,10 @@ def distinct_piecewise_pairs(
 ) -> tuple[Probabilities, Array]:
     """Return the distinct transitions of a chain whose rates change, and each observation's number among them.
 
-    `stretch` numbers each observation's span of time, and `pieces` cuts those spans where the rates change.
+    `stretch` numbers each observation's span of time, and `pieces` cuts those spans where the rates change. The states
+    must be numbered in a block that is in force during their span.
     """
+    if len(pieces.block) == len(pieces.starts) - 1:  # No rate changes within any span, which allows quicker sweeps.
+        return distinct_pairs(graph, origin, target, pieces.length[stretch])
     origin, target, stretch, cell = _distinct_triples(graph, origin, target, stretch)
     return PiecewiseProbabilities(graph, origin, target, stretch, pieces), cell

@@ -70,9 +70,10 @@ class NPL:
         fixed : mapping, optional
             Values at which to hold some parameters.
         method : {"auto", "iterate", "penalty"}
-            "iterate" is the paper's algorithm. "auto" solves for the fixed point, which is quicker
+            "iterate" is the paper's algorithm, with no check. "auto" solves for the fixed point, which is quicker
             and also reaches unstable ones; where players respond strongly to each other, it also checks
-            for a branch that fits the data better. "penalty" always makes the fullest such check.
+            for a branch that fits the data better, within a budget. "penalty" always makes the fullest
+            such check, with no budget.
         n_starts : int, default 1
             Add random starts up to this number, and keep the fixed point of highest likelihood. All
             are listed in ``results.fixed_points``.

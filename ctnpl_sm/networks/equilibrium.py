@@ -34,7 +34,7 @@ class NetworkTiming(CalendarTiming):
         """Say what firms assume of their neighbours, after what they foresee of any calendar."""
         weights = network_table(self.game).neighbours.weights
         assumption = (
-            f"Network: {weights.nnz / weights.shape[0]:.3g} neighbours a market, on average. A firm takes its "
+            f"Network: the mean number of neighbours is {weights.nnz / weights.shape[0]:.3g}. A firm takes its "
             "neighbours' outlets to last, and ignores its own effect on them."
         )
         return [*super().describe_blocks(), assumption]

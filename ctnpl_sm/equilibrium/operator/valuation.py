@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ctnpl_sm._runtime import take_step
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.timing import timing_of
@@ -75,6 +76,7 @@ class Valuation:
     def __init__(
         self, game: BaseGame, params: Array, beliefs: ChoiceProbabilities, warm: WarmStart | None = None
     ) -> None:
+        take_step()  # Every search is made of valuations, so they measure its work.
         p = game.primitives
         self.primitives = p
         self.game = game

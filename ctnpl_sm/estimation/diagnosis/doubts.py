@@ -39,6 +39,13 @@ def wrong_branch(search: Search, llf: float) -> Note | None:
             "maximum, so these estimates and their errors are not to be relied on. Use ct.MLE.",
             InferenceWarning,
         )
+    if search.unchecked:
+        routes = " and the ".join(check.__name__.replace("_", " ") for check in search.unchecked)
+        return (
+            "The fit may be on the wrong branch of equilibria: the check ran out of its budget, and left unfinished "
+            f"the {routes}. NPL's method='penalty' checks with no budget, which is slow.",
+            InferenceWarning,
+        )
     shortfall = search.rejection(llf)
     if shortfall:
         return (

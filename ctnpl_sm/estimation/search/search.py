@@ -6,10 +6,13 @@ tries a list of strategies, and keeps the best candidate by the ranking of `Cand
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from ctnpl_sm._runtime import OverBudgetError, within_budget
 from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.search.candidate import Candidate, FixedPoint, Peak
 from ctnpl_sm.estimation.search.climb import climb
@@ -43,10 +46,22 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
         return search
     search.run(OTHER_STARTS)
     search.measure_interaction()
-    if settings.method == "penalty" or (problem.is_checkable and search.is_in_doubt()):
+    if settings.method == "penalty":
         search.run(BRANCH_CHECKS)
+    elif problem.is_checkable and search.is_in_doubt():
+        _check_branch_within_budget(search)
     search.run([release_held_parameters])
     return search
+
+
+def _check_branch_within_budget(search: Search) -> None:
+    """Make the checks of the branch in turn, and record any that the budget leaves unfinished."""
+    search.unchecked = list(BRANCH_CHECKS)
+    n_valuations = int(tolerances.BUDGET // search.problem.primitives.n_moves)
+    with suppress(OverBudgetError), within_budget("checking the branch", n_valuations):
+        for check in BRANCH_CHECKS:
+            search.run([check])
+            search.unchecked.remove(check)
 
 
 def add_random_starts(search: Search, count: int, rng: np.random.Generator) -> list[Array]:

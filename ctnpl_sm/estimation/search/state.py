@@ -58,6 +58,8 @@ class Search:
         The log likelihoods of fits that do not impose the game, each with its number of coefficients.
     searched : list of str
         What was tried besides the first start, in words for the summary.
+    unchecked : list of Strategy
+        The checks of the branch that its budget left unfinished.
     is_settled : bool
         Whether a quick check has removed the doubt about the branch of equilibria.
     is_stranded : bool
@@ -77,6 +79,7 @@ class Search:
         self.interaction = 0.0
         self.unrestricted = [] if start.fit is None else [start.fit]
         self.searched: list[str] = []
+        self.unchecked: list[Strategy] = []
         self.is_settled = False
         self.is_stranded = False
 

@@ -31,6 +31,8 @@ from ctnpl_sm.markov.linear.resolvent import Resolvent
 # Blocks with at most this many states are always inverted as dense matrices. On larger blocks, LAPACK is quicker than
 # the compiled kernel.
 _DENSE_SIZE = 48
+# With at most this many states in a block, the compiled sweep is quicker than a stack of matrix products.
+_TINY_SIZE = 16
 # Larger blocks are inverted too, if they are so few that their inverses have at most this many entries together.
 _DENSE_ENTRIES = 20_000_000
 # In that count there are taken to be at least this many blocks, so that a few huge blocks are not inverted.
@@ -108,6 +110,14 @@ class Chain:
             middles[blocks] = at_middle
             at_start = at_middle + self._is_finite[layer] * (at_middle - at_end)
         return middles
+
+    def sweep_with(self, inverses: Array, rhs: Array) -> Array:
+        """Return what `sweep` does, given the inverse of each block's ρ + 2/h − Q in the order of the layers."""
+        is_tiny = rhs.shape[1] <= _TINY_SIZE
+        kernel = choose_kernels(10.0 * rhs.size * rhs.shape[1]) if is_tiny else with_numpy
+        layer_starts = np.array([0, *(layer.stop for layer in self.layers)])
+        pull = self._pull.ravel()
+        return kernel.sweep_back(layer_starts, self.order, self._next, pull, inverses, np.ascontiguousarray(rhs, float))
 
     def starts(self, middle: Array) -> Array:
         """Return the values at the starts of the steps, given those at their middles. Each block has one row."""
@@ -220,7 +230,7 @@ class ChainResolvent:
         """Return a function that takes a layer's number and its right-hand sides, and solves the layer's equations."""
         if not self._is_dense:
             return lambda number, rhs: self._layer_resolvents[number].solve(rhs, transpose, tolerance=tolerance)
-        inverses = self._inverses.swapaxes(1, 2) if transpose else self._inverses
+        inverses = self._inverses.swapaxes(1, 2)  # `Chain.sweep_with` takes the other case.
         return lambda number, rhs: inverses[self.chain.layers[number]] @ rhs
 
     def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 1e-12) -> Array:
@@ -229,6 +239,8 @@ class ChainResolvent:
         `guess` is ignored. `tolerance` matters only if a layer is solved by iteration.
         """
         rhs_by_block = rhs.reshape(len(self.chain.order), self.size, -1)
+        if self._is_dense and not transpose:
+            return self.chain.sweep_with(self._inverses, rhs_by_block).reshape(rhs.shape)
         solve_layer = self._layer_solver(transpose, tolerance)
         sweep = self.chain.sweep_transposed if transpose else self.chain.sweep
         return sweep(solve_layer, rhs_by_block).reshape(rhs.shape)

@@ -225,3 +225,20 @@ def test_a_new_strategy_needs_only_a_place_in_the_list(monkeypatch):
     results = ct.NPL(model(12)).fit()
     assert results.estimate.start_label.endswith("the truth")
     assert results.llf > model(12).loglike(TRUTH.params) - 3  # With no check, it ends 50 lower.
+
+
+def test_a_check_that_runs_out_of_its_budget_says_what_it_left(monkeypatch):
+    sample = random_games.draw_model(10098)[0]
+    monkeypatch.setattr(tolerances, "BUDGET", 2 * sample.game.primitives.n_moves)
+    with pytest.warns(ct.InferenceWarning, match="unfinished the linearized steps from data and the routes to other"):
+        cut_short = ct.NPL(sample).fit(intervals="wald")
+    assert ct.NPL(sample).fit(method="penalty", intervals="wald").llf > cut_short.llf + 2
+
+
+def test_the_papers_algorithm_makes_no_check(monkeypatch):
+    checks = recorded(monkeypatch, strategies, "linearized_steps")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        results = ct.NPL(random_games.draw_model(10098)[0]).fit(method="iterate", maxiter=500, intervals="wald")
+    assert not checks
+    assert "does not check the branch" in " ".join(results.notes)

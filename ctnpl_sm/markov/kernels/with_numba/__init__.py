@@ -4,7 +4,7 @@ A batch of vectors is a flat array with the lanes of each state side by side.
 """
 
 from ctnpl_sm.markov.kernels.with_numba.blocks import block_solver
-from ctnpl_sm.markov.kernels.with_numba.elimination import factor_band, invert_blocks
+from ctnpl_sm.markov.kernels.with_numba.elimination import factor_band, invert_blocks, sweep_back
 from ctnpl_sm.markov.kernels.with_numba.pairs import pair_slopes
 from ctnpl_sm.markov.kernels.with_numba.polynomials import monomial_sums, polynomial_values
 from ctnpl_sm.markov.kernels.with_numba.relaxation import correction, drift, undo_correction
@@ -26,6 +26,7 @@ __all__ = [
     "retrace_series",
     "run_series",
     "sweep",
+    "sweep_back",
     "sweep_chains",
     "thin",
     "undo_correction",

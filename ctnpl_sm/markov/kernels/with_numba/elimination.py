@@ -208,3 +208,29 @@ def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, b
             for entry in range(starts[block_start + row], starts[block_start + row + 1]):
                 dense[row, columns[entry] - block_start] -= data[entry]
         _invert(dense, pivots, pivot_row)
+
+
+@compiled
+def sweep_back(starts: Array, order: Array, following: Array, pull: Array, inverses: Array, rhs: Array) -> Array:
+    """Return the values at the middles of a chain's time steps. `with_numpy.sweep_back` describes the arguments."""
+    _, size, width = rhs.shape
+    middles = np.empty(rhs.shape)
+    total = np.empty((size, width))
+    # A layer needs only the values at the starts of the layer before it, so two buffers take turns.
+    at_start = np.zeros((2, np.diff(starts).max(), size, width))
+    for layer in range(len(starts) - 1):
+        own, later = at_start[layer % 2], at_start[1 - layer % 2]
+        for place in range(starts[layer], starts[layer + 1]):
+            block, here = order[place], place - starts[layer]
+            then = following[place] - starts[layer - 1] if layer else 0
+            for row in range(size):
+                for column in range(width):
+                    total[row, column] = rhs[block, row, column] + pull[place] * later[then, row, column]
+            for row in range(size):
+                for column in range(width):
+                    value = 0.0
+                    for inner_row in range(size):
+                        value += inverses[place, row, inner_row] * total[inner_row, column]
+                    middles[block, row, column] = value
+                    own[here, row, column] = 2 * value - later[then, row, column] if pull[place] > 0 else value
+    return middles
