@@ -252,6 +252,34 @@ def test_a_format_6_file_still_opens(name):
     assert results.model.loglike(results.params) == pytest.approx(results.llf)
 
 
+def format_7_games():
+    """Build a game with a fringe, partial stakes and sales, and one on a ring of markets."""
+    stakes = pd.DataFrame([[1, 0.3], [0.3, 1]], ["a", "b"], ["a", "b"])
+    sales = ct.Outcome("log_sales", {"s0": "1", "s_rivals": "rivals"}, per="firm")
+    profit = {"b": "np.exp(log_sales)", "FC": "-1"}
+    chains = ct.entry_exit_game(["a", "b"], [], profit, "1", fringe={"n": 2}, owners=stakes, outcomes=[sales])
+    ring = ct.Network(pd.DataFrame({"market": range(40), "neighbor": np.roll(range(40), 1)}))
+    near = ct.entry_exit_game(["a", "b"], [], "rivals + own_nearby", "1", network=ring)
+    return {"format7_chains": chains, "format7_network": near}
+
+
+def format_7_figures(name, results):
+    figures = [results.params, results.bse, results.llf, results.fit_table()]
+    if name == "format7_chains":
+        merger = results.counterfactual(owners={"a": "ab", "b": "ab"})
+        figures += [results.predict(horizon=2).head(), merger.values(), results.in_money("b")["se"]]
+    return np.concatenate([np.ravel(figure) for figure in figures]).tolist()
+
+
+@pytest.mark.parametrize("name", ["format7_chains", "format7_network"])
+def test_a_format_7_file_still_opens(name):
+    results = ct.load(SAVED / f"{name}.npz")
+    expected = json.loads((SAVED / "format7.json").read_text())[name]
+    np.testing.assert_allclose(format_7_figures(name, results), expected, rtol=1e-4, atol=1e-6)
+    assert results.model.loglike(results.params) == pytest.approx(results.llf)
+    assert ct.load(SAVED / f"{name}.npz", game=format_7_games()[name]).predict(horizon=1).notna().any().all()
+
+
 def test_a_format_4_file_keeps_its_monthly_defaults_and_its_shocks_mean():
     game = ct.entry_exit_game(["a", "b"], [], "rivals", "1", reentry=False)
     results, expected = ct.load(SAVED / "format4_monthly.npz", game=game), (SAVED / "format4_monthly.json").read_text()
