@@ -100,6 +100,37 @@ def cinemas(page):
     yield f"still {percent[2021]:.1f}%,"
 
 
+def dollar_stores(page):
+    params, bse = page.results.params, page.results.bse
+    yield f"only {params['Dollar stores, grocer']:.3f}, with a standard error of {bse['Dollar stores, grocer']:.3f}."
+    yield f"on a supermarket is {params['Dollar stores, super']:.3f},"
+    yield f"takes {-params['Decade, grocer']:.2f} from their profit"
+    assert (params[["Food stores, super", "Food stores, grocer", "Dollar stores, dg"]] < 0).all()
+    assert "The cap on outlets" in " ".join(page.results.notes)
+    observed = changes_by_year(page.results)["observed"]
+    yield f"rose in {observed['dg', 'up', 2017]} towns in 2017 and fell in {observed['dg', 'down', 2018]} in 2018"
+    dollar, grocer = (page.effects.xs(kind, level="statistic") for kind in ("dg", "grocer"))
+    yield "removes {:.2f} dollar stores from a small town, and {:.2f} from".format(*-dollar["change"])
+    yield "at most {:.3f} more in a small town, and {:.3f} in".format(*grocer["upper"])
+    yield "is {1:.3f} and not {0:.3f}.".format(*page.check.table["change"])
+
+
+def walmart(page):
+    params = page.results.params
+    yield f"log likelihood by {page.results.llf - page.fits['Counties apart'].llf:.0f}."
+    nearby = params["profit.np.log1p(own_nearby)"]
+    yield f"coefficient is {nearby:.3f},"
+    yield f"as {2 ** (nearby / params['profit.pop']):.1f} times the population"
+    in_1981 = changes_by_year(page.results).loc[("walmart", "up", 1981)]
+    yield "entered {observed} counties in 1981, where the model expects {fitted}.".format(**in_1981)
+    yield "removes {:.0f}% of the stores, and without the feedback it removes {:.0f}%.".format(
+        *-page.effects["percent"]
+    )
+    yield f"a store in {page.effects['before'].iloc[0]:.0%} of the counties"
+    yield f"the data have {(page.first['opened'] < '1990').sum() / len(page.counties):.0%}."
+    yield f"a year the tax removes {-page.check.table['percent'].iloc[-1]:.0f}%"
+
+
 def farmers_markets(page):
     yield f"the {len(page.small):,} counties"
     for fit in page.fits.values():
@@ -119,5 +150,7 @@ QUOTES = {
     "study_clubs.md": clubs,
     "study_burgers.md": burgers,
     "study_cinemas.md": cinemas,
+    "study_dollar_stores.md": dollar_stores,
+    "study_walmart.md": walmart,
     "study_farmers_markets.md": farmers_markets,
 }

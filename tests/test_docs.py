@@ -21,7 +21,7 @@ from tests.quoted_figures import QUOTES
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 # The code of these pages is run as a script, by a test of its own.
-SCRIPTED = ["cinemas", "farmers_markets"]
+SCRIPTED = ["cinemas", "farmers_markets", "dollar_stores", "walmart"]
 
 
 def code_of(name):
