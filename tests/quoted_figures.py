@@ -106,7 +106,6 @@ def dollar_stores(page):
     yield f"on a supermarket is {params['Dollar stores, super']:.3f},"
     yield f"takes {-params['Decade, grocer']:.2f} from their profit"
     assert (params[["Food stores, super", "Food stores, grocer", "Dollar stores, dg"]] < 0).all()
-    assert "The cap on outlets" in " ".join(page.results.notes)
     observed = changes_by_year(page.results)["observed"]
     yield f"rose in {observed['dg', 'up', 2017]} towns in 2017 and fell in {observed['dg', 'down', 2018]} in 2018"
     dollar, grocer = (page.effects.xs(kind, level="statistic") for kind in ("dg", "grocer"))

@@ -47,7 +47,8 @@ class Network:
             self.weights = sparse.csr_array((0, 0))
             return
         source = Source(edges, "The edges of a Network").without_empty_rows()
-        ends = [source.column(name, f"the id of each edge's {name}") for name in ("market", "neighbor")]
+        spelling = "neighbour" if source.matches("neighbour") else "neighbor"
+        ends = [source.column(name, f"the id of each edge's {name}") for name in ("market", spelling)]
         ids, self.markets = read_ids(Source(pd.concat(ends, ignore_index=True).to_frame("market")), "market", "an id")
         market, neighbour = ids.reshape(2, -1)
         source.refuse((market < 0) | (neighbour < 0), "An id is missing", "Fill it in, or drop the row.")

@@ -146,6 +146,11 @@ def test_covariates_calendars_and_hidden_types_go_with_a_network():
     assert replay.loc[(-1.0, 8), "change"] > 0 > replay.loc[(1.0, 8), "change"]
 
 
+def test_the_column_of_neighbours_may_have_either_spelling():
+    british = ct.Network(EDGES.rename(columns={"neighbor": "Neighbour"}))
+    np.testing.assert_array_equal(british.weights.toarray(), ct.Network(EDGES).weights.toarray())
+
+
 def test_neighbours_within_a_distance_are_those_by_the_haversine():
     rng = np.random.default_rng(0)
     places = pd.DataFrame({"latitude": rng.uniform(60, 89, 60), "longitude": rng.uniform(-180, 180, 60)})

@@ -127,9 +127,8 @@ def _check_firms(named: Iterable[object], firms: Sequence[str]) -> None:
 
 def _checked_owners(given: object) -> pd.Series:
     """Return a mapping from firms to their owners' names as a Series."""
-    is_mapping = isinstance(given, Mapping) or (isinstance(given, pd.Series) and given.index.is_unique)
-    owners = dict(given) if is_mapping else {}  # type: ignore[call-overload]
-    if not is_mapping or not all(pd.api.types.is_scalar(owner) and pd.notna(owner) for owner in owners.values()):
+    owners = given.to_dict() if isinstance(given, pd.Series) and given.index.is_unique else given
+    if not isinstance(owners, Mapping) or not all(pd.api.types.is_scalar(x) and pd.notna(x) for x in owners.values()):
         raise SpecificationError(
             "owners= must map each of some firms to its owner, as in {'b': 'bc', 'c': 'bc'}, or be a DataFrame of "
             f"weights by firm and firm; got {given!r}."

@@ -1,5 +1,8 @@
 """Read the columns of a panel that hold measured outcomes."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ctnpl_sm._reading import Place, Source, code_complaint, distinct, numbers_of
@@ -27,7 +30,7 @@ def read_outcomes(source: Source, game: BaseGame, position: Array, place: Place)
             )
         filled = np.flatnonzero(~is_blank)
         if len(filled):
-            _refuse_codes(values[filled], name, lambda row, filled=filled: place(filled[row]))  # type: ignore[misc]
+            _refuse_codes(values[filled], name, partial(_place_among, place, filled))
         columns[name] = values
 
     for outcome in game.primitives.outcomes:
@@ -62,3 +65,8 @@ def check_active(values: Array, game: BaseGame, row: Array, state: Array, place:
                 f"{game.players[outcome.columns[name]]!r} is not active ({is_bad.sum():,} in all). Leave it blank "
                 f"there, even if it is 0; or correct the state."
             )
+
+
+def _place_among(place: Callable[[int], str], rows: Array, number: int) -> str:
+    """Describe one of some rows, given its number among them."""
+    return place(rows[number])
