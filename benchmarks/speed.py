@@ -53,7 +53,8 @@ def make_yardstick():
 def measure(file, repeats, mode):
     """Time one saved case in this process. The yardstick alternates with it, so both meet the same load."""
     began = time.perf_counter()
-    case = pickle.loads(Path(file).read_bytes())
+    with Path(file).open("rb") as stream:
+        case = pickle.load(stream)
     out = {}
 
     def fit():

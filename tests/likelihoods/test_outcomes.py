@@ -9,6 +9,8 @@ import statsmodels.api as sm
 from scipy import linalg, special, stats
 
 import ctnpl_sm as ct
+from ctnpl_sm.estimation.hidden.types import Types
+from ctnpl_sm.estimation.search.problem import Problem
 from tests.reference import differences
 
 SIZE = ct.Ladder("size", [1, 2, 3], up=0.2, down=0.2)
@@ -190,6 +192,24 @@ def test_readings_between_events_count_and_are_simulated_again():
     truth = ct.solve(model.game, TRUTH)
     drawn = model.likelihood.simulated(truth, truth.theta, np.random.default_rng(0)).panel
     assert set(drawn.ends[np.isfinite(drawn.outcomes).any(axis=(1, 2))].round(9)) == {1.5}
+
+
+def test_relabelled_types_take_their_sales_with_them():
+    game = shops(TYPED_SALES, [SIZE, ct.Ladder("type", [0, 1])])
+    truth = ct.solve(game, TRUTH | {"s_type": 0.6})
+    model = ct.SnapshotModel(
+        snapshots(game, truth.params, 100).drop(columns="type"), game, hidden=["type"], initial="1"
+    )
+    params = np.append(truth.params, 0.0)
+
+    def relabelled(free):
+        problem = Problem.rough(model.likelihood, params, free)
+        point = problem.npl.point(truth.index, problem.coordinates.locate(params))
+        return Types(model.likelihood).relabelled(point, {"type": np.array([1, 0])})
+
+    expected = pd.Series(TRUTH | {"s0": 0.6, "s_type": -0.6})[game.param_names]
+    np.testing.assert_allclose(relabelled(np.ones(len(params), bool))[:-1], expected, atol=1e-6)
+    assert relabelled(np.array(model.param_names) != "s_type") is None
 
 
 def test_a_prediction_is_the_mean_given_that_the_firm_is_active(results):

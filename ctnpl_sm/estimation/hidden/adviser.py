@@ -131,7 +131,11 @@ def _needless(problem: Problem, mixture: MixtureLikelihood, point: Objective, na
     """Return a warning if BIC prefers a fit in which the smallest type of a column has no markets, or else None."""
     sizes = mixture.type_shares(point.params, point.choices)[name].sum(axis=0)
     fewer = NPLMap(mixture.without(name, int(sizes.argmin())), problem.coordinates, 1e-2, problem.npl.bounds)
-    first = fewer.point(point.choices.index, problem.coordinates.locate(point.params))
+    params = point.params.copy()
+    if len(sizes) == 2:  # With one type left, the outcomes' equations are near their starts, which are least squares.
+        of_outcomes = np.flatnonzero(problem.primitives.is_outcome_param)
+        params[of_outcomes] = mixture.parameters.starts[of_outcomes]
+    first = fewer.point(point.choices.index, problem.coordinates.locate(params))
     if len(sizes) < 2 or not is_valid(first):
         return None
     gain = (point.llf - npl_map.accelerate(fewer, first, tolerances.PATIENCE).llf) / mixture.design_effect

@@ -121,7 +121,7 @@ class Types:
     def relabelled(self, point: PseudoLikelihood, orders: Mapping[str, Array]) -> Array | None:
         """Return the parameters that give a point's play with the levels of the types in other orders.
 
-        Only the payoffs' coefficients are changed. The result is None if that is not enough.
+        Only the coefficients of the payoffs and of the outcomes are changed. The result is None if that is not enough.
         """
         p = self.primitives
         table = self._table
@@ -147,10 +147,30 @@ class Types:
         ):
             return None
 
-        # Some coefficients must make the relabelled play an equilibrium.
-        valuation = Valuation(self.likelihood.game, point.params, beliefs)
-        params = point.coordinates.params(point.z + point.offsetting(valuation, beliefs.index, point.params))
+        # Some coefficients must give the relabelled outcomes, and make the relabelled play an equilibrium.
+        params = self._with_twin_outcomes(point.params, point.coordinates.free, twin_state)
+        if params is None:
+            return None
+        valuation = Valuation(self.likelihood.game, params, beliefs)
+        step = point.offsetting(valuation, beliefs.index, params)
+        params = point.coordinates.params(point.coordinates.locate(params) + step)
         return params if BestResponse(valuation, params).gap < 10 * tolerances.ROUGH else None
+
+    def _with_twin_outcomes(self, params: Array, free: Array, twin_state: Array) -> Array | None:
+        """Return the parameters with which each outcome has its twin state's mean, or None if there are none."""
+        seats = self.primitives.seats
+        params = params.copy()
+        for outcome in self.primitives.outcomes:
+            measured = np.flatnonzero(outcome.count > 0)
+            mean = outcome.mean(params)
+            change = mean[seats.find(twin_state[seats.state[measured]], seats.player[measured])] - mean[measured]
+            is_free = free[outcome.params]
+            design = outcome.design[measured, :-1][:, is_free]
+            step = np.linalg.lstsq(design, change, rcond=None)[0]
+            if np.abs(design @ step - change).max() > tolerances.ROUGH * params[outcome.sd.param[0]]:
+                return None
+            params[outcome.params[is_free]] += step
+        return params
 
     def disorder(self, params: Array) -> dict[str, Array]:
         """Return the usual order of the levels, for each type column whose levels are not in it at some parameters."""
