@@ -494,6 +494,7 @@ def means_over_time(
 
     step = (sparse.eye_array(len(initial)) + generator / eta).T.tocsr()
     terms = np.arange(series_length(eta * times.max()))
+    terms = terms[: 2 + np.count_nonzero(stats.poisson.sf(terms, eta * times.max()) > np.finfo(float).eps)]
     means_by_term = np.empty((len(terms), values.shape[1]))
     distribution = initial
     for r in terms:

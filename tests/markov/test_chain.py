@@ -8,7 +8,7 @@ from ctnpl_sm.markov import Chain, ChainResolvent
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_sweep_solves_the_equations_of_all_the_steps_at_once(seed, kernels):
+def test_the_sweep_solves_the_equations_of_all_the_steps_at_once(seed, backend):
     rng = np.random.default_rng(seed)
     following, depth = np.array([2, -1, 1, -1, 2, 3]), np.array([2, 0, 1, 0, 2, 1])
     length = np.where(following < 0, np.inf, rng.uniform(0.1, 1, 6))

@@ -215,7 +215,7 @@ def sweep_back(starts: Array, order: Array, following: Array, pull: Array, inver
     """Return the values at the middles of a chain's time steps. `with_numpy.sweep_back` describes the arguments."""
     _, size, width = rhs.shape
     middles = np.empty(rhs.shape)
-    total, value = np.empty((size, width)), np.empty(width)
+    total = np.empty((size, width))
     # A layer needs only the values at the starts of the layer before it, so two buffers take turns.
     at_start = np.zeros((2, np.diff(starts).max(), size, width))
     for layer in range(len(starts) - 1):
@@ -223,18 +223,14 @@ def sweep_back(starts: Array, order: Array, following: Array, pull: Array, inver
         for place in range(starts[layer], starts[layer + 1]):
             block, here = order[place], place - starts[layer]
             then = following[place] - starts[layer - 1] if layer else 0
-            is_finite = 1.0 * (pull[place] > 0)
             for row in range(size):
                 for column in range(width):
                     total[row, column] = rhs[block, row, column] + pull[place] * later[then, row, column]
             for row in range(size):
-                value[:] = 0.0
-                for inner_row in range(size):
-                    entry = inverses[place, row, inner_row]
-                    if entry:  # Most are 0 where types never change, or firms never leave.
-                        for column in range(width):
-                            value[column] += entry * total[inner_row, column]
                 for column in range(width):
-                    middles[block, row, column] = value[column]
-                    own[here, row, column] = value[column] + is_finite * (value[column] - later[then, row, column])
+                    value = 0.0
+                    for inner_row in range(size):
+                        value += inverses[place, row, inner_row] * total[inner_row, column]
+                    middles[block, row, column] = value
+                    own[here, row, column] = 2 * value - later[then, row, column] if pull[place] > 0 else value
     return middles
