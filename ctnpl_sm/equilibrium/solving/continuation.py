@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import interpolate
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
@@ -173,8 +172,9 @@ def _follow_smooth_path(equation_at: Callable[[float], Equation], index: Array) 
 
 def _extrapolated(places: Sequence[float], values: Sequence[Array], place: float) -> Array:
     """Return the value at a place, on the polynomial of the lowest degree through some values at other places."""
-    weights = interpolate.barycentric_interpolate(places, np.eye(len(places)), place) if len(places) > 1 else [1.0]
-    return np.asarray(weights) @ np.asarray(values)
+    powers = np.vander(np.subtract(places, place), increasing=True)
+    weights = np.linalg.inv(powers)[0]  # The polynomial's constant term is its value at the place.
+    return weights @ np.asarray(values)
 
 
 def _follow_any_path(equation_at: Callable[[float], Equation], index: Array) -> tuple[float, Array]:
