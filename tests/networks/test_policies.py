@@ -78,7 +78,9 @@ def test_counts_and_present_values_agree_with_the_exact_chain(results):
     assert policy.discounted({"a": "a"}, EMPTY, 0.3).loc["a", "before"] == pytest.approx(value, rel=0.03)
 
 
-def test_predictions_and_simulated_panels_move_the_whole_map(results):
+def test_predictions_and_simulated_panels_move_the_whole_map():
+    game = game_on(ring_edges(N, 3))  # With these values, the effects of the two firms' outlets nearby do not cancel.
+    results = ct.NPL(ct.EventModel(events(game, N), game)).fit(fixed={"own": 0.8, "other": 0.3})
     expected = ring_mean(results.params, 3)
     predicted = results.predict(EMPTY, horizon=3)
     assert predicted["a"].mean() == pytest.approx(expected, abs=0.012)
