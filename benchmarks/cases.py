@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import study_cases
 
 import ctnpl_sm as ct
+from benchmarks import study_cases
 from examples import uk_burgers, warehouse_clubs
 
 

@@ -227,7 +227,7 @@ def test_rounds_of_responses_give_the_errors_that_factoring_does(monkeypatch):
     )
     model = ct.SnapshotModel(ct.solve(game, [0, 0.3, 0.3, -0.3, -2]).simulate_snapshots(100, 9, seed=0), game)
     factored = ct.NPL(model).fit()
-    monkeypatch.setattr("ctnpl_sm.equilibrium.operator.listed._WORTH_ECHOES", 0)
+    monkeypatch.setattr("ctnpl_sm.equilibrium.operator.listed.WORTH_ECHOES", 0)
     monkeypatch.setattr(Feedback, "closed_loop_generator", None)
     np.testing.assert_allclose(ct.NPL(model).fit().bse, factored.bse, rtol=1e-4)
 

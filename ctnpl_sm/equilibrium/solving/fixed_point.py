@@ -61,7 +61,7 @@ def newton(
 
 
 def _newton(
-    equation: Equation, index: Array, most: int, warm: WarmStart, persist: bool, goal: float = _EXACT
+    equation: Equation, index: Array, most: int, warm: WarmStart, persist: bool, goal: float
 ) -> tuple[BestResponse, Array]:
     """Run Newton's method with a line search. Return Ψ at the last point, and a mask of the blocks solved there.
 
@@ -293,7 +293,7 @@ def stationary_fixed_point(game: BaseGame, params: Array, start: Array | None, t
         index = relax(equation, index, weight=weight, most=most, near=near, warm=warm)
         # A solved block keeps its root. The others go on from where the best responses left them.
         index = np.where(is_solved[move_block], newton_index, index)
-        response, is_solved = _newton(equation, index, 40, warm, persist=True)
+        response, is_solved = _newton(equation, index, 40, warm, persist=True, goal=_EXACT)
         if is_solved.all():
             return response
         newton_index = response.beliefs.index

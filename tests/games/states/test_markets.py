@@ -209,8 +209,8 @@ def test_blocks_that_newtons_method_cannot_solve_are_traced(monkeypatch):
     game, newton = twins("snapshots")[0], fixed_point._newton
     expected = ct.solve(game, THETA).ccp
 
-    def fails_in_one(problem, index, most, warm, persist):
-        response, solved = newton(problem, index, most, warm, persist)
+    def fails_in_one(problem, index, most, warm, persist, goal):
+        response, solved = newton(problem, index, most, warm, persist, goal)
         return response, solved & (np.arange(len(solved)) != (1 if persist else -1))
 
     monkeypatch.setattr(fixed_point, "_newton", fails_in_one)
