@@ -175,9 +175,11 @@ class ExactForecast(Forecast):
     @cached_property
     def along_ridges(self) -> list[list[_SolvedPoint]]:
         """The equilibria at each point of the ridges, found by walking out each way from the highest point."""
+        if not self._ridges or not self.nearby:
+            return []
         ridges = []
         is_cut_short = False
-        for ridge in self._ridges if self._ridges and self.nearby else []:
+        for ridge in self._ridges:
             top = int(np.argmin([abs(point.root) for point in ridge]))
             solved: dict[int, _SolvedPoint] = {}
             for way in (range(top, len(ridge)), range(top, -1, -1)):

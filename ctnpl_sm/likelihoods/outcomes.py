@@ -225,7 +225,7 @@ def _would_be_measured(game: BaseGame, sample: Panel, rng: np.random.Generator) 
     is_filled = ~np.isnan(sample.outcomes)
     has_events = sample.sample.scheme == "events"
     is_event = has_events & (sample.origin != sample.target)
-    closes = has_events & ~is_event & np.append(sample.first[1:], True)
+    closes = has_events & ~is_event & sample.last
     is_measured = is_filled.copy()
     for end, kind in enumerate([1 * sample.first, is_event + 2 * closes]):
         state = sample.states_at_end(end, game.table)

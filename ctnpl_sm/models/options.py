@@ -69,10 +69,9 @@ def _read_fixed_cov(given: pd.DataFrame | ArrayLike, fixed: list[str], names: li
             "variances on the diagonal; a matrix that was rounded may need more digits."
         )
     is_positive = values > 1e-12
-    root = np.zeros((len(names), is_positive.sum()))
-    root[[names.index(name) for name in cov.index]] = (scale[:, None] * vectors * np.sqrt(np.abs(values)))[
-        :, is_positive
-    ]
+    own_root = scale[:, None] * vectors[:, is_positive] * np.sqrt(values[is_positive])
+    root = np.zeros((len(names), own_root.shape[1]))
+    root[[names.index(name) for name in cov.index]] = own_root
     return root if is_positive.any() else None
 
 

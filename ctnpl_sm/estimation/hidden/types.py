@@ -57,7 +57,8 @@ class Types:
         """Each market's mean activity, its net growth per unit of time, and its total change per unit of time.
 
         Equilibria often differ in who is active. So if markets may play several, the leading principal component of the
-        players' mean levels comes first, and the total change is left out. So it is for a measured outcome's residual.
+        players' mean levels comes first, and the total change is left out.
+        Likewise, if the game has measured outcomes, a market's mean residual goes first and the last trait is dropped.
 
         Each is a residual from a regression on the market's means of the columns that are seen and that no player sets.
         """

@@ -63,7 +63,7 @@ def with_refitted_effects(estimate: Estimate, options: FitOptions, refit: Callab
 
 
 def side_by_side(*effects: Array | None) -> Array | None:
-    """Join the columns of those of some effects that exist."""
+    """Join some matrices of effects column by column, leaving out any that are None. Return None if all are."""
     existing = [part for part in effects if part is not None]
     return np.hstack(existing) if existing else None
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium
-from ctnpl_sm.forecasts.errors.delta_method import STEP, Case
+from ctnpl_sm.forecasts.errors.delta_method import STEP, Case, central_differences
 from ctnpl_sm.markov import indicator
 
 # A parameter after the change is taken not to depend on an estimate that has under this share of the largest effect.
@@ -50,14 +50,14 @@ class Colouring:
         has_ladders = any(step.factors for step in steps)
         if len(steps) < 2 * _FEWEST_ERRORS or has_ladders or not 1 < n_blocks == after.game.table.n_blocks:
             return None
-        d_params = _differences([step.params for step in steps])
+        d_params = central_differences([step.params for step in steps])
         size = np.linalg.norm(d_params, axis=0)
         varying = np.flatnonzero(size)
         errors = d_params[:, varying] / size[varying]
 
         # What one standard error of each estimate does to the estimates, and to the parameters after the change
         on_old = np.diag(size)[varying]
-        on_new = np.linalg.lstsq(errors, _differences([step.new for step in steps]), rcond=None)[0]
+        on_new = np.linalg.lstsq(errors, central_differences([step.new for step in steps]), rcond=None)[0]
         on_new[np.abs(on_new) < _ROUNDING * np.abs(on_new).max(axis=0)] = 0.0
         reaches = _blocks_reached(before, on_old) | _blocks_reached(after, on_new)
         colour = _colours(reaches)
@@ -75,19 +75,17 @@ class Colouring:
     def slopes(self, by_block: Sequence[Array]) -> Array:
         """Return the slopes of some sums over the blocks, by independent error, given their terms at each step."""
         by_estimate = np.empty((len(self.colour), by_block[0].shape[1]))
-        for number, difference in enumerate(_differences(by_block)):
+        for number, difference in enumerate(central_differences(by_block)):
             has_colour = self.colour == number
             by_estimate[has_colour] = self.reaches[has_colour] @ difference
         return self.errors @ by_estimate
 
 
-def _differences(values: Sequence[Array]) -> Array:
-    """Return the central differences of some values, which come at a step up and a step down in turn."""
-    return (np.array(values[::2]) - np.array(values[1::2])) / (2 * STEP)
-
-
 def _blocks_reached(equilibrium: BaseEquilibrium, changes: Array) -> Array:
-    """Mark the blocks that each row of changes in the parameters reaches. All but a coefficient reach every block."""
+    """Mark the blocks that each row of changes in the parameters reaches.
+
+    A coefficient reaches the blocks in which it moves some index. Any other parameter is taken to reach every block.
+    """
     p = equilibrium.game.primitives
     _, slope, _ = equilibrium.response.valuation.basis
     is_used = sparse.csr_array(slope[:, : p.n_linear] != 0)

@@ -83,6 +83,11 @@ def levels(before: pd.Series, after: pd.Series) -> pd.DataFrame:
     )
 
 
+def central_differences(values: Sequence[Array]) -> Array:
+    """Return the slopes of some values, which come at a step up and a step down in turn."""
+    return (np.array(values[::2]) - np.array(values[1::2])) / (2 * STEP)
+
+
 class Linearized(NamedTuple):
     """A table of `levels`, and its slopes: by independent error of unit variance, by row and by column."""
 
@@ -94,7 +99,7 @@ class Linearized(NamedTuple):
         """Take central differences of the same table at pairs of steps. With no steps, the errors are unknown."""
         if not len(values):
             return cls(centre, np.full((1, *centre.shape), np.nan))
-        return cls(centre, (np.array(values[::2]) - np.array(values[1::2])) / (2 * STEP))
+        return cls(centre, central_differences(values))
 
     @classmethod
     def of_sides(cls, centre: pd.DataFrame, d_before: Array, d_after: Array) -> "Linearized":

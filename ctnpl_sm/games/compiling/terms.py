@@ -137,7 +137,7 @@ class Terms:
         """
         where = f"the {prefix} payoff"
         nonlinear = {*self._starts, *self._outcomes}
-        clashes = nonlinear & {*rows, "np"} | set(self._starts) & set(self._outcomes)
+        clashes = (nonlinear & {*rows, "np"}) | (set(self._starts) & set(self._outcomes))
         if clashes:
             source = "outcomes= or parameters=" if self._outcomes else "parameters="
             raise SpecificationError(f"{listing(clashes)} is in {source} and also names a variable; rename one.")
@@ -197,7 +197,9 @@ class Terms:
         for number, outcome in enumerate(self._outcomes.values(), len(self._starts)):
             if outcome.name in names_in(code):
                 _check_active(outcome, seats, rows, where)
-                means[number] = ["linear", len(leaves), list(map(list(self._starts).index, outcome.coefficients))]
+                shapes = list(self._starts)
+                positions_in_shapes = [shapes.index(name) for name in outcome.coefficients]
+                means[number] = ["linear", len(leaves), positions_in_shapes]
                 leaves.extend(outcome.design[seats].T)
         if learned_leaves:
             self._learned.terms[term] = code

@@ -22,6 +22,7 @@ class Task(Enum):
     BELIEFS_BY_DATE = auto()
     DISCRETE_TIME = auto()
     COMMON_OWNERS = auto()
+
     # Reading a panel
     PARTLY_SEEN_ROWS = auto()
     STEADY_FIRST_ROWS = auto()

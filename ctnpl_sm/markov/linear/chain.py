@@ -226,13 +226,6 @@ class ChainResolvent:
             resolvents.append(Resolvent(layer_matrix, 0.0, plan))
         return resolvents
 
-    def _layer_solver(self, transpose: bool, tolerance: float) -> Callable[[int, Array], Array]:
-        """Return a function that takes a layer's number and its right-hand sides, and solves the layer's equations."""
-        if not self._is_dense:
-            return lambda number, rhs: self._layer_resolvents[number].solve(rhs, transpose, tolerance=tolerance)
-        inverses = self._inverses.swapaxes(1, 2)  # `Chain.sweep_with` takes the other case.
-        return lambda number, rhs: inverses[self.chain.layers[number]] @ rhs
-
     def solve(self, rhs: Array, transpose: bool = False, guess: Array | None = None, tolerance: float = 1e-12) -> Array:
         """Return the solution for each column of `rhs`, whose rows may run over (state, player).
 
@@ -241,7 +234,12 @@ class ChainResolvent:
         rhs_by_block = rhs.reshape(len(self.chain.order), self.size, -1)
         if self._is_dense and not transpose:
             return self.chain.sweep_with(self._inverses, rhs_by_block).reshape(rhs.shape)
-        solve_layer = self._layer_solver(transpose, tolerance)
+
+        def solve_layer(number: int, layer_rhs: Array) -> Array:
+            if self._is_dense:
+                return self._inverses[self.chain.layers[number]].swapaxes(1, 2) @ layer_rhs
+            return self._layer_resolvents[number].solve(layer_rhs, transpose, tolerance=tolerance)
+
         sweep = self.chain.sweep_transposed if transpose else self.chain.sweep
         return sweep(solve_layer, rhs_by_block).reshape(rhs.shape)
 
