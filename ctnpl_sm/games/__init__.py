@@ -71,9 +71,10 @@ from ctnpl_sm.games.specification import (
 from ctnpl_sm.games.states.markets import REMOVED, Markets, differ, read_like
 from ctnpl_sm.games.states.placements import with_counts
 from ctnpl_sm.games.states.schedule import POLICY, Schedule, number_rows, pair_keys
+from ctnpl_sm.games.states.spans import Spans
 from ctnpl_sm.games.states.table import BLOCK, MAX_STATES, States, StateTable, check_size, plain, state_space
 from ctnpl_sm.games.states.tasks import Task
-from ctnpl_sm.games.states.timeline import Spans, Timeline
+from ctnpl_sm.games.states.timeline import Timeline
 
 __all__ = [
     "BLOCK",

@@ -8,8 +8,8 @@ sum of the loadings on cell c:
 - A spell loads on the cell of its jump, and by its length on the cell of its state's exit rate.
 - A period loads on the cell of each player's choice.
 
-Estimation needs only the counts, and a covariance needs only the Gram matrix of the loadings. The work of neither
-grows with the number of rows.
+Estimation needs only the counts, and a covariance needs only the Gram matrix of the loadings. In a stationary game,
+the work of neither grows with the number of rows.
 
 Where part of the state is unseen, a cell is a whole market's history (`latent.mixture`) or one row given the rows
 before it (`latent.filter`). Such a cell is itself a function of ordinary cells.
@@ -21,6 +21,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities
@@ -45,6 +46,18 @@ class MoveCounts(NamedTuple):
     moves: Sparse
     jumps: Sparse
     exposure: Sparse
+
+
+def _weighted_square(loadings: Sparse, weights: Array | None) -> Sparse | LinearOperator:
+    """Return L' diag(weights) L, for the loadings L. If it may have far more entries than L, it is left as a product.
+
+    That happens along a calendar, where one spell loads on a cell in each of many time steps.
+    """
+    weighted = loadings if weights is None else sparse.diags_array(weights) @ loadings
+    n_observations, n_cells = loadings.shape
+    if loadings.nnz > 2 * n_observations and n_cells**2 > loadings.nnz:
+        return aslinearoperator(loadings.T) @ aslinearoperator(weighted)
+    return loadings.T @ weighted
 
 
 class Likelihood(ABC):
@@ -107,11 +120,10 @@ class Likelihood(ABC):
         return self.panel.sampling is not None and self.panel.sample.n_markets >= MANY_MARKETS
 
     @cached_property
-    def meat(self) -> Sparse:
+    def meat(self) -> Sparse | LinearOperator:
         """The matrix `gram` with the sampling weights squared, which gives the variance of a weighted sum."""
-        if self.units.sampling is None:
-            return self.gram
-        return self.loadings.T @ (sparse.diags_array(self.weights * self.units.sampling) @ self.loadings)
+        sampling = self.units.sampling
+        return self.gram if sampling is None else _weighted_square(self.loadings, self.weights * sampling)
 
     @abstractmethod
     def last_states(self, params: Array, choices: ChoiceProbabilities) -> tuple[Array, Array, Array]:
@@ -140,12 +152,9 @@ class Likelihood(ABC):
         return self.loadings.T @ self.weights
 
     @cached_property
-    def gram(self) -> Sparse:
+    def gram(self) -> Sparse | LinearOperator:
         """The matrix G for which S'GS sums the outer products of the observations' scores, if S holds the cells'."""
-        weight = self.units.weight
-        if weight is None:
-            return self.loadings.T @ self.loadings
-        return self.loadings.T @ (sparse.diags_array(weight) @ self.loadings)
+        return _weighted_square(self.loadings, self.units.weight)
 
     def total(self, evaluation: Evaluation) -> float:
         """Add the cells up to the log likelihood."""

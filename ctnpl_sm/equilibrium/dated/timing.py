@@ -1,6 +1,6 @@
 """Continuous time along a calendar, which is cut into steps. Each step is a block of states.
 
-A *path* is the history of the calendar in a market (see `games.states.timeline`). A panel's states are numbered in the
+A *path* is the history of the calendar in a market (see `games.states.spans`). A panel's states are numbered in the
 first block of their path, so dividing a state by the size of a block gives its path. A *stretch* is a distinct interval
 of time on one path, and its *pieces* are the parts into which the time steps cut it.
 """

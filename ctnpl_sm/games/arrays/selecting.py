@@ -11,6 +11,9 @@ from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.seats import Cut, ListedSeats, Seats
 from ctnpl_sm.markov import expand_ranges
 
+# The cached results that every valuation needs. Twins share only those that were computed before the copy was made.
+_WORTH_SHARING = ("edges", "weighted_gain", "slope_layout", "moves_by_seat", "move_block", "move_starts", "seat_plan")
+
 
 def _part(p: Primitives, new_seats: Seats, seats: Array, moves: Array, jumps: Array) -> Primitives:
     """Return a game with only some seats, moves and jumps. The states and seats that they point to keep their numbers.
@@ -125,6 +128,8 @@ def sharing_arrays(p: Primitives, other: Primitives) -> Primitives:
     structure = [field.name for field in dataclasses.fields(p) if field.name != "payoffs"]
     if not all(_are_identical(getattr(p, name), getattr(other, name)) for name in structure):
         return p
+    for name in _WORTH_SHARING:
+        getattr(other, name)
     twin = copy.copy(other)
     vars(twin)["payoffs"] = p.payoffs
     return twin

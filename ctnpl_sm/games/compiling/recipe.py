@@ -28,8 +28,8 @@ from ctnpl_sm.games.dated.stacking import along_spans, at_level
 from ctnpl_sm.games.specification import Conventions, Specification
 from ctnpl_sm.games.states.markets import Markets
 from ctnpl_sm.games.states.schedule import Schedule
+from ctnpl_sm.games.states.spans import Spans
 from ctnpl_sm.games.states.table import StateTable
-from ctnpl_sm.games.states.timeline import Spans
 
 AnyRecipe = TypeVar("AnyRecipe", bound="Recipe")
 

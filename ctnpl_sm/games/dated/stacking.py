@@ -13,8 +13,9 @@ from ctnpl_sm.games.arrays.compiled import Compiled
 from ctnpl_sm.games.arrays.selecting import take_blocks
 from ctnpl_sm.games.dated.table import DatedTable, timeline_of
 from ctnpl_sm.games.states.schedule import number_rows
+from ctnpl_sm.games.states.spans import Spans
 from ctnpl_sm.games.states.table import MAX_DECISIONS
-from ctnpl_sm.games.states.timeline import Spans, Timeline
+from ctnpl_sm.games.states.timeline import Timeline
 
 # The bytes that a solve along a calendar needs at its peak, for each state, player and time step.
 _BYTES_PER_SEAT = 900

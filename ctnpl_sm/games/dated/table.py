@@ -73,6 +73,19 @@ class DatedTable(StateTable):
         return DatedTable(self.given_columns, timeline)
 
     @property
+    def n_separate_paths(self) -> int:
+        """The number of paths."""
+        return len(self.timeline.spans.begin)
+
+    def on_paths(self, paths: Array, level: int) -> "DatedTable":
+        """Return the table of some paths alone, with the time steps halved `level` times."""
+        return self.on_timeline(Timeline(self.timeline.spans.on_paths(paths), self.timeline.step, level))
+
+    def blocks_of(self, part: StateTable, paths: Array) -> Array:
+        """Return the time step here that holds the middle of each time step of a part that `on_paths` made."""
+        return self.timeline.blocks_of(timeline_of(part), paths)
+
+    @property
     def covariates(self) -> dict[str, Array]:
         """The covariates and the calendars' variables, by block."""
         return self.timeline.covariates

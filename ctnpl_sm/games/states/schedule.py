@@ -43,7 +43,8 @@ def number_rows(*columns: Array) -> tuple[Array, Array]:
     for column in columns:
         level, levels = pd.factorize(column)
         codes = pd.factorize(codes * len(levels) + level)[0].astype(np.int64)
-    return codes, np.unique(codes, return_index=True)[1]
+    # A row is the first of its kind if its number exceeds all those before it.
+    return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def _number_paths(market: Array, date: Array, row: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ Each state variable has a list of *levels*, and a *code* is the position of a va
 state of one market, without regard to its block.
 """
 
+import copy
 import math
 from collections.abc import Collection, Iterable, Mapping, Sized
 from functools import cached_property
@@ -291,6 +292,29 @@ class StateTable:
     def with_columns(self, columns: Mapping[str, ArrayLike]) -> "StateTable":
         """Return a table that has other states in each of the same blocks."""
         return StateTable(columns, self.markets)
+
+    # Paths share nothing but the parameters, so a large game can be taken a few paths at a time.
+
+    @property
+    def n_separate_paths(self) -> int:
+        """The number of paths, or 1 if they cannot be taken apart. Without dates, each block is a path."""
+        return self.n_blocks
+
+    def on_paths(self, paths: Array, level: int) -> "StateTable":
+        """Return the table of some paths alone, with any time steps halved `level` times. `paths` must be ascending."""
+        assert self.markets is not None
+        return self.with_markets(self.markets.take(paths))
+
+    def blocks_of(self, part: "StateTable", paths: Array) -> Array:
+        """Return the block here that corresponds to each block of a part that `on_paths` made."""
+        return paths
+
+    def sharing_states(self, other: "StateTable") -> "StateTable":
+        """Return this table, made to share the columns of another that has as many blocks of the same states."""
+        twin = copy.copy(self)
+        twin.columns = other.columns
+        twin.codes = other.codes
+        return twin
 
     def require_states(self, codes: Mapping[str, Array], place: Place) -> Array:
         """Return the state of each row of data, given its codes, and refuse a row that is no state of the game."""

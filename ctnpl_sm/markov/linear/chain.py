@@ -28,11 +28,9 @@ from ctnpl_sm.markov.kernels.dispatch import choose_kernels
 from ctnpl_sm.markov.linear.plans import Plan
 from ctnpl_sm.markov.linear.resolvent import Resolvent
 
-# Blocks with at most this many states are always inverted as dense matrices. On larger blocks, LAPACK is quicker than
-# the compiled kernel.
+# Blocks with at most this many states are always inverted as dense matrices. On larger blocks, LAPACK and BLAS are
+# quicker than the compiled kernels.
 _DENSE_SIZE = 48
-# With at most this many states in a block, the compiled sweep is quicker than a stack of matrix products.
-_TINY_SIZE = 16
 # Larger blocks are inverted too, if they are so few that their inverses have at most this many entries together.
 _DENSE_ENTRIES = 20_000_000
 # In that count there are taken to be at least this many blocks, so that a few huge blocks are not inverted.
@@ -113,8 +111,8 @@ class Chain:
 
     def sweep_with(self, inverses: Array, rhs: Array) -> Array:
         """Return what `sweep` does, given the inverse of each block's ρ + 2/h − Q in the order of the layers."""
-        is_tiny = rhs.shape[1] <= _TINY_SIZE
-        kernel = choose_kernels(10.0 * rhs.size * rhs.shape[1]) if is_tiny else with_numpy
+        size = rhs.shape[1]
+        kernel = choose_kernels(10.0 * rhs.size * size) if size <= _DENSE_SIZE else with_numpy
         layer_starts = np.array([0, *(layer.stop for layer in self.layers)])
         pull = self._pull.ravel()
         return kernel.sweep_back(layer_starts, self.order, self._next, pull, inverses, np.ascontiguousarray(rhs, float))

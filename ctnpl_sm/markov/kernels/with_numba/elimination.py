@@ -1,4 +1,4 @@
-"""Direct solves by Gaussian elimination: of a banded matrix, and of small dense blocks.
+"""Direct solves of a banded matrix, by Gaussian elimination.
 
 A band is stored by rows. Row i starts at column ``i − lower``, so entry (i, j) is ``rows[i, j − i + lower]``. The
 *reach* of a row is the last column that it uses. Stopping there spares most of the band.
@@ -155,82 +155,3 @@ def factor_band(matrix: Sparse, shift: Array, band: Band, first: int, last: int)
     # An empty solve compiles the solver here, where a failure of numba can still fall back on NumPy.
     solve(np.empty((0, 0)), np.empty((0, 0)))
     return solve
-
-
-@compiled
-def _invert(matrix: Array, pivots: Array, pivot_row: Array) -> None:
-    """Invert a dense matrix in place by Gauss-Jordan elimination, with partial pivoting.
-
-    `pivots` and `pivot_row` are scratch arrays with an entry for each row. A singular matrix gives NaN.
-    """
-    size = len(matrix)
-    for step in range(size):
-        best = step
-        for row in range(step + 1, size):
-            best = row if abs(matrix[row, step]) > abs(matrix[best, step]) else best
-        pivots[step] = best
-        inverse_pivot = 1 / matrix[best, step] if matrix[best, step] else np.nan
-        matrix[best, step] = 1.0  # the column that is being cleared makes room for a column of the inverse
-        # The scaled pivot row is set aside, and row `step` takes its place.
-        for column in range(size):
-            pivot_row[column] = matrix[best, column] * inverse_pivot
-            matrix[best, column] = matrix[step, column]
-        for row in range(size):
-            multiplier = matrix[row, step]
-            matrix[row, step] = 0.0
-            if multiplier:
-                for column in range(size):
-                    matrix[row, column] -= multiplier * pivot_row[column]
-        for column in range(size):
-            matrix[step, column] = pivot_row[column]
-    # Each swap of two rows of the matrix is undone by swapping the same two columns of the inverse.
-    for step in range(size - 1, -1, -1):
-        if pivots[step] != step:
-            for row in range(size):
-                matrix[row, step], matrix[row, pivots[step]] = matrix[row, pivots[step]], matrix[row, step]
-
-
-@compiled
-def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, blocks: Array, out: Array) -> None:
-    """Write the inverses of some blocks of ``diag(diagonal) − matrix`` into `out`.
-
-    `with_numpy.invert_blocks` describes the arguments. Here a singular block gives NaN only in its own inverse.
-    """
-    size = out.shape[1]
-    pivots = np.empty(size, np.int64)
-    pivot_row = np.empty(size)
-    for number in range(len(blocks)):
-        dense = out[number]
-        block_start = blocks[number] * size
-        dense[:] = 0.0
-        for row in range(size):
-            dense[row, row] = diagonal[block_start + row]
-            for entry in range(starts[block_start + row], starts[block_start + row + 1]):
-                dense[row, columns[entry] - block_start] -= data[entry]
-        _invert(dense, pivots, pivot_row)
-
-
-@compiled
-def sweep_back(starts: Array, order: Array, following: Array, pull: Array, inverses: Array, rhs: Array) -> Array:
-    """Return the values at the middles of a chain's time steps. `with_numpy.sweep_back` describes the arguments."""
-    _, size, width = rhs.shape
-    middles = np.empty(rhs.shape)
-    total = np.empty((size, width))
-    # A layer needs only the values at the starts of the layer before it, so two buffers take turns.
-    at_start = np.zeros((2, np.diff(starts).max(), size, width))
-    for layer in range(len(starts) - 1):
-        own, later = at_start[layer % 2], at_start[1 - layer % 2]
-        for place in range(starts[layer], starts[layer + 1]):
-            block, here = order[place], place - starts[layer]
-            then = following[place] - starts[layer - 1] if layer else 0
-            for row in range(size):
-                for column in range(width):
-                    total[row, column] = rhs[block, row, column] + pull[place] * later[then, row, column]
-            for row in range(size):
-                for column in range(width):
-                    value = 0.0
-                    for inner_row in range(size):
-                        value += inverses[place, row, inner_row] * total[inner_row, column]
-                    middles[block, row, column] = value
-                    own[here, row, column] = 2 * value - later[then, row, column] if pull[place] > 0 else value
-    return middles

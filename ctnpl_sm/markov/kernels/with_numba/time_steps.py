@@ -1,0 +1,156 @@
+"""Invert the small dense blocks of a chain of time steps, and carry values back through them."""
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.markov.kernels.with_numba.simd import LANES, add_scaled, compiled, inner, load, multiply, scale, store
+
+
+@compiled
+def _invert_with_pivots(matrix: Array, pivots: Array, pivot_row: Array) -> None:
+    """Invert a dense matrix in place by Gauss-Jordan elimination, with partial pivoting.
+
+    `pivots` and `pivot_row` are scratch arrays with an entry for each row. A singular matrix gives NaN.
+    """
+    size = len(matrix)
+    for step in range(size):
+        best = step
+        for row in range(step + 1, size):
+            best = row if abs(matrix[row, step]) > abs(matrix[best, step]) else best
+        pivots[step] = best
+        inverse_pivot = 1 / matrix[best, step] if matrix[best, step] else np.nan
+        matrix[best, step] = 1.0  # the column that is being cleared makes room for a column of the inverse
+        # The scaled pivot row is set aside, and row `step` takes its place.
+        for column in range(size):
+            pivot_row[column] = matrix[best, column] * inverse_pivot
+            matrix[best, column] = matrix[step, column]
+        for row in range(size):
+            multiplier = matrix[row, step]
+            matrix[row, step] = 0.0
+            if multiplier:
+                for column in range(size):
+                    matrix[row, column] -= multiplier * pivot_row[column]
+        for column in range(size):
+            matrix[step, column] = pivot_row[column]
+    # Each swap of two rows of the matrix is undone by swapping the same two columns of the inverse.
+    for step in range(size - 1, -1, -1):
+        if pivots[step] != step:
+            for row in range(size):
+                matrix[row, step], matrix[row, pivots[step]] = matrix[row, pivots[step]], matrix[row, step]
+
+
+@inner
+def _invert_side_by_side(matrices: Array, size: int, inverse_pivots: Array) -> None:
+    """Invert a matrix in each lane, in place and without pivoting. `inverse_pivots` is a scratch vector."""
+    for step in range(size):
+        pivot_row = step * size * LANES
+        for lane in range(LANES):
+            pivot = np.uint64(pivot_row + step * LANES + lane)
+            inverse_pivots[lane] = 1 / matrices[pivot]
+            matrices[pivot] = 1.0  # the column that is being cleared makes room for a column of the inverse
+        for entry in range(pivot_row, pivot_row + size * LANES, LANES):
+            store(matrices, entry, multiply(load(matrices, entry), load(inverse_pivots, 0)))
+        for row in range(0, size * size * LANES, size * LANES):
+            if row != pivot_row:
+                multipliers = load(matrices, row + step * LANES)
+                store(matrices, row + step * LANES, scale(0.0, multipliers))
+                for column in range(0, size * LANES, LANES):
+                    product = multiply(multipliers, load(matrices, pivot_row + column))
+                    store(matrices, row + column, add_scaled(load(matrices, row + column), -1.0, product))
+
+
+@inner
+def _lay_out(
+    starts: Array, columns: Array, data: Array, diagonal: Array, first: int, size: int, dense: Array, stride: int
+) -> bool:
+    """Add the block that begins at row `first` to every `stride`-th entry of `dense`.
+
+    Return whether each diagonal entry outweighs the rest of its row, in which case elimination needs no pivoting.
+    """
+    is_dominant = True
+    for row in range(size):
+        state = np.uint64(first + row)
+        row_total = 0.0
+        on_diagonal = np.uint64((row * size + row) * stride)
+        for entry in range(np.uint64(starts[state]), np.uint64(starts[state + np.uint64(1)])):
+            place = np.uint64((row * size + columns[entry] - first) * stride)
+            dense[place] -= data[entry]
+            row_total += 0.0 if place == on_diagonal else abs(data[entry])
+        dense[on_diagonal] += diagonal[state]
+        is_dominant &= dense[on_diagonal] > row_total
+    return is_dominant
+
+
+@compiled
+def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, blocks: Array, out: Array) -> None:
+    """Write the inverses of some blocks of ``diag(diagonal) − matrix`` into `out`, with a lane for each block.
+
+    `with_numpy.invert_blocks` describes the arguments. Here a singular block gives NaN only in its own inverse.
+    """
+    size = out.shape[1]
+    inverses = out.reshape(len(blocks), size * size)
+    matrices = np.empty(size * size * LANES)
+    inverse_pivots = np.empty(LANES)
+    is_dominant = np.empty(LANES, np.bool_)
+    pivots = np.empty(size, np.int64)
+    pivot_row = np.empty(size)
+    for first in range(0, len(blocks), LANES):
+        n_used_lanes = min(LANES, len(blocks) - first)
+        matrices[:] = 0.0
+        for lane in range(n_used_lanes):
+            first_row = blocks[first + lane] * size
+            is_dominant[lane] = _lay_out(starts, columns, data, diagonal, first_row, size, matrices[lane:], LANES)
+        _invert_side_by_side(matrices, size, inverse_pivots)
+        for lane in range(n_used_lanes):
+            number = first + lane
+            if is_dominant[lane]:
+                for entry in range(size * size):
+                    inverses[np.uint64(number), np.uint64(entry)] = matrices[np.uint64(entry * LANES + lane)]
+            else:
+                inverses[number] = 0.0
+                _lay_out(starts, columns, data, diagonal, blocks[number] * size, size, inverses[number], 1)
+                _invert_with_pivots(out[number], pivots, pivot_row)
+
+
+@inner
+def _multiply(inverses: Array, place: int, batch: Array, width: int, out: Array) -> None:
+    """Multiply a flat batch of `width` columns by one of the inverses, with a lane for each column.
+
+    Each vector runs on into the next row, which is written later. So both arrays need a spare vector at their ends.
+    """
+    size = inverses.shape[1]
+    for row in range(size):
+        for column in range(0, width, LANES):
+            total = scale(inverses[np.uint64(place), np.uint64(row), 0], load(batch, column))
+            for other in range(1, size):
+                weight = inverses[np.uint64(place), np.uint64(row), np.uint64(other)]
+                total = add_scaled(total, weight, load(batch, other * width + column))
+            store(out, row * width + column, total)
+
+
+@compiled
+def sweep_back(starts: Array, order: Array, following: Array, pull: Array, inverses: Array, rhs: Array) -> Array:
+    """Return the values at the middles of a chain's time steps. `with_numpy.sweep_back` describes the arguments."""
+    n_blocks, size, width = rhs.shape
+    length = size * width  # of one block's values
+    flows = rhs.reshape(n_blocks, length)
+    middles = np.empty((n_blocks, length))
+    total = np.zeros(length + LANES)
+    at_middle = np.zeros(length + LANES)
+    # A layer needs only the values at the starts of the layer before it, so two buffers take turns.
+    at_start = np.zeros((2, np.diff(starts).max(), length))
+    for layer in range(len(starts) - 1):
+        own, later = at_start[layer % 2], at_start[1 - layer % 2]
+        for place in range(starts[layer], starts[layer + 1]):
+            block, here = np.uint64(order[place]), np.uint64(place - starts[layer])
+            then = np.uint64(following[place] - starts[layer - 1] if layer else 0)
+            weight = pull[place]
+            is_finite = 1.0 if weight > 0 else 0.0
+            for entry in range(np.uint64(length)):
+                total[entry] = flows[block, entry] + weight * later[then, entry]
+            _multiply(inverses, place, total, width, at_middle)
+            for entry in range(np.uint64(length)):
+                middles[block, entry] = at_middle[entry]
+            for entry in range(np.uint64(length)):
+                own[here, entry] = at_middle[entry] + is_finite * (at_middle[entry] - later[then, entry])
+    return middles.reshape(rhs.shape)
