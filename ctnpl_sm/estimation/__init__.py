@@ -24,6 +24,7 @@ from ctnpl_sm.estimation.search.first_stage import first_stage
 from ctnpl_sm.estimation.search.identification import check_payoffs
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find
+from ctnpl_sm.estimation.sliced.fitting import fit_by_slices
 
 __all__ = [
     "MLE_COVARIANCES",
@@ -59,6 +60,7 @@ __all__ = [
     "find",
     "find_estimate",
     "first_stage",
+    "fit_by_slices",
     "fitted_equilibrium",
     "given_start",
     "hidden",

@@ -1,26 +1,24 @@
 """One fit from end to end: a first stage, the search, the covariance and the intervals, and the notes."""
 
 import dataclasses
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ctnpl_sm._runtime import give_memory_back
 from ctnpl_sm._typing import Array
-from ctnpl_sm.estimation import slices, tolerances
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.diagnosis import cautions, doubts
 from ctnpl_sm.estimation.diagnosis.adviser import adviser_for
 from ctnpl_sm.estimation.ending import MLE_TOLERANCE, Ending, finish
-from ctnpl_sm.estimation.estimate import Estimate, FitOptions, FittedSample, Note, Settings, outside_variance
+from ctnpl_sm.estimation.estimate import Estimate, FitOptions, FittedSample, Note, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.fitted_sample import summarize_sample
 from ctnpl_sm.estimation.inference.fixed import with_refitted_effects
+from ctnpl_sm.estimation.inference.scored import Scored
 from ctnpl_sm.estimation.recording import (
     Noted,
     cluster_sizes,
-    fixed_points_table,
-    iterations_table,
     note_on_convergence,
     note_on_failure,
     record,
@@ -31,14 +29,13 @@ from ctnpl_sm.estimation.search.first_stage import first_stage
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import add_random_starts, find
 from ctnpl_sm.estimation.search.state import Search
-from ctnpl_sm.exceptions import SAMPLE_ERRORS, InferenceWarning, listing
+from ctnpl_sm.exceptions import InferenceWarning, listing
 from ctnpl_sm.likelihoods import Likelihood
 
 
 def find_estimate(grid: Grid, settings: Settings, options: FitOptions, given: Array | None = None) -> Estimate:
     """Fit by NPL or by maximum likelihood, from the first stage that the settings name or from a given index."""
-    noted = _fit_by_slices(grid.likelihood, settings, options) or _fit(grid, settings, options, given)
-    estimate = noted.announced()
+    estimate = _fit(grid, settings, options, given).announced()
     if options.fixed_errors is not None and estimate.settings.steps is not None and estimate.converged:
         return with_refitted_effects(estimate, options, lambda moved: _fit(grid, settings, moved, given).estimate)
     return estimate
@@ -91,7 +88,7 @@ def _fit(grid: Grid, settings: Settings, options: FitOptions, given: Array | Non
     sample = summarize_sample(end.pseudo, options.clusters, has_errors=end.cov is not None)
     notes += cautions.few_clusters(cluster_sizes(likelihood, options))
     if end.failure is None:
-        notes += _notes_on_estimate(search, end, first, sample, options, len(fixed_points))
+        notes += notes_on_estimate(search, end, first, sample, options, len(fixed_points), [end.point])
     else:
         notes.append(note_on_failure(end.failure))
     start_is_not_from_data = settings.steps is not None and settings.start in ("given", "random")
@@ -100,7 +97,7 @@ def _fit(grid: Grid, settings: Settings, options: FitOptions, given: Array | Non
         options,
         sample=sample,
         notes=notes,
-        start_label=_start_label(first, search, end.settings, options),
+        start_label=label_of_start(first, search, end.settings, options),
         fixed_points=fixed_points,
         start_index=first.index if start_is_not_from_data else None,
         approximation_error=grid.errors,
@@ -135,39 +132,6 @@ def _fit_to_convergence(grid: Grid, settings: Settings, options: FitOptions, fla
     return Noted(dataclasses.replace(found, notes=(text, *found.notes)), notes)
 
 
-def _fit_by_slices(likelihood: Likelihood, settings: Settings, options: FitOptions) -> Noted | None:
-    """Fit some of very many markets, and carry that fit over to all of them, a slice at a time.
-
-    Return None if the markets are not that many, or if the fit of the few has anything to warn of.
-    """
-    pilot = slices.pilot(likelihood, settings, options)
-    if pilot is None:
-        return None
-    n_pilot_markets = np.count_nonzero(pilot.panel.first)
-    with suppress(*SAMPLE_ERRORS):
-        of_pilot, notes = _fit(Grid(pilot), settings, options)
-        del pilot
-        give_memory_back()
-        has_warnings = any(category for _, category in notes)
-        end = None if has_warnings else slices.carry(likelihood, of_pilot.params, settings, options)
-        if end is not None:
-            *params, llf, _ = end.history[-1]
-            of_all = dataclasses.replace(
-                of_pilot,
-                params=np.array(params),
-                cov=(end.cov + end.cov.T) / 2 + outside_variance(of_pilot.outside_effects),
-                llf=llf * (likelihood.panel.sample.weight_scale or 1.0),
-                start_label=f"a fit of {n_pilot_markets:,} of the markets, from {of_pilot.start_label}",
-                history=iterations_table(likelihood, end.history),
-                fixed_points=fixed_points_table(likelihood, [np.array([*params, llf, 1])]),
-                beliefs=end.beliefs,
-                index=end.responses,
-                sample=end.sample,
-            )
-            return Noted(of_all, notes)
-    return None
-
-
 def default_beliefs(likelihood: Likelihood) -> Array:
     """Return the logit first stage, for a model that was given no beliefs."""
     parameters = likelihood.parameters
@@ -175,7 +139,7 @@ def default_beliefs(likelihood: Likelihood) -> Array:
     return first_stage(problem.with_settings(steps=1), "logit", None, np.random.default_rng(0)).index
 
 
-def _start_label(first: Start, search: Search, settings: Settings, options: FitOptions) -> str:
+def label_of_start(first: Start, search: Search, settings: Settings, options: FitOptions) -> str:
     """Say where the fit started, and what else it tried."""
     label = first.name
     if settings.estimator == "MLE":
@@ -187,20 +151,30 @@ def _start_label(first: Start, search: Search, settings: Settings, options: FitO
     return label
 
 
-def _notes_on_estimate(
-    search: Search, end: Ending, first: Start, sample: FittedSample, options: FitOptions, n_fixed_points: int
+def notes_on_estimate(
+    search: Search,
+    end: Ending,
+    first: Start,
+    sample: FittedSample,
+    options: FitOptions,
+    n_fixed_points: int,
+    tested: Sequence[Scored],
 ) -> list[Note]:
-    """List what may be wrong with a converged estimate, with the likelier causes before their symptoms."""
+    """List what may be wrong with a converged estimate, with the likelier causes before their symptoms.
+
+    The markets in `tested`, if there are any, are tested for drift and for persistent differences.
+    """
     adviser = adviser_for(search.problem.likelihood)
     of_search = list(_doubts_about_search(search, end, first))
     notes = [
         *adviser.on_errors(end.pseudo, options.cov_type),
         *adviser.on_equilibria(end.pseudo, search.interaction),
-        *cautions.drift(end.point, has_doubts=bool(of_search)),
+        *(cautions.drift(tested, has_doubts=bool(of_search)) if tested else ()),
         *of_search,
         *cautions.near_cap(end.point, sample),
         *end.printed.notes,
         *adviser.on_model(search.problem, end.problem, end.point),
+        *(adviser.on_persistence(tested) if tested else ()),
     ]
     if n_fixed_points > 1:
         text = f"{n_fixed_points} NPL fixed points were found. This has the highest likelihood; see fixed_points."

@@ -166,6 +166,12 @@ class Objective(ABC):
         """Each cell's score."""
         return self._by_columns(self.scores_along)
 
+    def scores_of(self, observations: Array | slice = slice(None)) -> Array:
+        """Return the scores of some of the likelihood's observations, by default all."""
+        loadings = self.likelihood.loadings
+        is_all = isinstance(observations, slice) and observations == slice(None)
+        return (loadings if is_all else loadings[observations]) @ self.scores
+
     @cached_property
     def shift_scores(self) -> Array:
         """Each cell's score along the `activity_shifts`, on which the tests of misfit rest."""
@@ -283,6 +289,11 @@ class PseudoLikelihood(Objective):
         return self.response.psi_x_transposed(self._partials[1][:, None])[:, 0]
 
     @cached_property
+    def equilibrium_path(self) -> Array:
+        """The derivative of the equilibrium's index in z, to the accuracy that a standard error needs."""
+        return self.response.equilibrate(self.push(np.eye(len(self.z))), tolerances.PATH)
+
+    @cached_property
     def equilibrium_scores(self) -> Array:
         """Each cell's score in the `FullLikelihood`, to the accuracy that a standard error needs."""
         response = self.response
@@ -291,6 +302,8 @@ class PseudoLikelihood(Objective):
         # With many markets, which are solved block by block, the sweeps are not the main cost.
         if "scores" not in vars(self) and is_affordable and system.blocks is None:
             return self._all_scores_in_one_sweep()
+        if is_affordable:
+            return self.evaluation.scores(self.jacobian, self.equilibrium_path)
 
         def along_path(batch: Array) -> Array:
             d_params = self.jacobian @ batch
@@ -305,9 +318,7 @@ class PseudoLikelihood(Objective):
         If sweeps are slow, more directions cost far less than a new sweep, so `shift_scores` is filled in too.
         """
         n_free = len(self.z)
-        at_fixed_beliefs = self.push(np.eye(n_free))
-        in_equilibrium = self.response.equilibrate(at_fixed_beliefs.copy(), tolerances.PATH)
-        directions = [at_fixed_beliefs, in_equilibrium]
+        directions = [self.push(np.eye(n_free)), self.equilibrium_path]
         sweeps_are_slow = self.likelihood.subsample is not None
         if sweeps_are_slow:
             directions.append(activity_shifts(self.likelihood.game))

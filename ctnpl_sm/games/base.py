@@ -206,7 +206,12 @@ class BaseGame:
     def at_level(self: AnyGame, level: int) -> AnyGame:
         """Return the same game with its calendar's initial time steps halved `level` times."""
         compiled = at_level(self.compiled, level)
-        return self if compiled.table is self.table else self.of(compiled, self.recipe)
+        if compiled.table is self.table:
+            return self
+        game = self.of(compiled, self.recipe)
+        # What is known of the columns does not depend on the steps, and costs a pass over all the moves.
+        vars(game).update({name: x for name, x in vars(self).items() if name in ("own_columns", "fixed_columns")})
+        return game
 
     def on_blocks(self: AnyGame, blocks: Array) -> AnyGame:
         """Return the stationary games of some blocks, with their covariates built in."""

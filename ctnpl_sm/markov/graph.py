@@ -66,9 +66,10 @@ class Graph:
         self.n_blocks = n_blocks
         # An edge's key is origin × n_states + target, so sorting the keys sorts the edges.
         keys = np.sort((origin.astype(np.int64) * n_states + target)[origin != target])
-        self._keys = keys[np.diff(keys, prepend=-1) > 0]
+        is_repeat = keys[1:] == keys[:-1]
+        self._keys = keys[np.append(True, ~is_repeat)] if is_repeat.any() else keys
         self.n_edges = len(self._keys)
-        self.starts = np.searchsorted(self._keys, np.arange(n_states + 1, dtype=np.int64) * n_states)
+        self.starts = np.append(0, np.cumsum(np.bincount(self._keys // n_states, minlength=n_states)))
 
     @cached_property
     def origin(self) -> Array:

@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 from ctnpl_sm._runtime import progress_line, serial_blas
 from ctnpl_sm.equilibrium import Beliefs, timing_of
-from ctnpl_sm.estimation import Estimate, FitOptions, Settings, estimate_override, find_estimate, refine
+from ctnpl_sm.estimation import Estimate, FitOptions, Settings, estimate_override, find_estimate, fit_by_slices, refine
 from ctnpl_sm.games import Task
 from ctnpl_sm.markov import advice_if_slow
 from ctnpl_sm.models.base import PseudoModel
@@ -27,6 +27,11 @@ def fit_estimate(
             raise NotImplementedError(f"fixed_cov= cannot honour {overridden}. Refit at other fixed values instead.")
         if settings.start == "given":
             game.table.require(Task.GIVEN_BELIEFS)
+
+        sliced = fit_by_slices(model.likelihood, settings, options) if overridden is None else None
+        if sliced is not None:
+            likelihood, estimate = sliced
+            return model.on(likelihood), estimate
 
         # A calendar's time steps, or the basis of a game that is not listed, are chosen first.
         grid = refine(model.game.table, model.likelihood, settings, options)

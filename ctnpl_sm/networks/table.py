@@ -77,6 +77,11 @@ class NetworkTable(DatedTable):
         return NetworkTable(self.given_columns, timeline, self.neighbours)
 
     @property
+    def n_separate_paths(self) -> int:
+        """One, since the markets see each other."""
+        return 1
+
+    @property
     def labels(self) -> pd.Index:
         """The markets' ids."""
         assert self.markets is not None

@@ -121,7 +121,7 @@ class Unseen:
 
 def state_groups(table: StateTable, names: Iterable[str]) -> Array:
     """Number the states so that those of one block that agree in some columns share a number."""
-    key = table.block_of(np.arange(table.n_states))
+    key = table.block_of(np.arange(table.n_local))
     for name in names:
-        key = pd.factorize(key * len(table.levels[name]) + table.codes[name])[0]
-    return key
+        key = pd.factorize(key * len(table.levels[name]) + table.codes[name][: table.n_local])[0]
+    return (key + (key.max() + 1) * np.arange(table.n_blocks)[:, None]).ravel()

@@ -28,6 +28,8 @@ WORTH_ECHOES = 20_000
 ECHO_TOLERANCE = 1e-7
 # The largest ratio of an echo's norm to the last one's. If they die out more slowly, the sum is given up.
 _ECHO_DECAY = 0.3
+# All the later echoes together are taken to be at most this many times what the last decay predicts of the next.
+_ECHO_MARGIN = 4
 
 
 class Solve(Protocol):
@@ -117,12 +119,14 @@ def echo_series(feedback: Feedback, echo: Array, tolerance: float) -> Array | No
     """Add an impulse to the rounds of responses that it sets off. Return None unless they die out quickly."""
     scale = np.linalg.norm(echo, axis=0) + 1e-300
     total = echo.copy()
-    size = 1.0
-    while size > tolerance:
+    size = still_to_come = 1.0
+    while still_to_come > tolerance:
         echo = feedback.product(echo)
         total += echo
         last_size = size
         size = float((np.sqrt(np.einsum("mc,mc->c", echo, echo)) / scale).max())
         if not size < _ECHO_DECAY * last_size:
             return None
+        decay = size / last_size
+        still_to_come = size * min(_ECHO_MARGIN * decay, 1.0)
     return total

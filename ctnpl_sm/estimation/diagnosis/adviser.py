@@ -1,11 +1,12 @@
 """The advice that depends on what kind of likelihood was fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import singledispatch
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation.diagnosis.cautions import misfit, pooled_equilibria, understated_errors
 from ctnpl_sm.estimation.estimate import Note
+from ctnpl_sm.estimation.inference.scored import Scored
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search.candidate import FixedPoint
 from ctnpl_sm.estimation.search.identification import check_data
@@ -45,7 +46,11 @@ class Adviser:
 
     def on_model(self, asked: Problem, problem: Problem, point: Objective) -> Iterator[Note]:
         """Comment on whether the model suits the data, given the problem as it was asked and as it was solved."""
-        yield from misfit(point)
+        yield from ()
+
+    def on_persistence(self, parts: Sequence[Scored]) -> Iterator[Note]:
+        """Comment on whether markets differ persistently in ways that the model lacks."""
+        yield from misfit(parts)
 
     def on_equilibria(self, point: PseudoLikelihood, interaction: float) -> Iterator[Note]:
         """Comment on whether all the markets play one equilibrium, given how strongly the players interact."""

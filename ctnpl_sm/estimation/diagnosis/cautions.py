@@ -3,7 +3,7 @@
 Each function yields one note if it has something to say, and otherwise nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ctnpl_sm.estimation.inference.curvature import excess_variance
 from ctnpl_sm.estimation.inference.drift import drift_pvalue, worst_years
 from ctnpl_sm.estimation.inference.persistence import persistence_pvalue
 from ctnpl_sm.estimation.inference.pooling import pooling_pvalue
+from ctnpl_sm.estimation.inference.scored import Scored
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.exceptions import InferenceWarning
 
@@ -52,9 +53,9 @@ def near_cap(point: Objective, sample: FittedSample) -> Iterator[Note]:
         )
 
 
-def misfit(point: Objective) -> Iterator[Note]:
+def misfit(parts: Sequence[Scored]) -> Iterator[Note]:
     """Suggest hidden types, if the markets' past moves predict their later ones beyond what the game explains."""
-    pvalue = persistence_pvalue(point)
+    pvalue = persistence_pvalue(parts)
     if pvalue <= _MISFIT_PVALUE:
         yield (
             f"Markets differ persistently in ways that the game does not explain (p = {pvalue:.1g}). Unobserved market "
@@ -90,17 +91,17 @@ def understated_errors(point: PseudoLikelihood, cov_type: str) -> Iterator[Note]
         )
 
 
-def drift(point: Objective, has_doubts: bool) -> Iterator[Note]:
+def drift(parts: Sequence[Scored], has_doubts: bool) -> Iterator[Note]:
     """Say so if the rates of the moves shift over time in a way that the game does not follow.
 
     The note is a warning if the search `has_doubts` of its own, since the drift may be their cause.
     """
-    pvalue = drift_pvalue(point)
+    pvalue = drift_pvalue(parts)
     if pvalue > _MISFIT_PVALUE:
         return
     size = f"= {pvalue:.1g}" if pvalue > 1e-12 else "< 1e-12"
-    worst = "".join(f" {sentence}" for sentence in worst_years(point))
-    advice = timing_of(point.likelihood.game).drift_advice
+    worst = "".join(f" {sentence}" for sentence in worst_years(parts))
+    advice = timing_of(parts[0].likelihood.game).drift_advice
     also = " That may also be the cause of the doubts that follow." if has_doubts else ""
     yield (
         f"The fit is poor over time: moves are too many in some periods and too few in others (p {size}; see "

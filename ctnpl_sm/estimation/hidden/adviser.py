@@ -1,6 +1,6 @@
 """The advice on a fit in which part of the state is unseen."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ctnpl_sm.estimation.diagnosis.adviser import Adviser, adviser_for
 from ctnpl_sm.estimation.estimate import Note
 from ctnpl_sm.estimation.hidden.search import in_usual_order
 from ctnpl_sm.estimation.hidden.types import Types
+from ctnpl_sm.estimation.inference.scored import Scored
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.candidate import FixedPoint
@@ -100,6 +101,10 @@ class HiddenColumnsAdviser(PartlySeenAdviser):
                 text = _needless(problem, likelihood, point, name)
                 if text is not None:
                     yield text, InferenceWarning
+
+    def on_persistence(self, parts: Sequence[Scored]) -> Iterator[Note]:
+        """Say nothing, since the hidden columns are there to explain it."""
+        yield from ()
 
     def on_equilibria(self, point: PseudoLikelihood, interaction: float) -> Iterator[Note]:
         """Say nothing. Hidden columns make a market's moves resemble one another, as several equilibria do."""

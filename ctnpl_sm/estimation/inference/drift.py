@@ -8,6 +8,7 @@ the sample's own, summed by market if there are enough markets.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ from scipy import special
 from ctnpl_sm._reading import as_years
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import timing_of
-from ctnpl_sm.estimation.objectives import Objective, activity_shifts, scores_of_shifts
+from ctnpl_sm.estimation.inference.scored import Scored
+from ctnpl_sm.estimation.objectives import activity_shifts, scores_of_shifts
 from ctnpl_sm.exceptions import listing
 from ctnpl_sm.likelihoods import SeenLikelihood
 from ctnpl_sm.markov import indicator
@@ -76,7 +78,7 @@ class _Scores(NamedTuple):
     at_risk: Array
 
     @classmethod
-    def of(cls, point: Objective, seen: SeenLikelihood, used: Array | slice = slice(None)) -> "_Scores":
+    def of(cls, point: Scored, seen: SeenLikelihood, used: Array | slice = slice(None)) -> "_Scores":
         """Compute the scores of the `used` observations of `seen`, at a point's parameters and choices."""
         p = point.choices.primitives
         shifts = activity_shifts(point.likelihood.game)
@@ -109,22 +111,43 @@ class _Scores(NamedTuple):
         return of_jump * (end[:, None] <= dates) + self.at_risk[:, [side]] * share
 
 
-def _shift_terms(point: Objective, seen: SeenLikelihood, used: Array) -> Array:
-    """Return the weighted scores of the shifts, with a row for each `used` observation.
+class _Thinned(NamedTuple):
+    """A part of the sample, and those of its observations that the test uses.
+
+    With hidden columns, the rows of the completed likelihood `seen` differ from the likelihood's own units. So `used`
+    selects among the former, and `units` among the latter.
+    """
+
+    point: Scored
+    seen: SeenLikelihood
+    used: Array
+    units: Array
+
+    @classmethod
+    def of(cls, point: Scored, every: int) -> "_Thinned":
+        """Take every so many markets of a part."""
+        seen = point.likelihood.completed(point.params, point.choices)
+        return cls(point, seen, _every_nth_market(seen.panel, every), _every_nth_market(point.likelihood.units, every))
+
+    @property
+    def moves_by_side(self) -> Array:
+        """The number of moves on each side, in the observations that are used."""
+        seen = self.seen
+        shifts = activity_shifts(seen.game)
+        moves = seen.move_counts.moves @ (seen.loadings[self.used].T @ seen.weights[self.used])
+        return moves @ shifts @ _SIDES[: shifts.shape[1]] / self.point.likelihood.design_effect
+
+
+def _shift_terms(part: _Thinned, ends_by_side: Sequence[Array]) -> Array:
+    """Return the weighted scores of the shifts, with a row for each observation that is used.
 
     The first columns are for the shifts that stop at the periods' ends. The last two are for the lasting shifts.
     """
-    likelihood = point.likelihood
+    point, seen, used, _ = part
     panel = seen.panel.take(used)
     weight = seen.weights[used]
-    shifts = activity_shifts(likelihood.game)
     is_events = panel.sample.scheme == "events"
-
-    moves_by_side = (seen.move_counts.moves @ (seen.loadings[used].T @ weight)) @ shifts @ _SIDES[: shifts.shape[1]]
-    n_periods = np.minimum(moves_by_side / likelihood.design_effect // _MOVES_PER_PERIOD, _MOST_PERIODS).astype(int)
-    ends_by_side = [_period_ends(as_years(panel.starts), as_years(panel.ends), n, is_events) for n in n_periods]
-
-    if is_events and not timing_of(likelihood.game).has_constant_hazards:
+    if is_events and not timing_of(seen.game).has_constant_hazards:
         # `up_to` cannot share out such a spell by time, so the spells are cut at the periods' ends.
         pieces, spell, _ = panel.cut_at(np.unique(np.concatenate(ends_by_side)))
         scores = _Scores.of(point, type(seen)(seen.game, pieces))
@@ -136,30 +159,41 @@ def _shift_terms(point: Objective, seen: SeenLikelihood, used: Array) -> Array:
     return sum_by_observation @ np.column_stack([*temporary_shifts, scores.whole])
 
 
-def drift_pvalue(point: Objective) -> float:
-    """Return the test's p-value, or 1 if the data have no times or are too few."""
+def _terms_and_scores(part: _Thinned, ends_by_side: Sequence[Array], by_market: bool) -> tuple[Array, Array]:
+    """Return the scores of the shifts, and then those of the parameters, by observation or else by market."""
+    point = part.point
     likelihood = point.likelihood
+    terms = _shift_terms(part, ends_by_side)
+    scores = likelihood.weights[part.units, None] * (point.scores_of(part.units) @ point.unit_steps)
+    if not by_market:
+        return terms, scores
+    present, market = np.unique(part.seen.panel.market[part.used], return_inverse=True)
+    market_of_unit = np.searchsorted(present, likelihood.units.market[part.units])
+    return indicator(market, len(present)) @ terms, indicator(market_of_unit, len(present)) @ scores
+
+
+def drift_pvalue(points: Sequence[Scored]) -> float:
+    """Return the test's p-value, or 1 if the data have no times or are too few."""
+    likelihood = points[0].likelihood
     if likelihood.panel.times is None:
         return 1.0
-    seen = likelihood.completed(point.params, point.choices)
-
-    # A large sample is thinned by market. With hidden columns, the likelihood's own units differ from the rows of
-    # `seen`, so each has its own selection.
-    every = math.ceil(len(likelihood.panel.gap) / _MOST_OBSERVATIONS)
-    used = _every_nth_market(seen.panel, every)
-    units = _every_nth_market(likelihood.units, every)
-    panel = seen.panel.take(used)
-    if panel.sample.scheme != "events" and panel.starts.min() == panel.starts.max():
+    every = math.ceil(sum(len(point.likelihood.panel.gap) for point in points) / _MOST_OBSERVATIONS)
+    parts = [_Thinned.of(point, every) for point in points]
+    starts = np.concatenate([as_years(part.seen.panel.starts[part.used]) for part in parts])
+    ends = np.concatenate([as_years(part.seen.panel.ends[part.used]) for part in parts])
+    is_events = likelihood.panel.sample.scheme == "events"
+    if not is_events and starts.min() == starts.max():
         return 1.0
 
-    terms = _shift_terms(point, seen, used)
-    scores = likelihood.weights[units, None] * (likelihood.loadings[units] @ (point.scores @ point.unit_steps))
-    n_tested = terms.shape[1] - 2
-    n_columns = terms.shape[1] + scores.shape[1]
-    present, market = np.unique(panel.market, return_inverse=True)
-    if len(present) >= _MARKETS_PER_COLUMN * n_columns or seen is not likelihood:
-        terms = indicator(market, len(present)) @ terms
-        scores = indicator(np.searchsorted(present, likelihood.units.market[units]), len(present)) @ scores
+    moves_by_side = np.sum([part.moves_by_side for part in parts], axis=0)
+    n_periods = np.minimum(moves_by_side // _MOVES_PER_PERIOD, _MOST_PERIODS).astype(int)
+    ends_by_side = [_period_ends(starts, ends, n, is_events) for n in n_periods]
+    n_tested = sum(map(len, ends_by_side))
+    n_columns = n_tested + 2 + points[0].unit_steps.shape[1]
+    n_markets = sum(len(np.unique(part.seen.panel.market[part.used])) for part in parts)
+    by_market = n_markets >= _MARKETS_PER_COLUMN * n_columns or parts[0].seen is not likelihood
+    by_part = [_terms_and_scores(part, ends_by_side, by_market) for part in parts]
+    terms, scores = map(np.vstack, zip(*by_part, strict=True))
     if not n_tested or len(terms) < 3 * n_columns:
         return 1.0
 
@@ -182,14 +216,19 @@ def _every_nth_market(panel: Panel, every: int) -> Array:
     return np.flatnonzero(panel.market % every == panel.market[0] % every)
 
 
-def worst_years(point: Objective) -> list[str]:
-    """Return sentences that name the years, or whole units of time, in which the data are furthest from the fit."""
+def _scores_by_year(point: Scored) -> tuple[Array, Array]:
+    """Return the weighted scores of the two lasting shifts, and the year of each row. Spells are cut by year."""
     seen = point.likelihood.completed(point.params, point.choices)
     year = np.floor(as_years(seen.panel.ends)).astype(np.int64)
     if seen.panel.sample.scheme == "events":
         pieces, year = seen.panel.cut_at_years()
         seen = type(seen)(seen.game, pieces)
-    scores = seen.weights[:, None] * _Scores.of(point, seen).whole
+    return seen.weights[:, None] * _Scores.of(point, seen).whole, year
+
+
+def worst_years(points: Sequence[Scored]) -> list[str]:
+    """Return sentences that name the years, or whole units of time, in which the data are furthest from the fit."""
+    scores, year = map(np.concatenate, zip(*map(_scores_by_year, points), strict=True))
     sums = pd.DataFrame(scores).groupby(year).sum()
     squares = pd.DataFrame(scores**2).groupby(year).sum()
     # A year with no moves has hardly any variance of its own, so the size of its shortfall counts too.

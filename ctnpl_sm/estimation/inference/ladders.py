@@ -12,20 +12,32 @@ from ctnpl_sm.equilibrium import ChoiceProbabilities, Valuation
 from ctnpl_sm.estimation.estimate import Settings
 from ctnpl_sm.estimation.inference.covariance import expected_bread
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
-from ctnpl_sm.games import error_root, with_ladder_parameters
+from ctnpl_sm.games import BaseGame, error_root, with_ladder_parameters
 
 
 def ladder_effects(point: PseudoLikelihood, settings: Settings) -> Array | None:
     """Return the change in the estimates along each column of `error_root`, or None if no ladder was fitted."""
-    game = point.likelihood.game
-    root = error_root(game.compiled)
-    if not len(root):
+    return effects_from_bread(point.likelihood.game, point.jacobian, ladder_bread(point, settings))
+
+
+def effects_from_bread(game: BaseGame, jacobian: Array, bread: Array) -> Array | None:
+    """Return the `ladder_effects`, given the `ladder_bread` of the whole sample and the coordinates' Jacobian."""
+    if not bread.size:
         return None
+    in_coordinates, in_ladders = np.hsplit(bread, [len(bread)])
+    return -jacobian @ np.linalg.solve(in_coordinates, in_ladders) @ error_root(game.compiled)
+
+
+def ladder_bread(point: PseudoLikelihood, settings: Settings) -> Array:
+    """Return minus the score's derivative in the coordinates and then in the ladders' rates. It is empty with none."""
+    game = point.likelihood.game
+    n_rates = len(error_root(game.compiled))
+    if not n_rates:
+        return np.empty((0, 0))
 
     # In the wider game, the ladders' rates are free parameters. They follow the game's own parameters.
     wider = game.of(with_ladder_parameters(game.compiled), game.recipe)
     likelihood = point.likelihood.on(wider)
-    n_rates = len(root)
     positions = [game.primitives.n_params] * n_rates
     params = np.insert(point.params, positions, wider.primitives.rate_params.starts[-n_rates:])
     free = np.insert(point.coordinates.free, positions, True)
@@ -36,7 +48,7 @@ def ladder_effects(point: PseudoLikelihood, settings: Settings) -> Array | None:
     z = coordinates.locate(params)
     wider_point = PseudoLikelihood(likelihood, coordinates, z, Valuation(wider, params, beliefs))
     bread = _bread(wider_point, settings)[~is_ladder]  # only the estimated parameters' scores are set to 0
-    return -point.jacobian @ np.linalg.solve(bread[:, ~is_ladder], bread[:, is_ladder]) @ root
+    return np.hstack([bread[:, ~is_ladder], bread[:, is_ladder]])
 
 
 def _bread(point: PseudoLikelihood, settings: Settings) -> Array:

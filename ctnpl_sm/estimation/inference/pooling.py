@@ -13,7 +13,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BestResponse, solver_of, timing_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.inference.persistence import MarketScores
-from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood, scores_of_shifts
+from ctnpl_sm.estimation.objectives import PseudoLikelihood, scores_of_shifts
 from ctnpl_sm.games import BaseGame, Task, number_rows
 from ctnpl_sm.markov import indicator
 
@@ -33,29 +33,29 @@ def pooling_pvalue(point: PseudoLikelihood, interaction: float, level: float) ->
     is_strong = interaction >= tolerances.STRONG
     if not is_strong and game.primitives.n_moves > tolerances.LARGE:  # It would take long to look for equilibria.
         return 1.0
-    markets = MarketScores(point)
+    markets = MarketScores([point])
     if not markets.are_enough:
         return 1.0
-    past, changes = _past_levels_and_changes(point, markets)
+    past, changes = _past_levels_and_changes(game, markets)
     rough_terms = markets.sum_by_market @ (past * changes).sum(axis=1)
     if rough_terms.sum() < _SCREEN * np.linalg.norm(rough_terms):  # Most fits end here, and are spared a sweep.
         return 1.0
 
     direction = _leading_direction(point.response)
-    scores = markets.loadings @ scores_of_shifts(point.evaluation, len(point.params), direction[:, None])[:, 0]
-    block = point.likelihood.units.origin[: markets.n_used] // game.table.n_local
+    by_cell = scores_of_shifts(point.evaluation, len(point.params), direction[:, None])[:, 0]
+    scores = markets.by_observation(lambda _: by_cell)
+    block = markets.origin // game.table.n_local
     favoured_past = (past * _push_on_levels(game, direction)[block]).sum(axis=1)
     pvalue = float(special.ndtr(-markets.statistic(markets.sum_by_market @ (favoured_past * scores))))
     return pvalue if pvalue <= level and (is_strong or _has_other_equilibrium(point.response, direction)) else 1.0
 
 
-def _past_levels_and_changes(point: Objective, markets: MarketScores) -> tuple[Array, Array]:
+def _past_levels_and_changes(game: BaseGame, markets: MarketScores) -> tuple[Array, Array]:
     """Return each player's mean level in the market so far, and then its next change: by observation and column.
 
     Both are measured from their means among observations that start in like states.
     """
-    game, panel = point.likelihood.game, point.likelihood.units
-    origin, target = panel.origin[: markets.n_used], panel.target[: markets.n_used]
+    origin, target = markets.origin, markets.target
     first = np.searchsorted(markets.market, markets.market)
     n_so_far = np.arange(len(first)) - first + 1
     # The mean in a state that few markets visit would hold their own futures, so many states are grouped coarsely.

@@ -183,7 +183,7 @@ class Payoffs:
         curves = tuple(curve._replace(seats=curve.seats[seats], moves=curve.moves[moves]) for curve in self.curves)
         return dataclasses.replace(
             self,
-            flow=self.flow[seats],
+            flow=self.flow[seats] if isinstance(seats, slice) else self.flow.take(seats, axis=0),
             lump=lump,
             known_flow=None if self.known_flow is None else self.known_flow[seats],
             known_lump=None if self.known_lump is None else self.known_lump[moves],

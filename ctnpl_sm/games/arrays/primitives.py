@@ -202,7 +202,7 @@ class Primitives:
     @cached_property
     def move_origin(self) -> Array:
         """The state in which each move is made."""
-        return self.seats.state[self.move_seat]
+        return self.seats.state_of(self.move_seat)
 
     @cached_property
     def move_player(self) -> Array:

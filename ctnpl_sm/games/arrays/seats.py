@@ -58,6 +58,10 @@ class Seats:
         """The player in each seat."""
         return np.tile(np.arange(self.n_players, dtype=np.int32), self.n_states)
 
+    def state_of(self, seat: Array) -> Array:
+        """Return the state of each of some seats."""
+        return seat.astype(np.int64, copy=False) // self.n_players
+
     def find(self, state: Array, player: Array) -> Array:
         """Return the seat of each player in the corresponding state."""
         return state * self.n_players + player
@@ -163,6 +167,10 @@ class ListedSeats(Seats):
     def _numbers(self) -> Array:
         """The number of each seat, by state and player, with -1 where there is no seat."""
         return self.by_state(np.arange(self.size, dtype=np.int32), -1)
+
+    def state_of(self, seat: Array) -> Array:
+        """Return the state of each of some seats."""
+        return self.state[seat]
 
     def find(self, state: Array, player: Array) -> Array:
         """Return the seat of each player in the corresponding state, or -1 if the player has none there."""

@@ -131,7 +131,8 @@ def sharing_arrays(p: Primitives, other: Primitives) -> Primitives:
     for name in _WORTH_SHARING:
         getattr(other, name)
     twin = copy.copy(other)
-    vars(twin)["payoffs"] = p.payoffs
+    has_same_lumps = np.array_equal(p.payoffs.lump, other.payoffs.lump)
+    vars(twin)["payoffs"] = dataclasses.replace(p.payoffs, lump=other.payoffs.lump) if has_same_lumps else p.payoffs
     return twin
 
 

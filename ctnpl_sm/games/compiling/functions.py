@@ -155,7 +155,7 @@ class Caller:
         table = self._table
         if table.markets is not None and len(table.markets.tables) == 1:
             block_of_line, _ = next(iter(table.markets.tables.values()))
-            has_every_block = len(np.unique(block_of_line)) == table.n_blocks
+            has_every_block = np.bincount(block_of_line, minlength=table.n_blocks).all()
             if has_every_block:
                 return (block_of_line[:, None] * table.n_local + np.arange(table.n_local)).ravel()
         return None if table.uneven_markets is None else table.rows

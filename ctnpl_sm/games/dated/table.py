@@ -73,6 +73,11 @@ class DatedTable(StateTable):
         return DatedTable(self.given_columns, timeline)
 
     @property
+    def has_steps(self) -> bool:
+        """Whether firms foresee any change."""
+        return self.timeline.has_steps
+
+    @property
     def n_separate_paths(self) -> int:
         """The number of paths."""
         return len(self.timeline.spans.begin)

@@ -117,8 +117,8 @@ class StateTable:
     ----------
     n_local, n_blocks, n_states : int
         The states of one market, the blocks, and their product.
-    columns, codes : dict of ndarray
-        Each variable's value, and its level's number, in every state. With markets, `codes` also has `BLOCK`.
+    codes : dict of ndarray
+        The number of each variable's level in every state. With markets, it also has `BLOCK`.
     """
 
     is_whole = True  # whether every state of the game is here
@@ -130,14 +130,14 @@ class StateTable:
     def __init__(self, columns: Mapping[str, ArrayLike], markets: Markets | None = None) -> None:
         # These are the names of the columns that came as a Categorical.
         self._labels = {name for name, values in columns.items() if _is_categorical(values)}
-        self.columns = {name: _copy_of_column(values) for name, values in columns.items()}
-        self.names = list(self.columns)
+        self.local = {name: _copy_of_column(values) for name, values in columns.items()}
+        self.names = list(self.local)
         self.markets = markets
         self.n_blocks = 1
-        self.n_states = self.n_local = len(self.columns[self.names[0]])
+        self.n_states = self.n_local = len(self.local[self.names[0]])
         self.levels: dict[str, Array] = {}
         self.codes: dict[str, Array] = {}
-        for name, values in self.columns.items():
+        for name, values in self.local.items():
             values.flags.writeable = False
             is_numeric = values.dtype.kind != "O"
             is_valid = np.isfinite(values).all() if is_numeric else all(isinstance(value, str) for value in set(values))
@@ -164,9 +164,13 @@ class StateTable:
         """Repeat the states for each block."""
         self.n_blocks = n_blocks
         self.n_states = self.n_local * self.n_blocks
-        self.columns = {name: np.tile(values, self.n_blocks) for name, values in self.columns.items()}
         self.codes = {name: np.tile(values, self.n_blocks) for name, values in self.codes.items()}
         self.codes[BLOCK] = np.repeat(np.arange(self.n_blocks, dtype=np.int64), self.n_local)
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether time is cut into steps, as it is where firms foresee a change."""
+        return False
 
     def allows(self, task: Task) -> bool:
         """Tell whether a game on this kind of table can do a task."""
@@ -194,7 +198,7 @@ class StateTable:
 
     def variable(self, name: str, states: Array | slice = slice(None)) -> Array:
         """Return the values of a state column, or of a covariate, in some states."""
-        if name in self.columns:
+        if name in self.names:
             return self.columns[name][states]
         return self.covariates[name][self.codes[BLOCK][states]]
 
@@ -310,9 +314,8 @@ class StateTable:
         return paths
 
     def sharing_states(self, other: "StateTable") -> "StateTable":
-        """Return this table, made to share the columns of another that has as many blocks of the same states."""
+        """Return this table, made to share the codes of another that has as many blocks of the same states."""
         twin = copy.copy(self)
-        twin.columns = other.columns
         twin.codes = other.codes
         return twin
 
@@ -433,6 +436,13 @@ class StateTable:
     def frame(self) -> pd.DataFrame:
         """Return a new DataFrame of every state, with its covariates."""
         return pd.DataFrame({name: self.variable(name) for name in (*self.names, *self.covariates)}, copy=True)
+
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """Each variable's value in every state."""
+        if self.n_blocks == 1:
+            return self.local
+        return {name: np.tile(values, self.n_blocks) for name, values in self.local.items()}
 
     @cached_property
     def local(self) -> dict[str, Array]:

@@ -4,7 +4,7 @@ The *pattern* of a sparse matrix is the places of its entries. The *fill* is the
 have. A direct solve is best where some order of the states keeps the fill small, and iteration is best elsewhere.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -193,14 +193,13 @@ class Plan:
         links = self._links_of_any_block(size)
         if links is None:
             return None
-        block_plan = Plan(links)
-        if block_plan.method not in ("banded", "ordered"):
+        elimination = _elimination_of_block(np.packbits(links).tobytes(), size)
+        if elimination is None:
             return None
-        elimination = Elimination.of(links, block_plan.downstream_first)
         n_entries = len(elimination.entries.slot) * self._n_blocks
         return elimination if n_entries <= _MAX_FACTOR_ENTRIES else None
 
-    def _links_of_any_block(self, size: int) -> Sparse | None:
+    def _links_of_any_block(self, size: int) -> Array | None:
         """Return a Boolean matrix of the entries that any block has, or None if an entry joins two blocks."""
         pattern = self._pattern
         rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(pattern.indptr))
@@ -210,7 +209,7 @@ class Plan:
             return None
         is_used = np.zeros((size, size), bool)
         is_used[rows - block_start, columns] = True
-        return sparse.csr_array(is_used)
+        return is_used
 
     @cached_property
     def method(self) -> str:
@@ -247,3 +246,14 @@ class Plan:
         rows, columns = links.nonzero()
         band = Band.of(order, rows, columns, part=np.zeros(len(others), int))
         return max(band.lower, band.upper) <= _MAX_THIN_BANDWIDTH
+
+
+@lru_cache(maxsize=4)
+def _elimination_of_block(is_used: bytes, size: int) -> Elimination | None:
+    """Return the elimination of a block, given its entries as the bits of a Boolean matrix; None if it is too dense.
+
+    The result is cached, since the slices of a game and its counterfactuals all have the same blocks.
+    """
+    links = sparse.csr_array(np.unpackbits(np.frombuffer(is_used, np.uint8), count=size**2).reshape(size, size) > 0)
+    plan = Plan(links)
+    return Elimination.of(links, plan.downstream_first) if plan.method in ("banded", "ordered") else None

@@ -1,0 +1,1 @@
+"""Fits of very many markets, which are taken a slice at a time."""
