@@ -5,7 +5,7 @@ from ctnpl_sm.equilibrium.base import ALL_OVER, BaseEquilibrium, Beliefs
 from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
 from ctnpl_sm.equilibrium.dated.equilibrium import CalendarEquilibrium
 from ctnpl_sm.equilibrium.dated.solver import CalendarSolver
-from ctnpl_sm.equilibrium.dated.time_steps import refined, settle
+from ctnpl_sm.equilibrium.dated.time_steps import settle
 from ctnpl_sm.equilibrium.dated.timing import CalendarTiming
 from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
 from ctnpl_sm.equilibrium.given_tables import (
@@ -90,7 +90,6 @@ __all__ = [
     "options_against_staying",
     "read_distribution",
     "read_states",
-    "refined",
     "settle",
     "solve",
     "solver_for",

@@ -6,6 +6,7 @@ its transition probabilities over a time t. In discrete time, P is its transitio
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TypeAlias
 
@@ -19,7 +20,7 @@ from ctnpl_sm.equilibrium.given_tables import given_starts, is_distribution, rea
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
-from ctnpl_sm.games import BaseGame, Moves, StateTable, Task
+from ctnpl_sm.games import BaseGame, Moves, StateTable, Task, slices_of
 from ctnpl_sm.markov import (
     RowSampler,
     closed_classes,
@@ -72,6 +73,11 @@ class BaseEquilibrium(ABC):
     def choices(self) -> ChoiceProbabilities:
         """The choice probabilities, by move."""
         return ChoiceProbabilities(self.game.primitives, self.index).exact()
+
+    def slices(self) -> Iterator[tuple["BaseEquilibrium", Array | slice]]:
+        """Yield the equilibrium in each slice of a large game, with its moves in the whole. A small one is not cut."""
+        for game, moves in slices_of(self.game):
+            yield self if game is self.game else type(self)(game, self.theta, self.index[moves]), moves
 
     @abstractmethod
     def present_values(self, flows: Array, rate: float) -> Array:

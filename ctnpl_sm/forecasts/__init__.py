@@ -1,7 +1,7 @@
 """What an equilibrium expects of markets: predictions from rows, and the effects of a change."""
 
 from ctnpl_sm.forecasts import dated
-from ctnpl_sm.forecasts.base import Effects, Forecast, Overview, PathTimes, by_time, with_rows_by_time
+from ctnpl_sm.forecasts.base import Effects, Forecast, Overview, PathTimes, by_time, rows_by_time, with_rows_by_time
 from ctnpl_sm.forecasts.change import Change, NewParams, Policy, Request
 from ctnpl_sm.forecasts.choosing import forecast_for, forecast_of, predict
 from ctnpl_sm.forecasts.counts import Count
@@ -70,6 +70,7 @@ __all__ = [
     "read_grouping",
     "read_row_times",
     "row_starts",
+    "rows_by_time",
     "sample_starts",
     "usual_shift",
     "with_rows_by_time",

@@ -177,6 +177,12 @@ class Forecast(ABC):
             Tabulated(new, statistics, self.change.game.features, where),
         )
 
+    def _rows_of_paths(self, times: Array) -> tuple[pd.MultiIndex, pd.MultiIndex]:
+        """Return the labels of each side's paths. If they agree they are one object, which pandas aligns at once."""
+        old, new = (side.names for side in self._tabulated)
+        rows = rows_by_time(old, times)
+        return rows, rows if new.equals(old) else rows_by_time(new, times)
+
     def _follow(
         self, origin: BaseEquilibrium, game: BaseGame, params: Array, without_ban: BaseGame | None = None
     ) -> Array:
@@ -227,9 +233,14 @@ class Forecast(ABC):
         return when, clock.off_scale(dates[first]) if moments.is_date.any() else when
 
 
-def by_time(means: Array, names: pd.Index, times: Array) -> pd.Series:
-    """Label means that have a row for each time and a column for each statistic."""
-    return pd.Series(means.T.ravel(), pd.MultiIndex.from_product([names, times], names=["statistic", "time"]))
+def rows_by_time(names: pd.Index, times: Array) -> pd.MultiIndex:
+    """Return the labels of some statistics' paths."""
+    return pd.MultiIndex.from_product([names, times], names=["statistic", "time"])
+
+
+def by_time(means: Array, rows: pd.MultiIndex) -> pd.Series:
+    """Label means that have a row for each time and a column for each statistic, with the `rows_by_time`."""
+    return pd.Series(means.T.ravel(), rows)
 
 
 def with_rows_by_time(paths: pd.DataFrame, show: Callable[[Any], str] = "{:g}".format) -> pd.DataFrame:

@@ -1,7 +1,8 @@
 """Changes that come at a date: a policy that is announced or temporary, or another calendar.
 
-Both equilibria are solved on the same time steps, cut wherever either game changes. So the steps' error cancels in the
-comparison, and the two agree exactly until firms learn of the change.
+Both equilibria are laid on the same time steps, cut wherever either game changes. So the steps' error cancels in the
+comparison, and the two agree exactly until firms learn of the change. If the fitted firms foresee nothing, their play
+is exact without steps, and their game only takes on the dates.
 """
 
 from functools import cached_property
@@ -20,9 +21,8 @@ from ctnpl_sm.equilibrium import (
     as_equilibrium,
     carried,
     carry_index,
-    find_fixed_point,
-    refined,
     settle,
+    solver_of,
     timing_of,
 )
 from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, check_option, warn
@@ -40,6 +40,7 @@ from ctnpl_sm.games import (
     POLICY,
     BaseGame,
     Ownership,
+    Schedule,
     Spans,
     Timeline,
     along,
@@ -91,18 +92,16 @@ class DatedForecast(ExactForecast):
         old, new = super().thetas(case)
         return old, new if self._dating.policy is None else interleaved(old, new)
 
-    def _games_on_one_timeline(self) -> tuple[BaseGame, BaseGame, BaseGame, Array | None]:
-        """Lay the games along time steps that are cut wherever either changes.
+    def _new_game_on_steps(self) -> tuple[BaseGame, BaseGame, Array | None]:
+        """Lay the new game along time steps that are cut wherever either game changes.
 
-        Return the fitted game, the new one, the new one without any ban, and the blocks in which a policy holds.
+        Return that game, the same without any ban, and the blocks in which a policy holds.
         """
         old_game, new_game = self.change.fitted.game, self.change.game_without_ban
-        old_schedules = old_game.table.schedules
-        new_schedules = (*new_game.table.schedules, *self._dating.policy_schedules())
+        old_dates = [schedule.dates_only for schedule in old_game.table.schedules]
         step = min(first_step(old_game.compiled), first_step(new_game.compiled))
-
-        timeline = Timeline(Spans([*(schedule.dates_only for schedule in old_schedules), *new_schedules]), step)
-        new = along(new_game.compiled, timeline, len(old_schedules))
+        timeline = Timeline(Spans([*old_dates, *self._new_schedules]), step)
+        new = along(new_game.compiled, timeline, len(old_dates))
         in_force = None
         if self._dating.policy is not None:
             in_force = timeline.spans.columns[POLICY][timeline.setting] > 0
@@ -110,8 +109,21 @@ class DatedForecast(ExactForecast):
             if new.about.stakes != old_game.about.stakes:  # The old owners hold wherever the policy does not.
                 new = Ownership.of(old_game.compiled)(new, ~in_force)._replace(about=new.about)
         banned = new if self.change.ban is None else self.change.ban(new, in_force)
-        timeline = Timeline(Spans([*old_schedules, *(schedule.dates_only for schedule in new_schedules)]), step)
-        return old_game.of(along(old_game.compiled, timeline)), new_game.of(banned), new_game.of(new), in_force
+        return new_game.of(banned), new_game.of(new), in_force
+
+    @property
+    def _new_schedules(self) -> list[Schedule]:
+        return [*self.change.game_without_ban.table.schedules, *self._dating.policy_schedules()]
+
+    def _old_game_on(self, steps: Timeline) -> BaseGame:
+        """Lay the fitted game along the new game's time steps, so that the two have the same visits."""
+        game = self.change.fitted.game
+        if game.table.has_steps:
+            dates = [schedule.dates_only for schedule in self._new_schedules]
+        else:
+            dates = [steps.visits_as_schedule]
+        timeline = Timeline(Spans([*game.table.schedules, *dates]), steps.step, steps.level)
+        return game.of(along(game.compiled, timeline))
 
     def _solve(self) -> None:
         """Solve both games, on time steps that are short enough for the new one."""
@@ -121,9 +133,21 @@ class DatedForecast(ExactForecast):
         if self._dating.policy is not None and np.any(discount_rates(fitted.theta) != discount_rates(change.new)):
             raise SpecificationError("A policy cannot change a discount rate at a date. Pass the new game as game=.")
         old_theta, new_theta = self.thetas(Case(fitted.theta, change.new, {}))
-        old_game, new_game, without_ban, in_force = self._games_on_one_timeline()
-        old = find_fixed_point(old_game, old_theta, carry_index(fitted, old_game))
-        index = carried(old_game, old.beliefs.index, new_game)
+        after = settle(self._on_first_steps(old_theta, new_theta), *_STEP_ERRORS)
+        self.after = CalendarEquilibrium(after.game, new_theta, after.index)
+        self.after.step_error = after.step_error
+
+        old_game = self._old_game_on(self.after.timeline)
+        before = solver_of(old_game).equilibrium(old_theta, carry_index(fitted, old_game))
+        self.before = CalendarEquilibrium(old_game, old_theta, before.index)
+        self.before.step_error = np.nan
+
+    def _on_first_steps(self, old_theta: Array, new_theta: Array) -> BaseEquilibrium:
+        """Solve the new game on its longest time steps, on the branch of the fitted equilibrium."""
+        change = self.change
+        fitted = change.fitted
+        new_game, without_ban, in_force = self._new_game_on_steps()
+        index = carry_index(fitted, new_game)
 
         # Only where the calendar ends can equilibria be several, so only there is the fitted one followed.
         ends = timeline_of(new_game.table).stationary
@@ -132,19 +156,15 @@ class DatedForecast(ExactForecast):
         if len(ends):
             new_ends = new_game.on_blocks(ends)
             unbanned_ends = new_ends if change.ban is None else without_ban.on_blocks(ends)
-            origin = as_equilibrium(
-                old_game.on_blocks(ends), old_theta, old.beliefs.index[old_game.primitives.moves_of(ends)]
-            )
+            old_ends = new_game.table.blocks_in(fitted.game.table)[ends]
+            old_index = fitted.index[fitted.game.primitives.moves_of(old_ends)]
             if in_force is not None and change.game_without_ban is fitted.game:
                 # The old play is an equilibrium of the new game too, if the policy keeps the old parameters.
-                origin = as_equilibrium(unbanned_ends, interleaved(old_theta, old_theta), origin.index)
+                origin = as_equilibrium(unbanned_ends, interleaved(old_theta, old_theta), old_index)
+            else:
+                origin = as_equilibrium(fitted.game.on_blocks(old_ends), old_theta, old_index)
             index[new_game.primitives.moves_of(ends)] = self._follow(origin, new_ends, new_theta, unbanned_ends)
-        new, error = settle(find_fixed_point(new_game, new_theta, index), *_STEP_ERRORS)
-        old = refined(old, new.game.table.level)
-        self.before = CalendarEquilibrium(old.game, old.params, old.beliefs.index)
-        self.before.step_error = np.nan
-        self.after = CalendarEquilibrium(new.game, new_theta, new.beliefs.index)
-        self.after.step_error = error
+        return solver_of(new_game).equilibrium(new_theta, index)
 
     # Dates
 
@@ -170,12 +190,14 @@ class DatedForecast(ExactForecast):
         A path on which they never do gets the earliest date of the others.
         """
         timeline = self.after.timeline
-        old = self.before.response.values.reshape(timeline.n_blocks, -1)
-        new = self.after.response.values.reshape(timeline.n_blocks, -1)
+        old, new = (
+            side.response.values.reshape(side.timeline.n_blocks, -1)[side.timeline.visit_block]
+            for side in (self.before, self.after)
+        )
         n_paths = len(timeline.spans.begin)
         if old.shape != new.shape:
             return np.full(n_paths, -np.inf)
-        differs = (np.abs(new - old) > 1e-7 * (1 + np.abs(old))).any(axis=1)[timeline.visit_block]
+        differs = (np.abs(new - old) > 1e-7 * (1 + np.abs(old))).any(axis=1)
         first = np.full(n_paths, np.inf)
         np.minimum.at(first, timeline.visit_path[differs], timeline.visit_date[differs])
         return np.where(first < np.inf, first, first.min() if differs.any() else -np.inf)
@@ -204,10 +226,10 @@ class DatedForecast(ExactForecast):
         """Say where and when markets start, among the states of the fitted game."""
         known = self.origins.known
         fitted = self.change.fitted
-        index = fitted.index
+        moved = fitted
         if needs_posterior(known) or not self._has_calendar:  # Only a posterior or a steady state moves with the play.
-            index = index + carried(before.game, before.index - self.before.index, fitted.game)
-        moved = as_equilibrium(fitted.game, before.theta, index)
+            index = fitted.index + carried(before.game, before.index - self.before.index, fitted.game)
+            moved = as_equilibrium(fitted.game, before.theta, index)
 
         rows = as_frame(initial)
         if self._has_calendar and rows is not None:
@@ -348,6 +370,7 @@ class DatedForecast(ExactForecast):
                 f"times must be finite, and the markets start only at {self._clock.off_scale(begin)[0]}, so none can "
                 "be earlier or negative. Along a calendar, earlier dates need initial='first'."
             )
+        rows = self._rows_of_paths(labels)
 
         def paths(side: int, equilibrium: CalendarEquilibrium, cohorts: Cohorts, params: Array) -> list[pd.Series]:
             statistics = self._tabulated[side]
@@ -356,7 +379,7 @@ class DatedForecast(ExactForecast):
             if statistics.is_count.any():
                 rates = values[:, statistics.is_count]
                 by_group[:, :, statistics.is_count] = cohorts.totals_by(equilibrium, rates, when)
-            return [by_time(means, statistics.names, labels) for means in by_group]
+            return [by_time(means, rows[side]) for means in by_group]
 
         return self._from(initial, by, paths, when[0])
 

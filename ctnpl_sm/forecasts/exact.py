@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._runtime import progress_line
+from ctnpl_sm._runtime import forget, progress_line
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium, as_equilibrium, continue_to, find_fixed_point
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceError, InferenceWarning, muted, warn
@@ -22,7 +22,7 @@ from ctnpl_sm.forecasts.change import Change
 from ctnpl_sm.forecasts.errors.delta_method import (
     Case,
     Linearized,
-    along_tangent,
+    both_ways,
     check_smooth,
     levels,
     steps_around,
@@ -35,6 +35,8 @@ from ctnpl_sm.forecasts.starting.origins import StartsGiven
 from ctnpl_sm.forecasts.statistics import Statistics, check_statistics
 from ctnpl_sm.games import Factors
 
+_MOST_MOVES_CACHED = 200_000
+
 
 class Pair(NamedTuple):
     """The equilibria before and after the change, at one value of the estimates."""
@@ -42,6 +44,10 @@ class Pair(NamedTuple):
     before: BaseEquilibrium
     after: BaseEquilibrium
     params: Array
+
+    def lighten(self) -> None:
+        """Free what a large game's equilibria have cached, since there is a pair for each step of the delta method."""
+        forget(*(side for side in (self.before, self.after) if len(side.index) > _MOST_MOVES_CACHED))
 
 
 Measure: TypeAlias = Callable[[Pair], tuple[pd.Series, pd.Series]]  # some numbers, before and after
@@ -153,13 +159,13 @@ class ExactForecast(Forecast):
         return Pair(before, _followed(start.after, new_theta, case.factors, "after"), case.params)
 
     def around(self, centre: Pair, steps: Sequence[Case]) -> list[Pair]:
-        """Return both equilibria at some small steps from a pair, to first order."""
+        """Return both equilibria at some small steps from a pair, which go up and down in turn, to first order."""
         if not steps:
             return []
         old_thetas, new_thetas = zip(*map(self.thetas, steps), strict=True)
         factors = [step.factors for step in steps]
-        before = along_tangent(centre.before, old_thetas, factors)
-        after = along_tangent(centre.after, new_thetas, factors)
+        before = both_ways(centre.before, old_thetas, factors)
+        after = both_ways(centre.after, new_thetas, factors)
         return list(map(Pair, before, after, (step.params for step in steps)))
 
     @cached_property
@@ -236,8 +242,12 @@ class MeasuredEffects(Effects):
 
     def _around(self, centre: Pair, nearby: Sequence[Pair]) -> Linearized:
         table = self.at(centre)
-        with muted():
-            return Linearized.of(table, [self.at(pair).to_numpy() for pair in nearby])
+        values = []
+        for pair in nearby:
+            with muted():
+                values.append(self.at(pair).to_numpy())
+            pair.lighten()
+        return Linearized.of(table, values)
 
     def linearized(self) -> Linearized:
         """Return the numbers, and their slopes along each independent error."""

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctnpl_sm._runtime import forget
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium, BestResponse
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, muted
@@ -214,22 +215,29 @@ class _Search:
 
 def find_normalizations(fitted: BaseEquilibrium, free: Array) -> list[Normalization]:
     """List the assumptions on the payoffs that a fit's free coefficients can absorb, the most usual first."""
-    return _Search(fitted, free).run()
+    found = _Search(fitted, free).run()
+    valuation = fitted.response.valuation
+    if valuation.system.is_direct and not valuation.system.needs_terms:
+        forget(valuation)  # With many terms W is large, and a forecast can do without it.
+    return found
 
 
 def _changes_play(forecast: Forecast, normalization: Normalization) -> bool:
     """Tell whether the play after a change ceases to be an equilibrium under another normalization."""
-    after, change = forecast.after, forecast.change
-    p = after.game.primitives
-    if not p.n_moves:
+    change = forecast.change
+    if not forecast.after.game.primitives.n_moves:
         return False
     params = change.estimate.params.copy()
     params[: len(normalization.step)] += normalization.step
     _, theta = forecast.thetas(change.case(params))
-    game = after.game.of(normalization.offset(after.game.compiled))
-    response = BestResponse.at(game, theta, after.index, expand=False)
-    difference = np.abs(response.index - after.response.index) / (1 + np.abs(after.index))
-    return not np.all(difference[p.is_live] < _ROUNDING * (1 + np.abs(normalization.step).max()))
+    rounding = _ROUNDING * (1 + np.abs(normalization.step).max())
+    for after, _ in forecast.after.slices():
+        game = after.game.of(normalization.offset(after.game.compiled))
+        response = BestResponse.at(game, theta, after.index, expand=False)
+        difference = np.abs(response.index - after.response.index) / (1 + np.abs(after.index))
+        if not np.all(difference[game.primitives.is_live] < rounding):
+            return True
+    return False
 
 
 def find_dependence(

@@ -91,12 +91,13 @@ class StationaryForecast(ExactForecast):
         """Compare the statistics' means, by statistic and time."""
         when, labels = self._times_since_change(times)
         n_blocks = self.before.game.table.n_blocks
+        rows = self._rows_of_paths(labels)
 
         def paths(side: int, equilibrium: BaseEquilibrium, starts: Iterator[Array], params: Array) -> list[pd.Series]:
             statistics = self._tabulated[side]
             values = statistics.under(equilibrium)
             by_group = (equilibrium.means_over_time(start, values, when, statistics.is_count) for start in starts)
-            return [by_time(means, statistics.names, labels) for means in by_group]
+            return [by_time(means, rows[side]) for means in by_group]
 
         def paths_by_block(
             side: int, equilibrium: BaseEquilibrium, starts: Iterator[Array], params: Array
@@ -104,10 +105,9 @@ class StationaryForecast(ExactForecast):
             statistics = self._tabulated[side]
             values = _apart_by_block(statistics.under(equilibrium), n_blocks)
             is_count = statistics.is_count.repeat(n_blocks)
-            rows = pd.MultiIndex.from_product([statistics.names, labels])
             by_group = (equilibrium.means_over_time(start, values, when, is_count) for start in starts)
             by_statistic = (means.reshape(len(when), -1, n_blocks).swapaxes(0, 1) for means in by_group)
-            return [pd.DataFrame(means.reshape(-1, n_blocks), rows) for means in by_statistic]
+            return [pd.DataFrame(means.reshape(-1, n_blocks), rows[side]) for means in by_statistic]
 
         if initial is None:
             initial = "sample" if self.origins.is_absorbing else "steady"

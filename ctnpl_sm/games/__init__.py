@@ -21,7 +21,6 @@ from ctnpl_sm.games.arrays.selecting import (
     are_same_game,
     on_first_states,
     retargeted,
-    sharing_arrays,
     take_blocks,
     with_moves_from,
 )
@@ -37,7 +36,7 @@ from ctnpl_sm.games.copying import copied, pickled_with_code
 from ctnpl_sm.games.dated.calendar import FORESIGHT, Calendar, Calendars, describe_schedule, listed_calendars
 from ctnpl_sm.games.dated.checks import check_sample_scale, checked_dates, dates_within
 from ctnpl_sm.games.dated.deadline import read_deadline
-from ctnpl_sm.games.dated.stacking import along, along_spans, first_step, top_level
+from ctnpl_sm.games.dated.stacking import along, along_spans, first_step, moves_at_level, top_level
 from ctnpl_sm.games.dated.table import DatedTable, timeline_of
 from ctnpl_sm.games.discrete import DiscreteTimeGame
 from ctnpl_sm.games.ladder import Ladder
@@ -46,6 +45,7 @@ from ctnpl_sm.games.move_orders import list_orders
 from ctnpl_sm.games.parameters import Chance, Payoff, Rate
 from ctnpl_sm.games.shocks import LOG_FLOOR, SMALLEST, BinaryChoice, Errors, Shock, SuppliedShock
 from ctnpl_sm.games.shocks.assigned import Shocks
+from ctnpl_sm.games.slicing import Slicer, runs_of_paths, slices_of
 from ctnpl_sm.games.specification import (
     OUT,
     Action,
@@ -155,6 +155,7 @@ __all__ = [
     "Seats",
     "Shock",
     "Shocks",
+    "Slicer",
     "Spans",
     "Specification",
     "StateFunction",
@@ -196,6 +197,7 @@ __all__ = [
     "jump_factors",
     "list_orders",
     "listed_calendars",
+    "moves_at_level",
     "names_in",
     "number_rows",
     "on_first_states",
@@ -209,8 +211,9 @@ __all__ = [
     "read_like",
     "renumbered_causes",
     "retargeted",
+    "runs_of_paths",
     "scale_slope",
-    "sharing_arrays",
+    "slices_of",
     "state_space",
     "switched",
     "take_blocks",

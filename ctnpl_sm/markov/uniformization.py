@@ -492,7 +492,7 @@ def means_over_time(
             )
         return _means_span_by_span(generator, initial, values, times)
 
-    step = (sparse.eye_array(len(initial)) + generator / eta).T.tocsr()
+    step = (sparse.eye_array(len(initial), format="csr") + generator / eta).T
     terms = np.arange(series_length(eta * times.max()))
     terms = terms[: 2 + np.count_nonzero(stats.poisson.sf(terms, eta * times.max()) > np.finfo(float).eps)]
     means_by_term = np.empty((len(terms), values.shape[1]))

@@ -244,7 +244,7 @@ class PseudoModel(GenericLikelihoodModel):
         vector = ordered_params(self.param_names, scales, params, None)
         self.game.check_defined(vector[:n_game])
         solver = solver_of(self.game)
-        equilibrium = solver.settled(solver.fixed_point(vector[:n_game], self.beliefs.index))
+        equilibrium = solver.settled(solver.equilibrium(vector[:n_game], self.beliefs.index))
         return predict(equilibrium, self.observations, exog, vector, self.beliefs, horizon=horizon, which=which)
 
     @classmethod

@@ -46,6 +46,7 @@ from ctnpl_sm.forecasts import (
     levels,
     needs_posterior,
     row_starts,
+    rows_by_time,
     sample_starts,
     with_rows_by_time,
 )
@@ -236,7 +237,7 @@ class NetworkForecast(Forecast):
                 "can be earlier. Dates within the sample need initial='first'."
             )
         groups, draws, slopes = self._simulate(_Question(self._tabulated, dates, initial, by, counts_moves=True))
-        rows = by_time(draws[0, 0, 0].T, self._tabulated[0].names, labels)
+        rows = by_time(draws[0, 0, 0].T, rows_by_time(self._tabulated[0].names, labels))
         index = by.labelled([rows] * len(groups), groups).index
         return SimulatedEffects(self, index, *(array.reshape(*array.shape[:2], -1) for array in (draws, slopes)))
 

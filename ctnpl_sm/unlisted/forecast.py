@@ -42,7 +42,6 @@ from ctnpl_sm.forecasts import (
     Tabulated,
     along_tangent,
     by_state,
-    by_time,
     check_statistics,
     counts_among,
     firm_values,
@@ -50,6 +49,7 @@ from ctnpl_sm.forecasts import (
     levels,
     needs_posterior,
     read_row_times,
+    rows_by_time,
     with_rows_by_time,
 )
 from ctnpl_sm.games import BLOCK, BaseGame, number_rows, pickled_with_code, term_of
@@ -371,7 +371,7 @@ class SimulatedForecast(Forecast):
             of_starts = (shares[1:, start] / shares[0, start] - 1).T[:, None]
             log_ratios = log_ratios.reshape(n_paths, len(times), -1) + of_starts
             shifts[1:] += np.einsum("ptk,pts->kst", log_ratios, deviations)
-            index = by_time(means, table.columns, times).index
+            index = rows_by_time(table.columns, times)
             # The paths are in the order of their starts, which would make the groups' errors look related.
             by_path = deviations.transpose(0, 2, 1).reshape(n_paths, -1)[order]
             return _Side(index, (means.T + shifts).reshape(-1, len(index)), by_path)

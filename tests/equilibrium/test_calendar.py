@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import ctnpl_sm as ct
+from ctnpl_sm.equilibrium import solver_of
 from ctnpl_sm.equilibrium.dated.time_steps import step_error
 from ctnpl_sm.equilibrium.solving.solver import as_equilibrium, find_fixed_point
 from ctnpl_sm.markov.linear import chain
@@ -33,8 +34,8 @@ def test_play_and_values_match_an_ode_solver(firms, known):
 
 def test_the_reported_error_is_the_real_one():
     game, truth = taxed(), ByODE(2).ccp(2013)
-    coarse, fine = (find_fixed_point(game.at_level(n), game.param_vector(TRUTH)) for n in (1, 2))
-    real = np.abs(moving(as_equilibrium(fine.game, fine.params, fine.index).at(2013).ccp) - truth).max()
+    coarse, fine = (solver_of(game.at_level(n)).equilibrium(game.param_vector(TRUTH)) for n in (1, 2))
+    real = np.abs(moving(fine.at(2013).ccp) - truth).max()
     assert 0.3 < step_error(coarse, fine) / real < 10
 
 

@@ -154,7 +154,7 @@ def test_the_check_over_time_has_its_size_in_growing_stationary_markets(scheme):
         else:
             model = ct.SnapshotModel(truth.simulate_snapshots(300, 9, **options), game)
         found = ct.NPL(model).fit()
-        pvalues.append(drift_pvalue(found.model.point(found.params)))
+        pvalues.append(drift_pvalue([found.model.point(found.params)]))
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 

@@ -245,7 +245,7 @@ def test_a_larger_game_stops_sooner_and_as_near(seed, monkeypatch):
 
 def test_the_tests_of_misfit_are_the_same_if_their_scores_come_with_the_covariances(monkeypatch):
     def recorded(test):
-        return lambda point: found.append(("shift_scores" in vars(point), test(point))) or 1.0
+        return lambda parts: found.append(("shift_scores" in vars(parts[0]), test(parts))) or 1.0
 
     game, params = ct.catalog.quality_ladder(2)  # some of its moves leave the number of firms as it is
     kinds = [ct.solve(game, params.to_dict() | {"fc": x}).simulate_snapshots(150, 5, seed=0) for x in (0.8, 1.0)]

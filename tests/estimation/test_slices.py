@@ -1,12 +1,16 @@
 """Very many markets, a slice at a time, against the fit of all at once. The sizes that call for it are scaled down."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
-from ctnpl_sm.estimation import slices, tolerances
+from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.diagnosis import cautions
+from ctnpl_sm.estimation.sliced import fitting
+from ctnpl_sm.games import slicing
 
 N = 600
 RNG = np.random.default_rng(0)
@@ -54,14 +58,16 @@ def model_of(game, events=False, **options):
 
 def in_slices(monkeypatch, model, **options):
     n_moves = model.game.primitives.n_moves
+    expected = n_moves * (4 if model.game.table.has_steps else 1)
     with monkeypatch.context() as patch:
-        for name, share in (("_MANY_MOVES", 2), ("_PILOT_MOVES", 3), ("_SLICE_MOVES", 7)):
-            patch.setattr(slices, name, n_moves // share)
+        patch.setattr(fitting, "_MANY_MOVES", expected // 2)
+        patch.setattr(fitting, "_PILOT_MOVES", expected // 3)
+        patch.setattr(slicing, "_SLICE_MOVES", n_moves // 7)
         return ct.NPL(model).fit(**options)
 
 
 def was_sliced(results):
-    return "of the markets, from logit" in results.estimate.start_label
+    return "of the markets, from" in results.estimate.start_label
 
 
 @pytest.mark.slow
@@ -80,16 +86,115 @@ def was_sliced(results):
 )
 def test_slices_give_the_fit_of_the_whole(monkeypatch, build, data, options):
     model = model_of(build(), **data)
-    sliced, whole = in_slices(monkeypatch, model, **options), ct.NPL(model).fit(tol=1e-9, **options)
+    assert_same_fit(in_slices(monkeypatch, model, **options), ct.NPL(model).fit(tol=1e-9, **options))
+
+
+def assert_same_fit(sliced, whole, exposure_error=0.0):
     assert was_sliced(sliced) and sliced.converged
     assert ((sliced.params - whole.params).abs() <= 1e-3 * whole.bse).all()
     np.testing.assert_allclose(sliced.cov_params(), whole.cov_params(), atol=3e-4 * np.diag(whole.cov_params()).max())
     np.testing.assert_allclose(sliced.bse, whole.bse, rtol=3e-4)
     np.testing.assert_allclose([sliced.llf, sliced.model.loglike(sliced.params)], whole.llf, atol=1e-3)
     np.testing.assert_allclose(sliced.ccp, whole.ccp, atol=1e-4)
-    np.testing.assert_allclose(sliced.estimate.sample.exposure, whole.estimate.sample.exposure)
-    np.testing.assert_allclose(sliced.estimate.sample.last_states, whole.estimate.sample.last_states)
+    np.testing.assert_allclose(sliced.estimate.sample.exposure, whole.estimate.sample.exposure, atol=exposure_error)
+    np.testing.assert_allclose(
+        sliced.estimate.sample.last_states, whole.estimate.sample.last_states, atol=exposure_error / N
+    )
     assert sliced.estimate.cov_label == whole.estimate.cov_label
+    assert sliced.model.game.table.level == whole.model.game.table.level
+    assert list(map(without_figures, sliced.notes)) == list(map(without_figures, whole.notes))
+
+
+def without_figures(note):
+    return re.sub(r"[\d.]+(e-\d+)?", "#", note)
+
+
+def calendar(known="always", staggered=False):
+    """Give each market a path of x. Some paths are shared, and those that end on a tenth share their last blocks."""
+    rng = np.random.default_rng(1)
+    x = (rng.normal(size=(540, 1)) + rng.normal(0, 0.3, (540, 4)).cumsum(axis=1)).round(1)[np.arange(N) % 540]
+    time = np.array([0, 1.5, 3, 4]) + staggered * rng.uniform(0, 0.9, (N, 4)) * [0, 1, 1, 1]
+    rows = pd.DataFrame({"market": MARKETS.index.repeat(4), "time": time.ravel(), "x": x.ravel()})
+    return ct.Calendar(rows, market="market", known=known)
+
+
+def dated(types=False, **options):
+    kinds = [ct.Ladder("type", [0, 1])] * types
+    profit = {"FC": "1", "RX": "x", "RN": "-log_rivals"} | ({"RT": "type"} if types else {})
+    return ct.entry_exit_game(["a", "b"], kinds, profit, ENTRY, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("game", "data", "options"),
+    [
+        ({"calendar": calendar()}, {}, {}),
+        ({"calendar": calendar()}, {"events": True}, {"cov_type": "cluster", "groups": "region"}),
+        ({"calendar": calendar(staggered=True)}, {"weights": "weight"}, {}),
+        ({"calendar": calendar("never")}, {"events": True}, {}),
+        ({"calendar": calendar(known=2)}, {}, {}),
+        ({"markets": MARKETS, "deadline": ct.Deadline(6)}, {"events": True}, {}),
+    ],
+    ids=["snapshots", "events", "staggered dates", "unforeseen", "announced", "deadline"],
+)
+def test_slices_of_a_calendar_give_the_fit_of_the_whole(monkeypatch, game, data, options):
+    model = model_of(dated(**game), **data)
+    assert_same_fit(in_slices(monkeypatch, model, **options), ct.NPL(model).fit(tol=1e-9, **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("game", [{"markets": MARKETS}, {"calendar": calendar()}], ids=["stationary", "dated"])
+def test_slices_give_the_hidden_types_of_the_whole(monkeypatch, game):
+    game = dated(types=True, **game)
+    first = pd.DataFrame({"market": MARKETS.index, "a": 0, "b": 0, "type": 1 * (RNG.random(N) < 0.4)})
+    truth = {"FC": -1.0, "RX": 0.3, "RN": 0.4, "RT": 2.0, "EC": 2.0}
+    data = ct.solve(game, truth).simulate_snapshots(N, 9, seed=1, initial=first).drop(columns="type")
+    model = ct.SnapshotModel(data, game, hidden=["type"], initial="x")
+    sliced, whole = in_slices(monkeypatch, model), ct.NPL(model).fit(tol=1e-9)
+    assert_same_fit(sliced, whole, exposure_error=0.01)
+    ours, theirs = sliced.estimate.sample, whole.estimate.sample
+    np.testing.assert_allclose(ours.type_shares, theirs.type_shares, rtol=1e-3)
+    np.testing.assert_allclose(ours.last_slopes, theirs.last_slopes, atol=5e-3 * np.abs(theirs.last_slopes).max())
+
+
+@pytest.mark.slow
+def test_a_fitted_ladders_error_is_that_of_the_whole(monkeypatch):
+    data = ct.solve(named(), TRUTH).simulate_snapshots(N, 6, seed=1)
+    data["size"] += RNG.uniform(0, 0.01, len(data))
+    size = ct.Ladder.from_data(data, "size", 3)
+    model = ct.SnapshotModel(
+        data.assign(size=size.assign(data)), ct.entry_exit_game(["a", "b"], [size], PROFIT, ENTRY, markets=MARKETS)
+    )
+    sliced, whole = in_slices(monkeypatch, model), ct.NPL(model).fit(tol=1e-9)
+    assert was_sliced(sliced)
+    effects = whole.estimate.outside_effects
+    np.testing.assert_allclose(sliced.estimate.outside_effects, effects, atol=1e-3 * np.abs(effects).max())
+
+
+@pytest.mark.parametrize("events", [False, True])
+def test_the_tests_of_misfit_use_every_slice(monkeypatch, events):
+    found = []
+    for name in ("drift_pvalue", "persistence_pvalue"):
+        test = getattr(cautions, name)
+        monkeypatch.setattr(cautions, name, lambda parts, test=test: found.append(test(parts)) or 1.0)
+    model = model_of(dated(calendar=calendar("never")), events)
+    assert was_sliced(in_slices(monkeypatch, model))
+    ct.NPL(model).fit()
+    assert found[:2] == pytest.approx(found[2:], rel=0.01)
+    assert min(found) < 1
+
+
+def test_the_years_of_a_drift_are_named_from_every_slice(monkeypatch):
+    shock = ct.Calendar(pd.DataFrame({"time": [0, 3, 4], "boom": [0, 1, 0]}), known="never")
+    game = ct.entry_exit_game(
+        ["a", "b"], [], {"FC": "1", "RX": "x", "B": "boom"}, ENTRY, markets=MARKETS, calendar=shock
+    )
+    data = ct.solve(game, {"FC": -0.3, "RX": 0.3, "B": 1.0, "EC": 2.0}).simulate_snapshots(N, 7, seed=0)
+    model = ct.SnapshotModel(data[["market", "time", "a", "b"]], dated(markets=MARKETS))
+    sliced, whole = in_slices(monkeypatch, model), ct.NPL(model).fit()
+    assert was_sliced(sliced)
+    assert any("more entries, or other moves up, than are fitted in 4" in note for note in sliced.notes)
+    assert list(map(without_figures, sliced.notes)) == list(map(without_figures, whole.notes))
 
 
 def test_a_sliced_fit_is_saved_and_used_like_any_other(monkeypatch, tmp_path):
@@ -113,14 +218,15 @@ def test_a_term_that_the_pilot_lacks_is_estimated_from_the_whole(monkeypatch):
 
 def test_a_strong_interaction_in_any_slice_is_left_to_the_full_search(monkeypatch):
     model = model_of(named())
-    carry = slices.carry
+    add = fitting.SlicedEnding.add
 
-    def touchy(*args):
-        with monkeypatch.context() as patch:
-            patch.setattr(tolerances, "UNSTABLE", 1e-3)
-            return carry(*args)
+    def with_one_strong_slice(ending, point):
+        add(ending, point)
+        if len(ending.scored) == 3:
+            ending.interaction = tolerances.UNSTABLE
 
-    monkeypatch.setattr(slices, "carry", touchy)
+    assert was_sliced(in_slices(monkeypatch, model))
+    monkeypatch.setattr(fitting.SlicedEnding, "add", with_one_strong_slice)
     assert not was_sliced(in_slices(monkeypatch, model))
 
 

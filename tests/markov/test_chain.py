@@ -25,3 +25,16 @@ def test_the_sweep_solves_the_equations_of_all_the_steps_at_once(seed, backend):
 
     resolvent = ChainResolvent(sparse.csr_array(generator), np.full(18, 0.1), Chain(following, depth, length))
     np.testing.assert_allclose(resolvent.solve(flows), expected)
+
+
+@pytest.mark.parametrize("size", [1, 4, 17])
+def test_many_blocks_are_inverted_whether_or_not_they_need_pivoting(size, backend):
+    rng = np.random.default_rng(size)
+    blocks = rng.normal(size=(37, size, size))
+    shift = np.abs(blocks).sum(axis=2) + 0.1
+    shift[::3] = np.diagonal(blocks[::3], axis1=1, axis2=2) + (size == 1)  # a diagonal of 0, which pivoting avoids
+    matrix = linalg.block_diag(*blocks)
+    chain = Chain(np.full(37, -1), np.zeros(37, int), np.full(37, np.inf))
+    flows = rng.normal(size=(37 * size, 19))
+    found = ChainResolvent(sparse.csr_array(matrix), shift.ravel(), chain).solve(flows)
+    np.testing.assert_allclose((np.diag(shift.ravel()) - matrix) @ found, flows, atol=1e-9)

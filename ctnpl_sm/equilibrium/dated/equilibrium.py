@@ -60,7 +60,8 @@ class CalendarEquilibrium(Equilibrium):
     @cached_property
     def _rates(self) -> Array:
         """The edges' rates, laid out by block for `_chain`."""
-        return self._chain.by_block(EdgeRates(self.theta, self.choices).rates[:, None])
+        choices = ChoiceProbabilities(self.game.primitives, self.index).exact()  # A forecast would keep many caches.
+        return self._chain.by_block(EdgeRates(self.theta, choices).rates[:, None])
 
     def _dates(self, times: Array, argument: str, path: Array) -> Array:
         """Return one time as a date on each of some paths. `argument` names it in the message if it is refused."""

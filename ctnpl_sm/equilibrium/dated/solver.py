@@ -15,6 +15,7 @@ from ctnpl_sm.equilibrium.solving.continuation import carry_index
 from ctnpl_sm.equilibrium.solving.fixed_point import Equation, Round, newton, relax
 from ctnpl_sm.equilibrium.solving.solver import Solver, find_fixed_point, solver_for
 from ctnpl_sm.exceptions import ConvergenceError
+from ctnpl_sm.games import BaseGame, slices_of
 
 # The rounds of best responses to try, in order. Each is more damped than the last, and goes nearer to the root.
 _ROUNDS = (
@@ -24,6 +25,24 @@ _ROUNDS = (
 )
 
 
+def _solve_back(game: BaseGame, params: Array, index: Array, is_held: Array) -> BestResponse:
+    """Solve a game's time steps from a start, in which the moves of the last games are already solved and `is_held`."""
+    if is_held.all():  # Firms foresee no change, so there are no steps.
+        return BestResponse.at(game, params, index, expand=False)
+    # With the ends held, each best response settles the steps a little further back.
+    equation = Equation(game, params)
+    warm = WarmStart()
+    for weight, most, near in _ROUNDS:
+        index = relax(equation, index, weight=weight, most=most, near=near, warm=warm, held=is_held)
+        root = newton(equation, index, most=15, warm=warm)
+        if root is not None:
+            return root
+    raise ConvergenceError(
+        "No equilibrium was found along the calendar, though its last, stationary game has one. Check the payoffs' "
+        "scale against the shocks', which is 1."
+    )
+
+
 class CalendarSolver(Solver):
     """The solver of a game with a calendar or a deadline. Only where the calendar ends can equilibria be several."""
 
@@ -31,6 +50,19 @@ class CalendarSolver(Solver):
 
     def fixed_point(self, params: Array, start: Array | None = None, trace: bool = True) -> BestResponse:
         """Solve the last, stationary games, and then the steps that lead to them."""
+        return _solve_back(self.game, params, *self._with_last_games(params, start, trace))
+
+    def equilibrium(self, params: Array, start: Array | None = None, trace: bool = True) -> BaseEquilibrium:
+        """Find the same fixed point, but solve the steps a slice of the paths at a time."""
+        first, is_held = self._with_last_games(params, start, trace)
+        index = first.copy()
+        if not is_held.all():
+            for part, moves in slices_of(self.game):
+                index[moves] = _solve_back(part, params, first[moves], is_held[moves]).beliefs.index
+        return self.equilibrium_type(self.game, params[: self.game.primitives.n_params], index)
+
+    def _with_last_games(self, params: Array, start: Array | None, trace: bool) -> tuple[Array, Array]:
+        """Return a start in which the last, stationary games are solved, and a mask of their moves."""
         p = self.game.primitives
         index = np.zeros(p.n_moves) if start is None else start.copy()
         is_held = np.zeros(p.n_moves, bool)
@@ -40,20 +72,7 @@ class CalendarSolver(Solver):
             last_start = None if start is None else start[moves]
             index[moves] = find_fixed_point(game, params, last_start, trace).beliefs.index
             is_held[moves] = True
-        if is_held.all():  # Firms foresee no change, so there are no steps.
-            return BestResponse.at(self.game, params, index, expand=False)
-        # With the ends held, each best response settles the steps a little further back.
-        equation = Equation(self.game, params)
-        warm = WarmStart()
-        for weight, most, near in _ROUNDS:
-            index = relax(equation, index, weight=weight, most=most, near=near, warm=warm, held=is_held)
-            root = newton(equation, index, most=15, warm=warm)
-            if root is not None:
-                return root
-        raise ConvergenceError(
-            "No equilibrium was found along the calendar, though its last, stationary game has one. Check the payoffs' "
-            "scale against the shocks', which is 1."
-        )
+        return index, is_held
 
     def newton_from(self, params: Array, index: Array) -> BestResponse | None:
         """Run Newton's method in the last games alone, and solve back from where it ends."""
@@ -67,12 +86,9 @@ class CalendarSolver(Solver):
         index[moves] = root.beliefs.index
         return self.fixed_point(params, index)
 
-    def settled(self, root: BestResponse) -> CalendarEquilibrium:
+    def settled(self, equilibrium: BaseEquilibrium) -> BaseEquilibrium:
         """Halve the time steps until their error is small."""
-        root, error = settle(root)
-        equilibrium = self.equilibrium_type(root.game, root.params, root.beliefs.index)
-        equilibrium.step_error = error
-        return equilibrium
+        return settle(equilibrium)
 
     def read_beliefs(self, given: Beliefs) -> Array:
         """Return the index of some beliefs.

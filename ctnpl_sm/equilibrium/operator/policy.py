@@ -8,6 +8,7 @@ serves a whole maximisation.
 Ψ_θ and Ψ_x are the Jacobians of y in θ and in x, and r(Ψ_x) is a spectral radius. Ψ_x is computed in `feedback`.
 """
 
+import dataclasses
 from functools import cached_property
 
 import numpy as np
@@ -169,16 +170,31 @@ class BestResponse:
         """Return Ψ_θ @ d_params, where `d_params` has a row for each parameter. The result may be read-only."""
         d_params = d_params[: len(self.params)]
         d_rates = d_params[self.primitives.n_linear :]
+        has_fewer_columns_than_terms = d_params.shape[1] < self.valuation.payoffs.flow.shape[1]
+        if has_fewer_columns_than_terms and not self._is_expanded:
+            d_index = self._value_changes_in_payoffs(d_params)
+        else:
+            d_index = self._multiply_by_slope(d_params)
+        return d_index + self._rate_slopes @ d_rates if d_rates.any() else d_index
+
+    def _multiply_by_slope(self, d_params: Array) -> Array:
+        """Return W @ d_params. If that is W itself and W is large, the result is a read-only view."""
         _, slope, _ = self.valuation.basis
         is_large_and_dense = isinstance(slope, np.ndarray) and slope.size > _LONG_COLUMN
-        if is_large_and_dense and not len(d_rates):
-            n_columns = slope.shape[1]
-            if d_params.shape == (n_columns, n_columns) and np.array_equal(d_params, np.eye(n_columns)):
-                return np.broadcast_to(slope, slope.shape)  # The product is W itself, so a read-only view will do.
-        d_index = slope @ d_params
-        if d_rates.any():
-            return d_index + self._rate_slopes @ d_rates
-        return d_index
+        if is_large_and_dense and np.array_equal(d_params, np.eye(slope.shape[1])):
+            return np.broadcast_to(slope, slope.shape)
+        return slope @ d_params
+
+    def _value_changes_in_payoffs(self, d_params: Array) -> Array:
+        """Return W @ d_params without forming W, by valuing the change in the payoffs that each column makes."""
+        p = self.primitives
+        valuation = self.valuation
+        terms = dataclasses.replace(valuation.payoffs, known_flow=None, known_lump=None)
+        d_flow = np.column_stack([terms.flows(column, p.seats.player) for column in d_params.T])
+        d_lump = np.column_stack([terms.lumps(column, p.move_player) for column in d_params.T])
+        d_values = valuation.value(d_flow, p.sum_by_seat(self.beliefs.probability[:, None] * d_lump), "changes")
+        valuation.warm.pop("changes", None)  # The next changes are others, so this is no start for them.
+        return valuation.moves.scaled(d_lump) + valuation.dynamics.own_effect @ d_values
 
     def psi_theta_transposed(self, batch: Array) -> Array:
         """Multiply by the transpose of Ψ_θ. The rows of any parameters that follow the game's are 0."""

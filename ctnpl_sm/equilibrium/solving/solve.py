@@ -14,7 +14,7 @@ from ctnpl_sm.equilibrium.base import BaseEquilibrium, Beliefs
 from ctnpl_sm.equilibrium.continuous import Equilibrium
 from ctnpl_sm.equilibrium.discrete import DiscreteTimeEquilibrium
 from ctnpl_sm.equilibrium.operator.efforts import link_of
-from ctnpl_sm.equilibrium.solving.solver import solver_of
+from ctnpl_sm.equilibrium.solving.solver import as_equilibrium, solver_of
 from ctnpl_sm.exceptions import SpecificationError, check_count
 from ctnpl_sm.games import BaseGame, DiscreteTimeGame, Task, is_first_row_param
 
@@ -113,4 +113,4 @@ def find_equilibria(game: BaseGame, params: Params, n_starts: int = 100, seed: S
                 continue
             if all(root.beliefs.distance(known.beliefs) > _DISTINCT_PROBABILITY for known in roots):
                 roots.append(root)
-        return list(map(solver.settled, roots))
+        return [solver.settled(as_equilibrium(game, vector, root.beliefs.index)) for root in roots]

@@ -31,17 +31,22 @@ class Solver:
         """Run Newton's method from an arbitrary index. Return None if it finds no fixed point."""
         return newton(Equation(self.game, params), index)
 
-    def settled(self, root: BestResponse) -> BaseEquilibrium:
-        """Turn a fixed point into an equilibrium that is accurate enough for a user."""
+    def equilibrium(self, params: Array, start: Array | None = None, trace: bool = True) -> BaseEquilibrium:
+        """Find the same fixed point as `fixed_point`, for a caller that needs no derivatives of Ψ there."""
+        root = self.fixed_point(params, start, trace)
         return self.equilibrium_type(self.game, root.params, root.beliefs.index)
+
+    def settled(self, equilibrium: BaseEquilibrium) -> BaseEquilibrium:
+        """Make an equilibrium of the game as it is compiled accurate enough for a user."""
+        return equilibrium
 
     def solve(self, params: Array, start: Beliefs | None) -> BaseEquilibrium:
         """Find an equilibrium for a user, near any beliefs that are given."""
-        return self.settled(self.fixed_point(params, None if start is None else self.read_beliefs(start)))
+        return self.settled(self.equilibrium(params, None if start is None else self.read_beliefs(start)))
 
     def solve_near(self, params: Array, other: BaseEquilibrium) -> BaseEquilibrium:
         """Find an equilibrium near one of a like game, such as the same game in other markets."""
-        return self.settled(self.fixed_point(params, carry_index(other, self.game)))
+        return self.settled(self.equilibrium(params, carry_index(other, self.game)))
 
     def read_beliefs(self, given: Beliefs) -> Array:
         """Return the index of an equilibrium, or of a table of choice probabilities."""

@@ -14,7 +14,6 @@ import numpy as np
 
 from ctnpl_sm._runtime import report
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium import carried
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import FitOptions, Note, Settings
 from ctnpl_sm.estimation.first_stages.starts import Start
@@ -25,7 +24,7 @@ from ctnpl_sm.estimation.search.first_stage import first_stage
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find
 from ctnpl_sm.exceptions import SAMPLE_ERRORS, InferenceWarning
-from ctnpl_sm.games import BaseGame, DatedTable, timeline_of, top_level
+from ctnpl_sm.games import BaseGame, DatedTable, moves_at_level, timeline_of, top_level
 from ctnpl_sm.likelihoods import Likelihood
 
 
@@ -135,7 +134,7 @@ class StepChoice:
 
 def _start_on(game: BaseGame, fit: FixedPoint) -> Start:
     """Return a fit as a start for the same game on other time steps."""
-    start = Start.at(fit.params, carried(fit.problem.likelihood.game, fit.index, game))
+    start = Start.at(fit.params, fit.index[moves_at_level(fit.problem.likelihood.game.compiled, game.compiled)])
     return dataclasses.replace(start, free=fit.problem.free)
 
 

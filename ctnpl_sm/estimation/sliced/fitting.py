@@ -39,17 +39,15 @@ from ctnpl_sm.estimation.search.search import find
 from ctnpl_sm.estimation.search.state import Search
 from ctnpl_sm.estimation.sliced.ending import SlicedEnding
 from ctnpl_sm.estimation.sliced.passes import Passes
-from ctnpl_sm.estimation.sliced.slices import Cutter, Slice
+from ctnpl_sm.estimation.sliced.slices import Slice
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
-from ctnpl_sm.games import BaseGame, StateTable
+from ctnpl_sm.games import BaseGame, Slicer, StateTable
 from ctnpl_sm.likelihoods import Likelihood, MixtureLikelihood, SeenLikelihood
 
 # The moves above which a game is fitted by slices, to save memory.
 _MANY_MOVES = 1_000_000
 # About the moves in the pilot, which is fitted all at once.
 _PILOT_MOVES = 230_000
-# About the moves in a slice, which sets the size of the arrays that a pass holds.
-_SLICE_MOVES = 50_000
 # The lead in log likelihood that the pilot's peak needs over any other. A lead g has a standard deviation near √(2g),
 # so this is three of those, and more markets would not reverse it.
 _CLEAR_LEAD = 18.0
@@ -137,19 +135,19 @@ def _start_passes(likelihood: Likelihood, settings: Settings, options: FitOption
     """Fit the pilot, and set up passes from its estimates, on the longest time steps."""
     game = likelihood.game
     whole = Slice.whole(likelihood)
-    runs = whole.runs(_n_slices(game.primitives.n_moves // 2**game.table.level))
+    runs = whole.runs(level=0)
     pilot_paths = whole.paths[:: _expected_moves(game) // _PILOT_MOVES]
     if len(runs) == 1 or not np.isin(whole.path_of_observation, pilot_paths).any():
         return None
     forget(game.primitives.graph, game.primitives, game.primitives.seats)  # Reading the panel filled their caches.
-    fitted = _fit_pilot(next(Cutter(0).cut(whole, [pilot_paths])).likelihood, settings, options)
+    fitted = _fit_pilot(whole.cut([pilot_paths], Slicer(level=0))[0].likelihood, settings, options)
     if fitted is None:
         return None
 
     pilot, point = fitted
     params = point.params
     none_free = np.zeros_like(options.free)
-    slices = list(Cutter(0).cut(whole, runs))
+    slices = whole.cut(runs, Slicer(level=0))
     n_seen = 0.0
     for number, part in enumerate(slices):
         report(f"first stage, slice {number + 1} of {len(slices)}")
@@ -163,18 +161,13 @@ def _start_passes(likelihood: Likelihood, settings: Settings, options: FitOption
     return pilot, Passes(slices, point, n_seen, settings.maxiter)
 
 
-def _n_slices(n_moves: int) -> int:
-    return max(n_moves // _SLICE_MOVES, 1)
-
-
 def _at_level(slices: list[Slice], level: int) -> list[Slice]:
     """Put some slices on shorter time steps, and divide any that grow too large. The given list is emptied."""
-    cutter = Cutter(level)
+    slicer = Slicer(level)
     finer: list[Slice] = []
     while slices:
         part = slices.pop(0)
-        n_moves = part.game.primitives.n_moves * 2 ** (level - part.game.table.level)
-        finer += cutter.cut(part, part.runs(_n_slices(n_moves)))
+        finer += part.cut(part.runs(level), slicer)
     return finer
 
 

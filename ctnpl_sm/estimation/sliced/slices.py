@@ -1,24 +1,19 @@
-"""Cut a sample into slices, each of which is a game and a likelihood of its own.
+"""Cut a sample along the slices of its game, which `games.slicing` defines.
 
-A *path* is a block of a stationary game, or the history of the calendar in some markets. Paths share nothing but the
-parameters, and a *slice* is a run of them. A panel's states are numbered by path, so dividing one by the size of a
-block gives its path.
+A panel's states are numbered by path, so dividing one by the size of a block gives its path.
 """
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.games import BaseGame, Compiled, StateTable, sharing_arrays, take_blocks
+from ctnpl_sm.games import BaseGame, Slicer, StateTable, runs_of_paths
 from ctnpl_sm.likelihoods import Likelihood
 from ctnpl_sm.markov import expand_ranges
 from ctnpl_sm.panels import Panel
-
-# The fewest paths in a slice, which the kernels that work block by block need.
-FEWEST_PATHS = 8
 
 
 @dataclass(eq=False)
@@ -53,43 +48,22 @@ class Slice:
         """The position in `paths` of each observation's path."""
         return self.likelihood.panel.origin // self.game.table.n_local
 
-    def runs(self, n_runs: int) -> list[Array]:
-        """Divide the positions in `paths` into about so many runs, of equal length but for the last.
+    def runs(self, level: int) -> list[Array]:
+        """Divide the positions in `paths` for slices at some level. There is only one run if any would have no data."""
+        runs = runs_of_paths(self.game, level)
+        n_observations = np.bincount(self.path_of_observation, minlength=len(self.paths))
+        return runs if all(n_observations[run].any() for run in runs) else [np.arange(len(self.paths))]
 
-        There is only one run if any would be too short, or would have no data.
-        """
-        n_paths = len(self.paths)
-        length = max(-(-n_paths // n_runs), FEWEST_PATHS)  # rounded up
-        starts = np.arange(0, max(n_paths - FEWEST_PATHS + 1, 1), length)
-        n_observations = np.add.reduceat(np.bincount(self.path_of_observation, minlength=n_paths), starts)
-        return np.split(np.arange(n_paths), starts[1:] if n_observations.all() else [])
-
-
-class Cutter:
-    """Makes slices at one level of the time steps. Those that differ only in their payoffs share their other arrays."""
-
-    def __init__(self, level: int) -> None:
-        self.level = level
-        self._templates: dict[int, Compiled] = {}  # by number of blocks, the first game that had so many
-
-    def cut(self, parent: Slice, runs: Sequence[Array]) -> Iterator[Slice]:
-        """Yield a slice for each of some sets of positions in a parent's paths. It inherits any beliefs."""
-        game = parent.game
-        for positions, observations in zip(runs, _observations_by_run(parent, runs), strict=True):
-            table = game.table.on_paths(positions, self.level)
-            blocks = game.table.blocks_of(table, positions)
-            compiled = game.compiled._replace(table=table, primitives=take_blocks(game.primitives, blocks))
-            panel = _renumbered(parent.likelihood.panel.take(observations), positions, game.table, table, blocks)
-            likelihood = type(parent.likelihood)(game.of(self._sharing(compiled)), panel)
-            beliefs = parent.beliefs[game.primitives.moves_of(blocks)] if len(parent.beliefs) else parent.beliefs
-            yield Slice(likelihood, parent.paths[positions], beliefs)
-
-    def _sharing(self, game: Compiled) -> Compiled:
-        template = self._templates.setdefault(game.table.n_blocks, game)
-        if template is game:
-            return game
-        table = game.table.sharing_states(template.table)
-        return game._replace(table=table, primitives=sharing_arrays(game.primitives, template.primitives))
+    def cut(self, runs: Sequence[Array], slicer: Slicer) -> list["Slice"]:
+        """Return a slice for each of some sets of positions in `paths`. Each inherits any beliefs."""
+        parts = []
+        for positions, observations in zip(runs, _observations_by_run(self, runs), strict=True):
+            game, blocks = slicer.take(self.game, positions)
+            panel = self.likelihood.panel.take(observations)
+            panel = _renumbered(panel, positions, self.game.table, game.table, blocks)
+            beliefs = self.beliefs[self.game.primitives.moves_of(blocks)] if len(self.beliefs) else self.beliefs
+            parts.append(Slice(type(self.likelihood)(game, panel), self.paths[positions], beliefs))
+        return parts
 
 
 def _observations_by_run(parent: Slice, runs: Sequence[Array]) -> list[Array]:

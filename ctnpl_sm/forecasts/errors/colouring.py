@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium
@@ -84,12 +83,15 @@ class Colouring:
 def _blocks_reached(equilibrium: BaseEquilibrium, changes: Array) -> Array:
     """Mark the blocks that each row of changes in the parameters reaches.
 
-    A coefficient reaches the blocks in which it moves some index. Any other parameter is taken to reach every block.
+    A coefficient reaches the blocks in which it enters some payoff. Any other parameter is taken to reach every block.
     """
     p = equilibrium.game.primitives
-    _, slope, _ = equilibrium.response.valuation.basis
-    is_used = sparse.csr_array(slope[:, : p.n_linear] != 0)
-    by_coefficient = (indicator(p.move_block, p.n_blocks) @ is_used).toarray().T > 0
+    payoffs = equilibrium.response.valuation.payoffs
+    by_coefficient = np.zeros((p.n_linear, p.n_blocks), bool)
+    for terms, seats in ((payoffs.flow, np.arange(p.n_seats)), (payoffs.lump, p.move_seat)):
+        row, column = np.nonzero(terms)
+        seat = seats[row]
+        by_coefficient[payoffs.own_params[p.seats.player[seat], column], seat // (p.n_seats // p.n_blocks)] = True
     is_changed = changes != 0
     by_others = is_changed[:, p.n_linear :].any(axis=1, keepdims=True)
     return (1.0 * is_changed[:, : p.n_linear] @ by_coefficient > 0) | by_others

@@ -14,6 +14,8 @@ from ctnpl_sm.exceptions import listing
 from ctnpl_sm.games import CHANCE, PLAIN, BaseGame, Factors, error_root, factors_of
 
 STEP = 1e-3  # of a standard deviation
+_LEVELS = pd.Index(["before", "after", "change", "percent"])
+_TANGENT_TOLERANCE = 1e-7  # the relative error allowed in an equilibrium's derivative
 
 
 class Case(NamedTuple):
@@ -59,28 +61,56 @@ def perturbations(estimate: Estimate, game: BaseGame) -> list[tuple[Array, Facto
     return steps
 
 
+def _change_in_index(centre: BaseEquilibrium, d_params: Array, ends: Sequence[tuple[Factors, Factors]]) -> Array:
+    """Return the equilibrium's change, to first order, with a row for each column of changes in the parameters.
+
+    Each column also takes any ladders' rates to the first of its two `ends` from the second.
+    """
+    change = np.empty((d_params.shape[1], len(centre.index)))
+    for part, moves in centre.slices():
+        direct = part.response.psi_theta(d_params)
+        for number, (to, start) in enumerate(ends):
+            if to or start:
+                direct[:, number] += _response_with(part, to) - _response_with(part, start)
+        change[:, moves] = part.response.equilibrate(direct, _TANGENT_TOLERANCE).T
+    return change
+
+
+def _response_with(centre: BaseEquilibrium, factors: Factors) -> Array:
+    """Return the index of the best responses to an equilibrium, when some ladders' rates are scaled."""
+    if not factors:
+        return centre.response.index
+    return BestResponse.at(centre.game.with_scaled_jumps(factors), centre.theta, centre.index, expand=False).index
+
+
 def along_tangent(
     centre: BaseEquilibrium, params: Sequence[Array], factors: Sequence[Factors]
 ) -> list[BaseEquilibrium]:
-    """Give the equilibria at nearby parameters and ladders, to first order. Central differences cancel the second."""
-    response = BestResponse(centre.response.valuation, centre.theta)
-    direct = response.psi_theta(np.column_stack(params) - centre.theta[:, None])
-    games = [centre.game.with_scaled_jumps(own) for own in factors]
-    for column, game in zip(direct.T, games, strict=True):
-        if game is not centre.game:
-            column += BestResponse.at(game, centre.theta, centre.index, expand=False).index - centre.response.index
-    return list(map(as_equilibrium, games, params, centre.index + response.equilibrate(direct).T))
+    """Give the equilibria at nearby parameters and ladders, to first order."""
+    change = _change_in_index(centre, np.column_stack(params) - centre.theta[:, None], [(own, {}) for own in factors])
+    return list(map(as_equilibrium, map(centre.game.with_scaled_jumps, factors), params, centre.index + change))
+
+
+def both_ways(centre: BaseEquilibrium, params: Sequence[Array], factors: Sequence[Factors]) -> list[BaseEquilibrium]:
+    """Do as `along_tangent` for a step up and a step down in turn, with one solve for each pair.
+
+    The two indices lie opposite each other. A central difference cancels the error of the second order.
+    """
+    d_params = np.column_stack(params[::2]) - np.column_stack(params[1::2])
+    changes = _change_in_index(centre, d_params, list(zip(factors[::2], factors[1::2], strict=True)))
+    indices = (centre.index + share * change for change in changes for share in (0.5, -0.5))
+    return list(map(as_equilibrium, map(centre.game.with_scaled_jumps, factors), params, indices))
 
 
 def levels(before: pd.Series, after: pd.Series) -> pd.DataFrame:
     """Put two levels beside their change, and that in percent of the first's size."""
-    table = pd.concat([before, after], axis=1, keys=["before", "after"], sort=False)
-    old, new = table.to_numpy(dtype=float).T
+    if before.index is not after.index:
+        both = pd.concat([before, after], axis=1, keys=["before", "after"], sort=False)
+        before, after = both["before"], both["after"]
+    old, new = before.to_numpy(dtype=float), after.to_numpy(dtype=float)
     change = np.where(np.abs(new - old) < 1e-13 * np.abs(old), 0.0, new - old)  # the rest is rounding
     percent = 100 * change / np.where(np.abs(old) > 1e-12, np.abs(old), np.nan)
-    return pd.DataFrame(
-        np.column_stack([old, new, change, percent]), table.index, [*table.columns, "change", "percent"]
-    )
+    return pd.DataFrame(np.column_stack([old, new, change, percent]), before.index, _LEVELS.copy())
 
 
 def central_differences(values: Sequence[Array]) -> Array:
@@ -114,6 +144,8 @@ class Linearized(NamedTuple):
         """The standard errors, by row and column."""
         errors, values = np.sqrt((self.slopes**2).sum(axis=0)), self.centre.to_numpy()
         errors[errors < 1e-11 * np.abs(values[:, :3]).max(axis=1, keepdims=True)] = 0.0
+        move_as_one = (values[:, 2] == 0) & (errors[:, 2] < 10 * _TANGENT_TOLERANCE * errors[:, 0])
+        errors[move_as_one, 2] = 0.0
         errors[:, 3] = np.where(np.isnan(values[:, 3]), np.nan, errors[:, 3] * (errors[:, 2] != 0))
         return errors
 

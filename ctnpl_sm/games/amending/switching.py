@@ -40,7 +40,9 @@ def _switched_rates(rates: Rates, is_on: Array) -> Rates:
     if terms is not None:
         estimated = interleaved(terms[:, :-1] * ~is_on[:, None], terms[:, :-1] * is_on[:, None])
         terms = np.column_stack([estimated, terms[:, -1]])
-    param = np.maximum(2 * rates.param + is_on, -1)  # A known rate keeps its -1.
+    param = rates.param
+    if rates.has_parameters:
+        param = np.maximum(2 * param + is_on, -1)  # A known rate keeps its -1.
     return Rates(rates.known, param, terms)
 
 

@@ -175,6 +175,8 @@ class Payoffs:
         seats = _as_slice(seats)
         if isinstance(moves, slice):
             lump = self.lump[moves]
+        elif not self.paid_on_moves[0]:
+            lump = np.broadcast_to(0.0, (len(moves), self.lump.shape[1]))
         else:
             # Only the columns that are not all zero are written, so that the others still take no memory.
             lump = empty_lumps(len(moves), self.lump.shape[1])

@@ -233,7 +233,7 @@ class Primitives:
     @cached_property
     def move_starts(self) -> Array:
         """The first move of each block, followed by the number of moves."""
-        return np.searchsorted(self.move_origin, np.arange(self.n_blocks + 1) * (self.n_states // self.n_blocks))
+        return np.searchsorted(self.move_seat, np.arange(self.n_blocks + 1) * (self.n_seats // self.n_blocks))
 
     def moves_of(self, blocks: Array) -> Array:
         """Return the moves of some blocks, in the order of those blocks."""

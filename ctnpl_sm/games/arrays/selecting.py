@@ -95,7 +95,7 @@ def take_blocks(p: Primitives, blocks: Array) -> Primitives:
     states_per_block = p.n_states // p.n_blocks
     seats_per_block = p.n_seats // p.n_blocks
     seat_starts = np.arange(p.n_blocks + 1) * seats_per_block
-    move_starts = np.searchsorted(p.move_seat, seat_starts)
+    move_starts = p.move_starts
     jump_order, jump_starts = p.jumps.by_block(states_per_block, p.n_blocks)
     cut = Cut(blocks, p.events.starts_of(move_starts), jump_order, jump_starts)
     move_owner, moves = cut.select(move_starts)

@@ -95,6 +95,12 @@ def at_level(game: Compiled, level: int) -> Compiled:
     return along(game, Timeline(timeline.spans, timeline.step, level))
 
 
+def moves_at_level(game: Compiled, other: Compiled) -> Array:
+    """Return a game's move for each move of `other`, which is the same game at another level of its time steps."""
+    theirs = timeline_of(other.table)
+    return game.primitives.moves_of(timeline_of(game.table).step_at(theirs.span, theirs.middles))
+
+
 def top_level(game: Compiled) -> int:
     """Return the most halvings of a game's time steps that keep it within the limit on its size and the memory."""
     timeline = timeline_of(game.table)

@@ -109,9 +109,9 @@ class DatedTable(StateTable):
     def _categories_of_covariates(self) -> dict[str, tuple[list[Level], bool]]:
         return self.timeline.spans.categories
 
-    def _blocks_in(self, other: StateTable) -> Array:
+    def blocks_in(self, other: StateTable) -> Array:
         """Return, for each time step, the block that its path's first market has in `other` at the same date."""
-        home = super()._blocks_in(other)
+        home = super().blocks_in(other)
         if isinstance(other, DatedTable):
             return self.timeline.blocks_in(other.timeline, home)
         return home[self.timeline.path]

@@ -396,11 +396,11 @@ class StateTable:
 
         A block is matched to the block that its first market has in `other`.
         """
-        block = self._blocks_in(other)[:, None]
+        block = self.blocks_in(other)[:, None]
         local = self.match_local(other)
         return np.where((block >= 0) & (local >= 0), block * other.n_local + local, -1).ravel()
 
-    def _blocks_in(self, other: "StateTable") -> Array:
+    def blocks_in(self, other: "StateTable") -> Array:
         """Return, for each block, the block that its first market has in `other`, or -1 if it has none there."""
         if self.markets is None:
             return np.zeros(1, np.int64)

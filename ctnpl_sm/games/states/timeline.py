@@ -10,6 +10,7 @@ Whatever the length of a step, block p is the first block of path p, and is call
 are numbered as if they were in their path's home. An observation's dates then say which blocks it really meets.
 """
 
+import dataclasses
 import itertools
 from functools import cached_property
 from typing import Literal
@@ -17,7 +18,7 @@ from typing import Literal
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.games.states.schedule import ENDED, POLICY, pair_keys
+from ctnpl_sm.games.states.schedule import ENDED, POLICY, Schedule, pair_keys
 from ctnpl_sm.games.states.spans import Spans, next_date_on_path
 from ctnpl_sm.markov import Chain, Pieces, expand_ranges
 
@@ -170,7 +171,7 @@ class Timeline:
         """The blocks in which the game goes on for ever, with no change expected."""
         return np.flatnonzero((self.following < 0) & ~self.is_ended)
 
-    @property
+    @cached_property
     def has_steps(self) -> bool:
         """Whether firms foresee any change, so that some block has a finite length."""
         return bool(np.isfinite(self.length).any())
@@ -195,6 +196,14 @@ class Timeline:
     @cached_property
     def _visit_keys(self) -> Array:
         return pair_keys(self.visit_path, self.visit_date)
+
+    @property
+    def visits_as_schedule(self) -> Schedule:
+        """A schedule with no columns that changes, unforeseen, whenever a visit starts."""
+        spans = self.spans
+        row = np.zeros(len(self.visit_date), np.int64)
+        dates = Schedule("dates", spans.labels, spans.path, self.visit_path, self.visit_date, row, columns={})
+        return dataclasses.replace(dates, known=np.inf, unit=spans.clock.unit if spans.clock.has_dates else None)
 
     def dates(self, times: Array) -> Array:
         """Return a panel's times on the scale of the timeline's dates."""
@@ -263,7 +272,8 @@ class Timeline:
 
         If the timelines differ only in their level, a block corresponds to the step that holds its middle. Otherwise it
         corresponds to the block that is in force at the same date. The last block of a chain corresponds to the last
-        block that firms in the other timeline expect, at the date of the surprise that starts the chain.
+        block that firms in the other timeline expect, at the date of the surprise that starts the chain. So does every
+        block, if those firms foresee nothing.
 
         Parameters
         ----------
@@ -276,7 +286,7 @@ class Timeline:
             return np.where(other_path < 0, -1, other.step_at(self.span, self.middles))
 
         expectation = self.spans.example[self.span]
-        is_last = self.following < 0
+        is_last = (self.following < 0) | (not other.has_steps)
         date = np.where(is_last, self.spans.since[expectation], self.spans.date[expectation] + self._offset)
         in_force = other.visit_block[other.visit_at(np.maximum(other_path, 0), date)]
         block = np.where(is_last, other.chain.last[in_force], in_force)

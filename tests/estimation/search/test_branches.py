@@ -13,7 +13,7 @@ from scipy import optimize
 
 import ctnpl_sm as ct
 from benchmarks import random_games, strong_games
-from ctnpl_sm.equilibrium.solving.solver import find_fixed_point, solver_of
+from ctnpl_sm.equilibrium.solving.solver import solver_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
@@ -92,7 +92,7 @@ def test_linearized_steps_leave_a_wrong_branch_for_a_maximum_of_the_full_likelih
     sample, equilibrium, truth, _ = random_games.draw_model(seed)
     ct.NPL(sample).fit(intervals="wald")
     params, index, is_home = ends[0]
-    reached = solver_of(sample.game).settled(find_fixed_point(sample.game, params, index))
+    reached = solver_of(sample.game).equilibrium(params, index)
     assert not is_home
     assert np.abs(reached.response.index - index).max() < 0.01
     loglike = sample.with_ccp(reached).loglike
