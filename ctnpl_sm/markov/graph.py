@@ -37,9 +37,13 @@ def indicator(rows: Array, n_rows: int, values: Array | None = None) -> Sparse:
     Column j holds ``values[j]``, or 1 by default, in row ``rows[j]``. The column is empty if ``rows[j]`` is -1.
     """
     has_row = rows >= 0
-    data = np.ones(int(has_row.sum())) if values is None else values[has_row]
-    column_starts = np.concatenate([[0], np.cumsum(has_row)]).astype(np.int32)
-    return sparse.csc_array((data, rows[has_row].astype(np.int32), column_starts), shape=(n_rows, len(rows)))
+    column_starts = np.arange(len(rows) + 1, dtype=np.int32)
+    kept: Array | slice = slice(None)
+    if not has_row.all():
+        np.cumsum(has_row, out=column_starts[1:])
+        kept = has_row
+    data = np.ones(column_starts[-1]) if values is None else np.array(values[kept])
+    return sparse.csc_array((data, rows[kept].astype(np.int32), column_starts), shape=(n_rows, len(rows)))
 
 
 class Graph:

@@ -115,16 +115,20 @@ class Feedback:
         return batch
 
 
+def _column_norms(batch: Array) -> Array:
+    return np.sqrt(np.diag(batch.T @ batch))  # For a few long columns, BLAS is quickest.
+
+
 def echo_series(feedback: Feedback, echo: Array, tolerance: float) -> Array | None:
     """Add an impulse to the rounds of responses that it sets off. Return None unless they die out quickly."""
-    scale = np.linalg.norm(echo, axis=0) + 1e-300
+    scale = _column_norms(echo) + 1e-300
     total = echo.copy()
     size = still_to_come = 1.0
     while still_to_come > tolerance:
         echo = feedback.product(echo)
         total += echo
         last_size = size
-        size = float((np.sqrt(np.einsum("mc,mc->c", echo, echo)) / scale).max())
+        size = float((_column_norms(echo) / scale).max())
         if not size < _ECHO_DECAY * last_size:
             return None
         decay = size / last_size

@@ -79,6 +79,8 @@ class ValueSystem(ABC):
     @property
     def shifts(self) -> Array:
         """The ρ in each seat's equation."""
+        if self.discount.min() == self.discount.max():
+            return np.full(self.primitives.n_seats, self.discount[0])
         return self.discount[self.primitives.seats.player]
 
     # How the values are held

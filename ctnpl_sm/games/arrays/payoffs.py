@@ -87,7 +87,8 @@ class Payoffs:
     @cached_property
     def paid_on_moves(self) -> tuple[list[int], Array]:
         """The numbers of the few columns of `lump` that are not all zero, and a matrix of those columns."""
-        columns = np.flatnonzero(self.lump.any(axis=0))
+        is_constant = self.lump.strides[0] == 0  # as `take` leaves it, if no move pays anything
+        columns = np.flatnonzero((self.lump[:1] if is_constant else self.lump).any(axis=0))
         if len(columns) == 1:  # a single column can be a view, and need not be copied
             return columns.tolist(), self.lump[:, columns[0], None]
         return columns.tolist(), self.lump[:, columns]
@@ -248,5 +249,8 @@ class Payoffs:
         linear = self.at(params)
         columns, paid = linear.paid_on_moves
         by_player = params[self.own_params[:, columns]]
-        estimated = np.einsum("mt,mt->m", paid, by_player.take(player, axis=0))
+        if (by_player == by_player[0]).all():
+            estimated = paid @ by_player[0] if columns else np.zeros(len(paid))
+        else:
+            estimated = np.einsum("mt,mt->m", paid, by_player.take(player, axis=0))
         return estimated if linear.known_lump is None else estimated + linear.known_lump

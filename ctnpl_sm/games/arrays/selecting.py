@@ -131,7 +131,7 @@ def sharing_arrays(p: Primitives, other: Primitives) -> Primitives:
     for name in _WORTH_SHARING:
         getattr(other, name)
     twin = copy.copy(other)
-    has_same_lumps = np.array_equal(p.payoffs.lump, other.payoffs.lump)
+    has_same_lumps = bool(p.payoffs.paid_on_moves[0]) and np.array_equal(p.payoffs.lump, other.payoffs.lump)
     vars(twin)["payoffs"] = dataclasses.replace(p.payoffs, lump=other.payoffs.lump) if has_same_lumps else p.payoffs
     return twin
 

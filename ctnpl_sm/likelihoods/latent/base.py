@@ -160,7 +160,8 @@ class LatentLikelihood(Likelihood):
         for name in self.hidden:
             alike_otherwise = state_groups(table, set(table.names) - {name})[: measures.shape[1]]
             # Among states that differ only in this column, every measurement must take a single value.
-            is_unmeasured = pd.DataFrame(measures.T).groupby(alike_otherwise).nunique().max().max() == 1
+            _, first, group = np.unique(alike_otherwise, return_index=True, return_inverse=True)
+            is_unmeasured = np.array_equal(measures, measures[:, first[group]])
             if is_unmeasured and name not in self.game.player_columns:
                 types.append(name)
         return types

@@ -17,7 +17,7 @@ import pandas as pd
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import ChoiceProbabilities
-from ctnpl_sm.games import BaseGame
+from ctnpl_sm.games import BaseGame, number_rows
 from ctnpl_sm.likelihoods.base import Likelihood
 from ctnpl_sm.likelihoods.latent.base import LatentLikelihood, Posterior, arc_logs, pair_up
 from ctnpl_sm.likelihoods.latent.filter import FilterLikelihood
@@ -49,8 +49,7 @@ def _number_histories(game: BaseGame, panel: Panel, owner: Array, by_type: Spars
     fingerprints = indicator(owner, len(opening)) @ (by_type @ random_weights)
     covariates = game.table.block_of(game.table.in_settings(panel.origin[opening], panel.first_times))
     _, origin_pattern, _ = panel.patterns
-    keys = pd.DataFrame(fingerprints).assign(pattern=origin_pattern[opening], block=covariates)
-    return keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+    return number_rows(*fingerprints.T, origin_pattern[opening], covariates)[0]
 
 
 class MixtureLikelihood(LatentLikelihood):
@@ -166,7 +165,9 @@ class MixtureEvaluation:
     def scores(self, d_params: Array, d_index: Array) -> Array:
         """Return the derivative of each cell along each direction, which is the posterior mean of its types' scores."""
         inner, first_rows = self._terms.scores_by_term(d_params, d_index)
-        by_type = self._likelihood.by_type @ np.nan_to_num(inner, posinf=0, neginf=0) + first_rows
+        if not np.isfinite(inner).all():
+            inner = np.nan_to_num(inner, posinf=0, neginf=0)
+        by_type = self._likelihood.by_type @ inner + first_rows
         return indicator(self._history, len(self.cells), self.posterior) @ by_type
 
     def information_root(self, d_params: Array, d_index: Array) -> Array:

@@ -591,28 +591,32 @@ def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, b
         out[:] = np.nan
 
 
-def sweep_back(starts: Array, order: Array, following: Array, pull: Array, inverses: Array, rhs: Array) -> Array:
+def sweep_back(
+    starts: Array, order: Array, walk: Array, following: Array, pull: Array, inverses: Array, rhs: Array
+) -> Array:
     """Return the values at the middles of a chain's time steps, as `markov.linear.chain.Chain.sweep` does.
 
     Parameters
     ----------
-    starts : ndarray
+    starts, order : ndarray
         The blocks of layer n are ``order[starts[n]:starts[n + 1]]``.
-    order, following, pull : ndarray, shape (n_blocks,)
-        The blocks by layer. For each, the place in `order` of the block that comes next in time, and its own 2/h.
+    walk : ndarray, shape (n_blocks,)
+        Another order in which each block comes after the one that follows it in time. The compiled kernel takes it.
+    following, pull : ndarray, shape (n_blocks,)
+        For each block, the one that comes next in time or -1, and its own 2/h.
     inverses : ndarray, shape (n_blocks, size, size)
-        The inverse of each block's ρ + 2/h − Q, in the same order.
+        The inverse of each block's ρ + 2/h − Q.
     rhs : ndarray, shape (n_blocks, size, n_columns)
         The flows, by block. The result has the same layout.
     """
     middles = np.empty(rhs.shape)
-    at_start = np.zeros(rhs.shape)  # in the order of the layers
-    for layer in itertools.starmap(slice, itertools.pairwise(starts)):
-        weight = pull[layer, None, None]
-        at_end = at_start[following[layer]]
-        at_middle = inverses[layer] @ (rhs[order[layer]] + weight * at_end)
-        middles[order[layer]] = at_middle
-        at_start[layer] = at_middle + (weight > 0) * (at_middle - at_end)
+    at_start = np.zeros(rhs.shape)
+    for blocks in np.split(order, starts[1:-1]):
+        weight = pull[blocks, None, None]
+        at_end = at_start[following[blocks]]
+        at_middle = inverses[blocks] @ (rhs[blocks] + weight * at_end)
+        middles[blocks] = at_middle
+        at_start[blocks] = at_middle + (weight > 0) * (at_middle - at_end)
     return middles
 
 

@@ -73,6 +73,7 @@ class Chain:
         self.layers = [slice(start, stop) for start, stop in itertools.pairwise(layer_starts)]
         self.pull = 2 / length
         self.plans: dict[int, Plan] = {}
+        self._following = following
         # The arrays below follow `order`.
         self._next = self.position[following[self.order]]  # the place of the block that comes next in time
         self._pull = self.pull[self.order, None, None]
@@ -110,12 +111,23 @@ class Chain:
         return middles
 
     def sweep_with(self, inverses: Array, rhs: Array) -> Array:
-        """Return what `sweep` does, given the inverse of each block's ρ + 2/h − Q in the order of the layers."""
+        """Return what `sweep` does, given the inverse of each block's ρ + 2/h − Q."""
         size = rhs.shape[1]
         kernel = choose_kernels(10.0 * rhs.size * size) if size <= _DENSE_SIZE else with_numpy
         layer_starts = np.array([0, *(layer.stop for layer in self.layers)])
-        pull = self._pull.ravel()
-        return kernel.sweep_back(layer_starts, self.order, self._next, pull, inverses, np.ascontiguousarray(rhs, float))
+        rhs = np.ascontiguousarray(rhs, float)
+        return kernel.sweep_back(layer_starts, self.order, self._walk, self._following, self.pull, inverses, rhs)
+
+    @cached_property
+    def _walk(self) -> Array:
+        """The blocks in an order that goes back in time, and takes each run of consecutive steps together.
+
+        Such steps lie side by side in memory, so this order is about twice as quick as that of the layers.
+        """
+        blocks = np.arange(len(self.order))
+        ends_run = self._following != blocks + 1
+        run = np.cumsum(ends_run) - ends_run
+        return np.lexsort([-blocks, self.position[ends_run][run]])
 
     def starts(self, middle: Array) -> Array:
         """Return the values at the starts of the steps, given those at their middles. Each block has one row."""
@@ -195,18 +207,20 @@ class ChainResolvent:
 
     @cached_property
     def _inverses(self) -> Array:
-        """The dense inverse of each block's ρ + 2/h − Q, in the order of the chain's layers."""
-        order = self.chain.order
+        """The dense inverse of each block's ρ + 2/h − Q."""
+        blocks = np.arange(len(self.chain.order))
         matrix = self.matrix
-        inverses = np.empty((len(order), self.size, self.size))
+        inverses = np.empty((len(blocks), self.size, self.size))
         kernel = choose_kernels(10 * inverses.size) if self.size <= _DENSE_SIZE else with_numpy
         blocks_per_task = max(_ENTRIES_PER_TASK // self.size**2, 1)
 
         def invert_task(first: int) -> None:
             task = slice(first, first + blocks_per_task)
-            kernel.invert_blocks(matrix.indptr, matrix.indices, matrix.data, self.diagonal, order[task], inverses[task])
+            kernel.invert_blocks(
+                matrix.indptr, matrix.indices, matrix.data, self.diagonal, blocks[task], inverses[task]
+            )
 
-        thread_map(invert_task, range(0, len(order), blocks_per_task))
+        thread_map(invert_task, range(0, len(blocks), blocks_per_task))
         return inverses
 
     @cached_property
@@ -235,7 +249,7 @@ class ChainResolvent:
 
         def solve_layer(number: int, layer_rhs: Array) -> Array:
             if self._is_dense:
-                return self._inverses[self.chain.layers[number]].swapaxes(1, 2) @ layer_rhs
+                return self._inverses[self.chain.order[self.chain.layers[number]]].swapaxes(1, 2) @ layer_rhs
             return self._layer_resolvents[number].solve(layer_rhs, transpose, tolerance=tolerance)
 
         sweep = self.chain.sweep_transposed if transpose else self.chain.sweep

@@ -129,7 +129,9 @@ def _multiply(inverses: Array, place: int, batch: Array, width: int, out: Array)
 
 
 @compiled
-def sweep_back(starts: Array, order: Array, following: Array, pull: Array, inverses: Array, rhs: Array) -> Array:
+def sweep_back(
+    starts: Array, order: Array, walk: Array, following: Array, pull: Array, inverses: Array, rhs: Array
+) -> Array:
     """Return the values at the middles of a chain's time steps. `with_numpy.sweep_back` describes the arguments."""
     n_blocks, size, width = rhs.shape
     length = size * width  # of one block's values
@@ -137,20 +139,25 @@ def sweep_back(starts: Array, order: Array, following: Array, pull: Array, inver
     middles = np.empty((n_blocks, length))
     total = np.zeros(length + LANES)
     at_middle = np.zeros(length + LANES)
-    # A layer needs only the values at the starts of the layer before it, so two buffers take turns.
-    at_start = np.zeros((2, np.diff(starts).max(), length))
-    for layer in range(len(starts) - 1):
-        own, later = at_start[layer % 2], at_start[1 - layer % 2]
-        for place in range(starts[layer], starts[layer + 1]):
-            block, here = np.uint64(order[place]), np.uint64(place - starts[layer])
-            then = np.uint64(following[place] - starts[layer - 1] if layer else 0)
-            weight = pull[place]
-            is_finite = 1.0 if weight > 0 else 0.0
-            for entry in range(np.uint64(length)):
-                total[entry] = flows[block, entry] + weight * later[then, entry]
-            _multiply(inverses, place, total, width, at_middle)
-            for entry in range(np.uint64(length)):
-                middles[block, entry] = at_middle[entry]
-            for entry in range(np.uint64(length)):
-                own[here, entry] = at_middle[entry] + is_finite * (at_middle[entry] - later[then, entry])
+    # The value at a step's end is the value at the start of the block that follows. Most often that block is the one
+    # just solved, whose value is still in row 0. Only the others need a row of their own.
+    row_of = np.zeros(n_blocks, np.uint64)
+    n_rows = 1
+    for place in range(1, n_blocks):
+        later = following[walk[place]]
+        if later >= 0 and later != walk[place - 1] and not row_of[later]:
+            row_of[later] = n_rows
+            n_rows += 1
+    at_start = np.zeros((n_rows, length))
+    for block in walk.astype(np.uint64):
+        weight = pull[block]
+        own = row_of[block]
+        then = row_of[following[block]] if weight > 0 else own
+        for entry in range(np.uint64(length)):
+            total[entry] = flows[block, entry] + (weight * at_start[then, entry] if weight > 0 else 0.0)
+        _multiply(inverses, block, total, width, at_middle)
+        for entry in range(np.uint64(length)):
+            middles[block, entry] = at_middle[entry]
+        for entry in range(np.uint64(length)):
+            at_start[own, entry] = 2 * at_middle[entry] - at_start[then, entry] if weight > 0 else at_middle[entry]
     return middles.reshape(rhs.shape)
