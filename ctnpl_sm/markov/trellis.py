@@ -10,52 +10,12 @@ logs, node by node, so that no length of path can underflow.
 """
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
 from ctnpl_sm._typing import Array
-
-
-class _Layer(NamedTuple):
-    """The arcs of one layer, sorted by target.
-
-    Attributes
-    ----------
-    arcs : slice
-        The place of the layer's arcs among all the sorted arcs.
-    source : ndarray
-        The node that each arc leaves.
-    distinct_sources, source_number : ndarray
-        The distinct nodes that the arcs leave, and each arc's position among those nodes.
-    distinct_targets, target_number : ndarray
-        The distinct nodes that the arcs lead to, and each arc's position among those nodes.
-    target_starts : ndarray
-        The first of the layer's arcs into each of the distinct targets.
-    """
-
-    arcs: slice
-    source: Array
-    distinct_sources: Array
-    source_number: Array
-    distinct_targets: Array
-    target_number: Array
-    target_starts: Array
-
-    @classmethod
-    def of(cls, arcs: slice, source: Array, target: Array) -> "_Layer":
-        """Return the layer that holds a slice of the sorted arcs, given the sources and targets of all of them."""
-        is_new_target = np.diff(target[arcs], prepend=-1) != 0
-        distinct_sources, source_number = np.unique(source[arcs], return_inverse=True)
-        return cls(
-            arcs=arcs,
-            source=source[arcs],
-            distinct_sources=distinct_sources,
-            source_number=source_number,
-            distinct_targets=target[arcs][is_new_target],
-            target_number=np.cumsum(is_new_target) - 1,
-            target_starts=np.flatnonzero(is_new_target),
-        )
+from ctnpl_sm.markov.kernels.dispatch import choose_kernels
+from ctnpl_sm.markov.kernels.trellises import Layer, SortedArcs
 
 
 class Trellis:
@@ -77,23 +37,16 @@ class Trellis:
         target = target[self._order]
         layer = layer[self._order]
         cuts = np.flatnonzero(np.diff(layer, prepend=-1, append=layer[-1] + 1))
-        self._layers = [_Layer.of(slice(first, last), source, target) for first, last in itertools.pairwise(cuts)]
+        layers = [Layer.of(slice(first, last), source, target) for first, last in itertools.pairwise(cuts)]
+        self._arcs = SortedArcs(source.astype(np.uint64), target.astype(np.uint64), layers)
 
     def forward(self, log_weights: Array) -> tuple[Array, Array]:
         """Return the log of each node's sum, and each arc's share, given the log of each arc's weight.
 
         The shares are in the trellis's own order of the arcs, which is how `backward` and `tangent` take them.
         """
-        sorted_weights = log_weights[self._order]
         log_sums = np.zeros(self.n_nodes)
-        shares = np.empty(len(log_weights))
-        for layer in self._layers:
-            terms = log_sums[layer.source] + sorted_weights[layer.arcs]
-            largest = np.maximum.reduceat(terms, layer.target_starts)
-            terms = np.exp(terms - largest[layer.target_number])
-            total = np.add.reduceat(terms, layer.target_starts)
-            log_sums[layer.distinct_targets] = largest + np.log(total)
-            shares[layer.arcs] = terms / total[layer.target_number]
+        shares = choose_kernels(50.0 * len(log_weights)).trellis_forward(self._arcs, log_weights[self._order], log_sums)
         return log_sums, shares
 
     def backward(self, shares: Array, seeds: Array) -> tuple[Array, Array]:
@@ -102,12 +55,9 @@ class Trellis:
         `shares` comes from `forward`, and `seeds` has an entry for each node. With a seed of 1 on a graph's last node,
         the results are the posterior probabilities that the path takes each arc, and that it passes each node.
         """
-        by_node = seeds.copy()
+        by_node = seeds.astype(float)
         by_arc = np.empty(len(shares))
-        for layer in reversed(self._layers):
-            flow = shares[layer.arcs] * by_node[layer.distinct_targets][layer.target_number]
-            by_arc[self._order[layer.arcs]] = flow
-            by_node[layer.distinct_sources] += np.bincount(layer.source_number, flow)
+        by_arc[self._order] = choose_kernels(20.0 * len(shares)).trellis_backward(self._arcs, shares, by_node)
         return by_arc, by_node
 
     def tangent(self, shares: Array, changes: Array) -> Array:
@@ -116,11 +66,8 @@ class Trellis:
         `shares` comes from `forward`.
         """
         d_log_sums = np.zeros((self.n_nodes, changes.shape[1]))
-        for layer in self._layers:
-            d_log_sums[layer.distinct_targets] = np.add.reduceat(
-                shares[layer.arcs, None] * (d_log_sums[layer.source] + changes[self._order[layer.arcs]]),
-                layer.target_starts,
-            )
+        sorted_changes = changes.take(self._order, axis=0)
+        choose_kernels(20.0 * changes.size).trellis_tangent(self._arcs, shares, sorted_changes, d_log_sums)
         return d_log_sums
 
 

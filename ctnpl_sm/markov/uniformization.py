@@ -53,6 +53,12 @@ _SPARE_TERMS = 24
 # The most Poisson weights that `means_over_time` holds at once.
 _MAX_POISSON_WEIGHTS = 1_000_000
 
+# The most pairs in a batch. This bounds the table of Poisson weights, which has an entry for each term and pair.
+_MAX_BATCH_PAIRS = 4096
+# If the gaps differ, a compiled sweep has smaller batches, so that short gaps get short series. They keep so many pairs
+# for each edge, and so many in all, that computing the powers again for each batch costs little.
+_BATCH_PAIRS_PER_EDGE = 4
+_MIN_BATCH_PAIRS = 256
 # Below this many multiplications, threads cost more than they save.
 _THREAD_WORK = 5e7
 # A larger sweep of the whole chain is split into at most this many tasks, whatever the number of threads.
@@ -187,8 +193,8 @@ class TransitionProbabilities:
         self._corridors = corridors
         self._longest_gap = float(gap.max())
         self._n_origins = int(np.count_nonzero(np.diff(origin, prepend=-1)))
-        # The pairs' batches, by the width of a batch and by whether each pair has a column of its own.
-        self._batches: dict[tuple[int, bool], Lanes] = {}
+        # The pairs' batches, by the arguments of `_batches_of`.
+        self._batches: dict[tuple[int, bool, bool], Lanes] = {}
         if corridors is None:
             self._max_rate_gap = max_rate_gap(graph.n_states // graph.n_blocks)
         else:
@@ -325,11 +331,15 @@ class TransitionProbabilities:
             rates, exit_rates, weights=weights, directions=directions, accuracy=accuracy, dtype=float
         )
 
-    def _batches_of(self, width: int, by_pair: bool) -> Lanes:
+    def _batches_of(self, width: int, by_pair: bool, is_compiled: bool) -> Lanes:
         """Return the pairs in batches with so many columns. Each arrangement is worked out once."""
-        if (width, by_pair) not in self._batches:
-            self._batches[width, by_pair] = Lanes.arrange(self.origin, self.target, width, by_pair)
-        return self._batches[width, by_pair]
+        key = width, by_pair, is_compiled
+        if key not in self._batches:
+            most_pairs = _MAX_BATCH_PAIRS
+            if is_compiled and self.gap.min() < self._longest_gap / 2:
+                most_pairs = int(np.clip(_BATCH_PAIRS_PER_EDGE * self.graph.n_edges, _MIN_BATCH_PAIRS, most_pairs))
+            self._batches[key] = Lanes.arrange(self.origin, self.target, self.gap, width, most_pairs, by_pair)
+        return self._batches[key]
 
     def _sweep_whole_chain(
         self, rates: Array, exit_rates: Array, weights: Array, directions: Array, accuracy: float, dtype: type
@@ -350,10 +360,10 @@ class TransitionProbabilities:
         width = kernel.lanes(graph.n_states, itemsize)
         # Only the compiled kernel can take the derivatives by a reverse sweep for each pair.
         by_pair = kernel is not with_numpy and bool(_REVERSE_SWEEP_COST * n_pairs < self._n_origins * n_directions)
-        batches = self._batches_of(width, by_pair)
+        batches = self._batches_of(width, by_pair, is_compiled=kernel is not with_numpy)
         steps = Steps.build(graph, rates / eta, 1 - exit_rates / eta, directions / eta, dtype)
-        means = eta * self.gap
-        weights = np.ascontiguousarray(weights, dtype=float)
+        means = eta * self.gap[batches.order]
+        weights = weights[batches.order].astype(float, copy=False) if len(weights) else np.empty(0)
         probability = np.zeros(n_pairs)
         slopes = np.zeros((n_directions, n_pairs))
 
@@ -373,11 +383,15 @@ class TransitionProbabilities:
         # The split into tasks does not depend on the number of threads, so neither does the rounding.
         n_batches = len(batches.origins)
         n_tasks = min(n_batches, _MAX_TASKS) if work > _THREAD_WORK else 1
-        tasks = np.array_split(np.arange(n_batches), n_tasks)
+        tasks = np.array_split(np.arange(n_batches), n_tasks) if n_tasks > 1 else [np.arange(n_batches)]
         max_threads = _MAX_SWEEP_BYTES // (itemsize * width * graph.n_states * expected_terms)
         gradient = np.sum(thread_map(sweep_task, tasks, max_threads), axis=0) / eta
+        logs = np.empty(n_pairs)
+        derivatives = np.empty((n_pairs, n_directions))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(probability), gradient, (slopes / probability).T
+            logs[batches.order] = np.log(probability)
+            derivatives[batches.order] = (slopes / probability).T
+        return logs, gradient, derivatives
 
     def _sweep_subchains(
         self, part: _Part, rates: Array, exit_rates: Array, weights: Array, directions: Array, accuracy: float

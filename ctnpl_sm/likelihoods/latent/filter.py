@@ -73,6 +73,8 @@ class FilterLikelihood(LatentLikelihood):
 
     Attributes
     ----------
+    opens_market : ndarray of bool
+        Which observations are the first of their markets.
     trellis : Trellis
         Its first arcs lead from the root to the first rows' candidates. The others are in the order of `steps`.
     known : ndarray
@@ -131,6 +133,7 @@ class FilterLikelihood(LatentLikelihood):
         path = np.cumsum(opens_market) - 1
         layer = 1 + np.arange(n_steps) - np.flatnonzero(opens_market)[path]
         source, sink = _with_root(arcs, n_first, root)
+        self.opens_market = panel.first
         self.trellis = Trellis(source, sink, np.append(np.zeros(n_first, int), layer[arcs.step]))
 
         closing = np.flatnonzero(is_reached[n_first:root] & ends_observation[step])
@@ -236,14 +239,14 @@ class FilterEvaluation:
     def _increments(self, totals: Array) -> Array:
         """Return what each observation adds to a running total that starts from 0 in each market."""
         before = np.roll(totals, 1, axis=0)
-        before[self._likelihood.panel.first] = 0.0
+        before[self._likelihood.opens_market] = 0.0
         return totals - before
 
     def backward(self, weights: Array) -> tuple[Array, Array]:
         """Return the derivatives of a weighted sum of the cells in the arcs' log weights and in the nodes' log sums."""
         likelihood = self._likelihood
         # A running total enters its own cell with a plus sign, and the market's next cell with a minus sign.
-        on_totals = weights - np.where(likelihood.panel.last, 0.0, np.roll(weights, -1))
+        on_totals = weights - np.roll(np.where(likelihood.opens_market, 0.0, weights), -1)
         seeds = np.zeros(likelihood.trellis.n_nodes)
         seeds[likelihood.ends] = on_totals[likelihood.end_observation] * self.filtered
         return likelihood.trellis.backward(self._shares, seeds)

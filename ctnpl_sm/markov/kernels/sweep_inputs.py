@@ -21,8 +21,6 @@ from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
 
 # A series that is allowed at least this relative error is rough. It need only be that accurate on average over pairs.
 ROUGH = 1e-9
-# The most pairs in a batch. This bounds the table of Poisson weights, which has an entry for each term and pair.
-_MAX_BATCH_PAIRS = 4096
 
 
 class Steps(NamedTuple):
@@ -108,20 +106,26 @@ class Lanes(NamedTuple):
         The place of each pair's target and column in a flattened array by state and column.
     by_pair : bool
         Whether each pair has a column of its own. Otherwise the pairs with one origin share a column.
+    order : ndarray, shape (n_pairs,)
+        The pairs in the order in which the batches, and `position`, have them.
     """
 
     starts: Array
     origins: Array
     position: Array
     by_pair: bool
+    order: Array
 
     @classmethod
-    def arrange(cls, origin: Array, target: Array, width: int, by_pair: bool = False) -> "Lanes":
-        """Return batches of `width` columns for pairs that are sorted by origin."""
+    def arrange(cls, origin: Array, target: Array, gap: Array, width: int, most_pairs: int, by_pair: bool) -> "Lanes":
+        """Return batches of `width` columns and at most so many pairs, for pairs that are sorted by origin."""
         needs_new_column = (np.diff(origin, prepend=-1) > 0) | by_pair
         group, column = np.divmod(np.cumsum(needs_new_column) - 1, width)
-        # A group of `width` columns makes one batch, or several if it has too many pairs.
-        starts_batch = (np.arange(len(group)) - np.searchsorted(group, group)) % _MAX_BATCH_PAIRS == 0
+        # A group of `width` columns makes one batch, or several if it has too many pairs. A batch's series is as long
+        # as its longest gap needs, so like gaps go together.
+        order = np.lexsort([gap, group])
+        origin, target, column = origin[order], target[order], column[order]
+        starts_batch = (np.arange(len(group)) - np.searchsorted(group, group)) % most_pairs == 0
         origins = np.full((int(starts_batch.sum()), width), -1)
         origins[np.cumsum(starts_batch) - 1, column] = origin
         return cls(
@@ -129,6 +133,7 @@ class Lanes(NamedTuple):
             origins=origins,
             position=target.astype(np.int64) * width + column,
             by_pair=by_pair,
+            order=order,
         )
 
 

@@ -20,6 +20,9 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.kernels.monomials import Monomials
 from ctnpl_sm.markov.kernels.sweep_inputs import ROUGH, ChainSums, Lanes, Pairs, Steps, Subchains
 from ctnpl_sm.markov.kernels.thinning import thin as thin
+from ctnpl_sm.markov.kernels.trellises import trellis_backward as trellis_backward
+from ctnpl_sm.markov.kernels.trellises import trellis_forward as trellis_forward
+from ctnpl_sm.markov.kernels.trellises import trellis_tangent as trellis_tangent
 from ctnpl_sm.markov.linear.elimination import BlockSolver, Elimination
 from ctnpl_sm.markov.linear.krylov import bicgstab
 from ctnpl_sm.markov.linear.plans import Band

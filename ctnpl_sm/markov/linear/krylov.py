@@ -59,11 +59,33 @@ def bicgstab(operator: Operator, rhs: Array, goal: float) -> Array:
 
 
 def _gmres(operator: Operator, rhs: Array, goal: float) -> Array:
-    """Return the result of one run of GMRES on ``operator(x) = rhs``. It stops early at a residual norm of `goal`."""
-    n_iterations = int(np.clip(_GMRES_ENTRIES // rhs.size, _MIN_GMRES_ITERATIONS, _MAX_GMRES_ITERATIONS))
-    system = _on_flat_vectors(operator, rhs)
-    solution, _ = linalg.gmres(system, rhs.ravel(), rtol=0, atol=goal, maxiter=1, restart=n_iterations)
-    return solution.reshape(rhs.shape)
+    """Return the result of one run of GMRES on ``operator(x) = rhs``. It stops early at a residual norm of `goal`.
+
+    scipy's version orthogonalizes one vector at a time in Python, which costs more than a small game's operator.
+    """
+    most = int(np.clip(_GMRES_ENTRIES // rhs.size, _MIN_GMRES_ITERATIONS, _MAX_GMRES_ITERATIONS))
+    norm = np.linalg.norm(rhs)
+    basis = np.empty((most + 1, rhs.size))
+    basis[0] = rhs.ravel() / norm
+    hessenberg = np.zeros((most + 1, most))
+    # This vector is orthogonal to the columns of that matrix. The least residual is `norm` over its length.
+    normal = np.ones(most + 1)
+    for size in range(1, most + 1):
+        vector = operator(basis[size - 1].reshape(rhs.shape)).ravel()
+        column = hessenberg[: size + 1, size - 1]
+        for _ in range(2):  # A second projection makes Gram-Schmidt accurate.
+            overlaps = basis[:size] @ vector
+            vector = vector - overlaps @ basis[:size]
+            column[:size] += overlaps
+        column[size] = np.linalg.norm(vector)
+        if not np.isfinite(column[size]):
+            return np.full(rhs.shape, np.nan)
+        normal[size] = -(column[:size] @ normal[:size]) / column[size]
+        if not norm / np.linalg.norm(normal[: size + 1]) > goal:
+            break
+        basis[size] = vector / column[size]
+    weights = np.linalg.lstsq(hessenberg[: size + 1, :size], norm * np.eye(size + 1)[0], rcond=None)[0]
+    return (weights @ basis[:size]).reshape(rhs.shape)
 
 
 def solve_batch(

@@ -13,6 +13,7 @@ from ctnpl_sm.markov.kernels.with_numba.sweeps import lanes, sweep
 from ctnpl_sm.markov.kernels.with_numba.thinning import thin
 from ctnpl_sm.markov.kernels.with_numba.tiles import retrace_series, run_series
 from ctnpl_sm.markov.kernels.with_numba.time_steps import invert_blocks, sweep_back
+from ctnpl_sm.markov.kernels.with_numba.trellises import trellis_backward, trellis_forward, trellis_tangent
 
 __all__ = [
     "block_solver",
@@ -30,5 +31,8 @@ __all__ = [
     "sweep_back",
     "sweep_chains",
     "thin",
+    "trellis_backward",
+    "trellis_forward",
+    "trellis_tangent",
     "undo_correction",
 ]
