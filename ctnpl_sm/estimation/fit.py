@@ -8,7 +8,12 @@ import pandas as pd
 
 from ctnpl_sm._reading import Source
 from ctnpl_sm._typing import Key
-from ctnpl_sm.equilibrium import BaseEquilibrium, ChoiceProbabilities, Valuation, as_equilibrium, find_fixed_point
+from ctnpl_sm.equilibrium import (
+    BaseEquilibrium,
+    ChoiceProbabilities,
+    Valuation,
+    solver_of,
+)
 from ctnpl_sm.estimation.estimate import Estimate
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
 from ctnpl_sm.exceptions import DataError
@@ -104,7 +109,7 @@ def fitted_equilibrium(fit: Fit) -> BaseEquilibrium:
     """Return the equilibrium at the estimates, with the sample's mix of markets if its steady state needs that."""
     game, estimate = fit.game, fit.estimate
     params = estimate.params[: game.primitives.n_params]
-    equilibrium = as_equilibrium(game, params, find_fixed_point(game, params, estimate.index).beliefs.index)
+    equilibrium = solver_of(game).equilibrium(params, estimate.index)
     if game.table.level:  # The fit chose its time steps by their effect on the estimates, and not on the play.
         equilibrium.step_error = np.nan
     if game.table.allows(Task.STEADY_STATE) and equilibrium.n_closed_classes > 1:

@@ -1,8 +1,8 @@
 """Changes that come at a date: a policy that is announced or temporary, or another calendar.
 
-Both equilibria are laid on the same time steps, cut wherever either game changes. So the steps' error cancels in the
-comparison, and the two agree exactly until firms learn of the change. If the fitted firms foresee nothing, their play
-is exact without steps, and their game only takes on the dates.
+If the fitted firms foresee changes, both equilibria are solved on the same time steps, cut wherever either game
+changes, so that the steps' error cancels in the comparison. Otherwise the fitted play is exact, and needs no steps.
+Either way, the two agree until firms learn of the change.
 """
 
 from functools import cached_property
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._limits import MAX_DATED_PATH_TIMES
+from ctnpl_sm._limits import MAX_DATED_PATH_TIMES, MAX_EXPECTATIONS
 from ctnpl_sm._reading import Clock, as_frame
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import (
@@ -116,9 +116,9 @@ class DatedForecast(ExactForecast):
         return [*self.change.game_without_ban.table.schedules, *self._dating.policy_schedules()]
 
     def _old_game_on(self, steps: Timeline) -> BaseGame:
-        """Lay the fitted game along the new game's time steps, so that the two have the same visits."""
+        """Lay the fitted game on a timeline that has the same visits as the new game's. Its blocks may be far fewer."""
         game = self.change.fitted.game
-        if game.table.has_steps:
+        if game.table.has_steps or len(steps.visit_date) > MAX_EXPECTATIONS:
             dates = [schedule.dates_only for schedule in self._new_schedules]
         else:
             dates = [steps.visits_as_schedule]

@@ -35,6 +35,7 @@ from ctnpl_sm.forecasts.starting.origins import StartsGiven
 from ctnpl_sm.forecasts.statistics import Statistics, check_statistics
 from ctnpl_sm.games import Factors
 
+# The moves above which the equilibria of the delta method compute their rates and values afresh for each table.
 _MOST_MOVES_CACHED = 200_000
 
 

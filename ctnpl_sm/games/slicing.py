@@ -23,7 +23,10 @@ _FEWEST_PATHS = 8
 
 
 def runs_of_paths(game: BaseGame, level: int) -> list[Array]:
-    """Divide a game's paths into runs that suit slices at some level. All but the last have the same length."""
+    """Divide a game's paths into runs that suit slices at some level.
+
+    They have the same length, except that the last is shorter, or takes on a remainder of only a few paths.
+    """
     n_paths = game.table.n_separate_paths
     n_moves = game.primitives.n_moves * 2.0 ** (level - game.table.level)
     n_runs = max(int(n_moves // _SLICE_MOVES), 1)

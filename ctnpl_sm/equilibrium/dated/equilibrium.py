@@ -6,6 +6,8 @@ their path, which is called its *home*. See `games.states.timeline`.
 """
 
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -17,8 +19,41 @@ from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games import Moves, Timeline, checked_dates, timeline_of
-from ctnpl_sm.markov import PiecewiseChain, Visits, long_run_distribution, sample_jumps
+from ctnpl_sm.games import BaseGame, Moves, Primitives, Timeline, checked_dates, take_blocks, timeline_of
+from ctnpl_sm.markov import Pieces, PiecewiseChain, Visits, long_run_distribution, sample_jumps
+
+
+class _Visited(NamedTuple):
+    """The blocks that history passes through, as a game of their own. Surprises can leave most blocks only expected.
+
+    Attributes
+    ----------
+    blocks, moves : ndarray
+        Their numbers, and those of their moves, in the whole game.
+    primitives : Primitives
+    chain : PiecewiseChain
+    """
+
+    blocks: Array
+    moves: Array | slice
+    primitives: Primitives
+    chain: PiecewiseChain
+
+
+# A forecast has an equilibrium of the same game at each step of the delta method, and they all share this.
+_VISITED: WeakKeyDictionary[BaseGame, _Visited] = WeakKeyDictionary()
+
+
+def _visited_blocks(game: BaseGame) -> _Visited:
+    if game not in _VISITED:
+        p = game.primitives
+        blocks = np.flatnonzero(np.bincount(timeline_of(game.table).visit_block))
+        if 2 * len(blocks) > p.n_blocks:  # A copy would save little.
+            _VISITED[game] = _Visited(np.arange(p.n_blocks), slice(None), p, PiecewiseChain(p.graph))
+        else:
+            part = take_blocks(p, blocks)
+            _VISITED[game] = _Visited(blocks, p.moves_of(blocks), part, PiecewiseChain(part.graph))
+    return _VISITED[game]
 
 
 class CalendarEquilibrium(Equilibrium):
@@ -54,14 +89,20 @@ class CalendarEquilibrium(Equilibrium):
         return self.timeline.longest_step
 
     @cached_property
-    def _chain(self) -> PiecewiseChain:
-        return PiecewiseChain(self.game.primitives.graph)
+    def _visited(self) -> _Visited:
+        return _visited_blocks(self.game)
 
     @cached_property
     def _rates(self) -> Array:
-        """The edges' rates, laid out by block for `_chain`."""
-        choices = ChoiceProbabilities(self.game.primitives, self.index).exact()  # A forecast would keep many caches.
-        return self._chain.by_block(EdgeRates(self.theta, choices).rates[:, None])
+        """The edges' rates in the blocks that are visited, laid out for their chain."""
+        visited = self._visited
+        choices = ChoiceProbabilities(visited.primitives, self.index[visited.moves]).exact()
+        return visited.chain.by_block(EdgeRates(self.theta, choices).rates[:, None])
+
+    def _pieces(self, path: Array, start: Array, end: Array) -> Pieces:
+        """Cut some stretches of time into pieces, whose blocks are numbered among those that are visited."""
+        pieces = self.timeline.pieces(path, start, end)
+        return pieces._replace(block=np.searchsorted(self._visited.blocks, pieces.block))
 
     def _dates(self, times: Array, argument: str, path: Array) -> Array:
         """Return one time as a date on each of some paths. `argument` names it in the message if it is refused."""
@@ -121,12 +162,12 @@ class CalendarEquilibrium(Equilibrium):
         path, start, end : ndarray, shape (n_rows,)
             The path that each distribution follows, and its first and last dates.
         """
-        return self._chain.carry(self._rates, mass, self.timeline.pieces(path, start, end))
+        return self._visited.chain.carry(self._rates, mass, self._pieces(path, start, end))
 
     def accumulate(self, mass: Array, rates: Array, path: Array, start: Array, end: Array) -> tuple[Array, Array]:
         """Return what `carry` does, and then the expected integral on the way of each column of rates by state."""
-        by_block = rates.reshape(self.timeline.n_blocks, mass.shape[1], -1)
-        return self._chain.accumulate(self._rates, mass, self.timeline.pieces(path, start, end), by_block)
+        by_block = rates.reshape(self.timeline.n_blocks, mass.shape[1], -1)[self._visited.blocks]
+        return self._visited.chain.accumulate(self._rates, mass, self._pieces(path, start, end), by_block)
 
     def chances_ahead(self, state: Array, span: Array | float, times: Array | None = None) -> Array:
         """Return the probability of each of a market's states, a time `span` after some rows of a panel."""

@@ -5,6 +5,7 @@ A game's *level* is the number of times that its time steps have been halved.
 
 import numpy as np
 
+from ctnpl_sm._runtime import give_memory_back
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium.base import BaseEquilibrium
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
@@ -41,11 +42,13 @@ def _probabilities(equilibrium: BaseEquilibrium) -> Array:
     return ChoiceProbabilities(equilibrium.game.primitives, equilibrium.index).probability
 
 
-def _halved(coarse: BaseEquilibrium) -> BaseEquilibrium:
-    """Solve the game again with its time steps halved, starting from an equilibrium."""
+def _halved(coarse: BaseEquilibrium) -> tuple[BaseEquilibrium, float]:
+    """Solve the game again with its time steps halved, starting from an equilibrium. Return that, and its error."""
+    give_memory_back(2 * coarse.game.primitives.n_seats)
     game = coarse.game.at_level(coarse.game.table.level + 1)
     start = coarse.index[moves_at_level(coarse.game.compiled, game.compiled)]
-    return solver_of(game).equilibrium(coarse.theta, start)
+    fine = solver_of(game).equilibrium(coarse.theta, start)
+    return fine, step_error(coarse, fine)
 
 
 def settle(found: BaseEquilibrium, adequate: float = _ADEQUATE_ERROR, fine: float = _FINE_ERROR) -> BaseEquilibrium:
@@ -64,9 +67,8 @@ def settle(found: BaseEquilibrium, adequate: float = _ADEQUATE_ERROR, fine: floa
         is_cheap = found.game.primitives.n_moves <= _MAX_CHEAP_MOVES and depth <= _MAX_CHEAP_DEPTH
         if error <= (fine if is_cheap else adequate):
             break
-        coarse = found
-        found = _halved(coarse)
-        error = step_error(coarse, found)
+        found, error = _halved(found)
+        give_memory_back(found.game.primitives.n_seats)
     if error > _ERROR_WORTH_A_WARNING:
         size = "an unknown error" if np.isinf(error) else f"an error of about {error:.1g}"
         warn(

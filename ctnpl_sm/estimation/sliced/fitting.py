@@ -1,8 +1,8 @@
 """Fit very many markets by NPL, from end to end, without holding them all at once.
 
 The search and its checks are made on a *pilot*, a sample of evenly spaced paths. From the pilot's estimates, passes
-over slices of all the markets choose any time steps, and then give the estimates and their errors. If anything is
-unusual, there is no result, and the caller fits all the markets at once.
+over slices of all the markets choose any time steps, and then give the estimates, their errors and the tests of drift
+and persistence. If anything is unusual, there is no result, and the caller fits all the markets at once.
 """
 
 import dataclasses
@@ -118,6 +118,7 @@ def _fit_pilot(
     if any(category for _, category in notes):
         return None
     n_markets = np.count_nonzero(likelihood.panel.first)
+    notes = [(f"In the fit of {n_markets:,} of the markets: {text}", None) for text, _ in notes]
     label = f"a fit of {n_markets:,} of the markets, from {label_of_start(first, search, settings, options)}"
     noted = record(end, options, sample=sample, notes=notes, start_label=label, fixed_points=[])
     return _Pilot(noted, is_calm=search.interaction < tolerances.STRONG / 2), end.pseudo
@@ -155,7 +156,7 @@ def _start_passes(likelihood: Likelihood, settings: Settings, options: FitOption
         n_seen += frequencies.moves.sum()
         # If a market may have several equilibria, it is the data that choose among them, as in a fit of the whole.
         index = frequencies.pooled_index if pilot.is_calm else logit_start(frequencies, none_free, final=False).index
-        for _ in range(2):
+        for _ in range(2):  # Two best responses at the pilot's estimates bring the beliefs near an equilibrium.
             index = BestResponse.at(part.game, params, index, expand=False).index
         part.beliefs = index
     return pilot, Passes(slices, point, n_seen, settings.maxiter)
@@ -219,6 +220,7 @@ def _fit(likelihood: Likelihood, settings: Settings, options: FitOptions) -> tup
     (of_pilot, is_calm), passes = started
     choice = _choose_time_steps(passes, likelihood, settings) if likelihood.game.table.has_steps else None
     ending = _converge(passes, likelihood, settings, options)
+    # Beliefs that did not start from each market's own data may be on the wrong branch, so less interaction is allowed.
     is_start_from_data = not is_calm and likelihood.panel.is_complete
     if ending.interaction >= (tolerances.UNSTABLE if is_start_from_data else tolerances.STRONG):
         return None

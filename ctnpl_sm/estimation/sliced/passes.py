@@ -26,7 +26,7 @@ _SLOWEST_CONTRACTION = 0.7
 _ROUGH_ERROR = tolerances.STEP_NPL / 5
 # How much less a change in the beliefs counts than one in the estimates, which respond to it only a little. A search of
 # the whole sample allows the same.
-_DISCOUNT_ON_BELIEFS = 10
+_SLACK_IN_BELIEFS = 10
 # The residual above which a pass is so far from the end that the next one measures the information afresh.
 _FAR = 1.0
 
@@ -77,6 +77,7 @@ class Passes:
     @property
     def _goal(self) -> float:
         """The residual that ends the fit. The changes still to come add up to the residual over 1 − rate."""
+        # As in a search of the whole, their sum may be 1.4 times `ENOUGH`, which is still under 0.001 standard errors.
         return 1.4 * tolerances.ENOUGH * (1 - self._rate)
 
     @property
@@ -136,7 +137,7 @@ class Passes:
         step = np.linalg.solve(self._information, gradient)
         step_in_errors = step / np.sqrt(np.diag(np.linalg.inv(self._information)))
         residual_in_index = np.sqrt(self._n_seen * squared_index_change / sum(map(len, index_slopes)))
-        self._record(max(np.abs(step_in_errors).max(), residual_in_index / _DISCOUNT_ON_BELIEFS))
+        self._record(max(np.abs(step_in_errors).max(), residual_in_index / _SLACK_IN_BELIEFS))
         self._is_far = self.residual > _FAR
 
         # The new beliefs are the best responses after the step, to first order.

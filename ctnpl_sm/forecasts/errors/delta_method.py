@@ -64,7 +64,7 @@ def perturbations(estimate: Estimate, game: BaseGame) -> list[tuple[Array, Facto
 def _change_in_index(centre: BaseEquilibrium, d_params: Array, ends: Sequence[tuple[Factors, Factors]]) -> Array:
     """Return the equilibrium's change, to first order, with a row for each column of changes in the parameters.
 
-    Each column also takes any ladders' rates to the first of its two `ends` from the second.
+    For each column, `ends` holds the factors on any ladders' rates where that change ends, and then where it starts.
     """
     change = np.empty((d_params.shape[1], len(centre.index)))
     for part, moves in centre.slices():
@@ -144,6 +144,7 @@ class Linearized(NamedTuple):
         """The standard errors, by row and column."""
         errors, values = np.sqrt((self.slopes**2).sum(axis=0)), self.centre.to_numpy()
         errors[errors < 1e-11 * np.abs(values[:, :3]).max(axis=1, keepdims=True)] = 0.0
+        # Where the two sides agree, what is left of the change's error is only the solver's tolerance.
         move_as_one = (values[:, 2] == 0) & (errors[:, 2] < 10 * _TANGENT_TOLERANCE * errors[:, 0])
         errors[move_as_one, 2] = 0.0
         errors[:, 3] = np.where(np.isnan(values[:, 3]), np.nan, errors[:, 3] * (errors[:, 2] != 0))

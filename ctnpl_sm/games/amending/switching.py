@@ -34,11 +34,19 @@ def _renumbered(tree: Tree, on: int) -> Tree:
     return [name, *(_renumbered(operand, on) for operand in operands)]
 
 
+def _switched_terms(terms: Array, is_on: Array) -> Array:
+    """Split each column into its part in the rows where `is_on` is false, and then its part in the others."""
+    split = np.zeros((*terms.shape, 2))
+    np.copyto(split[:, :, 0], terms, where=~is_on[:, None])
+    np.copyto(split[:, :, 1], terms, where=is_on[:, None])
+    return split.reshape(len(terms), 2 * terms.shape[1])
+
+
 def _switched_rates(rates: Rates, is_on: Array) -> Rates:
     """Return rates whose rows use the second value of each parameter where `is_on` holds, and the first elsewhere."""
     terms = rates.terms
     if terms is not None:
-        estimated = interleaved(terms[:, :-1] * ~is_on[:, None], terms[:, :-1] * is_on[:, None])
+        estimated = _switched_terms(terms[:, :-1], is_on)
         terms = np.column_stack([estimated, terms[:, -1]])
     param = rates.param
     if rates.has_parameters:
@@ -64,8 +72,8 @@ def _switched_payoffs(payoffs: Payoffs, seat_is_on: Array, lump_is_on: Array) ->
         payoffs,
         n_linear=2 * payoffs.n_linear,
         own_params=interleaved(2 * payoffs.own_params, (2 * payoffs.own_params + 1) * is_used),
-        flow=interleaved(payoffs.flow * ~seat_is_on[:, None], payoffs.flow * seat_is_on[:, None]),
-        lump=interleaved(payoffs.lump * ~lump_is_on[:, None], payoffs.lump * lump_is_on[:, None]),
+        flow=_switched_terms(payoffs.flow, seat_is_on),
+        lump=_switched_terms(payoffs.lump, lump_is_on),
         curves=curves,
         shape_starts=payoffs.shape_starts.repeat(2),
     )

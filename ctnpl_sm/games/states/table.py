@@ -117,6 +117,8 @@ class StateTable:
     ----------
     n_local, n_blocks, n_states : int
         The states of one market, the blocks, and their product.
+    local : dict of ndarray
+        Each variable's value in the states of one market.
     codes : dict of ndarray
         The number of each variable's level in every state. With markets, it also has `BLOCK`.
     """
@@ -443,11 +445,6 @@ class StateTable:
         if self.n_blocks == 1:
             return self.local
         return {name: np.tile(values, self.n_blocks) for name, values in self.local.items()}
-
-    @cached_property
-    def local(self) -> dict[str, Array]:
-        """The columns of one market."""
-        return {name: values[: self.n_local] for name, values in self.columns.items()}
 
     @cached_property
     def rows(self) -> Array:

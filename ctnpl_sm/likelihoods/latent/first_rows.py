@@ -149,6 +149,7 @@ class FirstRows(Term):
         _, example, self._choice = np.unique(group * table.n_states + outcome, return_index=True, return_inverse=True)
         self._design = design[example]
         self._group = group[example]
+        self._sum_by_group = indicator(self._group, self._group.max() + 1)
 
         equal_shares = 1 / np.bincount(self._group)[self._group]
         centred = self._centred(equal_shares)
@@ -169,7 +170,7 @@ class FirstRows(Term):
 
     def _centred(self, shares: Array) -> Array:
         """Return the logit's regressors less their means in each group, where `shares` weights the alternatives."""
-        means = indicator(self._group, self._group.max() + 1, shares) @ self._design
+        means = self._sum_by_group @ (shares[:, None] * self._design)
         return self._design - means[self._group]
 
     def evaluate(self, params: Array, choices: ChoiceProbabilities) -> "FirstChances":

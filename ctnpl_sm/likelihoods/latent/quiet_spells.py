@@ -47,6 +47,7 @@ class QuietSpells(Term):
         del absorbing
         chain = Graph(graph.n_states + graph.n_blocks, origin, target, graph.n_blocks)
         self.to_chain = indicator(chain.find(origin, target), chain.n_edges)  # sums the game's rates into the chain's
+        self.from_chain = self.to_chain.T
 
         is_quiet = panel.gap > 0
         spells = panel.take(is_quiet)
@@ -71,6 +72,7 @@ class QuietEvaluation:
     def __init__(self, likelihood: QuietSpells, params: Array, choices: ChoiceProbabilities) -> None:
         self._spells = likelihood.spells
         self._to_chain = likelihood.to_chain
+        self._from_chain = likelihood.from_chain
         self._events = likelihood.events.evaluate(params, choices)
         self._rates = self._to_chain @ self._events.edges.rates
         self.cells = np.append(self._spells.log_probabilities(self._rates), self._events.cells)
@@ -78,7 +80,7 @@ class QuietEvaluation:
     def gradient(self, weights: Array) -> tuple[Array, Array]:
         """Return the derivatives of a weighted sum of the cells: in θ at fixed y, and then in y."""
         spell_weights, event_weights = np.split(weights, [len(self._spells.gap)])
-        by_rate = self._to_chain.T @ self._spells.gradient(self._rates, spell_weights)[1]
+        by_rate = self._from_chain @ self._spells.gradient(self._rates, spell_weights)[1]
         spells_by_param, spells_by_index = self._events.edges.reverse(by_rate)
         events_by_param, events_by_index = self._events.gradient(event_weights)
         return spells_by_param + events_by_param, spells_by_index + events_by_index

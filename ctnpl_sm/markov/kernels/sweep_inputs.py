@@ -122,8 +122,8 @@ class Lanes(NamedTuple):
         needs_new_column = (np.diff(origin, prepend=-1) > 0) | by_pair
         group, column = np.divmod(np.cumsum(needs_new_column) - 1, width)
         # A group of `width` columns makes one batch, or several if it has too many pairs. A batch's series is as long
-        # as its longest gap needs, so like gaps go together.
-        order = np.lexsort([gap, group])
+        # as its longest gap needs, so like gaps go together. But pairs with their own columns must stay in their order.
+        order = np.arange(len(gap)) if by_pair else np.lexsort([gap, group])
         origin, target, column = origin[order], target[order], column[order]
         starts_batch = (np.arange(len(group)) - np.searchsorted(group, group)) % most_pairs == 0
         origins = np.full((int(starts_batch.sum()), width), -1)

@@ -68,7 +68,7 @@ def _gmres(operator: Operator, rhs: Array, goal: float) -> Array:
     basis = np.empty((most + 1, rhs.size))
     basis[0] = rhs.ravel() / norm
     hessenberg = np.zeros((most + 1, most))
-    # This vector is orthogonal to the columns of that matrix. The least residual is `norm` over its length.
+    # This spans that matrix's left null space, and starts with 1. The least residual is then `norm` over its length.
     normal = np.ones(most + 1)
     for size in range(1, most + 1):
         vector = operator(basis[size - 1].reshape(rhs.shape)).ravel()

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import ctnpl_sm as ct
+from ctnpl_sm.games import slicing
 from tests.calendars import TAX, TRUTH, ByODE, growing, taxed
 from tests.reference import differences
 
@@ -168,3 +169,43 @@ def test_a_saved_fit_still_takes_a_policy():
 def test_bad_dates_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def fit_on_many_paths(known):
+    """Fit 60 markets whose paths of x are rounded, so that many end alike and share their last blocks."""
+    rng = np.random.default_rng(0)
+    rows = pd.MultiIndex.from_product([range(60), [2010, 2012, 2015]], names=["market", "time"]).to_frame(index=False)
+    calendar = ct.Calendar(rows.assign(x=rng.normal(size=180).round(1)), market="market", known=known)
+    game = ct.entry_exit_game(["a", "b"], [], {"FC": "1", "RX": "x", "RN": "-rivals"}, {"EC": "-1"}, calendar=calendar)
+    data = ct.solve(game, {"FC": 0.2, "RX": 0.4, "RN": 0.4, "EC": 2.0}).simulate_snapshots(60, 9, seed=0)
+    return ct.NPL(ct.SnapshotModel(data, game)).fit()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("known", ["always", "never"])
+def test_a_policy_that_is_solved_by_slices_is_that_of_the_whole(monkeypatch, known):
+    results = fit_on_many_paths(known)
+
+    def answers():
+        policy = results.counterfactual({"FC": -0.1}, known=2011, start=2013, until=2016.5)
+        return policy, policy.paths([2010.5, 2012, 2014, 2020]), policy.values()
+
+    whole, *expected = answers()
+    monkeypatch.setattr(slicing, "_SLICE_MOVES", 100)
+    assert len(list(whole.after.slices())) > 5
+    sliced, *found = answers()
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_allclose(ours, theirs, rtol=1e-5, atol=1e-9)
+    assert_allclose(sliced.after.ccp, whole.after.ccp, atol=1e-11)
+    assert sliced.notes == whole.notes
+
+
+def test_firms_that_foresee_nothing_need_no_steps_before_the_change():
+    results = fit_on_many_paths("never")
+    policy = results.counterfactual({"FC": -0.1}, known=2011, start=2013, until=2016.5)
+    assert policy.before.time_step == np.inf > policy.after.time_step
+    assert policy.before.ccp.index.equals(policy.after.ccp.index)
+    assert_allclose(policy.before.at(2013.7).values, results.equilibrium.at(2013.7).values)
+    early = policy.paths([2010.5, 2012]).loc["active firms"]
+    assert (early.loc[2010.5, ["change", "se"]] == 0).all()
+    assert early.loc[2012, "se"] > 0
