@@ -21,7 +21,6 @@ from ctnpl_sm.games import (
     Offset,
     Owners,
     Ownership,
-    Task,
     check_meanings,
     is_first_row_param,
     with_owners,
@@ -106,7 +105,7 @@ class Change:
         self.policy = request.policy
         self.feedback = request.feedback
         if not request.feedback:
-            if fitted.game.table.allows(Task.RESAMPLED_MARKETS):
+            if not fitted.game.table.has_network:
                 raise ValueError("feedback=False holds each market's neighbours as they were, so it needs network=.")
             self.description.append("Without feedback: each market's neighbours move as they do without the change.")
         self.alpha = alpha

@@ -16,7 +16,6 @@ from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.base import BaseGame
 from ctnpl_sm.games.compiling.formulas import KNOWN, LEVELS, term_of
-from ctnpl_sm.games.states.tasks import Task
 
 # A term counts as changed if it differs by more than this share of its largest value. Less may be rounding error.
 _RELATIVE_TOLERANCE = 1e-9
@@ -147,7 +146,7 @@ def check_meanings(old: BaseGame, new: BaseGame, supplied: Collection[str] = ())
     """
     if new.table.is_whole != old.table.is_whole:
         raise SpecificationError("game= must have the same approximate= as the game that was fitted.")
-    if new.table.allows(Task.RESAMPLED_MARKETS) != old.table.allows(Task.RESAMPLED_MARKETS):
+    if new.table.has_network != old.table.has_network:
         raise SpecificationError("game= must have a network= if the fitted game has one, and otherwise none.")
     if new is old or not new.about.learned:
         return

@@ -49,6 +49,7 @@ class NetworkTable(DatedTable):
     their numbers when the game is compiled along another history of the neighbours.
     """
 
+    has_network = True
     qualifier = ", which see their neighbours"
     refusals: ClassVar[Mapping[Task, str]] = {
         **DatedTable.refusals,

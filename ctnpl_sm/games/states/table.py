@@ -124,6 +124,7 @@ class StateTable:
     """
 
     is_whole = True  # whether every state of the game is here
+    has_network = False  # whether the markets see their neighbours
     refusals: ClassVar[Mapping[Task, str]] = {}  # the message for each task that such a game cannot do
     qualifier = ""  # what a game's description adds to the number of its states
     level = 0  # the number of times that the time steps have been halved, if there are any
