@@ -13,6 +13,7 @@ import pandas as pd
 
 from ctnpl_sm._limits import MAX_DATED_PATH_TIMES, MAX_EXPECTATIONS
 from ctnpl_sm._reading import Clock, as_frame
+from ctnpl_sm._runtime import forget
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import (
     BaseEquilibrium,
@@ -84,6 +85,7 @@ class DatedForecast(ExactForecast):
         self.origins = Origins(change, needs_rows=self._has_calendar)
         self._solve()
         self._tabulated = self._tabulate(statistics, self.before.game, self.after.game)
+        forget(self.after.game.table)  # Tabulating filled its caches with every column in every state.
 
     # Solving
 

@@ -15,7 +15,7 @@ from ctnpl_sm.games.arrays.selecting import sharing_arrays, take_blocks
 from ctnpl_sm.games.base import BaseGame
 
 # About the moves in a slice. The arrays of so few are reused from slice to slice, and need no fresh memory.
-_SLICE_MOVES = 50_000
+_SLICE_MOVES = 40_000
 # The fewest slices that are worth the work of cutting, if each is then visited only once.
 _FEWEST_SLICES = 4
 # The fewest paths in a slice, which the kernels that work block by block need.

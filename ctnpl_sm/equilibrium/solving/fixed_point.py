@@ -50,30 +50,18 @@ class Round(NamedTuple):
 
 
 def newton(
-    equation: Equation,
-    index: Array,
-    most: int = 40,
-    warm: WarmStart | None = None,
-    goal: float = _EXACT,
-    max_halvings: int = _MAX_HALVINGS,
+    equation: Equation, index: Array, most: int = 40, warm: WarmStart | None = None, goal: float = _EXACT
 ) -> BestResponse | None:
     """Run at most `most` steps of Newton's method from an index. Return Ψ at the root, or None if none is found.
 
-    A root is a point whose residual is below `goal`. The search fails if `max_halvings` of a step do not lower it.
+    A root is a point whose residual is below `goal`.
     """
-    warm = WarmStart() if warm is None else warm
-    response, solved = _newton(equation, index, most, warm, persist=False, goal=goal, max_halvings=max_halvings)
+    response, solved = _newton(equation, index, most, WarmStart() if warm is None else warm, persist=False, goal=goal)
     return response if solved.all() else None
 
 
 def _newton(
-    equation: Equation,
-    index: Array,
-    most: int,
-    warm: WarmStart,
-    persist: bool,
-    goal: float,
-    max_halvings: int = _MAX_HALVINGS,
+    equation: Equation, index: Array, most: int, warm: WarmStart, persist: bool, goal: float
 ) -> tuple[BestResponse, Array]:
     """Run Newton's method with a line search. Return Ψ at the last point, and a mask of the blocks solved there.
 
@@ -111,14 +99,14 @@ def _newton(
         # Halve each block's step until its residual falls enough. The last pass evaluates the lengths that are left.
         length = is_active.astype(float)
         norm_before = residual_norms(response)
-        for halvings in range(max_halvings + 2):
+        for halvings in range(_MAX_HALVINGS + 2):
             trial = BestResponse.at(game, params, index + length[move_block] * step, warm, expand=False)
             has_fallen = residual_norms(trial) < (1 - 1e-4 * length) * norm_before
             is_rejected = (length > 0) & ~has_fallen
             if not is_rejected.any():
                 break
             # A block that is as good as solved gains nothing from shorter steps.
-            tries_again = (halvings < max_halvings) & (gap[is_rejected] >= _ADEQUATE)
+            tries_again = (halvings < _MAX_HALVINGS) & (gap[is_rejected] >= _ADEQUATE)
             length[is_rejected] = np.where(tries_again, length[is_rejected] / 2, 0.0)
         is_stuck |= is_active & (length == 0)
         response = trial

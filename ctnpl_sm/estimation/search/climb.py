@@ -1,12 +1,9 @@
 """Climb the full likelihood along one branch of equilibria."""
 
-from functools import partial
-
 import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BestResponse, Equation, find_fixed_point, newton
-from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
 from ctnpl_sm.estimation.search.candidate import Candidate, Peak
 from ctnpl_sm.estimation.search.problem import Problem
@@ -28,18 +25,14 @@ def climb(
     coordinates = problem.coordinates
     history: list[Array] = []
     latest: FullLikelihood
-    # A rough climb, as along a profile, needs few digits. If a trial is hard to solve, a shorter step is quicker.
-    is_rough = tol >= tolerances.SHORT
-    solve = partial(newton, goal=tolerances.EXACT, max_halvings=1) if is_rough else newton
-    path_tolerance = tolerances.PATH / 10 if is_rough else 1e-10
 
     def evaluate(root: BestResponse, z: Array, near: Array | None = None) -> FullLikelihood:
-        return FullLikelihood(PseudoLikelihood(likelihood, coordinates, z, root.valuation), near, path_tolerance)
+        return FullLikelihood(PseudoLikelihood(likelihood, coordinates, z, root.valuation), near)
 
     def objective(z: Array) -> FullLikelihood | None:
         guess = latest.choices.index + latest.path @ (z - latest.z)
         try:
-            root = solve(Equation(likelihood.game, coordinates.params(z)), guess, most=8, warm=npl.warm)
+            root = newton(Equation(likelihood.game, coordinates.params(z)), guess, most=8, warm=npl.warm)
             return None if root is None else evaluate(root, z, latest.path)
         except ConvergenceError:  # where two equilibria merge, the path has no derivative
             return None

@@ -141,6 +141,7 @@ def _start_passes(likelihood: Likelihood, settings: Settings, options: FitOption
     if len(runs) == 1 or not np.isin(whole.path_of_observation, pilot_paths).any():
         return None
     forget(game.primitives.graph, game.primitives, game.primitives.seats)  # Reading the panel filled their caches.
+    give_memory_back()
     fitted = _fit_pilot(whole.cut([pilot_paths], Slicer(level=0))[0].likelihood, settings, options)
     if fitted is None:
         return None

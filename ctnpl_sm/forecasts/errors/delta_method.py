@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctnpl_sm._runtime import check_memory
+from ctnpl_sm._runtime import check_memory, give_memory_back
 from ctnpl_sm._typing import Array
 from ctnpl_sm.equilibrium import BaseEquilibrium, BestResponse, as_equilibrium
 from ctnpl_sm.estimation import Estimate
@@ -73,6 +73,7 @@ def _change_in_index(centre: BaseEquilibrium, d_params: Array, ends: Sequence[tu
             if to or start:
                 direct[:, number] += _response_with(part, to) - _response_with(part, start)
         change[:, moves] = part.response.equilibrate(direct, _TANGENT_TOLERANCE).T
+    give_memory_back(change.size)
     return change
 
 

@@ -30,8 +30,9 @@ def params_in_terms(terms: Array | None, n_params: int) -> Array:
 
 
 def take_rows(values: Array, rows: Array) -> Array:
-    """Return some rows of an array. A constant that is stored as one number stays one number."""
-    is_constant = values.ndim == 1 and len(values) > 0 and values.strides[0] == 0
+    """Return some rows of an array. A constant stays one number, or becomes one if its rows are to be repeated."""
+    is_constant = values.ndim == 1 and len(values) > 0
+    is_constant = is_constant and (values.strides[0] == 0 or (len(rows) > len(values) and not np.ptp(values)))
     return np.broadcast_to(values[0], len(rows)) if is_constant else values[rows]
 
 

@@ -94,13 +94,13 @@ def take_blocks(p: Primitives, blocks: Array) -> Primitives:
     """Return the game that consists of some of a game's blocks, which may come in any order and with repeats."""
     states_per_block = p.n_states // p.n_blocks
     seats_per_block = p.n_seats // p.n_blocks
-    seat_starts = np.arange(p.n_blocks + 1) * seats_per_block
     move_starts = p.move_starts
     jump_order, jump_starts = p.jumps.by_block(states_per_block, p.n_blocks)
     cut = Cut(blocks, p.events.starts_of(move_starts), jump_order, jump_starts)
     move_owner, moves = cut.select(move_starts)
-    _, seats = cut.select(seat_starts)
+    seats = (blocks[:, None] * np.int64(seats_per_block) + np.arange(seats_per_block)).ravel()
     part = _part(p, p.seats.take_blocks(cut), seats, moves, cut.jumps)
+    del seats, moves  # A large game's arrays are worth freeing as soon as they are used.
 
     # The part still points to the old game's states and seats, so each is shifted to its new block.
     windfalls = part.jumps.windfalls
