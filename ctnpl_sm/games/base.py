@@ -206,10 +206,11 @@ class BaseGame:
     def at_level(self: AnyGame, level: int) -> AnyGame:
         """Return the same game with its calendar's initial time steps halved `level` times."""
         compiled = at_level(self.compiled, level)
-        if compiled.table is self.table:
-            return self
-        game = self.of(compiled, self.recipe)
-        # What is known of the columns does not depend on the steps, and costs a pass over all the moves.
+        return self if compiled.table is self.table else self.rearranged(compiled, self.recipe)
+
+    def rearranged(self: AnyGame, compiled: Compiled, recipe: Recipe | None = None) -> AnyGame:
+        """Return this game with its blocks repeated or selected, keeping what is known of who moves each column."""
+        game = self.of(compiled, recipe)
         vars(game).update({name: x for name, x in vars(self).items() if name in ("own_columns", "fixed_columns")})
         return game
 

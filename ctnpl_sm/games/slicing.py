@@ -52,7 +52,7 @@ class Slicer:
         else:
             primitives = sharing_arrays(part.primitives, template.primitives)
             part = part._replace(table=table.sharing_states(template.table), primitives=primitives)
-        return game.of(part), blocks
+        return game.rearranged(part), blocks
 
 
 def slices_of(game: BaseGame) -> Iterator[tuple[BaseGame, Array | slice]]:

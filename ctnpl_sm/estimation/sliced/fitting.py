@@ -140,6 +140,7 @@ def _start_passes(likelihood: Likelihood, settings: Settings, options: FitOption
     pilot_paths = whole.paths[:: _expected_moves(game) // _PILOT_MOVES]
     if len(runs) == 1 or not np.isin(whole.path_of_observation, pilot_paths).any():
         return None
+    _ = game.own_columns  # The slices inherit these, so that they all measure activity alike.
     forget(game.primitives.graph, game.primitives, game.primitives.seats)  # Reading the panel filled their caches.
     give_memory_back()
     fitted = _fit_pilot(whole.cut([pilot_paths], Slicer(level=0))[0].likelihood, settings, options)

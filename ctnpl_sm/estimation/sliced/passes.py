@@ -98,7 +98,9 @@ class Passes:
     def rough_fit(self) -> RoughFit:
         """Make passes until the estimates are good enough to measure the error of the time steps."""
         scores: list[Array] = []
-        while self.next_residual > _ROUGH_ERROR:
+        while self._is_far:
+            self.make_pass()
+        while not scores or self.next_residual > _ROUGH_ERROR:
             scores.clear()
             self.make_pass(lambda point: scores.append(point.scores_of()))
         weights = np.concatenate([part.likelihood.weights for part in self.slices])
