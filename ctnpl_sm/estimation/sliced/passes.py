@@ -139,7 +139,10 @@ class Passes:
         step = np.linalg.solve(self._information, gradient)
         step_in_errors = step / np.sqrt(np.diag(np.linalg.inv(self._information)))
         residual_in_index = np.sqrt(self._n_seen * squared_index_change / sum(map(len, index_slopes)))
-        self._record(max(np.abs(step_in_errors).max(), residual_in_index / _SLACK_IN_BELIEFS))
+        # The largest change counts too, lest one market that has not settled be lost in the mean.
+        residual_in_worst_move = np.sqrt(self._n_seen) * ccp_change / _SLACK_IN_BELIEFS
+        residual_in_beliefs = max(residual_in_index, residual_in_worst_move) / _SLACK_IN_BELIEFS
+        self._record(max(np.abs(step_in_errors).max(), residual_in_beliefs))
         self._is_far = self.residual > _FAR
 
         # The new beliefs are the best responses after the step, to first order.

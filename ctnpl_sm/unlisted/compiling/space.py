@@ -358,7 +358,7 @@ class PartialTable(StateTable):
         return PartialTable(self.space, keys[keys >= 0])
 
     @cached_property
-    def local(self) -> dict[str, Array]:
+    def local(self) -> dict[str, Array]:  # type: ignore[override]
         """The columns of the states that users see."""
         return {name: self.levels[name][self.space.digit(self.keys[: self.n_shown], name)] for name in self.names}
 
