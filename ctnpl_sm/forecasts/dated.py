@@ -120,6 +120,7 @@ class DatedForecast(ExactForecast):
     def _old_game_on(self, steps: Timeline) -> BaseGame:
         """Lay the fitted game on a timeline that has the same visits as the new game's. Its blocks may be far fewer."""
         game = self.change.fitted.game
+        # Firms that foresee nothing need only the visits' dates. Each one counts against the limit on expectations.
         if game.table.has_steps or len(steps.visit_date) > MAX_EXPECTATIONS:
             dates = [schedule.dates_only for schedule in self._new_schedules]
         else:

@@ -55,8 +55,8 @@ _MAX_POISSON_WEIGHTS = 1_000_000
 
 # The most pairs in a batch. This bounds the table of Poisson weights, which has an entry for each term and pair.
 _MAX_BATCH_PAIRS = 4096
-# If the gaps differ, a compiled sweep has smaller batches, so that short gaps get short series. They keep so many pairs
-# for each edge, and so many in all, that computing the powers again for each batch costs little.
+# If the gaps differ, a compiled sweep has smaller batches, so that short gaps get short series. Each batch computes
+# the powers afresh, so it keeps this many pairs for each edge, and at least `_MIN_BATCH_PAIRS`, to spread that cost.
 _BATCH_PAIRS_PER_EDGE = 4
 _MIN_BATCH_PAIRS = 256
 # Below this many multiplications, threads cost more than they save.

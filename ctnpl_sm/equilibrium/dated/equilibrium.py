@@ -89,20 +89,16 @@ class CalendarEquilibrium(Equilibrium):
         return self.timeline.longest_step
 
     @cached_property
-    def _visited(self) -> _Visited:
-        return _visited_blocks(self.game)
-
-    @cached_property
     def _rates(self) -> Array:
         """The edges' rates in the blocks that are visited, laid out for their chain."""
-        visited = self._visited
+        visited = _visited_blocks(self.game)
         choices = ChoiceProbabilities(visited.primitives, self.index[visited.moves]).exact()
         return visited.chain.by_block(EdgeRates(self.theta, choices).rates[:, None])
 
     def _pieces(self, path: Array, start: Array, end: Array) -> Pieces:
         """Cut some stretches of time into pieces, whose blocks are numbered among those that are visited."""
         pieces = self.timeline.pieces(path, start, end)
-        return pieces._replace(block=np.searchsorted(self._visited.blocks, pieces.block))
+        return pieces._replace(block=np.searchsorted(_visited_blocks(self.game).blocks, pieces.block))
 
     def _dates(self, times: Array, argument: str, path: Array) -> Array:
         """Return one time as a date on each of some paths. `argument` names it in the message if it is refused."""
@@ -162,12 +158,13 @@ class CalendarEquilibrium(Equilibrium):
         path, start, end : ndarray, shape (n_rows,)
             The path that each distribution follows, and its first and last dates.
         """
-        return self._visited.chain.carry(self._rates, mass, self._pieces(path, start, end))
+        return _visited_blocks(self.game).chain.carry(self._rates, mass, self._pieces(path, start, end))
 
     def accumulate(self, mass: Array, rates: Array, path: Array, start: Array, end: Array) -> tuple[Array, Array]:
         """Return what `carry` does, and then the expected integral on the way of each column of rates by state."""
-        by_block = rates.reshape(self.timeline.n_blocks, mass.shape[1], -1)[self._visited.blocks]
-        return self._visited.chain.accumulate(self._rates, mass, self._pieces(path, start, end), by_block)
+        visited = _visited_blocks(self.game)
+        by_block = rates.reshape(self.timeline.n_blocks, mass.shape[1], -1)[visited.blocks]
+        return visited.chain.accumulate(self._rates, mass, self._pieces(path, start, end), by_block)
 
     def chances_ahead(self, state: Array, span: Array | float, times: Array | None = None) -> Array:
         """Return the probability of each of a market's states, a time `span` after some rows of a panel."""

@@ -26,7 +26,7 @@ _ROUNDS = (
 
 
 def _solve_back(game: BaseGame, params: Array, index: Array, is_held: Array) -> BestResponse:
-    """Solve a game's time steps from a start, in which the moves of the last games are already solved and `is_held`."""
+    """Solve a game's time steps, starting from `index`. `is_held` marks the moves of the last games, already solved."""
     if is_held.all():  # Firms foresee no change, so there are no steps.
         return BestResponse.at(game, params, index, expand=False)
     # With the ends held, each best response settles the steps a little further back.

@@ -55,7 +55,9 @@ class DatedSystem(ValueSystem):
     @property
     def shifts(self) -> Array:
         """The discount rate at each seat, or 1 where the game has ended."""
-        return np.where(self.is_discounted, super().shifts, 1.0) if self._timeline.is_ended.any() else super().shifts
+        if not self._timeline.is_ended.any():
+            return super().shifts
+        return np.where(self.is_discounted, super().shifts, 1.0)
 
     def _equilibrate(self, feedback: Feedback, batch: Array, tolerance: float, guess: Array | None) -> Array:
         """Add up the rounds of responses if they soon die out. Otherwise solve for the values with the feedback."""

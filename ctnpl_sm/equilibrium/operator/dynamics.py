@@ -87,9 +87,7 @@ class Dynamics(ABC):
         effects *= turn_rate[:, None]
         players = np.arange(p.n_players, dtype=np.int32)
         seats_at_origin = p.seats.find(p.move_origin.astype(np.int32)[:, None], players)
-        column_starts = np.arange(p.n_moves + 1, dtype=np.int32) * p.n_players
-        entries = effects.ravel(), seats_at_origin.astype(np.int32, copy=False).ravel(), column_starts
-        return sparse.csc_array(entries, shape=(p.n_seats, p.n_moves))
+        return rows_matrix(effects, seats_at_origin, p.n_seats).T
 
     def seat_generator(self) -> Sparse:
         """Return G with a row and a column for each seat."""

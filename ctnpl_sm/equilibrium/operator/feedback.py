@@ -28,7 +28,8 @@ WORTH_ECHOES = 20_000
 ECHO_TOLERANCE = 1e-7
 # The largest ratio of an echo's norm to the last one's. If they die out more slowly, the sum is given up.
 _ECHO_DECAY = 0.3
-# All the later echoes together are taken to be at most this many times what the last decay predicts of the next.
+# The next echo is predicted from the decay of the last. All the echoes still to come are taken to add up to at most
+# this many times that prediction.
 _ECHO_MARGIN = 4
 
 

@@ -29,7 +29,10 @@ def effects_from_bread(game: BaseGame, jacobian: Array, bread: Array) -> Array |
 
 
 def ladder_bread(point: PseudoLikelihood, settings: Settings) -> Array:
-    """Return minus the score's derivative in the coordinates and then in the ladders' rates. It is empty with none."""
+    """Return minus the score's derivative in the coordinates and then in the ladders' rates.
+
+    The result is empty if no ladder was fitted.
+    """
     game = point.likelihood.game
     n_rates = len(error_root(game.compiled))
     if not n_rates:

@@ -54,7 +54,8 @@ class MarketScores:
         self.origin = self._joined(lambda likelihood: likelihood.units.origin)
         self.target = self._joined(lambda likelihood: likelihood.units.target)
         self.weights = self._joined(lambda likelihood: likelihood.weights)
-        self.market = np.cumsum(np.diff(self._joined(lambda likelihood: likelihood.units.market), prepend=-1) != 0) - 1
+        market = self._joined(lambda likelihood: likelihood.units.market)
+        self.market = np.cumsum(np.diff(market, prepend=-1) != 0) - 1
         n_free = parts[0].unit_steps.shape[1]
         self.are_enough = np.count_nonzero(np.bincount(self.market) > 1) >= max(_FEWEST_MARKETS, 5 * n_free)
 

@@ -145,7 +145,7 @@ def _logit_start(problem: Problem) -> Start:
 @refine.register
 def choose_time_steps(table: DatedTable, likelihood: Likelihood, settings: Settings, options: FitOptions) -> Grid:
     """Fit roughly by NPL on ever shorter steps, and return the grid on which the error that is left is small."""
-    if not table.timeline.has_steps:
+    if not table.has_steps:
         return Grid(likelihood)
 
     def rough_problem(level: int) -> Problem:

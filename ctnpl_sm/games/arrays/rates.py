@@ -30,10 +30,13 @@ def params_in_terms(terms: Array | None, n_params: int) -> Array:
 
 
 def take_rows(values: Array, rows: Array) -> Array:
-    """Return some rows of an array. A constant stays one number, or becomes one if its rows are to be repeated."""
-    is_constant = values.ndim == 1 and len(values) > 0
-    is_constant = is_constant and (values.strides[0] == 0 or (len(rows) > len(values) and not np.ptp(values)))
-    return np.broadcast_to(values[0], len(rows)) if is_constant else values[rows]
+    """Return some rows of an array. A constant is stored as one number if it was so, or if the result is longer."""
+    if values.ndim != 1 or not len(values):
+        return values[rows]
+    is_one_number = values.strides[0] == 0
+    if is_one_number or (len(rows) > len(values) and values.min() == values.max()):
+        return np.broadcast_to(values[0], len(rows))
+    return values[rows]
 
 
 @dataclass(frozen=True, eq=False)

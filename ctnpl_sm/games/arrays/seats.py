@@ -353,7 +353,8 @@ class Cut:
 
     def shifted(self, numbers: Array, owner: Array, per_block: int) -> Array:
         """Return the new numbers of some items, such as states or seats, of which every block has `per_block`."""
-        return numbers + ((np.arange(len(self.blocks)) - self.blocks) * per_block)[owner]
+        shift_of_block = (np.arange(len(self.blocks)) - self.blocks) * per_block
+        return numbers + shift_of_block[owner]
 
     def causes(self, old: Array, owner: Array) -> Array:
         """Return the new numbers of some causes, given their old numbers and their owners."""

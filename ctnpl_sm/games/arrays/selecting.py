@@ -129,7 +129,7 @@ def sharing_arrays(p: Primitives, other: Primitives) -> Primitives:
     if not all(_are_identical(getattr(p, name), getattr(other, name)) for name in structure):
         return p
     for name in _WORTH_SHARING:
-        getattr(other, name)
+        getattr(other, name)  # This fills its cache.
     twin = copy.copy(other)
     has_same_lumps = bool(p.payoffs.paid_on_moves[0]) and np.array_equal(p.payoffs.lump, other.payoffs.lump)
     vars(twin)["payoffs"] = dataclasses.replace(p.payoffs, lump=other.payoffs.lump) if has_same_lumps else p.payoffs

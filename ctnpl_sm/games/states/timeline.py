@@ -10,7 +10,6 @@ Whatever the length of a step, block p is the first block of path p, and is call
 are numbered as if they were in their path's home. An observation's dates then say which blocks it really meets.
 """
 
-import dataclasses
 import itertools
 from functools import cached_property
 from typing import Literal
@@ -202,8 +201,18 @@ class Timeline:
         """A schedule with no columns that changes, unforeseen, whenever a visit starts."""
         spans = self.spans
         row = np.zeros(len(self.visit_date), np.int64)
-        dates = Schedule("dates", spans.labels, spans.path, self.visit_path, self.visit_date, row, columns={})
-        return dataclasses.replace(dates, known=np.inf, unit=spans.clock.unit if spans.clock.has_dates else None)
+        unit = spans.clock.unit if spans.clock.has_dates else None
+        return Schedule(
+            role="dates",
+            labels=spans.labels,
+            path=spans.path,
+            owner=self.visit_path,
+            date=self.visit_date,
+            row=row,
+            columns={},
+            known=np.inf,
+            unit=unit,
+        )
 
     def dates(self, times: Array) -> Array:
         """Return a panel's times on the scale of the timeline's dates."""
@@ -253,9 +262,13 @@ class Timeline:
         return Pieces(starts, self.visit_block[visit], length)
 
     def blocks_of(self, part: "Timeline", paths: Array) -> Array:
-        """Return the block here that holds the middle of each block of a part, which has some `paths` at any level."""
+        """Return the block here that holds the middle of each block of `part`.
+
+        `part` is the timeline of some `paths` alone. Its steps may have been halved any number of times.
+        """
         expectation_of_span = self.spans.expectations_on(paths)[part.spans.example]
-        return self.step_at(self.spans.span[expectation_of_span][part.span], part.middles)
+        span_here = self.spans.span[expectation_of_span]
+        return self.step_at(span_here[part.span], part.middles)
 
     @property
     def middles(self) -> Array:
