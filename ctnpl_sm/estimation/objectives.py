@@ -20,7 +20,7 @@ from ctnpl_sm.equilibrium import BestResponse, ChoiceProbabilities, Valuation
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.games import PLAIN, BaseGame, Moves, from_scale, scale_slope, to_scale
 from ctnpl_sm.likelihoods import Evaluation, Likelihood
-from ctnpl_sm.markov import series_accuracy
+from ctnpl_sm.markov import series_accuracy, solve_normal_equations
 
 # The most entries, moves × columns, of one batch of derivatives. It bounds the memory that a large game needs.
 _CHUNK_ENTRIES = 12_000_000
@@ -42,6 +42,12 @@ def scores_of_shifts(evaluation: Evaluation, n_params: int, shifts: Array) -> Ar
     """Return each cell's derivative along columns of changes in the index, with the parameters held fixed."""
     with series_accuracy(tolerances.SCORES):
         return evaluation.scores(np.zeros((n_params, shifts.shape[1])), shifts)
+
+
+def regress(columns: Array, targets: Array, weights: Array) -> Array:
+    """Return the coefficients of a weighted least-squares regression of some targets on some columns."""
+    weighted = columns.T * weights
+    return solve_normal_equations(weighted @ columns, weighted @ targets)
 
 
 class Coordinates:
@@ -107,7 +113,11 @@ class Objective(ABC):
         self.params = params
         self.jacobian = jacobian
         self.choices = choices
-        self.evaluation = likelihood.evaluate(params, choices)
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        """The likelihood's cells and their derivatives."""
+        return self.likelihood.evaluate(self.params, self.choices)
 
     @abstractmethod
     def push(self, batch: Array) -> Array:
@@ -395,8 +405,12 @@ class FullLikelihood(Objective):
     def __init__(self, pseudo: PseudoLikelihood, near: Array | None = None, tolerance: float = 1e-10) -> None:
         super().__init__(pseudo.likelihood, pseudo.z, pseudo.params, pseudo.jacobian, pseudo.choices)
         self.pseudo = pseudo
-        self.evaluation = pseudo.evaluation
         self.path = pseudo.response.equilibrate(pseudo.push(np.eye(len(pseudo.z))), tolerance, near)
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        """That of the pseudo likelihood, which has the same parameters and choices."""
+        return self.pseudo.evaluation
 
     def push(self, batch: Array) -> Array:
         """Return the changes in the equilibrium index that a batch of changes in z causes."""
@@ -405,6 +419,14 @@ class FullLikelihood(Objective):
     def pull(self, batch: Array) -> Array:
         """Return the transpose of the path's derivative times a batch of gradients in y."""
         return self.path.T @ batch
+
+    def carried(self, directions: Array, start: Objective) -> Array:
+        """Return the directions, with the coefficients making up for the change in the path since the point `start`."""
+        n_coefficients = int(self.pseudo.coordinates.free[: self.choices.primitives.n_linear].sum())
+        changes = start.push(directions) - self.push(directions)
+        carried = directions.copy()
+        carried[:n_coefficients] += regress(self.path[:, :n_coefficients], changes, self.choices.weights + 1e-6)
+        return carried
 
     def along_tangent(self, step: Array) -> PseudoLikelihood:
         """Return the pseudo likelihood after a step along the tangent of the equilibrium path.

@@ -164,7 +164,7 @@ def maximize(
     most: int = 200,
     on_step: Callable[[AnyObjective], None] | None = None,
     runs_off: Callable[[Array], Array] = np.isnan,
-    bend: Callable[[AnyObjective, Array], AnyObjective] | None = None,
+    bend: Callable[[AnyObjective, Array], AnyObjective | None] | None = None,
     gain: float = 0.0,
 ) -> Optimum[AnyObjective]:
     """Climb from a valid point to the maximum nearby.
@@ -186,7 +186,7 @@ def maximize(
     runs_off : callable
         Marks the parameters that have run off. Any such parameter ends the climb, as a plateau does.
     bend : callable, optional
-        Returns the point that a step from another point leads to. It replaces `objective` for all but short steps.
+        Returns the point, if any, that a step from another leads to. It replaces `objective` for all but short steps.
     gain : float
         The climb has also converged when the step that remains promises less than this.
     """

@@ -8,6 +8,7 @@ from ctnpl_sm.markov.kernels.thinning import LONGEST_WINDOW, Candidates, MapLane
 from ctnpl_sm.markov.linear.chain import Chain, ChainResolvent
 from ctnpl_sm.markov.linear.elimination import BlockSolver, Terms
 from ctnpl_sm.markov.linear.krylov import Operator, bicgstab, solve_batch, spectral_radius
+from ctnpl_sm.markov.linear.least_squares import solve_normal_equations
 from ctnpl_sm.markov.linear.plans import WORTH_PLANNING, Band, Plan
 from ctnpl_sm.markov.linear.resolvent import DENSE_STATES, BandedLU, Resolvent
 from ctnpl_sm.markov.long_run import SteadyStates, long_run_distribution, time_on_the_way, waiting_times
@@ -82,6 +83,7 @@ __all__ = [
     "sample_steps",
     "series_accuracy",
     "solve_batch",
+    "solve_normal_equations",
     "spectral_radius",
     "time_on_the_way",
     "waiting_times",

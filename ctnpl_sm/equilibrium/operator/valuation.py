@@ -18,7 +18,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.timing import timing_of
 from ctnpl_sm.games import BaseGame
-from ctnpl_sm.markov import BlockSolver, Terms
+from ctnpl_sm.markov import BlockSolver, Terms, solve_normal_equations
 
 # The rows of a dense W that enter a Gram matrix at a time. So few stay in the cache.
 _DENSE_GRAM_ROWS = 4096
@@ -253,7 +253,4 @@ class Valuation:
         _, slope, _ = self.basis
         gram = self.payoff_gram(weights)[np.ix_(chosen, chosen)]
         moments = slope.T @ (weights[:, None] * batch)
-        # The regressors are scaled to unit length, and a tiny ridge keeps collinear ones solvable.
-        scale = np.sqrt(np.diag(gram))[:, None] + 1e-150
-        scaled_gram = gram / (scale * scale.T) + 1e-12 * np.eye(len(scale))
-        return np.linalg.solve(scaled_gram, moments[chosen] / scale) / scale
+        return solve_normal_equations(gram, moments[chosen])

@@ -11,7 +11,7 @@ from ctnpl_sm.estimation.curves import profile_limits
 from ctnpl_sm.estimation.estimate import Note, critical_value
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.estimation.inference.curvature import curved_coefficients
-from ctnpl_sm.estimation.inference.profile import Profiles, widening_of
+from ctnpl_sm.estimation.inference.profiles import Profiles, widening_of
 from ctnpl_sm.estimation.objectives import Objective
 from ctnpl_sm.estimation.search.candidate import Peak
 from ctnpl_sm.estimation.search.climb import climb
@@ -90,12 +90,11 @@ def _walked(profiles: Profiles, params: Array, errors: Array, curved: Sequence[s
     panel = problem.likelihood.panel
     df = None if clusters is None else ClusterSizes.of(panel, clusters[panel.market]).df
     criticals = [critical_value(alpha, df) for alpha in (0.05, 0.01)]
-    profiles.find_escapes(criticals[-1])
+    numbers = np.flatnonzero(problem.free[: problem.primitives.n_params]).tolist()
 
     curves = {}
     gaps = {}  # by parameter, how far the profile's limits are from Wald's, in standard errors
-    for number in np.flatnonzero(problem.free[: problem.primitives.n_params]).tolist():
-        curve = profiles[number].curve(criticals)
+    for number, curve in profiles.curves(numbers, criticals).items():
         wald = params[number] + np.array([-1, 1]) * criticals[0] * errors[number]
         gap = np.abs(profile_limits(curve, criticals[0], params[number]) - wald).max() / errors[number]
         if not gap < _CLOSE_TO_WALD:  # true of NaN too

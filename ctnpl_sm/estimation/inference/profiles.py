@@ -1,0 +1,184 @@
+"""The profiles of all of a fit's parameters, and the intervals that invert their likelihood ratios.
+
+The module `profile` defines a profile and its root, and `walks` finds the limits of an interval.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from ctnpl_sm._typing import Array
+from ctnpl_sm.estimation import tolerances
+from ctnpl_sm.estimation.estimate import Estimate, outside_variance
+from ctnpl_sm.estimation.first_stages.starts import Start
+from ctnpl_sm.estimation.inference import walks
+from ctnpl_sm.estimation.inference.covariance import full_hessian, variance
+from ctnpl_sm.estimation.inference.profile import Profile
+from ctnpl_sm.estimation.search.candidate import Peak
+from ctnpl_sm.estimation.search.climb import climb
+from ctnpl_sm.estimation.search.identification import weak_parameters
+from ctnpl_sm.estimation.search.problem import Problem
+from ctnpl_sm.estimation.search.search import find, maximum
+from ctnpl_sm.estimation.trust_region import Status
+from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceWarning, InferenceWarning, warn
+from ctnpl_sm.games import CHANCE, to_scale
+from ctnpl_sm.likelihoods import Likelihood
+
+
+def widening_of(own_cov: Array, outside_effects: Array | None) -> Array:
+    """Return the factor by which the error of outside estimates raises each standard error."""
+    own_variance = np.diag(own_cov)
+    variance = np.diag(own_cov + outside_variance(outside_effects))
+    ratio = np.divide(variance, own_variance, out=np.ones(len(own_variance)), where=own_variance > 0)
+    return np.sqrt(ratio)
+
+
+class Profiles(dict[int, Profile]):
+    """The profiles around one maximum, by parameter, each set up when first needed.
+
+    Parameters
+    ----------
+    problem : Problem
+    top : Peak
+    estimate : (ndarray, ndarray)
+        The estimates and their play, from which the walks start if the climb to `top` ran off.
+    clusters : ndarray or None
+    widening : ndarray
+        By parameter, the factor by which the error of fitted ladders widens its interval.
+    """
+
+    def __init__(
+        self, problem: Problem, top: Peak, estimate: tuple[Array, Array], clusters: Array | None, widening: Array
+    ) -> None:
+        self.problem = problem.with_settings(steps=None, method="auto", tol=tolerances.SHORT)
+        self.top = top
+        self.clusters = clusters
+        self.widening = widening
+        self.base = top.point
+        if top.status is not Status.CONVERGED or self.problem.npl.runs_off(top.point.params).any():
+            at_estimate = climb(self.problem, *estimate, tol=tolerances.SHORT, most=0)
+            self.base = (at_estimate or top).point
+
+    @classmethod
+    def of_estimate(cls, likelihood: Likelihood, estimate: Estimate) -> "Profiles":
+        """Climb the full likelihood from a fit, searching afresh unless that fit was its maximum."""
+        problem = Problem.rough(likelihood, estimate.params, estimate.free)
+        here = (estimate.params, estimate.index)
+        top = None
+        if estimate.converged and estimate.settings.estimator == "MLE":
+            top = climb(problem, *here, tol=tolerances.SHORT / 100, most=300)
+        if top is None:
+            top = maximum(find(problem, Start.at(*here), thorough=False), tolerances.SHORT / 100, 300, [here])
+            problem = top.problem
+        return cls(problem, top, here, estimate.clusters, widening_of(estimate.own_cov, estimate.outside_effects))
+
+    def __missing__(self, number: int) -> Profile:
+        if not self.problem.free[number]:
+            raise ValueError(
+                f"The likelihood has no maximum in {self.problem.likelihood.parameters.names[number]!r}, so it has no "
+                "profile."
+            )
+        inflation = self.inflation[number] * self.widening[number]
+        self[number] = Profile(self.problem, self.base, number, inflation, max(self.top.llf, self.base.llf))
+        return self[number]
+
+    @cached_property
+    def inflation(self) -> Array:
+        """How much clusters or weights widen each interval: the robust error over the one that the curvature gives."""
+        point = self.base
+        factors = np.ones(len(self.problem.free))
+        if self.clusters is None and point.likelihood.panel.sampling is None:
+            return factors
+        curvature = point.outer_products
+        if self.top.status is Status.CONVERGED:
+            with suppress(*SAMPLE_ERRORS):
+                observed = -full_hessian(point)
+                if not weak_parameters(point, observed, self.problem.names):
+                    curvature = observed
+        # Each direction's two variances are compared, so a direction with next to no information does no harm.
+        directions = np.linalg.inv(curvature + 1e-6 * point.metric)
+        robust = np.diag(variance(point.likelihood, point.scores @ directions, self.clusters))
+        factors[self.problem.free] = np.sqrt(robust / np.diag(directions @ curvature @ directions))
+        return factors
+
+    def find_escapes(self, critical: float) -> None:
+        """Walk the rates that the data show only indirectly, to find ridges that have no end.
+
+        Each other parameter that such a ridge carries off gets the ridge's far point, among its profile's `escapes`.
+        """
+        parameters = self.problem.likelihood.parameters
+        for number in np.flatnonzero(self.problem.free & parameters.is_rate & parameters.is_indirect).tolist():
+            for side in (-1, 1):
+                if np.isinf(walks.limit(self[number], side, critical, walks.ROUGH_ACCURACY)):
+                    point, directions = walks.carried_off(self[number], side)
+                    for other in np.flatnonzero(directions * ~parameters.is_rate).tolist():
+                        self[other].escapes.setdefault(int(directions[other]), point)
+
+    def curves(self, numbers: Sequence[int], criticals: Sequence[float]) -> dict[int, Array]:
+        """Return the `walks.curve` of each of some parameters, none of which a point of another contradicts."""
+        self.find_escapes(criticals[-1])
+        curves = {}
+        for number in [*numbers, *numbers]:  # In the second round, the first profiles learn from the later ones.
+            for critical in criticals:
+                self._share_points(number, critical)
+            curves[number] = walks.curve(self[number], criticals)
+        return curves
+
+    def _share_points(self, number: int, critical: float) -> None:
+        """Show one profile the points of all the others."""
+        profile = self[number]
+        others = [point for other in self.values() if other is not profile for point in other.known.values()]
+        walks.learn_from(profile, others, critical)
+
+    def interval(self, number: int, critical: float) -> tuple[float, float]:
+        """Return the lower and upper limits of a parameter's interval. A higher peak on the way restarts the walk."""
+        profile = self[number]
+        name = self.problem.likelihood.parameters.names[number]
+        if not profile.is_rate:
+            self.find_escapes(critical)
+        for _ in range(3):
+            before = profile.best.llf
+            low = profile.value(walks.limit(profile, -1, critical, walks.FINE_ACCURACY, thorough=True))
+            high = profile.value(walks.limit(profile, 1, critical, walks.FINE_ACCURACY, thorough=True))
+            if profile.best.llf < before + tolerances.SETTLED:
+                gain = profile.best.llf - self.top.llf
+                if gain > 1 and self.top.status is Status.CONVERGED:
+                    warn(
+                        f"The likelihood is {gain:.1f} higher at another value of {name!r} than near the estimates. "
+                        "The interval is around that maximum; see profile().",
+                        InferenceWarning,
+                    )
+                return low, high
+            profile.centre = max(profile.known, key=lambda z: profile.known[z].llf)
+        warn(f"The profile in {name!r} kept finding higher peaks, so it gives no interval.", ConvergenceWarning)
+        return np.nan, np.nan
+
+    def table(self, number: int, values: Sequence[float] | None, critical: float) -> tuple[Array, Array, Array]:
+        """Return some values of a parameter, sorted, and the profile and the likelihood ratio at each.
+
+        By default the values span the interval for the `critical` root.
+        """
+        profile = self[number]
+        if values is None:
+            reach = np.log(30) if profile.is_rate else 20 * profile.error  # how far an endless side is shown
+            ends = [walks.limit(profile, side, critical, walks.FINE_ACCURACY, thorough=True) for side in (-1, 1)]
+            low, high = np.where(np.isinf(ends), profile.centre + np.sign(ends) * reach, ends)
+            values = [profile.value(z) for z in (*np.linspace(low, high, 14), profile.centre)]
+        grid = np.unique(np.asarray(values, dtype=float))
+        if (
+            not (len(grid) and np.isfinite(grid).all())
+            or (profile.is_rate and grid[0] <= 0)
+            or (profile.scale == CHANCE and grid[-1] > 1)
+        ):
+            raise ValueError(
+                "values must be one or more finite numbers: positive for a rate, and at most 1 for a chance."
+            )
+
+        coordinates = to_scale(profile.scale, grid).tolist()
+        # Going outward lets each climb start from the points before it.
+        outward = sorted(coordinates, key=lambda z: abs(z - profile.centre))
+        llf_at = {z: profile.at(z, thorough=True) for z in outward}
+        llf = np.array([llf_at[z] for z in coordinates])
+        return grid, llf, 2 * (profile.highest - llf) / profile.inflation**2
