@@ -1,7 +1,7 @@
 """Generators, uniformization and linear solves: arrays only, no economics."""
 
 from ctnpl_sm.markov.corridors import Corridors, TooWideError, find_corridors
-from ctnpl_sm.markov.graph import Graph, closed_classes, expand_ranges, indicator, rows_matrix
+from ctnpl_sm.markov.graph import Graph, closed_classes, expand_ranges
 from ctnpl_sm.markov.kernels.dispatch import advice_if_slow, choose_kernels
 from ctnpl_sm.markov.kernels.monomials import Monomials
 from ctnpl_sm.markov.kernels.thinning import LONGEST_WINDOW, Candidates, MapLanes, Neighbourhoods, Spillovers
@@ -12,6 +12,7 @@ from ctnpl_sm.markov.linear.least_squares import solve_normal_equations
 from ctnpl_sm.markov.linear.plans import WORTH_PLANNING, Band, Plan
 from ctnpl_sm.markov.linear.resolvent import DENSE_STATES, BandedLU, Resolvent
 from ctnpl_sm.markov.long_run import SteadyStates, long_run_distribution, time_on_the_way, waiting_times
+from ctnpl_sm.markov.matrices import compressed, indicator, rows_matrix, scaled_rows, transposed, with_entries
 from ctnpl_sm.markov.pairs import Probabilities, distinct_keys, distinct_pairs, distinct_piecewise_pairs
 from ctnpl_sm.markov.piecewise import Pieces, PiecewiseChain, PiecewiseProbabilities
 from ctnpl_sm.markov.rates_from_data import fit_rates, log_rate_covariance
@@ -63,6 +64,7 @@ __all__ = [
     "bicgstab",
     "choose_kernels",
     "closed_classes",
+    "compressed",
     "distinct_keys",
     "distinct_pairs",
     "distinct_piecewise_pairs",
@@ -81,10 +83,13 @@ __all__ = [
     "rows_matrix",
     "sample_jumps",
     "sample_steps",
+    "scaled_rows",
     "series_accuracy",
     "solve_batch",
     "solve_normal_equations",
     "spectral_radius",
     "time_on_the_way",
+    "transposed",
     "waiting_times",
+    "with_entries",
 ]

@@ -5,7 +5,6 @@ generator Q. The graph alone settles which states lead to which. A *communicatin
 all lead to each other, and a class is *closed* if no edge leaves it.
 """
 
-import copy
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy.sparse import csgraph
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.linear.plans import Plan
+from ctnpl_sm.markov.matrices import indicator, with_entries
 
 # Up to this many communicating classes, a search that fills a dense table is quicker than many sparse products.
 _FEW_CLASSES = 1_000
@@ -29,21 +29,6 @@ def expand_ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
     sizes = stops - starts
     owner = np.repeat(np.arange(len(sizes), dtype=np.int64), sizes)  # 64 bits, because callers build keys from it
     return owner, np.arange(len(owner), dtype=np.int64) + (stops - np.cumsum(sizes))[owner]
-
-
-def indicator(rows: Array, n_rows: int, values: Array | None = None) -> Sparse:
-    """Return the matrix that sums items by group.
-
-    Column j holds ``values[j]``, or 1 by default, in row ``rows[j]``. The column is empty if ``rows[j]`` is -1.
-    """
-    has_row = rows >= 0
-    column_starts = np.arange(len(rows) + 1, dtype=np.int32)
-    kept: Array | slice = slice(None)
-    if not has_row.all():
-        np.cumsum(has_row, out=column_starts[1:])
-        kept = has_row
-    data = np.ones(column_starts[-1]) if values is None else np.array(values[kept])
-    return sparse.csc_array((data, rows[kept].astype(np.int32), column_starts), shape=(n_rows, len(rows)))
 
 
 class Graph:
@@ -140,10 +125,8 @@ class Graph:
     def generator(self, rates: Array) -> Sparse:
         """Return the generator, or intensity matrix, Q that has the given rate on each edge."""
         order, pattern = self._pattern
-        matrix = copy.copy(pattern)  # on small games, the constructor's checks would cost more than the rest
         diagonal = -np.bincount(self.origin, rates, self.n_states)
-        matrix.data = np.concatenate([rates, diagonal])[order]
-        return matrix
+        return with_entries(pattern, np.concatenate([rates, diagonal])[order])
 
     @cached_property
     def template(self) -> "Graph | None":
@@ -218,6 +201,11 @@ class Graph:
         # A class lies between two others if the first leads to it and it leads to the second.
         is_between = _descendants(links, origin_class).multiply(_descendants(links.T, target_class))
         return sparse.csr_array(is_between.T @ indicator(label, n_classes))[class_pair_of]
+
+    def descendants(self, states: Array) -> Array:
+        """Return a dense table that marks, in a row for each of some states, the states that it leads to."""
+        _, label, links = self._classes
+        return _descendants(links, label[states]).toarray().T[:, label]
 
     def reachable(self, origin: Array, target: Array) -> Array:
         """Return whether some path leads from each origin to its target."""
@@ -301,12 +289,3 @@ def leads_to(generator: Sparse, goal: Array) -> Array:
     reversed_edges = _with_32_bit_indices((generator > 0).T)
     n_jumps = csgraph.dijkstra(reversed_edges, indices=np.flatnonzero(goal), unweighted=True, min_only=True)
     return np.isfinite(n_jumps)
-
-
-def rows_matrix(values: Array, columns: Array, n_columns: int) -> Sparse:
-    """Build a sparse matrix with as many entries in every row, from their values and columns."""
-    n_rows, width = values.shape
-    starts = np.arange(n_rows + 1, dtype=np.int32) * width
-    return sparse.csr_array(
-        (values.ravel(), columns.astype(np.int32, copy=False).ravel(), starts), shape=(n_rows, n_columns)
-    )

@@ -13,8 +13,9 @@ from scipy.sparse import csgraph
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import ConvergenceError
-from ctnpl_sm.markov.graph import Graph, closed_classes, indicator, leads_to
+from ctnpl_sm.markov.graph import Graph, closed_classes, leads_to
 from ctnpl_sm.markov.linear.resolvent import Resolvent
+from ctnpl_sm.markov.matrices import indicator
 
 # The shift of the inverse iteration, relative to a diagonal of −1. It is just enough to make the matrix invertible.
 _SHIFT = 1e-13

@@ -9,9 +9,10 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.corridors import Corridors
 from ctnpl_sm.markov.graph import Graph
 from ctnpl_sm.markov.piecewise import Pieces, PiecewiseProbabilities
+from ctnpl_sm.markov.reachable_parts import ProbabilitiesInParts, reachable_parts
 from ctnpl_sm.markov.uniformization import TransitionProbabilities
 
-Probabilities: TypeAlias = TransitionProbabilities | PiecewiseProbabilities
+Probabilities: TypeAlias = TransitionProbabilities | PiecewiseProbabilities | ProbabilitiesInParts
 
 
 def distinct_keys(keys: Array, span: int) -> tuple[Array, Array]:
@@ -23,12 +24,12 @@ def distinct_keys(keys: Array, span: int) -> tuple[Array, Array]:
 
 
 def _distinct_triples(graph: Graph, origin: Array, target: Array, kind: Array) -> tuple[Array, Array, Array, Array]:
-    """Return the distinct (origin, target, kind), and each observation's number among them."""
+    """Return the distinct (origin, target, kind), sorted, and each observation's number among them."""
     ends, cell = distinct_keys(origin.astype(np.int64) * graph.n_states + target, graph.n_states**2)
     if kind.min() == kind.max():
         kinds = np.full(len(ends), kind[0])
     else:
-        number, values = pd.factorize(kind)
+        number, values = pd.factorize(kind, sort=True)
         keys, cell = distinct_keys(cell.astype(np.int64) * len(values) + number, len(ends) * len(values))
         ends, kinds = ends[keys // len(values)], values[keys % len(values)]
     origins, targets = np.divmod(ends, graph.n_states)
@@ -54,4 +55,7 @@ def distinct_piecewise_pairs(
     if len(pieces.block) == len(pieces.starts) - 1:  # No rate changes within any span, which allows quicker sweeps.
         return distinct_pairs(graph, origin, target, pieces.length[stretch])
     origin, target, stretch, cell = _distinct_triples(graph, origin, target, stretch)
+    parts = reachable_parts(graph, origin, target)
+    if parts is not None:
+        return ProbabilitiesInParts(graph, origin, target, stretch, pieces, *parts), cell
     return PiecewiseProbabilities(graph, origin, target, stretch, pieces), cell

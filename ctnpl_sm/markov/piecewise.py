@@ -17,8 +17,9 @@ from scipy import special
 
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array
-from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
+from ctnpl_sm.markov.graph import Graph, expand_ranges
 from ctnpl_sm.markov.kernels.dispatch import choose_kernels
+from ctnpl_sm.markov.matrices import indicator
 from ctnpl_sm.markov.uniformization import ACCURACY, MAX_RATE_GAP, series_length
 
 # The edges × columns × distributions that advance at once, so that the temporaries stay in the cache.

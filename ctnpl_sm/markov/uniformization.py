@@ -28,10 +28,11 @@ from scipy import sparse, special, stats
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.corridors import Corridors
-from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
+from ctnpl_sm.markov.graph import Graph, expand_ranges
 from ctnpl_sm.markov.kernels import with_numpy
 from ctnpl_sm.markov.kernels.dispatch import choose_kernels
 from ctnpl_sm.markov.kernels.sweep_inputs import ChainSums, Lanes, Pairs, Steps, Subchains
+from ctnpl_sm.markov.matrices import indicator
 
 # The largest rate × gap for which a series is summed. The series takes a little more than this many terms.
 MAX_RATE_GAP = 5_000.0
@@ -82,8 +83,10 @@ _MIN_SINGLE_PROBABILITY = 1e-25
 # A pair's reverse sweep costs as much as an origin's forward sweeps in this many directions.
 _REVERSE_SWEEP_COST = 2
 
-# Up to this many states, cutting subchains out costs more than it saves.
+# Up to this many states, cutting subchains out costs more than it saves, unless the origins have more pairs than this
+# on average. A subchain sums the series of such pairs side by side.
 _MAX_UNCUT_STATES = 200
+_MAX_UNCUT_PAIRS_PER_ORIGIN = 20
 # State for state, sweeping the whole chain in batches is about this many times quicker than sweeping subchains.
 _WHOLE_CHAIN_SPEEDUP = 4
 # A graph with at least this many blocks is never swept whole, since each pair needs only its own block. Its pairs are
@@ -217,7 +220,10 @@ class TransitionProbabilities:
         graph = self.graph
         if self._corridors is not None:
             return _Part.of(graph, Subchains.along(graph, self._corridors, self.origin, self.target))
-        if graph.n_blocks == 1 and (graph.n_states <= _MAX_UNCUT_STATES or graph.is_irreducible):
+        is_small = (
+            graph.n_states <= _MAX_UNCUT_STATES and len(self.gap) <= _MAX_UNCUT_PAIRS_PER_ORIGIN * self._n_origins
+        )
+        if graph.n_blocks == 1 and (is_small or graph.is_irreducible):
             return None
         max_mean_nodes = graph.n_states / _WHOLE_CHAIN_SPEEDUP if graph.n_blocks < _MANY_BLOCKS else np.inf
         chains = Subchains.build(graph, self.origin, self.target, max_mean_nodes)

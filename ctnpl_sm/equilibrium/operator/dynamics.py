@@ -29,7 +29,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.games import BaseGame, DiscreteTimeGame, LinkedSeats, Moves, Primitives
-from ctnpl_sm.markov import Plan, choose_kernels, rows_matrix
+from ctnpl_sm.markov import Plan, choose_kernels, rows_matrix, transposed
 
 
 class Dynamics(ABC):
@@ -87,7 +87,7 @@ class Dynamics(ABC):
         effects *= turn_rate[:, None]
         players = np.arange(p.n_players, dtype=np.int32)
         seats_at_origin = p.seats.find(p.move_origin.astype(np.int32)[:, None], players)
-        return rows_matrix(effects, seats_at_origin, p.n_seats).T
+        return transposed(rows_matrix(effects, seats_at_origin, p.n_seats))
 
     def seat_generator(self) -> Sparse:
         """Return G with a row and a column for each seat."""

@@ -16,7 +16,7 @@ from ctnpl_sm.games.arrays.events import REST, ChanceEvents
 from ctnpl_sm.games.arrays.primitives import Primitives
 from ctnpl_sm.games.arrays.rates import Rates, sum_of_terms
 from ctnpl_sm.games.arrays.scales import PLAIN, scale_slope, to_scale
-from ctnpl_sm.markov import indicator
+from ctnpl_sm.markov import compressed, indicator, scaled_rows
 
 # This is added to a divisor, so that a rate of 0 causes no division by 0.
 _TINY = 1e-300
@@ -86,7 +86,11 @@ class Moves:
     def _expectation(self) -> Sparse:
         """The matrix that takes each move's expectation over its events."""
         p = self.primitives
-        return indicator(np.arange(p.n_moves)[p.events.move], p.n_moves, self.chance).tocsr()
+        assert self.chance is not None
+        n_events = len(self.chance)
+        starts = np.append(p.events.first, n_events).astype(np.int32)
+        events = np.arange(n_events, dtype=np.int32)
+        return compressed(sparse.csr_array, self.chance, events, starts, (p.n_moves, n_events))
 
     @property
     def are_sure(self) -> bool:
@@ -97,9 +101,25 @@ class Moves:
         """Return each move's expectation of something that has a row for each event."""
         return by_event if self.are_sure else self._expectation @ by_event
 
+    def _expected_rows(self, by_event: Sparse) -> Sparse:
+        """Return what `expected` does of a CSR matrix, by joining the rows of each move's events."""
+        if self.chance is None:
+            return by_event
+        p = self.primitives
+        weighted = scaled_rows(by_event, self.chance)
+        starts = weighted.indptr[np.append(p.events.first, len(self.chance))]
+        return compressed(sparse.csr_array, weighted.data, weighted.indices, starts, (p.n_moves, by_event.shape[1]))
+
     def expected_columns(self, by_event: Sparse) -> Sparse:
         """Return each move's expectation of something that has a column for each event."""
-        return by_event if self.are_sure else by_event @ self._expectation.T
+        if self.chance is None:
+            return by_event
+        # Each entry goes to the column of its event's move, where those of several events add up.
+        p = self.primitives
+        by_event = by_event.tocsr()
+        data = by_event.data * self.chance[by_event.indices]
+        move = np.arange(p.n_moves, dtype=np.int32)[p.events.move][by_event.indices]
+        return compressed(sparse.csr_array, data, move, by_event.indptr.copy(), (by_event.shape[0], p.n_moves))
 
     @cached_property
     def success(self) -> Array | float:
@@ -122,14 +142,14 @@ class Moves:
     @cached_property
     def gain(self) -> Sparse:
         """The matrix from the values to each mover's expected gain."""
-        return self.expected(self.primitives.own_gain)
+        return self._expected_rows(self.primitives.own_gain)
 
     @cached_property
     def effect(self) -> Sparse:
         """The matrix from the values to their part of the index."""
         p = self.primitives
-        gain = self.gain if p.stakes is None else self.expected(p.weighted_gain)
-        return gain if self.scale is None else (sparse.diags_array(1 / self.scale) @ gain).tocsr()
+        gain = self.gain if p.stakes is None else self._expected_rows(p.weighted_gain)
+        return gain if self.scale is None else scaled_rows(gain, 1 / self.scale)
 
     def sisters_part(self, values: Array) -> Array | float:
         """Return the part of each move's advantage that goes to the firms in which the mover has a stake."""
@@ -165,7 +185,7 @@ class Moves:
     def _term_slopes(self, terms: Array) -> Array:
         """Return the derivatives of a sum of terms."""
         n_shapes = len(self.primitives.payoffs.shape_starts)
-        return np.pad(terms[:, :-1], [(0, 0), (n_shapes, 0)])
+        return np.hstack([np.zeros((len(terms), n_shapes)), terms[:, :-1]])
 
     def _log_slopes(self, param: Array, terms: Array | None) -> Array:
         """Return the derivatives of some log rates, or of some log odds."""

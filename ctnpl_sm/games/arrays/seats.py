@@ -10,7 +10,6 @@ and firms that leave for good, need a chain of their own over the seats. These w
 - A *loss* is a link that leads out of the game, to a value of 0.
 """
 
-import copy
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,7 +21,7 @@ from scipy import sparse
 from ctnpl_sm._runtime import check_memory, thread_map
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.markov import expand_ranges
+from ctnpl_sm.markov import compressed, expand_ranges, with_entries
 
 # The number of seats that are linked at once. It is small enough that the temporaries stay in the CPU's cache.
 _SEATS_PER_CHUNK = 40_000
@@ -241,9 +240,8 @@ class LinkedSeats(ListedSeats):
 
     def generator(self, rates: Array) -> Sparse:
         """Return one firm's generator, given each cause's rate for one firm. A row sums to minus its rate of loss."""
-        matrix = copy.copy(self.pattern)
+        matrix = with_entries(self.pattern, rates[self.link_cause])
         diagonal = self.link_starts[:-1]
-        matrix.data = rates[self.link_cause]
         matrix.data *= self.link_firms
         matrix.data[diagonal] = -np.add.reduceat(matrix.data, diagonal) - self.losses @ rates
         return matrix
@@ -253,7 +251,7 @@ class LinkedSeats(ListedSeats):
         change = values[self.link_seat]
         change -= np.repeat(values, np.diff(self.link_starts))
         change *= self.link_firms
-        return sparse.csr_array((change, self.link_cause, self.link_starts), shape=(self.size, self.n_causes))
+        return compressed(sparse.csr_array, change, self.link_cause, self.link_starts, (self.size, self.n_causes))
 
     def take_blocks(self, cut: "Cut") -> "LinkedSeats":
         """Return the seats of some blocks, with their links."""

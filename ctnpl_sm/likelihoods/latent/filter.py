@@ -22,7 +22,7 @@ from ctnpl_sm.likelihoods.latent.base import Arcs, LatentLikelihood, Posterior, 
 from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
 from ctnpl_sm.likelihoods.latent.quiet_spells import QuietSpells
 from ctnpl_sm.likelihoods.terms import Term, TermsAt, with_further_terms
-from ctnpl_sm.markov import Graph, Trellis, indicator, log_shares
+from ctnpl_sm.markov import Graph, Trellis, indicator, log_shares, transposed
 from ctnpl_sm.panels import Panel, Unseen, can_follow, state_groups
 
 
@@ -255,7 +255,7 @@ class FilterEvaluation:
         """Return the derivatives of a weighted sum of the cells: in θ at fixed y, and then in y."""
         by_arc = self.backward(weights)[0]
         on_first_rows, on_steps = np.split(by_arc, [len(self._likelihood.first_rows.state)])
-        return self._terms.gradient_of([self._likelihood.inner.loadings.T @ on_steps, on_first_rows])
+        return self._terms.gradient_of([transposed(self._likelihood.inner.loadings) @ on_steps, on_first_rows])
 
     def scores(self, d_params: Array, d_index: Array) -> Array:
         """Return the derivative of each cell along each direction."""

@@ -25,7 +25,7 @@ from ctnpl_sm.likelihoods.latent.first_rows import FirstRows
 from ctnpl_sm.likelihoods.outcomes import with_outcome_terms
 from ctnpl_sm.likelihoods.seen.further import SCHEMES, SumLikelihood
 from ctnpl_sm.likelihoods.terms import TermsAt, with_further_terms
-from ctnpl_sm.markov import indicator, log_shares, rows_matrix
+from ctnpl_sm.markov import indicator, log_shares, rows_matrix, transposed
 from ctnpl_sm.panels import Panel, Unseen, state_groups
 
 _IMPOSSIBLE_LOG_WEIGHT = -1e100  # stands for −∞, as the log weight of a type that cannot produce a history
@@ -160,7 +160,7 @@ class MixtureEvaluation:
     def gradient(self, weights: Array) -> tuple[Array, Array]:
         """Differentiate the weighted sum of the cells in θ at fixed y, and in y."""
         on_types = weights[self._history] * self.posterior
-        return self._terms.gradient_of([self._likelihood.by_type.T @ on_types, on_types])
+        return self._terms.gradient_of([transposed(self._likelihood.by_type) @ on_types, on_types])
 
     def scores(self, d_params: Array, d_index: Array) -> Array:
         """Return the derivative of each cell along each direction, which is the posterior mean of its types' scores."""

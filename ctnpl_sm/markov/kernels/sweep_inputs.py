@@ -17,7 +17,8 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.corridors import Corridors
-from ctnpl_sm.markov.graph import Graph, expand_ranges, indicator
+from ctnpl_sm.markov.graph import Graph, expand_ranges
+from ctnpl_sm.markov.matrices import indicator
 
 # A series that is allowed at least this relative error is rough. It need only be that accurate on average over pairs.
 ROUGH = 1e-9

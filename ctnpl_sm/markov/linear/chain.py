@@ -22,11 +22,11 @@ from scipy import sparse
 
 from ctnpl_sm._runtime import thread_map
 from ctnpl_sm._typing import Array, Sparse
-from ctnpl_sm.markov.graph import indicator
 from ctnpl_sm.markov.kernels import with_numpy
 from ctnpl_sm.markov.kernels.dispatch import choose_kernels
 from ctnpl_sm.markov.linear.plans import Plan
 from ctnpl_sm.markov.linear.resolvent import Resolvent
+from ctnpl_sm.markov.matrices import indicator
 
 # Blocks with at most this many states are always inverted as dense matrices. On larger blocks, LAPACK and BLAS are
 # quicker than the compiled kernels.

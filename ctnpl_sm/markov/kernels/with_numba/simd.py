@@ -48,7 +48,7 @@ class _VectorModel(models.PrimitiveModel):
 _cache_folders: set[str] = set()
 
 
-def compiled(function: Callable[..., Any], **more_options: bool) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **more_options: Any) -> Callable[..., Any]:
     """Compile a kernel that releases the GIL, and cache its code if any cache folder is writable."""
     options = {"nogil": True, "error_model": "numpy", **more_options}
     try:
