@@ -26,7 +26,8 @@ from ctnpl_sm.equilibrium.market_structure import (
     turnover,
 )
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities, index_gap
-from ctnpl_sm.equilibrium.operator.dynamics import Dynamics, SeatDynamics, options_against_staying
+from ctnpl_sm.equilibrium.operator.discrete_dynamics import options_against_staying
+from ctnpl_sm.equilibrium.operator.dynamics import Dynamics, SeatDynamics
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.equilibrium.operator.efforts import link_of
 from ctnpl_sm.equilibrium.operator.feedback import Feedback

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ctnpl_sm._typing import Array, Initial, Seed, Sparse
 from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume, minus_identity
-from ctnpl_sm.equilibrium.operator.dynamics import DiscreteDynamics
+from ctnpl_sm.equilibrium.operator.discrete_dynamics import DiscreteDynamics
 from ctnpl_sm.exceptions import check_count, check_option
 from ctnpl_sm.games import DiscreteTimeGame
 from ctnpl_sm.markov import Resolvent, RowSampler, sample_steps

@@ -12,7 +12,15 @@ from ctnpl_sm.markov.linear.least_squares import solve_normal_equations
 from ctnpl_sm.markov.linear.plans import WORTH_PLANNING, Band, Plan
 from ctnpl_sm.markov.linear.resolvent import DENSE_STATES, BandedLU, Resolvent
 from ctnpl_sm.markov.long_run import SteadyStates, long_run_distribution, time_on_the_way, waiting_times
-from ctnpl_sm.markov.matrices import compressed, indicator, rows_matrix, scaled_rows, transposed, with_entries
+from ctnpl_sm.markov.matrices import (
+    FixedPattern,
+    compressed,
+    indicator,
+    rows_matrix,
+    scaled_rows,
+    transposed,
+    with_entries,
+)
 from ctnpl_sm.markov.pairs import Probabilities, distinct_keys, distinct_pairs, distinct_piecewise_pairs
 from ctnpl_sm.markov.piecewise import Pieces, PiecewiseChain, PiecewiseProbabilities
 from ctnpl_sm.markov.rates_from_data import fit_rates, log_rate_covariance
@@ -42,6 +50,7 @@ __all__ = [
     "Chain",
     "ChainResolvent",
     "Corridors",
+    "FixedPattern",
     "Graph",
     "MapLanes",
     "Monomials",

@@ -69,3 +69,20 @@ def rows_matrix(values: Array, columns: Array, n_columns: int) -> Sparse:
     starts = np.arange(n_rows + 1, dtype=np.int32) * np.int32(width)
     indices = columns.astype(np.int32, copy=False).ravel()
     return compressed(sparse.csr_array, values.ravel(), indices, starts, (n_rows, n_columns))
+
+
+class FixedPattern:
+    """The places of some entries, in any order and with repeats, which many matrices fill with values of their own."""
+
+    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+        n_rows, n_columns = shape
+        places, slot = np.unique(rows.astype(np.int64) * n_columns + columns, return_inverse=True)
+        self._slot = slot.astype(np.int32)
+        self._columns = (places % n_columns).astype(np.int32)
+        self._starts = np.searchsorted(places // n_columns, np.arange(n_rows + 1)).astype(np.int32)
+        self._shape = shape
+
+    def filled(self, values: Array) -> Sparse:
+        """Return the CSR matrix that has a value for each entry. Those that share a place are added."""
+        data = np.bincount(self._slot, values, len(self._columns))
+        return compressed(sparse.csr_array, data, self._columns, self._starts, self._shape)

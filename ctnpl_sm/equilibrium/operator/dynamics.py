@@ -14,12 +14,11 @@ player's value at the move's target less its value at the move's origin.
 
 In discrete time, v is the value just after the choices. Let T be the transition matrix of nature's step, F that of the
 players' joint step, and β the discount factor. Then G = TF − I and ρ = 1/β − 1, and a move's effect is an average over
-what the rivals choose in the same period.
+what the rivals choose in the same period. The module `discrete_dynamics` implements that timing.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -28,7 +27,7 @@ from scipy import sparse
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.games import BaseGame, DiscreteTimeGame, LinkedSeats, Moves, Primitives
+from ctnpl_sm.games import BaseGame, LinkedSeats, Moves, Primitives
 from ctnpl_sm.markov import Plan, choose_kernels, rows_matrix, transposed
 
 
@@ -221,91 +220,3 @@ class SeatDynamics(ContinuousDynamics):
         """Return the derivatives of G @ values, with a column for each parameter after the coefficients."""
         slopes = np.vstack([self.moves.event_slopes(self.choices.probability), self.moves.jump_slopes])
         return self.along(values, slopes)
-
-
-def options_against_staying(p: Primitives) -> Sparse:
-    """Return the matrix that takes each move's entry of a vector by option, less the entry for staying at its seat.
-
-    The *options* are all the moves, followed by staying at each seat.
-    """
-    move_and_stay = np.column_stack([np.arange(p.n_moves), p.n_moves + p.move_seat])
-    signs = np.tile([1.0, -1.0], (p.n_moves, 1))
-    return rows_matrix(signs, move_and_stay, p.n_moves + p.n_seats)
-
-
-class DiscreteDynamics(Dynamics):
-    """Discrete time, in which all the players move at once, and then nature moves.
-
-    A *profile* is a state together with one option for each player, where an option is a move or staying.
-
-    Attributes
-    ----------
-    joint_step : sparse array
-        F, the transition matrix from the state before the choices to the state after them.
-    """
-
-    def __init__(self, game: DiscreteTimeGame, params: Array, choices: ChoiceProbabilities) -> None:
-        p = game.primitives
-        profiles = game.profiles
-        self.primitives = p
-        self.game = game
-        self.choices = choices
-        self.moves = Moves(p, params)
-        self.flow_scale = (1 + p.discount.known)[p.seats.player, None]
-
-        log_by_player = choices.log_options[profiles.choices]
-        log_joint = log_by_player.sum(axis=1)
-        # By profile and player: the probability that the player's rivals choose their parts of the profile.
-        self._rivals = np.exp(log_joint[:, None] - log_by_player)
-        self._against_staying = options_against_staying(p)
-        shape = (p.n_states, p.n_states)
-        self.joint_step = sparse.csr_array((np.exp(log_joint), (profiles.origin, profiles.target)), shape=shape)
-        self.generator = (game.nature_step @ self.joint_step - sparse.eye_array(p.n_states)).tocsr()
-
-        profile_targets = rows_matrix(np.ones((len(log_joint), 1)), profiles.target, p.n_states)
-        # By move and state: the probability of ending in the state after the move, less that after staying.
-        self._effect = (self._against_staying @ (self._by_option(self._rivals).T @ profile_targets)).tocsr()
-
-        # The mover's own effect has the same entries, in the columns of the mover's seats.
-        mover = np.repeat(p.move_player, np.diff(self._effect.indptr))
-        movers_seat = p.seats.find(self._effect.indices, mover)
-        self.own_effect = sparse.csr_array(
-            (self._effect.data, movers_seat, self._effect.indptr), shape=(p.n_moves, p.n_seats)
-        )
-
-    @property
-    def plan(self) -> Plan:
-        """The plan by which to solve linear systems in the period's transition matrix."""
-        return self.game.plan
-
-    def _by_option(self, entries: Array) -> Sparse:
-        """Turn an array by profile and player into a matrix by profile and the option that the player chooses."""
-        return rows_matrix(entries, self.game.profiles.choices, len(self.choices.log_options))
-
-    @cached_property
-    def period_step(self) -> Sparse:
-        """The transition matrix of the state from one period to the next."""
-        return (self.joint_step @ self.game.nature_step).tocsr()
-
-    def effects(self, values: Array) -> Array:
-        """Return each player's expected value after each move, less its expected value if the mover stays."""
-        return self._effect @ self.primitives.seats.by_state(values)
-
-    def before_turns(self, values: Array, turn_payoff: Array) -> Array:
-        """Add what the period's choices pay to the expected value after them."""
-        return turn_payoff + (self.joint_step @ self.primitives.seats.by_state(values)).ravel()
-
-    def spread(self, batch: Array, transpose: bool = False) -> Array:
-        """Take expectations over nature's step, since a turn pays in the next period."""
-        nature = self.game.nature_step.T if transpose else self.game.nature_step
-        return (nature @ batch.reshape(self.primitives.n_states, -1)).reshape(batch.shape)
-
-    def rival_effect(self, values: Array) -> Sparse:
-        """Return the derivative of each index in the rivals' probabilities in the same period, at fixed values."""
-        by_state = self.primitives.seats.by_state(values)
-        weighted_values = self._by_option(self._rivals * by_state[self.game.profiles.target])
-        # Entry (a, b) is the part of option a's expected value that comes from the profiles that also hold option b.
-        pairs = (weighted_values.T @ self._by_option(np.ones_like(self._rivals))).tocoo()
-        # That part is proportional to b's probability, so dividing by it differentiates. No option is its own rival.
-        pairs.data *= (pairs.row != pairs.col) * np.exp(-self.choices.log_options)[pairs.col]
-        return self._against_staying @ pairs @ self._against_staying.T

@@ -91,13 +91,13 @@ def add_random_starts(search: Search, count: int, rng: np.random.Generator) -> l
 def maximum(search: Search, tol: float, most: int, also: Sequence[tuple[Array, Array]] = ()) -> Peak:
     """Climb the full likelihood from the best that a search has found, and from other (parameters, index) pairs."""
     best = search.best
-    starts = [(best.point.params, best.point.choices.index), *also]
+    starts = [(best.problem, params, index) for params, index in [(best.point.params, best.point.choices.index), *also]]
     if search.peak is not None and not search.peak.is_at_same_peak(best):
-        starts.append((search.peak.point.params, search.peak.point.choices.index))
-    peaks = [climb(best.problem, params, index, tol, most) for params, index in starts]
+        starts.append((search.peak.problem, search.peak.params, search.peak.index))
+    peaks = [climb(*start, tol, most) for start in starts]
     peak = max((peak for peak in peaks if peak is not None), key=Candidate.rank, default=None)
     if peak is None:  # Any equilibrium is better than none.
-        peak = climb(best.problem, *starts[0], tol, most, trace=True)
+        peak = climb(*starts[0], tol, most, trace=True)
     while peak is not None:
         held = holding_divergent(peak)
         if held is None:

@@ -19,6 +19,9 @@ from ctnpl_sm.estimation.search.penalty import penalty_path
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.state import Attempt, Search, promised_gain
 
+# The routes that must lead to the highest peak, before the search gives up on a fixed point of NPL that matches it.
+_ENOUGH_ARRIVALS = 4
+
 
 def other_move_rates(search: Search) -> Iterator[Attempt]:
     """Start again from faster turns, since the likelihood often has a low peak where some choice is all but certain."""
@@ -59,15 +62,34 @@ def way_back_from_plateau(search: Search) -> Iterator[Attempt]:
         search.searched.append("a way back from a plateau")
 
 
+def _released(search: Search, params: Array) -> Array:
+    """Return parameters in which any log odds that ran off are back at their start, since no climb could bring them."""
+    problem = search.problem
+    is_held = problem.free & ~search.best.problem.free
+    return np.where(is_held, problem.likelihood.parameters.starts, params)
+
+
 def release_held_parameters(search: Search) -> Iterator[Attempt]:
     """Set free what ran off on the way, since it may have a maximum where the search has ended."""
     if (search.best.problem.free != search.problem.free).any():
-        yield Attempt(partial(converge, search.problem, search.best.as_start), tolerances.SAME)
+        point = search.best.point
+        params = _released(search, point.params) if search.problem.npl.is_separated(point.params) else point.params
+        yield Attempt(partial(converge, search.problem, Start.at(params, point.choices.index)), tolerances.SAME)
 
 
 def _climb_from(search: Search, params: Array, index: Array) -> Peak | None:
-    """Climb the full likelihood from some parameters and an index, accurately enough to compare peaks."""
-    return climb(search.best.problem, params, index, tolerances.SHORT / 10, 60, gain=tolerances.SETTLED / 1e4)
+    """Climb the full likelihood from some parameters and an index, accurately enough to compare peaks.
+
+    What the best fixed point has to hold may have a maximum on another branch, so it is then set free.
+    """
+    climb_roughly = partial(climb, tol=tolerances.SHORT / 10, most=60, gain=tolerances.SETTLED / 1e4)
+    peak = climb_roughly(search.best.problem, params, index)
+    holds_some = (search.best.problem.free != search.problem.free).any()
+    if peak is None or not holds_some or peak.llf < search.best.llf + tolerances.LOSS:
+        return peak
+    released = climb_roughly(search.problem, _released(search, peak.params), peak.index)
+    is_better = released is not None and released.has_converged and released.beats(peak, tolerances.SAME)
+    return released if is_better else peak
 
 
 def linearized_steps_from_data(search: Search) -> Iterator[Attempt]:
@@ -126,10 +148,11 @@ def routes_to_other_equilibria(search: Search) -> Iterator[Attempt]:
         return
     tries_all = search.thorough and search.is_small
     n_tried = 0
+    heights: list[float] = []  # the log likelihoods that the routes reached
     for route in itertools.islice(_Routes(search), None if tries_all else 1):
         n_tried += 1
-        yield Attempt(partial(_climb_after, search, route), tolerances.SAME)
-        if _fits_as_well_as_can_be(search):
+        yield Attempt(partial(_climb_after, search, route, heights), tolerances.SAME)
+        if _fits_as_well_as_can_be(search, heights):
             break
     is_reached = search.peak is not None and search.peak.llf > search.best.llf - tolerances.LOSS
     search.is_stranded = not (tries_all or search.is_settled or is_reached)
@@ -137,16 +160,24 @@ def routes_to_other_equilibria(search: Search) -> Iterator[Attempt]:
     search.searched.append(f"the penalty path{more}")
 
 
-def _climb_after(search: Search, route: Callable[[], tuple[Array, Array]]) -> Peak | None:
-    params, index = route()
-    return _climb_from(search, params, index)
+def _climb_after(search: Search, route: Callable[[], tuple[Array, Array]], heights: list[float]) -> Peak | None:
+    """Climb from the end of a route, and add the log likelihood that is reached to `heights`."""
+    peak = _climb_from(search, *route())
+    if peak is not None:
+        heights.append(peak.llf)
+    return peak
 
 
-def _fits_as_well_as_can_be(search: Search) -> bool:
-    """Tell whether the best fixed point is about as high as any peak, and unrestricted fits do not reject that."""
+def _fits_as_well_as_can_be(search: Search, heights: list[float]) -> bool:
+    """Tell whether unrestricted fits do not reject the highest peak, and further routes would add nothing.
+
+    That is so if the best fixed point is about as high, or if route after route has led to the peak without one.
+    """
     top = search.highest.llf
     is_matched = search.best.llf > top - tolerances.LOSS and (search.best.is_estimate or search.data_reveal_play)
-    return is_matched and bool(search.unrestricted) and not search.shortfall(top, search.doubt_level)
+    n_arrivals = sum(height > top - 2 * tolerances.SAME for height in heights)
+    is_exhausted = is_matched or n_arrivals >= _ENOUGH_ARRIVALS
+    return is_exhausted and bool(search.unrestricted) and not search.shortfall(top, search.doubt_level)
 
 
 class _Routes:
