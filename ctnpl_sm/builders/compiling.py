@@ -68,12 +68,13 @@ def _listed(
     extend: Callable[[ListedRecipe], ListedRecipe] | None,
 ) -> tuple[Compiled, Recipe]:
     """Compile a game on a table of all its states. Return it with its recipe."""
-    if isinstance(states, Mapping):
-        states = state_space(**states)
     deadline_date = None if specification.deadline is None else specification.deadline.date
     covariates = None if markets is None else Markets.from_frame(markets, deadline=deadline_date)
     if specification.kinds:
-        table = StateTable(with_counts(states, specification.kinds, len(specification.players)), covariates)
+        frame = state_space(**states) if isinstance(states, Mapping) else states
+        table = StateTable(with_counts(frame, specification.kinds, len(specification.players)), covariates)
+    elif isinstance(states, Mapping):
+        table = StateTable.from_levels(states, covariates)
     else:
         table = StateTable.from_frame(states, covariates)
     calendars = listed_calendars(calendar)

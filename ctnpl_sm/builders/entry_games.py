@@ -29,6 +29,7 @@ from ctnpl_sm.games import (
     PlayerFunction,
     Restricted,
     Specification,
+    Statewise,
     check_entrants,
     check_size,
     checked_list,
@@ -128,20 +129,20 @@ def entry_exit_game(
     elif rivalry.kinds or network is not None:
         raise SpecificationError("approximate=True takes no fringe= or network=. Lower the caps, and list the states.")
 
-    actions = [Action("entry", rivalry.after_entry, entry)]
+    actions = [Action("entry", Statewise(rivalry.after_entry), entry)]
     if reversible:
-        actions.append(Action("exit", rivalry.after_exit, exit))
+        actions.append(Action("exit", Statewise(rivalry.after_exit), exit))
     specification = Specification(
         players=rivalry.players,
-        flow=Restricted(profit, rivalry.is_active, "profit"),
+        flow=Restricted(profit, Statewise(rivalry.is_active), "profit"),
         actions=actions,
         nature=[jump for ladder in ladders for jump in ladder.jumps()],
         move_rate=move_rate,
         discount_rate=discount_rate,
         errors=errors,
-        features=rivalry.features,
+        features=Statewise(rivalry.features) if features is None else rivalry.features,
         parameters=parameters,
-        absent=None if reentry else rivalry.is_absent,
+        absent=None if reentry else Statewise(rivalry.is_absent),
         kinds=rivalry.kinds,
         aliases=rivalry.aliases,
         outcomes=outcomes,

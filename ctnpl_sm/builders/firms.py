@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games import OUT, Kind, PlayerFunction, checked_names
 from ctnpl_sm.networks import nearby_name
+
+Columns: TypeAlias = pd.DataFrame | Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,48 +76,48 @@ class Firms:
         """The named firms, and then each kind of the fringe followed by its entrants."""
         return [*self.caps, *(player for entrant, kind in self.aliases.items() for player in (kind, entrant))]
 
-    def outlets(self, s: pd.DataFrame, player: str) -> Array:
+    def outlets(self, s: Columns, player: str) -> Array:
         """Return the number of outlets that one firm of a player has, in each state."""
         if player in self.caps:
-            return s[player].to_numpy()
-        return np.full(len(s), 0 if player in self.aliases else 1)
+            return np.asarray(s[player])
+        return np.full(len(s[self.columns[0]]), 0 if player in self.aliases else 1)
 
-    def is_active(self, s: pd.DataFrame, player: str) -> Array:
+    def is_active(self, s: Columns, player: str) -> Array:
         """Mark the states in which a player has an outlet."""
         return self.outlets(s, player) > 0
 
-    def is_absent(self, s: pd.DataFrame, player: str) -> Array:
+    def is_absent(self, s: Columns, player: str) -> Array:
         """Mark the states in which a player has no outlet."""
         return self.outlets(s, player) == 0
 
-    def after_entry(self, s: pd.DataFrame, player: str) -> dict[str, object]:
+    def after_entry(self, s: Columns, player: str) -> dict[str, object]:
         """Say what changes when a player opens an outlet. In the fringe, only an entrant can."""
         if player in self.caps:
-            return {player: s[player].to_numpy() + 1}
+            return {player: np.asarray(s[player]) + 1}
         return {"player": self.aliases.get(player)}
 
-    def after_exit(self, s: pd.DataFrame, player: str) -> dict[str, object]:
+    def after_exit(self, s: Columns, player: str) -> dict[str, object]:
         """Say what changes when a player closes an outlet. A firm of the fringe is then gone."""
         if player in self.caps:
-            return {player: s[player].to_numpy() - 1}
+            return {player: np.asarray(s[player]) - 1}
         return {"player": None if player in self.aliases else OUT}
 
-    def features(self, s: pd.DataFrame, player: str) -> dict[str, Array]:
+    def features(self, s: Columns, player: str) -> dict[str, Array]:
         """Return the built-in features, together with the user's own."""
         own = self.outlets(s, player)
-        total = sum(s[name].to_numpy() for name in self.columns)
+        total = sum(np.asarray(s[name]) for name in self.columns)
         rivals = np.maximum(total - own, 0)  # It would be −1 where a kind has no firm, and so no seat.
         # A column of the user's that is called "outlets" takes the place of the built-in feature.
         built_in = {} if "outlets" in s else {"outlets": own}
         column = self.aliases.get(player, player)
         if self.has_neighbours:
-            nearby = {name: s[nearby_name(name)].to_numpy() for name in self.columns}
+            nearby = {name: np.asarray(s[nearby_name(name)]) for name in self.columns}
             built_in["own_nearby"] = nearby.pop(column)
-            built_in["rivals_nearby"] = sum(nearby.values(), np.zeros(len(s)))
+            built_in["rivals_nearby"] = sum(nearby.values(), np.zeros(len(own)))
         return built_in | with_rivals(rivals, self.own_features, s, column)
 
 
-def with_rivals(rivals: Array, features: PlayerFunction | None, states: pd.DataFrame, player: str) -> dict[str, Array]:
+def with_rivals(rivals: Array, features: PlayerFunction | None, states: Columns, player: str) -> dict[str, Array]:
     """Return the built-in features `rivals` and `log_rivals`, together with the user's own `features`."""
     built_in = {"rivals": rivals, "log_rivals": np.log1p(rivals)}
     added = {} if features is None else dict(features(states, player))

@@ -15,11 +15,24 @@ from ctnpl_sm.equilibrium.base import BaseEquilibrium, check_volume
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import check_count, check_positive
 from ctnpl_sm.games import Task, draw_outcomes
-from ctnpl_sm.markov import DENSE_STATES, Resolvent, means_over_time, propagate, sample_steps
+from ctnpl_sm.markov import (
+    DENSE_STATES,
+    MAX_RATE_GAP,
+    Pieces,
+    PiecewiseChain,
+    Resolvent,
+    means_over_time,
+    propagate,
+    sample_steps,
+)
 
 # The longest step over which a transition matrix is summed as a series, in mean spells of the state that is left
 # fastest. A longer span is reached by squaring, since the series grows with the step.
 _MAX_SPELLS_A_STEP = 16
+# With at least so many blocks and at most so many times, it is quicker to carry the blocks side by side from each time
+# to the next than to sum one series for all the times.
+_MANY_BLOCKS = 200
+_FEW_TIMES = 6
 
 
 class Moment(NamedTuple):
@@ -70,10 +83,31 @@ class Equilibrium(BaseEquilibrium):
         """Sum one series for all the times, over only the blocks in which markets start."""
         table = self.game.table
         is_occupied = initial.reshape(table.n_blocks, -1).any(axis=1)
+        has_totals = is_total is not None and is_total.any()
+        if np.count_nonzero(is_occupied) >= _MANY_BLOCKS and len(times) <= _FEW_TIMES and not has_totals:
+            means = self._means_side_by_side(initial, values, times, np.flatnonzero(is_occupied))
+            if means is not None:
+                return means
         if is_occupied.all():
             return means_over_time(self.generator, initial, values, times, is_total)
         states = np.flatnonzero(is_occupied.repeat(table.n_local))
         return means_over_time(self.generator[states][:, states], initial[states], values[states], times, is_total)
+
+    def _means_side_by_side(self, initial: Array, values: Array, times: Array, blocks: Array) -> Array | None:
+        """Carry the markets of some blocks together from each time to the next. Return None if the way is too long."""
+        graph = self.game.primitives.graph
+        rates = EdgeRates(self.theta, self.choices).rates
+        if not (graph.leaving @ rates).max() * times.max() <= MAX_RATE_GAP:
+            return None
+        chain = PiecewiseChain(graph)
+        table = chain.by_block(rates[:, None])
+        mass = initial.reshape(graph.n_blocks, -1).astype(float)
+        means = []
+        for span in np.diff(times, prepend=0.0):
+            pieces = Pieces(np.arange(len(blocks) + 1), blocks, np.full(len(blocks), span))
+            mass[blocks] = chain.carry(table, mass[blocks], pieces)
+            means.append(mass.ravel() @ values)
+        return np.array(means)
 
     def propagate(self, batch: Array, rows: Array, times: Array | float, forward: bool = False) -> Array:
         """Return some rows of exp(tQ) @ batch. If `forward` is true, the transpose of Q is used."""

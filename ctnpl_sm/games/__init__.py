@@ -75,6 +75,7 @@ from ctnpl_sm.games.states.spans import Spans
 from ctnpl_sm.games.states.table import BLOCK, MAX_STATES, States, StateTable, check_size, plain, state_space
 from ctnpl_sm.games.states.tasks import Task
 from ctnpl_sm.games.states.timeline import Timeline
+from ctnpl_sm.games.statewise import Statewise
 
 __all__ = [
     "BLOCK",
@@ -161,6 +162,7 @@ __all__ = [
     "StateFunction",
     "StateTable",
     "States",
+    "Statewise",
     "SuppliedShock",
     "Task",
     "Terms",

@@ -6,6 +6,7 @@ method cuts the column into bins, and fits a continuous-time Markov chain to the
 
 from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from ctnpl_sm._typing import Array, Key, Level
 from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, check_count, listing, warn
 from ctnpl_sm.games.arrays.compiled import LadderError
 from ctnpl_sm.games.specification import FittedJump, Jump, NatureRate, StateFunction
+from ctnpl_sm.games.statewise import Statewise
 from ctnpl_sm.markov import fit_rates, log_rate_covariance
 
 # The largest relative difference between a diagonal entry of `rates` and minus the rest of its row. It allows for a
@@ -128,14 +130,11 @@ class Ladder:
 
     def _by_level(self, values: dict[Level, Any]) -> StateFunction:
         """Return a function of the state table that looks up each state's level of the ladder in `values`."""
-        name = self.name
-        return lambda states: states[name].map(values)
+        return Statewise(partial(_looked_up, self.name, values))
 
     def _jump(self, new_level: dict[Level, Level], rate: NatureRate) -> Jump:
         """Return a jump that takes each level in `new_level` to its value there, and moves no other level."""
-        name = self.name
-        level_after = self._by_level(new_level)
-        return Jump(lambda states: {name: level_after(states)}, rate)
+        return Jump(Statewise(partial(_moved, self.name, new_level)), rate)
 
     @staticmethod
     def from_data(
@@ -426,3 +425,16 @@ def _count_reversals(level: Array, direction: Array, later: Array) -> tuple[int,
         observed += int((direction[after_opposite_move] == way).sum())
         expected += share_moving_this_way[level[after_opposite_move - 1]].sum()
     return observed, expected
+
+
+def _looked_up(name: str, values: dict[Level, Any], states: pd.DataFrame) -> Array:
+    """Return what `values` holds for each state's level of a column, or NaN if it lacks that level."""
+    level_of_state, levels = pd.factorize(np.asarray(states[name]))
+    by_level = [values.get(level, np.nan) for level in levels]
+    is_text = any(isinstance(value, str) for value in by_level)
+    return np.array(by_level, object if is_text else None)[level_of_state]
+
+
+def _moved(name: str, new_level: dict[Level, Level], states: pd.DataFrame) -> dict[str, Array]:
+    """Say which level of a column each state jumps to."""
+    return {name: _looked_up(name, new_level, states)}

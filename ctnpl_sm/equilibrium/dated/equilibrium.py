@@ -5,6 +5,7 @@ A *path* is the history of the calendar in a market. Time is cut into steps, eac
 their path, which is called its *home*. See `games.states.timeline`.
 """
 
+import dataclasses
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -51,7 +52,9 @@ def _visited_blocks(game: BaseGame) -> _Visited:
         if 2 * len(blocks) > p.n_blocks:  # A copy would save little.
             _VISITED[game] = _Visited(np.arange(p.n_blocks), slice(None), p, PiecewiseChain(p.graph))
         else:
-            part = take_blocks(p, blocks)
+            # Only the rates are needed, and the flow payoffs would take most of the memory.
+            no_flows = dataclasses.replace(p.payoffs, flow=p.payoffs.flow[:, :0], known_flow=None)
+            part = take_blocks(dataclasses.replace(p, payoffs=no_flows), blocks)
             _VISITED[game] = _Visited(blocks, p.moves_of(blocks), part, PiecewiseChain(part.graph))
     return _VISITED[game]
 

@@ -5,7 +5,7 @@ import numpy as np
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import FitOptions, Settings
-from ctnpl_sm.estimation.fitted_sample import exposure_at, summary_for
+from ctnpl_sm.estimation.fitted_sample import summary_for
 from ctnpl_sm.estimation.inference import covariance
 from ctnpl_sm.estimation.inference.ladders import effects_from_bread, ladder_bread
 from ctnpl_sm.estimation.inference.scored import KeptScores
@@ -23,8 +23,6 @@ class SlicedEnding:
         The largest estimate of r(Ψ_σ) in any slice.
     summary : Summary
     scored : list of KeptScores
-    exposures : list of ndarray
-        For each slice, the time spent in each state.
     """
 
     def __init__(self, whole: Likelihood, settings: Settings, options: FitOptions) -> None:
@@ -37,7 +35,6 @@ class SlicedEnding:
         self.interaction = 0.0
         self.summary = summary_for(whole)(whole, options.clusters, has_errors=True)
         self.scored: list[KeptScores] = []
-        self.exposures: list[Array] = []
 
     def add(self, point: PseudoLikelihood) -> None:
         """Add one slice's point."""
@@ -52,7 +49,6 @@ class SlicedEnding:
         self.interaction = max(self.interaction, point.response.interaction())
         self.summary.add(point)
         self.scored.append(KeptScores.of(point))
-        self.exposures.append(exposure_at(point))
 
     @property
     def own_cov(self) -> Array:

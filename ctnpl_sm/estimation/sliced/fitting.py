@@ -175,26 +175,39 @@ def _at_level(slices: list[Slice], level: int) -> list[Slice]:
 
 
 def _choose_time_steps(passes: Passes, likelihood: Likelihood, settings: Settings) -> StepChoice:
-    """Fit roughly on ever shorter steps, by the rule of any fit, and leave the passes on the steps that it chooses."""
+    """Fit roughly on ever shorter steps, by the rule of any fit. The passes are left at the last of those fits."""
     choice = StepChoice(likelihood, settings, passes.rough_fit())
     while choice.needs_another_fit:
         report(f"time steps halved {choice.level + 1} time(s)")
         passes.move_to(_at_level(passes.slices, choice.level + 1))
         choice.add(passes.rough_fit())
-    if choice.final_level > choice.level:
-        passes.move_to(_at_level(passes.slices, choice.final_level))
     return choice
 
 
-def _converge(passes: Passes, likelihood: Likelihood, settings: Settings, options: FitOptions) -> SlicedEnding:
-    """Make passes until they converge. Return what was gathered in one of the last, for the errors and the summary."""
-    while True:
+def _gathered(passes: Passes, likelihood: Likelihood, settings: Settings, options: FitOptions) -> SlicedEnding:
+    """Make a pass that gathers what the errors and the summary need."""
+    ending = SlicedEnding(likelihood, settings, options)
+    passes.make_pass(ending.add)
+    return ending
+
+
+def _converge(
+    passes: Passes, choice: StepChoice | None, likelihood: Likelihood, settings: Settings, options: FitOptions
+) -> SlicedEnding:
+    """Make passes on the final time steps until they converge. Return what was gathered near the end."""
+    ending = None
+    if choice is not None and choice.final_level > choice.level:
+        # The last halving moves the errors of snapshots only at second order, so they are measured at half the cost.
+        # What is reported of hidden columns needs the estimates themselves.
+        if likelihood.panel.sample.scheme == "snapshots" and likelihood.panel.is_complete:
+            ending = _gathered(passes, likelihood, settings, options)
+        passes.move_to(_at_level(passes.slices, choice.final_level))
+    while ending is None:
         while passes.next_residual > _NEAR_THE_END / 4:
             passes.make_pass()
-        ending = SlicedEnding(likelihood, settings, options)
-        passes.make_pass(ending.add)
+        gathered = _gathered(passes, likelihood, settings, options)
         if passes.residual < _NEAR_THE_END:
-            break
+            ending = gathered
     while not passes.has_converged:
         passes.make_pass()
     return ending
@@ -221,7 +234,7 @@ def _fit(likelihood: Likelihood, settings: Settings, options: FitOptions) -> tup
         return None
     (of_pilot, is_calm), passes = started
     choice = _choose_time_steps(passes, likelihood, settings) if likelihood.game.table.has_steps else None
-    ending = _converge(passes, likelihood, settings, options)
+    ending = _converge(passes, choice, likelihood, settings, options)
     # Beliefs that did not start from each market's own data may be on the wrong branch, so less interaction is allowed.
     is_start_from_data = not is_calm and likelihood.panel.is_complete
     if ending.interaction >= (tolerances.UNSTABLE if is_start_from_data else tolerances.STRONG):
@@ -233,11 +246,12 @@ def _fit(likelihood: Likelihood, settings: Settings, options: FitOptions) -> tup
 
     # The slices are freed before the whole game is laid along the final time steps.
     places = [(part.game.table, part.paths) for part in passes.slices]
+    exposures = passes.exposures()
     passes.slices.clear()
     ending.scored.clear()
     give_memory_back()
     game = likelihood.game if choice is None else likelihood.game.at_level(choice.final_level)
-    beliefs, index, exposure = _in_whole_game(game, places, passes.play, ending.exposures)
+    beliefs, index, exposure = _in_whole_game(game, places, passes.play, exposures)
 
     on_steps = [] if choice is None else [choice.note(game)]
     notes = [*remarks_on_data(likelihood), *on_steps, *of_pilot.notes, *misfit]

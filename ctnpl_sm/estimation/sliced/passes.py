@@ -108,6 +108,14 @@ class Passes:
         llf = self.history[-1][-2]
         return RoughFit(self.z, self.coordinates.free, llf, np.vstack(scores)[order], weights[order], self._metric)
 
+    def exposures(self) -> list[Array]:
+        """Return, for each slice, the time that its markets spent in each state, or are expected to have spent."""
+        params = self.history[-1][:-2]
+        return [
+            part.likelihood.completed(params, ChoiceProbabilities(part.game.primitives, index)).exposure
+            for part, (_, index) in zip(self.slices, self.play, strict=True)
+        ]
+
     def make_pass(self, visit: Callable[[PseudoLikelihood], None] | None = None) -> None:
         """Evaluate every slice, show each point to `visit`, and move the parameters and the beliefs."""
         params = self.coordinates.params(self.z)

@@ -18,6 +18,7 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games.compiling.expressions import PROBE_ROWS, differs
 from ctnpl_sm.games.states.table import StateTable, plain
+from ctnpl_sm.games.statewise import Statewise
 
 # An integer column that reaches this size is passed as floats, because its powers would soon overflow 64 bits.
 _MIN_INTEGER_PASSED_AS_FLOAT = 100_000
@@ -56,16 +57,16 @@ def _take_rows(frame: pd.DataFrame, rows: Array | slice | None) -> pd.DataFrame:
     return frame if rows is None else frame.iloc[rows].reset_index(drop=True)
 
 
-def _checked_column(values: Any, frame: pd.DataFrame, what: str) -> Array:
-    """Return one column of a function's result, as an array with a value for each row of the `frame` that it got."""
+def _checked_column(values: Any, n_rows: int, what: str) -> Array:
+    """Return one column of a function's result, as an array with a value for each of the rows that it was given."""
     column = plain(values)
-    if column.shape not in ((), (len(frame),)):
+    if column.shape not in ((), (n_rows,)):
         raise SpecificationError(
-            f"{what} gave shape {column.shape}; it must give one value, or one for each of the {len(frame)} states."
+            f"{what} gave shape {column.shape}; it must give one value, or one for each of the {n_rows} states."
         )
-    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+    if isinstance(values, pd.Series) and not values.index.equals(pd.RangeIndex(n_rows)):
         raise SpecificationError(f"{what} gave a Series in another order than the state table's.")
-    return np.broadcast_to(column, len(frame))
+    return np.broadcast_to(column, n_rows)
 
 
 class Caller:
@@ -77,17 +78,34 @@ class Caller:
 
     def __init__(self, table: StateTable) -> None:
         self._table = table
-        self._frame = table.frame()
-        # Some functions need plain integers or text, so the plain frame is kept for those that fail on the typed one.
-        self._typed = _typed_frame(table, self._frame)
 
-    def _call_on_frame(
-        self, function: Callable[..., Any], frame: pd.DataFrame, where: str, *player: str
+    @cached_property
+    def _columns(self) -> dict[str, Array]:
+        """Each variable's value in every state."""
+        table = self._table
+        return {name: table.variable(name) for name in (*table.names, *table.covariates)}
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return self._table.frame()
+
+    @cached_property
+    def _typed(self) -> pd.DataFrame | None:
+        """The frame that is tried first. Some functions need plain integers or text, and so fail on it."""
+        return _typed_frame(self._table, self._frame)
+
+    def _call_on(
+        self, function: Callable[..., Any], states: pd.DataFrame | dict[str, Array], where: str, *player: str
     ) -> dict[str, Array]:
-        """Call a function on a copy of `frame`, and return its checked columns by name."""
+        """Call a function on some states, and return its checked columns by name. A DataFrame is copied first."""
+        if isinstance(states, pd.DataFrame):
+            n_rows = len(states)
+            states = states.copy(deep=not _COPIES_ON_WRITE)
+        else:
+            n_rows = len(states[self._table.names[0]])
         try:
             with np.errstate(all="ignore"):
-                result = function(frame.copy(deep=not _COPIES_ON_WRITE), *player)
+                result = function(states, *player)
         except Exception as error:
             arguments = "(states, player)" if player else "(states)"
             raise SpecificationError(
@@ -100,7 +118,7 @@ class Caller:
         columns = {}
         for name, values in result.items():
             what = where if name == _UNNAMED else f"{where}, for {name!r},"
-            columns[name] = _checked_column(values, frame, what)
+            columns[name] = _checked_column(values, n_rows, what)
         return columns
 
     def _call_on_rows(
@@ -110,19 +128,24 @@ class Caller:
 
         The typed frame is tried first. If the function fails on that, it is called again on the plain frame.
         """
+        if isinstance(function, Statewise):
+            states = self._columns if rows is None else {name: column[rows] for name, column in self._columns.items()}
+            return self._call_on(function, states, where, *player)
         plain_rows = _take_rows(self._frame, rows)
         if self._typed is not None:
             typed_rows = _take_rows(self._typed, rows)
             with suppress(SpecificationError):
-                return self._call_on_frame(function, typed_rows, where, *player)
-        return self._call_on_frame(function, plain_rows, where, *player)
+                return self._call_on(function, typed_rows, where, *player)
+        return self._call_on(function, plain_rows, where, *player)
 
     def learned(self, function: Callable[..., Any], given: Mapping[str, Array], *player: str) -> set[str]:
         """Return the names of a function's columns whose value in one state depends on the other states.
 
         `given` holds the columns that the function returned for the whole table.
         """
-        names = set()
+        names: set[str] = set()
+        if isinstance(function, Statewise):
+            return names
         for probe in map(np.array, PROBE_ROWS):
             with suppress(SpecificationError, KeyError):  # the function may fail unless it has every row
                 alone = self._call_on_rows(probe, function, "", *player)
@@ -190,6 +213,6 @@ class Caller:
     def mask(self, function: Callable[..., Any], where: str, *player: str) -> Array:
         """Call a function that must return True or False for each state, and return those as a boolean array."""
         marks = self.column(function, where, *player)
-        if not np.isin(marks, (0, 1)).all():
+        if not ((marks == 0) | (marks == 1)).all():
             raise SpecificationError(f"{where} must give True or False for each state.")
         return marks == 1

@@ -67,6 +67,11 @@ def state_space(**levels: Iterable[Level]) -> pd.DataFrame:
     >>> state_space(size=[1, 2, 3], active=[0, 1]).shape
     (6, 2)
     """
+    return pd.DataFrame(product_of(levels), copy=False)
+
+
+def product_of(levels: Mapping[str, Iterable[Level]]) -> dict[str, pd.Index]:
+    """Return the columns of the `state_space` of some levels."""
     listed: dict[str, Sized] = {}
     for name, values in levels.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
@@ -74,8 +79,14 @@ def state_space(**levels: Iterable[Level]) -> pd.DataFrame:
         listed[name] = values if isinstance(values, Sized) else list(values)
     if not listed:
         raise SpecificationError("state_space needs a variable, as in state_space(size=[1, 2, 3]).")
-    check_size(math.prod(len(values) for values in listed.values()))
-    return pd.MultiIndex.from_product(list(listed.values()), names=list(listed)).to_frame(index=False)
+    n_states = math.prod(len(values) for values in listed.values())
+    check_size(n_states)
+    columns = {}
+    run = n_states  # the consecutive states that share a variable's level
+    for name, values in listed.items():
+        run //= max(len(values), 1)
+        columns[name] = pd.Index(values).take(np.arange(n_states) // run % len(values))
+    return columns
 
 
 def plain(values: ArrayLike) -> Array:
@@ -216,6 +227,14 @@ class StateTable:
             raise SpecificationError("The state table's columns need distinct names that are strings.")
         return cls(dict(states.items()), markets)
 
+    @classmethod
+    def from_levels(cls, levels: Mapping[str, Iterable[Level]], markets: Markets | None = None) -> "StateTable":
+        """Return the table of every combination of some variables' levels."""
+        columns = product_of(levels)
+        if not all(isinstance(name, str) and len(values) for name, values in columns.items()):
+            raise SpecificationError("Each state variable needs a name that is a string, and at least one level.")
+        return cls(columns, markets)
+
     def _build_lookup(self) -> None:
         """Give each state the integer key by which `find` looks it up, and refuse a state that is listed twice.
 
@@ -234,6 +253,7 @@ class StateTable:
             key = key * n_levels + self.codes[name]
             n_possible_keys *= n_levels
         self._keys = pd.Index(key)
+        self._keys_are_states = n_possible_keys == len(key) and bool((np.diff(key) == 1).all())  # as in a full product
         if self._keys.has_duplicates:
             twice = self.describe(int(self._keys.duplicated().argmax()))
             raise SpecificationError(f"The state table lists ({twice}) twice; drop the duplicate rows.")
@@ -347,7 +367,7 @@ class StateTable:
                 is_known = is_known & (key >= 0)
             key = key * len(self.levels[name]) + codes[name]
             is_known = is_known & (codes[name] >= 0)
-        local = np.where(is_known, self._keys.get_indexer(key), -1)
+        local = np.where(is_known, key if self._keys_are_states else self._keys.get_indexer(key), -1)
         if BLOCK not in codes:
             return local
         return np.where(local >= 0, local + self.n_local * codes[BLOCK], -1)

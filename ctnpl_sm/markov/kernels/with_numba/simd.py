@@ -111,14 +111,54 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.none(array, offset, value), emit
 
 
-def _scale(builder: Any, scalar: Any, vector: Any) -> Any:
-    """Emit the product of a scalar and a vector, by copying the scalar into every lane."""
+def _masked(builder: Any, verb: str, vector_type: Any, n_lanes: Any, *operands: Any) -> Any:
+    """Emit LLVM's masked "load" or "store" of the first `n_lanes` lanes. The last of the `operands` is the address."""
+    count_type = ir.VectorType(n_lanes.type, vector_type.count)
+    limit = _in_every_lane(builder, n_lanes, count_type)
+    mask = builder.icmp_signed("<", ir.Constant(count_type, list(range(vector_type.count))), limit)
+    arguments = [*operands, ir.IntType(32)(4), mask]
+    result_type = ir.VoidType()
+    if verb == "load":
+        arguments.append(ir.Constant(vector_type, None))  # the value of the other lanes
+        result_type = vector_type
+    function_type = ir.FunctionType(result_type, [argument.type for argument in arguments])
+    name = f"llvm.masked.{verb}.v{vector_type.count}f64.p0v{vector_type.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
+
+
+@intrinsic
+def load_first(typing_context: Any, array: Any, offset: Any, n_lanes: Any) -> Any:
+    """Return what `load` does in the first `n_lanes` lanes, and 0 in the others. It reads no further. Doubles only."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector_type = context.get_value_type(signature.return_type)
+        return _masked(builder, "load", vector_type, args[2], _address(context, builder, signature, args))
+
+    return _VectorType(array.dtype)(array, offset, types.int64), emit
+
+
+@intrinsic
+def store_first(typing_context: Any, array: Any, offset: Any, value: Any, n_lanes: Any) -> Any:
+    """Write only the first `n_lanes` lanes of a vector of doubles, where `store` would write them all."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _masked(builder, "store", args[2].type, args[3], args[2], _address(context, builder, signature, args))
+        return context.get_dummy_value()
+
+    return types.none(array, offset, value, types.int64), emit
+
+
+def _in_every_lane(builder: Any, scalar: Any, vector_type: Any) -> Any:
+    """Emit a vector that has a copy of a scalar in every lane."""
     index_type = ir.IntType(32)
-    in_first_lane = builder.insert_element(ir.Constant(vector.type, ir.Undefined), scalar, index_type(0))
-    in_every_lane = builder.shuffle_vector(
-        in_first_lane, in_first_lane, ir.Constant(ir.VectorType(index_type, vector.type.count), [0] * vector.type.count)
-    )
-    return builder.fmul(in_every_lane, vector, flags=["contract"])
+    in_first_lane = builder.insert_element(ir.Constant(vector_type, ir.Undefined), scalar, index_type(0))
+    first_lane = ir.Constant(ir.VectorType(index_type, vector_type.count), [0] * vector_type.count)
+    return builder.shuffle_vector(in_first_lane, in_first_lane, first_lane)
+
+
+def _scale(builder: Any, scalar: Any, vector: Any) -> Any:
+    """Emit the product of a scalar and a vector."""
+    return builder.fmul(_in_every_lane(builder, scalar, vector.type), vector, flags=["contract"])
 
 
 @intrinsic

@@ -1,9 +1,23 @@
 """Invert the small dense blocks of a chain of time steps, and carry values back through them."""
 
+from typing import Any
+
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.markov.kernels.with_numba.simd import LANES, add_scaled, compiled, inner, load, multiply, scale, store
+from ctnpl_sm.markov.kernels.with_numba.simd import (
+    LANES,
+    add_scaled,
+    aligned,
+    compiled,
+    inner,
+    load,
+    load_first,
+    multiply,
+    scale,
+    store,
+    store_first,
+)
 
 
 @compiled
@@ -113,19 +127,13 @@ def invert_blocks(starts: Array, columns: Array, data: Array, diagonal: Array, b
 
 
 @inner
-def _multiply(inverses: Array, place: int, batch: Array, width: int, out: Array) -> None:
-    """Multiply a flat batch of `width` columns by one of the inverses, with a lane for each column.
-
-    Each vector runs on into the next row, which is written later. So both arrays need a spare vector at their ends.
-    """
-    size = inverses.shape[1]
-    for row in range(size):
-        for column in range(0, width, LANES):
-            total = scale(inverses[np.uint64(place), np.uint64(row), 0], load(batch, column))
-            for other in range(1, size):
-                weight = inverses[np.uint64(place), np.uint64(row), np.uint64(other)]
-                total = add_scaled(total, weight, load(batch, other * width + column))
-            store(out, row * width + column, total)
+def _row_times(inverses: Array, block: int, row: int, vectors: Array) -> Any:
+    """Return a row of one of the inverses, times a batch that has a vector for each state."""
+    total = scale(inverses[np.uint64(block), np.uint64(row), 0], load(vectors, 0))
+    for other in range(1, inverses.shape[1]):
+        weight = inverses[np.uint64(block), np.uint64(row), np.uint64(other)]
+        total = add_scaled(total, weight, load(vectors, other * LANES))
+    return total
 
 
 @compiled
@@ -134,30 +142,36 @@ def sweep_back(
 ) -> Array:
     """Return the values at the middles of a chain's time steps. `with_numpy.sweep_back` describes the arguments."""
     n_blocks, size, width = rhs.shape
-    length = size * width  # of one block's values
-    flows = rhs.reshape(n_blocks, length)
-    middles = np.empty((n_blocks, length))
-    total = np.zeros(length + LANES)
-    at_middle = np.zeros(length + LANES)
+    middles = np.empty(rhs.shape)
     # The value at a step's end is the value at the start of the block that follows. Most often that block is the one
     # just solved, whose value is still in row 0. Only the others need a row of their own.
-    row_of = np.zeros(n_blocks, np.uint64)
+    row_of = np.zeros(n_blocks, np.int64)
     n_rows = 1
     for place in range(1, n_blocks):
         later = following[walk[place]]
         if later >= 0 and later != walk[place - 1] and not row_of[later]:
             row_of[later] = n_rows
             n_rows += 1
-    at_start = np.zeros((n_rows, length))
-    for block in walk.astype(np.uint64):
-        weight = pull[block]
-        own = row_of[block]
-        then = row_of[following[block]] if weight > 0 else own
-        for entry in range(np.uint64(length)):
-            total[entry] = flows[block, entry] + (weight * at_start[then, entry] if weight > 0 else 0.0)
-        _multiply(inverses, block, total, width, at_middle)
-        for entry in range(np.uint64(length)):
-            middles[block, entry] = at_middle[entry]
-        for entry in range(np.uint64(length)):
-            at_start[own, entry] = 2 * at_middle[entry] - at_start[then, entry] if weight > 0 else at_middle[entry]
-    return middles.reshape(rhs.shape)
+
+    # These have a vector for each state, with a lane for each column.
+    at_start = aligned(n_rows, size * LANES, rhs)
+    total = aligned(1, size * LANES, rhs)
+    for first_column in range(0, width, LANES):
+        n_columns = min(LANES, width - first_column)
+        for block in walk:
+            weight = pull[block]
+            first = block * size * width + first_column
+            own = row_of[block] * size * LANES
+            then = row_of[following[block]] * size * LANES
+            for row in range(size):
+                flow = load_first(rhs, first + row * width, n_columns)
+                if weight > 0:
+                    flow = add_scaled(flow, weight, load(at_start, then + row * LANES))
+                store(total, row * LANES, flow)
+            for row in range(size):
+                value = _row_times(inverses, block, row, total)
+                store_first(middles, first + row * width, value, n_columns)
+                if weight > 0:
+                    value = add_scaled(scale(2.0, value), -1.0, load(at_start, then + row * LANES))
+                store(at_start, own + row * LANES, value)
+    return middles
