@@ -59,7 +59,7 @@ def draw_model(seed):
 
 def timed_fit(build_model):
     """Fit by default, and record the time, the part of it that went on the check, and what the check gained."""
-    check, row = search._check_branch, {"check": 0.0, "gain": 0.0}  # noqa: SLF001
+    check, row = search._check_branch_within_budget, {"check": 0.0, "gain": 0.0}  # noqa: SLF001
 
     def timed_check(outcome, *args):
         began, before = time.perf_counter(), outcome.best.llf
@@ -67,7 +67,10 @@ def timed_fit(build_model):
         row["check"] += time.perf_counter() - began
         row["gain"] = max(outcome.best.llf, outcome.peak.llf if outcome.peak else before) - before
 
-    with mock.patch.object(search, "_check_branch", timed_check), warnings.catch_warnings(record=True) as caught:
+    with (
+        mock.patch.object(search, "_check_branch_within_budget", timed_check),
+        warnings.catch_warnings(record=True) as caught,
+    ):
         warnings.simplefilter("always")
         warnings.filterwarnings("ignore", "The cap on outlets")  # here the cap is real
         began = time.perf_counter()

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -54,15 +54,17 @@ def _consistent_start(problem: Problem, split: Start) -> Start:
     return dataclasses.replace(logit_start(frequencies, free, final=True, near=best.as_start), free=free)
 
 
-def in_usual_order(problem: Problem, found: FixedPoint) -> FixedPoint:
-    """Refit with the types in their usual order, and return that fit if it is as good."""
-    orders = Types(problem.likelihood).disorder(found.point.params) if found.is_estimate else {}
-    if orders:
-        with suppress(*SAMPLE_ERRORS):
-            reordered = converge(problem, relabelled_start(problem, found.point, orders))
-            if reordered.beats(found, -tolerances.SAME):
-                return reordered
-    return found
+def in_usual_order(problem: Problem, found: FixedPoint, others: Sequence[FixedPoint] = ()) -> FixedPoint:
+    """Return a fit as good as `found` whose types are in their usual order: a refit, or else one of some others."""
+    types = Types(problem.likelihood)
+    orders = types.disorder(found.point.params) if found.is_estimate else {}
+    if not orders:
+        return found
+    candidates = sorted(others, key=lambda other: -other.llf)
+    with suppress(*SAMPLE_ERRORS):
+        candidates.insert(0, converge(problem, relabelled_start(problem, found.point, orders)))
+    as_good = (other for other in candidates if other.beats(found, -tolerances.SAME))
+    return next((other for other in as_good if not types.disorder(other.point.params)), found)
 
 
 class SearchAmongTypes(Search):
@@ -80,7 +82,7 @@ class SearchAmongTypes(Search):
         self.rough = problem.with_settings(tol=max(problem.settings.tol, tolerances.ROUGH))
         self.best = converge(self.rough, self.start, guess)
         self.run([splits_of_markets, other_orders_of_levels])
-        rough_best = in_usual_order(self.rough, self.best)
+        rough_best = in_usual_order(self.rough, self.best, self.others)
         self.best = rough_best
         if rough_best.is_estimate:
             self.best = converge(problem.holding(rough_best.point.params, rough_best.problem.free), rough_best.as_start)

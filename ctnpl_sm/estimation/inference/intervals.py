@@ -105,7 +105,7 @@ def _walked(profiles: Profiles, params: Array, errors: Array, curved: Sequence[s
     higher = None
     if best.llf > top.llf + 5 * tolerances.SAME:
         higher = climb(problem, best.params, best.play, tolerances.SHORT, 100)
-    cost = f"{sum(profile.n_climbs for profile in profiles.values())} restricted fits"
+    cost = f"{profiles.n_climbs} restricted fits"
     if not curves:
         agreement = f"The intervals agree with the profile likelihood's ({cost})."
         return Printed(notes=[(agreement, None)], top=top, higher=higher)

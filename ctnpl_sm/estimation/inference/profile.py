@@ -9,6 +9,7 @@ by the optimizer's coordinate z, in which rates are in logs, and lie on one *sid
 has *run off* if it is past the bound that stands for zero or infinity.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -193,7 +194,10 @@ class Profile:
     def _starts(self, z: float, insists: bool) -> list[_Restricted]:
         """Return the starts for restricted fits at the coordinate `z`."""
         report(f"profile at {self.value(z):.4g}")
-        starts = [self._start_from(z, guess, insists) for guess in self._predictions(z)]
+        guesses = self._predictions(z)
+        if insists and self.known:  # A line through two points is no guide if they lie on different peaks.
+            guesses.append(self.known[min(self.known, key=lambda x: abs(x - z))])
+        starts = [self._start_from(z, guess, insists) for guess in guesses]
         return [start for start in starts if start is not None]
 
     def _fit(self, z: float, starts: Sequence[_Restricted]) -> None:
@@ -235,13 +239,14 @@ class Profile:
         floor = self.known[origin].llf - _LARGEST_FALL * self.inflation**2 - _LARGEST_FALL_PER_MOVE * n_moves_seen
         shortest = _SHORTEST_STEP * (abs(origin - self.centre) + min(self.error, 1.0))
         z = goal
-        while z not in self.known and abs(z - origin) > shortest:
+        while z not in self.known:
             starts = self._starts(z, insists=False)
             if any(start.llf > floor for _, start in starts):
                 self._fit(z, starts)
+            elif abs(z - origin) <= 1.01 * shortest:
+                self.at(z)
             else:
-                z = origin + (z - origin) / 2.5
-        self.at(z)
+                z = origin + math.copysign(max(abs(z - origin) / 2.5, shortest), z - origin)
         return z
 
     def adopt(self, point: Point) -> None:

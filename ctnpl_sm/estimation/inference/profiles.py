@@ -26,6 +26,9 @@ from ctnpl_sm.exceptions import SAMPLE_ERRORS, ConvergenceWarning, InferenceWarn
 from ctnpl_sm.games import CHANCE, to_scale
 from ctnpl_sm.likelihoods import Likelihood
 
+# The most rounds in which each profile learns from the points that the others have added.
+_MOST_ROUNDS = 4
+
 
 def widening_of(own_cov: Array, outside_effects: Array | None) -> Array:
     """Return the factor by which the error of outside estimates raises each standard error."""
@@ -120,11 +123,21 @@ class Profiles(dict[int, Profile]):
         """Return the `walks.curve` of each of some parameters, none of which a point of another contradicts."""
         self.find_escapes(criticals[-1])
         curves = {}
-        for number in [*numbers, *numbers]:  # In the second round, the first profiles learn from the later ones.
-            for critical in criticals:
-                self._share_points(number, critical)
-            curves[number] = walks.curve(self[number], criticals)
-        return curves
+        for _ in range(_MOST_ROUNDS):
+            n_climbs = self.n_climbs
+            # The nonlinear parameters come last in θ. They go first, since their ridges carry the coefficients along.
+            for number in reversed(numbers):
+                for critical in criticals:
+                    self._share_points(number, critical)
+                curves[number] = walks.curve(self[number], criticals)
+            if self.n_climbs == n_climbs:
+                break
+        return {number: curves[number] for number in numbers}
+
+    @property
+    def n_climbs(self) -> int:
+        """The restricted fits that all the profiles have made."""
+        return sum(profile.n_climbs for profile in self.values())
 
     def _share_points(self, number: int, critical: float) -> None:
         """Show one profile the points of all the others."""

@@ -23,6 +23,8 @@ from ctnpl_sm.exceptions import ConvergenceError
 
 # The most steps of Newton's method by which a trial is brought back to the surface. If it needs more, it went too far.
 _MOST_CORRECTIONS = 8
+# The residual that is put down to rounding if those steps stop shrinking. Values are huge where firms hardly discount.
+_ROUNDING_GAP = 1e-6
 
 
 def _on_surface(problem: Problem, z: Array, root: BestResponse, near: Array | None = None) -> FullLikelihood:
@@ -74,7 +76,7 @@ def point_nearest(problem: Problem, z: Array, index: Array) -> FullLikelihood | 
             correction = (correction - path @ offset)[:, 0]
             length = weights @ correction**2
             if not length < last_length:
-                break
+                return _on_surface(problem, z, response) if response.gap < _ROUNDING_GAP else None
             last_length = length
             z[: len(chosen)] -= offset[:, 0]
             index = index + correction

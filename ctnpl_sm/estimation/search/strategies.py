@@ -19,7 +19,7 @@ from ctnpl_sm.estimation.search.penalty import penalty_path
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.state import Attempt, Search, promised_gain
 
-# The routes that must lead to the highest peak, before the search gives up on a fixed point of NPL that matches it.
+# The routes that must end on the highest ridge, before the search accepts that the likelihood has no peak up there.
 _ENOUGH_ARRIVALS = 4
 
 
@@ -148,7 +148,7 @@ def routes_to_other_equilibria(search: Search) -> Iterator[Attempt]:
         return
     tries_all = search.thorough and search.is_small
     n_tried = 0
-    heights: list[float] = []  # the log likelihoods that the routes reached
+    heights: list[float] = []  # the log likelihoods of the routes that found no peak
     for route in itertools.islice(_Routes(search), None if tries_all else 1):
         n_tried += 1
         yield Attempt(partial(_climb_after, search, route, heights), tolerances.SAME)
@@ -161,17 +161,17 @@ def routes_to_other_equilibria(search: Search) -> Iterator[Attempt]:
 
 
 def _climb_after(search: Search, route: Callable[[], tuple[Array, Array]], heights: list[float]) -> Peak | None:
-    """Climb from the end of a route, and add the log likelihood that is reached to `heights`."""
+    """Climb from the end of a route, and add the log likelihood to `heights` if the climb finds no peak."""
     peak = _climb_from(search, *route())
-    if peak is not None:
+    if peak is not None and not peak.has_converged:
         heights.append(peak.llf)
     return peak
 
 
 def _fits_as_well_as_can_be(search: Search, heights: list[float]) -> bool:
-    """Tell whether unrestricted fits do not reject the highest peak, and further routes would add nothing.
+    """Tell whether unrestricted fits do not reject the highest point, and further routes would add nothing.
 
-    That is so if the best fixed point is about as high, or if route after route has led to the peak without one.
+    That is so if the best fixed point is about as high, or if route after route has ended there on a ridge.
     """
     top = search.highest.llf
     is_matched = search.best.llf > top - tolerances.LOSS and (search.best.is_estimate or search.data_reveal_play)

@@ -253,10 +253,15 @@ class StateTable:
             key = key * n_levels + self.codes[name]
             n_possible_keys *= n_levels
         self._keys = pd.Index(key)
-        self._keys_are_states = n_possible_keys == len(key) and bool((np.diff(key) == 1).all())  # as in a full product
         if self._keys.has_duplicates:
             twice = self.describe(int(self._keys.duplicated().argmax()))
             raise SpecificationError(f"The state table lists ({twice}) twice; drop the duplicate rows.")
+
+    @cached_property
+    def _keys_are_states(self) -> bool:
+        """Whether each possible key is the number of its state, as it is in a `state_space` of ascending levels."""
+        n_possible_keys = math.prod(len(levels) for levels in self.levels.values())
+        return n_possible_keys == len(self._keys) and self._keys.is_monotonic_increasing
 
     def encode(self, name: str, values: Array) -> Array:
         """Return the code of each of some values of the column `name`, or -1 for a value that is no level."""

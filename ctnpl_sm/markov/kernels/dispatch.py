@@ -23,6 +23,15 @@ _MIN_WORK_TO_COMPILE = 5e8
 _CALL_OVERHEAD = 1e5
 
 
+def _raise_any_interruption(error: BaseException) -> None:
+    """Raise the KeyboardInterrupt behind an error, if there is one. numba may wrap it in a SystemError, or in two."""
+    cause = error.__cause__
+    if isinstance(cause, KeyboardInterrupt):
+        raise cause from None
+    if cause is not None:
+        _raise_any_interruption(cause)
+
+
 class _Compiled:
     """The compiled kernels, as attributes. If numba ever fails, their NumPy twins take over for good.
 
@@ -82,6 +91,7 @@ class _Compiled:
                 except MemoryError:
                     raise
                 except Exception as error:  # numba compiles, and reads and writes its cache, at the first call
+                    _raise_any_interruption(error)
                     self._give_up(error)
                     importlib.import_module("ctnpl_sm.markov.kernels.with_numba.simd").clear_cache()
             return getattr(with_numpy, name)(*args)
