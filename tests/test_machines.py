@@ -215,3 +215,17 @@ def test_blas_has_one_thread_while_any_large_fit_runs_and_its_own_afterwards(mon
         with pytest.raises(KeyboardInterrupt):
             ct.NPL(model).fit()
         assert (seen, threads()) == ([{1}], before)
+
+
+def test_an_interruption_inside_a_kernel_stops_the_fit_and_spares_the_kernels(monkeypatch):
+    pytest.importorskip("numba")
+
+    def interrupted(*arguments):  # as numba reports a signal that arrives while a kernel returns
+        inner = SystemError("returned a result with an exception set")
+        inner.__cause__ = KeyboardInterrupt()
+        raise SystemError("returned a result with an exception set") from inner
+
+    monkeypatch.setattr("ctnpl_sm.markov.kernels.with_numba.sweep", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ct.NPL(ct.SnapshotModel(SNAPSHOTS, GAME)).fit()
+    assert dispatch.is_compiled()

@@ -12,10 +12,10 @@ from ctnpl_sm.estimation.hidden.sample import hidden_kinds, posterior_by_row
 from ctnpl_sm.estimation.inference.bootstrap import Drawn, draw_estimates, resampling_kind
 from ctnpl_sm.estimation.inference.covariance import NPLJacobian
 from ctnpl_sm.estimation.inference.fit_test import score_test
-from ctnpl_sm.estimation.inference.profiles import Profiles
 from ctnpl_sm.estimation.objectives import Coordinates, Objective, PseudoLikelihood
 from ctnpl_sm.estimation.overrides import Override, estimate_override
 from ctnpl_sm.estimation.overrides.objectives import Functions
+from ctnpl_sm.estimation.profiling.profiles import Profiles
 from ctnpl_sm.estimation.refining.grid import Grid, refine
 from ctnpl_sm.estimation.search import npl_map
 from ctnpl_sm.estimation.search.candidate import FixedPoint

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from ctnpl_sm._typing import Array, Seed
-from ctnpl_sm.estimation.curves import profile_limits, profile_statistic
+from ctnpl_sm.estimation.profiling.curves import profile_limits, profile_statistic
 
 Note: TypeAlias = tuple[str, type[Warning] | None]  # a text for the summary, and its warning's class if it is one
 

@@ -10,6 +10,7 @@ import ctnpl_sm as ct
 from ctnpl_sm.equilibrium import solver_of
 from ctnpl_sm.equilibrium.dated.time_steps import step_error
 from ctnpl_sm.equilibrium.solving.solver import as_equilibrium, find_fixed_point
+from ctnpl_sm.games import moves_at_level
 from ctnpl_sm.markov.linear import chain
 from tests.calendars import PROFIT, TAX, TRUTH, ByODE, growing, moving, taxed
 from tests.reference import differences
@@ -36,7 +37,7 @@ def test_the_reported_error_is_the_real_one():
     game, truth = taxed(), ByODE(2).ccp(2013)
     coarse, fine = (solver_of(game.at_level(n)).equilibrium(game.param_vector(TRUTH)) for n in (1, 2))
     real = np.abs(moving(fine.at(2013).ccp) - truth).max()
-    assert 0.3 < step_error(coarse, fine) / real < 10
+    assert 0.3 < step_error(coarse, fine, moves_at_level(coarse.game.compiled, fine.game.compiled)) / real < 10
 
 
 @pytest.mark.slow

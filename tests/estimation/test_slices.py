@@ -10,6 +10,7 @@ import ctnpl_sm as ct
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.diagnosis import cautions
 from ctnpl_sm.estimation.sliced import fitting
+from ctnpl_sm.estimation.sliced.ending import SlicedEnding
 from ctnpl_sm.games import slicing
 
 N = 600
@@ -140,6 +141,22 @@ def dated(types=False, **options):
 def test_slices_of_a_calendar_give_the_fit_of_the_whole(monkeypatch, game, data, options):
     model = model_of(dated(**game), **data)
     assert_same_fit(in_slices(monkeypatch, model, **options), ct.NPL(model).fit(tol=1e-9, **options))
+
+
+@pytest.mark.slow
+def test_errors_that_are_measured_before_the_last_halving_are_those_of_the_whole(monkeypatch):
+    levels = []
+    add = SlicedEnding.add
+    monkeypatch.setattr(
+        SlicedEnding, "add", lambda self, x: levels.append(x.likelihood.game.table.level) or add(self, x)
+    )
+    monkeypatch.setattr(tolerances, "STEP_NPL", 0.0004)
+    model = model_of(dated(calendar=calendar()))
+    sliced, whole = in_slices(monkeypatch, model), ct.NPL(model).fit(tol=1e-9)
+    assert set(levels) == {whole.model.game.table.level - 1}
+    assert ((sliced.params - whole.params).abs() <= 1e-3 * whole.bse).all()
+    np.testing.assert_allclose(sliced.bse, whole.bse, rtol=2e-3)
+    np.testing.assert_allclose(sliced.estimate.sample.exposure, whole.estimate.sample.exposure)
 
 
 @pytest.mark.slow

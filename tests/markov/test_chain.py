@@ -7,14 +7,14 @@ from scipy import linalg, sparse
 from ctnpl_sm.markov import Chain, ChainResolvent
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_sweep_solves_the_equations_of_all_the_steps_at_once(seed, backend):
-    rng = np.random.default_rng(seed)
+@pytest.mark.parametrize("width", [2, 16, 37])
+def test_the_sweep_solves_the_equations_of_all_the_steps_at_once(width, backend):
+    rng = np.random.default_rng(width)
     following, depth = np.array([2, -1, 1, -1, 2, 3]), np.array([2, 0, 1, 0, 2, 1])
     length = np.where(following < 0, np.inf, rng.uniform(0.1, 1, 6))
     blocks = rng.uniform(size=(6, 3, 3)) * (rng.random((6, 3, 3)) < 0.6)
     generator = linalg.block_diag(*(blocks - np.eye(3) * blocks.sum(axis=2, keepdims=True)))
-    flows = rng.normal(size=(18, 2))
+    flows = rng.normal(size=(18, width))
 
     # The unknowns are the values M at the middles, and then S at the starts. The value at a step's end is V = E S.
     pull = np.diag((2 / length).repeat(3))

@@ -25,12 +25,12 @@ _MAX_CHEAP_DEPTH = 600
 _ERROR_WORTH_A_WARNING = 2e-3
 
 
-def step_error(coarse: BaseEquilibrium, fine: BaseEquilibrium) -> float:
+def step_error(coarse: BaseEquilibrium, fine: BaseEquilibrium, coarse_move: Array) -> float:
     """Estimate the largest error in the choice probabilities of `fine`, whose time steps are half those of `coarse`.
 
     The rule is of the second order, so halving the steps quarters the error. What is left is a third of the change.
+    `coarse_move` holds the move of `coarse` for each move of `fine`.
     """
-    coarse_move = moves_at_level(coarse.game.compiled, fine.game.compiled)
     # A step that lasts for ever gets a finite weight, so that its mean is defined.
     length = np.minimum(timeline_of(fine.game.table).length, 1e100).repeat(np.diff(fine.game.primitives.move_starts))
     fine_means = np.bincount(coarse_move, length * _probabilities(fine)) / np.bincount(coarse_move, length)
@@ -46,9 +46,9 @@ def _halved(coarse: BaseEquilibrium) -> tuple[BaseEquilibrium, float]:
     """Solve the game again with its time steps halved, starting from an equilibrium. Return that, and its error."""
     give_memory_back(2 * coarse.game.primitives.n_seats)
     game = coarse.game.at_level(coarse.game.table.level + 1)
-    start = coarse.index[moves_at_level(coarse.game.compiled, game.compiled)]
-    fine = solver_of(game).equilibrium(coarse.theta, start)
-    return fine, step_error(coarse, fine)
+    coarse_move = moves_at_level(coarse.game.compiled, game.compiled).astype(np.int32)
+    fine = solver_of(game).equilibrium(coarse.theta, coarse.index[coarse_move])
+    return fine, step_error(coarse, fine, coarse_move)
 
 
 def settle(found: BaseEquilibrium, adequate: float = _ADEQUATE_ERROR, fine: float = _FINE_ERROR) -> BaseEquilibrium:

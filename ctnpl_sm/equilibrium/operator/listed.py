@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,10 @@ from ctnpl_sm.markov import WORTH_PLANNING, BandedLU, Operator, Resolvent, bicgs
 
 # The most columns that threads solve for at once, since each column needs much memory.
 _THREADED_COLUMNS = 4
+# A dense solve of the values with the feedback in them beats iteration, if its matrix has at most so many entries for
+# each column that is solved for. Iteration takes hardly longer for further columns than these.
+_DENSE_LOOP_ENTRIES_PER_COLUMN = 37_000
+_MOST_COLUMNS_COUNTED = 5
 
 
 class ListedSystem(ValueSystem):
@@ -74,10 +79,13 @@ class ListedSystem(ValueSystem):
         return np.hstack(totals)
 
     def _factor_closed_loop(self, feedback: Feedback, n_columns: int) -> Callable[[Array], Array] | None:
-        """Factor the values' system with the feedback in it, if a band or a lack of cycles makes that cheap."""
+        """Factor the values' system with the feedback in it, if its size, a band or no cycles make that cheap."""
         p = self.primitives
-        if self.resolvent.method == "dense" or feedback.rival_effect is not None:
+        if feedback.rival_effect is not None:
             return None
+        if self.resolvent.method == "dense":
+            is_quicker = p.n_seats**2 <= _DENSE_LOOP_ENTRIES_PER_COLUMN * min(n_columns, _MOST_COLUMNS_COUNTED)
+            return partial(_solve_dense, self._dense_closed_loop(feedback)) if is_quicker else None
         # Where players respond strongly, iterating can take twenty times as long as even a wide band.
         is_wide = self.resolvent.method in ("sparse", "iterative")
         if is_wide and not (p.n_states <= WORTH_PLANNING and p.seat_band.pays_for(n_columns)):
@@ -91,6 +99,16 @@ class ListedSystem(ValueSystem):
         matrix = (sparse.diags_array(self.shifts) - feedback.closed_loop_generator()).tocsr()
         factors = linalg.splu(sparse.csc_matrix(matrix[order][:, order]), "NATURAL")
         return lambda rhs: factors.solve(rhs[order])[np.argsort(order)]
+
+    def _dense_closed_loop(self, feedback: Feedback) -> Array:
+        """Return the discount rates less `Feedback.closed_loop_generator`, as a dense matrix."""
+        matrix = feedback.flow_changes @ feedback.beliefs.slope(-self.dynamics.own_effect.toarray())
+        generator = self.dynamics.generator.toarray()
+        copies = len(matrix) // len(generator)
+        for player in range(copies):
+            matrix[player::copies, player::copies] -= generator
+        matrix.flat[:: len(matrix) + 1] += self.shifts
+        return matrix
 
     def _iterate_on_values(self, feedback: Feedback, batch: Array, tolerance: float) -> Array:
         """Solve for the change in the values, and add its effect to the batch.
@@ -154,6 +172,13 @@ class ListedSystem(ValueSystem):
     def spectral_radius(self, point: Linearization) -> float:
         """Compute r(Ψ_x)."""
         return spectral_radius(self._within_classes(point.feedback) or point.feedback.product, self.primitives.n_moves)
+
+
+def _solve_dense(matrix: Array, rhs: Array) -> Array:
+    """Solve a dense system. The result is NaN if the matrix is singular."""
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.solve(matrix, rhs)
+    return np.full(rhs.shape, np.nan)
 
 
 def _with_equal_labels(matrix: Sparse, row_label: Array, column_label: Array) -> Sparse:

@@ -6,11 +6,11 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.curves import profile_limits
 from ctnpl_sm.estimation.diagnosis.adviser import adviser_for
 from ctnpl_sm.estimation.estimate import Note
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.objectives import Objective
+from ctnpl_sm.estimation.profiling.curves import profile_limits
 from ctnpl_sm.estimation.search.state import Search
 from ctnpl_sm.exceptions import InferenceWarning, listing
 

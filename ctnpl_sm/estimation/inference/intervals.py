@@ -7,12 +7,12 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.curves import profile_limits
 from ctnpl_sm.estimation.estimate import Note, critical_value
 from ctnpl_sm.estimation.inference.covariance import ClusterSizes
 from ctnpl_sm.estimation.inference.curvature import curved_coefficients
-from ctnpl_sm.estimation.inference.profiles import Profiles, widening_of
 from ctnpl_sm.estimation.objectives import Objective
+from ctnpl_sm.estimation.profiling.curves import profile_limits
+from ctnpl_sm.estimation.profiling.profiles import Profiles, widening_of
 from ctnpl_sm.estimation.search.candidate import Peak
 from ctnpl_sm.estimation.search.climb import climb
 from ctnpl_sm.estimation.search.problem import Problem

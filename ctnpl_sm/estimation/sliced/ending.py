@@ -10,6 +10,7 @@ from ctnpl_sm.estimation.inference import covariance
 from ctnpl_sm.estimation.inference.ladders import effects_from_bread, ladder_bread
 from ctnpl_sm.estimation.inference.scored import KeptScores
 from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
+from ctnpl_sm.estimation.sliced.slices import in_order_of_markets
 from ctnpl_sm.likelihoods import Likelihood
 from ctnpl_sm.markov import series_accuracy
 
@@ -53,9 +54,9 @@ class SlicedEnding:
     @property
     def own_cov(self) -> Array:
         """The sandwich covariance of all the parameters, which takes any ladders' rates as known."""
-        market = np.concatenate([part.likelihood.units.market for part in self.scored])
-        scores = np.vstack([part.scores_of() for part in self.scored])
-        influence = scores[np.argsort(market, kind="stable")] @ np.linalg.inv(np.sum(self._breads, axis=0)).T
+        likelihoods = [part.likelihood for part in self.scored]
+        scores = in_order_of_markets(likelihoods, [part.scores_of() for part in self.scored])
+        influence = scores @ np.linalg.inv(np.sum(self._breads, axis=0)).T
         cov = self._jacobian @ covariance.variance_by_observation(self._whole, influence, self._options.clusters)
         cov = cov @ self._jacobian.T
         return (cov + cov.T) / 2

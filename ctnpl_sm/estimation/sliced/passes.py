@@ -15,7 +15,7 @@ from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.objectives import PseudoLikelihood
 from ctnpl_sm.estimation.refining.time_steps import RoughFit
 from ctnpl_sm.estimation.search.npl_map import Anderson
-from ctnpl_sm.estimation.sliced.slices import Slice
+from ctnpl_sm.estimation.sliced.slices import Slice, in_order_of_markets
 from ctnpl_sm.estimation.trust_region import is_valid
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.markov import series_accuracy
@@ -103,10 +103,15 @@ class Passes:
         while not scores or self.next_residual > _ROUGH_ERROR:
             scores.clear()
             self.make_pass(lambda point: scores.append(point.scores_of()))
-        weights = np.concatenate([part.likelihood.weights for part in self.slices])
-        order = np.argsort(np.concatenate([part.likelihood.units.market for part in self.slices]), kind="stable")
-        llf = self.history[-1][-2]
-        return RoughFit(self.z, self.coordinates.free, llf, np.vstack(scores)[order], weights[order], self._metric)
+        likelihoods = [part.likelihood for part in self.slices]
+        return RoughFit(
+            z=self.z,
+            free=self.coordinates.free,
+            llf=self.history[-1][-2],
+            scores=in_order_of_markets(likelihoods, scores),
+            weights=in_order_of_markets(likelihoods, [likelihood.weights for likelihood in likelihoods]),
+            metric=self._metric,
+        )
 
     def exposures(self) -> list[Array]:
         """Return, for each slice, the time that its markets spent in each state, or are expected to have spent."""

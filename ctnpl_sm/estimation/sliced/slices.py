@@ -87,3 +87,9 @@ def _renumbered(panel: Panel, paths: Array, old: StateTable, new: StateTable, bl
             unseen, regressors=unseen.regressors[expand_ranges(first_rows, first_rows + size)[1]]
         )
     return dataclasses.replace(panel, origin=panel.origin + shift, target=panel.target + shift, unseen=unseen)
+
+
+def in_order_of_markets(likelihoods: Sequence[Likelihood], arrays: Sequence[Array]) -> Array:
+    """Join the slices' arrays, which have a row for each observation, in the order that the whole sample has."""
+    market = np.concatenate([likelihood.units.market for likelihood in likelihoods])
+    return np.concatenate(arrays)[np.argsort(market, kind="stable")]

@@ -88,7 +88,7 @@ class Moves:
         p = self.primitives
         assert self.chance is not None
         n_events = len(self.chance)
-        starts = np.append(p.events.first, n_events).astype(np.int32)
+        starts = p.events.starts_of(np.arange(p.n_moves + 1)).astype(np.int32)
         events = np.arange(n_events, dtype=np.int32)
         return compressed(sparse.csr_array, self.chance, events, starts, (p.n_moves, n_events))
 
@@ -107,7 +107,7 @@ class Moves:
             return by_event
         p = self.primitives
         weighted = scaled_rows(by_event, self.chance)
-        starts = weighted.indptr[np.append(p.events.first, len(self.chance))]
+        starts = weighted.indptr[p.events.starts_of(np.arange(p.n_moves + 1))]
         return compressed(sparse.csr_array, weighted.data, weighted.indices, starts, (p.n_moves, by_event.shape[1]))
 
     def expected_columns(self, by_event: Sparse) -> Sparse:

@@ -83,9 +83,9 @@ def product_of(levels: Mapping[str, Iterable[Level]]) -> dict[str, pd.Index]:
     check_size(n_states)
     columns = {}
     run = n_states  # the consecutive states that share a variable's level
-    for name, values in listed.items():
-        run //= max(len(values), 1)
-        columns[name] = pd.Index(values).take(np.arange(n_states) // run % len(values))
+    for name, own_levels in listed.items():
+        run //= max(len(own_levels), 1)
+        columns[name] = pd.Index(own_levels).take(np.arange(n_states) // run % len(own_levels))
     return columns
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import linalg
 
 import ctnpl_sm as ct
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
@@ -58,3 +59,15 @@ def test_a_gradient_that_touches_few_moves_is_carried_back_like_any_other(monkey
     slopes, batch = response.psi_theta(np.eye(8)), np.zeros((800, 1))
     batch[[3, 500, 799], 0] = 1.0, -2.0, 0.5
     np.testing.assert_allclose(response.psi_theta_transposed(batch), slopes.T @ batch)
+
+
+def test_many_markets_side_by_side_have_the_means_of_a_dense_exponential(backend):
+    rng = np.random.default_rng(0)
+    markets = pd.DataFrame({"x": rng.normal(size=260)})
+    game = ct.entry_exit_game(["a", "b"], profit="x + rivals", entry="1", markets=markets)
+    equilibrium = ct.solve(game, [0.1, 0.5, -0.6, -1.5])
+    initial = rng.random((260, 4)) * (rng.random((260, 1)) < 0.9)  # Some markets have no weight.
+    values, times = rng.normal(size=(1040, 2)), np.array([0, 0.5, 7])
+    blocks = equilibrium.generator.toarray().reshape(260, 4, 260, 4)[range(260), :, range(260)]
+    expected = [np.einsum("mi,mij->mj", initial, linalg.expm(time * blocks)).ravel() @ values for time in times]
+    np.testing.assert_allclose(equilibrium.means_over_time(initial.ravel(), values, times), expected)

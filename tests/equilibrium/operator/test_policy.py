@@ -127,3 +127,14 @@ def test_strong_feedback_in_a_wide_band_is_factored_and_not_iterated(down, n_siz
     monkeypatch.setattr("ctnpl_sm.equilibrium.operator.listed.solve_batch", None)
     assert response.valuation.system.resolvent.method == method
     np.testing.assert_allclose(response.equilibrate(impulse), wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"reentry": False}, {"discount_rate": {"a": 0.05, "b": 0.1, "c": 0.2}}])
+def test_the_dense_closed_loop_inverts_the_feedback(options):
+    size = ct.Ladder("size", range(3), 0.2, 0.1)
+    game = ct.entry_exit_game(list("abc"), [size], "size + rivals", "1", max_outlets=2, **options)
+    response = ct.solve(game, [-0.2, 0.3, -0.3, -1.0]).response
+    impulses = np.random.default_rng(0).normal(size=(game.primitives.n_moves, 3))
+    # The tolerance is so loose that only a direct solve would pass.
+    changes = response.equilibrate(impulses.copy(), tolerance=0.1)
+    np.testing.assert_allclose(changes - response.psi_x(changes), impulses, atol=1e-9)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import ctnpl_sm as ct
+from benchmarks import random_games
 from examples import warehouse_clubs
 
 FIRMS, TRUTH = ["a", "b"], [-1.5, 0.5, -1.2, 1.5, -2.0]
@@ -253,3 +254,20 @@ def test_a_fits_market_structure_has_the_samples_mix_of_types(results):
     pure = [ct.market_structure(results.equilibrium, initial={"size": 1, "type": z, "a": 0, "b": 0}) for z in (0, 1)]
     expected = results.type_shares["share"].to_numpy() @ [one["active firms"] for one in pure]
     assert ct.market_structure(results)["active firms"] == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_log_odds_that_ran_off_on_a_wrong_branch_are_estimated_on_the_right_one():
+    model, _, truth, _ = random_games.draw_model(10113)
+    results = ct.NPL(model).fit(intervals="wald")
+    assert results.converged and (results.bse > 0).all()
+    assert ((results.params - random_games.as_labelled(truth, [])).abs() < 3 * results.bse).all()
+
+
+@pytest.mark.slow
+def test_the_better_type_comes_second_even_if_its_refit_fails(monkeypatch):
+    def fail(*arguments):
+        raise ct.ConvergenceError
+
+    monkeypatch.setattr("ctnpl_sm.estimation.hidden.search.relabelled_start", fail)
+    assert ct.NPL(random_games.draw_model(10484)[0]).fit(intervals="wald").params["RH"] > 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.inference.profile import Point, Profile
+from ctnpl_sm.estimation.profiling.profile import Point, Profile
 from ctnpl_sm.games import to_scale
 
 # The distance in a log rate that stands for infinity or zero: a thousand times the estimate, or a thousandth of it.
@@ -138,7 +138,7 @@ def _is_endless(profile: Profile, side: int, way: Sequence[float]) -> bool:
     bounds = profile.problem.npl.bounds
     if side * (point.params[profile.number] - bounds[profile.number, max(side, 0)]) > 0:
         return True
-    is_carried = profile.has_run_off(point) and (profile.is_rate or (point.params > bounds[:, 1]).any())
+    is_carried = profile.has_run_off(point) and (profile.is_rate or bool((point.params > bounds[:, 1]).any()))
     return is_carried and point.llf > profile.known[well_before].llf - tolerances.SETTLED
 
 

@@ -13,9 +13,9 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.estimate import Estimate, outside_variance
 from ctnpl_sm.estimation.first_stages.starts import Start
-from ctnpl_sm.estimation.inference import walks
 from ctnpl_sm.estimation.inference.covariance import full_hessian, variance
-from ctnpl_sm.estimation.inference.profile import Profile
+from ctnpl_sm.estimation.profiling import walks
+from ctnpl_sm.estimation.profiling.profile import Profile
 from ctnpl_sm.estimation.search.candidate import Peak
 from ctnpl_sm.estimation.search.climb import climb
 from ctnpl_sm.estimation.search.identification import weak_parameters
