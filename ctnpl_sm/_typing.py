@@ -17,6 +17,8 @@ Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 Params: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array
 # A value that a state variable can take.
 Level: TypeAlias = float | str
+# Some states, as a table or as its columns by name.
+Columns: TypeAlias = pd.DataFrame | Mapping[str, Array]
 # The states in which markets start.
 Initial: TypeAlias = Mapping[str, Level | Sequence[Level]] | pd.DataFrame | pd.Series
 

@@ -3,17 +3,13 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 
-from ctnpl_sm._typing import Array
+from ctnpl_sm._typing import Array, Columns
 from ctnpl_sm.exceptions import SpecificationError, listing
 from ctnpl_sm.games import OUT, Kind, PlayerFunction, checked_names
 from ctnpl_sm.networks import nearby_name
-
-Columns: TypeAlias = pd.DataFrame | Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)

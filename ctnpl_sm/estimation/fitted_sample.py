@@ -40,7 +40,7 @@ class Summary:
         self._last_states: list[tuple[Array, Array, Array]] = []
 
     def add(self, point: PseudoLikelihood) -> None:
-        """Take in some markets, at the estimates."""
+        """Take in some markets, at the estimates. If the data hide nothing, a point near the estimates will do."""
         self._last_states.append(point.likelihood.last_states(point.params, point.choices))
 
     def result(self, exposure: Array) -> FittedSample:

@@ -24,7 +24,7 @@ from ctnpl_sm._reading import (
     refuse_missing_codes,
     require_ids,
 )
-from ctnpl_sm._typing import Array, Key, Level
+from ctnpl_sm._typing import Array, Columns, Key, Level
 from ctnpl_sm.exceptions import DataError, InferenceWarning, SpecificationError, check_count, listing, warn
 from ctnpl_sm.games.arrays.compiled import LadderError
 from ctnpl_sm.games.specification import FittedJump, Jump, NatureRate, StateFunction
@@ -427,7 +427,7 @@ def _count_reversals(level: Array, direction: Array, later: Array) -> tuple[int,
     return observed, expected
 
 
-def _looked_up(name: str, values: dict[Level, Any], states: pd.DataFrame) -> Array:
+def _looked_up(name: str, values: dict[Level, Any], states: Columns) -> Array:
     """Return what `values` holds for each state's level of a column, or NaN if it lacks that level."""
     level_of_state, levels = pd.factorize(np.asarray(states[name]))
     by_level = [values.get(level, np.nan) for level in levels]
@@ -435,6 +435,6 @@ def _looked_up(name: str, values: dict[Level, Any], states: pd.DataFrame) -> Arr
     return np.array(by_level, object if is_text else None)[level_of_state]
 
 
-def _moved(name: str, new_level: dict[Level, Level], states: pd.DataFrame) -> dict[str, Array]:
+def _moved(name: str, new_level: dict[Level, Level], states: Columns) -> dict[str, Array]:
     """Say which level of a column each state jumps to."""
     return {name: _looked_up(name, new_level, states)}

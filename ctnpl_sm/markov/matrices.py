@@ -1,4 +1,7 @@
-"""Build sparse matrices from entries that are already in order."""
+"""Build sparse matrices from entries that are already in order.
+
+Several matrices may share one array of indices, so none may be sorted in place, as `sum_duplicates` does.
+"""
 
 from functools import lru_cache
 

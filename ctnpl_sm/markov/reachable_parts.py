@@ -20,7 +20,7 @@ _MAX_SEARCHED_STATES = 2_000
 
 
 class ProbabilitiesInParts:
-    """The methods and attributes of `PiecewiseProbabilities`, computed in the parts that the origins lead to.
+    """The results of `PiecewiseProbabilities`, computed in the parts that the origins lead to.
 
     Parameters
     ----------
@@ -96,6 +96,7 @@ def reachable_parts(graph: Graph, origin: Array, target: Array) -> tuple[Array, 
     starts, start_of_pair = np.unique(origin % size, return_inverse=True)
     members, part_of_start = np.unique(block.descendants(starts), axis=0, return_inverse=True)
     part = part_of_start.ravel()[start_of_pair]
-    # Parts that overlap much would take more memory than the whole.
-    are_small = members.sum(axis=1).max() <= _MAX_SHARE_OF_BLOCK * size and members.sum() <= 2 * size
+    # Every part is padded to the largest, so parts that overlap much or are uneven take more memory than the whole.
+    largest = members.sum(axis=1).max()
+    are_small = largest <= _MAX_SHARE_OF_BLOCK * size and len(members) * largest <= 2 * size
     return (members, part) if are_small and members[part, target % size].all() else None

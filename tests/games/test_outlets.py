@@ -140,3 +140,12 @@ def test_the_table_by_year_shows_a_trend_that_totals_hide(kind, data):
     np.testing.assert_allclose(by_year.sum(), total.loc["a", "up"])
     np.testing.assert_allclose(results.fit_table(by="half").loc["a", "up"].sum(), total.loc["a", "up"])
     assert by_year["observed"].iloc[-1] == 0 < 30 < by_year["fitted"].iloc[-1]
+
+
+@pytest.mark.parametrize("column", ["outlets", "Outlets"])
+def test_a_covariate_called_outlets_takes_the_place_of_the_built_in_feature(column):
+    def values(name, profit):
+        game = ct.entry_exit_game(["a", "b"], profit=profit, entry="1", markets=pd.DataFrame({name: [3.0, 7.0]}))
+        return ct.solve(game, [0.1, 0.5, -1.0]).values.to_numpy()
+
+    np.testing.assert_allclose(values(column, "outlets"), values("x", "x"))

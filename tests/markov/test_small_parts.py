@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 from ctnpl_sm.markov import Graph, Pieces, distinct_pairs, distinct_piecewise_pairs
-from ctnpl_sm.markov.reachable_parts import ProbabilitiesInParts
+from ctnpl_sm.markov.reachable_parts import ProbabilitiesInParts, reachable_parts
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -73,3 +73,11 @@ def test_parts_along_a_calendar():
         return np.log(products[stretch, origin, target])
 
     assert_like_dense(pairs, cell, log_probabilities, rng)
+
+
+def test_parts_of_very_unequal_sizes_are_not_cut_out():
+    # Half the states form a line, and each of the others is a part by itself, which would be padded to that length.
+    line = np.arange(19)
+    graph = Graph(40, np.r_[line, line + 1], np.r_[line + 1, line], 1)
+    assert reachable_parts(graph, np.arange(40), np.arange(40)) is None
+    assert reachable_parts(graph, np.arange(22), np.arange(22)) is not None

@@ -21,7 +21,7 @@ from ctnpl_sm.markov import WORTH_PLANNING, BandedLU, Operator, Resolvent, bicgs
 # The most columns that threads solve for at once, since each column needs much memory.
 _THREADED_COLUMNS = 4
 # A dense solve of the values with the feedback in them beats iteration, if its matrix has at most so many entries for
-# each column that is solved for. Iteration takes hardly longer for further columns than these.
+# each column that is solved for. Only the first few columns count, since iteration gets the rest almost free.
 _DENSE_LOOP_ENTRIES_PER_COLUMN = 37_000
 _MOST_COLUMNS_COUNTED = 5
 
@@ -79,7 +79,7 @@ class ListedSystem(ValueSystem):
         return np.hstack(totals)
 
     def _factor_closed_loop(self, feedback: Feedback, n_columns: int) -> Callable[[Array], Array] | None:
-        """Factor the values' system with the feedback in it, if its size, a band or no cycles make that cheap."""
+        """Factor the values' system with the feedback in it, if the system is small, banded or free of cycles."""
         p = self.primitives
         if feedback.rival_effect is not None:
             return None

@@ -89,14 +89,13 @@ def _walked(profiles: Profiles, params: Array, errors: Array, curved: Sequence[s
     names = problem.likelihood.parameters.names
     panel = problem.likelihood.panel
     df = None if clusters is None else ClusterSizes.of(panel, clusters[panel.market]).df
-    criticals = [critical_value(alpha, df) for alpha in (0.05, 0.01)]
-    numbers = np.flatnonzero(problem.free[: problem.primitives.n_params]).tolist()
+    critical = critical_value(0.05, df)
 
     curves = {}
     gaps = {}  # by parameter, how far the profile's limits are from Wald's, in standard errors
-    for number, curve in profiles.curves(numbers, criticals).items():
-        wald = params[number] + np.array([-1, 1]) * criticals[0] * errors[number]
-        gap = np.abs(profile_limits(curve, criticals[0], params[number]) - wald).max() / errors[number]
+    for number, curve in profiles.curves(df).items():
+        wald = params[number] + np.array([-1, 1]) * critical * errors[number]
+        gap = np.abs(profile_limits(curve, critical, params[number]) - wald).max() / errors[number]
         if not gap < _CLOSE_TO_WALD:  # true of NaN too
             curves[number] = curve
             gaps[number] = gap

@@ -178,13 +178,14 @@ class Profile:
     def _start_from(self, z: float, guess: Point, insists: bool) -> _Restricted | None:
         """Bring a guess into equilibrium. Only if the caller `insists` may that equilibrium be far from the guess."""
         held, params = self._holding(z, guess)
-        with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
-            if can_bend(held):
+        if can_bend(held):
+            with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
                 start = point_nearest(held, held.coordinates.locate(params), guess.play)
-                if start is not None and np.isfinite(start.llf):
+                if start is not None and (is_valid(start) if insists else np.isfinite(start.llf)):
                     return _Restricted(held, start)
-                if not insists:
-                    return None
+            if not insists:
+                return None
+        with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
             if held.free.any():  # Refitting the coefficients keeps to the ridge, where a straight line leaves it.
                 params = held.first_point(Start.at(params, guess.play)).params
             start = point_at(held, params, guess.play)
@@ -255,6 +256,7 @@ class Profile:
         for beyond in self.outward(1 if z > self.centre else -1):
             if abs(beyond - self.centre) > abs(z - self.centre):
                 del self.known[beyond]
+                self.searched.discard(beyond)
         start = self._start_from(z, point, insists=True)
         self._fit(z, [] if start is None else [start])
         if self.known[z].llf < point.llf:

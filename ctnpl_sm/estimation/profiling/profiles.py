@@ -11,7 +11,7 @@ import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
-from ctnpl_sm.estimation.estimate import Estimate, outside_variance
+from ctnpl_sm.estimation.estimate import Estimate, critical_value, outside_variance
 from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.inference.covariance import full_hessian, variance
 from ctnpl_sm.estimation.profiling import walks
@@ -75,7 +75,10 @@ class Profiles(dict[int, Profile]):
         if top is None:
             top = maximum(find(problem, Start.at(*here), thorough=False), tolerances.SHORT / 100, 300, [here])
             problem = top.problem
-        return cls(problem, top, here, estimate.clusters, widening_of(estimate.own_cov, estimate.outside_effects))
+        profiles = cls(problem, top, here, estimate.clusters, widening_of(estimate.own_cov, estimate.outside_effects))
+        if estimate.profiles is not None:  # A thorough walk should start from all that the fit's own walks found.
+            profiles.curves(estimate.df)
+        return profiles
 
     def __missing__(self, number: int) -> Profile:
         if not self.problem.free[number]:
@@ -103,7 +106,9 @@ class Profiles(dict[int, Profile]):
         # Each direction's two variances are compared, so a direction with next to no information does no harm.
         directions = np.linalg.inv(curvature + 1e-6 * point.metric)
         robust = np.diag(variance(point.likelihood, point.scores @ directions, self.clusters))
-        factors[self.problem.free] = np.sqrt(robust / np.diag(directions @ curvature @ directions))
+        plain = np.diag(directions @ curvature @ directions)
+        is_measured = (robust > 0) & (plain > 0)
+        factors[self.problem.free] = np.sqrt(np.divide(robust, plain, out=np.ones(len(plain)), where=is_measured))
         return factors
 
     def find_escapes(self, critical: float) -> None:
@@ -119,8 +124,14 @@ class Profiles(dict[int, Profile]):
                     for other in np.flatnonzero(directions * ~parameters.is_rate).tolist():
                         self[other].escapes.setdefault(int(directions[other]), point)
 
-    def curves(self, numbers: Sequence[int], criticals: Sequence[float]) -> dict[int, Array]:
-        """Return the `walks.curve` of each of some parameters, none of which a point of another contradicts."""
+    def curves(self, df: float | None) -> dict[int, Array]:
+        """Return the `walks.curve` of each of the game's free parameters, for its 95% and 99% intervals.
+
+        The profiles are walked in a few rounds, in which each learns from the others' points. `df` is the degrees of
+        freedom of the critical values.
+        """
+        numbers = np.flatnonzero(self.problem.free[: self.problem.primitives.n_params]).tolist()
+        criticals = [critical_value(alpha, df) for alpha in (0.05, 0.01)]
         self.find_escapes(criticals[-1])
         curves = {}
         for _ in range(_MOST_ROUNDS):

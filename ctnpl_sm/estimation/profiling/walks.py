@@ -59,7 +59,8 @@ def learn_from(profile: Profile, others: Sequence[Point], critical: float) -> No
     past a value that seemed to be outside, the walk was on a lower peak there.
     """
     unrejected = [point for point in others if profile.root_of(point.llf) < critical - _SUMMARY_ACCURACY]
-    farthest = 0.99 * _farthest_distance(profile)  # Another walk may have stopped just short of it.
+    # A ridge that another walk followed to its own farthest distance may end a little short of this one's.
+    farthest = 0.99 * _farthest_distance(profile)
     for side in (-1, 1):
         inside, outside = _inside_and_outside(profile, side, critical)
         if not unrejected or abs(inside[-1] - profile.centre) > farthest or _escapes(profile, side, critical):
@@ -92,7 +93,7 @@ def _walk(profile: Profile, side: int, critical: float, accuracy: float, thoroug
         inside, outside = _inside_and_outside(profile, side, critical)
         way = inside + outside
         is_at_farthest = side * (way[-1] - farthest) >= 0
-        if _is_endless(profile, side, inside) or (is_at_farthest and not outside):
+        if not outside and (is_at_farthest or _is_endless(profile, side, inside)):
             return side * np.inf
         if outside and thorough and outside[0] not in profile.searched:
             profile.at(outside[0], thorough=True)  # A higher branch may keep this value inside.
@@ -128,8 +129,8 @@ def _next_step(profile: Profile, way: Sequence[float]) -> float:
 def _is_endless(profile: Profile, side: int, way: Sequence[float]) -> bool:
     """Tell whether the profile falls no further beyond the last of some coordinates, which lead out from the centre.
 
-    That is so if this parameter has run off, or if another has and the profile has lately been flat. But a
-    discount rate of zero leaves the payoffs finite, so it does not make a payoff's profile endless.
+    That is so if this parameter has run off, or if another has and the profile has lately been flat. For a payoff, only
+    a run past an upper bound counts, since a discount rate of zero leaves the payoffs finite.
     """
     if len(way) == 1:
         return False

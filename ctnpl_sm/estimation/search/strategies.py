@@ -19,7 +19,7 @@ from ctnpl_sm.estimation.search.penalty import penalty_path
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.state import Attempt, Search, promised_gain
 
-# The routes that must end on the highest ridge, before the search accepts that the likelihood has no peak up there.
+# After so many routes have ended on the highest ridge, the search accepts that the ridge leads to no peak.
 _ENOUGH_ARRIVALS = 4
 
 
@@ -63,7 +63,7 @@ def way_back_from_plateau(search: Search) -> Iterator[Attempt]:
 
 
 def _released(search: Search, params: Array) -> Array:
-    """Return parameters in which any log odds that ran off are back at their start, since no climb could bring them."""
+    """Put the parameters that are held because they ran off back at their starts, since no climb could return them."""
     problem = search.problem
     is_held = problem.free & ~search.best.problem.free
     return np.where(is_held, problem.likelihood.parameters.starts, params)
@@ -80,7 +80,8 @@ def release_held_parameters(search: Search) -> Iterator[Attempt]:
 def _climb_from(search: Search, params: Array, index: Array) -> Peak | None:
     """Climb the full likelihood from some parameters and an index, accurately enough to compare peaks.
 
-    What the best fixed point has to hold may have a maximum on another branch, so it is then set free.
+    A parameter that ran off in the best fixed point is held at first. It is freed if the climb reaches a higher branch,
+    where it may have a maximum.
     """
     climb_roughly = partial(climb, tol=tolerances.SHORT / 10, most=60, gain=tolerances.SETTLED / 1e4)
     peak = climb_roughly(search.best.problem, params, index)

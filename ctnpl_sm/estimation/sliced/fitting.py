@@ -197,7 +197,7 @@ def _converge(
     """Make passes on the final time steps until they converge. Return what was gathered near the end."""
     ending = None
     if choice is not None and choice.final_level > choice.level:
-        # The last halving moves the errors of snapshots only at second order, so they are measured at half the cost.
+        # Halving the steps barely moves the standard errors of snapshots, so they are taken before the last halving.
         # What is reported of hidden columns needs the estimates themselves.
         if likelihood.panel.sample.scheme == "snapshots" and likelihood.panel.is_complete:
             ending = _gathered(passes, likelihood, settings, options)

@@ -102,7 +102,7 @@ class Moves:
         return by_event if self.are_sure else self._expectation @ by_event
 
     def _expected_rows(self, by_event: Sparse) -> Sparse:
-        """Return what `expected` does of a CSR matrix, by joining the rows of each move's events."""
+        """Return each move's expectation of the rows of a CSR matrix. Entries that share a place are left unsummed."""
         if self.chance is None:
             return by_event
         p = self.primitives

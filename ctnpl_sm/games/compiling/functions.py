@@ -33,6 +33,12 @@ _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _UNNAMED = ""
 
 
+def _lower_case_names(table: StateTable) -> dict[str, str]:
+    """Return the covariates by their names in lower case, where no column already has that name."""
+    taken = {*table.names, *table.covariates}
+    return {name.lower(): name for name in table.covariates if name.lower() not in taken}
+
+
 def _typed_frame(table: StateTable, frame: pd.DataFrame) -> pd.DataFrame | None:
     """Return a version of the table's `frame` on which more functions work as meant, or None if it would be the same.
 
@@ -46,7 +52,7 @@ def _typed_frame(table: StateTable, frame: pd.DataFrame) -> pd.DataFrame | None:
     for name, dtype in table.categories.items():
         if dtype.ordered and dtype.categories.inferred_type == "string":
             dtypes[name] = dtype
-    aliases = {name.lower(): frame[name] for name in table.covariates if name.lower() not in frame}
+    aliases = {alias: frame[name] for alias, name in _lower_case_names(table).items()}
     if not dtypes and not aliases:
         return None
     return frame.astype(dtypes).assign(**aliases)
@@ -81,9 +87,10 @@ class Caller:
 
     @cached_property
     def _columns(self) -> dict[str, Array]:
-        """Each variable's value in every state."""
+        """Each variable's value in every state, under each of its names."""
         table = self._table
-        return {name: table.variable(name) for name in (*table.names, *table.covariates)}
+        columns = {name: table.variable(name) for name in (*table.names, *table.covariates)}
+        return columns | {alias: columns[name] for alias, name in _lower_case_names(table).items()}
 
     @cached_property
     def _frame(self) -> pd.DataFrame:

@@ -85,7 +85,9 @@ def product_of(levels: Mapping[str, Iterable[Level]]) -> dict[str, pd.Index]:
     run = n_states  # the consecutive states that share a variable's level
     for name, own_levels in listed.items():
         run //= max(len(own_levels), 1)
-        columns[name] = pd.Index(own_levels).take(np.arange(n_states) // run % len(own_levels))
+        columns[name] = (
+            pd.Index(own_levels, tupleize_cols=False).infer_objects().take(np.arange(n_states) // run % len(own_levels))
+        )
     return columns
 
 

@@ -49,6 +49,12 @@ def test_a_profile_goes_round_a_fold():
 
 
 @pytest.mark.slow
+def test_a_thorough_interval_is_no_narrower_than_the_summarys():
+    results = ct.NPL(random_games.draw_model(10162)[0]).fit()
+    assert results.conf_int(cols=["RS"], method="profile").to_numpy().tolist() == [[-np.inf, np.inf]]
+
+
+@pytest.mark.slow
 def test_the_coefficients_of_a_power_have_no_limits_if_its_exponent_may_be_zero():
     # As the exponent nears 0 from either side, FC + RS size ** alpha imitates a log with ever larger coefficients.
     limits = ct.NPL(random_games.draw_model(10162)[0]).fit().conf_int()

@@ -7,9 +7,9 @@ subchain, whose nodes, links and pairs are numbered from 0:
 - `source`, `target` and `step` are the node that each link leaves, the node that it leads to, and its entry of Z.
 - `powers` holds the powers by term and node, and `poisson` holds the Poisson weights by term and pair.
 
-A *run* is a few consecutive pairs that end at one node. They have like gaps, so they share a length of series, and
-their sums are taken side by side. A row of `runs` holds a run's first pair, the pair after its last, its node and its
-number of terms.
+A *run* is a few consecutive pairs that end at one node. They share the length of series that their longest gap
+needs, and their sums are taken side by side. Pairs are sorted by gap, so that wastes little. A row of `runs` holds a
+run's first pair, the pair after its last, its node and its number of terms.
 """
 
 import math
