@@ -210,7 +210,8 @@ def maximize(
         if length > tolerances.SHORT and expected < tolerances.FLAT * length**2:
             status = Status.FLAT
             break
-        if radius < 1e-10:
+        # Trials that keep failing, as at the limit on hazards, shrink the region until no step in it is worth taking.
+        if radius < 1e-10 or (radius < tolerances.LONG / 100 and expected < gain):
             status = Status.STALLED
             break
 

@@ -99,6 +99,8 @@ class Profile:
         self.error = float(np.sqrt(column[self.place]))
         self._tangent = column / column[self.place]  # how the coordinates follow this one, if the profile is quadratic
 
+        self._largest_fall = _LARGEST_FALL * inflation**2 + _LARGEST_FALL_PER_MOVE * problem.frequencies.moves.sum()
+
         self.n_climbs = 0
         self.known: dict[float, Point] = {}  # the points found so far, by coordinate
         self.searched: set[float] = set()  # the coordinates at which other branches of equilibria were looked for
@@ -202,11 +204,12 @@ class Profile:
         return [start for start in starts if start is not None]
 
     def _fit(self, z: float, starts: Sequence[_Restricted]) -> None:
-        """Climb from each start, and record the best as the point at the coordinate `z`."""
+        """Climb from each start that has a chance, and record the best as the point at the coordinate `z`."""
         points = self._predictions(z)[:1]
-        for held, start in starts:
+        for held, start in sorted(starts, key=lambda restricted: -restricted.start.llf):
+            is_hopeless = start.llf < max(point.llf for point in points) - self._largest_fall
             with suppress(*SAMPLE_ERRORS), np.errstate(all="ignore"):
-                if is_valid(start):
+                if not is_hopeless and is_valid(start):
                     points.append(_kept(climb_from(held, start, tolerances.SHORT, _MOST_STEPS, _LEAST_GAIN)))
         self.n_climbs += 1
         self.known[z] = max(points, key=lambda point: point.llf)
@@ -236,8 +239,7 @@ class Profile:
 
     def step(self, origin: float, goal: float) -> float:
         """Add a point on the way from a known coordinate to `goal`, as far as a prediction holds. Return its place."""
-        n_moves_seen = self.problem.frequencies.moves.sum()
-        floor = self.known[origin].llf - _LARGEST_FALL * self.inflation**2 - _LARGEST_FALL_PER_MOVE * n_moves_seen
+        floor = self.known[origin].llf - self._largest_fall
         shortest = _SHORTEST_STEP * (abs(origin - self.centre) + min(self.error, 1.0))
         z = goal
         while z not in self.known:
