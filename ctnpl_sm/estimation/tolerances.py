@@ -56,4 +56,4 @@ APPROXIMATE = 0.25  # The approximation error that is worth a warning: from ther
 CURVED = 0.1  # The error of a log rate, or the like for an exponent, from which Wald's interval covers too little.
 FAR = 0.55  # The length of two errors of a payoff, times the turns in a gap, from which both its sides are probed.
 LOPSIDED = 0.2  # The difference of the two falls there, over their sum: about the error of Wald's limits, in errors.
-PROFILED = 5_000  # Choice probabilities up to which a fit then walks the profiles itself.
+PROFILED = 5_000  # Choice probabilities up to which a fit then walks the profiles itself, and climbs may bend.
