@@ -210,8 +210,7 @@ def maximize(
         if length > tolerances.SHORT and expected < tolerances.FLAT * length**2:
             status = Status.FLAT
             break
-        # Trials that keep failing, as at the limit on hazards, shrink the region until no step in it is worth taking.
-        if radius < 1e-10 or (radius < tolerances.LONG / 100 and expected < gain):
+        if radius < 1e-10:
             status = Status.STALLED
             break
 
