@@ -59,6 +59,7 @@ class Profiles(dict[int, Profile]):
         self.top = top
         self.clusters = clusters
         self.widening = widening
+        self._intervals: dict[tuple[int, float], tuple[float, float]] = {}  # by parameter and critical root
         self.base = top.point
         if top.status is not Status.CONVERGED or self.problem.npl.runs_off(top.point.params).any():
             at_estimate = climb(self.problem, *estimate, tol=tolerances.SHORT, most=0)
@@ -174,7 +175,8 @@ class Profiles(dict[int, Profile]):
                         "The interval is around that maximum; see profile().",
                         InferenceWarning,
                     )
-                return low, high
+                # A second walk would refine the limits a little, but one level should have one interval.
+                return self._intervals.setdefault((number, critical), (low, high))
             profile.centre = max(profile.known, key=lambda z: profile.known[z].llf)
         warn(f"The profile in {name!r} kept finding higher peaks, so it gives no interval.", ConvergenceWarning)
         return np.nan, np.nan
