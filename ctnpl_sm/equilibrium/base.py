@@ -418,7 +418,7 @@ class BaseEquilibrium(ABC):
         if {"market", "time"} & {*table.names, *table.covariates}:
             raise SpecificationError("A simulated panel has columns 'market' and 'time'; rename that state column.")
         table, state = self._table_of(state, time)
-        columns = {name: table.variable(name, state) for name in (*table.names, *table.covariates)}
+        columns = table.variables(state)
         ids = market if table.markets is None else table.markets.labels.to_flat_index()[market].to_numpy()
         return pd.DataFrame({"market": ids, "time": time} | columns, copy=False)
 

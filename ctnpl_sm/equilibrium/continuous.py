@@ -80,7 +80,10 @@ class Equilibrium(BaseEquilibrium):
         return sparse.csr_array((entries.data, (entries.row, column)), shape=(n_rows, n_rows))
 
     def means_over_time(self, initial: Array, values: Array, times: Array, is_total: Array | None = None) -> Array:
-        """Sum one series for all the times, over only the blocks in which markets start."""
+        """Follow only the blocks in which markets start.
+
+        Many blocks are carried side by side to a few times. Otherwise one series is summed for all the times.
+        """
         table = self.game.table
         is_occupied = initial.reshape(table.n_blocks, -1).any(axis=1)
         has_totals = is_total is not None and is_total.any()
@@ -94,7 +97,7 @@ class Equilibrium(BaseEquilibrium):
         return means_over_time(self.generator[states][:, states], initial[states], values[states], times, is_total)
 
     def _means_side_by_side(self, initial: Array, values: Array, times: Array, blocks: Array) -> Array | None:
-        """Carry the markets of some blocks together from each time to the next. Return None if the way is too long."""
+        """Carry some blocks together from each time to the next. Return None if a series would have too many terms."""
         graph = self.game.primitives.graph
         rates = EdgeRates(self.theta, self.choices).rates
         if not (graph.leaving @ rates).max() * times.max() <= MAX_RATE_GAP:

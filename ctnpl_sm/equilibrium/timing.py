@@ -11,11 +11,7 @@ import pandas as pd
 from ctnpl_sm._typing import Array, Sparse, Times
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.discrete_dynamics import DiscreteDynamics, options_against_staying
-from ctnpl_sm.equilibrium.operator.dynamics import (
-    ContinuousDynamics,
-    Dynamics,
-    SeatDynamics,
-)
+from ctnpl_sm.equilibrium.operator.dynamics import ContinuousDynamics, Dynamics, SeatDynamics
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.equilibrium.operator.listed import ListedSystem
 from ctnpl_sm.equilibrium.operator.system import ValueSystem

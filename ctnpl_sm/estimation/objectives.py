@@ -372,7 +372,7 @@ class PseudoLikelihood(Objective):
         chosen = np.flatnonzero(self.coordinates.free[: valuation.primitives.n_linear])
         steps = np.zeros((len(self.z), changes.shape[1]))
         if np.isfinite(changes).all():
-            steps[: len(chosen)] = valuation.regress(changes, self.choices.weights + 1e-6, chosen)
+            steps[: len(chosen)] = valuation.regress(changes, self.choices.regression_weights, chosen)
         return steps
 
     def moved(self, step: Array, belief_step: Array | None = None) -> "PseudoLikelihood":
@@ -425,7 +425,7 @@ class FullLikelihood(Objective):
         n_coefficients = int(self.pseudo.coordinates.free[: self.choices.primitives.n_linear].sum())
         changes = start.push(directions) - self.push(directions)
         carried = directions.copy()
-        carried[:n_coefficients] += regress(self.path[:, :n_coefficients], changes, self.choices.weights + 1e-6)
+        carried[:n_coefficients] += regress(self.path[:, :n_coefficients], changes, self.choices.regression_weights)
         return carried
 
     def along_tangent(self, step: Array) -> PseudoLikelihood:

@@ -83,9 +83,9 @@ _MIN_SINGLE_PROBABILITY = 1e-25
 # A pair's reverse sweep costs as much as an origin's forward sweeps in this many directions.
 _REVERSE_SWEEP_COST = 2
 
-# Up to this many states, cutting subchains out costs more than it saves, unless the origins have more pairs than this
-# on average. A subchain sums the series of such pairs side by side.
+# Up to this many states, cutting subchains out usually costs more than it saves.
 _MAX_UNCUT_STATES = 200
+# It still pays if the origins have more pairs than this on average, since a subchain sums their series side by side.
 _MAX_UNCUT_PAIRS_PER_ORIGIN = 20
 # State for state, sweeping the whole chain in batches is about this many times quicker than sweeping subchains.
 _WHOLE_CHAIN_SPEEDUP = 4
@@ -220,9 +220,8 @@ class TransitionProbabilities:
         graph = self.graph
         if self._corridors is not None:
             return _Part.of(graph, Subchains.along(graph, self._corridors, self.origin, self.target))
-        is_small = (
-            graph.n_states <= _MAX_UNCUT_STATES and len(self.gap) <= _MAX_UNCUT_PAIRS_PER_ORIGIN * self._n_origins
-        )
+        has_few_pairs = len(self.gap) <= _MAX_UNCUT_PAIRS_PER_ORIGIN * self._n_origins
+        is_small = graph.n_states <= _MAX_UNCUT_STATES and has_few_pairs
         if graph.n_blocks == 1 and (is_small or graph.is_irreducible):
             return None
         max_mean_nodes = graph.n_states / _WHOLE_CHAIN_SPEEDUP if graph.n_blocks < _MANY_BLOCKS else np.inf

@@ -107,6 +107,11 @@ class ChoiceProbabilities:
         """About how much each index matters to the likelihood, in a unit of time at risk."""
         return self.turns.information(self.density)
 
+    @property
+    def regression_weights(self) -> Array:
+        """The `weights`, raised a little so that a regression on the indices still counts choices that are certain."""
+        return self.weights + 1e-6
+
     @cached_property
     def unit(self) -> Array | float:
         """The change in each index that counts as 1 in the length of a step."""

@@ -119,9 +119,9 @@ class DiscreteDynamics(Dynamics):
         """Return the derivative of each index in the rivals' probabilities in the same period, at fixed values."""
         by_state = self.primitives.seats.by_state(values)
         weighted_values = self._by_option(self._rivals * by_state[self.game.profiles.target])
+        holds_option = self._by_option(np.ones_like(self._rivals))
         # Entry (a, b) is the part of option a's expected value that comes from the profiles that also hold option b.
-        pairs = transposed(self._by_option(np.ones_like(self._rivals))) @ weighted_values
-        pairs = transposed(pairs).tocsr()
+        pairs = transposed(transposed(holds_option) @ weighted_values).tocsr()
         option = np.repeat(np.arange(pairs.shape[0]), np.diff(pairs.indptr))
         # That part is proportional to b's probability, so dividing by it differentiates. No option is its own rival.
         pairs.data *= (option != pairs.indices) * np.exp(-self.choices.log_options)[pairs.indices]

@@ -55,7 +55,10 @@ def _consistent_start(problem: Problem, split: Start) -> Start:
 
 
 def in_usual_order(problem: Problem, found: FixedPoint, others: Sequence[FixedPoint] = ()) -> FixedPoint:
-    """Return a fit as good as `found` whose types are in their usual order: a refit, or else one of some others."""
+    """Return a fit as good as `found` whose types are in their usual order, or `found` itself if there is none.
+
+    A refit with the types relabelled is tried first, and then each of the `others`, from the highest.
+    """
     types = Types(problem.likelihood)
     orders = types.disorder(found.point.params) if found.is_estimate else {}
     if not orders:
@@ -63,8 +66,10 @@ def in_usual_order(problem: Problem, found: FixedPoint, others: Sequence[FixedPo
     candidates = sorted(others, key=lambda other: -other.llf)
     with suppress(*SAMPLE_ERRORS):
         candidates.insert(0, converge(problem, relabelled_start(problem, found.point, orders)))
-    as_good = (other for other in candidates if other.beats(found, -tolerances.SAME))
-    return next((other for other in as_good if not types.disorder(other.point.params)), found)
+    for candidate in candidates:
+        if candidate.beats(found, -tolerances.SAME) and not types.disorder(candidate.point.params):
+            return candidate
+    return found
 
 
 class SearchAmongTypes(Search):

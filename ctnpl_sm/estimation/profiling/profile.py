@@ -38,7 +38,7 @@ _LEAST_GAIN = tolerances.SETTLED / 100
 # seen, since a larger sample makes more of the same error in the index.
 _LARGEST_FALL = 25.0
 _LARGEST_FALL_PER_MOVE = 0.01
-# The shortest step, as a share of the distance from the centre plus a standard error, or plus 1 if that is less.
+# The shortest step is this share of a length: the distance from the centre, plus a standard error capped at 1.
 _SHORTEST_STEP = 0.05
 
 
@@ -205,6 +205,7 @@ class Profile:
 
     def _fit(self, z: float, starts: Sequence[_Restricted]) -> None:
         """Climb from each start that has a chance, and record the best as the point at the coordinate `z`."""
+        # The prediction, whose log likelihood is −inf, is recorded if no climb succeeds.
         points = self._predictions(z)[:1]
         for held, start in sorted(starts, key=lambda restricted: -restricted.start.llf):
             is_hopeless = start.llf < max(point.llf for point in points) - self._largest_fall

@@ -158,9 +158,26 @@ class Profiles(dict[int, Profile]):
         walks.learn_from(profile, others, critical)
 
     def interval(self, number: int, critical: float) -> tuple[float, float]:
-        """Return the lower and upper limits of a parameter's interval. A higher peak on the way restarts the walk."""
-        profile = self[number]
+        """Return the lower and upper limits of a parameter's interval, and warn if its profile met a higher peak."""
         name = self.problem.likelihood.parameters.names[number]
+        # The limits are kept, because a second walk would refine them a little, and one level has one interval.
+        limits = self._intervals.get((number, critical)) or self._thorough_limits(number, critical)
+        if limits is None:
+            warn(f"The profile in {name!r} kept finding higher peaks, so it gives no interval.", ConvergenceWarning)
+            return np.nan, np.nan
+        self._intervals[number, critical] = limits
+        gain = self[number].best.llf - self.top.llf
+        if gain > 1 and self.top.status is Status.CONVERGED:
+            warn(
+                f"The likelihood is {gain:.1f} higher at another value of {name!r} than near the estimates. "
+                "The interval is around that maximum; see profile().",
+                InferenceWarning,
+            )
+        return limits
+
+    def _thorough_limits(self, number: int, critical: float) -> tuple[float, float] | None:
+        """Walk to both limits, and start again from any higher peak on the way. Return None if that keeps happening."""
+        profile = self[number]
         if not profile.is_rate:
             self.find_escapes(critical)
         for _ in range(3):
@@ -168,18 +185,9 @@ class Profiles(dict[int, Profile]):
             low = profile.value(walks.limit(profile, -1, critical, walks.FINE_ACCURACY, thorough=True))
             high = profile.value(walks.limit(profile, 1, critical, walks.FINE_ACCURACY, thorough=True))
             if profile.best.llf < before + tolerances.SETTLED:
-                gain = profile.best.llf - self.top.llf
-                if gain > 1 and self.top.status is Status.CONVERGED:
-                    warn(
-                        f"The likelihood is {gain:.1f} higher at another value of {name!r} than near the estimates. "
-                        "The interval is around that maximum; see profile().",
-                        InferenceWarning,
-                    )
-                # A second walk would refine the limits a little, but one level should have one interval.
-                return self._intervals.setdefault((number, critical), (low, high))
+                return low, high
             profile.centre = max(profile.known, key=lambda z: profile.known[z].llf)
-        warn(f"The profile in {name!r} kept finding higher peaks, so it gives no interval.", ConvergenceWarning)
-        return np.nan, np.nan
+        return None
 
     def table(self, number: int, values: Sequence[float] | None, critical: float) -> tuple[Array, Array, Array]:
         """Return some values of a parameter, sorted, and the profile and the likelihood ratio at each.

@@ -59,7 +59,7 @@ def point_nearest(problem: Problem, z: Array, index: Array) -> FullLikelihood | 
     response = BestResponse(problem.npl.valuation(index, params), params)
     if not np.isfinite(response.index).all():
         return None
-    weights = response.beliefs.weights + 1e-6
+    weights = response.beliefs.regression_weights
     z[: len(chosen)] = response.valuation.regress((index - response.index)[:, None], weights, chosen)[:, 0]
     response = BestResponse(response.valuation, coordinates.params(z))
 

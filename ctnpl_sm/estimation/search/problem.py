@@ -145,7 +145,7 @@ class Problem:
         valuation = self.npl.valuation(start.index, params)
         # A move's weight is about its information. A state that was never visited keeps a little weight.
         time = self.frequencies.time
-        weights = (time + 0.05 * time.mean())[p.move_origin] * (ChoiceProbabilities(p, start.smooth).weights + 1e-6)
+        weights = (time + 0.05 * time.mean())[p.move_origin] * ChoiceProbabilities(p, start.smooth).regression_weights
         unexplained = start.smooth - BestResponse(valuation, params).index
         params[coefficients] = valuation.regress(unexplained[:, None], weights, coefficients)[:, 0]
         return PseudoLikelihood(self.likelihood, self.coordinates, self.coordinates.locate(params), valuation)

@@ -91,7 +91,8 @@ def add_random_starts(search: Search, count: int, rng: np.random.Generator) -> l
 def maximum(search: Search, tol: float, most: int, also: Sequence[tuple[Array, Array]] = ()) -> Peak:
     """Climb the full likelihood from the best that a search has found, and from other (parameters, index) pairs."""
     best = search.best
-    starts = [(best.problem, params, index) for params, index in [(best.point.params, best.point.choices.index), *also]]
+    starts = [(best.problem, best.point.params, best.point.choices.index)]
+    starts += [(best.problem, params, index) for params, index in also]
     if search.peak is not None and not search.peak.is_at_same_peak(best):
         starts.append((search.peak.problem, search.peak.params, search.peak.index))
     peaks = [climb(*start, tol, most) for start in starts]

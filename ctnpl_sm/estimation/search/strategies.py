@@ -62,22 +62,25 @@ def way_back_from_plateau(search: Search) -> Iterator[Attempt]:
         search.searched.append("a way back from a plateau")
 
 
+def _is_held(search: Search) -> Array:
+    """Mark the free parameters that the best fixed point holds, because they ran off."""
+    return search.problem.free & ~search.best.problem.free
+
+
 def _released(search: Search, params: Array) -> Array:
     """Put the parameters that are held because they ran off back at their starts, since no climb could return them."""
-    problem = search.problem
-    is_held = problem.free & ~search.best.problem.free
-    return np.where(is_held, problem.likelihood.parameters.starts, params)
+    return np.where(_is_held(search), search.problem.likelihood.parameters.starts, params)
 
 
 def release_held_parameters(search: Search) -> Iterator[Attempt]:
     """Set free what ran off on the way, since it may have a maximum where the search has ended."""
-    if (search.best.problem.free != search.problem.free).any():
+    if _is_held(search).any():
         point = search.best.point
         params = _released(search, point.params) if search.problem.npl.is_separated(point.params) else point.params
         yield Attempt(partial(converge, search.problem, Start.at(params, point.choices.index)), tolerances.SAME)
 
 
-def _climb_from(search: Search, params: Array, index: Array) -> Peak | None:
+def _peak_near(search: Search, params: Array, index: Array) -> Peak | None:
     """Climb the full likelihood from some parameters and an index, accurately enough to compare peaks.
 
     A parameter that ran off in the best fixed point is held at first. It is freed if the climb reaches a higher branch,
@@ -85,8 +88,7 @@ def _climb_from(search: Search, params: Array, index: Array) -> Peak | None:
     """
     climb_roughly = partial(climb, tol=tolerances.SHORT / 10, most=60, gain=tolerances.SETTLED / 1e4)
     peak = climb_roughly(search.best.problem, params, index)
-    holds_some = (search.best.problem.free != search.problem.free).any()
-    if peak is None or not holds_some or peak.llf < search.best.llf + tolerances.LOSS:
+    if peak is None or not _is_held(search).any() or peak.llf < search.best.llf + tolerances.LOSS:
         return peak
     released = climb_roughly(search.problem, _released(search, peak.params), peak.index)
     is_better = released is not None and released.has_converged and released.beats(peak, tolerances.SAME)
@@ -126,7 +128,7 @@ def _take_linearized_steps(search: Search, reach: float) -> Peak | None:
     if is_home and _is_determined(best) and not search.rejection(best.llf):
         search.is_settled = True
         return None
-    return _climb_from(search, params, index)
+    return _peak_near(search, params, index)
 
 
 def _is_determined(found: FixedPoint) -> bool:
@@ -163,7 +165,7 @@ def routes_to_other_equilibria(search: Search) -> Iterator[Attempt]:
 
 def _climb_after(search: Search, route: Callable[[], tuple[Array, Array]], heights: list[float]) -> Peak | None:
     """Climb from the end of a route, and add the log likelihood to `heights` if the climb finds no peak."""
-    peak = _climb_from(search, *route())
+    peak = _peak_near(search, *route())
     if peak is not None and not peak.has_converged:
         heights.append(peak.llf)
     return peak

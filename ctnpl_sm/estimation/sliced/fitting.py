@@ -191,6 +191,18 @@ def _gathered(passes: Passes, likelihood: Likelihood, settings: Settings, option
     return ending
 
 
+def _gathered_near_the_end(
+    passes: Passes, likelihood: Likelihood, settings: Settings, options: FitOptions
+) -> SlicedEnding:
+    """Make passes until one is near enough to the estimates, and return what that one gathered."""
+    while True:
+        while passes.next_residual > _NEAR_THE_END / 4:
+            passes.make_pass()
+        ending = _gathered(passes, likelihood, settings, options)
+        if passes.residual < _NEAR_THE_END:
+            return ending
+
+
 def _converge(
     passes: Passes, choice: StepChoice | None, likelihood: Likelihood, settings: Settings, options: FitOptions
 ) -> SlicedEnding:
@@ -198,16 +210,12 @@ def _converge(
     ending = None
     if choice is not None and choice.final_level > choice.level:
         # Halving the steps barely moves the standard errors of snapshots, so they are taken before the last halving.
-        # What is reported of hidden columns needs the estimates themselves.
+        # That will not do with hidden columns, whose posteriors must be those at the final estimates.
         if likelihood.panel.sample.scheme == "snapshots" and likelihood.panel.is_complete:
             ending = _gathered(passes, likelihood, settings, options)
         passes.move_to(_at_level(passes.slices, choice.final_level))
-    while ending is None:
-        while passes.next_residual > _NEAR_THE_END / 4:
-            passes.make_pass()
-        gathered = _gathered(passes, likelihood, settings, options)
-        if passes.residual < _NEAR_THE_END:
-            ending = gathered
+    if ending is None:
+        ending = _gathered_near_the_end(passes, likelihood, settings, options)
     while not passes.has_converged:
         passes.make_pass()
     return ending

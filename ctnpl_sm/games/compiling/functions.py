@@ -88,9 +88,8 @@ class Caller:
     @cached_property
     def _columns(self) -> dict[str, Array]:
         """Each variable's value in every state, under each of its names."""
-        table = self._table
-        columns = {name: table.variable(name) for name in (*table.names, *table.covariates)}
-        return columns | {alias: columns[name] for alias, name in _lower_case_names(table).items()}
+        columns = self._table.variables()
+        return columns | {alias: columns[name] for alias, name in _lower_case_names(self._table).items()}
 
     @cached_property
     def _frame(self) -> pd.DataFrame:

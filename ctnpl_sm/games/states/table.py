@@ -82,12 +82,11 @@ def product_of(levels: Mapping[str, Iterable[Level]]) -> dict[str, pd.Index]:
     n_states = math.prod(len(values) for values in listed.values())
     check_size(n_states)
     columns = {}
-    run = n_states  # the consecutive states that share a variable's level
+    run = n_states  # how many consecutive states share a level of the current variable
     for name, own_levels in listed.items():
         run //= max(len(own_levels), 1)
-        columns[name] = (
-            pd.Index(own_levels, tupleize_cols=False).infer_objects().take(np.arange(n_states) // run % len(own_levels))
-        )
+        level_of_state = np.arange(n_states) // run % len(own_levels)
+        columns[name] = pd.Index(own_levels, tupleize_cols=False).infer_objects().take(level_of_state)
     return columns
 
 
@@ -217,6 +216,10 @@ class StateTable:
         if name in self.names:
             return self.columns[name][states]
         return self.covariates[name][self.codes[BLOCK][states]]
+
+    def variables(self, states: Array | slice = slice(None)) -> dict[str, Array]:
+        """Return the values of every state column and every covariate in some states, by name."""
+        return {name: self.variable(name, states) for name in (*self.names, *self.covariates)}
 
     @classmethod
     def from_frame(cls, states: pd.DataFrame, markets: Markets | None = None) -> "StateTable":
@@ -465,7 +468,7 @@ class StateTable:
 
     def frame(self) -> pd.DataFrame:
         """Return a new DataFrame of every state, with its covariates."""
-        return pd.DataFrame({name: self.variable(name) for name in (*self.names, *self.covariates)}, copy=True)
+        return pd.DataFrame(self.variables(), copy=True)
 
     @cached_property
     def columns(self) -> dict[str, Array]:

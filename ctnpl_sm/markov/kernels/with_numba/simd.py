@@ -128,7 +128,7 @@ def _masked(builder: Any, verb: str, vector_type: Any, n_lanes: Any, *operands: 
 
 @intrinsic
 def load_first(typing_context: Any, array: Any, offset: Any, n_lanes: Any) -> Any:
-    """Return what `load` does in the first `n_lanes` lanes, and 0 in the others. It reads no further. Doubles only."""
+    """Read only `n_lanes` doubles into the first lanes of a vector, and put 0 in its other lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector_type = context.get_value_type(signature.return_type)
