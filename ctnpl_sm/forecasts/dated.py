@@ -6,7 +6,7 @@ Either way, the two agree until firms learn of the change.
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import (
     BaseEquilibrium,
     CalendarEquilibrium,
+    CalendarSolver,
     CalendarTiming,
     as_equilibrium,
     carried,
@@ -136,13 +137,9 @@ class DatedForecast(ExactForecast):
         if self._dating.policy is not None and np.any(discount_rates(fitted.theta) != discount_rates(change.new)):
             raise SpecificationError("A policy cannot change a discount rate at a date. Pass the new game as game=.")
         old_theta, new_theta = self.thetas(Case(fitted.theta, change.new, {}))
-        after = settle(self._on_first_steps(old_theta, new_theta), *_STEP_ERRORS)
-        self.after = CalendarEquilibrium(after.game, new_theta, after.index)
-        self.after.step_error = after.step_error
-
+        self.after = cast(CalendarEquilibrium, settle(self._on_first_steps(old_theta, new_theta), *_STEP_ERRORS))
         old_game = self._old_game_on(self.after.timeline)
-        before = solver_of(old_game).equilibrium(old_theta, carry_index(fitted, old_game))
-        self.before = CalendarEquilibrium(old_game, old_theta, before.index)
+        self.before = CalendarSolver(old_game).equilibrium(old_theta, carry_index(fitted, old_game))
         self.before.step_error = np.nan
 
     def _on_first_steps(self, old_theta: Array, new_theta: Array) -> BaseEquilibrium:

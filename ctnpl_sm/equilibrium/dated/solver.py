@@ -12,7 +12,7 @@ from ctnpl_sm.equilibrium.dated.timing import CalendarTiming, last_games
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.equilibrium.operator.valuation import WarmStart
 from ctnpl_sm.equilibrium.solving.continuation import carry_index
-from ctnpl_sm.equilibrium.solving.fixed_point import Equation, Round, newton, relax
+from ctnpl_sm.equilibrium.solving.fixed_point import EXACT_RESIDUAL, Equation, Round, newton, relax
 from ctnpl_sm.equilibrium.solving.solver import Solver, find_fixed_point, solver_for
 from ctnpl_sm.exceptions import ConvergenceError
 from ctnpl_sm.games import BaseGame, slices_of
@@ -23,10 +23,17 @@ _ROUNDS = (
     Round(weight=0.6, most=300, near=1e-4),
     Round(weight=0.2, most=1500, near=1e-6),
 )
+# The residual that will do in a game so large that it is solved in slices. Its steps' own error is far larger.
+_GOAL_IN_SLICES = 1e-9
 
 
-def _solve_back(game: BaseGame, params: Array, index: Array, is_held: Array) -> BestResponse:
-    """Solve a game's time steps, starting from `index`. `is_held` marks the moves of the last games, already solved."""
+def _solve_back(
+    game: BaseGame, params: Array, index: Array, is_held: Array, goal: float = EXACT_RESIDUAL
+) -> BestResponse:
+    """Solve a game's time steps to the residual `goal`, starting from `index`.
+
+    `is_held` marks the moves of the last games, which are already solved.
+    """
     if is_held.all():  # Firms foresee no change, so there are no steps.
         return BestResponse.at(game, params, index, expand=False)
     # With the ends held, each best response settles the steps a little further back.
@@ -34,7 +41,7 @@ def _solve_back(game: BaseGame, params: Array, index: Array, is_held: Array) -> 
     warm = WarmStart()
     for weight, most, near in _ROUNDS:
         index = relax(equation, index, weight=weight, most=most, near=near, warm=warm, held=is_held)
-        root = newton(equation, index, most=15, warm=warm)
+        root = newton(equation, index, most=15, warm=warm, goal=goal)
         if root is not None:
             return root
     raise ConvergenceError(
@@ -52,13 +59,14 @@ class CalendarSolver(Solver):
         """Solve the last, stationary games, and then the steps that lead to them."""
         return _solve_back(self.game, params, *self._with_last_games(params, start, trace))
 
-    def equilibrium(self, params: Array, start: Array | None = None, trace: bool = True) -> BaseEquilibrium:
+    def equilibrium(self, params: Array, start: Array | None = None, trace: bool = True) -> CalendarEquilibrium:
         """Find the same fixed point, but solve the steps a slice of the paths at a time."""
         first, is_held = self._with_last_games(params, start, trace)
         index = first.copy()
         if not is_held.all():
             for part, moves in slices_of(self.game):
-                index[moves] = _solve_back(part, params, first[moves], is_held[moves]).beliefs.index
+                goal = EXACT_RESIDUAL if part is self.game else _GOAL_IN_SLICES
+                index[moves] = _solve_back(part, params, first[moves], is_held[moves], goal).beliefs.index
         return self.equilibrium_type(self.game, params[: self.game.primitives.n_params], index)
 
     def _with_last_games(self, params: Array, start: Array | None, trace: bool) -> tuple[Array, Array]:

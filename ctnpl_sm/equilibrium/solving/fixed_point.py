@@ -21,7 +21,7 @@ from ctnpl_sm.games import BaseGame
 from ctnpl_sm.markov import solve_batch
 
 # The residual at which Newton's method stops. A residual is |Ψ(x) − x| / (1 + |x|), at the move where that is largest.
-_EXACT = 1e-12
+EXACT_RESIDUAL = 1e-12
 # The residual that is accepted where rounding or an iterative solve allows no better.
 _ADEQUATE = 1e-8
 # The most times that a line search halves a block's step, before it leaves that block where it is.
@@ -50,7 +50,7 @@ class Round(NamedTuple):
 
 
 def newton(
-    equation: Equation, index: Array, most: int = 40, warm: WarmStart | None = None, goal: float = _EXACT
+    equation: Equation, index: Array, most: int = 40, warm: WarmStart | None = None, goal: float = EXACT_RESIDUAL
 ) -> BestResponse | None:
     """Run at most `most` steps of Newton's method from an index. Return Ψ at the root, or None if none is found.
 
@@ -293,7 +293,7 @@ def stationary_fixed_point(game: BaseGame, params: Array, start: Array | None, t
         index = relax(equation, index, weight=weight, most=most, near=near, warm=warm)
         # A solved block keeps its root. The others go on from where the best responses left them.
         index = np.where(is_solved[move_block], newton_index, index)
-        response, is_solved = _newton(equation, index, 40, warm, persist=True, goal=_EXACT)
+        response, is_solved = _newton(equation, index, 40, warm, persist=True, goal=EXACT_RESIDUAL)
         if is_solved.all():
             return response
         newton_index = response.beliefs.index

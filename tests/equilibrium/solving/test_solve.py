@@ -66,7 +66,7 @@ def test_spectral_radii_of_the_five_firm_game(is_discrete, rn, radius):
 
 
 def test_failure_to_solve_is_an_error(monkeypatch):
-    monkeypatch.setattr(fixed_point, "_EXACT", 0)
+    monkeypatch.setattr(fixed_point, "EXACT_RESIDUAL", 0)
     monkeypatch.setattr(fixed_point, "_ADEQUATE", 0)
     monkeypatch.setattr(fixed_point, "newton", lambda *args, **kwargs: None)
     with pytest.raises(ct.ConvergenceError, match="No equilibrium"):
