@@ -10,6 +10,7 @@ Many distributions advance side by side, each through its own stretch. Each expo
 the module `uniformization` describes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +21,14 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.graph import Graph, expand_ranges
 from ctnpl_sm.markov.kernels.dispatch import choose_kernels
 from ctnpl_sm.markov.matrices import indicator
-from ctnpl_sm.markov.uniformization import ACCURACY, MAX_RATE_GAP, series_length
+from ctnpl_sm.markov.uniformization import ACCURACY, MAX_RATE_GAP, allowed_error, series_length
 
 # The edges × columns × distributions that advance at once, so that the temporaries stay in the cache.
 _CHUNK_ENTRIES = 60_000
 # The distributions that advance at once even so, unless the next limit forbids it.
 _MIN_CHUNK_WIDTH = 32
+# One more call of a kernel costs as much as padding with so many edges × columns × distributions.
+_PADDING_WORTH_A_CHUNK = 3_000
 # The most edges × distributions × pieces whose rates are kept for a reverse sweep.
 _MAX_TAPE_ENTRIES = 8_000_000
 # The least Poisson mean of a piece's series. The rates are divided by the mean, so it must not be 0.
@@ -77,6 +80,20 @@ def _poisson_weights(mean: float, tail: float) -> Array:
     return weights[: last_above_tail + 2]
 
 
+def _groups_of_like_length(rows: Array, n_pieces: Array, cost: float) -> list[Array]:
+    """Divide some rows, whose `n_pieces` ascend, wherever that saves more padding than it costs.
+
+    Each group is padded to its longest stretch. A further group has the `cost` of so much padding for each piece.
+    """
+    n_before = np.arange(1, len(rows) + 1)
+    saving = n_before * (n_pieces[-1] - n_pieces) - cost * n_pieces
+    if saving.max() <= 0:
+        return [rows]
+    cut = n_before[saving.argmax()]
+    shorter = _groups_of_like_length(rows[:cut], n_pieces[:cut], cost)
+    return shorter + _groups_of_like_length(rows[cut:], n_pieces[cut:], cost)
+
+
 class PiecewiseChain:
     """A chain on one market's states, whose rates are those of one block of a graph after another.
 
@@ -120,8 +137,9 @@ class PiecewiseChain:
         width_for_cache = max(_CHUNK_ENTRIES // (n_columns * n_edges), _MIN_CHUNK_WIDTH)
         width_for_memory = _MAX_TAPE_ENTRIES // (n_edges * max(n_pieces.max(), n_columns))
         width = max(min(width_for_cache, width_for_memory), 1)
-        n_chunks = -(-len(stretch) // width)  # rounded up
-        return np.array_split(np.argsort(n_pieces, kind="stable"), n_chunks)
+        order = np.argsort(n_pieces, kind="stable")
+        groups = _groups_of_like_length(order, n_pieces[order], _PADDING_WORTH_A_CHUNK / (n_columns * n_edges))
+        return [chunk for group in groups for chunk in np.array_split(group, math.ceil(len(group) / width))]
 
     def advance(
         self, table: Array, mass: Array, block: Array, length: Array, tail: float, tape: list[Any] | None = None
@@ -229,6 +247,25 @@ class PiecewiseChain:
         return final, totals
 
 
+class _Chunk(NamedTuple):
+    """Some distributions that advance together, and the pairs that they serve.
+
+    Attributes
+    ----------
+    mass, block, length : ndarray
+        As in `PiecewiseChain.advance`.
+    pairs, distribution, target : ndarray
+        For each pair: its number, its distribution's position in the chunk, and its target within a block.
+    """
+
+    mass: Array
+    block: Array
+    length: Array
+    pairs: Array
+    distribution: Array
+    target: Array
+
+
 class PiecewiseProbabilities:
     """The log transition probabilities of pairs of states at the two ends of some stretches, as functions of the rates.
 
@@ -269,6 +306,7 @@ class PiecewiseProbabilities:
         # The pairs of distribution n are ``_pair_order[_pair_starts[n]:_pair_starts[n + 1]]``.
         self._pair_order = np.argsort(distribution, kind="stable")
         self._pair_starts = np.searchsorted(distribution[self._pair_order], np.arange(len(keys) + 1))
+        self._chunks: dict[int, list[_Chunk]] = {}  # by the number of columns in the table of rates
 
     def linearized(self, rates: Array) -> None:
         """Return None, because the Jacobian of the pairs in every rate would cost more than a gradient."""
@@ -288,6 +326,21 @@ class PiecewiseProbabilities:
         _, _, derivatives = self._sweep(np.column_stack([rates, directions]), None, accuracy)
         return derivatives
 
+    def _chunks_for(self, n_columns: int) -> list[_Chunk]:
+        """Return the chunks for a table of rates with so many columns. Each arrangement is worked out once."""
+        if n_columns not in self._chunks:
+            self._chunks[n_columns] = list(map(self._chunk, self._chain.chunks(self.pieces, self._stretch, n_columns)))
+        return self._chunks[n_columns]
+
+    def _chunk(self, distributions: Array) -> _Chunk:
+        """Lay out some distributions side by side."""
+        size = self._chain.size
+        distribution, place = expand_ranges(self._pair_starts[distributions], self._pair_starts[distributions + 1])
+        pairs = self._pair_order[place]
+        block, length = self.pieces.side_by_side(self._stretch[distributions])
+        mass = np.arange(size)[:, None] == self._start_state[distributions]
+        return _Chunk(mass, block, length, pairs, distribution, self.target[pairs] % size)
+
     def _sweep(
         self, by_edge: Array, weights: Array | None = None, accuracy: float = ACCURACY
     ) -> tuple[Array, Array, Array]:
@@ -301,12 +354,13 @@ class PiecewiseProbabilities:
         n_edges, n_columns = by_edge.shape
         by_pair = np.empty((n_pairs, n_columns))
         table = chain.by_block(by_edge)
+        accuracy = allowed_error(accuracy)
 
-        def sweep_chunk(chunk: Array) -> tuple[Array, Array] | None:
+        def sweep_chunk(chunk: _Chunk) -> tuple[Array, Array] | None:
             return self._sweep_chunk(chunk, table, weights, accuracy, by_pair)
 
         gradient = np.zeros(table.shape[:2])
-        for contribution in thread_map(sweep_chunk, chain.chunks(self.pieces, self._stretch, n_columns)):
+        for contribution in thread_map(sweep_chunk, self._chunks_for(n_columns)):
             if contribution is not None:
                 blocks, by_block = contribution
                 gradient[blocks] += by_block
@@ -319,20 +373,16 @@ class PiecewiseProbabilities:
             return np.log(np.maximum(probability, 0)), gradient.ravel()[chain.slot], slopes / probability[:, None]
 
     def _sweep_chunk(
-        self, chunk: Array, table: Array, weights: Array | None, accuracy: float, by_pair: Array
+        self, chunk: _Chunk, table: Array, weights: Array | None, accuracy: float, by_pair: Array
     ) -> tuple[Array, Array] | None:
-        """Advance the distributions numbered in `chunk`, and write their pairs' rows of `by_pair`.
+        """Advance a chunk's distributions, and write their pairs' rows of `by_pair`.
 
         A row of `by_pair` holds a probability and then its derivatives. Return the blocks that the chunk passes
         through, and its part of the gradient, by those blocks and by local edge. Return None if there are no weights,
         or if the rates are too fast for the series.
         """
         chain = self._chain
-        distribution, place = expand_ranges(self._pair_starts[chunk], self._pair_starts[chunk + 1])
-        pairs = self._pair_order[place]
-        target = self.target[pairs] % chain.size
-        block, length = self.pieces.side_by_side(self._stretch[chunk])
-        mass = np.arange(chain.size)[:, None] == self._start_state[chunk]
+        mass, block, length, pairs, distribution, target = chunk
 
         # The series are long enough for probabilities down to a floor. If a pair turns out to be rarer, the floor is
         # lowered and the chunk starts again.

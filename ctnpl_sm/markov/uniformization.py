@@ -113,6 +113,11 @@ def series_accuracy(accuracy: float) -> Iterator[None]:
         _accuracy.reset(token)
 
 
+def allowed_error(accuracy: float = ACCURACY) -> float:
+    """Return the larger of `accuracy` and the error that `series_accuracy` allows. Other threads cannot read that."""
+    return max(accuracy, _accuracy.get())
+
+
 def is_rough() -> bool:
     """Return whether a search has asked for less than the usual accuracy."""
     return _accuracy.get() > ACCURACY
@@ -122,7 +127,7 @@ def rougher_series(accuracy: float) -> AbstractContextManager[None]:
     """Return a context that allows an error as large as `accuracy`, but only if the series are already rough."""
     if not is_rough():
         return series_accuracy(0.0)
-    return series_accuracy(max(accuracy, _accuracy.get()))
+    return series_accuracy(allowed_error(accuracy))
 
 
 def series_length(mean: float) -> int:
@@ -262,7 +267,7 @@ class TransitionProbabilities:
         slopes = np.empty((n_pairs, edges_per_block))
         pair_slopes = choose_kernels(100.0 * slopes.size).pair_slopes
         pairs_per_task = 16 * (1 + _TASK_EDGES // edges_per_block)
-        accuracy = _accuracy.get()  # read here, because other threads do not inherit the context
+        accuracy = allowed_error()
 
         def sweep_task(first: int) -> None:
             last = min(first + pairs_per_task, n_pairs)
@@ -313,7 +318,7 @@ class TransitionProbabilities:
             return logs, gradient, jacobian @ directions
 
         part = self._part
-        accuracy = max(accuracy, _accuracy.get())
+        accuracy = allowed_error(accuracy)
         n_pairs = len(self.gap)
         n_directions = directions.shape[1]
         exit_rates = self.graph.leaving @ rates if part is None else part.leaving @ rates[part.edges]
@@ -430,7 +435,7 @@ class TransitionProbabilities:
             )
 
         n_tasks = 1 + n_links // _LINKS_PER_TASK
-        cuts = np.unique(np.linspace(0, len(chains.origin), n_tasks + 1).astype(int)).tolist()
+        cuts = sorted({len(chains.origin) * task // n_tasks for task in range(n_tasks + 1)})
         thread_map(sweep_task, list(itertools.pairwise(cuts)))
 
         gradient = np.zeros(len(rates) if len(weights) else 0)
