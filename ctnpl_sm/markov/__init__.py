@@ -18,6 +18,7 @@ from ctnpl_sm.markov.matrices import (
     indicator,
     rows_matrix,
     scaled_rows,
+    stacked_blocks,
     transposed,
     with_entries,
 )
@@ -97,6 +98,7 @@ __all__ = [
     "solve_batch",
     "solve_normal_equations",
     "spectral_radius",
+    "stacked_blocks",
     "time_on_the_way",
     "transposed",
     "waiting_times",

@@ -74,6 +74,12 @@ def rows_matrix(values: Array, columns: Array, n_columns: int) -> Sparse:
     return compressed(sparse.csr_array, values.ravel(), indices, starts, (n_rows, n_columns))
 
 
+def stacked_blocks(matrix: Sparse, width: int) -> Array:
+    """Return the blocks of a block-diagonal CSR matrix, each of which has `width` columns, one above another."""
+    shape = (matrix.shape[0], width)
+    return compressed(sparse.csr_array, matrix.data, matrix.indices % width, matrix.indptr, shape).toarray()
+
+
 class FixedPattern:
     """The places of some entries, in any order and with repeats, which many matrices fill with values of their own."""
 

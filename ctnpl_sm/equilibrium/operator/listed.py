@@ -16,11 +16,20 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium.operator.dynamics import Dynamics
 from ctnpl_sm.equilibrium.operator.feedback import ECHO_TOLERANCE, WORTH_ECHOES, Feedback, echo_series
 from ctnpl_sm.equilibrium.operator.system import Linearization, ValueSystem, growth_rate
-from ctnpl_sm.markov import WORTH_PLANNING, BandedLU, Operator, Resolvent, bicgstab, solve_batch, spectral_radius
+from ctnpl_sm.markov import (
+    WORTH_PLANNING,
+    BandedLU,
+    Operator,
+    Resolvent,
+    bicgstab,
+    solve_batch,
+    spectral_radius,
+    stacked_blocks,
+)
 
 # The most columns that threads solve for at once, since each column needs much memory.
 _THREADED_COLUMNS = 4
-# A dense solve of the values with the feedback in them beats iteration, if its matrix has at most so many entries for
+# A dense solve of the values with the feedback in them beats iteration, if its blocks have at most so many entries for
 # each column that is solved for. Only the first few columns count, since iteration gets the rest almost free.
 _DENSE_LOOP_ENTRIES_PER_COLUMN = 37_000
 _MOST_COLUMNS_COUNTED = 5
@@ -84,7 +93,8 @@ class ListedSystem(ValueSystem):
         if feedback.rival_effect is not None:
             return None
         if self.resolvent.method == "dense":
-            is_quicker = p.n_seats**2 <= _DENSE_LOOP_ENTRIES_PER_COLUMN * min(n_columns, _MOST_COLUMNS_COUNTED)
+            n_entries = p.n_seats**2 // p.n_blocks
+            is_quicker = n_entries <= _DENSE_LOOP_ENTRIES_PER_COLUMN * min(n_columns, _MOST_COLUMNS_COUNTED)
             return partial(_solve_dense, self._dense_closed_loop(feedback)) if is_quicker else None
         # Where players respond strongly, iterating can take twenty times as long as even a wide band.
         is_wide = self.resolvent.method in ("sparse", "iterative")
@@ -101,14 +111,19 @@ class ListedSystem(ValueSystem):
         return lambda rhs: factors.solve(rhs[order])[np.argsort(order)]
 
     def _dense_closed_loop(self, feedback: Feedback) -> Array:
-        """Return the discount rates less `Feedback.closed_loop_generator`, as a dense matrix."""
-        matrix = feedback.flow_changes @ feedback.beliefs.slope(-self.dynamics.own_effect.toarray())
-        generator = self.dynamics.generator.toarray()
-        copies = len(matrix) // len(generator)
+        """Return the discount rates less `Feedback.closed_loop_generator`, as a dense matrix for each block."""
+        n_blocks = self.primitives.n_blocks
+        n_seats = self.primitives.n_seats // n_blocks
+        n_rows = self.dynamics.generator.shape[0] // n_blocks
+        effect = stacked_blocks(self.dynamics.own_effect, n_seats)
+        matrices = (feedback.flow_changes @ feedback.beliefs.slope(-effect)).reshape(n_blocks, n_seats, n_seats)
+        generators = stacked_blocks(self.dynamics.generator, n_rows).reshape(n_blocks, n_rows, n_rows)
+        copies = n_seats // n_rows
         for player in range(copies):
-            matrix[player::copies, player::copies] -= generator
-        matrix.flat[:: len(matrix) + 1] += self.shifts
-        return matrix
+            matrices[:, player::copies, player::copies] -= generators
+        seats = np.arange(n_seats)
+        matrices[:, seats, seats] += self.shifts.reshape(n_blocks, n_seats)
+        return matrices
 
     def _iterate_on_values(self, feedback: Feedback, batch: Array, tolerance: float) -> Array:
         """Solve for the change in the values, and add its effect to the batch.
@@ -174,10 +189,10 @@ class ListedSystem(ValueSystem):
         return spectral_radius(self._within_classes(point.feedback) or point.feedback.product, self.primitives.n_moves)
 
 
-def _solve_dense(matrix: Array, rhs: Array) -> Array:
-    """Solve a dense system. The result is NaN if the matrix is singular."""
+def _solve_dense(matrices: Array, rhs: Array) -> Array:
+    """Solve a system that has a dense matrix for each block. The result is NaN if any is singular."""
     with suppress(np.linalg.LinAlgError):
-        return np.linalg.solve(matrix, rhs)
+        return np.linalg.solve(matrices, rhs.reshape(*matrices.shape[:2], rhs.shape[1])).reshape(rhs.shape)
     return np.full(rhs.shape, np.nan)
 
 

@@ -130,9 +130,13 @@ def test_strong_feedback_in_a_wide_band_is_factored_and_not_iterated(down, n_siz
 
 
 @pytest.mark.parametrize("options", [{}, {"reentry": False}, {"discount_rate": {"a": 0.05, "b": 0.1, "c": 0.2}}])
-def test_the_dense_closed_loop_inverts_the_feedback(options):
-    size = ct.Ladder("size", range(3), 0.2, 0.1)
-    game = ct.entry_exit_game(list("abc"), [size], "size + rivals", "1", max_outlets=2, **options)
+@pytest.mark.parametrize("x", [[0.0], [-1.0, 0.5, 2.0]], ids=["one market", "three markets"])
+def test_the_dense_closed_loop_inverts_the_feedback(options, x):
+    size = ct.Ladder("size", range(2 if len(x) > 1 else 3), 0.2, 0.1)
+    markets = pd.DataFrame({"x": x})
+    game = ct.entry_exit_game(
+        list("abc"), [size], "I(size + x) + rivals", "1", max_outlets=2, markets=markets, **options
+    )
     response = ct.solve(game, [-0.2, 0.3, -0.3, -1.0]).response
     impulses = np.random.default_rng(0).normal(size=(game.primitives.n_moves, 3))
     # The tolerance is so loose that only a direct solve would pass.
