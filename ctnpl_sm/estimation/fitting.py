@@ -66,21 +66,18 @@ def _fit(grid: Grid, settings: Settings, options: FitOptions, given: Array | Non
 
     # 2. Add the covariance and the intervals. Their profiles explore the likelihood too, and may find a higher peak.
     end = finish(search, first, settings, options)
+    best_before = search.best
     if _learns_from_profiles(search, end):
-        end = finish(search, first, settings, options)
+        if is_mle or search.best is not best_before:  # NPL may have no fixed point beside that peak.
+            end = finish(search, first, settings, options)
         fixed_points = add_random_starts(search, 0, rng)
 
     # 3. If NPL has failed where maximum likelihood has not, report that instead.
     notes = remarks_on_data(likelihood) + _notes_on_fixed_values(likelihood, options)
     if end.failure is None:
         notes += grid.notes
-    reason = doubts.needs_mle(search, end.failure) if options.fallback and not is_mle else None
-    if reason is not None:
-        by_mle = Settings("MLE", settings.start, None, "auto", settings.maxiter, MLE_TOLERANCE)
-        end_of_mle = finish(search, first, by_mle, dataclasses.replace(options, guess=None))
-        if end_of_mle.cov is not None:
-            end = end_of_mle
-            notes.append((reason, InferenceWarning))
+    end, why_mle = _or_mle(search, first, end, options)
+    notes += why_mle
     if end.settings.estimator == "MLE":
         fixed_points = []
 
@@ -104,6 +101,17 @@ def _fit(grid: Grid, settings: Settings, options: FitOptions, given: Array | Non
     )
 
 
+def _or_mle(search: Search, first: Start, end: Ending, options: FitOptions) -> tuple[Ending, list[Note]]:
+    """Return the end of maximum likelihood and the reason, if that should replace NPL's. Otherwise keep `end`."""
+    settings = end.settings
+    reason = doubts.needs_mle(search, end.failure) if options.fallback and settings.estimator != "MLE" else None
+    if reason is None:
+        return end, []
+    by_mle = Settings("MLE", settings.start, None, "auto", settings.maxiter, MLE_TOLERANCE)
+    end_of_mle = finish(search, first, by_mle, dataclasses.replace(options, guess=None))
+    return (end, []) if end_of_mle.cov is None else (end_of_mle, [(reason, InferenceWarning)])
+
+
 def _notes_on_fixed_values(likelihood: Likelihood, options: FitOptions) -> list[Note]:
     """Say which of the fixed values came with errors of their own."""
     if options.fixed_errors is None:
@@ -113,7 +121,7 @@ def _notes_on_fixed_values(likelihood: Likelihood, options: FitOptions) -> list[
 
 
 def _learns_from_profiles(search: Search, end: Ending) -> bool:
-    """Tell a search of the peaks that the profiles met. Return whether one is higher, which calls for a new fit."""
+    """Tell a search of the peaks that the profiles met. Return whether one is higher than the fit's own."""
     if end.settings.method == "iterate":
         return False
     if end.printed.top is not None and end.settings.estimator == "NPL":

@@ -5,6 +5,9 @@ import pytest
 
 import ctnpl_sm as ct
 from benchmarks import random_games
+from ctnpl_sm.estimation import ending
+from ctnpl_sm.estimation.profiling import profile, walks
+from ctnpl_sm.estimation.profiling.profiles import Profiles
 from ctnpl_sm.estimation.search.climb import point_at, point_nearest
 from ctnpl_sm.estimation.search.problem import Problem
 from tests.faults import GAME, SNAPSHOTS, THETA, TRUTH
@@ -26,6 +29,48 @@ def test_a_bent_step_ends_in_an_equilibrium_near_its_goal():
     np.testing.assert_allclose(bent.choices.index, ct.solve(GAME, bent.params).index, atol=1e-7)
     straight = ct.solve(GAME, start.z + step).index
     assert np.linalg.norm(bent.choices.index - goal) < 0.5 * np.linalg.norm(straight - goal)
+
+
+@pytest.fixture
+def profiles():
+    results = ct.MLE(ct.SnapshotModel(SNAPSHOTS, GAME)).fit(intervals="wald")
+    return Profiles.of_estimate(results.model.likelihood, results.estimate)
+
+
+def test_a_restricted_fit_falls_back_on_a_straight_step(profiles, monkeypatch):
+    own = profiles[0]
+    z = own.centre + 2 * own.error
+    monkeypatch.setattr(profile, "point_nearest", lambda *args: None)
+    expected = restricted_llf(ct.SnapshotModel(SNAPSHOTS, GAME), {GAME.param_names[0]: z})
+    assert own.at(z) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_side_that_is_known_to_fall_has_a_limit_though_it_looks_endless(profiles, monkeypatch):
+    own = profiles[0]
+    own.at(own.centre + 3 * own.error)
+    monkeypatch.setattr(walks, "_is_endless", lambda *args: True)
+    limit = walks.limit(own, 1, critical=1.96, accuracy=0.01)
+    assert (limit - own.centre) / own.error == pytest.approx(1.96, abs=0.3)
+
+
+def test_a_robust_variance_of_zero_leaves_an_interval_as_it_is(profiles, monkeypatch):
+    profiles.clusters = np.arange(SNAPSHOTS["market"].nunique())
+    monkeypatch.setattr("ctnpl_sm.estimation.profiling.profiles.variance", lambda *args: np.diag([0.0, 1, 1, 1]))
+    assert profiles.inflation[0] == 1 < profiles.inflation[1:].min()
+
+
+@pytest.mark.parametrize(("estimator", "n_walks"), [(ct.NPL, 1), (ct.MLE, 2)])
+def test_the_profiles_are_walked_again_only_if_a_higher_peak_can_move_the_estimates(monkeypatch, estimator, n_walks):
+    walked = []
+
+    def claiming_a_higher_peak(*args):
+        walked.append(printed_intervals(*args))
+        return walked[-1]._replace(higher=walked[-1].top)
+
+    printed_intervals = ending.printed_intervals
+    monkeypatch.setattr(ending, "printed_intervals", claiming_a_higher_peak)
+    estimator(ct.SnapshotModel(SNAPSHOTS, GAME)).fit(intervals="profile")
+    assert len(walked) == n_walks
 
 
 # In each, a rate or an exponent is loose, and carries the coefficients along a narrow ridge.
