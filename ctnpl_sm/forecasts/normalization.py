@@ -138,11 +138,7 @@ class _Search:
         if not known:
             return valuation.basis[1] @ np.eye(self._p.n_params)[:, np.array(candidates)]
         flows, lumps = zip(*(self._offset({payoff: 1.0}).payoffs(self._game.compiled) for payoff in known), strict=True)
-        lump = np.column_stack(lumps)
-        at_turns = self._p.sum_by_seat(valuation.beliefs.probability[:, None] * lump)
-        values = valuation.value(np.column_stack(flows), at_turns, "normalization")
-        valuation.warm.pop("normalization", None)  # The next candidates are others, so this is no start for them.
-        return valuation.moves.scaled(lump) + valuation.dynamics.own_effect @ values
+        return valuation.effect_of_payoffs(np.column_stack(flows), np.column_stack(lumps))
 
     def _offsetting(self, effects: Array) -> tuple[Array, Array]:
         """Return the changes in θ that best cancel some effects on the index, and then what is left of those."""

@@ -188,13 +188,10 @@ class BestResponse:
     def _value_changes_in_payoffs(self, d_params: Array) -> Array:
         """Return W @ d_params without forming W, by valuing the change in the payoffs that each column makes."""
         p = self.primitives
-        valuation = self.valuation
-        terms = dataclasses.replace(valuation.payoffs, known_flow=None, known_lump=None)
+        terms = dataclasses.replace(self.valuation.payoffs, known_flow=None, known_lump=None)
         d_flow = np.column_stack([terms.flows(column, p.seats.player) for column in d_params.T])
         d_lump = np.column_stack([terms.lumps(column, p.move_player) for column in d_params.T])
-        d_values = valuation.value(d_flow, p.sum_by_seat(self.beliefs.probability[:, None] * d_lump), "changes")
-        valuation.warm.pop("changes", None)  # The next changes are others, so this is no start for them.
-        return valuation.moves.scaled(d_lump) + valuation.dynamics.own_effect @ d_values
+        return self.valuation.effect_of_payoffs(d_flow, d_lump)
 
     def psi_theta_transposed(self, batch: Array) -> Array:
         """Multiply by the transpose of Ψ_θ. The rows of any parameters that follow the game's are 0."""

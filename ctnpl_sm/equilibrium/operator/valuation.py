@@ -120,6 +120,13 @@ class Valuation:
         """Return the values of some columns of flow payoffs together with payoffs from a turn. Both are by seat."""
         return self.solve(self.dynamics.flow_scale * flow + self.dynamics.spread(self.turn_rate * turn), purpose)
 
+    def effect_of_payoffs(self, d_flow: Array, d_lump: Array) -> Array:
+        """Return the changes in the best responses' index from columns of changes in the flows and the lump sums."""
+        d_turn = self.primitives.sum_by_seat(self.beliefs.probability[:, None] * d_lump)
+        d_values = self.value(d_flow, d_turn, "changes")
+        self.warm.pop("changes", None)  # The next changes are others, so this is no start for them.
+        return self.moves.scaled(d_lump) + self.dynamics.own_effect @ d_values
+
     def _turn_terms(self) -> Array:
         """Return what the turns add to the right-hand sides, by seat.
 

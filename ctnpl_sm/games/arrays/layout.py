@@ -73,21 +73,28 @@ class SlopeLayout:
         row_length = self._own_params.shape[1] + 1
         return np.arange(len(self._move_player))[:, None] * row_length + self.places[self._move_player]
 
+    @cached_property
+    def _terms_are_in_place(self) -> bool:
+        """Whether every player has a term for each parameter, in the order of θ."""
+        n_terms = self._own_params.shape[1]
+        return n_terms == self._n_params and bool((self.places == np.arange(n_terms)).all())
+
+    @cached_property
+    def _players_differ(self) -> bool:
+        """Whether the players' terms stand in different columns."""
+        return bool(np.ptp(self.places, axis=0).any())
+
     def from_terms(self, by_term: Array) -> Sparse | Array:
         """Return W, given a row for each move and a column for each of the mover's own terms.
 
         `by_term` must have one spare last column, which may be overwritten.
         """
-        n_stored = self.places.shape[1]
-        n_terms = by_term.shape[1] - 1
-        terms_are_in_place = n_stored == n_terms == self._n_params and (self.places == np.arange(n_terms)).all()
-        if terms_are_in_place:
+        if self._terms_are_in_place:
             return by_term[:, :-1]
-        if n_stored < self._n_params:
+        if self.places.shape[1] < self._n_params:
             return self.from_stored(by_term[:, :-1])
         by_term[:, -1] = 0.0  # The parameters on which a player does not depend read this column.
-        players_differ = np.ptp(self.places, axis=0).any()
-        if players_differ:
+        if self._players_differ:
             return by_term.take(self._dense_positions)
         return by_term.take(self.places[0], axis=1)
 

@@ -73,8 +73,8 @@ class FilterLikelihood(LatentLikelihood):
 
     Attributes
     ----------
-    opens_market : ndarray of bool
-        Which observations are the first of their markets.
+    openings : ndarray
+        The position of each market's first observation.
     trellis : Trellis
         Its first arcs lead from the root to the first rows' candidates. The others are in the order of `steps`.
     known : ndarray
@@ -133,7 +133,7 @@ class FilterLikelihood(LatentLikelihood):
         path = np.cumsum(opens_market) - 1
         layer = 1 + np.arange(n_steps) - np.flatnonzero(opens_market)[path]
         source, sink = _with_root(arcs, n_first, root)
-        self.opens_market = panel.first
+        self.openings = np.flatnonzero(panel.first)
         self.trellis = Trellis(source, sink, np.append(np.zeros(n_first, int), layer[arcs.step]))
 
         closing = np.flatnonzero(is_reached[n_first:root] & ends_observation[step])
@@ -238,15 +238,19 @@ class FilterEvaluation:
 
     def _increments(self, totals: Array) -> Array:
         """Return what each observation adds to a running total that starts from 0 in each market."""
-        before = np.roll(totals, 1, axis=0)
-        before[self._likelihood.opens_market] = 0.0
-        return totals - before
+        openings = self._likelihood.openings
+        increments = np.empty_like(totals)
+        np.subtract(totals[1:], totals[:-1], out=increments[1:])
+        increments[openings] = totals[openings]
+        return increments
 
     def backward(self, weights: Array) -> tuple[Array, Array]:
         """Return the derivatives of a weighted sum of the cells in the arcs' log weights and in the nodes' log sums."""
         likelihood = self._likelihood
         # A running total enters its own cell with a plus sign, and the market's next cell with a minus sign.
-        on_totals = weights - np.roll(np.where(likelihood.opens_market, 0.0, weights), -1)
+        on_totals = np.append(weights[:-1] - weights[1:], weights[-1])
+        closings = likelihood.openings[1:] - 1
+        on_totals[closings] = weights[closings]
         seeds = np.zeros(likelihood.trellis.n_nodes)
         seeds[likelihood.ends] = on_totals[likelihood.end_observation] * self.filtered
         return likelihood.trellis.backward(self._shares, seeds)
@@ -254,7 +258,8 @@ class FilterEvaluation:
     def gradient(self, weights: Array) -> tuple[Array, Array]:
         """Return the derivatives of a weighted sum of the cells: in θ at fixed y, and then in y."""
         by_arc = self.backward(weights)[0]
-        on_first_rows, on_steps = np.split(by_arc, [len(self._likelihood.first_rows.state)])
+        n_first = len(self._likelihood.first_rows.state)
+        on_first_rows, on_steps = by_arc[:n_first], by_arc[n_first:]
         return self._terms.gradient_of([transposed(self._likelihood.inner.loadings) @ on_steps, on_first_rows])
 
     def scores(self, d_params: Array, d_index: Array) -> Array:
