@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy import linalg, special, stats
 
 import ctnpl_sm as ct
-from ctnpl_sm.estimation.hidden.types import Types
+from ctnpl_sm.estimation.hidden.labels import Labels
 from ctnpl_sm.estimation.search.problem import Problem
 from tests.reference import differences
 
@@ -205,10 +205,10 @@ def test_relabelled_types_take_their_sales_with_them():
     def relabelled(free):
         problem = Problem.rough(model.likelihood, params, free)
         point = problem.npl.point(truth.index, problem.coordinates.locate(params))
-        return Types(model.likelihood).relabelled(point, {"type": np.array([1, 0])})
+        return Labels(model.likelihood).mirror_image(point, {"type": np.array([1, 0])})
 
     expected = pd.Series(TRUTH | {"s0": 0.6, "s_type": -0.6})[game.param_names]
-    np.testing.assert_allclose(relabelled(np.ones(len(params), bool))[:-1], expected, atol=1e-6)
+    np.testing.assert_allclose(relabelled(np.ones(len(params), bool)).params[:-1], expected, atol=1e-6)
     assert relabelled(np.array(model.param_names) != "s_type") is None
 
 

@@ -8,8 +8,8 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.diagnosis.adviser import Adviser, adviser_for
 from ctnpl_sm.estimation.estimate import Note
+from ctnpl_sm.estimation.hidden.labels import Labels
 from ctnpl_sm.estimation.hidden.search import in_usual_order
-from ctnpl_sm.estimation.hidden.types import Types
 from ctnpl_sm.estimation.inference.scored import Scored
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search import npl_map
@@ -61,10 +61,10 @@ class HiddenColumnsAdviser(PartlySeenAdviser):
 
     def comparable_params(self, rival: FixedPoint, params: Array) -> Array:
         """Return a rival's parameters in the labelling of its types that is nearest to the estimates."""
-        types = Types(self.likelihood)
-        relabelled = [types.relabelled(rival.point, order) for order in types.other_orders()]
-        options = [option for option in relabelled if option is not None]
-        if len(options) < len(relabelled):  # The types may differ in rates, which only a refit can swap.
+        labels = Labels(self.likelihood)
+        images = [labels.mirror_image(rival.point, order) for order in labels.other_orders()]
+        options = [image.params for image in images if image is not None]
+        if len(options) < len(images):  # The types may differ in costs, which only a refit can swap.
             refit = in_usual_order(rival.problem, rival)
             if abs(refit.llf - rival.llf) < tolerances.SAME / 10:
                 options.append(refit.point.params)

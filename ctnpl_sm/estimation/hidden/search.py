@@ -5,22 +5,25 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ctnpl_sm._typing import Array
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.starts import Start, given_start, logit_start
+from ctnpl_sm.estimation.hidden.labels import Labels
 from ctnpl_sm.estimation.hidden.starts import SPLIT, relabelled_start, split_start
-from ctnpl_sm.estimation.hidden.types import N_TRAITS, Types
-from ctnpl_sm.estimation.search.candidate import FixedPoint
+from ctnpl_sm.estimation.hidden.types import N_TRAITS
+from ctnpl_sm.estimation.search.candidate import Candidate, FixedPoint, Peak
+from ctnpl_sm.estimation.search.climb import climb
 from ctnpl_sm.estimation.search.converge import converge
 from ctnpl_sm.estimation.search.first_stage import first_stage_for
 from ctnpl_sm.estimation.search.identification import check_payoffs
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find
 from ctnpl_sm.estimation.search.state import Attempt, Search, is_loose, promised_gain, search_for
-from ctnpl_sm.estimation.trust_region import Status
+from ctnpl_sm.estimation.trust_region import AnyObjective, Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
 from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
 
@@ -54,20 +57,54 @@ def _consistent_start(problem: Problem, split: Start) -> Start:
     return dataclasses.replace(logit_start(frequencies, free, final=True, near=best.as_start), free=free)
 
 
+def _ordered_mirror_image(problem: Problem, found: Candidate[Any]) -> Start | None:
+    """Return the mirror image of an estimate whose types are out of their usual order, if it has one."""
+    labels = Labels(problem.likelihood)
+    orders = labels.disorder(found.point.params) if found.is_estimate else {}
+    image = labels.mirror_image(found.pseudo, orders) if orders else None
+    if image is None:
+        return None
+    # The log odds of the types are fitted afresh, with the game and its play held.
+    is_odds = problem.free & (np.arange(len(problem.free)) >= problem.primitives.n_params)
+    params = np.where(is_odds, problem.likelihood.parameters.starts, image.params)
+    if is_odds.any():
+        npl = problem.holding(params, is_odds).npl
+        params = npl.apply(npl.point(image.index, npl.coordinates.locate(params)), None).point.params
+    return Start.at(params, image.index)
+
+
+def _if_as_good(ordered: Candidate[AnyObjective] | None, found: Candidate[AnyObjective]) -> Candidate[AnyObjective]:
+    """Return a candidate that goes on from `found`, if it fits as well. Otherwise return `found`."""
+    if ordered is None or not ordered.beats(found, -tolerances.SAME):
+        return found
+    history = found.history + ordered.history
+    return dataclasses.replace(ordered, history=history, first_interaction=found.first_interaction)
+
+
+def _mirrored_if_need_be(problem: Problem, found: FixedPoint) -> FixedPoint:
+    """Return a fixed point's mirror image if that puts its types in their usual order, and otherwise itself."""
+    with suppress(*SAMPLE_ERRORS):
+        image = _ordered_mirror_image(problem, found)
+        if image is not None:
+            return _if_as_good(converge(problem, image), found)
+    return found
+
+
 def in_usual_order(problem: Problem, found: FixedPoint, others: Sequence[FixedPoint] = ()) -> FixedPoint:
     """Return a fit as good as `found` whose types are in their usual order, or `found` itself if there is none.
 
-    A refit with the types relabelled is tried first, and then each of the `others`, from the highest.
+    Its mirror image is tried first, then a refit with the types relabelled, and then the `others`, from the highest.
     """
-    types = Types(problem.likelihood)
-    orders = types.disorder(found.point.params) if found.is_estimate else {}
+    found = _mirrored_if_need_be(problem, found)
+    labels = Labels(problem.likelihood)
+    orders = labels.disorder(found.point.params) if found.is_estimate else {}
     if not orders:
         return found
     candidates = sorted(others, key=lambda other: -other.llf)
     with suppress(*SAMPLE_ERRORS):
         candidates.insert(0, converge(problem, relabelled_start(problem, found.point, orders)))
     for candidate in candidates:
-        if candidate.beats(found, -tolerances.SAME) and not types.disorder(candidate.point.params):
+        if candidate.beats(found, -tolerances.SAME) and not labels.disorder(candidate.point.params):
             return candidate
     return found
 
@@ -96,6 +133,19 @@ class SearchAmongTypes(Search):
     def restart(self, start: Start) -> FixedPoint:
         """Run from another start, and put the types in their usual order."""
         return in_usual_order(self.problem, super().restart(start))
+
+    def ordered(self, found: FixedPoint) -> FixedPoint:
+        """Put the types of a fixed point in their usual order, if their labels are arbitrary."""
+        return _mirrored_if_need_be(self.problem, found)
+
+    def ordered_peak(self, peak: Peak) -> Peak:
+        """Do the same for a maximum of the full likelihood."""
+        with suppress(*SAMPLE_ERRORS):
+            image = _ordered_mirror_image(self.problem, peak)
+            if image is not None:
+                problem = self.problem.holding(image.params, peak.problem.free)
+                return _if_as_good(climb(problem, image.params, image.index, 10 * tolerances.EXACT, most=60), peak)
+        return peak
 
     def start_from_data(self, number: int, rng: np.random.Generator) -> Start:
         """Return the beliefs that the data show under one split of the markets."""
@@ -148,8 +198,8 @@ def other_orders_of_levels(search: SearchAmongTypes) -> Iterator[Attempt]:
     if not search.thorough:
         return
     point = search.best.point
-    types = Types(search.problem.likelihood)
-    orders = [order for order in types.other_orders() if types.relabelled(point, order) is None]
+    labels = Labels(search.problem.likelihood)
+    orders = [order for order in labels.other_orders() if not labels.only_payoffs_differ(point, order)]
     if orders:
         search.searched.append(f"{len(orders)} other order(s) of the hidden levels")
 

@@ -53,6 +53,12 @@ class Candidate(Generic[AnyObjective]):
         return self.problem.coordinates.params(self.z)
 
     @property
+    def pseudo(self) -> PseudoLikelihood:
+        """The pseudo likelihood at the end, whichever likelihood was maximised."""
+        point: Any = self.point
+        return point.pseudo if isinstance(point, FullLikelihood) else point
+
+    @property
     def fall(self) -> float:
         """How much worse it fits at its end than it did after its first step."""
         return float(self.history[0][-2] - self.llf)

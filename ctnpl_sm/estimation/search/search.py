@@ -51,6 +51,7 @@ def find(problem: Problem, start: Start, guess: Array | None = None, thorough: b
     elif problem.is_checkable and search.is_in_doubt():
         _check_branch_within_budget(search)
     search.run([release_held_parameters])
+    search.best = search.ordered(search.best)
     return search
 
 
@@ -102,6 +103,6 @@ def maximum(search: Search, tol: float, most: int, also: Sequence[tuple[Array, A
     while peak is not None:
         held = holding_divergent(peak)
         if held is None:
-            return peak
+            return search.ordered_peak(peak)
         peak = climb(held, peak.point.params, peak.point.choices.index, tol, most)
     raise ConvergenceError("No equilibrium was found at the starting values. Give others in start_params=.")

@@ -109,13 +109,14 @@ class Search:
 
     def add_peak(self, peak: Peak) -> None:
         """Keep a maximum of the full likelihood, and solve for the NPL fixed point beside it."""
+        peak = self.ordered_peak(peak)
         self.note_peak(peak)
         point = peak.point.pseudo
         problem = self.best.problem.holding(point.params, point.coordinates.free)
         self.interaction = max(self.interaction, point.response.interaction())
         found = end_of_run(problem, npl_map.newton(problem.npl, point, problem.settings.maxiter))
         held = holding_divergent(found)
-        self.add(found if held is None else converge(held, found.as_start))
+        self.add(self.ordered(found if held is None else converge(held, found.as_start)))
 
     def note_peak(self, peak: Peak) -> None:
         """Keep a maximum of the full likelihood, if it is the best so far."""
@@ -132,6 +133,14 @@ class Search:
     def restart(self, start: Start) -> FixedPoint:
         """Run from another start."""
         return converge(self.problem, start)
+
+    def ordered(self, found: FixedPoint) -> FixedPoint:
+        """Return a fixed point in the form that is reported, if other parameters describe the same model."""
+        return found
+
+    def ordered_peak(self, peak: Peak) -> Peak:
+        """Do the same for a maximum of the full likelihood."""
+        return peak
 
     def start_from_data(self, number: int, rng: np.random.Generator) -> Start:
         """Return beliefs that follow the data, whether or not they are an equilibrium. Later numbers are random."""
