@@ -68,7 +68,7 @@ def _fit(grid: Grid, settings: Settings, options: FitOptions, given: Array | Non
     end = finish(search, first, settings, options)
     best_before = search.best
     if _learns_from_profiles(search, end):
-        if is_mle or search.best is not best_before:  # NPL may have no fixed point beside that peak.
+        if is_mle or search.best is not best_before:  # Otherwise the estimates, and so their profiles, are unchanged.
             end = finish(search, first, settings, options)
         fixed_points = add_random_starts(search, 0, rng)
 

@@ -11,6 +11,7 @@ the module `uniformization` describes.
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +84,7 @@ def _poisson_weights(mean: float, tail: float) -> Array:
 def _groups_of_like_length(rows: Array, n_pieces: Array, cost: float) -> list[Array]:
     """Divide some rows, whose `n_pieces` ascend, wherever that saves more padding than it costs.
 
-    Each group is padded to its longest stretch. A further group has the `cost` of so much padding for each piece.
+    Each group is padded to its longest stretch. Each piece of a further group costs as much as padding `cost` rows.
     """
     n_before = np.arange(1, len(rows) + 1)
     saving = n_before * (n_pieces[-1] - n_pieces) - cost * n_pieces
@@ -306,7 +307,6 @@ class PiecewiseProbabilities:
         # The pairs of distribution n are ``_pair_order[_pair_starts[n]:_pair_starts[n + 1]]``.
         self._pair_order = np.argsort(distribution, kind="stable")
         self._pair_starts = np.searchsorted(distribution[self._pair_order], np.arange(len(keys) + 1))
-        self._chunks: dict[int, list[_Chunk]] = {}  # by the number of columns in the table of rates
 
     def linearized(self, rates: Array) -> None:
         """Return None, because the Jacobian of the pairs in every rate would cost more than a gradient."""
@@ -326,11 +326,14 @@ class PiecewiseProbabilities:
         _, _, derivatives = self._sweep(np.column_stack([rates, directions]), None, accuracy)
         return derivatives
 
+    @cached_property
+    def _plain_chunks(self) -> list[_Chunk]:
+        """The chunks for a sweep with no directions, which a search makes at every step."""
+        return self._chunks_for(n_columns=1)
+
     def _chunks_for(self, n_columns: int) -> list[_Chunk]:
-        """Return the chunks for a table of rates with so many columns. Each arrangement is worked out once."""
-        if n_columns not in self._chunks:
-            self._chunks[n_columns] = list(map(self._chunk, self._chain.chunks(self.pieces, self._stretch, n_columns)))
-        return self._chunks[n_columns]
+        """Return the chunks for a table of rates with so many columns."""
+        return list(map(self._chunk, self._chain.chunks(self.pieces, self._stretch, n_columns)))
 
     def _chunk(self, distributions: Array) -> _Chunk:
         """Lay out some distributions side by side."""
@@ -360,7 +363,8 @@ class PiecewiseProbabilities:
             return self._sweep_chunk(chunk, table, weights, accuracy, by_pair)
 
         gradient = np.zeros(table.shape[:2])
-        for contribution in thread_map(sweep_chunk, self._chunks_for(n_columns)):
+        chunks = self._plain_chunks if n_columns == 1 else self._chunks_for(n_columns)
+        for contribution in thread_map(sweep_chunk, chunks):
             if contribution is not None:
                 blocks, by_block = contribution
                 gradient[blocks] += by_block

@@ -1,7 +1,8 @@
 """The labels of hidden types, which are arbitrary unless something that is known tells the types apart.
 
-An *order* of a column's levels renames level ``order[n]`` as n. A state's or a move's *twin* is the one whose place it
-takes. A fit's *mirror image* has the same play and the same likelihood, with its levels in another order.
+An *order* of a column's levels renames level ``order[n]`` as n, and the former is called the *twin* of the latter. The
+twin of a state, a move or an edge differs from it only in that way. In a fit's *mirror image* each has its twin's play
+and rates, so the data are as likely once the log odds of the types have been changed to match.
 """
 
 import itertools
@@ -18,8 +19,8 @@ from ctnpl_sm.estimation.first_stages.starts import Start
 from ctnpl_sm.estimation.objectives import Coordinates, PseudoLikelihood
 from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
 
-# The most Gauss-Newton steps that fit the rates of a mirror image. One is enough if no two causes share an edge.
-_MOST_RATE_STEPS = 8
+# The most Gauss-Newton steps that fit the rates of a mirror image.
+_MOST_RATE_STEPS = 30
 # This is added to a rate before its logarithm is taken.
 _TINY = 1e-300
 
@@ -72,7 +73,7 @@ class Labels:
         return None if edge.min() < 0 else _Twins(state, move, edge)
 
     def mirror_image(self, point: PseudoLikelihood, orders: Mapping[str, Array]) -> Start | None:
-        """Return the game's parameters and the play in a fixed point's mirror image, or None if it has none.
+        """Return the game's parameters and the play in a fixed point's mirror image, or None if none is found.
 
         Any parameters after the game's, such as the log odds of the types, are left as they are.
         """
@@ -93,14 +94,14 @@ class Labels:
         is_equilibrium = BestResponse(valuation, params).gap < 10 * tolerances.ROUGH
         return Start.at(params, beliefs.index) if is_equilibrium else None
 
-    def only_payoffs_differ(self, point: PseudoLikelihood, orders: Mapping[str, Array]) -> bool:
+    def mirrors_at_same_rates(self, point: PseudoLikelihood, orders: Mapping[str, Array]) -> bool:
         """Tell whether a point has a mirror image with the same rates as its own."""
         image = self.mirror_image(point, orders)
         is_rate = self.likelihood.parameters.is_rate
         return image is not None and np.allclose(image.params[is_rate], point.params[is_rate])
 
     def _with_twin_rates(self, point: PseudoLikelihood, beliefs: ChoiceProbabilities, twin_edge: Array) -> Array | None:
-        """Return the parameters with which `beliefs` give each edge its twin's rate, or None if there are none."""
+        """Return the parameters with which `beliefs` give each edge its twin's rate, or None if none are found."""
         p = self.primitives
         is_fitted = point.coordinates.free.copy()
         is_fitted[: p.n_linear] = is_fitted[p.n_params :] = False
@@ -114,9 +115,10 @@ class Labels:
                 return params
             slopes = edges.rate_slopes @ coordinates.jacobian(params)[p.n_linear : p.n_params]
             step = np.linalg.lstsq(slopes / (edges.rates[:, None] + _TINY), gaps, rcond=None)[0]
-            if np.abs(step).max(initial=0) < tolerances.EXACT:
+            length = np.abs(step).max(initial=0)
+            if length < tolerances.EXACT:
                 break
-            params = coordinates.params(coordinates.locate(params) + step)
+            params = coordinates.params(coordinates.locate(params) + step * min(tolerances.LONG / length, 1.0))
         return None
 
     def _with_twin_outcomes(self, params: Array, free: Array, twin_state: Array) -> Array | None:

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ctnpl_sm._typing import Array
+from ctnpl_sm.equilibrium import ChoiceProbabilities
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.starts import Start, given_start, logit_start
 from ctnpl_sm.estimation.hidden.labels import Labels
@@ -21,11 +22,14 @@ from ctnpl_sm.estimation.search.converge import converge
 from ctnpl_sm.estimation.search.first_stage import first_stage_for
 from ctnpl_sm.estimation.search.identification import check_payoffs
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.search import find
+from ctnpl_sm.estimation.search.search import find, held_where_divergent
 from ctnpl_sm.estimation.search.state import Attempt, Search, is_loose, promised_gain, search_for
 from ctnpl_sm.estimation.trust_region import AnyObjective, Status
 from ctnpl_sm.exceptions import SAMPLE_ERRORS
 from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
+
+# The most log likelihood that rounding, and log odds that have run off, can cost a mirror image.
+_MIRROR_LOSS = 1e-3
 
 
 @first_stage_for.register
@@ -57,36 +61,37 @@ def _consistent_start(problem: Problem, split: Start) -> Start:
     return dataclasses.replace(logit_start(frequencies, free, final=True, near=best.as_start), free=free)
 
 
-def _ordered_mirror_image(problem: Problem, found: Candidate[Any]) -> Start | None:
-    """Return the mirror image of an estimate whose types are out of their usual order, if it has one."""
-    labels = Labels(problem.likelihood)
-    orders = labels.disorder(found.point.params) if found.is_estimate else {}
-    image = labels.mirror_image(found.pseudo, orders) if orders else None
+def _mirror_start(problem: Problem, found: Candidate[Any], orders: Mapping[str, Array]) -> Start | None:
+    """Return a candidate's mirror image with the log odds of its types refitted, or None if that fits less well."""
+    image = Labels(problem.likelihood).mirror_image(found.pseudo, orders)
     if image is None:
         return None
-    # The log odds of the types are fitted afresh, with the game and its play held.
+    likelihood = problem.likelihood
     is_odds = problem.free & (np.arange(len(problem.free)) >= problem.primitives.n_params)
-    params = np.where(is_odds, problem.likelihood.parameters.starts, image.params)
+    params = np.where(is_odds, likelihood.parameters.starts, image.params)
     if is_odds.any():
         npl = problem.holding(params, is_odds).npl
         params = npl.apply(npl.point(image.index, npl.coordinates.locate(params)), None).point.params
-    return Start.at(params, image.index)
+    # Log odds that are fixed tell the types apart.
+    llf = likelihood.total(likelihood.evaluate(params, ChoiceProbabilities(problem.primitives, image.index)))
+    return Start.at(params, image.index) if llf > found.llf - _MIRROR_LOSS else None
 
 
-def _if_as_good(ordered: Candidate[AnyObjective] | None, found: Candidate[AnyObjective]) -> Candidate[AnyObjective]:
-    """Return a candidate that goes on from `found`, if it fits as well. Otherwise return `found`."""
-    if ordered is None or not ordered.beats(found, -tolerances.SAME):
-        return found
-    history = found.history + ordered.history
-    return dataclasses.replace(ordered, history=history, first_interaction=found.first_interaction)
+def _mirrored_into_order(
+    problem: Problem, found: Candidate[AnyObjective], refit: Callable[[Start], Candidate[AnyObjective] | None]
+) -> Candidate[AnyObjective]:
+    """Mirror an estimate in each column whose types are out of their usual order, where its labels are arbitrary.
 
-
-def _mirrored_if_need_be(problem: Problem, found: FixedPoint) -> FixedPoint:
-    """Return a fixed point's mirror image if that puts its types in their usual order, and otherwise itself."""
-    with suppress(*SAMPLE_ERRORS):
-        image = _ordered_mirror_image(problem, found)
-        if image is not None:
-            return _if_as_good(converge(problem, image), found)
+    `refit` goes from the mirror image to a candidate, whose history is put after that of `found`.
+    """
+    orders = Labels(problem.likelihood).disorder(found.point.params) if found.is_estimate else {}
+    for name, order in orders.items():
+        with suppress(*SAMPLE_ERRORS):
+            start = _mirror_start(problem, found, {name: order})
+            image = None if start is None else refit(start)
+            if image is not None and image.beats(found, -tolerances.SAME):
+                history = found.history + image.history
+                found = dataclasses.replace(image, history=history, first_interaction=found.first_interaction)
     return found
 
 
@@ -95,7 +100,7 @@ def in_usual_order(problem: Problem, found: FixedPoint, others: Sequence[FixedPo
 
     Its mirror image is tried first, then a refit with the types relabelled, and then the `others`, from the highest.
     """
-    found = _mirrored_if_need_be(problem, found)
+    found = _mirrored_into_order(problem, found, partial(converge, problem))
     labels = Labels(problem.likelihood)
     orders = labels.disorder(found.point.params) if found.is_estimate else {}
     if not orders:
@@ -136,16 +141,15 @@ class SearchAmongTypes(Search):
 
     def ordered(self, found: FixedPoint) -> FixedPoint:
         """Put the types of a fixed point in their usual order, if their labels are arbitrary."""
-        return _mirrored_if_need_be(self.problem, found)
+        return _mirrored_into_order(self.problem, found, partial(converge, self.problem))
 
-    def ordered_peak(self, peak: Peak) -> Peak:
-        """Do the same for a maximum of the full likelihood."""
-        with suppress(*SAMPLE_ERRORS):
-            image = _ordered_mirror_image(self.problem, peak)
-            if image is not None:
-                problem = self.problem.holding(image.params, peak.problem.free)
-                return _if_as_good(climb(problem, image.params, image.index, 10 * tolerances.EXACT, most=60), peak)
-        return peak
+    def ordered_peak(self, peak: Peak, tol: float, most: int) -> Peak:
+        """Put the types at a maximum of the full likelihood in their usual order, if their labels are arbitrary."""
+
+        def refit(start: Start) -> Peak | None:
+            return held_where_divergent(climb(self.problem, start.params, start.index, tol, most), tol, most)
+
+        return _mirrored_into_order(self.problem, peak, refit)
 
     def start_from_data(self, number: int, rng: np.random.Generator) -> Start:
         """Return the beliefs that the data show under one split of the markets."""
@@ -199,7 +203,7 @@ def other_orders_of_levels(search: SearchAmongTypes) -> Iterator[Attempt]:
         return
     point = search.best.point
     labels = Labels(search.problem.likelihood)
-    orders = [order for order in labels.other_orders() if not labels.only_payoffs_differ(point, order)]
+    orders = [order for order in labels.other_orders() if not labels.mirrors_at_same_rates(point, order)]
     if orders:
         search.searched.append(f"{len(orders)} other order(s) of the hidden levels")
 

@@ -71,7 +71,9 @@ class Profiles(dict[int, Profile]):
         problem = Problem.rough(likelihood, estimate.params, estimate.free)
         here = (estimate.params, estimate.index)
         top = None
-        if estimate.converged and estimate.settings.estimator == "MLE":
+        # A search would put any types in their usual order, whereas a fit of a few steps keeps that of its start.
+        has_own_labels = estimate.settings.steps is not None and likelihood.is_multimodal
+        if estimate.converged and (estimate.settings.estimator == "MLE" or has_own_labels):
             top = climb(problem, *here, tol=tolerances.SHORT / 100, most=300)
         if top is None:
             top = maximum(find(problem, Start.at(*here), thorough=False), tolerances.SHORT / 100, 300, [here])

@@ -100,9 +100,17 @@ def maximum(search: Search, tol: float, most: int, also: Sequence[tuple[Array, A
     peak = max((peak for peak in peaks if peak is not None), key=Candidate.rank, default=None)
     if peak is None:  # Any equilibrium is better than none.
         peak = climb(*starts[0], tol, most, trace=True)
+    peak = held_where_divergent(peak, tol, most)
+    if peak is None:
+        raise ConvergenceError("No equilibrium was found at the starting values. Give others in start_params=.")
+    return search.ordered_peak(peak, tol, most)
+
+
+def held_where_divergent(peak: Peak | None, tol: float, most: int) -> Peak | None:
+    """Go on with a climb, holding in turn each of the log odds that ran off in it."""
     while peak is not None:
         held = holding_divergent(peak)
         if held is None:
-            return search.ordered_peak(peak)
+            break
         peak = climb(held, peak.point.params, peak.point.choices.index, tol, most)
-    raise ConvergenceError("No equilibrium was found at the starting values. Give others in start_params=.")
+    return peak

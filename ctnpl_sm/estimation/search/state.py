@@ -109,9 +109,11 @@ class Search:
 
     def add_peak(self, peak: Peak) -> None:
         """Keep a maximum of the full likelihood, and solve for the NPL fixed point beside it."""
-        peak = self.ordered_peak(peak)
-        self.note_peak(peak)
-        point = peak.point.pseudo
+        self.note_peak(peak)  # This comes first, since the budget of a check may end at any step.
+        ordered = self.ordered_peak(peak, tolerances.SHORT / 10, most=60)
+        if self.peak is peak:
+            self.peak = ordered
+        point = ordered.pseudo
         problem = self.best.problem.holding(point.params, point.coordinates.free)
         self.interaction = max(self.interaction, point.response.interaction())
         found = end_of_run(problem, npl_map.newton(problem.npl, point, problem.settings.maxiter))
@@ -138,8 +140,8 @@ class Search:
         """Return a fixed point in the form that is reported, if other parameters describe the same model."""
         return found
 
-    def ordered_peak(self, peak: Peak) -> Peak:
-        """Do the same for a maximum of the full likelihood."""
+    def ordered_peak(self, peak: Peak, tol: float, most: int) -> Peak:
+        """Return a maximum of the full likelihood in the form that is reported. `tol` and `most` limit any climb."""
         return peak
 
     def start_from_data(self, number: int, rng: np.random.Generator) -> Start:
