@@ -314,6 +314,7 @@ def try_one(seed, estimator=ct.NPL):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.filterwarnings("ignore", "The cap on outlets")  # here the cap is real, and says nothing of the fit
+        warnings.filterwarnings("ignore", "The rows of the Calendar of .* then stop")  # and the values really stay
         try:
             model, equilibrium, truth, features = draw_model(seed)
             row |= {"features": features, "covers": dict.fromkeys(truth.index, False)}
