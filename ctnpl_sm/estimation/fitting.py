@@ -102,14 +102,16 @@ def _fit(grid: Grid, settings: Settings, options: FitOptions, given: Array | Non
 
 
 def _or_mle(search: Search, first: Start, end: Ending, options: FitOptions) -> tuple[Ending, list[Note]]:
-    """Return the end of maximum likelihood and the reason, if that should replace NPL's. Otherwise keep `end`."""
+    """Fit by maximum likelihood if NPL has failed or fallen short. Return the fit to report, and any note on why."""
     settings = end.settings
     reason = doubts.needs_mle(search, end.failure) if options.fallback and settings.estimator != "MLE" else None
     if reason is None:
         return end, []
     by_mle = Settings("MLE", settings.start, None, "auto", settings.maxiter, MLE_TOLERANCE)
     end_of_mle = finish(search, first, by_mle, dataclasses.replace(options, guess=None))
-    return (end, []) if end_of_mle.cov is None else (end_of_mle, [(reason, InferenceWarning)])
+    if end_of_mle.cov is None:
+        return end, []
+    return end_of_mle, [(reason, InferenceWarning)]
 
 
 def _notes_on_fixed_values(likelihood: Likelihood, options: FitOptions) -> list[Note]:

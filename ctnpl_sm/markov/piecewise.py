@@ -28,8 +28,8 @@ from ctnpl_sm.markov.uniformization import ACCURACY, MAX_RATE_GAP, allowed_error
 _CHUNK_ENTRIES = 60_000
 # The distributions that advance at once even so, unless the next limit forbids it.
 _MIN_CHUNK_WIDTH = 32
-# One more call of a kernel costs as much as padding with so many edges × columns × distributions.
-_PADDING_WORTH_A_CHUNK = 3_000
+# The overhead of one call of a kernel, as the edges × columns × distributions that advance in the same time.
+_CALL_COST_IN_ENTRIES = 3_000
 # The most edges × distributions × pieces whose rates are kept for a reverse sweep.
 _MAX_TAPE_ENTRIES = 8_000_000
 # The least Poisson mean of a piece's series. The rates are divided by the mean, so it must not be 0.
@@ -82,12 +82,15 @@ def _poisson_weights(mean: float, tail: float) -> Array:
 
 
 def _groups_of_like_length(rows: Array, n_pieces: Array, cost: float) -> list[Array]:
-    """Divide some rows, whose `n_pieces` ascend, wherever that saves more padding than it costs.
+    """Divide some rows into groups, so that short stretches are not padded to the length of long ones.
 
-    Each group is padded to its longest stretch. Each piece of a further group costs as much as padding `cost` rows.
+    The rows must be sorted by `n_pieces`. Every further group needs its own call of a kernel for each of its pieces,
+    and one such call takes as long as advancing `cost` rows by a piece.
     """
+    # These are the effects of a cut after each row.
     n_before = np.arange(1, len(rows) + 1)
-    saving = n_before * (n_pieces[-1] - n_pieces) - cost * n_pieces
+    padding_saved = n_before * (n_pieces[-1] - n_pieces)
+    saving = padding_saved - cost * n_pieces
     if saving.max() <= 0:
         return [rows]
     cut = n_before[saving.argmax()]
@@ -139,7 +142,7 @@ class PiecewiseChain:
         width_for_memory = _MAX_TAPE_ENTRIES // (n_edges * max(n_pieces.max(), n_columns))
         width = max(min(width_for_cache, width_for_memory), 1)
         order = np.argsort(n_pieces, kind="stable")
-        groups = _groups_of_like_length(order, n_pieces[order], _PADDING_WORTH_A_CHUNK / (n_columns * n_edges))
+        groups = _groups_of_like_length(order, n_pieces[order], _CALL_COST_IN_ENTRIES / (n_columns * n_edges))
         return [chunk for group in groups for chunk in np.array_split(group, math.ceil(len(group) / width))]
 
     def advance(

@@ -114,7 +114,10 @@ def series_accuracy(accuracy: float) -> Iterator[None]:
 
 
 def allowed_error(accuracy: float = ACCURACY) -> float:
-    """Return the larger of `accuracy` and the error that `series_accuracy` allows. Other threads cannot read that."""
+    """Return the larger of `accuracy` and the error that `series_accuracy` allows.
+
+    Call this before handing work to other threads, which do not inherit that setting.
+    """
     return max(accuracy, _accuracy.get())
 
 

@@ -23,7 +23,7 @@ _ROUNDS = (
     Round(weight=0.6, most=300, near=1e-4),
     Round(weight=0.2, most=1500, near=1e-6),
 )
-# The residual that will do in a game so large that it is solved in slices. Its time steps err by far more.
+# The residual that will do in a game so large that it is solved in slices. The time steps cause more error.
 _GOAL_IN_SLICES = 1e-9
 
 

@@ -116,7 +116,8 @@ class ListedSystem(ValueSystem):
         n_seats = self.primitives.n_seats // n_blocks
         n_rows = self.dynamics.generator.shape[0] // n_blocks
         effect = stacked_blocks(self.dynamics.own_effect, n_seats)
-        matrices = (feedback.flow_changes @ feedback.beliefs.slope(-effect)).reshape(n_blocks, n_seats, n_seats)
+        stacked = feedback.flow_changes @ feedback.beliefs.slope(-effect)
+        matrices = stacked.reshape(n_blocks, n_seats, n_seats)
         generators = stacked_blocks(self.dynamics.generator, n_rows).reshape(n_blocks, n_rows, n_rows)
         copies = n_seats // n_rows
         for player in range(copies):
@@ -191,8 +192,9 @@ class ListedSystem(ValueSystem):
 
 def _solve_dense(matrices: Array, rhs: Array) -> Array:
     """Solve a system that has a dense matrix for each block. The result is NaN if any is singular."""
+    rhs_by_block = rhs.reshape(*matrices.shape[:2], rhs.shape[1])
     with suppress(np.linalg.LinAlgError):
-        return np.linalg.solve(matrices, rhs.reshape(*matrices.shape[:2], rhs.shape[1])).reshape(rhs.shape)
+        return np.linalg.solve(matrices, rhs_by_block).reshape(rhs.shape)
     return np.full(rhs.shape, np.nan)
 
 

@@ -9,7 +9,7 @@ from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.diagnosis.adviser import Adviser, adviser_for
 from ctnpl_sm.estimation.estimate import Note
 from ctnpl_sm.estimation.hidden.labels import Labels
-from ctnpl_sm.estimation.hidden.search import in_usual_order
+from ctnpl_sm.estimation.hidden.ordering import in_usual_order
 from ctnpl_sm.estimation.inference.scored import Scored
 from ctnpl_sm.estimation.objectives import Objective, PseudoLikelihood
 from ctnpl_sm.estimation.search import npl_map

@@ -1,8 +1,10 @@
 """The labels of hidden types, which are arbitrary unless something that is known tells the types apart.
 
-An *order* of a column's levels renames level ``order[n]`` as n, and the former is called the *twin* of the latter. The
-twin of a state, a move or an edge differs from it only in that way. In a fit's *mirror image* each has its twin's play
-and rates, so the data are as likely once the log odds of the types have been changed to match.
+An *order* lists a column's old levels in their new places: the new level n is the old level ``order[n]``. The *twin* of
+a state is the state that has level ``order[n]`` where it has level n. Moves and edges have twins in the same way.
+
+In a fit's *mirror image*, each state takes the play and the rates that its twin had. The image fits the data as well as
+the fit itself, once the log odds of the types have been changed to match.
 """
 
 import itertools
@@ -104,7 +106,8 @@ class Labels:
         """Return the parameters with which `beliefs` give each edge its twin's rate, or None if none are found."""
         p = self.primitives
         is_fitted = point.coordinates.free.copy()
-        is_fitted[: p.n_linear] = is_fitted[p.n_params :] = False
+        is_fitted[: p.n_linear] = False  # the payoffs' coefficients
+        is_fitted[p.n_params :] = False  # the log odds of the types
         coordinates = Coordinates(self.likelihood.parameters.scales, point.params, is_fitted)
         wanted = np.log(EdgeRates(point.params, point.choices).rates[twin_edge] + _TINY)
         params = point.params
@@ -118,7 +121,8 @@ class Labels:
             length = np.abs(step).max(initial=0)
             if length < tolerances.EXACT:
                 break
-            params = coordinates.params(coordinates.locate(params) + step * min(tolerances.LONG / length, 1.0))
+            step *= min(tolerances.LONG / length, 1.0)  # A long step can overshoot.
+            params = coordinates.params(coordinates.locate(params) + step)
         return None
 
     def _with_twin_outcomes(self, params: Array, free: Array, twin_state: Array) -> Array | None:

@@ -2,21 +2,19 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ctnpl_sm._typing import Array
-from ctnpl_sm.equilibrium import ChoiceProbabilities
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.starts import Start, given_start, logit_start
 from ctnpl_sm.estimation.hidden.labels import Labels
+from ctnpl_sm.estimation.hidden.ordering import in_usual_order, mirrored_into_order
 from ctnpl_sm.estimation.hidden.starts import SPLIT, relabelled_start, split_start
 from ctnpl_sm.estimation.hidden.types import N_TRAITS
-from ctnpl_sm.estimation.search.candidate import Candidate, FixedPoint, Peak
+from ctnpl_sm.estimation.search.candidate import FixedPoint, Peak
 from ctnpl_sm.estimation.search.climb import climb
 from ctnpl_sm.estimation.search.converge import converge
 from ctnpl_sm.estimation.search.first_stage import first_stage_for
@@ -24,12 +22,8 @@ from ctnpl_sm.estimation.search.identification import check_payoffs
 from ctnpl_sm.estimation.search.problem import Problem
 from ctnpl_sm.estimation.search.search import find, held_where_divergent
 from ctnpl_sm.estimation.search.state import Attempt, Search, is_loose, promised_gain, search_for
-from ctnpl_sm.estimation.trust_region import AnyObjective, Status
-from ctnpl_sm.exceptions import SAMPLE_ERRORS
+from ctnpl_sm.estimation.trust_region import Status
 from ctnpl_sm.likelihoods import LatentLikelihood, Likelihood
-
-# The most log likelihood that rounding, and log odds that have run off, can cost a mirror image.
-_MIRROR_LOSS = 1e-3
 
 
 @first_stage_for.register
@@ -61,59 +55,6 @@ def _consistent_start(problem: Problem, split: Start) -> Start:
     return dataclasses.replace(logit_start(frequencies, free, final=True, near=best.as_start), free=free)
 
 
-def _mirror_start(problem: Problem, found: Candidate[Any], orders: Mapping[str, Array]) -> Start | None:
-    """Return a candidate's mirror image with the log odds of its types refitted, or None if that fits less well."""
-    image = Labels(problem.likelihood).mirror_image(found.pseudo, orders)
-    if image is None:
-        return None
-    likelihood = problem.likelihood
-    is_odds = problem.free & (np.arange(len(problem.free)) >= problem.primitives.n_params)
-    params = np.where(is_odds, likelihood.parameters.starts, image.params)
-    if is_odds.any():
-        npl = problem.holding(params, is_odds).npl
-        params = npl.apply(npl.point(image.index, npl.coordinates.locate(params)), None).point.params
-    # Log odds that are fixed tell the types apart.
-    llf = likelihood.total(likelihood.evaluate(params, ChoiceProbabilities(problem.primitives, image.index)))
-    return Start.at(params, image.index) if llf > found.llf - _MIRROR_LOSS else None
-
-
-def _mirrored_into_order(
-    problem: Problem, found: Candidate[AnyObjective], refit: Callable[[Start], Candidate[AnyObjective] | None]
-) -> Candidate[AnyObjective]:
-    """Mirror an estimate in each column whose types are out of their usual order, where its labels are arbitrary.
-
-    `refit` goes from the mirror image to a candidate, whose history is put after that of `found`.
-    """
-    orders = Labels(problem.likelihood).disorder(found.point.params) if found.is_estimate else {}
-    for name, order in orders.items():
-        with suppress(*SAMPLE_ERRORS):
-            start = _mirror_start(problem, found, {name: order})
-            image = None if start is None else refit(start)
-            if image is not None and image.beats(found, -tolerances.SAME):
-                history = found.history + image.history
-                found = dataclasses.replace(image, history=history, first_interaction=found.first_interaction)
-    return found
-
-
-def in_usual_order(problem: Problem, found: FixedPoint, others: Sequence[FixedPoint] = ()) -> FixedPoint:
-    """Return a fit as good as `found` whose types are in their usual order, or `found` itself if there is none.
-
-    Its mirror image is tried first, then a refit with the types relabelled, and then the `others`, from the highest.
-    """
-    found = _mirrored_into_order(problem, found, partial(converge, problem))
-    labels = Labels(problem.likelihood)
-    orders = labels.disorder(found.point.params) if found.is_estimate else {}
-    if not orders:
-        return found
-    candidates = sorted(others, key=lambda other: -other.llf)
-    with suppress(*SAMPLE_ERRORS):
-        candidates.insert(0, converge(problem, relabelled_start(problem, found.point, orders)))
-    for candidate in candidates:
-        if candidate.beats(found, -tolerances.SAME) and not labels.disorder(candidate.point.params):
-            return candidate
-    return found
-
-
 class SearchAmongTypes(Search):
     """A search that runs roughly from several starts, and finishes only the best."""
 
@@ -141,7 +82,7 @@ class SearchAmongTypes(Search):
 
     def ordered(self, found: FixedPoint) -> FixedPoint:
         """Put the types of a fixed point in their usual order, if their labels are arbitrary."""
-        return _mirrored_into_order(self.problem, found, partial(converge, self.problem))
+        return mirrored_into_order(self.problem, found, partial(converge, self.problem))
 
     def ordered_peak(self, peak: Peak, tol: float, most: int) -> Peak:
         """Put the types at a maximum of the full likelihood in their usual order, if their labels are arbitrary."""
@@ -149,7 +90,7 @@ class SearchAmongTypes(Search):
         def refit(start: Start) -> Peak | None:
             return held_where_divergent(climb(self.problem, start.params, start.index, tol, most), tol, most)
 
-        return _mirrored_into_order(self.problem, peak, refit)
+        return mirrored_into_order(self.problem, peak, refit)
 
     def start_from_data(self, number: int, rng: np.random.Generator) -> Start:
         """Return the beliefs that the data show under one split of the markets."""

@@ -71,7 +71,7 @@ class Profiles(dict[int, Profile]):
         problem = Problem.rough(likelihood, estimate.params, estimate.free)
         here = (estimate.params, estimate.index)
         top = None
-        # A search would put any types in their usual order, whereas a fit of a few steps keeps that of its start.
+        # A fit of a few steps keeps its start's order of the types. A new search could reorder them.
         has_own_labels = estimate.settings.steps is not None and likelihood.is_multimodal
         if estimate.converged and (estimate.settings.estimator == "MLE" or has_own_labels):
             top = climb(problem, *here, tol=tolerances.SHORT / 100, most=300)

@@ -137,11 +137,11 @@ class Search:
         return converge(self.problem, start)
 
     def ordered(self, found: FixedPoint) -> FixedPoint:
-        """Return a fixed point in the form that is reported, if other parameters describe the same model."""
+        """Return a fixed point with any hidden types in their usual order. A fully seen sample has none."""
         return found
 
     def ordered_peak(self, peak: Peak, tol: float, most: int) -> Peak:
-        """Return a maximum of the full likelihood in the form that is reported. `tol` and `most` limit any climb."""
+        """Return a maximum with any hidden types in their usual order. `tol` and `most` are those of `climb`."""
         return peak
 
     def start_from_data(self, number: int, rng: np.random.Generator) -> Start:

@@ -249,7 +249,7 @@ class FilterEvaluation:
         likelihood = self._likelihood
         # A running total enters its own cell with a plus sign, and the market's next cell with a minus sign.
         on_totals = np.append(weights[:-1] - weights[1:], weights[-1])
-        closings = likelihood.openings[1:] - 1
+        closings = likelihood.openings[1:] - 1  # A market's last observation has no next cell.
         on_totals[closings] = weights[closings]
         seeds = np.zeros(likelihood.trellis.n_nodes)
         seeds[likelihood.ends] = on_totals[likelihood.end_observation] * self.filtered

@@ -73,8 +73,8 @@ def reversed_types(*more_ladders, **more_truth):
 
 def test_ordering_the_types_keeps_the_likelihood():
     truth, model = reversed_types()
-    # Holding the effect at its negative estimate leaves the other labelling as the only one.
     ordered = ct.MLE(model).fit(start_params=dict(truth.params), intervals="wald")
+    # Fixing the effect at minus its estimate forces the types into the other order.
     reverse = ct.MLE(model).fit(fixed={"RH": -ordered.params["RH"]}, intervals="wald")
     assert ordered.params["RH"] > 0
     assert reverse.llf == pytest.approx(ordered.llf, abs=1e-5)

@@ -269,5 +269,6 @@ def test_the_better_type_comes_second_even_if_its_refit_fails(monkeypatch):
     def fail(*arguments):
         raise ct.ConvergenceError
 
-    monkeypatch.setattr("ctnpl_sm.estimation.hidden.search.relabelled_start", fail)
+    monkeypatch.setattr("ctnpl_sm.estimation.hidden.ordering._mirror_start", fail)
+    monkeypatch.setattr("ctnpl_sm.estimation.hidden.ordering.relabelled_start", fail)
     assert ct.NPL(random_games.draw_model(10484)[0]).fit(intervals="wald").params["RH"] > 0
