@@ -178,9 +178,7 @@ class Objective(ABC):
 
     def scores_of(self, observations: Array | slice = slice(None)) -> Array:
         """Return the scores of some of the likelihood's observations, by default all."""
-        loadings = self.likelihood.loadings
-        is_all = isinstance(observations, slice) and observations == slice(None)
-        return (loadings if is_all else loadings[observations]) @ self.scores
+        return self.likelihood.loadings_of(observations) @ self.scores
 
     @cached_property
     def shift_scores(self) -> Array:
@@ -310,7 +308,7 @@ class PseudoLikelihood(Objective):
         system = response.valuation.system
         is_affordable = 8 * len(self.z) * len(self.choices.index) <= _CHUNK_ENTRIES
         # With many markets, which are solved block by block, the sweeps are not the main cost.
-        if "scores" not in vars(self) and is_affordable and system.blocks is None:
+        if is_affordable and system.blocks is None:
             return self._all_scores_in_one_sweep()
         if is_affordable:
             return self.evaluation.scores(self.jacobian, self.equilibrium_path)
@@ -323,23 +321,23 @@ class PseudoLikelihood(Objective):
         return self._by_columns(along_path, system.batch_width(len(self.z), self._affordable_width))
 
     def _all_scores_in_one_sweep(self) -> Array:
-        """Return the `equilibrium_scores`, and fill in the cached `scores` from the same sweep of the likelihood.
+        """Return the `equilibrium_scores`, and fill in other cached scores from the same sweep of the likelihood.
 
-        If sweeps are slow, more directions cost far less than a new sweep, so `shift_scores` is filled in too.
+        More directions cost less than a new sweep. The `shift_scores` are included if a sweep sums a series, and if the
+        whole state is seen. With hidden columns, the test of drift takes those scores from another likelihood.
         """
-        n_free = len(self.z)
-        directions = [self.push(np.eye(n_free)), self.equilibrium_path]
-        sweeps_are_slow = self.likelihood.subsample is not None
-        if sweeps_are_slow:
-            directions.append(activity_shifts(self.likelihood.game))
-        d_index = np.hstack(directions)
-        n_shifts = d_index.shape[1] - 2 * n_free
-        d_params = np.pad(np.tile(self.jacobian, 2), [(0, 0), (0, n_shifts)])
-        all_scores = self.evaluation.scores(d_params, d_index)
-        self.scores, equilibrium_scores, shift_scores = np.hsplit(all_scores, [n_free, 2 * n_free])
-        if sweeps_are_slow:
-            self.shift_scores = shift_scores
-        return equilibrium_scores
+        changes = {"equilibrium_scores": (self.jacobian, self.equilibrium_path)}  # in θ, and in y
+        if "scores" not in vars(self):
+            changes["scores"] = self.jacobian, self.push(np.eye(len(self.z)))
+        if self.likelihood.sums_series and self.likelihood.panel.is_complete:
+            shifts = activity_shifts(self.likelihood.game)
+            changes["shift_scores"] = np.zeros((len(self.params), shifts.shape[1])), shifts
+        d_params, d_index = zip(*changes.values(), strict=True)
+        all_scores = self.evaluation.scores(np.hstack(d_params), np.hstack(d_index))
+        ends = np.cumsum([part.shape[1] for part in d_params])
+        scores = dict(zip(changes, np.hsplit(all_scores, ends[:-1]), strict=True))
+        vars(self).update(scores)
+        return scores["equilibrium_scores"]
 
     def stepped(self, step: Array) -> "PseudoLikelihood":
         """Return the point after a long step, with the coefficients adjusted to keep the index on a straight line.

@@ -146,6 +146,11 @@ class Likelihood(ABC):
     def completed(self, params: Array, choices: ChoiceProbabilities) -> "SeenLikelihood":
         """Return the likelihood of fully seen transitions that stands for this likelihood at a point."""
 
+    def loadings_of(self, observations: Array | slice) -> Sparse:
+        """Return some rows of `loadings`. If the rows are ``slice(None)``, nothing is copied."""
+        is_all = isinstance(observations, slice) and observations == slice(None)
+        return self.loadings if is_all else self.loadings[observations]
+
     @cached_property
     def counts(self) -> Array:
         """Each cell's total loading."""

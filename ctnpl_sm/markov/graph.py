@@ -13,12 +13,14 @@ from scipy.sparse import csgraph
 
 from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.markov.linear.plans import Plan
-from ctnpl_sm.markov.matrices import indicator, with_entries
+from ctnpl_sm.markov.matrices import compressed, indicator, with_entries
 
 # Up to this many communicating classes, a search that fills a dense table is quicker than many sparse products.
 _FEW_CLASSES = 1_000
 # `Graph.reachable` searches from a few classes at a time, so that it holds about this many (source, class) pairs.
 _MAX_SEARCH_ENTRIES = 2**24
+# The links between the classes of a chain that has only one.
+_NO_LINKS = sparse.csr_array((1, 1), dtype=bool)
 
 
 def expand_ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
@@ -114,7 +116,7 @@ class Graph:
         columns = np.concatenate([self.target, states])[order].astype(np.int32)
         row_starts = (self.starts + np.arange(self.n_states + 1)).astype(np.int32)
         shape = (self.n_states, self.n_states)
-        return order, sparse.csr_array((np.ones(len(order), bool), columns, row_starts), shape=shape)
+        return order, compressed(sparse.csr_array, np.ones(len(order), bool), columns, row_starts, shape)
 
     @cached_property
     def plan(self) -> Plan:
@@ -265,6 +267,8 @@ def _condense(generator: Sparse) -> tuple[int, Array, Sparse]:
     """
     is_edge = generator > 0
     n_classes, label = csgraph.connected_components(is_edge, connection="strong")
+    if n_classes == 1:
+        return n_classes, label, _NO_LINKS
     origin, target = is_edge.nonzero()
     origin = label[origin]
     target = label[target]

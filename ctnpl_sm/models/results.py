@@ -115,7 +115,8 @@ class Results(GenericLikelihoodModelResults):
     def __init__(self, model: PseudoModel, estimate: Estimate) -> None:
         model = model.with_index(estimate.beliefs)
         self.estimate, self._names = estimate, model.param_names
-        params, cov = self._labelled(estimate.params), pd.DataFrame(estimate.cov, self._names, self._names, copy=True)
+        params = self._labelled(estimate.params)
+        cov = pd.DataFrame(estimate.cov, params.index.copy(), params.index.copy(), copy=True)
         if (time := (model.game.clock.unit, model.game.about.year)) != ("year", 1.0):
             params.attrs["time"] = time  # so that solve reads a game in the same unit
         LikelihoodModelResults.__init__(self, model, params, cov)

@@ -209,8 +209,8 @@ class Panel:
         """Return the state at the start (`end` = 0) or the end (1) of each observation, in the block then in force."""
         return table.at_times(self.target, self.time) if end else table.at_times(self.origin, self.start)
 
-    def take(self, which: Array) -> "Panel":
-        """Return the observations that a mask or an array of positions selects. Positions may repeat."""
+    def take(self, which: Array | slice) -> "Panel":
+        """Return the observations that a mask, a slice or an array of positions selects. Positions may repeat."""
         parts: dict[str, Any] = {name: x[which] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return dataclasses.replace(self, **parts)
 

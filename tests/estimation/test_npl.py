@@ -253,8 +253,8 @@ def test_the_tests_of_misfit_are_the_same_if_their_scores_come_with_the_covarian
     monkeypatch.setattr(cautions, "drift_pvalue", recorded(cautions.drift_pvalue))
     monkeypatch.setattr(cautions, "excess_variance", lambda point: None)  # it would ask for the scores first
     monkeypatch.setattr(cautions, "persistence_pvalue", recorded(cautions.persistence_pvalue))
-    for part in (None, model.likelihood):
-        monkeypatch.setattr(type(model.likelihood), "subsample", part)
+    for sums_series in (False, True):
+        monkeypatch.setattr(type(model.likelihood), "sums_series", sums_series)
         ct.NPL(model).fit(fixed=params[3:], start_params=params)
     assert [came for came, _ in found[::2]] == [False, True]
     assert [p for _, p in found[2:]] == pytest.approx([p for _, p in found[:2]], rel=1e-3)

@@ -39,10 +39,10 @@ class EdgeRates:
     def rate_slopes(self) -> Array:
         """The derivative of each edge's rate in each parameter after the coefficients, at fixed probabilities."""
         p = self.primitives
-        slopes = p.edges.sum_of_jumps @ (self.moves.jump_slopes.T * p.seats.firms_struck).T
-        if p.is_move_rate.any():
-            slopes += p.edges.sum_of_events @ self.moves.event_slopes(self.choices.probability * p.move_firms)
-        return slopes
+        if not p.is_move_rate.any():
+            return self.moves.natures_slopes
+        by_event = self.moves.event_slopes(self.choices.probability * p.move_firms)
+        return self.moves.natures_slopes + p.edges.sum_of_events @ by_event
 
     def _through_choices(self, by_move: Sparse) -> Sparse:
         """Turn a CSR matrix of slopes in the moves' hazards into slopes in the index. The argument is overwritten."""

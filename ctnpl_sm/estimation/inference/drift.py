@@ -87,28 +87,34 @@ class _Scores(NamedTuple):
         else:
             by_cell = scores_of_shifts(seen.evaluate(point.params[: p.n_params], point.choices), p.n_params, shifts)
         by_cell = np.nan_to_num(by_cell, posinf=0, neginf=0) @ _SIDES[: shifts.shape[1]]
-        loadings = seen.loadings[used]
+        loadings = seen.loadings_of(used)
         whole = loadings @ by_cell
         if seen.panel.sample.scheme == "events":
             n_states = p.seats.n_inner  # the first cells are those of the time spent in each state
             at_risk = loadings[:, :n_states] @ by_cell[:n_states]
         else:
             at_risk = 0 * whole
-        return cls(seen.panel.take(np.arange(len(seen.panel.gap))[used]), whole, at_risk)
+        return cls(seen.panel.take(used), whole, at_risk)
 
     def up_to(self, dates: Array, side: int) -> Array:
-        """Return the scores, by observation and date, of a shift on one side that lasts until that date.
+        """Return the scores, by date and observation, of a shift on one side that lasts until that date.
 
         With events, the hazards must be constant within each spell.
         """
         start = as_years(self.panel.starts)
         end = as_years(self.panel.ends)
+        dates = dates[:, None]
         if self.panel.sample.scheme != "events":
-            return self.whole[:, [side]] * (start[:, None] <= dates)
+            return self.whole[:, side] * (start <= dates)
         # A spell's jump counts if it comes by the date. Its time at risk counts by the share that lies before the date.
-        share = np.clip((dates - start[:, None]) / np.maximum(end - start, 1e-300)[:, None], 0, 1)
-        of_jump = (self.whole - self.at_risk)[:, [side]]
-        return of_jump * (end[:, None] <= dates) + self.at_risk[:, [side]] * share
+        share = np.clip((dates - start) / np.maximum(end - start, 1e-300), 0, 1)
+        of_jump = self.whole[:, side] - self.at_risk[:, side]
+        return of_jump * (end <= dates) + self.at_risk[:, side] * share
+
+    def of_periods(self, ends_by_side: Sequence[Array]) -> Array:
+        """Return a column for each shift that stops at a period's end, and then one for each lasting shift."""
+        temporary_shifts = (self.up_to(ends, side) for side, ends in enumerate(ends_by_side))
+        return np.vstack([*temporary_shifts, self.whole.T]).T
 
 
 class _Thinned(NamedTuple):
@@ -120,8 +126,8 @@ class _Thinned(NamedTuple):
 
     point: Scored
     seen: SeenLikelihood
-    used: Array
-    units: Array
+    used: Array | slice
+    units: Array | slice
 
     @classmethod
     def of(cls, point: Scored, every: int) -> "_Thinned":
@@ -134,29 +140,20 @@ class _Thinned(NamedTuple):
         """The number of moves on each side, in the observations that are used."""
         seen = self.seen
         shifts = activity_shifts(seen.game)
-        moves = seen.move_counts.moves @ (seen.loadings[self.used].T @ seen.weights[self.used])
+        moves = seen.move_counts.moves @ (seen.loadings_of(self.used).T @ seen.weights[self.used])
         return moves @ shifts @ _SIDES[: shifts.shape[1]] / self.point.likelihood.design_effect
 
 
 def _shift_terms(part: _Thinned, ends_by_side: Sequence[Array]) -> Array:
-    """Return the weighted scores of the shifts, with a row for each observation that is used.
-
-    The first columns are for the shifts that stop at the periods' ends. The last two are for the lasting shifts.
-    """
+    """Return the weighted scores of the shifts, with a row for each observation that is used."""
     point, seen, used, _ = part
-    panel = seen.panel.take(used)
     weight = seen.weights[used]
-    is_events = panel.sample.scheme == "events"
-    if is_events and not timing_of(seen.game).has_constant_hazards:
-        # `up_to` cannot share out such a spell by time, so the spells are cut at the periods' ends.
-        pieces, spell, _ = panel.cut_at(np.unique(np.concatenate(ends_by_side)))
-        scores = _Scores.of(point, type(seen)(seen.game, pieces))
-        sum_by_observation = indicator(spell, len(used), weight[spell])
-    else:
-        scores = _Scores.of(point, seen, used)
-        sum_by_observation = indicator(np.arange(len(used)), len(used), weight)
-    temporary_shifts = (scores.up_to(ends, side) for side, ends in enumerate(ends_by_side))
-    return sum_by_observation @ np.column_stack([*temporary_shifts, scores.whole])
+    if seen.panel.sample.scheme != "events" or timing_of(seen.game).has_constant_hazards:
+        return weight[:, None] * _Scores.of(point, seen, used).of_periods(ends_by_side)
+    # `up_to` cannot share out these spells by time, so they are cut at the periods' ends.
+    pieces, spell, _ = seen.panel.take(used).cut_at(np.unique(np.concatenate(ends_by_side)))
+    by_piece = _Scores.of(point, type(seen)(seen.game, pieces)).of_periods(ends_by_side)
+    return indicator(spell, len(weight), weight[spell]) @ by_piece
 
 
 def _terms_and_scores(part: _Thinned, ends_by_side: Sequence[Array], by_market: bool) -> tuple[Array, Array]:
@@ -200,7 +197,7 @@ def drift_pvalue(points: Sequence[Scored]) -> float:
     # Partial out the lasting shifts and the parameters. A shift that the parameters can make adds only numerical error
     # to their span, so such directions are dropped.
     tested = terms[:, :n_tested]
-    nuisance = np.column_stack([terms[:, n_tested:], scores])
+    nuisance = np.asfortranarray(np.column_stack([terms[:, n_tested:], scores]))  # for quick sums down the columns
     nuisance = nuisance[:, np.abs(nuisance).max(axis=0) > 1e-9]
     nuisance = _axes(nuisance / np.linalg.norm(nuisance, axis=0), 1e-4)
     axes = _axes(tested - nuisance @ (nuisance.T @ tested), 1e-4 * max(np.abs(terms).max(), 1e-6))
@@ -211,9 +208,9 @@ def drift_pvalue(points: Sequence[Scored]) -> float:
     return float(special.chdtrc(axes.shape[1], statistic))
 
 
-def _every_nth_market(panel: Panel, every: int) -> Array:
-    """Return the positions of the observations in the first market, and in every so many markets after it."""
-    return np.flatnonzero(panel.market % every == panel.market[0] % every)
+def _every_nth_market(panel: Panel, every: int) -> Array | slice:
+    """Select the observations in the first market, and in every so many markets after it."""
+    return slice(None) if every == 1 else np.flatnonzero(panel.market % every == panel.market[0] % every)
 
 
 def _scores_by_year(point: Scored) -> tuple[Array, Array]:

@@ -441,7 +441,7 @@ def _is_slow(npl: NPLMap, residual_norms: list[float]) -> bool:
 
 def _match_accuracy_to_gap(npl: NPLMap, gap: float) -> None:
     """Let the linear solves and the likelihood's series be rough while the fixed point is still far away."""
-    npl.warm.tolerance = float(np.clip(1e-4 * gap, 1e-12, tolerances.LOOSE))
+    npl.warm.tolerance = min(max(1e-4 * gap, 1e-12), tolerances.LOOSE)
     is_far = gap > 1000 * npl.tol
     npl.warm.series = min(2e-4 * gap, npl.likelihood.rough_accuracy) * is_far
 

@@ -177,11 +177,6 @@ class Moves:
 
     # Derivatives
 
-    def _intercept_slopes(self, param: Array, slope: Array | float = 1.0) -> Array:
-        """Return a matrix that holds `slope` in the column of each row's own parameter."""
-        p = self.primitives
-        return (param[:, None] == np.arange(p.n_linear, p.n_params)) * slope
-
     def _term_slopes(self, terms: Array) -> Array:
         """Return the derivatives of a sum of terms."""
         n_shapes = len(self.primitives.payoffs.shape_starts)
@@ -191,12 +186,12 @@ class Moves:
         """Return the derivatives of some log rates, or of some log odds."""
         p = self.primitives
         log_slope = 1 / (scale_slope(p.scales, self.params)[p.n_linear :] + _TINY)
-        slopes = self._intercept_slopes(param, log_slope)
+        slopes = p.intercept_slopes(param) * log_slope
         return slopes if terms is None else slopes + self._term_slopes(terms)
 
     def _rate_slopes(self, rates: Rates) -> Array:
         """Return the derivatives of some rates themselves, and not of their logs."""
-        slopes = self._intercept_slopes(rates.param)
+        slopes = self.primitives.intercept_slopes(rates.param)
         if rates.terms is None:
             return slopes
         slopes += self._term_slopes(rates.terms * rates.intercepts(self.params)[:, None])
@@ -212,6 +207,12 @@ class Moves:
         """The derivatives of each jump's rate for one firm."""
         return self._rate_slopes(self.primitives.jumps.rate)
 
+    @property
+    def natures_slopes(self) -> Array:
+        """The derivatives of nature's rates, added up by edge. The result may be read-only."""
+        p = self.primitives
+        return p.constant_natures_slopes if p.jumps.rate.terms is None else p.jumps_by_edge(self.jump_slopes)
+
     @cached_property
     def _chance_slopes(self) -> Array:
         """The derivatives of each event's chance. An event that takes the rest loses what the others gain."""
@@ -225,7 +226,7 @@ class Moves:
     def event_slopes(self, probability: Array) -> Array:
         """Return the derivatives of one firm's rate of each event, at fixed choice probabilities."""
         p = self.primitives
-        by_move = self.turn_slopes[p.move_seat] * probability[:, None]
+        by_move = self.turn_slopes.take(p.move_seat, axis=0) * probability[:, None]
         by_move[p.efforts.moves] = 0.0
         if self.chance is None:
             return by_move

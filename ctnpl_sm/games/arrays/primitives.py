@@ -167,6 +167,24 @@ class Primitives:
             return None
         return self.edges.sum_of_jumps @ self.jump_rates(self.default_params)
 
+    def intercept_slopes(self, param: Array) -> Array:
+        """Return the derivatives of the parameters at some places in θ, where the place -1 means a known number.
+
+        There is a column for each parameter after the coefficients.
+        """
+        return np.eye(self.n_params + 1, self.n_params - self.n_linear, -self.n_linear).take(param, axis=0)
+
+    def jumps_by_edge(self, by_jump: Array) -> Array:
+        """Add up columns that have a row for each jump of one firm, over the jumps and the firms along each edge."""
+        return self.edges.sum_of_jumps @ (by_jump.T * self.seats.firms_struck).T
+
+    @cached_property
+    def constant_natures_slopes(self) -> Array:
+        """The derivatives of nature's rates by edge, which are the same at every θ provided that they have no terms."""
+        slopes = self.jumps_by_edge(self.intercept_slopes(self.jumps.rate.param))
+        slopes.flags.writeable = False
+        return slopes
+
     @cached_property
     def constant_paces(self) -> tuple[Array, Array] | None:
         """The rate of one firm's turns by seat, and then by move. It is None if there are efforts or unknown rates."""

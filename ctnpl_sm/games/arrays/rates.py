@@ -88,8 +88,8 @@ class Rates:
 
     def depend_on(self, n_params: int, rows: Array | slice = slice(None)) -> Array:
         """Mark the parameters on which some of the rows depend."""
-        param = self.param[rows]
-        is_intercept = np.isin(np.arange(n_params), param[param >= 0])
+        n_uses = np.bincount(self.param[rows] + 1, minlength=n_params + 1)  # The first count is of the known rates.
+        is_intercept = n_uses[1:] > 0
         return is_intercept | params_in_terms(None if self.terms is None else self.terms[rows], n_params)
 
     def take(self, rows: Array) -> "Rates":

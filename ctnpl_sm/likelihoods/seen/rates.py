@@ -8,6 +8,7 @@ from ctnpl_sm._typing import Array, Sparse
 from ctnpl_sm.equilibrium import ChoiceProbabilities, EdgeRates
 from ctnpl_sm.games import Primitives
 from ctnpl_sm.likelihoods.base import MoveCounts
+from ctnpl_sm.markov import transposed
 
 
 class RateEvaluation(ABC):
@@ -39,4 +40,6 @@ def count_moves(p: Primitives, by_edge: Sparse, exposure: Sparse) -> MoveCounts:
     shared = by_edge
     if p.edges.n_movers.max() != 1:
         shared = sparse.diags_array(1 / p.edges.n_movers) @ by_edge
-    return MoveCounts(moves=p.edges.sum_of_moves.T @ shared, jumps=p.edges.sum_of_jumps.T @ shared, exposure=exposure)
+    moves = transposed(p.edges.sum_of_moves) @ shared
+    jumps = transposed(p.edges.sum_of_jumps) @ shared
+    return MoveCounts(moves, jumps, exposure)

@@ -17,7 +17,7 @@ from ctnpl_sm.games import BaseGame, with_moves_from
 from ctnpl_sm.likelihoods.base import Likelihood, MoveCounts, SeenLikelihood
 from ctnpl_sm.likelihoods.seen.events import EventLikelihood
 from ctnpl_sm.likelihoods.seen.rates import RateEvaluation, count_moves
-from ctnpl_sm.markov import ACCURACY, Probabilities, expand_ranges, indicator, is_rough, rows_matrix
+from ctnpl_sm.markov import ACCURACY, Probabilities, compressed, expand_ranges, indicator, is_rough, rows_matrix
 from ctnpl_sm.panels import Panel
 
 _SLOW_SWEEP = 5e7  # origins × edges, above which a sweep takes about a second
@@ -43,7 +43,7 @@ class SnapshotLikelihood(SeenLikelihood):
     @cached_property
     def gram(self) -> Sparse:
         """The diagonal matrix of the counts, since each observation loads on exactly one cell."""
-        return sparse.diags_array(self.counts).tocsr()
+        return rows_matrix(self.counts[:, None], np.arange(len(self.counts)), len(self.counts))
 
     @cached_property
     def thinned(self) -> "SnapshotLikelihood | None":
@@ -104,7 +104,9 @@ class SnapshotLikelihood(SeenLikelihood):
         n_times *= np.where(np.isinf(repeats), 1.0, np.maximum(repeats, 0))
 
         shown = n_times > 0
-        by_pair = sparse.csc_array((n_times[shown], (edge[shown], pair[shown])), shape=(graph.n_edges, len(origin)))
+        starts = np.searchsorted(pair[shown], np.arange(len(origin) + 1)).astype(np.int32)
+        shape = (graph.n_edges, len(origin))
+        by_pair = compressed(sparse.csc_array, n_times[shown], edge[shown].astype(np.int32), starts, shape)
         return by_pair[:, pair_of_cell]
 
     @cached_property

@@ -165,7 +165,9 @@ class Plan:
     def band(self) -> Band:
         """The cheaper band of two orders: the states' own with each class kept together, and reverse Cuthill-McKee."""
         rows, columns = self._links.nonzero()
-        _, component = csgraph.connected_components(self._links, connection="weak")
+        component = self._classes  # One class is one component.
+        if component.any():
+            _, component = csgraph.connected_components(self._links, connection="weak")
         _, first_state_of_class = np.unique(self._classes, return_index=True)
         natural_order = np.argsort(first_state_of_class[self._classes], kind="stable")
         natural = Band.of(natural_order, rows, columns, component)

@@ -47,7 +47,7 @@ class BandedLU:
     """
 
     def __init__(self, matrix: Sparse, shift: Array | float, band: Band) -> None:
-        shifts = np.ascontiguousarray(np.broadcast_to(np.asarray(shift, dtype=float), matrix.shape[0]))
+        shifts = np.full(matrix.shape[0], shift, dtype=float)
         pieces = list(itertools.pairwise(band.cuts.tolist()))
         factor_band = choose_kernels(len(shifts) * band.work).factor_band
         self._solvers = thread_map(lambda piece: factor_band(matrix, shifts, band, *piece), pieces)

@@ -23,6 +23,8 @@ from ctnpl_sm._typing import Array
 
 # The lanes of a vector in double precision. A vector has twice as many in single precision.
 LANES = 16
+# So many numbers cover a cache line of 64 bytes, in either precision.
+SPARE_NUMBERS = 16
 
 
 class _VectorType(types.Type):
@@ -219,11 +221,17 @@ def dot(typing_context: Any, left: Any, right: Any) -> Any:
 
 
 @compiled
-def aligned(rows: int, width: int, like: Array) -> Array:
-    """Return an uninitialized array of shape (rows, width), in the precision of `like`, that starts on a cache line.
+def aligned_within(memory: Array, rows: int, width: int) -> Array:
+    """Return a part of some flat memory that has the shape (rows, width), and starts on a cache line.
 
-    A load that straddles two cache lines costs double. If `width` fills whole lines, every row starts on one.
+    A load that straddles two cache lines costs double. If `width` fills whole lines, every row starts on one. The
+    memory must have `SPARE_NUMBERS` more numbers than the result.
     """
-    raw = np.empty(rows * width + 16, like.dtype)  # 16 spare numbers cover a line of 64 bytes in either precision
-    n_skipped = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
-    return raw[n_skipped : n_skipped + rows * width].reshape(rows, width)
+    n_skipped = (64 - np.int64(memory.ctypes.data) % 64) % 64 // memory.itemsize
+    return memory[n_skipped : n_skipped + rows * width].reshape(rows, width)
+
+
+@compiled
+def aligned(rows: int, width: int, like: Array) -> Array:
+    """Return an uninitialized array of shape (rows, width), in the precision of `like`, that starts on a cache line."""
+    return aligned_within(np.empty(rows * width + SPARE_NUMBERS, like.dtype), rows, width)

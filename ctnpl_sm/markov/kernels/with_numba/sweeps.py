@@ -18,8 +18,10 @@ from ctnpl_sm._typing import Array
 from ctnpl_sm.markov.kernels.sweep_inputs import ROUGH, Lanes, Steps
 from ctnpl_sm.markov.kernels.with_numba.simd import (
     LANES,
+    SPARE_NUMBERS,
     add_scaled,
     aligned,
+    aligned_within,
     compiled,
     dot,
     inner,
@@ -340,7 +342,8 @@ def sweep(steps: Steps, batches: Lanes, chosen: Array, means: Array, weights: Ar
     # The memory has two rows of working space, then the kept adjoints if each pair has a lane, and then the powers.
     first_power = 2 + _KEPT_TERMS * batches.by_pair
     # It is allocated outside compiled code, because NumPy asks the system for huge pages.
-    memory = aligned.py_func(first_power + terms, row_width, steps.stay)  # type: ignore[attr-defined]
+    n_rows = first_power + terms
+    memory = aligned_within(np.empty(n_rows * row_width + SPARE_NUMBERS, steps.stay.dtype), n_rows, row_width)
     return _sweep(
         steps, batches, chosen, means, weights, memory[:2], memory[2:first_power], memory[first_power:], *more
     )
