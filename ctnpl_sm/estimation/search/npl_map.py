@@ -178,9 +178,10 @@ class NPLMap:
         coefficients then start where the best response is nearest the beliefs, which changes nothing at a fixed point,
         and the curvature is turned to match.
         """
-        valuation = self.valuation(index, self.coordinates.params(z))
+        params = self.coordinates.params(z)
+        valuation = self.valuation(index, params)
         if step is not None and self.has_ridge:
-            z = z + step.point.offsetting(valuation, index, self.coordinates.params(z))
+            z = z + step.point.offsetting(valuation, index, params)
         with rougher_series(self.warm.series):
             point = PseudoLikelihood(self.likelihood, self.coordinates, z, valuation)
             if not is_valid(point):

@@ -205,6 +205,25 @@ def positive(typing_context: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def accumulate_products(typing_context: Any, sums: Any, offset: Any, left: Any, right: Any) -> Any:
+    """Add the products of two vectors' lanes to half a vector of running sums in memory, two products to each sum."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        n_sums = left.lanes // 2
+        half_type = ir.VectorType(args[2].type.element, n_sums)
+        address = builder.bitcast(_address(context, builder, signature, args), half_type.as_pointer())
+        total = builder.load(address, align=4)
+        for first in (0, n_sums):
+            lanes = ir.Constant(ir.VectorType(ir.IntType(32), n_sums), list(range(first, first + n_sums)))
+            halves = [builder.shuffle_vector(vector, vector, lanes) for vector in args[2:]]
+            total = builder.fadd(total, builder.fmul(*halves, flags=["contract"]), flags=["contract"])
+        builder.store(total, address, align=4)
+        return context.get_dummy_value()
+
+    return types.none(sums, offset, left, right), emit
+
+
+@intrinsic
 def dot(typing_context: Any, left: Any, right: Any) -> Any:
     """Return the inner product of two vectors."""
 

@@ -19,6 +19,7 @@ from ctnpl_sm.markov.kernels.sweep_inputs import ROUGH, Lanes, Steps
 from ctnpl_sm.markov.kernels.with_numba.simd import (
     LANES,
     SPARE_NUMBERS,
+    accumulate_products,
     add_scaled,
     aligned,
     aligned_within,
@@ -112,7 +113,7 @@ def _pull(steps: Steps, power: Array, adjoint: Array, out: Array, gradient: Arra
 def _pull_by_lane(steps: Steps, power: Array, adjoint: Array, out: Array, by_lane: Array) -> None:
     """Write the earlier adjoint, ``Z adjoint``, into `out`, and add this term's part of the gradient to `by_lane`.
 
-    `by_lane` has a vector for each edge. The caller adds up each vector's lanes once, after the last term.
+    `by_lane` has a row of running sums for each edge, one for every two lanes. The caller adds up each row at the end.
     """
     stay = steps.stay
     starts = steps.out_starts
@@ -125,13 +126,9 @@ def _pull_by_lane(steps: Steps, power: Array, adjoint: Array, out: Array, by_lan
         total = scale(stay[state], adjoint_here)
         for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
             adjoint_there = load(adjoint, n_lanes * target[edge])
-            offset = n_lanes * np.int64(edge)
             total = add_scaled(total, step[edge], adjoint_there)
-            store(
-                by_lane,
-                offset,
-                add_scaled(load(by_lane, offset), 1.0, multiply(mass, add_scaled(adjoint_there, -1.0, adjoint_here))),
-            )
+            rise = add_scaled(adjoint_there, -1.0, adjoint_here)
+            accumulate_products(by_lane, n_lanes // 2 * np.int64(edge), mass, rise)
         store(out, n_lanes * state, total)
 
 
@@ -439,11 +436,11 @@ def _sweep(
     """
     n_lanes = lanes_of(steps.stay)
     max_terms = len(powers)
-    # Each of these two arrays is empty unless the reverse sweep is to fill it. `by_lane` has one spare row.
+    # Each of these two arrays is empty unless the reverse sweep is to fill it.
     lane_slopes = aligned(len(slopes) if batches.by_pair else 0, n_lanes, steps.stay)
-    by_lane = aligned(
-        len(gradient) + 1 if len(weights) and len(gradient) <= _MAX_CACHED_EDGES else 0, n_lanes, steps.stay
-    )
+    is_by_lane = len(weights) > 0 and len(gradient) <= _MAX_CACHED_EDGES
+    by_lane = aligned(len(gradient) if is_by_lane else 0, n_lanes // 2, steps.stay)
+    by_lane.fill(0.0)
     kept.fill(0.0)
     max_pairs = 0
     for batch in chosen:
@@ -467,12 +464,7 @@ def _sweep(
                 seeds[pair] = weights[first + pair] / total[pair] if total[pair] > 1e-290 else 0.0
             work.fill(0.0)
             lane_slopes.fill(0.0)
-            by_lane.fill(0.0)
             _reverse(steps, position, seeds, powers[:n_terms], poisson, work, kept, by_lane, lane_slopes, gradient)
-            # An inner product with ones, in the spare row, adds up each edge's lanes.
-            by_lane[len(gradient) :] = 1.0
-            for edge in range(len(by_lane) - 1):
-                gradient[edge] += dot(load(by_lane, edge * n_lanes), load(by_lane, len(gradient) * n_lanes))
             for direction in range(len(lane_slopes)):
                 for pair in range(len(total)):
                     slopes[direction, first + pair] = lane_slopes[direction, pair]
@@ -480,4 +472,8 @@ def _sweep(
         # This loop covers every direction if pairs share lanes, and none if the reverse sweep has served them.
         for direction in range(len(lane_slopes), len(slopes)):
             _forward(steps, direction, position, powers[:n_terms], poisson, work, slopes[direction, first:last])
+
+    for edge in range(len(by_lane)):
+        for running_sum in by_lane[edge]:
+            gradient[edge] += running_sum
     return is_done
