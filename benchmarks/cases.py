@@ -226,8 +226,8 @@ def seven_chains():
 def fit_unlisted(model, data, build_game):
     results = ct.NPL(model(data, build_game())).fit(disp=False)
     print(results.params.round(4).to_dict(), results.bse.round(4).tolist(), *results.notes, file=sys.stderr)
-    if not results.converged:
-        raise RuntimeError("The fit failed.")
+    if not results.converged or not np.isfinite(results.approximation_error).all():
+        raise RuntimeError("The fit failed, or its basis did not settle.")
     return results.params.tolist()
 
 

@@ -112,10 +112,20 @@ def _is_sound(found: FixedPoint) -> bool:
     return found.is_estimate and found.fall < tolerances.SHORTFALL * found.problem.likelihood.design_effect
 
 
-def _converge_after_damping(problem: Problem, start: Start) -> FixedPoint:
-    """Converge after some damped steps. Far from the data, best responses can swing between 0 and 1."""
-    last = npl_map.damped(problem.npl, problem.first_point(start), 4 * tolerances.PATIENCE)
-    return converge(problem, Start.at(problem.coordinates.params(last.z), last.point.response.beliefs.index))
+def _retried_with_damping(found: FixedPoint, start: Start) -> FixedPoint:
+    """Fit again from the same start, with some damped steps first, and return the better of the two fits.
+
+    Far from the data, undamped best responses can swing between 0 and 1. They may then stall, or settle on a fixed
+    point that fits badly.
+    """
+    problem = found.problem
+    with suppress(*SAMPLE_ERRORS):
+        last = npl_map.damped(problem.npl, problem.first_point(start), 4 * tolerances.PATIENCE)
+        damped = converge(problem, Start.at(problem.coordinates.params(last.z), last.point.response.beliefs.index))
+        if damped.beats(found):
+            damped.history.insert(0, found.history[0])  # Its fall is measured from the same start.
+            return damped
+    return found
 
 
 def _change(before: _Stage, after: _Stage) -> Array:
@@ -209,8 +219,8 @@ class _Growth:
     def _fitted(self, play: Play, visited: Occupancy, degree: int, last: _Stage | None) -> FixedPoint | None:
         """Fit on a basis of some degree, starting from the stage `last` if there is one.
 
-        If the fit is not sound, new anchors are drawn and it is tried again. Return the first sound fit, or else the
-        best. Return None if the basis is too large.
+        If the fit is not sound, it is tried again with damping, and then on new anchors. Return the first sound fit, or
+        else the best. Return None if the basis is too large.
         """
         best = None
         guess = self.options.guess if last is None else None
@@ -227,16 +237,12 @@ class _Growth:
                 return find(problem, start, guess).best
             found = converge(problem, start, guess, check=last is None)
             found = off_plateau(found) or found
+            if not _is_sound(found):
+                found = _retried_with_damping(found, start)
             if _is_sound(found):
                 return found
             if best is None or found.beats(best):
                 best = found
-
-        assert best is not None
-        if not best.is_estimate:
-            damped = _converge_after_damping(found.problem, start)
-            if damped.beats(best):
-                return damped
         return best
 
     def first(self) -> tuple[_Stage, Array, float]:

@@ -118,15 +118,15 @@ def test_a_poor_basis_warns(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_wild", [1, 3], ids=["once", "at every attempt"])
+@pytest.mark.parametrize("n_wild", [1, 2, 6], ids=["once", "with damping too", "at every attempt"])
 def test_a_stage_whose_play_runs_wild_is_drawn_again_or_passed_over(monkeypatch, n_wild):
     (data, exact, _), converge, degrees = five(), growth.converge, []
 
     def unlucky(problem, start, *args, **options):
         degrees.append(projected_seats(problem.primitives).basis.degree)
-        if degrees[-1] == 2 and degrees.count(2) <= n_wild + (n_wild > 1):  # the damped try too
+        if degrees[-1] == 2 and degrees.count(2) <= n_wild:
             start = dataclasses.replace(start, index=start.index + 9, params=0 * start.params)
-            return converge(problem.with_settings(maxiter=1), start)
+            return dataclasses.replace(converge(problem.with_settings(maxiter=1), start), problem=problem)
         return converge(problem, start, *args, **options)
 
     def following(growth, last, *args):
@@ -137,8 +137,33 @@ def test_a_stage_whose_play_runs_wild_is_drawn_again_or_passed_over(monkeypatch,
     monkeypatch.setattr(growth._Growth, "following", following)
     monkeypatch.setattr(growth, "converge", unlucky)
     results = ct.NPL(ct.EventModel(data, firms(approximate=True))).fit()
-    assert degrees.count(2) == n_wild + 1
+    assert degrees.count(2) == min(n_wild + 1, 6)
     assert max(distance(exact, results), results.approximation_error.max()) < 0.1
+
+
+@pytest.mark.parametrize(("n_poor", "n_anchor_sets"), [(1, 1), (2, 2)], ids=["undamped", "damped too"])
+def test_a_stage_that_settles_on_a_poor_fixed_point_is_fitted_again(monkeypatch, n_poor, n_anchor_sets):
+    (data, exact, _), converge, games = five(), growth.converge, []
+
+    def unlucky(problem, start, *args, **options):
+        found = converge(problem, start, *args, **options)
+        if projected_seats(problem.primitives).basis.degree != 2:
+            return found
+        games.append(problem.likelihood.game)
+        if len(games) > n_poor:
+            return found
+        # A wrong entry cost stands in for a poor fixed point. The damped run is a little better, and never falls.
+        is_cost = np.array(problem.likelihood.parameters.names) == "EC"
+        params = found.params + is_cost * (1 - 0.1 * len(games))
+        poor = converge(problem.holding(params, ~is_cost), dataclasses.replace(start, params=params, free=None))
+        assert poor.is_estimate and poor.llf < found.llf - 20
+        history = found.history[:1] + poor.history if len(games) == 1 else poor.history[-1:]
+        return dataclasses.replace(poor, problem=problem, history=history)
+
+    monkeypatch.setattr(growth, "converge", unlucky)
+    results = ct.NPL(ct.EventModel(data, firms(approximate=True))).fit()
+    assert (len(games), len(set(games))) == (n_poor + 1, n_anchor_sets)
+    assert distance(exact, results) < 0.1
 
 
 def test_the_basis_stops_growing_once_the_estimates_move_more_than_before(monkeypatch):
