@@ -76,7 +76,7 @@ class BaseEquilibrium(ABC):
 
     def slices(self) -> Iterator[tuple["BaseEquilibrium", Array | slice]]:
         """Yield the equilibrium in each slice of a large game, with its moves in the whole. A small one is not cut."""
-        for game, moves in slices_of(self.game):
+        for game, _, moves in slices_of(self.game):
             yield self if game is self.game else type(self)(game, self.theta, self.index[moves]), moves
 
     @abstractmethod

@@ -190,10 +190,7 @@ class DatedForecast(ExactForecast):
         A path on which they never do gets the earliest date of the others.
         """
         timeline = self.after.timeline
-        old, new = (
-            side.response.values.reshape(side.timeline.n_blocks, -1)[side.timeline.visit_block]
-            for side in (self.before, self.after)
-        )
+        old, new = (side.values_by_block[side.timeline.visit_block] for side in (self.before, self.after))
         n_paths = len(timeline.spans.begin)
         if old.shape != new.shape:
             return np.full(n_paths, -np.inf)

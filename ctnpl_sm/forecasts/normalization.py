@@ -215,6 +215,9 @@ def find_normalizations(fitted: BaseEquilibrium, free: Array) -> list[Normalizat
     valuation = fitted.response.valuation
     if valuation.system.is_direct and not valuation.system.needs_terms:
         forget(valuation)  # With many terms W is large, and a forecast can do without it.
+    p = fitted.game.primitives
+    if fitted.game.table.has_steps:  # A dated forecast lays out games of its own, and values them by slices.
+        forget(fitted, p.graph, p.seats, p)
     return found
 
 

@@ -6,6 +6,7 @@ parameters, and a *slice* is a game of its own on a run of them.
 
 from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,16 +56,24 @@ class Slicer:
         return game.rearranged(part), blocks
 
 
-def slices_of(game: BaseGame) -> Iterator[tuple[BaseGame, Array | slice]]:
-    """Yield each slice of a game, with its moves in the whole. A game that is not large is its own only slice.
+class Part(NamedTuple):
+    """A slice of a game, with the numbers that its blocks and its moves have in the whole."""
 
-    Paths that end alike share their last blocks, so a move may be in several slices.
+    game: BaseGame
+    blocks: Array | slice
+    moves: Array | slice
+
+
+def slices_of(game: BaseGame) -> Iterator[Part]:
+    """Yield each slice of a game. A game that is not large is its own only slice.
+
+    Paths that end alike share their last blocks, so a block may be in several slices.
     """
     runs = runs_of_paths(game, game.table.level)
     if len(runs) < _FEWEST_SLICES:
-        yield game, slice(None)
+        yield Part(game, slice(None), slice(None))
         return
     slicer = Slicer(game.table.level)
     for paths in runs:
         part, blocks = slicer.take(game, paths)
-        yield part, game.primitives.moves_of(blocks)
+        yield Part(part, blocks, game.primitives.moves_of(blocks))

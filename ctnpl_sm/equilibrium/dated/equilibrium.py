@@ -19,8 +19,9 @@ from ctnpl_sm._typing import Array, Initial, Time
 from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
+from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games import BaseGame, Moves, Primitives, Timeline, checked_dates, take_blocks, timeline_of
+from ctnpl_sm.games import BaseGame, Moves, Primitives, Timeline, checked_dates, slices_of, take_blocks, timeline_of
 from ctnpl_sm.markov import Pieces, PiecewiseChain, Visits, long_run_distribution, sample_jumps
 
 
@@ -113,13 +114,23 @@ class CalendarEquilibrium(Equilibrium):
 
         return checked_dates(self.timeline, path, times.repeat(len(path)), place, self.game.clock)
 
+    @cached_property
+    def values_by_block(self) -> Array:
+        """The values at the middle of each time step, with a column for each of a market's seats."""
+        p = self.game.primitives
+        values = np.empty((p.n_blocks, p.n_seats // p.n_blocks))
+        for game, blocks, moves in slices_of(self.game):
+            response = BestResponse.at(game, self.theta, self.index[moves], expand=False)
+            values[blocks] = response.values.reshape(-1, values.shape[1])
+        return values
+
     def values_at(self, path: Array, date: Array) -> Array:
         """Return the values at some dates, with a row for each (path, date) and a column for each of a market's seats.
 
         Within a time step, the values lie on the line through those at the step's start and at its middle.
         """
         timeline = self.timeline
-        at_middle = self.response.values.reshape(timeline.n_blocks, -1)
+        at_middle = self.values_by_block
         visit = timeline.visit_at(path, date)
         block = timeline.visit_block[visit]
         share_of_step = ((date - timeline.visit_date[visit]) / timeline.length[block])[:, None]

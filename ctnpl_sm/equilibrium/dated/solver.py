@@ -64,7 +64,7 @@ class CalendarSolver(Solver):
         first, is_held = self._with_last_games(params, start, trace)
         index = first.copy()
         if not is_held.all():
-            for part, moves in slices_of(self.game):
+            for part, _, moves in slices_of(self.game):
                 goal = EXACT_RESIDUAL if part is self.game else _GOAL_IN_SLICES
                 index[moves] = _solve_back(part, params, first[moves], is_held[moves], goal).beliefs.index
         return self.equilibrium_type(self.game, params[: self.game.primitives.n_params], index)

@@ -10,6 +10,7 @@ from ctnpl_sm.estimation.profiling import profile, walks
 from ctnpl_sm.estimation.profiling.profiles import Profiles
 from ctnpl_sm.estimation.search.climb import point_at, point_nearest
 from ctnpl_sm.estimation.search.problem import Problem
+from ctnpl_sm.estimation.search.state import Search
 from tests.faults import GAME, SNAPSHOTS, THETA, TRUTH
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cap on outlets")
@@ -71,6 +72,22 @@ def test_the_profiles_are_walked_again_only_if_a_higher_peak_can_move_the_estima
     monkeypatch.setattr(ending, "printed_intervals", claiming_a_higher_peak)
     estimator(ct.SnapshotModel(SNAPSHOTS, GAME)).fit(intervals="profile")
     assert len(walked) == n_walks
+
+
+def test_the_profiles_are_walked_again_if_a_higher_peak_leads_npl_to_another_fixed_point(monkeypatch):
+    model, walked_from = ct.SnapshotModel(SNAPSHOTS, GAME), []
+
+    def claiming_a_higher_peak(problem, point, *args):
+        walked_from.append(point)
+        printed = printed_intervals(problem, point, *args)
+        return printed._replace(higher=printed.top)
+
+    printed_intervals = ending.printed_intervals
+    monkeypatch.setattr(ending, "printed_intervals", claiming_a_higher_peak)
+    monkeypatch.setattr(Search, "add", lambda search, found, margin=0: setattr(search, "best", found))
+    results = ct.NPL(model).fit(intervals="profile")
+    assert len(walked_from) == 2 and walked_from[0] is not walked_from[1]
+    np.testing.assert_array_equal(results.params, walked_from[1].params)
 
 
 # In each, a rate or an exponent is loose, and carries the coefficients along a narrow ridge.

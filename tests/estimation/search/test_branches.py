@@ -13,6 +13,7 @@ from scipy import optimize
 
 import ctnpl_sm as ct
 from benchmarks import random_games, strong_games
+from ctnpl_sm._runtime import OverBudgetError
 from ctnpl_sm.equilibrium.solving.solver import solver_of
 from ctnpl_sm.estimation import tolerances
 from ctnpl_sm.estimation.first_stages.starts import Start
@@ -20,7 +21,7 @@ from ctnpl_sm.estimation.objectives import FullLikelihood, PseudoLikelihood
 from ctnpl_sm.estimation.search import linearized, penalty, search, strategies
 from ctnpl_sm.estimation.search.candidate import Candidate
 from ctnpl_sm.estimation.search.problem import Problem
-from ctnpl_sm.estimation.search.state import Attempt
+from ctnpl_sm.estimation.search.state import Attempt, Search
 from ctnpl_sm.estimation.trust_region import Status
 from tests.estimation.search.test_search import duopoly
 
@@ -233,6 +234,18 @@ def test_a_check_that_runs_out_of_its_budget_says_what_it_left(monkeypatch):
     with pytest.warns(ct.InferenceWarning, match="unfinished the linearized steps from data and the routes to other"):
         cut_short = ct.NPL(sample).fit(intervals="wald")
     assert ct.NPL(sample).fit(method="penalty", intervals="wald").llf > cut_short.llf + 2
+
+
+def test_a_peak_is_kept_though_the_budget_ends_while_its_types_are_ordered(monkeypatch):
+    def over_budget(*args, **options):
+        raise OverBudgetError
+
+    searching = Search(None, SimpleNamespace(fit=None), thorough=True)
+    peak = candidate(FullLikelihood, -100, Status.CONVERGED)
+    monkeypatch.setattr(searching, "ordered_peak", over_budget)
+    with pytest.raises(OverBudgetError):
+        searching.add(peak)
+    assert searching.peak is peak
 
 
 def test_the_papers_algorithm_makes_no_check(monkeypatch):
