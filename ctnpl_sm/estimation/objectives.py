@@ -329,7 +329,7 @@ class PseudoLikelihood(Objective):
         changes = {"equilibrium_scores": (self.jacobian, self.equilibrium_path)}  # in θ, and in y
         if "scores" not in vars(self):
             changes["scores"] = self.jacobian, self.push(np.eye(len(self.z)))
-        if self.likelihood.sums_series and self.likelihood.panel.is_complete:
+        if "shift_scores" not in vars(self) and self.likelihood.sums_series and self.likelihood.panel.is_complete:
             shifts = activity_shifts(self.likelihood.game)
             changes["shift_scores"] = np.zeros((len(self.params), shifts.shape[1])), shifts
         d_params, d_index = zip(*changes.values(), strict=True)

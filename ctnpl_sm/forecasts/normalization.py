@@ -210,13 +210,16 @@ class _Search:
 
 
 def find_normalizations(fitted: BaseEquilibrium, free: Array) -> list[Normalization]:
-    """List the assumptions on the payoffs that a fit's free coefficients can absorb, the most usual first."""
+    """List the assumptions on the payoffs that a fit's free coefficients can absorb, the most usual first.
+
+    The search fills large caches of the equilibrium and its game. Those that a forecast does not need are then emptied.
+    """
     found = _Search(fitted, free).run()
     valuation = fitted.response.valuation
     if valuation.system.is_direct and not valuation.system.needs_terms:
         forget(valuation)  # With many terms W is large, and a forecast can do without it.
-    p = fitted.game.primitives
-    if fitted.game.table.has_steps:  # A dated forecast lays out games of its own, and values them by slices.
+    if fitted.game.table.has_steps:  # A dated forecast works on other time steps, and so needs no cache of these.
+        p = fitted.game.primitives
         forget(fitted, p.graph, p.seats, p)
     return found
 

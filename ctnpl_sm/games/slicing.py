@@ -56,7 +56,7 @@ class Slicer:
         return game.rearranged(part), blocks
 
 
-class Part(NamedTuple):
+class PlacedSlice(NamedTuple):
     """A slice of a game, with the numbers that its blocks and its moves have in the whole."""
 
     game: BaseGame
@@ -64,16 +64,16 @@ class Part(NamedTuple):
     moves: Array | slice
 
 
-def slices_of(game: BaseGame) -> Iterator[Part]:
+def slices_of(game: BaseGame) -> Iterator[PlacedSlice]:
     """Yield each slice of a game. A game that is not large is its own only slice.
 
     Paths that end alike share their last blocks, so a block may be in several slices.
     """
     runs = runs_of_paths(game, game.table.level)
     if len(runs) < _FEWEST_SLICES:
-        yield Part(game, slice(None), slice(None))
+        yield PlacedSlice(game, slice(None), slice(None))
         return
     slicer = Slicer(game.table.level)
     for paths in runs:
         part, blocks = slicer.take(game, paths)
-        yield Part(part, blocks, game.primitives.moves_of(blocks))
+        yield PlacedSlice(part, blocks, game.primitives.moves_of(blocks))

@@ -718,10 +718,8 @@ class Results(GenericLikelihoodModelResults):
         policy = Policy(start, until, known)
         request = Request(params, game, copy.copy(forbid), copy.copy(owners), policy, alpha, feedback)
         study = FitAndChange(self.model, self.as_fit, self.equilibrium, request, copy.copy(statistics))
-        change = Change(self.as_fit, self.equilibrium, request)
-        normalizations = self._normalizations  # The search for them is over before the new game takes its memory.
-        forecast = forecast_of(change, statistics)
-        return Counterfactual(forecast, find_dependence(forecast, normalizations, statistics), study)
+        forecast = forecast_of(Change(self.as_fit, self.equilibrium, request), statistics)
+        return Counterfactual(forecast, find_dependence(forecast, self._normalizations, statistics), study)
 
     @cached_property
     def _normalizations(self) -> list[Normalization]:

@@ -113,7 +113,7 @@ def _is_sound(found: FixedPoint) -> bool:
 
 
 def _retried_with_damping(found: FixedPoint, start: Start) -> FixedPoint:
-    """Fit again from the same start, with some damped steps first, and return the better of the two fits.
+    """Fit again from a start, with some damped steps first, and return the better of the two fits.
 
     Far from the data, undamped best responses can swing between 0 and 1. They may then stall, or settle on a fixed
     point that fits badly.
@@ -123,7 +123,7 @@ def _retried_with_damping(found: FixedPoint, start: Start) -> FixedPoint:
         last = npl_map.damped(problem.npl, problem.first_point(start), 4 * tolerances.PATIENCE)
         damped = converge(problem, Start.at(problem.coordinates.params(last.z), last.point.response.beliefs.index))
         if damped.beats(found):
-            damped.history.insert(0, found.history[0])  # Its fall is measured from the same start.
+            damped.history.insert(0, found.history[0])  # It is sound only if it ends near that first step too.
             return damped
     return found
 

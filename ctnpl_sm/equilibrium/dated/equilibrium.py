@@ -19,7 +19,6 @@ from ctnpl_sm._typing import Array, Initial, Time
 from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
-from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import SpecificationError
 from ctnpl_sm.games import BaseGame, Moves, Primitives, Timeline, checked_dates, slices_of, take_blocks, timeline_of
 from ctnpl_sm.markov import Pieces, PiecewiseChain, Visits, long_run_distribution, sample_jumps
@@ -120,8 +119,8 @@ class CalendarEquilibrium(Equilibrium):
         p = self.game.primitives
         values = np.empty((p.n_blocks, p.n_seats // p.n_blocks))
         for game, blocks, moves in slices_of(self.game):
-            response = BestResponse.at(game, self.theta, self.index[moves], expand=False)
-            values[blocks] = response.values.reshape(-1, values.shape[1])
+            part = self if game is self.game else CalendarEquilibrium(game, self.theta, self.index[moves])
+            values[blocks] = part.response.values.reshape(-1, values.shape[1])
         return values
 
     def values_at(self, path: Array, date: Array) -> Array:

@@ -137,9 +137,9 @@ class BestResponse:
 
         # The discount rates that are estimated
         if p.discount.param.max() >= 0:
-            is_discount = p.discount.param[:, None] == np.arange(p.n_linear, p.n_params)
+            discount_slopes = p.intercept_slopes(p.discount.param)
             discounted = valuation.system.at_seats(self.values) * valuation.system.is_discounted
-            rhs -= is_discount[p.seats.player] * discounted[:, None]
+            rhs -= discount_slopes[p.seats.player] * discounted[:, None]
 
         # The shape parameters
         n_shapes = len(p.payoffs.shape_starts)

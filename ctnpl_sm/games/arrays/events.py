@@ -39,7 +39,7 @@ class Events:
         """An index that picks each move's first entry from an array by event."""
         return slice(None)
 
-    @cached_property
+    @property
     def chance(self) -> Rates:
         """The chance of each event, given that its move is made."""
         size = len(self.target)

@@ -210,8 +210,8 @@ class Moves:
     @property
     def natures_slopes(self) -> Array:
         """The derivatives of nature's rates, added up by edge. The result may be read-only."""
-        p = self.primitives
-        return p.constant_natures_slopes if p.jumps.rate.terms is None else p.jumps_by_edge(self.jump_slopes)
+        kept = self.primitives.constant_natures_slopes
+        return self.primitives.jumps_by_edge(self.jump_slopes) if kept is None else kept
 
     @cached_property
     def _chance_slopes(self) -> Array:

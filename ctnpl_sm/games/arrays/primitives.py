@@ -25,6 +25,9 @@ from ctnpl_sm.games.arrays.seats import ListedSeats, Seats
 from ctnpl_sm.games.shocks import Shocks
 from ctnpl_sm.markov import Band, Graph, Plan, expand_ranges, indicator, rows_matrix
 
+# A small game saves time by keeping the derivatives of nature's rates. In a larger one, memory matters more.
+_MOST_EDGES_TO_KEEP_SLOPES = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class Primitives:
@@ -168,9 +171,10 @@ class Primitives:
         return self.edges.sum_of_jumps @ self.jump_rates(self.default_params)
 
     def intercept_slopes(self, param: Array) -> Array:
-        """Return the derivatives of the parameters at some places in θ, where the place -1 means a known number.
+        """Return the derivatives of some rates, each of which is the parameter at a place in θ, or is known.
 
-        There is a column for each parameter after the coefficients.
+        There is a column for each parameter after the coefficients. A row has a 1 in its own parameter's column. The
+        row of a known rate, whose place is -1, is all zeros.
         """
         return np.eye(self.n_params + 1, self.n_params - self.n_linear, -self.n_linear).take(param, axis=0)
 
@@ -179,8 +183,10 @@ class Primitives:
         return self.edges.sum_of_jumps @ (by_jump.T * self.seats.firms_struck).T
 
     @cached_property
-    def constant_natures_slopes(self) -> Array:
-        """The derivatives of nature's rates by edge, which are the same at every θ provided that they have no terms."""
+    def constant_natures_slopes(self) -> Array | None:
+        """The derivatives of nature's rates by edge. It is None if they change with θ, or are too large to keep."""
+        if self.jumps.rate.terms is not None or self.graph.n_edges > _MOST_EDGES_TO_KEEP_SLOPES:
+            return None
         slopes = self.jumps_by_edge(self.intercept_slopes(self.jumps.rate.param))
         slopes.flags.writeable = False
         return slopes

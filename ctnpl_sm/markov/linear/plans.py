@@ -165,7 +165,7 @@ class Plan:
     def band(self) -> Band:
         """The cheaper band of two orders: the states' own with each class kept together, and reverse Cuthill-McKee."""
         rows, columns = self._links.nonzero()
-        component = self._classes  # One class is one component.
+        component = self._classes  # If there is only one class, it is the only component.
         if component.any():
             _, component = csgraph.connected_components(self._links, connection="weak")
         _, first_state_of_class = np.unique(self._classes, return_index=True)

@@ -338,8 +338,8 @@ def sweep(steps: Steps, batches: Lanes, chosen: Array, means: Array, weights: Ar
     row_width = len(steps.stay) * lanes(0, steps.stay.itemsize) + _ROW_PADDING
     # The memory has two rows of working space, then the kept adjoints if each pair has a lane, and then the powers.
     first_power = 2 + _KEPT_TERMS * batches.by_pair
-    # It is allocated outside compiled code, because NumPy asks the system for huge pages.
     n_rows = first_power + terms
+    # It is allocated outside compiled code, because NumPy asks the system for huge pages.
     memory = aligned_within(np.empty(n_rows * row_width + SPARE_NUMBERS, steps.stay.dtype), n_rows, row_width)
     return _sweep(
         steps, batches, chosen, means, weights, memory[:2], memory[2:first_power], memory[first_power:], *more
@@ -375,7 +375,7 @@ def _reverse(
     kept : ndarray
         Room for the adjoints of `_KEPT_TERMS` terms. It is needed only for `lane_slopes`.
     by_lane : ndarray
-        The gradient in the entries of Z, by edge and lane.
+        The gradient in the entries of Z, with a row of partial sums for each edge.
     lane_slopes : ndarray
         The derivatives, by direction and lane.
     gradient : ndarray
