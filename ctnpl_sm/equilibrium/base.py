@@ -20,7 +20,7 @@ from ctnpl_sm.equilibrium.given_tables import given_starts, is_distribution, rea
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.policy import BestResponse
 from ctnpl_sm.exceptions import InferenceWarning, SpecificationError, warn
-from ctnpl_sm.games import BaseGame, Moves, StateTable, Task, slices_of
+from ctnpl_sm.games import BaseGame, Moves, PlacedSlice, StateTable, Task, slices_of
 from ctnpl_sm.markov import (
     RowSampler,
     closed_classes,
@@ -74,10 +74,13 @@ class BaseEquilibrium(ABC):
         """The choice probabilities, by move."""
         return ChoiceProbabilities(self.game.primitives, self.index).exact()
 
-    def slices(self) -> Iterator[tuple["BaseEquilibrium", Array | slice]]:
-        """Yield the equilibrium in each slice of a large game, with its moves in the whole. A small one is not cut."""
-        for game, _, moves in slices_of(self.game):
-            yield self if game is self.game else type(self)(game, self.theta, self.index[moves]), moves
+    def slices(self) -> Iterator[tuple["BaseEquilibrium", PlacedSlice]]:
+        """Yield the equilibrium in each slice of a large game, with its place in the whole. A small one is not cut."""
+        for place in slices_of(self.game):
+            if place.game is self.game:
+                yield self, place
+            else:
+                yield type(self)(place.game, self.theta, self.index[place.moves]), place
 
     @abstractmethod
     def present_values(self, flows: Array, rate: float) -> Array:

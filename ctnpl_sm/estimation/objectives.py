@@ -326,7 +326,8 @@ class PseudoLikelihood(Objective):
         More directions cost less than a new sweep. The `shift_scores` are included if a sweep sums a series, and if the
         whole state is seen. With hidden columns, the test of drift takes those scores from another likelihood.
         """
-        changes = {"equilibrium_scores": (self.jacobian, self.equilibrium_path)}  # in θ, and in y
+        # Each entry names a cached property, and holds the changes in θ and in y along which it differentiates.
+        changes = {"equilibrium_scores": (self.jacobian, self.equilibrium_path)}
         if "scores" not in vars(self):
             changes["scores"] = self.jacobian, self.push(np.eye(len(self.z)))
         if "shift_scores" not in vars(self) and self.likelihood.sums_series and self.likelihood.panel.is_complete:

@@ -218,7 +218,8 @@ def find_normalizations(fitted: BaseEquilibrium, free: Array) -> list[Normalizat
     valuation = fitted.response.valuation
     if valuation.system.is_direct and not valuation.system.needs_terms:
         forget(valuation)  # With many terms W is large, and a forecast can do without it.
-    if fitted.game.table.has_steps:  # A dated forecast works on other time steps, and so needs no cache of these.
+    if fitted.game.table.has_steps:
+        # A dated forecast lays the game on time steps of its own, so it never reads what was cached on the fit's.
         p = fitted.game.primitives
         forget(fitted, p.graph, p.seats, p)
     return found

@@ -45,7 +45,7 @@ from ctnpl_sm.games.move_orders import list_orders
 from ctnpl_sm.games.parameters import Chance, Payoff, Rate
 from ctnpl_sm.games.shocks import LOG_FLOOR, SMALLEST, BinaryChoice, Errors, Shock, SuppliedShock
 from ctnpl_sm.games.shocks.assigned import Shocks
-from ctnpl_sm.games.slicing import Slicer, runs_of_paths, slices_of
+from ctnpl_sm.games.slicing import PlacedSlice, Slicer, runs_of_paths, slices_of
 from ctnpl_sm.games.specification import (
     OUT,
     Action,
@@ -144,6 +144,7 @@ __all__ = [
     "Ownership",
     "Payoff",
     "Payoffs",
+    "PlacedSlice",
     "PlayerFunction",
     "Primitives",
     "Rate",

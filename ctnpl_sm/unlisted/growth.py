@@ -123,7 +123,9 @@ def _retried_with_damping(found: FixedPoint, start: Start) -> FixedPoint:
         last = npl_map.damped(problem.npl, problem.first_point(start), 4 * tolerances.PATIENCE)
         damped = converge(problem, Start.at(problem.coordinates.params(last.z), last.point.response.beliefs.index))
         if damped.beats(found):
-            damped.history.insert(0, found.history[0])  # It is sound only if it ends near that first step too.
+            # `_is_sound` measures a fit's fall from its first step. The damped steps may already have lost much of the
+            # likelihood, so the fall is measured from the undamped fit's first step.
+            damped.history.insert(0, found.history[0])
             return damped
     return found
 

@@ -137,7 +137,7 @@ def test_a_stage_whose_play_runs_wild_is_drawn_again_or_passed_over(monkeypatch,
     monkeypatch.setattr(growth._Growth, "following", following)
     monkeypatch.setattr(growth, "converge", unlucky)
     results = ct.NPL(ct.EventModel(data, firms(approximate=True))).fit()
-    assert degrees.count(2) == min(n_wild + 1, 6)
+    assert degrees.count(2) == min(n_wild + 1, 6)  # three sets of anchors, each with and without damping
     assert max(distance(exact, results), results.approximation_error.max()) < 0.1
 
 

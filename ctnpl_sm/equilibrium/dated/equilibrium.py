@@ -20,7 +20,7 @@ from ctnpl_sm.equilibrium.continuous import Equilibrium, Moment
 from ctnpl_sm.equilibrium.operator.choices import ChoiceProbabilities
 from ctnpl_sm.equilibrium.operator.edge_rates import EdgeRates
 from ctnpl_sm.exceptions import SpecificationError
-from ctnpl_sm.games import BaseGame, Moves, Primitives, Timeline, checked_dates, slices_of, take_blocks, timeline_of
+from ctnpl_sm.games import BaseGame, Moves, Primitives, Timeline, checked_dates, take_blocks, timeline_of
 from ctnpl_sm.markov import Pieces, PiecewiseChain, Visits, long_run_distribution, sample_jumps
 
 
@@ -118,9 +118,8 @@ class CalendarEquilibrium(Equilibrium):
         """The values at the middle of each time step, with a column for each of a market's seats."""
         p = self.game.primitives
         values = np.empty((p.n_blocks, p.n_seats // p.n_blocks))
-        for game, blocks, moves in slices_of(self.game):
-            part = self if game is self.game else CalendarEquilibrium(game, self.theta, self.index[moves])
-            values[blocks] = part.response.values.reshape(-1, values.shape[1])
+        for part, place in self.slices():
+            values[place.blocks] = part.response.values.reshape(-1, values.shape[1])
         return values
 
     def values_at(self, path: Array, date: Array) -> Array:

@@ -149,11 +149,13 @@ def _shift_terms(part: _Thinned, ends_by_side: Sequence[Array]) -> Array:
     point, seen, used, _ = part
     weight = seen.weights[used]
     if seen.panel.sample.scheme != "events" or timing_of(seen.game).has_constant_hazards:
-        return weight[:, None] * _Scores.of(point, seen, used).of_periods(ends_by_side)
+        scores = _Scores.of(point, seen, used)
+        return weight[:, None] * scores.of_periods(ends_by_side)
     # `up_to` cannot share out these spells by time, so they are cut at the periods' ends.
     pieces, spell, _ = seen.panel.take(used).cut_at(np.unique(np.concatenate(ends_by_side)))
-    by_piece = _Scores.of(point, type(seen)(seen.game, pieces)).of_periods(ends_by_side)
-    return indicator(spell, len(weight), weight[spell]) @ by_piece
+    scores = _Scores.of(point, type(seen)(seen.game, pieces))
+    sum_by_spell = indicator(spell, len(weight), weight[spell])
+    return sum_by_spell @ scores.of_periods(ends_by_side)
 
 
 def _terms_and_scores(part: _Thinned, ends_by_side: Sequence[Array], by_market: bool) -> tuple[Array, Array]:

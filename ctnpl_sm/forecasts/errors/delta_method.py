@@ -67,12 +67,12 @@ def _change_in_index(centre: BaseEquilibrium, d_params: Array, ends: Sequence[tu
     For each column, `ends` holds the factors on any ladders' rates where that change ends, and then where it starts.
     """
     change = np.empty((d_params.shape[1], len(centre.index)))
-    for part, moves in centre.slices():
+    for part, place in centre.slices():
         direct = part.response.psi_theta(d_params)
         for number, (to, start) in enumerate(ends):
             if to or start:
                 direct[:, number] += _response_with(part, to) - _response_with(part, start)
-        change[:, moves] = part.response.equilibrate(direct, _TANGENT_TOLERANCE).T
+        change[:, place.moves] = part.response.equilibrate(direct, _TANGENT_TOLERANCE).T
     give_memory_back(change.size)
     return change
 

@@ -176,10 +176,12 @@ class Primitives:
         There is a column for each parameter after the coefficients. A row has a 1 in its own parameter's column. The
         row of a known rate, whose place is -1, is all zeros.
         """
-        return np.eye(self.n_params + 1, self.n_params - self.n_linear, -self.n_linear).take(param, axis=0)
+        n_places = self.n_params + 1  # The extra row, at the end, is the one that -1 picks.
+        row_of_place = np.eye(n_places, self.n_params - self.n_linear, k=-self.n_linear)
+        return row_of_place.take(param, axis=0)
 
     def jumps_by_edge(self, by_jump: Array) -> Array:
-        """Add up columns that have a row for each jump of one firm, over the jumps and the firms along each edge."""
+        """Add up a matrix's rows, one for each jump, by edge. A jump counts once for each firm that it may strike."""
         return self.edges.sum_of_jumps @ (by_jump.T * self.seats.firms_struck).T
 
     @cached_property

@@ -165,9 +165,10 @@ class Plan:
     def band(self) -> Band:
         """The cheaper band of two orders: the states' own with each class kept together, and reverse Cuthill-McKee."""
         rows, columns = self._links.nonzero()
-        component = self._classes  # If there is only one class, it is the only component.
-        if component.any():
+        if self._classes.any():
             _, component = csgraph.connected_components(self._links, connection="weak")
+        else:  # All the states are in class 0, and so they are all connected.
+            component = self._classes
         _, first_state_of_class = np.unique(self._classes, return_index=True)
         natural_order = np.argsort(first_state_of_class[self._classes], kind="stable")
         natural = Band.of(natural_order, rows, columns, component)

@@ -23,7 +23,7 @@ from ctnpl_sm._typing import Array
 
 # The lanes of a vector in double precision. A vector has twice as many in single precision.
 LANES = 16
-# So many numbers cover a cache line of 64 bytes, in either precision.
+# The extra numbers that an array needs in order to be aligned. They fill a cache line of 64 bytes in either precision.
 SPARE_NUMBERS = 16
 
 
@@ -206,7 +206,11 @@ def positive(typing_context: Any, vector: Any) -> Any:
 
 @intrinsic
 def accumulate_products(typing_context: Any, sums: Any, offset: Any, left: Any, right: Any) -> Any:
-    """Add the products of two vectors' lanes to half a vector of running sums in memory, two products to each sum."""
+    """Multiply two vectors lane by lane, and add the products to the running sums that start at an offset.
+
+    There are half as many sums as lanes, which halves the memory that is read and written. Each sum takes one product
+    from the first half of the lanes, and one from the second.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         n_sums = left.lanes // 2
